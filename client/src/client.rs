@@ -1,0 +1,287 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use redis::{Cmd, Value};
+use tokio::time::{Instant, sleep};
+
+use crate::connection::{Endpoint, Request, Router, Sending};
+use crate::key::checked_name;
+use crate::{Error, Id, Increment, Key, Options};
+
+/// Keys per command. Well below the default `counter.max-batch`.
+const KEYS_PER_COMMAND: usize = 500;
+const TOKEN_RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// Reads after which a bounded increment gives up on a counter that stays cold.
+const LOADS_PER_INCREMENT: usize = 3;
+
+/// A connection to a Redis deployment. Clones are cheap and share it.
+#[derive(Clone)]
+pub struct Client {
+    router: Arc<Router>,
+    options: Options,
+}
+
+/// A hold that was taken. Dropping it releases nothing: it then lapses by itself.
+#[derive(Debug)]
+#[must_use]
+pub struct Hold {
+    key: Key,
+    token: Vec<u8>,
+}
+
+fn command(name: &str, key: &[u8]) -> Cmd {
+    let mut command = Cmd::with_capacity(4, name.len() + key.len() + 24);
+    command.arg(name).arg(key);
+    command
+}
+
+fn value(reply: &Value) -> Result<Option<i64>, Error> {
+    match reply {
+        Value::Int(value) => Ok(Some(*value)),
+        Value::Nil => Ok(None),
+        other => Err(Error::UnexpectedReply(format!("{other:?}"))),
+    }
+}
+
+impl Client {
+    /// Connects to `redis://[user:password@]host[:port]`, where a cluster is detected, or to
+    /// `redis+sentinel://host1:26379,host2:26379/name`. Write `rediss` for TLS.
+    pub async fn connect(url: &str) -> Result<Self, Error> {
+        Self::connect_with(url, Options::default()).await
+    }
+
+    /// [`connect`](Self::connect), with other time-outs.
+    pub async fn connect_with(url: &str, options: Options) -> Result<Self, Error> {
+        let router = Router::new(Endpoint::parse(url)?, options.timeout);
+        router.refresh().await?;
+        Ok(Self { router, options })
+    }
+
+    /// Adds `delta` and returns the new value, reading the column if the counter is cold. `None`
+    /// means counted, but the row does not exist or could not be loaded.
+    ///
+    /// Safe to retry after any error but [`Error::OutcomeUnknown`].
+    pub async fn incr(&self, key: &Key, delta: i64) -> Result<Option<i64>, Error> {
+        self.incr_with(key, &Increment::by(delta)).await
+    }
+
+    /// Adds `delta` and reads nothing, as suits views.
+    ///
+    /// Safe to retry after any error but [`Error::OutcomeUnknown`].
+    pub async fn count(&self, key: &Key, delta: i64) -> Result<(), Error> {
+        self.send_increment(key, &Increment::by(delta)).await.map(drop)
+    }
+
+    /// [`incr`](Self::incr) under a fresh token, retried until its outcome is known.
+    ///
+    /// It returns [`Error::OutcomeUnknown`] only when [`Options::token_retry`] runs out. To go on
+    /// retrying after that, choose the token yourself with [`incr_with`](Self::incr_with).
+    pub async fn incr_once(&self, key: &Key, delta: i64) -> Result<Option<i64>, Error> {
+        self.incr_with(key, &Increment::by(delta).id(uuid::Uuid::new_v4())).await
+    }
+
+    /// [`incr`](Self::incr) with a token or bounds. A bounded increment loads a cold counter first.
+    ///
+    /// With a token it is retried until its outcome is known, and is always safe to retry within
+    /// `counter.token-window-ms`. Without one, as for [`incr`](Self::incr).
+    ///
+    /// ```no_run
+    /// # use counter_client::{Client, Error, Increment, Key};
+    /// # async fn buy(client: Client, stock: Key) -> Result<(), Error> {
+    /// match client.incr_with(&stock, &Increment::by(-1).min(0).id("order-8841")).await {
+    ///     Ok(left) => println!("sold, {left:?} left"),
+    ///     Err(Error::Bound(_)) => println!("sold out"),
+    ///     Err(error) => return Err(error),
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn incr_with(&self, key: &Key, increment: &Increment) -> Result<Option<i64>, Error> {
+        for _ in 0..LOADS_PER_INCREMENT {
+            match self.send_increment(key, increment).await {
+                // It is counted, so a failed read must not look like a failed write.
+                Ok(None) => return Ok(self.wait_for(key).await.unwrap_or(None)),
+                Err(Error::NotLoaded) => _ = self.wait_for(key).await?,
+                outcome => return outcome,
+            }
+        }
+        self.send_increment(key, increment).await
+    }
+
+    async fn send_increment(&self, key: &Key, increment: &Increment) -> Result<Option<i64>, Error> {
+        let mut incr = command("COUNTER.INCR", key.as_bytes());
+        incr.arg(increment.delta);
+        incr.arg(increment.token.as_deref().map(|token| ("ID", token)));
+        incr.arg(increment.min.map(|min| ("MIN", min)));
+        incr.arg(increment.max.map(|max| ("MAX", max)));
+
+        let give_up = increment.token.as_ref().map(|_| Instant::now() + self.options.token_retry);
+        let mut doubt = None;
+        loop {
+            let error = match self.router.send(key.as_bytes(), &incr, Sending::Once).await {
+                Ok(reply) => return Ok(value(&reply).unwrap_or(None)),
+                Err(error) => error,
+            };
+            match error {
+                // The module checks the token first, so these also say that no attempt has counted.
+                Error::Bound(_) | Error::NoRow | Error::NotLoaded => return Err(error),
+                Error::OutcomeUnknown(_) => doubt = Some(error.clone()),
+                Error::Unavailable(_) => {}
+                _ if doubt.is_none() => return Err(error),
+                _ => {}
+            }
+            if give_up.is_none_or(|time| Instant::now() >= time) {
+                return Err(doubt.unwrap_or(error));
+            }
+            sleep(TOKEN_RETRY_PAUSE).await;
+        }
+    }
+
+    /// Reads a counter. `None` means that the row does not exist or could not be loaded. A cold read
+    /// waits on a connection of its own, so it holds up no other task.
+    pub async fn get(&self, key: &Key) -> Result<Option<i64>, Error> {
+        match self.peek(std::slice::from_ref(key)).await?.pop().flatten() {
+            None => self.wait_for(key).await,
+            cached => Ok(cached),
+        }
+    }
+
+    async fn wait_for(&self, key: &Key) -> Result<Option<i64>, Error> {
+        let get = command("COUNTER.GET", key.as_bytes());
+        value(&self.router.send(key.as_bytes(), &get, Sending::Blocking).await?)
+    }
+
+    /// Reads counters of any slots in one round trip per node, and in a second if some are cold.
+    pub async fn mget(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
+        let mut values = self.peek(keys).await?;
+        let cold: Vec<Key> =
+            keys.iter().zip(&values).filter(|(_, v)| v.is_none()).map(|(k, _)| k.clone()).collect();
+        // What cannot be loaded is `None`, and must not cost the page the values that it has.
+        if let Ok(loaded) = self.read("COUNTER.MGET", &cold, Sending::Blocking).await {
+            let misses = values.iter_mut().filter(|value| value.is_none());
+            misses.zip(loaded).for_each(|(miss, value)| *miss = value);
+        }
+        Ok(values)
+    }
+
+    /// [`mget`](Self::mget) that never waits. A cold counter is `None`, and gets loaded.
+    pub async fn peek(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
+        self.read("COUNTER.PEEK", keys, Sending::Repeatable).await
+    }
+
+    async fn read(
+        &self,
+        name: &str,
+        keys: &[Key],
+        sending: Sending,
+    ) -> Result<Vec<Option<i64>>, Error> {
+        let mut values = Vec::with_capacity(keys.len());
+        for reply in self.send_keys(name, keys, sending).await? {
+            for element in reply.as_sequence().unwrap_or_default() {
+                values.push(value(element)?);
+            }
+        }
+        if values.len() != keys.len() {
+            return Err(Error::UnexpectedReply(format!(
+                "{} values for {} keys",
+                values.len(),
+                keys.len()
+            )));
+        }
+        Ok(values)
+    }
+
+    async fn send_keys(
+        &self,
+        name: &str,
+        keys: &[Key],
+        sending: Sending,
+    ) -> Result<Vec<Value>, Error> {
+        // In a cluster each key goes alone: a migrating slot refuses several if one is absent.
+        let size = if self.router.is_cluster() { 1 } else { KEYS_PER_COMMAND };
+        let requests = keys.chunks(size).map(|keys| {
+            let mut command = command(name, keys[0].as_bytes());
+            keys[1..].iter().for_each(|key| _ = command.arg(key.as_bytes()));
+            Request { key: keys[0].as_bytes(), command }
+        });
+        self.router.send_all(&requests.collect::<Vec<_>>(), sending).await
+    }
+
+    /// Offers the column value that the caller has just read, to save a load. Returns the counter's
+    /// value. Safe to retry.
+    pub async fn seed(&self, key: &Key, column: i64) -> Result<Option<i64>, Error> {
+        let mut seed = command("COUNTER.SEED", key.as_bytes());
+        value(&self.router.send(key.as_bytes(), seed.arg(column), Sending::Repeatable).await?)
+    }
+
+    /// Forgets cached column values, and keeps pending deltas. Safe to retry.
+    pub async fn invalidate(&self, keys: &[Key]) -> Result<(), Error> {
+        self.send_keys("COUNTER.INVALIDATE", keys, Sending::Repeatable).await.map(drop)
+    }
+
+    /// Pins a counter for at most `time`. Safe to retry: a spare hold lapses by itself.
+    pub async fn hold(&self, key: &Key, time: Duration) -> Result<Hold, Error> {
+        let mut hold = command("COUNTER.HOLD", key.as_bytes());
+        hold.arg(u64::try_from(time.as_millis()).unwrap_or(u64::MAX));
+        match self.router.send(key.as_bytes(), &hold, Sending::Repeatable).await? {
+            Value::BulkString(token) => Ok(Hold { key: key.clone(), token }),
+            other => Err(Error::UnexpectedReply(format!("{other:?}"))),
+        }
+    }
+
+    /// Ends a hold and forgets the cached column value. Returns whether the hold was still live.
+    /// Safe to retry.
+    pub async fn release(&self, hold: &Hold) -> Result<bool, Error> {
+        let key = hold.key.as_bytes();
+        let mut release = command("COUNTER.RELEASE", key);
+        Ok(self.router.send(key, release.arg(&hold.token), Sending::Repeatable).await?
+            == Value::Int(1))
+    }
+
+    /// Runs a direct SQL write to a counter's column under a hold. `write` must commit before it
+    /// returns, and should take less than `time`.
+    ///
+    /// An error means that `write` did not run. If the release fails, the hold lapses instead.
+    ///
+    /// ```no_run
+    /// # use std::time::Duration;
+    /// # async fn reset_in_sql() {}
+    /// # async fn reset(client: counter_client::Client, likes: counter_client::Key) -> Result<(), counter_client::Error> {
+    /// client.with_hold(&likes, Duration::from_secs(5), || reset_in_sql()).await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn with_hold<F: Future>(
+        &self,
+        key: &Key,
+        time: Duration,
+        write: impl FnOnce() -> F,
+    ) -> Result<F::Output, Error> {
+        let hold = self.hold(key, time).await?;
+        let output = write().await;
+        let _ = self.release(&hold).await;
+        Ok(output)
+    }
+
+    /// Has the syncer check a row for expiry at `time`. Call it after the row's time column is
+    /// committed. Safe to retry.
+    pub async fn deadline(
+        &self,
+        model: &str,
+        id: impl Into<Id>,
+        time: SystemTime,
+    ) -> Result<(), Error> {
+        let key = [b"{", checked_name(model)?, b"}:deadlines"].concat();
+        let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let mut deadline = command("COUNTER.DEADLINE", &key);
+        deadline
+            .arg(id.into().checked()?)
+            .arg(since.as_secs() + u64::from(since.subsec_nanos() > 0));
+        self.router.send(&key, &deadline, Sending::Repeatable).await.map(drop)
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("options", &self.options).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,165 @@
+//! What a Redis URL says: where to start, and how to log in.
+
+use std::collections::HashMap;
+use std::fmt;
+
+use redis::io::tcp::TcpSettings;
+use redis::{
+    ConnectionAddr, IntoConnectionInfo, ProtocolVersion, RedisConnectionInfo, RedisResult,
+};
+
+use super::Url;
+use crate::Error;
+
+const PARAMETERS: [&str; 5] =
+    ["ssl-ca", "ssl-cert", "ssl-key", "sentinel-username", "sentinel-password"];
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Address {
+    /// Reads `host:port` as a cluster node writes it. No host means that node's own.
+    pub(super) fn announced(text: &str, by: &Self) -> Option<Self> {
+        let (host, port) = text.rsplit_once(':')?;
+        let host = if host.is_empty() || host == "?" { &by.host } else { host };
+        Some(Self { host: host.to_owned(), port: port.parse().ok().filter(|port| *port != 0)? })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
+
+/// How to connect to a node, whatever its address. No `Debug`: it holds secrets.
+#[derive(Clone)]
+pub struct Login {
+    username: Option<String>,
+    password: Option<String>,
+    tls: Option<Tls>,
+}
+
+#[derive(Clone)]
+#[cfg_attr(not(feature = "tls"), allow(dead_code))]
+struct Tls {
+    ca: Option<Vec<u8>>,
+    identity: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+#[derive(Clone)]
+pub struct Endpoint {
+    pub(super) seeds: Vec<Address>,
+    pub(super) login: Login,
+    /// The primary's name, and how to log in to the seeds, which are then sentinels.
+    pub(super) sentinel: Option<(String, Login)>,
+}
+
+impl Endpoint {
+    pub fn parse(url: &str) -> Result<Self, Error> {
+        let invalid = |reason: &str| Error::InvalidUrl(reason.to_owned());
+        let url = Url::parse(url).map_err(invalid)?;
+        let (secure, sentinel) = match url.scheme.as_str() {
+            "redis" => (false, false),
+            "rediss" => (true, false),
+            "redis+sentinel" => (false, true),
+            "rediss+sentinel" => (true, true),
+            _ => {
+                return Err(invalid(
+                    "the scheme must be redis, rediss, redis+sentinel or rediss+sentinel",
+                ));
+            }
+        };
+        let mut parameters: HashMap<String, String> = url.parameters.into_iter().collect();
+        if parameters.keys().any(|name| !PARAMETERS.contains(&name.as_str())) {
+            return Err(invalid(&format!("the only parameters are {}", PARAMETERS.join(", "))));
+        }
+        if !secure && parameters.keys().any(|name| name.starts_with("ssl-")) {
+            return Err(invalid("ssl-* parameters need the scheme rediss"));
+        }
+        let file = |name: &str| {
+            let read = |path| {
+                std::fs::read(path).map_err(|e| invalid(&format!("cannot read {name} {path}: {e}")))
+            };
+            parameters.get(name).map(read).transpose()
+        };
+        let tls = match (secure, file("ssl-cert")?, file("ssl-key")?) {
+            (false, ..) => None,
+            _ if cfg!(not(feature = "tls")) => {
+                return Err(invalid("rediss needs the crate feature `tls`"));
+            }
+            (_, Some(_), None) | (_, None, Some(_)) => {
+                return Err(invalid("ssl-cert and ssl-key go together"));
+            }
+            (_, cert, key) => Some(Tls { ca: file("ssl-ca")?, identity: cert.zip(key) }),
+        };
+        let sentinel = match (sentinel, url.path.as_str()) {
+            (true, "") => {
+                return Err(invalid("a Sentinel URL ends in /name, the name of the primary"));
+            }
+            (true, name) => {
+                let username = parameters.remove("sentinel-username");
+                let password = parameters.remove("sentinel-password");
+                Some((name.to_owned(), Login { username, password, tls: tls.clone() }))
+            }
+            (false, "" | "0") => None,
+            (false, _) => return Err(invalid("counters live in database 0")),
+        };
+        let default_port = if sentinel.is_some() { 26_379 } else { 6_379 };
+        let address = |(host, port): (String, Option<u16>)| Address {
+            host,
+            port: port.unwrap_or(default_port),
+        };
+        Ok(Self {
+            seeds: url.hosts.into_iter().map(address).collect(),
+            login: Login { username: url.username, password: url.password, tls },
+            sentinel,
+        })
+    }
+}
+
+impl Login {
+    pub(super) fn is_secure(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub(super) fn client(&self, address: &Address) -> RedisResult<redis::Client> {
+        // RESP3 is what lets a connection report that it closed while idle.
+        let mut settings = RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3);
+        if let Some(username) = &self.username {
+            settings = settings.set_username(username).set_password("");
+        }
+        if let Some(password) = &self.password {
+            settings = settings.set_password(password);
+        }
+        let (host, port) = (address.host.clone(), address.port);
+        let address = match self.tls {
+            Some(_) => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+            None => ConnectionAddr::Tcp(host, port),
+        };
+        let info = address
+            .into_connection_info()?
+            .set_redis_settings(settings.set_skip_set_lib_name())
+            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
+
+        #[cfg(feature = "tls")]
+        if let Some(Tls { ca, identity }) = self.tls.clone() {
+            // Fails only if the application has chosen a provider, which is then used.
+            #[allow(deprecated, reason = "ring is the provider that builds without CMake")]
+            let _ = rustls::crypto::ring::default_provider().install_default();
+            let client_tls = identity.map(|(client_cert, client_key)| redis::ClientTlsConfig {
+                client_cert,
+                client_key,
+            });
+            return redis::Client::build_with_tls(
+                info,
+                redis::TlsCertificates { client_tls, root_cert: ca },
+            );
+        }
+        redis::Client::open(info)
+    }
+}

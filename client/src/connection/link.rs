@@ -1,0 +1,107 @@
+//! One connection. It never reconnects and never resends.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::{
+    AsyncConnectionConfig, Cmd, Pipeline, PushInfo, PushKind, RedisError, RedisResult, Value,
+};
+
+use super::Address;
+use super::endpoint::Login;
+use crate::Error;
+
+/// Commands that can wait to be written before their senders have to.
+const QUEUE: usize = 1_024;
+
+#[derive(Clone)]
+pub struct Link {
+    connection: MultiplexedConnection,
+    closed: Arc<AtomicBool>,
+    address: Arc<Address>,
+}
+
+/// Turns an error reply into an error.
+pub fn checked(reply: Value) -> Result<Value, Error> {
+    match reply {
+        Value::ServerError(error) => Err(Error::from_reply(error.code(), error.details())),
+        reply => Ok(reply),
+    }
+}
+
+impl Link {
+    pub(super) async fn open(
+        login: &Login,
+        address: &Address,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        let closed = Arc::new(AtomicBool::new(false));
+        let flag = Arc::clone(&closed);
+        let on_push = move |push: PushInfo| {
+            flag.fetch_or(push.kind == PushKind::Disconnection, Ordering::Relaxed);
+            Ok::<(), ()>(())
+        };
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(timeout))
+            .set_response_timeout(None)
+            .set_pipeline_buffer_size(QUEUE)
+            .set_push_sender(on_push);
+        let client = login.client(address).map_err(|error| Error::InvalidUrl(error.to_string()))?;
+        match client.get_multiplexed_async_connection_with_config(&config).await {
+            Ok(connection) => Ok(Self { connection, closed, address: Arc::new(address.clone()) }),
+            Err(error) => Err(login_error(address, &error)),
+        }
+    }
+
+    /// A closed link is known before anything is sent on it, which leaves no write in doubt.
+    pub fn is_open(&self) -> bool {
+        !self.closed.load(Ordering::Relaxed)
+    }
+
+    /// An error reply is a value here. The only error is [`Error::OutcomeUnknown`].
+    pub async fn send(&self, command: &Cmd, timeout: Duration) -> Result<Value, Error> {
+        self.within(timeout, self.connection.clone().send_packed_command(command)).await
+    }
+
+    /// [`send`](Self::send), for several commands in one round trip.
+    pub async fn send_all(
+        &self,
+        commands: &Pipeline,
+        timeout: Duration,
+    ) -> Result<Vec<Value>, Error> {
+        self.within(
+            timeout,
+            self.connection.clone().send_packed_commands(commands, 0, commands.len()),
+        )
+        .await
+    }
+
+    async fn within<T>(
+        &self,
+        timeout: Duration,
+        reply: impl Future<Output = RedisResult<T>>,
+    ) -> Result<T, Error> {
+        let reason = match tokio::time::timeout(timeout, reply).await {
+            Ok(Ok(reply)) => return Ok(reply),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => format!("no reply in {timeout:?}"),
+        };
+        self.closed.store(true, Ordering::Relaxed);
+        Err(Error::OutcomeUnknown(format!("{}: {reason}", self.address)))
+    }
+}
+
+fn login_error(address: &Address, error: &RedisError) -> Error {
+    let text = error.to_string();
+    if error.kind() == redis::ErrorKind::AuthenticationFailed
+        || ["NOAUTH", "WRONGPASS"].iter().any(|code| text.contains(code))
+    {
+        let message = format!(
+            "{address} did not accept the user name and password (write a % in them as %25)"
+        );
+        return Error::Refused { code: "NOAUTH".to_owned(), message };
+    }
+    Error::Unavailable(format!("{address}: {text}"))
+}

@@ -1,0 +1,23 @@
+//! Finding the right node and talking to it. The `redis` crate's cluster connection is not used,
+//! because it resends a command after a dropped connection, and so doubles increments.
+
+#![allow(missing_docs)]
+
+mod endpoint;
+mod link;
+mod node;
+mod router;
+mod topology;
+mod url;
+
+pub use endpoint::{Address, Endpoint};
+pub use link::{Link, checked};
+pub use node::Node;
+pub use router::{Request, Router, Sending};
+pub use topology::{Layout, Primary};
+pub use url::Url;
+
+/// Every critical section here leaves its data whole, so a poisoned lock is still good.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,277 @@
+//! Sending a command to the node that owns its key.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::future::{join_all, select_ok, try_join_all};
+use redis::{Cmd, Pipeline, Value, cmd};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::node::without_doubt;
+use super::topology::slot_of;
+use super::{Address, Endpoint, Layout, Node, checked, lock};
+use crate::Error;
+
+/// A server that has not answered by then is not waited for before the next one is asked.
+const HEDGE: Duration = Duration::from_millis(150);
+const MIN_REFRESH_GAP: Duration = Duration::from_millis(50);
+/// A demoted primary takes writes until Sentinel reconfigures it, so no error would tell of it.
+const SENTINEL_REFRESH: Duration = Duration::from_secs(1);
+/// Error replies that say: not executed, and worth another try.
+const RETRYABLE: [&str; 8] =
+    ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "READONLY", "UNBLOCKED"];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Sending {
+    /// Sent again only if it is certain that it was not executed.
+    Once,
+    Repeatable,
+    /// Repeatable, on a connection that nothing else is using.
+    Blocking,
+}
+
+pub struct Request<'a> {
+    pub key: &'a [u8],
+    pub command: Cmd,
+}
+
+pub struct Router {
+    endpoint: Endpoint,
+    timeout: Duration,
+    sentinels: Vec<Arc<Node>>,
+    routes: Mutex<Routes>,
+    /// When the layout was last fetched. Held while fetching, so that callers share one fetch.
+    refreshed: tokio::sync::Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+struct Routes {
+    layout: Layout,
+    nodes: HashMap<Address, Arc<Node>>,
+    /// By the last slot of each range.
+    owners: BTreeMap<u16, Arc<Node>>,
+    turn: usize,
+    refresh_due: Option<Instant>,
+}
+
+impl Router {
+    /// Connects to nothing yet.
+    pub fn new(endpoint: Endpoint, timeout: Duration) -> Arc<Self> {
+        let sentinels = endpoint.sentinel.iter().flat_map(|(_, login)| {
+            endpoint
+                .seeds
+                .iter()
+                .map(|seed| Arc::new(Node::new(seed.clone(), login.clone(), timeout)))
+        });
+        let sentinels = sentinels.collect();
+        Arc::new(Self {
+            endpoint,
+            timeout,
+            sentinels,
+            routes: Mutex::default(),
+            refreshed: Default::default(),
+        })
+    }
+
+    pub fn is_cluster(&self) -> bool {
+        lock(&self.routes).layout.cluster
+    }
+
+    pub fn node(&self, address: &Address) -> Arc<Node> {
+        let new =
+            || Arc::new(Node::new(address.clone(), self.endpoint.login.clone(), self.timeout));
+        Arc::clone(lock(&self.routes).nodes.entry(address.clone()).or_insert_with(new))
+    }
+
+    /// Asks the deployment for its primaries, and routes by the answer from now on.
+    pub async fn refresh(&self) -> Result<Layout, Error> {
+        let mut refreshed = self.refreshed.lock().await;
+        if refreshed.is_some_and(|time| time.elapsed() < MIN_REFRESH_GAP) {
+            return Ok(lock(&self.routes).layout.clone());
+        }
+        let asks = self.informants().into_iter().zip(0..).map(|(node, rank)| {
+            Box::pin(async move {
+                if rank > 0 {
+                    sleep(HEDGE * u32::min(rank, 4)).await;
+                }
+                match &self.endpoint.sentinel {
+                    Some((name, _)) => Layout::from_sentinel(&node, name).await,
+                    None => Layout::from_server(&node, self.endpoint.login.is_secure()).await,
+                }
+            })
+        });
+        let (layout, _) = select_ok(asks).await?;
+        if !layout.cluster && self.sentinels.is_empty() && self.endpoint.seeds.len() > 1 {
+            return Err(Error::InvalidUrl(
+                "several hosts are listed, but they are not a cluster".into(),
+            ));
+        }
+        let ranges = layout.primaries.iter().flat_map(|primary| {
+            primary.slots.iter().map(|slots| (*slots.end(), self.node(&primary.address)))
+        });
+        let owners = ranges.collect();
+        let mut routes = lock(&self.routes);
+        routes.owners = owners;
+        routes.nodes.retain(|address, node| {
+            Arc::strong_count(node) > 1 || layout.members.contains(address)
+        });
+        routes.layout = layout.clone();
+        *refreshed = Some(Instant::now());
+        Ok(layout)
+    }
+
+    /// Whom to ask, in order. Cluster nodes take turns, so that one that is cut off cannot mislead
+    /// for long.
+    fn informants(&self) -> Vec<Arc<Node>> {
+        if !self.sentinels.is_empty() {
+            return self.sentinels.clone();
+        }
+        let mut routes = lock(&self.routes);
+        routes.turn += 1;
+        let members = &routes.layout.members;
+        let in_turn = members
+            .iter()
+            .cycle()
+            .skip(routes.turn % members.len().max(1))
+            .take(members.len().min(4));
+        let addresses: Vec<Address> = in_turn.chain(&self.endpoint.seeds).cloned().collect();
+        drop(routes);
+        addresses.iter().map(|address| self.node(address)).collect()
+    }
+
+    fn refresh_in_background(self: &Arc<Self>, routes: &mut Routes, gap: Duration) {
+        let now = Instant::now();
+        if routes.refresh_due.is_none_or(|due| due <= now) {
+            routes.refresh_due = Some(now + gap);
+            let router = Arc::clone(self);
+            tokio::spawn(async move { router.refresh().await });
+        }
+    }
+
+    fn owner(self: &Arc<Self>, key: &[u8]) -> Option<Arc<Node>> {
+        let mut routes = lock(&self.routes);
+        if !self.sentinels.is_empty() {
+            self.refresh_in_background(&mut routes, SENTINEL_REFRESH);
+        }
+        let slot = if routes.layout.cluster { slot_of(key) } else { 0 };
+        routes.owners.range(slot..).next().map(|(_, node)| Arc::clone(node))
+    }
+
+    /// Follows redirects and waits out a failover, until the time-out.
+    pub async fn send(
+        self: &Arc<Self>,
+        key: &[u8],
+        command: &Cmd,
+        sending: Sending,
+    ) -> Result<Value, Error> {
+        let give_up = Instant::now() + self.timeout;
+        let (mut target, mut asking) = (self.owner(key), false);
+        let mut tries: u32 = 0;
+        loop {
+            tries += 1;
+            let outcome = match &target {
+                Some(node) => self.attempt(node, command, asking, sending).await,
+                None => Err(Error::Unavailable("no node is known to own the key's slot".into())),
+            };
+            let (redirect, reason) = match outcome {
+                Ok(Value::ServerError(error)) if RETRYABLE.contains(&error.code()) => {
+                    asking = error.code() == "ASK";
+                    let to = error.details().filter(|_| asking || error.code() == "MOVED");
+                    let to = to.zip(target).and_then(|(to, from)| {
+                        Address::announced(to.split(' ').nth(1)?, &from.address)
+                    });
+                    (to, format!("{} {}", error.code(), error.details().unwrap_or_default()))
+                }
+                Ok(reply) => return checked(reply),
+                Err(Error::Unavailable(reason)) => (None, reason),
+                Err(error) => {
+                    self.refresh_in_background(&mut lock(&self.routes), MIN_REFRESH_GAP);
+                    return Err(error);
+                }
+            };
+            if Instant::now() >= give_up {
+                self.refresh_in_background(&mut lock(&self.routes), MIN_REFRESH_GAP);
+                return Err(Error::Unavailable(reason));
+            }
+            if redirect.is_none() || tries > 2 {
+                sleep(Duration::from_millis(1 << tries.min(7))).await;
+            }
+            if let Some(address) = redirect {
+                target = Some(self.node(&address));
+                if !asking {
+                    self.refresh_in_background(&mut lock(&self.routes), MIN_REFRESH_GAP);
+                }
+            } else {
+                let _ = timeout_at(give_up, Box::pin(self.refresh())).await;
+                (target, asking) = (self.owner(key), false);
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        node: &Node,
+        command: &Cmd,
+        asking: bool,
+        sending: Sending,
+    ) -> Result<Value, Error> {
+        let borrowed = node.borrow(sending == Sending::Blocking).await?;
+        let reply = if asking {
+            let mut both = Pipeline::new();
+            both.add_command(cmd("ASKING")).add_command(command.clone());
+            borrowed
+                .link
+                .send_all(&both, self.timeout)
+                .await
+                .map(|mut replies| replies.pop().unwrap_or_default())
+        } else {
+            borrowed.link.send(command, self.timeout).await
+        };
+        node.give_back(borrowed);
+        if sending == Sending::Once { reply } else { reply.map_err(without_doubt) }
+    }
+
+    /// Sends repeatable commands in one round trip per node. Only those that are redirected or get
+    /// no reply take more.
+    pub async fn send_all(
+        self: &Arc<Self>,
+        requests: &[Request<'_>],
+        sending: Sending,
+    ) -> Result<Vec<Value>, Error> {
+        if let [request] = requests {
+            return Ok(vec![self.send(request.key, &request.command, sending).await?]);
+        }
+        let mut groups: Vec<(Arc<Node>, Vec<usize>)> = Vec::new();
+        for (at, request) in requests.iter().enumerate() {
+            let Some(node) = self.owner(request.key) else { continue };
+            match groups.iter_mut().find(|(known, _)| Arc::ptr_eq(known, &node)) {
+                Some((_, positions)) => positions.push(at),
+                None => groups.push((node, vec![at])),
+            }
+        }
+        let trips = groups.iter().map(|(node, positions)| async move {
+            let mut pipeline = Pipeline::with_capacity(positions.len());
+            positions.iter().for_each(|at| _ = pipeline.add_command(requests[*at].command.clone()));
+            let borrowed = node.borrow(sending == Sending::Blocking).await.ok()?;
+            let replies = borrowed.link.send_all(&pipeline, self.timeout).await;
+            node.give_back(borrowed);
+            Some(positions.iter().copied().zip(replies.ok()?))
+        });
+        let mut replies: Vec<Option<Value>> = vec![None; requests.len()];
+        for (at, reply) in join_all(trips).await.into_iter().flatten().flatten() {
+            replies[at] = Some(reply).filter(
+                |reply| !matches!(reply, Value::ServerError(e) if RETRYABLE.contains(&e.code())),
+            );
+        }
+        let again = replies.iter_mut().zip(requests).filter(|(reply, _)| reply.is_none());
+        let again: Vec<_> = again
+            .map(|(reply, request)| async move {
+                *reply = Some(self.send(request.key, &request.command, sending).await?);
+                Ok::<(), Error>(())
+            })
+            .collect();
+        try_join_all(again).await?;
+        replies.into_iter().flatten().map(checked).collect()
+    }
+}

@@ -1,0 +1,120 @@
+//! Asking one server which primaries there are.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+
+use redis::{FromRedisValue, Value, cmd};
+
+use super::{Address, Node};
+use crate::Error;
+
+const SLOTS: u16 = 16_384;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Primary {
+    pub address: Address,
+    /// Empty for a cluster primary that has given its slots away, or has none yet.
+    pub slots: Vec<RangeInclusive<u16>>,
+    /// The cluster holds it to be down.
+    pub failed: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Layout {
+    pub cluster: bool,
+    pub primaries: Vec<Primary>,
+    /// The live cluster nodes, any of which can be asked next time.
+    pub(super) members: Vec<Address>,
+}
+
+pub(super) fn slot_of(key: &[u8]) -> u16 {
+    let tag = || {
+        let rest = &key[key.iter().position(|b| *b == b'{')? + 1..];
+        Some(&rest[..rest.iter().position(|b| *b == b'}')?]).filter(|tag| !tag.is_empty())
+    };
+    crc16::State::<crc16::XMODEM>::calculate(tag().unwrap_or(key)) % SLOTS
+}
+
+fn parsed<T: FromRedisValue>(reply: Value) -> Result<T, Error> {
+    T::from_redis_value(reply).map_err(|error| Error::UnexpectedReply(error.to_string()))
+}
+
+impl Layout {
+    fn single(address: Address) -> Self {
+        let primary = Primary { address, slots: vec![0..=SLOTS - 1], failed: false };
+        Self { cluster: false, primaries: vec![primary], members: Vec::new() }
+    }
+
+    pub(super) async fn from_sentinel(sentinel: &Node, name: &str) -> Result<Self, Error> {
+        let reply = sentinel.call(cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name)).await?;
+        let unknown = || {
+            Error::InvalidUrl(format!(
+                "sentinel {} knows no primary of that name",
+                sentinel.address
+            ))
+        };
+        let (host, port) = parsed::<Option<(String, u16)>>(reply)?.ok_or_else(unknown)?;
+        Ok(Self::single(Address { host, port }))
+    }
+
+    pub(super) async fn from_server(node: &Node, prefer_names: bool) -> Result<Self, Error> {
+        // HELLO needs no ACL permission, so a user of a single Redis needs none for CLUSTER.
+        let hello: HashMap<String, Value> = parsed(node.call(&cmd("HELLO")).await?)?;
+        match parsed::<String>(hello.get("mode").cloned().unwrap_or_default())?.as_str() {
+            "cluster" => {
+                let nodes: String = parsed(node.call(cmd("CLUSTER").arg("NODES")).await?)?;
+                let layout = Self::from_cluster_nodes(&nodes, &node.address, prefer_names);
+                // A node that was removed or reset knows only itself, and must not be believed.
+                if layout.primaries.iter().all(|primary| primary.slots.is_empty()) {
+                    return Err(Error::Unavailable(format!(
+                        "{}: no cluster slot is assigned",
+                        node.address
+                    )));
+                }
+                Ok(layout)
+            }
+            "sentinel" => Err(Error::InvalidUrl(format!(
+                "{} is a sentinel: write redis+sentinel://host:port/name",
+                node.address
+            ))),
+            _ => Ok(Self::single(node.address.clone())),
+        }
+    }
+
+    /// Unlike CLUSTER SLOTS, this lists slotless primaries, which may still hold deltas.
+    fn from_cluster_nodes(nodes: &str, asked: &Address, prefer_names: bool) -> Self {
+        let mut layout = Self { cluster: true, ..Self::default() };
+        for line in nodes.lines() {
+            let fields: Vec<&str> = line.split(' ').collect();
+            let [_, location, flags, _, _, _, _, _, slots @ ..] = fields.as_slice() else {
+                continue;
+            };
+            let has = |flag: &str| flags.split(',').any(|f| f == flag);
+            let Some((socket, rest)) = location.split_once('@').filter(|_| !has("handshake"))
+            else {
+                continue;
+            };
+            let Some(mut address) = Address::announced(socket, asked) else { continue };
+            // A certificate is more likely to name the host than its address.
+            if let Some(name) =
+                rest.split(',').nth(1).filter(|name| prefer_names && !name.is_empty())
+            {
+                address.host = name.to_owned();
+            }
+            if !has("fail") {
+                layout.members.push(address.clone());
+            }
+            if has("master") {
+                let range = |text: &&str| {
+                    let (first, last) = text.split_once('-').unwrap_or((text, text));
+                    Some(first.parse().ok()?..=last.parse().ok()?)
+                };
+                let slots = slots.iter().filter_map(range).collect();
+                layout.primaries.push(Primary { address, slots, failed: has("fail") });
+            }
+        }
+        layout.primaries.sort_by(|a, b| a.address.cmp(&b.address));
+        layout.members.sort();
+        layout
+    }
+}

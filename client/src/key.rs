@@ -1,0 +1,117 @@
+use std::fmt;
+use std::str::FromStr;
+
+use crate::Error;
+
+/// A row's id: an integer, text or bytes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Id(Vec<u8>);
+
+macro_rules! id_from {
+    ($($source:ty),* => |$id:ident| $bytes:expr) => {$(
+        impl From<$source> for Id {
+            fn from($id: $source) -> Self {
+                Self($bytes)
+            }
+        }
+    )*};
+}
+
+id_from!(i32, u32, i64, u64, usize => |id| id.to_string().into_bytes());
+id_from!(&str, &String, String => |id| id.as_bytes().to_vec());
+id_from!(&[u8], Vec<u8> => |id| id.to_vec());
+
+impl Id {
+    pub(crate) fn checked(&self) -> Result<&[u8], Error> {
+        if (1..=191).contains(&self.0.len()) && !self.0.contains(&b'}') {
+            return Ok(&self.0);
+        }
+        Err(Error::InvalidKey("an id is 1 to 191 bytes, any but '}'"))
+    }
+}
+
+pub(crate) fn checked_name(name: &str) -> Result<&[u8], Error> {
+    if (1..=64).contains(&name.len())
+        && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_')
+    {
+        return Ok(name.as_bytes());
+    }
+    Err(Error::InvalidKey("a model or column is 1 to 64 of A-Z a-z 0-9 _"))
+}
+
+/// A valid counter key: `{model:id}:column`.
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Key {
+    bytes: Vec<u8>,
+    id_at: usize,
+    column_at: usize,
+}
+
+impl Key {
+    /// Builds a key from its parts.
+    ///
+    /// ```
+    /// let key = counter_client::Key::new("problems", 1001, "like_count").unwrap();
+    /// assert_eq!(key.to_string(), "{problems:1001}:like_count");
+    /// ```
+    pub fn new(model: &str, id: impl Into<Id>, column: &str) -> Result<Self, Error> {
+        let id = id.into();
+        let bytes = [b"{", checked_name(model)?, b":", id.checked()?, b"}:", checked_name(column)?]
+            .concat();
+        Ok(Self { id_at: model.len() + 2, column_at: bytes.len() - column.len(), bytes })
+    }
+
+    /// Reads a key as Redis holds it.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        let parts = || {
+            let rest = bytes.strip_prefix(b"{")?;
+            let (model, rest) = rest.split_at(rest.iter().position(|b| *b == b':')?);
+            let (id, rest) = rest[1..].split_at(rest.iter().position(|b| *b == b'}')? - 1);
+            Some((str::from_utf8(model).ok()?, id, str::from_utf8(rest.strip_prefix(b"}:")?).ok()?))
+        };
+        let (model, id, column) =
+            parts().ok_or(Error::InvalidKey("the form is {model:id}:column"))?;
+        Self::new(model, id, column)
+    }
+
+    /// The model's name.
+    pub fn model(&self) -> &str {
+        str::from_utf8(&self.bytes[1..self.id_at - 1]).unwrap_or_default()
+    }
+
+    /// The row's id.
+    pub fn id(&self) -> &[u8] {
+        &self.bytes[self.id_at..self.column_at - 2]
+    }
+
+    /// The column's name.
+    pub fn column(&self) -> &str {
+        str::from_utf8(&self.bytes[self.column_at..]).unwrap_or_default()
+    }
+
+    /// The key as Redis holds it.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl FromStr for Key {
+    type Err = Error;
+
+    fn from_str(key: &str) -> Result<Self, Error> {
+        Self::parse(key.as_bytes())
+    }
+}
+
+/// Escapes all but printable ASCII, so a key is safe to log.
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.bytes.escape_ascii().fmt(f)
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Key({self})")
+    }
+}

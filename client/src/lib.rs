@@ -1,0 +1,31 @@
+//! Async client for the redis-counter module, on one Redis, Sentinel or Redis Cluster.
+//!
+//! ```no_run
+//! use counter_client::{Client, Key};
+//!
+//! # async fn like() -> Result<(), counter_client::Error> {
+//! let client = Client::connect("redis://127.0.0.1:6379").await?;
+//! let likes = Key::new("problems", 1001, "like_count")?;
+//! println!("{:?}", client.incr(&likes, 1).await?);
+//! # Ok(()) }
+//! ```
+//!
+//! - [`Client`] has a method per command. Each write says whether a retry is safe.
+//! - [`Key`] names a counter, and [`Increment`] adds a token or bounds to an increment.
+//! - [`Error`] tells a write that did not happen from one whose outcome is unknown.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod client;
+/// Shared with `counter-syncer`. Not part of this crate's stable API.
+#[doc(hidden)]
+pub mod connection;
+mod error;
+mod key;
+mod options;
+
+pub use client::{Client, Hold};
+pub use error::Error;
+pub use key::{Id, Key};
+pub use options::{Increment, Options};

@@ -1,0 +1,66 @@
+use std::time::Duration;
+
+/// How long a [`Client`](crate::Client) waits.
+#[derive(Debug, Clone, Copy)]
+pub struct Options {
+    pub(crate) timeout: Duration,
+    pub(crate) token_retry: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { timeout: Duration::from_secs(2), token_retry: Duration::from_secs(30) }
+    }
+}
+
+impl Options {
+    /// How long to wait for a reply, and how long to look for a server that takes the command.
+    /// Two seconds by default. Keep it above `counter.load-timeout-ms`.
+    #[must_use]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// How long an increment with a token is retried. Thirty seconds by default. Keep it well below
+    /// `counter.token-window-ms`, after which Redis forgets the token.
+    #[must_use]
+    pub fn token_retry(self, token_retry: Duration) -> Self {
+        Self { token_retry, ..self }
+    }
+}
+
+/// An increment with a token or bounds, for [`Client::incr_with`](crate::Client::incr_with).
+///
+/// ```
+/// let sale = counter_client::Increment::by(-1).min(0).id("order-8841");
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Increment {
+    pub(crate) delta: i64,
+    pub(crate) token: Option<Vec<u8>>,
+    pub(crate) min: Option<i64>,
+    pub(crate) max: Option<i64>,
+}
+
+impl Increment {
+    /// Adds `delta`, which may be negative.
+    pub fn by(delta: i64) -> Self {
+        Self { delta, token: None, min: None, max: None }
+    }
+
+    /// Counts once per token (1 to 128 bytes) and counter, within `counter.token-window-ms`.
+    pub fn id(self, token: impl AsRef<[u8]>) -> Self {
+        Self { token: Some(token.as_ref().to_vec()), ..self }
+    }
+
+    /// Refuses to go below `min`.
+    pub fn min(self, min: i64) -> Self {
+        Self { min: Some(min), ..self }
+    }
+
+    /// Refuses to go above `max`.
+    pub fn max(self, max: i64) -> Self {
+        Self { max: Some(max), ..self }
+    }
+}

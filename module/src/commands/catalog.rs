@@ -1,0 +1,131 @@
+//! Every command, with what `COMMAND DOCS` and the ACL system need to know of it.
+
+use std::ffi::CStr;
+
+use super::{Outcome, counters, deadlines, leases};
+use crate::Module;
+use crate::ffi::{Context, Str};
+
+pub struct Command {
+    pub name: &'static CStr,
+    pub summary: &'static CStr,
+    pub flags: &'static CStr,
+    /// As in `COMMAND INFO`. Redis enforces it, so a handler may index its fixed arguments.
+    pub arity: i32,
+    pub audience: Audience,
+    pub args: &'static [Arg],
+    /// Gets the arguments after the command's name. It replies, blocks or returns an error.
+    pub run: fn(&mut Module, Context, &[Str]) -> Outcome,
+}
+
+#[derive(Clone, Copy)]
+pub enum Audience {
+    Reader,
+    Writer,
+    Syncer,
+    Replica,
+}
+
+#[derive(Clone, Copy)]
+pub struct Arg {
+    pub name: &'static CStr,
+    pub kind: Kind,
+    pub token: Option<&'static CStr>,
+    pub optional: bool,
+    pub multiple: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Key,
+    Integer,
+    Text,
+    Block(&'static [Arg]),
+}
+
+const fn arg(name: &'static CStr, kind: Kind) -> Arg {
+    Arg { name, kind, token: None, optional: false, multiple: false }
+}
+
+const fn option(token: &'static CStr, name: &'static CStr, kind: Kind) -> Arg {
+    Arg { token: Some(token), optional: true, ..arg(name, kind) }
+}
+
+const fn many(arg: Arg) -> Arg {
+    Arg { multiple: true, ..arg }
+}
+
+use Audience::{Reader, Replica, Syncer, Writer};
+use Kind::{Block, Integer, Text};
+
+const KEY: Arg = arg(c"key", Kind::Key);
+const LEASE: Arg = arg(c"lease", Text);
+const MODEL: Arg = option(c"MODEL", c"model", Text);
+const COUNT: Arg = option(c"COUNT", c"count", Integer);
+const LEASE_MS: Arg = option(c"LEASE", c"lease-ms", Integer);
+const BLOCK_MS: Arg = option(c"BLOCK", c"block-ms", Integer);
+const INCREMENT: &[Arg] = &[
+    KEY,
+    Arg { optional: true, ..arg(c"delta", Integer) },
+    option(c"ID", c"token", Text),
+    option(c"MIN", c"min", Integer),
+    option(c"MAX", c"max", Integer),
+];
+const ID: Arg = arg(c"id", Text);
+const TIME: Arg = arg(c"unix-seconds", Integer);
+
+macro_rules! commands {
+    ($($name:literal => $run:path, $audience:ident, $flags:literal, $arity:literal, $args:expr, $summary:literal;)*) => {
+        pub const COMMANDS: &[Command] = &[$(Command {
+            name: $name, summary: $summary, flags: $flags, arity: $arity, audience: $audience,
+            args: $args, run: $run,
+        },)*];
+    };
+}
+
+// Whatever frees memory or comes from a primary must work at maxmemory, so has no `deny-oom`.
+commands! {
+    c"counter.incr" => counters::incr, Writer, c"write deny-oom fast", -2, INCREMENT,
+        c"Adds to a counter. Nil means counted, but the column is not loaded yet.";
+    c"counter.decr" => counters::decr, Writer, c"write deny-oom fast", -2, INCREMENT,
+        c"Subtracts from a counter. Nil means counted, but the column is not loaded yet.";
+    c"counter.get" => counters::get, Reader, c"readonly", 2, &[KEY],
+        c"Reads a counter, waiting briefly for its column on a miss.";
+    c"counter.mget" => counters::mget, Reader, c"readonly", -2, &[many(KEY)],
+        c"Reads counters, waiting briefly for their columns on a miss.";
+    c"counter.peek" => counters::peek, Reader, c"readonly fast", -2, &[many(KEY)],
+        c"Reads counters without waiting. A miss asks for a load.";
+    c"counter.seed" => counters::seed, Writer, c"write deny-oom fast", 3, &[KEY, arg(c"value", Integer)],
+        c"Offers a column value, which is used only if none is cached.";
+    c"counter.hold" => counters::hold, Writer, c"write deny-oom fast", 3, &[KEY, arg(c"ms", Integer)],
+        c"Pins a counter and announces a direct SQL write to its column.";
+    c"counter.release" => counters::release, Writer, c"write fast", 3, &[KEY, arg(c"token", Text)],
+        c"Ends a hold and forgets the cached column value.";
+    c"counter.invalidate" => counters::invalidate, Writer, c"write fast", -2, &[many(KEY)],
+        c"Forgets cached column values. Pending deltas stay.";
+    c"counter.info" => counters::info, Reader, c"readonly fast", 2, &[KEY],
+        c"Describes a counter.";
+    c"counter.deadline" => deadlines::set, Writer, c"write deny-oom fast", 4, &[KEY, ID, TIME],
+        c"Has a row checked for expiry at a time. The key is {model}:deadlines.";
+    c"counter.drain" => leases::drain, Syncer, c"write", -1,
+        &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer)],
+        c"Leases the oldest dirty counters of this node. Removes nothing.";
+    c"counter.ack" => leases::ack, Syncer, c"write", -4,
+        &[LEASE, many(arg(c"settled", Block(&[arg(c"key", Text), arg(c"value", Text)])))],
+        c"Drops leased deltas that MySQL has committed, and caches the column values.";
+    c"counter.nack" => leases::nack, Syncer, c"write", -2,
+        &[LEASE, option(c"DELAY", c"ms", Integer), many(option(c"KEYS", c"key", Text))],
+        c"Gives back a lease, or some of its counters.";
+    c"counter.load" => leases::load, Syncer, c"write", -1, &[MODEL, COUNT, LEASE_MS, BLOCK_MS],
+        c"Leases counters whose column value readers have asked for.";
+    c"counter.fill" => leases::fill, Syncer, c"write fast", 4, &[KEY, LEASE, arg(c"value", Text)],
+        c"Delivers a loaded column value.";
+    c"counter.backlog" => leases::backlog, Syncer, c"readonly", -1, &[MODEL],
+        c"Reports this node's pending work per model.";
+    c"counter.due" => deadlines::due, Syncer, c"write", 4, &[KEY, arg(c"skip", Integer), arg(c"count", Integer)],
+        c"Counts and lists the deadlines whose time has come, oldest first.";
+    c"counter.swept" => deadlines::swept, Syncer, c"write", -4, &[KEY, many(arg(c"deadline", Block(&[ID, TIME])))],
+        c"Removes deadlines that MySQL has dealt with.";
+    c"counter.apply" => counters::apply, Replica, c"write", 3, &[KEY, arg(c"record", Text)],
+        c"Internal: repeats a change on a replica or from the AOF.";
+}

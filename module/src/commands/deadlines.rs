@@ -1,0 +1,147 @@
+//! Deadlines. They share nothing with counters, and are plain sorted sets in one cluster slot:
+//!
+//! - `{model}:deadlines` lists the UTC days that have any, scored by their first second;
+//! - `{model}:deadlines:2031-05-17` holds that day's row ids, scored by their deadline.
+//!
+//! This layout is format 1. Another layout must use other key names.
+
+use jiff::{Timestamp, tz::Offset};
+
+use super::{Outcome, on_primary, parse, within_batch};
+use crate::Module;
+use crate::ffi::{self, Context, Str};
+use crate::state::{Error, valid_id, valid_name};
+
+const DAY: i64 = 86_400;
+/// 9999-01-01. Milliseconds passed by mistake lie far beyond it.
+const LAST_SECOND: i64 = 253_370_764_800;
+/// Overdue days that one DUE looks at. Later ones come up as these are swept.
+const MAX_DAYS: &[u8] = b"400";
+
+struct Index<'a> {
+    ctx: Context<'a>,
+    key: &'a [u8],
+}
+
+struct Day {
+    date: Vec<u8>,
+    key: Vec<u8>,
+}
+
+fn digits(number: i64) -> Vec<u8> {
+    number.to_string().into_bytes()
+}
+
+impl<'a> Index<'a> {
+    fn open(ctx: Context<'a>, key: &'a Str) -> Result<Self, Error> {
+        on_primary(ctx)?;
+        let key = key.as_ref();
+        match key.strip_prefix(b"{").and_then(|rest| rest.strip_suffix(b"}:deadlines")) {
+            Some(model) if valid_name(model) => Ok(Self { ctx, key }),
+            _ => Err(Error::Invalid(
+                "invalid key: the form is {model}:deadlines, as in {coupons}:deadlines",
+            )),
+        }
+    }
+
+    fn day(&self, date: &[u8]) -> Result<Day, Error> {
+        let key = [self.key, b":", date].concat();
+        // The cluster routed this command by the index alone. Naming both keys in one call makes it
+        // check that a migration has not parted them.
+        self.ctx.call(c"EXISTS", &[self.key, &key])?;
+        Ok(Day { date: date.to_vec(), key })
+    }
+
+    fn day_of(&self, second: i64) -> Result<Day, Error> {
+        let time = Timestamp::from_second(second).map_err(|_| Error::Corrupt)?;
+        self.day(Offset::UTC.to_datetime(time).date().to_string().as_bytes())
+    }
+
+    fn unlist_if_empty(&self, day: &Day) -> Outcome {
+        if self.ctx.call(c"ZCARD", &[&day.key])?.integer() == 0 {
+            self.ctx.call_replicated(c"ZREM", &[self.key, &day.date])?;
+        }
+        Ok(())
+    }
+}
+
+fn entry<'a>(id: &'a Str, time: &Str) -> Result<(&'a [u8], i64), Error> {
+    if !valid_id(id.as_ref()) {
+        return Err(Error::Invalid("an id is 1 to 191 bytes, any but '}'"));
+    }
+    Ok((id.as_ref(), parse::ranged(time.as_ref(), "the time, in Unix seconds,", 0..=LAST_SECOND)?))
+}
+
+pub fn set(_: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    let index = Index::open(ctx, &args[0])?;
+    let (id, second) = entry(&args[1], &args[2])?;
+    let day = index.day_of(second)?;
+    ctx.call_replicated(c"ZADD", &[index.key, &digits(second - second % DAY), &day.date])?;
+    ctx.call_replicated(c"ZADD", &[&day.key, &digits(second), id])?;
+    ctx.reply_ok();
+    Ok(())
+}
+
+pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    let index = Index::open(ctx, &args[0])?;
+    let mut skip = parse::ranged(args[1].as_ref(), "skip", 0..=i64::from(u32::MAX))?;
+    let mut wanted = parse::ranged(args[2].as_ref(), "count", 1..=i64::from(u32::MAX))?;
+    within_batch(wanted as usize, module.state.settings.max_batch)?;
+    let now = digits(ffi::now() / 1000);
+
+    let (mut overdue, mut entries) = (0, Vec::new());
+    let dates =
+        ctx.call(c"ZRANGEBYSCORE", &[index.key, b"-inf", &now, b"LIMIT", b"0", MAX_DAYS])?;
+    for date in dates.strings() {
+        let day = index.day(&date)?;
+        let count = ctx.call(c"ZCOUNT", &[&day.key, b"-inf", &now])?.integer();
+        let take = wanted.min(count - skip);
+        if take > 0 {
+            let (first, last) = (digits(skip), digits(skip + take - 1));
+            entries
+                .extend(ctx.call(c"ZRANGE", &[&day.key, &first, &last, b"WITHSCORES"])?.strings());
+            wanted -= take;
+        } else if count == 0 {
+            index.unlist_if_empty(&day)?;
+        }
+        skip = (skip - count).max(0);
+        overdue += count;
+    }
+    ctx.reply_array(2);
+    ctx.reply_integer(overdue);
+    ctx.reply_array(entries.len() / 2);
+    for [id, second] in entries.as_chunks().0 {
+        ctx.reply_array(2);
+        ctx.reply_text(id);
+        ctx.reply_integer(parse::integer(second, "").unwrap_or(0));
+    }
+    Ok(())
+}
+
+pub fn swept(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    let index = Index::open(ctx, &args[0])?;
+    let (pairs, []) = args[1..].as_chunks::<2>() else {
+        return Err(Error::Invalid("syntax error: expected key id time [id time ...]"));
+    };
+    within_batch(pairs.len(), module.state.settings.max_batch)?;
+    let entries: Vec<_> =
+        pairs.iter().map(|[id, time]| entry(id, time)).collect::<Result<_, _>>()?;
+
+    let mut removed = 0;
+    for entries in entries.chunk_by(|a, b| a.1 / DAY == b.1 / DAY) {
+        let day = index.day_of(entries[0].1)?;
+        let mut unchanged: Vec<&[u8]> = vec![&day.key];
+        for (id, second) in entries {
+            // A deadline that was set again during the sweep stays.
+            if ctx.call(c"ZSCORE", &[&day.key, id])?.strings() == [digits(*second)] {
+                unchanged.push(id);
+            }
+        }
+        if unchanged.len() > 1 {
+            removed += ctx.call_replicated(c"ZREM", &unchanged)?.integer();
+            index.unlist_if_empty(&day)?;
+        }
+    }
+    ctx.reply_integer(removed);
+    Ok(())
+}

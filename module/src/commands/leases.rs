@@ -1,0 +1,155 @@
+//! The commands that syncers send.
+
+use super::{Outcome, in_database_zero, on_primary, open, parse, within_batch};
+use crate::Module;
+use crate::ffi::{self, Context, Key, Mode, Str};
+use crate::state::{Column, Delta, Error, Lane, LeaseRequest, Slot, State, model_of};
+
+/// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
+/// keys up in the wrong place.
+fn standing_alone(ctx: Context) -> Outcome {
+    on_primary(ctx)?;
+    if ctx.flags().nested() {
+        return Err(Error::Invalid("this command is not allowed inside MULTI or a script"));
+    }
+    Ok(())
+}
+
+pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    lease(module, ctx, args, Lane::Flush)
+}
+
+pub fn load(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    lease(module, ctx, args, Lane::Load)
+}
+
+fn lease(module: &mut Module, ctx: Context, args: &[Str], lane: Lane) -> Outcome {
+    standing_alone(ctx)?;
+    let (request, block_ms) = parse::lease(args, lane, module.state.settings.max_batch)?;
+    if !grant(&mut module.state, ctx, &request)? {
+        match block_ms.filter(|_| ctx.flags().may_block()) {
+            Some(block_ms) => module.waiting.block_syncer(ctx, request, block_ms),
+            None => ctx.reply_value(None),
+        }
+    }
+    Ok(())
+}
+
+/// Replies with a lease, if there is anything to lease.
+pub(super) fn grant(
+    state: &mut State,
+    ctx: Context,
+    request: &LeaseRequest,
+) -> Result<bool, Error> {
+    let Some(lease) = state.lease(request, ffi::owns_slot_of, ffi::now())? else {
+        return Ok(false);
+    };
+    ctx.reply_array(2);
+    ctx.reply_text(format!("{:016x}", lease.token));
+    ctx.reply_array(lease.counters.len());
+    for (key, deltas) in lease.counters {
+        ctx.reply_array(1 + deltas.len() * 2);
+        ctx.reply_text(key);
+        reply_deltas(ctx, deltas);
+    }
+    Ok(true)
+}
+
+pub(super) fn reply_deltas(ctx: Context, deltas: &[Delta]) {
+    for delta in deltas {
+        ctx.reply_text(delta.id.to_string());
+        ctx.reply_integer(delta.amount);
+    }
+}
+
+/// Runs a change that a syncer makes, and breaks WATCH and client caches only if it shows.
+fn settle(
+    state: &mut State,
+    mut key: Key,
+    name: &[u8],
+    now: i64,
+    change: impl FnOnce(&mut State, &mut Key) -> Result<bool, Error>,
+) -> Result<i64, Error> {
+    let before = state.view(name, key.cached(), now).value();
+    let done = change(state, &mut key)?;
+    if state.view(name, key.cached(), now).value() != before {
+        key.announce(c"counter.load");
+    }
+    Ok(i64::from(done))
+}
+
+pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    standing_alone(ctx)?;
+    let token = parse::lease_token(args[0].as_ref())?;
+    let (pairs, []) = args[1..].as_chunks::<2>() else {
+        return Err(Error::Invalid("syntax error: expected lease key value [key value ...]"));
+    };
+    within_batch(pairs.len(), module.state.settings.max_batch)?;
+    let columns = pairs
+        .iter()
+        .map(|[name, value]| model_of(name.as_ref()).and(parse::column(value.as_ref())));
+    let columns: Vec<Column> = columns.collect::<Result<_, _>>()?;
+
+    let now = ffi::now();
+    let mut settled = 0;
+    for ([name, _], column) in pairs.iter().zip(columns) {
+        let key = Key::open(ctx, name, Mode::Maintain);
+        let name = name.as_ref();
+        settled += settle(&mut module.state, key, name, now, |state, key| {
+            state.ack(token, name, key, column, now)
+        })?;
+    }
+    ctx.reply_integer(settled);
+    Ok(())
+}
+
+pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    on_primary(ctx)?;
+    let token = parse::lease_token(args[1].as_ref())?;
+    let column = parse::column(args[2].as_ref())?;
+    let key = open(ctx, &args[0], Mode::Maintain)?;
+    // Reads must not push the server past maxmemory.
+    let store = key.cached().is_some() || !ctx.flags().out_of_memory();
+    let (name, now) = (args[0].as_ref(), ffi::now());
+    ctx.reply_integer(settle(&mut module.state, key, name, now, |state, key| {
+        state.fill(token, name, key, column, store, now)
+    })?);
+    Ok(())
+}
+
+pub fn nack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    standing_alone(ctx)?;
+    let token = parse::lease_token(args[0].as_ref())?;
+    let (delay_ms, keys) = parse::nack(&args[1..])?;
+    within_batch(keys.len(), module.state.settings.max_batch)?;
+    ctx.reply_integer(module.state.nack(token, &keys, delay_ms, ffi::now()) as i64);
+    Ok(())
+}
+
+pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    in_database_zero(ctx)?;
+    let model = parse::backlog(args)?;
+    let state = &mut module.state;
+    let node = [
+        ("mark", Some(state.stamp(ffi::now()) as i64)),
+        ("primary", Some(i64::from(!ctx.flags().replica()))),
+        ("max_batch", Some(state.settings.max_batch)),
+    ];
+    ctx.reply_map(node.len() + 1);
+    ctx.reply_fields(&node);
+    ctx.reply_text("models");
+    let models = state.backlog(model);
+    ctx.reply_map(models.len());
+    for model in models {
+        let fields = [
+            ("dirty", Some(model.dirty as i64)),
+            ("leased", Some(model.leased as i64)),
+            ("loads", Some(model.loads as i64)),
+            ("oldest", model.oldest.map(|stamp| stamp as i64)),
+        ];
+        ctx.reply_text(model.model);
+        ctx.reply_map(fields.len());
+        ctx.reply_fields(&fields);
+    }
+    Ok(())
+}

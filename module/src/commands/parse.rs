@@ -1,0 +1,147 @@
+//! The grammar of arguments. Pure, and total: any bytes give a request or an error.
+
+use std::ops::RangeInclusive;
+
+use crate::state::{
+    Column, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken, Ms, valid_name,
+};
+
+const HOUR_MS: Ms = 3_600_000;
+
+fn text(bytes: &[u8], max_len: usize) -> Option<&str> {
+    if bytes.len() > max_len { None } else { str::from_utf8(bytes).ok() }
+}
+
+pub fn integer(bytes: &[u8], name: &'static str) -> Result<i64, Error> {
+    text(bytes, 20).and_then(|text| text.parse().ok()).ok_or(Error::NotInteger(name))
+}
+
+pub fn ranged(bytes: &[u8], name: &'static str, range: RangeInclusive<i64>) -> Result<i64, Error> {
+    let number = integer(bytes, name).ok().filter(|number| range.contains(number));
+    number.ok_or(Error::OutOfRange(name, *range.start(), *range.end()))
+}
+
+/// Reads `NAME value` pairs in any order, each at most once.
+fn options<'a, const N: usize>(
+    args: &'a [impl AsRef<[u8]>],
+    names: [&str; N],
+    usage: &'static str,
+) -> Result<[Option<&'a [u8]>; N], Error> {
+    let mut values = [None; N];
+    for pair in args.chunks(2) {
+        let at =
+            names.iter().position(|name| pair[0].as_ref().eq_ignore_ascii_case(name.as_bytes()));
+        match (at, pair.get(1)) {
+            (Some(at), Some(value)) if values[at].is_none() => values[at] = Some(value.as_ref()),
+            _ => return Err(Error::Invalid(usage)),
+        }
+    }
+    Ok(values)
+}
+
+/// `[delta] [ID token] [MIN n] [MAX n]`
+#[inline]
+pub fn increment(args: &[impl AsRef<[u8]>], subtract: bool) -> Result<Increment<'_>, Error> {
+    const NAMES: [&str; 3] = ["ID", "MIN", "MAX"];
+    const USAGE: &str = "syntax error: expected key [delta] [ID token] [MIN n] [MAX n]";
+    let is_option = |arg: &[u8]| NAMES.iter().any(|name| arg.eq_ignore_ascii_case(name.as_bytes()));
+    let (delta, rest) = match args.split_first() {
+        Some((first, rest)) if !is_option(first.as_ref()) => {
+            (integer(first.as_ref(), "delta")?, rest)
+        }
+        _ => (1, args),
+    };
+    let delta = if subtract { delta.checked_neg().ok_or(Error::Overflow)? } else { delta };
+    if rest.is_empty() {
+        return Ok(Increment { delta, ..Increment::default() });
+    }
+    let [token, min, max] = options(rest, NAMES, USAGE)?;
+    if token.is_some_and(|token| !(1..=Increment::MAX_TOKEN).contains(&token.len())) {
+        return Err(Error::Invalid("an ID token is 1 to 128 bytes"));
+    }
+    let min = min.map(|min| integer(min, "MIN")).transpose()?;
+    let max = max.map(|max| integer(max, "MAX")).transpose()?;
+    if min.zip(max).is_some_and(|(min, max)| min > max) {
+        return Err(Error::Invalid("MIN is greater than MAX"));
+    }
+    Ok(Increment { delta, token, min, max })
+}
+
+fn model(name: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
+    match name {
+        Some(name) if !valid_name(name) => {
+            Err(Error::Invalid("a model is 1 to 64 of A-Z a-z 0-9 _"))
+        }
+        name => Ok(name),
+    }
+}
+
+/// `[MODEL m]`
+pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<Option<&[u8]>, Error> {
+    let [name] = options(args, ["MODEL"], "syntax error: expected [MODEL m]")?;
+    model(name)
+}
+
+/// `[MODEL m] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark]`. Also returns how long to block, where
+/// zero is for ever.
+pub fn lease(
+    args: &[impl AsRef<[u8]>],
+    lane: Lane,
+    max_batch: i64,
+) -> Result<(LeaseRequest, Option<Ms>), Error> {
+    const USAGE: &str = "syntax error: expected [MODEL m] [COUNT n] [LEASE ms] [BLOCK ms], \
+                         and for DRAIN also [UPTO mark]";
+    let [name, count, lease, block, up_to] =
+        options(args, ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO"], USAGE)?;
+    if lane == Lane::Load && up_to.is_some() {
+        return Err(Error::Invalid(USAGE));
+    }
+    let count =
+        count.map_or(Ok(max_batch.min(100)), |n| ranged(n, "COUNT", 1..=i64::MAX))? as usize;
+    super::within_batch(count, max_batch)?;
+    let request = LeaseRequest {
+        lane,
+        model: model(name)?.map(Box::from),
+        count,
+        lease_ms: lease.map_or(Ok(30_000), |ms| ranged(ms, "LEASE", 1..=HOUR_MS))?,
+        up_to: up_to.map_or(Ok(i64::MAX), |mark| ranged(mark, "UPTO", 0..=i64::MAX))? as u64,
+    };
+    Ok((request, block.map(|ms| ranged(ms, "BLOCK", 0..=HOUR_MS)).transpose()?))
+}
+
+/// `[DELAY ms] [KEYS key...]`
+pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<(Ms, Vec<&[u8]>), Error> {
+    const USAGE: &str = "syntax error: expected lease [DELAY ms] [KEYS key...]";
+    let keys_at = args.iter().position(|arg| arg.as_ref().eq_ignore_ascii_case(b"KEYS"));
+    let [delay] = options(&args[..keys_at.unwrap_or(args.len())], ["DELAY"], USAGE)?;
+    let keys: Vec<&[u8]> =
+        keys_at.iter().flat_map(|at| &args[at + 1..]).map(AsRef::as_ref).collect();
+    if keys_at.is_some() && keys.is_empty() {
+        return Err(Error::Invalid(USAGE));
+    }
+    Ok((delay.map_or(Ok(0), |ms| ranged(ms, "DELAY", 0..=HOUR_MS))?, keys))
+}
+
+/// An integer, `MISSING` or `UNKNOWN`.
+pub fn column(bytes: &[u8]) -> Result<Column, Error> {
+    match integer(bytes, "") {
+        Ok(value) => Ok(Column::Value(value)),
+        Err(_) if bytes.eq_ignore_ascii_case(b"MISSING") => Ok(Column::Missing),
+        Err(_) if bytes.eq_ignore_ascii_case(b"UNKNOWN") => Ok(Column::Cold),
+        Err(_) => Err(Error::Invalid("a column value is a 64-bit integer, MISSING or UNKNOWN")),
+    }
+}
+
+pub fn lease_token(bytes: &[u8]) -> Result<LeaseToken, Error> {
+    let token = text(bytes, 16).and_then(|text| LeaseToken::from_str_radix(text, 16).ok());
+    token.ok_or(Error::Invalid("not a lease token of COUNTER.DRAIN or COUNTER.LOAD"))
+}
+
+pub fn hold_ms(bytes: &[u8]) -> Result<Ms, Error> {
+    ranged(bytes, "ms", 1..=24 * HOUR_MS)
+}
+
+/// `None` for what HOLD cannot have returned.
+pub fn hold_token(bytes: &[u8]) -> Option<HoldToken> {
+    HoldToken::from_str_radix(text(bytes, 32).filter(|text| text.len() == 32)?, 16).ok()
+}

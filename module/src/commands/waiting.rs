@@ -1,0 +1,142 @@
+//! Blocked clients: readers that wait for a load, and syncers that wait for work.
+
+use std::collections::BTreeMap;
+
+use smallvec::SmallVec;
+
+use super::Outcome;
+use super::leases::grant;
+use crate::Module;
+use crate::ffi::{self, Blocked, Context};
+use crate::state::{LeaseRequest, Ms, State, Wakeup};
+
+/// The reply to a read, as far as it is known.
+pub struct Readers {
+    pub values: SmallVec<[Option<i64>; 1]>,
+    /// The keys still waited for, by their position in `values`.
+    pub awaited: BTreeMap<usize, Box<[u8]>>,
+    array: bool,
+}
+
+impl Readers {
+    pub fn new(keys: usize, array: bool) -> Self {
+        Self { values: SmallVec::with_capacity(keys), awaited: BTreeMap::new(), array }
+    }
+
+    pub fn reply(&self, ctx: Context) {
+        if self.array {
+            ctx.reply_array(self.values.len());
+        }
+        self.values.iter().for_each(|value| ctx.reply_value(*value));
+    }
+}
+
+/// What to do for a client once Redis has unblocked it.
+pub enum Resume {
+    Read(Readers),
+    Lease(LeaseRequest),
+    Nil,
+}
+
+impl Resume {
+    /// A lease is taken only here, when the client is known to be still connected.
+    pub fn run(&self, module: &mut Module, ctx: Context) -> Outcome {
+        match self {
+            Self::Read(readers) => readers.reply(ctx),
+            Self::Lease(request)
+                if !ctx.flags().replica() && grant(&mut module.state, ctx, request)? => {}
+            Self::Lease(_) | Self::Nil => ctx.reply_value(None),
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+pub struct Waiting {
+    last_client: u64,
+    readers: BTreeMap<u64, (Blocked, Readers)>,
+    syncers: BTreeMap<u64, (Blocked, LeaseRequest)>,
+}
+
+impl Waiting {
+    pub fn next_client(&mut self) -> u64 {
+        self.last_client += 1;
+        self.last_client
+    }
+
+    pub fn block_reader(&mut self, ctx: Context, client: u64, readers: Readers, timeout_ms: Ms) {
+        self.readers.insert(client, (Blocked::new(ctx, client, timeout_ms), readers));
+    }
+
+    pub fn block_syncer(&mut self, ctx: Context, request: LeaseRequest, timeout_ms: Ms) {
+        let client = self.next_client();
+        self.syncers.insert(client, (Blocked::new(ctx, client, timeout_ms).watched(), request));
+    }
+
+    pub fn wake(&mut self, ctx: Context, wakeups: Vec<Wakeup>) {
+        for wakeup in wakeups {
+            match wakeup {
+                Wakeup::Value(reader, value) => {
+                    let Some((_, readers)) = self.readers.get_mut(&reader.client) else { continue };
+                    readers.values[reader.position] = value;
+                    readers.awaited.remove(&reader.position);
+                    if readers.awaited.is_empty() {
+                        self.release(ctx, reader.client);
+                    }
+                }
+                Wakeup::Work(lane, model) => {
+                    self.offer(ctx, |r| {
+                        r.lane == lane && r.model.as_ref().is_none_or(|m| *m == model)
+                    });
+                }
+            }
+        }
+    }
+
+    /// Wakes the one syncer that has waited longest for such work.
+    fn offer(&mut self, ctx: Context, fits: impl Fn(&LeaseRequest) -> bool) {
+        if let Some((_, (blocked, request))) =
+            self.syncers.extract_if(.., |_, (_, r)| fits(r)).next()
+        {
+            blocked.unblock(ctx, Resume::Lease(request));
+        }
+    }
+
+    /// Keeps waiting syncers counted as serving, and offers work that a woken one left behind.
+    pub fn tick(&mut self, ctx: Context, state: &mut State) {
+        for (_, request) in self.syncers.values() {
+            // It can only fail at the cap on models, and the syncer was told that when it asked.
+            let _ = state.serve(request, ffi::now());
+        }
+        self.offer(ctx, |request| state.has_work(request));
+    }
+
+    pub fn time_out(&mut self, ctx: Context, state: &mut State, client: u64) {
+        if let Some((blocked, readers)) = self.readers.get_mut(&client) {
+            blocked.timer_fired();
+            readers.awaited.values().for_each(|key| state.load_timed_out(key, client));
+        } else if let Some((blocked, _)) = self.syncers.get_mut(&client) {
+            blocked.timer_fired();
+        }
+        self.release(ctx, client);
+    }
+
+    pub fn disconnected(&mut self, ctx: Context, is_it: impl Fn(&Blocked) -> bool) {
+        if let Some((client, _)) = self.syncers.iter().find(|(_, (blocked, _))| is_it(blocked)) {
+            self.release(ctx, *client);
+        }
+    }
+
+    pub fn release_all(&mut self, ctx: Context) {
+        let clients: Vec<u64> = self.readers.keys().chain(self.syncers.keys()).copied().collect();
+        clients.into_iter().for_each(|client| self.release(ctx, client));
+    }
+
+    fn release(&mut self, ctx: Context, client: u64) {
+        if let Some((blocked, readers)) = self.readers.remove(&client) {
+            blocked.unblock(ctx, Resume::Read(readers));
+        } else if let Some((blocked, _)) = self.syncers.remove(&client) {
+            blocked.unblock(ctx, Resume::Nil);
+        }
+    }
+}

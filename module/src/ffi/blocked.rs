@@ -1,0 +1,106 @@
+//! A blocked client. Its time-out is our own timer: Redis 7.0 can lose the reply when its time-out
+//! and an unblock coincide.
+
+use std::ffi::{c_int, c_void};
+use std::ptr::null_mut;
+
+use redis_module::raw;
+
+use super::{Context, OK, log_failure, serve};
+use crate::commands::waiting::Resume;
+use crate::state::Ms;
+
+/// Must end in [`unblock`](Self::unblock), even if the client has gone, or Redis leaks it.
+pub struct Blocked {
+    handle: *mut raw::RedisModuleBlockedClient,
+    timer: Option<raw::RedisModuleTimerID>,
+}
+
+impl Blocked {
+    /// Blocks the calling client, which must be allowed to block. A time-out of zero is none.
+    pub fn new(ctx: Context, client: u64, timeout_ms: Ms) -> Self {
+        // SAFETY: the context is valid. The timer's data is a number, never dereferenced.
+        unsafe {
+            let handle =
+                api!(RedisModule_BlockClient)(ctx.0, Some(on_unblock), None, Some(free), 0);
+            let timer = (timeout_ms > 0).then(|| {
+                api!(RedisModule_CreateTimer)(
+                    ctx.0,
+                    timeout_ms,
+                    Some(on_timer),
+                    client as *mut c_void,
+                )
+            });
+            Self { handle, timer }
+        }
+    }
+
+    /// Asks to be told if the client disconnects.
+    pub fn watched(self) -> Self {
+        // SAFETY: the handle is valid until it is unblocked.
+        unsafe { api!(RedisModule_SetDisconnectCallback)(self.handle, Some(on_disconnect)) };
+        self
+    }
+
+    pub fn timer_fired(&mut self) {
+        self.timer = None;
+    }
+
+    pub fn unblock(self, ctx: Context, resume: Resume) {
+        // SAFETY: the handle is used for the last time. Redis passes the box to `free`.
+        unsafe {
+            if let Some(timer) = self.timer {
+                api!(RedisModule_StopTimer)(ctx.0, timer, null_mut());
+            }
+            api!(RedisModule_UnblockClient)(self.handle, Box::into_raw(Box::new(resume)).cast());
+        }
+    }
+}
+
+unsafe extern "C" fn on_unblock(
+    ctx: *mut raw::RedisModuleCtx,
+    _: *mut *mut raw::RedisModuleString,
+    _: c_int,
+) -> c_int {
+    // SAFETY: the context is this callback's, and its private data is the box from `unblock`.
+    let (ctx, resume) = unsafe {
+        (
+            Context::new(ctx),
+            api!(RedisModule_GetBlockedClientPrivateData)(ctx).cast::<Resume>().as_ref(),
+        )
+    };
+    if let Err(error) = serve(ctx, |module| resume.unwrap_or(&Resume::Nil).run(module, ctx)) {
+        ctx.reply_error(&error);
+    }
+    OK
+}
+
+unsafe extern "C" fn free(_: *mut raw::RedisModuleCtx, resume: *mut c_void) {
+    if !resume.is_null() {
+        // SAFETY: this is the box from `unblock`, and Redis frees it once.
+        drop(unsafe { Box::from_raw(resume.cast::<Resume>()) });
+    }
+}
+
+unsafe extern "C" fn on_timer(ctx: *mut raw::RedisModuleCtx, client: *mut c_void) {
+    // SAFETY: the context is this callback's.
+    let ctx = unsafe { Context::new(ctx) };
+    let result = serve(ctx, |module| {
+        module.waiting.time_out(ctx, &mut module.state, client as u64);
+        Ok(())
+    });
+    log_failure("time-out", result);
+}
+
+unsafe extern "C" fn on_disconnect(
+    ctx: *mut raw::RedisModuleCtx,
+    handle: *mut raw::RedisModuleBlockedClient,
+) {
+    // SAFETY: the context is this callback's.
+    let ctx = unsafe { Context::new(ctx) };
+    let result = serve(ctx, |module| {
+        module.waiting.disconnected(ctx, |blocked| blocked.handle == handle);
+        Ok(())
+    });
+    log_failure("disconnect", result);
+}

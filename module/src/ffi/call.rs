@@ -1,0 +1,86 @@
+//! Calling Redis's own commands.
+
+use std::ffi::{CStr, c_int};
+use std::marker::PhantomData;
+
+use redis_module::raw;
+
+use super::Context;
+use super::context::OwnedStr;
+use crate::state::Error;
+
+pub struct Reply<'a>(*mut raw::RedisModuleCallReply, PhantomData<Context<'a>>);
+
+impl<'a> Context<'a> {
+    pub fn call(self, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
+        self.call_as(c"v", command, args)
+    }
+
+    pub fn call_replicated(self, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
+        self.call_as(c"!v", command, args)
+    }
+
+    fn call_as(self, format: &CStr, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
+        let owned: Vec<OwnedStr> = args.iter().map(|arg| OwnedStr::new(arg)).collect();
+        let argv: Vec<*mut raw::RedisModuleString> = owned.iter().map(|arg| arg.0.0).collect();
+        // SAFETY: the format `v` takes an array of live strings and its length.
+        let reply = unsafe {
+            api!(RedisModule_Call)(
+                self.0,
+                command.as_ptr(),
+                format.as_ptr(),
+                argv.as_ptr(),
+                argv.len(),
+            )
+        };
+        // For a known command with the right arity, only the cluster's slot check gives no reply.
+        if reply.is_null() {
+            return Err(Error::Migrating);
+        }
+        let reply = Reply(reply, PhantomData);
+        if reply.kind() == raw::REDISMODULE_REPLY_ERROR as c_int {
+            return Err(Error::Server(String::from_utf8_lossy(&reply.strings().concat()).into()));
+        }
+        Ok(reply)
+    }
+}
+
+impl Reply<'_> {
+    fn kind(&self) -> c_int {
+        // SAFETY: the reply is alive.
+        unsafe { api!(RedisModule_CallReplyType)(self.0) }
+    }
+
+    pub fn integer(&self) -> i64 {
+        // SAFETY: the reply is alive.
+        unsafe { api!(RedisModule_CallReplyInteger)(self.0) }
+    }
+
+    /// The strings of an array, a lone string, or none for a nil.
+    pub fn strings(&self) -> Vec<Vec<u8>> {
+        let string = |reply| {
+            let mut len = 0;
+            // SAFETY: the reply is alive. Redis returns null, or a buffer and its length.
+            unsafe {
+                let bytes = api!(RedisModule_CallReplyStringPtr)(reply, &mut len);
+                (!bytes.is_null()).then(|| std::slice::from_raw_parts(bytes.cast(), len).to_vec())
+            }
+        };
+        if self.kind() != raw::REDISMODULE_REPLY_ARRAY as c_int {
+            return string(self.0).into_iter().collect();
+        }
+        // SAFETY: the reply is a live array, and the indexes are below its length.
+        unsafe {
+            (0..api!(RedisModule_CallReplyLength)(self.0))
+                .filter_map(|at| string(api!(RedisModule_CallReplyArrayElement)(self.0, at)))
+                .collect()
+        }
+    }
+}
+
+impl Drop for Reply<'_> {
+    fn drop(&mut self) {
+        // SAFETY: we own the reply, and its context outlives it.
+        unsafe { api!(RedisModule_FreeCallReply)(self.0) }
+    }
+}

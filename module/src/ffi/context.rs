@@ -1,0 +1,174 @@
+//! The context of a call from Redis: arguments, flags and replies.
+
+use std::marker::PhantomData;
+use std::ptr::null_mut;
+
+use redis_module::raw;
+
+use super::c_string;
+use crate::state::Error;
+
+/// A string that Redis owns. A reference to it proves that it is alive.
+#[repr(transparent)]
+pub struct Str(pub(super) *mut raw::RedisModuleString);
+
+impl AsRef<[u8]> for Str {
+    #[inline]
+    fn as_ref(&self) -> &[u8] {
+        let mut len = 0;
+        // SAFETY: the string is alive, and Redis returns its buffer and that buffer's length.
+        unsafe {
+            let bytes = api!(RedisModule_StringPtrLen)(self.0, &mut len);
+            std::slice::from_raw_parts(bytes.cast(), len)
+        }
+    }
+}
+
+/// A Redis string that the module made.
+pub(super) struct OwnedStr(pub Str);
+
+impl OwnedStr {
+    pub fn new(bytes: &[u8]) -> Self {
+        // SAFETY: Redis copies that many bytes, and allows a null context.
+        Self(Str(unsafe {
+            api!(RedisModule_CreateString)(null_mut(), bytes.as_ptr().cast(), bytes.len())
+        }))
+    }
+}
+
+impl Drop for OwnedStr {
+    fn drop(&mut self) {
+        // SAFETY: this drops our one reference, made with a null context too.
+        unsafe { api!(RedisModule_FreeString)(null_mut(), self.0.0) }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Flags {
+    bits: u32,
+    from_aof: bool,
+}
+
+impl Flags {
+    fn any(self, bits: u32) -> bool {
+        self.bits & bits != 0
+    }
+
+    pub fn replica(self) -> bool {
+        self.any(raw::REDISMODULE_CTX_FLAGS_SLAVE)
+    }
+
+    /// The command comes from a primary or from the AOF.
+    pub fn replayed(self) -> bool {
+        self.from_aof || self.any(raw::REDISMODULE_CTX_FLAGS_REPLICATED)
+    }
+
+    pub fn loading(self) -> bool {
+        self.any(raw::REDISMODULE_CTX_FLAGS_LOADING)
+    }
+
+    pub fn nested(self) -> bool {
+        self.any(raw::REDISMODULE_CTX_FLAGS_MULTI | raw::REDISMODULE_CTX_FLAGS_LUA)
+    }
+
+    pub fn may_block(self) -> bool {
+        !self.nested() && !self.any(raw::REDISMODULE_CTX_FLAGS_DENY_BLOCKING)
+    }
+
+    pub fn out_of_memory(self) -> bool {
+        self.any(raw::REDISMODULE_CTX_FLAGS_OOM)
+    }
+}
+
+/// The server's flags, in a callback that has no context.
+pub(super) fn server_flags() -> Flags {
+    // SAFETY: Redis allows a null context here.
+    Flags { bits: unsafe { api!(RedisModule_GetContextFlags)(null_mut()) } as u32, from_aof: false }
+}
+
+#[derive(Clone, Copy)]
+pub struct Context<'a>(pub(super) *mut raw::RedisModuleCtx, PhantomData<&'a ()>);
+
+impl Context<'_> {
+    /// # Safety
+    /// `ctx` must be the context that Redis passed to the running callback, and the result must not
+    /// outlive that callback. Every method relies on this.
+    pub(super) unsafe fn new(ctx: *mut raw::RedisModuleCtx) -> Self {
+        Self(ctx, PhantomData)
+    }
+
+    /// Too slow for INCR's fast path: Redis works out its memory state each time.
+    pub fn flags(self) -> Flags {
+        // SAFETY: the context is valid.
+        let (bits, client) = unsafe {
+            (api!(RedisModule_GetContextFlags)(self.0), api!(RedisModule_GetClientId)(self.0))
+        };
+        Flags { bits: bits as u32, from_aof: client == u64::MAX }
+    }
+
+    #[inline]
+    pub fn database(self) -> i32 {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_GetSelectedDb)(self.0) }
+    }
+
+    #[inline]
+    pub fn replicate_verbatim(self) {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_ReplicateVerbatim)(self.0) };
+    }
+
+    #[inline]
+    pub fn reply_integer(self, number: i64) {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_ReplyWithLongLong)(self.0, number) };
+    }
+
+    #[inline]
+    pub fn reply_value(self, value: Option<i64>) {
+        match value {
+            Some(number) => self.reply_integer(number),
+            // SAFETY: the context is valid.
+            None => _ = unsafe { api!(RedisModule_ReplyWithNull)(self.0) },
+        }
+    }
+
+    pub fn reply_text(self, text: impl AsRef<[u8]>) {
+        let bytes = text.as_ref();
+        // SAFETY: the context is valid, and Redis copies that many bytes.
+        unsafe {
+            api!(RedisModule_ReplyWithStringBuffer)(self.0, bytes.as_ptr().cast(), bytes.len())
+        };
+    }
+
+    pub fn reply_ok(self) {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_ReplyWithSimpleString)(self.0, c"OK".as_ptr()) };
+    }
+
+    pub fn reply_array(self, len: usize) {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_ReplyWithArray)(self.0, len as _) };
+    }
+
+    /// RESP2 clients get a flat array.
+    pub fn reply_map(self, pairs: usize) {
+        // SAFETY: the context is valid.
+        unsafe { api!(RedisModule_ReplyWithMap)(self.0, pairs as _) };
+    }
+
+    /// Pairs of a map that was opened by [`reply_map`](Self::reply_map).
+    pub fn reply_fields(self, fields: &[(&str, Option<i64>)]) {
+        for (name, value) in fields {
+            self.reply_text(name);
+            self.reply_value(*value);
+        }
+    }
+
+    #[cold]
+    pub(super) fn reply_error(self, error: &Error) {
+        let message = c_string(&error.to_string());
+        // SAFETY: the context is valid, and Redis copies the message.
+        unsafe { api!(RedisModule_ReplyWithError)(self.0, message.as_ptr()) };
+    }
+}

@@ -1,0 +1,143 @@
+//! An open key: the real [`Slot`].
+
+use std::ffi::{CStr, c_int};
+use std::ptr::null_mut;
+
+use redis_module::raw;
+
+use super::data_type::data_type;
+use super::{Context, Str};
+use crate::state::{Cached, Cell, Ms, Slot};
+
+#[derive(Clone, Copy)]
+#[repr(u32)]
+pub enum Mode {
+    Read = raw::REDISMODULE_READ,
+    Write = raw::REDISMODULE_READ | raw::REDISMODULE_WRITE,
+    /// Reads without counting as a use for LRU and LFU.
+    Inspect = Self::Read as u32 | raw::REDISMODULE_OPEN_KEY_NOTOUCH,
+    /// Writes without counting as a use for LRU and LFU.
+    Maintain = Self::Write as u32 | raw::REDISMODULE_OPEN_KEY_NOTOUCH,
+}
+
+/// A handler keeps at most one key open at a time, so `cell` is never aliased.
+pub struct Key<'a> {
+    ctx: Context<'a>,
+    name: &'a Str,
+    /// Null if the key is absent and was opened for reading.
+    key: *mut raw::RedisModuleKey,
+    /// Null unless the key holds our type.
+    cell: *mut Cell,
+    published: bool,
+}
+
+impl<'a> Key<'a> {
+    #[inline]
+    pub fn open(ctx: Context<'a>, name: &'a Str, mode: Mode) -> Self {
+        // SAFETY: context and name are alive. ModuleTypeGetType takes a null or absent key, and a
+        // value of our type is a `Cell`.
+        unsafe {
+            let key = api!(RedisModule_OpenKey)(ctx.0, name.0, mode as c_int);
+            let ours = api!(RedisModule_ModuleTypeGetType)(key) == data_type();
+            let cell =
+                if ours { api!(RedisModule_ModuleTypeGetValue)(key).cast() } else { null_mut() };
+            Self { ctx, name, key, cell, published: false }
+        }
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        // SAFETY: KeyType takes a null key.
+        self.cell.is_null()
+            && unsafe { api!(RedisModule_KeyType)(self.key) }
+                != raw::REDISMODULE_KEYTYPE_EMPTY as c_int
+    }
+
+    pub(super) fn cell(&mut self) -> Option<&mut Cell> {
+        // SAFETY: the value lives as long as its key is open.
+        unsafe { self.cell.as_mut() }
+    }
+
+    /// Breaks WATCH and invalidates client-side caches.
+    #[inline]
+    pub fn touch(&self) {
+        // SAFETY: context and name are alive.
+        unsafe { api!(RedisModule_SignalModifiedKey)(self.ctx.0, self.name.0) };
+    }
+
+    /// Touches the key and sends a keyspace notification. Another module's subscriber may delete
+    /// the key, so it is closed first.
+    #[inline]
+    pub fn announce(self, event: &CStr) {
+        self.touch();
+        let (ctx, name) = (self.ctx, self.name);
+        drop(self);
+        // SAFETY: context and name are alive.
+        unsafe {
+            api!(RedisModule_NotifyKeyspaceEvent)(
+                ctx.0,
+                raw::REDISMODULE_NOTIFY_MODULE,
+                event.as_ptr(),
+                name.0,
+            )
+        };
+    }
+
+    pub fn announce_if_published(self, event: &CStr) {
+        if self.published {
+            self.announce(event);
+        }
+    }
+}
+
+impl Slot for Key<'_> {
+    #[inline]
+    fn cached(&self) -> Option<Cached> {
+        // SAFETY: the value lives as long as its key is open.
+        unsafe { self.cell.as_ref() }.map(Cell::cached)
+    }
+
+    fn store(&mut self, cached: Cached) {
+        if let Some(cell) = self.cell() {
+            *cell = Cell::Ready(cached);
+        } else if !self.key.is_null() && !self.is_foreign() {
+            self.cell = Box::into_raw(Box::new(Cell::Ready(cached)));
+            // SAFETY: an absent key is open only for writing. Redis takes over the box, and hands
+            // it to the data type's `free`.
+            unsafe {
+                api!(RedisModule_ModuleTypeSetValue)(self.key, data_type(), self.cell.cast())
+            };
+        }
+    }
+
+    fn expire_at(&mut self, time: Option<Ms>) {
+        if !self.cell.is_null() {
+            let time = time.unwrap_or(raw::REDISMODULE_NO_EXPIRE.into());
+            // SAFETY: the key is open.
+            unsafe { api!(RedisModule_SetAbsExpire)(self.key, time) };
+        }
+    }
+
+    fn publish(&mut self, record: &[u8]) {
+        self.published = true;
+        let (command, format) = (c"COUNTER.APPLY".as_ptr(), c"sb".as_ptr());
+        // SAFETY: the format takes a live string, then a buffer and its length.
+        unsafe {
+            api!(RedisModule_Replicate)(
+                self.ctx.0,
+                command,
+                format,
+                self.name.0,
+                record.as_ptr(),
+                record.len(),
+            )
+        };
+    }
+}
+
+impl Drop for Key<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the key is closed once, and CloseKey takes a null key.
+        unsafe { api!(RedisModule_CloseKey)(self.key) }
+    }
+}

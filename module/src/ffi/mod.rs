@@ -1,0 +1,194 @@
+//! All unsafe code. It uses the raw bindings of `redis-module`: the crate's wrappers cost too much
+//! on INCR's path, and panic on NUL bytes.
+
+/// A function of the module API that every supported server has.
+macro_rules! api {
+    ($name:ident) => {
+        redis_module::raw::$name.expect(concat!("Redis 7.0 has ", stringify!($name)))
+    };
+}
+
+mod alloc;
+mod blocked;
+mod call;
+mod context;
+mod data_type;
+mod events;
+mod key;
+mod register;
+
+use std::cell::RefCell;
+use std::ffi::{CStr, CString, c_int};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use redis_module::raw;
+
+pub use blocked::Blocked;
+pub use context::{Context, Str};
+pub use data_type::register_data_type;
+pub use events::register_events;
+pub use key::{Key, Mode};
+pub use register::{register_commands, register_settings};
+
+use crate::Module;
+use crate::state::{Error, Ms};
+
+const OK: c_int = raw::REDISMODULE_OK as c_int;
+const ERR: c_int = raw::REDISMODULE_ERR as c_int;
+/// Major * 10000 + minor * 100 + patch, as `MODULE LIST` shows it.
+const VERSION: c_int = number(env!("CARGO_PKG_VERSION_MAJOR")) * 10_000
+    + number(env!("CARGO_PKG_VERSION_MINOR")) * 100
+    + number(env!("CARGO_PKG_VERSION_PATCH"));
+
+const fn number(text: &str) -> c_int {
+    match c_int::from_str_radix(text, 10) {
+        Ok(number) => number,
+        Err(_) => panic!("a version is made of numbers"),
+    }
+}
+
+struct Global(RefCell<Option<Module>>);
+
+// SAFETY: Redis calls into the module only while it holds its global lock. The exceptions are the
+// data type's `free` and `rdb_load`, which never touch this.
+unsafe impl Sync for Global {}
+
+static MODULE: Global = Global(RefCell::new(None));
+
+pub fn install(module: Module) {
+    MODULE.0.replace(Some(module));
+}
+
+/// Keeps a panic from unwinding into Redis.
+#[inline]
+fn guarded<R>(run: impl FnOnce() -> Result<R, Error>) -> Result<R, Error> {
+    catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        warn(&format!("internal error: {}", text.or(panic.downcast_ref().copied()).unwrap_or("?")));
+        Err(Error::Invalid("internal error in the counter module: see the server log"))
+    })
+}
+
+/// The one way to the module's state. It refuses to nest, as when another module's notification
+/// handler calls one of our commands.
+#[inline]
+fn with_module<R>(run: impl FnOnce(&mut Module) -> Result<R, Error>) -> Result<R, Error> {
+    const NESTED: Error = Error::Invalid("a counter command cannot run inside another");
+    guarded(|| run(MODULE.0.try_borrow_mut().map_err(|_| NESTED)?.as_mut().ok_or(NESTED)?))
+}
+
+/// Like [`with_module`], then wakes the clients for which there is news.
+#[inline]
+fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> Result<(), Error> {
+    with_module(|module| {
+        let result = run(module);
+        let wakeups = module.state.take_wakeups();
+        if !wakeups.is_empty() {
+            module.waiting.wake(ctx, wakeups);
+        }
+        result
+    })
+}
+
+/// For callbacks that have no client to tell.
+fn log_failure(what: &str, result: Result<(), Error>) {
+    if let Err(error) = result {
+        warn(&format!("{what}: {error}"));
+    }
+}
+
+fn c_string(text: &str) -> CString {
+    CString::new(text.replace(['\0', '\r', '\n'], " ")).unwrap_or_default()
+}
+
+fn warn(message: &str) {
+    let message = c_string(&format!("<counter> {message}"));
+    // SAFETY: the context may be null, and the message is an argument, never the format.
+    unsafe {
+        api!(RedisModule_Log)(
+            std::ptr::null_mut(),
+            c"warning".as_ptr(),
+            c"%s".as_ptr(),
+            message.as_ptr(),
+        )
+    }
+}
+
+/// Ends a server that is still loading, as Redis itself does on an AOF that it cannot read.
+pub fn refuse_to_start(reason: &str) -> ! {
+    warn(reason);
+    std::process::exit(1)
+}
+
+pub fn now() -> Ms {
+    // SAFETY: it takes no arguments.
+    unsafe { api!(RedisModule_Milliseconds)() }
+}
+
+pub fn random() -> u128 {
+    let mut bytes = [0; 16];
+    // SAFETY: the length is the buffer's.
+    unsafe { api!(RedisModule_GetRandomBytes)(bytes.as_mut_ptr(), bytes.len()) };
+    u128::from_le_bytes(bytes)
+}
+
+/// False while an atomic slot migration (Redis 8.4+) is still importing the key's slot.
+pub fn owns_slot_of(key: &[u8]) -> bool {
+    // SAFETY: the pointers are only written while the module loads, and the length is the key's.
+    unsafe {
+        match (raw::RedisModule_ClusterCanAccessKeysInSlot, raw::RedisModule_ClusterKeySlotC) {
+            (Some(can_access), Some(slot)) => {
+                can_access(slot(key.as_ptr().cast(), key.len()) as c_int) != 0
+            }
+            _ => true,
+        }
+    }
+}
+
+fn succeeded(status: c_int, failure: &'static str) -> Result<(), &'static str> {
+    if status == OK { Ok(()) } else { Err(failure) }
+}
+
+const NAME: &CStr = c"counter";
+
+/// # Safety
+/// Only Redis may call this, to load the module.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn RedisModule_OnLoad(
+    ctx: *mut raw::RedisModuleCtx,
+    _argv: *mut *mut raw::RedisModuleString,
+    argc: c_int,
+) -> c_int {
+    // SAFETY: this is the call that fills in the API, and nothing has allocated before it.
+    let api_is_recent = unsafe {
+        if raw::Export_RedisModule_Init(
+            ctx,
+            NAME.as_ptr(),
+            VERSION,
+            raw::REDISMODULE_APIVER_1 as c_int,
+        ) != OK
+        {
+            return ERR;
+        }
+        matches!(raw::RedisModule_RegisterNumericConfig, Some(_register))
+    };
+    let loaded = guarded(|| {
+        let result = if !api_is_recent {
+            Err("Redis 7.0 or later is required")
+        } else if argc > 0 {
+            Err("loadmodule takes no arguments here: use directives such as `counter.ttl-ms 60000`")
+        } else {
+            let options = raw::REDISMODULE_OPTIONS_HANDLE_IO_ERRORS
+                | raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED;
+            // SAFETY: the context is valid throughout this call.
+            crate::load(unsafe {
+                api!(RedisModule_SetModuleOptions)(ctx, options as c_int);
+                Context::new(ctx)
+            })
+        };
+        result.map_err(Error::Invalid)
+    });
+    let status = if loaded.is_ok() { OK } else { ERR };
+    log_failure("cannot load", loaded);
+    status
+}

@@ -1,0 +1,211 @@
+//! Telling Redis of our commands and settings.
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::mem::zeroed;
+use std::ptr::{null, null_mut};
+
+use redis_module::raw;
+
+use super::{Context, ERR, OK, Str, c_string, serve, succeeded, with_module};
+use crate::commands::catalog::{Arg, Audience, COMMANDS, Command, Kind};
+use crate::state::{SETTINGS, Settings};
+
+type Handler = unsafe extern "C" fn(
+    *mut raw::RedisModuleCtx,
+    *mut *mut raw::RedisModuleString,
+    c_int,
+) -> c_int;
+
+/// One instance per command, so that its handler is called directly.
+unsafe extern "C" fn handler<const INDEX: usize>(
+    ctx: *mut raw::RedisModuleCtx,
+    argv: *mut *mut raw::RedisModuleString,
+    argc: c_int,
+) -> c_int {
+    // SAFETY: the context is this callback's, and `argv` is `argc` strings, the name first. `Str`
+    // is a transparent wrapper of such a pointer.
+    let (ctx, args) = unsafe {
+        (
+            Context::new(ctx),
+            std::slice::from_raw_parts(argv.add(1).cast::<Str>(), argc as usize - 1),
+        )
+    };
+    if let Err(error) = serve(ctx, |module| (const { COMMANDS[INDEX].run })(module, ctx, args)) {
+        ctx.reply_error(&error);
+    }
+    OK
+}
+
+macro_rules! handlers {
+    ($($index:literal)*) => { [$(handler::<$index>),*] };
+}
+
+const HANDLERS: [Handler; COMMANDS.len()] =
+    handlers!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19);
+
+pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
+    // SAFETY: the pointers are only written before this runs. They are null before 7.4 and 7.2.
+    let (add_category, set_categories) =
+        unsafe { (raw::RedisModule_AddACLCategory, raw::RedisModule_SetCommandACLCategories) };
+    // SAFETY: the context is valid.
+    let own_categories = add_category.is_some_and(|add| unsafe {
+        add(ctx.0, c"counter".as_ptr()) == OK && add(ctx.0, c"counter-sync".as_ptr()) == OK
+    });
+
+    for (command, handler) in COMMANDS.iter().zip(HANDLERS) {
+        let (first, last) = match command.args[0] {
+            Arg { kind: Kind::Key, multiple, .. } => (1, if multiple { -1 } else { 1 }),
+            _ => (0, 0),
+        };
+        let (name, flags) = (command.name.as_ptr(), command.flags.as_ptr());
+        // SAFETY: the context is valid, and the strings are static.
+        let created = unsafe {
+            let status = api!(RedisModule_CreateCommand)(
+                ctx.0,
+                name,
+                Some(handler),
+                flags,
+                first,
+                last,
+                first,
+            );
+            succeeded(status, "a command name is taken")?;
+            api!(RedisModule_GetCommand)(ctx.0, name)
+        };
+        document(created, command)?;
+
+        if let Some(set_categories) = set_categories {
+            let (standard, own) = match command.audience {
+                Audience::Reader => ("read", " counter"),
+                Audience::Writer => ("write", " counter"),
+                Audience::Syncer => ("admin dangerous", " counter-sync"),
+                Audience::Replica => ("write", ""),
+            };
+            let categories = c_string(&[standard, if own_categories { own } else { "" }].concat());
+            // SAFETY: the command was just created, and Redis parses the string at once.
+            let status = unsafe { set_categories(created, categories.as_ptr()) };
+            succeeded(status, "an ACL category was refused")?;
+        }
+    }
+    Ok(())
+}
+
+fn document(created: *mut raw::RedisModuleCommand, command: &Command) -> Result<(), &'static str> {
+    let version = raw::RedisModuleCommandInfoVersion {
+        version: 1,
+        sizeof_historyentry: size_of::<raw::RedisModuleCommandHistoryEntry>(),
+        sizeof_keyspec: size_of::<raw::RedisModuleCommandKeySpec>(),
+        sizeof_arg: size_of::<raw::RedisModuleCommandArg>(),
+    };
+    // SAFETY: a zeroed key spec is valid, and ends the list.
+    let mut key_specs: [raw::RedisModuleCommandKeySpec; 2] = unsafe { zeroed() };
+    if let Arg { kind: Kind::Key, multiple, .. } = command.args[0] {
+        let spec = &mut key_specs[0];
+        spec.flags = u64::from(match command.audience {
+            Audience::Reader => raw::REDISMODULE_CMD_KEY_RO | raw::REDISMODULE_CMD_KEY_ACCESS,
+            _ => {
+                raw::REDISMODULE_CMD_KEY_RW
+                    | raw::REDISMODULE_CMD_KEY_ACCESS
+                    | raw::REDISMODULE_CMD_KEY_UPDATE
+            }
+        });
+        spec.begin_search_type = raw::RedisModuleKeySpecBeginSearchType_REDISMODULE_KSPEC_BS_INDEX;
+        spec.bs.index.pos = 1;
+        spec.find_keys_type = raw::RedisModuleKeySpecFindKeysType_REDISMODULE_KSPEC_FK_RANGE;
+        spec.fk.range.lastkey = if multiple { -1 } else { 0 };
+        spec.fk.range.keystep = 1;
+    }
+    let mut lists = Vec::new();
+    let info = raw::RedisModuleCommandInfo {
+        version: &version,
+        summary: command.summary.as_ptr(),
+        complexity: null(),
+        since: c"0.1.0".as_ptr(),
+        history: null_mut(),
+        tips: null(),
+        arity: command.arity,
+        key_specs: if key_specs[0].flags == 0 { null_mut() } else { key_specs.as_mut_ptr() },
+        args: raw_args(command.args, &mut lists),
+    };
+    // SAFETY: all that `info` points to outlives the call, and Redis copies it.
+    succeeded(
+        unsafe { api!(RedisModule_SetCommandInfo)(created, &info) },
+        "a command's docs were refused",
+    )
+}
+
+/// A list that ends in a zeroed element. `lists` owns it and the lists nested in it.
+fn raw_args(
+    args: &[Arg],
+    lists: &mut Vec<Vec<raw::RedisModuleCommandArg>>,
+) -> *mut raw::RedisModuleCommandArg {
+    // SAFETY: the fields are numbers and nullable pointers.
+    let empty: raw::RedisModuleCommandArg = unsafe { zeroed() };
+    let convert = |arg: &Arg| raw::RedisModuleCommandArg {
+        name: arg.name.as_ptr(),
+        type_: match arg.kind {
+            Kind::Key => raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_KEY,
+            Kind::Integer => raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_INTEGER,
+            Kind::Text => raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_STRING,
+            Kind::Block(_) => raw::RedisModuleCommandArgType_REDISMODULE_ARG_TYPE_BLOCK,
+        },
+        key_spec_index: if matches!(arg.kind, Kind::Key) { 0 } else { -1 },
+        token: arg.token.map_or(null(), CStr::as_ptr),
+        flags: (u32::from(arg.optional) * raw::REDISMODULE_CMD_ARG_OPTIONAL
+            + u32::from(arg.multiple) * raw::REDISMODULE_CMD_ARG_MULTIPLE) as c_int,
+        subargs: if let Kind::Block(inner) = arg.kind {
+            raw_args(inner, lists)
+        } else {
+            null_mut()
+        },
+        ..empty
+    };
+    let mut list: Vec<_> = args.iter().map(convert).chain([empty]).collect();
+    let pointer = list.as_mut_ptr();
+    lists.push(list);
+    pointer
+}
+
+pub fn register_settings(ctx: Context) -> Result<(), &'static str> {
+    for (index, setting) in SETTINGS.iter().enumerate() {
+        let default = *(setting.field)(&mut Settings::default());
+        let (name, min, max) =
+            (setting.name.as_ptr(), *setting.range.start(), *setting.range.end());
+        // SAFETY: the context is valid. The private data is an index, never dereferenced.
+        let status = unsafe {
+            api!(RedisModule_RegisterNumericConfig)(
+                ctx.0,
+                name,
+                default,
+                0,
+                min,
+                max,
+                Some(get),
+                Some(set),
+                None,
+                index as *mut c_void,
+            )
+        };
+        succeeded(status, "a setting was refused")?;
+    }
+    // SAFETY: the context is valid.
+    succeeded(unsafe { api!(RedisModule_LoadConfigs)(ctx.0) }, "a counter.* setting is invalid")
+}
+
+unsafe extern "C" fn get(_: *const c_char, index: *mut c_void) -> i64 {
+    with_module(|module| Ok(*(SETTINGS[index as usize].field)(&mut module.state.settings)))
+        .unwrap_or(0)
+}
+
+unsafe extern "C" fn set(
+    _: *const c_char,
+    value: i64,
+    index: *mut c_void,
+    _: *mut *mut raw::RedisModuleString,
+) -> c_int {
+    let result = with_module(|module| {
+        *(SETTINGS[index as usize].field)(&mut module.state.settings) = value;
+        Ok(())
+    });
+    if result.is_ok() { OK } else { ERR }
+}

@@ -1,0 +1,139 @@
+//! The half of a counter that lives in module memory.
+
+use smallvec::SmallVec;
+
+use super::lease::LeaseId;
+use super::model::ModelId;
+use super::{Delta, Hold, Ms, Reader};
+
+pub struct Entry {
+    pub key: SmallVec<[u8; 40]>,
+    /// In order of arrival, the same on a primary and its replicas.
+    pub deltas: SmallVec<[Delta; 1]>,
+    rare: Option<Box<Rare>>,
+    pub claim: Claim,
+    pub model: ModelId,
+    /// The last delta may still grow, provided that it is of the model's current run.
+    pub open: bool,
+    /// The key may already include a delta that is pending again, so it reads as cold.
+    pub distrusted: bool,
+    /// Another primary forwarded a delta, and may extend it until the slot is ours.
+    pub imported: bool,
+}
+
+/// What most dirty counters lack, and so do not pay for.
+#[derive(Default)]
+pub struct Rare {
+    pub holds: Vec<Hold>,
+    /// Since when a load is wanted.
+    pub wanted: Option<Ms>,
+    pub readers: Vec<Reader>,
+}
+
+/// The one lease that a counter can be in. A `tainted` lease's column value is discarded, because
+/// it may have been read before something that it should reflect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    Free,
+    /// The first `deltas` deltas are being flushed.
+    Flush {
+        lease: LeaseId,
+        deltas: u16,
+        tainted: bool,
+    },
+    Load {
+        lease: LeaseId,
+        tainted: bool,
+    },
+    /// Kept from DRAIN for a while. A load may take it.
+    Parked {
+        lease: LeaseId,
+    },
+}
+
+impl Claim {
+    pub fn lease(self) -> Option<LeaseId> {
+        match self {
+            Self::Free => None,
+            Self::Flush { lease, .. } | Self::Load { lease, .. } | Self::Parked { lease } => {
+                Some(lease)
+            }
+        }
+    }
+}
+
+/// All that decides an entry's place in the indexes.
+pub struct Listing {
+    pub claim: Claim,
+    pub oldest: Option<u64>,
+    pub wanted: Option<Ms>,
+    pub first_lapse: Option<Ms>,
+}
+
+impl Entry {
+    pub fn new(key: &[u8], model: ModelId) -> Self {
+        Self {
+            key: SmallVec::from_slice(key),
+            deltas: SmallVec::new(),
+            rare: None,
+            claim: Claim::Free,
+            model,
+            open: false,
+            distrusted: false,
+            imported: false,
+        }
+    }
+
+    pub fn pending(&self) -> i128 {
+        self.deltas.iter().map(|delta| i128::from(delta.amount)).sum()
+    }
+
+    pub fn holds(&self) -> &[Hold] {
+        self.rare.as_ref().map_or(&[], |rare| &rare.holds)
+    }
+
+    pub fn wanted(&self) -> Option<Ms> {
+        self.rare.as_ref()?.wanted
+    }
+
+    pub fn rare(&mut self) -> &mut Rare {
+        self.rare.get_or_insert_default()
+    }
+
+    /// The handler refcount. Above zero, the key has no TTL.
+    pub fn handlers(&self) -> usize {
+        self.deltas.len() + self.holds().len()
+    }
+
+    pub fn open_delta(&self, run: u64) -> Option<&Delta> {
+        self.deltas.last().filter(|delta| self.open && delta.id.run == run)
+    }
+
+    pub fn sealed(&self, run: u64) -> &[Delta] {
+        &self.deltas[..self.deltas.len() - usize::from(self.open_delta(run).is_some())]
+    }
+
+    pub fn taint(&mut self) {
+        if let Claim::Flush { tainted, .. } | Claim::Load { tainted, .. } = &mut self.claim {
+            *tainted = true;
+        }
+    }
+
+    pub fn listing(&self) -> Listing {
+        Listing {
+            claim: self.claim,
+            oldest: self.deltas.iter().map(|delta| delta.born).min(),
+            wanted: self.wanted(),
+            first_lapse: self.holds().iter().map(|hold| hold.until).min(),
+        }
+    }
+
+    /// Frees what is no longer used, and tells whether the whole entry can go.
+    pub fn tidy(&mut self) -> bool {
+        self.rare.take_if(|rare| rare.holds.is_empty() && rare.wanted.is_none());
+        if self.deltas.spilled() && self.deltas.len() <= 1 {
+            self.deltas.shrink_to_fit();
+        }
+        self.deltas.is_empty() && self.rare.is_none() && self.claim == Claim::Free
+    }
+}

@@ -1,0 +1,54 @@
+use super::FORMAT_VERSION;
+
+/// A refusal. Its text is the error reply, and never quotes the client's bytes.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "ERR invalid counter key: the form is {{model:id}}:column, as in \
+         {{problems:1001}}:like_count (model and column: 1 to 64 of A-Z a-z 0-9 _; \
+         id: 1 to 191 bytes, any but '}}')"
+    )]
+    BadKey,
+    #[error("ERR {0}")]
+    Invalid(&'static str),
+    #[error("ERR {0} is not an integer, or does not fit in 64 signed bits")]
+    NotInteger(&'static str),
+    #[error("ERR {0} must be an integer from {1} to {2}")]
+    OutOfRange(&'static str, i64, i64),
+    #[error("ERR increment or decrement would overflow 64 signed bits")]
+    Overflow,
+    #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
+    WrongType,
+    #[error("READONLY You can't write against a read only replica.")]
+    Replica,
+    #[error("LIMIT {what} ({setting} is {limit})")]
+    Limit { what: &'static str, setting: &'static str, limit: i64 },
+    #[error("BOUND the value {value} would cross {name} {bound}")]
+    Bound { value: i64, name: &'static str, bound: i64 },
+    #[error("COLD MIN and MAX need the column value: read it first with COUNTER.GET, then retry")]
+    Cold,
+    #[error("NOROW MIN and MAX need the column value, but the row does not exist")]
+    NoRow,
+    #[error("TRYAGAIN the slot of these deadlines is being migrated")]
+    Migrating,
+    #[error("ERR counter data is corrupt")]
+    Corrupt,
+    #[error(
+        "ERR counter data has format {0}, but this module reads formats up to {FORMAT_VERSION}: \
+         upgrade the module"
+    )]
+    NewerFormat(u32),
+    /// An error reply of a Redis command that the module called.
+    #[error("{0}")]
+    Server(String),
+}
+
+/// Refuses one more of something that has reached its cap.
+pub(super) fn room(
+    used: usize,
+    limit: i64,
+    what: &'static str,
+    setting: &'static str,
+) -> Result<(), Error> {
+    if (used as i64) < limit { Ok(()) } else { Err(Error::Limit { what, setting, limit }) }
+}

@@ -1,0 +1,66 @@
+//! Holds: the application's share of the handler refcount.
+
+use smallvec::smallvec;
+
+use super::effect::Ops;
+use super::error::room;
+use super::record::MAX_HOLDS;
+use super::{Error, Hold, HoldToken, Ms, Op, Slot, State, model_of};
+
+impl State {
+    pub fn hold(
+        &mut self,
+        key: &[u8],
+        slot: &mut impl Slot,
+        hold: Hold,
+        now: Ms,
+    ) -> Result<(), Error> {
+        let model = model_of(key)?;
+        self.lapse_holds(key, slot, now)?;
+        match self.entry(key).map_or(0, |entry| entry.holds().len()) {
+            0 => {
+                let what = "too many held counters";
+                room(self.holds.len(), self.settings.max_holds, what, "counter.max-holds")?;
+            }
+            holds => room(holds, MAX_HOLDS as i64, "too many holds on this counter", "the limit")?,
+        }
+        self.admit_model(model, now)?;
+        let column = self.view(key, slot.cached(), now).column;
+        // The key is created even when cold: it carries the hold through a resharding.
+        self.commit(key, slot, smallvec![Op::PutHold(hold)], Some(column), now)
+    }
+
+    /// Returns whether the hold was live. The cached value goes either way: a holder that outlasted
+    /// its hold, or lost it in a failover, has still written the column.
+    pub fn release(
+        &mut self,
+        key: &[u8],
+        slot: &mut impl Slot,
+        token: HoldToken,
+        now: Ms,
+    ) -> Result<bool, Error> {
+        model_of(key)?;
+        self.lapse_holds(key, slot, now)?;
+        let live =
+            self.entry(key).is_some_and(|e| e.holds().iter().any(|hold| hold.token == token));
+        self.forget(key, slot, live.then_some(Op::DropHold(token)).into_iter().collect(), now)?;
+        Ok(live)
+    }
+
+    /// A counter that needs [`lapse_holds`](Self::lapse_holds).
+    pub fn next_lapsed(&self, now: Ms) -> Option<Vec<u8>> {
+        let (_, handle) = self.holds.first().filter(|(until, _)| *until <= now)?;
+        Some(self.table[*handle].key.to_vec())
+    }
+
+    /// Releases the holds whose time is up. Every write that caches a value starts with this.
+    pub fn lapse_holds(&mut self, key: &[u8], slot: &mut impl Slot, now: Ms) -> Result<(), Error> {
+        if self.holds.first().is_none_or(|(until, _)| *until > now) {
+            return Ok(());
+        }
+        let holds = self.entry(key).map_or(&[][..], |entry| entry.holds());
+        let ops: Ops =
+            holds.iter().filter(|hold| hold.until <= now).map(|h| Op::DropHold(h.token)).collect();
+        if ops.is_empty() { Ok(()) } else { self.forget(key, slot, ops, now) }
+    }
+}

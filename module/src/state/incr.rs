@@ -1,0 +1,159 @@
+//! Counting.
+
+use smallvec::smallvec;
+
+use super::effect::{Ops, annotate};
+use super::error::room;
+use super::record::MAX_DELTAS;
+use super::{Cached, Column, Delta, DeltaId, Error, Ms, Op, Slot, State, View, model_of};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Increment<'a> {
+    pub delta: i64,
+    pub token: Option<&'a [u8]>,
+    pub min: Option<i64>,
+    pub max: Option<i64>,
+}
+
+impl Increment<'_> {
+    pub const MAX_TOKEN: usize = 128;
+
+    pub fn is_plain(&self) -> bool {
+        self.token.is_none() && !self.is_bounded()
+    }
+
+    fn is_bounded(&self) -> bool {
+        self.min.is_some() || self.max.is_some()
+    }
+
+    /// A step back towards the allowed range crosses nothing, even if it ends outside.
+    fn check_bounds(&self, value: i64, next: i64) -> Result<(), Error> {
+        match (self.min, self.max) {
+            (Some(bound), _) if self.delta < 0 && next < bound => {
+                Err(Error::Bound { value, name: "MIN", bound })
+            }
+            (_, Some(bound)) if self.delta > 0 && next > bound => {
+                Err(Error::Bound { value, name: "MAX", bound })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Counted {
+    pub value: Option<i64>,
+    /// The token had been seen, so nothing changed.
+    pub repeated: bool,
+}
+
+impl State {
+    /// The fast path: adds to the open delta with no clock, allocation or record, and returns the
+    /// reply. The caller replicates the command itself, for [`replay_extend`](Self::replay_extend).
+    /// `None` means that nothing changed and [`increment`](Self::increment) must decide.
+    #[inline]
+    pub fn extend(&mut self, key: &[u8], cached: Cached, delta: i64) -> Option<Option<i64>> {
+        if !cached.published || cached.swaps != self.swaps {
+            return None;
+        }
+        let handle = self.table.find(key)?;
+        let entry = &mut self.table[handle];
+        let amount = entry.open_delta(self.models[entry.model].run)?.amount.checked_add(delta)?;
+        if entry.distrusted || !entry.holds().is_empty() {
+            return None;
+        }
+        let pending = i64::try_from(entry.pending() + i128::from(delta)).ok()?;
+        let value = match cached.column() {
+            Column::Value(column) => Some(column.checked_add(pending)?),
+            Column::Cold | Column::Missing => None,
+        };
+        entry.deltas.last_mut()?.amount = amount;
+        Some(value)
+    }
+
+    /// Repeats the primary's [`extend`](Self::extend).
+    #[inline]
+    pub fn replay_extend(&mut self, key: &[u8], delta: i64) -> Result<(), Error> {
+        let handle = self.table.find(key).ok_or(Error::Corrupt)?;
+        let newest = self.table[handle].deltas.last_mut().ok_or(Error::Corrupt)?;
+        newest.amount = newest.amount.checked_add(delta).ok_or(Error::Corrupt)?;
+        Ok(())
+    }
+
+    pub fn increment(
+        &mut self,
+        key: &[u8],
+        slot: &mut impl Slot,
+        request: &Increment,
+        now: Ms,
+    ) -> Result<Counted, Error> {
+        let model = model_of(key)?;
+        self.lapse_holds(key, slot, now)?;
+        let view = self.view(key, slot.cached(), now);
+        if request.token.is_some_and(|token| self.tokens.seen(key, token, now)) {
+            self.stats.repeats += 1;
+            return Ok(Counted { value: view.value(), repeated: true });
+        }
+
+        let pending = view.pending + i128::from(request.delta);
+        i64::try_from(pending).map_err(|_| Error::Overflow)?;
+        let value = View { pending, ..view }.value();
+        if value.is_none() && matches!(view.column, Column::Value(_)) {
+            return Err(Error::Overflow);
+        }
+        if request.is_bounded() {
+            self.request_load(key, &view, now)?;
+            match (view.column, view.value().zip(value)) {
+                (_, Some((value, next))) => request.check_bounds(value, next)?,
+                (Column::Missing, _) => return Err(Error::NoRow),
+                (Column::Cold, _) => return Err(Error::Cold),
+                (Column::Value(_), None) => return Err(Error::Overflow),
+            }
+        }
+
+        let mut ops: Ops = smallvec![];
+        if let Some(token) = request.token {
+            self.tokens.expire(now, 2);
+            let limit = self.settings.max_tokens;
+            room(self.tokens.len(), limit, "too many ID tokens", "counter.max-tokens")?;
+            ops.push(Op::PutToken { token, until: now + self.settings.token_window_ms });
+        }
+        // Last of all that can refuse: a sequence number given out in vain is a gap in the ledger.
+        ops.push(Op::PutDelta(self.next_delta(key, model, request.delta, now)?));
+        self.commit(key, slot, ops, Some(view.column), now)?;
+        let handle = self.entry_for(key)?;
+        self.table[handle].open = true;
+        annotate(slot, |cached| cached.published = true);
+        Ok(Counted { value, repeated: false })
+    }
+
+    /// The open delta with `amount` added, or a new one.
+    fn next_delta(
+        &mut self,
+        key: &[u8],
+        model: &[u8],
+        amount: i64,
+        now: Ms,
+    ) -> Result<Delta, Error> {
+        match self.entry(key).filter(|entry| !entry.deltas.is_empty()) {
+            Some(entry) => {
+                if let Some(open) = entry.open_delta(self.models[entry.model].run) {
+                    let amount = open.amount.checked_add(amount).ok_or(Error::Overflow)?;
+                    return Ok(Delta { amount, ..*open });
+                }
+                let what = "too many unflushed deltas on this counter";
+                room(entry.deltas.len(), MAX_DELTAS as i64, what, "the limit")?;
+            }
+            None => {
+                let what = "too many dirty counters: check the syncer";
+                room(self.dirty, self.settings.max_dirty, what, "counter.max-dirty")?;
+            }
+        }
+        let model = self.admit_model(model, now)?;
+        let model = &mut self.models[model];
+        model.last_sequence += 1;
+        let id = DeltaId { run: model.run, sequence: model.last_sequence };
+        self.stats.deltas += 1;
+        Ok(Delta { id, amount, born: self.stamp(now) })
+    }
+}

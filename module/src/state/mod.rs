@@ -1,0 +1,174 @@
+//! The counter state machine of one node. It does no IO and takes time as an argument.
+//!
+//! A counter has two halves. Its *key* caches the column value ([`Cached`]) and may vanish at any
+//! moment. Its *entry* lives here and owns whatever must not vanish: deltas and holds.
+//!
+//! A primary changes either half only by building [`Op`]s, applying them and publishing them, so a
+//! replica that applies the same record ends up equal. [`State::extend`] is the one exception.
+//! Leases, queued loads and the open mark of a delta are local to the node.
+
+mod cell;
+mod effect;
+mod entry;
+mod error;
+mod hold;
+mod incr;
+mod key;
+mod lease;
+mod model;
+mod read;
+mod record;
+mod report;
+mod settings;
+mod table;
+mod tokens;
+mod transfer;
+
+use std::collections::BTreeSet;
+
+pub use cell::{Cached, Cell, Column, Slot};
+pub use error::Error;
+pub use incr::{Counted, Increment};
+pub use key::{model_of, valid_id, valid_name};
+pub use lease::{Granted, Lane, LeaseRequest, LeaseToken};
+pub use read::{Reader, View};
+pub use record::{Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, Op, decode, encode};
+pub use report::{Backlog, Stats};
+pub use settings::{SETTINGS, Settings};
+
+use entry::Entry;
+use lease::Leases;
+use model::Models;
+use table::{Handle, Table};
+use tokens::Tokens;
+
+/// Unix time in milliseconds.
+pub type Ms = i64;
+
+/// News for blocked clients, collected by [`State::take_wakeups`].
+#[derive(Debug, PartialEq, Eq)]
+pub enum Wakeup {
+    /// The load that a reader waits for has ended.
+    Value(Reader, Option<i64>),
+    /// A model's queue is no longer empty.
+    Work(Lane, Box<[u8]>),
+}
+
+pub struct State {
+    pub settings: Settings,
+    pub stats: Stats,
+    table: Table,
+    models: Models,
+    leases: Leases,
+    tokens: Tokens,
+    /// Held counters, by the time their first hold lapses.
+    holds: BTreeSet<(Ms, Handle)>,
+    /// Counters with pending deltas.
+    dirty: usize,
+    wakeups: Vec<Wakeup>,
+    random: fastrand::Rng,
+    last_stamp: u64,
+    /// Values cached before this moment are inherited.
+    inherited_until: Ms,
+    /// How often database 0 was swapped, modulo 256.
+    swaps: u8,
+}
+
+impl State {
+    pub fn new(settings: Settings, seed: u64, now: Ms) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            settings,
+            stats: Stats::default(),
+            table: Table::new(&mut random),
+            models: Models::default(),
+            leases: Leases::new(random.u64(..)),
+            tokens: Tokens::default(),
+            holds: BTreeSet::new(),
+            dirty: 0,
+            wakeups: Vec::new(),
+            random,
+            last_stamp: 0,
+            inherited_until: now,
+            swaps: 0,
+        }
+    }
+
+    /// Forgets everything, because a whole data set is about to replace it.
+    pub fn clear(&mut self, now: Ms) {
+        *self = Self::new(self.settings, self.random.u64(..), now);
+    }
+
+    /// Starts new runs, which seals every delta: another node may hold a different amount for it.
+    pub fn change_role(&mut self, now: Ms) {
+        self.models.restart(&mut self.random);
+        self.lapse_leases(Ms::MAX, usize::MAX);
+        self.inherited_until = now;
+    }
+
+    /// Makes every key cold: while in another database it missed the flushes of its deltas.
+    pub fn swap_database(&mut self, now: Ms) {
+        self.swaps = self.swaps.wrapping_add(1);
+        self.inherited_until = now;
+    }
+
+    /// A bounded piece of local housekeeping. It publishes nothing.
+    pub fn tick(&mut self, now: Ms) {
+        const BUDGET: usize = 2_000;
+        self.lapse_leases(now, BUDGET);
+        self.abandon_loads(now, BUDGET);
+        self.tokens.expire(now, BUDGET);
+    }
+
+    pub fn take_wakeups(&mut self) -> Vec<Wakeup> {
+        std::mem::take(&mut self.wakeups)
+    }
+
+    /// A rising number close to Unix microseconds. It orders deltas and gives their age.
+    pub fn stamp(&mut self, now: Ms) -> u64 {
+        self.last_stamp = (self.last_stamp + 1).max(now.max(0) as u64 * 1000);
+        self.last_stamp
+    }
+
+    fn entry(&self, key: &[u8]) -> Option<&Entry> {
+        self.table.find(key).map(|handle| &self.table[handle])
+    }
+
+    /// Finds or adds an entry. An [`edit`](Self::edit) must follow, or an idle entry would stay.
+    fn entry_for(&mut self, key: &[u8]) -> Result<Handle, Error> {
+        if let Some(handle) = self.table.find(key) {
+            return Ok(handle);
+        }
+        let model = self.models.intern(model_of(key)?, &mut self.random);
+        self.models[model].entries += 1;
+        Ok(self.table.insert(Entry::new(key, model)))
+    }
+
+    /// Changes an entry, keeps every index in step with it, and drops it once it is idle.
+    fn edit<R>(&mut self, handle: Handle, change: impl FnOnce(&mut Entry) -> R) -> R {
+        let entry = &mut self.table[handle];
+        let before = entry.listing();
+        let result = change(entry);
+        let idle = entry.tidy();
+        let after = entry.listing();
+
+        let model = &mut self.models[entry.model];
+        model.relist(handle, &before, &after, &mut self.wakeups);
+        self.dirty += usize::from(after.oldest.is_some());
+        self.dirty -= usize::from(before.oldest.is_some());
+        if before.first_lapse != after.first_lapse {
+            if let Some(lapse) = before.first_lapse {
+                self.holds.remove(&(lapse, handle));
+            }
+            self.holds.extend(after.first_lapse.map(|lapse| (lapse, handle)));
+        }
+        if let Some(lease) = before.claim.lease().filter(|id| after.claim.lease() != Some(*id)) {
+            self.leases.leave(lease);
+        }
+        if idle {
+            model.entries -= 1;
+            self.table.remove(handle);
+        }
+        result
+    }
+}

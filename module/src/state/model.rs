@@ -1,0 +1,168 @@
+//! What a node keeps per model: its run, and its queues of deltas and loads.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Index, IndexMut};
+
+use slab::Slab;
+
+use super::entry::{Claim, Listing};
+use super::error::room;
+use super::table::Handle;
+use super::{Error, Lane, Ms, State, Wakeup};
+
+pub type ModelId = u32;
+
+/// A place in a queue: a stamp, then the entry. Three words, because a tuple would pad to four.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place(u32, u32, Handle);
+
+impl Place {
+    fn new(stamp: u64, handle: Handle) -> Self {
+        Self((stamp >> 32) as u32, stamp as u32, handle)
+    }
+
+    pub fn stamp(self) -> u64 {
+        u64::from(self.0) << 32 | u64::from(self.1)
+    }
+
+    pub fn handle(self) -> Handle {
+        self.2
+    }
+}
+
+#[derive(Default)]
+pub struct Model {
+    pub name: Box<[u8]>,
+    /// Drawn per model, so that a model can be forgotten without ever reusing a delta id.
+    pub run: u64,
+    pub last_sequence: u64,
+    pub entries: usize,
+    /// Dirty counters that DRAIN may take, by their oldest delta.
+    pub ready: BTreeSet<Place>,
+    /// The other dirty counters.
+    pub leased: BTreeSet<Place>,
+    /// Counters that LOAD may take, by the millisecond since when they are wanted.
+    pub loads: BTreeSet<Place>,
+    /// Counters that want a load, leased ones included.
+    pub wanted: usize,
+    /// Until when a syncer counts as answering loads.
+    pub served_until: Ms,
+    /// Readers that timed out since the last load arrived.
+    pub timeouts: u32,
+}
+
+impl Model {
+    pub fn queue(&self, lane: Lane) -> &BTreeSet<Place> {
+        match lane {
+            Lane::Flush => &self.ready,
+            Lane::Load => &self.loads,
+        }
+    }
+
+    pub fn oldest(&self) -> Option<u64> {
+        self.ready.first().into_iter().chain(self.leased.first()).map(|place| place.stamp()).min()
+    }
+
+    pub fn relist(&mut self, handle: Handle, old: &Listing, new: &Listing, news: &mut Vec<Wakeup>) {
+        let dirty = |l: &Listing| l.oldest.map(|born| (born, l.claim == Claim::Free));
+        if dirty(old) != dirty(new) {
+            if let Some((born, free)) = dirty(old) {
+                self.dirty_set(free).remove(&Place::new(born, handle));
+            }
+            if let Some((born, free)) = dirty(new) {
+                self.dirty_set(free).insert(Place::new(born, handle));
+                if free && self.ready.len() == 1 {
+                    news.push(Wakeup::Work(Lane::Flush, self.name.clone()));
+                }
+            }
+        }
+
+        let queued = |l: &Listing| {
+            let since = l.wanted.filter(|_| matches!(l.claim, Claim::Free | Claim::Parked { .. }));
+            since.map(|since| Place::new(since as u64, handle))
+        };
+        if queued(old) != queued(new) {
+            if let Some(place) = queued(old) {
+                self.loads.remove(&place);
+            }
+            if queued(new).is_some_and(|place| self.loads.insert(place)) && self.loads.len() == 1 {
+                news.push(Wakeup::Work(Lane::Load, self.name.clone()));
+            }
+        }
+        self.wanted += usize::from(new.wanted.is_some());
+        self.wanted -= usize::from(old.wanted.is_some());
+    }
+
+    fn dirty_set(&mut self, free: bool) -> &mut BTreeSet<Place> {
+        if free { &mut self.ready } else { &mut self.leased }
+    }
+}
+
+#[derive(Default)]
+pub struct Models {
+    all: Slab<Model>,
+    by_name: BTreeMap<Box<[u8]>, ModelId>,
+}
+
+impl Models {
+    pub fn find(&self, name: &[u8]) -> Option<ModelId> {
+        self.by_name.get(name).copied()
+    }
+
+    /// Adds the model whatever the cap: what was counted elsewhere cannot be refused.
+    pub fn intern(&mut self, name: &[u8], random: &mut fastrand::Rng) -> ModelId {
+        self.find(name).unwrap_or_else(|| {
+            let model = Model { name: name.into(), run: random.u64(..), ..Model::default() };
+            let id = self.all.insert(model) as ModelId;
+            self.by_name.insert(name.into(), id);
+            id
+        })
+    }
+
+    pub fn restart(&mut self, random: &mut fastrand::Rng) {
+        for (_, model) in &mut self.all {
+            model.run = random.u64(..);
+            model.last_sequence = 0;
+            model.served_until = 0;
+        }
+    }
+
+    /// The model of that name, or all of them.
+    pub fn select(&self, name: Option<&[u8]>) -> Vec<&Model> {
+        match name {
+            Some(name) => self.find(name).map(|id| &self[id]).into_iter().collect(),
+            None => self.by_name.values().map(|id| &self[*id]).collect(),
+        }
+    }
+}
+
+impl State {
+    /// Finds or adds a model for a client. At the cap an unused one makes room.
+    pub(super) fn admit_model(&mut self, name: &[u8], now: Ms) -> Result<ModelId, Error> {
+        let models = &mut self.models;
+        if let Some(id) = models.find(name) {
+            return Ok(id);
+        }
+        let limit = self.settings.max_models;
+        if let Err(full) = room(models.all.len(), limit, "too many models", "counter.max-models") {
+            let unused = models.all.iter().find(|(_, m)| m.entries == 0 && m.served_until < now);
+            let forgotten = models.all.remove(unused.ok_or(full)?.0);
+            models.by_name.remove(&forgotten.name);
+        }
+        Ok(models.intern(name, &mut self.random))
+    }
+}
+
+impl Index<ModelId> for Models {
+    type Output = Model;
+
+    fn index(&self, id: ModelId) -> &Model {
+        &self.all[id as usize]
+    }
+}
+
+impl IndexMut<ModelId> for Models {
+    fn index_mut(&mut self, id: ModelId) -> &mut Model {
+        &mut self.all[id as usize]
+    }
+}

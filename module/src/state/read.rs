@@ -1,0 +1,197 @@
+//! Reading, and the life of a cached column value: loaded, seeded, forgotten.
+
+use super::effect::{Ops, annotate};
+use super::entry::{Claim, Entry};
+use super::error::room;
+use super::table::Handle;
+use super::{Cached, Column, Error, Ms, Slot, State, Wakeup, model_of};
+
+/// A load that no syncer took for this long is dropped. The next read asks again.
+const LOAD_PATIENCE_MS: Ms = 10_000;
+/// After this many time-outs in a row, readers stop waiting until a load arrives.
+const MAX_TIMEOUTS: u32 = 3;
+
+/// A blocked client, and the place of a counter in its reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Reader {
+    pub client: u64,
+    pub position: usize,
+}
+
+/// A counter as a read sees it.
+#[derive(Debug, Clone, Copy)]
+pub struct View {
+    pub column: Column,
+    pub pending: i128,
+    /// The column value is still served, but is due for a refresh.
+    pub stale: bool,
+}
+
+impl View {
+    pub fn value(&self) -> Option<i64> {
+        let Column::Value(column) = self.column else { return None };
+        i64::try_from(i128::from(column) + self.pending).ok()
+    }
+
+    pub fn needs_load(&self) -> bool {
+        self.stale || self.column == Column::Cold
+    }
+}
+
+impl State {
+    pub fn view(&self, key: &[u8], cached: Option<Cached>, now: Ms) -> View {
+        let entry = self.entry(key);
+        let cached = cached.unwrap_or_default();
+        let age_ms = cached.age_ms(now);
+        let inherited = age_ms > now - self.inherited_until;
+        // Checked here as well as by the cron, which is late, and never runs on a replica.
+        let lapsed = entry.is_some_and(|entry| entry.holds().iter().any(|hold| hold.until <= now));
+        let column = match self.trusted(entry, cached) {
+            _ if lapsed => Column::Cold,
+            Column::Missing if age_ms > self.settings.missing_ttl_ms => Column::Cold,
+            column => column,
+        };
+        let stale = column != Column::Cold && (inherited || age_ms > self.settings.refresh_ms);
+        View { column, pending: entry.map_or(0, Entry::pending), stale }
+    }
+
+    /// The cached column, as far as it does not depend on the clock.
+    pub(super) fn trusted(&self, entry: Option<&Entry>, cached: Cached) -> Column {
+        if cached.swaps != self.swaps || entry.is_some_and(|entry| entry.distrusted) {
+            return Column::Cold;
+        }
+        cached.column()
+    }
+
+    /// Queues one load if the view calls for it, however often it is asked.
+    pub fn request_load(&mut self, key: &[u8], view: &View, now: Ms) -> Result<(), Error> {
+        if !view.needs_load() || self.entry(key).is_some_and(|entry| entry.wanted().is_some()) {
+            return Ok(());
+        }
+        let admitted = self.admit_model(model_of(key)?, now).and_then(|model| {
+            let what = "too many loads are waiting for this model: check the syncer";
+            room(self.models[model].wanted, self.settings.max_loads, what, "counter.max-loads")
+        });
+        if admitted.is_err() {
+            // A refresh can wait for a later read.
+            return if view.stale { Ok(()) } else { admitted };
+        }
+        let handle = self.entry_for(key)?;
+        self.edit(handle, |entry| entry.rare().wanted = Some(now));
+        self.stats.loads += 1;
+        Ok(())
+    }
+
+    /// Promises the reader a [`Wakeup::Value`] for a requested load, if waiting is worth it.
+    pub fn await_load(&mut self, key: &[u8], reader: Reader, now: Ms) -> bool {
+        let Some(handle) = self.table.find(key) else { return false };
+        let entry = &mut self.table[handle];
+        let model = &self.models[entry.model];
+        let worth_it =
+            entry.wanted().is_some() && now <= model.served_until && model.timeouts < MAX_TIMEOUTS;
+        if worth_it {
+            entry.rare().readers.push(reader);
+        }
+        worth_it
+    }
+
+    pub fn load_timed_out(&mut self, key: &[u8], client: u64) {
+        self.stats.load_timeouts += 1;
+        let Some(handle) = self.table.find(key) else { return };
+        let entry = &mut self.table[handle];
+        // One counter in a slow flush says nothing about the loads of the others.
+        if !matches!(entry.claim, Claim::Flush { .. }) {
+            let model = &mut self.models[entry.model];
+            model.timeouts = model.timeouts.saturating_add(1);
+        }
+        self.edit(handle, |entry| entry.rare().readers.retain(|reader| reader.client != client));
+    }
+
+    /// Answers the readers of a counter, and drops its request for a load.
+    pub(super) fn end_load(&mut self, handle: Handle, value: Option<i64>) {
+        if self.table[handle].wanted().is_some() {
+            let readers = self.edit(handle, |entry| {
+                entry.rare().wanted = None;
+                std::mem::take(&mut entry.rare().readers)
+            });
+            self.wakeups.extend(readers.into_iter().map(|reader| Wakeup::Value(reader, value)));
+        }
+    }
+
+    pub(super) fn abandon_loads(&mut self, now: Ms, budget: usize) {
+        let queues = self.models.select(None).into_iter().map(|model| &model.loads);
+        let old: Vec<Handle> = queues
+            .flat_map(|loads| loads.iter().take_while(|p| p.stamp() as Ms + LOAD_PATIENCE_MS < now))
+            .map(|place| place.handle())
+            .take(budget)
+            .collect();
+        for handle in old {
+            self.end_load(handle, None);
+        }
+    }
+
+    /// Caches a column value that is current, along with `ops`, and answers the readers.
+    pub(super) fn cache(
+        &mut self,
+        key: &[u8],
+        slot: &mut impl Slot,
+        ops: Ops,
+        column: Column,
+        now: Ms,
+    ) -> Result<(), Error> {
+        self.commit(key, slot, ops, Some(column), now)?;
+        annotate(slot, |cached| cached.mark_loaded(now));
+        if let Some(handle) = self.table.find(key) {
+            let view = View { column, pending: self.table[handle].pending(), stale: false };
+            self.end_load(handle, view.value());
+        }
+        Ok(())
+    }
+
+    /// Forgets the cached column value, and any that is on its way, along with `ops`.
+    pub(super) fn forget(
+        &mut self,
+        key: &[u8],
+        slot: &mut impl Slot,
+        ops: Ops,
+        now: Ms,
+    ) -> Result<(), Error> {
+        if let Some(handle) = self.table.find(key) {
+            self.table[handle].taint();
+        }
+        let column = slot.cached().map(|_| Column::Cold);
+        self.commit(key, slot, ops, column, now)
+    }
+
+    /// Returns whether anything was cached.
+    pub fn invalidate(&mut self, key: &[u8], slot: &mut impl Slot, now: Ms) -> Result<bool, Error> {
+        let cached = self.view(key, slot.cached(), now).column != Column::Cold;
+        self.forget(key, slot, Ops::new(), now)?;
+        Ok(cached)
+    }
+
+    /// Returns the counter's value, whether or not the seed was used.
+    pub fn seed(
+        &mut self,
+        key: &[u8],
+        slot: &mut impl Slot,
+        column: i64,
+        now: Ms,
+    ) -> Result<Option<i64>, Error> {
+        let model = model_of(key)?;
+        self.lapse_holds(key, slot, now)?;
+        let view = self.view(key, slot.cached(), now);
+        // Only the ledger knows whether the caller's value already includes a sealed delta.
+        let ambiguous =
+            self.entry(key).is_some_and(|e| !e.sealed(self.models[e.model].run).is_empty());
+        if ambiguous || matches!(view.column, Column::Value(_)) {
+            self.request_load(key, &view, now)?;
+            return Ok(view.value());
+        }
+        let column = Column::Value(column);
+        let value = View { column, ..view }.value().ok_or(Error::Overflow)?;
+        self.admit_model(model, now)?;
+        self.cache(key, slot, Ops::new(), column, now)?;
+        Ok(Some(value))
+    }
+}

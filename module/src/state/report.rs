@@ -1,0 +1,90 @@
+//! Read-only descriptions, for INFO and for the syncer.
+
+use super::entry::{Claim, Entry};
+use super::{Cached, Delta, Ms, State, View};
+
+/// Totals since the data set was loaded.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Stats {
+    pub deltas: u64,
+    pub settled: u64,
+    pub lapsed: u64,
+    pub loads: u64,
+    pub load_timeouts: u64,
+    pub repeats: u64,
+}
+
+pub struct Backlog<'a> {
+    pub model: &'a [u8],
+    pub dirty: usize,
+    pub leased: usize,
+    pub loads: usize,
+    /// The stamp of the oldest pending delta.
+    pub oldest: Option<u64>,
+}
+
+pub struct Description<'a> {
+    pub view: View,
+    pub deltas: &'a [Delta],
+    pub holds: usize,
+    pub leased: bool,
+    pub loaded_at: Ms,
+}
+
+impl State {
+    pub fn describe(&self, key: &[u8], cached: Option<Cached>, now: Ms) -> Description<'_> {
+        let entry = self.entry(key);
+        Description {
+            view: self.view(key, cached, now),
+            deltas: entry.map_or(&[], |entry| &entry.deltas),
+            holds: entry.map_or(0, |e| e.holds().iter().filter(|hold| hold.until > now).count()),
+            leased: entry
+                .is_some_and(|e| matches!(e.claim, Claim::Flush { .. } | Claim::Load { .. })),
+            loaded_at: now - cached.unwrap_or_default().age_ms(now),
+        }
+    }
+
+    pub fn backlog(&self, model: Option<&[u8]>) -> Vec<Backlog<'_>> {
+        let backlogs = self.models.select(model).into_iter().map(|model| Backlog {
+            model: &model.name,
+            dirty: model.ready.len() + model.leased.len(),
+            leased: model.leased.len(),
+            loads: model.wanted,
+            oldest: model.oldest(),
+        });
+        backlogs.collect()
+    }
+
+    /// The fields of `INFO counter`.
+    pub fn info(&self, now: Ms) -> [(&'static str, u64); 14] {
+        let models = self.backlog(None);
+        let oldest = models.iter().filter_map(|model| model.oldest).min();
+        [
+            ("dirty", self.dirty as u64),
+            ("oldest_dirty_ms", oldest.map_or(0, |born| (now as u64).saturating_sub(born / 1000))),
+            ("leased", models.iter().map(|model| model.leased as u64).sum()),
+            ("leases", self.leases.len() as u64),
+            ("waiting_loads", models.iter().map(|model| model.loads as u64).sum()),
+            ("held", self.holds.len() as u64),
+            ("tokens", self.tokens.len() as u64),
+            ("models", models.len() as u64),
+            ("total_deltas", self.stats.deltas),
+            ("total_settled", self.stats.settled),
+            ("total_lapsed", self.stats.lapsed),
+            ("total_loads", self.stats.loads),
+            ("total_load_timeouts", self.stats.load_timeouts),
+            ("total_repeats", self.stats.repeats),
+        ]
+    }
+
+    /// Roughly what a counter occupies outside its key, tokens aside.
+    pub fn bytes_of(&self, key: &[u8]) -> usize {
+        /// Its places in the table and in a queue, at their usual fill.
+        const INDEXES: usize = 32;
+        self.entry(key).map_or(0, |entry| {
+            let key = if entry.key.spilled() { entry.key.capacity() } else { 0 };
+            let deltas = if entry.deltas.spilled() { size_of_val(&*entry.deltas) } else { 0 };
+            size_of::<Entry>() + INDEXES + key + deltas + size_of_val(entry.holds())
+        })
+    }
+}

@@ -1,0 +1,45 @@
+//! The `counter.*` module configs.
+
+use std::ffi::CStr;
+use std::ops::RangeInclusive;
+
+/// How one field of [`Settings`] appears to `CONFIG`.
+pub struct Setting {
+    pub name: &'static CStr,
+    pub range: RangeInclusive<i64>,
+    pub field: fn(&mut Settings) -> &mut i64,
+}
+
+macro_rules! settings {
+    ($($field:ident: $name:literal = $default:expr, $range:expr;)*) => {
+        #[derive(Debug, Clone, Copy)]
+        pub struct Settings {
+            $(pub $field: i64,)*
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+
+        pub static SETTINGS: &[Setting] =
+            &[$(Setting { name: $name, range: $range, field: |all| &mut all.$field },)*];
+    };
+}
+
+const DAY_MS: i64 = 86_400_000;
+
+settings! {
+    ttl_ms: c"ttl-ms" = 3_600_000, 1..=365 * DAY_MS;
+    missing_ttl_ms: c"missing-ttl-ms" = 5_000, 1..=DAY_MS;
+    refresh_ms: c"refresh-ms" = 60_000, 1..=365 * DAY_MS;
+    load_timeout_ms: c"load-timeout-ms" = 250, 0..=10_000;
+    token_window_ms: c"token-window-ms" = 120_000, 1..=7 * DAY_MS;
+    max_dirty: c"max-dirty" = 10_000_000, 1..=1_000_000_000;
+    max_loads: c"max-loads" = 100_000, 1..=10_000_000;
+    max_models: c"max-models" = 1_024, 1..=16_384;
+    max_batch: c"max-batch" = 10_000, 1..=100_000;
+    max_tokens: c"max-tokens" = 1_000_000, 1..=1_000_000_000;
+    max_holds: c"max-holds" = 100_000, 1..=10_000_000;
+}
