@@ -55,7 +55,12 @@ impl Client {
     pub async fn connect_with(url: &str, options: Options) -> Result<Self, Error> {
         let router = Router::new(Endpoint::parse(url)?, options.timeout);
         router.refresh().await?;
-        Ok(Self { router, options })
+        Ok(Self::with_router(router, options))
+    }
+
+    #[doc(hidden)]
+    pub fn with_router(router: Arc<Router>, options: Options) -> Self {
+        Self { router, options }
     }
 
     /// Adds `delta` and returns the new value, reading the column if the counter is cold. `None`

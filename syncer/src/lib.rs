@@ -1,1 +1,21 @@
+//! Applies the deltas of the counter module to MySQL, exactly once.
+//!
+//! - [`ledger`] and [`plan`]: which deltas are new, and what becomes of them. No IO.
+//! - `mysql`: all SQL. `protocol`: the module's commands.
+//! - `service`: the loops that join the two: flush, load, retry, sweep.
+//! - [`cli`]: a file per subcommand. `config`, `error`, `health` and `metrics` serve them all.
+//!
+//! This Rust interface serves the binary and the workspace's tests. It is not a public API.
 
+#![forbid(unsafe_code)]
+
+pub mod cli;
+mod config;
+mod error;
+mod health;
+pub mod ledger;
+mod metrics;
+mod mysql;
+pub mod plan;
+mod protocol;
+mod service;

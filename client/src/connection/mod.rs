@@ -12,12 +12,12 @@ mod url;
 
 pub use endpoint::{Address, Endpoint};
 pub use link::{Link, checked};
-pub use node::Node;
+pub use node::{Node, without_doubt};
 pub use router::{Request, Router, Sending};
 pub use topology::{Layout, Primary};
 pub use url::Url;
 
 /// Every critical section here leaves its data whole, so a poisoned lock is still good.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

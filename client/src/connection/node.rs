@@ -30,7 +30,7 @@ pub(super) struct Borrowed<'a> {
 }
 
 /// For a command that is safe to repeat, no reply is just a server being away.
-pub(super) fn without_doubt(error: Error) -> Error {
+pub fn without_doubt(error: Error) -> Error {
     match error {
         Error::OutcomeUnknown(reason) => Error::Unavailable(reason),
         other => other,

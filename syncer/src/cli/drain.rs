@@ -1,0 +1,113 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::output::Format;
+use super::{Exit, on_signals};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::metrics::Tally;
+use crate::protocol;
+use crate::service::Syncer;
+use crate::service::drain::{Drain, Unsettled};
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]
+pub struct Args {
+    /// Give up after this long [default: when nothing has moved for a lease and ten seconds]
+    #[arg(long, value_name = "TIME", value_parser = timeout)]
+    timeout: Option<Duration>,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn timeout(text: &str) -> std::result::Result<Duration, humantime::DurationError> {
+    text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))
+}
+
+#[derive(Serialize)]
+struct Report {
+    settled: bool,
+    deltas: Tally,
+    unsettled: Vec<Unsettled>,
+}
+
+/// Fails on a wrong setup. Returns how many counters are dirty, as far as the nodes say.
+async fn survey(syncer: &Syncer) -> Result<u64> {
+    syncer.prepare_mysql().await?;
+    let nodes = syncer.primaries().await?;
+    let mut dirty = 0;
+    for backlog in
+        futures_util::future::join_all(nodes.iter().map(|node| protocol::backlog(node, None))).await
+    {
+        match backlog {
+            Ok(backlog) => dirty += backlog.models.values().map(|model| model.dirty).sum::<u64>(),
+            Err(error) if error.needs_operator() => return Err(error),
+            Err(_) => {}
+        }
+    }
+    Ok(dirty)
+}
+
+/// Drawn only on a terminal.
+async fn show_progress(syncer: &Arc<Syncer>, bar: &ProgressBar) {
+    if let Ok(style) =
+        ProgressStyle::with_template("{bar:40} {human_pos}/{human_len} deltas, {elapsed}")
+    {
+        bar.set_style(style);
+    }
+    loop {
+        bar.set_position(syncer.tally().total());
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
+
+pub async fn run(args: Args, config: Config) -> Result<Exit> {
+    config.require_models()?;
+    let [stop, abort] = on_signals()?;
+    let syncer = Syncer::new(config)?;
+    let patience = args.timeout.unwrap_or(syncer.config.lease + Duration::from_secs(10));
+    let mut out_of_time = std::pin::pin!(tokio::time::sleep(args.timeout.unwrap_or(Duration::MAX)));
+    let dirty = tokio::select! {
+        dirty = survey(&syncer) => dirty?,
+        () = &mut out_of_time => return Err(Error::Unreachable("--timeout passed before both it and Redis had answered".into())),
+    };
+
+    let (drain, bar) = (Drain::new(&syncer), ProgressBar::new(dirty));
+    let cut_off = async {
+        out_of_time.await;
+        // A moment for the batches in flight, so that they leave no lease behind.
+        stop.cancel();
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    };
+    tokio::select! {
+        () = drain.run(patience, &stop) => {}
+        () = show_progress(&syncer, &bar) => {}
+        () = cut_off => {}
+        () = abort.cancelled() => {}
+    }
+    bar.finish_and_clear();
+    syncer.database.close().await;
+
+    let unsettled = drain.unsettled();
+    let report = Report { settled: unsettled.is_empty(), deltas: syncer.tally(), unsettled };
+    args.format.print(&report, as_text);
+    Ok(Exit::done_if(report.settled))
+}
+
+fn as_text(report: &Report) -> String {
+    let Tally { applied, duplicate, rejected, clamped, dropped } = report.deltas;
+    let summary = format!(
+        "deltas: {applied} applied, {duplicate} already applied, {rejected} rejected, {clamped} clamped, {dropped} dropped"
+    );
+    let left = report.unsettled.iter().map(|left| {
+        let place = left.model.iter().chain(&left.node).join(" on ");
+        let dirty =
+            left.dirty.map(|dirty| format!(" (up to {dirty} counters)")).unwrap_or_default();
+        format!("NOT SETTLED {place}{dirty}: {}", left.reason)
+    });
+    std::iter::once(summary).chain(left).join("\n")
+}

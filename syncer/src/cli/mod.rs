@@ -1,0 +1,178 @@
+//! The command line.
+
+mod check;
+mod drain;
+mod init;
+mod output;
+mod rejects;
+mod run;
+mod schema;
+mod status;
+mod verify;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::Source;
+use crate::error::{Error, Result};
+
+const EXAMPLES: &str = "\
+Examples:
+  counter-syncer init --mysql mysql://app@127.0.0.1/site    write counter.toml
+  counter-syncer check --config counter.toml                test it against the servers
+  counter-syncer run --config counter.toml                  serve until SIGTERM
+  counter-syncer drain --redis redis://127.0.0.1 \\
+      --mysql mysql://app@127.0.0.1/site --counter problems.like_count
+
+Exit codes:
+  0  done
+  1  it ran, but something is left: unsettled deltas, kept rejects, a failed check, drift
+  2  the command line, the config or a table is wrong
+  3  a server could not be reached, or refused";
+
+/// Applies the counters in Redis to their MySQL columns, exactly once.
+#[derive(Parser)]
+#[command(name = "counter-syncer", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    source: Source,
+    /// How much to log to standard error: error, warn, info or debug
+    #[arg(
+        long,
+        env = "COUNTER_LOG_LEVEL",
+        value_name = "LEVEL",
+        default_value = "info",
+        global = true
+    )]
+    log_level: Level,
+    /// How to write the log
+    #[arg(
+        long,
+        env = "COUNTER_LOG_FORMAT",
+        value_name = "FORMAT",
+        default_value = "text",
+        global = true
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Flush deltas, answer misses and sweep deadlines until SIGTERM
+    Run(run::Args),
+    /// Flush what is pending now, and exit 0 only if all of it is settled
+    Drain(drain::Args),
+    /// Inspect the database and write a commented config
+    Init(init::Args),
+    /// Print the DDL of the syncer's tables, and the grants that it needs
+    Schema(schema::Args),
+    /// Test connections, tables, grants and risky settings
+    Check(output::Format),
+    /// Show backlog, age, leases, rejects and overdue deadlines
+    Status(output::Format),
+    /// List, retry or discard the deltas that could not be applied
+    #[command(subcommand)]
+    Rejects(rejects::Command),
+    /// Compare cached values with MySQL
+    Verify(verify::Args),
+    /// Print a completion script
+    #[command(
+        after_help = "Example:\n  counter-syncer completions bash > /etc/bash_completion.d/counter-syncer"
+    )]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    Done = 0,
+    Incomplete = 1,
+    Usage = 2,
+    Server = 3,
+}
+
+impl Exit {
+    fn done_if(complete: bool) -> Self {
+        if complete { Self::Done } else { Self::Incomplete }
+    }
+}
+
+pub async fn main() -> ExitCode {
+    let cli = Cli::parse();
+    start_logging(cli.log_level, cli.log_format);
+    let exit = dispatch(cli.command, &cli.source).await.unwrap_or_else(|error| {
+        match cli.log_format {
+            LogFormat::Text => eprintln!("error: {error}"),
+            LogFormat::Json => tracing::error!(%error, "exiting"),
+        }
+        match error {
+            Error::Config(_)
+            | Error::Schema(_)
+            | Error::Redis(counter_client::Error::InvalidUrl(_)) => Exit::Usage,
+            _ => Exit::Server,
+        }
+    });
+    ExitCode::from(exit as u8)
+}
+
+async fn dispatch(command: Command, source: &Source) -> Result<Exit> {
+    match command {
+        Command::Run(args) => run::run(args, source.load()?).await,
+        Command::Drain(args) => drain::run(args, source.load()?).await,
+        Command::Init(args) => init::run(args, source).await,
+        Command::Schema(args) => schema::run(&args, &source.load()?),
+        Command::Check(format) => check::run(format, source.load()?).await,
+        Command::Status(format) => status::run(format, source.load()?).await,
+        Command::Rejects(command) => rejects::run(command, source.load()?).await,
+        Command::Verify(args) => verify::run(args, source.load()?).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "counter-syncer", &mut script);
+            output::print(String::from_utf8_lossy(&script).trim_end());
+            Ok(Exit::Done)
+        }
+    }
+}
+
+fn start_logging(level: Level, format: LogFormat) {
+    // Only our own events: a library's debug log may hold statements or credentials.
+    let ours = Targets::new().with_target("counter_syncer", level);
+    let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let layer = match format {
+        LogFormat::Text => layer.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => layer.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(layer).with(ours).init();
+}
+
+/// Tokens that are cancelled by the first and by the second SIGTERM or SIGINT.
+fn on_signals() -> Result<[CancellationToken; 2]> {
+    let listen = |kind| {
+        signal(kind).map_err(|error| Error::Config(format!("cannot handle signals: {error}")))
+    };
+    let (mut terminate, mut interrupt) =
+        (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let tokens = [CancellationToken::new(), CancellationToken::new()];
+    let to_cancel = tokens.clone();
+    tokio::spawn(async move {
+        for token in to_cancel {
+            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            token.cancel();
+        }
+    });
+    Ok(tokens)
+}

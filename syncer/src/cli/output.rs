@@ -1,0 +1,40 @@
+//! Writing results, for people or for scripts.
+
+use std::io::Write;
+
+use itertools::Itertools;
+use serde::Serialize;
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Format {
+    pub fn print<T: Serialize>(self, result: &T, as_text: impl FnOnce(&T) -> String) {
+        match self.json.then(|| serde_json::to_string_pretty(result)) {
+            Some(Ok(json)) => print(&json),
+            _ => print(&as_text(result)),
+        }
+    }
+}
+
+/// Unlike `println!`, does not panic when `head` has closed the pipe.
+pub fn print(text: &str) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+pub fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<[String; N]> = std::iter::once(header.map(String::from)).chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).join("  ")
+    };
+    rows.iter().map(|row| line(row).trim_end().to_owned()).join("\n")
+}

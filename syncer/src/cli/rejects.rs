@@ -1,0 +1,179 @@
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::Exit;
+use super::output::{Format, table};
+use crate::config::{Config, is_name};
+use crate::error::{Error, Result, printable};
+use crate::mysql::rejects::{self, Filter};
+use crate::mysql::{Database, own_tables};
+use crate::plan::Reason;
+use crate::service::{Syncer, retry};
+
+#[derive(clap::Subcommand)]
+#[command(after_help = "Examples:
+  counter-syncer rejects list --reason out_of_range
+  counter-syncer rejects retry --model problems
+  counter-syncer rejects discard --model problems --id 1001
+  counter-syncer rejects import porblems")]
+pub enum Command {
+    /// Show rejects, newest first
+    List {
+        #[command(flatten)]
+        which: Which,
+        /// Show at most this many
+        #[arg(long, default_value_t = 100)]
+        limit: u64,
+    },
+    /// Apply rejects again; those that still fail are kept
+    Retry(Which),
+    /// Delete rejects for good
+    Discard {
+        #[command(flatten)]
+        which: Which,
+        /// Needed to discard without a filter
+        #[arg(long)]
+        all: bool,
+    },
+    /// Move the deltas of a model that is not in the config from Redis into the rejects
+    Import {
+        #[arg(value_parser = name)]
+        model: String,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Which {
+    /// Only this model
+    #[arg(long, value_parser = name)]
+    model: Option<String>,
+    /// Only this column
+    #[arg(long, value_parser = name)]
+    column: Option<String>,
+    /// Only this row
+    #[arg(long, allow_hyphen_values = true)]
+    id: Option<OsString>,
+    /// Only this reason
+    #[arg(long)]
+    reason: Option<Reason>,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn name(text: &str) -> std::result::Result<String, &'static str> {
+    if is_name(text) { Ok(text.to_owned()) } else { Err("a name is 1 to 64 of A-Z a-z 0-9 _") }
+}
+
+impl Which {
+    fn filter(&self) -> Filter {
+        let id = self.id.clone().map(OsString::into_vec);
+        Filter {
+            model: self.model.clone(),
+            column: self.column.clone(),
+            id,
+            reason: self.reason,
+            due: false,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Line {
+    key: String,
+    model: String,
+    id: String,
+    column: String,
+    reason: Reason,
+    amount: i128,
+    deltas: u64,
+    detail: String,
+    first_at: String,
+    last_at: String,
+}
+
+async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
+    let found = rejects::list(&mut database.session().await?, &which.filter(), limit).await?;
+    let lines = found.into_iter().map(|(reject, [first_at, last_at])| Line {
+        key: reject.key.to_string(),
+        model: reject.key.model().to_owned(),
+        id: reject.key.id().escape_ascii().to_string(),
+        column: reject.key.column().to_owned(),
+        reason: reject.reason,
+        amount: reject.amount,
+        deltas: reject.deltas,
+        detail: printable(&reject.detail),
+        first_at,
+        last_at,
+    });
+    which.format.print(&lines.collect::<Vec<Line>>(), |lines| {
+        let rows = lines.iter().map(|l| {
+            [
+                l.key.clone(),
+                format!("{:+}", l.amount),
+                l.reason.name().to_owned(),
+                l.last_at.clone(),
+                l.detail.clone(),
+            ]
+        });
+        let more =
+            if lines.len() as u64 == limit { "\nThere may be more: raise --limit." } else { "" };
+        if lines.is_empty() {
+            "No rejects.".to_owned()
+        } else {
+            table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
+        }
+    });
+    Ok(Exit::Done)
+}
+
+pub async fn run(command: Command, config: Config) -> Result<Exit> {
+    let database = Database::new(config.mysql()?, config.lease);
+    own_tables::ensure(&mut database.session().await?).await?;
+    let exit = match command {
+        Command::List { which, limit } => list(&database, &which, limit).await?,
+        Command::Discard { which, all } => {
+            if !all
+                && which.model.is_none()
+                && which.column.is_none()
+                && which.id.is_none()
+                && which.reason.is_none()
+            {
+                return Err(Error::Config(
+                    "say what to discard with --model, --column, --id or --reason, or give --all"
+                        .into(),
+                ));
+            }
+            let discarded =
+                rejects::discard(&mut database.session().await?, &which.filter()).await?;
+            which
+                .format
+                .print(&json!({ "discarded": discarded }), |_| format!("{discarded} discarded"));
+            Exit::Done
+        }
+        Command::Retry(which) => {
+            config.require_models()?;
+            let syncer = Syncer::new(config)?;
+            let retried = retry::matching(&syncer, &which.filter()).await?;
+            syncer.database.close().await;
+            which.format.print(&retried, |r| format!("{} settled, {} kept", r.settled, r.kept));
+            Exit::done_if(retried.kept == 0)
+        }
+        Command::Import { model, format } => {
+            config.require_models()?;
+            let syncer = Syncer::new(config)?;
+            let (moved, left) = retry::import(&syncer, &model).await?;
+            syncer.database.close().await;
+            format.print(&json!({ "moved": moved, "left": left }), |_| {
+                format!("{moved} deltas moved to the rejects, {left} counters left in a lease")
+            });
+            Exit::done_if(left == 0)
+        }
+    };
+    database.close().await;
+    Ok(exit)
+}

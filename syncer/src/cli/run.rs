@@ -1,0 +1,59 @@
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::{Exit, on_signals};
+use crate::config::{Config, metrics_address};
+use crate::error::Result;
+use crate::service::drain::Drain;
+use crate::service::{Syncer, http, supervise};
+
+/// Below the 30 seconds that Kubernetes and our systemd unit allow.
+const SHUTDOWN_TIME: Duration = Duration::from_secs(20);
+const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  counter-syncer run --config counter.toml --metrics
+  counter-syncer run --redis redis://127.0.0.1 --mysql mysql://app@127.0.0.1/site --counter problems.like_count")]
+pub struct Args {
+    /// Serve /metrics, /healthz and /readyz on a loopback port, or on an address [default when given: 9464]
+    #[arg(long, env = "COUNTER_METRICS", value_name = "ADDRESS", value_parser = metrics_address, num_args = 0..=1, default_missing_value = "9464")]
+    metrics: Option<SocketAddr>,
+}
+
+pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
+    config.require_models()?;
+    config.metrics = args.metrics.or(config.metrics);
+    let [stop, abort] = on_signals()?;
+    let syncer = Syncer::new(config)?;
+    if let Some(address) = syncer.config.metrics {
+        http::listen(&syncer, address).await?;
+    }
+    if stop.run_until_cancelled(supervise::start(&syncer)).await.transpose()?.is_none() {
+        return Ok(Exit::Done);
+    }
+
+    let drain = Drain::new(&syncer);
+    let work = async {
+        supervise::serve(&syncer, &stop).await;
+        tracing::info!("flushing before exit");
+        drain.run(SHUTDOWN_PATIENCE, &abort).await;
+        syncer.database.close().await;
+    };
+    let out_of_time = async {
+        stop.cancelled().await;
+        tokio::time::sleep(SHUTDOWN_TIME).await;
+    };
+    tokio::select! { () = work => {}, () = out_of_time => {}, () = abort.cancelled() => {} }
+    for left in drain.unsettled() {
+        tracing::warn!(
+            node = left.node,
+            model = left.model,
+            dirty = left.dirty,
+            reason = left.reason,
+            "deltas stay in Redis for the next start"
+        );
+    }
+    tracing::info!("stopped");
+    Ok(Exit::Done)
+}

@@ -1,0 +1,138 @@
+use futures_util::future::join_all;
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::Exit;
+use super::output::{Format, table};
+use crate::config::Config;
+use crate::error::Result;
+use crate::mysql::own_tables;
+use crate::mysql::rejects::{self, Filter, Group};
+use crate::protocol;
+use crate::service::{Syncer, sweep};
+
+#[derive(Default, Serialize)]
+struct Report {
+    backlog: Vec<Line>,
+    rejects: Vec<Group>,
+    deadlines: Vec<Deadlines>,
+    errors: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Line {
+    node: String,
+    model: String,
+    configured: bool,
+    dirty: u64,
+    oldest_ms: u64,
+    leased: u64,
+    loads: u64,
+}
+
+#[derive(Serialize)]
+struct Deadlines {
+    model: String,
+    overdue: u64,
+    oldest_seconds: i64,
+}
+
+impl Report {
+    /// Whatever fails, the rest is still shown.
+    fn note<T>(&mut self, result: Result<T>) -> Option<T> {
+        result.map_err(|error| self.errors.push(error.to_string())).ok()
+    }
+}
+
+async fn reject_groups(syncer: &Syncer) -> Result<Vec<Group>> {
+    let mut session = syncer.database.session().await?;
+    if !own_tables::exists(&mut session, "counter_rejects").await? {
+        return Ok(Vec::new());
+    }
+    rejects::groups(&mut session, &Filter::default()).await
+}
+
+pub async fn run(format: Format, config: Config) -> Result<Exit> {
+    let syncer = Syncer::new(config)?;
+    let mut report = Report::default();
+    let nodes = report.note(syncer.primaries().await).unwrap_or_default();
+    for (node, backlog) in
+        nodes.iter().zip(join_all(nodes.iter().map(|node| protocol::backlog(node, None))).await)
+    {
+        let Some(backlog) = report.note(backlog) else { continue };
+        let dirty =
+            backlog.models.iter().filter(|(_, pending)| pending.dirty > 0).map(|(name, _)| name);
+        for model in
+            syncer.config.models.iter().map(|model| &model.name).chain(dirty).sorted().dedup()
+        {
+            let pending = backlog.models.get(model).copied().unwrap_or_default();
+            report.backlog.push(Line {
+                node: node.address.to_string(),
+                model: model.clone(),
+                configured: syncer.model(model).is_some(),
+                dirty: pending.dirty,
+                oldest_ms: backlog.age(&pending).as_millis() as u64,
+                leased: pending.leased,
+                loads: pending.loads,
+            });
+        }
+    }
+    for model in
+        syncer.models.iter().filter(|model| model.config.deadline.is_some() && !nodes.is_empty())
+    {
+        if let Some(due) = report.note(sweep::overdue(&syncer, model).await) {
+            let model = model.config.name.clone();
+            report.deadlines.push(Deadlines {
+                model,
+                overdue: due.overdue,
+                oldest_seconds: due.lag_seconds(),
+            });
+        }
+    }
+    report.rejects = report.note(reject_groups(&syncer).await).unwrap_or_default();
+    syncer.database.close().await;
+    format.print(&report, as_text);
+    Ok(if report.errors.is_empty() { Exit::Done } else { Exit::Server })
+}
+
+fn as_text(report: &Report) -> String {
+    let backlog = report.backlog.iter().map(|line| {
+        let oldest = if line.dirty == 0 {
+            "-".to_owned()
+        } else {
+            format!("{:.1}s", line.oldest_ms as f64 / 1000.0)
+        };
+        [
+            line.node.clone(),
+            line.model.clone(),
+            line.dirty.to_string(),
+            oldest,
+            line.leased.to_string(),
+            line.loads.to_string(),
+        ]
+    });
+    let mut parts = vec![table(["NODE", "MODEL", "DIRTY", "OLDEST", "LEASED", "LOADS"], backlog)];
+    if !report.rejects.is_empty() {
+        let rows = report
+            .rejects
+            .iter()
+            .map(|g| [g.model.clone(), g.reason.name().to_owned(), g.rejects.to_string()]);
+        parts.push(table(["MODEL", "REASON", "REJECTS"], rows));
+    } else if report.errors.is_empty() {
+        parts.push("No rejects.".to_owned());
+    }
+    if !report.deadlines.is_empty() {
+        let rows = report
+            .deadlines
+            .iter()
+            .map(|d| [d.model.clone(), d.overdue.to_string(), format!("{}s", d.oldest_seconds)]);
+        parts.push(table(["MODEL", "OVERDUE DEADLINES", "OLDEST"], rows));
+    }
+    let unconfigured =
+        report.backlog.iter().filter(|line| !line.configured).map(|line| &line.model);
+    parts.extend(unconfigured.sorted().dedup().map(|model| {
+        format!("The model {model} has deltas but is not in the config. Add it, or if it is a typo, run: counter-syncer rejects import {model}")
+    }));
+    parts.extend(report.errors.iter().map(|error| format!("ERROR {error}")));
+    parts.join("\n\n")
+}

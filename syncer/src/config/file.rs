@@ -1,0 +1,177 @@
+//! Reading the TOML file. An error gives the line's number, never its text: it may hold a password.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
+
+use serde::Deserialize;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, Deserializer};
+
+use super::{Scalar, urls};
+use crate::error::{Error, Result, printable};
+use crate::plan::{OnMissingRow, OnOutOfRange};
+
+type Text = Option<Spanned<String>>;
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Keys {
+    pub redis: Text,
+    pub mysql: Text,
+    pub interval: Text,
+    pub schedule: Text,
+    pub lease: Text,
+    pub workers: Option<Spanned<i64>>,
+    pub batch_size: Option<Spanned<i64>>,
+    pub retry_missing_rows_for: Text,
+    pub metrics: Text,
+    #[serde(default)]
+    pub models: BTreeMap<Spanned<String>, ModelKeys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [models.NAME] section")]
+pub struct ModelKeys {
+    #[serde(default)]
+    pub columns: Vec<Spanned<String>>,
+    pub table: Text,
+    pub id: Text,
+    #[serde(default)]
+    pub on_missing_row: OnMissingRow,
+    #[serde(default)]
+    pub on_out_of_range: OnOutOfRange,
+    #[serde(default)]
+    pub touch_timestamps: bool,
+    pub interval: Text,
+    pub schedule: Text,
+    pub deadline: Option<DeadlineKeys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [models.NAME.deadline] section")]
+pub struct DeadlineKeys {
+    pub column: String,
+    pub set: Spanned<BTreeMap<String, Scalar>>,
+    #[serde(default)]
+    pub only_if: BTreeMap<String, Scalar>,
+    pub zone: Text,
+}
+
+#[derive(Default)]
+pub struct File {
+    path: String,
+    text: String,
+}
+
+/// Whether a key can hold this as a model or column name.
+pub fn is_name(name: &str) -> bool {
+    counter_client::Key::new(name, 0, name).is_ok()
+}
+
+pub fn nearest<'a>(name: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
+    valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}
+
+fn decode(bytes: &[u8]) -> std::result::Result<String, String> {
+    // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
+    let encoding = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
+            return Err("it is UTF-32: save it as UTF-8".into());
+        }
+        [_, 0, ..] => encoding_rs::UTF_16LE,
+        [0, _, ..] => encoding_rs::UTF_16BE,
+        _ => encoding_rs::UTF_8,
+    };
+    let (text, encoding, malformed) = encoding.decode(bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    if malformed {
+        let line = text.split('\n').position(|line| line.contains('\u{fffd}')).unwrap_or(0) + 1;
+        return Err(format!(
+            "line {line} is not valid {}: save the file as UTF-8",
+            encoding.name()
+        ));
+    }
+    Ok(text)
+}
+
+impl File {
+    pub fn read(path: &Path) -> Result<Self> {
+        let text =
+            std::fs::read(path).map_err(|error| error.to_string()).and_then(|bytes| decode(&bytes));
+        let path = path.display().to_string();
+        match text {
+            Ok(text) => Ok(Self { path, text }),
+            Err(reason) => Err(Error::Config(format!("cannot read {path}: {reason}"))),
+        }
+    }
+
+    pub fn error(&self, span: Range<usize>, message: &str) -> Error {
+        let line = self.text.bytes().take(span.start).filter(|b| *b == b'\n').count() + 1;
+        Error::Config(format!("{}, line {line}: {}", self.path, printable(message)))
+    }
+
+    /// Checks a value if it is there, and blames its line and key.
+    pub fn check<T, U>(
+        &self,
+        key: &str,
+        value: &Option<Spanned<T>>,
+        check: impl FnOnce(&T) -> std::result::Result<U, String>,
+    ) -> Result<Option<U>> {
+        let Some(value) = value else { return Ok(None) };
+        check(value.get_ref())
+            .map(Some)
+            .map_err(|reason| self.error(value.span(), &format!("{key}: {reason}")))
+    }
+
+    /// The `overridden` keys are skipped, so their variables need not be set.
+    pub fn parse(&self, overridden: &[&str]) -> Result<Keys> {
+        let mut table = DeTable::parse(&self.text).map_err(|error| self.toml_error(&error))?;
+        overridden.iter().for_each(|key| _ = table.get_mut().remove(*key));
+        table.get_mut().iter_mut().try_for_each(|(_, value)| self.expand(value))?;
+        Keys::deserialize(Deserializer::from(table)).map_err(|error| self.toml_error(&error))
+    }
+
+    fn expand(&self, value: &mut Spanned<DeValue>) -> Result<()> {
+        let span = value.span();
+        match value.get_mut() {
+            DeValue::String(text) => {
+                *text = urls::expand(text).map_err(|e| self.error(span, &e))?.into()
+            }
+            DeValue::Array(values) => values.iter_mut().try_for_each(|value| self.expand(value))?,
+            DeValue::Table(table) => {
+                table.iter_mut().try_for_each(|(_, value)| self.expand(value))?
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn toml_error(&self, error: &toml::de::Error) -> Error {
+        let span = error.span().unwrap_or_default();
+        let mut message = error.message().to_owned();
+        // Serde writes: unknown field `given`, expected one of `valid`, `valid`.
+        let mut quoted = error.message().split('`').skip(1).step_by(2);
+        if message.starts_with("unknown ")
+            && let Some(given) = quoted.next()
+            && let Some(near) = nearest(given, quoted)
+        {
+            message = format!("{}; did you mean `{near}`?", message.replacen("field", "key", 1));
+        } else if let Some((_, expected)) =
+            message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid type"))
+        {
+            message = format!("this value has the wrong type: expected {expected}");
+        }
+        let rest_of_line =
+            self.text.get(span.start..).and_then(|rest| rest.lines().next()).unwrap_or_default();
+        if rest_of_line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
+            message += " (the line has typographic quotes: use straight ones)";
+        } else if rest_of_line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
+            message += " (the line has a no-break or invisible space: retype it)";
+        } else if message.contains("escape") {
+            message += " (put a value that holds a backslash in 'single quotes')";
+        }
+        self.error(span, &message)
+    }
+}

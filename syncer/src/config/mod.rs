@@ -1,0 +1,108 @@
+//! The configuration: a file, flags and the environment, checked and merged.
+
+mod file;
+mod schedule;
+mod source;
+mod urls;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use counter_client::connection::Endpoint;
+use jiff::tz::TimeZone;
+use serde::Deserialize;
+use sqlx::mysql::MySqlConnectOptions;
+
+pub use file::is_name;
+pub use schedule::Schedule;
+pub use source::{Source, metrics_address};
+
+use crate::error::{Error, Result};
+use crate::plan::{OnMissingRow, OnOutOfRange};
+
+/// No `Debug`: it holds secrets.
+pub struct Config {
+    redis: Option<Endpoint>,
+    mysql: Option<MySqlConnectOptions>,
+    pub lease: Duration,
+    pub workers: usize,
+    pub batch_size: usize,
+    pub retry_missing_rows_for: Duration,
+    pub metrics: Option<SocketAddr>,
+    pub models: Vec<ModelConfig>,
+}
+
+#[derive(Debug, Clone)]
+pub struct ModelConfig {
+    pub name: String,
+    pub table: String,
+    /// `None` for the primary key.
+    pub id: Option<String>,
+    pub columns: Vec<String>,
+    pub on_missing_row: OnMissingRow,
+    pub on_out_of_range: OnOutOfRange,
+    pub touch_timestamps: bool,
+    pub schedule: Schedule,
+    pub deadline: Option<DeadlineConfig>,
+}
+
+#[derive(Debug, Clone)]
+pub struct DeadlineConfig {
+    pub column: String,
+    pub set: BTreeMap<String, Scalar>,
+    pub only_if: BTreeMap<String, Scalar>,
+    pub zone: TimeZone,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(untagged, expecting = "expected text, an integer, true or false")]
+pub enum Scalar {
+    Text(String),
+    Integer(i64),
+    Boolean(bool),
+}
+
+fn absent(key: &str, variable: &str) -> Error {
+    Error::Config(format!(
+        "no {key} URL: give --{key} URL, set {variable}, or put `{key}` in a file named by --config"
+    ))
+}
+
+impl Config {
+    pub fn redis(&self) -> Result<Endpoint> {
+        self.redis.clone().ok_or_else(|| absent("redis", "COUNTER_REDIS"))
+    }
+
+    pub fn mysql(&self) -> Result<MySqlConnectOptions> {
+        self.mysql.clone().ok_or_else(|| absent("mysql", "COUNTER_MYSQL"))
+    }
+
+    pub fn require_models(&self) -> Result<()> {
+        if self.models.is_empty() {
+            return Err(Error::Config(
+                "no counters are configured: give --counter model.column, or a [models.NAME] \
+                 section in a file named by --config (`counter-syncer init` writes one)"
+                    .into(),
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl ModelConfig {
+    /// A model with every default, and no columns yet.
+    pub fn named(name: &str, schedule: Schedule) -> Self {
+        Self {
+            name: name.to_owned(),
+            table: name.to_owned(),
+            id: None,
+            columns: Vec::new(),
+            on_missing_row: OnMissingRow::default(),
+            on_out_of_range: OnOutOfRange::default(),
+            touch_timestamps: false,
+            schedule,
+            deadline: None,
+        }
+    }
+}

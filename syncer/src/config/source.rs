@@ -1,0 +1,225 @@
+//! Merging flags, the environment and the file into a [`Config`]. They win in that order.
+
+use std::collections::HashMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use counter_client::connection::Endpoint;
+use jiff::tz::TimeZone;
+use toml::Spanned;
+
+use super::file::{DeadlineKeys, File, ModelKeys, is_name};
+use super::schedule::duration;
+use super::{Config, DeadlineConfig, ModelConfig, Schedule, urls};
+use crate::error::{Error, Result};
+
+const DEFAULT_FILE: &str = "counter.toml";
+const NAME_RULE: &str = "must be 1 to 64 of A-Z a-z 0-9 _";
+const HOUR: Duration = Duration::from_secs(3_600);
+
+#[derive(clap::Args, Default)]
+#[command(next_help_heading = "Configuration")]
+pub struct Source {
+    /// Config file [default: ./counter.toml, if it exists and --counter is not given]
+    #[arg(short, long, env = "COUNTER_CONFIG", value_name = "FILE", global = true)]
+    config: Option<PathBuf>,
+    /// redis://host:port, rediss://... or redis+sentinel://host1,host2/name
+    #[arg(long, env = "COUNTER_REDIS", value_name = "URL", hide_env_values = true, global = true)]
+    redis: Option<String>,
+    /// mysql://user:password@host:port/database
+    #[arg(long, env = "COUNTER_MYSQL", value_name = "URL", hide_env_values = true, global = true)]
+    mysql: Option<String>,
+    /// A counter column; repeat it, or separate with commas
+    #[arg(
+        long,
+        env = "COUNTER_COUNTERS",
+        value_name = "MODEL.COLUMN",
+        value_delimiter = ',',
+        global = true
+    )]
+    counter: Vec<String>,
+    /// Time between flushes, such as 250ms or 5s [default: 1s]
+    #[arg(long, env = "COUNTER_INTERVAL", value_name = "TIME", value_parser = Schedule::interval, global = true)]
+    interval: Option<Schedule>,
+    /// Flush on a cron schedule instead, such as "0 */5 * * * *"
+    #[arg(long, env = "COUNTER_SCHEDULE", value_name = "CRON", value_parser = Schedule::cron, conflicts_with = "interval", global = true)]
+    schedule: Option<Schedule>,
+}
+
+/// A port alone is on loopback.
+pub fn metrics_address(text: &str) -> std::result::Result<SocketAddr, String> {
+    let port = text.trim_start_matches("localhost").trim_start_matches(':').parse();
+    let address =
+        port.map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port))).or_else(|_| text.parse());
+    address.map_err(|_| format!("{text:?} is not a port, or an address such as \"127.0.0.1:9464\""))
+}
+
+fn within(number: i64, max: i64) -> std::result::Result<usize, String> {
+    if (1..=max).contains(&number) {
+        Ok(number as usize)
+    } else {
+        Err(format!("{number} must be from 1 to {max}"))
+    }
+}
+
+fn schedule(
+    file: &File,
+    interval: &Option<Spanned<String>>,
+    cron: &Option<Spanned<String>>,
+) -> Result<Option<Schedule>> {
+    let interval = file.check("interval", interval, |text| Schedule::interval(text))?;
+    let cron = file.check("schedule", cron, |text| match interval {
+        Some(_) => Err("give either `interval` or `schedule`, not both".into()),
+        None => Schedule::cron(text),
+    })?;
+    Ok(interval.or(cron))
+}
+
+fn deadline(file: &File, keys: DeadlineKeys) -> Result<DeadlineConfig> {
+    if keys.set.get_ref().is_empty() {
+        return Err(
+            file.error(keys.set.span(), "set: name what to assign, as in { status = \"expired\" }")
+        );
+    }
+    let zone = file.check("zone", &keys.zone, |name| {
+        TimeZone::get(name).map_err(|_| {
+            format!("{name:?} is not a zone such as \"Europe/Berlin\", or tzdata is not installed")
+        })
+    })?;
+    Ok(DeadlineConfig {
+        column: keys.column,
+        set: keys.set.into_inner(),
+        only_if: keys.only_if,
+        zone: zone.unwrap_or(TimeZone::UTC),
+    })
+}
+
+fn model(
+    file: &File,
+    name: &Spanned<String>,
+    keys: ModelKeys,
+    default: &Schedule,
+) -> Result<ModelConfig> {
+    if let Some(bad) = keys.columns.iter().chain([name]).find(|name| !is_name(name.get_ref())) {
+        return Err(file.error(bad.span(), &format!("the name {:?} {NAME_RULE}", bad.get_ref())));
+    }
+    if keys.columns.is_empty() && keys.deadline.is_none() {
+        return Err(file.error(name.span(), "this model needs `columns`, such as [\"like_count\"]"));
+    }
+    Ok(ModelConfig {
+        name: name.get_ref().clone(),
+        table: keys.table.unwrap_or_else(|| name.clone()).into_inner(),
+        id: keys.id.map(Spanned::into_inner),
+        columns: keys.columns.into_iter().map(Spanned::into_inner).collect(),
+        on_missing_row: keys.on_missing_row,
+        on_out_of_range: keys.on_out_of_range,
+        touch_timestamps: keys.touch_timestamps,
+        schedule: schedule(file, &keys.interval, &keys.schedule)?
+            .unwrap_or_else(|| default.clone()),
+        deadline: keys.deadline.map(|keys| deadline(file, keys)).transpose()?,
+    })
+}
+
+/// Two keys for one cell would each cache a value that misses the other's deltas.
+fn refuse_aliases(models: &[ModelConfig]) -> Result<()> {
+    let mut seen = HashMap::new();
+    for model in models {
+        for column in &model.columns {
+            if let Some(other) = seen.insert((&model.table, column.to_lowercase()), &model.name) {
+                let (table, name) = (&model.table, &model.name);
+                return Err(Error::Config(format!(
+                    "the column {table}.{column} is configured twice, in models {other} and {name}"
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Source {
+    /// The Redis and MySQL URLs as they were given on the command line or in the environment.
+    pub fn urls(&self) -> (Option<&str>, Option<&str>) {
+        (self.redis.as_deref(), self.mysql.as_deref())
+    }
+
+    pub fn load(&self) -> Result<Config> {
+        let default =
+            Some(Path::new(DEFAULT_FILE)).filter(|path| self.counter.is_empty() && path.exists());
+        self.merge(
+            &self.config.as_deref().or(default).map(File::read).transpose()?.unwrap_or_default(),
+        )
+    }
+
+    pub fn load_without_file(&self) -> Result<Config> {
+        self.merge(&File::default())
+    }
+
+    fn merge(&self, file: &File) -> Result<Config> {
+        let overridden =
+            [self.redis.as_ref().map(|_| "redis"), self.mysql.as_ref().map(|_| "mysql")];
+        let keys = file.parse(&overridden.into_iter().flatten().collect::<Vec<_>>())?;
+
+        let redis = |url: &String| Endpoint::parse(url).map_err(|error| error.to_string());
+        let mysql =
+            |url: &String| urls::mysql(url).map_err(|reason| format!("invalid URL: {reason}"));
+        let flag =
+            |name: &'static str| move |reason: String| Error::Config(format!("--{name}: {reason}"));
+        let default = schedule(file, &keys.interval, &keys.schedule)?;
+        let default =
+            self.interval.clone().or(self.schedule.clone()).or(default).unwrap_or_default();
+
+        let models = keys.models.into_iter().map(|(name, keys)| model(file, &name, keys, &default));
+        let mut models: Vec<ModelConfig> = models.collect::<Result<_>>()?;
+        for counter in &self.counter {
+            let names = counter
+                .trim()
+                .split_once('.')
+                .filter(|(model, column)| is_name(model) && is_name(column));
+            let malformed = || {
+                flag("counter")(format!(
+                    "{counter:?} is not model.column, where each name {NAME_RULE}"
+                ))
+            };
+            let (name, column) = names.ok_or_else(malformed)?;
+            let at = models.iter().position(|model| model.name == name).unwrap_or_else(|| {
+                models.push(ModelConfig::named(name, default.clone()));
+                models.len() - 1
+            });
+            if !models[at].columns.iter().any(|known| known == column) {
+                models[at].columns.push(column.to_owned());
+            }
+        }
+        refuse_aliases(&models)?;
+
+        let lease = file
+            .check("lease", &keys.lease, |text| duration(text, Duration::from_millis(100), HOUR))?;
+        let retry = file.check("retry_missing_rows_for", &keys.retry_missing_rows_for, |text| {
+            duration(text, Duration::ZERO, 365 * 24 * HOUR)
+        })?;
+        Ok(Config {
+            redis: self
+                .redis
+                .as_ref()
+                .map(redis)
+                .transpose()
+                .map_err(flag("redis"))?
+                .or(file.check("redis", &keys.redis, redis)?),
+            mysql: self
+                .mysql
+                .as_ref()
+                .map(mysql)
+                .transpose()
+                .map_err(flag("mysql"))?
+                .or(file.check("mysql", &keys.mysql, mysql)?),
+            lease: lease.unwrap_or(Duration::from_secs(30)),
+            workers: file.check("workers", &keys.workers, |n| within(*n, 64))?.unwrap_or(4),
+            batch_size: file
+                .check("batch_size", &keys.batch_size, |n| within(*n, 10_000))?
+                .unwrap_or(2_000),
+            retry_missing_rows_for: retry.unwrap_or(HOUR),
+            metrics: file.check("metrics", &keys.metrics, |text| metrics_address(text))?,
+            models,
+        })
+    }
+}

@@ -1,0 +1,136 @@
+//! Expiring rows. The time column decides, and Redis only says when to look.
+
+use std::collections::BTreeMap;
+
+use itertools::Itertools;
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+
+use super::cells::write_or_isolate;
+use super::id::RowId;
+use super::rows::{Located, Locking};
+use super::session::Row;
+use super::table::find;
+use super::{Session, Table, sql};
+use crate::config::{DeadlineConfig, Scalar};
+use crate::error::{Error, Result};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Swept {
+    /// It has fired, had fired before, or was cancelled; or there is no such row.
+    Done,
+    /// The time column now says this Unix second.
+    Postponed(i64),
+    Locked,
+    Refused(String),
+}
+
+pub(super) fn validate(table: &Table) -> Result<()> {
+    let Some(deadline) = &table.model.deadline else { return Ok(()) };
+    let problem = |name: &str, text: &str| {
+        Error::Schema(format!("deadline column `{}`.`{name}` {text}", table.model.table))
+    };
+    let column =
+        |name: &str| find(&table.columns, name).ok_or_else(|| problem(name, "does not exist"));
+    if !["datetime", "timestamp"].contains(&column(&deadline.column)?.data_type.as_str()) {
+        return Err(problem(&deadline.column, "is not a DATETIME or TIMESTAMP"));
+    }
+    for (name, value) in deadline.set.iter().chain(&deadline.only_if) {
+        let column = column(name)?;
+        if let (Scalar::Text(text), "enum") = (value, column.data_type.as_str())
+            && !column
+                .full_type
+                .to_lowercase()
+                .contains(&format!("'{}'", text.to_lowercase().replace('\'', "''")))
+        {
+            return Err(problem(name, &format!("is {}, which lacks {text:?}", column.full_type)));
+        }
+    }
+    Ok(())
+}
+
+fn pairs(values: &BTreeMap<String, Scalar>, operator: &str) -> Vec<String> {
+    let pair = |(name, value): (&String, &Scalar)| {
+        let value = match value {
+            Scalar::Text(text) => sql::text(text),
+            Scalar::Integer(number) => number.to_string(),
+            Scalar::Boolean(flag) => u8::from(*flag).to_string(),
+        };
+        format!("{} {operator} {value}", sql::name(name))
+    };
+    values.iter().map(pair).collect()
+}
+
+/// `None` for NULL and for a zero date. A local time that occurs twice is the later: never early.
+fn instant(row: &Row, at: usize, zone: &TimeZone) -> Option<Timestamp> {
+    zone.to_ambiguous_timestamp(row.text(at).parse::<DateTime>().ok()?).later().ok()
+}
+
+/// Expires those of the rows whose time has come, in one transaction. Returns what became of each
+/// id, and how many rows changed.
+pub async fn sweep(
+    session: &mut Session<'_>,
+    table: &Table,
+    deadline: &DeadlineConfig,
+    ids: &[&[u8]],
+) -> Result<(Vec<Swept>, u64)> {
+    validate(table)?;
+    // The session's zone is UTC, so that is what a TIMESTAMP is shown in.
+    let is_local =
+        find(&table.columns, &deadline.column).is_some_and(|c| c.data_type == "datetime");
+    let zone = if is_local { &deadline.zone } else { &TimeZone::UTC };
+    let time = sql::name(&deadline.column);
+    let parsed: Vec<Option<RowId>> = ids.iter().map(|id| table.id_type.parse(id).ok()).collect();
+    let rows: Vec<RowId> = parsed.iter().flatten().cloned().sorted().dedup().collect();
+
+    session.begin().await?;
+    let work = async {
+        let located = table
+            .locate(session, &rows, &[time.clone(), "UTC_TIMESTAMP(6)".into()], Locking::Skip)
+            .await?;
+        let (mut swept, mut due) = (BTreeMap::new(), Vec::new());
+        for (id, located) in rows.iter().zip(located) {
+            match located {
+                Located::Row(row) => {
+                    match instant(&row, 1, zone).zip(instant(&row, 2, &TimeZone::UTC)) {
+                        Some((at, now)) if at <= now => due.push((id, row.text(1))),
+                        Some((at, _)) => {
+                            _ = swept.insert(
+                                id,
+                                Swept::Postponed(
+                                    at.as_second() + i64::from(at.subsec_nanosecond() > 0),
+                                ),
+                            )
+                        }
+                        None => {}
+                    }
+                }
+                Located::Locked => _ = swept.insert(id, Swept::Locked),
+                Located::Missing | Located::Misspelt => {}
+            }
+        }
+        let update = |due: &[(&RowId, String)]| {
+            let latest = due.iter().map(|(_, at)| at.as_str()).max().unwrap_or_default();
+            let guards = [
+                table.id_in(due.iter().map(|(id, _)| *id)),
+                format!("{time} <= {}", sql::text(latest)),
+                format!("NOT ({})", pairs(&deadline.set, "<=>").join(" AND ")),
+            ];
+            let guards = guards.into_iter().chain(pairs(&deadline.only_if, "<=>")).join(" AND ");
+            format!(
+                "UPDATE {} SET {} WHERE {guards}",
+                table.by_id(),
+                pairs(&deadline.set, "=").join(", ")
+            )
+        };
+        let (fired, refused) = write_or_isolate(session, &due, |_, _| false, update).await?;
+        swept.extend(refused.into_iter().map(|((id, _), message)| (*id, Swept::Refused(message))));
+        let fate = |id: &Option<RowId>| {
+            id.as_ref().and_then(|id| swept.get(id)).cloned().unwrap_or(Swept::Done)
+        };
+        Ok((parsed.iter().map(fate).collect(), fired))
+    }
+    .await;
+    session.finish(work).await
+}

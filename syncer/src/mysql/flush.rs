@@ -1,0 +1,120 @@
+//! The two transactions that join columns and ledger: the flush, and the read-only snapshot.
+
+use std::time::Instant;
+
+use super::cells::Cells;
+use super::rejects::{self, Reject};
+use super::{Locking, Session, Table, ledger};
+use crate::error::Result;
+use crate::ledger::{Counter, Ledger, spans};
+use crate::metrics::Tally;
+use crate::plan::{Fate, Found, Outcome, Reason};
+
+pub struct Flushed {
+    /// One for each counter.
+    pub outcomes: Vec<Outcome>,
+    pub tally: Tally,
+    pub rows: u64,
+}
+
+async fn read_ledger(
+    session: &mut Session<'_>,
+    model: &str,
+    counters: &[Counter],
+) -> Result<Ledger> {
+    let spans = spans(counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id));
+    ledger::read(session, model, &spans).await
+}
+
+/// Settles the new deltas of one model's counters in one transaction. Without a table, they all go
+/// to the rejects. If it fails, even in COMMIT, it is safe to run again.
+pub async fn flush(
+    session: &mut Session<'_>,
+    model: &str,
+    table: Option<&Table>,
+    counters: &[Counter],
+    locking: Locking,
+    started: Instant,
+) -> Result<Flushed> {
+    session.begin().await?;
+    let work = async {
+        // Rows first: whoever applied a delta before us has committed by the time we hold its row.
+        let mut cells = match table {
+            Some(table) => {
+                Some(Cells::find(session, table, counters.iter().map(|c| &c.key), locking).await?)
+            }
+            None => None,
+        };
+        let ledger = read_ledger(session, model, counters).await?;
+        let owed = |counter| ledger.new_deltas(counter).map(|delta| i128::from(delta.amount)).sum();
+        let amounts: Vec<i128> = counters.iter().map(owed).collect();
+        let (outcomes, rows) = match &mut cells {
+            Some(cells) => cells.add(session, &amounts, started).await?,
+            None => {
+                let fate =
+                    Fate::Rejected(Reason::UnknownModel, "the model is not in the config".into());
+                (vec![Outcome { fate, change: 0, value: None }; counters.len()], 0)
+            }
+        };
+
+        let (mut tally, mut settled, mut rejected) = (Tally::default(), Vec::new(), Vec::new());
+        for ((counter, outcome), amount) in counters.iter().zip(&outcomes).zip(amounts) {
+            let deltas = ledger.new_deltas(counter).count() as u64;
+            match &outcome.fate {
+                Fate::Locked | Fate::HeldUp => continue,
+                Fate::Applied => tally.applied += deltas,
+                Fate::Clamped => tally.clamped += deltas,
+                Fate::Dropped => tally.dropped += deltas,
+                Fate::Rejected(reason, detail) => {
+                    tally.rejected += deltas;
+                    let reject = Reject {
+                        key: counter.key.clone(),
+                        reason: *reason,
+                        amount,
+                        deltas,
+                        detail: detail.clone(),
+                    };
+                    rejected.extend((amount != 0).then_some(reject));
+                }
+            }
+            tally.duplicate += counter.deltas.len() as u64 - deltas;
+            settled.extend(ledger.new_deltas(counter).map(|delta| delta.id));
+        }
+        rejects::record(session, &rejected).await?;
+        // Last, so that workers hold the ledger's lock only for their COMMIT.
+        ledger::extend(session, model, &settled).await?;
+        Ok(Flushed { outcomes, tally, rows })
+    }
+    .await;
+    session.finish(work).await
+}
+
+/// Reads what Redis should cache for each counter: its column, less those of its deltas that are
+/// settled. It writes and locks nothing, so a locked row or a read-only server does not stop it.
+pub async fn snapshot(
+    session: &mut Session<'_>,
+    table: &Table,
+    counters: &[Counter],
+) -> Result<Vec<Found>> {
+    // With no deltas to look up, the one SELECT is its own snapshot.
+    let needs_ledger = counters.iter().any(|counter| !counter.deltas.is_empty());
+    if needs_ledger {
+        session.begin_snapshot().await?;
+    }
+    let work = async {
+        let cells =
+            Cells::find(session, table, counters.iter().map(|c| &c.key), Locking::None).await?;
+        let ledger = read_ledger(session, &table.model.name, counters).await?;
+        let found = counters.iter().enumerate().map(|(at, counter)| {
+            Ok(match cells.found(at)? {
+                Found::Value(column, range) => {
+                    Found::Value(ledger.without_settled(counter, column), range)
+                }
+                other => other,
+            })
+        });
+        found.collect()
+    }
+    .await;
+    if needs_ledger { session.finish(work).await } else { work }
+}

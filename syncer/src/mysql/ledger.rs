@@ -1,0 +1,66 @@
+//! The `counter_ledger` table. Each run has an anchor: the range that starts at 0, which no delta
+//! has. Locking it is what lets one transaction at a time extend the run.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use itertools::Itertools;
+
+use super::session::Session;
+use super::sql;
+use crate::error::{Error, Result};
+use crate::ledger::{DeltaId, Ledger, Range, spans};
+
+/// Reads the ranges that overlap the spans. However many ranges a run has, it visits only those.
+pub async fn read(
+    session: &mut Session<'_>,
+    model: &str,
+    spans: &BTreeMap<u64, RangeInclusive<u64>>,
+) -> Result<Ledger> {
+    let model = sql::text(model);
+    let mut ranges = Vec::new();
+    for spans in spans.iter().collect_vec().chunks(100) {
+        let selects = spans.iter().map(|(run, span)| {
+            let select = format!("SELECT run, first_seq, last_seq FROM counter_ledger WHERE run = '{run:016x}' AND model = {model}");
+            let (first, last) = (span.start(), span.end());
+            format!("({select} AND first_seq < {first} ORDER BY first_seq DESC LIMIT 1) UNION ALL ({select} AND first_seq BETWEEN {first} AND {last})")
+        });
+        let query = selects.format(" UNION ALL ").to_string();
+        for row in session.rows(query).await? {
+            let run = u64::from_str_radix(&row.text(0), 16)
+                .map_err(|_| Error::Schema("counter_ledger holds a malformed run".into()))?;
+            ranges.push(Range { run, first: row.number(1)?, last: row.number(2)? });
+        }
+    }
+    Ok(ranges.into_iter().collect())
+}
+
+fn upsert(model: &str, ranges: impl Iterator<Item = Range>, last: &str) -> String {
+    let model = sql::text(model);
+    let values = ranges
+        .map(|Range { run, first, last }| format!("('{run:016x}', {model}, {first}, {last})"));
+    format!(
+        "INSERT INTO counter_ledger (run, model, first_seq, last_seq) VALUES {} ON DUPLICATE KEY UPDATE last_seq = {last}",
+        values.format(", ")
+    )
+}
+
+/// Records the ids, or fails if another transaction has recorded one since the ledger was read.
+pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> Result<()> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let spans = spans(ids.iter().copied());
+    let anchors =
+        upsert(model, spans.keys().map(|run| Range { run: *run, first: 0, last: 0 }), "last_seq");
+    session.execute(anchors).await?;
+
+    let extension = read(session, model, &spans).await?.extend(ids);
+    let extension = extension.ok_or(Error::Overtaken("another flush settled the same deltas"))?;
+    for ranges in extension.delete.chunk_by(|a, b| a.run == b.run) {
+        let (run, starts) = (ranges[0].run, ranges.iter().map(|range| range.first).join(", "));
+        let model = sql::text(model);
+        session.execute(format!("DELETE FROM counter_ledger WHERE run = '{run:016x}' AND model = {model} AND first_seq IN ({starts})")).await?;
+    }
+    session.execute(upsert(model, extension.put.into_iter(), "VALUES(last_seq)")).await.map(drop)
+}

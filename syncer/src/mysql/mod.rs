@@ -1,0 +1,19 @@
+//! All SQL. It keeps to what MySQL 8 and MariaDB 10.6 both document.
+
+mod cells;
+pub mod deadlines;
+mod flush;
+mod id;
+mod ledger;
+pub mod own_tables;
+pub mod rejects;
+mod rows;
+mod session;
+mod sql;
+pub mod survey;
+mod table;
+
+pub use flush::{Flushed, flush, snapshot};
+pub use rows::Locking;
+pub use session::{Database, Session};
+pub use table::Table;

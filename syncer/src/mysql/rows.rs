@@ -1,0 +1,95 @@
+//! Finding the rows of a batch.
+
+use super::id::RowId;
+use super::session::{Row, Session};
+use super::table::Table;
+use crate::error::Result;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Locking {
+    None,
+    /// Passes over rows that others have locked, so that they delay only themselves.
+    Skip,
+    Wait,
+}
+
+pub(super) enum Located {
+    /// The id, then the requested expressions.
+    Row(Row),
+    Locked,
+    Missing,
+    /// The collation matches the id to a row that is spelt otherwise.
+    Misspelt,
+}
+
+impl Table {
+    /// Looks up ids, which must be sorted and distinct.
+    pub(super) async fn locate(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[RowId],
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<Vec<Located>> {
+        let mut found: Vec<Located> = ids.iter().map(|_| Located::Missing).collect();
+        let position = |row: &Row| ids.binary_search(&self.id_type.read(row.bytes(0)?)?).ok();
+        let mut any_row = false;
+        for row in self.select(session, ids.iter().collect(), expressions, locking).await? {
+            any_row = true;
+            if let Some(at) = position(&row) {
+                found[at] = Located::Row(row);
+            }
+        }
+        let absent = |found: &[Located]| -> Vec<usize> {
+            (0..ids.len()).filter(|at| matches!(found[*at], Located::Missing)).collect()
+        };
+        let loose = self.id_type.compares_loosely();
+        if locking == Locking::Skip || loose && any_row {
+            let rest = absent(&found).into_iter().map(|at| &ids[at]).collect();
+            let visible = self.select(session, rest, &[], Locking::None).await?;
+            for at in visible.iter().filter_map(position) {
+                if matches!(found[at], Located::Missing) {
+                    found[at] = Located::Locked;
+                }
+            }
+            if loose && !visible.is_empty() {
+                for at in absent(&found) {
+                    let rows = self.select(session, vec![&ids[at]], &[], Locking::None).await?;
+                    if let Some(row) = rows.first() {
+                        found[at] = if position(row) == Some(at) {
+                            Located::Locked
+                        } else {
+                            Located::Misspelt
+                        };
+                    }
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    async fn select(
+        &self,
+        session: &mut Session<'_>,
+        ids: Vec<&RowId>,
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<Vec<Row>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let lock = match locking {
+            Locking::None => "",
+            Locking::Skip => " FOR UPDATE SKIP LOCKED",
+            Locking::Wait => " FOR UPDATE",
+        };
+        let list = std::iter::once(&self.id)
+            .chain(expressions)
+            .map(String::as_str)
+            .collect::<Vec<_>>()
+            .join(", ");
+        session
+            .rows(format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids)))
+            .await
+    }
+}

@@ -1,0 +1,135 @@
+//! Flushing what is pending now, and no more: for `drain`, and at shutdown.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use counter_client::connection::{Address, Node, lock};
+use futures_util::future::join_all;
+use serde::Serialize;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::Syncer;
+use super::flush::{Lane, RECHECK};
+use crate::error::Result;
+use crate::protocol;
+
+/// Counters that are still pending, or a node that could not be asked.
+#[derive(Debug, Clone, Serialize)]
+pub struct Unsettled {
+    pub node: Option<String>,
+    pub model: Option<String>,
+    pub dirty: Option<u64>,
+    pub reason: String,
+    #[serde(skip)]
+    oldest: Option<u64>,
+    /// Waiting will not settle it.
+    #[serde(skip)]
+    hopeless: bool,
+}
+
+pub struct Drain<'a> {
+    syncer: &'a Arc<Syncer>,
+    /// Each node's mark when it was first seen.
+    marks: Mutex<BTreeMap<Address, u64>>,
+    unsettled: Mutex<Vec<Unsettled>>,
+}
+
+fn unreachable(node: Option<&Node>, reason: String) -> Vec<Unsettled> {
+    let node = node.map(|node| node.address.to_string());
+    vec![Unsettled { node, model: None, dirty: None, reason, oldest: None, hopeless: false }]
+}
+
+impl<'a> Drain<'a> {
+    pub fn new(syncer: &'a Arc<Syncer>) -> Self {
+        Self {
+            syncer,
+            marks: Mutex::default(),
+            unsettled: Mutex::new(unreachable(None, "stopped during the first round".into())),
+        }
+    }
+
+    /// What the last full look at the nodes found.
+    pub fn unsettled(&self) -> Vec<Unsettled> {
+        lock(&self.unsettled).clone()
+    }
+
+    /// Runs until nothing is left, until nothing has moved for `patience`, or until `stop`.
+    pub async fn run(&self, patience: Duration, stop: &CancellationToken) {
+        let (mut moved, mut last_sign) = (Instant::now(), None);
+        let mut lanes: BTreeMap<(Address, String), Lane> = BTreeMap::new();
+        loop {
+            // Every pass asks for the primaries again: a failover or a resharding moves deltas.
+            let mut kept = std::mem::take(&mut lanes);
+            let nodes = self.syncer.primaries().await;
+            let passes = nodes.iter().flatten().map(|node| {
+                let own = kept.extract_if(.., |(address, _), _| *address == node.address).collect();
+                self.pass(node, own, stop)
+            });
+            let mut unsettled = Vec::new();
+            for (own, found) in join_all(passes.collect::<Vec<_>>()).await {
+                lanes.extend(own);
+                unsettled.extend(found);
+            }
+            if let Err(error) = nodes {
+                unsettled = unreachable(None, error.to_string());
+            }
+            let is_over = unsettled.iter().all(|left| left.hopeless);
+            let sign = Some((
+                self.syncer.tally().total(),
+                unsettled.iter().map(|left| left.oldest).collect::<Vec<_>>(),
+            ));
+            *lock(&self.unsettled) = unsettled;
+            if is_over || stop.is_cancelled() || sign == last_sign && moved.elapsed() >= patience {
+                break;
+            }
+            if sign == last_sign {
+                sleep(RECHECK / 4).await;
+            } else {
+                (moved, last_sign) = (Instant::now(), sign);
+            }
+        }
+        self.syncer.stragglers.close();
+        self.syncer.stragglers.wait().await;
+    }
+
+    /// One round for each model of a node. Returns what was pending before the rounds.
+    async fn pass(
+        &self,
+        node: &Arc<Node>,
+        mut lanes: BTreeMap<(Address, String), Lane>,
+        stop: &CancellationToken,
+    ) -> (BTreeMap<(Address, String), Lane>, Vec<Unsettled>) {
+        let backlog = match protocol::backlog(node, None).await {
+            Ok(backlog) if backlog.primary => backlog,
+            Ok(_) => return (lanes, unreachable(Some(node), "it is a replica".into())),
+            Err(error) => return (lanes, unreachable(Some(node), error.to_string())),
+        };
+        let mark = *lock(&self.marks).entry(node.address.clone()).or_insert(backlog.mark);
+        let pending = backlog.models.iter().filter(|(name, _)| backlog.has_up_to(name, mark));
+        let backlog = &backlog;
+        let rounds = pending.map(|(name, pending)| {
+            let key = (node.address.clone(), name.clone());
+            let new = || Some(Lane::new(self.syncer, self.syncer.model(name)?, node));
+            let mut lane = lanes.remove(&key).or_else(new);
+            async move {
+                let round: Option<Result<bool>> = match &mut lane {
+                    Some(lane) => Some(lane.round(backlog, mark, stop).await),
+                    None => None,
+                };
+                let reason = match round {
+                    None => "the model is not in the config".into(),
+                    Some(Err(error)) => error.to_string(),
+                    Some(Ok(_)) => "not flushed in time: locked, held up by a column, leased elsewhere, or too many".into(),
+                };
+                let (node, model) = (Some(key.0.to_string()), Some(name.clone()));
+                let left = Unsettled { node, model, dirty: Some(pending.dirty), reason, oldest: pending.oldest, hopeless: lane.is_none() };
+                (lane.map(|lane| (key, lane)), left)
+            }
+        });
+        let (lanes, unsettled): (Vec<_>, Vec<_>) =
+            join_all(rounds.collect::<Vec<_>>()).await.into_iter().unzip();
+        (lanes.into_iter().flatten().collect(), unsettled)
+    }
+}

@@ -1,0 +1,155 @@
+//! The flush lane of one model on one node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use counter_client::connection::Node;
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::batch::Batch;
+use super::{Model, Syncer};
+use crate::config::Schedule;
+use crate::error::{Error, Result};
+use crate::protocol::{self, Backlog};
+
+/// How long a round works before it looks at the schedule and the backlog again.
+const ROUND: Duration = Duration::from_secs(2);
+/// How often to look for counters that are locked, or in another syncer's lease.
+pub const RECHECK: Duration = Duration::from_millis(200);
+const DELAY_PER_WAITING_COUNTER: Duration = Duration::from_micros(50);
+const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
+
+pub struct Lane {
+    syncer: Arc<Syncer>,
+    model: Arc<Model>,
+    node: Arc<Node>,
+    /// Halved by a time-out, so that a slow table gets batches that it can finish.
+    batch_size: usize,
+    /// The last round ended with work left and no error.
+    in_full_flow: bool,
+}
+
+impl Lane {
+    pub fn new(syncer: &Arc<Syncer>, model: &Arc<Model>, node: &Arc<Node>) -> Self {
+        let batch_size = syncer.config.batch_size;
+        Self {
+            syncer: Arc::clone(syncer),
+            model: Arc::clone(model),
+            node: Arc::clone(node),
+            batch_size,
+            in_full_flow: false,
+        }
+    }
+
+    /// At each tick, flushes what is pending then. What fails is retried without waiting for the next.
+    pub async fn run(mut self, stop: CancellationToken) {
+        let (syncer, config) = (Arc::clone(&self.syncer), Arc::clone(&self.model.config));
+        let mut failures = syncer.failures(Some(&self.node), format!("flush of {}", config.name));
+        let mut next_tick = Instant::now() + config.schedule.until_next();
+        let mut mark = None;
+        while !stop.is_cancelled() {
+            let step = async {
+                let backlog = protocol::backlog(&self.node, Some(&config.name)).await?;
+                if Instant::now() >= next_tick {
+                    next_tick = Instant::now() + config.schedule.until_next();
+                    mark = Some(backlog.mark);
+                }
+                // At the start, only what has already waited for an interval is due.
+                let mark = *mark.get_or_insert(match config.schedule {
+                    Schedule::Every(interval) => {
+                        backlog.mark.saturating_sub(interval.as_micros() as u64)
+                    }
+                    Schedule::Cron(_) => 0,
+                });
+                if !backlog.has_up_to(&config.name, mark) {
+                    return Ok(Duration::MAX);
+                }
+                Ok(if self.round(&backlog, mark, &stop).await? { Duration::ZERO } else { RECHECK })
+            };
+            let pause = match step.await {
+                Ok(pause) => {
+                    failures.clear();
+                    pause.min(next_tick.saturating_duration_since(Instant::now()))
+                }
+                Err(error) => failures.note(&error),
+            };
+            stop.run_until_cancelled(sleep(pause)).await;
+        }
+    }
+
+    /// Flushes deltas up to the mark, for a bounded time. Returns whether it leased any.
+    pub async fn round(
+        &mut self,
+        backlog: &Backlog,
+        mark: u64,
+        stop: &CancellationToken,
+    ) -> Result<bool> {
+        if !backlog.primary {
+            return Err(Error::Config(format!(
+                "{} is a replica: only a primary can be drained",
+                self.node.address
+            )));
+        }
+        let end = Instant::now() + ROUND;
+        let count = self.batch_size.min(backlog.max_batch);
+        let was_flowing = std::mem::take(&mut self.in_full_flow);
+        let work = async {
+            // One batch goes alone first, so that a failing table takes only one worker.
+            if !was_flowing {
+                let leased = self.batch(backlog, count, mark).await?;
+                if leased < count {
+                    return Ok(leased > 0);
+                }
+            }
+            let worker = || async {
+                while Instant::now() < end
+                    && !stop.is_cancelled()
+                    && self.batch(backlog, count, mark).await? > 0
+                {}
+                Ok(true)
+            };
+            let results = join_all((0..self.syncer.config.workers).map(|_| worker())).await;
+            results.into_iter().try_fold(true, |_, result: Result<bool>| result)
+        };
+        let result = work.await;
+        match result {
+            Err(Error::Timeout) => self.batch_size = count.div_ceil(2),
+            Err(_) => {}
+            Ok(_) => {
+                self.batch_size = (self.batch_size + self.batch_size.div_ceil(4))
+                    .min(self.syncer.config.batch_size);
+                self.in_full_flow = Instant::now() >= end;
+            }
+        }
+        result
+    }
+
+    /// Returns how many counters it leased.
+    async fn batch(&self, backlog: &Backlog, count: usize, mark: u64) -> Result<usize> {
+        let (syncer, name) = (&self.syncer, &self.model.config.name);
+        let _worker = syncer.workers.acquire().await;
+        // MySQL first: while it is away, nothing is leased.
+        let mut session = syncer.database.session().await?;
+        let Some(lease) =
+            protocol::drain(&self.node, name, count, syncer.config.lease, mark).await?
+        else {
+            return Ok(0);
+        };
+        let waiting = backlog
+            .models
+            .get(name)
+            .map_or(0, |model| u32::try_from(model.leased).unwrap_or(u32::MAX));
+        let batch = Batch {
+            syncer: Arc::clone(syncer),
+            model: Arc::clone(&self.model),
+            node: Arc::clone(&self.node),
+            token: lease.token,
+            max_batch: backlog.max_batch,
+            extra_delay: (DELAY_PER_WAITING_COUNTER * waiting).min(MAX_EXTRA_DELAY),
+        };
+        let leased = lease.counters.len();
+        batch.settle(&mut session, lease.counters).await.map(|()| leased)
+    }
+}

@@ -1,0 +1,119 @@
+//! The loops that move data between Redis and MySQL. Each node and model gets its own, so that a
+//! dead node or a locked table holds up nothing else. Syncers never coordinate: leases divide the
+//! work, and the ledger makes it harmless when they overlap.
+
+mod batch;
+pub mod drain;
+mod flush;
+pub mod http;
+mod load;
+mod model;
+pub mod retry;
+pub mod supervise;
+pub mod sweep;
+pub mod verify;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use counter_client::connection::{Node, Primary, Router};
+use counter_client::{Client, Options};
+use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
+
+pub use model::Model;
+
+use crate::config::Config;
+use crate::error::Result;
+use crate::health::{Failures, Health};
+use crate::metrics::{Metrics, Tally};
+use crate::mysql::{Database, own_tables};
+use crate::protocol;
+
+pub struct Syncer {
+    pub config: Config,
+    pub router: Arc<Router>,
+    pub database: Database,
+    pub models: Vec<Arc<Model>>,
+    pub metrics: Metrics,
+    health: Health,
+    workers: Semaphore,
+    /// Tasks that still hold a lease on locked rows.
+    stragglers: TaskTracker,
+}
+
+impl Syncer {
+    /// Connects to nothing yet.
+    pub fn new(config: Config) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            router: Router::new(config.redis()?, protocol::TIMEOUT),
+            database: Database::new(config.mysql()?, config.lease),
+            models: config.models.iter().map(|model| Arc::new(Model::new(model.clone()))).collect(),
+            metrics: Metrics::new(config.models.iter().map(|model| model.name.as_str())),
+            health: Health::default(),
+            workers: Semaphore::new(config.workers),
+            stragglers: TaskTracker::new(),
+            config,
+        }))
+    }
+
+    /// Refuses tables that cannot be served, and creates our own.
+    pub async fn prepare_mysql(&self) -> Result<()> {
+        let mut session = self.database.session().await?;
+        for model in &self.models {
+            model.inspect(&mut session).await?.require_usable()?;
+        }
+        own_tables::ensure(&mut session).await
+    }
+
+    /// The primaries that may hold deltas. One that failed and lost its slots has been replaced.
+    pub async fn primaries(&self) -> Result<Vec<Arc<Node>>> {
+        let layout = self.router.refresh().await?;
+        let counts = |primary: &&Primary| !primary.failed || !primary.slots.is_empty();
+        Ok(layout
+            .primaries
+            .iter()
+            .filter(counts)
+            .map(|primary| self.router.node(&primary.address))
+            .collect())
+    }
+
+    pub fn model(&self, name: &str) -> Option<&Arc<Model>> {
+        self.models.iter().find(|model| model.config.name == name)
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.metrics.tally(self.models.iter().map(|model| model.config.name.as_str()))
+    }
+
+    /// For the commands that are routed by key.
+    fn client(&self) -> Client {
+        Client::with_router(Arc::clone(&self.router), Options::default())
+    }
+
+    fn failures(&self, node: Option<&Node>, job: String) -> Failures<'_> {
+        let redis = node.map_or("redis".to_owned(), |node| format!("redis {}", node.address));
+        Failures::new(&self.health, &self.metrics, redis, job)
+    }
+
+    /// Repeats a job for ever, pausing for `period` after a success and backing off after a failure.
+    async fn repeat<F: Future<Output = Result<()>>>(
+        &self,
+        node: Option<&Node>,
+        name: String,
+        period: Duration,
+        job: impl Fn() -> F,
+    ) {
+        let mut failures = self.failures(node, name);
+        loop {
+            let pause = match job().await {
+                Ok(()) => {
+                    failures.clear();
+                    period
+                }
+                Err(error) => failures.note(&error),
+            };
+            tokio::time::sleep(pause).await;
+        }
+    }
+}

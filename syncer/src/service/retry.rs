@@ -1,0 +1,126 @@
+//! Giving rejects another try, and making rejects of the deltas that no model claims.
+
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::{Model, Syncer};
+use crate::error::{Error, Result};
+use crate::mysql::rejects::{self, Filter};
+use crate::mysql::{self, Locking};
+use crate::protocol;
+
+pub const PERIOD: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Default, Clone, Copy, Serialize)]
+pub struct Retried {
+    pub settled: u64,
+    pub kept: u64,
+}
+
+/// Retries the rejects of missing rows whose turn has come.
+pub async fn due(syncer: &Syncer) -> Result<()> {
+    let mut session = syncer.database.session().await?;
+    let mut outcome = Ok(());
+    for group in rejects::groups(&mut session, &Filter { due: true, ..Filter::default() }).await? {
+        let Some(model) = syncer.model(&group.model) else { continue };
+        let filter = Filter {
+            model: Some(group.model),
+            reason: Some(group.reason),
+            due: true,
+            ..Filter::default()
+        };
+        rejects::retire(&mut session, &filter, syncer.config.retry_missing_rows_for).await?;
+        // One model's failure must not keep the next from its turn.
+        match pages(syncer, model, &filter).await {
+            Ok(0) => {}
+            Ok(settled) => tracing::info!(
+                model = model.config.name,
+                settled,
+                "rejects of missing rows were settled"
+            ),
+            Err(error) => outcome = Err(error),
+        }
+    }
+    outcome
+}
+
+/// Retries every reject that matches. Those of a model that is not configured are kept.
+pub async fn matching(syncer: &Syncer, filter: &Filter) -> Result<Retried> {
+    let groups = rejects::groups(&mut syncer.database.session().await?, filter).await?;
+    let mut settled = 0;
+    for group in groups {
+        if let Some(model) = syncer.model(&group.model) {
+            let filter =
+                Filter { model: Some(group.model), reason: Some(group.reason), ..filter.clone() };
+            settled += pages(syncer, model, &filter).await?;
+        }
+    }
+    let left = rejects::groups(&mut syncer.database.session().await?, filter).await?;
+    Ok(Retried { kept: left.iter().map(|group| group.rejects).sum(), settled })
+}
+
+/// Returns how many rejects were settled.
+async fn pages(syncer: &Syncer, model: &Model, filter: &Filter) -> Result<u64> {
+    let mut session = syncer.database.session().await?;
+    let (started, mut repeats) = (Instant::now(), 0);
+    let (mut settled, mut after) = (0, None);
+    loop {
+        let table = model.table(&mut session).await?;
+        let page = match rejects::retry(&mut session, &table, filter, after.as_ref(), started).await
+        {
+            Err(error) if model.repeats(&error, &mut repeats) => continue,
+            result => result?,
+        };
+        settled += page.settled.len() as u64;
+        // To Redis this was a direct SQL write. If it cannot be told, its refresh catches up.
+        if let Err(error) = syncer.client().invalidate(&page.settled).await {
+            tracing::warn!(%error, "retried rejects may read stale until their next refresh");
+        }
+        match page.last {
+            Some(last) => after = Some(last),
+            None => return Ok(settled),
+        }
+    }
+}
+
+/// Moves the deltas that a model has now into the rejects. Returns how many it moved, and how many
+/// counters it left because they are in someone's lease.
+pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
+    if syncer.model(model).is_some() {
+        return Err(Error::Config(format!(
+            "the model {model} is configured: `counter-syncer drain` flushes it"
+        )));
+    }
+    let mut session = syncer.database.session().await?;
+    let (mut moved, mut left) = (0, 0);
+    for node in syncer.primaries().await? {
+        let backlog = protocol::backlog(&node, Some(model)).await?;
+        let count = syncer.config.batch_size.min(backlog.max_batch);
+        while let Some(lease) =
+            protocol::drain(&node, model, count, syncer.config.lease, backlog.mark).await?
+        {
+            let flushed = mysql::flush(
+                &mut session,
+                model,
+                None,
+                &lease.counters,
+                Locking::Skip,
+                Instant::now(),
+            )
+            .await?;
+            moved += flushed.tally.rejected;
+            let settled: Vec<_> =
+                lease.counters.iter().map(|counter| (&counter.key, None)).collect();
+            protocol::ack(&node, &lease.token, &settled, backlog.max_batch).await?;
+        }
+        let after = protocol::backlog(&node, Some(model)).await?;
+        left += after
+            .models
+            .values()
+            .filter(|_| after.has_up_to(model, backlog.mark))
+            .map(|m| m.leased)
+            .sum::<u64>();
+    }
+    Ok((moved, left))
+}

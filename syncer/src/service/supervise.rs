@@ -1,0 +1,171 @@
+//! Keeping a set of loops running for every primary, as primaries come and go.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use counter_client::connection::{Address, Node, lock};
+use itertools::Itertools;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::flush::Lane;
+use super::{Syncer, load, retry, sweep};
+use crate::error::Result;
+use crate::metrics::{by_model, by_node};
+use crate::mysql::rejects::{self, Filter};
+use crate::protocol;
+
+const TOPOLOGY_PERIOD: Duration = Duration::from_secs(1);
+const BACKLOG_PERIOD: Duration = Duration::from_secs(1);
+const REJECTS_PERIOD: Duration = Duration::from_secs(10);
+
+/// Waits until both servers answer. Fails if they say that waiting will not help.
+pub async fn start(syncer: &Syncer) -> Result<()> {
+    let mut failures = syncer.failures(None, "start-up".to_owned());
+    loop {
+        let redis = async {
+            let nodes = syncer.primaries().await?;
+            let probes = nodes.iter().map(|node| Box::pin(protocol::backlog(node, None)));
+            if !nodes.is_empty() {
+                futures_util::future::select_ok(probes).await?;
+            }
+            Ok(())
+        };
+        match tokio::join!(syncer.prepare_mysql(), redis) {
+            (Ok(()), Ok(())) => break,
+            (Err(error), _) | (_, Err(error)) if error.needs_operator() => return Err(error),
+            (Err(error), _) | (_, Err(error)) => sleep(failures.note(&error)).await,
+        }
+    }
+    failures.clear();
+    syncer.health.start();
+    Ok(())
+}
+
+/// Runs a loop that can be dropped at any moment, until `stop`.
+fn spawn(
+    tasks: &TaskTracker,
+    stop: &CancellationToken,
+    work: impl Future<Output = ()> + Send + 'static,
+) {
+    tasks.spawn(stop.clone().run_until_cancelled_owned(work));
+}
+
+/// Serves until `stop`, then waits for the batches in flight.
+pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
+    let tasks = TaskTracker::new();
+    let s = Arc::clone(syncer);
+    spawn(&tasks, stop, async move {
+        s.repeat(None, "retry of rejects".into(), retry::PERIOD, || retry::due(&s)).await
+    });
+    if syncer.config.metrics.is_some() {
+        let s = Arc::clone(syncer);
+        spawn(&tasks, stop, async move {
+            s.repeat(None, "count of rejects".into(), REJECTS_PERIOD, || count_rejects(&s)).await
+        });
+    }
+    for model in &syncer.models {
+        let Some(deadline) = model.config.deadline.clone() else { continue };
+        let (s, model) = (Arc::clone(syncer), Arc::clone(model));
+        let name = format!("deadlines of {}", model.config.name);
+        spawn(&tasks, stop, async move {
+            s.repeat(None, name, sweep::PERIOD, || sweep::sweep(&s, &model, &deadline)).await
+        });
+    }
+
+    let running: Mutex<HashMap<Address, CancellationToken>> = Mutex::default();
+    let follow = || async {
+        let nodes = syncer.primaries().await?;
+        let mut running = lock(&running);
+        for (address, stop) in
+            running.extract_if(|address, _| nodes.iter().all(|node| node.address != *address))
+        {
+            tracing::info!(node = %address, "no longer a primary");
+            stop.cancel();
+        }
+        for node in nodes {
+            running
+                .entry(node.address.clone())
+                .or_insert_with(|| start_node(syncer, &node, &tasks, stop.child_token()));
+        }
+        Ok(())
+    };
+    stop.run_until_cancelled(syncer.repeat(None, "topology".into(), TOPOLOGY_PERIOD, follow)).await;
+    tasks.close();
+    tasks.wait().await;
+}
+
+fn start_node(
+    syncer: &Arc<Syncer>,
+    node: &Arc<Node>,
+    tasks: &TaskTracker,
+    stop: CancellationToken,
+) -> CancellationToken {
+    let models = syncer.models.iter().map(|model| &model.config.name).join(",");
+    tracing::info!(node = %node.address, models, "serving");
+    for model in &syncer.models {
+        tasks.spawn(Lane::new(syncer, model, node).run(stop.clone()));
+        let (s, model, node) = (Arc::clone(syncer), Arc::clone(model), Arc::clone(node));
+        spawn(tasks, &stop, async move { load::run(&s, &model, &node).await });
+    }
+    let (s, node, stopped) = (Arc::clone(syncer), Arc::clone(node), stop.clone());
+    tasks.spawn(async move {
+        let warned = Mutex::default();
+        let name = format!("redis {}", node.address);
+        stopped
+            .run_until_cancelled(
+                s.repeat(Some(&node), name, BACKLOG_PERIOD, || watch(&s, &node, &warned)),
+            )
+            .await;
+        let address = node.address.to_string();
+        s.metrics.unconfigured_backlog.remove(&by_node(&address, None));
+        for labels in s.models.iter().map(|model| by_node(&address, Some(&model.config.name))) {
+            s.metrics.backlog.remove(&labels);
+            s.metrics.lag_seconds.remove(&labels);
+        }
+    });
+    stop
+}
+
+/// Updates a node's gauges, and warns once of each model that nobody here flushes.
+async fn watch(syncer: &Syncer, node: &Node, warned: &Mutex<BTreeSet<String>>) -> Result<()> {
+    let backlog = protocol::backlog(node, None).await?;
+    let (metrics, address) = (&syncer.metrics, node.address.to_string());
+    for model in &syncer.models {
+        let name = &model.config.name;
+        let (pending, labels) = (backlog.models.get(name), by_node(&address, Some(name)));
+        metrics.backlog.get_or_create(&labels).set(pending.map_or(0, |p| p.dirty) as f64);
+        metrics
+            .lag_seconds
+            .get_or_create(&labels)
+            .set(pending.map_or(0.0, |p| backlog.age(p).as_secs_f64()));
+        metrics.held_up_columns.get_or_create(&by_model(name)).set(model.held_up_columns() as f64);
+    }
+    let unconfigured = backlog
+        .models
+        .iter()
+        .filter(|(name, pending)| pending.dirty > 0 && syncer.model(name).is_none());
+    let dirty: u64 = unconfigured.clone().map(|(_, pending)| pending.dirty).sum();
+    metrics.unconfigured_backlog.get_or_create(&by_node(&address, None)).set(dirty as f64);
+    let names: BTreeSet<String> = unconfigured.map(|(name, _)| name.clone()).collect();
+    for model in names.difference(&std::mem::replace(&mut *lock(warned), names.clone())) {
+        tracing::warn!(
+            model,
+            node = address,
+            "this model has deltas but is not in the config: see `counter-syncer status`"
+        );
+    }
+    Ok(())
+}
+
+async fn count_rejects(syncer: &Syncer) -> Result<()> {
+    let groups = rejects::groups(&mut syncer.database.session().await?, &Filter::default()).await?;
+    for name in syncer.models.iter().map(|model| &model.config.name) {
+        let rows: u64 =
+            groups.iter().filter(|group| group.model == *name).map(|group| group.rejects).sum();
+        syncer.metrics.rejects.get_or_create(&by_model(name)).set(rows as f64);
+    }
+    Ok(())
+}

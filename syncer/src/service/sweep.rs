@@ -1,0 +1,121 @@
+//! The deadline sweeper. It takes no lease: the guarded UPDATE makes a second sweep a no-op.
+
+use std::time::Duration;
+
+use redis::{Cmd, Value, cmd};
+
+use super::{Model, Syncer};
+use crate::config::DeadlineConfig;
+use crate::error::{Error, Result};
+use crate::metrics::by_model;
+use crate::mysql::deadlines::{self, Swept};
+use crate::protocol::parsed;
+use counter_client::connection::Sending;
+
+pub const PERIOD: Duration = Duration::from_secs(1);
+const COUNT: usize = 250;
+/// The latest time that `COUNTER.DEADLINE` takes. A later one is as good as none.
+const LAST_SECOND: i64 = 253_370_764_800;
+
+pub struct Due {
+    pub overdue: u64,
+    /// Row ids and their Unix seconds, oldest first.
+    entries: Vec<(Vec<u8>, i64)>,
+}
+
+impl Due {
+    pub fn lag_seconds(&self) -> i64 {
+        self.entries
+            .first()
+            .map_or(0, |(_, second)| (jiff::Timestamp::now().as_second() - second).max(0))
+    }
+}
+
+struct Index<'a> {
+    syncer: &'a Syncer,
+    key: String,
+}
+
+impl<'a> Index<'a> {
+    fn new(syncer: &'a Syncer, model: &Model) -> Self {
+        Self { syncer, key: format!("{{{}}}:deadlines", model.config.name) }
+    }
+
+    fn command(&self, name: &str) -> Cmd {
+        let mut command = cmd(name);
+        command.arg(&self.key);
+        command
+    }
+
+    async fn send(&self, command: &Cmd) -> Result<Value> {
+        Ok(self.syncer.router.send(self.key.as_bytes(), command, Sending::Repeatable).await?)
+    }
+
+    async fn due(&self, skip: usize, count: usize) -> Result<Due> {
+        let (overdue, entries) =
+            parsed(self.send(self.command("COUNTER.DUE").arg((skip, count))).await?)?;
+        Ok(Due { overdue, entries })
+    }
+}
+
+pub async fn overdue(syncer: &Syncer, model: &Model) -> Result<Due> {
+    Index::new(syncer, model).due(0, 1).await
+}
+
+/// Sweeps all that is due, however many days back.
+pub async fn sweep(syncer: &Syncer, model: &Model, deadline: &DeadlineConfig) -> Result<()> {
+    let index = Index::new(syncer, model);
+    let labels = by_model(&model.config.name);
+    // Entries that stay are stepped over, so that they delay only themselves.
+    let (mut skip, mut refusal) = (0, None);
+    loop {
+        let due = index.due(skip, COUNT).await?;
+        syncer.metrics.deadlines_overdue.get_or_create(&labels).set(due.overdue as f64);
+        if skip == 0 {
+            syncer
+                .metrics
+                .deadlines_lag_seconds
+                .get_or_create(&labels)
+                .set(due.lag_seconds() as f64);
+        }
+        if due.entries.is_empty() {
+            return refusal.map_or(Ok(()), Err);
+        }
+        let ids: Vec<&[u8]> = due.entries.iter().map(|(id, _)| id.as_slice()).collect();
+        let mut session = syncer.database.session().await?;
+        let mut repeats = 0;
+        let (swept, fired) = loop {
+            let table = model.table(&mut session).await?;
+            match deadlines::sweep(&mut session, &table, deadline, &ids).await {
+                Err(error) if model.repeats(&error, &mut repeats) => {}
+                result => break result?,
+            }
+        };
+        drop(session);
+        syncer.metrics.deadlines_fired.get_or_create(&labels).inc_by(fired);
+
+        let mut done = Vec::new();
+        for ((id, second), swept) in due.entries.iter().zip(swept) {
+            match swept {
+                // MySQL's clock is behind Redis's.
+                Swept::Postponed(later) if later <= *second => skip += 1,
+                Swept::Postponed(later) if later <= LAST_SECOND => {
+                    index.send(index.command("COUNTER.DEADLINE").arg((id, later))).await?;
+                    done.push((id, second));
+                }
+                Swept::Done | Swept::Postponed(_) => done.push((id, second)),
+                Swept::Locked => skip += 1,
+                Swept::Refused(message) => {
+                    skip += 1;
+                    refusal = Some(Error::Schema(format!(
+                        "row {} cannot expire: {message}",
+                        id.escape_ascii()
+                    )));
+                }
+            }
+        }
+        if !done.is_empty() {
+            index.send(index.command("COUNTER.SWEPT").arg(done)).await?;
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Comparing cached values with MySQL while traffic runs.
+
+use counter_client::Key;
+use counter_client::connection::Node;
+use itertools::{Itertools, izip};
+use serde::Serialize;
+
+use super::{Model, Syncer, load};
+use crate::error::Result;
+use crate::ledger::Counter;
+use crate::plan::Found;
+use crate::protocol::{self, Cached};
+
+/// Looks that a counter gets. Drift must show in two of them.
+const LOOKS: usize = 6;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Report {
+    pub checked: u64,
+    /// Counters that were held, or changed during every look.
+    pub skipped: u64,
+    pub drift: Vec<Drift>,
+    pub repaired: bool,
+}
+
+/// Both values leave out the pending deltas. `None` is a missing row.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct Drift {
+    #[serde(serialize_with = "escaped")]
+    pub key: Key,
+    pub cached: Option<i64>,
+    pub expected: Option<i64>,
+}
+
+fn escaped<S: serde::Serializer>(key: &Key, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+    serializer.collect_str(key)
+}
+
+/// Whether no flush, load or hold touched the counter between two looks. Increments to an open
+/// delta do not matter, as only a leased delta can reach MySQL.
+fn undisturbed(before: &Cached, after: &Cached) -> bool {
+    let same_deltas = !after.leased || before.counter == after.counter;
+    !before.held
+        && !after.held
+        && same_deltas
+        && (before.column, before.loaded_at) == (after.column, after.loaded_at)
+}
+
+pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
+    let mut report = Report { repaired: repair, ..Report::default() };
+    for node in syncer.primaries().await? {
+        let mut cursor = 0;
+        loop {
+            let (next, keys) = protocol::scan(&node, cursor).await?;
+            for (model, keys) in keys.into_iter().into_group_map_by(|key| key.model().to_owned()) {
+                if let Some(model) = syncer.model(&model) {
+                    compare(syncer, model, &node, keys, &mut report).await?;
+                }
+            }
+            cursor = next;
+            if cursor == 0 {
+                break;
+            }
+        }
+    }
+    if repair {
+        syncer
+            .client()
+            .invalidate(&report.drift.iter().map(|drift| drift.key.clone()).collect_vec())
+            .await?;
+    }
+    Ok(report)
+}
+
+async fn compare(
+    syncer: &Syncer,
+    model: &Model,
+    node: &Node,
+    mut keys: Vec<Key>,
+    report: &mut Report,
+) -> Result<()> {
+    let mut suspected: Vec<Key> = Vec::new();
+    for _ in 0..LOOKS {
+        if keys.is_empty() {
+            break;
+        }
+        let before = protocol::cached(node, &keys)
+            .await?
+            .into_iter()
+            .flatten()
+            .filter(|c| c.column.is_some())
+            .collect_vec();
+        let counters: Vec<Counter> = before.iter().map(|cached| cached.counter.clone()).collect();
+        let found = load::read(syncer, model, &counters).await?;
+        keys = counters.into_iter().map(|counter| counter.key).collect();
+        let after = protocol::cached(node, &keys).await?;
+
+        let mut again = Vec::new();
+        for (key, before, found, after) in izip!(keys, before, found, after) {
+            let calm = after.is_some_and(|after| undisturbed(&before, &after));
+            let expected = match found {
+                Found::Value(value, _) if calm => i64::try_from(value).ok(),
+                Found::Missing | Found::Nowhere(..) if calm => None,
+                _ => {
+                    again.push(key);
+                    continue;
+                }
+            };
+            let cached = before.column.flatten();
+            if cached != expected && !suspected.contains(&key) {
+                suspected.push(key.clone());
+                again.push(key);
+                continue;
+            }
+            report.checked += 1;
+            report.drift.extend((cached != expected).then_some(Drift { key, cached, expected }));
+        }
+        keys = again;
+    }
+    report.skipped += keys.len() as u64;
+    Ok(())
+}
