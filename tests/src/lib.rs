@@ -1,1 +1,13 @@
+//! What the tests, the demo, the chaos run and the benchmarks share.
+//!
+//! - [`harness`] starts private Redis, MariaDB and syncer processes on loopback.
+//! - [`simulation`] drives the real state machine and ledger logic through seeded faults.
 
+pub mod harness;
+pub mod simulation;
+
+/// A number from the environment, for run lengths and seeds.
+pub fn setting(name: &str, default: u64) -> u64 {
+    let parse = |text: String| text.parse().unwrap_or_else(|_| panic!("{name} must be a number"));
+    std::env::var(name).map_or(default, parse)
+}

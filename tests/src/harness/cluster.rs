@@ -1,0 +1,177 @@
+use std::ops::RangeInclusive;
+
+use itertools::Itertools;
+
+use super::{Redis, eventually, free_port, render, until};
+
+const SLOTS: u16 = 16_384;
+
+pub struct Cluster {
+    /// The primaries, then their replicas in the same order.
+    pub nodes: Vec<Redis>,
+    config: String,
+}
+
+impl Cluster {
+    pub fn start(primaries: usize, with_replicas: bool, config: &str) -> Self {
+        let mut cluster = Self { nodes: Vec::new(), config: config.to_owned() };
+        for at in 0..primaries {
+            let share = |at: usize| at * usize::from(SLOTS) / primaries;
+            let node = cluster.new_node();
+            node.ok(&format!("CLUSTER ADDSLOTSRANGE {} {}", share(at), share(at + 1) - 1));
+            node.ok(&format!("CLUSTER SET-CONFIG-EPOCH {}", at + 1));
+            cluster.nodes.push(node);
+        }
+        for _ in 0..primaries * usize::from(with_replicas) {
+            cluster.nodes.push(cluster.new_node());
+        }
+        cluster.introduce();
+        for (primary, replica) in cluster.nodes.iter().zip(&cluster.nodes[primaries..]) {
+            eventually("OK", || {
+                replica.run(&format!("CLUSTER REPLICATE {}", primary.run("CLUSTER MYID")))
+            });
+        }
+        for (primary, replica) in cluster.nodes.iter().zip(&cluster.nodes[primaries..]) {
+            replica.catch_up_with(primary);
+        }
+        cluster.await_agreement();
+        cluster
+    }
+
+    fn new_node(&self) -> Redis {
+        Redis::with(&format!(
+            "cluster-enabled yes\ncluster-port {}\ncluster-node-timeout 1500\ncluster-require-full-coverage no\n\
+             cluster-replica-validity-factor 0\nrepl-ping-replica-period 1\n{}",
+            free_port(),
+            self.config
+        ))
+    }
+
+    fn introduce(&self) {
+        for (node, other) in self.nodes.iter().tuple_combinations() {
+            let bus = other.run("CONFIG GET cluster-port");
+            node.ok(&format!(
+                "CLUSTER MEET 127.0.0.1 {} {}",
+                other.port,
+                bus.trim_matches(|c: char| !c.is_ascii_digit())
+            ));
+        }
+        self.await_agreement();
+    }
+
+    /// Adds a primary with no slots, and returns its position.
+    pub fn grow(&mut self) -> usize {
+        self.nodes.push(self.new_node());
+        self.introduce();
+        self.nodes.len() - 1
+    }
+
+    /// Waits until every node sees all the others alive, with the same roles and slots.
+    pub fn await_agreement(&self) {
+        let view = |node: &Redis| {
+            let nodes = node.run("CLUSTER NODES").replace("myself,", "").replace(",nofailover", "");
+            let line = |line: &str| {
+                line.split(' ')
+                    .enumerate()
+                    .filter(|(at, _)| [0, 2, 3].contains(at) || *at > 7)
+                    .map(|(_, f)| f)
+                    .join(" ")
+            };
+            let is_well = node.run("CLUSTER INFO").contains("cluster_state:ok")
+                && !nodes.contains("fail")
+                && !nodes.contains("handshake");
+            (is_well && nodes.lines().count() == self.nodes.len())
+                .then(|| nodes.lines().map(line).sorted().collect_vec())
+        };
+        until(|| matches!(self.nodes.iter().map(view).all_equal_value(), Ok(Some(_))));
+    }
+
+    pub fn url(&self) -> String {
+        self.nodes[0].admin_url.clone()
+    }
+
+    pub fn slot(&self, key: &str) -> u16 {
+        self.nodes
+            .iter()
+            .find_map(|node| node.run(&format!("CLUSTER KEYSLOT {key}")).parse().ok())
+            .unwrap()
+    }
+
+    /// The slots that a node holds to be its own.
+    pub fn slots_of(&self, node: usize) -> Vec<RangeInclusive<u16>> {
+        let nodes = self.nodes[node].run("CLUSTER NODES");
+        let range = |text: &str| {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            Some(first.parse().ok()?..=last.parse().ok()?)
+        };
+        nodes
+            .lines()
+            .filter(|line| line.contains("myself"))
+            .flat_map(|line| line.split(' ').skip(8))
+            .filter_map(range)
+            .collect()
+    }
+
+    /// The position of the live node that owns the key.
+    pub fn owner(&self, key: &str) -> usize {
+        let slot = self.slot(key);
+        (0..self.nodes.len())
+            .find(|node| self.slots_of(*node).iter().any(|slots| slots.contains(&slot)))
+            .expect("an owner")
+    }
+
+    /// Marks a slot as migrating.
+    pub fn open_slot(&self, slot: u16, from: usize, to: usize) {
+        let id = |node: usize| self.nodes[node].run("CLUSTER MYID");
+        self.nodes[to].ok(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(from)));
+        self.nodes[from].ok(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(to)));
+    }
+
+    pub fn migrate_key(&self, key: &str, from: usize, to: usize) {
+        let port = self.nodes[to].port.to_string();
+        let reply = render(&self.nodes[from].connect().call(&[
+            "MIGRATE",
+            "127.0.0.1",
+            &port,
+            key,
+            "0",
+            "10000",
+        ]));
+        assert!(reply == "OK" || reply == "NOKEY", "{reply}");
+    }
+
+    /// Reshards as redis-cli does, but many slots at a time.
+    pub fn move_slots(&self, slots: &[u16], from: usize, to: usize) {
+        let id = |node: usize| self.nodes[node].run("CLUSTER MYID");
+        let (mut source, mut target) = (self.nodes[from].connect(), self.nodes[to].connect());
+        for slots in slots.chunks(128) {
+            let each = |action: String| {
+                slots.iter().map(move |slot| format!("CLUSTER SETSLOT {slot} {action}"))
+            };
+            let opened = [
+                target.run_all(each(format!("IMPORTING {}", id(from)))),
+                source.run_all(each(format!("MIGRATING {}", id(to)))),
+            ];
+            assert!(opened.iter().flatten().all(|reply| reply == "OK"), "{opened:?}");
+            for keys in source
+                .run_all(slots.iter().map(|slot| format!("CLUSTER GETKEYSINSLOT {slot} 100000")))
+            {
+                keys.trim_matches(['[', ']'])
+                    .split(", ")
+                    .filter(|key| !key.is_empty())
+                    .for_each(|key| self.migrate_key(key, from, to));
+            }
+            assert!(
+                target.run_all(each(format!("NODE {}", id(to)))).iter().all(|reply| reply == "OK")
+            );
+            // The source may already have learnt it by gossip, and have become a replica.
+            source.run_all(each(format!("NODE {}", id(to))));
+        }
+    }
+
+    /// Waits until no primary has a pending delta.
+    #[track_caller]
+    pub fn await_clean(&self) {
+        self.nodes.iter().filter(|node| node.info("role") == "master").for_each(Redis::await_clean);
+    }
+}

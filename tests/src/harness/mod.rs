@@ -1,0 +1,60 @@
+//! Real servers, each in its own temporary folder, and killed by its process id when dropped.
+
+mod cluster;
+mod mysql;
+mod process;
+mod proxy;
+mod redis;
+mod sentinel;
+mod site;
+mod syncer;
+mod tls;
+
+use std::fmt::Debug;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+pub use self::redis::{Connection, Redis, render};
+pub use cluster::Cluster;
+pub use mysql::{Mysql, Sql};
+pub use process::{Process, artifact, free_port, workspace};
+pub use proxy::{Fault, Proxy};
+pub use sentinel::Sentinels;
+pub use site::{PROBLEMS, Site, likes};
+pub use syncer::{Config, Finished, Syncer, syncer_command};
+pub use tls::Certificates;
+
+/// Only a failing test ever waits this long.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+static RUNTIME: LazyLock<tokio::runtime::Runtime> =
+    LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
+
+pub fn block_on<F: Future>(future: F) -> F::Output {
+    RUNTIME.block_on(future)
+}
+
+/// Polls until `probe` gives `expected`.
+#[track_caller]
+pub fn eventually<T: PartialEq<U> + Debug, U: Debug>(expected: U, mut probe: impl FnMut() -> T) {
+    let give_up = Instant::now()
+        + Duration::from_secs(crate::setting("COUNTER_TEST_PATIENCE", PATIENCE.as_secs()));
+    loop {
+        let actual = probe();
+        if actual == expected {
+            return;
+        }
+        assert!(Instant::now() < give_up, "waited in vain for {expected:?}; last saw {actual:?}");
+        std::thread::sleep(Duration::from_millis(15));
+    }
+}
+
+#[track_caller]
+pub fn until(condition: impl FnMut() -> bool) {
+    eventually(true, condition);
+}
+
+#[track_caller]
+pub fn assert_has(text: impl AsRef<str>, part: &str) {
+    assert!(text.as_ref().contains(part), "expected {part:?} in:\n{}", text.as_ref());
+}

@@ -1,0 +1,141 @@
+//! A TCP proxy that breaks a connection at a chosen request.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Condvar, Mutex};
+
+use super::{free_port, until};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    /// Closes the connection in place of forwarding the request.
+    Cut,
+    /// Forwards the request, and closes the connection in place of forwarding the reply.
+    LoseReply,
+    /// Keeps the request back until [`Proxy::resume`].
+    Stall,
+    /// Only counts it.
+    Watch,
+}
+
+#[derive(Default)]
+struct Shared {
+    /// What to look for, what to do then, and how many more times.
+    rule: Option<(&'static str, Fault, usize)>,
+    hits: usize,
+    stalling: bool,
+    refusing: bool,
+    closed: bool,
+    streams: Vec<TcpStream>,
+}
+
+pub struct Proxy {
+    pub port: u16,
+    shared: Arc<(Mutex<Shared>, Condvar)>,
+}
+
+impl Proxy {
+    pub fn to(target: u16) -> Self {
+        let proxy = Self { port: free_port(), shared: Arc::default() };
+        let (listener, shared) =
+            (TcpListener::bind(("127.0.0.1", proxy.port)).unwrap(), Arc::clone(&proxy.shared));
+        std::thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let mut state = shared.0.lock().unwrap();
+                if state.closed {
+                    return;
+                }
+                if let (false, Ok(server)) =
+                    (state.refusing, TcpStream::connect(("127.0.0.1", target)))
+                {
+                    state
+                        .streams
+                        .extend([&client, &server].map(|stream| stream.try_clone().unwrap()));
+                    relay(client, server, Arc::clone(&shared));
+                }
+            }
+        });
+        proxy
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Shared)) {
+        change(&mut self.shared.0.lock().unwrap());
+        self.shared.1.notify_all();
+    }
+
+    /// Applies the fault to the next `times` requests that hold `pattern`.
+    pub fn arm(&self, pattern: &'static str, fault: Fault, times: usize) {
+        self.change(|state| {
+            (state.rule, state.hits, state.stalling) =
+                (Some((pattern, fault, times)), 0, fault == Fault::Stall)
+        });
+    }
+
+    pub fn hits(&self) -> usize {
+        self.shared.0.lock().unwrap().hits
+    }
+
+    #[track_caller]
+    pub fn await_hit(&self) {
+        until(|| self.hits() > 0);
+    }
+
+    pub fn resume(&self) {
+        self.change(|state| (state.rule, state.stalling) = (None, false));
+    }
+
+    /// Closes every connection, so that a stalled request is never delivered.
+    pub fn cut(&self) {
+        self.change(|state| {
+            state.streams.drain(..).for_each(|stream| _ = stream.shutdown(Shutdown::Both))
+        });
+        self.resume();
+    }
+
+    /// Cuts, and while `refusing` closes every new connection too.
+    pub fn refuse(&self, refusing: bool) {
+        self.change(|state| state.refusing = refusing);
+        self.cut();
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.change(|state| state.closed = true);
+        self.cut();
+        let _ = TcpStream::connect(("127.0.0.1", self.port));
+    }
+}
+
+/// Copies until either side closes or `pass` says no, then closes both.
+fn pump(from: &TcpStream, to: &TcpStream, mut pass: impl FnMut(&[u8]) -> bool + Send + 'static) {
+    let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+    let _ = to.set_nodelay(true);
+    std::thread::spawn(move || {
+        let mut buffer = vec![0; 1 << 16];
+        while let Ok(len @ 1..) = from.read(&mut buffer) {
+            if !pass(&buffer[..len]) || to.write_all(&buffer[..len]).is_err() {
+                break;
+            }
+        }
+        let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    });
+}
+
+fn relay(client: TcpStream, server: TcpStream, shared: Arc<(Mutex<Shared>, Condvar)>) {
+    let lose_reply = Arc::new(AtomicBool::new(false));
+    let lost = Arc::clone(&lose_reply);
+    pump(&server, &client, move |_| !lost.load(Ordering::SeqCst));
+    pump(&client, &server, move |request| {
+        let mut state = shared.0.lock().unwrap();
+        let Some((pattern, fault, times @ 1..)) = state.rule else { return true };
+        if !request.windows(pattern.len()).any(|window| window == pattern.as_bytes()) {
+            return true;
+        }
+        (state.rule, state.hits) = (Some((pattern, fault, times - 1)), state.hits + 1);
+        lose_reply.store(fault == Fault::LoseReply, Ordering::SeqCst);
+        drop(shared.1.wait_while(state, |state| fault == Fault::Stall && state.stalling));
+        fault != Fault::Cut
+    });
+}

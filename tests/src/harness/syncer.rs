@@ -1,0 +1,149 @@
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::{Process, artifact, free_port};
+
+/// The binary, free of any `COUNTER_*` variable of the caller's.
+pub fn syncer_command() -> Command {
+    let mut command = Command::new(artifact("counter-syncer"));
+    std::env::vars()
+        .filter(|(name, _)| name.starts_with("COUNTER_"))
+        .for_each(|(name, _)| _ = command.env_remove(name));
+    command
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Finished {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap_or_else(|e| {
+            panic!("cannot run {:?}: {e}; run `make deps`", command.get_program())
+        });
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            code: output.status.code().unwrap_or(-1),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
+    }
+
+    /// Asserts the exit code, and returns all output.
+    #[track_caller]
+    pub fn exits(&self, code: i32) -> String {
+        assert_eq!(self.code, code, "{}{}", self.stdout, self.stderr);
+        format!("{}{}", self.stdout, self.stderr)
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|_| panic!("{self:?}"))
+    }
+}
+
+/// A config file.
+pub struct Config {
+    folder: Arc<TempDir>,
+}
+
+impl Config {
+    /// `rest` may override the short interval and lease that suit tests.
+    pub fn new(redis: &str, mysql: &str, rest: &str) -> Self {
+        let top = rest.split("[models").next().unwrap_or_default();
+        let mut text = format!("redis = '{redis}'\nmysql = '{mysql}'\n");
+        if !top.contains("interval =") && !top.contains("schedule =") {
+            text += "interval = '50ms'\n";
+        }
+        if !top.contains("lease =") {
+            text += "lease = '2s'\n";
+        }
+        Self::of_bytes((text + rest).as_bytes())
+    }
+
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        let config = Self { folder: Arc::new(tempfile::tempdir().unwrap()) };
+        std::fs::write(config.path(), bytes).unwrap();
+        config
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.folder.path().join("counter.toml")
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = syncer_command();
+        command.args(line.split_whitespace()).arg("--config").arg(self.path());
+        command
+    }
+
+    /// Runs a subcommand to its end.
+    pub fn cli(&self, line: &str) -> Finished {
+        Finished::of(&mut self.command(line))
+    }
+
+    #[track_caller]
+    pub fn drain(&self) {
+        self.cli("drain").exits(0);
+    }
+
+    /// Starts `run`, and waits until it serves.
+    pub fn start(&self) -> Syncer {
+        let mut syncer = self.spawn("run");
+        syncer.process.await_ready(|process| process.log().contains("serving node="));
+        syncer
+    }
+
+    /// Starts a `run` line with metrics on, and does not wait.
+    pub fn spawn(&self, line: &str) -> Syncer {
+        let (folder, port) = (Arc::clone(&self.folder), free_port());
+        let process = Process::spawn(
+            &mut self.command(&format!("{line} --metrics {port}")),
+            &folder.path().join(format!("syncer-{port}.log")),
+        );
+        Syncer { process, port, _folder: folder }
+    }
+}
+
+pub struct Syncer {
+    pub process: Process,
+    port: u16,
+    _folder: Arc<TempDir>,
+}
+
+impl Syncer {
+    pub fn log(&self) -> String {
+        self.process.log()
+    }
+
+    /// The whole HTTP response, or nothing.
+    pub fn get(&self, path: &str) -> String {
+        let mut response = String::new();
+        if let Ok(mut stream) = TcpStream::connect(("127.0.0.1", self.port)) {
+            write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+            stream.read_to_string(&mut response).unwrap();
+        }
+        response
+    }
+
+    /// The sum of the series whose name, after the prefix, starts like this.
+    pub fn metric(&self, series: &str) -> f64 {
+        let value = |line: &str| {
+            line.strip_prefix("counter_syncer_")?
+                .strip_prefix(series)?
+                .rsplit(' ')
+                .next()?
+                .parse::<f64>()
+                .ok()
+        };
+        self.get("/metrics").lines().filter_map(value).sum()
+    }
+}

@@ -1,0 +1,149 @@
+//! A Redis server around the real state machine.
+
+use std::collections::BTreeMap;
+
+use counter::state::{Cached, Cell, Error, Increment, Ms, Settings, Slot, State, encode};
+
+pub type Name = Vec<u8>;
+
+/// What goes down the replication stream.
+#[derive(Debug, Clone)]
+pub enum Effect {
+    Apply(Name, Vec<u8>),
+    Extend(Name, i64),
+    Delete(Name),
+    Restore(Name, Vec<u8>),
+}
+
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    aux: Vec<(Name, Vec<u8>)>,
+    keys: Vec<(Name, Vec<u8>)>,
+}
+
+pub struct Node {
+    pub state: State,
+    pub keys: BTreeMap<Name, (Cached, Option<Ms>)>,
+    pub stream: Vec<Effect>,
+}
+
+pub struct Key<'a> {
+    name: &'a [u8],
+    keys: &'a mut BTreeMap<Name, (Cached, Option<Ms>)>,
+    stream: &'a mut Vec<Effect>,
+}
+
+impl Slot for Key<'_> {
+    fn cached(&self) -> Option<Cached> {
+        self.keys.get(self.name).map(|(cached, _)| *cached)
+    }
+
+    fn store(&mut self, cached: Cached) {
+        self.keys.entry(self.name.to_vec()).or_default().0 = cached;
+    }
+
+    fn expire_at(&mut self, time: Option<Ms>) {
+        self.keys.get_mut(self.name).unwrap().1 = time;
+    }
+
+    fn publish(&mut self, record: &[u8]) {
+        self.stream.push(Effect::Apply(self.name.to_vec(), record.to_vec()));
+    }
+}
+
+impl Node {
+    pub fn start(snapshot: &Snapshot, seed: u64, now: Ms) -> Self {
+        // Nothing ages out, so a value is stale only because it is inherited.
+        let settings =
+            Settings { refresh_ms: Ms::MAX, token_window_ms: 1 << 40, ..Settings::default() };
+        let mut state = State::new(settings, seed, now);
+        snapshot.aux.iter().for_each(|(name, record)| state.load(name, record, now).unwrap());
+        let load = |(name, record): &(Name, Vec<u8>)| {
+            (name.clone(), (Cell::decode(Vec::new(), record.clone()).unwrap().cached(), None))
+        };
+        Self { state, keys: snapshot.keys.iter().map(load).collect(), stream: Vec::new() }
+    }
+
+    pub fn save(&self) -> Snapshot {
+        let mut aux = Vec::new();
+        self.state.snapshot(|name, record| aux.push((name.to_vec(), record.to_vec())));
+        let keys = self
+            .keys
+            .iter()
+            .map(|(name, (cached, _))| (name.clone(), encode(&[self.state.key_op(name, *cached)])));
+        Snapshot { aux, keys: keys.collect() }
+    }
+
+    pub fn open<'a>(&'a mut self, name: &'a [u8]) -> (&'a mut State, Key<'a>) {
+        (&mut self.state, Key { name, keys: &mut self.keys, stream: &mut self.stream })
+    }
+
+    pub fn cached(&self, name: &[u8]) -> Option<Cached> {
+        self.keys.get(name).map(|(cached, _)| *cached)
+    }
+
+    /// Returns whether it counted, as opposed to having seen the token.
+    pub fn incr(&mut self, name: &[u8], request: &Increment, now: Ms) -> Result<bool, Error> {
+        let cached = self.cached(name).filter(|_| request.is_plain());
+        if cached.and_then(|cached| self.state.extend(name, cached, request.delta)).is_some() {
+            self.stream.push(Effect::Extend(name.to_vec(), request.delta));
+            return Ok(true);
+        }
+        let (state, mut key) = self.open(name);
+        Ok(!state.increment(name, &mut key, request, now)?.repeated)
+    }
+
+    /// Runs an effect here, and passes it on.
+    pub fn execute(&mut self, effect: Effect, now: Ms) {
+        match &effect {
+            Effect::Apply(name, record) => {
+                let (state, mut key) = self.open(name);
+                state.replay(name, &mut key, record, false, now).unwrap();
+            }
+            Effect::Extend(name, delta) => self.state.replay_extend(name, *delta).unwrap(),
+            Effect::Delete(name) => _ = self.keys.remove(name),
+            Effect::Restore(name, record) => {
+                let mut cell = Cell::decode(name.clone(), record.clone()).unwrap();
+                self.state.arrive(Some(name), &mut cell, now).unwrap();
+                self.keys.insert(name.clone(), (cell.cached(), None));
+            }
+        }
+        self.stream.push(effect);
+    }
+
+    /// The increments in a counter's pending deltas.
+    pub fn pending_bits(&self, name: &[u8], now: Ms) -> u64 {
+        self.state
+            .describe(name, None, now)
+            .deltas
+            .iter()
+            .fold(0, |bits, delta| bits | delta.amount as u64)
+    }
+}
+
+/// A primary, and a replica that has a prefix of its stream.
+pub struct Shard {
+    pub primary: Node,
+    pub replica: Node,
+    pub replicated: usize,
+    pub old_snapshot: Snapshot,
+}
+
+impl Shard {
+    pub fn around(mut primary: Node, old_snapshot: Snapshot, seed: u64, now: Ms) -> Self {
+        primary.stream.clear();
+        Self {
+            replica: Node::start(&primary.save(), seed, now),
+            primary,
+            replicated: 0,
+            old_snapshot,
+        }
+    }
+
+    pub fn replicate(&mut self, effects: usize, now: Ms) {
+        for effect in self.primary.stream[self.replicated..].iter().take(effects) {
+            self.replica.execute(effect.clone(), now);
+            self.replicated += 1;
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
+
+use counter::state::{Column, Lane, LeaseRequest, LeaseToken};
+use counter_client::Key;
+use counter_syncer::ledger::{Counter, Delta, DeltaId, spans};
+use counter_syncer::plan::{Fate, Found, Outcome, decide};
+
+use super::world::World;
+
+#[derive(Default)]
+pub enum Worker {
+    #[default]
+    Idle,
+    Leased(Lane, Job),
+    /// Rows are locked and the ledger is read, but nothing is committed.
+    Writing(Job, Vec<Planned>),
+    Answering(Lane, Job, Vec<(usize, Column)>),
+}
+
+pub struct Job {
+    shard: usize,
+    token: LeaseToken,
+    counters: Vec<(usize, Counter)>,
+}
+
+pub struct Planned {
+    row: usize,
+    new: Vec<Delta>,
+    outcome: Outcome,
+}
+
+impl Job {
+    fn ids(&self) -> impl Iterator<Item = DeltaId> {
+        self.counters.iter().flat_map(|(_, counter)| &counter.deltas).map(|delta| delta.id)
+    }
+}
+
+fn column(value: Option<i128>) -> Column {
+    value.map_or(Column::Missing, |value| Column::Value(value as i64))
+}
+
+impl World<'_> {
+    pub fn step_worker(&mut self, at: usize) {
+        self.workers[at] = match std::mem::take(&mut self.workers[at]) {
+            Worker::Idle => self.lease(at),
+            Worker::Leased(Lane::Load, job) => self.load(job),
+            Worker::Leased(Lane::Flush, job) => self.lock_and_plan(job),
+            Worker::Writing(job, planned) => self.commit(job, planned),
+            Worker::Answering(lane, job, values) => self.answer(lane, &job, values),
+        };
+    }
+
+    pub fn kill_worker(&mut self, at: usize) {
+        match std::mem::take(&mut self.workers[at]) {
+            Worker::Idle => {}
+            Worker::Writing(_, planned) => {
+                self.unlock(&planned);
+                self.note("worker killed before COMMIT", at);
+            }
+            Worker::Answering(..) => self.note("worker killed before its answer", at),
+            Worker::Leased(..) => self.note("worker killed with a lease", at),
+        }
+    }
+
+    fn lease(&mut self, at: usize) -> Worker {
+        let shard = self.random.usize(..self.shards.len());
+        let lane = if self.random.bool() { Lane::Flush } else { Lane::Load };
+        let request = LeaseRequest {
+            lane,
+            model: None,
+            count: self.random.usize(1..4),
+            lease_ms: 400,
+            up_to: u64::MAX,
+        };
+        let Some(lease) =
+            self.shards[shard].primary.state.lease(&request, |_| true, self.now).unwrap()
+        else {
+            return Worker::Idle;
+        };
+        let counters = lease.counters.iter().map(|(name, deltas)| {
+            let id = |id: counter::state::DeltaId| DeltaId { run: id.run, sequence: id.sequence };
+            let deltas = deltas
+                .iter()
+                .map(|delta| Delta { id: id(delta.id), amount: delta.amount })
+                .collect();
+            let row = self.truths.iter().position(|truth| truth.name == *name).unwrap();
+            (row, Counter { key: Key::parse(name).unwrap(), deltas })
+        });
+        let job = Job { shard, token: lease.token, counters: counters.collect() };
+        self.note("lease", (at, lane, shard, &job.counters));
+        Worker::Leased(lane, job)
+    }
+
+    fn load(&mut self, job: Job) -> Worker {
+        let ledger = self.database.read_ledger(&spans(job.ids()));
+        let value = |(row, counter): &(usize, Counter)| {
+            (
+                *row,
+                column(
+                    self.database.rows[*row]
+                        .column
+                        .map(|value| ledger.without_settled(counter, value)),
+                ),
+            )
+        };
+        let values: Vec<_> = job.counters.iter().map(value).collect();
+        self.note("load", &values);
+        Worker::Answering(Lane::Load, job, values)
+    }
+
+    fn lock_and_plan(&mut self, job: Job) -> Worker {
+        let ledger = self.database.read_ledger(&spans(job.ids()));
+        let mut planned = Vec::new();
+        for (at, counter) in &job.counters {
+            let row = &mut self.database.rows[*at];
+            // A missing row cannot be locked, so only the ledger's re-check guards its deltas.
+            let found = match row.column {
+                _ if row.locked => continue,
+                Some(value) => Found::Value(value, 0..=i64::MAX.into()),
+                None => Found::Missing,
+            };
+            row.locked = row.column.is_some();
+            let new: Vec<Delta> = ledger.new_deltas(counter).copied().collect();
+            if new.len() < counter.deltas.len() {
+                self.note("duplicate skipped", at);
+            }
+            let amount = new.iter().map(|delta| i128::from(delta.amount)).sum();
+            planned.push(Planned {
+                row: *at,
+                new,
+                outcome: decide(found, amount, Default::default(), Default::default()),
+            });
+        }
+        Worker::Writing(job, planned)
+    }
+
+    fn unlock(&mut self, planned: &[Planned]) {
+        planned.iter().for_each(|planned| self.database.rows[planned.row].locked = false);
+    }
+
+    fn commit(&mut self, job: Job, planned: Vec<Planned>) -> Worker {
+        self.unlock(&planned);
+        let ids: Vec<DeltaId> =
+            planned.iter().flat_map(|planned| &planned.new).map(|delta| delta.id).collect();
+        let Some(extension) = self.database.read_ledger(&spans(ids.iter().copied())).extend(&ids)
+        else {
+            self.note("ledger race lost", &ids);
+            return Worker::Leased(Lane::Flush, job);
+        };
+        self.note("commit", &ids);
+        self.database.write_ledger(extension);
+        for Planned { row, new, outcome } in &planned {
+            assert!(matches!(outcome.fate, Fate::Applied | Fate::Rejected(..)));
+            let row = &mut self.database.rows[*row];
+            for bits in new.iter().map(|delta| delta.amount as u64) {
+                assert_eq!(row.settled_bits & bits, 0, "never twice");
+                row.settled_bits |= bits;
+            }
+            row.column = row.column.map(|column| column + outcome.change);
+        }
+        Worker::Answering(
+            Lane::Flush,
+            job,
+            planned.iter().map(|p| (p.row, column(p.outcome.value))).collect(),
+        )
+    }
+
+    fn answer(&mut self, lane: Lane, job: &Job, values: Vec<(usize, Column)>) -> Worker {
+        for (row, column) in values {
+            let (name, is_owner) =
+                (self.truths[row].name.clone(), self.truths[row].owner == job.shard);
+            let (state, mut key) = self.shards[job.shard].primary.open(&name);
+            let taken = match lane {
+                Lane::Flush => state.ack(job.token, &name, &mut key, column, self.now).unwrap(),
+                Lane::Load => {
+                    is_owner
+                        && state.fill(job.token, &name, &mut key, column, true, self.now).unwrap()
+                }
+            };
+            self.note(
+                if taken { "answer taken" } else { "late answer refused" },
+                (lane, row, column),
+            );
+        }
+        self.shards[job.shard].primary.state.nack(
+            job.token,
+            &[],
+            self.random.i64(0..2) * 50,
+            self.now,
+        );
+        Worker::Idle
+    }
+}

@@ -1,0 +1,55 @@
+//! `MIN` and `MAX`.
+
+use counter_client::{Error, Increment};
+use counter_tests::harness::*;
+
+use crate::client::{connect, key};
+
+#[test]
+fn two_hundred_buyers_get_a_cold_stock_of_fifty() {
+    let site = Site::start();
+    site.mysql.run("UPDATE problems SET like_count = 50");
+    let _syncer = site.serve(&format!("interval = '2ms'\n{PROBLEMS}"));
+    let buyers: Vec<_> = (0..200).map(|_| connect(site.redis.port)).collect();
+    let (stock, one) = (key(1), Increment::by(-1).min(0));
+    let outcomes = block_on(futures_util::future::join_all(
+        buyers.iter().map(|buyer| buyer.incr_with(&stock, &one)),
+    ));
+    assert_eq!(outcomes.iter().filter(|outcome| outcome.is_ok()).count(), 50);
+    assert_eq!(
+        outcomes.iter().filter(|outcome| matches!(outcome, Err(Error::Bound(_)))).count(),
+        150
+    );
+    site.redis.await_clean();
+    assert_eq!(site.mysql.likes(1), "0");
+    assert_eq!(block_on(buyers[0].incr_with(&key(999), &one)), Err(Error::NoRow));
+}
+
+#[test]
+fn a_bound_refuses_only_what_would_cross_it() {
+    let mut redis = Redis::with("appendonly yes");
+    assert_has(
+        redis.run("COUNTER.DECR {a:1}:n MIN 0"),
+        "COLD MIN and MAX need the column value: read it first",
+    );
+    assert_eq!(
+        block_on(connect(redis.port).incr_with(&key(1), &Increment::by(1).max(5))),
+        Err(Error::NotLoaded)
+    );
+    assert_eq!(redis.info("counter_dirty"), "0");
+    redis.run("COUNTER.SEED {a:1}:n 2");
+    for (line, reply) in [
+        ("DECR {a:1}:n 3 MIN 0 ID t", "BOUND the value 2 would cross MIN 0"),
+        ("DECR {a:1}:n 2 MIN 0 ID t", "0"),
+        ("DECR {a:1}:n 2 MIN 0 ID t", "0"),
+        ("INCR {a:1}:n 1 MIN 5", "1"),
+        ("INCR {a:1}:n 9 max 10 min 0", "10"),
+        ("INCR {a:1}:n MAX 10", "BOUND the value 10 would cross MAX 10"),
+    ] {
+        assert_eq!(redis.run(&format!("COUNTER.{line}")), reply);
+        redis.restart();
+    }
+    let replica = redis.replica();
+    replica.ok("REPLICAOF NO ONE");
+    assert!(replica.run("COUNTER.INCR {a:1}:n MAX 10").starts_with("BOUND"));
+}

@@ -1,0 +1,202 @@
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use counter_tests::harness::*;
+
+#[test]
+fn drain_works_from_flags_or_the_environment() {
+    let site = Site::start();
+    site.like(1, 5);
+    let flags = [
+        "drain",
+        "--redis",
+        &site.redis.url(),
+        "--mysql",
+        &site.mysql.url(),
+        "--counter",
+        "problems.like_count",
+    ];
+    assert_has(Finished::of(syncer_command().args(flags)).exits(0), "1 applied");
+    site.like(1, 2);
+    let variables = [
+        ("COUNTER_REDIS", site.redis.url()),
+        ("COUNTER_MYSQL", site.mysql.url()),
+        ("COUNTER_COUNTERS", "problems.view_count,problems.like_count".into()),
+    ];
+    Finished::of(syncer_command().arg("drain").envs(variables)).exits(0);
+    assert_eq!(site.mysql.likes(1), "7");
+    assert_has(Finished::of(syncer_command().arg("drain")).exits(2), "--counter model.column");
+    assert_has(
+        Finished::of(syncer_command().args(["drain", "--counter", "likes"])).exits(2),
+        "is not model.column",
+    );
+}
+
+#[test]
+fn drain_ends_under_traffic_and_fails_on_what_it_cannot_settle() {
+    let site = Site::start();
+    let config = site.config(PROBLEMS);
+    under_traffic(&site, || config.drain());
+    site.like(1, 5);
+    let mut locker = site.mysql.connect();
+    locker.run("BEGIN; SELECT * FROM problems WHERE id = 1 FOR UPDATE");
+    let timed_out = config.cli("drain --timeout 1s --json");
+    assert_eq!(
+        (timed_out.code, &timed_out.json()["unsettled"][0]["model"]),
+        (1, &"problems".into())
+    );
+    let nowhere = Config::new(&site.redis.url(), &site.mysql.url_via(free_port()), PROBLEMS);
+    assert_has(nowhere.cli("drain").exits(3), "MySQL is unavailable");
+}
+
+#[test]
+fn drain_shows_progress_on_a_terminal() {
+    let site = Site::start();
+    let config = site.config(PROBLEMS);
+    site.like(1, 5);
+    site.redis.lease("COUNTER.DRAIN LEASE 1500");
+    let line = format!(
+        "{} drain --config {}",
+        artifact("counter-syncer").display(),
+        config.path().display()
+    );
+    let mut on_terminal = std::process::Command::new("script");
+    assert_has(
+        Finished::of(on_terminal.args(["-qec", &line, "/dev/null"]).env("TERM", "xterm")).exits(0),
+        "0/1 deltas",
+    );
+}
+
+fn under_traffic(site: &Site, work: impl FnOnce()) {
+    let done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut connection = site.redis.connect();
+            for _ in (0..200_000).take_while(|_| !done.load(Ordering::Relaxed)) {
+                connection.run_all((1..=50).map(|id| format!("COUNTER.INCR {}", likes(id))));
+            }
+        });
+        until(|| site.redis.number("counter_total_deltas") >= 50);
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+        done.store(true, Ordering::Relaxed);
+        outcome.unwrap();
+    });
+}
+
+#[test]
+fn each_model_can_have_its_own_interval_or_cron_schedule() {
+    let site = Site::start();
+    site.mysql.run("CREATE TABLE comments LIKE problems; INSERT INTO comments (id) VALUES (1)");
+    let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}[models.comments]\ncolumns = ['like_count']\nschedule = '* * * * * *'"));
+    site.like(1, 5);
+    for total in 1..=2 {
+        site.redis.incr("{comments:1}:like_count", 1);
+        eventually(total.to_string(), || site.mysql.run("SELECT like_count FROM comments"));
+    }
+    assert_eq!(site.mysql.likes(1), "0");
+}
+
+#[test]
+fn init_writes_a_config_that_passes_check_and_holds_no_password() {
+    let site = Site::private();
+    site.mysql.run(
+        "CREATE USER app@'%' IDENTIFIED BY 'hunter2'; GRANT ALL ON site.* TO app@'%';
+         CREATE TABLE `blog-posts` (id INT PRIMARY KEY, views INT, account INT, vote_id INT);
+         CREATE TABLE old (id INT PRIMARY KEY, hits INT) ENGINE=MyISAM",
+    );
+    let folder = tempfile::tempdir().unwrap();
+    let run = |args: &[&str]| {
+        Finished::of(
+            syncer_command().args(args).current_dir(folder.path()).env("DB_PASSWORD", "hunter2"),
+        )
+    };
+    let init = [
+        "init",
+        "--redis",
+        &site.redis.url(),
+        "--mysql",
+        &site.mysql.url().replace("root", "app:hunter2"),
+    ];
+    assert_has(run(&init).exits(0), "2 models");
+    let written = std::fs::read_to_string(folder.path().join("counter.toml")).unwrap();
+    assert_has(&written, "[models.problems]\ncolumns = [\"like_count\", \"view_count\"]");
+    assert_has(&written, "[models.blog_posts]\ncolumns = [\"views\"]\ntable = \"blog-posts\"");
+    assert_has(&written, "# Left out: table `old` is MyISAM");
+    assert!(!written.contains("hunter2"));
+    run(&["check"]).exits(0);
+    assert_has(run(&init).exits(2), "cannot create counter.toml");
+}
+
+#[test]
+fn check_says_how_to_fix_each_finding() {
+    let site = Site::with("aof-use-rdb-preamble no");
+    let report =
+        site.config(&format!("{PROBLEMS}[models.gone]\ncolumns = ['n']")).cli("check --json");
+    let findings = report.json()["findings"].as_array().unwrap().clone();
+    assert_eq!(report.code, 1);
+    assert!(findings.iter().all(|finding| (finding["level"] == "ok") == finding["fix"].is_null()));
+    for expected in [
+        "counter module 0.1.0",
+        "appendonly is no",
+        "aof-use-rdb-preamble is no",
+        "(model gone) does not exist",
+    ] {
+        assert_has(&report.stdout, expected);
+    }
+    assert_eq!(site.mysql.run("SHOW TABLES"), "problems");
+    let plain = Redis::bare(&Redis::program(), free_port(), "");
+    let without_module = Config::new(&plain.url(), &site.mysql.url(), PROBLEMS);
+    assert_has(without_module.cli("check").exits(1), "loadmodule");
+    assert_has(without_module.cli("run").exits(3), "loadmodule");
+}
+
+#[test]
+fn status_shows_backlog_leases_rejects_and_typos() {
+    let site = Site::start();
+    site.like(999, 1);
+    site.drain();
+    (1..=3).for_each(|id| _ = site.like(id, 1));
+    site.redis.lease("COUNTER.DRAIN COUNT 2");
+    site.redis.incr("{typo:1}:n", 1);
+    let status = site.config(PROBLEMS).cli("status --json").json();
+    let line = |at: usize| {
+        ["model", "configured", "dirty", "leased"]
+            .map(|field| status["backlog"][at][field].to_string())
+            .join(" ")
+    };
+    assert_eq!([line(0), line(1)], ["\"problems\" true 3 2", "\"typo\" false 1 0"]);
+    assert!(status["backlog"][0]["oldest_ms"].as_u64().unwrap() > 0);
+    assert_eq!(
+        status["rejects"],
+        serde_json::json!([{ "model": "problems", "reason": "missing_row", "rejects": 1 }])
+    );
+}
+
+#[test]
+fn verify_reports_only_real_drift_under_traffic_and_repairs_it() {
+    let site = Site::start();
+    let config = site.config(PROBLEMS);
+    let _syncer = site.serve(PROBLEMS);
+    (1..=100).for_each(|id| assert_eq!(site.read(id), "0"));
+    under_traffic(&site, || {
+        (0..10).for_each(|_| assert_has(config.cli("verify").exits(0), " 0 drifted"));
+        site.redis.run(&format!("COUNTER.HOLD {} 600000", likes(98)));
+        site.mysql.run("UPDATE problems SET like_count = 7 WHERE id IN (98, 99)");
+        let found = config.cli("verify --json");
+        assert_eq!(
+            (found.code, &found.json()["drift"]),
+            (1, &serde_json::json!([{ "key": likes(99), "cached": 0, "expected": 7 }]))
+        );
+        config.cli("verify --repair").exits(0);
+    });
+    assert_eq!(site.read(99), "7");
+}
+
+#[test]
+fn help_has_examples_and_completions_are_printed() {
+    let output = |line: &str| Finished::of(syncer_command().args(line.split(' '))).exits(0);
+    assert_has(output("--help"), "Exit codes");
+    for command in ["run", "drain", "init", "schema", "rejects", "verify"] {
+        assert_has(output(&format!("{command} --help")), &format!("  counter-syncer {command} "));
+    }
+    assert_has(output("completions bash"), "complete -F");
+}

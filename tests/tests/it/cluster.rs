@@ -1,0 +1,187 @@
+//! Redis Cluster: slots, resharding and failover.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use counter_client::{Client, Increment, Key};
+use counter_tests::harness::*;
+
+use crate::client::key;
+
+fn start(primaries: usize, with_replicas: bool, config: &str) -> (Cluster, Mysql, Config, Client) {
+    let cluster = Cluster::start(
+        primaries,
+        with_replicas,
+        &format!("counter.load-timeout-ms 10000\n{config}"),
+    );
+    let mysql = Mysql::start().with_problems(300);
+    let syncer = Config::new(&cluster.url(), &mysql.url(), PROBLEMS);
+    let client = block_on(Client::connect_with(&cluster.url(), crate::client::patient())).unwrap();
+    (cluster, mysql, syncer, client)
+}
+
+fn sum(mysql: &Mysql) -> String {
+    mysql.run("SELECT SUM(like_count) FROM problems")
+}
+
+#[test]
+fn moving_every_slot_off_a_primary_under_load_loses_nothing() {
+    let (cluster, mysql, config, client) = start(3, false, "");
+    let _syncer = config.start();
+    let done = AtomicBool::new(false);
+    let acknowledged = std::thread::scope(|scope| {
+        let load = scope.spawn(|| {
+            let ids =
+                (1..=300).cycle().take(2_000_000).take_while(|_| !done.load(Ordering::Relaxed));
+            ids.map(|id| block_on(client.count(&key(id), 1)).unwrap()).count()
+        });
+        let slots: Vec<u16> = cluster.slots_of(0).into_iter().flatten().collect();
+        cluster.move_slots(&slots, 0, 1);
+        cluster.await_agreement();
+        done.store(true, Ordering::Relaxed);
+        load.join().unwrap()
+    });
+    cluster.await_clean();
+    assert!(cluster.slots_of(0).is_empty() && acknowledged > 0);
+    assert_eq!(sum(&mysql), acknowledged.to_string());
+}
+
+#[test]
+fn a_primary_that_is_wiped_with_its_last_slot_loses_nothing() {
+    let (mut cluster, mysql, config, client) = start(2, false, "");
+    let (from, slot) = (cluster.owner(&likes(1)), cluster.slot(&likes(1)));
+    let small = cluster.grow();
+    cluster.move_slots(&[slot], from, small);
+    cluster.await_agreement();
+    block_on(client.count(&key(1), 5)).unwrap();
+    cluster.move_slots(&[slot], small, from);
+    eventually("up", || cluster.nodes[small].info("master_link_status"));
+    cluster.await_agreement();
+    config.drain();
+    assert_eq!(mysql.likes(1), "5");
+}
+
+#[test]
+fn a_slotless_primary_is_drained() {
+    let (mut cluster, mysql, config, _) = start(2, false, "cluster-allow-replica-migration no");
+    let (from, slot) = (cluster.owner(&likes(1)), cluster.slot(&likes(1)));
+    let small = cluster.grow();
+    cluster.move_slots(&[slot], from, small);
+    cluster.await_agreement();
+    cluster.nodes[small].incr(&likes(1), 5);
+    cluster.nodes[small].run(&format!("DEL {}", likes(1)));
+    cluster.move_slots(&[slot], small, from);
+    cluster.await_agreement();
+    config.drain();
+    assert_eq!(mysql.likes(1), "5");
+}
+
+#[test]
+fn values_holds_tokens_and_bounds_follow_ask_and_moved() {
+    let (cluster, mysql, config, client) = start(2, false, "");
+    let (from, slot, key) = (cluster.owner(&likes(1)), cluster.slot(&likes(1)), key(1));
+    let page = [key.clone(), Key::new("problems", 1, "view_count").unwrap()];
+    let sale = Increment::by(5).max(5).id("once");
+    block_on(client.seed(&key, 0)).unwrap();
+    assert_eq!(block_on(client.incr_with(&key, &sale)), Ok(Some(5)));
+    let hold = block_on(client.hold(&key, Duration::from_secs(600))).unwrap();
+
+    cluster.open_slot(slot, from, 1 - from);
+    cluster.migrate_key(&likes(1), from, 1 - from);
+    assert_eq!(block_on(client.incr_with(&key, &sale)), Ok(Some(5)));
+    assert_eq!(block_on(client.peek(&page)), Ok(vec![Some(5), None]));
+    assert!(block_on(client.incr_with(&key, &Increment::by(1).max(5))).is_err());
+    cluster.move_slots(&[slot], from, 1 - from);
+    assert_eq!(block_on(client.incr(&key, 2)), Ok(Some(7)));
+    assert_eq!(block_on(client.release(&hold)), Ok(true));
+    assert_ne!(cluster.nodes[from].info("errorstat_ASK"), "");
+    assert_ne!(cluster.nodes[from].info("errorstat_MOVED"), "");
+    config.drain();
+    assert_eq!(mysql.likes(1), "7");
+}
+
+#[test]
+fn a_page_across_slots_takes_one_round_trip_per_node() {
+    let (cluster, mysql, config, client) = start(3, false, "");
+    mysql.run("UPDATE problems SET like_count = id");
+    let mut syncer = config.start();
+    cluster.nodes.iter().for_each(|node| eventually("1", || node.info("blocked_clients")));
+    let page: Vec<Key> = (1..=100).map(key).collect();
+    let expected: Vec<Option<i64>> = (1..=100).map(Some).collect();
+    assert_eq!(block_on(client.mget(&page)).unwrap(), expected);
+    syncer.process.kill();
+
+    let mut admins: Vec<Connection> = cluster.nodes.iter().map(Redis::connect).collect();
+    let mut writes = || -> u64 {
+        let number = |info: String| {
+            info.lines().find_map(|line| {
+                line.strip_prefix("total_writes_processed:")?.trim().parse::<u64>().ok()
+            })
+        };
+        admins.iter_mut().map(|admin| number(admin.run("INFO stats")).unwrap()).sum()
+    };
+    let before = writes();
+    assert_eq!(block_on(client.mget(&page)).unwrap(), expected);
+    // On each node, one write answered the first INFO and one the page.
+    assert_eq!(writes() - before, 2 * 3);
+}
+
+#[test]
+fn syncer_and_client_follow_a_failover_and_a_dead_node_holds_up_no_other() {
+    let (mut cluster, mysql, config, client) = start(3, true, "cluster-replica-no-failover yes");
+    let on = |node| (1..=300).find(|id| cluster.owner(&likes(id)) == node).unwrap();
+    let (on_dead, on_live) = (on(0), on(1));
+    block_on(client.count(&key(on_dead), 5)).unwrap();
+    block_on(client.seed(&key(on_dead), 0)).unwrap();
+    cluster.nodes[3].catch_up_with(&cluster.nodes[0]);
+    let from_replica = cluster.nodes[3]
+        .connect()
+        .run_all(["READONLY".into(), format!("COUNTER.GET {}", likes(on_dead))]);
+    assert_eq!(from_replica, ["OK", "5"]);
+    let _syncer = config.start();
+
+    // It is also the only node that the URL names.
+    cluster.nodes[0].process.freeze();
+    block_on(client.count(&key(on_live), 3)).unwrap();
+    eventually("3", || mysql.likes(on_live));
+    cluster.nodes[0].process.kill();
+    cluster.nodes[3].ok("CONFIG SET cluster-replica-no-failover no");
+    block_on(client.incr_once(&key(on_dead), 2)).unwrap();
+    eventually("7", || mysql.likes(on_dead));
+    cluster.nodes[3].await_clean();
+    assert_eq!(sum(&mysql), "10");
+}
+
+#[test]
+fn an_ack_across_slots_replays_from_the_aof_and_on_a_replica() {
+    let (mut cluster, _mysql, config, client) = start(1, true, "appendonly yes");
+    (1..=50).for_each(|id| block_on(client.count(&key(id), 1)).unwrap());
+    config.drain();
+    (1..=25).for_each(|id| block_on(client.count(&key(id), 1)).unwrap());
+    cluster.nodes[1].catch_up_with(&cluster.nodes[0]);
+    let digest = cluster.nodes[0].run("DEBUG DIGEST");
+    assert_eq!(cluster.nodes[1].run("DEBUG DIGEST"), digest);
+    cluster.nodes[0].restart();
+    assert_eq!(
+        (cluster.nodes[0].run("DEBUG DIGEST"), cluster.nodes[0].number("counter_dirty")),
+        (digest, 25)
+    );
+    assert_eq!(cluster.nodes[0].run("DBSIZE"), "50");
+}
+
+#[test]
+fn deadlines_survive_a_migration_that_parts_their_keys() {
+    let (cluster, mysql, _, client) = start(2, false, "");
+    mysql.run(crate::deadlines::TABLE);
+    let index = "{coupons}:deadlines";
+    let (from, slot) = (cluster.owner(index), cluster.slot(index));
+    block_on(client.deadline("coupons", 1, std::time::UNIX_EPOCH)).unwrap();
+    cluster.open_slot(slot, from, 1 - from);
+    cluster.migrate_key(&format!("{index}:1970-01-01"), from, 1 - from);
+    for line in [format!("COUNTER.DEADLINE {index} 2 1"), format!("COUNTER.DUE {index} 0 9")] {
+        assert!(cluster.nodes[from].run(&line).starts_with("TRYAGAIN"), "{line}");
+    }
+    cluster.move_slots(&[slot], from, 1 - from);
+    let _syncer = Config::new(&cluster.url(), &mysql.url(), crate::deadlines::COUPONS).start();
+    eventually("1", || crate::deadlines::expired(&mysql));
+}

@@ -1,0 +1,84 @@
+//! The config file, as people really save and mistype it. `schema` reads it and needs no server.
+
+use counter_tests::harness::*;
+
+const GOOD: &str = "# Zähler\nmysql = \"mysql://app:hunter2@127.0.0.1/site\"\n\n[models.problems]\ncolumns = [\"like_count\"]\ntable = \"größe\"\n";
+
+#[test]
+fn bom_crlf_and_utf16_read_the_same() {
+    let expected = Config::of_bytes(GOOD.as_bytes()).cli("schema").exits(0);
+    assert_has(&expected, "ON `größe` TO `app`@`%`");
+    let windows = format!("\u{feff}{}", GOOD.replace('\n', "\r\n"));
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+    };
+    for bytes in [
+        windows.clone().into_bytes(),
+        utf16(&windows, u16::to_le_bytes),
+        utf16(&windows, u16::to_be_bytes),
+        utf16(GOOD, u16::to_le_bytes),
+    ] {
+        assert_eq!(Config::of_bytes(&bytes).cli("schema").exits(0), expected);
+    }
+    let latin1: Vec<u8> = GOOD.chars().map(|c| c as u8).collect();
+    assert_has(Config::of_bytes(&latin1).cli("schema").exits(2), "line 1 is not valid UTF-8");
+}
+
+#[test]
+fn mistakes_name_their_line_and_the_nearest_valid_name_but_no_secret() {
+    for (from, to, line, hint) in [
+        ("columns", "colums", 5, "did you mean `columns`?"),
+        ("\n\n", "\nintervall = '1s'\n", 3, "did you mean `interval`?"),
+        ("table = \"größe\"", "on_missing_row = 'inserts'", 6, "did you mean `insert`?"),
+        (
+            "hunter2",
+            "${DB_PASWORD}",
+            2,
+            "DB_PASWORD is not set, or is not UTF-8; did you mean DB_PASSWORD?",
+        ),
+        ("hunter2", "hunter2${", 2, "must start a variable"),
+        ("hunter2", "hunter2\\q", 2, "'single quotes'"),
+        ("/site\"", "/site", 2, "string"),
+        ("/site", "", 2, "names no database"),
+        ("/site", "/site?sslmode=required", 2, "the only parameters are ssl-mode"),
+        ("\n\n", "\nworkers = 'hunter2'\n", 3, "wrong type"),
+        ("\n\n", "\nworkers = 0\n", 3, "from 1 to 64"),
+        ("\n\n", "\ninterval = 'soon'\n", 3, "not a duration"),
+        ("\n\n", "\nschedule = '0 0 0 30 2 *'\n", 3, "never comes due"),
+        ("\n\n", "\ninterval = '1s'\nschedule = '* * * * *'\n", 4, "not both"),
+        ("\"like_count\"", "\"like-count\"", 5, "must be 1 to 64 of"),
+        ("\"like_count\"", "\u{201c}like_count\u{201d}", 5, "typographic quotes"),
+        ("columns = [\"like_count\"]", "", 4, "needs `columns`"),
+    ] {
+        let config = Config::of_bytes(GOOD.replace(from, to).as_bytes());
+        let message = Finished::of(config.command("schema").env("DB_PASSWORD", "hunter2")).exits(2);
+        assert_has(&message, &format!("counter.toml, line {line}: "));
+        assert_has(&message, hint);
+        assert!(!message.contains("hunter2"), "{message}");
+    }
+}
+
+#[test]
+fn a_flag_overrides_the_file_and_its_variables() {
+    let config = Config::of_bytes(GOOD.replace("hunter2", "${UNSET}").as_bytes());
+    assert_has(config.cli("schema --mysql mysql://other@127.0.0.1/site").exits(0), "`other`@");
+}
+
+#[test]
+fn one_cell_cannot_have_two_counters() {
+    let twice = format!("{GOOD}[models.again]\ntable = 'größe'\ncolumns = ['LIKE_COUNT']");
+    assert_has(Config::of_bytes(twice.as_bytes()).cli("schema").exits(2), "configured twice");
+}
+
+#[test]
+fn the_manuals_example_is_valid() {
+    let manual = std::fs::read_to_string(workspace().join("docs/configuration.md")).unwrap();
+    let example = manual.split("```toml\n").nth(1).unwrap().split("```").next().unwrap();
+    assert_has(
+        Finished::of(
+            Config::of_bytes(example.as_bytes()).command("schema").env("DB_PASSWORD", "x"),
+        )
+        .exits(0),
+        "`coupons`",
+    );
+}

@@ -1,0 +1,157 @@
+use std::time::{Duration, SystemTime};
+
+use counter_tests::harness::*;
+
+pub const TABLE: &str = "CREATE TABLE coupons (id INT PRIMARY KEY, status ENUM('active', 'used', 'expired') DEFAULT 'active', expires_at DATETIME);
+    INSERT INTO coupons (id, expires_at) VALUES (1, '2001-01-01')";
+pub const COUPONS: &str = "[models.coupons]\n[models.coupons.deadline]\ncolumn = 'expires_at'\nset = { status = 'expired' }\nonly_if = { status = 'active' }\n";
+
+pub fn expired(mysql: &Mysql) -> String {
+    mysql.run("SELECT id FROM coupons WHERE status = 'expired' ORDER BY id")
+}
+
+fn now() -> i64 {
+    jiff::Timestamp::now().as_second()
+}
+
+fn start(redis_config: &str) -> Site {
+    let site = Site::with(redis_config);
+    site.mysql.run(TABLE);
+    site
+}
+
+fn set(site: &Site, id: u64, second: i64) {
+    site.redis.ok(&format!("COUNTER.DEADLINE {{coupons}}:deadlines {id} {second}"));
+}
+
+fn due(site: &Site) -> String {
+    site.redis.run("COUNTER.DUE {coupons}:deadlines 0 100")
+}
+
+#[test]
+fn a_row_expires_when_its_time_comes_and_not_before() {
+    let site = start("");
+    site.mysql.run(
+        "ALTER TABLE coupons ADD changed DATETIME(6); UPDATE coupons SET expires_at = UTC_TIMESTAMP() + INTERVAL 2 SECOND;
+         CREATE TRIGGER stamp BEFORE UPDATE ON coupons FOR EACH ROW SET NEW.changed = UTC_TIMESTAMP(6)",
+    );
+    let _syncer = site.config(COUPONS).start();
+    block_on(crate::client::connect(site.redis.port).deadline(
+        "coupons",
+        1,
+        SystemTime::now() + Duration::from_secs(2),
+    ))
+    .unwrap();
+    eventually("1", || expired(&site.mysql));
+    assert_eq!(site.mysql.run("SELECT changed >= expires_at FROM coupons"), "1");
+    eventually("0", || site.redis.run("DBSIZE"));
+}
+
+#[test]
+fn postponed_cancelled_used_and_missing_rows_never_fire() {
+    let site = start("");
+    site.mysql.run("INSERT INTO coupons VALUES (2, 'active', '2999-01-02 03:04:05'), (3, 'active', NULL), (4, 'used', '2001-01-01')");
+    (1..=5).for_each(|id| set(&site, id, now() - 10));
+    let _syncer = site.config(COUPONS).start();
+    eventually("[0, []]", || due(&site));
+    assert_eq!(expired(&site.mysql), "1");
+    assert_eq!(
+        site.redis.run("ZRANGE {coupons}:deadlines:2999-01-02 0 -1 WITHSCORES"),
+        "[2, 32472241445]"
+    );
+}
+
+#[test]
+fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
+    let mut site = start("appendonly yes");
+    site.mysql
+        .run("TRUNCATE coupons; ALTER TABLE coupons ALTER expires_at SET DEFAULT '2001-01-01'");
+    site.mysql.fill("coupons", 1_000);
+    site.redis.connect().run_all((1..=1_000).map(|id| {
+        format!("COUNTER.DEADLINE {{coupons}}:deadlines {id} {}", now() - 86_400 * (1 + id % 5))
+    }));
+    assert_eq!(site.redis.run("DBSIZE"), "6");
+    site.redis.restart();
+    site.redis = site.redis.replica();
+    site.redis.ok("REPLICAOF NO ONE");
+    let config = site.config(COUPONS);
+    let status = config.cli("status --json").json();
+    assert_eq!(status["deadlines"][0]["overdue"], 1_000);
+    assert!(status["deadlines"][0]["oldest_seconds"].as_i64().unwrap() >= 5 * 86_400);
+
+    let syncers = [config.spawn("run"), config.spawn("run")];
+    eventually("0", || site.redis.run("DBSIZE"));
+    assert_eq!(site.mysql.run("SELECT COUNT(*) FROM coupons WHERE status = 'expired'"), "1000");
+    eventually(1_000.0, || {
+        syncers.iter().map(|syncer| syncer.metric("deadlines_fired_total")).sum::<f64>()
+    });
+}
+
+#[test]
+fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
+    let site = Site::private();
+    site.mysql.run(TABLE);
+    site.mysql.run("INSERT INTO coupons (id, expires_at) VALUES (2, '2001-01-01'), (3, '2001-01-01'); ALTER TABLE coupons ADD CHECK (id <> 2 OR status <> 'expired')");
+    let proxy = Proxy::to(site.mysql.port);
+    let mut locker = site.mysql.connect();
+    locker.run("BEGIN; SELECT * FROM coupons WHERE id = 1 FOR UPDATE");
+    (1..=3).for_each(|id| set(&site, id, 1));
+    proxy.arm("COMMIT AND", Fault::Cut, usize::MAX);
+    let syncer = Config::new(&site.redis.url(), &site.mysql.url_via(proxy.port), COUPONS).start();
+    until(|| proxy.hits() >= 2);
+    assert_eq!(
+        (due(&site), syncer.metric("deadlines_overdue")),
+        ("[3, [[1, 1], [2, 1], [3, 1]]]".into(), 3.0)
+    );
+    proxy.resume();
+    eventually("3", || expired(&site.mysql));
+    locker.run("COMMIT");
+    eventually("[1, [[2, 1]]]", || due(&site));
+    assert_eq!(expired(&site.mysql), "1; 3");
+    assert_has(syncer.log(), "row 2 cannot expire");
+}
+
+#[test]
+fn datetime_columns_in_local_time_follow_the_configured_zone() {
+    // In Tokyo the row that looks eight hours ahead has expired. In Lima the one that looks past has not.
+    for (zone, hours) in [("Asia/Tokyo", [8, 10]), ("America/Lima", [-6, -4])] {
+        let site = start("");
+        let [past, future] =
+            hours.map(|hours| format!("'active', UTC_TIMESTAMP() + INTERVAL {hours} HOUR"));
+        site.mysql.run(&format!("REPLACE INTO coupons VALUES (1, {past}), (2, {future})"));
+        (1..=2).for_each(|id| set(&site, id, 1));
+        let _syncer = site.config(&format!("{COUPONS}zone = '{zone}'")).start();
+        eventually("[0, []]", || due(&site));
+        assert_eq!(expired(&site.mysql), "1", "{zone}");
+    }
+}
+
+#[test]
+fn a_deadline_set_again_during_a_sweep_stays() {
+    let site = start("");
+    set(&site, 1, 10);
+    set(&site, 1, 20);
+    assert_eq!(site.redis.run("COUNTER.SWEPT {coupons}:deadlines 1 10"), "0");
+    assert_eq!(due(&site), "[1, [[1, 20]]]");
+}
+
+#[test]
+fn bad_deadlines_and_configs_are_refused() {
+    let site = start("");
+    assert_has(site.redis.run("COUNTER.DEADLINE coupons 1 1"), "the form is {model}:deadlines");
+    assert_has(
+        site.redis.run(&format!("COUNTER.DEADLINE {{coupons}}:deadlines 1 {}000", now())),
+        "in Unix seconds",
+    );
+    site.redis.ok("SET {x}:deadlines text");
+    assert!(site.redis.run("COUNTER.DEADLINE {x}:deadlines 1 1").starts_with("WRONGTYPE"));
+    assert_eq!(site.redis.run("DBSIZE"), "1");
+    for (from, to, error) in [
+        ("'expires_at'", "'id'", "not a DATETIME"),
+        ("'expired'", "'gone'", "lacks \"gone\""),
+        ("set = { status", "set = { state", "`state` does not exist"),
+        ("only_if", "zone = 'Mars/Base'\nonly_if", "line 9: zone"),
+    ] {
+        assert_has(site.config(&COUPONS.replace(from, to)).cli("run").exits(2), error);
+    }
+}

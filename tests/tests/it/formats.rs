@@ -1,0 +1,142 @@
+//! What format 1 stored must always open, and a newer format must be refused by name.
+//!
+//! The bytes here spell out format 1, independently of the encoder. They must never change.
+
+use counter_tests::harness::*;
+
+const KEY: &str = "{problems:1}:like_count";
+/// Column 100; a delta of 5; a hold and the token `t`, both until the year 2255.
+const RECORD_1: &str = "0104\
+    0002c80100\
+    01efcdabd7c8eacf9101070a01\
+    030180c0ec9cef8b04\
+    05017480c0ec9cef8b04";
+
+pub fn without_footer(payload: &[u8]) -> (&[u8], &[u8]) {
+    payload[..payload.len() - 8].split_at(payload.len() - 10)
+}
+
+pub fn checksummed(body: &[u8], rdb_version: &[u8]) -> Vec<u8> {
+    let signed = [body, rdb_version].concat();
+    let checksum = crc::Crc::<u64>::new(&crc::CRC_64_REDIS).checksum(&signed);
+    [signed, checksum.to_le_bytes().into()].concat()
+}
+
+/// `counterdb` and a format version, as RDB files name a module type.
+fn type_id(version: u8) -> Vec<u8> {
+    [&hex::decode("81728ba7b5eadd6c").unwrap()[..], &[version]].concat()
+}
+
+fn string(bytes: &[u8]) -> Vec<u8> {
+    [&[5, 0x40, bytes.len() as u8], bytes].concat()
+}
+
+fn record(version: u8) -> Vec<u8> {
+    [&[version], &hex::decode(RECORD_1).unwrap()[1..]].concat()
+}
+
+fn dump(type_version: u8, record_version: u8) -> Vec<u8> {
+    let body = [
+        vec![7],
+        type_id(type_version),
+        string(KEY.as_bytes()),
+        string(&record(record_version)),
+        vec![0],
+    ];
+    checksummed(&body.concat(), &[10, 0])
+}
+
+fn rdb(version: u8) -> Vec<u8> {
+    let aux = [
+        vec![247],
+        type_id(version),
+        vec![2, 1],
+        string(KEY.as_bytes()),
+        string(&record(1)),
+        string(b""),
+        vec![0],
+    ];
+    let key = [
+        vec![254, 0, 7],
+        string(KEY.as_bytes())[1..].into(),
+        type_id(version),
+        string(b""),
+        string(b"\x01\x01\x00\x02\xc8\x01\x00"),
+        vec![0],
+    ];
+    [b"REDIS0010".into(), aux.concat(), key.concat(), vec![255], vec![0; 8]].concat()
+}
+
+fn aof(version: u8) -> Vec<u8> {
+    let mut commands = redis::pipe();
+    commands.cmd("COUNTER.APPLY").arg(KEY).arg(record(version)).cmd("COUNTER.INCR").arg(KEY).arg(0);
+    commands.get_packed_pipeline()
+}
+
+fn start_from(config: &str, file: &str, bytes: &[u8]) -> Redis {
+    let mut redis = Redis::with(config);
+    redis.process.kill();
+    std::fs::write(redis.path(file), bytes).unwrap();
+    redis.respawn();
+    redis
+}
+
+const AOF: &str = "appendonlydir/appendonly.aof.1.incr.aof";
+
+fn assert_whole(redis: &Redis) {
+    eventually("105", || redis.run(&format!("COUNTER.GET {KEY}")));
+    let counter = redis.counter(KEY);
+    assert_eq!(
+        (counter["deltas"].as_str(), counter["holds"].as_str()),
+        ("[01233f548aeae6ef-7, 5]", "1")
+    );
+    assert_eq!(redis.run(&format!("COUNTER.INCR {KEY} 1 ID t")), "105");
+    assert_eq!(redis.run(&format!("COUNTER.RELEASE {KEY} {:032x}", 1)), "1");
+}
+
+#[test]
+fn format_1_opens_from_dump_rdb_and_aof() {
+    let redis = Redis::start();
+    assert_eq!(redis.restore(KEY, &dump(1, 1)), "OK");
+    assert_whole(&redis);
+    assert_whole(&start_from("", "dump.rdb", &rdb(1)));
+    assert_whole(&start_from("appendonly yes", AOF, &aof(1)));
+}
+
+#[test]
+fn newer_formats_are_refused_by_name() {
+    let redis = Redis::start();
+    for payload in [dump(2, 1), dump(1, 2)] {
+        assert_has(redis.restore(KEY, &payload), "Bad data format");
+    }
+    assert_eq!(redis.process.log().matches("has format 2").count(), 2);
+    for mut redis in
+        [start_from("", "dump.rdb", &rdb(2)), start_from("appendonly yes", AOF, &aof(2))]
+    {
+        redis.process.wait();
+        assert_has(redis.process.log(), "has format 2, but this module reads formats up to 1");
+    }
+}
+
+#[test]
+fn mysql_tables_of_format_1_open_and_newer_ones_are_refused() {
+    let site = Site::start();
+    site.mysql.run(
+        "CREATE TABLE counter_ledger (run CHAR(16) COLLATE ascii_bin, model VARCHAR(64) COLLATE ascii_bin,
+           first_seq BIGINT UNSIGNED, last_seq BIGINT UNSIGNED, PRIMARY KEY (run, model, first_seq))
+           COMMENT 'redis-counter format 1';
+         CREATE TABLE counter_rejects (model VARCHAR(64) COLLATE ascii_bin, row_id VARBINARY(191),
+           column_name VARCHAR(64) COLLATE ascii_bin, reason VARCHAR(32) COLLATE ascii_bin, amount DECIMAL(38, 0),
+           deltas BIGINT UNSIGNED, detail VARCHAR(255), first_at DATETIME(3), last_at DATETIME(3), retry_at DATETIME(3),
+           PRIMARY KEY (model, reason, row_id, column_name), KEY (retry_at)) COMMENT 'redis-counter format 1';
+         INSERT INTO counter_ledger VALUES ('01233f548aeae6ef', 'problems', 0, 7);
+         INSERT INTO counter_rejects VALUES ('problems', '1', 'like_count', 'out_of_range', 3, 1, '', NOW(), NOW(), NULL)",
+    );
+    site.redis.restore(KEY, &dump(1, 1));
+    let config = site.config(PROBLEMS);
+    assert_eq!(config.cli("drain --json").json()["deltas"]["duplicate"], 1);
+    config.cli("rejects retry").exits(0);
+    assert_eq!(site.mysql.likes(1), "3");
+    site.mysql.run("ALTER TABLE counter_ledger COMMENT 'redis-counter format 2'");
+    assert_has(config.cli("run").exits(2), "`counter_ledger` has format 2");
+}

@@ -1,0 +1,80 @@
+//! Everything is bounded.
+
+use counter_tests::harness::*;
+
+#[test]
+fn each_cap_refuses_by_name_and_changes_nothing() {
+    let redis = Redis::with(
+        "counter.max-dirty 2\ncounter.max-loads 2\ncounter.max-models 2\ncounter.max-batch 3\ncounter.max-holds 1",
+    );
+    redis.connect().run_all(
+        [
+            "COUNTER.INCR {a:1}:n",
+            "COUNTER.INCR {b:1}:n",
+            "COUNTER.PEEK {a:2}:n {a:3}:n",
+            "COUNTER.HOLD {a:1}:n 600000",
+        ]
+        .map(String::from),
+    );
+    for (line, setting) in [
+        ("INCR {a:2}:n", "max-dirty is 2"),
+        ("GET {a:4}:n", "max-loads is 2"),
+        ("GET {c:1}:n", "max-models is 2"),
+        ("DRAIN COUNT 4", "max-batch is 3"),
+        ("MGET {a:2}:n {a:2}:n {a:2}:n {a:2}:n", "max-batch is 3"),
+        ("HOLD {a:2}:n 1", "max-holds is 1"),
+    ] {
+        let reply = redis.run(&format!("COUNTER.{line}"));
+        assert!(reply.starts_with("LIMIT") && reply.contains(setting), "{line}: {reply}");
+    }
+    assert_eq!((redis.run("DBSIZE"), redis.incr("{a:1}:n", 1)), ("2".into(), "nil".into()));
+
+    // A model that is no longer used makes room.
+    redis.run(&format!("COUNTER.ACK {} {{b:1}}:n 1", redis.lease("COUNTER.DRAIN MODEL b").0));
+    redis.incr("{c:1}:n", 1);
+    assert_eq!(redis.info("counter_models"), "2");
+}
+
+#[test]
+fn the_syncer_keeps_within_the_modules_batch_cap() {
+    let site = Site::with("counter.max-batch 7");
+    (1..=30).for_each(|id| _ = site.like(id, 1));
+    site.drain();
+    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "30");
+}
+
+#[test]
+fn an_outage_costs_memory_per_counter_not_per_increment_or_retry() {
+    let redis = Redis::start();
+    let mut connection = redis.connect();
+    // An hour of failed flushes, one a second.
+    let mut retry = |times| {
+        for _ in 0..times {
+            connection.run_all((0..20).map(|id| format!("COUNTER.INCR {}", likes(id))));
+            let lease = render(&connection.call(&["COUNTER.DRAIN"]).as_sequence().unwrap()[0]);
+            assert_eq!(connection.run(&format!("COUNTER.NACK {lease}")), "20");
+        }
+        redis.number("used_memory")
+    };
+    retry(100);
+    let (early, late) = (retry(100), retry(3_600));
+    assert!(late < early + 100_000, "{early} grew to {late}");
+    assert_eq!(
+        (redis.number("counter_total_deltas"), redis.counter(&likes(0))["pending"].as_str()),
+        (40, "3800")
+    );
+}
+
+#[test]
+fn after_a_million_deltas_the_ledger_is_one_range() {
+    let site = Site { redis: Redis::start(), mysql: Mysql::start().with_problems(100_000) };
+    let config = site.config(&format!("lease = '30s'\n{PROBLEMS}"));
+    // Some sum to zero and some are rejected: they take their place in the ledger all the same.
+    let script = "for id = 1, 100010 do redis.call('COUNTER.INCR', '{problems:' .. id .. '}:like_count', id % 2) end";
+    for _ in 0..10 {
+        assert_eq!(render(&site.redis.connect().call(&["EVAL", script, "0"])), "nil");
+        config.drain();
+    }
+    assert_eq!(site.mysql.run("SELECT first_seq, last_seq FROM counter_ledger"), "0 1000100");
+    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "500000");
+}

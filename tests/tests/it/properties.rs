@@ -1,0 +1,179 @@
+//! Seeded property tests and fuzzing of the pure code. `SEED` and `FUZZ_RUNS` vary them.
+
+use std::collections::BTreeSet;
+
+use counter::commands::parse;
+use counter::state::{self, Cell, Column, Hold, Lane, Op};
+use counter_client::Key;
+use counter_syncer::ledger::{DeltaId, Ledger, Range};
+use counter_tests::setting;
+use fastrand::Rng;
+
+fn cases(mut check: impl FnMut(&mut Rng)) {
+    let mut random = Rng::with_seed(setting("SEED", 0));
+    (0..setting("FUZZ_RUNS", 20_000)).for_each(|_| check(&mut random));
+}
+
+fn mutate(random: &mut Rng, bytes: &mut Vec<u8>) {
+    let byte =
+        if random.bool() { random.u8(..) } else { *random.choice(b"{}:_09-\0\xff\x80").unwrap() };
+    let at = random.usize(..=bytes.len());
+    match random.u8(..4) {
+        0 => bytes.truncate(at),
+        1 if at < bytes.len() => bytes[at] = byte,
+        2 if at < bytes.len() => _ = bytes.remove(at),
+        _ => bytes.insert(at, byte),
+    }
+}
+
+/// Arguments that are nearly right.
+pub fn words(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
+    let known = "{a:1}:b {a:2}:b {a}:deadlines 0 1 -1 2 7 9223372036854775807 -9223372036854775808 ID MIN MAX MODEL a \
+                 COUNT LEASE BLOCK UPTO DELAY KEYS MISSING UNKNOWN 00000000000000000000000000000001";
+    let known: Vec<&[u8]> = known.split_whitespace().map(str::as_bytes).chain([lease]).collect();
+    let likely_first = [known[0], known[0], known[1], known[2], lease];
+    let mut words = Vec::new();
+    for at in 0..random.usize(..6) {
+        let choices = if at < 2 && random.bool() { &likely_first[..] } else { &known[..] };
+        let mut word = random.choice(choices).unwrap().to_vec();
+        if random.u8(..12) == 0 {
+            mutate(random, &mut word);
+        }
+        words.push(word);
+    }
+    words
+}
+
+#[test]
+fn module_and_client_agree_on_which_keys_are_valid() {
+    let (mut valid, mut invalid) = (0, 0);
+    cases(|random| {
+        let mut part = |limit: usize| {
+            "a".repeat(*random.choice(&[1, 2, 3, limit - 1, limit, limit + 1]).unwrap())
+        };
+        let mut bytes = format!("{{{}:{}}}:{}", part(64), part(191), part(64)).into_bytes();
+        (0..random.u8(..3)).for_each(|_| mutate(random, &mut bytes));
+        match (Key::parse(&bytes), state::model_of(&bytes)) {
+            (Ok(key), Ok(model)) => {
+                assert_eq!(key.model().as_bytes(), model);
+                assert_eq!(
+                    Key::new(key.model(), key.id(), key.column()).unwrap().as_bytes(),
+                    bytes
+                );
+                valid += 1;
+            }
+            (Err(_), Err(_)) => invalid += 1,
+            verdicts => panic!("{}: {verdicts:?}", bytes.escape_ascii()),
+        }
+    });
+    assert!(valid > 0 && invalid > 0);
+}
+
+#[test]
+fn ledger_ranges_equal_a_plain_set_and_stay_merged() {
+    let (mut rows, mut model) = (BTreeSet::<Range>::new(), BTreeSet::new());
+    cases(|random| {
+        if model.len() > 60 {
+            (rows, model) = Default::default();
+        }
+        let ids: Vec<DeltaId> = (0..random.u8(1..5))
+            .map(|_| DeltaId { run: random.u64(..2), sequence: random.u64(1..40) })
+            .collect();
+        let extension = rows.iter().copied().collect::<Ledger>().extend(&ids);
+        assert_eq!(extension.is_none(), ids.iter().any(|id| model.contains(id)));
+        let Some(extension) = extension else { return };
+        assert!(extension.delete.iter().all(|range| rows.remove(range)));
+        rows.retain(|old| {
+            extension.put.iter().all(|new| (new.run, new.first) != (old.run, old.first))
+        });
+        rows.extend(extension.put);
+        model.extend(ids);
+        let listed = rows
+            .iter()
+            .flat_map(|r| (r.first..=r.last).map(|sequence| DeltaId { run: r.run, sequence }));
+        assert!(listed.eq(model.iter().copied()));
+        assert!(
+            rows.iter()
+                .zip(rows.iter().skip(1))
+                .all(|(a, b)| a.run != b.run || a.last + 1 < b.first)
+        );
+    });
+}
+
+fn record(random: &mut Rng) -> Vec<Op<'static>> {
+    let column = [Column::Cold, Column::Missing, Column::Value(random.i64(..))][random.usize(..3)];
+    let mut ops = vec![Op::Key { column, expires: random.bool().then(|| random.i64(0..)) }];
+    for _ in 0..random.u8(..4) {
+        let id = state::DeltaId { run: random.u64(..), sequence: random.u64(1..1 << 62) };
+        ops.push(match random.u8(..5) {
+            0 => Op::PutDelta(state::Delta { id, amount: random.i64(..), born: random.u64(..) }),
+            1 => Op::DropDelta(id),
+            2 => Op::PutHold(Hold { token: random.u128(..), until: random.i64(..) }),
+            3 => Op::DropHold(random.u128(..)),
+            _ => Op::PutToken { token: b"t}\0", until: random.i64(..) },
+        });
+    }
+    ops
+}
+
+#[test]
+fn records_round_trip_and_no_prefix_of_one_decodes() {
+    cases(|random| {
+        let ops = record(random);
+        let bytes = state::encode(&ops);
+        assert_eq!(state::decode(&bytes).unwrap(), ops);
+        assert!(state::decode(&bytes[..random.usize(..bytes.len())]).is_err());
+    });
+}
+
+#[test]
+fn fuzzed_payloads_are_refused_or_survive_a_save() {
+    let mut accepted = 0;
+    let mut node = state::State::new(Default::default(), 1, 1);
+    cases(|random| {
+        let mut bytes = state::encode(&record(random));
+        (0..random.u8(..4)).for_each(|_| mutate(random, &mut bytes));
+        let key = format!("{{a:{}}}:b", accepted / 3);
+        let Ok(mut cell) = Cell::decode(key.clone().into(), bytes) else { return };
+        accepted += 1;
+        node.arrive(Some(key.as_bytes()), &mut cell, 1).unwrap();
+        node.view(key.as_bytes(), Some(cell.cached()), 2).value();
+        assert!(Cell::decode(key.clone().into(), node.dump(key.as_bytes(), cell.cached())).is_ok());
+        if accepted % 3_000 == 0 {
+            node.clear(1);
+        }
+    });
+    assert!(accepted > 0);
+}
+
+#[test]
+fn fuzzed_arguments_parse_to_requests_within_their_limits() {
+    let mut parsed = 0;
+    cases(|random| {
+        let args = words(random, b"00ff");
+        let rest = &args[args.len().min(1)..];
+        if let Ok(request) = parse::increment(rest, random.bool()) {
+            assert!(request.token.is_none_or(|token| (1..=128).contains(&token.len())));
+            assert!(request.min.zip(request.max).is_none_or(|(min, max)| min <= max));
+            parsed += 1;
+        }
+        if let Ok((request, block)) = parse::lease(rest, Lane::Flush, 5) {
+            assert!(
+                (1..=5).contains(&request.count)
+                    && request.lease_ms > 0
+                    && block.is_none_or(|ms| ms >= 0)
+            );
+        }
+        assert!(parse::nack(rest).map_or(true, |(delay, _)| delay >= 0));
+        assert!(parse::backlog(rest).map_or(true, |model| model.is_none_or(state::valid_name)));
+        for arg in &args {
+            let _ = (
+                parse::column(arg),
+                parse::lease_token(arg),
+                parse::hold_token(arg),
+                parse::hold_ms(arg),
+            );
+        }
+    });
+    assert!(parsed > 0);
+}

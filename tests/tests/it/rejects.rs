@@ -1,0 +1,96 @@
+use counter_tests::harness::*;
+
+#[test]
+fn rejects_are_summed_listed_filtered_and_discarded() {
+    let site = Site::start();
+    let config = site.config(PROBLEMS);
+    for delta in [4, 3] {
+        site.like(999, delta);
+        site.redis.incr(&likes("x"), 1);
+        config.drain();
+    }
+    let listed = config.cli("rejects list --reason missing_row --json").json();
+    assert_eq!(listed.as_array().unwrap().len(), 1);
+    assert_eq!(
+        (&listed[0]["key"], &listed[0]["amount"], &listed[0]["deltas"]),
+        (&likes(999).into(), &7.into(), &2.into())
+    );
+    assert_has(config.cli("rejects list").exits(0), "not a plain decimal integer");
+    assert_has(config.cli("rejects retry").exits(1), "0 settled, 2 kept");
+    assert_has(config.cli("rejects discard").exits(2), "--all");
+    assert_has(config.cli("rejects discard --id x").exits(0), "1 discarded");
+    assert_eq!(site.mysql.rejects(), "999 like_count missing_row 7");
+}
+
+#[test]
+fn concurrent_retries_apply_each_reject_once() {
+    let site = Site::start();
+    let config = site.config(PROBLEMS);
+    site.mysql.run("TRUNCATE problems");
+    site.redis.connect().run_all((1..=3_000).map(|id| format!("COUNTER.INCR {} 2", likes(id))));
+    config.drain();
+    site.mysql.fill("problems", 3_000);
+    let settled: u64 = std::thread::scope(|scope| {
+        let retries = [(); 3].map(|()| {
+            scope.spawn(|| config.cli("rejects retry --json").json()["settled"].as_u64().unwrap())
+        });
+        retries.into_iter().map(|retry| retry.join().unwrap()).sum()
+    });
+    assert_eq!((settled, site.mysql.rejects()), (3_000, "".into()));
+    assert_eq!(site.mysql.run("SELECT MIN(like_count), MAX(like_count) FROM problems"), "2 2");
+    assert_eq!(site.redis.counter(&likes(1))["state"], "cold");
+}
+
+#[test]
+fn a_retry_overtaken_by_another_applies_nothing_twice() {
+    let (site, proxy, slow) = crate::delivery::proxied();
+    site.like(999, 5);
+    site.drain();
+    site.mysql.run("INSERT INTO problems (id) VALUES (999)");
+    proxy.arm("FROM `problems`", Fault::Stall, 1);
+    std::thread::scope(|scope| {
+        scope.spawn(|| slow.cli("rejects retry"));
+        proxy.await_hit();
+        site.config(PROBLEMS).cli("rejects retry");
+        proxy.resume();
+    });
+    assert_eq!((site.mysql.likes(999), site.mysql.rejects()), ("5".into(), "".into()));
+}
+
+#[test]
+fn automatic_retries_end_after_their_window() {
+    let site = Site::start();
+    let _syncer = site.serve(&format!("retry_missing_rows_for = '0s'\n{PROBLEMS}"));
+    site.like(999, 5);
+    eventually("5 NULL", || site.mysql.run("SELECT amount, retry_at FROM counter_rejects"));
+}
+
+#[test]
+fn a_reject_that_fails_anew_moves_to_its_new_reason() {
+    let site = Site::start();
+    site.like(999, 5);
+    site.drain();
+    site.mysql.run("INSERT INTO problems VALUES (999, 9223372036854775807, 0)");
+    let _syncer = site.serve(PROBLEMS);
+    eventually("999 like_count out_of_range 5", || site.mysql.rejects());
+}
+
+#[test]
+fn an_unconfigured_models_deltas_can_be_moved_to_the_rejects_and_retried() {
+    let site = Site::start();
+    let config = site.config(PROBLEMS);
+    site.redis.incr("{porblems:1}:like_count", 5);
+    site.like(1, 1);
+    assert_has(config.cli("drain").exits(1), "NOT SETTLED porblems");
+    assert_has(config.cli("status").exits(0), "rejects import porblems");
+    assert_has(config.cli("rejects import problems").exits(2), "is configured");
+    assert_eq!(config.cli("rejects import porblems --json").json()["moved"], 1);
+    assert_eq!(
+        (site.mysql.rejects(), site.redis.number("counter_dirty")),
+        ("1 like_count unknown_model 5".into(), 0)
+    );
+    site.config("[models.porblems]\ntable = 'problems'\ncolumns = ['like_count']")
+        .cli("rejects retry")
+        .exits(0);
+    assert_eq!(site.mysql.likes(1), "6");
+}

@@ -1,0 +1,152 @@
+//! Passwords, ACL users, TLS and least grants.
+
+use counter_client::{Client, Error};
+use counter_tests::harness::*;
+
+use crate::client::key;
+
+/// The `user` lines that the manual gives.
+fn documented_acl() -> String {
+    let manual = std::fs::read_to_string(workspace().join("docs/operating.md")).unwrap();
+    let rules: Vec<&str> = manual
+        .lines()
+        .filter(|line| line.starts_with("user app ") || line.starts_with("user syncer "))
+        .collect();
+    assert_eq!(rules.len(), 2);
+    rules.join("\n")
+}
+
+#[test]
+fn documented_acl_rules_run_the_job_and_keep_applications_from_draining() {
+    let cluster = Cluster::start(2, false, &documented_acl());
+    let mysql = Mysql::start().with_problems(1);
+    let url = |user: &str| cluster.url().replace("//", &format!("//{user}:{user}-password@"));
+    let config = Config::new(&url("syncer"), &mysql.url(), PROBLEMS);
+    assert!(!config.cli("check").exits(0).contains("not checked"));
+    let _syncer = config.start();
+    let client = block_on(Client::connect(&url("app"))).unwrap();
+    block_on(client.count(&key(1), 5)).unwrap();
+    eventually("5", || mysql.likes(1));
+    config.cli("verify --repair").exits(0);
+
+    let mut app = Connection::open(&url("app")).unwrap();
+    for line in [
+        "COUNTER.DRAIN",
+        "COUNTER.ACK 1 {a:1}:b 1",
+        "COUNTER.NACK 1",
+        "COUNTER.LOAD",
+        "COUNTER.FILL {a:1}:b 1 1",
+    ] {
+        assert!(app.run(line).starts_with("NOPERM"), "{line}");
+    }
+    assert_has(Config::new(&url("app"), &mysql.url(), PROBLEMS).cli("check").exits(1), "NOPERM");
+}
+
+#[test]
+fn acl_categories_exist_where_the_server_has_them() {
+    let redis = Redis::start();
+    let has_categories = !redis.info("redis_version").starts_with("7.0");
+    assert_eq!(redis.run("ACL CAT dangerous").contains("counter.drain"), has_categories);
+    assert_eq!(redis.run("ACL CAT counter").contains("counter.incr"), has_categories);
+    assert_eq!(redis.run("ACL CAT counter-sync").contains("counter.ack"), has_categories);
+    assert!(!redis.run("ACL CAT counter").contains("counter.ack"));
+}
+
+#[test]
+fn tls_to_both_servers_verifies_their_certificates() {
+    let (ours, foreign) = (Certificates::create(), Certificates::create());
+    let Certificates { ca, cert, key: private, .. } = &ours;
+    let port = free_port();
+    // The system's server: the others are built without TLS.
+    let _redis = Redis::launch(
+        "redis-server",
+        free_port(),
+        &format!(
+            "tls-port {port}\ntls-ca-cert-file {ca}\ntls-cert-file {cert}\ntls-key-file {private}"
+        ),
+    );
+    let mysql = Mysql::private(&[
+        &format!("--ssl-ca={ca}"),
+        &format!("--ssl-cert={cert}"),
+        &format!("--ssl-key={private}"),
+    ])
+    .with_problems(1);
+    mysql.run("CREATE USER secure@'%' REQUIRE X509; GRANT ALL ON site.* TO secure@'%'");
+    let parameters = |ca: &str| format!("?ssl-ca={ca}&ssl-cert={cert}&ssl-key={private}");
+    let redis_url = |ca: &str| format!("rediss://127.0.0.1:{port}{}", parameters(ca));
+    let mysql_url = |ca: &str| mysql.url().replace("root", "secure") + &parameters(ca);
+
+    let client = block_on(Client::connect(&redis_url(ca))).unwrap();
+    block_on(client.count(&key(1), 5)).unwrap();
+    for (redis_ca, mysql_ca) in [(&foreign.ca, ca), (ca, &foreign.ca)] {
+        assert_has(
+            Config::new(&redis_url(redis_ca), &mysql_url(mysql_ca), PROBLEMS).cli("drain").exits(3),
+            "certificate",
+        );
+    }
+    Config::new(&redis_url(ca), &mysql_url(ca), PROBLEMS).drain();
+    assert_eq!(mysql.likes(1), "5");
+}
+
+#[test]
+fn passwords_with_special_characters_work_and_are_never_printed() {
+    let password = "p@ss:w/rd?#&=%zz$é";
+    let redis = Redis::start();
+    redis.ok(&format!("ACL SETUSER app on >{password} >50%41 ~* +@all"));
+    let mysql = Mysql::private(&[]).with_problems(1);
+    mysql.run(&format!(
+        "CREATE USER app@'%' IDENTIFIED BY '{password}'; GRANT ALL ON site.* TO app@'%'"
+    ));
+    let config = |redis_password: &str, mysql_password: &str| {
+        let redis = redis.url().replace("//", &format!("//app:{redis_password}@"));
+        Config::new(
+            &redis,
+            &mysql.url().replace("root", &format!("app:{mysql_password}")),
+            PROBLEMS,
+        )
+    };
+    config(password, password).drain();
+    Finished::of(config("${R}", "${M}").command("drain").env("R", "50%41").env("M", password))
+        .exits(0);
+
+    for wrong in [config("hunter2", password), config(password, "hunter2")] {
+        for (line, code) in
+            [("run --log-level debug", 3), ("drain", 3), ("check", 1), ("status --json", 3)]
+        {
+            let printed = wrong.cli(line).exits(code);
+            assert!(
+                printed.contains("password")
+                    && !printed.contains("hunter2")
+                    && !printed.contains("w/rd"),
+                "{printed}"
+            );
+        }
+    }
+    let refused = block_on(Client::connect(&redis.url().replace("//", "//app:hunter2@")));
+    assert!(matches!(refused, Err(Error::Refused { code, .. }) if code == "NOAUTH"));
+    assert!(
+        !Finished::of(syncer_command().arg("--help").env("COUNTER_MYSQL", "mysql://a:hunter2@h/d"))
+            .exits(0)
+            .contains("hunter2")
+    );
+}
+
+#[test]
+fn printed_schema_and_grants_are_enough() {
+    let site = Site::private();
+    site.mysql.run("CREATE USER app@'%'; GRANT SELECT ON problems TO app@'%'");
+    let config = Config::new(&site.redis.url(), &site.mysql.url().replace("root", "app"), PROBLEMS);
+    let findings = config.cli("check").exits(1);
+    assert_has(&findings, "unable to create");
+    assert_has(&findings, "command denied");
+    assert_has(config.cli("run").exits(3), "`counter-syncer schema` prints the grants");
+
+    site.mysql.run(&config.cli("schema").exits(0));
+    config.cli("check").exits(0);
+    site.like(1, 5);
+    site.like(999, 1);
+    config.drain();
+    config.cli("rejects retry").exits(1);
+    config.cli("rejects discard --all").exits(0);
+    assert_eq!(site.mysql.likes(1), "5");
+}

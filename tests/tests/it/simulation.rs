@@ -1,0 +1,24 @@
+use counter_tests::{setting, simulation};
+
+#[test]
+fn promises_hold_under_seeded_faults() {
+    let (first, schedules) = (setting("SEED", 0), setting("SCHEDULES", 3_000));
+    let mut events = simulation::Events::new();
+    (first..first + schedules).for_each(|seed| simulation::run(seed, &mut events));
+    println!("{schedules} schedules: {events:#?}");
+    let rare = [
+        "bound refused",
+        "duplicate skipped",
+        "failover to a prefix",
+        "late answer refused",
+        "ledger race lost",
+        "migration",
+        "old snapshot restored",
+        "SQL write",
+        "token repeated",
+        "worker killed before its answer",
+    ];
+    for event in rare.iter().filter(|_| schedules >= 1_000) {
+        assert!(events.contains_key(event), "no schedule reached: {event}");
+    }
+}

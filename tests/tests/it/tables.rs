@@ -1,0 +1,427 @@
+//! Tables as they really are.
+
+use counter_tests::harness::*;
+
+const T: &str = "[models.t]\ncolumns = ['n']\n";
+
+fn site(ddl: &str) -> Site {
+    let site = Site { redis: Redis::start(), mysql: Mysql::start() };
+    site.mysql.run(ddl);
+    site
+}
+
+fn add(site: &Site, id: &str, delta: i64) {
+    let reply = render(&site.redis.connect().call(&[
+        "COUNTER.INCR",
+        &format!("{{t:{id}}}:n"),
+        &delta.to_string(),
+    ]));
+    assert!(reply == "nil" || reply.parse::<i64>().is_ok(), "{reply}");
+}
+
+fn column(site: &Site) -> String {
+    site.mysql.run("SELECT n FROM t ORDER BY id")
+}
+
+#[test]
+fn out_of_range_is_rejected_or_clamped_beside_a_healthy_row() {
+    for (policy, columns, rejects) in
+        [("reject", "2147483646; 5", "1 n out_of_range 5"), ("clamp", "2147483647; 5", "")]
+    {
+        let site = site(
+            "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 2147483646), (2, 0)",
+        );
+        add(&site, "1", 5);
+        add(&site, "2", 5);
+        site.config(&format!("{T}on_out_of_range = '{policy}'")).drain();
+        assert_eq!((column(&site), site.mysql.rejects()), (columns.into(), rejects.into()));
+        assert_eq!(site.redis.run("COUNTER.GET {t:1}:n"), columns[..10]);
+    }
+}
+
+#[test]
+fn every_integer_type_reaches_both_its_ends_and_no_further() {
+    let site = site("SELECT 1");
+    let types = [("TINYINT", 8), ("SMALLINT", 16), ("MEDIUMINT", 24), ("INT", 32), ("BIGINT", 64)];
+    let (mut config, mut expected) = (String::new(), Vec::new());
+    for ((name, bits), sign) in itertools::iproduct!(types, ["SIGNED", "UNSIGNED", "ZEROFILL"]) {
+        let (min, max): (i128, i128) = if sign == "SIGNED" {
+            (-(1 << (bits - 1)), (1 << (bits - 1)) - 1)
+        } else {
+            (0, (1 << bits) - 1)
+        };
+        let table = format!("{name}_{sign}");
+        site.mysql.run(&format!(
+            "CREATE TABLE {table} (id {name} {sign} PRIMARY KEY, n {name} {sign});
+             INSERT INTO {table} VALUES ({min}, {} ), (1, {min}), (2, {max}), ({max}, {})",
+            min + 1,
+            max - 1
+        ));
+        for (id, delta) in [(min, -1), (1, -1), (2, 1), (max, 1), (max + 1, 1)] {
+            site.redis.incr(&format!("{{{table}:{id}}}:n"), delta);
+        }
+        config += &format!("[models.{table}]\ncolumns = ['n']\n");
+        expected.push((table, format!("{min}; {min}; {max}; {max}")));
+    }
+    site.config(&config).drain();
+    for (table, columns) in expected {
+        assert_eq!(
+            site.mysql.run(&format!("SELECT n + 0 FROM {table} ORDER BY id")),
+            columns,
+            "{table}"
+        );
+    }
+    assert_eq!(
+        site.mysql.run("SELECT reason, COUNT(*) FROM counter_rejects GROUP BY 1 ORDER BY 1"),
+        "bad_id 15; out_of_range 30"
+    );
+}
+
+#[test]
+fn unsigned_underflow_is_rejected_and_later_deltas_apply() {
+    let site =
+        site("CREATE TABLE t (id INT PRIMARY KEY, n INT UNSIGNED); INSERT INTO t VALUES (1, 1)");
+    for delta in [-2, 4] {
+        add(&site, "1", delta);
+        site.config(T).drain();
+    }
+    assert_eq!((column(&site), site.mysql.rejects()), ("5".into(), "1 n out_of_range -2".into()));
+}
+
+#[test]
+fn a_column_widened_while_running_is_not_clamped_by_its_old_type() {
+    let site =
+        site("CREATE TABLE t (id INT PRIMARY KEY, n TINYINT); INSERT INTO t VALUES (1, 127)");
+    let _syncer = site.serve(&format!("{T}on_out_of_range = 'clamp'"));
+    site.mysql.run("ALTER TABLE t MODIFY n INT");
+    add(&site, "1", 5);
+    site.redis.await_clean();
+    assert_eq!(column(&site), "132");
+}
+
+#[test]
+fn null_counts_from_zero_and_other_nulls_stay() {
+    let site = site(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT, m INT); INSERT INTO t (id) VALUES (1), (2), (3)",
+    );
+    add(&site, "1", 3);
+    site.redis.incr("{t:2}:m", 4);
+    let _syncer = site.serve("[models.t]\ncolumns = ['n', 'm']");
+    site.redis.await_clean();
+    assert_eq!(site.mysql.run("SELECT n, m FROM t ORDER BY id"), "3 NULL; NULL 4; NULL NULL");
+    assert_eq!(site.redis.run("COUNTER.GET {t:3}:n"), "0");
+}
+
+#[test]
+fn on_update_timestamps_stay_unless_the_config_asks() {
+    let site = site(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT, updated_at TIMESTAMP DEFAULT '2001-01-01' ON UPDATE CURRENT_TIMESTAMP); INSERT INTO t (id) VALUES (1)",
+    );
+    for (asks, expected) in [(false, "1 1"), (true, "2 0")] {
+        add(&site, "1", 1);
+        site.config(&format!("{T}touch_timestamps = {asks}")).drain();
+        assert_eq!(site.mysql.run("SELECT n, updated_at = '2001-01-01' FROM t"), expected);
+    }
+}
+
+#[test]
+fn a_deleted_row_is_rejected_inserted_or_dropped_by_config() {
+    for (policy, columns, rejects) in
+        [("reject", "", "1 n missing_row 4"), ("insert", "4", ""), ("drop", "", "")]
+    {
+        let site = site(
+            "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, n INT NOT NULL); INSERT INTO t VALUES (1, 9)",
+        );
+        add(&site, "1", 4);
+        add(&site, "2", 0);
+        site.mysql.run("DELETE FROM t");
+        site.config(&format!("{T}on_missing_row = '{policy}'")).drain();
+        assert_eq!(
+            (column(&site), site.mysql.rejects()),
+            (columns.into(), rejects.into()),
+            "{policy}"
+        );
+    }
+}
+
+#[test]
+fn a_row_inserted_five_seconds_later_gets_its_delta() {
+    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
+    let _syncer = site.serve(T);
+    site.redis.ok("CONFIG SET counter.missing-ttl-ms 600000");
+    let mut application = site.mysql.connect();
+    application.run("BEGIN; INSERT INTO t VALUES (1, 0)");
+    add(&site, "1", 1);
+    application.run("DO SLEEP(5); COMMIT");
+    eventually("1", || site.redis.run("COUNTER.GET {t:1}:n"));
+    assert_eq!((column(&site), site.mysql.rejects()), ("1".into(), "".into()));
+}
+
+#[test]
+fn loosely_equal_integer_ids_touch_no_row() {
+    let site =
+        site("CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (0, 0), (12, 0)");
+    let ids = ["12abc", "012", "+12", "12.0", " 12", "12 ", "1.2e1", "0x0c", "-0", "abc"];
+    ids.iter().for_each(|id| add(&site, id, 1));
+    let _syncer = site.serve(&format!("{T}on_missing_row = 'drop'"));
+    site.redis.await_clean();
+    assert_eq!(column(&site), "0; 0");
+    assert_eq!(
+        site.mysql.run("SELECT reason, COUNT(*) FROM counter_rejects GROUP BY 1"),
+        "bad_id 10"
+    );
+    assert_eq!(site.redis.run("COUNTER.GET {t:12x}:n"), "nil");
+}
+
+#[test]
+fn collations_never_send_a_delta_to_another_row_or_drop_it() {
+    for (kind, policy) in
+        itertools::iproduct!(["VARCHAR(9)", "CHAR(9) CHARACTER SET latin1"], ["drop", "insert"])
+    {
+        let site = site(&format!(
+            "CREATE TABLE t (id {kind} PRIMARY KEY, n INT); INSERT INTO t VALUES ('abc', 0), ('é', 0), ('?', 0)"
+        ));
+        for (id, delta) in
+            [("abc", 1), ("é", 2), ("ABC", 10), ("abc ", 20), ("É", 30), ("far too long", 40)]
+        {
+            add(&site, id, delta);
+        }
+        let strange = if kind.contains("latin1") { "😀" } else { "ábc" };
+        add(&site, strange, 50);
+        site.config(&format!("{T}on_missing_row = '{policy}'")).drain();
+        assert_eq!(column(&site), "0; 1; 2", "{kind} {policy}");
+        assert_eq!(
+            site.mysql.run("SELECT SUM(amount) FROM counter_rejects WHERE reason = 'bad_id'"),
+            "150",
+            "{kind} {policy}"
+        );
+    }
+}
+
+#[test]
+fn uuid_ids_work_as_text_and_as_binary() {
+    let uuid = "7d7d7d7d-0000-4000-8000-00000000abcd";
+    for (kind, literal) in
+        [("CHAR(36)", format!("'{uuid}'")), ("BINARY(16)", format!("X'{}'", uuid.replace('-', "")))]
+    {
+        let site = site(&format!(
+            "CREATE TABLE t (id {kind} PRIMARY KEY, n INT); INSERT INTO t VALUES ({literal}, 10)"
+        ));
+        let _syncer = site.serve(&format!("{T}on_missing_row = 'insert'"));
+        assert_eq!(site.redis.run(&format!("COUNTER.GET {{t:{uuid}}}:n")), "10");
+        add(&site, uuid, 1);
+        add(&site, &uuid.to_uppercase(), 2);
+        add(&site, &uuid.replace("abcd", "ffff"), 3);
+        site.redis.await_clean();
+        assert_eq!(
+            (column(&site), site.mysql.run("SELECT reason, amount FROM counter_rejects")),
+            ("11; 3".into(), "bad_id 2".into())
+        );
+    }
+}
+
+#[test]
+fn reserved_words_odd_names_and_a_secondary_id_work() {
+    let site = site(
+        "CREATE TABLE `or``der é` (pk INT PRIMARY KEY, `key` VARCHAR(9) UNIQUE, `like` INT); INSERT INTO `or``der é` VALUES (1, 'k', 0)",
+    );
+    site.redis.incr("{select:k}:like", 5);
+    site.config("[models.select]\ntable = 'or`der é'\nid = 'key'\ncolumns = ['like']").drain();
+    assert_eq!(site.mysql.run("SELECT `like` FROM `or``der é`"), "5");
+}
+
+#[test]
+fn checks_triggers_and_foreign_keys_reject_only_their_own_counter() {
+    let site = site(
+        "CREATE TABLE parents (id INT PRIMARY KEY); INSERT INTO parents VALUES (1), (2), (3), (4), (5), (6);
+         CREATE TABLE t (id INT PRIMARY KEY, n INT, m INT, CHECK (n <= m), FOREIGN KEY (id) REFERENCES parents (id));
+         INSERT INTO t VALUES (1, 0, 9), (2, 0, 0), (3, 0, 0), (4, 0, 9), (5, 0, 9);
+         CREATE TRIGGER guard BEFORE UPDATE ON t FOR EACH ROW BEGIN
+           IF NEW.id = 4 THEN SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'frozen'; END IF;
+           IF NEW.id = 5 THEN SET NEW.n = LEAST(NEW.n, 2); END IF;
+         END",
+    );
+    for id in ["1", "2", "3", "4", "5", "7"] {
+        add(&site, id, 5);
+    }
+    // Row 2 passes its CHECK only with both columns at once. Row 3 can take its m, but not its n.
+    for (key, delta) in [("{t:2}:m", 5), ("{t:3}:m", 1), ("{t:6}:m", 1)] {
+        site.redis.incr(key, delta);
+    }
+    site.config("[models.t]\ncolumns = ['n', 'm']\non_missing_row = 'insert'").drain();
+    assert_eq!(site.mysql.run("SELECT n, m FROM t ORDER BY id"), "5 9; 5 5; 0 1; 0 9; 2 9; 0 1");
+    assert_eq!(site.mysql.rejects(), "3 n refused 5; 4 n refused 5; 7 n refused 5");
+    assert_eq!(site.redis.run("COUNTER.MGET {t:3}:n {t:4}:n {t:5}:n"), "[0, 0, 2]");
+}
+
+#[test]
+fn a_locked_row_delays_only_itself() {
+    let site = Site::start();
+    let _syncer = site.serve(PROBLEMS);
+    let mut application = site.mysql.connect();
+    application.run("BEGIN; UPDATE problems SET like_count = 100 WHERE id = 2");
+    for round in 1..=5 {
+        site.redis.connect().run_all((1..=3).map(|id| format!("COUNTER.INCR {}", likes(id))));
+        eventually(format!("{round}; 0; {round}"), || {
+            site.mysql.run("SELECT like_count FROM problems WHERE id <= 3")
+        });
+    }
+    application.run("COMMIT");
+    site.redis.await_clean();
+    assert_eq!((site.mysql.likes(2), site.mysql.rejects()), ("105".into(), "".into()));
+}
+
+#[test]
+fn a_row_that_is_never_free_is_still_flushed() {
+    let site = Site::start();
+    let done = std::sync::atomic::AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| {
+                let mut application = site.mysql.connect();
+                for _ in (0..2_000).take_while(|_| !done.load(std::sync::atomic::Ordering::Relaxed)) {
+                    application.run("BEGIN; UPDATE problems SET view_count = view_count + 1 WHERE id = 1; DO SLEEP(0.02); COMMIT");
+                }
+            });
+        }
+        until(|| site.mysql.run("SELECT view_count > 3 FROM problems WHERE id = 1") == "1");
+        site.like(1, 5);
+        let drained = site.config(PROBLEMS).cli("drain");
+        done.store(true, std::sync::atomic::Ordering::Relaxed);
+        drained.exits(0);
+    });
+    assert_eq!(site.mysql.likes(1), "5");
+}
+
+const AUDITED: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0); CREATE TABLE audit LIKE t;
+    CREATE TRIGGER copy AFTER UPDATE ON t FOR EACH ROW UPDATE audit SET n = NEW.n WHERE id = NEW.id";
+
+#[test]
+fn a_lock_behind_a_trigger_delays_only_its_row() {
+    let site = site(AUDITED);
+    ["t", "audit"].iter().for_each(|table| site.mysql.fill(table, 4));
+    let mut application = site.mysql.connect();
+    application.run("BEGIN; SELECT * FROM audit WHERE id = 2 FOR UPDATE");
+    ["1", "2", "3", "4"].iter().for_each(|id| add(&site, id, 5));
+    let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
+    eventually("5; 0; 5; 5", || column(&site));
+    application.run("COMMIT");
+    site.redis.await_clean();
+    assert_eq!((column(&site), site.mysql.rejects()), ("5; 5; 5; 5".into(), "".into()));
+}
+
+#[test]
+fn a_deadlock_with_the_application_counts_once() {
+    let site = site(AUDITED);
+    ["t", "audit"].iter().for_each(|table| site.mysql.fill(table, 100));
+    let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
+    let mut application = site.mysql.connect();
+    // The heavier transaction wins a deadlock.
+    application.run("BEGIN; UPDATE audit SET n = -1");
+    add(&site, "1", 5);
+    until(|| {
+        site.mysql.run("SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND INFO LIKE 'UPDATE audit%'") == "1"
+    });
+    application.run("UPDATE t SET n = n + 100 WHERE id = 1; COMMIT");
+    site.redis.await_clean();
+    assert_eq!(
+        (site.mysql.run("SELECT n FROM t WHERE id = 1"), site.mysql.rejects()),
+        ("105".into(), "".into())
+    );
+    assert_has(site.mysql.run("SHOW ENGINE INNODB STATUS"), "LATEST DETECTED DEADLOCK");
+}
+
+#[test]
+fn unusable_tables_are_refused_at_start_by_name() {
+    let site = site("CREATE TABLE base (id INT PRIMARY KEY, n INT)");
+    for (ddl, id, error) in [
+        ("TABLE t (id INT PRIMARY KEY, n INT) ENGINE=MyISAM", "", "table `t` is MyISAM"),
+        ("TABLE t (id INT PRIMARY KEY, n DOUBLE)", "", "column `t`.`n` is double, not an integer"),
+        ("TABLE t (id INT PRIMARY KEY, m INT)", "", "column `t`.`n` does not exist"),
+        ("TABLE t (id INT PRIMARY KEY, n INT AS (id + 1))", "", "column `t`.`n` is generated"),
+        ("TABLE t (n INT PRIMARY KEY)", "", "column `t`.`n` is the id column"),
+        (
+            "TABLE t (a INT, b INT, n INT, PRIMARY KEY (a, b))",
+            "",
+            "table `t` has no one-column primary key",
+        ),
+        (
+            "TABLE t (id INT PRIMARY KEY, code INT, n INT, KEY (code))",
+            "id = 'code'",
+            "no unique index on the id column `code`",
+        ),
+        ("TABLE t (id DATE PRIMARY KEY, n INT)", "", "id column `id` of type date"),
+        ("TABLE other (id INT)", "", "table `t` (model t) does not exist"),
+        ("VIEW t AS SELECT * FROM base", "", "table `t` is a view"),
+    ] {
+        site.mysql.run(&format!("DROP TABLE IF EXISTS t; CREATE {ddl}"));
+        assert_has(site.config(&format!("{T}{id}")).cli("run").exits(2), error);
+    }
+}
+
+#[test]
+fn a_dropped_column_holds_up_only_its_counters_loudly() {
+    let site = Site::start();
+    let syncer = site.serve(PROBLEMS);
+    site.mysql.run("ALTER TABLE problems DROP view_count");
+    site.redis.incr("{problems:1}:view_count", 3);
+    site.like(1, 5);
+    eventually("5", || site.mysql.likes(1));
+    assert_eq!(
+        site.redis.run(&format!("COUNTER.MGET {} {{problems:2}}:view_count", likes(2))),
+        "[0, nil]"
+    );
+    assert_has(syncer.log(), "column `problems`.`view_count` does not exist");
+    eventually(1.0, || syncer.metric("held_up_columns"));
+    assert_has(syncer.get("/readyz"), "a column of problems");
+
+    site.mysql.run("ALTER TABLE problems ADD view_count INT");
+    site.redis.await_clean();
+    assert_eq!(site.mysql.run("SELECT like_count, view_count FROM problems WHERE id = 1"), "5 3");
+    assert_eq!(site.mysql.rejects(), "");
+}
+
+#[test]
+fn server_errors_make_no_reject_and_heal_by_themselves() {
+    let site = Site::private();
+    site.mysql.run("CREATE USER app@'%'; GRANT ALL ON site.* TO app@'%'");
+    let syncer =
+        Config::new(&site.redis.url(), &site.mysql.url().replace("root", "app"), PROBLEMS).start();
+    let kill = "; KILL USER app";
+    let faults = [
+        ("SET GLOBAL read_only = 1".to_owned(), "SET GLOBAL read_only = 0"),
+        (
+            format!("REVOKE UPDATE ON site.* FROM app@'%'{kill}"),
+            "GRANT UPDATE ON site.* TO app@'%'",
+        ),
+        (
+            format!("ALTER USER app@'%' WITH MAX_USER_CONNECTIONS -1{kill}"),
+            "ALTER USER app@'%' WITH MAX_USER_CONNECTIONS 0",
+        ),
+        ("RENAME TABLE problems TO away".to_owned(), "RENAME TABLE away TO problems"),
+    ];
+    for (id, (fault, cure)) in (1..).zip(faults) {
+        let errors = syncer.metric("errors_total");
+        site.mysql.run(&fault);
+        site.like(id, 5);
+        until(|| syncer.metric("errors_total") >= errors + 3.0);
+        assert_eq!(site.redis.info("counter_dirty"), "1", "{fault}");
+        site.mysql.run(cure);
+        site.redis.await_clean();
+        assert_eq!(
+            (site.mysql.likes(id), site.mysql.rejects()),
+            ("5".into(), "".into()),
+            "{fault}"
+        );
+    }
+}
+
+#[test]
+fn only_configured_columns_are_written() {
+    let site = Site::start();
+    site.redis.incr("{problems:1}:view_count", 3);
+    site.redis.incr("{problems:1}:id", 3);
+    site.config("[models.problems]\ncolumns = ['like_count']").drain();
+    assert_eq!(site.mysql.run("SELECT * FROM problems WHERE id = 1"), "1 0 0");
+    assert_eq!(site.mysql.rejects(), "1 id unknown_column 3; 1 view_count unknown_column 3");
+}
