@@ -2,8 +2,11 @@
 //!
 //! - [`harness`] starts private Redis, MariaDB and syncer processes on loopback.
 //! - [`simulation`] drives the real state machine and ledger logic through seeded faults.
+//! - [`guards`] lists the safeguards, each with the tests that fail without it.
 
+pub mod guards;
 pub mod harness;
+pub mod sample;
 pub mod simulation;
 
 /// A number from the environment, for run lengths and seeds.

@@ -159,6 +159,10 @@ impl Mysql {
         &mut self.private.as_mut().expect("a private server").process
     }
 
+    pub fn process_id(&self) -> u32 {
+        self.private.as_ref().expect("a private server").process.id()
+    }
+
     /// Kills the server if it runs, and starts it on the same files.
     pub fn restart(&mut self) {
         self.process().kill();

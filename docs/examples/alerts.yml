@@ -1,0 +1,50 @@
+# Prometheus alert rules for counter-syncer. Raise the lag threshold above your longest interval.
+groups:
+  - name: redis-counter
+    rules:
+      - alert: CounterSyncerAbsent
+        expr: absent(counter_syncer_failing)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No syncer is running, so deltas pile up and cold reads give nil.
+      - alert: CounterSyncerFailing
+        expr: counter_syncer_failing > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A server or a job keeps failing. /readyz and the log say which.
+      - alert: CounterLagHigh
+        expr: max by (model) (counter_syncer_lag_seconds) > 60
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "A delta of {{ $labels.model }} has waited {{ $value | humanizeDuration }}."
+      - alert: CounterBacklogNearCap
+        # Half of the default counter.max-dirty.
+        expr: sum by (node) (max by (node, model) (counter_syncer_backlog)) > 5e6
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.node }} will soon refuse increments of clean counters."
+      - alert: CounterColumnHeldUp
+        expr: max by (model) (counter_syncer_held_up_columns) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "A configured column of {{ $labels.model }} is gone or is no longer an integer."
+      - alert: CounterRejects
+        expr: max by (model) (counter_syncer_rejects) > 0
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.model }} has rejects: run counter-syncer rejects list."
+      - alert: CounterUnconfiguredModel
+        expr: max(counter_syncer_unconfigured_backlog) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: An application counts for a model that is not in the config. Run counter-syncer status.
+      - alert: CounterDeadlinesOverdue
+        expr: max by (model) (counter_syncer_deadlines_lag_seconds) > 300
+        labels: { severity: warning }
+        annotations:
+          summary: "Rows of {{ $labels.model }} are not being expired."

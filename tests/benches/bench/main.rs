@@ -1,0 +1,47 @@
+//! `make bench`: measures us beside the alternatives, on the same servers. Contenders take turns,
+//! and a figure is the median of their rounds. `make bench PART=flush` runs one part.
+
+mod chart;
+mod flush;
+mod reads;
+mod scale;
+mod service;
+mod tools;
+mod writes;
+
+use counter_tests::harness::{Mysql, workspace};
+use tools::Report;
+
+type Part = fn(&Mysql, &mut Report);
+
+const PARTS: [(&str, Part); 9] = [
+    ("writes", writes::run),
+    ("flush", flush::run),
+    ("cold", reads::cold),
+    ("mget", reads::warm),
+    ("client", writes::client),
+    ("memory", scale::memory),
+    ("scale", scale::backlogs),
+    ("zipf", service::zipf),
+    ("idle", service::idle),
+];
+
+fn main() {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    let names = PARTS.map(|(name, _)| name);
+    assert!(wanted.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
+    let mysql = tools::database();
+    let mut report = Report::default();
+    for (name, part) in
+        PARTS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|w| w == name))
+    {
+        println!("\n{name}");
+        part(&mysql, &mut report);
+    }
+    println!("\n{}", report.targets.join("\n"));
+    if wanted.is_empty() {
+        let path = workspace().join("target/benchmarks.svg");
+        std::fs::write(&path, chart::svg(&report.charts)).unwrap();
+        println!("\nEvery column sum was right. The chart is {}", path.display());
+    }
+}

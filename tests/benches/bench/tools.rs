@@ -1,0 +1,160 @@
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::Instant;
+
+use counter_tests::harness::{Config, Mysql, Redis};
+
+use crate::chart::Chart;
+
+pub const ROWS: u64 = 1_000_000;
+/// Twelve digits, which makes a key 34 bytes.
+pub const FIRST_ID: u64 = 100_000_000_000;
+pub const COLUMNS: [&str; 5] =
+    ["like_count", "view_count", "vote_count", "save_count", "flag_count"];
+
+/// Durable commits, as by default, and a table that fits in memory.
+pub fn database() -> Mysql {
+    let mysql = Mysql::private(&["--innodb-buffer-pool-size=1G", "--innodb-log-file-size=1G"]);
+    let columns = COLUMNS.map(|column| format!("{column} BIGINT NOT NULL DEFAULT 0")).join(", ");
+    mysql.run(&format!(
+        "CREATE TABLE problems (id BIGINT PRIMARY KEY, title VARCHAR(40) NOT NULL, {columns});
+         INSERT INTO problems (id, title) SELECT {FIRST_ID} + seq, MD5(seq) FROM seq_0_to_{}",
+        ROWS - 1
+    ));
+    mysql
+}
+
+/// The syncer's defaults.
+pub fn config(redis: &Redis, mysql: &Mysql) -> Config {
+    Config::new(
+        &redis.url(),
+        &mysql.url(),
+        &format!("interval = '1s'\nlease = '30s'\n[models.problems]\ncolumns = {COLUMNS:?}"),
+    )
+}
+
+/// Counters past the last row go on in the next column.
+pub fn key(counter: u64) -> String {
+    format!("{{problems:{}}}:{}", FIRST_ID + counter % ROWS, COLUMNS[(counter / ROWS) as usize])
+}
+
+pub fn total(mysql: &Mysql) -> u64 {
+    mysql.run(&format!("SELECT SUM({}) FROM problems", COLUMNS.join(" + "))).parse().unwrap()
+}
+
+pub fn shuffled(count: u64, seed: u64) -> Vec<u64> {
+    let mut numbers: Vec<u64> = (0..count).collect();
+    fastrand::Rng::with_seed(seed).shuffle(&mut numbers);
+    numbers
+}
+
+pub fn seconds(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64()
+}
+
+/// The CPU seconds that all threads of a process have used.
+pub fn cpu(process: u32) -> f64 {
+    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    // SAFETY: both calls write only to the values that they are given.
+    assert!(unsafe {
+        libc::clock_getcpuclockid(process as i32, &mut clock) == 0
+            && libc::clock_gettime(clock, &mut time) == 0
+    });
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
+
+pub fn cpu_of(process: u32, work: impl FnOnce()) -> f64 {
+    let before = cpu(process);
+    work();
+    cpu(process) - before
+}
+
+pub fn quantile(samples: &[f64], share: f64) -> f64 {
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted[((sorted.len() - 1) as f64 * share).round() as usize]
+}
+
+/// Runs each contender once per round, starting each round with the next. Returns their medians.
+pub fn interleaved<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [f64; N] {
+    let mut samples: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
+    for contender in (0..rounds).flat_map(|round| (0..N).map(move |turn| (round + turn) % N)) {
+        samples[contender].push(run(contender));
+    }
+    samples.map(|samples| quantile(&samples, 0.5))
+}
+
+/// Commands encoded ahead of time, so that sending them costs the client next to nothing.
+pub struct Pipelines(Vec<(Vec<u8>, usize)>);
+
+impl Pipelines {
+    /// Each item is one or more commands, a line each. `depth` items go in one write.
+    pub fn new(items: impl IntoIterator<Item = String>, depth: usize, reply_lines: usize) -> Self {
+        use itertools::Itertools;
+        let encode = |(mut bytes, lines): (Vec<u8>, usize), item: String| {
+            item.lines().for_each(|line| {
+                redis::Cmd::new()
+                    .arg(line.split(' ').collect_vec())
+                    .write_packed_command(&mut bytes)
+            });
+            (bytes, lines + reply_lines)
+        };
+        Self(
+            items
+                .into_iter()
+                .chunks(depth)
+                .into_iter()
+                .map(|items| items.fold((Vec::new(), 0), encode))
+                .collect(),
+        )
+    }
+
+    pub fn send(&self, redis: &Redis, times: usize) {
+        let mut stream = TcpStream::connect(("127.0.0.1", redis.port)).unwrap();
+        stream.set_nodelay(true).unwrap();
+        let mut buffer = vec![0; 1 << 16];
+        for (bytes, lines) in self.0.iter().cycle().take(times * self.0.len()) {
+            stream.write_all(bytes).unwrap();
+            let mut awaited = *lines;
+            while awaited > 0 {
+                let len = stream.read(&mut buffer).unwrap();
+                assert!(len > 0 && !buffer.starts_with(b"-E"), "{}", buffer[..len].escape_ascii());
+                awaited -= buffer[..len].iter().filter(|byte| **byte == b'\n').count();
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Report {
+    pub targets: Vec<String>,
+    pub charts: Vec<Chart>,
+}
+
+impl Report {
+    /// `aim` lies beyond `must`, which says whether more or less is better.
+    pub fn target(&mut self, name: &str, value: f64, must: f64, aim: f64) {
+        let reaches = |goal: f64| if aim > must { value >= goal } else { value <= goal };
+        let verdict = if reaches(aim) {
+            "aim reached"
+        } else if reaches(must) {
+            "reached"
+        } else {
+            "MISSED"
+        };
+        self.targets.push(format!("{name:58} {value:7.2}   must {must:<5} aim {aim:<5} {verdict}"));
+    }
+}
+
+pub fn show(name: &str, value: f64, unit: &str) {
+    let decimals = if value < 10.0 {
+        3
+    } else if value < 1000.0 {
+        1
+    } else {
+        0
+    };
+    println!("  {name:56} {value:10.decimals$} {unit}");
+}

@@ -1,0 +1,129 @@
+//! The cost of an increment.
+
+use counter_client::{Client, Key};
+use counter_tests::harness::{Mysql, Redis, render};
+use futures_util::future::join_all;
+
+use crate::chart::Chart;
+use crate::tools::*;
+
+const KEYS: u64 = 10_000;
+const DEPTH: usize = 100;
+const ROUNDS: usize = 15;
+const PASSES: usize = 30;
+const LUA: &str = "local value = redis.call('INCR', KEYS[1]) redis.call('HSET', KEYS[2], KEYS[1], value) redis.call('INCR', KEYS[3]) return value";
+
+/// Server CPU seconds per increment: native, ours, Lua, separate commands.
+fn contend(redis: &Redis, mysql: &Mysql) -> [f64; 4] {
+    let script = render(&redis.connect().call(&["SCRIPT", "LOAD", LUA]));
+    let each = |replies, line: &dyn Fn(String) -> String| {
+        Pipelines::new(shuffled(KEYS, 1).into_iter().map(key).map(line), DEPTH, replies)
+    };
+    // The baselines' keys are as long as ours.
+    let named = |key: &str, letter: &str| key.replacen('p', letter, 1);
+    let contenders = [
+        each(1, &|key| format!("INCR {}", named(&key, "n"))),
+        each(1, &|key| format!("COUNTER.INCR {key}")),
+        each(1, &|key| {
+            format!("EVALSHA {script} 3 {} dirty {}", named(&key, "v"), named(&key, "r"))
+        }),
+        each(3, &|key| {
+            format!("INCR {0}\nHSET dirty {0} 1\nINCR {1}", named(&key, "v"), named(&key, "r"))
+        }),
+    ];
+    each(1, &|key| format!("COUNTER.SEED {key} 0")).send(redis, 1);
+    let before = total(mysql);
+    let costs = interleaved(ROUNDS, |at| {
+        cpu_of(redis.process.id(), || contenders[at].send(redis, PASSES))
+            / (PASSES as u64 * KEYS) as f64
+    });
+    config(redis, mysql).drain();
+    assert_eq!(total(mysql) - before, (ROUNDS * PASSES) as u64 * KEYS);
+    assert_eq!(redis.run(&format!("GET {}", named(&key(0), "n"))), (ROUNDS * PASSES).to_string());
+    costs
+}
+
+pub fn run(mysql: &Mysql, report: &mut Report) {
+    let names = ["native INCR", "COUNTER.INCR", "Lua: INCR, HSET, INCR", "three client commands"];
+    let alone = contend(&Redis::start(), mysql);
+    let primary = Redis::with(
+        "appendonly yes\nauto-aof-rewrite-percentage 0\nclient-output-buffer-limit replica 0 0 0",
+    );
+    let _replica = primary.replica();
+    let durable = contend(&primary, mysql);
+    for (setting, costs) in [("", alone), (", with a replica and AOF", durable)] {
+        names.iter().zip(costs).for_each(|(name, cost)| {
+            show(&format!("{name}{setting}"), cost * 1e9, "ns of server CPU")
+        });
+    }
+
+    let (mut sql, before) = (mysql.connect(), total(mysql));
+    let update = |row| {
+        format!("UPDATE problems SET like_count = like_count + 1 WHERE id = {}", FIRST_ID + row)
+    };
+    let [direct] = interleaved(3, |_| {
+        cpu_of(mysql.process_id(), || (0..2_000).for_each(|row| _ = sql.run(&update(row))))
+            / 2_000.0
+    });
+    assert_eq!(total(mysql) - before, 6_000);
+    show("a MySQL UPDATE per increment", direct * 1e9, "ns of server CPU");
+
+    report.target("COUNTER.INCR, share of native INCR's speed", alone[0] / alone[1], 0.70, 0.85);
+    report.target("COUNTER.INCR, times the Lua script's speed", alone[2] / alone[1], 3.5, 5.0);
+    report.target(
+        "COUNTER.INCR with a replica and AOF, share of native",
+        durable[0] / durable[1],
+        0.65,
+        0.85,
+    );
+    let bars = names
+        .into_iter()
+        .zip(alone)
+        .chain([("a MySQL UPDATE each", direct)])
+        .map(|(name, cost)| (name, 1.0 / cost));
+    report.charts.push(Chart {
+        title: "Thousand increments per second of server CPU",
+        bars: bars.collect(),
+    });
+}
+
+pub fn client(mysql: &Mysql, _: &mut Report) {
+    let redis = Redis::start();
+    let keys: Vec<Key> = (0..KEYS).map(|counter| key(counter).parse().unwrap()).collect();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let ours = runtime.block_on(Client::connect(&redis.url())).unwrap();
+    let raw = runtime
+        .block_on(redis::Client::open(redis.url()).unwrap().get_multiplexed_async_connection())
+        .unwrap();
+    let before = total(mysql);
+    for tasks in [1, 50] {
+        let task = async |contender: usize, keys: &[Key]| {
+            let mut raw = raw.clone();
+            for key in keys {
+                match contender {
+                    0 => redis::cmd("COUNTER.INCR")
+                        .arg(key.as_bytes())
+                        .arg(1)
+                        .exec_async(&mut raw)
+                        .await
+                        .unwrap(),
+                    _ => ours.count(key, 1).await.unwrap(),
+                }
+            }
+        };
+        let all = |contender| {
+            join_all(keys.chunks(keys.len() / tasks).map(move |keys| task(contender, keys)))
+        };
+        let [raw, ours] = interleaved(ROUNDS, |contender| {
+            KEYS as f64 / seconds(|| _ = runtime.block_on(all(contender)))
+        });
+        show(&format!("redis-rs, {tasks} tasks"), raw, "increments/s");
+        show(
+            &format!("counter-client, {tasks} tasks"),
+            ours,
+            &format!("increments/s, {:.2} of redis-rs", ours / raw),
+        );
+    }
+    config(&redis, mysql).drain();
+    assert_eq!(total(mysql) - before, 4 * ROUNDS as u64 * KEYS);
+}

@@ -1,0 +1,118 @@
+//! The load, and its account. A row's nth increment adds 4^n, so the nth base-4 digit of the column
+//! says how often that one increment arrived.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use counter_client::{Client, Error, Key};
+use counter_tests::harness::{Mysql, block_on};
+use itertools::Itertools;
+
+use crate::faults::Loss;
+
+pub const WRITERS: u64 = 8;
+/// More than the writers can use up at their pace.
+pub const ROWS_PER_FAULT: u64 = 2_000;
+const DIGITS: u32 = 31;
+/// Rows that a writer works on at a time, so that increments both coalesce and straddle flushes.
+const WINDOW: usize = 6;
+
+pub struct Write {
+    row: u64,
+    digit: u32,
+    sent: Instant,
+    answered: Instant,
+    outcome: Result<(), Error>,
+}
+
+pub fn write(client: &Client, writer: u64, rows: u64, done: &AtomicBool) -> Vec<Write> {
+    let mut writes = Vec::new();
+    for window in &(1 + writer..=rows).step_by(WRITERS as usize).chunks(WINDOW) {
+        for (digit, row) in (0..DIGITS).cartesian_product(window.collect_vec()) {
+            if done.load(Ordering::Relaxed) {
+                return writes;
+            }
+            let (key, sent) = (Key::new("problems", row, "like_count").unwrap(), Instant::now());
+            let outcome = block_on(client.count(&key, 1 << (2 * digit)));
+            writes.push(Write { row, digit, sent, answered: Instant::now(), outcome });
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+    writes
+}
+
+#[derive(Default)]
+pub struct Account {
+    acknowledged: u64,
+    refused: u64,
+    in_doubt: u64,
+    in_doubt_counted: u64,
+    unreplicated: u64,
+    lost: u64,
+    doubled: u64,
+}
+
+fn is_excused(write: &Write, loss: &Loss) -> bool {
+    let slot = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM)
+        .checksum(format!("problems:{}", write.row).as_bytes())
+        % 16_384;
+    write.answered >= *loss.time.start()
+        && write.sent <= *loss.time.end()
+        && loss.slots.iter().any(|slots| slots.contains(&slot))
+}
+
+pub fn account(writes: &[Write], mysql: &Mysql, losses: &[Loss]) -> Account {
+    let rows = mysql.run("SELECT id, like_count FROM problems WHERE like_count <> 0");
+    let mut columns: HashMap<u64, u64> =
+        rows.replace(';', "").split_whitespace().map(|n| n.parse().unwrap()).tuples().collect();
+    let mut account = Account::default();
+    for write in writes {
+        let column = columns.entry(write.row).or_default();
+        let arrivals = *column >> (2 * write.digit) & 3;
+        *column &= !(3 << (2 * write.digit));
+        account.doubled += arrivals.saturating_sub(1);
+        match (&write.outcome, arrivals) {
+            (Ok(()), 0) if losses.iter().any(|loss| is_excused(write, loss)) => {
+                account.unreplicated += 1
+            }
+            (Ok(()), 0) => account.lost += 1,
+            (Ok(()), _) => {}
+            (Err(Error::OutcomeUnknown(_)), _) => {
+                account.in_doubt += 1;
+                account.in_doubt_counted += arrivals.min(1);
+            }
+            // Counted although it was refused: its sender's retry would be the second time.
+            (Err(_), _) => {
+                account.refused += 1;
+                account.doubled += arrivals.min(1);
+            }
+        }
+        account.acknowledged += u64::from(write.outcome.is_ok());
+    }
+    // A digit that nobody sent is the carry of one that arrived four times.
+    account.doubled += columns.values().filter(|rest| **rest != 0).count() as u64;
+    account
+}
+
+impl Account {
+    pub fn is_sound(&self) -> bool {
+        self.acknowledged > 0 && self.lost == 0 && self.doubled == 0
+    }
+}
+
+impl fmt::Display for Account {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "acknowledged     {}", self.acknowledged)?;
+        writeln!(f, "refused          {}", self.refused)?;
+        writeln!(
+            f,
+            "in doubt         {} ({} of them were counted)",
+            self.in_doubt, self.in_doubt_counted
+        )?;
+        writeln!(f, "unreplicated     {} (gone with a killed primary)", self.unreplicated)?;
+        writeln!(f, "lost             {}", self.lost)?;
+        write!(f, "doubled          {}", self.doubled)
+    }
+}

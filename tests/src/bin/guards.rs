@@ -1,0 +1,68 @@
+//! `make guards`: removes each safeguard from a copy of the tree, and expects its tests to fail.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, ExitCode};
+
+use counter_tests::guards::{GUARDS, Guard};
+use counter_tests::harness::{Finished, workspace};
+
+fn shell(folder: &Path, line: &str) -> Finished {
+    let mut command = Command::new("sh");
+    command
+        .args(["-c", line])
+        .current_dir(folder)
+        .env("ROOT", workspace())
+        .env_remove("CARGO_TARGET_DIR");
+    Finished::of(command.envs([
+        ("MAKELEVEL", "1"),
+        ("COUNTER_TEST_PATIENCE", "12"),
+        ("RUST_BACKTRACE", "0"),
+    ]))
+}
+
+/// Returns the tests that pass without the guard.
+fn survivors(copy: &Path, guard: &Guard) -> Vec<&'static str> {
+    for (file, code, replacement) in guard.edits {
+        let source = fs::read_to_string(copy.join(file)).unwrap();
+        assert!(source.contains(code), "{file} lacks: {code}");
+        fs::write(copy.join(file), source.replace(code, replacement)).unwrap();
+    }
+    shell(copy, "cargo build --quiet -p counter-module -p counter-syncer -p counter-tests --lib --bin counter-syncer --test it").exits(0);
+    let report =
+        shell(copy, &format!("cargo test --workspace --test it -- {}", guard.tests)).stdout;
+    for (file, ..) in guard.edits {
+        fs::write(copy.join(file), fs::read(workspace().join(file)).unwrap()).unwrap();
+    }
+    let failed = |test: &str| {
+        report
+            .lines()
+            .any(|line| line.starts_with(&format!("test {test}")) && line.ends_with("FAILED"))
+    };
+    guard.tests.split_whitespace().filter(|test| !failed(test)).collect()
+}
+
+fn main() -> ExitCode {
+    let copy = workspace().join("target/guards");
+    fs::create_dir_all(&copy).unwrap();
+    shell(&copy, "tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | tar -xm").exits(0);
+    let wanted: Vec<String> = std::env::args().skip(1).collect();
+    let mut all_caught = true;
+    for guard in GUARDS
+        .iter()
+        .filter(|guard| wanted.is_empty() || wanted.iter().any(|name| name == guard.name))
+    {
+        match survivors(&copy, guard).as_slice() {
+            [] => println!(
+                "caught  {}, by {} tests",
+                guard.name,
+                guard.tests.split_whitespace().count()
+            ),
+            tests => {
+                println!("MISSED  {}, by {}", guard.name, tests.join(" "));
+                all_caught = false;
+            }
+        }
+    }
+    if all_caught { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,106 @@
+//! What the manual tells people to do.
+
+use std::process::Command;
+
+use counter_tests::harness::*;
+
+fn example(program: &str, file: &str) -> Command {
+    let tools = workspace().join("target/tools");
+    let mut command = Command::new(program);
+    command.arg(workspace().join("docs/examples").join(file));
+    command.env("PYTHONPATH", tools.join("python")).env("NODE_PATH", tools.join("node_modules"));
+    command
+}
+
+#[test]
+fn python_and_node_examples_count_once_when_replies_are_lost() {
+    for (program, file) in [("python3", "likes.py"), ("node", "likes.cjs")] {
+        let site = Site::start();
+        site.mysql.run("INSERT INTO problems VALUES (1001, 41, 0)");
+        let _syncer = site.serve(PROBLEMS);
+        let proxy = Proxy::to(site.redis.port);
+        proxy.arm("COUNTER.INCR", Fault::LoseReply, 2);
+        let printed =
+            Finished::of(example(program, file).arg(format!("redis://127.0.0.1:{}", proxy.port)))
+                .exits(0);
+        assert_eq!(printed, "view: outcome unknown, not resent\nlikes: 42\n");
+        site.redis.await_clean();
+        assert_eq!(
+            site.mysql.run("SELECT like_count, view_count FROM problems WHERE id = 1001"),
+            "42 1"
+        );
+    }
+}
+
+#[test]
+fn the_readmes_session_gives_the_replies_that_it_shows() {
+    let site = Site::start();
+    site.mysql.run("INSERT INTO problems VALUES (1001, 41, 7)");
+    let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
+    let readme = std::fs::read_to_string(workspace().join("README.md")).unwrap();
+    let steps: Vec<(&str, &str)> = readme
+        .lines()
+        .filter(|line| line.starts_with("COUNTER."))
+        .filter_map(|line| line.split_once("# "))
+        .collect();
+    assert!(steps.len() >= 4);
+    for (command, comment) in steps {
+        assert!(comment.starts_with(&site.redis.run(command)), "{command}");
+    }
+}
+
+#[test]
+fn a_plain_incr_key_is_adopted_once() {
+    let site = Site::start();
+    site.redis.run("INCRBY likes:1 5");
+    let script = std::fs::read_to_string(workspace().join("docs/examples/adopt.lua")).unwrap();
+    let adopt =
+        |key: &str| render(&site.redis.connect().call(&["EVAL", &script, "2", "likes:1", key]));
+    assert_has(adopt("typo"), "invalid counter key");
+    assert_eq!([adopt(&likes(1)), adopt(&likes(1))], ["1", "0"]);
+    site.drain();
+    assert_eq!(site.mysql.likes(1), "5");
+}
+
+#[test]
+fn the_module_can_be_removed() {
+    let mut site = Site::start();
+    site.redis.ok("SET other kept");
+    site.like(1, 5);
+    site.drain();
+    assert_has(site.redis.run("SCAN 0 TYPE counterdb"), &likes(1));
+    site.redis.run(&format!("UNLINK {}", likes(1)));
+    site.redis.ok("CONFIG SET aof-use-rdb-preamble no appendonly yes");
+    site.redis.rewrite_aof();
+    let config = std::fs::read_to_string(site.redis.path("redis.conf")).unwrap();
+    std::fs::write(
+        site.redis.path("redis.conf"),
+        config.replace("loadmodule", "appendonly yes\n#"),
+    )
+    .unwrap();
+    site.redis.restart();
+    assert_eq!(
+        (site.redis.run("GET other"), site.redis.info("counter_dirty")),
+        ("kept".into(), "".into())
+    );
+}
+
+#[test]
+fn every_test_that_the_manual_or_a_guard_names_exists() {
+    let read = |path: &str| std::fs::read_to_string(workspace().join(path)).unwrap_or_default();
+    let text = read("docs/guarantees.md");
+    let named = text.split('`').skip(1).step_by(2).chain(
+        counter_tests::guards::GUARDS.iter().flat_map(|guard| guard.tests.split_whitespace()),
+    );
+    let named: Vec<(&str, &str)> = named.filter_map(|name| name.split_once("::")).collect();
+    assert!(named.len() > 50);
+    for (file, test) in named {
+        assert!(
+            read(&format!("tests/tests/it/{file}.rs")).contains(&format!("fn {test}")),
+            "no test {file}::{test}"
+        );
+    }
+    for (file, code, _) in counter_tests::guards::GUARDS.iter().flat_map(|guard| guard.edits) {
+        assert_eq!(read(file).matches(code).count(), 1, "{file} must hold this once: {code}");
+    }
+}

@@ -1,0 +1,94 @@
+//! The product outside its checkout.
+
+use std::path::Path;
+use std::process::Command;
+
+use counter_tests::harness::*;
+
+fn run(folder: &Path, line: &str) -> String {
+    let mut command = Command::new("sh");
+    command.args(["-c", line]).current_dir(folder).env("ROOT", workspace());
+    // Builds go to a folder that outlives the test, so that only the first run is slow.
+    Finished::of(command.env("CARGO_TARGET_DIR", workspace().join("target/shipping"))).exits(0)
+}
+
+/// A repository that holds the working tree as it is now.
+fn repository(folder: &Path) -> String {
+    run(
+        folder,
+        "mkdir repository && tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | tar -x -C repository",
+    );
+    let commit = "git init -q && git add -A && git -c user.name=test -c user.email=test@example.org commit -qm test";
+    run(&folder.join("repository"), commit);
+    format!("file://{}/repository", folder.display())
+}
+
+fn drains(program: &Path, site: &Site) {
+    let line = format!(
+        "{} drain --redis {} --mysql {} --counter problems.like_count",
+        program.display(),
+        site.redis.url(),
+        site.mysql.url()
+    );
+    assert_has(run(Path::new("/"), &line), "1 applied");
+}
+
+#[test]
+fn the_archive_runs_the_main_job() {
+    let folder = tempfile::tempdir().unwrap();
+    run(
+        folder.path(),
+        "make -C \"$ROOT\" dist && mkdir local && tar -xzf \"$ROOT\"/target/dist/*.tar.gz --strip-components=1 -C local",
+    );
+    let local = folder.path().join("local");
+    let module = format!("loadmodule {}", local.join("lib/redis/modules/libcounter.so").display());
+    let site = Site {
+        redis: Redis::bare(&Redis::program(), free_port(), &module),
+        mysql: Mysql::start().with_problems(1),
+    };
+    site.like(1, 5);
+    drains(&local.join("bin/counter-syncer"), &site);
+    assert_eq!((site.mysql.likes(1), site.read(1)), ("5".into(), "5".into()));
+    assert!(local.join("share/doc/redis-counter/LICENSE").exists());
+
+    let unit = run(
+        folder.path(),
+        "make -s -C \"$ROOT\" install DESTDIR=\"$PWD\" PREFIX=/opt && cat opt/lib/systemd/system/counter-syncer.service",
+    );
+    assert_has(unit, "ExecStart=/opt/bin/counter-syncer run");
+}
+
+#[test]
+fn the_syncer_installs_and_the_client_is_a_dependency_from_git() {
+    let folder = tempfile::tempdir().unwrap();
+    let (folder, site) = (folder.path(), Site::start());
+    let url = repository(folder);
+    run(
+        folder,
+        &format!(
+            "cargo install --quiet --debug --locked --git {url} counter-syncer --root installed"
+        ),
+    );
+
+    let manifest = format!(
+        "[package]\nname = 'application'\nedition = '2024'\n[dependencies]\ncounter-client = {{ git = '{url}' }}\n\
+         tokio = {{ version = '1', features = ['macros', 'rt-multi-thread'] }}"
+    );
+    run(
+        folder,
+        "mkdir -p application/src && cp repository/client/examples/likes.rs application/src/main.rs && cp repository/Cargo.lock application",
+    );
+    std::fs::write(folder.join("application/Cargo.toml"), manifest).unwrap();
+    site.mysql.run("INSERT INTO problems VALUES (1001, 41, 0)");
+    let syncer = site.serve(PROBLEMS);
+    assert_has(
+        run(&folder.join("application"), &format!("cargo run --quiet -- {}", site.redis.url())),
+        "page: [Some(41), Some(1)]",
+    );
+    site.redis.await_clean();
+    drop(syncer);
+    site.like(1, 5);
+    drains(&folder.join("installed/bin/counter-syncer"), &site);
+
+    run(&folder.join("repository"), "cargo package --quiet --locked -p counter-client");
+}
