@@ -96,21 +96,17 @@ impl Client {
     /// # async fn buy(client: Client, stock: Key) -> Result<(), Error> {
     /// match client.incr_with(&stock, &Increment::by(-1).min(0).id("order-8841")).await {
     ///     Ok(left) => println!("sold, {left:?} left"),
-    ///     Err(Error::Bound(_)) => println!("sold out"),
+    ///     Err(Error::Bound { value, .. }) => println!("only {value} left"),
     ///     Err(error) => return Err(error),
     /// }
     /// # Ok(()) }
     /// ```
     pub async fn incr_with(&self, key: &Key, increment: &Increment) -> Result<Option<i64>, Error> {
-        for _ in 0..LOADS_PER_INCREMENT {
-            match self.send_increment(key, increment).await {
-                // It is counted, so a failed read must not look like a failed write.
-                Ok(None) => return Ok(self.wait_for(key).await.unwrap_or(None)),
-                Err(Error::NotLoaded) => _ = self.wait_for(key).await?,
-                outcome => return outcome,
-            }
+        match self.send_increment(key, increment).await? {
+            // It is counted, so a failed read must not look like a failed write.
+            None => Ok(self.wait_for(key).await.unwrap_or(None)),
+            value => Ok(value),
         }
-        self.send_increment(key, increment).await
     }
 
     async fn send_increment(&self, key: &Key, increment: &Increment) -> Result<Option<i64>, Error> {
@@ -120,22 +116,35 @@ impl Client {
         incr.arg(increment.min.map(|min| ("MIN", min)));
         incr.arg(increment.max.map(|max| ("MAX", max)));
 
-        let give_up = increment.token.as_ref().map(|_| Instant::now() + self.options.token_retry);
-        let mut doubt = None;
+        let give_up = Instant::now() + self.options.token_retry;
+        // An attempt that got no reply, and whether one timed out and so may still be on its way.
+        let (mut doubt, mut in_flight, mut loads) = (None, false, 0);
         loop {
+            let sent = Instant::now();
             let error = match self.router.send(key.as_bytes(), &incr, Sending::Once).await {
                 Ok(reply) => return Ok(value(&reply).unwrap_or(None)),
                 Err(error) => error,
             };
             match error {
-                // The module checks the token first, so these also say that no attempt has counted.
-                Error::Bound(_) | Error::NoRow | Error::NotLoaded => return Err(error),
-                Error::OutcomeUnknown(_) => doubt = Some(error.clone()),
+                Error::NotLoaded if loads < LOADS_PER_INCREMENT => {
+                    loads += 1;
+                    // If this fails, the next attempt says so.
+                    let _ = self.wait_for(key).await;
+                    continue;
+                }
+                // The module checks the token first, so these say that no attempt has counted yet.
+                Error::Bound { .. } | Error::NoRow | Error::NotLoaded => {
+                    return Err(doubt.filter(|_| in_flight).unwrap_or(error));
+                }
+                Error::OutcomeUnknown(_) => {
+                    in_flight |= sent.elapsed() >= self.options.timeout;
+                    doubt = Some(error.clone());
+                }
                 Error::Unavailable(_) => {}
                 _ if doubt.is_none() => return Err(error),
                 _ => {}
             }
-            if give_up.is_none_or(|time| Instant::now() >= time) {
+            if increment.token.is_none() || Instant::now() >= give_up {
                 return Err(doubt.unwrap_or(error));
             }
             sleep(TOKEN_RETRY_PAUSE).await;

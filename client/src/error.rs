@@ -15,8 +15,12 @@ pub enum Error {
     #[error("the outcome of the write is unknown: it may or may not have been applied ({0})")]
     OutcomeUnknown(String),
     /// The increment would have crossed its minimum or maximum.
-    #[error("{0}")]
-    Bound(String),
+    #[error("the increment would take the value {value} across its bound")]
+    #[non_exhaustive]
+    Bound {
+        /// The counter's value, which did not change.
+        value: i64,
+    },
     /// A bounded increment found that the row does not exist.
     #[error("the counter's row does not exist")]
     NoRow,
@@ -39,8 +43,13 @@ pub enum Error {
 impl Error {
     pub(crate) fn from_reply(code: &str, message: Option<&str>) -> Self {
         let message = message.unwrap_or_default().to_owned();
+        let value = message
+            .strip_prefix("the value ")
+            .and_then(|rest| rest.split(' ').next()?.parse().ok());
+        if let ("BOUND", Some(value)) = (code, value) {
+            return Self::Bound { value };
+        }
         match code {
-            "BOUND" => Self::Bound(message),
             "NOROW" => Self::NoRow,
             "COLD" => Self::NotLoaded,
             "ERR" if message.starts_with("unknown command 'COUNTER.") => Self::Refused {

@@ -93,7 +93,7 @@ fn lease(reply: Value) -> Result<Option<Lease>> {
         return Ok(None);
     };
     let counters = entries.iter().map(|entry| match entry.as_sequence() {
-        Some([Value::BulkString(key), pairs @ ..]) => {
+        Some([Value::BulkString(key), Value::Array(pairs), ..]) => {
             Ok(Counter { key: Key::parse(key)?, deltas: deltas(pairs)? })
         }
         _ => Err(unexpected("a malformed lease")),

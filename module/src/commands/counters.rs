@@ -3,7 +3,7 @@
 use super::waiting::Readers;
 use super::{Outcome, in_database_zero, on_primary, open, parse, within_batch};
 use crate::Module;
-use crate::ffi::{self, Context, Key, Mode, Str};
+use crate::ffi::{self, Context, Flags, Key, Mode, Str};
 use crate::state::{Column, Error, Hold, Reader, Slot};
 
 pub fn incr(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
@@ -31,7 +31,7 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], subtract: bool) -> Out
         } else {
             let flags = ctx.flags();
             if flags.replayed() {
-                module.state.replay_extend(name, request.delta)?;
+                replayed(flags, module.state.replay_extend(name, request.delta))?;
                 ctx.replicate_verbatim();
                 None
             } else if flags.replica() {
@@ -79,7 +79,10 @@ fn read(module: &mut Module, ctx: Context, names: &[Str], array: bool, wait: boo
         if view.needs_load() {
             super::check(name, &key)?;
             if !ctx.flags().replica() {
-                state.request_load(name.as_ref(), &view, now)?;
+                // A page keeps its other values when there is no room for one more load.
+                state
+                    .request_load(name.as_ref(), &view, now)
+                    .or_else(|full| if array { Ok(()) } else { Err(full) })?;
                 cold.extend((view.column == Column::Cold).then_some(position));
             }
         }
@@ -176,7 +179,7 @@ pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     ctx.reply_text(state);
     ctx.reply_fields(&fields);
     ctx.reply_text("deltas");
-    ctx.reply_array(counter.deltas.len() * 2);
+
     super::leases::reply_deltas(ctx, counter.deltas);
     Ok(())
 }
@@ -192,11 +195,7 @@ pub fn apply(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         let imported = !flags.replica() && !flags.loading();
         let applied =
             module.state.replay(args[0].as_ref(), &mut key, args[1].as_ref(), imported, ffi::now());
-        // Redis ignores errors while it replays an AOF, and would start without these deltas.
-        if let (Err(error), true) = (&applied, flags.loading()) {
-            ffi::refuse_to_start(&format!("cannot replay the AOF: {error}"));
-        }
-        applied?;
+        replayed(flags, applied)?;
     } else {
         key.store(Default::default());
     }
@@ -204,4 +203,12 @@ pub fn apply(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     ctx.replicate_verbatim();
     ctx.reply_ok();
     Ok(())
+}
+
+/// Redis ignores errors while it replays an AOF, and would start without these deltas.
+fn replayed(flags: Flags, outcome: Outcome) -> Outcome {
+    if let (Err(error), true) = (&outcome, flags.loading()) {
+        ffi::refuse_to_start(&format!("cannot replay the AOF: {error}"));
+    }
+    outcome
 }

@@ -48,7 +48,7 @@ pub(super) fn grant(
     ctx.reply_text(format!("{:016x}", lease.token));
     ctx.reply_array(lease.counters.len());
     for (key, deltas) in lease.counters {
-        ctx.reply_array(1 + deltas.len() * 2);
+        ctx.reply_array(2);
         ctx.reply_text(key);
         reply_deltas(ctx, deltas);
     }
@@ -56,6 +56,7 @@ pub(super) fn grant(
 }
 
 pub(super) fn reply_deltas(ctx: Context, deltas: &[Delta]) {
+    ctx.reply_array(deltas.len() * 2);
     for delta in deltas {
         ctx.reply_text(delta.id.to_string());
         ctx.reply_integer(delta.amount);

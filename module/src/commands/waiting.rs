@@ -8,7 +8,7 @@ use super::Outcome;
 use super::leases::grant;
 use crate::Module;
 use crate::ffi::{self, Blocked, Context};
-use crate::state::{LeaseRequest, Ms, State, Wakeup};
+use crate::state::{LeaseRequest, Ms, Reader, State, Wakeup};
 
 /// The reply to a read, as far as it is known.
 pub struct Readers {
@@ -114,7 +114,10 @@ impl Waiting {
     pub fn time_out(&mut self, ctx: Context, state: &mut State, client: u64) {
         if let Some((blocked, readers)) = self.readers.get_mut(&client) {
             blocked.timer_fired();
-            readers.awaited.values().for_each(|key| state.load_timed_out(key, client));
+            let waits = readers.awaited.iter();
+            state.load_timed_out(
+                waits.map(|(position, key)| (&**key, Reader { client, position: *position })),
+            );
         } else if let Some((blocked, _)) = self.syncers.get_mut(&client) {
             blocked.timer_fired();
         }

@@ -24,7 +24,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use redis_module::raw;
 
 pub use blocked::Blocked;
-pub use context::{Context, Str};
+pub use context::{Context, Flags, Str};
 pub use data_type::register_data_type;
 pub use events::register_events;
 pub use key::{Key, Mode};

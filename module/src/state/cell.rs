@@ -16,6 +16,8 @@ pub enum Column {
 enum Kind {
     #[default]
     Cold,
+    /// Cold since the end of a hold.
+    Released,
     Missing,
     Value,
 }
@@ -43,7 +45,7 @@ impl Cached {
 
     pub(super) fn column(&self) -> Column {
         match self.kind {
-            Kind::Cold => Column::Cold,
+            Kind::Cold | Kind::Released => Column::Cold,
             Kind::Missing => Column::Missing,
             Kind::Value => Column::Value(self.value),
         }
@@ -51,10 +53,20 @@ impl Cached {
 
     pub(super) fn set(&mut self, column: Column) {
         (self.kind, self.value) = match column {
+            Column::Cold if self.awaits_load() => return,
             Column::Cold => (Kind::Cold, 0),
             Column::Missing => (Kind::Missing, 0),
             Column::Value(value) => (Kind::Value, value),
         };
+    }
+
+    pub(super) fn mark_released(&mut self) {
+        self.kind = Kind::Released;
+    }
+
+    /// Only a value from MySQL itself is known to be newer than the holder's write.
+    pub(super) fn awaits_load(&self) -> bool {
+        matches!(self.kind, Kind::Released)
     }
 
     pub(super) fn mark_loaded(&mut self, now: Ms) {

@@ -124,10 +124,11 @@ fn apply(entry: &mut Entry, op: &Op, latest: u64) {
         }
         Op::DropDelta(id) => {
             entry.deltas.retain(|delta| delta.id != id);
-            // A flush lease counts its deltas by position, so it cannot outlive any of them.
+            // Both kinds of lease speak of the deltas that were there when they began.
             if let Claim::Flush { .. } = entry.claim {
                 entry.claim = Claim::Free;
             }
+            entry.taint();
         }
         Op::PutHold(hold) => {
             if !entry.holds().contains(&hold) {

@@ -1,5 +1,7 @@
 //! The half of a counter that lives in module memory.
 
+use std::collections::BTreeSet;
+
 use smallvec::SmallVec;
 
 use super::lease::LeaseId;
@@ -27,11 +29,12 @@ pub struct Rare {
     pub holds: Vec<Hold>,
     /// Since when a load is wanted.
     pub wanted: Option<Ms>,
-    pub readers: Vec<Reader>,
+    pub readers: BTreeSet<Reader>,
+    pub load: Option<Load>,
 }
 
-/// The one lease that a counter can be in. A `tainted` lease's column value is discarded, because
-/// it may have been read before something that it should reflect.
+/// The one flush lease that a counter can be in. A `tainted` lease's column value is discarded,
+/// because it may have been read before something that it should reflect.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Claim {
     Free,
@@ -41,11 +44,7 @@ pub enum Claim {
         deltas: u16,
         tainted: bool,
     },
-    Load {
-        lease: LeaseId,
-        tainted: bool,
-    },
-    /// Kept from DRAIN for a while. A load may take it.
+    /// Kept from DRAIN for a while.
     Parked {
         lease: LeaseId,
     },
@@ -55,16 +54,23 @@ impl Claim {
     pub fn lease(self) -> Option<LeaseId> {
         match self {
             Self::Free => None,
-            Self::Flush { lease, .. } | Self::Load { lease, .. } | Self::Parked { lease } => {
-                Some(lease)
-            }
+            Self::Flush { lease, .. } | Self::Parked { lease } => Some(lease),
         }
     }
 }
 
+/// The one load lease that a counter can be in. Its value is relative to the deltas that were
+/// sealed when it began, so it may overlap a flush of those, but no new flush may start.
+#[derive(Debug, Clone, Copy)]
+pub struct Load {
+    pub lease: LeaseId,
+    pub tainted: bool,
+}
+
 /// All that decides an entry's place in the indexes.
 pub struct Listing {
-    pub claim: Claim,
+    pub flush: Option<LeaseId>,
+    pub load: Option<LeaseId>,
     pub oldest: Option<u64>,
     pub wanted: Option<Ms>,
     pub first_lapse: Option<Ms>,
@@ -96,6 +102,10 @@ impl Entry {
         self.rare.as_ref()?.wanted
     }
 
+    pub fn load(&self) -> Option<Load> {
+        self.rare.as_ref()?.load
+    }
+
     pub fn rare(&mut self) -> &mut Rare {
         self.rare.get_or_insert_default()
     }
@@ -114,14 +124,27 @@ impl Entry {
     }
 
     pub fn taint(&mut self) {
-        if let Claim::Flush { tainted, .. } | Claim::Load { tainted, .. } = &mut self.claim {
+        if let Claim::Flush { tainted, .. } = &mut self.claim {
             *tainted = true;
+        }
+        if let Some(load) = self.rare.as_mut().and_then(|rare| rare.load.as_mut()) {
+            load.tainted = true;
+        }
+    }
+
+    /// Leaves a lease of either kind.
+    pub fn leave(&mut self, lease: LeaseId) {
+        if self.claim.lease() == Some(lease) {
+            self.claim = Claim::Free;
+        } else {
+            self.rare().load = None;
         }
     }
 
     pub fn listing(&self) -> Listing {
         Listing {
-            claim: self.claim,
+            flush: self.claim.lease(),
+            load: self.load().map(|load| load.lease),
             oldest: self.deltas.iter().map(|delta| delta.born).min(),
             wanted: self.wanted(),
             first_lapse: self.holds().iter().map(|hold| hold.until).min(),
@@ -130,7 +153,8 @@ impl Entry {
 
     /// Frees what is no longer used, and tells whether the whole entry can go.
     pub fn tidy(&mut self) -> bool {
-        self.rare.take_if(|rare| rare.holds.is_empty() && rare.wanted.is_none());
+        self.rare
+            .take_if(|rare| rare.holds.is_empty() && rare.wanted.is_none() && rare.load.is_none());
         if self.deltas.spilled() && self.deltas.len() <= 1 {
             self.deltas.shrink_to_fit();
         }

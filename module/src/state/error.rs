@@ -31,6 +31,11 @@ pub enum Error {
     NoRow,
     #[error("TRYAGAIN the slot of these deadlines is being migrated")]
     Migrating,
+    #[error(
+        "ERR a replayed increment finds no delta to extend: an earlier change was skipped, as \
+         happens when the default user, which replays the AOF, lacks `~* +@all`"
+    )]
+    NoDelta,
     #[error("ERR counter data is corrupt")]
     Corrupt,
     #[error(

@@ -2,10 +2,10 @@
 
 use smallvec::smallvec;
 
-use super::effect::Ops;
+use super::effect::{Ops, annotate};
 use super::error::room;
 use super::record::MAX_HOLDS;
-use super::{Error, Hold, HoldToken, Ms, Op, Slot, State, model_of};
+use super::{Cached, Error, Hold, HoldToken, Ms, Op, Slot, State, model_of};
 
 impl State {
     pub fn hold(
@@ -43,7 +43,7 @@ impl State {
         self.lapse_holds(key, slot, now)?;
         let live =
             self.entry(key).is_some_and(|e| e.holds().iter().any(|hold| hold.token == token));
-        self.forget(key, slot, live.then_some(Op::DropHold(token)).into_iter().collect(), now)?;
+        self.end_holds(key, slot, live.then_some(Op::DropHold(token)).into_iter().collect(), now)?;
         Ok(live)
     }
 
@@ -61,6 +61,18 @@ impl State {
         let holds = self.entry(key).map_or(&[][..], |entry| entry.holds());
         let ops: Ops =
             holds.iter().filter(|hold| hold.until <= now).map(|h| Op::DropHold(h.token)).collect();
-        if ops.is_empty() { Ok(()) } else { self.forget(key, slot, ops, now) }
+        if ops.is_empty() { Ok(()) } else { self.end_holds(key, slot, ops, now) }
+    }
+
+    fn end_holds(
+        &mut self,
+        key: &[u8],
+        slot: &mut impl Slot,
+        ops: Ops,
+        now: Ms,
+    ) -> Result<(), Error> {
+        self.forget(key, slot, ops, now)?;
+        annotate(slot, Cached::mark_released);
+        Ok(())
     }
 }

@@ -74,8 +74,8 @@ impl State {
     /// Repeats the primary's [`extend`](Self::extend).
     #[inline]
     pub fn replay_extend(&mut self, key: &[u8], delta: i64) -> Result<(), Error> {
-        let handle = self.table.find(key).ok_or(Error::Corrupt)?;
-        let newest = self.table[handle].deltas.last_mut().ok_or(Error::Corrupt)?;
+        let handle = self.table.find(key).ok_or(Error::NoDelta)?;
+        let newest = self.table[handle].deltas.last_mut().ok_or(Error::NoDelta)?;
         newest.amount = newest.amount.checked_add(delta).ok_or(Error::Corrupt)?;
         Ok(())
     }

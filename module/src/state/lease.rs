@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 
 use super::effect::Ops;
-use super::entry::Claim;
+use super::entry::{Claim, Entry, Load};
 use super::table::Handle;
 use super::{Column, Delta, Error, Ms, Op, Slot, State, View};
 
@@ -42,7 +42,7 @@ pub struct Granted<'a> {
 
 struct Lease {
     until: Ms,
-    /// Who joined. An entry is still a member only if its claim says so.
+    /// Who joined. An entry is still a member only if it says so itself.
     joined: Vec<Handle>,
     members: usize,
 }
@@ -119,18 +119,17 @@ impl State {
         for handle in &handles {
             let run = self.models[self.table[*handle].model].run;
             self.edit(*handle, |entry| {
+                if request.lane == Lane::Load {
+                    entry.rare().load = Some(Load { lease, tainted: false });
+                    return;
+                }
                 // A retry seals no more, so an outage does not lengthen the list.
-                if request.lane == Lane::Flush && entry.sealed(run).is_empty() {
+                if entry.sealed(run).is_empty() {
                     entry.open = false;
                 }
                 let deltas = u16::try_from(entry.sealed(run).len());
-                entry.claim = match request.lane {
-                    Lane::Load => Claim::Load { lease, tainted: false },
-                    Lane::Flush => {
-                        let (deltas, tainted) = (deltas.unwrap_or(u16::MAX), deltas.is_err());
-                        Claim::Flush { lease, deltas, tainted }
-                    }
-                };
+                let (deltas, tainted) = (deltas.unwrap_or(u16::MAX), deltas.is_err());
+                (entry.claim, entry.imported) = (Claim::Flush { lease, deltas, tainted }, false);
             });
         }
         let counters = handles
@@ -176,10 +175,13 @@ impl State {
         now: Ms,
     ) -> Result<bool, Error> {
         self.lapse_holds(key, slot, now)?;
-        let Some((handle, Claim::Flush { deltas, tainted, .. })) = self.member(token, key, now)
-        else {
+        let Some(handle) = self.table.find(key) else { return Ok(false) };
+        let Claim::Flush { lease, deltas, tainted } = self.table[handle].claim else {
             return Ok(false);
         };
+        if self.leases.check(token, now) != Some(lease) {
+            return Ok(false);
+        }
         let settled = self.table[handle].deltas.iter().take(usize::from(deltas));
         let ops: Ops = settled.map(|delta| Op::DropDelta(delta.id)).collect();
         self.stats.settled += u64::from(deltas);
@@ -204,7 +206,9 @@ impl State {
         now: Ms,
     ) -> Result<bool, Error> {
         self.lapse_holds(key, slot, now)?;
-        let Some((handle, Claim::Load { tainted, .. })) = self.member(token, key, now) else {
+        let Some(handle) = self.table.find(key) else { return Ok(false) };
+        let live = |load: &Load| self.leases.check(token, now) == Some(load.lease);
+        let Some(Load { lease, tainted }) = self.table[handle].load().filter(live) else {
             return Ok(false);
         };
         self.models[self.table[handle].model].timeouts = 0;
@@ -214,30 +218,32 @@ impl State {
             let view = View { column, pending: self.table[handle].pending(), stale: false };
             self.end_load(handle, view.value());
         }
-        self.edit(handle, |entry| entry.claim = Claim::Free);
+        self.edit(handle, |entry| entry.leave(lease));
         Ok(!tainted)
     }
 
-    /// Gives back the named counters of a lease, or without names all that are left. Deltas become available
-    /// again after `delay_ms`; the readers of a load get nil. Returns how many were given back.
+    /// Gives back the named counters of a lease, or without names all that are left. Deltas become
+    /// available again after `delay_ms`; the readers of a load get nil. Returns how many it gave back.
     pub fn nack(&mut self, token: LeaseToken, keys: &[&[u8]], delay_ms: Ms, now: Ms) -> usize {
+        let Some(lease) = self.leases.check(token, now) else { return 0 };
         let handles: Vec<Handle> = match keys {
-            [_, ..] => {
-                let members = keys.iter().filter_map(|key| self.member(token, key, now));
-                members.map(|(handle, _)| handle).sorted().dedup().collect()
+            [] => self.members(lease),
+            _ => {
+                let named = keys.iter().filter_map(|key| self.table.find(key)).sorted().dedup();
+                named.filter(|handle| is_in(&self.table[*handle], lease)).collect()
             }
-            [] => self.leases.check(token, now).map_or(Vec::new(), |id| self.members(id)),
         };
-        let is_flush = |handle: &Handle| matches!(self.table[*handle].claim, Claim::Flush { .. });
-        if delay_ms > 0 && handles.iter().all(is_flush) {
+        let is_flush =
+            handles.iter().all(|handle| self.table[*handle].claim.lease() == Some(lease));
+        if is_flush && delay_ms > 0 {
             self.park(&handles, now + delay_ms);
             return handles.len();
         }
         for handle in &handles {
-            if let Claim::Load { .. } = self.table[*handle].claim {
+            if !is_flush {
                 self.end_load(*handle, None);
             }
-            self.edit(*handle, |entry| entry.claim = Claim::Free);
+            self.edit(*handle, |entry| entry.leave(lease));
         }
         handles.len()
     }
@@ -252,8 +258,8 @@ impl State {
             self.leases.by_expiry.pop_first();
             for handle in self.members(id) {
                 self.stats.lapsed +=
-                    u64::from(!matches!(self.table[handle].claim, Claim::Parked { .. }));
-                self.edit(handle, |entry| entry.claim = Claim::Free);
+                    u64::from(self.table[handle].claim != Claim::Parked { lease: id });
+                self.edit(handle, |entry| entry.leave(id));
                 freed += 1;
             }
         }
@@ -268,15 +274,14 @@ impl State {
         }
     }
 
-    fn member(&self, token: LeaseToken, key: &[u8], now: Ms) -> Option<(Handle, Claim)> {
-        let handle = self.table.find(key)?;
-        let claim = self.table[handle].claim;
-        (claim.lease()? == self.leases.check(token, now)?).then_some((handle, claim))
-    }
-
     fn members(&self, id: LeaseId) -> Vec<Handle> {
         let joined = self.leases.live.get(&id).map_or(&[][..], |lease| &lease.joined);
-        let stayed = |h: &Handle| self.table.get(*h).is_some_and(|e| e.claim.lease() == Some(id));
+        let stayed =
+            |handle: &Handle| self.table.get(*handle).is_some_and(|entry| is_in(entry, id));
         joined.iter().copied().filter(stayed).collect()
     }
+}
+
+fn is_in(entry: &Entry, lease: LeaseId) -> bool {
+    entry.claim.lease() == Some(lease) || entry.load().is_some_and(|load| load.lease == lease)
 }

@@ -65,6 +65,8 @@ pub struct State {
     holds: BTreeSet<(Ms, Handle)>,
     /// Counters with pending deltas.
     dirty: usize,
+    /// Counters that want a load.
+    wanted: usize,
     wakeups: Vec<Wakeup>,
     random: fastrand::Rng,
     last_stamp: u64,
@@ -86,6 +88,7 @@ impl State {
             tokens: Tokens::default(),
             holds: BTreeSet::new(),
             dirty: 0,
+            wanted: 0,
             wakeups: Vec::new(),
             random,
             last_stamp: 0,
@@ -162,8 +165,12 @@ impl State {
             }
             self.holds.extend(after.first_lapse.map(|lapse| (lapse, handle)));
         }
-        if let Some(lease) = before.claim.lease().filter(|id| after.claim.lease() != Some(*id)) {
-            self.leases.leave(lease);
+        self.wanted += usize::from(after.wanted.is_some());
+        self.wanted -= usize::from(before.wanted.is_some());
+        for (before, after) in [(before.flush, after.flush), (before.load, after.load)] {
+            if let Some(lease) = before.filter(|_| before != after) {
+                self.leases.leave(lease);
+            }
         }
         if idle {
             model.entries -= 1;

@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use super::entry::{Claim, Listing};
+use super::entry::Listing;
 use super::error::room;
 use super::table::Handle;
 use super::{Error, Lane, Ms, State, Wakeup};
@@ -64,7 +64,7 @@ impl Model {
     }
 
     pub fn relist(&mut self, handle: Handle, old: &Listing, new: &Listing, news: &mut Vec<Wakeup>) {
-        let dirty = |l: &Listing| l.oldest.map(|born| (born, l.claim == Claim::Free));
+        let dirty = |l: &Listing| l.oldest.map(|born| (born, l.flush.or(l.load).is_none()));
         if dirty(old) != dirty(new) {
             if let Some((born, free)) = dirty(old) {
                 self.dirty_set(free).remove(&Place::new(born, handle));
@@ -78,7 +78,7 @@ impl Model {
         }
 
         let queued = |l: &Listing| {
-            let since = l.wanted.filter(|_| matches!(l.claim, Claim::Free | Claim::Parked { .. }));
+            let since = l.wanted.filter(|_| l.load.is_none());
             since.map(|since| Place::new(since as u64, handle))
         };
         if queued(old) != queued(new) {

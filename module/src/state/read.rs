@@ -1,7 +1,9 @@
 //! Reading, and the life of a cached column value: loaded, seeded, forgotten.
 
+use std::collections::BTreeSet;
+
 use super::effect::{Ops, annotate};
-use super::entry::{Claim, Entry};
+use super::entry::Entry;
 use super::error::room;
 use super::table::Handle;
 use super::{Cached, Column, Error, Ms, Slot, State, Wakeup, model_of};
@@ -12,7 +14,7 @@ const LOAD_PATIENCE_MS: Ms = 10_000;
 const MAX_TIMEOUTS: u32 = 3;
 
 /// A blocked client, and the place of a counter in its reply.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Reader {
     pub client: u64,
     pub position: usize,
@@ -68,13 +70,16 @@ impl State {
         if !view.needs_load() || self.entry(key).is_some_and(|entry| entry.wanted().is_some()) {
             return Ok(());
         }
-        let admitted = self.admit_model(model_of(key)?, now).and_then(|model| {
-            let what = "too many loads are waiting for this model: check the syncer";
-            room(self.models[model].wanted, self.settings.max_loads, what, "counter.max-loads")
-        });
-        if admitted.is_err() {
+        let model = model_of(key)?;
+        // Loads that nobody is answering, a typo's among them, must leave room for the others.
+        if !self.is_served(model, now) && self.wanted as i64 > self.settings.max_loads / 10 {
+            return Ok(());
+        }
+        let what = "too many loads are waiting: check the syncer";
+        let admitted = room(self.wanted, self.settings.max_loads, what, "counter.max-loads");
+        if let Err(refusal) = admitted.and_then(|()| self.admit_model(model, now)) {
             // A refresh can wait for a later read.
-            return if view.stale { Ok(()) } else { admitted };
+            return if view.stale { Ok(()) } else { Err(refusal) };
         }
         let handle = self.entry_for(key)?;
         self.edit(handle, |entry| entry.rare().wanted = Some(now));
@@ -90,21 +95,28 @@ impl State {
         let worth_it =
             entry.wanted().is_some() && now <= model.served_until && model.timeouts < MAX_TIMEOUTS;
         if worth_it {
-            entry.rare().readers.push(reader);
+            entry.rare().readers.insert(reader);
         }
         worth_it
     }
 
-    pub fn load_timed_out(&mut self, key: &[u8], client: u64) {
+    fn is_served(&self, model: &[u8], now: Ms) -> bool {
+        self.models.find(model).is_some_and(|model| now <= self.models[model].served_until)
+    }
+
+    /// Takes back one client's waits. It counts once against each model, however many keys it had.
+    pub fn load_timed_out<'a>(&mut self, waits: impl Iterator<Item = (&'a [u8], Reader)>) {
         self.stats.load_timeouts += 1;
-        let Some(handle) = self.table.find(key) else { return };
-        let entry = &mut self.table[handle];
-        // One counter in a slow flush says nothing about the loads of the others.
-        if !matches!(entry.claim, Claim::Flush { .. }) {
-            let model = &mut self.models[entry.model];
-            model.timeouts = model.timeouts.saturating_add(1);
+        let mut models = BTreeSet::new();
+        for (key, reader) in waits {
+            if let Some(handle) = self.table.find(key) {
+                models.insert(self.table[handle].model);
+                self.edit(handle, |entry| entry.rare().readers.remove(&reader));
+            }
         }
-        self.edit(handle, |entry| entry.rare().readers.retain(|reader| reader.client != client));
+        for model in models {
+            self.models[model].timeouts = self.models[model].timeouts.saturating_add(1);
+        }
     }
 
     /// Answers the readers of a counter, and drops its request for a load.
@@ -184,7 +196,9 @@ impl State {
         // Only the ledger knows whether the caller's value already includes a sealed delta.
         let ambiguous =
             self.entry(key).is_some_and(|e| !e.sealed(self.models[e.model].run).is_empty());
-        if ambiguous || matches!(view.column, Column::Value(_)) {
+        // The caller may have read it before the write that a hold announced.
+        let outdated = slot.cached().is_some_and(|c| c.awaits_load()) && self.is_served(model, now);
+        if ambiguous || outdated || matches!(view.column, Column::Value(_)) {
             self.request_load(key, &view, now)?;
             return Ok(view.value());
         }

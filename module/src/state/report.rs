@@ -38,8 +38,7 @@ impl State {
             view: self.view(key, cached, now),
             deltas: entry.map_or(&[], |entry| &entry.deltas),
             holds: entry.map_or(0, |e| e.holds().iter().filter(|hold| hold.until > now).count()),
-            leased: entry
-                .is_some_and(|e| matches!(e.claim, Claim::Flush { .. } | Claim::Load { .. })),
+            leased: entry.is_some_and(|e| matches!(e.claim, Claim::Flush { .. })),
             loaded_at: now - cached.unwrap_or_default().age_ms(now),
         }
     }
@@ -64,7 +63,7 @@ impl State {
             ("oldest_dirty_ms", oldest.map_or(0, |born| (now as u64).saturating_sub(born / 1000))),
             ("leased", models.iter().map(|model| model.leased as u64).sum()),
             ("leases", self.leases.len() as u64),
-            ("waiting_loads", models.iter().map(|model| model.loads as u64).sum()),
+            ("waiting_loads", self.wanted as u64),
             ("held", self.holds.len() as u64),
             ("tokens", self.tokens.len() as u64),
             ("models", models.len() as u64),

@@ -103,12 +103,14 @@ impl State {
         let known = self
             .entry(&origin)
             .map_or(Vec::new(), |e| e.deltas.iter().map(|d| d.id).sorted().collect());
-        let carried = ops.len();
-        ops.retain(
-            |op| !matches!(op, Op::PutDelta(delta) if known.binary_search(&delta.id).is_ok()),
-        );
+        // A sealed delta never changes, but an import that starts over brings its newer amount.
+        let reimported = self.entry(&origin).is_some_and(|entry| entry.imported);
+
+        let is_known =
+            |op: &Op| matches!(op, Op::PutDelta(delta) if known.binary_search(&delta.id).is_ok());
         // A delta that stayed here but did not travel may have been flushed into the arriving value.
-        let agrees = carried - ops.len() == known.len();
+        let agrees = ops.iter().filter(|op| is_known(op)).count() == known.len();
+        ops.retain(|op| reimported || !is_known(op));
         let adopts = ops.iter().any(|op| matches!(op, Op::PutDelta(_)));
         self.apply_to_entry(&origin, &ops, now)?;
 

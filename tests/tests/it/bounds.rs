@@ -17,7 +17,10 @@ fn two_hundred_buyers_get_a_cold_stock_of_fifty() {
     ));
     assert_eq!(outcomes.iter().filter(|outcome| outcome.is_ok()).count(), 50);
     assert_eq!(
-        outcomes.iter().filter(|outcome| matches!(outcome, Err(Error::Bound(_)))).count(),
+        outcomes
+            .iter()
+            .filter(|outcome| matches!(outcome, Err(Error::Bound { value: 0, .. })))
+            .count(),
         150
     );
     site.redis.await_clean();

@@ -185,3 +185,13 @@ fn deadlines_survive_a_migration_that_parts_their_keys() {
     let _syncer = Config::new(&cluster.url(), &mysql.url(), crate::deadlines::COUPONS).start();
     eventually("1", || crate::deadlines::expired(&mysql));
 }
+
+#[test]
+fn a_cold_counter_in_a_migrating_slot_is_loaded() {
+    let (cluster, _mysql, config, client) = start(2, false, "");
+    let _syncer = config.start();
+    cluster.nodes.iter().for_each(|node| eventually("1", || node.info("blocked_clients")));
+    let from = cluster.owner(&likes(1));
+    cluster.open_slot(cluster.slot(&likes(1)), from, 1 - from);
+    assert_eq!(block_on(client.get(&key(1))), Ok(Some(0)));
+}

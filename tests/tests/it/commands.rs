@@ -246,3 +246,24 @@ fn changes_send_keyspace_notifications() {
         );
     }
 }
+
+#[test]
+fn a_load_overlaps_a_flush_but_not_its_ack() {
+    let redis = Redis::start();
+    for (id, ack_first) in [(1, false), (2, true)] {
+        let key = likes(id);
+        redis.incr(&key, 5);
+        let (flush, deltas) = redis.lease("COUNTER.DRAIN");
+        redis.run(&format!("COUNTER.PEEK {key}"));
+        let (load, seen) = redis.lease("COUNTER.LOAD");
+        assert_eq!(seen, deltas);
+        let mut answers =
+            [format!("COUNTER.FILL {key} {load} 100"), format!("COUNTER.ACK {flush} {key} 105")];
+        answers.rotate_left(usize::from(ack_first));
+        for answer in answers {
+            redis.run(&answer);
+            assert_eq!(redis.run(&format!("COUNTER.GET {key}")), "105");
+        }
+    }
+    assert_eq!(redis.info("counter_leases"), "0");
+}

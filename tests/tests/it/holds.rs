@@ -117,3 +117,15 @@ fn the_client_wraps_a_write_in_a_hold() {
         (Ok(Some(50)), 0)
     );
 }
+
+#[test]
+fn a_seed_from_before_the_write_is_not_taken_after_the_release() {
+    let site = Site::start();
+    let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
+    let token = hold(&site.redis, 600_000);
+    site.mysql.run("UPDATE problems SET like_count = 50 WHERE id = 1");
+    site.redis.run(&format!("COUNTER.RELEASE {KEY} {token}"));
+    site.like(1, 1);
+    assert_eq!(site.redis.run(&format!("COUNTER.SEED {KEY} 0")), "nil");
+    assert_eq!(site.read(1), "51");
+}

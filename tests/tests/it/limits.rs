@@ -5,24 +5,18 @@ use counter_tests::harness::*;
 #[test]
 fn each_cap_refuses_by_name_and_changes_nothing() {
     let redis = Redis::with(
-        "counter.max-dirty 2\ncounter.max-loads 2\ncounter.max-models 2\ncounter.max-batch 3\ncounter.max-holds 1",
+        "counter.max-dirty 2\ncounter.max-models 2\ncounter.max-batch 3\ncounter.max-holds 1",
     );
     redis.connect().run_all(
-        [
-            "COUNTER.INCR {a:1}:n",
-            "COUNTER.INCR {b:1}:n",
-            "COUNTER.PEEK {a:2}:n {a:3}:n",
-            "COUNTER.HOLD {a:1}:n 600000",
-        ]
-        .map(String::from),
+        ["COUNTER.INCR {a:1}:n", "COUNTER.INCR {b:1}:n", "COUNTER.HOLD {a:1}:n 600000"]
+            .map(String::from),
     );
     for (line, setting) in [
         ("INCR {a:2}:n", "max-dirty is 2"),
-        ("GET {a:4}:n", "max-loads is 2"),
-        ("GET {c:1}:n", "max-models is 2"),
+        ("HOLD {a:2}:n 1", "max-holds is 1"),
+        ("SEED {c:1}:n 1", "max-models is 2"),
         ("DRAIN COUNT 4", "max-batch is 3"),
         ("MGET {a:2}:n {a:2}:n {a:2}:n {a:2}:n", "max-batch is 3"),
-        ("HOLD {a:2}:n 1", "max-holds is 1"),
     ] {
         let reply = redis.run(&format!("COUNTER.{line}"));
         assert!(reply.starts_with("LIMIT") && reply.contains(setting), "{line}: {reply}");
@@ -77,4 +71,30 @@ fn after_a_million_deltas_the_ledger_is_one_range() {
     }
     assert_eq!(site.mysql.run("SELECT first_seq, last_seq FROM counter_ledger"), "0 1000100");
     assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "500000");
+}
+
+#[test]
+fn loads_are_capped_and_those_that_nobody_answers_leave_room() {
+    let redis = Redis::with("counter.max-loads 20\ncounter.load-timeout-ms 0");
+    let mut connection = redis.connect();
+    assert!(
+        connection
+            .run_all((0..99).map(|id| format!("COUNTER.GET {{typo:{id}}}:n")))
+            .iter()
+            .all(|reply| reply == "nil")
+    );
+    assert_eq!(redis.info("counter_waiting_loads"), "3");
+    let served = ["COUNTER.SEED {a:warm}:n 7".into(), "COUNTER.LOAD MODEL a".into()].into_iter();
+    let reads = (0..18)
+        .map(|id| format!("COUNTER.GET {{a:{id}}}:n"))
+        .chain(["COUNTER.PEEK {a:warm}:n {a:cold}:n".into()]);
+    let replies = connection.run_all(served.chain(reads));
+    assert_eq!(
+        replies[18..],
+        [
+            "nil",
+            "LIMIT too many loads are waiting: check the syncer (counter.max-loads is 20)",
+            "[7, nil]"
+        ]
+    );
 }

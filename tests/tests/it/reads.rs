@@ -141,7 +141,7 @@ fn a_stuck_flush_does_not_delay_loads() {
     proxy.arm("INSERT INTO counter_ledger", Fault::Stall, 1);
     site.like(1, 5);
     proxy.await_hit();
-    assert_eq!(site.read(2), "0");
+    assert_eq!((site.read(1), site.read(2)), ("5".into(), "0".into()));
     assert_eq!(site.redis.info("counter_leased"), "1");
 }
 
