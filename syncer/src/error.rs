@@ -71,14 +71,16 @@ impl Error {
     /// Whether a failed write is the fault of a row's data, and so makes a reject. Anything not
     /// listed is the server's: waiting loses nothing, while a wrong reject needs an operator.
     pub fn belongs_to_row(&self) -> bool {
-        // Data exception, constraint violation, and a trigger's SIGNAL.
-        let by_class = matches!(self, Self::Sql { state, .. } if ["22", "23", "45"].iter().any(|c| state.starts_with(c)));
-        // Truncation, no default, bad value, no partition, SIGNAL of another class, MySQL's CHECK.
-        by_class || self.is_any(&[1265, 1364, 1366, 1526, 1643, 1644, 3819])
+        // A trigger that finds no row, no CASE or too many rows; bad data; a constraint; a SIGNAL.
+        let by_class = matches!(self, Self::Sql { state, .. } if ["02", "20", "21", "22", "23", "45"].iter().any(|c| state.starts_with(c)));
+        // Row too large, too many rows, truncation, no default,
+        // bad value, no partition, SIGNAL of another class, MySQL's CHECK.
+        by_class || self.is_any(&[1118, 1172, 1265, 1364, 1366, 1526, 1643, 1644, 3819])
     }
 
-    pub fn is_lock_conflict(&self) -> bool {
-        self.is_any(&[LOCK_WAIT_TIMEOUT, DEADLOCK])
+    /// For a write that concerns single counters, whose locks are then theirs to wait for.
+    pub fn or_contended(self) -> Self {
+        if self.is_any(&[LOCK_WAIT_TIMEOUT, DEADLOCK]) { Self::Contended } else { self }
     }
 
     /// Unknown column, unknown table, unknown index, table changed.

@@ -1,4 +1,5 @@
-//! The Prometheus metrics. Label values come from the config and the topology, never from keys.
+//! The Prometheus metrics. Label values come from the config, the topology and the operator,
+//! never from what applications send.
 
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;

@@ -21,7 +21,7 @@ pub enum OnOutOfRange {
     Clamp,
 }
 
-/// Why an amount is in the rejects. The names are stored, and are metric labels.
+/// Why an amount is in the rejects. The names are part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 #[value(rename_all = "snake_case")]
@@ -57,7 +57,7 @@ pub enum Found {
     Nowhere(Reason, String),
     /// Another transaction has the row.
     Locked,
-    /// The column is configured, but is gone or no longer an integer.
+    /// It must wait: for a configured column that is gone or no longer an integer, or for a reject.
     HeldUp,
 }
 

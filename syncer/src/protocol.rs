@@ -14,6 +14,9 @@ use crate::ledger::{Counter, Delta, DeltaId};
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// Counters per ACK. Redis serves other clients between two of them.
 const ACK_CHUNK: usize = 250;
+const LOAD_COUNT: usize = 500;
+/// Short, because no flush of a counter can start during its load.
+const LOAD_LEASE: Duration = Duration::from_secs(3);
 
 pub struct Lease {
     pub token: String,
@@ -180,34 +183,51 @@ pub async fn nack(node: &Node, token: &str, counters: &[Counter], delay: Duratio
     }
 }
 
-/// Waits up to `block` for loads, so the link must be the caller's alone.
-pub async fn load(
-    link: &Link,
-    model: &str,
+/// A connection that waits for one model's loads.
+pub struct Loader<'a> {
+    link: Link,
+    model: &'a str,
     count: usize,
-    time: Duration,
-    block: Duration,
-) -> Result<Option<Lease>> {
-    let mut load = lease_command("COUNTER.LOAD", model, count, time);
-    load.arg(("BLOCK", block.as_millis() as u64));
-    lease(link.send(&load, block + TIMEOUT).await.map_err(without_doubt)?)
+    in_cluster: bool,
+    /// Answers that go out with the next request, which saves a round trip per load.
+    answers: Pipeline,
 }
 
-/// Delivers loaded values, and gives back the rest of the lease.
-pub async fn fill(link: &Link, token: &str, values: &[(&Key, Option<i128>)]) -> Result<()> {
-    let mut pipeline = Pipeline::with_capacity(values.len() + 1);
-    for (key, value) in values {
-        let mut fill = cmd("COUNTER.FILL");
-        push_column(fill.arg(key.as_bytes()).arg(token), *value);
-        pipeline.add_command(fill);
+impl<'a> Loader<'a> {
+    pub async fn open(node: &Node, model: &'a str, in_cluster: bool) -> Result<Self> {
+        let count = LOAD_COUNT.min(backlog(node, Some(model)).await?.max_batch);
+        Ok(Self { link: node.open().await?, model, count, in_cluster, answers: Pipeline::new() })
     }
-    pipeline.cmd("COUNTER.NACK").arg(token);
-    for reply in link.send_all(&pipeline, TIMEOUT).await.map_err(without_doubt)? {
-        if !is_elsewhere(&reply) {
+
+    /// Sends the answers, and waits up to `block` for more loads.
+    pub async fn next(&mut self, block: Duration) -> Result<Option<Lease>> {
+        let mut load = lease_command("COUNTER.LOAD", self.model, self.count, LOAD_LEASE);
+        load.arg(("BLOCK", block.as_millis() as u64));
+        self.answers.add_command(load);
+        let mut replies =
+            self.link.send_all(&self.answers, block + TIMEOUT).await.map_err(without_doubt)?;
+        self.answers.clear();
+        let loads = replies.pop().unwrap_or_default();
+        for reply in replies.into_iter().filter(|reply| !is_elsewhere(reply)) {
             checked(reply)?;
         }
+        lease(loads)
     }
-    Ok(())
+
+    pub fn fill(&mut self, token: &str, key: &Key, value: Option<i128>) {
+        // The reader may have come here by ASK, to a slot that this node is still importing.
+        if self.in_cluster {
+            self.answers.cmd("ASKING");
+        }
+        let mut fill = cmd("COUNTER.FILL");
+        push_column(fill.arg(key.as_bytes()).arg(token), value);
+        self.answers.add_command(fill);
+    }
+
+    /// Gives back what was not filled, so that its readers get nil at once.
+    pub fn finish(&mut self, token: &str) {
+        self.answers.cmd("COUNTER.NACK").arg(token);
+    }
 }
 
 /// One step of a scan over the node's counter keys. A cursor of 0 starts and ends it.

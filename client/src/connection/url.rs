@@ -38,6 +38,9 @@ impl Url {
         let (scheme, rest) =
             url.trim().split_once("://").ok_or("it does not start with scheme://")?;
         let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
+        if credentials.contains("sentinel-password=") {
+            return Err("write an @ in sentinel-password as %40");
+        }
         let (username, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));

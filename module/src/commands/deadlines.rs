@@ -85,8 +85,8 @@ pub fn set(_: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let index = Index::open(ctx, &args[0])?;
     let mut skip = parse::ranged(args[1].as_ref(), "skip", 0..=i64::from(u32::MAX))?;
-    let mut wanted = parse::ranged(args[2].as_ref(), "count", 1..=i64::from(u32::MAX))?;
-    within_batch(wanted as usize, module.state.settings.max_batch)?;
+    let mut wanted = parse::ranged(args[2].as_ref(), "count", 1..=i64::MAX)?
+        .min(module.state.settings.max_batch);
     let now = digits(ffi::now() / 1000);
 
     let (mut overdue, mut entries) = (0, Vec::new());

@@ -171,7 +171,15 @@ async fn check_node(syncer: &Syncer, node: &Node, report: &mut Report) {
         settings.get(name).is_some_and(|actual| actual.starts_with(value))
     };
     let has_deadlines = syncer.config.models.iter().any(|model| model.deadline.is_some());
+    let replay = node
+        .call(cmd("ACL").arg(&["DRYRUN", "default", "COUNTER.APPLY", "{check:0}:n", "x"]))
+        .await;
     let risks = [
+        (
+            is("appendonly", "yes") && matches!(replay, Ok(Value::BulkString(_))),
+            "the default user replays the AOF but may not run COUNTER.APPLY: a restart would skip increments",
+            "give it the permissions even if it is off: user default off ~* +@all",
+        ),
         (
             is("appendonly", "no"),
             "appendonly is no: a crash loses the deltas that are not flushed yet",

@@ -10,9 +10,10 @@ use super::{Exit, on_signals};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::metrics::Tally;
+use crate::mysql::rejects;
 use crate::protocol;
-use crate::service::Syncer;
 use crate::service::drain::{Drain, Unsettled};
+use crate::service::{Syncer, retry};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]
@@ -39,6 +40,10 @@ struct Report {
 async fn survey(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_mysql().await?;
     let nodes = syncer.primaries().await?;
+    // For sites that never use `run`.
+    if let Err(error) = retry::due(syncer, rejects::LONGEST_PAUSE).await {
+        tracing::warn!(%error, "rejects could not be retried");
+    }
     let mut dirty = 0;
     for backlog in
         futures_util::future::join_all(nodes.iter().map(|node| protocol::backlog(node, None))).await

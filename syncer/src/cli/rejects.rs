@@ -58,6 +58,9 @@ pub struct Which {
     /// Only this row
     #[arg(long, allow_hyphen_values = true)]
     id: Option<OsString>,
+    /// Only this row, given as `list --json` shows it in id_hex
+    #[arg(long, conflicts_with = "id", value_name = "HEX", value_parser = from_hex)]
+    id_hex: Option<OsString>,
     /// Only this reason
     #[arg(long)]
     reason: Option<Reason>,
@@ -69,24 +72,36 @@ fn name(text: &str) -> std::result::Result<String, &'static str> {
     if is_name(text) { Ok(text.to_owned()) } else { Err("a name is 1 to 64 of A-Z a-z 0-9 _") }
 }
 
+fn from_hex(text: &str) -> std::result::Result<OsString, hex::FromHexError> {
+    hex::decode(text).map(OsString::from_vec)
+}
+
 impl Which {
     fn filter(&self) -> Filter {
-        let id = self.id.clone().map(OsString::into_vec);
+        let id = self.id.clone().or(self.id_hex.clone()).map(OsString::into_vec);
         Filter {
             model: self.model.clone(),
             column: self.column.clone(),
             id,
             reason: self.reason,
-            due: false,
+            due_in: None,
         }
     }
+}
+
+#[derive(Serialize)]
+struct Listing {
+    rejects: Vec<Line>,
+    truncated: bool,
 }
 
 #[derive(Serialize)]
 struct Line {
     key: String,
     model: String,
-    id: String,
+    /// `None` unless it is UTF-8.
+    id: Option<String>,
+    id_hex: String,
     column: String,
     reason: Reason,
     amount: i128,
@@ -97,11 +112,15 @@ struct Line {
 }
 
 async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
-    let found = rejects::list(&mut database.session().await?, &which.filter(), limit).await?;
-    let lines = found.into_iter().map(|(reject, [first_at, last_at])| Line {
+    let found =
+        rejects::list(&mut database.session().await?, &which.filter(), limit.saturating_add(1))
+            .await?;
+    let truncated = found.len() as u64 > limit;
+    let lines = found.into_iter().take(limit as usize).map(|(reject, [first_at, last_at])| Line {
         key: reject.key.to_string(),
         model: reject.key.model().to_owned(),
-        id: reject.key.id().escape_ascii().to_string(),
+        id: str::from_utf8(reject.key.id()).ok().map(String::from),
+        id_hex: hex::encode(reject.key.id()),
         column: reject.key.column().to_owned(),
         reason: reject.reason,
         amount: reject.amount,
@@ -110,24 +129,26 @@ async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
         first_at,
         last_at,
     });
-    which.format.print(&lines.collect::<Vec<Line>>(), |lines| {
-        let rows = lines.iter().map(|l| {
-            [
-                l.key.clone(),
-                format!("{:+}", l.amount),
-                l.reason.name().to_owned(),
-                l.last_at.clone(),
-                l.detail.clone(),
-            ]
-        });
-        let more =
-            if lines.len() as u64 == limit { "\nThere may be more: raise --limit." } else { "" };
-        if lines.is_empty() {
-            "No rejects.".to_owned()
-        } else {
-            table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
-        }
-    });
+    which.format.print(
+        &Listing { rejects: lines.collect(), truncated },
+        |Listing { rejects: lines, .. }| {
+            let rows = lines.iter().map(|l| {
+                [
+                    l.key.clone(),
+                    format!("{:+}", l.amount),
+                    l.reason.name().to_owned(),
+                    l.last_at.clone(),
+                    l.detail.clone(),
+                ]
+            });
+            let more = if truncated { "\nThere are more: raise --limit." } else { "" };
+            if lines.is_empty() {
+                "No rejects.".to_owned()
+            } else {
+                table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
+            }
+        },
+    );
     Ok(Exit::Done)
 }
 
@@ -137,12 +158,7 @@ pub async fn run(command: Command, config: Config) -> Result<Exit> {
     let exit = match command {
         Command::List { which, limit } => list(&database, &which, limit).await?,
         Command::Discard { which, all } => {
-            if !all
-                && which.model.is_none()
-                && which.column.is_none()
-                && which.id.is_none()
-                && which.reason.is_none()
-            {
+            if !all && which.filter() == Filter::default() {
                 return Err(Error::Config(
                     "say what to discard with --model, --column, --id or --reason, or give --all"
                         .into(),

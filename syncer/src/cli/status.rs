@@ -34,7 +34,7 @@ struct Line {
 struct Deadlines {
     model: String,
     overdue: u64,
-    oldest_seconds: i64,
+    oldest_ms: i64,
 }
 
 impl Report {
@@ -85,7 +85,7 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
             report.deadlines.push(Deadlines {
                 model,
                 overdue: due.overdue,
-                oldest_seconds: due.lag_seconds(),
+                oldest_ms: due.lag_seconds() * 1000,
             });
         }
     }
@@ -125,7 +125,7 @@ fn as_text(report: &Report) -> String {
         let rows = report
             .deadlines
             .iter()
-            .map(|d| [d.model.clone(), d.overdue.to_string(), format!("{}s", d.oldest_seconds)]);
+            .map(|d| [d.model.clone(), d.overdue.to_string(), format!("{}s", d.oldest_ms / 1000)]);
         parts.push(table(["MODEL", "OVERDUE DEADLINES", "OLDEST"], rows));
     }
     let unconfigured =

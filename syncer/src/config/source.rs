@@ -43,7 +43,7 @@ pub struct Source {
     #[arg(long, env = "COUNTER_INTERVAL", value_name = "TIME", value_parser = Schedule::interval, global = true)]
     interval: Option<Schedule>,
     /// Flush on a cron schedule instead, such as "0 */5 * * * *"
-    #[arg(long, env = "COUNTER_SCHEDULE", value_name = "CRON", value_parser = Schedule::cron, conflicts_with = "interval", global = true)]
+    #[arg(long,  value_name = "CRON", value_parser = Schedule::cron,  global = true)]
     schedule: Option<Schedule>,
 }
 
@@ -167,7 +167,7 @@ impl Source {
             |name: &'static str| move |reason: String| Error::Config(format!("--{name}: {reason}"));
         let default = schedule(file, &keys.interval, &keys.schedule)?;
         let default =
-            self.interval.clone().or(self.schedule.clone()).or(default).unwrap_or_default();
+            self.schedule.clone().or(self.interval.clone()).or(default).unwrap_or_default();
 
         let models = keys.models.into_iter().map(|(name, keys)| model(file, &name, keys, &default));
         let mut models: Vec<ModelConfig> = models.collect::<Result<_>>()?;

@@ -47,7 +47,8 @@ pub fn mysql(url: &str) -> Result<MySqlConnectOptions, String> {
             }
         };
     }
-    Ok(options.disable_statement_logging())
+    // The server's own zone, so that NOW() in triggers and defaults means what it does for the site.
+    Ok(options.timezone(None).disable_statement_logging())
 }
 
 /// Replaces each `${NAME}`; `$${` is a literal `${`. In a URL's credentials or parameters the value

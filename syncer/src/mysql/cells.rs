@@ -16,6 +16,7 @@ use crate::plan::{Fate, Found, OnMissingRow, Outcome, Reason, decide};
 
 pub struct Cells<'a> {
     table: &'a Table,
+    locking: Locking,
     /// For each key, its cell or why it has none.
     targets: Vec<std::result::Result<Cell, Found>>,
     ids: Vec<RowId>,
@@ -47,8 +48,7 @@ async fn try_write(
     match session.execute(sql).await {
         Ok(matched) => Ok(Ok(matched)),
         Err(error) if error.belongs_to_row() => Ok(Err(error.to_string())),
-        Err(error) if error.is_lock_conflict() => Err(Error::Contended),
-        Err(error) => Err(error),
+        Err(error) => Err(error.or_contended()),
     }
 }
 
@@ -111,8 +111,15 @@ impl<'a> Cells<'a> {
             })
         });
         let targets = targets.collect();
-        let mut cells =
-            Self { table, targets, ids, rows: Vec::new(), columns, refusals: BTreeMap::new() };
+        let mut cells = Self {
+            table,
+            locking,
+            targets,
+            ids,
+            rows: Vec::new(),
+            columns,
+            refusals: BTreeMap::new(),
+        };
         cells.rows = table.locate(session, &cells.ids, &cells.names(), locking).await?;
         Ok(cells)
     }
@@ -226,7 +233,25 @@ impl<'a> Cells<'a> {
         });
         let assignments = assignments.chain(self.table.pinned_timestamps()).join(", ");
         let filter = self.table.id_in(rows.iter().map(|row| &self.ids[*row]));
-        format!("UPDATE {} SET {assignments} WHERE {filter}", self.table.by_id())
+        format!("{}UPDATE {} SET {assignments} WHERE {filter}", self.patience(), self.table.by_id())
+    }
+
+    fn patience(&self) -> &'static str {
+        if self.locking == Locking::Probe {
+            "/*M! SET STATEMENT innodb_lock_wait_timeout = 0 FOR */ "
+        } else {
+            ""
+        }
+    }
+
+    /// Whether adding the amount would leave the column's range.
+    pub fn overflows(&self, at: usize, amount: i128) -> bool {
+        matches!(self.found(at), Ok(Found::Value(value, range)) if !range.contains(&value.saturating_add(amount)))
+    }
+
+    /// Leaves the key's deltas pending.
+    pub fn hold_up(&mut self, at: usize) {
+        self.targets[at] = Err(Found::HeldUp);
     }
 
     /// Inserts rows with their counters at zero. The UPDATE then treats them like any other.
@@ -247,7 +272,8 @@ impl<'a> Cells<'a> {
                 format!("({}{})", table.id_type.stored(&self.ids[*row]), ", 0".repeat(names.len()))
             });
             format!(
-                "INSERT INTO {} ({}, {}) VALUES {}",
+                "{}INSERT INTO {} ({}, {}) VALUES {}",
+                self.patience(),
                 sql::name(&table.model.table),
                 table.id,
                 names.join(", "),

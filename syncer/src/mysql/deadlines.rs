@@ -76,11 +76,15 @@ pub async fn sweep(
     ids: &[&[u8]],
 ) -> Result<(Vec<Swept>, u64)> {
     validate(table)?;
-    // The session's zone is UTC, so that is what a TIMESTAMP is shown in.
+
     let is_local =
         find(&table.columns, &deadline.column).is_some_and(|c| c.data_type == "datetime");
-    let zone = if is_local { &deadline.zone } else { &TimeZone::UTC };
-    let time = sql::name(&deadline.column);
+    let column = sql::name(&deadline.column);
+    // A TIMESTAMP is an instant, but would be shown in the session's zone.
+    let in_utc = format!(
+        "(CAST('1970-01-01' AS DATETIME(6)) + INTERVAL NULLIF(UNIX_TIMESTAMP({column}), 0) SECOND)"
+    );
+    let (time, zone) = if is_local { (column, &deadline.zone) } else { (in_utc, &TimeZone::UTC) };
     let parsed: Vec<Option<RowId>> = ids.iter().map(|id| table.id_type.parse(id).ok()).collect();
     let rows: Vec<RowId> = parsed.iter().flatten().cloned().sorted().dedup().collect();
 

@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use itertools::Itertools;
+
 use super::cells::Cells;
 use super::rejects::{self, Reject};
 use super::{Locking, Session, Table, ledger};
@@ -49,7 +51,22 @@ pub async fn flush(
         let owed = |counter| ledger.new_deltas(counter).map(|delta| i128::from(delta.amount)).sum();
         let amounts: Vec<i128> = counters.iter().map(owed).collect();
         let (outcomes, rows) = match &mut cells {
-            Some(cells) => cells.add(session, &amounts, started).await?,
+            Some(cells) => {
+                // An unlike must not underflow because the like before it waits for its retry.
+                let unfit = (0..counters.len())
+                    .filter(|at| cells.overflows(*at, amounts[*at]))
+                    .collect_vec();
+                let awaiting = rejects::awaiting_retry(
+                    session,
+                    &unfit.iter().map(|at| &counters[*at].key).collect_vec(),
+                )
+                .await?;
+                unfit
+                    .into_iter()
+                    .filter(|at| awaiting.contains(&counters[*at].key))
+                    .for_each(|at| cells.hold_up(at));
+                cells.add(session, &amounts, started).await?
+            }
             None => {
                 let fate =
                     Fate::Rejected(Reason::UnknownModel, "the model is not in the config".into());

@@ -1,5 +1,6 @@
 //! The `counter_rejects` table: one row per counter and reason, holding the sum that is still owed.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
@@ -15,6 +16,7 @@ use crate::plan::{Fate, Reason};
 
 const NOW: &str = "UTC_TIMESTAMP(3)";
 pub const PAGE: usize = 500;
+pub const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone)]
 pub struct Reject {
@@ -25,14 +27,14 @@ pub struct Reject {
     pub detail: String,
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Filter {
     pub model: Option<String>,
     pub column: Option<String>,
     pub id: Option<Vec<u8>>,
     pub reason: Option<Reason>,
-    /// Only those whose automatic retry is due.
-    pub due: bool,
+    /// Only those whose automatic retry is due within this time.
+    pub due_in: Option<Duration>,
 }
 
 #[derive(Debug, Serialize)]
@@ -43,7 +45,7 @@ pub struct Group {
 }
 
 /// One page of a retry.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Retried {
     pub settled: Vec<Key>,
     /// Where the next page starts, if there may be one.
@@ -57,7 +59,8 @@ impl Filter {
             self.column.as_ref().map(|column| format!("column_name = {}", sql::text(column))),
             self.id.as_ref().map(|id| format!("row_id = {}", sql::bytes(id))),
             self.reason.map(|reason| format!("reason = '{}'", reason.name())),
-            self.due.then(|| format!("retry_at <= {NOW}")),
+            self.due_in
+                .map(|time| format!("retry_at <= {NOW} + INTERVAL {} SECOND", time.as_secs())),
             Some("TRUE".to_owned()),
         ];
         terms.into_iter().flatten().join(" AND ")
@@ -99,7 +102,7 @@ fn any_of(rejects: &[&Reject]) -> String {
         let (key, reason) = (&reject.key, Some(reject.reason));
         let (model, column, id) =
             (Some(key.model().into()), Some(key.column().into()), Some(key.id().into()));
-        format!("({})", Filter { model, column, id, reason, due: false }.sql())
+        format!("({})", Filter { model, column, id, reason, due_in: None }.sql())
     };
     rejects.iter().map(one).join(" OR ")
 }
@@ -109,7 +112,9 @@ pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Res
     for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
         let values = rejects.iter().map(|reject| {
             let detail = sql::text(&reject.detail.chars().take(255).collect::<String>());
-            let retry = if reject.reason == Reason::MissingRow { NOW } else { "NULL" };
+            // The row may be about to commit, and the column about to be in another syncer's config.
+            let may_heal = matches!(reject.reason, Reason::MissingRow | Reason::UnknownColumn);
+            let retry = if may_heal { NOW } else { "NULL" };
             format!(
                 "({}, {}, {}, {detail}, {NOW}, {NOW}, {retry})",
                 primary_key(reject),
@@ -123,7 +128,7 @@ pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Res
              detail = VALUES(detail), last_at = VALUES(last_at), retry_at = VALUES(retry_at)",
             values.format(", ")
         );
-        session.execute(insert).await?;
+        session.execute(insert).await.map_err(Error::or_contended)?;
     }
     Ok(())
 }
@@ -171,15 +176,27 @@ pub async fn discard(session: &mut Session<'_>, filter: &Filter) -> Result<u64> 
     }
 }
 
-/// Ends the automatic retries of the rejects that are due, but last grew before the window.
-pub async fn retire(session: &mut Session<'_>, filter: &Filter, window: Duration) -> Result<()> {
-    let old = format!("last_at <= {NOW} - INTERVAL {} MICROSECOND", window.as_micros());
-    let update = format!(
-        "UPDATE counter_rejects SET retry_at = NULL WHERE {} AND {old} LIMIT {PAGE}",
-        filter.sql()
+/// Those of the keys that have a reject which will be retried by itself.
+pub(super) async fn awaiting_retry(
+    session: &mut Session<'_>,
+    keys: &[&Key],
+) -> Result<HashSet<Key>> {
+    let Some(first) = keys.first() else { return Ok(HashSet::new()) };
+    let query = format!(
+        "SELECT {FIELDS} FROM counter_rejects WHERE model = {} AND reason IN ('missing_row', 'unknown_column') \
+         AND row_id IN ({}) AND retry_at IS NOT NULL",
+        sql::text(first.model()),
+        keys.iter().map(|key| sql::bytes(key.id())).join(", ")
     );
-    while session.execute(&update).await? > 0 {}
-    Ok(())
+    session.rows(query).await?.iter().map(|row| Ok(reject(row)?.key)).collect()
+}
+
+/// Where a retry goes on.
+pub struct Page {
+    pub after: Option<Key>,
+    pub size: usize,
+    /// A reject that fails again, and last grew longer ago than this, is not scheduled again.
+    pub window: Duration,
 }
 
 /// Retries one page of the rejects of one model and reason, which the filter must name.
@@ -190,32 +207,38 @@ pub async fn retry(
     session: &mut Session<'_>,
     table: &Table,
     filter: &Filter,
-    after: Option<&Key>,
+    page: &Page,
     started: Instant,
 ) -> Result<Retried> {
-    let after = after.map_or("TRUE".to_owned(), |key| {
+    let after = page.after.as_ref().map_or("TRUE".to_owned(), |key| {
         format!(
             "row_id >= {0} AND (row_id > {0} OR column_name > {1})",
             sql::bytes(key.id()),
             sql::text(key.column())
         )
     });
-    let page = format!(
-        "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} ORDER BY row_id, column_name LIMIT {PAGE} FOR UPDATE SKIP LOCKED",
-        filter.sql()
+    let query = format!(
+        "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} ORDER BY row_id, column_name LIMIT {} FOR UPDATE SKIP LOCKED",
+        filter.sql(),
+        page.size
     );
     session.begin().await?;
+    let mut last = None;
     let work = async {
-        let rejects: Vec<Reject> = session.rows(page).await?.iter().map(reject).collect::<Result<_>>()?;
-        let mut cells = Cells::find(session, table, rejects.iter().map(|r| &r.key), Locking::Skip).await?;
-        let (outcomes, _) = cells.add(session, &rejects.iter().map(|r| r.amount).collect_vec(), started).await?;
+        let rejects: Vec<Reject> =
+            session.rows(query).await?.iter().map(reject).collect::<Result<_>>()?;
+        let mut cells =
+            Cells::find(session, table, rejects.iter().map(|r| &r.key), Locking::Skip).await?;
+        last = rejects.get(page.size - 1).map(|reject| reject.key.clone());
+        let (outcomes, _) =
+            cells.add(session, &rejects.iter().map(|r| r.amount).collect_vec(), started).await?;
 
-        let mut retried = Retried { last: rejects.get(PAGE - 1).map(|r| r.key.clone()), ..Retried::default() };
+        let mut settled = Vec::new();
         let (mut gone, mut moved, mut same) = (Vec::new(), Vec::new(), Vec::new());
         for (reject, outcome) in rejects.iter().zip(outcomes) {
             match outcome.fate {
                 Fate::Applied | Fate::Clamped | Fate::Dropped => {
-                    retried.settled.push(reject.key.clone());
+                    settled.push(reject.key.clone());
                     gone.push(reject);
                 }
                 Fate::Rejected(reason, detail) if reason != reject.reason => {
@@ -229,13 +252,28 @@ pub async fn retry(
             session.execute(format!("DELETE FROM counter_rejects WHERE {}", any_of(&gone))).await?;
         }
         record(session, &moved).await?;
-        if filter.due && !same.is_empty() {
+        if filter.due_in.is_some() && !same.is_empty() {
             // The longer a row has been missing, the less often it is looked for.
-            let pause = format!("LEAST(60, 1 + TIMESTAMPDIFF(SECOND, last_at, {NOW}) DIV 10)");
-            session.execute(format!("UPDATE counter_rejects SET retry_at = {NOW} + INTERVAL {pause} SECOND WHERE {}", any_of(&same))).await?;
+            let age = format!("TIMESTAMPDIFF(SECOND, last_at, {NOW})");
+            let next = format!(
+                "{NOW} + INTERVAL LEAST({}, 1 + {age} DIV 10) SECOND",
+                LONGEST_PAUSE.as_secs()
+            );
+            let next = format!("IF({age} < {}, {next}, NULL)", page.window.as_secs());
+            session
+                .execute(format!(
+                    "UPDATE counter_rejects SET retry_at = {next} WHERE {}",
+                    any_of(&same)
+                ))
+                .await?;
         }
-        Ok(retried)
+        Ok(settled)
     }
     .await;
-    session.finish(work).await
+    match session.finish(work).await {
+        Ok(settled) => Ok(Retried { settled, last }),
+        // It stands alone, so it is stepped over.
+        Err(Error::Contended) if page.size == 1 => Ok(Retried { settled: Vec::new(), last }),
+        Err(error) => Err(error),
+    }
 }

@@ -10,6 +10,8 @@ pub enum Locking {
     None,
     /// Passes over rows that others have locked, so that they delay only themselves.
     Skip,
+    /// Skips, and on MariaDB does not wait for a lock beyond the rows either.
+    Probe,
     Wait,
 }
 
@@ -44,7 +46,7 @@ impl Table {
             (0..ids.len()).filter(|at| matches!(found[*at], Located::Missing)).collect()
         };
         let loose = self.id_type.compares_loosely();
-        if locking == Locking::Skip || loose && any_row {
+        if matches!(locking, Locking::Skip | Locking::Probe) || loose && any_row {
             let rest = absent(&found).into_iter().map(|at| &ids[at]).collect();
             let visible = self.select(session, rest, &[], Locking::None).await?;
             for at in visible.iter().filter_map(position) {
@@ -80,7 +82,7 @@ impl Table {
         }
         let lock = match locking {
             Locking::None => "",
-            Locking::Skip => " FOR UPDATE SKIP LOCKED",
+            Locking::Skip | Locking::Probe => " FOR UPDATE SKIP LOCKED",
             Locking::Wait => " FOR UPDATE",
         };
         let list = std::iter::once(&self.id)

@@ -16,12 +16,14 @@ const PING_AFTER: Duration = Duration::from_secs(1);
 /// So that a name which has come to point at another server is followed.
 const LIFETIME: Duration = Duration::from_secs(300);
 
-/// Strict, so that nothing is truncated silently. READ COMMITTED takes no gap locks, and lets the
+/// Strict, and with no row limit, so that nothing is cut short silently.
+/// READ COMMITTED takes no gap locks, and lets the
 /// ledger be read afresh inside a transaction. No lock is waited for longer than a second. MariaDB
 /// would turn a long IN list into a subquery that may scan the table.
 const SETUP: &str = "\
     SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', \
-    autocommit = 1, innodb_lock_wait_timeout = 1, lock_wait_timeout = 1 \
+    autocommit = 1, sql_select_limit = 18446744073709551615, sql_safe_updates = 0, \
+    innodb_lock_wait_timeout = 1, lock_wait_timeout = 1 \
     /*M! , in_predicate_conversion_threshold = 0 */; \
     SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED";
 

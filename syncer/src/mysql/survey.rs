@@ -48,7 +48,9 @@ pub async fn try_table(session: &mut Session<'_>, table: &Table) -> Result<()> {
         .map(|column| format!("{0} = {0}", sql::name(column)))
         .chain(table.pinned_timestamps())
         .join(", ");
-    session.execute(format!("SELECT {id} FROM {name} WHERE FALSE FOR UPDATE SKIP LOCKED")).await?;
+    session
+        .execute(format!("SELECT {id} FROM {} WHERE FALSE FOR UPDATE SKIP LOCKED", table.by_id()))
+        .await?;
     session.execute(format!("UPDATE {name} SET {assignments} WHERE FALSE")).await?;
     if model.on_missing_row == OnMissingRow::Insert {
         let columns =

@@ -148,13 +148,12 @@ impl Table {
              AND NON_UNIQUE = 0 AND INDEX_TYPE = 'BTREE' GROUP BY INDEX_NAME \
              HAVING COUNT(*) = 1 AND COUNT(SUB_PART) = 0 ORDER BY INDEX_NAME <> 'PRIMARY'"
         )).await?;
-        let triggers = session
-            .rows(format!(
-                "SELECT 1 FROM information_schema.TRIGGERS WHERE EVENT_OBJECT_SCHEMA = DATABASE() \
-             AND EVENT_OBJECT_TABLE = {} LIMIT 1",
-                sql::text(table)
-            ))
-            .await?;
+        // MySQL hides triggers from a user who may not create them, so there we assume some.
+        let triggers = session.rows(format!(
+            "SELECT 1 FROM DUAL WHERE VERSION() NOT LIKE '%MariaDB%' OR EXISTS (SELECT 1 FROM \
+             information_schema.TRIGGERS WHERE EVENT_OBJECT_SCHEMA = DATABASE() AND EVENT_OBJECT_TABLE = {})",
+            sql::text(table)
+        )).await?;
 
         let primary =
             indexes.iter().find(|index| index.text(0) == "PRIMARY").map(|index| index.text(1));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use counter_client::connection::Node;
+use tokio::sync::SemaphorePermit;
 
 use super::{Model, Syncer};
 use crate::error::{Error, Result};
@@ -30,16 +31,28 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// On an error the rest of the lease is given back.
-    pub async fn settle(self, session: &mut Session<'_>, counters: Vec<Counter>) -> Result<()> {
-        let (mut locked, counters): (Vec<Counter>, Vec<Counter>) = {
-            let suspects = self.model.suspects();
-            counters.into_iter().partition(|counter| suspects.contains(&counter.key))
+    /// On an error the rest of the lease is given back. The worker's turn ends with the first
+    /// transaction, so that a model with lock trouble keeps no other waiting.
+    pub async fn settle(
+        self,
+        session: &mut Session<'_>,
+        counters: Vec<Counter>,
+        turn: SemaphorePermit<'_>,
+    ) -> Result<()> {
+        let (mut locked, counters) = self.model.suspects_among(counters);
+        let first = self.flush(session, &counters, Locking::Skip).await;
+        drop(turn);
+        let result = match first {
+            Err(Error::Contended) => self.flush_isolating(session, counters).await,
+            other => other,
         };
-        match self.flush_isolating(session, counters).await {
+        match result {
             Ok(more) => locked.extend(more),
             Err(error) => {
-                protocol::nack(&self.node, &self.token, &[], Duration::ZERO).await;
+                // Unsearched counters step aside, or they would head every batch.
+                let delay =
+                    if matches!(error, Error::Contended) { HELD_UP_DELAY } else { Duration::ZERO };
+                protocol::nack(&self.node, &self.token, &[], delay).await;
                 return Err(error);
             }
         }
@@ -71,10 +84,10 @@ impl Batch {
         let give_up = Instant::now() + self.syncer.config.lease / 2;
         let (mut parts, mut locked) = (vec![counters], Vec::new());
         while let Some(mut part) = parts.pop().filter(|part| !part.is_empty()) {
-            match self.flush(session, &part, Locking::Skip).await {
+            match self.flush(session, &part, Locking::Probe).await {
                 Ok(more) => locked.extend(more),
                 Err(Error::Contended) if part.len() == 1 => {
-                    self.model.suspects().insert(part[0].key.clone());
+                    self.model.suspect(&part[0].key);
                     locked.extend(part);
                 }
                 Err(Error::Contended) if Instant::now() < give_up => {
@@ -93,8 +106,7 @@ impl Batch {
     /// queues for the lock. It does so alone, as it may wait in vain.
     async fn outwait(&self, locked: Vec<Counter>) -> Result<()> {
         let mut session = self.syncer.database.session().await?;
-        let (mut alone, mut locked): (Vec<Counter>, Vec<Counter>) =
-            locked.into_iter().partition(|counter| self.model.suspects().contains(&counter.key));
+        let (mut alone, mut locked) = self.model.suspects_among(locked);
         for pause_ms in BRIEF_PAUSES_MS {
             if !locked.is_empty() {
                 tokio::time::sleep(Duration::from_millis(pause_ms)).await;
@@ -106,7 +118,7 @@ impl Batch {
         let give_up = Instant::now() + WAITING_BUDGET;
         for counter in alone.chunks(1).take_while(|_| Instant::now() < give_up) {
             self.flush(&mut session, counter, Locking::Wait).await?;
-            self.model.suspects().remove(&counter[0].key);
+            self.model.acquit(&counter[0].key);
         }
         Ok(())
     }
@@ -118,6 +130,9 @@ impl Batch {
         counters: &[Counter],
         locking: Locking,
     ) -> Result<Vec<Counter>> {
+        if counters.is_empty() {
+            return Ok(Vec::new());
+        }
         let model = &self.model.config.name;
         let (started, mut repeats) = (Instant::now(), 0);
         let Flushed { outcomes, tally, rows } = loop {

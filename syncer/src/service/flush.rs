@@ -129,7 +129,7 @@ impl Lane {
     /// Returns how many counters it leased.
     async fn batch(&self, backlog: &Backlog, count: usize, mark: u64) -> Result<usize> {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
-        let _worker = syncer.workers.acquire().await;
+        let Ok(turn) = syncer.workers.acquire().await else { return Ok(0) };
         // MySQL first: while it is away, nothing is leased.
         let mut session = syncer.database.session().await?;
         let Some(lease) =
@@ -150,6 +150,6 @@ impl Lane {
             extra_delay: (DELAY_PER_WAITING_COUNTER * waiting).min(MAX_EXTRA_DELAY),
         };
         let leased = lease.counters.len();
-        batch.settle(&mut session, lease.counters).await.map(|()| leased)
+        batch.settle(&mut session, lease.counters, turn).await.map(|()| leased)
     }
 }

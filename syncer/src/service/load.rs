@@ -12,11 +12,8 @@ use crate::ledger::Counter;
 use crate::metrics::by_model;
 use crate::mysql;
 use crate::plan::Found;
-use crate::protocol;
+use crate::protocol::{self, Loader};
 
-const COUNT: usize = 500;
-/// Short, because a counter in a load's lease cannot be flushed.
-const LEASE: Duration = Duration::from_secs(3);
 const BLOCK: Duration = Duration::from_secs(5);
 
 pub async fn run(syncer: &Syncer, model: &Model, node: &Node) {
@@ -39,27 +36,30 @@ async fn serve(
     read(syncer, model, failed).await?;
     failed.clear();
     let name = &model.config.name;
-    let count = COUNT.min(protocol::backlog(node, Some(name)).await?.max_batch);
-    let link = node.open().await?;
+    let mut loader = Loader::open(node, name, syncer.router.is_cluster()).await?;
+    let loads = syncer.metrics.loads.get_or_create(&by_model(name)).clone();
     loop {
         let block = if failures.any() { Duration::from_millis(1) } else { BLOCK };
-        if let Some(lease) = protocol::load(&link, name, count, LEASE, block).await? {
-            let found = read(syncer, model, &lease.counters).await;
-            let values =
-                lease.counters.iter().zip(found.iter().flatten()).filter_map(|(counter, found)| {
-                    match found {
-                        Found::Value(value, _) => Some((&counter.key, Some(*value))),
-                        Found::Missing | Found::Nowhere(..) => Some((&counter.key, None)),
-                        Found::Locked | Found::HeldUp => None,
+        if let Some(lease) = loader.next(block).await? {
+            let found = match read(syncer, model, &lease.counters).await {
+                Ok(found) => found,
+                Err(error) => {
+                    protocol::nack(node, &lease.token, &[], Duration::ZERO).await;
+                    *failed = lease.counters;
+                    return Err(error);
+                }
+            };
+            for (counter, found) in lease.counters.iter().zip(found) {
+                match found {
+                    Found::Value(value, _) => loader.fill(&lease.token, &counter.key, Some(value)),
+                    Found::Missing | Found::Nowhere(..) => {
+                        loader.fill(&lease.token, &counter.key, None)
                     }
-                });
-            let values: Vec<_> = values.collect();
-            protocol::fill(&link, &lease.token, &values).await?;
-            syncer.metrics.loads.get_or_create(&by_model(name)).inc_by(values.len() as u64);
-            if let Err(error) = found {
-                *failed = lease.counters;
-                return Err(error);
+                    Found::Locked | Found::HeldUp => continue,
+                }
+                loads.inc();
             }
+            loader.finish(&lease.token);
         }
         failures.clear();
     }

@@ -1,8 +1,8 @@
 //! What the loops of one model share.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use counter_client::Key;
 use counter_client::connection::lock;
@@ -10,19 +10,20 @@ use tokio::sync::Semaphore;
 
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
+use crate::ledger::Counter;
 use crate::mysql::{Session, Table};
 
 const INSPECT_EVERY: Duration = Duration::from_secs(30);
 const INSPECT_BROKEN_EVERY: Duration = Duration::from_secs(1);
 const MAX_REPEATS: u32 = 4;
-const MAX_SUSPECTS: usize = 10_000;
+const SUSPECT_FOR: Duration = Duration::from_secs(30);
 
 pub struct Model {
     pub config: Arc<ModelConfig>,
     table: Mutex<Option<Arc<Table>>>,
     problems: Mutex<Vec<String>>,
-    /// Counters whose write ran into a lock beyond their row. They are flushed alone until one succeeds.
-    suspects: Mutex<HashSet<Key>>,
+    /// Counters whose write ran into a lock beyond their row. For a while they are flushed alone.
+    suspects: Mutex<HashMap<Key, Instant>>,
     /// These two bound the model's MySQL connections beyond the workers'.
     pub(super) slow_lane: Arc<Semaphore>,
     pub(super) load_lane: Semaphore,
@@ -84,12 +85,18 @@ impl Model {
         *repeats <= MAX_REPEATS
     }
 
-    pub(super) fn suspects(&self) -> std::sync::MutexGuard<'_, HashSet<Key>> {
+    /// Parts the suspects from the rest.
+    pub(super) fn suspects_among(&self, counters: Vec<Counter>) -> (Vec<Counter>, Vec<Counter>) {
         let mut suspects = lock(&self.suspects);
-        // One that another syncer flushed is never acquitted. Forgetting costs only a new search.
-        if suspects.len() > MAX_SUSPECTS {
-            suspects.clear();
-        }
-        suspects
+        suspects.retain(|_, since| since.elapsed() < SUSPECT_FOR);
+        counters.into_iter().partition(|counter| suspects.contains_key(&counter.key))
+    }
+
+    pub(super) fn suspect(&self, key: &Key) {
+        lock(&self.suspects).insert(key.clone(), Instant::now());
+    }
+
+    pub(super) fn acquit(&self, key: &Key) {
+        lock(&self.suspects).remove(key);
     }
 }

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::{Model, Syncer};
 use crate::error::{Error, Result};
-use crate::mysql::rejects::{self, Filter};
+use crate::mysql::rejects::{self, Filter, PAGE, Page};
 use crate::mysql::{self, Locking};
 use crate::protocol;
 
@@ -18,26 +18,21 @@ pub struct Retried {
     pub kept: u64,
 }
 
-/// Retries the rejects of missing rows whose turn has come.
-pub async fn due(syncer: &Syncer) -> Result<()> {
-    let mut session = syncer.database.session().await?;
+/// Retries the rejects whose turn comes within `time`.
+pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
+    let due = Filter { due_in: Some(time), ..Filter::default() };
+    let groups = rejects::groups(&mut syncer.database.session().await?, &due).await?;
     let mut outcome = Ok(());
-    for group in rejects::groups(&mut session, &Filter { due: true, ..Filter::default() }).await? {
+    for group in groups {
         let Some(model) = syncer.model(&group.model) else { continue };
-        let filter = Filter {
-            model: Some(group.model),
-            reason: Some(group.reason),
-            due: true,
-            ..Filter::default()
-        };
-        rejects::retire(&mut session, &filter, syncer.config.retry_missing_rows_for).await?;
+        let filter = Filter { model: Some(group.model), reason: Some(group.reason), ..due.clone() };
         // One model's failure must not keep the next from its turn.
         match pages(syncer, model, &filter).await {
             Ok(0) => {}
             Ok(settled) => tracing::info!(
                 model = model.config.name,
                 settled,
-                "rejects of missing rows were settled"
+                "rejects were settled on a retry"
             ),
             Err(error) => outcome = Err(error),
         }
@@ -64,21 +59,25 @@ pub async fn matching(syncer: &Syncer, filter: &Filter) -> Result<Retried> {
 async fn pages(syncer: &Syncer, model: &Model, filter: &Filter) -> Result<u64> {
     let mut session = syncer.database.session().await?;
     let (started, mut repeats) = (Instant::now(), 0);
-    let (mut settled, mut after) = (0, None);
+    let mut settled = 0;
+    let mut page = Page { after: None, size: PAGE, window: syncer.config.retry_missing_rows_for };
     loop {
         let table = model.table(&mut session).await?;
-        let page = match rejects::retry(&mut session, &table, filter, after.as_ref(), started).await
-        {
+        let retried = match rejects::retry(&mut session, &table, filter, &page, started).await {
+            Err(Error::Contended) => {
+                page.size /= 2;
+                continue;
+            }
             Err(error) if model.repeats(&error, &mut repeats) => continue,
             result => result?,
         };
-        settled += page.settled.len() as u64;
+        settled += retried.settled.len() as u64;
         // To Redis this was a direct SQL write. If it cannot be told, its refresh catches up.
-        if let Err(error) = syncer.client().invalidate(&page.settled).await {
+        if let Err(error) = syncer.client().invalidate(&retried.settled).await {
             tracing::warn!(%error, "retried rejects may read stale until their next refresh");
         }
-        match page.last {
-            Some(last) => after = Some(last),
+        match retried.last {
+            Some(last) => (page.after, page.size) = (Some(last), PAGE.min(page.size * 2)),
             None => return Ok(settled),
         }
     }

@@ -58,7 +58,8 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     let tasks = TaskTracker::new();
     let s = Arc::clone(syncer);
     spawn(&tasks, stop, async move {
-        s.repeat(None, "retry of rejects".into(), retry::PERIOD, || retry::due(&s)).await
+        s.repeat(None, "retry of rejects".into(), retry::PERIOD, || retry::due(&s, Duration::ZERO))
+            .await
     });
     if syncer.config.metrics.is_some() {
         let s = Arc::clone(syncer);
@@ -119,19 +120,25 @@ fn start_node(
                 s.repeat(Some(&node), name, BACKLOG_PERIOD, || watch(&s, &node, &warned)),
             )
             .await;
-        let address = node.address.to_string();
-        s.metrics.unconfigured_backlog.remove(&by_node(&address, None));
-        for labels in s.models.iter().map(|model| by_node(&address, Some(&model.config.name))) {
-            s.metrics.backlog.remove(&labels);
-            s.metrics.lag_seconds.remove(&labels);
-        }
+        forget_gauges(&s, &node);
     });
     stop
 }
 
+/// No figure is better than an old one that looks current.
+fn forget_gauges(syncer: &Syncer, node: &Node) {
+    let (metrics, address) = (&syncer.metrics, node.address.to_string());
+    metrics.unconfigured_backlog.remove(&by_node(&address, None));
+    for labels in syncer.models.iter().map(|model| by_node(&address, Some(&model.config.name))) {
+        metrics.backlog.remove(&labels);
+        metrics.lag_seconds.remove(&labels);
+    }
+}
+
 /// Updates a node's gauges, and warns once of each model that nobody here flushes.
 async fn watch(syncer: &Syncer, node: &Node, warned: &Mutex<BTreeSet<String>>) -> Result<()> {
-    let backlog = protocol::backlog(node, None).await?;
+    let backlog =
+        protocol::backlog(node, None).await.inspect_err(|_| forget_gauges(syncer, node))?;
     let (metrics, address) = (&syncer.metrics, node.address.to_string());
     for model in &syncer.models {
         let name = &model.config.name;
@@ -162,7 +169,9 @@ async fn watch(syncer: &Syncer, node: &Node, warned: &Mutex<BTreeSet<String>>) -
 
 async fn count_rejects(syncer: &Syncer) -> Result<()> {
     let groups = rejects::groups(&mut syncer.database.session().await?, &Filter::default()).await?;
-    for name in syncer.models.iter().map(|model| &model.config.name) {
+    syncer.metrics.rejects.clear();
+    let configured = syncer.models.iter().map(|model| &model.config.name);
+    for name in configured.chain(groups.iter().map(|group| &group.model)) {
         let rows: u64 =
             groups.iter().filter(|group| group.model == *name).map(|group| group.rejects).sum();
         syncer.metrics.rejects.get_or_create(&by_model(name)).set(rows as f64);

@@ -67,9 +67,9 @@ pub async fn sweep(syncer: &Syncer, model: &Model, deadline: &DeadlineConfig) ->
     let index = Index::new(syncer, model);
     let labels = by_model(&model.config.name);
     // Entries that stay are stepped over, so that they delay only themselves.
-    let (mut skip, mut refusal) = (0, None);
+    let (mut skip, mut count, mut refusal) = (0, COUNT, None);
     loop {
-        let due = index.due(skip, COUNT).await?;
+        let due = index.due(skip, count).await?;
         syncer.metrics.deadlines_overdue.get_or_create(&labels).set(due.overdue as f64);
         if skip == 0 {
             syncer
@@ -84,14 +84,23 @@ pub async fn sweep(syncer: &Syncer, model: &Model, deadline: &DeadlineConfig) ->
         let ids: Vec<&[u8]> = due.entries.iter().map(|(id, _)| id.as_slice()).collect();
         let mut session = syncer.database.session().await?;
         let mut repeats = 0;
-        let (swept, fired) = loop {
+        let result = loop {
             let table = model.table(&mut session).await?;
             match deadlines::sweep(&mut session, &table, deadline, &ids).await {
                 Err(error) if model.repeats(&error, &mut repeats) => {}
-                result => break result?,
+                result => break result,
             }
         };
         drop(session);
+        let (swept, fired) = match result {
+            Err(Error::Contended) if ids.len() == 1 => (vec![Swept::Locked], 0),
+            Err(Error::Contended) => {
+                count = ids.len() / 2;
+                continue;
+            }
+            result => result?,
+        };
+        count = COUNT.min(count * 2);
         syncer.metrics.deadlines_fired.get_or_create(&labels).inc_by(fired);
 
         let mut done = Vec::new();

@@ -47,7 +47,7 @@ fn undisturbed(before: &Cached, after: &Cached) -> bool {
 }
 
 pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
-    let mut report = Report { repaired: repair, ..Report::default() };
+    let mut report = Report::default();
     for node in syncer.primaries().await? {
         let mut cursor = 0;
         loop {
@@ -63,7 +63,8 @@ pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
             }
         }
     }
-    if repair {
+    if repair && !report.drift.is_empty() {
+        report.repaired = true;
         syncer
             .client()
             .invalidate(&report.drift.iter().map(|drift| drift.key.clone()).collect_vec())

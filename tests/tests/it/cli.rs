@@ -200,3 +200,11 @@ fn help_has_examples_and_completions_are_printed() {
     }
     assert_has(output("completions bash"), "complete -F");
 }
+
+#[test]
+fn check_warns_of_a_default_user_that_cannot_replay_the_aof() {
+    let site = Site::with("appendonly yes");
+    assert!(!site.config(PROBLEMS).cli("check").exits(0).contains("default user"));
+    site.redis.ok("ACL SETUSER default -counter.apply");
+    assert_has(site.config(PROBLEMS).cli("check").exits(0), "user default off ~* +@all");
+}

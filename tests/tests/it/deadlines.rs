@@ -74,10 +74,11 @@ fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
     site.redis.restart();
     site.redis = site.redis.replica();
     site.redis.ok("REPLICAOF NO ONE");
+    site.redis.ok("CONFIG SET counter.max-batch 100");
     let config = site.config(COUPONS);
     let status = config.cli("status --json").json();
     assert_eq!(status["deadlines"][0]["overdue"], 1_000);
-    assert!(status["deadlines"][0]["oldest_seconds"].as_i64().unwrap() >= 5 * 86_400);
+    assert!(status["deadlines"][0]["oldest_ms"].as_i64().unwrap() >= 5 * 86_400_000);
 
     let syncers = [config.spawn("run"), config.spawn("run")];
     eventually("0", || site.redis.run("DBSIZE"));
@@ -154,4 +155,19 @@ fn bad_deadlines_and_configs_are_refused() {
     ] {
         assert_has(site.config(&COUPONS.replace(from, to)).cli("run").exits(2), error);
     }
+}
+
+#[test]
+fn timestamp_columns_and_now_follow_a_server_that_is_not_in_utc() {
+    let site =
+        Site { redis: Redis::start(), mysql: Mysql::private(&["--default-time-zone=+08:00"]) };
+    site.mysql.run(
+        "CREATE TABLE coupons (id INT PRIMARY KEY, status TEXT, expires_at TIMESTAMP(3) NULL, changed DATETIME ON UPDATE NOW());
+         INSERT INTO coupons VALUES (1, 'active', FROM_UNIXTIME(UNIX_TIMESTAMP() - 9), NULL),
+           (2, 'active', FROM_UNIXTIME(UNIX_TIMESTAMP() + 3600), NULL)",
+    );
+    (1..=2).for_each(|id| set(&site, id, 1));
+    let _syncer = site.config(COUPONS).start();
+    eventually("[0, []]", || due(&site));
+    assert_eq!(site.mysql.run("SELECT id, TIMESTAMPDIFF(HOUR, changed, UTC_TIMESTAMP() - INTERVAL 30 MINUTE) FROM coupons WHERE status = 'expired'"), "1 -8");
 }

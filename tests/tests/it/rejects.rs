@@ -9,7 +9,7 @@ fn rejects_are_summed_listed_filtered_and_discarded() {
         site.redis.incr(&likes("x"), 1);
         config.drain();
     }
-    let listed = config.cli("rejects list --reason missing_row --json").json();
+    let listed = config.cli("rejects list --reason missing_row --json").json()["rejects"].clone();
     assert_eq!(listed.as_array().unwrap().len(), 1);
     assert_eq!(
         (&listed[0]["key"], &listed[0]["amount"], &listed[0]["deltas"]),
@@ -18,7 +18,7 @@ fn rejects_are_summed_listed_filtered_and_discarded() {
     assert_has(config.cli("rejects list").exits(0), "not a plain decimal integer");
     assert_has(config.cli("rejects retry").exits(1), "0 settled, 2 kept");
     assert_has(config.cli("rejects discard").exits(2), "--all");
-    assert_has(config.cli("rejects discard --id x").exits(0), "1 discarded");
+    assert_has(config.cli("rejects discard --id-hex 78").exits(0), "1 discarded");
     assert_eq!(site.mysql.rejects(), "999 like_count missing_row 7");
 }
 
@@ -93,4 +93,43 @@ fn an_unconfigured_models_deltas_can_be_moved_to_the_rejects_and_retried() {
         .cli("rejects retry")
         .exits(0);
     assert_eq!(site.mysql.likes(1), "6");
+}
+
+#[test]
+fn drain_retries_missing_rows_however_late_and_before_later_deltas() {
+    let site = Site::start();
+    site.mysql.run("ALTER TABLE problems MODIFY like_count INT UNSIGNED DEFAULT 0");
+    site.like(999, 1);
+    site.drain();
+    site.mysql.run(
+        "UPDATE counter_rejects SET last_at = '2001-01-01'; INSERT INTO problems (id) VALUES (999)",
+    );
+    site.like(999, -1);
+    site.drain();
+    assert_eq!((site.mysql.likes(999), site.mysql.rejects()), ("0".into(), "".into()));
+}
+
+#[test]
+fn an_unlike_waits_for_the_like_whose_row_was_missing() {
+    let site = Site::start();
+    site.mysql.run("ALTER TABLE problems MODIFY like_count INT UNSIGNED DEFAULT 0");
+    site.like(999, 1);
+    site.drain();
+    site.mysql.run("UPDATE counter_rejects SET retry_at = '2999-01-01'; INSERT INTO problems (id) VALUES (999)");
+    site.like(999, -1);
+    site.like(1, 1);
+    let _syncer = site.serve(PROBLEMS);
+    eventually("1", || site.mysql.likes(1));
+    site.mysql.run("UPDATE counter_rejects SET retry_at = last_at WHERE reason = 'missing_row'");
+    site.redis.await_clean();
+    eventually(("0".to_owned(), String::new()), || (site.mysql.likes(999), site.mysql.rejects()));
+}
+
+#[test]
+fn a_column_that_only_a_newer_config_has_heals_by_itself() {
+    let site = Site::start();
+    site.like(1, 5);
+    site.config("[models.problems]\ncolumns = ['view_count']").drain();
+    let _syncer = site.serve(PROBLEMS);
+    eventually("5", || site.mysql.likes(1));
 }

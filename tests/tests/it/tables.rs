@@ -233,15 +233,16 @@ fn reserved_words_odd_names_and_a_secondary_id_work() {
 #[test]
 fn checks_triggers_and_foreign_keys_reject_only_their_own_counter() {
     let site = site(
-        "CREATE TABLE parents (id INT PRIMARY KEY); INSERT INTO parents VALUES (1), (2), (3), (4), (5), (6);
+        "CREATE TABLE parents (id INT PRIMARY KEY); INSERT INTO parents VALUES (1), (2), (3), (4), (5), (6), (8);
          CREATE TABLE t (id INT PRIMARY KEY, n INT, m INT, CHECK (n <= m), FOREIGN KEY (id) REFERENCES parents (id));
          INSERT INTO t VALUES (1, 0, 9), (2, 0, 0), (3, 0, 0), (4, 0, 9), (5, 0, 9);
          CREATE TRIGGER guard BEFORE UPDATE ON t FOR EACH ROW BEGIN
            IF NEW.id = 4 THEN SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = 'frozen'; END IF;
+           IF NEW.id = 8 THEN SET NEW.n = (SELECT id FROM parents); END IF;
            IF NEW.id = 5 THEN SET NEW.n = LEAST(NEW.n, 2); END IF;
          END",
     );
-    for id in ["1", "2", "3", "4", "5", "7"] {
+    for id in ["1", "2", "3", "4", "5", "7", "8"] {
         add(&site, id, 5);
     }
     // Row 2 passes its CHECK only with both columns at once. Row 3 can take its m, but not its n.
@@ -249,8 +250,11 @@ fn checks_triggers_and_foreign_keys_reject_only_their_own_counter() {
         site.redis.incr(key, delta);
     }
     site.config("[models.t]\ncolumns = ['n', 'm']\non_missing_row = 'insert'").drain();
-    assert_eq!(site.mysql.run("SELECT n, m FROM t ORDER BY id"), "5 9; 5 5; 0 1; 0 9; 2 9; 0 1");
-    assert_eq!(site.mysql.rejects(), "3 n refused 5; 4 n refused 5; 7 n refused 5");
+    assert_eq!(
+        site.mysql.run("SELECT n, m FROM t ORDER BY id"),
+        "5 9; 5 5; 0 1; 0 9; 2 9; 0 1; 0 0"
+    );
+    assert_eq!(site.mysql.rejects(), "3 n refused 5; 4 n refused 5; 7 n refused 5; 8 n refused 5");
     assert_eq!(site.redis.run("COUNTER.MGET {t:3}:n {t:4}:n {t:5}:n"), "[0, 0, 2]");
 }
 
@@ -424,4 +428,29 @@ fn only_configured_columns_are_written() {
     site.config("[models.problems]\ncolumns = ['like_count']").drain();
     assert_eq!(site.mysql.run("SELECT * FROM problems WHERE id = 1"), "1 0 0");
     assert_eq!(site.mysql.rejects(), "1 id unknown_column 3; 1 view_count unknown_column 3");
+}
+
+#[test]
+fn a_locked_parent_behind_a_trigger_delays_only_its_children() {
+    let site = Site { redis: Redis::start(), mysql: Mysql::private(&[]) };
+    site.mysql.run(&AUDITED.replace("id = NEW.id", "id = 1 + NEW.id % 20"));
+    site.mysql.fill("t", 1_000);
+    site.mysql.fill("audit", 20);
+    let mut application = site.mysql.connect();
+    application.run("BEGIN; SELECT * FROM audit WHERE id = 2 FOR UPDATE");
+    site.redis.connect().run_all((1..=1_000).map(|id| format!("COUNTER.INCR {{t:{id}}}:n")));
+    let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
+    eventually("950", || site.mysql.run("SELECT SUM(n) FROM t"));
+    application.run("COMMIT");
+    site.redis.await_clean();
+    assert_eq!(site.mysql.run("SELECT MIN(n), MAX(n) FROM t"), "1 1");
+}
+
+#[test]
+fn a_global_select_limit_hides_no_row() {
+    let site = Site::private();
+    site.mysql.run("SET GLOBAL sql_select_limit = 10, GLOBAL sql_safe_updates = 1");
+    site.redis.connect().run_all((1..=100).map(|id| format!("COUNTER.INCR {}", likes(id))));
+    site.drain();
+    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "100");
 }
