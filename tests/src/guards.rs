@@ -1,6 +1,134 @@
+//! The safeguards, each with an edit that removes it and the tests that must then fail.
+
 pub struct Guard {
     pub name: &'static str,
+    /// A file, code that it holds once, and what to put in its place.
     pub edits: &'static [(&'static str, &'static str, &'static str)],
     pub tests: &'static str,
 }
-pub const GUARDS: &[Guard] = &[];
+
+macro_rules! guards {
+    ($($name:literal: [$($edit:expr),+] => $tests:literal;)*) => {
+        pub const GUARDS: &[Guard] = &[$(Guard { name: $name, edits: &[$($edit),+], tests: $tests },)*];
+    };
+}
+
+const BATCH: &str = "syncer/src/service/batch.rs";
+const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
+const EFFECT: &str = "module/src/state/effect.rs";
+const ENTRY: &str = "module/src/state/entry.rs";
+const EVENTS: &str = "module/src/ffi/events.rs";
+const INCR: &str = "module/src/state/incr.rs";
+const LEASE: &str = "module/src/state/lease.rs";
+const LEDGER: &str = "syncer/src/ledger.rs";
+const READ: &str = "module/src/state/read.rs";
+const ROUTER: &str = "client/src/connection/router.rs";
+const ROWS: &str = "syncer/src/mysql/rows.rs";
+const TRANSFER: &str = "module/src/state/transfer.rs";
+
+guards! {
+    "ledger-skips-duplicates":
+        [(LEDGER, "self.runs.get(&id.run).is_some_and(", "self.runs.get(&id.run).filter(|_| false).is_some_and(")]
+        => "simulation::promises delivery::lost_commit_reply delivery::ack_refused delivery::frozen_syncer
+            delivery::promoted_replica_with_a_prefix delivery::restart_from_an_old_snapshot
+            persistence::rewrite_with_a_batch persistence::dump_seals cluster::values_holds_tokens";
+    "ledger-is-rechecked":
+        [(LEDGER, "if ids.iter().any(|id| self.contains(*id)) {", "if false {")]
+        => "simulation::promises delivery::racing_flushes";
+    "ack-follows-commit":
+        [(BATCH, "let (started, mut repeats) = (Instant::now(), 0);",
+          "let all: Vec<_> = counters.iter().map(|c| (&c.key, None)).collect();
+           protocol::ack(&self.node, &self.token, &all, 99).await?;
+           let (started, mut repeats) = (Instant::now(), 0);")]
+        => "delivery::mysql_stopped_mid_flush delivery::syncer_killed_between delivery::failed_commit
+            delivery::one_table_timing_out reads::read_is_exact tables::a_deadlock tables::a_dropped_column
+            tables::server_errors tables::a_lock_behind tables::a_locked_parent";
+    "leases-lapse":
+        [(LEASE, "while freed < budget", "while freed < budget && now == Ms::MAX")]
+        => "simulation::promises delivery::a_drain_that_is_never";
+    "leases-fence":
+        [(LEASE, "if self.leases.check(token, now) != Some(lease) {", "if self.leases.check(token, now) == Some(!lease) {")]
+        => "simulation::promises commands::lapsed_lease_is_fenced";
+    "drain-seals":
+        [(INCR, "entry.open_delta(self.models[entry.model].run)?.amount", "entry.deltas.last()?.amount")]
+        => "simulation::promises delivery::several_syncers_under_load";
+    "retry-seals-no-more":
+        [(LEASE, "if entry.sealed(run).is_empty() {", "if true {")]
+        => "limits::an_outage_costs";
+    "dump-seals":
+        [(TRANSFER, "std::mem::take(&mut entry.open)", "entry.open")]
+        => "simulation::promises persistence::dump_seals";
+    "role-change-seals":
+        [("module/src/state/mod.rs", "self.models.restart(&mut self.random);", "")]
+        => "simulation::promises replication::failover_and_back";
+    "runs-are-random":
+        [("module/src/state/model.rs", "run: random.u64(..),", "run: 7,")]
+        => "simulation::promises delivery::restart_from_the_aof delivery::eviction_del_expiry";
+    "effects-replicate":
+        [(EFFECT, "slot.publish(&encode(&ops));", "encode(&ops);")]
+        => "simulation::promises delivery::promoted_replica_counts_once persistence::aof_keeps
+            replication::chained_replicas cluster::an_ack_across_slots cluster::syncer_and_client_follow
+            holds::holds_survive tokens::a_token_is_remembered";
+    "snapshots-hold-deltas":
+        [(TRANSFER, "filter(|entry| entry.handlers() > 0)", "filter(|_| false)")]
+        => "simulation::promises persistence::rdb_keeps delivery::eviction_del_expiry";
+    "dumps-carry-deltas":
+        [(TRANSFER, "ops.retain(|op| reimported || !is_known(op));", "ops.retain(|_| reimported);")]
+        => "simulation::promises cluster::a_primary_that_is_wiped";
+    "returning-keys-are-checked":
+        [(TRANSFER, "if at_home && agrees {", "if at_home || agrees {")]
+        => "simulation::promises persistence::deltas_stay_with_their_cell";
+    "loads-subtract-settled-deltas":
+        [(LEDGER, "column - settled.map(", "column - settled.take(0).map(")]
+        => "simulation::promises reads::cold_read_is_exact";
+    "values-in-flight-are-discarded":
+        [(ENTRY, "pub fn taint(&mut self) {", "pub fn taint(&mut self) { if true { return; }")]
+        => "simulation::promises commands::invalidate_keeps commands::a_load_overlaps holds::a_load_or_a_flush";
+    "no-flush-starts-during-a-load":
+        [("module/src/state/model.rs", "l.flush.or(l.load).is_none()", "l.flush.is_none()")]
+        => "simulation::promises";
+    "reads-see-a-lapse":
+        [(READ, "_ if lapsed => Column::Cold,", "_ if lapsed && false => Column::Cold,")]
+        => "simulation::promises holds::holds_survive replication::reads_and_lapsing_holds";
+    "a-holds-end-forgets":
+        [("module/src/state/hold.rs", "self.forget(key, slot, ops, now)?;", "self.commit(key, slot, ops, None, now)?; if true { return Ok(()); }")]
+        => "simulation::promises holds::a_holder_that_outlasts holds::a_seed_from_before holds::the_client_wraps";
+    "inherited-values-are-refreshed":
+        [(READ, "(inherited || age_ms > self.settings.refresh_ms)", "(inherited && false)")]
+        => "simulation::promises reads::a_value_from_disk reads::an_old_value";
+    "tokens-count-once":
+        [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]
+        => "simulation::promises tokens::a_lost_reply manual::python_and_node";
+    "bounds-refuse":
+        [(INCR, "request.check_bounds(value, next)?", "drop(request.check_bounds(value, next))")]
+        => "simulation::promises bounds::two_hundred_buyers";
+    "resync-clears-and-swapdb-chills":
+        [(EVENTS, "module.state.clear(now());", ""), (EVENTS, "module.state.swap_database(now());", "")]
+        => "replication::partial_and_full persistence::deltas_stay_with_their_cell";
+    "pause-and-replica-dump":
+        [(EVENTS, "if paused\n", "if false\n"), (DATA_TYPE, "server_flags().replica() ||", "")]
+        => "replication::reads_and_lapsing_holds replication::a_dump_from_a_replica";
+    "oom-and-bad-payloads":
+        [("module/src/commands/catalog.rs", "leases::ack, Syncer, c\"write\"", "leases::ack, Syncer, c\"write deny-oom\""),
+         ("module/src/ffi/mod.rs", "raw::REDISMODULE_OPTIONS_HANDLE_IO_ERRORS", "0"),
+         (INCR, "cached.published()?", "cached.published().or(self.table.find(key))?")]
+        => "delivery::at_maxmemory input::restore_of_an_impossible persistence::without_the_preamble";
+    "client-never-resends":
+        [(ROUTER, "if sending == Sending::Once { reply }", "if false { reply }")]
+        => "client::a_write_with_an_unknown";
+    "topology-is-followed":
+        [("syncer/src/service/mod.rs", "!primary.failed || !primary.slots.is_empty()", "!primary.slots.is_empty()"),
+         (ROUTER, "time.elapsed() < MIN_REFRESH_GAP", "time.elapsed() < Duration::MAX"),
+         (ROUTER, "if let Some(address) = redirect {", "if let Some(address) = redirect.filter(|_| false) {")]
+        => "cluster::a_slotless_primary cluster::moving_every_slot sentinel::syncer_and_client_follow";
+    "locked-rows-are-skipped":
+        [(ROWS, "\" FOR UPDATE SKIP LOCKED\"", "\" FOR UPDATE\""),
+         ("syncer/src/mysql/rejects.rs", " FOR UPDATE SKIP LOCKED\"", "\"")]
+        => "tables::a_locked_row rejects::a_retry_overtaken deadlines::an_entry_stays";
+    "ids-and-deadlines-are-checked":
+        [("syncer/src/mysql/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
+         (ROWS, "let loose = self.id_type.compares_loosely();", "let loose = false;"),
+         ("syncer/src/mysql/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
+         ("syncer/src/mysql/session.rs", "self.database.lease.as_secs().max(1)", "9999")]
+        => "tables::loosely_equal tables::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
+}

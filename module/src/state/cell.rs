@@ -1,8 +1,11 @@
 //! The half of a counter that lives in its Redis key.
 
+use std::num::NonZeroU8;
+
 use serde::{Deserialize, Serialize};
 
 use super::Ms;
+use super::table::Handle;
 
 /// What is known of the MySQL column, pending deltas not included. Part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -12,72 +15,108 @@ pub enum Column {
     Value(i64),
 }
 
-#[derive(Debug, Clone, Copy, Default)]
-enum Kind {
-    #[default]
-    Cold,
-    /// Cold since the end of a hold.
-    Released,
-    Missing,
-    Value,
-}
+/// A key remembers the swap count of database 0 modulo this.
+pub(super) const SWAP_CYCLE: u8 = 32;
 
-/// A [`Column`] and its age, packed so that a key's value is one 16-byte allocation.
-#[derive(Debug, Clone, Copy, Default)]
+const COLD: u8 = 0;
+/// Cold since the end of a hold.
+const RELEASED: u8 = 1;
+const MISSING: u8 = 2;
+const VALUE: u8 = 3;
+const NO_HANDLE: [u8; 3] = [0xff; 3];
+
+/// A [`Column`] and what this node knows about it, packed so that a key's value is one 16-byte
+/// allocation.
+#[derive(Debug, Clone, Copy)]
 pub struct Cached {
     value: i64,
-    kind: Kind,
-    /// The low 40 bits of the time of loading. Zero, and so ancient, if it was not loaded here.
-    loaded_at: [u8; 5],
-    /// The swap count of database 0 when this was written.
-    pub(super) swaps: u8,
-    /// The open delta was published since this key was created. An AOF without preamble stores
-    /// deltas only with their keys, so only then is a replayed INCR sure to find it.
-    pub(super) published: bool,
+    /// The low 32 bits of the time of loading, or zero if it was not loaded on this node. A value
+    /// that nothing reads for 49 days can look young again for a moment, which only puts off its refresh.
+    loaded_at: u32,
+    /// The entry whose open delta was published while this key existed. It saves INCR a lookup. And
+    /// an AOF without preamble stores deltas only with their keys, so only then is a replayed INCR
+    /// sure to find that delta.
+    published: [u8; 3],
+    /// A set bit, which leaves [`Cell`] room for its tag; two bits of kind; five of swap count.
+    state: NonZeroU8,
+}
+
+impl Default for Cached {
+    fn default() -> Self {
+        Self::new(Column::Cold, 0)
+    }
 }
 
 impl Cached {
-    pub fn new(column: Column) -> Self {
-        let mut cached = Self::default();
+    pub(super) fn new(column: Column, swaps: u8) -> Self {
+        let mut cached =
+            Self { value: 0, loaded_at: 0, published: NO_HANDLE, state: pack(COLD, swaps) };
         cached.set(column);
         cached
     }
 
+    fn kind(&self) -> u8 {
+        self.state.get() / SWAP_CYCLE % 4
+    }
+
+    /// The swap count of database 0 when this was written.
+    pub(super) fn swaps(&self) -> u8 {
+        self.state.get() % SWAP_CYCLE
+    }
+
     pub(super) fn column(&self) -> Column {
-        match self.kind {
-            Kind::Cold | Kind::Released => Column::Cold,
-            Kind::Missing => Column::Missing,
-            Kind::Value => Column::Value(self.value),
+        match self.kind() {
+            VALUE => Column::Value(self.value),
+            MISSING => Column::Missing,
+            _ => Column::Cold,
         }
     }
 
     pub(super) fn set(&mut self, column: Column) {
-        (self.kind, self.value) = match column {
+        let (kind, value) = match column {
             Column::Cold if self.awaits_load() => return,
-            Column::Cold => (Kind::Cold, 0),
-            Column::Missing => (Kind::Missing, 0),
-            Column::Value(value) => (Kind::Value, value),
+            Column::Cold => (COLD, 0),
+            Column::Missing => (MISSING, 0),
+            Column::Value(value) => (VALUE, value),
         };
+        (self.state, self.value) = (pack(kind, self.swaps()), value);
     }
 
     pub(super) fn mark_released(&mut self) {
-        self.kind = Kind::Released;
+        self.state = pack(RELEASED, self.swaps());
     }
 
     /// Only a value from MySQL itself is known to be newer than the holder's write.
     pub(super) fn awaits_load(&self) -> bool {
-        matches!(self.kind, Kind::Released)
+        self.kind() == RELEASED
     }
 
     pub(super) fn mark_loaded(&mut self, now: Ms) {
-        self.loaded_at.copy_from_slice(&now.to_le_bytes()[..5]);
+        self.loaded_at = now as u32;
     }
 
+    /// For a value that was not loaded here, the age of the clock itself.
     pub(super) fn age_ms(&self, now: Ms) -> Ms {
-        let mut bytes = [0; 8];
-        bytes[..5].copy_from_slice(&self.loaded_at);
-        now.wrapping_sub(Ms::from_le_bytes(bytes)) & ((1 << 40) - 1)
+        if self.loaded_at == 0 { now } else { (now as u32).wrapping_sub(self.loaded_at).into() }
     }
+
+    /// A handle beyond 24 bits is not kept, so its counter does without the fast path.
+    pub(super) fn mark_published(&mut self, handle: Handle) {
+        self.published = match handle.to_le_bytes() {
+            [a, b, c, 0] => [a, b, c],
+            _ => NO_HANDLE,
+        };
+    }
+
+    /// The entry may have been freed or reused since.
+    pub(super) fn published(&self) -> Option<Handle> {
+        let [a, b, c] = self.published;
+        (self.published != NO_HANDLE).then_some(Handle::from_le_bytes([a, b, c, 0]))
+    }
+}
+
+fn pack(kind: u8, swaps: u8) -> NonZeroU8 {
+    const { NonZeroU8::new(0x80).unwrap() }.saturating_add(kind * SWAP_CYCLE + swaps)
 }
 
 /// The value of a key. It shares nothing, because Redis may free it on any thread.

@@ -79,8 +79,10 @@ impl State {
     }
 
     fn apply_to_key(&mut self, key: &[u8], slot: &mut impl Slot, column: Column, at: Option<Ms>) {
-        let mut cached = slot.cached().filter(|c| c.swaps == self.swaps).unwrap_or_default();
-        cached.swaps = self.swaps;
+        let mut cached = slot
+            .cached()
+            .filter(|c| c.swaps() == self.swaps)
+            .unwrap_or(Cached::new(column, self.swaps));
         cached.set(column);
         slot.store(cached);
         slot.expire_at(at);

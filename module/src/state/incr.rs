@@ -53,10 +53,10 @@ impl State {
     /// `None` means that nothing changed and [`increment`](Self::increment) must decide.
     #[inline]
     pub fn extend(&mut self, key: &[u8], cached: Cached, delta: i64) -> Option<Option<i64>> {
-        if !cached.published || cached.swaps != self.swaps {
+        let handle = cached.published()?;
+        if cached.swaps() != self.swaps || *self.table.get(handle)?.key != *key {
             return None;
         }
-        let handle = self.table.find(key)?;
         let entry = &mut self.table[handle];
         let amount = entry.open_delta(self.models[entry.model].run)?.amount.checked_add(delta)?;
         if entry.distrusted || !entry.holds().is_empty() {
@@ -123,7 +123,7 @@ impl State {
         self.commit(key, slot, ops, Some(view.column), now)?;
         let handle = self.entry_for(key)?;
         self.table[handle].open = true;
-        annotate(slot, |cached| cached.published = true);
+        annotate(slot, |cached| cached.mark_published(handle));
         Ok(Counted { value, repeated: false })
     }
 

@@ -72,7 +72,7 @@ pub struct State {
     last_stamp: u64,
     /// Values cached before this moment are inherited.
     inherited_until: Ms,
-    /// How often database 0 was swapped, modulo 256.
+    /// How often database 0 was swapped. A key that misses a whole cycle is stale, not cold.
     swaps: u8,
 }
 
@@ -111,7 +111,7 @@ impl State {
 
     /// Makes every key cold: while in another database it missed the flushes of its deltas.
     pub fn swap_database(&mut self, now: Ms) {
-        self.swaps = self.swaps.wrapping_add(1);
+        self.swaps = (self.swaps + 1) % cell::SWAP_CYCLE;
         self.inherited_until = now;
     }
 

@@ -59,7 +59,7 @@ impl State {
 
     /// The cached column, as far as it does not depend on the clock.
     pub(super) fn trusted(&self, entry: Option<&Entry>, cached: Cached) -> Column {
-        if cached.swaps != self.swaps || entry.is_some_and(|entry| entry.distrusted) {
+        if cached.swaps() != self.swaps || entry.is_some_and(|entry| entry.distrusted) {
             return Column::Cold;
         }
         cached.column()

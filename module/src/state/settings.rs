@@ -33,7 +33,7 @@ const DAY_MS: i64 = 86_400_000;
 settings! {
     ttl_ms: c"ttl-ms" = 3_600_000, 1..=365 * DAY_MS;
     missing_ttl_ms: c"missing-ttl-ms" = 5_000, 1..=DAY_MS;
-    refresh_ms: c"refresh-ms" = 60_000, 1..=365 * DAY_MS;
+    refresh_ms: c"refresh-ms" = 60_000, 1..=30 * DAY_MS;
     load_timeout_ms: c"load-timeout-ms" = 250, 0..=10_000;
     token_window_ms: c"token-window-ms" = 120_000, 1..=7 * DAY_MS;
     max_dirty: c"max-dirty" = 10_000_000, 1..=1_000_000_000;

@@ -26,7 +26,7 @@ impl Cell {
         let column = column_in(&ops)?;
         if origin.is_empty() {
             return if ops.len() == 1 {
-                Ok(Self::Ready(Cached::new(column)))
+                Ok(Self::Ready(Cached::new(column, 0)))
             } else {
                 Err(Error::Corrupt)
             };
@@ -121,9 +121,7 @@ impl State {
             entry.distrusted = !at_home && (adopts || entry.distrusted);
         }
         if at_home && agrees {
-            let mut cached = Cached::new(column);
-            cached.swaps = self.swaps;
-            *cell = Cell::Ready(cached);
+            *cell = Cell::Ready(Cached::new(column, self.swaps));
         }
         Ok(())
     }
