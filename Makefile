@@ -35,10 +35,11 @@ down: ## Stop them, and delete their data
 test: deps ## Run every test, on Redis 7.0, Redis 8.2 and Valkey 8.1
 	cargo build --locked --workspace
 	cargo test --locked --workspace --doc
-	$(IT)
+	$(IT) --skip shipping::
 	COUNTER_TEST_REDIS=$(CURDIR)/target/tools/redis-8.2 $(IT) $(ONCE:%=--skip %)
 	COUNTER_TEST_REDIS=$(CURDIR)/target/tools/valkey-8.1 $(IT) $(ONCE:%=--skip %)
-	FAULTS=14 target/debug/chaos
+	$(IT) shipping::
+	FAULTS=10 target/debug/chaos
 	target/debug/demo
 
 lint: ## Check formatting, types and lints

@@ -33,7 +33,8 @@ guards! {
             delivery::promoted_replica_with_a_prefix delivery::restart_from_an_old_snapshot
             persistence::rewrite_with_a_batch persistence::dump_seals cluster::values_holds_tokens";
     "ledger-is-rechecked":
-        [(LEDGER, "if ids.iter().any(|id| self.contains(*id)) {", "if false {")]
+        [(LEDGER, "if ids.iter().any(|id| self.contains(*id)) {", "if false {"),
+         ("syncer/src/mysql/ledger.rs", "    for ranges in extension", "if extension.put.is_empty() { return Ok(()); } for ranges in extension")]
         => "simulation::promises delivery::racing_flushes";
     "ack-follows-commit":
         [(BATCH, "let (started, mut repeats) = (Instant::now(), 0);",

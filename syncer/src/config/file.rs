@@ -161,6 +161,7 @@ impl File {
         } else if let Some((_, expected)) =
             message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid type"))
         {
+            let expected = expected.replace("i64", "an integer, without quotes");
             message = format!("this value has the wrong type: expected {expected}");
         }
         let rest_of_line =

@@ -104,6 +104,11 @@ fn model(
     if let Some(bad) = keys.columns.iter().chain([name]).find(|name| !is_name(name.get_ref())) {
         return Err(file.error(bad.span(), &format!("the name {:?} {NAME_RULE}", bad.get_ref())));
     }
+    if let Some(empty) = keys.table.iter().chain(&keys.id).find(|name| name.get_ref().is_empty()) {
+        return Err(
+            file.error(empty.span(), "this name is empty: leave the key out to get its default")
+        );
+    }
     if keys.columns.is_empty() && keys.deadline.is_none() {
         return Err(file.error(name.span(), "this model needs `columns`, such as [\"like_count\"]"));
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use counter_client::connection::Node;
-use tokio::sync::SemaphorePermit;
 
+use super::turn::Turn;
 use super::{Model, Syncer};
 use crate::error::{Error, Result};
 use crate::ledger::Counter;
@@ -37,11 +37,11 @@ impl Batch {
         self,
         session: &mut Session<'_>,
         counters: Vec<Counter>,
-        turn: SemaphorePermit<'_>,
+        mut turn: Turn<'_>,
     ) -> Result<()> {
         let (mut locked, counters) = self.model.suspects_among(counters);
-        let first = self.flush(session, &counters, Locking::Skip).await;
-        drop(turn);
+        let first = self.flush(session, &counters, Locking::Skip, &mut turn).await;
+        turn.end();
         let result = match first {
             Err(Error::Contended) => self.flush_isolating(session, counters).await,
             other => other,
@@ -84,7 +84,7 @@ impl Batch {
         let give_up = Instant::now() + self.syncer.config.lease / 2;
         let (mut parts, mut locked) = (vec![counters], Vec::new());
         while let Some(mut part) = parts.pop().filter(|part| !part.is_empty()) {
-            match self.flush(session, &part, Locking::Probe).await {
+            match self.flush(session, &part, Locking::Probe, &mut Turn::default()).await {
                 Ok(more) => locked.extend(more),
                 Err(Error::Contended) if part.len() == 1 => {
                     self.model.suspect(&part[0].key);
@@ -117,7 +117,7 @@ impl Batch {
         fastrand::shuffle(&mut alone);
         let give_up = Instant::now() + WAITING_BUDGET;
         for counter in alone.chunks(1).take_while(|_| Instant::now() < give_up) {
-            self.flush(&mut session, counter, Locking::Wait).await?;
+            self.flush(&mut session, counter, Locking::Wait, &mut Turn::default()).await?;
             self.model.acquit(&counter[0].key);
         }
         Ok(())
@@ -129,6 +129,7 @@ impl Batch {
         session: &mut Session<'_>,
         counters: &[Counter],
         locking: Locking,
+        turn: &mut Turn<'_>,
     ) -> Result<Vec<Counter>> {
         if counters.is_empty() {
             return Ok(Vec::new());
@@ -164,7 +165,8 @@ impl Batch {
         if let Some((key, reason, detail)) = example {
             tracing::warn!(model, deltas = tally.rejected, %key, reason, detail, "moved to counter_rejects: see `counter-syncer rejects list`");
         }
-        protocol::ack(&self.node, &self.token, &settled, self.max_batch).await?;
+        turn.wait_for_redis(protocol::ack(&self.node, &self.token, &settled, self.max_batch))
+            .await?;
         if !held_up.is_empty() {
             self.give_back(&held_up, HELD_UP_DELAY).await;
         }

@@ -9,6 +9,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::batch::Batch;
+use super::turn::Turn;
 use super::{Model, Syncer};
 use crate::config::Schedule;
 use crate::error::{Error, Result};
@@ -129,12 +130,11 @@ impl Lane {
     /// Returns how many counters it leased.
     async fn batch(&self, backlog: &Backlog, count: usize, mark: u64) -> Result<usize> {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
-        let Ok(turn) = syncer.workers.acquire().await else { return Ok(0) };
+        let mut turn = Turn::take(&syncer.workers).await;
         // MySQL first: while it is away, nothing is leased.
         let mut session = syncer.database.session().await?;
-        let Some(lease) =
-            protocol::drain(&self.node, name, count, syncer.config.lease, mark).await?
-        else {
+        let drain = protocol::drain(&self.node, name, count, syncer.config.lease, mark);
+        let Some(lease) = turn.wait_for_redis(drain).await? else {
             return Ok(0);
         };
         let waiting = backlog

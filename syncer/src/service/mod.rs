@@ -11,6 +11,7 @@ mod model;
 pub mod retry;
 pub mod supervise;
 pub mod sweep;
+mod turn;
 pub mod verify;
 
 use std::sync::Arc;

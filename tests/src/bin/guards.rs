@@ -2,13 +2,13 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 
 use counter_tests::guards::{GUARDS, Guard};
-use counter_tests::harness::{Finished, workspace};
+use counter_tests::harness::{Finished, build_command, workspace};
 
 fn shell(folder: &Path, line: &str) -> Finished {
-    let mut command = Command::new("sh");
+    let mut command = build_command("sh");
     command
         .args(["-c", line])
         .current_dir(folder)
@@ -23,16 +23,20 @@ fn shell(folder: &Path, line: &str) -> Finished {
 
 /// Returns the tests that pass without the guard.
 fn survivors(copy: &Path, guard: &Guard) -> Vec<&'static str> {
+    let mut originals = Vec::new();
     for (file, code, replacement) in guard.edits {
         let source = fs::read_to_string(copy.join(file)).unwrap();
         assert!(source.contains(code), "{file} lacks: {code}");
         fs::write(copy.join(file), source.replace(code, replacement)).unwrap();
+        originals.push((file, source));
     }
-    shell(copy, "cargo build --quiet -p counter-module -p counter-syncer -p counter-tests --lib --bin counter-syncer --test it").exits(0);
+    shell(copy, "cargo build --quiet --workspace --lib --bins --test it").exits(0);
+    let tests = guard.tests.replace('\n', " ");
     let report =
-        shell(copy, &format!("cargo test --workspace --test it -- {}", guard.tests)).stdout;
-    for (file, ..) in guard.edits {
-        fs::write(copy.join(file), fs::read(workspace().join(file)).unwrap()).unwrap();
+        shell(copy, &format!("cargo test --workspace --test it -- --test-threads 6 {tests}"))
+            .stdout;
+    for (file, source) in originals.into_iter().rev() {
+        fs::write(copy.join(file), source).unwrap();
     }
     let failed = |test: &str| {
         report

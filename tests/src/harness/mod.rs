@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 pub use self::redis::{Connection, Redis, render};
 pub use cluster::Cluster;
 pub use mysql::{Mysql, Sql};
-pub use process::{Process, artifact, free_port, workspace};
+pub use process::{Process, artifact, build_command, free_port, workspace};
 pub use proxy::{Fault, Proxy};
 pub use sentinel::Sentinels;
 pub use site::{PROBLEMS, Site, likes};

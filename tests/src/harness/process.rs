@@ -10,6 +10,18 @@ pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
+/// For a program that builds. What Cargo set for ours would look like a change to some build scripts.
+pub fn build_command(program: &str) -> Command {
+    let mut command = Command::new(program);
+    let names = std::env::vars().map(|(name, _)| name);
+    for name in
+        names.filter(|name| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
 /// `libcounter.so` or `counter-syncer`, freshly built in the profile of the running program.
 pub fn artifact(name: &str) -> PathBuf {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -17,16 +29,10 @@ pub fn artifact(name: &str) -> PathBuf {
         let folder = program.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap();
         // Make has built them already.
         if std::env::var_os("MAKELEVEL").is_none() {
-            let mut build = Command::new(env!("CARGO"));
+            let mut build = build_command(env!("CARGO"));
             build
                 .args(["build", "--quiet", "--workspace"])
                 .args(folder.ends_with("release").then_some("--release"));
-            // What Cargo set for this program would look like a change to some build scripts.
-            for (name, _) in std::env::vars()
-                .filter(|(n, _)| n.starts_with("CARGO_PKG") || n.starts_with("CARGO_MANIFEST"))
-            {
-                build.env_remove(name);
-            }
             assert!(build.current_dir(workspace()).status().unwrap().success(), "the build failed");
         }
         folder.to_owned()

@@ -39,7 +39,7 @@ fn drain_ends_under_traffic_and_fails_on_what_it_cannot_settle() {
     site.like(1, 5);
     let mut locker = site.mysql.connect();
     locker.run("BEGIN; SELECT * FROM problems WHERE id = 1 FOR UPDATE");
-    let timed_out = config.cli("drain --timeout 1s --json");
+    let timed_out = config.cli("drain --timeout 3s --json");
     assert_eq!(
         (timed_out.code, &timed_out.json()["unsettled"][0]["model"]),
         (1, &"problems".into())

@@ -9,7 +9,7 @@ pub fn key(id: u64) -> Key {
 
 /// Time-outs that a busy test machine does not run into.
 pub fn patient() -> Options {
-    Options::default().timeout(Duration::from_secs(20))
+    Options::default().timeout(Duration::from_secs(20)).token_retry(Duration::from_secs(90))
 }
 
 pub fn connect(port: u16) -> Client {
@@ -83,11 +83,7 @@ fn a_write_with_an_unknown_outcome_is_never_resent() {
 #[test]
 fn a_connection_that_closed_while_idle_leaves_no_doubt() {
     let mut redis = Redis::start();
-    let client = block_on(Client::connect_with(
-        &redis.url(),
-        Options::default().timeout(Duration::from_millis(500)),
-    ))
-    .unwrap();
+    let client = block_on(Client::connect_with(&redis.url(), Options::default())).unwrap();
     redis.restart();
     assert_eq!(block_on(client.count(&key(1), 1)), Ok(()));
     redis.process.kill();

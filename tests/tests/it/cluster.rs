@@ -195,3 +195,19 @@ fn a_cold_counter_in_a_migrating_slot_is_loaded() {
     cluster.open_slot(cluster.slot(&likes(1)), from, 1 - from);
     assert_eq!(block_on(client.get(&key(1))), Ok(Some(0)));
 }
+
+#[test]
+fn a_paused_node_keeps_no_worker_from_the_others() {
+    let (cluster, mysql, _, client) = start(2, false, "");
+    let on = |node| (1..=300).find(|id| cluster.owner(&likes(id)) == node).unwrap();
+    let (on_paused, on_live) = (on(0), on(1));
+    block_on(client.count(&key(on_paused), 1)).unwrap();
+    cluster.nodes[0].ok("CLIENT PAUSE 60000 WRITE");
+    let syncer =
+        Config::new(&cluster.url(), &mysql.url(), &format!("workers = 1\n{PROBLEMS}")).start();
+    until(|| cluster.nodes[0].run("CLIENT LIST").contains("cmd=counter.drain"));
+    block_on(client.count(&key(on_live), 3)).unwrap();
+    eventually("3", || mysql.likes(on_live));
+    // The DRAIN that took the only worker is still waiting.
+    assert_eq!(syncer.metric("errors_total"), 0.0);
+}

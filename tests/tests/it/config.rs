@@ -48,6 +48,7 @@ fn mistakes_name_their_line_and_the_nearest_valid_name_but_no_secret() {
         ("\n\n", "\ninterval = '1s'\nschedule = '* * * * *'\n", 4, "not both"),
         ("\"like_count\"", "\"like-count\"", 5, "must be 1 to 64 of"),
         ("\"like_count\"", "\u{201c}like_count\u{201d}", 5, "typographic quotes"),
+        ("größe", "", 6, "this name is empty"),
         ("columns = [\"like_count\"]", "", 4, "needs `columns`"),
     ] {
         let config = Config::of_bytes(GOOD.replace(from, to).as_bytes());

@@ -70,9 +70,7 @@ fn a_replica_serves_cached_reads_and_is_never_drained_or_counted_on() {
         assert!(replica.run(line).starts_with("READONLY"), "{line}");
     }
     assert_has(
-        Config::new(&replica.url(), &site.mysql.url(), PROBLEMS)
-            .cli("drain --timeout 300ms")
-            .exits(1),
+        Config::new(&replica.url(), &site.mysql.url(), PROBLEMS).cli("drain --timeout 4s").exits(1),
         "it is a replica",
     );
     assert_eq!(site.mysql.likes(1), "0");
@@ -105,8 +103,9 @@ fn failover_and_back_seals_deltas_and_releases_waiters() {
 
     // The delta reaches MySQL, but the ACK is lost. Were it extended after that, the rest would be skipped.
     second.ok("ACL SETUSER default -counter.ack");
-    Config::new(&second.url(), &site.mysql.url(), PROBLEMS).cli("drain --timeout 1s").exits(1);
-    assert_eq!(site.mysql.likes(1), "5");
+    let syncer = Config::new(&second.url(), &site.mysql.url(), PROBLEMS).start();
+    eventually("5", || site.mysql.likes(1));
+    drop(syncer);
     switch(&second, first);
     site.like(1, 2);
     site.drain();

@@ -1,12 +1,11 @@
 //! The product outside its checkout.
 
 use std::path::Path;
-use std::process::Command;
 
 use counter_tests::harness::*;
 
 fn run(folder: &Path, line: &str) -> String {
-    let mut command = Command::new("sh");
+    let mut command = build_command("sh");
     command.args(["-c", line]).current_dir(folder).env("ROOT", workspace());
     // Builds go to a folder that outlives the test, so that only the first run is slow.
     Finished::of(command.env("CARGO_TARGET_DIR", workspace().join("target/shipping"))).exits(0)
