@@ -151,8 +151,8 @@ impl Client {
         }
     }
 
-    /// Reads a counter. `None` means that the row does not exist or could not be loaded. A cold read
-    /// waits on a connection of its own, so it holds up no other task.
+    /// Reads a counter. `None` means that the row does not exist or could not be loaded. A cold
+    /// read waits on a connection of its own, so it holds up no other task.
     pub async fn get(&self, key: &Key) -> Result<Option<i64>, Error> {
         match self.peek(std::slice::from_ref(key)).await?.pop().flatten() {
             None => self.wait_for(key).await,

@@ -72,9 +72,11 @@ impl Error {
     /// listed is the server's: waiting loses nothing, while a wrong reject needs an operator.
     pub fn belongs_to_row(&self) -> bool {
         // A trigger that finds no row, no CASE or too many rows; bad data; a constraint; a SIGNAL.
-        let by_class = matches!(self, Self::Sql { state, .. } if ["02", "20", "21", "22", "23", "45"].iter().any(|c| state.starts_with(c)));
-        // Row too large, too many rows, truncation, no default,
-        // bad value, no partition, SIGNAL of another class, MySQL's CHECK.
+        const CLASSES: [&str; 6] = ["02", "20", "21", "22", "23", "45"];
+        let Self::Sql { state, .. } = self else { return false };
+        let by_class = CLASSES.iter().any(|class| state.starts_with(class));
+        // Row too large, too many rows, truncation, no default, bad value, no partition, SIGNAL of
+        // another class, MySQL's CHECK.
         by_class || self.is_any(&[1118, 1172, 1265, 1364, 1366, 1526, 1643, 1644, 3819])
     }
 

@@ -1,5 +1,5 @@
-//! What is failing now. An outage is logged when it starts, once a minute, and when it ends, however
-//! many tasks run into it.
+//! What is failing now. An outage is logged when it starts, once a minute, and when it ends,
+//! however many tasks run into it.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;

@@ -64,12 +64,12 @@ guards! {
         => "simulation::promises replication::failover_and_back";
     "runs-are-random":
         [("module/src/state/model.rs", "run: random.u64(..),", "run: 7,")]
-        => "simulation::promises delivery::restart_from_the_aof delivery::eviction_del_expiry";
+        => "simulation::promises delivery::eviction_del_expiry";
     "effects-replicate":
         [(EFFECT, "slot.publish(&encode(&ops));", "encode(&ops);")]
         => "simulation::promises delivery::promoted_replica_counts_once persistence::aof_keeps
             replication::chained_replicas cluster::an_ack_across_slots cluster::syncer_and_client_follow
-            holds::holds_survive tokens::a_token_is_remembered";
+            delivery::restart_from_the_aof holds::holds_survive tokens::a_token_is_remembered";
     "snapshots-hold-deltas":
         [(TRANSFER, "filter(|entry| entry.handlers() > 0)", "filter(|_| false)")]
         => "simulation::promises persistence::rdb_keeps delivery::eviction_del_expiry";

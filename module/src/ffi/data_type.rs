@@ -65,7 +65,8 @@ impl Io {
 
     fn load(self) -> Result<Vec<u8>, Error> {
         let mut len = 0;
-        // SAFETY: the stream is valid. Redis returns null, or a buffer of that length for us to free.
+        // SAFETY: the stream is valid. Redis returns null, or a buffer of that length for us to
+        // free.
         unsafe {
             let buffer = api!(RedisModule_LoadStringBuffer)(self.0, &mut len);
             if buffer.is_null() {
@@ -186,7 +187,10 @@ unsafe extern "C" fn aof_rewrite(
 ) {
     static WARNED: Once = Once::new();
     WARNED.call_once(|| {
-        warn("with aof-use-rdb-preamble no, a rewrite leaves out the pending deltas of deleted or evicted keys: set it to yes");
+        warn(
+            "with aof-use-rdb-preamble no, a rewrite leaves out the pending deltas of \
+             deleted or evicted keys: set it to yes",
+        );
     });
     // SAFETY: the value is this callback's.
     let cached = unsafe { cached(value) };

@@ -31,7 +31,8 @@ const NO_HANDLE: [u8; 3] = [0xff; 3];
 pub struct Cached {
     value: i64,
     /// The low 32 bits of the time of loading, or zero if it was not loaded on this node. A value
-    /// that nothing reads for 49 days can look young again for a moment, which only puts off its refresh.
+    /// that nothing reads for 49 days can look young again for a moment, which only puts off its
+    /// refresh.
     loaded_at: u32,
     /// The entry whose open delta was published while this key existed. It saves INCR a lookup. And
     /// an AOF without preamble stores deltas only with their keys, so only then is a replayed INCR

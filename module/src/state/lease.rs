@@ -223,7 +223,8 @@ impl State {
     }
 
     /// Gives back the named counters of a lease, or without names all that are left. Deltas become
-    /// available again after `delay_ms`; the readers of a load get nil. Returns how many it gave back.
+    /// available again after `delay_ms`; the readers of a load get nil. Returns how many it gave
+    /// back.
     pub fn nack(&mut self, token: LeaseToken, keys: &[&[u8]], delay_ms: Ms, now: Ms) -> usize {
         let Some(lease) = self.leases.check(token, now) else { return 0 };
         let handles: Vec<Handle> = match keys {

@@ -108,7 +108,8 @@ impl State {
 
         let is_known =
             |op: &Op| matches!(op, Op::PutDelta(delta) if known.binary_search(&delta.id).is_ok());
-        // A delta that stayed here but did not travel may have been flushed into the arriving value.
+        // A delta that stayed here but did not travel may have been flushed into the arriving
+        // value.
         let agrees = ops.iter().filter(|op| is_known(op)).count() == known.len();
         ops.retain(|op| reimported || !is_known(op));
         let adopts = ops.iter().any(|op| matches!(op, Op::PutDelta(_)));

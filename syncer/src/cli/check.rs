@@ -144,7 +144,12 @@ async fn check_node(syncer: &Syncer, node: &Node, report: &mut Report) {
     let has_module = version.is_ok();
     report.outcome(&subject, version, "start the server with `loadmodule /path/to/libcounter.so`");
     if has_module {
-        report.outcome(&subject, permissions(syncer, node).await, "point the URL at a writable primary, and give the user the ACL rules in docs/operating.md");
+        report.outcome(
+            &subject,
+            permissions(syncer, node).await,
+            "point the URL at a writable primary, and give the user the ACL rules in \
+             docs/operating.md",
+        );
     }
     let mut get = cmd("CONFIG");
     get.arg(&[
@@ -177,7 +182,8 @@ async fn check_node(syncer: &Syncer, node: &Node, report: &mut Report) {
     let risks = [
         (
             is("appendonly", "yes") && matches!(replay, Ok(Value::BulkString(_))),
-            "the default user replays the AOF but may not run COUNTER.APPLY: a restart would skip increments",
+            "the default user replays the AOF but may not run COUNTER.APPLY: a restart \
+             would skip increments",
             "give it the permissions even if it is off: user default off ~* +@all",
         ),
         (
@@ -192,12 +198,14 @@ async fn check_node(syncer: &Syncer, node: &Node, report: &mut Report) {
         ),
         (
             is("aof-use-rdb-preamble", "no"),
-            "aof-use-rdb-preamble is no: a rewrite leaves out the deltas of deleted or evicted keys",
+            "aof-use-rdb-preamble is no: a rewrite leaves out the deltas of deleted or \
+             evicted keys",
             "set aof-use-rdb-preamble yes",
         ),
         (
             is("cluster-enabled", "yes") && is("cluster-allow-replica-migration", "yes"),
-            "cluster-allow-replica-migration is yes: a primary that gives away its last slot is wiped, with the deltas of deleted or evicted keys",
+            "cluster-allow-replica-migration is yes: a primary that gives away its last \
+             slot is wiped, with the deltas of deleted or evicted keys",
             "set cluster-allow-replica-migration no",
         ),
         (

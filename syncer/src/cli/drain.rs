@@ -106,7 +106,8 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
 fn as_text(report: &Report) -> String {
     let Tally { applied, duplicate, rejected, clamped, dropped } = report.deltas;
     let summary = format!(
-        "deltas: {applied} applied, {duplicate} already applied, {rejected} rejected, {clamped} clamped, {dropped} dropped"
+        "deltas: {applied} applied, {duplicate} already applied, {rejected} rejected, \
+         {clamped} clamped, {dropped} dropped"
     );
     let left = report.unsettled.iter().map(|left| {
         let place = left.model.iter().chain(&left.node).join(" on ");

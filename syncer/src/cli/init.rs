@@ -35,9 +35,8 @@ const WORDS: [&str; 20] = [
 ];
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "Example:\n  counter-syncer init --redis redis://127.0.0.1 --mysql mysql://app:secret@127.0.0.1/site"
-)]
+#[command(after_help = "Example:
+  counter-syncer init --redis redis://127.0.0.1 --mysql mysql://app:secret@127.0.0.1/site")]
 pub struct Args {
     /// The file to create, or - for standard output. An existing file is never overwritten
     #[arg(short, long, value_name = "FILE", default_value = "counter.toml")]
@@ -95,9 +94,8 @@ fn section(name: &str, table: &Table) -> Option<String> {
     if !others.is_empty() {
         let _ = writeln!(text, "# Its other integer columns: {}", others.join(", "));
     }
-    Some(
-        text + "# on_missing_row = \"reject\"    # or \"insert\", \"drop\"\n# on_out_of_range = \"reject\"   # or \"clamp\"\n",
-    )
+    text += "# on_missing_row = \"reject\"    # or \"insert\", \"drop\"\n";
+    Some(text + "# on_out_of_range = \"reject\"   # or \"clamp\"\n")
 }
 
 pub async fn run(args: Args, source: &Source) -> Result<Exit> {
@@ -132,7 +130,8 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
         }
     }
     if models == 0 {
-        text += "\n# No column looks like a counter. Name yours like this:\n# [models.problems]\n# columns = [\"like_count\"]\n";
+        text += "\n# No column looks like a counter. Name yours like this:\n\
+                 # [models.problems]\n# columns = [\"like_count\"]\n";
     }
     drop(session);
     database.close().await;
@@ -147,7 +146,8 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
             Error::Config(format!("cannot create {path}: {error}; name another file with --output"))
         })?;
         output::print(&format!(
-            "Wrote {path} with {models} models. Review it, set its variables, then run: counter-syncer check --config {path}"
+            "Wrote {path} with {models} models. Review it, set its variables, then run: \
+             counter-syncer check --config {path}"
         ));
     }
     Ok(Exit::Done)

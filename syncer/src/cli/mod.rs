@@ -91,9 +91,8 @@ enum Command {
     /// Compare cached values with MySQL
     Verify(verify::Args),
     /// Print a completion script
-    #[command(
-        after_help = "Example:\n  counter-syncer completions bash > /etc/bash_completion.d/counter-syncer"
-    )]
+    #[command(after_help = "Example:
+  counter-syncer completions bash > /etc/bash_completion.d/counter-syncer")]
     Completions { shell: clap_complete::Shell },
 }
 

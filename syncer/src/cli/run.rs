@@ -16,7 +16,8 @@ const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(2);
   counter-syncer run --config counter.toml --metrics
   counter-syncer run --redis redis://127.0.0.1 --mysql mysql://app@127.0.0.1/site --counter problems.like_count")]
 pub struct Args {
-    /// Serve /metrics, /healthz and /readyz on a loopback port, or on an address [default when given: 9464]
+    /// Serve /metrics, /healthz and /readyz on a loopback port, or on an address [default when
+    /// given: 9464]
     #[arg(long, env = "COUNTER_METRICS", value_name = "ADDRESS", value_parser = metrics_address, num_args = 0..=1, default_missing_value = "9464")]
     metrics: Option<SocketAddr>,
 }

@@ -22,7 +22,8 @@ pub fn run(args: &Args, config: &Config) -> Result<Exit> {
     let statements =
         |statements: &[String]| statements.iter().map(|sql| format!("{sql};")).join("\n");
     output::print(&format!(
-        "-- Run this in the database that holds the counter columns.\n{}\n\n-- The user must exist.\n{}",
+        "-- Run this in the database that holds the counter columns.\n{}\n\n\
+         -- The user must exist.\n{}",
         statements(&own_tables::ddl()),
         statements(&own_tables::grants(&config.models, &user, &args.host)),
     ));

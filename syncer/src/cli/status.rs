@@ -131,7 +131,10 @@ fn as_text(report: &Report) -> String {
     let unconfigured =
         report.backlog.iter().filter(|line| !line.configured).map(|line| &line.model);
     parts.extend(unconfigured.sorted().dedup().map(|model| {
-        format!("The model {model} has deltas but is not in the config. Add it, or if it is a typo, run: counter-syncer rejects import {model}")
+        format!(
+            "The model {model} has deltas but is not in the config. Add it, or if it is a \
+             typo, run: counter-syncer rejects import {model}"
+        )
     }));
     parts.extend(report.errors.iter().map(|error| format!("ERROR {error}")));
     parts.join("\n\n")

@@ -47,7 +47,8 @@ pub fn mysql(url: &str) -> Result<MySqlConnectOptions, String> {
             }
         };
     }
-    // The server's own zone, so that NOW() in triggers and defaults means what it does for the site.
+    // The server's own zone, so that NOW() in triggers and defaults means what it does for the
+    // site.
     Ok(options.timezone(None).disable_statement_logging())
 }
 

@@ -1,8 +1,8 @@
 //! Turning the id in a key into exactly one row.
 //!
-//! MySQL finds row 12 for `12abc`, and `abc` for `ABC`. Two spellings of one row would be two caches
-//! of one cell, so each row has one spelling: an id is parsed strictly before it is sent, and the id
-//! that comes back is compared with it byte for byte.
+//! MySQL finds row 12 for `12abc`, and `abc` for `ABC`. Two spellings of one row would be two
+//! caches of one cell, so each row has one spelling: an id is parsed strictly before it is sent,
+//! and the id that comes back is compared with it byte for byte.
 
 use std::fmt::{self, Display};
 use std::ops::RangeInclusive;

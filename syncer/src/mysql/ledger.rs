@@ -21,9 +21,15 @@ pub async fn read(
     let mut ranges = Vec::new();
     for spans in spans.iter().collect_vec().chunks(100) {
         let selects = spans.iter().map(|(run, span)| {
-            let select = format!("SELECT run, first_seq, last_seq FROM counter_ledger WHERE run = '{run:016x}' AND model = {model}");
+            let select = format!(
+                "SELECT run, first_seq, last_seq FROM counter_ledger \
+                 WHERE run = '{run:016x}' AND model = {model}"
+            );
             let (first, last) = (span.start(), span.end());
-            format!("({select} AND first_seq < {first} ORDER BY first_seq DESC LIMIT 1) UNION ALL ({select} AND first_seq BETWEEN {first} AND {last})")
+            format!(
+                "({select} AND first_seq < {first} ORDER BY first_seq DESC LIMIT 1) \
+                 UNION ALL ({select} AND first_seq BETWEEN {first} AND {last})"
+            )
         });
         let query = selects.format(" UNION ALL ").to_string();
         for row in session.rows(query).await? {
@@ -40,7 +46,8 @@ fn upsert(model: &str, ranges: impl Iterator<Item = Range>, last: &str) -> Strin
     let values = ranges
         .map(|Range { run, first, last }| format!("('{run:016x}', {model}, {first}, {last})"));
     format!(
-        "INSERT INTO counter_ledger (run, model, first_seq, last_seq) VALUES {} ON DUPLICATE KEY UPDATE last_seq = {last}",
+        "INSERT INTO counter_ledger (run, model, first_seq, last_seq) VALUES {} \
+         ON DUPLICATE KEY UPDATE last_seq = {last}",
         values.format(", ")
     )
 }
@@ -60,7 +67,11 @@ pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> 
     for ranges in extension.delete.chunk_by(|a, b| a.run == b.run) {
         let (run, starts) = (ranges[0].run, ranges.iter().map(|range| range.first).join(", "));
         let model = sql::text(model);
-        session.execute(format!("DELETE FROM counter_ledger WHERE run = '{run:016x}' AND model = {model} AND first_seq IN ({starts})")).await?;
+        let delete = format!(
+            "DELETE FROM counter_ledger \
+             WHERE run = '{run:016x}' AND model = {model} AND first_seq IN ({starts})"
+        );
+        session.execute(delete).await?;
     }
     session.execute(upsert(model, extension.put.into_iter(), "VALUES(last_seq)")).await.map(drop)
 }

@@ -67,10 +67,12 @@ pub async fn exists(session: &mut Session<'_>, name: &str) -> Result<bool> {
     match comment.strip_prefix(MARK).and_then(|number| number.parse::<u32>().ok()) {
         Some(FORMAT) => Ok(true),
         Some(newer) if newer > FORMAT => Err(Error::Schema(format!(
-            "table `{name}` has format {newer}, but this syncer knows formats up to {FORMAT}: upgrade counter-syncer"
+            "table `{name}` has format {newer}, but this syncer knows formats up to \
+             {FORMAT}: upgrade counter-syncer"
         ))),
         _ => Err(Error::Schema(format!(
-            "table `{name}` lacks the comment '{MARK}{FORMAT}': compare it with `counter-syncer schema`"
+            "table `{name}` lacks the comment '{MARK}{FORMAT}': compare it with \
+             `counter-syncer schema`"
         ))),
     }
 }

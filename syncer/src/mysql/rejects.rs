@@ -112,7 +112,8 @@ pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Res
     for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
         let values = rejects.iter().map(|reject| {
             let detail = sql::text(&reject.detail.chars().take(255).collect::<String>());
-            // The row may be about to commit, and the column about to be in another syncer's config.
+            // The row may be about to commit, and the column about to be in another syncer's
+            // config.
             let may_heal = matches!(reject.reason, Reason::MissingRow | Reason::UnknownColumn);
             let retry = if may_heal { NOW } else { "NULL" };
             format!(
@@ -135,7 +136,8 @@ pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Res
 
 pub async fn groups(session: &mut Session<'_>, filter: &Filter) -> Result<Vec<Group>> {
     let query = format!(
-        "SELECT model, reason, COUNT(*) FROM counter_rejects WHERE {} GROUP BY model, reason ORDER BY model, reason",
+        "SELECT model, reason, COUNT(*) FROM counter_rejects WHERE {} \
+         GROUP BY model, reason ORDER BY model, reason",
         filter.sql()
     );
     let group = |row: &Row| {
@@ -151,7 +153,8 @@ pub async fn list(
     limit: u64,
 ) -> Result<Vec<(Reject, [String; 2])>> {
     let query = format!(
-        "SELECT {FIELDS}, first_at, last_at FROM counter_rejects WHERE {} ORDER BY last_at DESC LIMIT {limit}",
+        "SELECT {FIELDS}, first_at, last_at FROM counter_rejects WHERE {} \
+         ORDER BY last_at DESC LIMIT {limit}",
         filter.sql()
     );
     let time = |row: &Row, at| row.text(at).replace(' ', "T") + "Z";
@@ -201,8 +204,8 @@ pub struct Page {
 
 /// Retries one page of the rejects of one model and reason, which the filter must name.
 ///
-/// A reject is deleted in the transaction that applies it, under its row lock, so it is applied once
-/// however many retries run. Those that another retry has locked are passed over.
+/// A reject is deleted in the transaction that applies it, under its row lock, so it is applied
+/// once however many retries run. Those that another retry has locked are passed over.
 pub async fn retry(
     session: &mut Session<'_>,
     table: &Table,
@@ -218,7 +221,8 @@ pub async fn retry(
         )
     });
     let query = format!(
-        "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} ORDER BY row_id, column_name LIMIT {} FOR UPDATE SKIP LOCKED",
+        "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} \
+         ORDER BY row_id, column_name LIMIT {} FOR UPDATE SKIP LOCKED",
         filter.sql(),
         page.size
     );

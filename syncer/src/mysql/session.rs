@@ -16,10 +16,9 @@ const PING_AFTER: Duration = Duration::from_secs(1);
 /// So that a name which has come to point at another server is followed.
 const LIFETIME: Duration = Duration::from_secs(300);
 
-/// Strict, and with no row limit, so that nothing is cut short silently.
-/// READ COMMITTED takes no gap locks, and lets the
-/// ledger be read afresh inside a transaction. No lock is waited for longer than a second. MariaDB
-/// would turn a long IN list into a subquery that may scan the table.
+/// Strict, and with no row limit, so that nothing is cut short silently. READ COMMITTED takes no
+/// gap locks, and lets the ledger be read afresh inside a transaction. No lock is waited for longer
+/// than a second. MariaDB would turn a long IN list into a subquery that may scan the table.
 const SETUP: &str = "\
     SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', \
     autocommit = 1, sql_select_limit = 18446744073709551615, sql_safe_updates = 0, \
@@ -161,10 +160,15 @@ impl Session<'_> {
 
     /// A transaction in which every read sees one moment, and that locks no row.
     pub async fn begin_snapshot(&mut self) -> Result<()> {
-        self.begin_with("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY").await
+        self.begin_with(
+            "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; \
+             START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
+        )
+        .await
     }
 
-    /// The server ends a transaction that idles for a whole lease, so a frozen syncer frees its locks.
+    /// The server ends a transaction that idles for a whole lease, so a frozen syncer frees its
+    /// locks.
     async fn begin_with(&mut self, begin: &str) -> Result<()> {
         self.in_transaction = true;
         let seconds = self.database.lease.as_secs().max(1);

@@ -119,7 +119,8 @@ pub(super) async fn transactional(
         "InnoDB" => Ok(Some(row.text(1))),
         "" => Err(Error::Schema(format!("table `{table}` is a view: name the table behind it"))),
         engine => Err(Error::Schema(format!(
-            "table `{table}` is {engine}, but exactly-once needs InnoDB: ALTER TABLE {} ENGINE=InnoDB",
+            "table `{table}` is {engine}, but exactly-once needs InnoDB: \
+             ALTER TABLE {} ENGINE=InnoDB",
             sql::name(table)
         ))),
     }

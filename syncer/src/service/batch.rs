@@ -49,9 +49,12 @@ impl Batch {
         match result {
             Ok(more) => locked.extend(more),
             Err(error) => {
-                // Unsearched counters step aside, or they would head every batch.
-                let delay =
-                    if matches!(error, Error::Contended) { HELD_UP_DELAY } else { Duration::ZERO };
+                // Counters that may be to blame step aside, or they would head every batch.
+                let delay = match error {
+                    Error::Contended => HELD_UP_DELAY,
+                    Error::Timeout => self.syncer.config.lease,
+                    _ => Duration::ZERO,
+                };
                 protocol::nack(&self.node, &self.token, &[], delay).await;
                 return Err(error);
             }

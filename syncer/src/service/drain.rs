@@ -121,10 +121,19 @@ impl<'a> Drain<'a> {
                 let reason = match round {
                     None => "the model is not in the config".into(),
                     Some(Err(error)) => error.to_string(),
-                    Some(Ok(_)) => "not flushed in time: locked, held up by a column, leased elsewhere, or too many".into(),
+                    Some(Ok(_)) => "not flushed in time: locked, held up by a column, leased \
+                         elsewhere, or too many"
+                        .into(),
                 };
                 let (node, model) = (Some(key.0.to_string()), Some(name.clone()));
-                let left = Unsettled { node, model, dirty: Some(pending.dirty), reason, oldest: pending.oldest, hopeless: lane.is_none() };
+                let left = Unsettled {
+                    node,
+                    model,
+                    dirty: Some(pending.dirty),
+                    reason,
+                    oldest: pending.oldest,
+                    hopeless: lane.is_none(),
+                };
                 (lane.map(|lane| (key, lane)), left)
             }
         });

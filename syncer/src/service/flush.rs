@@ -44,7 +44,8 @@ impl Lane {
         }
     }
 
-    /// At each tick, flushes what is pending then. What fails is retried without waiting for the next.
+    /// At each tick, flushes what is pending then. What fails is retried without waiting for the
+    /// next.
     pub async fn run(mut self, stop: CancellationToken) {
         let (syncer, config) = (Arc::clone(&self.syncer), Arc::clone(&self.model.config));
         let mut failures = syncer.failures(Some(&self.node), format!("flush of {}", config.name));

@@ -97,7 +97,8 @@ impl Syncer {
         Failures::new(&self.health, &self.metrics, redis, job)
     }
 
-    /// Repeats a job for ever, pausing for `period` after a success and backing off after a failure.
+    /// Repeats a job for ever, pausing for `period` after a success and backing off after a
+    /// failure.
     async fn repeat<F: Future<Output = Result<()>>>(
         &self,
         node: Option<&Node>,

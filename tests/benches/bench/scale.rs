@@ -67,7 +67,8 @@ fn probe(redis: &Redis, mut go_on: impl FnMut() -> bool) -> Vec<f64> {
     latencies
 }
 
-/// Does the syncer's part with no MySQL, which would compete for the CPU. Returns the slowest command.
+/// Does the syncer's part with no MySQL, which would compete for the CPU. Returns the slowest
+/// command.
 fn drain_by_hand(redis: &Redis) -> (f64, String) {
     let mut connection = redis.connect();
     while let [token, entries] =

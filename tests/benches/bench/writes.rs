@@ -11,7 +11,10 @@ const KEYS: u64 = 10_000;
 const DEPTH: usize = 100;
 const ROUNDS: usize = 15;
 const PASSES: usize = 30;
-const LUA: &str = "local value = redis.call('INCR', KEYS[1]) redis.call('HSET', KEYS[2], KEYS[1], value) redis.call('INCR', KEYS[3]) return value";
+const LUA: &str = "local value = redis.call('INCR', KEYS[1])
+    redis.call('HSET', KEYS[2], KEYS[1], value)
+    redis.call('INCR', KEYS[3])
+    return value";
 
 /// Server CPU seconds per increment: native, ours, Lua, separate commands.
 fn contend(redis: &Redis, mysql: &Mysql) -> [f64; 4] {

@@ -36,7 +36,8 @@ fn main() -> ExitCode {
         until(|| total() >= all / 2 && redis.number("counter_leased") > 0 || total() == all);
         syncer.process.kill();
         println!(
-            "SIGKILL to the syncer after {} increments, with {} counters in flight. Starting another.",
+            "SIGKILL to the syncer after {} increments, with {} counters in flight. \
+             Starting another.",
             total(),
             redis.number("counter_leased")
         );

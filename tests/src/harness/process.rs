@@ -10,7 +10,8 @@ pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
-/// For a program that builds. What Cargo set for ours would look like a change to some build scripts.
+/// For a program that builds. What Cargo set for ours would look like a change to some build
+/// scripts.
 pub fn build_command(program: &str) -> Command {
     let mut command = Command::new(program);
     let names = std::env::vars().map(|(name, _)| name);

@@ -96,7 +96,8 @@ impl Redis {
     pub fn launch(program: &str, port: u16, config: &str) -> Self {
         let module = artifact("libcounter.so");
         let config = format!(
-            "loadmodule {}\nsave \"\"\nenable-debug-command yes\nrepl-diskless-sync-delay 0\n{config}",
+            "loadmodule {}\nsave \"\"\nenable-debug-command yes\n\
+             repl-diskless-sync-delay 0\n{config}",
             module.display()
         );
         Self::bare(program, port, &config)

@@ -14,7 +14,10 @@ pub struct Site {
 
 impl Mysql {
     pub fn with_problems(self, rows: u64) -> Self {
-        self.run("CREATE TABLE problems (id BIGINT PRIMARY KEY, like_count BIGINT NOT NULL DEFAULT 0, view_count BIGINT NOT NULL DEFAULT 0)");
+        self.run(
+            "CREATE TABLE problems (id BIGINT PRIMARY KEY, \
+             like_count BIGINT NOT NULL DEFAULT 0, view_count BIGINT NOT NULL DEFAULT 0)",
+        );
         self.fill("problems", rows);
         self
     }

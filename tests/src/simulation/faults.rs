@@ -102,7 +102,8 @@ impl World<'_> {
         for truth in self.truths.iter_mut().filter(|_| forgets) {
             let bits = |node: &Node| node.pending_bits(&truth.name, self.now);
             let (had, has) = (bits(&self.shards[at].primary), bits(&node));
-            // A copy that migrated is whole, but this node's shorter one may reach the ledger first.
+            // A copy that migrated is whole, but this node's shorter one may reach the ledger
+            // first.
             let elsewhere =
                 self.shards[1 - at].primary.state.describe(&truth.name, None, self.now).deltas;
             let outrun =

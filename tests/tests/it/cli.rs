@@ -86,7 +86,10 @@ fn under_traffic(site: &Site, work: impl FnOnce()) {
 fn each_model_can_have_its_own_interval_or_cron_schedule() {
     let site = Site::start();
     site.mysql.run("CREATE TABLE comments LIKE problems; INSERT INTO comments (id) VALUES (1)");
-    let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}[models.comments]\ncolumns = ['like_count']\nschedule = '* * * * * *'"));
+    let _syncer = site.serve(&format!(
+        "interval = '1h'\n{PROBLEMS}[models.comments]\ncolumns = ['like_count']\n\
+         schedule = '* * * * * *'"
+    ));
     site.like(1, 5);
     for total in 1..=2 {
         site.redis.incr("{comments:1}:like_count", 1);

@@ -2,7 +2,13 @@
 
 use counter_tests::harness::*;
 
-const GOOD: &str = "# Zähler\nmysql = \"mysql://app:hunter2@127.0.0.1/site\"\n\n[models.problems]\ncolumns = [\"like_count\"]\ntable = \"größe\"\n";
+const GOOD: &str = r#"# Zähler
+mysql = "mysql://app:hunter2@127.0.0.1/site"
+
+[models.problems]
+columns = ["like_count"]
+table = "größe"
+"#;
 
 #[test]
 fn bom_crlf_and_utf16_read_the_same() {

@@ -4,7 +4,12 @@ use counter_tests::harness::*;
 
 pub const TABLE: &str = "CREATE TABLE coupons (id INT PRIMARY KEY, status ENUM('active', 'used', 'expired') DEFAULT 'active', expires_at DATETIME);
     INSERT INTO coupons (id, expires_at) VALUES (1, '2001-01-01')";
-pub const COUPONS: &str = "[models.coupons]\n[models.coupons.deadline]\ncolumn = 'expires_at'\nset = { status = 'expired' }\nonly_if = { status = 'active' }\n";
+pub const COUPONS: &str = "[models.coupons]
+[models.coupons.deadline]
+column = 'expires_at'
+set = { status = 'expired' }
+only_if = { status = 'active' }
+";
 
 pub fn expired(mysql: &Mysql) -> String {
     mysql.run("SELECT id FROM coupons WHERE status = 'expired' ORDER BY id")
@@ -50,7 +55,10 @@ fn a_row_expires_when_its_time_comes_and_not_before() {
 #[test]
 fn postponed_cancelled_used_and_missing_rows_never_fire() {
     let site = start("");
-    site.mysql.run("INSERT INTO coupons VALUES (2, 'active', '2999-01-02 03:04:05'), (3, 'active', NULL), (4, 'used', '2001-01-01')");
+    site.mysql.run(
+        "INSERT INTO coupons VALUES (2, 'active', '2999-01-02 03:04:05'), \
+         (3, 'active', NULL), (4, 'used', '2001-01-01')",
+    );
     (1..=5).for_each(|id| set(&site, id, now() - 10));
     let _syncer = site.config(COUPONS).start();
     eventually("[0, []]", || due(&site));
@@ -92,7 +100,10 @@ fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
 fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
     let site = Site::private();
     site.mysql.run(TABLE);
-    site.mysql.run("INSERT INTO coupons (id, expires_at) VALUES (2, '2001-01-01'), (3, '2001-01-01'); ALTER TABLE coupons ADD CHECK (id <> 2 OR status <> 'expired')");
+    site.mysql.run(
+        "INSERT INTO coupons (id, expires_at) VALUES (2, '2001-01-01'), (3, '2001-01-01'); \
+         ALTER TABLE coupons ADD CHECK (id <> 2 OR status <> 'expired')",
+    );
     let proxy = Proxy::to(site.mysql.port);
     let mut locker = site.mysql.connect();
     locker.run("BEGIN; SELECT * FROM coupons WHERE id = 1 FOR UPDATE");
@@ -114,7 +125,8 @@ fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
 
 #[test]
 fn datetime_columns_in_local_time_follow_the_configured_zone() {
-    // In Tokyo the row that looks eight hours ahead has expired. In Lima the one that looks past has not.
+    // In Tokyo the row that looks eight hours ahead has expired. In Lima the one that looks past
+    // has not.
     for (zone, hours) in [("Asia/Tokyo", [8, 10]), ("America/Lima", [-6, -4])] {
         let site = start("");
         let [past, future] =
@@ -169,5 +181,7 @@ fn timestamp_columns_and_now_follow_a_server_that_is_not_in_utc() {
     (1..=2).for_each(|id| set(&site, id, 1));
     let _syncer = site.config(COUPONS).start();
     eventually("[0, []]", || due(&site));
-    assert_eq!(site.mysql.run("SELECT id, TIMESTAMPDIFF(HOUR, changed, UTC_TIMESTAMP() - INTERVAL 30 MINUTE) FROM coupons WHERE status = 'expired'"), "1 -8");
+    let hours_ago = "SELECT id, TIMESTAMPDIFF(HOUR, changed, UTC_TIMESTAMP() - INTERVAL 30 MINUTE)
+        FROM coupons WHERE status = 'expired'";
+    assert_eq!(site.mysql.run(hours_ago), "1 -8");
 }

@@ -64,7 +64,8 @@ fn after_a_million_deltas_the_ledger_is_one_range() {
     let site = Site { redis: Redis::start(), mysql: Mysql::start().with_problems(100_000) };
     let config = site.config(&format!("lease = '30s'\n{PROBLEMS}"));
     // Some sum to zero and some are rejected: they take their place in the ledger all the same.
-    let script = "for id = 1, 100010 do redis.call('COUNTER.INCR', '{problems:' .. id .. '}:like_count', id % 2) end";
+    let script = "for id = 1, 100010 do
+        redis.call('COUNTER.INCR', '{problems:' .. id .. '}:like_count', id % 2) end";
     for _ in 0..10 {
         assert_eq!(render(&site.redis.connect().call(&["EVAL", script, "0"])), "nil");
         config.drain();

@@ -9,7 +9,10 @@ fn metrics_count_what_happened() {
     site.like(999, 1);
     site.mysql.run("ALTER TABLE problems ADD spare INT");
     site.redis.incr("{typo:1}:n", 1);
-    let syncer = site.serve(&format!("{PROBLEMS}[models.slow]\ntable = 'problems'\ncolumns = ['spare']\nschedule = '0 0 0 29 2 *'"));
+    let syncer = site.serve(&format!(
+        "{PROBLEMS}[models.slow]\ntable = 'problems'\ncolumns = ['spare']\n\
+         schedule = '0 0 0 29 2 *'"
+    ));
     site.redis.incr("{slow:1}:spare", 1);
     site.read(2);
     for series in [

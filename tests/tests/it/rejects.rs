@@ -115,7 +115,10 @@ fn an_unlike_waits_for_the_like_whose_row_was_missing() {
     site.mysql.run("ALTER TABLE problems MODIFY like_count INT UNSIGNED DEFAULT 0");
     site.like(999, 1);
     site.drain();
-    site.mysql.run("UPDATE counter_rejects SET retry_at = '2999-01-01'; INSERT INTO problems (id) VALUES (999)");
+    site.mysql.run(
+        "UPDATE counter_rejects SET retry_at = '2999-01-01'; \
+         INSERT INTO problems (id) VALUES (999)",
+    );
     site.like(999, -1);
     site.like(1, 1);
     let _syncer = site.serve(PROBLEMS);

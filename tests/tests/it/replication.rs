@@ -101,7 +101,8 @@ fn failover_and_back_seals_deltas_and_releases_waiters() {
     switch(first, &second);
     assert_eq!(first.info("blocked_clients"), "0");
 
-    // The delta reaches MySQL, but the ACK is lost. Were it extended after that, the rest would be skipped.
+    // The delta reaches MySQL, but the ACK is lost. Were it extended after that, the rest would be
+    // skipped.
     second.ok("ACL SETUSER default -counter.ack");
     let syncer = Config::new(&second.url(), &site.mysql.url(), PROBLEMS).start();
     eventually("5", || site.mysql.likes(1));

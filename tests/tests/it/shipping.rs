@@ -15,9 +15,11 @@ fn run(folder: &Path, line: &str) -> String {
 fn repository(folder: &Path) -> String {
     run(
         folder,
-        "mkdir repository && tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | tar -x -C repository",
+        "mkdir repository && tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | \
+         tar -x -C repository",
     );
-    let commit = "git init -q && git add -A && git -c user.name=test -c user.email=test@example.org commit -qm test";
+    let commit = "git init -q && git add -A && git -c user.name=test -c user.email=test@example.org \
+         commit -qm test";
     run(&folder.join("repository"), commit);
     format!("file://{}/repository", folder.display())
 }
@@ -37,7 +39,8 @@ fn the_archive_runs_the_main_job() {
     let folder = tempfile::tempdir().unwrap();
     run(
         folder.path(),
-        "make -C \"$ROOT\" dist && mkdir local && tar -xzf \"$ROOT\"/target/dist/*.tar.gz --strip-components=1 -C local",
+        "make -C \"$ROOT\" dist && mkdir local && tar -xzf \"$ROOT\"/target/dist/*.tar.gz \
+         --strip-components=1 -C local",
     );
     let local = folder.path().join("local");
     let module = format!("loadmodule {}", local.join("lib/redis/modules/libcounter.so").display());
@@ -52,7 +55,8 @@ fn the_archive_runs_the_main_job() {
 
     let unit = run(
         folder.path(),
-        "make -s -C \"$ROOT\" install DESTDIR=\"$PWD\" PREFIX=/opt && cat opt/lib/systemd/system/counter-syncer.service",
+        "make -s -C \"$ROOT\" install DESTDIR=\"$PWD\" PREFIX=/opt && cat \
+         opt/lib/systemd/system/counter-syncer.service",
     );
     assert_has(unit, "ExecStart=/opt/bin/counter-syncer run");
 }
@@ -75,7 +79,8 @@ fn the_syncer_installs_and_the_client_is_a_dependency_from_git() {
     );
     run(
         folder,
-        "mkdir -p application/src && cp repository/client/examples/likes.rs application/src/main.rs && cp repository/Cargo.lock application",
+        "mkdir -p application/src && cp repository/client/examples/likes.rs \
+         application/src/main.rs && cp repository/Cargo.lock application",
     );
     std::fs::write(folder.join("application/Cargo.toml"), manifest).unwrap();
     site.mysql.run("INSERT INTO problems VALUES (1001, 41, 0)");

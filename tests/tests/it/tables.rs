@@ -29,7 +29,8 @@ fn out_of_range_is_rejected_or_clamped_beside_a_healthy_row() {
         [("reject", "2147483646; 5", "1 n out_of_range 5"), ("clamp", "2147483647; 5", "")]
     {
         let site = site(
-            "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 2147483646), (2, 0)",
+            "CREATE TABLE t (id INT PRIMARY KEY, n INT); \
+             INSERT INTO t VALUES (1, 2147483646), (2, 0)",
         );
         add(&site, "1", 5);
         add(&site, "2", 5);
@@ -102,7 +103,8 @@ fn a_column_widened_while_running_is_not_clamped_by_its_old_type() {
 #[test]
 fn null_counts_from_zero_and_other_nulls_stay() {
     let site = site(
-        "CREATE TABLE t (id INT PRIMARY KEY, n INT, m INT); INSERT INTO t (id) VALUES (1), (2), (3)",
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT, m INT); \
+         INSERT INTO t (id) VALUES (1), (2), (3)",
     );
     add(&site, "1", 3);
     site.redis.incr("{t:2}:m", 4);
@@ -115,7 +117,9 @@ fn null_counts_from_zero_and_other_nulls_stay() {
 #[test]
 fn on_update_timestamps_stay_unless_the_config_asks() {
     let site = site(
-        "CREATE TABLE t (id INT PRIMARY KEY, n INT, updated_at TIMESTAMP DEFAULT '2001-01-01' ON UPDATE CURRENT_TIMESTAMP); INSERT INTO t (id) VALUES (1)",
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT, \
+         updated_at TIMESTAMP DEFAULT '2001-01-01' ON UPDATE CURRENT_TIMESTAMP); \
+         INSERT INTO t (id) VALUES (1)",
     );
     for (asks, expected) in [(false, "1 1"), (true, "2 0")] {
         add(&site, "1", 1);
@@ -130,7 +134,8 @@ fn a_deleted_row_is_rejected_inserted_or_dropped_by_config() {
         [("reject", "", "1 n missing_row 4"), ("insert", "4", ""), ("drop", "", "")]
     {
         let site = site(
-            "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, n INT NOT NULL); INSERT INTO t VALUES (1, 9)",
+            "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, n INT NOT NULL); \
+             INSERT INTO t VALUES (1, 9)",
         );
         add(&site, "1", 4);
         add(&site, "2", 0);
@@ -179,7 +184,8 @@ fn collations_never_send_a_delta_to_another_row_or_drop_it() {
         itertools::iproduct!(["VARCHAR(9)", "CHAR(9) CHARACTER SET latin1"], ["drop", "insert"])
     {
         let site = site(&format!(
-            "CREATE TABLE t (id {kind} PRIMARY KEY, n INT); INSERT INTO t VALUES ('abc', 0), ('é', 0), ('?', 0)"
+            "CREATE TABLE t (id {kind} PRIMARY KEY, n INT); \
+             INSERT INTO t VALUES ('abc', 0), ('é', 0), ('?', 0)"
         ));
         for (id, delta) in
             [("abc", 1), ("é", 2), ("ABC", 10), ("abc ", 20), ("É", 30), ("far too long", 40)]
@@ -223,7 +229,8 @@ fn uuid_ids_work_as_text_and_as_binary() {
 #[test]
 fn reserved_words_odd_names_and_a_secondary_id_work() {
     let site = site(
-        "CREATE TABLE `or``der é` (pk INT PRIMARY KEY, `key` VARCHAR(9) UNIQUE, `like` INT); INSERT INTO `or``der é` VALUES (1, 'k', 0)",
+        "CREATE TABLE `or``der é` (pk INT PRIMARY KEY, `key` VARCHAR(9) UNIQUE, `like` INT); \
+         INSERT INTO `or``der é` VALUES (1, 'k', 0)",
     );
     site.redis.incr("{select:k}:like", 5);
     site.config("[models.select]\ntable = 'or`der é'\nid = 'key'\ncolumns = ['like']").drain();
@@ -283,8 +290,12 @@ fn a_row_that_is_never_free_is_still_flushed() {
         for _ in 0..3 {
             scope.spawn(|| {
                 let mut application = site.mysql.connect();
-                for _ in (0..2_000).take_while(|_| !done.load(std::sync::atomic::Ordering::Relaxed)) {
-                    application.run("BEGIN; UPDATE problems SET view_count = view_count + 1 WHERE id = 1; DO SLEEP(0.02); COMMIT");
+                for _ in (0..2_000).take_while(|_| !done.load(std::sync::atomic::Ordering::Relaxed))
+                {
+                    application.run(
+                        "BEGIN; UPDATE problems SET view_count = view_count + 1 WHERE id = 1; \
+                         DO SLEEP(0.02); COMMIT",
+                    );
                 }
             });
         }
@@ -324,7 +335,10 @@ fn a_deadlock_with_the_application_counts_once() {
     application.run("BEGIN; UPDATE audit SET n = -1");
     add(&site, "1", 5);
     until(|| {
-        site.mysql.run("SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND INFO LIKE 'UPDATE audit%'") == "1"
+        site.mysql.run(
+            "SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND \
+             INFO LIKE 'UPDATE audit%'",
+        ) == "1"
     });
     application.run("UPDATE t SET n = n + 100 WHERE id = 1; COMMIT");
     site.redis.await_clean();

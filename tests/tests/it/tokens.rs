@@ -47,12 +47,15 @@ fn a_token_is_remembered_after_a_flush_eviction_restart_and_failover() {
     site.redis.rewrite_aof();
     site.redis.restart();
     site.redis.run(ONCE);
-    site.redis = site.redis.replica();
+    // The token belongs to its counter. This one reaches the replica by the stream, not the snapshot.
+    let (replica, other) = (site.redis.replica(), ONCE.replace(":1}", ":2}"));
+    site.redis.run(&other);
+    replica.catch_up_with(&site.redis);
+    site.redis = replica;
     site.redis.ok("REPLICAOF NO ONE");
     site.redis.run(&ONCE.replace("INCR", "DECR"));
-    assert_eq!(site.redis.info("counter_dirty"), "0");
-    // The token belongs to its counter.
-    site.redis.run(&ONCE.replace(":1}", ":2}"));
+    site.redis.run(&other);
+    assert_eq!(site.redis.info("counter_total_repeats"), "2");
     site.drain();
     assert_eq!((site.mysql.likes(1), site.mysql.likes(2)), ("1".into(), "1".into()));
 }

@@ -25,7 +25,8 @@ impl Drop for Stop<'_> {
 fn main() -> ExitCode {
     let (seed, faults) = (setting("SEED", fastrand::u64(..1 << 32)), setting("FAULTS", 120));
     println!("Seed {seed}: {faults} faults on 3 primaries, 3 replicas, 2 syncers and MariaDB.");
-    // Only this run may start a failover: one that a busy machine caused could not be accounted for.
+    // Only this run may start a failover: one that a busy machine caused could not be accounted
+    // for.
     let cluster = Cluster::start(
         3,
         true,
