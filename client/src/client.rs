@@ -260,7 +260,8 @@ impl Client {
     /// ```no_run
     /// # use std::time::Duration;
     /// # async fn reset_in_sql() {}
-    /// # async fn reset(client: counter_client::Client, likes: counter_client::Key) -> Result<(), counter_client::Error> {
+    /// # use counter_client::{Client, Error, Key};
+    /// # async fn reset(client: Client, likes: Key) -> Result<(), Error> {
     /// client.with_hold(&likes, Duration::from_secs(5), || reset_in_sql()).await?;
     /// # Ok(()) }
     /// ```

@@ -13,7 +13,7 @@ use crate::ledger::{Counter, Delta, DeltaId};
 /// How long Redis may take to answer a command that does not block.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// Counters per ACK. Redis serves other clients between two of them.
-const ACK_CHUNK: usize = 250;
+const ACK_CHUNK: usize = 100;
 const LOAD_COUNT: usize = 500;
 /// Short, because no flush of a counter can start during its load.
 const LOAD_LEASE: Duration = Duration::from_secs(3);

@@ -24,6 +24,7 @@ const LEDGER: &str = "syncer/src/ledger.rs";
 const READ: &str = "module/src/state/read.rs";
 const ROUTER: &str = "client/src/connection/router.rs";
 const ROWS: &str = "syncer/src/mysql/rows.rs";
+const SESSION: &str = "syncer/src/mysql/session.rs";
 const TRANSFER: &str = "module/src/state/transfer.rs";
 
 guards! {
@@ -44,6 +45,9 @@ guards! {
         => "delivery::mysql_stopped_mid_flush delivery::syncer_killed_between delivery::failed_commit
             delivery::one_table_timing_out reads::read_is_exact tables::a_deadlock tables::a_dropped_column
             tables::server_errors tables::a_lock_behind tables::a_locked_parent";
+    "failures-roll-back":
+        [(SESSION, "if result.is_err() {", "if false {")]
+        => "delivery::a_failed_ledger_write";
     "leases-lapse":
         [(LEASE, "while freed < budget", "while freed < budget && now == Ms::MAX")]
         => "simulation::promises delivery::a_drain_that_is_never";
@@ -130,6 +134,6 @@ guards! {
         [("syncer/src/mysql/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
          (ROWS, "let loose = self.id_type.compares_loosely();", "let loose = false;"),
          ("syncer/src/mysql/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
-         ("syncer/src/mysql/session.rs", "self.database.lease.as_secs().max(1)", "9999")]
+         (SESSION, "self.database.lease.as_secs().max(1)", "9999")]
         => "tables::loosely_equal tables::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
 }

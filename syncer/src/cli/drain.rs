@@ -78,7 +78,10 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     let mut out_of_time = std::pin::pin!(tokio::time::sleep(args.timeout.unwrap_or(Duration::MAX)));
     let dirty = tokio::select! {
         dirty = survey(&syncer) => dirty?,
-        () = &mut out_of_time => return Err(Error::Unreachable("--timeout passed before both it and Redis had answered".into())),
+        () = &mut out_of_time => {
+            let reason = "--timeout passed before both it and Redis had answered";
+            return Err(Error::Unreachable(reason.into()));
+        }
     };
 
     let (drain, bar) = (Drain::new(&syncer), ProgressBar::new(dirty));

@@ -18,7 +18,8 @@ const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(2);
 pub struct Args {
     /// Serve /metrics, /healthz and /readyz on a loopback port, or on an address [default when
     /// given: 9464]
-    #[arg(long, env = "COUNTER_METRICS", value_name = "ADDRESS", value_parser = metrics_address, num_args = 0..=1, default_missing_value = "9464")]
+    #[arg(long, env = "COUNTER_METRICS", value_name = "ADDRESS", value_parser = metrics_address)]
+    #[arg(num_args = 0..=1, default_missing_value = "9464")]
     metrics: Option<SocketAddr>,
 }
 

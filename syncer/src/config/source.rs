@@ -40,10 +40,11 @@ pub struct Source {
     )]
     counter: Vec<String>,
     /// Time between flushes, such as 250ms or 5s [default: 1s]
-    #[arg(long, env = "COUNTER_INTERVAL", value_name = "TIME", value_parser = Schedule::interval, global = true)]
+    #[arg(long, env = "COUNTER_INTERVAL", value_name = "TIME", global = true)]
+    #[arg(value_parser = Schedule::interval)]
     interval: Option<Schedule>,
     /// Flush on a cron schedule instead, such as "0 */5 * * * *"
-    #[arg(long,  value_name = "CRON", value_parser = Schedule::cron,  global = true)]
+    #[arg(long, value_name = "CRON", value_parser = Schedule::cron, global = true)]
     schedule: Option<Schedule>,
 }
 

@@ -246,7 +246,8 @@ impl<'a> Cells<'a> {
 
     /// Whether adding the amount would leave the column's range.
     pub fn overflows(&self, at: usize, amount: i128) -> bool {
-        matches!(self.found(at), Ok(Found::Value(value, range)) if !range.contains(&value.saturating_add(amount)))
+        let Ok(Found::Value(value, range)) = self.found(at) else { return false };
+        !range.contains(&value.saturating_add(amount))
     }
 
     /// Leaves the key's deltas pending.

@@ -53,6 +53,7 @@ fn upsert(model: &str, ranges: impl Iterator<Item = Range>, last: &str) -> Strin
 }
 
 /// Records the ids, or fails if another transaction has recorded one since the ledger was read.
+/// Other workers queue behind the anchor, so it is held for two round trips: this and the COMMIT.
 pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> Result<()> {
     if ids.is_empty() {
         return Ok(());
@@ -60,18 +61,18 @@ pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> 
     let spans = spans(ids.iter().copied());
     let anchors =
         upsert(model, spans.keys().map(|run| Range { run: *run, first: 0, last: 0 }), "last_seq");
-    session.execute(anchors).await?;
+    session.defer(&anchors);
 
     let extension = read(session, model, &spans).await?.extend(ids);
     let extension = extension.ok_or(Error::Overtaken("another flush settled the same deltas"))?;
     for ranges in extension.delete.chunk_by(|a, b| a.run == b.run) {
         let (run, starts) = (ranges[0].run, ranges.iter().map(|range| range.first).join(", "));
         let model = sql::text(model);
-        let delete = format!(
+        session.defer(&format!(
             "DELETE FROM counter_ledger \
              WHERE run = '{run:016x}' AND model = {model} AND first_seq IN ({starts})"
-        );
-        session.execute(delete).await?;
+        ));
     }
-    session.execute(upsert(model, extension.put.into_iter(), "VALUES(last_seq)")).await.map(drop)
+    session.defer(&upsert(model, extension.put.into_iter(), "VALUES(last_seq)"));
+    Ok(())
 }

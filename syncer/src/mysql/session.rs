@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use counter_client::connection::lock;
 use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlRow};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, Row as _};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, RawSql, Row as _};
 
 use crate::error::{Error, Result};
 
@@ -44,6 +44,8 @@ pub struct Session<'a> {
     database: &'a Database,
     open: Option<Open>,
     in_transaction: bool,
+    /// Statements that go out ahead of the next one.
+    deferred: String,
 }
 
 pub struct Row(MySqlRow);
@@ -77,7 +79,12 @@ impl Database {
     }
 
     pub async fn session(&self) -> Result<Session<'_>> {
-        let session = |open| Session { database: self, open: Some(open), in_transaction: false };
+        let session = |open| Session {
+            database: self,
+            open: Some(open),
+            in_transaction: false,
+            deferred: String::new(),
+        };
         while let Some(mut open) = self.take_idle() {
             if open.opened.elapsed() > LIFETIME {
                 tokio::spawn(within(CONNECT_TIMEOUT, open.connection.close()));
@@ -123,25 +130,31 @@ impl Database {
 
 impl Session<'_> {
     pub async fn rows(&mut self, sql: impl Into<String>) -> Result<Vec<Row>> {
-        let (mut open, time) = self.start()?;
-        let rows = sqlx::raw_sql(AssertSqlSafe(sql.into())).fetch_all(&mut open.connection);
-        let result = within(time, rows).await;
+        let (mut open, request, time) = self.start(sql.into())?;
+        let result = within(time, request.fetch_all(&mut open.connection)).await;
         Ok(self.end(open, result)?.into_iter().map(Row).collect())
     }
 
     /// Returns the number of rows matched.
     pub async fn execute(&mut self, sql: impl Into<String>) -> Result<u64> {
-        let (mut open, time) = self.start()?;
-        let done = sqlx::raw_sql(AssertSqlSafe(sql.into())).execute(&mut open.connection);
-        let result = within(time, done).await;
+        let (mut open, request, time) = self.start(sql.into())?;
+        let result = within(time, request.execute(&mut open.connection)).await;
         Ok(self.end(open, result)?.rows_affected())
     }
 
+    /// Sends a write together with the next statement, which saves a round trip. If the write
+    /// fails, that statement is not run, and gets its error.
+    pub fn defer(&mut self, sql: &str) {
+        self.deferred.extend([sql, "; "]);
+    }
+
     /// The running statement owns the connection, so cancelling it closes the connection.
-    fn start(&mut self) -> Result<(Open, Duration)> {
+    fn start(&mut self, mut sql: String) -> Result<(Open, RawSql, Duration)> {
+        sql.insert_str(0, &std::mem::take(&mut self.deferred));
         let open =
             self.open.take().ok_or_else(|| Error::Unreachable("the connection was lost".into()))?;
-        Ok((open, self.database.lease.max(Duration::from_secs(10))))
+        let time = self.database.lease.max(Duration::from_secs(10));
+        Ok((open, sqlx::raw_sql(AssertSqlSafe(sql)), time))
     }
 
     fn end<T>(&mut self, open: Open, result: Result<T>) -> Result<T> {
@@ -177,12 +190,24 @@ impl Session<'_> {
 
     /// Commits if the work succeeded, and otherwise rolls back.
     pub async fn finish<T>(&mut self, work: Result<T>) -> Result<T> {
-        let end = if work.is_ok() { "COMMIT" } else { "ROLLBACK" };
-        let ended = self
-            .execute(format!("{end} AND NO CHAIN NO RELEASE; SET SESSION wait_timeout = DEFAULT"))
-            .await;
-        self.in_transaction = ended.is_err();
-        work.and_then(|value| ended.map(|_| value))
+        let result = match work {
+            Ok(value) => self.end_with("COMMIT").await.map(|()| value),
+            failed => failed,
+        };
+        // Never left open, as the next BEGIN would commit the part that did not fail.
+        if result.is_err() {
+            self.deferred.clear();
+            if self.end_with("ROLLBACK").await.is_err() {
+                self.open = None;
+            }
+        }
+        self.in_transaction = false;
+        result
+    }
+
+    async fn end_with(&mut self, end: &str) -> Result<()> {
+        let end = format!("{end} AND NO CHAIN NO RELEASE; SET SESSION wait_timeout = DEFAULT");
+        self.execute(end).await.map(drop)
     }
 }
 

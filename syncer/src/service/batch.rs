@@ -148,7 +148,8 @@ impl Batch {
         };
         self.syncer.metrics.flushed(model, rows as usize, started.elapsed());
         self.syncer.metrics.settled(model, tally);
-        tracing::debug!(model, node = %self.node.address, counters = counters.len(), rows, ?tally, "flushed");
+        let node = &self.node.address;
+        tracing::debug!(model, %node, counters = counters.len(), rows, ?tally, "flushed");
 
         let (mut settled, mut locked, mut held_up) =
             (Vec::with_capacity(counters.len()), Vec::new(), Vec::new());
@@ -166,7 +167,10 @@ impl Batch {
             }
         }
         if let Some((key, reason, detail)) = example {
-            tracing::warn!(model, deltas = tally.rejected, %key, reason, detail, "moved to counter_rejects: see `counter-syncer rejects list`");
+            tracing::warn!(
+                model, deltas = tally.rejected, %key, reason, detail,
+                "moved to counter_rejects: see `counter-syncer rejects list`"
+            );
         }
         turn.wait_for_redis(protocol::ack(&self.node, &self.token, &settled, self.max_batch))
             .await?;

@@ -94,6 +94,24 @@ fn failed_commit_is_not_acknowledged() {
 }
 
 #[test]
+fn a_failed_ledger_write_undoes_the_update() {
+    let site = Site::private();
+    site.drain();
+    // A conflict that undoes only its statement, and is tried again on the same connection.
+    site.mysql.run(
+        "CREATE TABLE conflicts (n INT) ENGINE = MEMORY;
+         CREATE TRIGGER conflict BEFORE UPDATE ON counter_ledger FOR EACH ROW
+         IF NEW.last_seq > 0 AND NOT EXISTS (SELECT 1 FROM conflicts) THEN
+             INSERT INTO conflicts VALUES (1);
+             SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 1020;
+         END IF",
+    );
+    site.like(1, 5);
+    site.drain();
+    assert_eq!(site.mysql.run("SELECT like_count, n FROM problems, conflicts WHERE id = 1"), "5 1");
+}
+
+#[test]
 fn ack_refused_ten_times_counts_once() {
     let site = Site::start();
     site.redis.ok("ACL SETUSER default -counter.ack");
