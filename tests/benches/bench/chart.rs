@@ -16,7 +16,8 @@ pub fn svg(charts: &[Chart]) -> String {
             let colour =
                 if name.to_lowercase().starts_with("counter") { "#c6302b" } else { "#98a2ad" };
             body += &format!(
-                "<text x='220' y='{y}' text-anchor='end'>{name}</text><rect x='230' y='{top}' width='{width}' height='18' fill='{colour}'/>\
+                "<text x='220' y='{y}' text-anchor='end'>{name}</text>\
+                 <rect x='230' y='{top}' width='{width}' height='18' fill='{colour}'/>\
                  <text x='{}' y='{y}'>{:.1}</text>\n",
                 236.0 + width,
                 value / 1000.0

@@ -37,11 +37,15 @@ fn bare_update(batch: &[(u64, u64)]) -> String {
     )
 }
 
+pub fn row_update(row: u64, delta: u64) -> String {
+    format!("UPDATE problems SET like_count = like_count + {delta} WHERE id = {}", FIRST_ID + row)
+}
+
 pub fn run(mysql: &Mysql, report: &mut Report) {
     let redis = Redis::start();
     let (config, mut sql, mut seed) = (config(&redis, mysql), mysql.connect(), 0);
     config.drain();
-    let rates: [f64; 3] = interleaved(7, |contender| {
+    let rates: Rounds<3> = interleaved(9, |contender| {
         seed += 1;
         let mut deltas = deltas(seed);
         let before = total(mysql);
@@ -61,7 +65,7 @@ pub fn run(mysql: &Mysql, report: &mut Report) {
             }
             _ => {
                 deltas.truncate(SAMPLE);
-                statements(deltas.iter().map(|(row, delta)| format!("UPDATE problems SET like_count = like_count + {delta} WHERE id = {}", FIRST_ID + row)).collect())
+                statements(deltas.iter().map(|(row, delta)| row_update(*row, *delta)).collect())
             }
         };
         assert_eq!(total(mysql) - before, deltas.iter().map(|(_, delta)| delta).sum::<u64>());
@@ -69,10 +73,10 @@ pub fn run(mysql: &Mysql, report: &mut Report) {
     });
     let bars = ["bare batched UPDATE", "counter-syncer drain", "a row per commit"]
         .into_iter()
-        .zip(rates)
+        .zip(rates.medians())
         .collect_vec();
     bars.iter().for_each(|(name, rate)| show(name, *rate, "rows/s"));
-    report.target("drain, share of the bare batched UPDATE's speed", rates[1] / rates[0], 0.6, 1.0);
-    report.target("drain, times the speed of a row per commit", rates[1] / rates[2], 30.0, 60.0);
+    report.target("drain, share of the bare batched UPDATE's speed", rates.ratio(1, 0), 0.6, 1.0);
+    report.target("drain, times the speed of a row per commit", rates.ratio(1, 2), 30.0, 60.0);
     report.charts.push(Chart { title: "Thousand rows flushed per second", bars });
 }

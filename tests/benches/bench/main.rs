@@ -1,5 +1,5 @@
 //! `make bench`: measures us beside the alternatives, on the same servers. Contenders take turns,
-//! and a figure is the median of their rounds. `make bench PART=flush` runs one part.
+//! and a figure is the median over the rounds. `make bench PART=flush` runs one part.
 
 mod chart;
 mod flush;

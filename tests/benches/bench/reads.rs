@@ -14,7 +14,7 @@ pub fn cold(mysql: &Mysql, report: &mut Report) {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let mut sql = runtime.block_on(MySqlConnection::connect(&mysql.url())).unwrap();
     let (mut connection, mut rows) = (redis.connect(), shuffled(ROWS, 1).into_iter());
-    let [select, get] = interleaved(21, |contender| {
+    let latencies = interleaved(21, |contender| {
         let one = |row: u64| {
             let query = sqlx::query_scalar("SELECT like_count FROM problems WHERE id = ?")
                 .bind(FIRST_ID + row);
@@ -28,9 +28,10 @@ pub fn cold(mysql: &Mysql, report: &mut Report) {
         };
         quantile(&rows.by_ref().take(500).map(one).collect_vec(), 0.5)
     });
+    let [select, get] = latencies.medians();
     show("direct SELECT", select * 1e6, "us");
     show("cold COUNTER.GET", get * 1e6, "us");
-    report.target("cold GET, times a direct SELECT's latency", get / select, 4.0, 2.0);
+    report.target("cold GET, times a direct SELECT's latency", latencies.ratio(1, 0), 4.0, 2.0);
 }
 
 pub fn warm(_: &Mysql, _: &mut Report) {
@@ -46,13 +47,14 @@ pub fn warm(_: &Mysql, _: &mut Report) {
         Pipelines::new(keys.chunks(100).map(|page| format!("{name} {}", page.join(" "))), 1, lines)
     };
     let contenders = [pages("MGET", &plain, 201), pages("COUNTER.MGET", &keys, 101)];
-    let [native, ours] = interleaved(15, |at| {
+    let costs = interleaved(15, |at| {
         cpu_of(redis.process.id(), || contenders[at].send(&redis, 20)) / 2_000.0
     });
+    let [native, ours] = costs.medians();
     show("native MGET of 100", native * 1e6, "us of server CPU");
     show(
         "COUNTER.MGET of 100",
         ours * 1e6,
-        &format!("us of server CPU, {:.2} of native's speed", native / ours),
+        &format!("us of server CPU, {:.2} of native's speed", costs.ratio(0, 1)),
     );
 }

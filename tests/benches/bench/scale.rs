@@ -67,14 +67,15 @@ fn probe(redis: &Redis, mut go_on: impl FnMut() -> bool) -> Vec<f64> {
     latencies
 }
 
-/// Does the syncer's part with no MySQL, which would compete for the CPU. Returns the slowest
-/// command.
+/// Does the syncer's part, in its batch sizes, with no MySQL to compete for the CPU. Returns the
+/// slowest command.
 fn drain_by_hand(redis: &Redis) -> (f64, String) {
+    redis.ok("CONFIG RESETSTAT");
     let mut connection = redis.connect();
     while let [token, entries] =
         connection.call(&["COUNTER.DRAIN", "COUNT", "2000"]).as_sequence().unwrap()
     {
-        for entries in entries.as_sequence().unwrap().chunks(250) {
+        for entries in entries.as_sequence().unwrap().chunks(100) {
             let pairs = entries
                 .iter()
                 .map(|entry| format!("{} 1", render(&entry.as_sequence().unwrap()[0])))
@@ -131,6 +132,10 @@ pub fn backlogs(mysql: &Mysql, report: &mut Report) {
         let settling = drain_by_hand(&redis);
         let (ms, name) = if filling.0 > settling.0 { filling } else { settling };
         show("  slowest command, with a CPU to itself", ms, &format!("ms ({name})"));
+        let percentiles = redis.run("INFO latencystats");
+        for (_, line) in percentiles.lines().filter_map(|line| line.split_once("usec_counter.")) {
+            println!("    in us, {line}");
+        }
         if size == 5_000_000 {
             report.target("longest command with 5 million dirty counters, ms", ms, 10.0, 2.0);
         }

@@ -77,13 +77,28 @@ pub fn quantile(samples: &[f64], share: f64) -> f64 {
     sorted[((sorted.len() - 1) as f64 * share).round() as usize]
 }
 
-/// Runs each contender once per round, starting each round with the next. Returns their medians.
-pub fn interleaved<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [f64; N] {
+/// What each contender measured in each round.
+pub struct Rounds<const N: usize>([Vec<f64>; N]);
+
+impl<const N: usize> Rounds<N> {
+    pub fn medians(&self) -> [f64; N] {
+        self.0.each_ref().map(|samples| quantile(samples, 0.5))
+    }
+
+    /// Divides within each round, so that a machine whose speed drifts favours neither.
+    pub fn ratio(&self, a: usize, b: usize) -> f64 {
+        let ratios: Vec<f64> = self.0[a].iter().zip(&self.0[b]).map(|(a, b)| a / b).collect();
+        quantile(&ratios, 0.5)
+    }
+}
+
+/// Runs each contender once per round, starting each round with the next.
+pub fn interleaved<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> Rounds<N> {
     let mut samples: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
     for contender in (0..rounds).flat_map(|round| (0..N).map(move |turn| (round + turn) % N)) {
         samples[contender].push(run(contender));
     }
-    samples.map(|samples| quantile(&samples, 0.5))
+    Rounds(samples)
 }
 
 /// Commands encoded ahead of time, so that sending them costs the client next to nothing.

@@ -5,19 +5,21 @@ use counter_tests::harness::{Mysql, Redis, render};
 use futures_util::future::join_all;
 
 use crate::chart::Chart;
+use crate::flush::row_update;
 use crate::tools::*;
 
 const KEYS: u64 = 10_000;
 const DEPTH: usize = 100;
-const ROUNDS: usize = 15;
-const PASSES: usize = 30;
+const ROUNDS: usize = 45;
+const PASSES: usize = 10;
+const CLIENT_ROUNDS: usize = 15;
 const LUA: &str = "local value = redis.call('INCR', KEYS[1])
     redis.call('HSET', KEYS[2], KEYS[1], value)
     redis.call('INCR', KEYS[3])
     return value";
 
 /// Server CPU seconds per increment: native, ours, Lua, separate commands.
-fn contend(redis: &Redis, mysql: &Mysql) -> [f64; 4] {
+fn contend(redis: &Redis, mysql: &Mysql) -> Rounds<4> {
     let script = render(&redis.connect().call(&["SCRIPT", "LOAD", LUA]));
     let each = |replies, line: &dyn Fn(String) -> String| {
         Pipelines::new(shuffled(KEYS, 1).into_iter().map(key).map(line), DEPTH, replies)
@@ -54,34 +56,33 @@ pub fn run(mysql: &Mysql, report: &mut Report) {
     );
     let _replica = primary.replica();
     let durable = contend(&primary, mysql);
-    for (setting, costs) in [("", alone), (", with a replica and AOF", durable)] {
-        names.iter().zip(costs).for_each(|(name, cost)| {
+    for (setting, costs) in [("", &alone), (", with a replica and AOF", &durable)] {
+        names.iter().zip(costs.medians()).for_each(|(name, cost)| {
             show(&format!("{name}{setting}"), cost * 1e9, "ns of server CPU")
         });
     }
 
     let (mut sql, before) = (mysql.connect(), total(mysql));
-    let update = |row| {
-        format!("UPDATE problems SET like_count = like_count + 1 WHERE id = {}", FIRST_ID + row)
-    };
+
     let [direct] = interleaved(3, |_| {
-        cpu_of(mysql.process_id(), || (0..2_000).for_each(|row| _ = sql.run(&update(row))))
+        cpu_of(mysql.process_id(), || (0..2_000).for_each(|row| _ = sql.run(&row_update(row, 1))))
             / 2_000.0
-    });
+    })
+    .medians();
     assert_eq!(total(mysql) - before, 6_000);
     show("a MySQL UPDATE per increment", direct * 1e9, "ns of server CPU");
 
-    report.target("COUNTER.INCR, share of native INCR's speed", alone[0] / alone[1], 0.70, 0.85);
-    report.target("COUNTER.INCR, times the Lua script's speed", alone[2] / alone[1], 3.5, 5.0);
+    report.target("COUNTER.INCR, share of native INCR's speed", alone.ratio(0, 1), 0.70, 0.85);
+    report.target("COUNTER.INCR, times the Lua script's speed", alone.ratio(2, 1), 3.5, 5.0);
     report.target(
         "COUNTER.INCR with a replica and AOF, share of native",
-        durable[0] / durable[1],
+        durable.ratio(0, 1),
         0.65,
         0.85,
     );
     let bars = names
         .into_iter()
-        .zip(alone)
+        .zip(alone.medians())
         .chain([("a MySQL UPDATE each", direct)])
         .map(|(name, cost)| (name, 1.0 / cost));
     report.charts.push(Chart {
@@ -117,16 +118,17 @@ pub fn client(mysql: &Mysql, _: &mut Report) {
         let all = |contender| {
             join_all(keys.chunks(keys.len() / tasks).map(move |keys| task(contender, keys)))
         };
-        let [raw, ours] = interleaved(ROUNDS, |contender| {
+        let rates = interleaved(CLIENT_ROUNDS, |contender| {
             KEYS as f64 / seconds(|| _ = runtime.block_on(all(contender)))
         });
+        let [raw, ours] = rates.medians();
         show(&format!("redis-rs, {tasks} tasks"), raw, "increments/s");
         show(
             &format!("counter-client, {tasks} tasks"),
             ours,
-            &format!("increments/s, {:.2} of redis-rs", ours / raw),
+            &format!("increments/s, {:.2} of redis-rs", rates.ratio(1, 0)),
         );
     }
     config(&redis, mysql).drain();
-    assert_eq!(total(mysql) - before, 4 * ROUNDS as u64 * KEYS);
+    assert_eq!(total(mysql) - before, 4 * CLIENT_ROUNDS as u64 * KEYS);
 }
