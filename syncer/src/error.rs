@@ -28,6 +28,7 @@ pub enum Error {
 }
 
 const ACCESS_DENIED: [u16; 4] = [1044, 1045, 1049, 1698];
+const NO_GRANT: [u16; 3] = [1044, 1142, 1143];
 const LOCK_WAIT_TIMEOUT: u16 = 1205;
 const DEADLOCK: u16 = 1213;
 
@@ -36,7 +37,9 @@ fn hint(number: u16) -> &'static str {
         1045 | 1698 => {
             " (check the user and password in the mysql URL, and write a % in them as %25)"
         }
-        1044 | 1142 | 1143 => " (`counter-syncer schema` prints the grants that are needed)",
+        _ if NO_GRANT.contains(&number) => {
+            " (`counter-syncer schema` prints the grants that are needed)"
+        }
         1290 | 1836 => " (the mysql URL must lead to the writable primary)",
         1665 => " (set binlog_format to ROW or MIXED)",
         _ => "",
@@ -102,6 +105,10 @@ impl Error {
         matches!(self, Self::Unreachable(_)) || self.is_any(&[1040, 1047, 1053, 1290, 1836, 1927])
     }
 
+    pub fn lacks_grant(&self) -> bool {
+        self.is_any(&NO_GRANT)
+    }
+
     /// Whether waiting is pointless at start-up. Once running, the syncer waits out every error.
     pub fn needs_operator(&self) -> bool {
         use counter_client::Error::{InvalidUrl, Refused};
@@ -110,7 +117,7 @@ impl Error {
             Self::Redis(Refused { code, .. }) => {
                 ["NOAUTH", "NOPERM", "ERR"].contains(&code.as_str())
             }
-            _ => self.is_any(&ACCESS_DENIED) || self.is_any(&[1142, 1143]),
+            _ => self.is_any(&ACCESS_DENIED) || self.lacks_grant(),
         }
     }
 

@@ -110,12 +110,24 @@ fn lease_command(name: &str, model: &str, count: usize, time: Duration) -> Cmd {
     command
 }
 
-/// Writes a column value as ACK and FILL take it.
-fn push_column(command: &mut Cmd, value: Option<i128>) {
-    match value.map(i64::try_from) {
-        Some(Ok(value)) => command.arg(value),
-        // A BIGINT UNSIGNED beyond what a reply can hold reads as nil, like a missing row.
-        Some(Err(_)) | None => command.arg("MISSING"),
+/// What ACK and FILL tell Redis to cache.
+#[derive(Debug, Clone, Copy)]
+pub enum Column {
+    Value(i128),
+    Missing,
+    /// Not in this syncer's config, which says nothing of the row.
+    Unknown,
+}
+
+fn push_column(command: &mut Cmd, column: Column) {
+    match column {
+        Column::Value(value) => match i64::try_from(value) {
+            Ok(value) => command.arg(value),
+            // A BIGINT UNSIGNED beyond what a reply can hold reads as nil, like a missing row.
+            Err(_) => command.arg("MISSING"),
+        },
+        Column::Missing => command.arg("MISSING"),
+        Column::Unknown => command.arg("UNKNOWN"),
     };
 }
 
@@ -154,14 +166,14 @@ pub async fn drain(
 pub async fn ack(
     node: &Node,
     token: &str,
-    settled: &[(&Key, Option<i128>)],
+    settled: &[(&Key, Column)],
     max_batch: usize,
 ) -> Result<()> {
     for chunk in settled.chunks(ACK_CHUNK.min(max_batch)) {
         let mut ack = cmd("COUNTER.ACK");
         ack.arg(token);
-        for (key, value) in chunk {
-            push_column(ack.arg(key.as_bytes()), *value);
+        for (key, column) in chunk {
+            push_column(ack.arg(key.as_bytes()), *column);
         }
         // A second try on a new connection saves waiting for the lease to lapse.
         if node.call(&ack).await.is_err() {
@@ -214,13 +226,13 @@ impl<'a> Loader<'a> {
         lease(loads)
     }
 
-    pub fn fill(&mut self, token: &str, key: &Key, value: Option<i128>) {
+    pub fn fill(&mut self, token: &str, key: &Key, column: Column) {
         // The reader may have come here by ASK, to a slot that this node is still importing.
         if self.in_cluster {
             self.answers.cmd("ASKING");
         }
         let mut fill = cmd("COUNTER.FILL");
-        push_column(fill.arg(key.as_bytes()).arg(token), value);
+        push_column(fill.arg(key.as_bytes()).arg(token), column);
         self.answers.add_command(fill);
     }
 

@@ -39,7 +39,7 @@ guards! {
         => "simulation::promises delivery::racing_flushes";
     "ack-follows-commit":
         [(BATCH, "let (started, mut repeats) = (Instant::now(), 0);",
-          "let all: Vec<_> = counters.iter().map(|c| (&c.key, None)).collect();
+          "let all: Vec<_> = counters.iter().map(|c| (&c.key, Column::Unknown)).collect();
            protocol::ack(&self.node, &self.token, &all, 99).await?;
            let (started, mut repeats) = (Instant::now(), 0);")]
         => "delivery::mysql_stopped_mid_flush delivery::syncer_killed_between delivery::failed_commit
@@ -48,6 +48,9 @@ guards! {
     "failures-roll-back":
         [(SESSION, "if result.is_err() {", "if false {")]
         => "delivery::a_failed_ledger_write";
+    "drain-gives-up":
+        [("syncer/src/service/drain.rs", "tally.total() - tally.duplicate", "tally.total()")]
+        => "cli::drain_gives_up";
     "leases-lapse":
         [(LEASE, "while freed < budget", "while freed < budget && now == Ms::MAX")]
         => "simulation::promises delivery::a_drain_that_is_never";

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Cmd, Pipeline, PushInfo, PushKind, RedisError, RedisResult, Value,
+    AsyncConnectionConfig, Cmd, ErrorKind, Pipeline, PushInfo, PushKind, RedisError, RedisResult,
+    Value,
 };
 
 use super::Address;
@@ -95,13 +96,17 @@ impl Link {
 
 fn login_error(address: &Address, error: &RedisError) -> Error {
     let text = error.to_string();
-    if error.kind() == redis::ErrorKind::AuthenticationFailed
-        || ["NOAUTH", "WRONGPASS"].iter().any(|code| text.contains(code))
-    {
-        let message = format!(
-            "{address} did not accept the user name and password (write a % in them as %25)"
-        );
-        return Error::Refused { code: "NOAUTH".to_owned(), message };
+    let refused = |what: &str| Error::Refused {
+        code: "NOAUTH".to_owned(),
+        message: format!("{address} {what}"),
+    };
+    if text.contains("NOAUTH") {
+        refused("wants a password: write the URL as redis://user:password@host")
+    } else if error.kind() == ErrorKind::AuthenticationFailed || text.contains("WRONGPASS") {
+        refused("did not accept the user name and password (write a % in them as %25)")
+    } else if error.kind() == ErrorKind::Parse || text.contains("Parse error") {
+        Error::Unavailable(format!("{address} does not answer like Redis: check the port"))
+    } else {
+        Error::Unavailable(format!("{address}: {text}"))
     }
-    Error::Unavailable(format!("{address}: {text}"))
 }

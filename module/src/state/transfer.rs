@@ -119,6 +119,8 @@ impl State {
         if let Some(handle) = self.table.find(&origin) {
             let entry = &mut self.table[handle];
             entry.taint();
+            // A DUMP that a forked child made has sealed nothing here.
+            entry.open = false;
             entry.distrusted = !at_home && (adopts || entry.distrusted);
         }
         if at_home && agrees {

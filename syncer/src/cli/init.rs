@@ -39,8 +39,9 @@ const WORDS: [&str; 20] = [
   counter-syncer init --redis redis://127.0.0.1 --mysql mysql://app:secret@127.0.0.1/site")]
 pub struct Args {
     /// The file to create, or - for standard output. An existing file is never overwritten
-    #[arg(short, long, value_name = "FILE", default_value = "counter.toml")]
-    output: PathBuf,
+    /// [default: that of --config, or counter.toml]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
 }
 
 fn is_likely(column: &str) -> bool {
@@ -136,12 +137,13 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
     drop(session);
     database.close().await;
 
-    let path = args.output.display();
-    if args.output.as_os_str() == "-" {
+    let file = args.output.as_deref().unwrap_or(source.path());
+    let path = file.display();
+    if file.as_os_str() == "-" {
         output::print(text.trim_end());
     } else {
-        let written = std::fs::File::create_new(&args.output)
-            .and_then(|mut file| file.write_all(text.as_bytes()));
+        let written =
+            std::fs::File::create_new(file).and_then(|mut file| file.write_all(text.as_bytes()));
         written.map_err(|error| {
             Error::Config(format!("cannot create {path}: {error}; name another file with --output"))
         })?;

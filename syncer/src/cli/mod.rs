@@ -10,10 +10,13 @@ mod schema;
 mod status;
 mod verify;
 
+use std::ffi::{OsStr, OsString};
 use std::io::IsTerminal;
+use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
@@ -82,8 +85,10 @@ enum Command {
     /// Print the DDL of the syncer's tables, and the grants that it needs
     Schema(schema::Args),
     /// Test connections, tables, grants and risky settings
+    #[command(after_help = "Example:\n  counter-syncer check --config counter.toml")]
     Check(output::Format),
     /// Show backlog, age, leases, rejects and overdue deadlines
+    #[command(after_help = "Example:\n  counter-syncer status --config counter.toml --json")]
     Status(output::Format),
     /// List, retry or discard the deltas that could not be applied
     #[command(subcommand)]
@@ -110,8 +115,31 @@ impl Exit {
     }
 }
 
+/// An empty variable counts as unset, as templates and compose files leave them.
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    command
+        .mut_args(|arg| if arg.get_env().is_some_and(is_empty) { arg.env(None) } else { arg })
+        .mut_subcommands(without_empty_variables)
+}
+
+fn parse() -> Cli {
+    let mut command = without_empty_variables(Cli::command());
+    let matches = command.get_matches_mut();
+    // Clap would keep only those after the subcommand, and the others' deltas would be rejected.
+    let is_counter =
+        |arg: &OsString| arg == "--counter" || arg.as_bytes().starts_with(b"--counter=");
+    let kept = matches.get_occurrences::<String>("counter").map_or(0, Iterator::count);
+    if std::env::args_os().filter(is_counter).count() > kept {
+        command
+            .error(ErrorKind::ArgumentConflict, "put every --counter after the subcommand")
+            .exit()
+    }
+    Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+}
+
 pub async fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = parse();
     start_logging(cli.log_level, cli.log_format);
     let exit = dispatch(cli.command, &cli.source).await.unwrap_or_else(|error| {
         match cli.log_format {
@@ -133,7 +161,7 @@ async fn dispatch(command: Command, source: &Source) -> Result<Exit> {
         Command::Run(args) => run::run(args, source.load()?).await,
         Command::Drain(args) => drain::run(args, source.load()?).await,
         Command::Init(args) => init::run(args, source).await,
-        Command::Schema(args) => schema::run(&args, &source.load()?),
+        Command::Schema(args) => schema::run(&args, source),
         Command::Check(format) => check::run(format, source.load()?).await,
         Command::Status(format) => status::run(format, source.load()?).await,
         Command::Rejects(command) => rejects::run(command, source.load()?).await,

@@ -11,7 +11,8 @@ use crate::error::{Error, Result, printable};
 use crate::mysql::rejects::{self, Filter};
 use crate::mysql::{Database, own_tables};
 use crate::plan::Reason;
-use crate::service::{Syncer, retry};
+use crate::service::Syncer;
+use crate::service::retry::{self, Retried};
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
@@ -40,6 +41,7 @@ pub enum Command {
     },
     /// Move the deltas of a model that is not in the config from Redis into the rejects
     Import {
+        /// As `status` names it
         #[arg(value_parser = name)]
         model: String,
         #[command(flatten)]
@@ -112,9 +114,12 @@ struct Line {
 }
 
 async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
-    let found =
-        rejects::list(&mut database.session().await?, &which.filter(), limit.saturating_add(1))
-            .await?;
+    let mut session = database.session().await?;
+    let found = if own_tables::exists(&mut session, "counter_rejects").await? {
+        rejects::list(&mut session, &which.filter(), limit.saturating_add(1)).await?
+    } else {
+        Vec::new()
+    };
     let truncated = found.len() as u64 > limit;
     let lines = found.into_iter().take(limit as usize).map(|(reject, [first_at, last_at])| Line {
         key: reject.key.to_string(),
@@ -154,7 +159,9 @@ async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
 
 pub async fn run(command: Command, config: Config) -> Result<Exit> {
     let database = Database::new(config.mysql()?, config.lease);
-    own_tables::ensure(&mut database.session().await?).await?;
+    if !matches!(command, Command::List { .. }) {
+        own_tables::ensure(&mut database.session().await?).await?;
+    }
     let exit = match command {
         Command::List { which, limit } => list(&database, &which, limit).await?,
         Command::Discard { which, all } => {
@@ -176,7 +183,9 @@ pub async fn run(command: Command, config: Config) -> Result<Exit> {
             let syncer = Syncer::new(config)?;
             let retried = retry::matching(&syncer, &which.filter()).await?;
             syncer.database.close().await;
-            which.format.print(&retried, |r| format!("{} settled, {} kept", r.settled, r.kept));
+            which.format.print(&retried, |Retried { settled, clamped, dropped, kept }| {
+                format!("{settled} settled ({clamped} clamped, {dropped} dropped), {kept} kept")
+            });
             Exit::done_if(retried.kept == 0)
         }
         Command::Import { model, format } => {

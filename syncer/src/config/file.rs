@@ -14,6 +14,10 @@ use crate::plan::{OnMissingRow, OnOutOfRange};
 
 type Text = Option<Spanned<String>>;
 
+/// TOML gives one of these to the last section if it is appended to the file.
+const TOP_KEYS: [&str; 7] =
+    ["redis", "mysql", "lease", "workers", "batch_size", "retry_missing_rows_for", "metrics"];
+
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Keys {
@@ -25,7 +29,7 @@ pub struct Keys {
     pub workers: Option<Spanned<i64>>,
     pub batch_size: Option<Spanned<i64>>,
     pub retry_missing_rows_for: Text,
-    pub metrics: Text,
+    pub metrics: Option<Spanned<Scalar>>,
     #[serde(default)]
     pub models: BTreeMap<Spanned<String>, ModelKeys>,
 }
@@ -125,10 +129,10 @@ impl File {
             .map_err(|reason| self.error(value.span(), &format!("{key}: {reason}")))
     }
 
-    /// The `overridden` keys are skipped, so their variables need not be set.
-    pub fn parse(&self, overridden: &[&str]) -> Result<Keys> {
+    /// The variables of the `skipped` keys need not be set.
+    pub fn parse(&self, skipped: &[&str]) -> Result<Keys> {
         let mut table = DeTable::parse(&self.text).map_err(|error| self.toml_error(&error))?;
-        overridden.iter().for_each(|key| _ = table.get_mut().remove(*key));
+        skipped.iter().for_each(|key| _ = table.get_mut().remove(*key));
         table.get_mut().iter_mut().try_for_each(|(_, value)| self.expand(value))?;
         Keys::deserialize(Deserializer::from(table)).map_err(|error| self.toml_error(&error))
     }
@@ -157,7 +161,11 @@ impl File {
             && let Some(given) = quoted.next()
             && let Some(near) = nearest(given, quoted)
         {
-            message = format!("{}; did you mean `{near}`?", message.replacen("field", "key", 1));
+            message = if message.starts_with("unknown field") && TOP_KEYS.contains(&given) {
+                format!("`{given}` belongs at the top of the file, above every [section]")
+            } else {
+                format!("{}; did you mean `{near}`?", message.replacen("field", "key", 1))
+            };
         } else if let Some((_, expected)) =
             message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid type"))
         {

@@ -9,12 +9,13 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use counter_client::Key;
 use counter_client::connection::Endpoint;
 use jiff::tz::TimeZone;
 use serde::Deserialize;
 use sqlx::mysql::MySqlConnectOptions;
 
-pub use file::is_name;
+pub use file::{is_name, nearest};
 pub use schedule::Schedule;
 pub use source::{Source, metrics_address};
 
@@ -104,5 +105,9 @@ impl ModelConfig {
             schedule,
             deadline: None,
         }
+    }
+
+    pub fn has_column(&self, key: &Key) -> bool {
+        self.columns.iter().any(|column| column == key.column())
     }
 }

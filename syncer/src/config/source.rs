@@ -11,7 +11,7 @@ use toml::Spanned;
 
 use super::file::{DeadlineKeys, File, ModelKeys, is_name};
 use super::schedule::duration;
-use super::{Config, DeadlineConfig, ModelConfig, Schedule, urls};
+use super::{Config, DeadlineConfig, ModelConfig, Scalar, Schedule, urls};
 use crate::error::{Error, Result};
 
 const DEFAULT_FILE: &str = "counter.toml";
@@ -149,22 +149,31 @@ impl Source {
         (self.redis.as_deref(), self.mysql.as_deref())
     }
 
+    pub fn path(&self) -> &Path {
+        self.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE))
+    }
+
+    fn file(&self) -> Result<File> {
+        let is_meant = self.config.is_some() || self.counter.is_empty() && self.path().exists();
+        if is_meant { File::read(self.path()) } else { Ok(File::default()) }
+    }
+
     pub fn load(&self) -> Result<Config> {
-        let default =
-            Some(Path::new(DEFAULT_FILE)).filter(|path| self.counter.is_empty() && path.exists());
-        self.merge(
-            &self.config.as_deref().or(default).map(File::read).transpose()?.unwrap_or_default(),
-        )
+        let overridden =
+            [self.redis.as_ref().map(|_| "redis"), self.mysql.as_ref().map(|_| "mysql")];
+        self.merge(&self.file()?, &overridden.into_iter().flatten().collect::<Vec<_>>())
     }
 
     pub fn load_without_file(&self) -> Result<Config> {
-        self.merge(&File::default())
+        self.merge(&File::default(), &[])
     }
 
-    fn merge(&self, file: &File) -> Result<Config> {
-        let overridden =
-            [self.redis.as_ref().map(|_| "redis"), self.mysql.as_ref().map(|_| "mysql")];
-        let keys = file.parse(&overridden.into_iter().flatten().collect::<Vec<_>>())?;
+    pub fn load_without_urls(&self) -> Result<Config> {
+        self.merge(&self.file()?, &["redis", "mysql"])
+    }
+
+    fn merge(&self, file: &File, skipped: &[&str]) -> Result<Config> {
+        let keys = file.parse(skipped)?;
 
         let redis = |url: &String| Endpoint::parse(url).map_err(|error| error.to_string());
         let mysql =
@@ -224,7 +233,11 @@ impl Source {
                 .check("batch_size", &keys.batch_size, |n| within(*n, 10_000))?
                 .unwrap_or(2_000),
             retry_missing_rows_for: retry.unwrap_or(HOUR),
-            metrics: file.check("metrics", &keys.metrics, |text| metrics_address(text))?,
+            metrics: file.check("metrics", &keys.metrics, |value| match value {
+                Scalar::Text(text) => metrics_address(text),
+                Scalar::Integer(port) => metrics_address(&port.to_string()),
+                Scalar::Boolean(flag) => metrics_address(&flag.to_string()),
+            })?,
             models,
         })
     }

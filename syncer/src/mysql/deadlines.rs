@@ -38,12 +38,16 @@ pub(super) fn validate(table: &Table) -> Result<()> {
     }
     for (name, value) in deadline.set.iter().chain(&deadline.only_if) {
         let column = column(name)?;
-        if let (Scalar::Text(text), "enum") = (value, column.data_type.as_str())
-            && !column
-                .full_type
-                .to_lowercase()
-                .contains(&format!("'{}'", text.to_lowercase().replace('\'', "''")))
-        {
+        let Scalar::Text(text) = value else { continue };
+        let fits = match column.integer_range() {
+            Some(range) => text.parse().is_ok_and(|number| range.contains(&number)),
+            None if column.data_type == "enum" => {
+                let member = format!("'{}'", text.to_lowercase().replace('\'', "''"));
+                column.full_type.to_lowercase().contains(&member)
+            }
+            None => true,
+        };
+        if !fits {
             return Err(problem(name, &format!("is {}, which lacks {text:?}", column.full_type)));
         }
     }

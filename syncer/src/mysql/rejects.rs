@@ -47,7 +47,8 @@ pub struct Group {
 /// One page of a retry.
 #[derive(Debug)]
 pub struct Retried {
-    pub settled: Vec<Key>,
+    /// With what became of each.
+    pub settled: Vec<(Key, Fate)>,
     /// Where the next page starts, if there may be one.
     pub last: Option<Key>,
 }
@@ -242,7 +243,7 @@ pub async fn retry(
         for (reject, outcome) in rejects.iter().zip(outcomes) {
             match outcome.fate {
                 Fate::Applied | Fate::Clamped | Fate::Dropped => {
-                    settled.push(reject.key.clone());
+                    settled.push((reject.key.clone(), outcome.fate));
                     gone.push(reject);
                 }
                 Fate::Rejected(reason, detail) if reason != reject.reason => {

@@ -64,6 +64,15 @@ pub async fn try_table(session: &mut Session<'_>, table: &Table) -> Result<()> {
     Ok(())
 }
 
+/// False under column grants, which hide the other columns even from the information schema.
+pub async fn sees_every_column(session: &mut Session<'_>, table: &Table) -> Result<bool> {
+    let query = format!("SELECT * FROM {} WHERE FALSE", sql::name(&table.model.table));
+    match session.execute(query).await {
+        Err(error) if error.lacks_grant() => Ok(false),
+        result => result.map(|_| true),
+    }
+}
+
 /// [`try_table`], for the ledger or the rejects.
 pub async fn try_own_table(session: &mut Session<'_>, name: &str) -> Result<()> {
     session.execute(format!("INSERT INTO {name} SELECT * FROM {name} WHERE FALSE")).await?;

@@ -9,7 +9,7 @@ use itertools::Itertools;
 use super::id::{IdType, RowId};
 use super::session::{Row, Session};
 use super::sql;
-use crate::config::ModelConfig;
+use crate::config::{ModelConfig, nearest};
 use crate::error::{Error, Result};
 
 pub struct Table {
@@ -48,7 +48,7 @@ impl Column {
         })
     }
 
-    fn integer_range(&self) -> Option<RangeInclusive<i128>> {
+    pub fn integer_range(&self) -> Option<RangeInclusive<i128>> {
         let bits = match self.data_type.as_str() {
             "tinyint" => 8,
             "smallint" => 16,
@@ -176,7 +176,12 @@ impl Table {
         })?;
         let counters = model.columns.iter().map(|name| {
             let range = match find(&columns, name) {
-                None => Err("does not exist".into()),
+                None => {
+                    let integers = columns.iter().filter(|column| column.counter_range().is_ok());
+                    let near = nearest(name, integers.map(|column| column.name.as_str()));
+                    let hint = near.map(|near| format!(" (the nearest is `{near}`)"));
+                    Err(format!("does not exist{}", hint.unwrap_or_default()))
+                }
                 Some(column) if column.name == id.name => Err("is the id column".into()),
                 Some(column) => column.counter_range(),
             };

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::ledger::Counter;
 use crate::mysql::{self, Flushed, Locking, Session};
 use crate::plan::Fate;
-use crate::protocol;
+use crate::protocol::{self, Column};
 
 const LOCKED_DELAY: Duration = Duration::from_millis(200);
 const HELD_UP_DELAY: Duration = Duration::from_secs(1);
@@ -162,7 +162,12 @@ impl Batch {
                     if let Fate::Rejected(reason, detail) = fate {
                         example = Some((&counter.key, reason.name(), detail));
                     }
-                    settled.push((&counter.key, outcome.value));
+                    let column = match outcome.value {
+                        Some(value) => Column::Value(value),
+                        None if self.model.config.has_column(&counter.key) => Column::Missing,
+                        None => Column::Unknown,
+                    };
+                    settled.push((&counter.key, column));
                 }
             }
         }

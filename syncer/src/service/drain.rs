@@ -76,8 +76,10 @@ impl<'a> Drain<'a> {
                 unsettled = unreachable(None, error.to_string());
             }
             let is_over = unsettled.iter().all(|left| left.hopeless);
+            // Duplicates are no sign of progress: a delta whose ACK is refused comes back for ever.
+            let tally = self.syncer.tally();
             let sign = Some((
-                self.syncer.tally().total(),
+                tally.total() - tally.duplicate,
                 unsettled.iter().map(|left| left.oldest).collect::<Vec<_>>(),
             ));
             *lock(&self.unsettled) = unsettled;

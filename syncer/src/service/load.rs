@@ -11,8 +11,8 @@ use crate::health::Failures;
 use crate::ledger::Counter;
 use crate::metrics::by_model;
 use crate::mysql;
-use crate::plan::Found;
-use crate::protocol::{self, Loader};
+use crate::plan::{Found, Reason};
+use crate::protocol::{self, Column, Loader};
 
 const BLOCK: Duration = Duration::from_secs(5);
 
@@ -50,13 +50,14 @@ async fn serve(
                 }
             };
             for (counter, found) in lease.counters.iter().zip(found) {
-                match found {
-                    Found::Value(value, _) => loader.fill(&lease.token, &counter.key, Some(value)),
-                    Found::Missing | Found::Nowhere(..) => {
-                        loader.fill(&lease.token, &counter.key, None)
+                let column = match found {
+                    Found::Value(value, _) => Column::Value(value),
+                    Found::Locked | Found::HeldUp | Found::Nowhere(Reason::UnknownColumn, _) => {
+                        continue;
                     }
-                    Found::Locked | Found::HeldUp => continue,
-                }
+                    Found::Missing | Found::Nowhere(..) => Column::Missing,
+                };
+                loader.fill(&lease.token, &counter.key, column);
                 loads.inc();
             }
             loader.finish(&lease.token);

@@ -8,13 +8,17 @@ use super::{Model, Syncer};
 use crate::error::{Error, Result};
 use crate::mysql::rejects::{self, Filter, PAGE, Page};
 use crate::mysql::{self, Locking};
-use crate::protocol;
+use crate::plan::Fate;
+use crate::protocol::{self, Column};
 
 pub const PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default, Clone, Copy, Serialize)]
 pub struct Retried {
     pub settled: u64,
+    /// This and the next are among the settled.
+    pub clamped: u64,
+    pub dropped: u64,
     pub kept: u64,
 }
 
@@ -27,14 +31,11 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
         let Some(model) = syncer.model(&group.model) else { continue };
         let filter = Filter { model: Some(group.model), reason: Some(group.reason), ..due.clone() };
         // One model's failure must not keep the next from its turn.
-        match pages(syncer, model, &filter).await {
-            Ok(0) => {}
-            Ok(settled) => tracing::info!(
-                model = model.config.name,
-                settled,
-                "rejects were settled on a retry"
-            ),
-            Err(error) => outcome = Err(error),
+        let mut retried = Retried::default();
+        outcome = pages(syncer, model, &filter, &mut retried).await.and(outcome);
+        if let Retried { settled: settled @ 1.., clamped, dropped, .. } = retried {
+            let model = &model.config.name;
+            tracing::info!(model, settled, clamped, dropped, "rejects were settled on a retry");
         }
     }
     outcome
@@ -43,23 +44,21 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
 /// Retries every reject that matches. Those of a model that is not configured are kept.
 pub async fn matching(syncer: &Syncer, filter: &Filter) -> Result<Retried> {
     let groups = rejects::groups(&mut syncer.database.session().await?, filter).await?;
-    let mut settled = 0;
+    let mut retried = Retried::default();
     for group in groups {
         if let Some(model) = syncer.model(&group.model) {
             let filter =
                 Filter { model: Some(group.model), reason: Some(group.reason), ..filter.clone() };
-            settled += pages(syncer, model, &filter).await?;
+            pages(syncer, model, &filter, &mut retried).await?;
         }
     }
     let left = rejects::groups(&mut syncer.database.session().await?, filter).await?;
-    Ok(Retried { kept: left.iter().map(|group| group.rejects).sum(), settled })
+    Ok(Retried { kept: left.iter().map(|group| group.rejects).sum(), ..retried })
 }
 
-/// Returns how many rejects were settled.
-async fn pages(syncer: &Syncer, model: &Model, filter: &Filter) -> Result<u64> {
+async fn pages(syncer: &Syncer, model: &Model, filter: &Filter, total: &mut Retried) -> Result<()> {
     let mut session = syncer.database.session().await?;
     let (started, mut repeats) = (Instant::now(), 0);
-    let mut settled = 0;
     let mut page = Page { after: None, size: PAGE, window: syncer.config.retry_missing_rows_for };
     loop {
         let table = model.table(&mut session).await?;
@@ -71,14 +70,20 @@ async fn pages(syncer: &Syncer, model: &Model, filter: &Filter) -> Result<u64> {
             Err(error) if model.repeats(&error, &mut repeats) => continue,
             result => result?,
         };
-        settled += retried.settled.len() as u64;
+        let mut keys = Vec::new();
+        for (key, fate) in retried.settled {
+            total.settled += 1;
+            total.clamped += u64::from(fate == Fate::Clamped);
+            total.dropped += u64::from(fate == Fate::Dropped);
+            keys.push(key);
+        }
         // To Redis this was a direct SQL write. If it cannot be told, its refresh catches up.
-        if let Err(error) = syncer.client().invalidate(&retried.settled).await {
+        if let Err(error) = syncer.client().invalidate(&keys).await {
             tracing::warn!(%error, "retried rejects may read stale until their next refresh");
         }
         match retried.last {
             Some(last) => (page.after, page.size) = (Some(last), PAGE.min(page.size * 2)),
-            None => return Ok(settled),
+            None => return Ok(()),
         }
     }
 }
@@ -110,7 +115,7 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
             .await?;
             moved += flushed.tally.rejected;
             let settled: Vec<_> =
-                lease.counters.iter().map(|counter| (&counter.key, None)).collect();
+                lease.counters.iter().map(|counter| (&counter.key, Column::Unknown)).collect();
             protocol::ack(&node, &lease.token, &settled, backlog.max_batch).await?;
         }
         let after = protocol::backlog(&node, Some(model)).await?;

@@ -52,8 +52,11 @@ pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
         let mut cursor = 0;
         loop {
             let (next, keys) = protocol::scan(&node, cursor).await?;
-            for (model, keys) in keys.into_iter().into_group_map_by(|key| key.model().to_owned()) {
+            for (model, mut keys) in
+                keys.into_iter().into_group_map_by(|key| key.model().to_owned())
+            {
                 if let Some(model) = syncer.model(&model) {
+                    keys.retain(|key| model.config.has_column(key));
                     compare(syncer, model, &node, keys, &mut report).await?;
                 }
             }

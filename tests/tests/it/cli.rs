@@ -32,6 +32,27 @@ fn drain_works_from_flags_or_the_environment() {
 }
 
 #[test]
+fn no_counter_flag_is_dropped_and_an_empty_variable_is_unset() {
+    let run = |line: &str| {
+        let variables = [("COUNTER_CONFIG", ""), ("COUNTER_INTERVAL", ""), ("COUNTER_METRICS", "")];
+        Finished::of(syncer_command().args(line.split(' ')).envs(variables))
+    };
+    assert_has(run("--counter a.n schema --counter=b.n,c.n").exits(2), "put every --counter after");
+    assert_has(run("--counter a.n --counter b.n schema").exits(0), "ON `a`");
+    assert_has(run("run --counter a.n").exits(2), "no redis URL");
+}
+
+#[test]
+fn a_redis_url_with_the_wrong_port_or_no_password_says_so() {
+    let site = Site::private();
+    let status = |redis: &str| Config::new(redis, &site.mysql.url(), PROBLEMS).cli("status");
+    let on_mysqls_port = format!("redis://127.0.0.1:{}", site.mysql.port);
+    assert_has(status(&on_mysqls_port).exits(3), "does not answer like Redis");
+    site.redis.ok("CONFIG SET requirepass secret");
+    assert_has(status(&site.redis.url()).exits(3), "wants a password");
+}
+
+#[test]
 fn drain_ends_under_traffic_and_fails_on_what_it_cannot_settle() {
     let site = Site::start();
     let config = site.config(PROBLEMS);
@@ -46,6 +67,18 @@ fn drain_ends_under_traffic_and_fails_on_what_it_cannot_settle() {
     );
     let nowhere = Config::new(&site.redis.url(), &site.mysql.url_via(free_port()), PROBLEMS);
     assert_has(nowhere.cli("drain").exits(3), "MySQL is unavailable");
+}
+
+#[test]
+fn drain_gives_up_when_every_ack_is_refused() {
+    let site = Site::start();
+    site.like(1, 5);
+    site.redis.ok("ACL SETUSER default -counter.ack");
+    let (config, log) = (site.config(PROBLEMS), site.redis.path("drain.log"));
+    let mut drain = Process::spawn(&mut config.command("drain"), &log);
+    eventually(Some(1), || drain.exit().and_then(|status| status.code()));
+    assert_has(drain.log(), "NOPERM");
+    assert_eq!(site.mysql.likes(1), "5");
 }
 
 #[test]
@@ -127,6 +160,10 @@ fn init_writes_a_config_that_passes_check_and_holds_no_password() {
     assert!(!written.contains("hunter2"));
     run(&["check"]).exits(0);
     assert_has(run(&init).exits(2), "cannot create counter.toml");
+    assert_has(
+        run(&[&init[..], &["--config", "other.toml"]].concat()).exits(0),
+        "Wrote other.toml",
+    );
 }
 
 #[test]
@@ -150,6 +187,39 @@ fn check_says_how_to_fix_each_finding() {
     let without_module = Config::new(&plain.url(), &site.mysql.url(), PROBLEMS);
     assert_has(without_module.cli("check").exits(1), "loadmodule");
     assert_has(without_module.cli("run").exits(3), "loadmodule");
+}
+
+#[test]
+fn check_fits_its_advice_to_what_mysql_refuses() {
+    let site = Site::private();
+    site.mysql.run(
+        "CREATE USER app@'%'; ALTER TABLE problems ADD title TEXT NOT NULL, ADD ends DATETIME",
+    );
+    let check = |models: &str, code| {
+        let url = site.mysql.url().replace("root", "app");
+        Config::new(&site.redis.url(), &url, models).cli("check").exits(code)
+    };
+    assert_has(check(PROBLEMS, 1), "fix: `counter-syncer schema`");
+    site.mysql.run(
+        "GRANT CREATE ON site.* TO app@'%';
+         GRANT SELECT (id, like_count, view_count), UPDATE (like_count, view_count)
+         ON problems TO app@'%'",
+    );
+    assert_has(check(PROBLEMS, 0), "hidden ON UPDATE timestamp");
+    site.mysql.run("GRANT ALL ON site.* TO app@'%'");
+    assert!(!check(PROBLEMS, 0).contains("hidden"));
+    for (models, advice) in [
+        (PROBLEMS.replace("like_", "lik_"), "the nearest is `like_count`"),
+        (format!("{PROBLEMS}on_missing_row = 'insert'"), "give that column a default"),
+        (
+            format!("{PROBLEMS}deadline = {{ column = 'ends', set = {{ id = 'over' }} }}"),
+            "which lacks \"over\"",
+        ),
+    ] {
+        assert_has(check(&models, 1), advice);
+    }
+    site.mysql.run("SET GLOBAL read_only = 1");
+    assert_eq!(check(PROBLEMS, 1).matches("ERROR").count(), 1);
 }
 
 #[test]
@@ -198,7 +268,7 @@ fn verify_reports_only_real_drift_under_traffic_and_repairs_it() {
 fn help_has_examples_and_completions_are_printed() {
     let output = |line: &str| Finished::of(syncer_command().args(line.split(' '))).exits(0);
     assert_has(output("--help"), "Exit codes");
-    for command in ["run", "drain", "init", "schema", "rejects", "verify"] {
+    for command in ["run", "drain", "init", "schema", "check", "status", "rejects", "verify"] {
         assert_has(output(&format!("{command} --help")), &format!("  counter-syncer {command} "));
     }
     assert_has(output("completions bash"), "complete -F");

@@ -54,6 +54,8 @@ fn mistakes_name_their_line_and_the_nearest_valid_name_but_no_secret() {
         ("\n\n", "\ninterval = '1s'\nschedule = '* * * * *'\n", 4, "not both"),
         ("\"like_count\"", "\"like-count\"", 5, "must be 1 to 64 of"),
         ("\"like_count\"", "\u{201c}like_count\u{201d}", 5, "typographic quotes"),
+        ("table = \"größe\"", "workers = 2", 6, "belongs at the top of the file"),
+        ("\n\n", "\nmetrics = 65536\n", 3, "is not a port"),
         ("größe", "", 6, "this name is empty"),
         ("columns = [\"like_count\"]", "", 4, "needs `columns`"),
     ] {
@@ -69,6 +71,7 @@ fn mistakes_name_their_line_and_the_nearest_valid_name_but_no_secret() {
 fn a_flag_overrides_the_file_and_its_variables() {
     let config = Config::of_bytes(GOOD.replace("hunter2", "${UNSET}").as_bytes());
     assert_has(config.cli("schema --mysql mysql://other@127.0.0.1/site").exits(0), "`other`@");
+    assert_has(config.cli("schema --user named").exits(0), "`named`@");
 }
 
 #[test]

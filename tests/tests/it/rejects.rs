@@ -4,6 +4,8 @@ use counter_tests::harness::*;
 fn rejects_are_summed_listed_filtered_and_discarded() {
     let site = Site::start();
     let config = site.config(PROBLEMS);
+    assert_eq!(config.cli("rejects list").exits(0), "No rejects.\n");
+    assert_eq!(site.mysql.run("SHOW TABLES"), "problems");
     for delta in [4, 3] {
         site.like(999, delta);
         site.redis.incr(&likes("x"), 1);
@@ -16,10 +18,12 @@ fn rejects_are_summed_listed_filtered_and_discarded() {
         (&likes(999).into(), &7.into(), &2.into())
     );
     assert_has(config.cli("rejects list").exits(0), "not a plain decimal integer");
-    assert_has(config.cli("rejects retry").exits(1), "0 settled, 2 kept");
+    assert_has(config.cli("rejects retry").exits(1), "0 settled (0 clamped, 0 dropped), 2 kept");
     assert_has(config.cli("rejects discard").exits(2), "--all");
     assert_has(config.cli("rejects discard --id-hex 78").exits(0), "1 discarded");
     assert_eq!(site.mysql.rejects(), "999 like_count missing_row 7");
+    let dropping = site.config(&format!("{PROBLEMS}on_missing_row = 'drop'"));
+    assert_has(dropping.cli("rejects retry").exits(0), "1 settled (0 clamped, 1 dropped)");
 }
 
 #[test]
@@ -126,6 +130,17 @@ fn an_unlike_waits_for_the_like_whose_row_was_missing() {
     site.mysql.run("UPDATE counter_rejects SET retry_at = last_at WHERE reason = 'missing_row'");
     site.redis.await_clean();
     eventually(("0".to_owned(), String::new()), || (site.mysql.likes(999), site.mysql.rejects()));
+}
+
+#[test]
+fn an_unconfigured_column_is_not_taken_for_a_missing_row() {
+    let site = Site::start();
+    let _syncer = site.serve("[models.problems]\ncolumns = ['view_count']");
+    site.like(1, 5);
+    site.redis.await_clean();
+    assert_eq!(site.redis.counter(&likes(1))["state"], "cold");
+    assert_eq!(site.read(1), "nil");
+    assert_has(site.redis.run(&format!("COUNTER.DECR {} MIN 0", likes(1))), "COLD");
 }
 
 #[test]

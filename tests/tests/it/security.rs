@@ -30,7 +30,13 @@ fn documented_acl_rules_run_the_job_and_keep_applications_from_draining() {
     config.cli("verify --repair").exits(0);
 
     let mut app = Connection::open(&url("app")).unwrap();
+    // Client libraries send these by themselves. A refused MULTI would let its commands run.
+    for line in ["PING", "CLIENT SETNAME a", "INFO", "COMMAND", "CLUSTER SLOTS", "MULTI", "EXEC"] {
+        assert!(!app.run(line).starts_with("NOPERM"), "{line}");
+    }
     for line in [
+        "CLIENT PAUSE 1",
+        "RESTORE {a:1}:b 0 x",
         "COUNTER.DRAIN",
         "COUNTER.ACK 1 {a:1}:b 1",
         "COUNTER.NACK 1",

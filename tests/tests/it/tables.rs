@@ -331,22 +331,22 @@ fn a_deadlock_with_the_application_counts_once() {
     ["t", "audit"].iter().for_each(|table| site.mysql.fill(table, 100));
     let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
     let mut application = site.mysql.connect();
-    // The heavier transaction wins a deadlock.
-    application.run("BEGIN; UPDATE audit SET n = -1");
-    add(&site, "1", 5);
+    let waiting = "SELECT COUNT(*) FROM information_schema.PROCESSLIST
+        WHERE DB = DATABASE() AND INFO LIKE 'UPDATE audit%'";
+    let mut total = 0;
+    // On a busy machine the flush may stop waiting before the deadlock closes.
     until(|| {
-        site.mysql.run(
-            "SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE DB = DATABASE() AND \
-             INFO LIKE 'UPDATE audit%'",
-        ) == "1"
+        // The heavier transaction wins a deadlock.
+        application.run("BEGIN; UPDATE audit SET n = n - 1");
+        add(&site, "1", 5);
+        eventually("1", || site.mysql.run(waiting));
+        application.run("UPDATE t SET n = n + 100 WHERE id = 1; COMMIT");
+        site.redis.await_clean();
+        total += 105;
+        assert_eq!(site.mysql.run("SELECT n FROM t WHERE id = 1"), total.to_string());
+        site.mysql.run("SHOW ENGINE INNODB STATUS").contains("LATEST DETECTED DEADLOCK")
     });
-    application.run("UPDATE t SET n = n + 100 WHERE id = 1; COMMIT");
-    site.redis.await_clean();
-    assert_eq!(
-        (site.mysql.run("SELECT n FROM t WHERE id = 1"), site.mysql.rejects()),
-        ("105".into(), "".into())
-    );
-    assert_has(site.mysql.run("SHOW ENGINE INNODB STATUS"), "LATEST DETECTED DEADLOCK");
+    assert_eq!(site.mysql.rejects(), "");
 }
 
 #[test]

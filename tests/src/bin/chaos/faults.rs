@@ -112,7 +112,8 @@ impl Target {
         let to = std::iter::repeat_with(|| self.shard().0).find(|to| *to != from).unwrap();
         let slots: Vec<u16> = self.cluster.slots_of(from).into_iter().flatten().collect();
         let first = self.random.usize(..slots.len() / 2);
-        self.cluster.move_slots(&slots[first..first + 400.min(slots.len() / 4)], from, to);
+        let slots = &slots[first..first + 400.min(slots.len() / 4)];
+        self.cluster.move_slots(slots, from, to);
         self.cluster.await_agreement();
     }
 }

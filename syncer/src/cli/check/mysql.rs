@@ -1,0 +1,128 @@
+//! What `check` asks of MySQL.
+
+use super::{Level, Report};
+use crate::error::{Error, Result};
+use crate::mysql::{own_tables, survey};
+use crate::service::{Model, Syncer};
+
+const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
+const NO_DEFAULT: u16 = 1364;
+
+pub async fn check(syncer: &Syncer, report: &mut Report) {
+    if let Err(error) = check_all(syncer, report).await {
+        fail(report, "mysql", error, "check the mysql URL, and that the server runs");
+    }
+}
+
+fn fail(report: &mut Report, subject: &str, error: Error, otherwise: &'static str) {
+    let fix = match error {
+        _ if error.lacks_grant() => GRANT,
+        Error::Sql { number: NO_DEFAULT, .. } => {
+            "give that column a default, or do without on_missing_row = \"insert\""
+        }
+        _ => otherwise,
+    };
+    report.add(Level::Error, subject, error, Some(fix));
+}
+
+async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
+    // On a server that takes no writes, every table would only say so again.
+    if check_server(syncer, report).await? {
+        for name in own_tables::names() {
+            let subject = format!("table {name}");
+            match check_own_table(syncer, name).await {
+                Ok(message) => report.add(Level::Ok, &subject, message, None),
+                Err(error) => fail(report, &subject, error, GRANT),
+            }
+        }
+        for model in &syncer.models {
+            let subject = format!("model {}", model.config.name);
+            if let Err(error) = check_model(syncer, model, &subject, report).await {
+                let fix = "correct the model's section of the config, or alter the table to fit";
+                fail(report, &subject, error, fix);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Returns whether it can take a flush.
+async fn check_server(syncer: &Syncer, report: &mut Report) -> Result<bool> {
+    let variables = survey::variables(&mut syncer.database.session().await?).await?;
+    let value = |name: &str| variables.get(name).map_or("", String::as_str);
+    report.add(Level::Ok, "mysql", format!("version {}", value("version")), None);
+    let logs = value("log_bin") == "ON";
+    let risks = [
+        (
+            value("read_only") == "ON",
+            Level::Error,
+            "the server is read-only",
+            "point the mysql URL at the primary",
+        ),
+        (
+            logs && value("binlog_format") == "STATEMENT",
+            Level::Error,
+            "binlog_format STATEMENT cannot log READ COMMITTED transactions",
+            "set binlog_format to ROW or MIXED",
+        ),
+        (
+            value("innodb_flush_log_at_trx_commit") != "1",
+            Level::Warning,
+            "a crash can undo a COMMIT whose deltas Redis has dropped",
+            "set innodb_flush_log_at_trx_commit = 1",
+        ),
+        (
+            logs && value("sync_binlog") != "1",
+            Level::Warning,
+            "after a crash, replicas can lack a committed flush",
+            "set sync_binlog = 1",
+        ),
+        (
+            value("wsrep_on") == "ON",
+            Level::Warning,
+            "Galera does not share row locks between nodes",
+            "point every syncer at the same node",
+        ),
+    ];
+    let mut writable = true;
+    for (_, level, message, fix) in risks.into_iter().filter(|(applies, ..)| *applies) {
+        report.add(level, "mysql", message, Some(fix));
+        writable &= level != Level::Error;
+    }
+    Ok(writable)
+}
+
+async fn check_own_table(syncer: &Syncer, name: &str) -> Result<&'static str> {
+    let mut session = syncer.database.session().await?;
+    if own_tables::exists(&mut session, name).await? {
+        survey::try_own_table(&mut session, name).await?;
+        Ok("can be read and written")
+    } else if survey::may_create_tables(&mut session).await? {
+        Ok("will be created at the first start")
+    } else {
+        Err(Error::Schema("does not exist, and this user seems unable to create it".into()))
+    }
+}
+
+async fn check_model(
+    syncer: &Syncer,
+    model: &Model,
+    subject: &str,
+    report: &mut Report,
+) -> Result<()> {
+    let mut session = syncer.database.session().await?;
+    let table = model.inspect(&mut session).await?;
+    table.require_usable()?;
+    survey::try_table(&mut session, &table).await?;
+    let message = format!("table {} can be read and written", model.config.table);
+    report.add(Level::Ok, subject, message, None);
+    if !model.config.touch_timestamps && !survey::sees_every_column(&mut session, &table).await? {
+        report.add(
+            Level::Warning,
+            subject,
+            "this user cannot see every column: a flush would move a hidden ON UPDATE timestamp",
+            Some("grant SELECT on the whole table, and UPDATE on such a column too"),
+        );
+    }
+    Ok(())
+}

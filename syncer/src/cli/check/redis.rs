@@ -1,0 +1,132 @@
+//! What `check` asks of each primary.
+
+use std::collections::HashMap;
+
+use counter_client::connection::Node;
+use redis::{Value, cmd};
+
+use super::{Level, Report};
+use crate::error::{Error, Result};
+use crate::protocol::{self, parsed};
+use crate::service::Syncer;
+
+const RULES: &str = "give the user the ACL rules in docs/operating.md";
+
+async fn module_version(node: &Node) -> Result<String> {
+    let mut hello: HashMap<String, Value> = parsed(node.call(&cmd("HELLO")).await?)?;
+    let modules: Vec<HashMap<String, Value>> = parsed(hello.remove("modules").unwrap_or_default())?;
+    let mut ours = modules
+        .into_iter()
+        .find(|module| module.get("name") == Some(&Value::BulkString(b"counter".into())));
+    let version = ours.as_mut().and_then(|module| module.remove("ver"));
+    let version: u32 =
+        parsed(version.ok_or_else(|| Error::Config("the counter module is not loaded".into()))?)?;
+    let server: String = parsed(hello.remove("version").unwrap_or_default())?;
+    Ok(format!(
+        "version {server}, counter module {}.{}.{}",
+        version / 10_000,
+        version / 100 % 100,
+        version % 100
+    ))
+}
+
+/// Sends each command with arguments that it refuses, which it does only after the ACL check.
+async fn permissions(syncer: &Syncer, node: &Node) -> Result<String> {
+    if !protocol::backlog(node, None).await?.primary {
+        return Err(Error::Config("this is a replica, and only a primary can be drained".into()));
+    }
+    let mut commands =
+        vec![("DRAIN", 1), ("LOAD", 1), ("ACK", 3), ("NACK", 1), ("FILL", 3), ("INVALIDATE", 1)];
+    if syncer.config.models.iter().any(|model| model.deadline.is_some()) {
+        commands.extend([("DUE", 3), ("SWEPT", 3), ("DEADLINE", 3)]);
+    }
+    for (name, arguments) in commands {
+        match node.call(cmd(&format!("COUNTER.{name}")).arg(vec!["{check:0}"; arguments])).await {
+            Err(counter_client::Error::Refused { code, .. })
+                if ["ERR", "MOVED", "ASK"].contains(&code.as_str()) => {}
+            other => _ = other?,
+        }
+    }
+    Ok("a primary, and every syncer command is allowed".into())
+}
+
+pub async fn check(syncer: &Syncer, node: &Node, report: &mut Report) {
+    let subject = format!("redis {}", node.address);
+    let version = module_version(node).await;
+    let has_module = version.is_ok();
+    report.outcome(&subject, version, "start the server with `loadmodule /path/to/libcounter.so`");
+    if has_module {
+        report.outcome(
+            &subject,
+            permissions(syncer, node).await,
+            "point the URL at a writable primary, and give the user the ACL rules in \
+             docs/operating.md",
+        );
+    }
+    let mut get = cmd("CONFIG");
+    get.arg(&[
+        "GET",
+        "append*",
+        "aof-use-rdb-preamble",
+        "maxmemory*",
+        "cluster-enabled",
+        "cluster-allow-replica-migration",
+    ]);
+    let settings: HashMap<String, String> =
+        match node.call(&get).await.map_err(Error::from).and_then(parsed) {
+            Ok(settings) => settings,
+            Err(error) => {
+                return report.add(
+                    Level::Warning,
+                    &subject,
+                    format!("its settings were not checked: {error}"),
+                    Some(RULES),
+                );
+            }
+        };
+    let is = |name: &str, value: &str| {
+        settings.get(name).is_some_and(|actual| actual.starts_with(value))
+    };
+    let has_deadlines = syncer.config.models.iter().any(|model| model.deadline.is_some());
+    let replay = node
+        .call(cmd("ACL").arg(&["DRYRUN", "default", "COUNTER.APPLY", "{check:0}:n", "x"]))
+        .await;
+    let risks = [
+        (
+            is("appendonly", "yes") && matches!(replay, Ok(Value::BulkString(_))),
+            "the default user replays the AOF but may not run COUNTER.APPLY: a restart \
+             would skip increments",
+            "give it the permissions even if it is off: user default off ~* +@all",
+        ),
+        (
+            is("appendonly", "no"),
+            "appendonly is no: a crash loses the deltas that are not flushed yet",
+            "set appendonly yes",
+        ),
+        (
+            is("appendonly", "yes") && is("appendfsync", "no"),
+            "appendfsync is no: a power cut loses what the kernel had not written",
+            "set appendfsync everysec",
+        ),
+        (
+            is("aof-use-rdb-preamble", "no"),
+            "aof-use-rdb-preamble is no: a rewrite leaves out the deltas of deleted or \
+             evicted keys",
+            "set aof-use-rdb-preamble yes",
+        ),
+        (
+            is("cluster-enabled", "yes") && is("cluster-allow-replica-migration", "yes"),
+            "cluster-allow-replica-migration is yes: a primary that gives away its last \
+             slot is wiped, with the deltas of deleted or evicted keys",
+            "set cluster-allow-replica-migration no",
+        ),
+        (
+            has_deadlines && is("maxmemory-policy", "allkeys") && !is("maxmemory", "0"),
+            "maxmemory-policy is allkeys-*: deadlines can be evicted",
+            "set maxmemory-policy volatile-lru",
+        ),
+    ];
+    for (_, message, fix) in risks.into_iter().filter(|(applies, ..)| *applies) {
+        report.add(Level::Warning, &subject, message, Some(fix));
+    }
+}
