@@ -3,6 +3,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use counter_tests::harness::{Cluster, Config, Mysql, Proxy, Syncer, eventually, until};
+use itertools::Itertools;
 
 pub struct Target {
     pub cluster: Cluster,
@@ -22,7 +23,7 @@ pub struct Loss {
 
 type Inject = fn(&mut Target);
 
-pub const FAULTS: [(&str, Inject); 10] = [
+const FAULTS: [(&str, Inject); 10] = [
     ("SIGKILL of a syncer", Target::kill_syncer),
     ("SIGKILL of a syncer", Target::kill_syncer),
     ("SIGSTOP of a syncer past its lease", Target::freeze_syncer),
@@ -36,6 +37,15 @@ pub const FAULTS: [(&str, Inject); 10] = [
 ];
 
 impl Target {
+    /// The faults that this server can have.
+    pub fn faults(&self) -> Vec<(&'static str, Inject)> {
+        let mut faults = FAULTS.to_vec();
+        if !self.cluster.nodes[0].run("CLUSTER MIGRATION STATUS ALL").starts_with("ERR") {
+            faults.push(("atomic slot migration", Self::migrate_atomically));
+        }
+        faults
+    }
+
     /// A primary and its replica, by position.
     fn shard(&mut self) -> (usize, usize) {
         let nodes = &self.cluster.nodes;
@@ -107,13 +117,28 @@ impl Target {
         self.rejoin(primary, replica);
     }
 
-    fn reshard(&mut self) {
+    /// Some slots of one primary, its position, and that of another.
+    fn slots_to_move(&mut self) -> (Vec<u16>, usize, usize) {
         let (from, _) = self.shard();
         let to = std::iter::repeat_with(|| self.shard().0).find(|to| *to != from).unwrap();
         let slots: Vec<u16> = self.cluster.slots_of(from).into_iter().flatten().collect();
         let first = self.random.usize(..slots.len() / 2);
-        let slots = &slots[first..first + 400.min(slots.len() / 4)];
-        self.cluster.move_slots(slots, from, to);
+        (slots[first..first + 400.min(slots.len() / 4)].to_vec(), from, to)
+    }
+
+    fn reshard(&mut self) {
+        let (slots, from, to) = self.slots_to_move();
+        self.cluster.move_slots(&slots, from, to);
+        self.cluster.await_agreement();
+    }
+
+    fn migrate_atomically(&mut self) {
+        let (slots, _, to) = self.slots_to_move();
+        let ranges = slots.chunk_by(|a, b| a + 1 == *b);
+        let ranges = ranges.map(|range| format!("{} {}", range[0], range[range.len() - 1]));
+        let node = &self.cluster.nodes[to];
+        let task = node.run(&format!("CLUSTER MIGRATION IMPORT {}", ranges.format(" ")));
+        until(|| node.run(&format!("CLUSTER MIGRATION STATUS ID {task}")).contains("completed"));
         self.cluster.await_agreement();
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use counter_tests::harness::{Cluster, Config, Mysql, PROBLEMS, Proxy};
 use counter_tests::setting;
-use faults::{FAULTS, Target};
+use faults::Target;
 use load::{ROWS_PER_FAULT, WRITERS};
 
 /// Stops the writers even if a fault panics.
@@ -65,7 +65,7 @@ fn main() -> ExitCode {
         for _ in 0..faults {
             // Dealt from a shuffled deck, so that even a short run meets every fault.
             if deck.is_empty() {
-                deck = FAULTS.to_vec();
+                deck = target.faults();
                 target.random.shuffle(&mut deck);
             }
             let (name, inject) = deck.pop().unwrap();
