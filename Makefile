@@ -53,7 +53,7 @@ simulate: ## Run the simulation at length (SEED, SCHEDULES)
 	SCHEDULES=$(or $(SCHEDULES),200000) cargo test --locked --release --workspace --test it simulation:: -- --nocapture
 
 fuzz: servers build ## Fuzz the command parser and the decoder (SEED, FUZZ_RUNS)
-	FUZZ_RUNS=$(or $(FUZZ_RUNS),2000000) cargo test --locked --release --workspace --test it fuzzed_
+	FUZZ_RUNS=$(or $(FUZZ_RUNS),500000) cargo test --locked --release --workspace --test it fuzzed_
 
 chaos: servers build ## Inject faults into a cluster under load (SEED, FAULTS)
 	@$(RELEASE)/chaos

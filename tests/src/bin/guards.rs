@@ -49,6 +49,7 @@ fn survivors(copy: &Path, guard: &Guard) -> Vec<&'static str> {
 fn main() -> ExitCode {
     let copy = workspace().join("target/guards");
     fs::create_dir_all(&copy).unwrap();
+    shell(&copy, "rm -rf module client syncer tests docs").exits(0);
     shell(&copy, "tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | tar -xm").exits(0);
     let wanted: Vec<String> = std::env::args().skip(1).collect();
     let mut all_caught = true;

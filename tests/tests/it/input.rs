@@ -220,8 +220,8 @@ fn fuzzed_commands_and_payloads_leave_the_server_whole() {
         let reply = render(&reply);
         assert!(!reply.starts_with("IO") && !reply.contains("internal error"), "{args:?}: {reply}");
 
-        if let (0, redis::Value::BulkString(payload)) =
-            (random.u8(..10), connection.call(&["DUMP", "{a:1}:b"]))
+        if random.u8(..10) == 0
+            && let redis::Value::BulkString(payload) = connection.call(&["DUMP", "{a:1}:b"])
         {
             let (body, version) = without_footer(&payload);
             // Only the module's own bytes: how Redis frames them is Redis's to check.
