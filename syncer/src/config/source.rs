@@ -228,7 +228,7 @@ impl Source {
                 .map_err(flag("mysql"))?
                 .or(file.check("mysql", &keys.mysql, mysql)?),
             lease: lease.unwrap_or(Duration::from_secs(30)),
-            workers: file.check("workers", &keys.workers, |n| within(*n, 64))?.unwrap_or(4),
+            workers: file.check("workers", &keys.workers, |n| within(*n, 64))?.unwrap_or(8),
             batch_size: file
                 .check("batch_size", &keys.batch_size, |n| within(*n, 10_000))?
                 .unwrap_or(2_000),
