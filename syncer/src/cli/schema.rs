@@ -8,7 +8,8 @@ use crate::mysql::own_tables;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer schema --user counter | mysql site")]
 pub struct Args {
-    /// The MySQL user to grant to; the URLs and their variables are then not read [default: the user of the mysql URL, or counter]
+    /// The MySQL user to grant to; the URLs and their variables are then not read
+    /// [default: the user of the mysql URL, or counter]
     #[arg(long)]
     user: Option<String>,
     /// The host part of that user's account

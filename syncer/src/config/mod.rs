@@ -107,7 +107,8 @@ impl ModelConfig {
         }
     }
 
-    pub fn has_column(&self, key: &Key) -> bool {
-        self.columns.iter().any(|column| column == key.column())
+    /// The position of the key's column, if it is configured.
+    pub fn column_of(&self, key: &Key) -> Option<usize> {
+        self.columns.iter().position(|column| column == key.column())
     }
 }

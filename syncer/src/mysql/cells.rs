@@ -88,8 +88,7 @@ impl<'a> Cells<'a> {
     ) -> Result<Self> {
         let named: Vec<std::result::Result<(RowId, usize), Found>> = keys
             .map(|key| {
-                let column = table.model.columns.iter().position(|name| name == key.column());
-                let column = column.ok_or_else(|| {
+                let column = table.model.column_of(key).ok_or_else(|| {
                     Found::Nowhere(Reason::UnknownColumn, "the column is not in the config".into())
                 })?;
                 table.counters[column].as_ref().map_err(|_| Found::HeldUp)?;

@@ -164,7 +164,9 @@ impl Batch {
                     }
                     let column = match outcome.value {
                         Some(value) => Column::Value(value),
-                        None if self.model.config.has_column(&counter.key) => Column::Missing,
+                        None if self.model.config.column_of(&counter.key).is_some() => {
+                            Column::Missing
+                        }
                         None => Column::Unknown,
                     };
                     settled.push((&counter.key, column));

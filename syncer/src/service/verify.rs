@@ -56,7 +56,7 @@ pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
                 keys.into_iter().into_group_map_by(|key| key.model().to_owned())
             {
                 if let Some(model) = syncer.model(&model) {
-                    keys.retain(|key| model.config.has_column(key));
+                    keys.retain(|key| model.config.column_of(key).is_some());
                     compare(syncer, model, &node, keys, &mut report).await?;
                 }
             }
