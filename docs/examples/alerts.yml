@@ -20,6 +20,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A delta of {{ $labels.model }} has waited {{ $value | humanizeDuration }}."
+      - alert: CounterStuck
+        expr: max by (model) (counter_syncer_stuck) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Counters of {{ $labels.model }} are stuck. counter-syncer status names them, with the cause."
       - alert: CounterBacklogNearCap
         # Half of the default counter.max-dirty.
         expr: sum by (node) (max by (node, model) (counter_syncer_backlog)) > 5e6

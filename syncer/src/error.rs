@@ -15,35 +15,67 @@ pub enum Error {
     Redis(#[from] counter_client::Error),
     #[error("MySQL is unavailable: {0}")]
     Unreachable(String),
+    #[error(
+        "MySQL's certificate was not accepted: {0} (ssl-ca must hold its issuer. If it does not \
+         name the host, as one that the server made itself, add ssl-mode=verify_ca)"
+    )]
+    Certificate(String),
     #[error("MySQL did not answer in time")]
     Timeout,
-    #[error("MySQL error {number}: {message}{}", hint(*number))]
+    #[error("MySQL error {number}: {message}{}", hint(*number, message))]
     Sql { number: u16, state: String, message: String },
-    /// Writing the rows ran into a lock beyond them, as through a trigger or a foreign key.
-    #[error("the write waited too long for a lock, or deadlocked")]
+    #[error("MySQL sent what cannot be decoded: {0}")]
+    Undecodable(&'static str),
+    /// A write of some rows waited too long for a lock, or deadlocked.
+    #[error("a row that the write needs, as for a trigger or a foreign key, is locked")]
     Contended,
     /// The transaction was rolled back, and can be repeated at once.
     #[error("{0}")]
     Overtaken(&'static str),
 }
 
+/// What to do about a failed transaction.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Remedy {
+    /// Run it again at once, on a fresh look at the table.
+    Repeat,
+    /// Some of its rows, or their number, may be to blame.
+    Isolate,
+    /// No row is to blame.
+    Wait,
+}
+
+/// What to do when the syncer's own tables have vanished under it.
+pub const OWN_TABLE_GONE: &str = "the syncer creates it at its start, so if one is running, the \
+    table or the whole database was dropped since. Restore it from the backup that your tables came \
+    from; or, to go on with an empty ledger, restart the syncer";
+
 const ACCESS_DENIED: [u16; 4] = [1044, 1045, 1049, 1698];
 const NO_GRANT: [u16; 3] = [1044, 1142, 1143];
 const LOCK_WAIT_TIMEOUT: u16 = 1205;
 const DEADLOCK: u16 = 1213;
 
-fn hint(number: u16) -> &'static str {
-    match number {
-        1045 | 1698 => {
-            " (check the user and password in the mysql URL, and write a % in them as %25)"
+fn hint(number: u16, message: &str) -> String {
+    let hint = match number {
+        1045 | 1698 => "check the user and password in the mysql URL, and write a % in them as %25",
+        1044 => {
+            "the database may not exist: check its name in the mysql URL. If it does, \
+             `counter-syncer schema` prints the grants that are needed"
+        }
+        1046 | 1049 => {
+            "the database does not exist, or was dropped: check its name in the mysql URL"
+        }
+        1146 if [".counter_ledger'", ".counter_rejects'"].iter().any(|t| message.contains(t)) => {
+            OWN_TABLE_GONE
         }
         _ if NO_GRANT.contains(&number) => {
-            " (`counter-syncer schema` prints the grants that are needed)"
+            "`counter-syncer schema` prints the grants that are needed"
         }
-        1290 | 1836 => " (the mysql URL must lead to the writable primary)",
-        1665 => " (set binlog_format to ROW or MIXED)",
-        _ => "",
-    }
+        1290 | 1836 => "the mysql URL must lead to the writable primary",
+        1665 => "set binlog_format to ROW or MIXED",
+        _ => return String::new(),
+    };
+    format!(" ({hint})")
 }
 
 /// A server's message may quote users' data, which must not forge lines or escapes in a log.
@@ -71,8 +103,8 @@ impl Error {
         matches!(self, Self::Sql { number, .. } if numbers.contains(number))
     }
 
-    /// Whether a failed write is the fault of a row's data, and so makes a reject. Anything not
-    /// listed is the server's: waiting loses nothing, while a wrong reject needs an operator.
+    /// Whether a failed write is the fault of a row's data, and so makes a reject. A row that
+    /// fails otherwise stays pending: waiting loses nothing, while a wrong reject needs an operator.
     pub fn belongs_to_row(&self) -> bool {
         // A trigger that finds no row, no CASE or too many rows; bad data; a constraint; a SIGNAL.
         const CLASSES: [&str; 6] = ["02", "20", "21", "22", "23", "45"];
@@ -88,16 +120,19 @@ impl Error {
         if self.is_any(&[LOCK_WAIT_TIMEOUT, DEADLOCK]) { Self::Contended } else { self }
     }
 
-    /// Unknown column, unknown table, unknown index, table changed.
-    pub fn hints_at_new_schema(&self) -> bool {
-        self.is_any(&[1054, 1146, 1176, 1412])
-    }
-
-    pub fn is_worth_repeating(&self) -> bool {
-        // 1020 is MariaDB's write conflict.
-        matches!(self, Self::Overtaken(_))
-            || self.is_any(&[DEADLOCK, 1020])
-            || self.hints_at_new_schema()
+    /// The lists only save time. An error that is in none of them is isolated, which suits any.
+    pub fn remedy(&self) -> Remedy {
+        match self {
+            Self::Config(_) | Self::Schema(_) | Self::Redis(_) | Self::Certificate(_) => {
+                Remedy::Wait
+            }
+            Self::Overtaken(_) | Self::Undecodable(_) => Remedy::Repeat,
+            // MariaDB's write conflict; an unknown column, table or index; a table that has changed.
+            _ if self.is_any(&[DEADLOCK, 1020, 1054, 1146, 1176, 1412]) => Remedy::Repeat,
+            // A wait for single rows is `Contended`, so this one was for a table or for the ledger.
+            _ if self.is_any(&[LOCK_WAIT_TIMEOUT]) => Remedy::Wait,
+            _ => Remedy::Isolate,
+        }
     }
 
     /// The server as a whole is away, full or demoted, so every connection to it is suspect.
@@ -113,7 +148,8 @@ impl Error {
     pub fn needs_operator(&self) -> bool {
         use counter_client::Error::{InvalidUrl, Refused};
         match self {
-            Self::Config(_) | Self::Schema(_) | Self::Redis(InvalidUrl(_)) => true,
+            Self::Config(_) | Self::Schema(_) | Self::Certificate(_) => true,
+            Self::Redis(InvalidUrl(_)) => true,
             Self::Redis(Refused { code, .. }) => {
                 ["NOAUTH", "NOPERM", "ERR"].contains(&code.as_str())
             }

@@ -83,6 +83,12 @@ impl Ledger {
         counter.deltas.iter().filter(|delta| !self.contains(delta.id))
     }
 
+    /// Whether two readings of the ledger say the same of a counter's deltas. A flush commits column
+    /// and ledger together, so a column that was read between two such readings matches both.
+    pub fn agrees_on(&self, other: &Self, counter: &Counter) -> bool {
+        self.new_deltas(counter).eq(other.new_deltas(counter))
+    }
+
     /// What Redis must cache for a column that was read together with this ledger. Redis adds all
     /// its pending deltas to the cached value, so those that are settled already are taken off.
     pub fn without_settled(&self, counter: &Counter, column: i128) -> i128 {

@@ -1,13 +1,14 @@
 //! Applies the deltas of the counter module to MySQL, exactly once.
 //!
-//! - [`ledger`] and [`plan`]: which deltas are new, and what becomes of them. No IO.
+//! - [`ledger`], [`plan`] and [`search`]: which deltas are new, what becomes of them, and how a
+//!   failing batch is split. No IO.
 //! - `mysql`: all SQL. `protocol`: the module's commands.
 //! - `service`: the loops that join the two: flush, load, retry, sweep.
 //! - [`cli`]: a file per subcommand. `config`, `error`, `health` and `metrics` serve them all.
 //!
 //! This Rust interface serves the binary and the workspace's tests. It is not a public API.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 pub mod cli;
 mod config;
@@ -18,4 +19,5 @@ mod metrics;
 mod mysql;
 pub mod plan;
 mod protocol;
+pub mod search;
 mod service;

@@ -47,6 +47,7 @@ pub struct Metrics {
     registry: Registry,
     pub backlog: Gauges,
     pub lag_seconds: Gauges,
+    pub stuck: Gauges,
     pub unconfigured_backlog: Gauges,
     pub rejects: Gauges,
     pub held_up_columns: Gauges,
@@ -94,6 +95,12 @@ impl Metrics {
                 r,
                 "lag_seconds",
                 "Age of the oldest pending delta",
+                Gauges::default(),
+            ),
+            stuck: add(
+                r,
+                "stuck",
+                "Counters whose flush has been failing for five seconds",
                 Gauges::default(),
             ),
             unconfigured_backlog: add(

@@ -1,13 +1,16 @@
 //! The module's commands for syncers.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use counter_client::Key;
 use counter_client::connection::{Link, Node, checked, without_doubt};
+use itertools::Itertools;
 use redis::{Cmd, FromRedisValue, Pipeline, Value, cmd};
+use serde::Serialize;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, printable};
 use crate::ledger::{Counter, Delta, DeltaId};
 
 /// How long Redis may take to answer a command that does not block.
@@ -17,6 +20,14 @@ const ACK_CHUNK: usize = 100;
 const LOAD_COUNT: usize = 500;
 /// Short, because no flush of a counter can start during its load.
 const LOAD_LEASE: Duration = Duration::from_secs(3);
+/// Stuck counters that are named, per model and node.
+pub const STUCK_LISTED: usize = 10;
+
+/// This process, as the holder of a lease.
+static HOLDER: LazyLock<String> = LazyLock::new(|| {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    format!("counter-syncer {} on {}", std::process::id(), host.trim())
+});
 
 pub struct Lease {
     pub token: String,
@@ -36,6 +47,8 @@ pub struct Backlog {
     pub mark: u64,
     pub primary: bool,
     pub max_batch: usize,
+    /// The module takes BY, WHY and STUCK, which version 0.1.0 lacks.
+    explains: bool,
     pub models: BTreeMap<String, ModelBacklog>,
 }
 
@@ -149,49 +162,142 @@ pub async fn backlog(node: &Node, model: Option<&str>) -> Result<Backlog> {
         mark: fields.take("mark")?,
         primary: fields.take("primary")?,
         max_batch: fields.take("max_batch")?,
+        explains: fields.0.contains_key("protocol"),
         models,
     })
 }
 
+#[derive(Default)]
+pub struct Stuck {
+    pub count: u64,
+    /// Those in trouble the longest, including some that are too recent to count.
+    pub counters: Vec<StuckCounter>,
+}
+
+#[derive(Serialize)]
+pub struct StuckCounter {
+    pub node: String,
+    /// Escaped.
+    pub key: String,
+    /// `None` if it exceeds 64 bits.
+    pub amount: Option<i64>,
+    /// Of its oldest delta.
+    pub age_ms: u64,
+    pub cause: String,
+    #[serde(skip)]
+    pub lasting: bool,
+}
+
+/// By model. A model that has none may be left out.
+pub async fn stuck(node: &Node, backlog: &Backlog) -> Result<BTreeMap<String, Stuck>> {
+    if !backlog.explains || backlog.models.values().all(|model| model.dirty == 0) {
+        return Ok(BTreeMap::new());
+    }
+    let mut fields =
+        Fields::new(node.call(cmd("COUNTER.BACKLOG").arg(("STUCK", STUCK_LISTED))).await?)?;
+    let mark: u64 = fields.take("mark")?;
+    let counter = |reply: Value| {
+        let mut f = Fields::new(reply)?;
+        let mut text = |name: &str| {
+            let bytes: Option<Vec<u8>> = f.take(name)?;
+            Ok::<_, Error>(bytes.map(|bytes| printable(&String::from_utf8_lossy(&bytes))))
+        };
+        let lease = text("holder")?.map(|holder| format!("in the lease of {holder}"));
+        Ok(StuckCounter {
+            cause: text("cause")?.into_iter().chain(lease).join("; now "),
+            node: node.address.to_string(),
+            key: f.take::<Vec<u8>>("key")?.escape_ascii().to_string(),
+            amount: f.take("pending")?,
+            age_ms: mark.saturating_sub(f.take("oldest")?) / 1000,
+            lasting: f.take("lasting")?,
+        })
+    };
+    let models =
+        fields.take::<HashMap<String, Value>>("models")?.into_iter().map(|(name, reply)| {
+            let mut f = Fields::new(reply)?;
+            let counters = f.take::<Vec<Value>>("stuck_counters")?.into_iter().map(counter);
+            Ok((
+                name,
+                Stuck { count: f.take("stuck")?, counters: counters.collect::<Result<_>>()? },
+            ))
+        });
+    models.collect()
+}
+
+/// A flush lease that this syncer holds.
+#[derive(Clone)]
+pub struct Held {
+    pub node: Arc<Node>,
+    token: String,
+    max_batch: usize,
+    explains: bool,
+}
+
+/// Counters that are given back unsettled.
+pub struct Refusal<'a> {
+    /// None for all that are left in the lease.
+    pub keys: Vec<&'a Key>,
+    pub delay: Duration,
+    pub cause: String,
+}
+
+impl<'a> Refusal<'a> {
+    /// One for each distinct delay and cause.
+    pub fn grouped(counters: impl IntoIterator<Item = (&'a Key, Duration, String)>) -> Vec<Self> {
+        let groups =
+            counters.into_iter().map(|(key, delay, cause)| ((delay, cause), key)).into_group_map();
+        groups.into_iter().map(|((delay, cause), keys)| Self { keys, delay, cause }).collect()
+    }
+}
+
+/// Leases up to `count` counters whose oldest delta is at or below the mark.
 pub async fn drain(
-    node: &Node,
+    node: &Arc<Node>,
+    backlog: &Backlog,
     model: &str,
     count: usize,
     time: Duration,
     mark: u64,
-) -> Result<Option<Lease>> {
-    lease(node.call(lease_command("COUNTER.DRAIN", model, count, time).arg(("UPTO", mark))).await?)
+) -> Result<Option<(Held, Vec<Counter>)>> {
+    let &Backlog { max_batch, explains, .. } = backlog;
+    let mut drain = lease_command("COUNTER.DRAIN", model, count.min(max_batch), time);
+    drain.arg(("UPTO", mark)).arg(explains.then_some(("BY", &*HOLDER)));
+    Ok(lease(node.call(&drain).await?)?.map(|Lease { token, counters }| {
+        (Held { node: Arc::clone(node), token, max_batch, explains }, counters)
+    }))
 }
 
-pub async fn ack(
-    node: &Node,
-    token: &str,
-    settled: &[(&Key, Column)],
-    max_batch: usize,
-) -> Result<()> {
-    for chunk in settled.chunks(ACK_CHUNK.min(max_batch)) {
-        let mut ack = cmd("COUNTER.ACK");
-        ack.arg(token);
-        for (key, column) in chunk {
-            push_column(ack.arg(key.as_bytes()), *column);
+impl Held {
+    pub async fn ack(&self, settled: &[(&Key, Column)]) -> Result<()> {
+        for chunk in settled.chunks(ACK_CHUNK.min(self.max_batch)) {
+            let mut ack = cmd("COUNTER.ACK");
+            ack.arg(&self.token);
+            for (key, column) in chunk {
+                push_column(ack.arg(key.as_bytes()), *column);
+            }
+            // A second try on a new connection saves waiting for the lease to lapse.
+            if self.node.call(&ack).await.is_err() {
+                self.node.call(&ack).await?;
+            }
         }
-        // A second try on a new connection saves waiting for the lease to lapse.
-        if node.call(&ack).await.is_err() {
-            node.call(&ack).await?;
-        }
+        Ok(())
     }
-    Ok(())
-}
 
-/// Gives back the given counters, or with none given all that is left of the lease. It cannot fail:
-/// what is not given back lapses.
-pub async fn nack(node: &Node, token: &str, counters: &[Counter], delay: Duration) {
-    let mut nack = cmd("COUNTER.NACK");
-    nack.arg((token, "DELAY", delay.as_millis() as u64))
-        .arg((!counters.is_empty()).then_some("KEYS"));
-    counters.iter().for_each(|counter| _ = nack.arg(counter.key.as_bytes()));
-    if let Err(error) = node.call(&nack).await {
-        tracing::debug!(%error, "could not give back a lease");
+    /// It cannot fail: what is not given back lapses.
+    pub async fn nack(&self, refusals: &[Refusal<'_>]) {
+        let mut nacks = Pipeline::with_capacity(refusals.len());
+        for Refusal { keys, delay, cause } in refusals {
+            nacks.cmd("COUNTER.NACK").arg((&self.token, "DELAY", delay.as_millis() as u64));
+            nacks
+                .arg(self.explains.then_some(("WHY", cause)))
+                .arg((!keys.is_empty()).then_some("KEYS"));
+            keys.iter().for_each(|key| _ = nacks.arg(key.as_bytes()));
+        }
+        if !refusals.is_empty()
+            && let Err(error) = self.node.call_all(&nacks).await
+        {
+            tracing::debug!(%error, "could not give back a lease");
+        }
     }
 }
 
@@ -239,6 +345,11 @@ impl<'a> Loader<'a> {
     /// Gives back what was not filled, so that its readers get nil at once.
     pub fn finish(&mut self, token: &str) {
         self.answers.cmd("COUNTER.NACK").arg(token);
+    }
+
+    /// Gives back a lease now, and asks for no more. If this fails, the lease lapses.
+    pub async fn abandon(self, token: &str) {
+        let _ = self.link.send(cmd("COUNTER.NACK").arg(token), TIMEOUT).await;
     }
 }
 

@@ -5,23 +5,33 @@ pub struct Guard {
     /// A file, code that it holds once, and what to put in its place.
     pub edits: &'static [(&'static str, &'static str, &'static str)],
     pub tests: &'static str,
+    /// The tests need Valkey 9 and Oracle MySQL, in place of the system's servers.
+    pub on_newer_servers: bool,
 }
 
 macro_rules! guards {
-    ($($name:literal: [$($edit:expr),+] => $tests:literal;)*) => {
-        pub const GUARDS: &[Guard] = &[$(Guard { name: $name, edits: &[$($edit),+], tests: $tests },)*];
+    ($($name:literal $(on $newer:ident)?: [$($edit:expr),+] => $tests:literal;)*) => {
+        pub const GUARDS: &[Guard] = &[$(Guard {
+            name: $name, edits: &[$($edit),+], tests: $tests,
+            on_newer_servers: !stringify!($($newer)?).is_empty(),
+        },)*];
     };
 }
 
 const BATCH: &str = "syncer/src/service/batch.rs";
+const CELLS: &str = "syncer/src/mysql/cells.rs";
+const CONNECT: &str = "syncer/src/mysql/connect.rs";
 const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
 const EFFECT: &str = "module/src/state/effect.rs";
 const ENTRY: &str = "module/src/state/entry.rs";
 const EVENTS: &str = "module/src/ffi/events.rs";
+const IMPORT: &str = "module/src/state/import.rs";
 const INCR: &str = "module/src/state/incr.rs";
 const LEASE: &str = "module/src/state/lease.rs";
 const LEDGER: &str = "syncer/src/ledger.rs";
+const LIFECYCLE: &str = "module/src/lifecycle.rs";
 const READ: &str = "module/src/state/read.rs";
+const RECOVER: &str = "syncer/src/service/recover.rs";
 const ROUTER: &str = "client/src/connection/router.rs";
 const ROWS: &str = "syncer/src/mysql/rows.rs";
 const SESSION: &str = "syncer/src/mysql/session.rs";
@@ -38,15 +48,14 @@ guards! {
          ("syncer/src/mysql/ledger.rs", "    for ranges in extension", "if extension.put.is_empty() { return Ok(()); } for ranges in extension")]
         => "simulation::promises delivery::racing_flushes";
     "ack-follows-commit":
-        [(BATCH, "let (started, mut repeats) = (Instant::now(), 0);",
-          "let all: Vec<_> = counters.iter().map(|c| (&c.key, Column::Unknown)).collect();
-           protocol::ack(&self.node, &self.token, &all, 99).await?;
-           let (started, mut repeats) = (Instant::now(), 0);")]
+        [(BATCH, "let (config, began) = (&model.config, Instant::now());",
+          "lease.ack(&counters.iter().map(|c| (&c.key, Column::Unknown)).collect::<Vec<_>>()).await?;
+           let (config, began) = (&model.config, Instant::now());")]
         => "delivery::mysql_stopped_mid_flush delivery::syncer_killed_between delivery::failed_commit
             delivery::one_table_timing_out reads::read_is_exact tables::a_deadlock tables::a_dropped_column
             tables::server_errors tables::a_lock_behind tables::a_locked_parent";
     "failures-roll-back":
-        [(SESSION, "if result.is_err() {", "if false {")]
+        [(SESSION, "if result.is_err() &&", "if false &&")]
         => "delivery::a_failed_ledger_write";
     "drain-gives-up":
         [("syncer/src/service/drain.rs", "tally.total() - tally.duplicate", "tally.total()")]
@@ -55,13 +64,13 @@ guards! {
         [(LEASE, "while freed < budget", "while freed < budget && now == Ms::MAX")]
         => "simulation::promises delivery::a_drain_that_is_never";
     "leases-fence":
-        [(LEASE, "if self.leases.check(token, now) != Some(lease) {", "if self.leases.check(token, now) == Some(!lease) {")]
+        [(LEASE, "self.leases.check(token, now) != Some(lease)", "self.leases.check(token, now) == Some(!lease)")]
         => "simulation::promises commands::lapsed_lease_is_fenced";
     "drain-seals":
-        [(INCR, "entry.open_delta(self.models[entry.model].run)?.amount", "entry.deltas.last()?.amount")]
+        [(INCR, "entry.open_delta(&self.models[entry.model])?.amount", "entry.deltas.last()?.amount")]
         => "simulation::promises delivery::several_syncers_under_load";
     "retry-seals-no-more":
-        [(LEASE, "if entry.sealed(run).is_empty() {", "if true {")]
+        [(LEASE, "entry.open &= !seals;", "entry.open = false;")]
         => "limits::an_outage_costs";
     "dump-seals":
         [(TRANSFER, "std::mem::take(&mut entry.open)", "entry.open")]
@@ -70,7 +79,7 @@ guards! {
         [("module/src/state/mod.rs", "self.models.restart(&mut self.random);", "")]
         => "simulation::promises replication::failover_and_back";
     "runs-are-random":
-        [("module/src/state/model.rs", "run: random.u64(..),", "run: 7,")]
+        [("module/src/state/model.rs", "run: self.random.u64(..),", "run: 7,")]
         => "simulation::promises delivery::eviction_del_expiry";
     "effects-replicate":
         [(EFFECT, "slot.publish(&encode(&ops));", "encode(&ops);")]
@@ -81,10 +90,10 @@ guards! {
         [(TRANSFER, "filter(|entry| entry.handlers() > 0)", "filter(|_| false)")]
         => "simulation::promises persistence::rdb_keeps delivery::eviction_del_expiry";
     "dumps-carry-deltas":
-        [(TRANSFER, "ops.retain(|op| reimported || !is_known(op));", "ops.retain(|_| reimported);")]
+        [(TRANSFER, "ops.retain(|op| !is_known(op));", "ops.clear();")]
         => "simulation::promises cluster::a_primary_that_is_wiped";
     "returning-keys-are-checked":
-        [(TRANSFER, "if at_home && agrees {", "if at_home || agrees {")]
+        [(TRANSFER, "if at_home && keeps_column {", "if at_home || keeps_column {")]
         => "simulation::promises persistence::deltas_stay_with_their_cell";
     "loads-subtract-settled-deltas":
         [(LEDGER, "column - settled.map(", "column - settled.take(0).map(")]
@@ -99,10 +108,10 @@ guards! {
         [(READ, "_ if lapsed => Column::Cold,", "_ if lapsed && false => Column::Cold,")]
         => "simulation::promises holds::holds_survive replication::reads_and_lapsing_holds";
     "a-holds-end-forgets":
-        [("module/src/state/hold.rs", "self.forget(key, slot, ops, now)?;", "self.commit(key, slot, ops, None, now)?; if true { return Ok(()); }")]
-        => "simulation::promises holds::a_holder_that_outlasts holds::a_seed_from_before holds::the_client_wraps";
+        [("module/src/state/hold.rs", "self.forget(key, slot, ops, now)", "self.commit(key, slot, ops, None, now)")]
+        => "simulation::promises holds::a_holder_that_outlasts holds::the_client_wraps";
     "inherited-values-are-refreshed":
-        [(READ, "(inherited || age_ms > self.settings.refresh_ms)", "(inherited && false)")]
+        [(READ, "self.freshness != Freshness::Fresh", "false")]
         => "simulation::promises reads::a_value_from_disk reads::an_old_value";
     "tokens-count-once":
         [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]
@@ -111,13 +120,13 @@ guards! {
         [(INCR, "request.check_bounds(value, next)?", "drop(request.check_bounds(value, next))")]
         => "simulation::promises bounds::two_hundred_buyers";
     "resync-clears-and-swapdb-chills":
-        [(EVENTS, "module.state.clear(now());", ""), (EVENTS, "module.state.swap_database(now());", "")]
+        [(LIFECYCLE, "self.awaits_sync = false;\n        state.clear(now);", "self.awaits_sync = false;"), (EVENTS, "module.state.swap_database(now());", "")]
         => "replication::partial_and_full persistence::deltas_stay_with_their_cell";
     "pause-and-replica-dump":
-        [(EVENTS, "if paused\n", "if false\n"), (DATA_TYPE, "server_flags().replica() ||", "")]
+        [(EVENTS, "if is_paused()\n", "if false\n"), (DATA_TYPE, "server_flags().replica() ||", "")]
         => "replication::reads_and_lapsing_holds replication::a_dump_from_a_replica";
     "oom-and-bad-payloads":
-        [("module/src/commands/catalog.rs", "leases::ack, Syncer, c\"write\"", "leases::ack, Syncer, c\"write deny-oom\""),
+        [("module/src/commands/catalog.rs", "leases::ack, Syncer, c\"may-replicate\"", "leases::ack, Syncer, c\"write deny-oom\""),
          ("module/src/ffi/mod.rs", "raw::REDISMODULE_OPTIONS_HANDLE_IO_ERRORS", "0"),
          (INCR, "cached.published()?", "cached.published().or(self.table.find(key))?")]
         => "delivery::at_maxmemory input::restore_of_an_impossible persistence::without_the_preamble";
@@ -130,13 +139,65 @@ guards! {
          (ROUTER, "if let Some(address) = redirect {", "if let Some(address) = redirect.filter(|_| false) {")]
         => "cluster::a_slotless_primary cluster::moving_every_slot sentinel::syncer_and_client_follow";
     "locked-rows-are-skipped":
-        [(ROWS, "\" FOR UPDATE SKIP LOCKED\"", "\" FOR UPDATE\""),
-         ("syncer/src/mysql/rejects.rs", " FOR UPDATE SKIP LOCKED\"", "\"")]
-        => "tables::a_locked_row rejects::a_retry_overtaken deadlines::an_entry_stays";
+        [(ROWS, "\" FOR UPDATE SKIP LOCKED\"", "\" FOR UPDATE\"")]
+        => "tables::a_locked_row deadlines::an_entry_stays";
     "ids-and-deadlines-are-checked":
         [("syncer/src/mysql/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
          (ROWS, "let loose = self.id_type.compares_loosely();", "let loose = false;"),
          ("syncer/src/mysql/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
-         (SESSION, "self.database.lease.as_secs().max(1)", "9999")]
+         (SESSION, "self.lease.as_secs().max(1)", "9999")]
         => "tables::loosely_equal tables::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
+    "failures-are-isolated":
+        [(RECOVER, "if error.remedy() == Remedy::Wait {", "if true {")]
+        => "recovery::a_row_with_an_unlisted recovery::healthy_rows_get_past recovery::a_batch_that_is_too_big
+            recovery::a_time_limit recovery::a_failing_row_holds_up recovery::a_row_that_cannot_be_read
+            recovery::a_row_whose_write tables::a_lock_behind";
+    "only-refusals-are-rejects":
+        [(CELLS, "if error.belongs_to_row() =>", "if matches!(error, Error::Sql { .. }) =>")]
+        => "recovery::an_unlisted_error_of_every_row tables::server_errors";
+    "slow-statements-are-interrupted" on newer:
+        [(SESSION, "self.database.interrupt(thread).await;", "")]
+        => "tables::a_locked_parent";
+    "row-counts-are-checked":
+        [("syncer/src/mysql/rejects.rs", "!= gone.len() as u64", "> gone.len() as u64"),
+         (CELLS, "as u64 != *matched", "as u64 + 1 < *matched"),
+         ("syncer/src/mysql/ledger.rs", "!= \"READ-COMMITTED\"", "== \"\"")]
+        => "proxies::a_reject_is_retried_once proxies::a_row_that_is_deleted proxies::a_proxy_that_drops";
+    "loads-read-the-ledger-twice":
+        [(LEDGER, "self.new_deltas(counter).eq(other.new_deltas(counter))", "true")]
+        => "simulation::promises";
+    "tables-and-servers-are-inspected" on newer:
+        [("syncer/src/mysql/table.rs", "id.extra.contains(\"invisible\")", "false"),
+         (CELLS, "self.depends_on_types(&o.fate)", "false"),
+         (CONNECT, "range_optimizer_max_mem_size = 0, ", ""), (CONNECT, "numbers.lt(oldest)", "false"),
+         ("syncer/src/service/model.rs", "if *id != table.id.to_lowercase() {", "if false {"),
+         ("syncer/src/service/supervise.rs", "syncer.prepare_to_write()", "syncer.prepare_mysql()")]
+        => "inspection::an_invisible inspection::an_id_that_is_widened inspection::a_full_batch
+            inspection::a_server_that_is_too_old inspection::a_primary_key_that_changes tables::a_column_widened";
+    "imports-are-staged" on newer:
+        [(IMPORT, "self.slots.extend(slots);", "")]
+        => "simulation::promises migration::values_deltas migration::a_cancelled_import
+            migration::an_importer_that_fails migration::an_exporter_that_fails";
+    "imports-end-with-their-primary" on newer:
+        [(IMPORT, "if self.imports.slots.is_empty() {", "if true {")]
+        => "simulation::promises migration::an_importer_that_fails";
+    "exports-seal" on newer:
+        [(IMPORT, "self.models.seal();", "")]
+        => "simulation::promises migration::a_slot_that_returns";
+    "imported-values-are-checked":
+        [(EFFECT, "self.imports.covers(key) && self.entry(key)", "false && self.entry(key)")]
+        => "simulation::promises";
+    "the-module-trusts-no-edge" on newer:
+        [(INCR, "self.require_own_value(key, &view)?;", ""),
+         (READ, "self.released.may_contain(key, now)", "false"),
+         (INCR, "smallvec![Op::PutToken { token, until }], None", "smallvec![], None"),
+         ("module/src/commands/reads.rs", "ctx.client_is_tracking()", "false"),
+         (LIFECYCLE, "self.rejoining_until.is_some()", "false"),
+         (LIFECYCLE, "if !std::mem::take(&mut self.awaits_sync) {", "if true {")]
+        => "bounds::a_bound_trusts_no holds::a_seed_after_a_hold holds::a_seed_from_before tokens::wait_after
+            tracking::a_cold_get cluster::a_node_that_has_just_started replication::deltas_stay";
+    "roles-are-checked":
+        [("client/src/connection/node.rs", "role == \"replica\"", "false"),
+         ("client/src/connection/topology.rs", "layout = by_name;", "")]
+        => "following::a_stable_name following::a_stale_sentinel following::a_cluster_that_prefers";
 }

@@ -1,6 +1,6 @@
 //! What the tests, the demo, the chaos run and the benchmarks share.
 //!
-//! - [`harness`] starts private Redis, MariaDB and syncer processes on loopback.
+//! - [`harness`] starts private Redis, MySQL and syncer processes on loopback.
 //! - [`simulation`] drives the real state machine and ledger logic through seeded faults.
 //! - [`guards`] lists the safeguards, each with the tests that fail without it.
 

@@ -8,11 +8,16 @@ use redis::{
     ConnectionAddr, IntoConnectionInfo, ProtocolVersion, RedisConnectionInfo, RedisResult,
 };
 
-use super::Url;
+use super::{Url, is_among};
 use crate::Error;
 
 const PARAMETERS: [&str; 5] =
     ["ssl-ca", "ssl-cert", "ssl-key", "sentinel-username", "sentinel-password"];
+/// Settings of other clients and their pools. None of them bears on security.
+const IGNORED: &str = "\
+    protocol encoding charset decoderesponses timeout readtimeout writetimeout readwritetimeout \
+    dialtimeout connecttimeout sockettimeout socketconnecttimeout socketkeepalive keepalive \
+    healthcheckinterval retryontimeout maxretries maxconnections poolsize persistent clientname family";
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Address {
@@ -57,24 +62,31 @@ pub struct Endpoint {
     pub(super) login: Login,
     /// The primary's name, and how to log in to the seeds, which are then sentinels.
     pub(super) sentinel: Option<(String, Login)>,
+    /// The user is more likely to be allowed CONFIG GET than CLUSTER SLOTS.
+    pub(super) reads_config: bool,
 }
 
 impl Endpoint {
     pub fn parse(url: &str) -> Result<Self, Error> {
         let invalid = |reason: &str| Error::InvalidUrl(reason.to_owned());
         let url = Url::parse(url).map_err(invalid)?;
-        let (secure, sentinel) = match url.scheme.as_str() {
+        let (secure, sentinel) = match url.scheme.replacen("valkey", "redis", 1).as_str() {
             "redis" => (false, false),
             "rediss" => (true, false),
             "redis+sentinel" => (false, true),
             "rediss+sentinel" => (true, true),
             _ => {
                 return Err(invalid(
-                    "the scheme must be redis, rediss, redis+sentinel or rediss+sentinel",
+                    "the scheme must be redis, rediss, redis+sentinel or rediss+sentinel, or the same with valkey",
                 ));
             }
         };
         let mut parameters: HashMap<String, String> = url.parameters.into_iter().collect();
+        parameters.retain(|name, _| !is_among(name, IGNORED));
+        if ["db", "database"].iter().filter_map(|name| parameters.remove(*name)).any(|db| db != "0")
+        {
+            return Err(invalid("counters live in database 0"));
+        }
         if parameters.keys().any(|name| !PARAMETERS.contains(&name.as_str())) {
             return Err(invalid(&format!("the only parameters are {}", PARAMETERS.join(", "))));
         }
@@ -118,7 +130,23 @@ impl Endpoint {
             seeds: url.hosts.into_iter().map(address).collect(),
             login: Login { username: url.username, password: url.password, tls },
             sentinel,
+            reads_config: false,
         })
+    }
+
+    /// For a user with the syncer's ACL rules.
+    #[must_use]
+    pub fn reading_config(self) -> Self {
+        Self { reads_config: true, ..self }
+    }
+
+    /// Trusts these PEM certificates, if the URL asks for TLS and names no authority.
+    pub fn trust_by_default(&mut self, roots: impl Fn() -> Vec<u8>) {
+        let logins =
+            std::iter::once(&mut self.login).chain(self.sentinel.as_mut().map(|(_, login)| login));
+        for tls in logins.filter_map(|login| login.tls.as_mut()) {
+            tls.ca.get_or_insert_with(&roots);
+        }
     }
 }
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
 use redis::{
-    AsyncConnectionConfig, Cmd, ErrorKind, Pipeline, PushInfo, PushKind, RedisError, RedisResult,
-    Value,
+    AsyncConnectionConfig, Cmd, ErrorKind, FromRedisValue, Pipeline, PushInfo, PushKind,
+    RedisError, RedisResult, Value,
 };
 
 use super::Address;
@@ -30,6 +30,10 @@ pub fn checked(reply: Value) -> Result<Value, Error> {
         Value::ServerError(error) => Err(Error::from_reply(error.code(), error.details())),
         reply => Ok(reply),
     }
+}
+
+pub(super) fn parsed<T: FromRedisValue>(reply: Value) -> Result<T, Error> {
+    T::from_redis_value(reply).map_err(|error| Error::UnexpectedReply(error.to_string()))
 }
 
 impl Link {

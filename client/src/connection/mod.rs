@@ -5,6 +5,7 @@
 
 mod endpoint;
 mod link;
+mod naming;
 mod node;
 mod router;
 mod topology;
@@ -15,7 +16,7 @@ pub use link::{Link, checked};
 pub use node::{Node, without_doubt};
 pub use router::{Request, Router, Sending};
 pub use topology::{Layout, Primary};
-pub use url::Url;
+pub use url::{Url, is_among};
 
 /// Every critical section here leaves its data whole, so a poisoned lock is still good.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

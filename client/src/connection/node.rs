@@ -1,12 +1,15 @@
 //! The connections to one server: a shared one, and spare ones for commands that block.
 
+use std::collections::HashMap;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use redis::{Cmd, Pipeline, Value};
+use redis::{Cmd, Pipeline, Value, cmd};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::endpoint::Login;
+use super::link::parsed;
 use super::{Address, Link, checked, lock};
 use crate::Error;
 
@@ -21,12 +24,22 @@ pub struct Node {
     connecting: tokio::sync::Mutex<()>,
     spares: Mutex<Vec<Link>>,
     spare_permits: Semaphore,
+    /// How often the links were dropped. A spare from before the last time is not kept.
+    redials: AtomicU64,
 }
 
 /// A link for one call. Dropped before [`Node::give_back`], a spare closes, as it may be blocked.
 pub(super) struct Borrowed<'a> {
     pub link: Link,
     permit: Option<SemaphorePermit<'a>>,
+    redials: u64,
+}
+
+/// What a server says of itself.
+pub(super) struct Hello {
+    /// `standalone`, `cluster` or `sentinel`.
+    pub mode: String,
+    pub is_replica: bool,
 }
 
 /// For a command that is safe to repeat, no reply is just a server being away.
@@ -47,6 +60,7 @@ impl Node {
             connecting: tokio::sync::Mutex::default(),
             spares: Mutex::default(),
             spare_permits: Semaphore::new(MAX_SPARES),
+            redials: AtomicU64::new(0),
         }
     }
 
@@ -66,6 +80,27 @@ impl Node {
         self.shared().await?.send_all(commands, self.timeout).await.map_err(without_doubt)
     }
 
+    /// HELLO needs no ACL permission. Outside a cluster, links that lead to a replica are dropped.
+    pub(super) async fn hello(&self) -> Result<Hello, Error> {
+        let mut fields: HashMap<String, Value> = parsed(self.call(&cmd("HELLO")).await?)?;
+        let mut text =
+            |name: &str| parsed::<Option<String>>(fields.remove(name).unwrap_or_default());
+        let mode = text("mode")?.unwrap_or_default();
+        let is_replica = text("role")?.is_some_and(|role| role == "replica");
+        if is_replica && mode != "cluster" {
+            self.redial();
+        }
+        Ok(Hello { mode, is_replica })
+    }
+
+    /// Drops the links, so that the address is looked up again. After a failover, a DNS name or a
+    /// load balancer leads new connections to the new primary, but leaves old ones where they are.
+    pub(super) fn redial(&self) {
+        self.redials.fetch_add(1, Ordering::Relaxed);
+        *lock(&self.shared) = None;
+        lock(&self.spares).clear();
+    }
+
     async fn shared(&self) -> Result<Link, Error> {
         let open = || lock(&self.shared).clone().filter(Link::is_open);
         if let Some(link) = open() {
@@ -81,8 +116,9 @@ impl Node {
     }
 
     pub(super) async fn borrow(&self, alone: bool) -> Result<Borrowed<'_>, Error> {
+        let redials = self.redials.load(Ordering::Relaxed);
         if !alone {
-            return Ok(Borrowed { link: self.shared().await?, permit: None });
+            return Ok(Borrowed { link: self.shared().await?, permit: None, redials });
         }
         let permit = self.in_time(self.spare_permits.acquire()).await?.ok();
         let spare = std::iter::from_fn(|| lock(&self.spares).pop()).find(Link::is_open);
@@ -90,11 +126,11 @@ impl Node {
             Some(link) => link,
             None => self.open().await?,
         };
-        Ok(Borrowed { link, permit })
+        Ok(Borrowed { link, permit, redials })
     }
 
     pub(super) fn give_back(&self, borrowed: Borrowed) {
-        if borrowed.permit.is_some() {
+        if borrowed.permit.is_some() && borrowed.redials == self.redials.load(Ordering::Relaxed) {
             lock(&self.spares).push(borrowed.link);
         }
     }

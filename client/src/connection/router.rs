@@ -8,6 +8,7 @@ use futures_util::future::{join_all, select_ok, try_join_all};
 use redis::{Cmd, Pipeline, Value, cmd};
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::naming::Naming;
 use super::node::without_doubt;
 use super::topology::slot_of;
 use super::{Address, Endpoint, Layout, Node, checked, lock};
@@ -16,8 +17,9 @@ use crate::Error;
 /// A server that has not answered by then is not waited for before the next one is asked.
 const HEDGE: Duration = Duration::from_millis(150);
 const MIN_REFRESH_GAP: Duration = Duration::from_millis(50);
-/// A demoted primary takes writes until Sentinel reconfigures it, so no error would tell of it.
-const SENTINEL_REFRESH: Duration = Duration::from_secs(1);
+/// Outside a cluster no error need tell of a failover: a demoted primary still answers reads, and
+/// takes writes until Sentinel reconfigures it.
+const ROLE_REFRESH: Duration = Duration::from_secs(1);
 /// Error replies that say: not executed, and worth another try.
 const RETRYABLE: [&str; 8] =
     ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "READONLY", "UNBLOCKED"];
@@ -40,6 +42,7 @@ pub struct Router {
     endpoint: Endpoint,
     timeout: Duration,
     sentinels: Vec<Arc<Node>>,
+    naming: Naming,
     routes: Mutex<Routes>,
     /// When the layout was last fetched. Held while fetching, so that callers share one fetch.
     refreshed: tokio::sync::Mutex<Option<Instant>>,
@@ -66,6 +69,7 @@ impl Router {
         });
         let sentinels = sentinels.collect();
         Arc::new(Self {
+            naming: Naming::new(&endpoint),
             endpoint,
             timeout,
             sentinels,
@@ -90,18 +94,30 @@ impl Router {
         if refreshed.is_some_and(|time| time.elapsed() < MIN_REFRESH_GAP) {
             return Ok(lock(&self.routes).layout.clone());
         }
+        // The first address that a sentinel gave, if no primary answered there.
+        let unconfirmed = &Mutex::new(None);
         let asks = self.informants().into_iter().zip(0..).map(|(node, rank)| {
             Box::pin(async move {
                 if rank > 0 {
                     sleep(HEDGE * u32::min(rank, 4)).await;
                 }
-                match &self.endpoint.sentinel {
-                    Some((name, _)) => Layout::from_sentinel(&node, name).await,
-                    None => Layout::from_server(&node, self.endpoint.login.is_secure()).await,
+                let Some((name, _)) = &self.endpoint.sentinel else {
+                    return Layout::from_server(&node, &self.naming).await;
+                };
+                // A sentinel can be out of date, so its answer is checked before it is believed.
+                let address = Layout::ask_sentinel(&node, name).await?;
+                lock(unconfirmed).get_or_insert_with(|| address.clone());
+                if self.node(&address).hello().await?.is_replica {
+                    return Err(Error::Unavailable(format!("{address} is a replica")));
                 }
+                Ok(Layout::single(address))
             })
         });
-        let (layout, _) = select_ok(asks).await?;
+        let layout = match select_ok(asks).await {
+            Ok((layout, _)) => layout,
+            // In mid-failover there is no better answer, and commands wait for the next.
+            Err(error) => Layout::single(lock(unconfirmed).take().ok_or(error)?),
+        };
         if !layout.cluster && self.sentinels.is_empty() && self.endpoint.seeds.len() > 1 {
             return Err(Error::InvalidUrl(
                 "several hosts are listed, but they are not a cluster".into(),
@@ -151,8 +167,8 @@ impl Router {
 
     fn owner(self: &Arc<Self>, key: &[u8]) -> Option<Arc<Node>> {
         let mut routes = lock(&self.routes);
-        if !self.sentinels.is_empty() {
-            self.refresh_in_background(&mut routes, SENTINEL_REFRESH);
+        if !routes.layout.cluster {
+            self.refresh_in_background(&mut routes, ROLE_REFRESH);
         }
         let slot = if routes.layout.cluster { slot_of(key) } else { 0 };
         routes.owners.range(slot..).next().map(|(_, node)| Arc::clone(node))

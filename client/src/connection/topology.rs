@@ -1,10 +1,11 @@
 //! Asking one server which primaries there are.
 
-use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
-use redis::{FromRedisValue, Value, cmd};
+use redis::cmd;
 
+use super::link::parsed;
+use super::naming::Naming;
 use super::{Address, Node};
 use crate::Error;
 
@@ -35,17 +36,14 @@ pub(super) fn slot_of(key: &[u8]) -> u16 {
     crc16::State::<crc16::XMODEM>::calculate(tag().unwrap_or(key)) % SLOTS
 }
 
-fn parsed<T: FromRedisValue>(reply: Value) -> Result<T, Error> {
-    T::from_redis_value(reply).map_err(|error| Error::UnexpectedReply(error.to_string()))
-}
-
 impl Layout {
-    fn single(address: Address) -> Self {
+    pub(super) fn single(address: Address) -> Self {
         let primary = Primary { address, slots: vec![0..=SLOTS - 1], failed: false };
         Self { cluster: false, primaries: vec![primary], members: Vec::new() }
     }
 
-    pub(super) async fn from_sentinel(sentinel: &Node, name: &str) -> Result<Self, Error> {
+    /// Where a sentinel believes the primary to be.
+    pub(super) async fn ask_sentinel(sentinel: &Node, name: &str) -> Result<Address, Error> {
         let reply = sentinel.call(cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name)).await?;
         let unknown = || {
             Error::InvalidUrl(format!(
@@ -54,16 +52,19 @@ impl Layout {
             ))
         };
         let (host, port) = parsed::<Option<(String, u16)>>(reply)?.ok_or_else(unknown)?;
-        Ok(Self::single(Address { host, port }))
+        Ok(Address { host, port })
     }
 
-    pub(super) async fn from_server(node: &Node, prefer_names: bool) -> Result<Self, Error> {
-        // HELLO needs no ACL permission, so a user of a single Redis needs none for CLUSTER.
-        let hello: HashMap<String, Value> = parsed(node.call(&cmd("HELLO")).await?)?;
-        match parsed::<String>(hello.get("mode").cloned().unwrap_or_default())?.as_str() {
+    pub(super) async fn from_server(node: &Node, naming: &Naming) -> Result<Self, Error> {
+        // So a user of a single Redis needs no permission for CLUSTER.
+        match node.hello().await?.mode.as_str() {
             "cluster" => {
                 let nodes: String = parsed(node.call(cmd("CLUSTER").arg("NODES")).await?)?;
-                let layout = Self::from_cluster_nodes(&nodes, &node.address, prefer_names);
+                let [mut layout, by_name] = [false, true]
+                    .map(|names| Self::from_cluster_nodes(&nodes, &node.address, names));
+                if by_name != layout && naming.prefers_names(node).await {
+                    layout = by_name;
+                }
                 // A node that was removed or reset knows only itself, and must not be believed.
                 if layout.primaries.iter().all(|primary| primary.slots.is_empty()) {
                     return Err(Error::Unavailable(format!(
@@ -95,7 +96,6 @@ impl Layout {
                 continue;
             };
             let Some(mut address) = Address::announced(socket, asked) else { continue };
-            // A certificate is more likely to name the host than its address.
             if let Some(name) =
                 rest.split(',').nth(1).filter(|name| prefer_names && !name.is_empty())
             {

@@ -13,6 +13,12 @@ pub struct Url {
     pub parameters: Vec<(String, String)>,
 }
 
+/// Whether a parameter is in a list of lower-case words, whatever its case and its `_` and `-`.
+pub fn is_among(name: &str, words: &str) -> bool {
+    let name = name.replace(['_', '-'], "").to_ascii_lowercase();
+    words.split_whitespace().any(|word| word == name)
+}
+
 fn decode(text: &str) -> Result<String, &'static str> {
     let decoded = percent_decode_str(text).decode_utf8();
     decoded.map(String::from).map_err(|_| "a % escape is not UTF-8: write a literal % as %25")
@@ -38,8 +44,11 @@ impl Url {
         let (scheme, rest) =
             url.trim().split_once("://").ok_or("it does not start with scheme://")?;
         let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        if credentials.contains("sentinel-password=") {
-            return Err("write an @ in sentinel-password as %40");
+        if ["sentinel-password=", "?password=", "&password=", "?user="]
+            .iter()
+            .any(|name| credentials.contains(name))
+        {
+            return Err("write an @ in a parameter, such as sentinel-password, as %40");
         }
         let (username, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));

@@ -2,7 +2,7 @@
 
 use std::ffi::CStr;
 
-use super::{Outcome, counters, deadlines, leases};
+use super::{Outcome, backlog, counters, deadlines, leases, reads, replay};
 use crate::Module;
 use crate::ffi::{Context, Str};
 
@@ -22,8 +22,16 @@ pub struct Command {
 pub enum Audience {
     Reader,
     Writer,
+    /// A syncer that only looks.
+    Observer,
     Syncer,
     Replica,
+}
+
+impl Audience {
+    pub const fn writes(self) -> bool {
+        matches!(self, Self::Writer | Self::Syncer)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -55,7 +63,7 @@ const fn many(arg: Arg) -> Arg {
     Arg { multiple: true, ..arg }
 }
 
-use Audience::{Reader, Replica, Syncer, Writer};
+use Audience::{Observer, Reader, Replica, Syncer, Writer};
 use Kind::{Block, Integer, Text};
 
 const KEY: Arg = arg(c"key", Kind::Key);
@@ -84,16 +92,18 @@ macro_rules! commands {
 }
 
 // Whatever frees memory or comes from a primary must work at maxmemory, so has no `deny-oom`.
+// A syncer's commands are `may-replicate` instead of `write`. Redis then pauses them for a failover,
+// but runs them while it refuses writes for want of replicas or disk, when a flush matters most.
 commands! {
     c"counter.incr" => counters::incr, Writer, c"write deny-oom fast", -2, INCREMENT,
         c"Adds to a counter. Nil means counted, but the column is not loaded yet.";
     c"counter.decr" => counters::decr, Writer, c"write deny-oom fast", -2, INCREMENT,
         c"Subtracts from a counter. Nil means counted, but the column is not loaded yet.";
-    c"counter.get" => counters::get, Reader, c"readonly", 2, &[KEY],
+    c"counter.get" => reads::get, Reader, c"readonly", 2, &[KEY],
         c"Reads a counter, waiting briefly for its column on a miss.";
-    c"counter.mget" => counters::mget, Reader, c"readonly", -2, &[many(KEY)],
+    c"counter.mget" => reads::mget, Reader, c"readonly", -2, &[many(KEY)],
         c"Reads counters, waiting briefly for their columns on a miss.";
-    c"counter.peek" => counters::peek, Reader, c"readonly fast", -2, &[many(KEY)],
+    c"counter.peek" => reads::peek, Reader, c"readonly fast", -2, &[many(KEY)],
         c"Reads counters without waiting. A miss asks for a load.";
     c"counter.seed" => counters::seed, Writer, c"write deny-oom fast", 3, &[KEY, arg(c"value", Integer)],
         c"Offers a column value, which is used only if none is cached.";
@@ -103,29 +113,31 @@ commands! {
         c"Ends a hold and forgets the cached column value.";
     c"counter.invalidate" => counters::invalidate, Writer, c"write fast", -2, &[many(KEY)],
         c"Forgets cached column values. Pending deltas stay.";
-    c"counter.info" => counters::info, Reader, c"readonly fast", 2, &[KEY],
+    c"counter.info" => reads::info, Reader, c"readonly fast", 2, &[KEY],
         c"Describes a counter.";
     c"counter.deadline" => deadlines::set, Writer, c"write deny-oom fast", 4, &[KEY, ID, TIME],
         c"Has a row checked for expiry at a time. The key is {model}:deadlines.";
-    c"counter.drain" => leases::drain, Syncer, c"write", -1,
-        &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer)],
+    c"counter.drain" => leases::drain, Syncer, c"may-replicate", -1,
+        &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer), option(c"BY", c"name", Text)],
         c"Leases the oldest dirty counters of this node. Removes nothing.";
-    c"counter.ack" => leases::ack, Syncer, c"write", -4,
+    c"counter.ack" => leases::ack, Syncer, c"may-replicate", -4,
         &[LEASE, many(arg(c"settled", Block(&[arg(c"key", Text), arg(c"value", Text)])))],
         c"Drops leased deltas that MySQL has committed, and caches the column values.";
-    c"counter.nack" => leases::nack, Syncer, c"write", -2,
-        &[LEASE, option(c"DELAY", c"ms", Integer), many(option(c"KEYS", c"key", Text))],
+    c"counter.nack" => leases::nack, Syncer, c"may-replicate", -2,
+        &[LEASE, option(c"DELAY", c"ms", Integer), option(c"WHY", c"cause", Text), many(option(c"KEYS", c"key", Text))],
         c"Gives back a lease, or some of its counters.";
-    c"counter.load" => leases::load, Syncer, c"write", -1, &[MODEL, COUNT, LEASE_MS, BLOCK_MS],
+    c"counter.load" => leases::load, Syncer, c"may-replicate", -1, &[MODEL, COUNT, LEASE_MS, BLOCK_MS],
         c"Leases counters whose column value readers have asked for.";
-    c"counter.fill" => leases::fill, Syncer, c"write fast", 4, &[KEY, LEASE, arg(c"value", Text)],
+    c"counter.fill" => leases::fill, Syncer, c"may-replicate fast", 4, &[KEY, LEASE, arg(c"value", Text)],
         c"Delivers a loaded column value.";
-    c"counter.backlog" => leases::backlog, Syncer, c"readonly", -1, &[MODEL],
+    c"counter.backlog" => backlog::backlog, Observer, c"readonly", -1, &[MODEL, option(c"STUCK", c"count", Integer)],
         c"Reports this node's pending work per model.";
-    c"counter.due" => deadlines::due, Syncer, c"write", 4, &[KEY, arg(c"skip", Integer), arg(c"count", Integer)],
+    c"counter.due" => deadlines::due, Syncer, c"may-replicate", 4, &[KEY, arg(c"skip", Integer), arg(c"count", Integer)],
         c"Counts and lists the deadlines whose time has come, oldest first.";
-    c"counter.swept" => deadlines::swept, Syncer, c"write", -4, &[KEY, many(arg(c"deadline", Block(&[ID, TIME])))],
+    c"counter.swept" => deadlines::swept, Syncer, c"may-replicate", -4, &[KEY, many(arg(c"deadline", Block(&[ID, TIME])))],
         c"Removes deadlines that MySQL has dealt with.";
-    c"counter.apply" => counters::apply, Replica, c"write", 3, &[KEY, arg(c"record", Text)],
+    c"counter.apply" => replay::apply, Replica, c"write", 3, &[KEY, arg(c"record", Text)],
         c"Internal: repeats a change on a replica or from the AOF.";
+    c"counter.applynode" => replay::apply_node, Replica, c"write", 2, &[arg(c"record", Text)],
+        c"Internal: repeats a change to the whole node on a replica or from the AOF.";
 }

@@ -1,10 +1,10 @@
-//! The commands that applications send, and the effect that replicas get in their place.
+//! The commands that change counters.
 
-use super::waiting::Readers;
+use super::replay::replayed;
 use super::{Outcome, in_database_zero, on_primary, open, parse, within_batch};
 use crate::Module;
-use crate::ffi::{self, Context, Flags, Key, Mode, Str};
-use crate::state::{Column, Error, Hold, Reader, Slot};
+use crate::ffi::{self, Context, Key, Mode, Str};
+use crate::state::{Error, Hold, Slot};
 
 pub fn incr(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     count(module, ctx, args, false)
@@ -52,60 +52,6 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], subtract: bool) -> Out
     Ok(())
 }
 
-pub fn get(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    read(module, ctx, args, false, true)
-}
-
-pub fn mget(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    read(module, ctx, args, true, true)
-}
-
-pub fn peek(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    read(module, ctx, args, true, false)
-}
-
-fn read(module: &mut Module, ctx: Context, names: &[Str], array: bool, wait: bool) -> Outcome {
-    in_database_zero(ctx)?;
-    let state = &mut module.state;
-    within_batch(names.len(), state.settings.max_batch)?;
-    let now = ffi::now();
-    let mut readers = Readers::new(names.len(), array);
-    let mut cold = Vec::new();
-    for (position, name) in names.iter().enumerate() {
-        let key = Key::open(ctx, name, Mode::Read);
-        let view = state.view(name.as_ref(), key.cached(), now);
-        readers.values.push(view.value());
-        // A value is only ever cached under a valid key, so a hit needs no validation.
-        if view.needs_load() {
-            super::check(name, &key)?;
-            if !ctx.flags().replica() {
-                // A page keeps its other values when there is no room for one more load.
-                state
-                    .request_load(name.as_ref(), &view, now)
-                    .or_else(|full| if array { Ok(()) } else { Err(full) })?;
-                cold.extend((view.column == Column::Cold).then_some(position));
-            }
-        }
-    }
-
-    let timeout_ms = state.settings.load_timeout_ms;
-    if wait && !cold.is_empty() && timeout_ms > 0 && ctx.flags().may_block() {
-        let client = module.waiting.next_client();
-        for position in cold {
-            let name = names[position].as_ref();
-            if state.await_load(name, Reader { client, position }, now) {
-                readers.awaited.insert(position, name.into());
-            }
-        }
-        if !readers.awaited.is_empty() {
-            module.waiting.block_reader(ctx, client, readers, timeout_ms);
-            return Ok(());
-        }
-    }
-    readers.reply(ctx);
-    Ok(())
-}
-
 pub fn seed(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     on_primary(ctx)?;
     let column = parse::integer(args[1].as_ref(), "value")?;
@@ -123,9 +69,12 @@ pub fn invalidate(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
         open(ctx, name, Mode::Inspect)?;
     }
     let mut forgotten = 0;
-    for name in names {
+    for (position, name) in names.iter().enumerate() {
         let mut key = Key::open(ctx, name, Mode::Write);
         forgotten += i64::from(module.state.invalidate(name.as_ref(), &mut key, ffi::now())?);
+        if position == 0 {
+            key.publish_for_wait();
+        }
         key.announce_if_published(c"counter.invalidate");
     }
     ctx.reply_integer(forgotten);
@@ -150,65 +99,8 @@ pub fn release(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         Some(token) => module.state.release(args[0].as_ref(), &mut key, token, ffi::now())?,
         None => false,
     };
+    key.publish_for_wait();
     key.announce_if_published(c"counter.release");
     ctx.reply_integer(i64::from(released));
     Ok(())
-}
-
-pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    in_database_zero(ctx)?;
-    let cached = open(ctx, &args[0], Mode::Inspect)?.cached();
-    let counter = module.state.describe(args[0].as_ref(), cached, ffi::now());
-    let (state, column) = match counter.view.column {
-        Column::Cold => ("cold", None),
-        Column::Missing => ("missing", None),
-        Column::Value(column) => ("loaded", Some(column)),
-    };
-    let fields = [
-        ("value", counter.view.value()),
-        ("column", column),
-        ("pending", i64::try_from(counter.view.pending).ok()),
-        ("dirty", Some(i64::from(!counter.deltas.is_empty()))),
-        ("handlers", Some((counter.deltas.len() + counter.holds) as i64)),
-        ("holds", Some(counter.holds as i64)),
-        ("leased", Some(i64::from(counter.leased))),
-        ("loaded_at", Some(counter.loaded_at).filter(|_| state != "cold" && !counter.view.stale)),
-    ];
-    ctx.reply_map(fields.len() + 2);
-    ctx.reply_text("state");
-    ctx.reply_text(state);
-    ctx.reply_fields(&fields);
-    ctx.reply_text("deltas");
-
-    super::leases::reply_deltas(ctx, counter.deltas);
-    Ok(())
-}
-
-pub fn apply(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    let flags = ctx.flags();
-    // Not left to ACLs: an AOF is replayed as the default user.
-    if !flags.replayed() {
-        return Err(Error::Invalid("COUNTER.APPLY is accepted only from a primary or the AOF"));
-    }
-    let mut key = Key::open(ctx, &args[0], Mode::Write);
-    if ctx.database() == 0 {
-        let imported = !flags.replica() && !flags.loading();
-        let applied =
-            module.state.replay(args[0].as_ref(), &mut key, args[1].as_ref(), imported, ffi::now());
-        replayed(flags, applied)?;
-    } else {
-        key.store(Default::default());
-    }
-    key.touch();
-    ctx.replicate_verbatim();
-    ctx.reply_ok();
-    Ok(())
-}
-
-/// Redis ignores errors while it replays an AOF, and would start without these deltas.
-fn replayed(flags: Flags, outcome: Outcome) -> Outcome {
-    if let (Err(error), true) = (&outcome, flags.loading()) {
-        ffi::refuse_to_start(&format!("cannot replay the AOF: {error}"));
-    }
-    outcome
 }

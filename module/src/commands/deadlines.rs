@@ -10,7 +10,7 @@ use jiff::{Timestamp, tz::Offset};
 use super::{Outcome, on_primary, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Str};
-use crate::state::{Error, valid_id, valid_name};
+use crate::state::{Error, quoted, valid_id, valid_name};
 
 const DAY: i64 = 86_400;
 /// 9999-01-01. Milliseconds passed by mistake lie far beyond it.
@@ -26,6 +26,8 @@ struct Index<'a> {
 struct Day {
     date: Vec<u8>,
     key: Vec<u8>,
+    /// Its key was overwritten with another type, so it has no deadlines.
+    is_foreign: bool,
 }
 
 fn digits(number: i64) -> Vec<u8> {
@@ -38,9 +40,7 @@ impl<'a> Index<'a> {
         let key = key.as_ref();
         match key.strip_prefix(b"{").and_then(|rest| rest.strip_suffix(b"}:deadlines")) {
             Some(model) if valid_name(model) => Ok(Self { ctx, key }),
-            _ => Err(Error::Invalid(
-                "invalid key: the form is {model}:deadlines, as in {coupons}:deadlines",
-            )),
+            _ => Err(Error::BadDeadlinesKey(quoted(key))),
         }
     }
 
@@ -49,7 +49,8 @@ impl<'a> Index<'a> {
         // The cluster routed this command by the index alone. Naming both keys in one call makes it
         // check that a migration has not parted them.
         self.ctx.call(c"EXISTS", &[self.key, &key])?;
-        Ok(Day { date: date.to_vec(), key })
+        let kind = self.ctx.call(c"TYPE", &[&key])?.strings().concat();
+        Ok(Day { date: date.to_vec(), key, is_foreign: kind != b"zset" && kind != b"none" })
     }
 
     fn day_of(&self, second: i64) -> Result<Day, Error> {
@@ -58,7 +59,7 @@ impl<'a> Index<'a> {
     }
 
     fn unlist_if_empty(&self, day: &Day) -> Outcome {
-        if self.ctx.call(c"ZCARD", &[&day.key])?.integer() == 0 {
+        if day.is_foreign || self.ctx.call(c"ZCARD", &[&day.key])?.integer() == 0 {
             self.ctx.call_replicated(c"ZREM", &[self.key, &day.date])?;
         }
         Ok(())
@@ -76,8 +77,15 @@ pub fn set(_: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let index = Index::open(ctx, &args[0])?;
     let (id, second) = entry(&args[1], &args[2])?;
     let day = index.day_of(second)?;
-    ctx.call_replicated(c"ZADD", &[index.key, &digits(second - second % DAY), &day.date])?;
-    ctx.call_replicated(c"ZADD", &[&day.key, &digits(second), id])?;
+    if day.is_foreign {
+        return Err(Error::WrongType);
+    }
+    let (midnight, second) = (digits(second - second % DAY), digits(second));
+    // The index goes first: if it is of another type, nothing has changed yet.
+    for entry in [[index.key, &midnight, &day.date], [&day.key, &second, id]] {
+        ctx.call(c"ZADD", &entry)?;
+        ctx.replicate(c"ZADD", &entry);
+    }
     ctx.reply_ok();
     Ok(())
 }
@@ -94,7 +102,10 @@ pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ctx.call(c"ZRANGEBYSCORE", &[index.key, b"-inf", &now, b"LIMIT", b"0", MAX_DAYS])?;
     for date in dates.strings() {
         let day = index.day(&date)?;
-        let count = ctx.call(c"ZCOUNT", &[&day.key, b"-inf", &now])?.integer();
+        let count = match day.is_foreign {
+            true => 0,
+            false => ctx.call(c"ZCOUNT", &[&day.key, b"-inf", &now])?.integer(),
+        };
         let take = wanted.min(count - skip);
         if take > 0 {
             let (first, last) = (digits(skip), digits(skip + take - 1));
@@ -131,7 +142,7 @@ pub fn swept(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     for entries in entries.chunk_by(|a, b| a.1 / DAY == b.1 / DAY) {
         let day = index.day_of(entries[0].1)?;
         let mut unchanged: Vec<&[u8]> = vec![&day.key];
-        for (id, second) in entries {
+        for (id, second) in entries.iter().filter(|_| !day.is_foreign) {
             // A deadline that was set again during the sweep stays.
             if ctx.call(c"ZSCORE", &[&day.key, id])?.strings() == [digits(*second)] {
                 unchanged.push(id);

@@ -1,6 +1,6 @@
 //! The commands that syncers send.
 
-use super::{Outcome, in_database_zero, on_primary, open, parse, within_batch};
+use super::{Outcome, on_primary, open, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Key, Mode, Str};
 use crate::state::{Column, Delta, Error, Lane, LeaseRequest, Slot, State, model_of};
@@ -25,7 +25,15 @@ pub fn load(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 
 fn lease(module: &mut Module, ctx: Context, args: &[Str], lane: Lane) -> Outcome {
     standing_alone(ctx)?;
-    let (request, block_ms) = parse::lease(args, lane, module.state.settings.max_batch)?;
+    let (mut request, block_ms) = parse::lease(args, lane, module.state.settings.max_batch)?;
+    if lane == Lane::Flush {
+        if module.lifecycle.is_rejoining(ffi::now(), || cluster_is_up(ctx)) {
+            return Err(Error::Rejoining);
+        }
+        if request.holder.is_empty() {
+            request.holder = ctx.client_address().as_bytes().into();
+        }
+    }
     if !grant(&mut module.state, ctx, &request)? {
         match block_ms.filter(|_| ctx.flags().may_block()) {
             Some(block_ms) => module.waiting.block_syncer(ctx, request, block_ms),
@@ -35,13 +43,19 @@ fn lease(module: &mut Module, ctx: Context, args: &[Str], lane: Lane) -> Outcome
     Ok(())
 }
 
+/// A primary that starts keeps its cluster down until it has heard from the others.
+fn cluster_is_up(ctx: Context) -> bool {
+    let info = ctx.call(c"CLUSTER", &[b"INFO"]).map(|reply| reply.strings().concat());
+    info.is_ok_and(|info| String::from_utf8_lossy(&info).contains("cluster_state:ok"))
+}
+
 /// Replies with a lease, if there is anything to lease.
 pub(super) fn grant(
     state: &mut State,
     ctx: Context,
     request: &LeaseRequest,
 ) -> Result<bool, Error> {
-    let Some(lease) = state.lease(request, ffi::owns_slot_of, ffi::now())? else {
+    let Some(lease) = state.lease(request, ffi::now())? else {
         return Ok(false);
     };
     ctx.reply_array(2);
@@ -121,36 +135,8 @@ pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 pub fn nack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     standing_alone(ctx)?;
     let token = parse::lease_token(args[0].as_ref())?;
-    let (delay_ms, keys) = parse::nack(&args[1..])?;
-    within_batch(keys.len(), module.state.settings.max_batch)?;
-    ctx.reply_integer(module.state.nack(token, &keys, delay_ms, ffi::now()) as i64);
-    Ok(())
-}
-
-pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    in_database_zero(ctx)?;
-    let model = parse::backlog(args)?;
-    let state = &mut module.state;
-    let node = [
-        ("mark", Some(state.stamp(ffi::now()) as i64)),
-        ("primary", Some(i64::from(!ctx.flags().replica()))),
-        ("max_batch", Some(state.settings.max_batch)),
-    ];
-    ctx.reply_map(node.len() + 1);
-    ctx.reply_fields(&node);
-    ctx.reply_text("models");
-    let models = state.backlog(model);
-    ctx.reply_map(models.len());
-    for model in models {
-        let fields = [
-            ("dirty", Some(model.dirty as i64)),
-            ("leased", Some(model.leased as i64)),
-            ("loads", Some(model.loads as i64)),
-            ("oldest", model.oldest.map(|stamp| stamp as i64)),
-        ];
-        ctx.reply_text(model.model);
-        ctx.reply_map(fields.len());
-        ctx.reply_fields(&fields);
-    }
+    let refusal = parse::nack(&args[1..])?;
+    within_batch(refusal.keys.len(), module.state.settings.max_batch)?;
+    ctx.reply_integer(module.state.nack(token, &refusal, ffi::now()) as i64);
     Ok(())
 }

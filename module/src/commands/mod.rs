@@ -1,10 +1,13 @@
 //! The commands.
 
+mod backlog;
 pub(crate) mod catalog;
 mod counters;
 mod deadlines;
 mod leases;
 pub mod parse;
+mod reads;
+mod replay;
 pub(crate) mod waiting;
 
 use crate::ffi::{Context, Key, Mode, Str};

@@ -3,10 +3,12 @@
 use std::ops::RangeInclusive;
 
 use crate::state::{
-    Column, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken, Ms, valid_name,
+    Column, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken, Ms, Refusal, valid_name,
 };
 
 const HOUR_MS: Ms = 3_600_000;
+/// Of a lease's holder and of a cause. The rest is cut off.
+const MAX_NOTE: usize = 512;
 
 fn text(bytes: &[u8], max_len: usize) -> Option<&str> {
     if bytes.len() > max_len { None } else { str::from_utf8(bytes).ok() }
@@ -76,24 +78,29 @@ fn model(name: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
     }
 }
 
-/// `[MODEL m]`
-pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<Option<&[u8]>, Error> {
-    let [name] = options(args, ["MODEL"], "syntax error: expected [MODEL m]")?;
-    model(name)
+fn note(bytes: &[u8]) -> &[u8] {
+    &bytes[..bytes.len().min(MAX_NOTE)]
 }
 
-/// `[MODEL m] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark]`. Also returns how long to block, where
-/// zero is for ever.
+/// `[MODEL m] [STUCK n]`
+pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<(Option<&[u8]>, Option<usize>), Error> {
+    let [name, stuck] =
+        options(args, ["MODEL", "STUCK"], "syntax error: expected [MODEL m] [STUCK n]")?;
+    Ok((model(name)?, stuck.map(|n| ranged(n, "STUCK", 0..=100).map(|n| n as usize)).transpose()?))
+}
+
+/// `[MODEL m] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark] [BY name]`. Also returns how long to
+/// block, where zero is for ever.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
     lane: Lane,
     max_batch: i64,
 ) -> Result<(LeaseRequest, Option<Ms>), Error> {
     const USAGE: &str = "syntax error: expected [MODEL m] [COUNT n] [LEASE ms] [BLOCK ms], \
-                         and for DRAIN also [UPTO mark]";
-    let [name, count, lease, block, up_to] =
-        options(args, ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO"], USAGE)?;
-    if lane == Lane::Load && up_to.is_some() {
+                         and for DRAIN also [UPTO mark] [BY name]";
+    let [name, count, lease, block, up_to, holder] =
+        options(args, ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO", "BY"], USAGE)?;
+    if lane == Lane::Load && up_to.or(holder).is_some() {
         return Err(Error::Invalid(USAGE));
     }
     let count =
@@ -105,21 +112,24 @@ pub fn lease(
         count,
         lease_ms: lease.map_or(Ok(30_000), |ms| ranged(ms, "LEASE", 1..=HOUR_MS))?,
         up_to: up_to.map_or(Ok(i64::MAX), |mark| ranged(mark, "UPTO", 0..=i64::MAX))? as u64,
+        holder: note(holder.unwrap_or_default()).into(),
     };
     Ok((request, block.map(|ms| ranged(ms, "BLOCK", 0..=HOUR_MS)).transpose()?))
 }
 
-/// `[DELAY ms] [KEYS key...]`
-pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<(Ms, Vec<&[u8]>), Error> {
-    const USAGE: &str = "syntax error: expected lease [DELAY ms] [KEYS key...]";
-    let keys_at = args.iter().position(|arg| arg.as_ref().eq_ignore_ascii_case(b"KEYS"));
-    let [delay] = options(&args[..keys_at.unwrap_or(args.len())], ["DELAY"], USAGE)?;
+/// `[DELAY ms] [WHY cause] [KEYS key...]`
+pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Refusal<'_>, Error> {
+    const USAGE: &str = "syntax error: expected lease [DELAY ms] [WHY cause] [KEYS key...]";
+    let keys_at =
+        (0..args.len()).step_by(2).find(|at| args[*at].as_ref().eq_ignore_ascii_case(b"KEYS"));
+    let [delay, cause] = options(&args[..keys_at.unwrap_or(args.len())], ["DELAY", "WHY"], USAGE)?;
     let keys: Vec<&[u8]> =
         keys_at.iter().flat_map(|at| &args[at + 1..]).map(AsRef::as_ref).collect();
     if keys_at.is_some() && keys.is_empty() {
         return Err(Error::Invalid(USAGE));
     }
-    Ok((delay.map_or(Ok(0), |ms| ranged(ms, "DELAY", 0..=HOUR_MS))?, keys))
+    let delay_ms = delay.map_or(Ok(0), |ms| ranged(ms, "DELAY", 0..=HOUR_MS))?;
+    Ok(Refusal { keys, delay_ms, cause: cause.map(note) })
 }
 
 /// An integer, `MISSING` or `UNKNOWN`.

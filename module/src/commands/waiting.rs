@@ -7,24 +7,37 @@ use smallvec::SmallVec;
 use super::Outcome;
 use super::leases::grant;
 use crate::Module;
-use crate::ffi::{self, Blocked, Context};
+use crate::ffi::{self, Blocked, Context, HeldBack};
 use crate::state::{LeaseRequest, Ms, Reader, State, Wakeup};
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    Value,
+    Array,
+}
+
 /// The reply to a read, as far as it is known.
-pub struct Readers {
+pub struct Read {
     pub values: SmallVec<[Option<i64>; 1]>,
     /// The keys still waited for, by their position in `values`.
     pub awaited: BTreeMap<usize, Box<[u8]>>,
-    array: bool,
+    /// Dropped with this, once the reply is out.
+    pub held_back: Option<HeldBack>,
+    shape: Shape,
 }
 
-impl Readers {
-    pub fn new(keys: usize, array: bool) -> Self {
-        Self { values: SmallVec::with_capacity(keys), awaited: BTreeMap::new(), array }
+impl Read {
+    pub fn new(keys: usize, shape: Shape) -> Self {
+        Self {
+            values: SmallVec::with_capacity(keys),
+            awaited: BTreeMap::new(),
+            held_back: None,
+            shape,
+        }
     }
 
     pub fn reply(&self, ctx: Context) {
-        if self.array {
+        if self.shape == Shape::Array {
             ctx.reply_array(self.values.len());
         }
         self.values.iter().for_each(|value| ctx.reply_value(*value));
@@ -33,7 +46,7 @@ impl Readers {
 
 /// What to do for a client once Redis has unblocked it.
 pub enum Resume {
-    Read(Readers),
+    Read(Read),
     Lease(LeaseRequest),
     Nil,
 }
@@ -42,7 +55,7 @@ impl Resume {
     /// A lease is taken only here, when the client is known to be still connected.
     pub fn run(&self, module: &mut Module, ctx: Context) -> Outcome {
         match self {
-            Self::Read(readers) => readers.reply(ctx),
+            Self::Read(read) => read.reply(ctx),
             Self::Lease(request)
                 if !ctx.flags().replica() && grant(&mut module.state, ctx, request)? => {}
             Self::Lease(_) | Self::Nil => ctx.reply_value(None),
@@ -54,7 +67,7 @@ impl Resume {
 #[derive(Default)]
 pub struct Waiting {
     last_client: u64,
-    readers: BTreeMap<u64, (Blocked, Readers)>,
+    readers: BTreeMap<u64, (Blocked, Read)>,
     syncers: BTreeMap<u64, (Blocked, LeaseRequest)>,
 }
 
@@ -64,8 +77,8 @@ impl Waiting {
         self.last_client
     }
 
-    pub fn block_reader(&mut self, ctx: Context, client: u64, readers: Readers, timeout_ms: Ms) {
-        self.readers.insert(client, (Blocked::new(ctx, client, timeout_ms), readers));
+    pub fn block_reader(&mut self, ctx: Context, client: u64, read: Read, timeout_ms: Ms) {
+        self.readers.insert(client, (Blocked::new(ctx, client, timeout_ms), read));
     }
 
     pub fn block_syncer(&mut self, ctx: Context, request: LeaseRequest, timeout_ms: Ms) {
@@ -77,13 +90,14 @@ impl Waiting {
         for wakeup in wakeups {
             match wakeup {
                 Wakeup::Value(reader, value) => {
-                    let Some((_, readers)) = self.readers.get_mut(&reader.client) else { continue };
-                    readers.values[reader.position] = value;
-                    readers.awaited.remove(&reader.position);
-                    if readers.awaited.is_empty() {
+                    let Some((_, read)) = self.readers.get_mut(&reader.client) else { continue };
+                    read.values[reader.position] = value;
+                    read.awaited.remove(&reader.position);
+                    if read.awaited.is_empty() {
                         self.release(ctx, reader.client);
                     }
                 }
+                Wakeup::Unanswered(key) => ctx.touch_named(&key),
                 Wakeup::Work(lane, model) => {
                     self.offer(ctx, |r| {
                         r.lane == lane && r.model.as_ref().is_none_or(|m| *m == model)
@@ -112,9 +126,9 @@ impl Waiting {
     }
 
     pub fn time_out(&mut self, ctx: Context, state: &mut State, client: u64) {
-        if let Some((blocked, readers)) = self.readers.get_mut(&client) {
+        if let Some((blocked, read)) = self.readers.get_mut(&client) {
             blocked.timer_fired();
-            let waits = readers.awaited.iter();
+            let waits = read.awaited.iter();
             state.load_timed_out(
                 waits.map(|(position, key)| (&**key, Reader { client, position: *position })),
             );
@@ -136,8 +150,8 @@ impl Waiting {
     }
 
     fn release(&mut self, ctx: Context, client: u64) {
-        if let Some((blocked, readers)) = self.readers.remove(&client) {
-            blocked.unblock(ctx, Resume::Read(readers));
+        if let Some((blocked, read)) = self.readers.remove(&client) {
+            blocked.unblock(ctx, Resume::Read(read));
         } else if let Some((blocked, _)) = self.syncers.remove(&client) {
             blocked.unblock(ctx, Resume::Nil);
         }

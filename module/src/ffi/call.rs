@@ -11,6 +11,13 @@ use crate::state::Error;
 
 pub struct Reply<'a>(*mut raw::RedisModuleCallReply, PhantomData<Context<'a>>);
 
+/// Redis strings, and pointers that are valid for as long as those are kept.
+fn arguments(args: &[&[u8]]) -> (Vec<OwnedStr>, Vec<*mut raw::RedisModuleString>) {
+    let owned: Vec<OwnedStr> = args.iter().map(|arg| OwnedStr::new(arg)).collect();
+    let pointers = owned.iter().map(|arg| arg.0.0).collect();
+    (owned, pointers)
+}
+
 impl<'a> Context<'a> {
     pub fn call(self, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
         self.call_as(c"v", command, args)
@@ -20,9 +27,23 @@ impl<'a> Context<'a> {
         self.call_as(c"!v", command, args)
     }
 
+    /// Replicates a command even if it changed nothing, so that WAIT after a retry covers it.
+    pub fn replicate(self, command: &CStr, args: &[&[u8]]) {
+        let (_owned, argv) = arguments(args);
+        // SAFETY: the format `v` takes an array of live strings and its length.
+        unsafe {
+            api!(RedisModule_Replicate)(
+                self.0,
+                command.as_ptr(),
+                c"v".as_ptr(),
+                argv.as_ptr(),
+                argv.len(),
+            )
+        };
+    }
+
     fn call_as(self, format: &CStr, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
-        let owned: Vec<OwnedStr> = args.iter().map(|arg| OwnedStr::new(arg)).collect();
-        let argv: Vec<*mut raw::RedisModuleString> = owned.iter().map(|arg| arg.0.0).collect();
+        let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.
         let reply = unsafe {
             api!(RedisModule_Call)(

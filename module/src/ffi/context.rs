@@ -5,8 +5,9 @@ use std::ptr::null_mut;
 
 use redis_module::raw;
 
-use super::c_string;
-use crate::state::Error;
+use super::cluster::is_booting_replica;
+use super::{OK, c_string};
+use crate::state::{Error, Role};
 
 /// A string that Redis owns. A reference to it proves that it is alive.
 #[repr(transparent)]
@@ -55,7 +56,25 @@ impl Flags {
     }
 
     pub fn replica(self) -> bool {
-        self.any(raw::REDISMODULE_CTX_FLAGS_SLAVE)
+        let says_replica = self.any(raw::REDISMODULE_CTX_FLAGS_SLAVE);
+        self.in_cluster() && is_booting_replica(says_replica) || says_replica
+    }
+
+    pub fn role(self) -> Role {
+        if self.replica() { Role::Replica } else { Role::Primary }
+    }
+
+    pub fn in_cluster(self) -> bool {
+        self.any(raw::REDISMODULE_CTX_FLAGS_CLUSTER)
+    }
+
+    pub fn has_aof(self) -> bool {
+        self.any(raw::REDISMODULE_CTX_FLAGS_AOF)
+    }
+
+    /// This process was forked to save or to migrate.
+    pub fn in_child(self) -> bool {
+        self.any(raw::REDISMODULE_CTX_FLAGS_IS_CHILD)
     }
 
     /// The command comes from a primary or from the AOF.
@@ -104,6 +123,29 @@ impl Context<'_> {
             (api!(RedisModule_GetContextFlags)(self.0), api!(RedisModule_GetClientId)(self.0))
         };
         Flags { bits: bits as u32, from_aof: client == u64::MAX }
+    }
+
+    fn client(self) -> Option<raw::RedisModuleClientInfo> {
+        // SAFETY: the context is valid, and Redis fills in a struct of the version that it names.
+        unsafe {
+            let mut info = raw::RedisModuleClientInfo { version: 1, ..std::mem::zeroed() };
+            let id = api!(RedisModule_GetClientId)(self.0);
+            (api!(RedisModule_GetClientInfoById)((&raw mut info).cast(), id) == OK).then_some(info)
+        }
+    }
+
+    /// Whether the client has turned on CLIENT TRACKING.
+    pub fn client_is_tracking(self) -> bool {
+        let tracking = u64::from(raw::REDISMODULE_CLIENTINFO_FLAG_TRACKING);
+        self.client().is_some_and(|client| client.flags & tracking != 0)
+    }
+
+    /// As CLIENT LIST shows it.
+    pub fn client_address(self) -> String {
+        self.client().map_or("an unknown client".into(), |client| {
+            let host = client.addr.iter().take_while(|c| **c != 0).map(|c| char::from(*c as u8));
+            format!("{}:{}", host.collect::<String>(), client.port)
+        })
     }
 
     #[inline]

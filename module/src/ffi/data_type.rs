@@ -3,16 +3,16 @@
 //! In an RDB file a key is two strings: an origin, empty except in a DUMP, and a record. The aux
 //! data before the keys is pairs of key and record, ended by an empty string.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::ptr::null_mut;
-use std::sync::Once;
 use std::sync::atomic::{AtomicPtr, Ordering};
 
 use redis_module::raw::{self, RedisModuleIO};
 
 use super::context::server_flags;
 use super::{Context, ERR, OK, Str, guarded, log_failure, now, warn, with_module};
-use crate::state::{Cached, Cell, Column, Error, FORMAT_VERSION, Op, encode};
+use crate::lifecycle::Saving;
+use crate::state::{Cached, Cell, Column, Error, FORMAT_VERSION, Op, encode, model_of};
 
 const BEFORE_KEYS: c_int = raw::REDISMODULE_AUX_BEFORE_RDB as c_int;
 const AFTER_KEYS: c_int = raw::REDISMODULE_AUX_AFTER_RDB as c_int;
@@ -63,18 +63,24 @@ impl Io {
         unsafe { api!(RedisModule_SaveStringBuffer)(self.0, bytes.as_ptr().cast(), bytes.len()) }
     }
 
-    fn load(self) -> Result<Vec<u8>, Error> {
+    /// While it waits for data, Redis may serve other clients. So the module's state must be free.
+    fn load(self) -> Result<Loaded, Error> {
         let mut len = 0;
-        // SAFETY: the stream is valid. Redis returns null, or a buffer of that length for us to
-        // free.
+        // SAFETY: the stream is valid.
+        let buffer = unsafe { api!(RedisModule_LoadStringBuffer)(self.0, &mut len) };
+        if buffer.is_null() { Err(Error::Corrupt) } else { Ok(Loaded(buffer.cast(), len)) }
+    }
+
+    fn emit(self, command: &CStr, name: Option<&Str>, record: &[u8]) {
+        // SAFETY: `s` takes a live string, and `b` a buffer and its length.
         unsafe {
-            let buffer = api!(RedisModule_LoadStringBuffer)(self.0, &mut len);
-            if buffer.is_null() {
-                return Err(Error::Corrupt);
+            let (emit, bytes) = (api!(RedisModule_EmitAOF), record.as_ptr());
+            match name {
+                Some(name) => {
+                    emit(self.0, command.as_ptr(), c"sb".as_ptr(), name.0, bytes, record.len())
+                }
+                None => emit(self.0, command.as_ptr(), c"b".as_ptr(), bytes, record.len()),
             }
-            let bytes = std::slice::from_raw_parts(buffer.cast(), len).to_vec();
-            api!(RedisModule_Free)(buffer.cast());
-            Ok(bytes)
         }
     }
 
@@ -85,6 +91,38 @@ impl Io {
             (api!(RedisModule_GetKeyNameFromIO)(self.0), api!(RedisModule_GetDbIdFromIO)(self.0))
         };
         ((!name.is_null()).then(|| Str(name.cast_mut())), database == 0)
+    }
+}
+
+/// A string from a stream, in Redis's own buffer: it may be huge, and is not worth a copy.
+struct Loaded(*mut u8, usize);
+
+impl std::ops::Deref for Loaded {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: Redis returned a buffer of this length.
+        unsafe { std::slice::from_raw_parts(self.0, self.1) }
+    }
+}
+
+impl Drop for Loaded {
+    fn drop(&mut self) {
+        // SAFETY: the buffer is ours to free.
+        unsafe { api!(RedisModule_Free)(self.0.cast()) }
+    }
+}
+
+/// What is written in place of data that cannot be had. Nothing reads it as a counter.
+const INCOMPLETE: &[u8] = b"\0incomplete";
+
+/// A module cannot fail a save, but a file without its deltas must not pass for whole. A child ends
+/// here, which keeps the previous file. In the server itself the caller writes [`INCOMPLETE`].
+fn fail_save(error: Error) {
+    log_failure("cannot save", Err(error));
+    if server_flags().in_child() {
+        // SAFETY: this is a forked child.
+        unsafe { api!(RedisModule_ExitFromChild)(1) };
     }
 }
 
@@ -100,7 +138,11 @@ fn cold() -> Vec<u8> {
 }
 
 fn readable(version: c_int) -> Result<(), Error> {
-    if version > FORMAT_VERSION.into() { Err(Error::NewerFormat(version as u32)) } else { Ok(()) }
+    if version > FORMAT_VERSION.into() {
+        Err(Error::NewerFormat(version as u32, FORMAT_VERSION))
+    } else {
+        Ok(())
+    }
 }
 
 unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
@@ -109,9 +151,9 @@ unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
     let saved = with_module(|module| {
         let (Some(name), true) = io.key() else { return Ok(None) };
         let name = name.as_ref();
-        Ok(if module.snapshotting {
+        Ok(if module.lifecycle.saving == Saving::Snapshot {
             Some((Vec::new(), encode(&[module.state.key_op(name, cached)])))
-        } else if server_flags().replica() || crate::state::model_of(name).is_err() {
+        } else if server_flags().replica() || model_of(name).is_err() {
             // A replica cannot seal a delta. Its partial copy could reach the ledger first, and
             // then the primary's full one would be skipped.
             None
@@ -119,7 +161,10 @@ unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
             Some((name.to_vec(), module.state.dump(name, cached)))
         })
     });
-    let (origin, record) = saved.ok().flatten().unwrap_or_else(|| (Vec::new(), cold()));
+    let (origin, record) = match saved.map_err(fail_save) {
+        Ok(saved) => saved.unwrap_or_else(|| (Vec::new(), cold())),
+        Err(()) => (Vec::new(), INCOMPLETE.to_vec()),
+    };
     io.save(&origin);
     io.save(&record);
 }
@@ -128,7 +173,7 @@ unsafe extern "C" fn rdb_load(io: *mut RedisModuleIO, version: c_int) -> *mut c_
     let mut cell = null_mut();
     let result = guarded(|| {
         readable(version)?;
-        cell = Box::into_raw(Box::new(Cell::decode(Io(io).load()?, Io(io).load()?)?));
+        cell = Box::into_raw(Box::new(Cell::decode(&Io(io).load()?, &Io(io).load()?)?));
         Ok(())
     });
     log_failure("cannot read a key", result);
@@ -138,8 +183,8 @@ unsafe extern "C" fn rdb_load(io: *mut RedisModuleIO, version: c_int) -> *mut c_
 unsafe extern "C" fn aux_save(io: *mut RedisModuleIO, when: c_int) {
     let io = Io(io);
     let result = with_module(|module| {
-        module.snapshotting = when == BEFORE_KEYS;
-        if module.snapshotting {
+        module.lifecycle.saving = if when == BEFORE_KEYS { Saving::Snapshot } else { Saving::Keys };
+        if when == BEFORE_KEYS {
             // SAFETY: the pointer is only written while the module loads. Servers with ACL
             // categories (7.2+) leave out empty aux data, so the file loads without the module.
             let mut needs_end = unsafe { raw::RedisModule_SetCommandACLCategories }.is_none();
@@ -154,24 +199,30 @@ unsafe extern "C" fn aux_save(io: *mut RedisModuleIO, when: c_int) {
         }
         Ok(())
     });
-    if let Err(error) = result {
-        // There is no way to fail a save, but a file without its deltas must not pass for whole.
-        io.save(b"incomplete");
-        log_failure("this snapshot is unusable", Err(error));
+    if result.map_err(fail_save).is_err() {
+        io.save(INCOMPLETE);
     }
 }
 
 unsafe extern "C" fn aux_load(io: *mut RedisModuleIO, version: c_int, when: c_int) -> c_int {
     let io = Io(io);
-    let result = with_module(|module| {
+    let result = guarded(|| {
         readable(version)?;
-        if when == BEFORE_KEYS {
-            let now = now();
-            while let key = io.load()?
-                && !key.is_empty()
-            {
-                module.state.load(&key, &io.load()?, now)?;
+        if when != BEFORE_KEYS {
+            return Ok(());
+        }
+        let now = now();
+        with_module(|module| {
+            if module.lifecycle.awaits_sync() {
+                module.lifecycle.data_arrives(&mut module.state, now);
             }
+            Ok(())
+        })?;
+        while let key = io.load()?
+            && !key.is_empty()
+        {
+            let record = io.load()?;
+            with_module(|module| module.state.load(&key, &record, now))?;
         }
         Ok(())
     });
@@ -185,28 +236,24 @@ unsafe extern "C" fn aof_rewrite(
     name: *mut raw::RedisModuleString,
     value: *mut c_void,
 ) {
-    static WARNED: Once = Once::new();
-    WARNED.call_once(|| {
-        warn(
-            "with aof-use-rdb-preamble no, a rewrite leaves out the pending deltas of \
-             deleted or evicted keys: set it to yes",
-        );
-    });
     // SAFETY: the value is this callback's.
-    let cached = unsafe { cached(value) };
-    let exported = with_module(|module| Ok(module.state.export(Str(name).as_ref(), cached)));
-    let record = exported.ok().filter(|_| Io(io).key().1).unwrap_or_else(cold);
-    // SAFETY: the format takes a live string, then a buffer and its length.
-    unsafe {
-        api!(RedisModule_EmitAOF)(
-            io,
-            c"COUNTER.APPLY".as_ptr(),
-            c"sb".as_ptr(),
-            name,
-            record.as_ptr(),
-            record.len(),
-        );
-    }
+    let (io, name, cached) = (Io(io), Str(name), unsafe { cached(value) });
+    let record = with_module(|module| {
+        // An atomic slot migration comes here too, and must not get this node's record.
+        if module.lifecycle.saving == (Saving::PlainAof { is_first_key: true }) {
+            module.lifecycle.saving = Saving::PlainAof { is_first_key: false };
+            warn(
+                "with aof-use-rdb-preamble no, a rewrite leaves out the pending deltas of \
+                 deleted or evicted keys: set it to yes",
+            );
+            if let Some(record) = module.state.node_record() {
+                io.emit(c"COUNTER.APPLYNODE", None, &record);
+            }
+        }
+        Ok(if io.key().1 { module.state.export(name.as_ref(), cached) } else { cold() })
+    });
+    let record = record.map_err(fail_save).unwrap_or_else(|()| INCOMPLETE.to_vec());
+    io.emit(c"COUNTER.APPLY", Some(&name), &record);
 }
 
 unsafe extern "C" fn digest(digest: *mut raw::RedisModuleDigest, value: *mut c_void) {

@@ -4,15 +4,19 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 
 use redis_module::raw;
 
+use super::announce::is_paused;
 use super::context::{OwnedStr, server_flags};
 use super::{
-    Context, Key, Mode, OK, Str, c_string, log_failure, now, serve, succeeded, with_module,
+    Context, Key, Mode, OK, Str, c_string, log_failure, now, observe, serve, succeeded, with_module,
 };
 use crate::Module;
-use crate::state::Error;
+use crate::lifecycle::Saving;
+use crate::state::{Error, Role};
 
-/// Counters whose holds one cron run releases. Reads see a lapse without it.
-const LAPSES_PER_TICK: usize = 500;
+/// Holds that one cron run visits to release those that have lapsed. Reads see a lapse without it.
+const HOLDS_PER_TICK: usize = 8_192;
+/// Opening a counter's key and publishing its change cost about as much as this many holds.
+const HOLDS_PER_COUNTER: usize = 16;
 
 pub fn register_events(ctx: Context) -> Result<(), &'static str> {
     const REFUSED: &str = "the server refused a subscription";
@@ -20,6 +24,7 @@ pub fn register_events(ctx: Context) -> Result<(), &'static str> {
         raw::REDISMODULE_EVENT_LOADING,
         raw::REDISMODULE_EVENT_REPLICATION_ROLE_CHANGED,
         raw::REDISMODULE_EVENT_PERSISTENCE,
+        raw::REDISMODULE_EVENT_FORK_CHILD,
         raw::REDISMODULE_EVENT_SWAPDB,
         raw::REDISMODULE_EVENT_CRON_LOOP,
     ] {
@@ -48,20 +53,33 @@ unsafe extern "C" fn on_event(
 ) {
     // SAFETY: the context is this callback's.
     let ctx = unsafe { Context::new(ctx) };
-    let result = serve(ctx, |module| {
+    let result = observe(ctx, |module| {
         match event.id {
-            raw::REDISMODULE_EVENT_CRON_LOOP => return tick(module, ctx),
-            // Never on the flush event: a FLUSHALL must keep the deltas.
-            raw::REDISMODULE_EVENT_LOADING if kind != raw::REDISMODULE_SUBEVENT_LOADING_ENDED => {
-                module.waiting.release_all(ctx);
-                module.state.clear(now());
-            }
+            raw::REDISMODULE_EVENT_CRON_LOOP => tick(module, ctx)?,
+            raw::REDISMODULE_EVENT_LOADING => on_loading(module, ctx, kind)?,
             raw::REDISMODULE_EVENT_REPLICATION_ROLE_CHANGED => {
                 module.waiting.release_all(ctx);
-                module.state.change_role(now());
+                let promoted = kind == raw::REDISMODULE_EVENT_REPLROLECHANGED_NOW_MASTER;
+                module
+                    .state
+                    .change_role(if promoted { Role::Primary } else { Role::Replica }, now())?;
             }
-            // A save that failed half-way never reached the aux data after the keys.
-            raw::REDISMODULE_EVENT_PERSISTENCE => module.snapshotting = false,
+            raw::REDISMODULE_EVENT_PERSISTENCE => {
+                // Also at the end: a save that failed never reached the aux data after the keys.
+                module.lifecycle.saving = match kind {
+                    raw::REDISMODULE_SUBEVENT_PERSISTENCE_AOF_START
+                    | raw::REDISMODULE_SUBEVENT_PERSISTENCE_SYNC_AOF_START => {
+                        Saving::PlainAof { is_first_key: true }
+                    }
+                    _ => Saving::Keys,
+                };
+            }
+            // A rewrite without preamble stores the node's record with a key, and there may be none.
+            raw::REDISMODULE_EVENT_FORK_CHILD
+                if kind == raw::REDISMODULE_SUBEVENT_FORK_CHILD_BORN && writes_plain_aof(ctx) =>
+            {
+                module.state.announce_again();
+            }
             raw::REDISMODULE_EVENT_SWAPDB => {
                 // SAFETY: this event's data is a `RedisModuleSwapDbInfo`.
                 let swap = unsafe { &*data.cast::<raw::RedisModuleSwapDbInfo>() };
@@ -76,12 +94,34 @@ unsafe extern "C" fn on_event(
     log_failure("server event", result);
 }
 
+fn writes_plain_aof(ctx: Context) -> bool {
+    let preamble = || ctx.call(c"CONFIG", &[b"GET", b"aof-use-rdb-preamble"]);
+    server_flags().has_aof()
+        && !server_flags().replica()
+        && preamble().is_ok_and(|reply| reply.strings().contains(&b"no".to_vec()))
+}
+
+/// The state is replaced here, and never on the flush event: a FLUSHALL must keep the deltas.
+fn on_loading(module: &mut Module, ctx: Context, kind: u64) -> Result<(), Error> {
+    let Module { state, waiting, lifecycle } = module;
+    waiting.release_all(ctx);
+    match kind {
+        raw::REDISMODULE_SUBEVENT_LOADING_REPL_START => lifecycle.sync_starts(),
+        raw::REDISMODULE_SUBEVENT_LOADING_FAILED => lifecycle.load_failed(state, now()),
+        raw::REDISMODULE_SUBEVENT_LOADING_ENDED => {
+            let flags = server_flags();
+            lifecycle.load_ended(state, flags.role(), flags.in_cluster(), now())?;
+        }
+        _ => lifecycle.data_arrives(state, now()),
+    }
+    Ok(())
+}
+
 fn tick(module: &mut Module, ctx: Context) -> Result<(), Error> {
     module.state.tick(now());
     module.waiting.tick(ctx, &mut module.state);
-    // SAFETY: it takes no arguments. Replicating under CLIENT PAUSE would crash the server.
-    let paused = unsafe { api!(RedisModule_AvoidReplicaTraffic)() } != 0;
-    if paused
+    ctx.publish_announcements(&mut module.state);
+    if is_paused()
         || module.state.next_lapsed(now()).is_none()
         || server_flags().replica()
         || server_flags().loading()
@@ -90,8 +130,11 @@ fn tick(module: &mut Module, ctx: Context) -> Result<(), Error> {
     }
     // SAFETY: the context is valid.
     unsafe { api!(RedisModule_SelectDb)(ctx.0, 0) };
-    for _ in 0..LAPSES_PER_TICK {
-        let Some(name) = module.state.next_lapsed(now()) else { break };
+    let mut visited = 0;
+    while visited < HOLDS_PER_TICK
+        && let Some((name, holds)) = module.state.next_lapsed(now())
+    {
+        visited += holds + HOLDS_PER_COUNTER;
         let string = OwnedStr::new(&name);
         let mut key = Key::open(ctx, &string.0, Mode::Maintain);
         module.state.lapse_holds(&name, &mut key, now())?;
@@ -114,11 +157,8 @@ unsafe extern "C" fn on_key_event(
     let mut key = Key::open(ctx, &name, Mode::Inspect);
     let Some(cell) = key.cell() else { return OK };
     let result = serve(ctx, |module| {
-        module.state.arrive((ctx.database() == 0).then(|| name.as_ref()), cell, now())?;
-        if !super::owns_slot_of(name.as_ref()) {
-            module.state.mark_imported(name.as_ref());
-        }
-        Ok(())
+        ctx.publish_announcements(&mut module.state);
+        module.state.arrive((ctx.database() == 0).then(|| name.as_ref()), cell, now())
     });
     log_failure("cannot take over a key", result);
     OK

@@ -7,7 +7,7 @@ use redis_module::raw;
 
 use super::data_type::data_type;
 use super::{Context, Str};
-use crate::state::{Cached, Cell, Ms, Slot};
+use crate::state::{Cached, Cell, Ms, Slot, encode};
 
 #[derive(Clone, Copy)]
 #[repr(u32)]
@@ -60,8 +60,7 @@ impl<'a> Key<'a> {
     /// Breaks WATCH and invalidates client-side caches.
     #[inline]
     pub fn touch(&self) {
-        // SAFETY: context and name are alive.
-        unsafe { api!(RedisModule_SignalModifiedKey)(self.ctx.0, self.name.0) };
+        self.ctx.touch(self.name);
     }
 
     /// Touches the key and sends a keyspace notification. Another module's subscriber may delete
@@ -80,6 +79,15 @@ impl<'a> Key<'a> {
                 name.0,
             )
         };
+    }
+
+    /// For a retry that finds nothing left to do. WAIT covers only what the same connection has
+    /// published, so without this it would return before the first attempt has reached a replica.
+    pub fn publish_for_wait(&mut self) {
+        if !self.published {
+            self.publish(&encode(&[]));
+            self.published = false;
+        }
     }
 
     pub fn announce_if_published(self, event: &CStr) {

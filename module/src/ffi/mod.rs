@@ -9,13 +9,17 @@ macro_rules! api {
 }
 
 mod alloc;
+mod announce;
 mod blocked;
 mod call;
+mod cluster;
 mod context;
 mod data_type;
 mod events;
 mod key;
 mod register;
+mod settings;
+mod tracking;
 
 use std::cell::RefCell;
 use std::ffi::{CStr, CString, c_int};
@@ -24,12 +28,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use redis_module::raw;
 
 pub use blocked::Blocked;
+pub use cluster::register_migration_events;
 pub use context::{Context, Flags, Str};
 pub use data_type::register_data_type;
 pub use events::register_events;
 pub use key::{Key, Mode};
-pub use register::{register_commands, register_settings};
+pub use register::register_commands;
+pub use settings::register_settings;
+pub use tracking::HeldBack;
 
+use self::context::server_flags;
 use crate::Module;
 use crate::state::{Error, Ms};
 
@@ -47,13 +55,13 @@ const fn number(text: &str) -> c_int {
     }
 }
 
-struct Global(RefCell<Option<Module>>);
+struct UnderRedisLock<T>(T);
 
 // SAFETY: Redis calls into the module only while it holds its global lock. The exceptions are the
-// data type's `free` and `rdb_load`, which never touch this.
-unsafe impl Sync for Global {}
+// data type's `free` and `rdb_load`, which never touch these.
+unsafe impl<T> Sync for UnderRedisLock<T> {}
 
-static MODULE: Global = Global(RefCell::new(None));
+static MODULE: UnderRedisLock<RefCell<Option<Module>>> = UnderRedisLock(RefCell::new(None));
 
 pub fn install(module: Module) {
     MODULE.0.replace(Some(module));
@@ -85,6 +93,17 @@ fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> Re
         let wakeups = module.state.take_wakeups();
         if !wakeups.is_empty() {
             module.waiting.wake(ctx, wakeups);
+        }
+        result
+    })
+}
+
+/// [`serve`], for a server event. What the state announces is published just afterwards.
+fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> Result<(), Error> {
+    serve(ctx, |module| {
+        let result = run(module);
+        if module.state.has_announcements() {
+            ctx.publish_announcements_soon();
         }
         result
     })
@@ -132,19 +151,6 @@ pub fn random() -> u128 {
     u128::from_le_bytes(bytes)
 }
 
-/// False while an atomic slot migration (Redis 8.4+) is still importing the key's slot.
-pub fn owns_slot_of(key: &[u8]) -> bool {
-    // SAFETY: the pointers are only written while the module loads, and the length is the key's.
-    unsafe {
-        match (raw::RedisModule_ClusterCanAccessKeysInSlot, raw::RedisModule_ClusterKeySlotC) {
-            (Some(can_access), Some(slot)) => {
-                can_access(slot(key.as_ptr().cast(), key.len()) as c_int) != 0
-            }
-            _ => true,
-        }
-    }
-}
-
 fn succeeded(status: c_int, failure: &'static str) -> Result<(), &'static str> {
     if status == OK { Ok(()) } else { Err(failure) }
 }
@@ -182,7 +188,10 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
                 | raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED;
             // SAFETY: the context is valid throughout this call.
             crate::load(unsafe {
-                api!(RedisModule_SetModuleOptions)(ctx, options as c_int);
+                api!(RedisModule_SetModuleOptions)(
+                    ctx,
+                    options as c_int | cluster::migration_option(),
+                );
                 Context::new(ctx)
             })
         };

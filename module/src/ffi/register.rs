@@ -1,14 +1,13 @@
-//! Telling Redis of our commands and settings.
+//! Telling Redis of our commands.
 
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, c_int};
 use std::mem::zeroed;
 use std::ptr::{null, null_mut};
 
 use redis_module::raw;
 
-use super::{Context, ERR, OK, Str, c_string, serve, succeeded, with_module};
+use super::{Context, OK, Str, c_string, serve, succeeded};
 use crate::commands::catalog::{Arg, Audience, COMMANDS, Command, Kind};
-use crate::state::{SETTINGS, Settings};
 
 type Handler = unsafe extern "C" fn(
     *mut raw::RedisModuleCtx,
@@ -30,7 +29,13 @@ unsafe extern "C" fn handler<const INDEX: usize>(
             std::slice::from_raw_parts(argv.add(1).cast::<Str>(), argc as usize - 1),
         )
     };
-    if let Err(error) = serve(ctx, |module| (const { COMMANDS[INDEX].run })(module, ctx, args)) {
+    let result = serve(ctx, |module| {
+        if const { COMMANDS[INDEX].audience.writes() } {
+            ctx.publish_announcements(&mut module.state);
+        }
+        (const { COMMANDS[INDEX].run })(module, ctx, args)
+    });
+    if let Err(error) = result {
         ctx.reply_error(&error);
     }
     OK
@@ -41,7 +46,7 @@ macro_rules! handlers {
 }
 
 const HANDLERS: [Handler; COMMANDS.len()] =
-    handlers!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19);
+    handlers!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20);
 
 pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
     // SAFETY: the pointers are only written before this runs. They are null before 7.4 and 7.2.
@@ -78,7 +83,8 @@ pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
             let (standard, own) = match command.audience {
                 Audience::Reader => ("read", " counter"),
                 Audience::Writer => ("write", " counter"),
-                Audience::Syncer => ("admin dangerous", " counter-sync"),
+                Audience::Observer => ("admin dangerous", " counter-sync"),
+                Audience::Syncer => ("write admin dangerous", " counter-sync"),
                 Audience::Replica => ("write", ""),
             };
             let categories = c_string(&[standard, if own_categories { own } else { "" }].concat());
@@ -164,48 +170,4 @@ fn raw_args(
     let pointer = list.as_mut_ptr();
     lists.push(list);
     pointer
-}
-
-pub fn register_settings(ctx: Context) -> Result<(), &'static str> {
-    for (index, setting) in SETTINGS.iter().enumerate() {
-        let default = *(setting.field)(&mut Settings::default());
-        let (name, min, max) =
-            (setting.name.as_ptr(), *setting.range.start(), *setting.range.end());
-        // SAFETY: the context is valid. The private data is an index, never dereferenced.
-        let status = unsafe {
-            api!(RedisModule_RegisterNumericConfig)(
-                ctx.0,
-                name,
-                default,
-                0,
-                min,
-                max,
-                Some(get),
-                Some(set),
-                None,
-                index as *mut c_void,
-            )
-        };
-        succeeded(status, "a setting was refused")?;
-    }
-    // SAFETY: the context is valid.
-    succeeded(unsafe { api!(RedisModule_LoadConfigs)(ctx.0) }, "a counter.* setting is invalid")
-}
-
-unsafe extern "C" fn get(_: *const c_char, index: *mut c_void) -> i64 {
-    with_module(|module| Ok(*(SETTINGS[index as usize].field)(&mut module.state.settings)))
-        .unwrap_or(0)
-}
-
-unsafe extern "C" fn set(
-    _: *const c_char,
-    value: i64,
-    index: *mut c_void,
-    _: *mut *mut raw::RedisModuleString,
-) -> c_int {
-    let result = with_module(|module| {
-        *(SETTINGS[index as usize].field)(&mut module.state.settings) = value;
-        Ok(())
-    });
-    if result.is_ok() { OK } else { ERR }
 }

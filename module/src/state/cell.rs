@@ -19,10 +19,8 @@ pub enum Column {
 pub(super) const SWAP_CYCLE: u8 = 32;
 
 const COLD: u8 = 0;
-/// Cold since the end of a hold.
-const RELEASED: u8 = 1;
-const MISSING: u8 = 2;
-const VALUE: u8 = 3;
+const MISSING: u8 = 1;
+const VALUE: u8 = 2;
 const NO_HANDLE: [u8; 3] = [0xff; 3];
 
 /// A [`Column`] and what this node knows about it, packed so that a key's value is one 16-byte
@@ -75,7 +73,6 @@ impl Cached {
 
     pub(super) fn set(&mut self, column: Column) {
         let (kind, value) = match column {
-            Column::Cold if self.awaits_load() => return,
             Column::Cold => (COLD, 0),
             Column::Missing => (MISSING, 0),
             Column::Value(value) => (VALUE, value),
@@ -83,20 +80,11 @@ impl Cached {
         (self.state, self.value) = (pack(kind, self.swaps()), value);
     }
 
-    pub(super) fn mark_released(&mut self) {
-        self.state = pack(RELEASED, self.swaps());
-    }
-
-    /// Only a value from MySQL itself is known to be newer than the holder's write.
-    pub(super) fn awaits_load(&self) -> bool {
-        self.kind() == RELEASED
-    }
-
     pub(super) fn mark_loaded(&mut self, now: Ms) {
         self.loaded_at = now as u32;
     }
 
-    /// For a value that was not loaded here, the age of the clock itself.
+    /// A value that was not loaded on this node counts as loaded in 1970.
     pub(super) fn age_ms(&self, now: Ms) -> Ms {
         if self.loaded_at == 0 { now } else { (now as u32).wrapping_sub(self.loaded_at).into() }
     }

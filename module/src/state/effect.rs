@@ -1,5 +1,7 @@
 //! Applying ops: the same code runs on a primary, on a replica and while loading.
 
+use std::collections::BTreeSet;
+
 use smallvec::SmallVec;
 
 use super::entry::{Claim, Entry};
@@ -31,16 +33,20 @@ impl State {
         Ok(())
     }
 
-    /// Applies a record from the primary or the AOF. It is `imported` if this node is a primary
-    /// too, and is taking over the key's slot.
+    /// Applies a record from the primary, from the AOF, or from a node whose slot is being imported.
     pub fn replay(
         &mut self,
         key: &[u8],
         slot: &mut impl Slot,
         record: &[u8],
-        imported: bool,
         now: Ms,
     ) -> Result<(), Error> {
+        // A key that was renamed to something else than a counter's name is a cold shell. Version
+        // 0.1.0 could write another counter's tokens into its record.
+        if model_of(key).is_err() {
+            slot.store(Cached::default());
+            return Ok(());
+        }
         let ops = decode(record)?;
         self.apply_to_entry(key, &ops, now)?;
         for op in ops {
@@ -48,19 +54,22 @@ impl State {
                 self.apply_to_key(key, slot, column, expires);
             }
         }
-        if imported {
-            self.mark_imported(key);
-        }
         Ok(())
     }
 
-    pub fn mark_imported(&mut self, key: &[u8]) {
-        if let Some(handle) = self.table.find(key) {
-            self.table[handle].imported = true;
-        }
-    }
-
     pub(super) fn apply_to_entry(&mut self, key: &[u8], ops: &[Op], now: Ms) -> Result<(), Error> {
+        if ops.iter().any(|op| matches!(op, Op::DropHold(_))) {
+            self.released.note(key, now);
+        }
+        if self.imports.covers(key) {
+            model_of(key)?;
+            self.imports.stage(key, ops);
+            // The lapse of a hold that stayed here is the one change that is not the exporter's.
+            if let Some(handle) = self.table.find(key) {
+                self.edit(handle, |entry| drop_holds(entry, ops));
+            }
+            return Ok(());
+        }
         for op in ops {
             if let Op::PutToken { token, until } = op {
                 model_of(key)?;
@@ -73,12 +82,21 @@ impl State {
             return Ok(());
         }
         let latest = self.stamp(now);
-        let handle = self.entry_for(key)?;
-        self.edit(handle, |entry| ops.iter().for_each(|op| apply(entry, op, latest)));
+        let handle = self.entry_for(key, now)?;
+        self.edit(handle, |entry| {
+            ops.iter().for_each(|op| apply(entry, op, latest));
+            drop_holds(entry, ops);
+        });
         Ok(())
     }
 
+    /// Whether an imported column value may or may not include a delta that stayed on this node.
+    pub(super) fn clashes_with_import(&self, key: &[u8]) -> bool {
+        self.imports.covers(key) && self.entry(key).is_some_and(|entry| !entry.deltas.is_empty())
+    }
+
     fn apply_to_key(&mut self, key: &[u8], slot: &mut impl Slot, column: Column, at: Option<Ms>) {
+        let column = if self.clashes_with_import(key) { Column::Cold } else { column };
         let mut cached = slot
             .cached()
             .filter(|c| c.swaps() == self.swaps)
@@ -98,9 +116,9 @@ impl State {
             _ => self.settings.ttl_ms - self.random.i64(0..=self.settings.ttl_ms / 10),
         };
         // Tokens follow a resharding only inside their key.
-        match self.tokens.of(key).next() {
-            Some(_) => ttl.max(self.settings.token_window_ms),
-            None => ttl,
+        match self.tokens.usage(key).tokens {
+            0 => ttl,
+            _ => ttl.max(self.settings.token_window_ms),
         }
     }
 }
@@ -131,13 +149,24 @@ fn apply(entry: &mut Entry, op: &Op, latest: u64) {
                 entry.claim = Claim::Free;
             }
             entry.taint();
+            if entry.trouble().is_some() {
+                entry.rare().trouble = None;
+            }
         }
         Op::PutHold(hold) => {
             if !entry.holds().contains(&hold) {
                 entry.rare().holds.push(hold);
             }
         }
-        Op::DropHold(token) => entry.rare().holds.retain(|hold| hold.token != token),
-        Op::Key { .. } | Op::PutToken { .. } => {}
+        Op::DropHold(_) | Op::Key { .. } | Op::PutToken { .. } => {}
+    }
+}
+
+/// In one pass, as a thousand holds can lapse together.
+fn drop_holds(entry: &mut Entry, ops: &[Op]) {
+    if !entry.holds().is_empty() {
+        let token = |op: &Op| if let Op::DropHold(token) = op { Some(*token) } else { None };
+        let dropped: BTreeSet<_> = ops.iter().filter_map(token).collect();
+        entry.rare().holds.retain(|hold| !dropped.contains(&hold.token));
     }
 }

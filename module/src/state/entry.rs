@@ -1,11 +1,12 @@
 //! The half of a counter that lives in module memory.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 use smallvec::SmallVec;
 
 use super::lease::LeaseId;
-use super::model::ModelId;
+use super::model::{Model, ModelId};
 use super::{Delta, Hold, Ms, Reader};
 
 pub struct Entry {
@@ -15,12 +16,10 @@ pub struct Entry {
     rare: Option<Box<Rare>>,
     pub claim: Claim,
     pub model: ModelId,
-    /// The last delta may still grow, provided that it is of the model's current run.
+    /// The last delta may still grow, provided that [`Model::may_extend`] agrees.
     pub open: bool,
     /// The key may already include a delta that is pending again, so it reads as cold.
     pub distrusted: bool,
-    /// Another primary forwarded a delta, and may extend it until the slot is ours.
-    pub imported: bool,
 }
 
 /// What most dirty counters lack, and so do not pay for.
@@ -30,7 +29,16 @@ pub struct Rare {
     /// Since when a load is wanted.
     pub wanted: Option<Ms>,
     pub readers: BTreeSet<Reader>,
+    /// A bound was refused for want of this load, so readers wait for it although a value is cached.
+    pub needed_by_bound: bool,
     pub load: Option<Load>,
+    pub trouble: Option<Trouble>,
+}
+
+/// A flush has been tried, and has not settled the counter.
+pub struct Trouble {
+    pub since: Ms,
+    pub cause: Option<Rc<[u8]>>,
 }
 
 /// The one flush lease that a counter can be in. A `tainted` lease's column value is discarded,
@@ -74,6 +82,7 @@ pub struct Listing {
     pub oldest: Option<u64>,
     pub wanted: Option<Ms>,
     pub first_lapse: Option<Ms>,
+    pub troubled: Option<Ms>,
 }
 
 impl Entry {
@@ -86,7 +95,6 @@ impl Entry {
             model,
             open: false,
             distrusted: false,
-            imported: false,
         }
     }
 
@@ -106,6 +114,14 @@ impl Entry {
         self.rare.as_ref()?.load
     }
 
+    pub fn is_needed_by_bound(&self) -> bool {
+        self.rare.as_ref().is_some_and(|rare| rare.needed_by_bound)
+    }
+
+    pub fn trouble(&self) -> Option<&Trouble> {
+        self.rare.as_ref()?.trouble.as_ref()
+    }
+
     pub fn rare(&mut self) -> &mut Rare {
         self.rare.get_or_insert_default()
     }
@@ -115,12 +131,13 @@ impl Entry {
         self.deltas.len() + self.holds().len()
     }
 
-    pub fn open_delta(&self, run: u64) -> Option<&Delta> {
-        self.deltas.last().filter(|delta| self.open && delta.id.run == run)
+    #[inline]
+    pub fn open_delta(&self, model: &Model) -> Option<&Delta> {
+        self.deltas.last().filter(|delta| self.open && model.may_extend(delta.id))
     }
 
-    pub fn sealed(&self, run: u64) -> &[Delta] {
-        &self.deltas[..self.deltas.len() - usize::from(self.open_delta(run).is_some())]
+    pub fn sealed(&self, model: &Model) -> &[Delta] {
+        &self.deltas[..self.deltas.len() - usize::from(self.open_delta(model).is_some())]
     }
 
     pub fn taint(&mut self) {
@@ -148,13 +165,16 @@ impl Entry {
             oldest: self.deltas.iter().map(|delta| delta.born).min(),
             wanted: self.wanted(),
             first_lapse: self.holds().iter().map(|hold| hold.until).min(),
+            troubled: self.trouble().map(|trouble| trouble.since),
         }
     }
 
     /// Frees what is no longer used, and tells whether the whole entry can go.
     pub fn tidy(&mut self) -> bool {
-        self.rare
-            .take_if(|rare| rare.holds.is_empty() && rare.wanted.is_none() && rare.load.is_none());
+        self.rare.take_if(|rare| {
+            let Rare { holds, wanted, load, trouble, .. } = &**rare;
+            holds.is_empty() && wanted.is_none() && load.is_none() && trouble.is_none()
+        });
         if self.deltas.spilled() && self.deltas.len() <= 1 {
             self.deltas.shrink_to_fit();
         }

@@ -1,14 +1,14 @@
-use super::FORMAT_VERSION;
-
-/// A refusal. Its text is the error reply, and never quotes the client's bytes.
+/// A refusal. Its text is the error reply, which quotes the client's bytes only through [`quoted`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error(
-        "ERR invalid counter key: the form is {{model:id}}:column, as in \
+        "ERR invalid counter key {0}: the form is {{model:id}}:column, as in \
          {{problems:1001}}:like_count (model and column: 1 to 64 of A-Z a-z 0-9 _; \
          id: 1 to 191 bytes, any but '}}')"
     )]
-    BadKey,
+    BadKey(String),
+    #[error("ERR invalid key {0}: the form is {{model}}:deadlines, as in {{coupons}}:deadlines")]
+    BadDeadlinesKey(String),
     #[error("ERR {0}")]
     Invalid(&'static str),
     #[error("ERR {0} is not an integer, or does not fit in 64 signed bits")]
@@ -32,6 +32,10 @@ pub enum Error {
     #[error("TRYAGAIN the slot of these deadlines is being migrated")]
     Migrating,
     #[error(
+        "TRYAGAIN this node has just started, and may have been replaced: its cluster will tell"
+    )]
+    Rejoining,
+    #[error(
         "ERR a replayed increment finds no delta to extend: an earlier change was skipped, as \
          happens when the default user, which replays the AOF, lacks `~* +@all`"
     )]
@@ -39,13 +43,21 @@ pub enum Error {
     #[error("ERR counter data is corrupt")]
     Corrupt,
     #[error(
-        "ERR counter data has format {0}, but this module reads formats up to {FORMAT_VERSION}: \
+        "ERR counter data has format {0}, but this module reads formats up to {1}: \
          upgrade the module"
     )]
-    NewerFormat(u32),
+    NewerFormat(u32, u8),
     /// An error reply of a Redis command that the module called.
     #[error("{0}")]
     Server(String),
+}
+
+/// A client's bytes for an error reply: escaped, cut short, and in quotes.
+#[cold]
+pub fn quoted(bytes: &[u8]) -> String {
+    const SHOWN: usize = 80;
+    let more = if bytes.len() > SHOWN { "..." } else { "" };
+    format!("'{}{more}'", bytes[..bytes.len().min(SHOWN)].escape_ascii())
 }
 
 /// Refuses one more of something that has reached its cap.

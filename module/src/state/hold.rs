@@ -2,10 +2,10 @@
 
 use smallvec::smallvec;
 
-use super::effect::{Ops, annotate};
+use super::effect::Ops;
 use super::error::room;
 use super::record::MAX_HOLDS;
-use super::{Cached, Error, Hold, HoldToken, Ms, Op, Slot, State, model_of};
+use super::{Error, Hold, HoldToken, Ms, Op, Slot, State, model_of};
 
 impl State {
     pub fn hold(
@@ -47,10 +47,11 @@ impl State {
         Ok(live)
     }
 
-    /// A counter that needs [`lapse_holds`](Self::lapse_holds).
-    pub fn next_lapsed(&self, now: Ms) -> Option<Vec<u8>> {
+    /// A counter that needs [`lapse_holds`](Self::lapse_holds), and how many holds that will visit.
+    pub fn next_lapsed(&self, now: Ms) -> Option<(Vec<u8>, usize)> {
         let (_, handle) = self.holds.first().filter(|(until, _)| *until <= now)?;
-        Some(self.table[*handle].key.to_vec())
+        let entry = &self.table[*handle];
+        Some((entry.key.to_vec(), entry.holds().len()))
     }
 
     /// Releases the holds whose time is up. Every write that caches a value starts with this.
@@ -71,8 +72,7 @@ impl State {
         ops: Ops,
         now: Ms,
     ) -> Result<(), Error> {
-        self.forget(key, slot, ops, now)?;
-        annotate(slot, Cached::mark_released);
-        Ok(())
+        self.released.note(key, now);
+        self.forget(key, slot, ops, now)
     }
 }

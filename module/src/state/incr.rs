@@ -58,7 +58,7 @@ impl State {
             return None;
         }
         let entry = &mut self.table[handle];
-        let amount = entry.open_delta(self.models[entry.model].run)?.amount.checked_add(delta)?;
+        let amount = entry.open_delta(&self.models[entry.model])?.amount.checked_add(delta)?;
         if entry.distrusted || !entry.holds().is_empty() {
             return None;
         }
@@ -74,6 +74,9 @@ impl State {
     /// Repeats the primary's [`extend`](Self::extend).
     #[inline]
     pub fn replay_extend(&mut self, key: &[u8], delta: i64) -> Result<(), Error> {
+        if self.imports.covers(key) {
+            return self.imports.extend(key, delta);
+        }
         let handle = self.table.find(key).ok_or(Error::NoDelta)?;
         let newest = self.table[handle].deltas.last_mut().ok_or(Error::NoDelta)?;
         newest.amount = newest.amount.checked_add(delta).ok_or(Error::Corrupt)?;
@@ -90,7 +93,11 @@ impl State {
         let model = model_of(key)?;
         self.lapse_holds(key, slot, now)?;
         let view = self.view(key, slot.cached(), now);
-        if request.token.is_some_and(|token| self.tokens.seen(key, token, now)) {
+        if let Some(token) = request.token
+            && let Some(until) = self.tokens.seen(key, token, now)
+        {
+            // Published again, so that WAIT after a retry covers the first attempt.
+            self.commit(key, slot, smallvec![Op::PutToken { token, until }], None, now)?;
             self.stats.repeats += 1;
             return Ok(Counted { value: view.value(), repeated: true });
         }
@@ -103,6 +110,7 @@ impl State {
         }
         if request.is_bounded() {
             self.request_load(key, &view, now)?;
+            self.require_own_value(key, &view)?;
             match (view.column, view.value().zip(value)) {
                 (_, Some((value, next))) => request.check_bounds(value, next)?,
                 (Column::Missing, _) => return Err(Error::NoRow),
@@ -116,12 +124,14 @@ impl State {
             self.tokens.expire(now, 2);
             let limit = self.settings.max_tokens;
             room(self.tokens.len(), limit, "too many ID tokens", "counter.max-tokens")?;
+            let (used, limit) = (self.tokens.usage(key).tokens, self.settings.max_counter_tokens);
+            room(used, limit, "too many ID tokens on this counter", "counter.max-counter-tokens")?;
             ops.push(Op::PutToken { token, until: now + self.settings.token_window_ms });
         }
         // Last of all that can refuse: a sequence number given out in vain is a gap in the ledger.
         ops.push(Op::PutDelta(self.next_delta(key, model, request.delta, now)?));
         self.commit(key, slot, ops, Some(view.column), now)?;
-        let handle = self.entry_for(key)?;
+        let handle = self.entry_for(key, now)?;
         self.table[handle].open = true;
         annotate(slot, |cached| cached.mark_published(handle));
         Ok(Counted { value, repeated: false })
@@ -137,7 +147,7 @@ impl State {
     ) -> Result<Delta, Error> {
         match self.entry(key).filter(|entry| !entry.deltas.is_empty()) {
             Some(entry) => {
-                if let Some(open) = entry.open_delta(self.models[entry.model].run) {
+                if let Some(open) = entry.open_delta(&self.models[entry.model]) {
                     let amount = open.amount.checked_add(amount).ok_or(Error::Overflow)?;
                     return Ok(Delta { amount, ..*open });
                 }

@@ -1,6 +1,6 @@
 //! The key grammar: `{model:id}:column`.
 
-use super::Error;
+use super::{Error, quoted};
 
 /// Whether this can be a model or column name.
 pub fn valid_name(name: &[u8]) -> bool {
@@ -20,7 +20,7 @@ pub fn model_of(key: &[u8]) -> Result<&[u8], Error> {
         let column = rest.strip_prefix(b":")?;
         (valid_name(model) && valid_id(id) && valid_name(column)).then_some(model)
     };
-    parse().ok_or(Error::BadKey)
+    parse().ok_or_else(|| Error::BadKey(quoted(key)))
 }
 
 fn split(bytes: &[u8], separator: u8, max_head: usize) -> Option<(&[u8], &[u8])> {

@@ -1,6 +1,7 @@
 //! Leases: handing counters to a syncer, and settling or taking them back.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use itertools::Itertools;
 
@@ -13,6 +14,10 @@ use super::{Column, Delta, Error, Ms, Op, Slot, State, View};
 /// cron period, because the cron renews it for a syncer that is blocked in LOAD.
 const SERVED_MS: Ms = 1_500;
 const IMPORT_RECHECK_MS: Ms = 1_000;
+/// A counter that stays in one flush lease for this long is in trouble.
+const SLOW_LEASE_MS: Ms = 1_000;
+/// Deltas and holds that a lease may cover beyond two per counter. It bounds DRAIN's and ACK's work.
+const SPARE_WORK: usize = 4_096;
 
 pub type LeaseId = u32;
 /// A lease id under a prefix that is random per start, so a token fits no other node's lease.
@@ -32,6 +37,19 @@ pub struct LeaseRequest {
     pub lease_ms: Ms,
     /// Takes only counters whose oldest delta is no newer than this stamp.
     pub up_to: u64,
+    /// Who is asking, for the list of stuck counters.
+    pub holder: Rc<[u8]>,
+}
+
+/// What a syncer gives back unsettled.
+#[derive(Debug, Default)]
+pub struct Refusal<'a> {
+    /// None for all that are left in the lease.
+    pub keys: Vec<&'a [u8]>,
+    /// How long their deltas are kept from DRAIN.
+    pub delay_ms: Ms,
+    /// Why, for the list of stuck counters.
+    pub cause: Option<&'a [u8]>,
 }
 
 pub struct Granted<'a> {
@@ -41,7 +59,10 @@ pub struct Granted<'a> {
 }
 
 struct Lease {
+    since: Ms,
     until: Ms,
+    /// Who is flushing. `None` for a load, and for counters that are parked.
+    holder: Option<Rc<[u8]>>,
     /// Who joined. An entry is still a member only if it says so itself.
     joined: Vec<Handle>,
     members: usize,
@@ -52,22 +73,36 @@ pub(super) struct Leases {
     last: LeaseId,
     live: BTreeMap<LeaseId, Lease>,
     by_expiry: BTreeSet<(Ms, LeaseId)>,
+    /// The flush leases that have not been found slow yet, by their start.
+    young: BTreeSet<(Ms, LeaseId)>,
 }
 
 impl Leases {
     pub fn new(random: u64) -> Self {
         let (prefix, last) = ((random >> 32) as u32, random as LeaseId);
-        Self { prefix, last, live: BTreeMap::new(), by_expiry: BTreeSet::new() }
+        Self {
+            prefix,
+            last,
+            live: BTreeMap::new(),
+            by_expiry: BTreeSet::new(),
+            young: BTreeSet::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
         self.live.len()
     }
 
-    fn open(&mut self, joined: &[Handle], until: Ms) -> LeaseId {
+    pub fn holder(&self, id: LeaseId) -> Option<&[u8]> {
+        self.live.get(&id)?.holder.as_deref()
+    }
+
+    fn open(&mut self, joined: &[Handle], holder: Option<Rc<[u8]>>, since: Ms, ms: Ms) -> LeaseId {
         self.last = self.last.wrapping_add(1);
+        self.young.extend(holder.is_some().then_some((since, self.last)));
+        let (until, members) = (since + ms, joined.len());
         self.live
-            .insert(self.last, Lease { until, joined: joined.to_vec(), members: joined.len() });
+            .insert(self.last, Lease { since, until, holder, joined: joined.to_vec(), members });
         self.by_expiry.insert((until, self.last));
         self.last
     }
@@ -77,6 +112,7 @@ impl Leases {
         lease.members -= 1;
         if lease.members == 0 {
             self.by_expiry.remove(&(lease.until, id));
+            self.young.remove(&(lease.since, id));
             self.live.remove(&id);
         }
     }
@@ -89,16 +125,12 @@ impl Leases {
 }
 
 impl State {
-    /// Leases the oldest counters of a lane. `owns` tells whether a key's slot is this node's.
-    pub fn lease(
-        &mut self,
-        request: &LeaseRequest,
-        owns: impl Fn(&[u8]) -> bool,
-        now: Ms,
-    ) -> Result<Option<Granted<'_>>, Error> {
+    /// Leases the oldest counters of a lane.
+    pub fn lease(&mut self, request: &LeaseRequest, now: Ms) -> Result<Option<Granted<'_>>, Error> {
         self.lapse_leases(now, request.count);
         self.serve(request, now)?;
-        let (unowned, handles): (Vec<Handle>, Vec<Handle>) = (self.models)
+        let mut spare = SPARE_WORK as isize;
+        let (importing, handles): (Vec<Handle>, Vec<Handle>) = (self.models)
             .select(request.model.as_deref())
             .into_iter()
             .map(|model| model.queue(request.lane))
@@ -106,36 +138,44 @@ impl State {
             .take_while(|place| place.stamp() <= request.up_to)
             .take(request.count)
             .map(|place| place.handle())
+            .take_while_inclusive(|handle| {
+                spare -= self.table[*handle].handlers().saturating_sub(2) as isize;
+                spare > 0
+            })
             .partition(|handle| {
-                let entry = &self.table[*handle];
-                request.lane == Lane::Flush && entry.imported && !owns(&entry.key)
+                request.lane == Lane::Flush && self.imports.covers(&self.table[*handle].key)
             });
-        self.park(&unowned, now + IMPORT_RECHECK_MS);
+        self.park(&importing, IMPORT_RECHECK_MS, now);
+        if !importing.is_empty() {
+            let cause: Rc<[u8]> = Rc::from(&b"its slot is being imported by this node"[..]);
+            importing.iter().for_each(|handle| self.note_trouble(*handle, Some(&cause), now));
+        }
         if handles.is_empty() {
             return Ok(None);
         }
 
-        let lease = self.leases.open(&handles, now + request.lease_ms);
+        let holder = (request.lane == Lane::Flush).then(|| Rc::clone(&request.holder));
+        let lease = self.leases.open(&handles, holder, now, request.lease_ms);
         for handle in &handles {
-            let run = self.models[self.table[*handle].model].run;
+            let entry = &self.table[*handle];
+            let sealed = entry.sealed(&self.models[entry.model]).len();
             self.edit(*handle, |entry| {
                 if request.lane == Lane::Load {
                     entry.rare().load = Some(Load { lease, tainted: false });
                     return;
                 }
                 // A retry seals no more, so an outage does not lengthen the list.
-                if entry.sealed(run).is_empty() {
-                    entry.open = false;
-                }
-                let deltas = u16::try_from(entry.sealed(run).len());
+                let seals = sealed == 0;
+                entry.open &= !seals;
+                let deltas = u16::try_from(sealed + usize::from(seals));
                 let (deltas, tainted) = (deltas.unwrap_or(u16::MAX), deltas.is_err());
-                (entry.claim, entry.imported) = (Claim::Flush { lease, deltas, tainted }, false);
+                entry.claim = Claim::Flush { lease, deltas, tainted };
             });
         }
         let counters = handles
             .iter()
             .map(|handle| &self.table[*handle])
-            .map(|entry| (&*entry.key, entry.sealed(self.models[entry.model].run)))
+            .map(|entry| (&*entry.key, entry.sealed(&self.models[entry.model])))
             .collect();
         Ok(Some(Granted {
             token: u64::from(self.leases.prefix) << 32 | u64::from(lease),
@@ -179,7 +219,8 @@ impl State {
         let Claim::Flush { lease, deltas, tainted } = self.table[handle].claim else {
             return Ok(false);
         };
-        if self.leases.check(token, now) != Some(lease) {
+        // During an import, replicas take every change to the key for the exporting node's.
+        if self.leases.check(token, now) != Some(lease) || self.imports.covers(key) {
             return Ok(false);
         }
         let settled = self.table[handle].deltas.iter().take(usize::from(deltas));
@@ -215,34 +256,34 @@ impl State {
         if !tainted && store {
             self.cache(key, slot, Ops::new(), column, now)?;
         } else if !tainted {
-            let view = View { column, pending: self.table[handle].pending(), stale: false };
-            self.end_load(handle, view.value());
+            self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
         }
         self.edit(handle, |entry| entry.leave(lease));
         Ok(!tainted)
     }
 
-    /// Gives back the named counters of a lease, or without names all that are left. Deltas become
-    /// available again after `delay_ms`; the readers of a load get nil. Returns how many it gave
-    /// back.
-    pub fn nack(&mut self, token: LeaseToken, keys: &[&[u8]], delay_ms: Ms, now: Ms) -> usize {
+    /// Takes back counters of a lease, and returns how many. The readers of a load get nil.
+    pub fn nack(&mut self, token: LeaseToken, refusal: &Refusal, now: Ms) -> usize {
         let Some(lease) = self.leases.check(token, now) else { return 0 };
-        let handles: Vec<Handle> = match keys {
+        let handles: Vec<Handle> = match refusal.keys.as_slice() {
             [] => self.members(lease),
-            _ => {
+            keys => {
                 let named = keys.iter().filter_map(|key| self.table.find(key)).sorted().dedup();
                 named.filter(|handle| is_in(&self.table[*handle], lease)).collect()
             }
         };
         let is_flush =
             handles.iter().all(|handle| self.table[*handle].claim.lease() == Some(lease));
-        if is_flush && delay_ms > 0 {
-            self.park(&handles, now + delay_ms);
+        if let Some(cause) = refusal.cause.filter(|_| is_flush).map(Rc::from) {
+            handles.iter().for_each(|handle| self.note_trouble(*handle, Some(&cause), now));
+        }
+        if is_flush && refusal.delay_ms > 0 {
+            self.park(&handles, refusal.delay_ms, now);
             return handles.len();
         }
         for handle in &handles {
             if !is_flush {
-                self.end_load(*handle, None);
+                self.give_up_load(*handle);
             }
             self.edit(*handle, |entry| entry.leave(lease));
         }
@@ -257,18 +298,41 @@ impl State {
             && until <= now
         {
             self.leases.by_expiry.pop_first();
+            // A lease that is ended early, as by a change of role, is not its holder's fault.
+            let holder = self.leases.holder(id).filter(|_| now < Ms::MAX);
+            let cause: Option<Rc<[u8]>> =
+                holder.map(|holder| [b"the lease of ", holder, b" lapsed"].concat().into());
             for handle in self.members(id) {
                 self.stats.lapsed +=
                     u64::from(self.table[handle].claim != Claim::Parked { lease: id });
+                let is_explained = self.table[handle].trouble().is_some_and(|t| t.cause.is_some());
+                if cause.is_some() && !is_explained {
+                    self.note_trouble(handle, cause.as_ref(), now);
+                }
                 self.edit(handle, |entry| entry.leave(id));
                 freed += 1;
             }
         }
     }
 
-    fn park(&mut self, handles: &[Handle], until: Ms) {
+    /// Notes the trouble of about `budget` counters whose flush is taking long.
+    pub(super) fn note_slow_leases(&mut self, now: Ms, budget: usize) {
+        let mut noted = 0;
+        while noted < budget
+            && let Some(&(since, id)) = self.leases.young.first()
+            && since + SLOW_LEASE_MS <= now
+        {
+            self.leases.young.pop_first();
+            for handle in self.members(id) {
+                self.note_trouble(handle, None, since);
+                noted += 1;
+            }
+        }
+    }
+
+    fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) {
         if !handles.is_empty() {
-            let lease = self.leases.open(handles, until);
+            let lease = self.leases.open(handles, None, now, ms);
             for handle in handles {
                 self.edit(*handle, |entry| entry.claim = Claim::Parked { lease });
             }

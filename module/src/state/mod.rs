@@ -5,21 +5,25 @@
 //!
 //! A primary changes either half only by building [`Op`]s, applying them and publishing them, so a
 //! replica that applies the same record ends up equal. [`State::extend`] is the one exception.
-//! Leases, queued loads and the open mark of a delta are local to the node.
+//! Leases, queued loads, troubles and the open mark of a delta are local to the node.
 
 mod cell;
 mod effect;
 mod entry;
 mod error;
 mod hold;
+mod import;
 mod incr;
 mod key;
 mod lease;
 mod model;
+mod node;
 mod read;
 mod record;
+mod released;
 mod report;
 mod settings;
+mod stuck;
 mod table;
 mod tokens;
 mod transfer;
@@ -27,18 +31,23 @@ mod transfer;
 use std::collections::BTreeSet;
 
 pub use cell::{Cached, Cell, Column, Slot};
-pub use error::Error;
+pub use error::{Error, quoted};
 pub use incr::{Counted, Increment};
 pub use key::{model_of, valid_id, valid_name};
-pub use lease::{Granted, Lane, LeaseRequest, LeaseToken};
-pub use read::{Reader, View};
-pub use record::{Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, Op, decode, encode};
+pub use lease::{Granted, Lane, LeaseRequest, LeaseToken, Refusal};
+pub use read::{Freshness, Reader, View};
+pub use record::{
+    Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, NodeOp, Op, Slots, decode, encode,
+};
 pub use report::{Backlog, Stats};
 pub use settings::{SETTINGS, Settings};
+pub use stuck::Stuck;
 
 use entry::Entry;
+use import::Imports;
 use lease::Leases;
 use model::Models;
+use released::Released;
 use table::{Handle, Table};
 use tokens::Tokens;
 
@@ -52,6 +61,14 @@ pub enum Wakeup {
     Value(Reader, Option<i64>),
     /// A model's queue is no longer empty.
     Work(Lane, Box<[u8]>),
+    /// A counter's load was given up, so a client that cached its nil should ask again.
+    Unanswered(Box<[u8]>),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Primary,
+    Replica,
 }
 
 pub struct State {
@@ -61,6 +78,10 @@ pub struct State {
     models: Models,
     leases: Leases,
     tokens: Tokens,
+    released: Released,
+    imports: Imports,
+    /// Node records that replicas and the AOF have yet to get.
+    announcements: Vec<Vec<u8>>,
     /// Held counters, by the time their first hold lapses.
     holds: BTreeSet<(Ms, Handle)>,
     /// Counters with pending deltas.
@@ -86,6 +107,9 @@ impl State {
             models: Models::default(),
             leases: Leases::new(random.u64(..)),
             tokens: Tokens::default(),
+            released: Released::default(),
+            imports: Imports::default(),
+            announcements: Vec::new(),
             holds: BTreeSet::new(),
             dirty: 0,
             wanted: 0,
@@ -103,10 +127,16 @@ impl State {
     }
 
     /// Starts new runs, which seals every delta: another node may hold a different amount for it.
-    pub fn change_role(&mut self, now: Ms) {
+    /// A node also takes its role when it has loaded its data set.
+    pub fn change_role(&mut self, role: Role, now: Ms) -> Result<(), Error> {
         self.models.restart(&mut self.random);
         self.lapse_leases(Ms::MAX, usize::MAX);
         self.inherited_until = now;
+        match role {
+            Role::Primary => self.abandon_imports(now)?,
+            Role::Replica => self.announcements.clear(),
+        }
+        Ok(())
     }
 
     /// Makes every key cold: while in another database it missed the flushes of its deltas.
@@ -119,6 +149,7 @@ impl State {
     pub fn tick(&mut self, now: Ms) {
         const BUDGET: usize = 2_000;
         self.lapse_leases(now, BUDGET);
+        self.note_slow_leases(now, BUDGET);
         self.abandon_loads(now, BUDGET);
         self.tokens.expire(now, BUDGET);
     }
@@ -138,12 +169,12 @@ impl State {
     }
 
     /// Finds or adds an entry. An [`edit`](Self::edit) must follow, or an idle entry would stay.
-    fn entry_for(&mut self, key: &[u8]) -> Result<Handle, Error> {
+    fn entry_for(&mut self, key: &[u8], now: Ms) -> Result<Handle, Error> {
         if let Some(handle) = self.table.find(key) {
             return Ok(handle);
         }
-        let model = self.models.intern(model_of(key)?, &mut self.random);
-        self.models[model].entries += 1;
+        let model = self.intern_model(model_of(key)?, now);
+        self.models.count_entry(model);
         Ok(self.table.insert(Entry::new(key, model)))
     }
 
@@ -155,8 +186,8 @@ impl State {
         let idle = entry.tidy();
         let after = entry.listing();
 
-        let model = &mut self.models[entry.model];
-        model.relist(handle, &before, &after, &mut self.wakeups);
+        let model = entry.model;
+        self.models[model].relist(handle, &before, &after, &mut self.wakeups);
         self.dirty += usize::from(after.oldest.is_some());
         self.dirty -= usize::from(before.oldest.is_some());
         if before.first_lapse != after.first_lapse {
@@ -173,7 +204,7 @@ impl State {
             }
         }
         if idle {
-            model.entries -= 1;
+            self.models.uncount_entry(model);
             self.table.remove(handle);
         }
         result

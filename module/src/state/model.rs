@@ -8,7 +8,7 @@ use slab::Slab;
 use super::entry::Listing;
 use super::error::room;
 use super::table::Handle;
-use super::{Error, Lane, Ms, State, Wakeup};
+use super::{DeltaId, Error, Lane, Ms, State, Wakeup};
 
 pub type ModelId = u32;
 
@@ -36,13 +36,17 @@ pub struct Model {
     /// Drawn per model, so that a model can be forgotten without ever reusing a delta id.
     pub run: u64,
     pub last_sequence: u64,
-    pub entries: usize,
+    /// The deltas of the run up to this sequence number can no longer grow.
+    sealed_through: u64,
+    entries: usize,
     /// Dirty counters that DRAIN may take, by their oldest delta.
     pub ready: BTreeSet<Place>,
     /// The other dirty counters.
     pub leased: BTreeSet<Place>,
     /// Counters that LOAD may take, by the millisecond since when they are wanted.
     pub loads: BTreeSet<Place>,
+    /// Dirty counters whose flush is not getting through, by the millisecond since when.
+    pub troubled: BTreeSet<Place>,
     /// Counters that want a load, leased ones included.
     pub wanted: usize,
     /// Until when a syncer counts as answering loads.
@@ -52,6 +56,12 @@ pub struct Model {
 }
 
 impl Model {
+    /// Whether this node opened the delta, and has not since sealed all of its deltas at once.
+    #[inline]
+    pub fn may_extend(&self, id: DeltaId) -> bool {
+        id.run == self.run && id.sequence > self.sealed_through
+    }
+
     pub fn queue(&self, lane: Lane) -> &BTreeSet<Place> {
         match lane {
             Lane::Flush => &self.ready,
@@ -89,6 +99,12 @@ impl Model {
                 news.push(Wakeup::Work(Lane::Load, self.name.clone()));
             }
         }
+        if old.troubled != new.troubled {
+            if let Some(since) = old.troubled {
+                self.troubled.remove(&Place::new(since as u64, handle));
+            }
+            self.troubled.extend(new.troubled.map(|since| Place::new(since as u64, handle)));
+        }
         self.wanted += usize::from(new.wanted.is_some());
         self.wanted -= usize::from(old.wanted.is_some());
     }
@@ -102,6 +118,8 @@ impl Model {
 pub struct Models {
     all: Slab<Model>,
     by_name: BTreeMap<Box<[u8]>, ModelId>,
+    /// The models that have no entries.
+    empty: BTreeSet<ModelId>,
 }
 
 impl Models {
@@ -109,20 +127,39 @@ impl Models {
         self.by_name.get(name).copied()
     }
 
-    /// Adds the model whatever the cap: what was counted elsewhere cannot be refused.
-    pub fn intern(&mut self, name: &[u8], random: &mut fastrand::Rng) -> ModelId {
-        self.find(name).unwrap_or_else(|| {
-            let model = Model { name: name.into(), run: random.u64(..), ..Model::default() };
-            let id = self.all.insert(model) as ModelId;
-            self.by_name.insert(name.into(), id);
-            id
-        })
+    pub fn count_entry(&mut self, id: ModelId) {
+        self[id].entries += 1;
+        if self[id].entries == 1 {
+            self.empty.remove(&id);
+        }
+    }
+
+    pub fn uncount_entry(&mut self, id: ModelId) {
+        self[id].entries -= 1;
+        if self[id].entries == 0 {
+            self.empty.insert(id);
+        }
+    }
+
+    /// Forgets unused models until there is room for one more, as far as there are any.
+    fn make_room(&mut self, limit: i64, now: Ms) {
+        while self.all.len() as i64 >= limit
+            && let Some(id) = self.empty.iter().copied().find(|id| self[*id].served_until < now)
+        {
+            self.empty.remove(&id);
+            self.by_name.remove(&self.all.remove(id as usize).name);
+        }
+    }
+
+    /// Seals every delta.
+    pub fn seal(&mut self) {
+        self.all.iter_mut().for_each(|(_, model)| model.sealed_through = model.last_sequence);
     }
 
     pub fn restart(&mut self, random: &mut fastrand::Rng) {
         for (_, model) in &mut self.all {
             model.run = random.u64(..);
-            model.last_sequence = 0;
+            (model.last_sequence, model.sealed_through) = (0, 0);
             model.served_until = 0;
         }
     }
@@ -137,19 +174,28 @@ impl Models {
 }
 
 impl State {
+    /// Finds or adds a model, even beyond the cap: what was counted elsewhere cannot be refused.
+    pub(super) fn intern_model(&mut self, name: &[u8], now: Ms) -> ModelId {
+        let models = &mut self.models;
+        models.find(name).unwrap_or_else(|| {
+            models.make_room(self.settings.max_models, now);
+            let model = Model { name: name.into(), run: self.random.u64(..), ..Model::default() };
+            let id = models.all.insert(model) as ModelId;
+            models.by_name.insert(name.into(), id);
+            models.empty.insert(id);
+            id
+        })
+    }
+
     /// Finds or adds a model for a client. At the cap an unused one makes room.
     pub(super) fn admit_model(&mut self, name: &[u8], now: Ms) -> Result<ModelId, Error> {
-        let models = &mut self.models;
-        if let Some(id) = models.find(name) {
+        if let Some(id) = self.models.find(name) {
             return Ok(id);
         }
         let limit = self.settings.max_models;
-        if let Err(full) = room(models.all.len(), limit, "too many models", "counter.max-models") {
-            let unused = models.all.iter().find(|(_, m)| m.entries == 0 && m.served_until < now);
-            let forgotten = models.all.remove(unused.ok_or(full)?.0);
-            models.by_name.remove(&forgotten.name);
-        }
-        Ok(models.intern(name, &mut self.random))
+        self.models.make_room(limit, now);
+        room(self.models.all.len(), limit, "too many models", "counter.max-models")?;
+        Ok(self.intern_model(name, now))
     }
 }
 

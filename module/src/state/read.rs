@@ -25,18 +25,36 @@ pub struct Reader {
 pub struct View {
     pub column: Column,
     pub pending: i128,
-    /// The column value is still served, but is due for a refresh.
-    pub stale: bool,
+    pub freshness: Freshness,
+}
+
+/// A column value is served in each of these states.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Freshness {
+    Fresh,
+    /// Older than `counter.refresh-ms`.
+    Old,
+    /// From disk, a migration or a former primary. Flushes that it lacks may have happened since.
+    Inherited,
 }
 
 impl View {
+    pub fn fresh(column: Column, pending: i128) -> Self {
+        Self { column, pending, freshness: Freshness::Fresh }
+    }
+
+    /// Whether the value is due for a refresh.
+    pub fn is_stale(&self) -> bool {
+        self.freshness != Freshness::Fresh
+    }
+
     pub fn value(&self) -> Option<i64> {
         let Column::Value(column) = self.column else { return None };
         i64::try_from(i128::from(column) + self.pending).ok()
     }
 
     pub fn needs_load(&self) -> bool {
-        self.stale || self.column == Column::Cold
+        self.is_stale() || self.column == Column::Cold
     }
 }
 
@@ -53,8 +71,13 @@ impl State {
             Column::Missing if age_ms > self.settings.missing_ttl_ms => Column::Cold,
             column => column,
         };
-        let stale = column != Column::Cold && (inherited || age_ms > self.settings.refresh_ms);
-        View { column, pending: entry.map_or(0, Entry::pending), stale }
+        let freshness = match column {
+            Column::Cold => Freshness::Fresh,
+            _ if inherited => Freshness::Inherited,
+            _ if age_ms > self.settings.refresh_ms => Freshness::Old,
+            _ => Freshness::Fresh,
+        };
+        View { column, pending: entry.map_or(0, Entry::pending), freshness }
     }
 
     /// The cached column, as far as it does not depend on the clock.
@@ -79,12 +102,29 @@ impl State {
         let admitted = room(self.wanted, self.settings.max_loads, what, "counter.max-loads");
         if let Err(refusal) = admitted.and_then(|()| self.admit_model(model, now)) {
             // A refresh can wait for a later read.
-            return if view.stale { Ok(()) } else { Err(refusal) };
+            return if view.is_stale() { Ok(()) } else { Err(refusal) };
         }
-        let handle = self.entry_for(key)?;
+        let handle = self.entry_for(key, now)?;
         self.edit(handle, |entry| entry.rare().wanted = Some(now));
         self.stats.loads += 1;
         Ok(())
+    }
+
+    /// Refuses to decide anything by an inherited value. The caller has requested its load, and the
+    /// client's next read waits for that.
+    pub(super) fn require_own_value(&mut self, key: &[u8], view: &View) -> Result<(), Error> {
+        if view.freshness != Freshness::Inherited {
+            return Ok(());
+        }
+        if let Some(handle) = self.table.find(key).filter(|h| self.table[*h].wanted().is_some()) {
+            self.table[handle].rare().needed_by_bound = true;
+        }
+        Err(Error::Cold)
+    }
+
+    /// Whether a read should wait for the counter's load, rather than reply with the view.
+    pub fn is_worth_waiting(&self, key: &[u8], view: &View) -> bool {
+        view.column == Column::Cold || self.entry(key).is_some_and(Entry::is_needed_by_bound)
     }
 
     /// Promises the reader a [`Wakeup::Value`] for a requested load, if waiting is worth it.
@@ -123,11 +163,17 @@ impl State {
     pub(super) fn end_load(&mut self, handle: Handle, value: Option<i64>) {
         if self.table[handle].wanted().is_some() {
             let readers = self.edit(handle, |entry| {
-                entry.rare().wanted = None;
+                (entry.rare().wanted, entry.rare().needed_by_bound) = (None, false);
                 std::mem::take(&mut entry.rare().readers)
             });
             self.wakeups.extend(readers.into_iter().map(|reader| Wakeup::Value(reader, value)));
         }
+    }
+
+    /// Ends a load that has brought no value. Its readers get nil.
+    pub(super) fn give_up_load(&mut self, handle: Handle) {
+        self.wakeups.push(Wakeup::Unanswered(self.table[handle].key.as_slice().into()));
+        self.end_load(handle, None);
     }
 
     pub(super) fn abandon_loads(&mut self, now: Ms, budget: usize) {
@@ -138,7 +184,7 @@ impl State {
             .take(budget)
             .collect();
         for handle in old {
-            self.end_load(handle, None);
+            self.give_up_load(handle);
         }
     }
 
@@ -154,8 +200,7 @@ impl State {
         self.commit(key, slot, ops, Some(column), now)?;
         annotate(slot, |cached| cached.mark_loaded(now));
         if let Some(handle) = self.table.find(key) {
-            let view = View { column, pending: self.table[handle].pending(), stale: false };
-            self.end_load(handle, view.value());
+            self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
         }
         Ok(())
     }
@@ -195,9 +240,9 @@ impl State {
         let view = self.view(key, slot.cached(), now);
         // Only the ledger knows whether the caller's value already includes a sealed delta.
         let ambiguous =
-            self.entry(key).is_some_and(|e| !e.sealed(self.models[e.model].run).is_empty());
+            self.entry(key).is_some_and(|e| !e.sealed(&self.models[e.model]).is_empty());
         // The caller may have read it before the write that a hold announced.
-        let outdated = slot.cached().is_some_and(|c| c.awaits_load()) && self.is_served(model, now);
+        let outdated = self.released.may_contain(key, now);
         if ambiguous || outdated || matches!(view.column, Column::Value(_)) {
             self.request_load(key, &view, now)?;
             return Ok(view.value());

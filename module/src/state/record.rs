@@ -1,16 +1,22 @@
-//! The one stored format: replication effects, AOF, RDB and DUMP payloads all hold records.
+//! The stored formats: replication effects, AOF, RDB and DUMP payloads all hold records.
 //!
-//! A record is a version byte followed by a postcard-encoded list of [`Op`]s. Postcard encodes by
-//! position, so variants and fields here, and in [`Column`], can never be reordered or removed. A
-//! new variant needs a new [`FORMAT_VERSION`].
+//! A record is a version byte followed by a postcard-encoded list: of [`Op`]s for one counter, or
+//! of [`NodeOp`]s for the node as a whole. Postcard encodes by position, so variants and fields
+//! here, and in [`Column`], can never be reordered or removed. A new variant needs a new version.
 
 use std::fmt;
 
+use rangemap::RangeInclusiveSet;
 use serde::{Deserialize, Serialize};
 
 use super::{Column, Error, Ms};
 
+/// Of a counter's record, and of the data type.
 pub const FORMAT_VERSION: u8 = 1;
+/// Of the node's record. It starts above 1, so that a module that lacks it refuses it as newer.
+const NODE_VERSION: u8 = 2;
+/// Ops in a record, tokens aside. The longest drops all deltas of a lease, which counts to 65,535.
+const MAX_OPS: usize = 1 << 16;
 /// Deltas that one counter can hold. Only a DUMP, a restart or a failover lengthens the list.
 pub(super) const MAX_DELTAS: usize = 1_024;
 /// Holds that one counter can have.
@@ -57,29 +63,91 @@ pub enum Op<'a> {
     PutToken { token: &'a [u8], until: Ms },
 }
 
-pub fn encode(ops: &[Op]) -> Vec<u8> {
+pub type Slots = RangeInclusiveSet<u16>;
+
+/// An idempotent change to the node as a whole.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum NodeOp {
+    BeginImport(#[serde(with = "slot_pairs")] Slots),
+    AdoptImport(#[serde(with = "slot_pairs")] Slots),
+    DiscardImport(#[serde(with = "slot_pairs")] Slots),
+}
+
+/// Slots are stored as pairs of first and last.
+mod slot_pairs {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    use super::Slots;
+
+    pub fn serialize<S: Serializer>(slots: &Slots, to: S) -> Result<S::Ok, S::Error> {
+        slots.iter().map(|range| (*range.start(), *range.end())).collect::<Vec<_>>().serialize(to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Slots, D::Error> {
+        let range = |(first, last): (u16, u16)| {
+            (first <= last).then_some(first..=last).ok_or_else(|| D::Error::custom("no range"))
+        };
+        Vec::deserialize(from)?.into_iter().map(range).collect()
+    }
+}
+
+fn versioned(version: u8, ops: &[impl Serialize]) -> Vec<u8> {
     let mut record = Vec::with_capacity(80);
-    record.push(FORMAT_VERSION);
+    record.push(version);
     postcard::to_extend(ops, record).expect("a slice of ops has a known length and a Vec can grow")
 }
 
-/// Validates all it reads: a record may come from RESTORE, that is, from any client.
+fn body(record: &[u8], known: u8) -> Result<&[u8], Error> {
+    match record {
+        [version, body @ ..] if *version == known => Ok(body),
+        [version, ..] if *version > known => Err(Error::NewerFormat(u32::from(*version), known)),
+        _ => Err(Error::Corrupt),
+    }
+}
+
+pub fn encode(ops: &[Op]) -> Vec<u8> {
+    versioned(FORMAT_VERSION, ops)
+}
+
+pub(super) fn encode_node(ops: &[NodeOp]) -> Vec<u8> {
+    versioned(NODE_VERSION, ops)
+}
+
+/// A record may come from RESTORE, that is, from any client. So each op is validated before the
+/// next is read: a small payload that decompresses to millions of them is refused early.
 pub fn decode(record: &[u8]) -> Result<Vec<Op<'_>>, Error> {
-    let body = match record {
-        [FORMAT_VERSION, body @ ..] => body,
-        [version, ..] if *version > FORMAT_VERSION => {
-            return Err(Error::NewerFormat(u32::from(*version)));
+    fn next<'a, T: Deserialize<'a>>(rest: &mut &'a [u8]) -> Result<T, Error> {
+        let (item, after) = postcard::take_from_bytes(rest).map_err(|_| Error::Corrupt)?;
+        *rest = after;
+        Ok(item)
+    }
+    let mut rest = body(record, FORMAT_VERSION)?;
+    let (mut ops, mut tokens, mut last_token) = (Vec::new(), 0, &b""[..]);
+    for _ in 0..next::<usize>(&mut rest)? {
+        let op: Op = next(&mut rest)?;
+        let valid = match op {
+            Op::Key { expires, .. } => expires.is_none_or(|time| time >= 0),
+            Op::PutDelta(delta) => (1..1 << 62).contains(&delta.id.sequence),
+            // Tokens are written in order, so none can be repeated to make a payload compress.
+            Op::PutToken { token, .. } => {
+                tokens += 1;
+                std::mem::replace(&mut last_token, token) < token
+                    && token.len() <= super::Increment::MAX_TOKEN
+            }
+            Op::DropDelta(_) | Op::PutHold(_) | Op::DropHold(_) => true,
+        };
+        ops.push(op);
+        if !valid || ops.len() - tokens > MAX_OPS {
+            return Err(Error::Corrupt);
         }
-        _ => return Err(Error::Corrupt),
-    };
-    let Ok((ops, [])) = postcard::take_from_bytes::<Vec<Op>>(body) else {
-        return Err(Error::Corrupt);
-    };
-    let valid = |op: &Op| match op {
-        Op::Key { expires, .. } => expires.is_none_or(|time| time >= 0),
-        Op::PutDelta(delta) => (1..1 << 62).contains(&delta.id.sequence),
-        Op::PutToken { token, .. } => (1..=super::Increment::MAX_TOKEN).contains(&token.len()),
-        Op::DropDelta(_) | Op::PutHold(_) | Op::DropHold(_) => true,
-    };
-    if ops.iter().all(valid) { Ok(ops) } else { Err(Error::Corrupt) }
+    }
+    if rest.is_empty() { Ok(ops) } else { Err(Error::Corrupt) }
+}
+
+pub(super) fn decode_node(record: &[u8]) -> Result<Vec<NodeOp>, Error> {
+    match postcard::take_from_bytes(body(record, NODE_VERSION)?) {
+        Ok((ops, [])) => Ok(ops),
+        _ => Err(Error::Corrupt),
+    }
 }

@@ -55,7 +55,7 @@ impl State {
     }
 
     /// The fields of `INFO counter`.
-    pub fn info(&self, now: Ms) -> [(&'static str, u64); 14] {
+    pub fn info(&self, now: Ms) -> [(&'static str, u64); 15] {
         let models = self.backlog(None);
         let oldest = models.iter().filter_map(|model| model.oldest).min();
         [
@@ -67,6 +67,7 @@ impl State {
             ("held", self.holds.len() as u64),
             ("tokens", self.tokens.len() as u64),
             ("models", models.len() as u64),
+            ("importing", self.imports.len() as u64),
             ("total_deltas", self.stats.deltas),
             ("total_settled", self.stats.settled),
             ("total_lapsed", self.stats.lapsed),
@@ -76,14 +77,15 @@ impl State {
         ]
     }
 
-    /// Roughly what a counter occupies outside its key, tokens aside.
+    /// Roughly what a counter occupies outside its key.
     pub fn bytes_of(&self, key: &[u8]) -> usize {
         /// Its places in the table and in a queue, at their usual fill.
         const INDEXES: usize = 32;
-        self.entry(key).map_or(0, |entry| {
+        let entry = self.entry(key).map_or(0, |entry| {
             let key = if entry.key.spilled() { entry.key.capacity() } else { 0 };
             let deltas = if entry.deltas.spilled() { size_of_val(&*entry.deltas) } else { 0 };
             size_of::<Entry>() + INDEXES + key + deltas + size_of_val(entry.holds())
-        })
+        });
+        entry + self.tokens.usage(key).bytes
     }
 }

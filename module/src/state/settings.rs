@@ -23,7 +23,7 @@ macro_rules! settings {
             }
         }
 
-        pub static SETTINGS: &[Setting] =
+        pub const SETTINGS: &[Setting] =
             &[$(Setting { name: $name, range: $range, field: |all| &mut all.$field },)*];
     };
 }
@@ -41,5 +41,6 @@ settings! {
     max_models: c"max-models" = 1_024, 1..=16_384;
     max_batch: c"max-batch" = 10_000, 1..=100_000;
     max_tokens: c"max-tokens" = 1_000_000, 1..=1_000_000_000;
+    max_counter_tokens: c"max-counter-tokens" = 200_000, 1..=1_000_000_000;
     max_holds: c"max-holds" = 100_000, 1..=10_000_000;
 }

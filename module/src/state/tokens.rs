@@ -6,15 +6,31 @@ use std::rc::Rc;
 
 use super::Ms;
 
+/// What a token takes beyond its name: its places in the two trees, and the name's header.
+const OVERHEAD: usize = 96;
+
 #[derive(Default)]
 pub struct Tokens {
     /// By key, a closing brace, and token. A key holds one closing brace, so this splits one way.
     until: BTreeMap<Rc<[u8]>, Ms>,
     by_expiry: BTreeSet<(Ms, Rc<[u8]>)>,
+    usage: BTreeMap<Box<[u8]>, Usage>,
+}
+
+/// What one counter's tokens amount to.
+#[derive(Default, Clone, Copy)]
+pub struct Usage {
+    pub tokens: usize,
+    pub bytes: usize,
 }
 
 fn joined(key: &[u8], token: &[u8]) -> Vec<u8> {
     [key, b"}", token].concat()
+}
+
+fn split(name: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (at, _) = name.iter().enumerate().filter(|(_, b)| **b == b'}').nth(1)?;
+    Some((&name[..at], &name[at + 1..]))
 }
 
 impl Tokens {
@@ -22,16 +38,27 @@ impl Tokens {
         self.until.len()
     }
 
-    pub fn seen(&self, key: &[u8], token: &[u8], now: Ms) -> bool {
-        self.until.get(&*joined(key, token)).is_some_and(|until| *until > now)
+    /// Until when the token is remembered, if it still is.
+    pub fn seen(&self, key: &[u8], token: &[u8], now: Ms) -> Option<Ms> {
+        self.until.get(&*joined(key, token)).copied().filter(|until| *until > now)
+    }
+
+    pub fn usage(&self, key: &[u8]) -> Usage {
+        self.usage.get(key).copied().unwrap_or_default()
     }
 
     pub fn put(&mut self, key: &[u8], token: &[u8], until: Ms) {
-        let name: Rc<[u8]> = joined(key, token).into();
+        let (name, before): (Rc<[u8]>, usize) = (joined(key, token).into(), self.until.len());
         let known = self.until.entry(Rc::clone(&name)).or_insert(until);
-        self.by_expiry.remove(&(*known, Rc::clone(&name)));
-        *known = until.max(*known);
-        self.by_expiry.insert((*known, name));
+        let earlier = std::mem::replace(known, until.max(*known));
+        if self.until.len() == before {
+            self.by_expiry.remove(&(earlier, Rc::clone(&name)));
+        } else {
+            let usage = self.usage.entry(key.into()).or_default();
+            usage.tokens += 1;
+            usage.bytes += name.len() + OVERHEAD;
+        }
+        self.by_expiry.insert((until.max(earlier), name));
     }
 
     pub fn expire(&mut self, now: Ms, budget: usize) {
@@ -39,25 +66,30 @@ impl Tokens {
             if self.by_expiry.first().is_none_or(|(until, _)| *until > now) {
                 return;
             }
-            if let Some((_, name)) = self.by_expiry.pop_first() {
-                self.until.remove(&name);
+            let Some((_, name)) = self.by_expiry.pop_first() else { return };
+            self.until.remove(&name);
+            if let Some((key, _)) = split(&name)
+                && let Some(usage) = self.usage.get_mut(key)
+            {
+                usage.tokens -= 1;
+                usage.bytes -= name.len() + OVERHEAD;
+                if usage.tokens == 0 {
+                    self.usage.remove(key);
+                }
             }
         }
     }
 
-    /// The tokens of one counter.
+    /// The tokens of one counter, in order.
     pub fn of(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], Ms)> {
-        let prefix = if self.until.is_empty() { Vec::new() } else { joined(key, b"") };
-        self.until
-            .range::<[u8], _>((Bound::Included(&*prefix), Bound::Unbounded))
-            .map_while(move |(name, until)| Some((name.strip_prefix(&*prefix)?, *until)))
+        let start = joined(key, b"");
+        let names = self.until.range::<[u8], _>((Bound::Included(&*start), Bound::Unbounded));
+        names.take(self.usage(key).tokens).map(move |(name, until)| (&name[start.len()..], *until))
     }
 
     /// Every key and token.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8], Ms)> {
-        self.until.iter().filter_map(|(name, until)| {
-            let (at, _) = name.iter().enumerate().filter(|(_, b)| **b == b'}').nth(1)?;
-            Some((&name[..at], &name[at + 1..], *until))
-        })
+        let parts = self.until.iter().filter_map(|(name, until)| Some((split(name)?, *until)));
+        parts.map(|((key, token), until)| (key, token, until))
     }
 }

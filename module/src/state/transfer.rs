@@ -6,6 +6,9 @@ use super::entry::Entry;
 use super::record::{MAX_DELTAS, MAX_HOLDS};
 use super::{Cached, Cell, Column, Error, Ms, Op, State, decode, encode, model_of};
 
+/// What a snapshot has in place of a key for the node's record. No counter has this name.
+const NODE: &[u8] = b"node";
+
 fn owed(entry: &Entry) -> impl Iterator<Item = Op<'static>> {
     let deltas = entry.deltas.iter().copied().map(Op::PutDelta);
     deltas.chain(entry.holds().iter().copied().map(Op::PutHold))
@@ -21,8 +24,8 @@ fn column_in(ops: &[Op]) -> Result<Column, Error> {
 impl Cell {
     /// Decodes a key's stored value, with no side effect: Redis may still discard it. `origin` is
     /// the key that a DUMP was taken from, and is empty if the record holds only the column.
-    pub fn decode(origin: Vec<u8>, record: Vec<u8>) -> Result<Self, Error> {
-        let ops = decode(&record)?;
+    pub fn decode(origin: &[u8], record: &[u8]) -> Result<Self, Error> {
+        let ops = decode(record)?;
         let column = column_in(&ops)?;
         if origin.is_empty() {
             return if ops.len() == 1 {
@@ -38,8 +41,9 @@ impl Cell {
         let plausible = 1 + deltas + holds + tokens == ops.len()
             && deltas <= 2 * MAX_DELTAS
             && holds <= 2 * MAX_HOLDS
-            && model_of(&origin).is_ok();
-        if plausible { Ok(Self::Arriving(Box::new((origin, record)))) } else { Err(Error::Corrupt) }
+            && model_of(origin).is_ok();
+        let arriving = || Self::Arriving(Box::new((origin.to_vec(), record.to_vec())));
+        plausible.then(arriving).ok_or(Error::Corrupt)
     }
 }
 
@@ -52,11 +56,21 @@ impl State {
         for (key, token, until) in self.tokens.iter() {
             save(key, &encode(&[Op::PutToken { token, until }]));
         }
+        // Last, because from here on the records of importing slots are staged.
+        if let Some(record) = self.node_record() {
+            save(NODE, &record);
+        }
+        for key in self.imports.keys() {
+            save(key, &encode(&self.imports.ops_of(key).collect_vec()));
+        }
     }
 
     /// Takes one record of a [`snapshot`](Self::snapshot).
     pub fn load(&mut self, key: &[u8], record: &[u8], now: Ms) -> Result<(), Error> {
-        self.apply_to_entry(key, &decode(record)?, now)
+        match key {
+            NODE => self.replay_node(record, now),
+            _ => self.apply_to_entry(key, &decode(record)?, now),
+        }
     }
 
     /// The key's share of a snapshot.
@@ -72,6 +86,10 @@ impl State {
 
     /// The whole counter, for a format that has no place for anything but keys.
     pub fn export(&self, key: &[u8], cached: Cached) -> Vec<u8> {
+        if self.imports.covers(key) {
+            let key_op = std::iter::once(self.key_op(key, cached));
+            return encode(&key_op.chain(self.imports.ops_of(key)).collect_vec());
+        }
         let mut ops = self.counter_ops(key, cached);
         ops.extend(self.tokens.of(key).map(|(token, until)| Op::PutToken { token, until }));
         encode(&ops)
@@ -97,35 +115,55 @@ impl State {
             return Ok(());
         };
         let (origin, record) = *arrival;
-        let mut ops = decode(&record)?;
+        let ops = decode(&record)?;
         let column = column_in(&ops)?;
-
-        let known = self
-            .entry(&origin)
-            .map_or(Vec::new(), |e| e.deltas.iter().map(|d| d.id).sorted().collect());
-        // A sealed delta never changes, but an import that starts over brings its newer amount.
-        let reimported = self.entry(&origin).is_some_and(|entry| entry.imported);
-
-        let is_known =
-            |op: &Op| matches!(op, Op::PutDelta(delta) if known.binary_search(&delta.id).is_ok());
-        // A delta that stayed here but did not travel may have been flushed into the arriving
-        // value.
-        let agrees = ops.iter().filter(|op| is_known(op)).count() == known.len();
-        ops.retain(|op| reimported || !is_known(op));
-        let adopts = ops.iter().any(|op| matches!(op, Op::PutDelta(_)));
-        self.apply_to_entry(&origin, &ops, now)?;
-
         let at_home = key == Some(&*origin);
-        if let Some(handle) = self.table.find(&origin) {
-            let entry = &mut self.table[handle];
-            entry.taint();
-            // A DUMP that a forked child made has sealed nothing here.
-            entry.open = false;
-            entry.distrusted = !at_home && (adopts || entry.distrusted);
-        }
-        if at_home && agrees {
+
+        let keeps_column = if self.imports.covers(&origin) {
+            self.apply_to_entry(&origin, &ops, now)?;
+            !self.clashes_with_import(&origin)
+        } else {
+            let Adopted { brought_deltas, knew_all_deltas } = self.adopt(&origin, ops, now)?;
+            if let Some(handle) = self.table.find(&origin) {
+                let entry = &mut self.table[handle];
+                entry.distrusted = !at_home && (brought_deltas || entry.distrusted);
+            }
+            knew_all_deltas
+        };
+        if at_home && keeps_column {
             *cell = Cell::Ready(Cached::new(column, self.swaps));
         }
         Ok(())
     }
+
+    /// Merges another node's copy of a counter into this node's. A delta that is here already keeps
+    /// its amount, as it was sealed when it was copied.
+    pub(super) fn adopt(
+        &mut self,
+        key: &[u8],
+        mut ops: Vec<Op>,
+        now: Ms,
+    ) -> Result<Adopted, Error> {
+        let known = self
+            .entry(key)
+            .map_or(Vec::new(), |e| e.deltas.iter().map(|d| d.id).sorted().collect());
+        let is_known =
+            |op: &Op| matches!(op, Op::PutDelta(delta) if known.binary_search(&delta.id).is_ok());
+        let knew_all_deltas = ops.iter().filter(|op| is_known(op)).count() == known.len();
+        ops.retain(|op| !is_known(op));
+        self.apply_to_entry(key, &ops, now)?;
+        if let Some(handle) = self.table.find(key) {
+            let entry = &mut self.table[handle];
+            entry.taint();
+            entry.open = false;
+        }
+        let brought_deltas = ops.iter().any(|op| matches!(op, Op::PutDelta(_)));
+        Ok(Adopted { brought_deltas, knew_all_deltas })
+    }
+}
+
+pub(super) struct Adopted {
+    brought_deltas: bool,
+    /// If not, a delta that stayed here may or may not have been flushed into the copy's column.
+    knew_all_deltas: bool,
 }

@@ -5,15 +5,15 @@ use indicatif::{ProgressBar, ProgressStyle};
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::output::Format;
+use super::output::{Format, stuck_table};
 use super::{Exit, on_signals};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::metrics::Tally;
 use crate::mysql::rejects;
-use crate::protocol;
+use crate::protocol::{self, StuckCounter};
 use crate::service::drain::{Drain, Unsettled};
-use crate::service::{Syncer, retry};
+use crate::service::{Syncer, retry, stuck};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]
@@ -34,11 +34,12 @@ struct Report {
     settled: bool,
     deltas: Tally,
     unsettled: Vec<Unsettled>,
+    stuck: Vec<StuckCounter>,
 }
 
 /// Fails on a wrong setup. Returns how many counters are dirty, as far as the nodes say.
 async fn survey(syncer: &Syncer) -> Result<u64> {
-    syncer.prepare_mysql().await?;
+    syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
     // For sites that never use `run`.
     if let Err(error) = retry::due(syncer, rejects::LONGEST_PAUSE).await {
@@ -101,7 +102,12 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     syncer.database.close().await;
 
     let unsettled = drain.unsettled();
-    let report = Report { settled: unsettled.is_empty(), deltas: syncer.tally(), unsettled };
+    let mut stuck = Vec::new();
+    if !unsettled.is_empty() {
+        let named = tokio::time::timeout(Duration::from_secs(1), stuck::oldest(&syncer));
+        stuck = named.await.unwrap_or_default();
+    }
+    let report = Report { settled: unsettled.is_empty(), deltas: syncer.tally(), unsettled, stuck };
     args.format.print(&report, as_text);
     Ok(Exit::done_if(report.settled))
 }
@@ -118,5 +124,5 @@ fn as_text(report: &Report) -> String {
             left.dirty.map(|dirty| format!(" (up to {dirty} counters)")).unwrap_or_default();
         format!("NOT SETTLED {place}{dirty}: {}", left.reason)
     });
-    std::iter::once(summary).chain(left).join("\n")
+    std::iter::once(summary).chain(left).chain(stuck_table(&report.stuck)).join("\n")
 }

@@ -67,12 +67,16 @@ fn without_secrets(url: &str, variable: &str) -> String {
         None if head.is_empty() => String::new(),
         None => format!("{head}@"),
     };
-    let tail = match tail.split_once("sentinel-password=") {
-        Some((before, after)) => format!(
-            "{before}sentinel-password=${{SENTINEL_PASSWORD}}{}",
-            after.find('&').map_or("", |at| &after[at..])
-        ),
-        None => tail.to_owned(),
+    let (place, query) = tail.split_once('?').unwrap_or((tail, ""));
+    let parameters = query.split('&').map(|pair| match pair.split_once('=') {
+        Some(("sentinel-password", _)) => "sentinel-password=${SENTINEL_PASSWORD}".to_owned(),
+        Some(("password", _)) => format!("password=${{{variable}}}"),
+        _ => pair.to_owned(),
+    });
+    let tail = if query.is_empty() {
+        place.to_owned()
+    } else {
+        format!("{place}?{}", parameters.format("&"))
     };
     toml::Value::from(head + &tail).to_string()
 }

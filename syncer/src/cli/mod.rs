@@ -87,7 +87,7 @@ enum Command {
     /// Test connections, tables, grants and risky settings
     #[command(after_help = "Example:\n  counter-syncer check --config counter.toml")]
     Check(output::Format),
-    /// Show backlog, age, leases, rejects and overdue deadlines
+    /// Show backlog, age, stuck counters, rejects and overdue deadlines
     #[command(after_help = "Example:\n  counter-syncer status --config counter.toml --json")]
     Status(output::Format),
     /// List, retry or discard the deltas that could not be applied

@@ -5,6 +5,8 @@ use std::io::Write;
 use itertools::Itertools;
 use serde::Serialize;
 
+use crate::protocol::StuckCounter;
+
 #[derive(Clone, Copy, clap::Args)]
 pub struct Format {
     /// Print JSON
@@ -37,4 +39,17 @@ pub fn table<const N: usize>(
         row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).join("  ")
     };
     rows.iter().map(|row| line(row).trim_end().to_owned()).join("\n")
+}
+
+/// Nothing if there are none.
+pub fn stuck_table(counters: &[StuckCounter]) -> Option<String> {
+    let rows = counters.iter().map(|StuckCounter { key, amount, age_ms, cause, .. }| {
+        let amount = amount.map_or("?".to_owned(), |amount| format!("{amount:+}"));
+        [key.clone(), amount, seconds(*age_ms), cause.clone()]
+    });
+    (!counters.is_empty()).then(|| table(["STUCK COUNTER", "AMOUNT", "AGE", "CAUSE"], rows))
+}
+
+pub fn seconds(ms: u64) -> String {
+    format!("{:.1}s", ms as f64 / 1000.0)
 }

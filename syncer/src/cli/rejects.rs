@@ -115,7 +115,7 @@ struct Line {
 
 async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
     let mut session = database.session().await?;
-    let found = if own_tables::exists(&mut session, "counter_rejects").await? {
+    let found = if own_tables::exists(&mut session, own_tables::REJECTS).await? {
         rejects::list(&mut session, &which.filter(), limit.saturating_add(1)).await?
     } else {
         Vec::new()

@@ -8,26 +8,45 @@ use crate::mysql::own_tables;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer schema --user counter | mysql site")]
 pub struct Args {
-    /// The MySQL user to grant to; the URLs and their variables are then not read
+    /// The MySQL account to grant to, as app or app@localhost; the URLs and their variables are then not read
     /// [default: the user of the mysql URL, or counter]
     #[arg(long)]
     user: Option<String>,
-    /// The host part of that user's account
-    #[arg(long, default_value = "%")]
-    host: String,
+    /// The host part of that user's account. With it, an @ in --user is part of the name
+    /// [default: %]
+    #[arg(long)]
+    host: Option<String>,
+}
+
+impl Args {
+    /// The user and host of `--user` and `--host`, which may be quoted as in SQL.
+    fn account(&self) -> (Option<&str>, &str) {
+        fn unquoted(text: &str) -> &str {
+            let inside = |quote: char| text.strip_prefix(quote)?.strip_suffix(quote);
+            ['\'', '"', '`'].into_iter().find_map(inside).unwrap_or(text)
+        }
+        let (user, host) = (self.user.as_deref(), self.host.as_deref());
+        let both = user.and_then(|user| user.rsplit_once('@')).filter(|(_, own)| {
+            // In 'a@b' the quotes hold one name.
+            host.is_none() && (unquoted(own) != *own || !own.ends_with(['\'', '"', '`']))
+        });
+        let (user, host) = both.map_or((user, host), |(user, host)| (Some(user), Some(host)));
+        (user.map(unquoted), host.map_or("%", unquoted))
+    }
 }
 
 pub fn run(args: &Args, source: &Source) -> Result<Exit> {
     let config = if args.user.is_some() { source.load_without_urls()? } else { source.load()? };
     let from_url = config.mysql().ok().map(|options| options.get_username().to_owned());
-    let user = args.user.clone().or(from_url).unwrap_or_else(|| "counter".to_owned());
+    let (user, host) = args.account();
+    let user = user.or(from_url.as_deref()).unwrap_or("counter");
     let statements =
         |statements: &[String]| statements.iter().map(|sql| format!("{sql};")).join("\n");
     output::print(&format!(
         "-- Run this in the database that holds the counter columns.\n{}\n\n\
          -- The user must exist.\n{}",
         statements(&own_tables::ddl()),
-        statements(&own_tables::grants(&config.models, &user, &args.host)),
+        statements(&own_tables::grants(&config.models, user, host)),
     ));
     Ok(Exit::Done)
 }

@@ -3,19 +3,21 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::Exit;
-use super::output::{Format, table};
+use super::output::{Format, seconds, stuck_table, table};
 use crate::config::Config;
-use crate::error::Result;
+use crate::error::{OWN_TABLE_GONE, Result};
 use crate::mysql::own_tables;
 use crate::mysql::rejects::{self, Filter, Group};
-use crate::protocol;
-use crate::service::{Syncer, sweep};
+use crate::protocol::{self, StuckCounter};
+use crate::service::{Syncer, stuck, sweep};
 
 #[derive(Default, Serialize)]
 struct Report {
     backlog: Vec<Line>,
+    stuck: Vec<StuckCounter>,
     rejects: Vec<Group>,
     deadlines: Vec<Deadlines>,
+    warnings: Vec<String>,
     errors: Vec<String>,
 }
 
@@ -44,12 +46,15 @@ impl Report {
     }
 }
 
-async fn reject_groups(syncer: &Syncer) -> Result<Vec<Group>> {
+async fn look_at_own_tables(syncer: &Syncer, report: &mut Report) -> Result<()> {
     let mut session = syncer.database.session().await?;
-    if !own_tables::exists(&mut session, "counter_rejects").await? {
-        return Ok(Vec::new());
+    if !own_tables::exists(&mut session, own_tables::LEDGER).await? {
+        report.warnings.push(format!("{} does not exist: {OWN_TABLE_GONE}", own_tables::LEDGER));
     }
-    rejects::groups(&mut session, &Filter::default()).await
+    if own_tables::exists(&mut session, own_tables::REJECTS).await? {
+        report.rejects = rejects::groups(&mut session, &Filter::default()).await?;
+    }
+    Ok(())
 }
 
 pub async fn run(format: Format, config: Config) -> Result<Exit> {
@@ -89,7 +94,11 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
             });
         }
     }
-    report.rejects = report.note(reject_groups(&syncer).await).unwrap_or_default();
+    if report.backlog.iter().any(|line| line.dirty > 0) {
+        report.stuck = stuck::oldest(&syncer).await;
+    }
+    let looked = look_at_own_tables(&syncer, &mut report).await;
+    report.note(looked);
     syncer.database.close().await;
     format.print(&report, as_text);
     Ok(if report.errors.is_empty() { Exit::Done } else { Exit::Server })
@@ -97,11 +106,7 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
 
 fn as_text(report: &Report) -> String {
     let backlog = report.backlog.iter().map(|line| {
-        let oldest = if line.dirty == 0 {
-            "-".to_owned()
-        } else {
-            format!("{:.1}s", line.oldest_ms as f64 / 1000.0)
-        };
+        let oldest = if line.dirty == 0 { "-".to_owned() } else { seconds(line.oldest_ms) };
         [
             line.node.clone(),
             line.model.clone(),
@@ -112,6 +117,7 @@ fn as_text(report: &Report) -> String {
         ]
     });
     let mut parts = vec![table(["NODE", "MODEL", "DIRTY", "OLDEST", "LEASED", "LOADS"], backlog)];
+    parts.extend(stuck_table(&report.stuck));
     if !report.rejects.is_empty() {
         let rows = report
             .rejects
@@ -136,6 +142,7 @@ fn as_text(report: &Report) -> String {
              typo, run: counter-syncer rejects import {model}"
         )
     }));
+    parts.extend(report.warnings.iter().map(|warning| format!("WARNING {warning}")));
     parts.extend(report.errors.iter().map(|error| format!("ERROR {error}")));
     parts.join("\n\n")
 }

@@ -8,7 +8,8 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
-use super::{Scalar, urls};
+use super::nearest::nearest;
+use super::{Scalar, variables};
 use crate::error::{Error, Result, printable};
 use crate::plan::{OnMissingRow, OnOutOfRange};
 
@@ -71,11 +72,6 @@ pub struct File {
 /// Whether a key can hold this as a model or column name.
 pub fn is_name(name: &str) -> bool {
     counter_client::Key::new(name, 0, name).is_ok()
-}
-
-pub fn nearest<'a>(name: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
-    valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
 fn decode(bytes: &[u8]) -> std::result::Result<String, String> {
@@ -141,7 +137,7 @@ impl File {
         let span = value.span();
         match value.get_mut() {
             DeValue::String(text) => {
-                *text = urls::expand(text).map_err(|e| self.error(span, &e))?.into()
+                *text = variables::expand(text).map_err(|e| self.error(span, &e))?.into()
             }
             DeValue::Array(values) => values.iter_mut().try_for_each(|value| self.expand(value))?,
             DeValue::Table(table) => {

@@ -1,9 +1,12 @@
 //! The configuration: a file, flags and the environment, checked and merged.
 
 mod file;
+mod nearest;
+mod roots;
 mod schedule;
 mod source;
 mod urls;
+mod variables;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -15,7 +18,8 @@ use jiff::tz::TimeZone;
 use serde::Deserialize;
 use sqlx::mysql::MySqlConnectOptions;
 
-pub use file::{is_name, nearest};
+pub use file::is_name;
+pub use nearest::nearest;
 pub use schedule::Schedule;
 pub use source::{Source, metrics_address};
 

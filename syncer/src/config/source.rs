@@ -11,7 +11,7 @@ use toml::Spanned;
 
 use super::file::{DeadlineKeys, File, ModelKeys, is_name};
 use super::schedule::duration;
-use super::{Config, DeadlineConfig, ModelConfig, Scalar, Schedule, urls};
+use super::{Config, DeadlineConfig, ModelConfig, Scalar, Schedule, roots, urls};
 use crate::error::{Error, Result};
 
 const DEFAULT_FILE: &str = "counter.toml";
@@ -212,21 +212,16 @@ impl Source {
         let retry = file.check("retry_missing_rows_for", &keys.retry_missing_rows_for, |text| {
             duration(text, Duration::ZERO, 365 * 24 * HOUR)
         })?;
+        let from_flag = self.redis.as_ref().map(redis).transpose().map_err(flag("redis"))?;
+        let mut redis = from_flag.or(file.check("redis", &keys.redis, redis)?);
+        let from_flag = self.mysql.as_ref().map(mysql).transpose().map_err(flag("mysql"))?;
+        let mysql = from_flag.or(file.check("mysql", &keys.mysql, mysql)?);
+        if mysql.as_ref().is_some_and(|url| url.names_its_ca) {
+            roots::keep_from_mysql(redis.as_mut());
+        }
         Ok(Config {
-            redis: self
-                .redis
-                .as_ref()
-                .map(redis)
-                .transpose()
-                .map_err(flag("redis"))?
-                .or(file.check("redis", &keys.redis, redis)?),
-            mysql: self
-                .mysql
-                .as_ref()
-                .map(mysql)
-                .transpose()
-                .map_err(flag("mysql"))?
-                .or(file.check("mysql", &keys.mysql, mysql)?),
+            redis,
+            mysql: mysql.map(|url| url.options),
             lease: lease.unwrap_or(Duration::from_secs(30)),
             workers: file.check("workers", &keys.workers, |n| within(*n, 64))?.unwrap_or(8),
             batch_size: file

@@ -1,22 +1,42 @@
-//! The `mysql` URL, and variables inside URLs.
+//! The `mysql` URL, as people and frameworks write it.
 
-use counter_client::connection::Url;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use counter_client::connection::{Url, is_among};
 use sqlx::ConnectOptions;
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 
-use super::file::nearest;
+const FORM: &str = "the form is mysql://user:password@host:port/database";
 
-/// Unlike sqlx's own parser this refuses a misspelt parameter, which could turn TLS checks off.
-pub fn mysql(url: &str) -> Result<MySqlConnectOptions, String> {
+/// Settings of other drivers and their pools. None of them bears on security, or on the syncer,
+/// which always speaks utf8mb4 and has its own time-outs.
+const IGNORED: &str = "\
+    charset encoding collation characterencoding charactersetresults connectioncollation useunicode \
+    timezone servertimezone connectiontimezone loc parsetime datestrings uselegacydatetimecode \
+    usejdbccomplianttimezoneshift zerodatetimebehavior tinyint1isbit supportbignumbers \
+    bignumberstrings serverversion autocommit reconnect autoreconnect pool poolsize pooltimeout \
+    poolrecycle poolpreping checkouttimeout idletimeout reapingfrequency connectionlimit \
+    connmaxage timeout connecttimeout readtimeout writetimeout sockettimeout cacheprepstmts \
+    prepstmtcachesize prepstmtcachesqllimit useserverprepstmts preparedstatements \
+    rewritebatchedstatements interpolateparams statementcachecapacity binaryprefix";
+
+pub struct MysqlUrl {
+    pub options: MySqlConnectOptions,
+    pub names_its_ca: bool,
+}
+
+/// Also `jdbc:mysql`, Rails's `mysql2` and `trilogy`, and SQLAlchemy's `mysql+driver`.
+fn is_mysql(scheme: &str) -> bool {
+    let dialect = scheme.trim_start_matches("jdbc:").split('+').next();
+    matches!(dialect, Some("mysql" | "mariadb" | "mysql2" | "trilogy")) && !scheme.ends_with("+srv")
+}
+
+/// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
+pub fn mysql(url: &str) -> Result<MysqlUrl, String> {
     let url = Url::parse(url)?;
-    let ("mysql" | "mariadb", [(host, port)]) = (url.scheme.as_str(), url.hosts.as_slice()) else {
-        return Err("the form is mysql://user:password@host:port/database".into());
+    let (true, [(host, port)]) = (is_mysql(&url.scheme), url.hosts.as_slice()) else {
+        return Err(FORM.into());
     };
     if url.path.is_empty() {
-        return Err(
-            "it names no database: the form is mysql://user:password@host:port/database".into()
-        );
+        return Err(format!("it names no database: {FORM}"));
     }
     let mut options =
         MySqlConnectOptions::new().host(host).port(port.unwrap_or(3306)).database(&url.path);
@@ -26,7 +46,8 @@ pub fn mysql(url: &str) -> Result<MySqlConnectOptions, String> {
     if let Some(password) = &url.password {
         options = options.password(password);
     }
-    if url.parameters.iter().any(|(name, _)| name == "ssl-ca") {
+    let names_its_ca = url.parameters.iter().any(|(name, _)| name == "ssl-ca");
+    if names_its_ca {
         options = options.ssl_mode(MySqlSslMode::VerifyIdentity);
     }
     for (name, value) in &url.parameters {
@@ -39,56 +60,21 @@ pub fn mysql(url: &str) -> Result<MySqlConnectOptions, String> {
             "ssl-ca" => options.ssl_ca_from_pem(file()?),
             "ssl-cert" => options.ssl_client_cert_from_pem(file()?),
             "ssl-key" => options.ssl_client_key_from_pem(file()?),
-            "socket" => options.socket(value),
+            "socket" | "unix_socket" | "socketPath" => options.socket(value),
+            "user" => options.username(value),
+            "password" => options.password(value),
+            _ if is_among(name, IGNORED) => options,
             _ => {
                 return Err(
-                    "the only parameters are ssl-mode, ssl-ca, ssl-cert, ssl-key and socket".into(),
+                    "the only parameters are ssl-mode, ssl-ca, ssl-cert, ssl-key, socket, \
+                            user and password, and some that are ignored, such as charset"
+                        .into(),
                 );
             }
         };
     }
     // The server's own zone, so that NOW() in triggers and defaults means what it does for the
-    // site.
-    Ok(options.timezone(None).disable_statement_logging())
-}
-
-/// Replaces each `${NAME}`; `$${` is a literal `${`. In a URL's credentials or parameters the value
-/// is percent-encoded, so that a password can hold any character.
-pub fn expand(text: &str) -> Result<String, String> {
-    let (mut done, mut rest) = (String::new(), text);
-    while let Some((before, after)) = rest.split_once("${") {
-        if let Some(before) = before.strip_suffix('$') {
-            done.extend([before, "${"]);
-            rest = after;
-            continue;
-        }
-        let is_name = |name: &str| {
-            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-        };
-        let (name, after) = after.split_once('}').filter(|(name, _)| is_name(name)).ok_or(
-            "`${` must start a variable such as ${DB_PASSWORD}; write $${ for a literal one",
-        )?;
-        let value = std::env::var(name).map_err(|_| unset(name))?;
-        done.push_str(before);
-        if done.contains("://")
-            && (after.contains('@') || done.contains('?') && done.ends_with('='))
-        {
-            done.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC));
-        } else {
-            done.push_str(&value);
-        }
-        rest = after;
-    }
-    Ok(done + rest)
-}
-
-fn unset(name: &str) -> String {
-    let names: Vec<String> =
-        std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()).collect();
-    let near = nearest(name, names.iter().map(String::as_str)).filter(|near| {
-        strsim::damerau_levenshtein(&near.to_uppercase(), &name.to_uppercase()) <= 3
-            && *near != name
-    });
-    let hint = near.map(|near| format!("; did you mean {near}?")).unwrap_or_default();
-    format!("the environment variable {name} is not set, or is not UTF-8{hint}")
+    // site. The session sets its whole sql_mode, and proxies choke on sqlx's way of adding to it.
+    let options = options.timezone(None).pipes_as_concat(false).no_engine_substitution(false);
+    Ok(MysqlUrl { options: options.disable_statement_logging(), names_its_ca })
 }

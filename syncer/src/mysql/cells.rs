@@ -13,6 +13,7 @@ use super::sql;
 use super::table::Table;
 use crate::error::{Error, Result};
 use crate::plan::{Fate, Found, OnMissingRow, Outcome, Reason, decide};
+use crate::search::Search;
 
 pub struct Cells<'a> {
     table: &'a Table,
@@ -40,43 +41,42 @@ struct Write {
     at: usize,
 }
 
-/// Runs a write. Returns the server's message if it is a row that it refuses.
-async fn try_write(
-    session: &mut Session<'_>,
-    sql: String,
-) -> Result<std::result::Result<u64, String>> {
-    match session.execute(sql).await {
-        Ok(matched) => Ok(Ok(matched)),
-        Err(error) if error.belongs_to_row() => Ok(Err(error.to_string())),
-        Err(error) => Err(error.or_contended()),
-    }
+/// What [`write_or_refuse`] did.
+pub(super) struct Written<'i, T> {
+    /// For each statement that passed, its items and how many rows it matched.
+    pub passed: Vec<(&'i [T], u64)>,
+    /// With the server's message.
+    pub refused: Vec<(&'i T, String)>,
 }
 
-/// Writes all items in one statement. If rows are refused, halves the batch until they stand alone,
-/// and returns them. A failed statement undoes only itself, so the transaction goes on.
-pub(super) async fn write_or_isolate<'i, T>(
+/// Writes all items in one statement, or in parts if the server refuses the data of some. A failed
+/// statement undoes only itself, so the transaction goes on. Any other error ends it.
+pub(super) async fn write_or_refuse<'i, T>(
     session: &mut Session<'_>,
     items: &'i [T],
+    locking: Locking,
     same_row: impl Fn(&T, &T) -> bool,
     statement: impl Fn(&[T]) -> String,
-) -> Result<(u64, Vec<(&'i T, String)>)> {
-    let (mut parts, mut matched, mut refused) = (vec![items], 0, Vec::new());
-    while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
-        match (try_write(session, statement(part)).await?, part) {
-            (Ok(rows), _) => matched += rows,
-            (Err(message), [item]) => refused.push((item, message)),
-            // A row's columns stay together as long as they can: a CHECK may relate them.
-            (Err(_), _) => {
-                let between_rows =
-                    (1..part.len()).filter(|at| !same_row(&part[at - 1], &part[*at]));
-                let middle = part.len() / 2;
-                let (left, right) = part
-                    .split_at(between_rows.min_by_key(|at| at.abs_diff(middle)).unwrap_or(middle));
-                parts.extend([right, left]);
+) -> Result<Written<'i, T>> {
+    let mut search = Search::new(items, usize::MAX, same_row);
+    let mut written = Written { passed: Vec::new(), refused: Vec::new() };
+    while let Some(part) = search.next_part().map(|part| &items[part]) {
+        let result = match locking {
+            Locking::Probe => session.execute_unless_locked(&statement(part), part.len()).await,
+            _ => session.execute(statement(part)).await,
+        };
+        match result {
+            Ok(matched) => {
+                written.passed.push((part, matched));
+                search.passed();
             }
+            Err(error) if error.belongs_to_row() => {
+                written.refused.extend(search.failed().map(|at| (&items[at], error.to_string())));
+            }
+            Err(error) => return Err(error.or_contended()),
         }
     }
-    Ok((matched, refused))
+    Ok(written)
 }
 
 impl<'a> Cells<'a> {
@@ -136,7 +136,7 @@ impl<'a> Cells<'a> {
         Ok(match (&self.rows[cell.row], &self.table.counters[self.columns[cell.column]]) {
             (_, Err(_)) => Found::HeldUp,
             (Located::Row(row), Ok(range)) => {
-                Found::Value(row.number(1 + cell.column)?, range.clone())
+                Found::Value(row.optional_number(1 + cell.column)?.unwrap_or(0), range.clone())
             }
             (Located::Locked, _) => Found::Locked,
             (Located::Misspelt, _) => Found::Nowhere(
@@ -152,8 +152,8 @@ impl<'a> Cells<'a> {
 
     /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
     ///
-    /// A column may have been widened, so nothing is out of range by a table that was inspected
-    /// before `started`.
+    /// The table may have been altered, so no amount is turned away by a look at it from before
+    /// `started`.
     pub async fn add(
         &mut self,
         session: &mut Session<'_>,
@@ -169,11 +169,6 @@ impl<'a> Cells<'a> {
         for (at, amount) in amounts.iter().enumerate() {
             let outcome =
                 decide(self.found(at)?, *amount, model.on_missing_row, model.on_out_of_range);
-            if matches!(outcome.fate, Fate::Clamped | Fate::Rejected(Reason::OutOfRange, _))
-                && self.table.inspected < started
-            {
-                return Err(Error::Overtaken("the table must be inspected again"));
-            }
             if let (Ok(cell), true) = (&self.targets[at], outcome.change != 0) {
                 writes.push(Write { cell: *cell, change: outcome.change, at });
             }
@@ -182,12 +177,21 @@ impl<'a> Cells<'a> {
         writes.sort_unstable_by_key(|write| write.cell);
 
         let same_row = |a: &Write, b: &Write| a.cell.row == b.cell.row;
-        let (written, refused) =
-            write_or_isolate(session, &writes, same_row, |writes| self.update(writes)).await?;
+        let Written { passed, refused } =
+            write_or_refuse(session, &writes, self.locking, same_row, |w| self.update(w)).await?;
+        // The rows were found before, but that does not rest on their locks having held.
+        if passed.iter().any(|(part, matched)| part.chunk_by(same_row).count() as u64 != *matched) {
+            return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
+        }
+        let written: u64 = passed.iter().map(|(_, matched)| matched).sum();
         for (write, message) in refused {
             let value = outcomes[write.at].value.map(|value| value - write.change);
             outcomes[write.at] =
                 Outcome { fate: Fate::Rejected(Reason::Refused, message), change: 0, value };
+        }
+        if self.table.inspected < started && outcomes.iter().any(|o| self.depends_on_types(&o.fate))
+        {
+            return Err(Error::Overtaken("the table must be inspected again"));
         }
         if self.table.has_triggers && written > 0 {
             self.find_again(session, writes.iter().map(|write| write.cell.row).dedup().collect())
@@ -199,6 +203,18 @@ impl<'a> Cells<'a> {
             }
         }
         Ok((outcomes, written))
+    }
+
+    fn depends_on_types(&self, fate: &Fate) -> bool {
+        match fate {
+            Fate::Clamped => true,
+            Fate::Rejected(Reason::OutOfRange | Reason::BadId | Reason::Refused, _) => true,
+            // A text id is looked up in the column's character set.
+            Fate::Dropped | Fate::Rejected(Reason::MissingRow, _) => {
+                self.table.id_type.compares_loosely()
+            }
+            Fate::Rejected(..) | Fate::Applied | Fate::Locked | Fate::HeldUp => false,
+        }
     }
 
     /// One CASE arm per distinct change, not per row: most counters change by the same few amounts.
@@ -232,15 +248,7 @@ impl<'a> Cells<'a> {
         });
         let assignments = assignments.chain(self.table.pinned_timestamps()).join(", ");
         let filter = self.table.id_in(rows.iter().map(|row| &self.ids[*row]));
-        format!("{}UPDATE {} SET {assignments} WHERE {filter}", self.patience(), self.table.by_id())
-    }
-
-    fn patience(&self) -> &'static str {
-        if self.locking == Locking::Probe {
-            "/*M! SET STATEMENT innodb_lock_wait_timeout = 0 FOR */ "
-        } else {
-            ""
-        }
+        format!("UPDATE {} SET {assignments} WHERE {filter}", self.table.by_id())
     }
 
     /// Whether adding the amount would leave the column's range.
@@ -264,23 +272,21 @@ impl<'a> Cells<'a> {
             .dedup()
             .collect_vec();
         let table = self.table;
-        let usable =
-            table.model.columns.iter().zip(&table.counters).filter(|(_, range)| range.is_ok());
-        let names = usable.map(|(name, _)| sql::name(name)).collect_vec();
+        let names = table.usable_columns().map(|name| sql::name(name)).collect_vec();
         let insert = |rows: &[usize]| {
             let values = rows.iter().map(|row| {
                 format!("({}{})", table.id_type.stored(&self.ids[*row]), ", 0".repeat(names.len()))
             });
             format!(
-                "{}INSERT INTO {} ({}, {}) VALUES {}",
-                self.patience(),
+                "INSERT INTO {} ({}, {}) VALUES {}",
                 sql::name(&table.model.table),
                 table.id,
                 names.join(", "),
                 values.format(", ")
             )
         };
-        let (_, refused) = write_or_isolate(session, &rows, |_, _| false, insert).await?;
+        let refused =
+            write_or_refuse(session, &rows, self.locking, |_, _| false, insert).await?.refused;
         self.refusals = refused.into_iter().map(|(row, message)| (*row, message)).collect();
         // Also the refused ones: someone else may just have inserted them.
         self.find_again(session, rows).await

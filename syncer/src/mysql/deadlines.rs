@@ -1,16 +1,17 @@
 //! Expiring rows. The time column decides, and Redis only says when to look.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
 use itertools::Itertools;
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use super::cells::write_or_isolate;
+use super::cells::{Written, write_or_refuse};
 use super::id::RowId;
+use super::row::Row;
 use super::rows::{Located, Locking};
-use super::session::Row;
 use super::table::find;
 use super::{Session, Table, sql};
 use crate::config::{DeadlineConfig, Scalar};
@@ -67,8 +68,14 @@ fn pairs(values: &BTreeMap<String, Scalar>, operator: &str) -> Vec<String> {
 }
 
 /// `None` for NULL and for a zero date. A local time that occurs twice is the later: never early.
-fn instant(row: &Row, at: usize, zone: &TimeZone) -> Option<Timestamp> {
-    zone.to_ambiguous_timestamp(row.text(at).parse::<DateTime>().ok()?).later().ok()
+fn instant(row: &Row, at: usize, zone: &TimeZone) -> Result<Option<Timestamp>> {
+    let text = row.text(at)?;
+    if text.is_empty() || text.contains("-00") {
+        return Ok(None);
+    }
+    let time: DateTime = text.parse().map_err(|_| Error::Undecodable("a time is malformed"))?;
+    // The last hours of the year 9999 are out of range, and as good as never.
+    Ok(zone.to_ambiguous_timestamp(time).later().ok())
 }
 
 /// Expires those of the rows whose time has come, in one transaction. Returns what became of each
@@ -78,6 +85,8 @@ pub async fn sweep(
     table: &Table,
     deadline: &DeadlineConfig,
     ids: &[&[u8]],
+    locking: Locking,
+    started: Instant,
 ) -> Result<(Vec<Swept>, u64)> {
     validate(table)?;
 
@@ -92,17 +101,22 @@ pub async fn sweep(
     let parsed: Vec<Option<RowId>> = ids.iter().map(|id| table.id_type.parse(id).ok()).collect();
     let rows: Vec<RowId> = parsed.iter().flatten().cloned().sorted().dedup().collect();
 
+    // An id that does not fit the column is dropped, and the column may have been widened.
+    if table.inspected < started && parsed.contains(&None) {
+        return Err(Error::Overtaken("the table must be inspected again"));
+    }
+
     session.begin().await?;
     let work = async {
         let located = table
-            .locate(session, &rows, &[time.clone(), "UTC_TIMESTAMP(6)".into()], Locking::Skip)
+            .locate(session, &rows, &[time.clone(), "UTC_TIMESTAMP(6)".into()], locking)
             .await?;
         let (mut swept, mut due) = (BTreeMap::new(), Vec::new());
         for (id, located) in rows.iter().zip(located) {
             match located {
                 Located::Row(row) => {
-                    match instant(&row, 1, zone).zip(instant(&row, 2, &TimeZone::UTC)) {
-                        Some((at, now)) if at <= now => due.push((id, row.text(1))),
+                    match instant(&row, 1, zone)?.zip(instant(&row, 2, &TimeZone::UTC)?) {
+                        Some((at, now)) if at <= now => due.push((id, row.text(1)?)),
                         Some((at, _)) => {
                             _ = swept.insert(
                                 id,
@@ -132,7 +146,9 @@ pub async fn sweep(
                 pairs(&deadline.set, "=").join(", ")
             )
         };
-        let (fired, refused) = write_or_isolate(session, &due, |_, _| false, update).await?;
+        let Written { passed, refused } =
+            write_or_refuse(session, &due, locking, |_, _| false, update).await?;
+        let fired = passed.iter().map(|(_, matched)| matched).sum();
         swept.extend(refused.into_iter().map(|((id, _), message)| (*id, Swept::Refused(message))));
         let fate = |id: &Option<RowId>| {
             id.as_ref().and_then(|id| swept.get(id)).cloned().unwrap_or(Swept::Done)

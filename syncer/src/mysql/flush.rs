@@ -1,16 +1,20 @@
-//! The two transactions that join columns and ledger: the flush, and the read-only snapshot.
+//! The two things that join columns and ledger: the flush, and the read-only snapshot.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 
 use super::cells::Cells;
 use super::rejects::{self, Reject};
 use super::{Locking, Session, Table, ledger};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ledger::{Counter, Ledger, spans};
 use crate::metrics::Tally;
 use crate::plan::{Fate, Found, Outcome, Reason};
+
+/// How old a look at the table may be for a load to find an id invalid by it.
+const RECENT: Duration = Duration::from_secs(1);
+const SNAPSHOT_TRIES: usize = 8;
 
 pub struct Flushed {
     /// One for each counter.
@@ -113,25 +117,27 @@ pub async fn snapshot(
     table: &Table,
     counters: &[Counter],
 ) -> Result<Vec<Found>> {
-    // With no deltas to look up, the one SELECT is its own snapshot.
-    let needs_ledger = counters.iter().any(|counter| !counter.deltas.is_empty());
-    if needs_ledger {
-        session.begin_snapshot().await?;
-    }
-    let work = async {
+    let mut ledger = read_ledger(session, &table.model.name, counters).await?;
+    for _ in 0..SNAPSHOT_TRIES {
         let cells =
             Cells::find(session, table, counters.iter().map(|c| &c.key), Locking::None).await?;
-        let ledger = read_ledger(session, &table.model.name, counters).await?;
-        let found = counters.iter().enumerate().map(|(at, counter)| {
-            Ok(match cells.found(at)? {
-                Found::Value(column, range) => {
-                    Found::Value(ledger.without_settled(counter, column), range)
-                }
-                other => other,
-            })
+        let before = std::mem::replace(
+            &mut ledger,
+            read_ledger(session, &table.model.name, counters).await?,
+        );
+        if !counters.iter().all(|counter| ledger.agrees_on(&before, counter)) {
+            continue;
+        }
+        let found = counters.iter().enumerate().map(|(at, counter)| match cells.found(at)? {
+            Found::Value(column, range) => {
+                Ok(Found::Value(ledger.without_settled(counter, column), range))
+            }
+            Found::Nowhere(Reason::BadId, _) if table.inspected.elapsed() > RECENT => {
+                Err(Error::Overtaken("the table must be inspected again"))
+            }
+            other => Ok(other),
         });
-        found.collect()
+        return found.collect();
     }
-    .await;
-    if needs_ledger { session.finish(work).await } else { work }
+    Err(Error::Overtaken("flushes kept overtaking a load"))
 }

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 
 use itertools::Itertools;
 
+use super::connect::Flavor;
 use super::session::Session;
 use super::sql;
 use crate::error::{Error, Result};
@@ -19,10 +20,14 @@ pub async fn read(
 ) -> Result<Ledger> {
     let model = sql::text(model);
     let mut ranges = Vec::new();
+    let isolation = match session.flavor() {
+        Flavor::Mysql => "@@transaction_isolation",
+        Flavor::Mariadb => "@@tx_isolation",
+    };
     for spans in spans.iter().collect_vec().chunks(100) {
         let selects = spans.iter().map(|(run, span)| {
             let select = format!(
-                "SELECT run, first_seq, last_seq FROM counter_ledger \
+                "SELECT run, first_seq, last_seq, {isolation} FROM counter_ledger \
                  WHERE run = '{run:016x}' AND model = {model}"
             );
             let (first, last) = (span.start(), span.end());
@@ -33,7 +38,14 @@ pub async fn read(
         });
         let query = selects.format(" UNION ALL ").to_string();
         for row in session.rows(query).await? {
-            let run = u64::from_str_radix(&row.text(0), 16)
+            // At another level, a second read in a transaction would miss what others have settled.
+            if row.text(3)? != "READ-COMMITTED" {
+                return Err(Error::Config(
+                    "the session has lost its isolation level: a proxy must keep SET SESSION"
+                        .into(),
+                ));
+            }
+            let run = u64::from_str_radix(&row.text(0)?, 16)
                 .map_err(|_| Error::Schema("counter_ledger holds a malformed run".into()))?;
             ranges.push(Range { run, first: row.number(1)?, last: row.number(2)? });
         }
@@ -53,7 +65,7 @@ fn upsert(model: &str, ranges: impl Iterator<Item = Range>, last: &str) -> Strin
 }
 
 /// Records the ids, or fails if another transaction has recorded one since the ledger was read.
-/// Other workers queue behind the anchor, so it is held for two round trips: this and the COMMIT.
+/// Other workers queue behind the anchor until the COMMIT, so this comes last.
 pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> Result<()> {
     if ids.is_empty() {
         return Ok(());
@@ -61,18 +73,19 @@ pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> 
     let spans = spans(ids.iter().copied());
     let anchors =
         upsert(model, spans.keys().map(|run| Range { run: *run, first: 0, last: 0 }), "last_seq");
-    session.defer(&anchors);
+    session.execute(anchors).await?;
 
     let extension = read(session, model, &spans).await?.extend(ids);
     let extension = extension.ok_or(Error::Overtaken("another flush settled the same deltas"))?;
     for ranges in extension.delete.chunk_by(|a, b| a.run == b.run) {
         let (run, starts) = (ranges[0].run, ranges.iter().map(|range| range.first).join(", "));
         let model = sql::text(model);
-        session.defer(&format!(
-            "DELETE FROM counter_ledger \
+        session
+            .execute(format!(
+                "DELETE FROM counter_ledger \
              WHERE run = '{run:016x}' AND model = {model} AND first_seq IN ({starts})"
-        ));
+            ))
+            .await?;
     }
-    session.defer(&upsert(model, extension.put.into_iter(), "VALUES(last_seq)"));
-    Ok(())
+    session.execute(upsert(model, extension.put.into_iter(), "VALUES(last_seq)")).await.map(drop)
 }

@@ -1,12 +1,14 @@
 //! All SQL. It keeps to what MySQL 8 and MariaDB 10.6 both document.
 
 mod cells;
+mod connect;
 pub mod deadlines;
 mod flush;
 mod id;
 mod ledger;
 pub mod own_tables;
 pub mod rejects;
+mod row;
 mod rows;
 mod session;
 mod sql;

@@ -9,9 +9,12 @@ use crate::plan::OnMissingRow;
 const FORMAT: u32 = 1;
 const MARK: &str = "redis-counter format ";
 
+pub const LEDGER: &str = "counter_ledger";
+pub const REJECTS: &str = "counter_rejects";
+
 const TABLES: [(&str, &str); 2] = [
     (
-        "counter_ledger",
+        LEDGER,
         "  run CHAR(16) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
   model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
   first_seq BIGINT UNSIGNED NOT NULL,
@@ -19,7 +22,7 @@ const TABLES: [(&str, &str); 2] = [
   PRIMARY KEY (run, model, first_seq)",
     ),
     (
-        "counter_rejects",
+        REJECTS,
         "  model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
   row_id VARBINARY(191) NOT NULL,
   column_name VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,

@@ -1,6 +1,6 @@
 //! The `counter_rejects` table: one row per counter and reason, holding the sum that is still owed.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use clap::ValueEnum;
@@ -9,7 +9,7 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::cells::Cells;
-use super::session::Row;
+use super::row::Row;
 use super::{Locking, Session, Table, sql};
 use crate::error::{Error, Result};
 use crate::plan::{Fate, Reason};
@@ -44,15 +44,6 @@ pub struct Group {
     pub rejects: u64,
 }
 
-/// One page of a retry.
-#[derive(Debug)]
-pub struct Retried {
-    /// With what became of each.
-    pub settled: Vec<(Key, Fate)>,
-    /// Where the next page starts, if there may be one.
-    pub last: Option<Key>,
-}
-
 impl Filter {
     fn sql(&self) -> String {
         let terms = [
@@ -69,7 +60,7 @@ impl Filter {
 }
 
 fn reason(row: &Row, at: usize) -> Result<Reason> {
-    Reason::from_str(&row.text(at), false).map_err(|_| {
+    Reason::from_str(&row.text(at)?, false).map_err(|_| {
         Error::Schema("counter_rejects holds a reason that this syncer does not know".into())
     })
 }
@@ -78,11 +69,11 @@ const FIELDS: &str = "model, row_id, column_name, reason, amount, deltas, detail
 
 fn reject(row: &Row) -> Result<Reject> {
     Ok(Reject {
-        key: Key::new(&row.text(0), row.bytes(1).unwrap_or_default(), &row.text(2))?,
+        key: Key::new(&row.text(0)?, row.bytes(1)?.unwrap_or_default(), &row.text(2)?)?,
         reason: reason(row, 3)?,
         amount: row.number(4)?,
         deltas: row.number(5)?,
-        detail: row.text(6),
+        detail: row.text(6)?,
     })
 }
 
@@ -97,15 +88,25 @@ fn primary_key(reject: &Reject) -> String {
     )
 }
 
+/// The condition for a reject's row.
+fn this_one(reject: &Reject) -> String {
+    let (key, reason) = (&reject.key, Some(reject.reason));
+    let (model, column, id) =
+        (Some(key.model().into()), Some(key.column().into()), Some(key.id().into()));
+    Filter { model, column, id, reason, due_in: None }.sql()
+}
+
+/// The condition for a reject's row as it was read, with nothing added since.
+fn unchanged(reject: &Reject) -> String {
+    format!("{} AND amount = {} AND deltas = {}", this_one(reject), reject.amount, reject.deltas)
+}
+
 /// Spelt out, because not every server uses the index for an IN of tuples.
-fn any_of(rejects: &[&Reject]) -> String {
-    let one = |reject: &&Reject| {
-        let (key, reason) = (&reject.key, Some(reject.reason));
-        let (model, column, id) =
-            (Some(key.model().into()), Some(key.column().into()), Some(key.id().into()));
-        format!("({})", Filter { model, column, id, reason, due_in: None }.sql())
-    };
-    rejects.iter().map(one).join(" OR ")
+fn any_of<'a>(
+    rejects: impl IntoIterator<Item = &'a Reject>,
+    condition: fn(&Reject) -> String,
+) -> String {
+    rejects.into_iter().map(|reject| format!("({})", condition(reject))).join(" OR ")
 }
 
 pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Result<()> {
@@ -142,7 +143,7 @@ pub async fn groups(session: &mut Session<'_>, filter: &Filter) -> Result<Vec<Gr
         filter.sql()
     );
     let group = |row: &Row| {
-        Ok(Group { model: row.text(0), reason: reason(row, 1)?, rejects: row.number(2)? })
+        Ok(Group { model: row.text(0)?, reason: reason(row, 1)?, rejects: row.number(2)? })
     };
     session.rows(query).await?.iter().map(group).collect()
 }
@@ -158,12 +159,12 @@ pub async fn list(
          ORDER BY last_at DESC LIMIT {limit}",
         filter.sql()
     );
-    let time = |row: &Row, at| row.text(at).replace(' ', "T") + "Z";
+    let time = |row: &Row, at| row.text(at).map(|time| time.replace(' ', "T") + "Z");
     session
         .rows(query)
         .await?
         .iter()
-        .map(|row| Ok((reject(row)?, [time(row, 7), time(row, 8)])))
+        .map(|row| Ok((reject(row)?, [time(row, 7)?, time(row, 8)?])))
         .collect()
 }
 
@@ -195,26 +196,13 @@ pub(super) async fn awaiting_retry(
     session.rows(query).await?.iter().map(|row| Ok(reject(row)?.key)).collect()
 }
 
-/// Where a retry goes on.
-pub struct Page {
-    pub after: Option<Key>,
-    pub size: usize,
-    /// A reject that fails again, and last grew longer ago than this, is not scheduled again.
-    pub window: Duration,
-}
-
-/// Retries one page of the rejects of one model and reason, which the filter must name.
-///
-/// A reject is deleted in the transaction that applies it, under its row lock, so it is applied
-/// once however many retries run. Those that another retry has locked are passed over.
-pub async fn retry(
+/// The next rejects of one model and reason, which the filter must name.
+pub async fn page(
     session: &mut Session<'_>,
-    table: &Table,
     filter: &Filter,
-    page: &Page,
-    started: Instant,
-) -> Result<Retried> {
-    let after = page.after.as_ref().map_or("TRUE".to_owned(), |key| {
+    after: Option<&Key>,
+) -> Result<Vec<Reject>> {
+    let after = after.map_or("TRUE".to_owned(), |key| {
         format!(
             "row_id >= {0} AND (row_id > {0} OR column_name > {1})",
             sql::bytes(key.id()),
@@ -223,24 +211,42 @@ pub async fn retry(
     });
     let query = format!(
         "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} \
-         ORDER BY row_id, column_name LIMIT {} FOR UPDATE SKIP LOCKED",
-        filter.sql(),
-        page.size
+         ORDER BY row_id, column_name LIMIT {PAGE}",
+        filter.sql()
     );
+    session.rows(query).await?.iter().map(reject).collect()
+}
+
+/// Retries some rejects of a [`page`], and returns those that are settled, each with its fate. With
+/// a `window`, one that fails again is scheduled again, unless it last grew longer ago than that.
+///
+/// A reject is deleted in the transaction that applies it, and the transaction commits only if that
+/// DELETE found it unchanged. So it is applied once however many retries run, even on a server that
+/// ignores FOR UPDATE.
+pub async fn retry(
+    session: &mut Session<'_>,
+    table: &Table,
+    listed: &[Reject],
+    window: Option<Duration>,
+    locking: Locking,
+    started: Instant,
+) -> Result<Vec<(Key, Fate)>> {
+    let query = format!("SELECT {FIELDS} FROM counter_rejects WHERE {}", any_of(listed, this_one));
     session.begin().await?;
-    let mut last = None;
     let work = async {
-        let rejects: Vec<Reject> =
-            session.rows(query).await?.iter().map(reject).collect::<Result<_>>()?;
-        let mut cells =
-            Cells::find(session, table, rejects.iter().map(|r| &r.key), Locking::Skip).await?;
-        last = rejects.get(page.size - 1).map(|reject| reject.key.clone());
-        let (outcomes, _) =
-            cells.add(session, &rejects.iter().map(|r| r.amount).collect_vec(), started).await?;
+        // Rows first, as in a flush: another retry has committed by the time we hold its row.
+        let mut cells = Cells::find(session, table, listed.iter().map(|r| &r.key), locking).await?;
+        let rows = session.rows(query).await?;
+        let current: HashMap<Key, Reject> =
+            rows.iter().map(|row| reject(row).map(|r| (r.key.clone(), r))).try_collect()?;
+        let rejects = listed.iter().map(|reject| current.get(&reject.key)).collect_vec();
+        let amounts = rejects.iter().map(|reject| reject.map_or(0, |r| r.amount)).collect_vec();
+        let (outcomes, _) = cells.add(session, &amounts, started).await?;
 
         let mut settled = Vec::new();
         let (mut gone, mut moved, mut same) = (Vec::new(), Vec::new(), Vec::new());
-        for (reject, outcome) in rejects.iter().zip(outcomes) {
+        for (reject, outcome) in rejects.into_iter().zip(outcomes) {
+            let Some(reject) = reject else { continue };
             match outcome.fate {
                 Fate::Applied | Fate::Clamped | Fate::Dropped => {
                     settled.push((reject.key.clone(), outcome.fate));
@@ -254,31 +260,33 @@ pub async fn retry(
             }
         }
         if !gone.is_empty() {
-            session.execute(format!("DELETE FROM counter_rejects WHERE {}", any_of(&gone))).await?;
+            let delete = format!(
+                "DELETE FROM counter_rejects WHERE {}",
+                any_of(gone.iter().copied(), unchanged)
+            );
+            if session.execute(delete).await.map_err(Error::or_contended)? != gone.len() as u64 {
+                return Err(Error::Overtaken("another retry or a flush changed the same rejects"));
+            }
         }
         record(session, &moved).await?;
-        if filter.due_in.is_some() && !same.is_empty() {
+        if let Some(window) = window.filter(|_| !same.is_empty()) {
             // The longer a row has been missing, the less often it is looked for.
             let age = format!("TIMESTAMPDIFF(SECOND, last_at, {NOW})");
             let next = format!(
                 "{NOW} + INTERVAL LEAST({}, 1 + {age} DIV 10) SECOND",
                 LONGEST_PAUSE.as_secs()
             );
-            let next = format!("IF({age} < {}, {next}, NULL)", page.window.as_secs());
+            let next = format!("IF({age} < {}, {next}, NULL)", window.as_secs());
             session
                 .execute(format!(
                     "UPDATE counter_rejects SET retry_at = {next} WHERE {}",
-                    any_of(&same)
+                    any_of(same, this_one)
                 ))
-                .await?;
+                .await
+                .map_err(Error::or_contended)?;
         }
         Ok(settled)
     }
     .await;
-    match session.finish(work).await {
-        Ok(settled) => Ok(Retried { settled, last }),
-        // It stands alone, so it is stepped over.
-        Err(Error::Contended) if page.size == 1 => Ok(Retried { settled: Vec::new(), last }),
-        Err(error) => Err(error),
-    }
+    session.finish(work).await
 }

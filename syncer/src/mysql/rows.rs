@@ -1,16 +1,17 @@
 //! Finding the rows of a batch.
 
 use super::id::RowId;
-use super::session::{Row, Session};
+use super::row::Row;
+use super::session::Session;
 use super::table::Table;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Locking {
     None,
     /// Passes over rows that others have locked, so that they delay only themselves.
     Skip,
-    /// Skips, and on MariaDB does not wait for a lock beyond the rows either.
+    /// Skips, and does not wait for a lock beyond the rows either.
     Probe,
     Wait,
 }
@@ -34,12 +35,19 @@ impl Table {
         locking: Locking,
     ) -> Result<Vec<Located>> {
         let mut found: Vec<Located> = ids.iter().map(|_| Located::Missing).collect();
-        let position = |row: &Row| ids.binary_search(&self.id_type.read(row.bytes(0)?)?).ok();
+        let position = |row: &Row| {
+            let id = row.bytes(0)?.and_then(|bytes| self.id_type.read(bytes));
+            Ok::<_, Error>(
+                ids.binary_search(&id.ok_or(Error::Undecodable("an id is malformed"))?).ok(),
+            )
+        };
         let mut any_row = false;
         for row in self.select(session, ids.iter().collect(), expressions, locking).await? {
             any_row = true;
-            if let Some(at) = position(&row) {
-                found[at] = Located::Row(row);
+            if let Some(at) = position(&row)?
+                && let Located::Row(_) = std::mem::replace(&mut found[at], Located::Row(row))
+            {
+                return Err(Error::Overtaken("two rows have the same id"));
             }
         }
         let absent = |found: &[Located]| -> Vec<usize> {
@@ -49,8 +57,9 @@ impl Table {
         if matches!(locking, Locking::Skip | Locking::Probe) || loose && any_row {
             let rest = absent(&found).into_iter().map(|at| &ids[at]).collect();
             let visible = self.select(session, rest, &[], Locking::None).await?;
-            for at in visible.iter().filter_map(position) {
-                if matches!(found[at], Located::Missing) {
+            for row in &visible {
+                if let Some(at) = position(row)?.filter(|at| matches!(found[*at], Located::Missing))
+                {
                     found[at] = Located::Locked;
                 }
             }
@@ -58,7 +67,7 @@ impl Table {
                 for at in absent(&found) {
                     let rows = self.select(session, vec![&ids[at]], &[], Locking::None).await?;
                     if let Some(row) = rows.first() {
-                        found[at] = if position(row) == Some(at) {
+                        found[at] = if position(row)? == Some(at) {
                             Located::Locked
                         } else {
                             Located::Misspelt
@@ -90,8 +99,10 @@ impl Table {
             .map(String::as_str)
             .collect::<Vec<_>>()
             .join(", ");
-        session
-            .rows(format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids)))
-            .await
+        let query = format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids));
+        session.rows(query).await.map_err(|error| match locking {
+            Locking::Wait => error.or_contended(),
+            _ => error,
+        })
     }
 }

@@ -1,30 +1,25 @@
 //! Connections and transactions. sqlx's pool is not used: it hides why connecting failed behind a
 //! time-out, pings on every release, and would make a load wait for a flush's connection.
 
-use std::str::FromStr;
+use std::pin::pin;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use counter_client::connection::lock;
-use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlRow};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, RawSql, Row as _};
+use futures_util::TryStreamExt;
+use sqlx::mysql::MySqlConnectOptions;
+use sqlx::{AssertSqlSafe, Connection, Either, raw_sql};
+use tokio::time::timeout;
 
+use super::connect::{self, CONNECT_TIMEOUT, Flavor, Open, within};
+use super::row::Row;
 use crate::error::{Error, Result};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const PING_AFTER: Duration = Duration::from_secs(1);
+const PING_AFTER: Duration = Duration::from_millis(500);
 /// So that a name which has come to point at another server is followed.
 const LIFETIME: Duration = Duration::from_secs(300);
-
-/// Strict, and with no row limit, so that nothing is cut short silently. READ COMMITTED takes no
-/// gap locks, and lets the ledger be read afresh inside a transaction. No lock is waited for longer
-/// than a second. MariaDB would turn a long IN list into a subquery that may scan the table.
-const SETUP: &str = "\
-    SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', \
-    autocommit = 1, sql_select_limit = 18446744073709551615, sql_safe_updates = 0, \
-    innodb_lock_wait_timeout = 1, lock_wait_timeout = 1 \
-    /*M! , in_predicate_conversion_threshold = 0 */; \
-    SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED";
+/// How long a statement gets to end after KILL QUERY. It is more than the wait for a lock.
+const GRACE: Duration = Duration::from_secs(2);
 
 /// Keeps idle connections. Its callers bound how many are in use.
 pub struct Database {
@@ -33,44 +28,17 @@ pub struct Database {
     idle: Mutex<Vec<Open>>,
 }
 
-struct Open {
-    connection: MySqlConnection,
-    opened: Instant,
-    used: Instant,
-}
-
 /// A connection in use. Dropped inside a statement or a transaction, it closes.
 pub struct Session<'a> {
     database: &'a Database,
     open: Option<Open>,
+    flavor: Flavor,
     in_transaction: bool,
-    /// Statements that go out ahead of the next one.
-    deferred: String,
-}
-
-pub struct Row(MySqlRow);
-
-impl Row {
-    /// By position and as bytes: column types and labels differ between the servers.
-    pub fn bytes(&self, at: usize) -> Option<&[u8]> {
-        self.0.try_get_unchecked::<Option<&[u8]>, usize>(at).ok().flatten()
-    }
-
-    /// Empty for NULL.
-    pub fn text(&self, at: usize) -> String {
-        String::from_utf8_lossy(self.bytes(at).unwrap_or_default()).into_owned()
-    }
-
-    /// NULL is 0.
-    pub fn number<T: FromStr>(&self, at: usize) -> Result<T> {
-        let number =
-            str::from_utf8(self.bytes(at).unwrap_or(b"0")).ok().and_then(|text| text.parse().ok());
-        number.ok_or(Error::Overtaken("a column no longer holds integers"))
-    }
-}
-
-async fn within<T>(time: Duration, work: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
-    Ok(tokio::time::timeout(time, work).await.map_err(|_| Error::Timeout)??)
+    /// The connection's id on the server. Only inside a transaction is it sure to stay ours, as a
+    /// proxy may share the server's connections.
+    thread: Option<u64>,
+    /// How long a statement may take.
+    patience: Duration,
 }
 
 impl Database {
@@ -79,142 +47,184 @@ impl Database {
     }
 
     pub async fn session(&self) -> Result<Session<'_>> {
-        let session = |open| Session {
+        let open = self.take().await?;
+        Ok(Session {
             database: self,
+            flavor: open.flavor,
             open: Some(open),
             in_transaction: false,
-            deferred: String::new(),
-        };
-        while let Some(mut open) = self.take_idle() {
-            if open.opened.elapsed() > LIFETIME {
-                tokio::spawn(within(CONNECT_TIMEOUT, open.connection.close()));
-            } else if open.used.elapsed() < PING_AFTER
-                || within(CONNECT_TIMEOUT, open.connection.ping()).await.is_ok()
-            {
-                return Ok(session(open));
-            } else {
-                lock(&self.idle).clear();
-            }
-        }
-        let address = format!("{}:{}", self.options.get_host(), self.options.get_port());
-        let connection =
-            within(CONNECT_TIMEOUT, self.options.connect()).await.map_err(|error| match error {
-                Error::Timeout => {
-                    Error::Unreachable(format!("{address}: no answer in {CONNECT_TIMEOUT:?}"))
-                }
-                Error::Unreachable(reason) => Error::Unreachable(format!("{address}: {reason}")),
-                other => other,
-            })?;
-        let mut session =
-            session(Open { connection, opened: Instant::now(), used: Instant::now() });
-        if let Err(error) = session.execute(SETUP).await {
-            session.open = None;
-            return Err(error);
-        }
-        Ok(session)
+            thread: None,
+            patience: self.lease.max(Duration::from_secs(10)),
+        })
     }
 
-    /// The connection used last, unless the one used longest ago is due to be closed.
+    fn idle_limit(&self) -> Duration {
+        Duration::from_secs(self.lease.as_secs().max(1))
+    }
+
+    async fn take(&self) -> Result<Open> {
+        while let Some(open) = self.take_idle() {
+            match if_alive(open).await {
+                Some(open) => return Ok(open),
+                None => lock(&self.idle).clear(),
+            }
+        }
+        connect::open(&self.options, self.idle_limit().as_secs()).await
+    }
+
+    /// The connection used last. Those that are too old, or that MySQL would soon close, are closed.
     fn take_idle(&self) -> Option<Open> {
         let mut idle = lock(&self.idle);
-        if idle.first()?.opened.elapsed() > LIFETIME { Some(idle.remove(0)) } else { idle.pop() }
+        let is_due = |open: &mut Open| {
+            open.opened.elapsed() > LIFETIME
+                || open.flavor == Flavor::Mysql && open.used.elapsed() > self.idle_limit() / 2
+        };
+        for open in idle.extract_if(.., is_due) {
+            tokio::spawn(within(CONNECT_TIMEOUT, open.connection.close()));
+        }
+        idle.pop()
+    }
+
+    /// Ends another connection's statement. If this fails, that statement just runs on.
+    async fn interrupt(&self, thread: u64) {
+        let Ok(mut open) = self.take().await else { return };
+        let kill = raw_sql(AssertSqlSafe(format!("KILL QUERY {thread}")));
+        if within(CONNECT_TIMEOUT, kill.execute(&mut open.connection)).await.is_ok() {
+            lock(&self.idle).push(Open { used: Instant::now(), ..open });
+        }
     }
 
     /// Says goodbye, so that the server logs no aborted connections.
     pub async fn close(&self) {
         let idle = std::mem::take(&mut *lock(&self.idle));
-        let goodbyes = idle.into_iter().map(|open| within(PING_AFTER, open.connection.close()));
+        let goodbyes = idle.into_iter().map(|open| within(GRACE / 2, open.connection.close()));
         futures_util::future::join_all(goodbyes).await;
     }
 }
 
+async fn if_alive(mut open: Open) -> Option<Open> {
+    let is_recent = open.used.elapsed() < PING_AFTER;
+    (is_recent || within(CONNECT_TIMEOUT, open.connection.ping()).await.is_ok()).then_some(open)
+}
+
 impl Session<'_> {
+    pub fn flavor(&self) -> Flavor {
+        self.flavor
+    }
+
+    /// Between transactions, replaces the connection if it has been lost.
+    pub async fn revive(&mut self) -> Result<()> {
+        if let Some(open) = self.open.take() {
+            self.open = if_alive(open).await;
+        }
+        if self.open.is_none() {
+            let open = self.database.take().await?;
+            (self.flavor, self.open) = (open.flavor, Some(open));
+        }
+        Ok(())
+    }
+
+    /// Gives each further statement less time, for finding the row that made one time out.
+    pub fn hurry(&mut self) {
+        self.patience = (self.database.lease / 16).max(Duration::from_secs(1));
+    }
+
     pub async fn rows(&mut self, sql: impl Into<String>) -> Result<Vec<Row>> {
-        let (mut open, request, time) = self.start(sql.into())?;
-        let result = within(time, request.fetch_all(&mut open.connection)).await;
-        Ok(self.end(open, result)?.into_iter().map(Row).collect())
+        Ok(self.run(sql.into(), self.patience).await?.0)
     }
 
     /// Returns the number of rows matched.
     pub async fn execute(&mut self, sql: impl Into<String>) -> Result<u64> {
-        let (mut open, request, time) = self.start(sql.into())?;
-        let result = within(time, request.execute(&mut open.connection)).await;
-        Ok(self.end(open, result)?.rows_affected())
+        Ok(self.run(sql.into(), self.patience).await?.1)
     }
 
-    /// Sends a write together with the next statement, which saves a round trip. If the write
-    /// fails, that statement is not run, and gets its error.
-    pub fn defer(&mut self, sql: &str) {
-        self.deferred.extend([sql, "; "]);
+    /// Runs a write of that many rows in a transaction, and fails it rather than wait for a lock.
+    pub async fn execute_unless_locked(&mut self, sql: &str, rows: usize) -> Result<u64> {
+        if self.flavor == Flavor::Mariadb {
+            return self
+                .execute(format!("SET STATEMENT innodb_lock_wait_timeout = 0 FOR {sql}"))
+                .await;
+        }
+        // MySQL waits at least a second, so a write that takes long for its size is interrupted.
+        let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
+        match self.run(sql.to_owned(), patience).await {
+            Err(Error::Timeout) => Err(Error::Contended),
+            result => Ok(result?.1),
+        }
     }
 
     /// The running statement owns the connection, so cancelling it closes the connection.
-    fn start(&mut self, mut sql: String) -> Result<(Open, RawSql, Duration)> {
-        sql.insert_str(0, &std::mem::take(&mut self.deferred));
-        let open =
+    async fn run(&mut self, sql: String, patience: Duration) -> Result<(Vec<Row>, u64)> {
+        let mut open =
             self.open.take().ok_or_else(|| Error::Unreachable("the connection was lost".into()))?;
-        let time = self.database.lease.max(Duration::from_secs(10));
-        Ok((open, sqlx::raw_sql(AssertSqlSafe(sql)), time))
-    }
-
-    fn end<T>(&mut self, open: Open, result: Result<T>) -> Result<T> {
+        let result = {
+            let mut work = pin!(async {
+                let (mut rows, mut matched) = (Vec::new(), 0);
+                let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut open.connection);
+                while let Some(result) = results.try_next().await? {
+                    match result {
+                        Either::Left(done) => matched += done.rows_affected(),
+                        Either::Right(row) => rows.push(Row(row)),
+                    }
+                }
+                Ok::<_, Error>((rows, matched))
+            });
+            match (timeout(patience, &mut work).await, self.thread) {
+                (Ok(result), _) => result,
+                (Err(_), None) => return Err(Error::Timeout),
+                // Left alone, the statement would keep the locks of its whole batch.
+                (Err(_), Some(thread)) => {
+                    self.database.interrupt(thread).await;
+                    // Even a success is not trusted: the KILL may have cut a trigger short.
+                    match timeout(GRACE, work).await.map_err(|_| Error::Timeout)? {
+                        Err(error) if error.is_mysql_outage() => Err(error),
+                        _ => Err(Error::Timeout),
+                    }
+                }
+            }
+        };
         match &result {
             Err(error) if error.is_mysql_outage() => lock(&self.database.idle).clear(),
             // A new connection also picks up privileges that were granted in the meantime.
-            Err(error) if matches!(error, Error::Timeout) || error.needs_operator() => {}
-            _ => self.open = Some(open),
+            Err(error) if error.needs_operator() => {}
+            _ => self.open = Some(Open { used: Instant::now(), ..open }),
         }
         result
     }
 
     pub async fn begin(&mut self) -> Result<()> {
-        self.begin_with("BEGIN").await
-    }
-
-    /// A transaction in which every read sees one moment, and that locks no row.
-    pub async fn begin_snapshot(&mut self) -> Result<()> {
-        self.begin_with(
-            "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; \
-             START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY",
-        )
-        .await
-    }
-
-    /// The server ends a transaction that idles for a whole lease, so a frozen syncer frees its
-    /// locks.
-    async fn begin_with(&mut self, begin: &str) -> Result<()> {
         self.in_transaction = true;
-        let seconds = self.database.lease.as_secs().max(1);
-        self.execute(format!("SET SESSION wait_timeout = {seconds}; {begin}")).await.map(drop)
+        let begun = async {
+            self.execute("BEGIN").await?;
+            self.rows("SELECT CONNECTION_ID()").await?.first().map(|row| row.number(0)).transpose()
+        };
+        match begun.await {
+            Ok(thread) => self.thread = thread,
+            Err(error) => return self.finish(Err(error)).await,
+        }
+        Ok(())
     }
 
     /// Commits if the work succeeded, and otherwise rolls back.
     pub async fn finish<T>(&mut self, work: Result<T>) -> Result<T> {
+        self.thread = None;
         let result = match work {
-            Ok(value) => self.end_with("COMMIT").await.map(|()| value),
+            Ok(value) => self.execute("COMMIT").await.map(|_| value),
             failed => failed,
         };
         // Never left open, as the next BEGIN would commit the part that did not fail.
-        if result.is_err() {
-            self.deferred.clear();
-            if self.end_with("ROLLBACK").await.is_err() {
-                self.open = None;
-            }
+        if result.is_err() && self.execute("ROLLBACK").await.is_err() {
+            self.open = None;
         }
         self.in_transaction = false;
         result
-    }
-
-    async fn end_with(&mut self, end: &str) -> Result<()> {
-        let end = format!("{end} AND NO CHAIN NO RELEASE; SET SESSION wait_timeout = DEFAULT");
-        self.execute(end).await.map(drop)
     }
 }
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
         if let Some(open) = self.open.take().filter(|_| !self.in_transaction) {
-            lock(&self.database.idle).push(Open { used: Instant::now(), ..open });
+            lock(&self.database.idle).push(open);
         }
     }
 }

@@ -1,193 +1,159 @@
-//! Settling one lease: flush, ACK, and see to the counters that could not be flushed.
+//! Settling one lease: flush and ACK. Counters that fail or are locked go to the slow lane, so that
+//! the worker can go on with the next lease.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use counter_client::connection::Node;
+use counter_client::connection::lock;
 
+use super::recover::{Job, Plan, work_through};
 use super::turn::Turn;
 use super::{Model, Syncer};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::ledger::Counter;
-use crate::mysql::{self, Flushed, Locking, Session};
+use crate::mysql::{self, Flushed, Locking, Session, Table};
 use crate::plan::Fate;
-use crate::protocol::{self, Column};
+use crate::protocol::{Column, Held, Refusal};
 
-const LOCKED_DELAY: Duration = Duration::from_millis(200);
 const HELD_UP_DELAY: Duration = Duration::from_secs(1);
-/// Pauses before locked rows are tried again. Most locks, another worker's among them, are brief.
-const BRIEF_PAUSES_MS: [u64; 3] = [10, 30, 80];
-const WAITING_BUDGET: Duration = Duration::from_secs(1);
+/// How long a worker waits for the search that its batch has started. This keeps a backlog of
+/// failing counters from being leased faster than it can be searched.
+const SEARCH_WAIT: Duration = Duration::from_secs(1);
 
+#[derive(Clone)]
 pub struct Batch {
     pub syncer: Arc<Syncer>,
     pub model: Arc<Model>,
-    pub node: Arc<Node>,
-    pub token: String,
-    pub max_batch: usize,
+    pub lease: Held,
     /// Added to the delay of what is given back. It grows with the number of such counters, so that
     /// retrying them never crowds out the rest.
     pub extra_delay: Duration,
 }
 
+/// The flush of some counters of a batch, each transaction with its ACK.
+pub struct Flush<'a, 't> {
+    batch: &'a Batch,
+    turn: Turn<'t>,
+    started: Instant,
+    /// Counters that were passed over, because another transaction has their row.
+    pub locked: Vec<Counter>,
+}
+
 impl Batch {
-    /// On an error the rest of the lease is given back. The worker's turn ends with the first
-    /// transaction, so that a model with lock trouble keeps no other waiting.
+    /// On an error the rest of the lease is given back.
     pub async fn settle(
         self,
         session: &mut Session<'_>,
         counters: Vec<Counter>,
-        mut turn: Turn<'_>,
+        turn: Turn<'_>,
     ) -> Result<()> {
-        let (mut locked, counters) = self.model.suspects_among(counters);
-        let first = self.flush(session, &counters, Locking::Skip, &mut turn).await;
-        turn.end();
-        let result = match first {
-            Err(Error::Contended) => self.flush_isolating(session, counters).await,
-            other => other,
+        let (mut suspects, mut fresh): (Vec<Counter>, Vec<Counter>) = {
+            let suspects = lock(&self.model.suspects);
+            counters.into_iter().partition(|counter| suspects.get(&counter.key).is_some())
         };
-        match result {
-            Ok(more) => locked.extend(more),
+        let mut flush = Flush::new(&self, turn);
+        let plan = Plan { search_for: None, ..Plan::THOROUGH };
+        let left = work_through(&self.model, session, &mut flush, &fresh, plan).await;
+        let locked = flush.finish();
+        let failure = match left {
+            Ok(left) => left.unreached.map(|(_, error)| error),
             Err(error) => {
-                // Counters that may be to blame step aside, or they would head every batch.
-                let delay = match error {
-                    Error::Contended => HELD_UP_DELAY,
-                    Error::Timeout => self.syncer.config.lease,
-                    _ => Duration::ZERO,
-                };
-                protocol::nack(&self.node, &self.token, &[], delay).await;
+                let refusal =
+                    Refusal { keys: Vec::new(), delay: Duration::ZERO, cause: error.to_string() };
+                self.lease.nack(&[refusal]).await;
                 return Err(error);
             }
-        }
-        if locked.is_empty() {
-            return Ok(());
-        }
-        match Arc::clone(&self.model.slow_lane).try_acquire_owned() {
-            Ok(permit) => {
-                self.syncer.stragglers.clone().spawn(async move {
-                    if let Err(error) = self.outwait(locked).await {
-                        tracing::debug!(%error, "locked rows wait for the next round");
-                    }
-                    self.give_back(&[], LOCKED_DELAY).await;
-                    drop(permit);
-                });
+        };
+        match &failure {
+            None if fresh.is_empty() => {}
+            None => lock(&self.model.batch_size).grow(),
+            Some(error) => {
+                self.syncer.metrics.error(error.kind());
+                let mut known = lock(&self.model.suspects);
+                fresh.iter().for_each(|counter| known.note(&counter.key, None));
+                suspects.append(&mut fresh);
             }
-            Err(_) => self.give_back(&[], LOCKED_DELAY).await,
+        }
+        match (self.hand_over(suspects, locked, failure.clone()).await, failure) {
+            (Some(task), Some(_)) => _ = tokio::time::timeout(SEARCH_WAIT, task).await,
+            (None, Some(error)) => return Err(error),
+            (_, None) => {}
         }
         Ok(())
     }
+}
 
-    /// Halves a batch whose write meets a lock beyond its rows, until the counter to blame stands
-    /// alone. Returns the counters that are locked.
-    async fn flush_isolating(
-        &self,
-        session: &mut Session<'_>,
-        counters: Vec<Counter>,
-    ) -> Result<Vec<Counter>> {
-        let give_up = Instant::now() + self.syncer.config.lease / 2;
-        let (mut parts, mut locked) = (vec![counters], Vec::new());
-        while let Some(mut part) = parts.pop().filter(|part| !part.is_empty()) {
-            match self.flush(session, &part, Locking::Probe, &mut Turn::default()).await {
-                Ok(more) => locked.extend(more),
-                Err(Error::Contended) if part.len() == 1 => {
-                    self.model.suspect(&part[0].key);
-                    locked.extend(part);
-                }
-                Err(Error::Contended) if Instant::now() < give_up => {
-                    // At random, so that a search that runs out of time still frees some counters.
-                    fastrand::shuffle(&mut part);
-                    let half = part.split_off(part.len() / 2);
-                    parts.extend([half, part]);
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(locked)
+impl<'a, 't> Flush<'a, 't> {
+    pub fn new(batch: &'a Batch, turn: Turn<'t>) -> Self {
+        Self { batch, turn, started: Instant::now(), locked: Vec::new() }
     }
 
-    /// A row that the application locks all the time is never found free, so in the end its counter
-    /// queues for the lock. It does so alone, as it may wait in vain.
-    async fn outwait(&self, locked: Vec<Counter>) -> Result<()> {
-        let mut session = self.syncer.database.session().await?;
-        let (mut alone, mut locked) = self.model.suspects_among(locked);
-        for pause_ms in BRIEF_PAUSES_MS {
-            if !locked.is_empty() {
-                tokio::time::sleep(Duration::from_millis(pause_ms)).await;
-                locked = self.flush_isolating(&mut session, locked).await?;
-            }
-        }
-        alone.extend(locked);
-        fastrand::shuffle(&mut alone);
-        let give_up = Instant::now() + WAITING_BUDGET;
-        for counter in alone.chunks(1).take_while(|_| Instant::now() < give_up) {
-            self.flush(&mut session, counter, Locking::Wait, &mut Turn::default()).await?;
-            self.model.acquit(&counter[0].key);
-        }
-        Ok(())
+    /// Ends the worker's turn, and returns the counters that are locked.
+    pub fn finish(self) -> Vec<Counter> {
+        self.locked
+    }
+}
+
+impl Job for Flush<'_, '_> {
+    type Item = Counter;
+
+    fn same_row(a: &Counter, b: &Counter) -> bool {
+        a.key.id() == b.key.id()
     }
 
-    /// One transaction and its ACK. Returns the counters that are locked.
-    async fn flush(
-        &self,
+    async fn attempt(
+        &mut self,
         session: &mut Session<'_>,
+        table: &Table,
         counters: &[Counter],
         locking: Locking,
-        turn: &mut Turn<'_>,
-    ) -> Result<Vec<Counter>> {
-        if counters.is_empty() {
-            return Ok(Vec::new());
-        }
-        let model = &self.model.config.name;
-        let (started, mut repeats) = (Instant::now(), 0);
-        let Flushed { outcomes, tally, rows } = loop {
-            let table = self.model.table(session).await?;
-            match mysql::flush(session, model, Some(&table), counters, locking, started).await {
-                Err(error) if self.model.repeats(&error, &mut repeats) => {}
-                result => break result?,
-            }
-        };
-        self.syncer.metrics.flushed(model, rows as usize, started.elapsed());
-        self.syncer.metrics.settled(model, tally);
-        let node = &self.node.address;
-        tracing::debug!(model, %node, counters = counters.len(), rows, ?tally, "flushed");
+    ) -> Result<()> {
+        let Batch { syncer, model, lease, extra_delay } = self.batch;
+        let (config, began) = (&model.config, Instant::now());
+        let Flushed { outcomes, tally, rows } =
+            mysql::flush(session, &config.name, Some(table), counters, locking, self.started)
+                .await?;
+        syncer.metrics.flushed(&config.name, rows as usize, began.elapsed());
+        syncer.metrics.settled(&config.name, tally);
+        let node = &lease.node.address;
+        tracing::debug!(model = config.name, %node, counters = counters.len(), rows, ?tally, "flushed");
 
-        let (mut settled, mut locked, mut held_up) =
-            (Vec::with_capacity(counters.len()), Vec::new(), Vec::new());
-        let mut example = None;
+        let (mut settled, mut held_up, mut example) =
+            (Vec::with_capacity(counters.len()), Vec::new(), None);
         for (counter, outcome) in counters.iter().zip(&outcomes) {
+            let key = &counter.key;
             match &outcome.fate {
-                Fate::Locked => locked.push(counter.clone()),
-                Fate::HeldUp => held_up.push(counter.clone()),
+                Fate::Locked => self.locked.push(counter.clone()),
+                Fate::HeldUp => {
+                    let cause =
+                        table.problem_of(key).unwrap_or("it waits for the retry of its reject");
+                    held_up.push((key, HELD_UP_DELAY + *extra_delay, cause.to_owned()));
+                }
                 fate => {
                     if let Fate::Rejected(reason, detail) = fate {
-                        example = Some((&counter.key, reason.name(), detail));
+                        example = Some((key, reason.name(), detail));
                     }
                     let column = match outcome.value {
                         Some(value) => Column::Value(value),
-                        None if self.model.config.column_of(&counter.key).is_some() => {
-                            Column::Missing
-                        }
+                        None if config.column_of(key).is_some() => Column::Missing,
                         None => Column::Unknown,
                     };
-                    settled.push((&counter.key, column));
+                    settled.push((key, column));
                 }
             }
         }
+        {
+            let mut suspects = lock(&model.suspects);
+            settled.iter().for_each(|(key, _)| suspects.clear(key));
+        }
         if let Some((key, reason, detail)) = example {
             tracing::warn!(
-                model, deltas = tally.rejected, %key, reason, detail,
+                model = config.name, deltas = tally.rejected, %key, reason, detail,
                 "moved to counter_rejects: see `counter-syncer rejects list`"
             );
         }
-        turn.wait_for_redis(protocol::ack(&self.node, &self.token, &settled, self.max_batch))
-            .await?;
-        if !held_up.is_empty() {
-            self.give_back(&held_up, HELD_UP_DELAY).await;
-        }
-        Ok(locked)
-    }
-
-    async fn give_back(&self, counters: &[Counter], delay: Duration) {
-        protocol::nack(&self.node, &self.token, counters, delay + self.extra_delay).await;
+        self.turn.wait_for_redis(lease.ack(&settled)).await?;
+        self.turn.wait_for_redis(lease.nack(&Refusal::grouped(held_up))).await;
+        Ok(())
     }
 }

@@ -123,9 +123,9 @@ impl<'a> Drain<'a> {
                 let reason = match round {
                     None => "the model is not in the config".into(),
                     Some(Err(error)) => error.to_string(),
-                    Some(Ok(_)) => "not flushed in time: locked, held up by a column, leased \
-                         elsewhere, or too many"
-                        .into(),
+                    Some(Ok(_)) => {
+                        "not flushed in time: stuck, leased elsewhere, or too many".into()
+                    }
                 };
                 let (node, model) = (Some(key.0.to_string()), Some(name.clone()));
                 let left = Unsettled {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use counter_client::connection::Node;
+use counter_client::connection::{Node, lock};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -26,20 +26,16 @@ pub struct Lane {
     syncer: Arc<Syncer>,
     model: Arc<Model>,
     node: Arc<Node>,
-    /// Halved by a time-out, so that a slow table gets batches that it can finish.
-    batch_size: usize,
     /// The last round ended with work left and no error.
     in_full_flow: bool,
 }
 
 impl Lane {
     pub fn new(syncer: &Arc<Syncer>, model: &Arc<Model>, node: &Arc<Node>) -> Self {
-        let batch_size = syncer.config.batch_size;
         Self {
             syncer: Arc::clone(syncer),
             model: Arc::clone(model),
             node: Arc::clone(node),
-            batch_size,
             in_full_flow: false,
         }
     }
@@ -95,12 +91,12 @@ impl Lane {
             )));
         }
         let end = Instant::now() + ROUND;
-        let count = self.batch_size.min(backlog.max_batch);
         let was_flowing = std::mem::take(&mut self.in_full_flow);
         let work = async {
             // One batch goes alone first, so that a failing table takes only one worker.
             if !was_flowing {
-                let leased = self.batch(backlog, count, mark).await?;
+                let count = self.count(backlog);
+                let leased = self.batch(backlog, mark).await?;
                 if leased < count {
                     return Ok(leased > 0);
                 }
@@ -108,7 +104,7 @@ impl Lane {
             let worker = || async {
                 while Instant::now() < end
                     && !stop.is_cancelled()
-                    && self.batch(backlog, count, mark).await? > 0
+                    && self.batch(backlog, mark).await? > 0
                 {}
                 Ok(true)
             };
@@ -116,26 +112,29 @@ impl Lane {
             results.into_iter().try_fold(true, |_, result: Result<bool>| result)
         };
         let result = work.await;
-        match result {
-            Err(Error::Timeout) => self.batch_size = count.div_ceil(2),
-            Err(_) => {}
-            Ok(_) => {
-                self.batch_size = (self.batch_size + self.batch_size.div_ceil(4))
-                    .min(self.syncer.config.batch_size);
-                self.in_full_flow = Instant::now() >= end;
-            }
-        }
+        self.in_full_flow = result.is_ok() && Instant::now() >= end;
         result
     }
 
+    fn count(&self, backlog: &Backlog) -> usize {
+        lock(&self.model.batch_size).get().min(backlog.max_batch)
+    }
+
     /// Returns how many counters it leased.
-    async fn batch(&self, backlog: &Backlog, count: usize, mark: u64) -> Result<usize> {
+    async fn batch(&self, backlog: &Backlog, mark: u64) -> Result<usize> {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
         let mut turn = Turn::take(&syncer.workers).await;
         // MySQL first: while it is away, nothing is leased.
         let mut session = syncer.database.session().await?;
-        let drain = protocol::drain(&self.node, name, count, syncer.config.lease, mark);
-        let Some(lease) = turn.wait_for_redis(drain).await? else {
+        let drain = protocol::drain(
+            &self.node,
+            backlog,
+            name,
+            self.count(backlog),
+            syncer.config.lease,
+            mark,
+        );
+        let Some((lease, counters)) = turn.wait_for_redis(drain).await? else {
             return Ok(0);
         };
         let waiting = backlog
@@ -145,12 +144,10 @@ impl Lane {
         let batch = Batch {
             syncer: Arc::clone(syncer),
             model: Arc::clone(&self.model),
-            node: Arc::clone(&self.node),
-            token: lease.token,
-            max_batch: backlog.max_batch,
+            lease,
             extra_delay: (DELAY_PER_WAITING_COUNTER * waiting).min(MAX_EXTRA_DELAY),
         };
-        let leased = lease.counters.len();
-        batch.settle(&mut session, lease.counters, turn).await.map(|()| leased)
+        let leased = counters.len();
+        batch.settle(&mut session, counters, turn).await.map(|()| leased)
     }
 }

@@ -1,26 +1,31 @@
 //! The load lane of one model on one node: answers misses at once, whatever the flushes are doing.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use counter_client::connection::Node;
+use counter_client::Key;
+use counter_client::connection::{Node, lock};
 
+use super::recover::{Job, Plan, probe, work_through};
 use super::{Model, Syncer};
 use crate::error::Result;
 use crate::health::Failures;
 use crate::ledger::Counter;
 use crate::metrics::by_model;
-use crate::mysql;
+use crate::mysql::{self, Locking, Session, Table};
 use crate::plan::{Found, Reason};
-use crate::protocol::{self, Column, Loader};
+use crate::protocol::{Column, Loader};
 
 const BLOCK: Duration = Duration::from_secs(5);
+/// Readers do not wait long, so neither does the search for a row that cannot be read.
+const SEARCH_BUDGET: Duration = Duration::from_millis(500);
+const LOG_EVERY: Duration = Duration::from_secs(60);
 
 pub async fn run(syncer: &Syncer, model: &Model, node: &Node) {
     let mut failures = syncer.failures(Some(node), format!("loads of {}", model.config.name));
-    let mut failed = Vec::new();
     loop {
-        let Err(error) = serve(syncer, model, node, &mut failures, &mut failed).await;
+        let Err(error) = serve(syncer, model, node, &mut failures).await;
         tokio::time::sleep(failures.note(&error)).await;
     }
 }
@@ -30,11 +35,12 @@ async fn serve(
     model: &Model,
     node: &Node,
     failures: &mut Failures<'_>,
-    failed: &mut Vec<Counter>,
 ) -> Result<Infallible> {
     // Asking for loads makes readers wait for them, so first make sure that they can be answered.
-    read(syncer, model, failed).await?;
-    failed.clear();
+    {
+        let _turn = model.load_lane.acquire().await;
+        probe::<Read>(model, &mut syncer.database.session().await?).await?;
+    }
     let name = &model.config.name;
     let mut loader = Loader::open(node, name, syncer.router.is_cluster()).await?;
     let loads = syncer.metrics.loads.get_or_create(&by_model(name)).clone();
@@ -44,8 +50,7 @@ async fn serve(
             let found = match read(syncer, model, &lease.counters).await {
                 Ok(found) => found,
                 Err(error) => {
-                    protocol::nack(node, &lease.token, &[], Duration::ZERO).await;
-                    *failed = lease.counters;
+                    loader.abandon(&lease.token).await;
                     return Err(error);
                 }
             };
@@ -66,6 +71,27 @@ async fn serve(
     }
 }
 
+#[derive(Default)]
+struct Read(HashMap<Key, Found>);
+
+impl Job for Read {
+    type Item = Counter;
+    const WRITES: bool = false;
+
+    async fn attempt(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        counters: &[Counter],
+        _: Locking,
+    ) -> Result<()> {
+        let found = mysql::snapshot(session, table, counters).await?;
+        self.0.extend(counters.iter().map(|counter| counter.key.clone()).zip(found));
+        Ok(())
+    }
+}
+
+/// A counter whose row cannot be read is [`Found::HeldUp`].
 pub(super) async fn read(
     syncer: &Syncer,
     model: &Model,
@@ -73,12 +99,19 @@ pub(super) async fn read(
 ) -> Result<Vec<Found>> {
     let _turn = model.load_lane.acquire().await;
     let mut session = syncer.database.session().await?;
-    let mut repeats = 0;
-    loop {
-        let table = model.table(&mut session).await?;
-        match mysql::snapshot(&mut session, &table, counters).await {
-            Err(error) if model.repeats(&error, &mut repeats) => {}
-            result => return result,
+    let (mut read, plan) =
+        (Read::default(), Plan { search_for: Some(SEARCH_BUDGET), ..Plan::THOROUGH });
+    let left = work_through(model, &mut session, &mut read, counters, plan).await?;
+    if let Some((at, error)) = left.culprits.first() {
+        syncer.metrics.error(error.kind());
+        let mut logged = lock(&model.unreadable_logged);
+        if logged.is_none_or(|time| time.elapsed() > LOG_EVERY) {
+            *logged = Some(Instant::now());
+            tracing::warn!(key = %counters[*at].key, %error, "a counter cannot be loaded, and reads as nil");
         }
     }
+    Ok(counters
+        .iter()
+        .map(|counter| read.0.get(&counter.key).cloned().unwrap_or(Found::HeldUp))
+        .collect())
 }

@@ -8,8 +8,12 @@ mod flush;
 pub mod http;
 mod load;
 mod model;
+mod recover;
 pub mod retry;
+mod slow_lane;
+pub mod stuck;
 pub mod supervise;
+mod suspects;
 pub mod sweep;
 mod turn;
 pub mod verify;
@@ -28,7 +32,7 @@ use crate::config::Config;
 use crate::error::Result;
 use crate::health::{Failures, Health};
 use crate::metrics::{Metrics, Tally};
-use crate::mysql::{Database, own_tables};
+use crate::mysql::{Database, own_tables, survey};
 use crate::protocol;
 
 pub struct Syncer {
@@ -39,7 +43,7 @@ pub struct Syncer {
     pub metrics: Metrics,
     health: Health,
     workers: Semaphore,
-    /// Tasks that still hold a lease on locked rows.
+    /// The tasks of the slow lanes, which still hold leases.
     stragglers: TaskTracker,
 }
 
@@ -47,9 +51,13 @@ impl Syncer {
     /// Connects to nothing yet.
     pub fn new(config: Config) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
-            router: Router::new(config.redis()?, protocol::TIMEOUT),
+            router: Router::new(config.redis()?.reading_config(), protocol::TIMEOUT),
             database: Database::new(config.mysql()?, config.lease),
-            models: config.models.iter().map(|model| Arc::new(Model::new(model.clone()))).collect(),
+            models: config
+                .models
+                .iter()
+                .map(|model| Arc::new(Model::new(model.clone(), config.batch_size)))
+                .collect(),
             metrics: Metrics::new(config.models.iter().map(|model| model.name.as_str())),
             health: Health::default(),
             workers: Semaphore::new(config.workers),
@@ -65,6 +73,23 @@ impl Syncer {
             model.inspect(&mut session).await?.require_usable()?;
         }
         own_tables::ensure(&mut session).await
+    }
+
+    /// [`prepare_mysql`](Self::prepare_mysql), and refuses a user that may not write. A server that
+    /// takes no writes at the moment is accepted: loads work, and flushes wait.
+    pub async fn prepare_to_write(&self) -> Result<()> {
+        self.prepare_mysql().await?;
+        let unless_passing =
+            |trial: Result<()>| trial.or_else(|e| if e.lacks_grant() { Err(e) } else { Ok(()) });
+        for model in &self.models {
+            let mut session = self.database.session().await?;
+            let table = model.table(&mut session).await?;
+            unless_passing(survey::try_table(&mut session, &table).await)?;
+        }
+        for name in own_tables::names() {
+            unless_passing(survey::try_own_table(&mut self.database.session().await?, name).await)?;
+        }
+        Ok(())
     }
 
     /// The primaries that may hold deltas. One that failed and lost its slots has been replaced.

@@ -4,10 +4,11 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::recover::{Job, Plan, work_through};
 use super::{Model, Syncer};
 use crate::error::{Error, Result};
-use crate::mysql::rejects::{self, Filter, PAGE, Page};
-use crate::mysql::{self, Locking};
+use crate::mysql::rejects::{self, Filter, PAGE, Reject};
+use crate::mysql::{self, Locking, Session, Table};
 use crate::plan::Fate;
 use crate::protocol::{self, Column};
 
@@ -32,7 +33,8 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
         let filter = Filter { model: Some(group.model), reason: Some(group.reason), ..due.clone() };
         // One model's failure must not keep the next from its turn.
         let mut retried = Retried::default();
-        outcome = pages(syncer, model, &filter, &mut retried).await.and(outcome);
+        let failure = pages(syncer, model, &filter, &mut retried).await.unwrap_or_else(Some);
+        outcome = failure.map_or(outcome, Err);
         if let Retried { settled: settled @ 1.., clamped, dropped, .. } = retried {
             let model = &model.config.name;
             tracing::info!(model, settled, clamped, dropped, "rejects were settled on a retry");
@@ -49,42 +51,82 @@ pub async fn matching(syncer: &Syncer, filter: &Filter) -> Result<Retried> {
         if let Some(model) = syncer.model(&group.model) {
             let filter =
                 Filter { model: Some(group.model), reason: Some(group.reason), ..filter.clone() };
-            pages(syncer, model, &filter, &mut retried).await?;
+            if let Some(error) = pages(syncer, model, &filter, &mut retried).await? {
+                tracing::warn!(%error, "a reject is kept");
+            }
         }
     }
     let left = rejects::groups(&mut syncer.database.session().await?, filter).await?;
     Ok(Retried { kept: left.iter().map(|group| group.rejects).sum(), ..retried })
 }
 
-async fn pages(syncer: &Syncer, model: &Model, filter: &Filter, total: &mut Retried) -> Result<()> {
-    let mut session = syncer.database.session().await?;
-    let (started, mut repeats) = (Instant::now(), 0);
-    let mut page = Page { after: None, size: PAGE, window: syncer.config.retry_missing_rows_for };
-    loop {
-        let table = model.table(&mut session).await?;
-        let retried = match rejects::retry(&mut session, &table, filter, &page, started).await {
-            Err(Error::Contended) => {
-                page.size /= 2;
-                continue;
-            }
-            Err(error) if model.repeats(&error, &mut repeats) => continue,
-            result => result?,
-        };
+struct Retry<'a> {
+    syncer: &'a Syncer,
+    /// See [`rejects::retry`].
+    window: Option<Duration>,
+    started: Instant,
+    total: &'a mut Retried,
+}
+
+impl Job for Retry<'_> {
+    type Item = Reject;
+
+    fn same_row(a: &Reject, b: &Reject) -> bool {
+        a.key.id() == b.key.id()
+    }
+
+    async fn attempt(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        listed: &[Reject],
+        locking: Locking,
+    ) -> Result<()> {
         let mut keys = Vec::new();
-        for (key, fate) in retried.settled {
-            total.settled += 1;
-            total.clamped += u64::from(fate == Fate::Clamped);
-            total.dropped += u64::from(fate == Fate::Dropped);
+        for (key, fate) in
+            rejects::retry(session, table, listed, self.window, locking, self.started).await?
+        {
+            self.total.settled += 1;
+            self.total.clamped += u64::from(fate == Fate::Clamped);
+            self.total.dropped += u64::from(fate == Fate::Dropped);
             keys.push(key);
         }
         // To Redis this was a direct SQL write. If it cannot be told, its refresh catches up.
-        if let Err(error) = syncer.client().invalidate(&keys).await {
+        if let Err(error) = self.syncer.client().invalidate(&keys).await {
             tracing::warn!(%error, "retried rejects may read stale until their next refresh");
         }
-        match retried.last {
-            Some(last) => (page.after, page.size) = (Some(last), PAGE.min(page.size * 2)),
-            None => return Ok(()),
+        Ok(())
+    }
+}
+
+/// A reject that fails on its own is stepped over. Unless it is just locked, one such is returned.
+async fn pages(
+    syncer: &Syncer,
+    model: &Model,
+    filter: &Filter,
+    total: &mut Retried,
+) -> Result<Option<Error>> {
+    let mut session = syncer.database.session().await?;
+    let window = filter.due_in.map(|_| syncer.config.retry_missing_rows_for);
+    let mut retry = Retry { syncer, window, started: Instant::now(), total };
+    let (mut after, mut failure) = (None, None);
+    loop {
+        session.revive().await?;
+        let mut page = rejects::page(&mut session, filter, after.as_ref()).await?;
+        for (at, error) in
+            work_through(model, &mut session, &mut retry, &page, Plan::THOROUGH).await?.culprits
+        {
+            if !matches!(error, Error::Contended) {
+                failure = Some(Error::Schema(format!(
+                    "the reject of {} cannot be applied: {error}",
+                    page[at].key
+                )));
+            }
         }
+        if page.len() < PAGE {
+            return Ok(failure);
+        }
+        after = page.pop().map(|reject| reject.key);
     }
 }
 
@@ -100,23 +142,18 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
     let (mut moved, mut left) = (0, 0);
     for node in syncer.primaries().await? {
         let backlog = protocol::backlog(&node, Some(model)).await?;
-        let count = syncer.config.batch_size.min(backlog.max_batch);
-        while let Some(lease) =
-            protocol::drain(&node, model, count, syncer.config.lease, backlog.mark).await?
+        let (count, time) = (syncer.config.batch_size, syncer.config.lease);
+        while let Some((lease, counters)) =
+            protocol::drain(&node, &backlog, model, count, time, backlog.mark).await?
         {
-            let flushed = mysql::flush(
-                &mut session,
-                model,
-                None,
-                &lease.counters,
-                Locking::Skip,
-                Instant::now(),
-            )
-            .await?;
+            session.revive().await?;
+            let flushed =
+                mysql::flush(&mut session, model, None, &counters, Locking::Skip, Instant::now())
+                    .await?;
             moved += flushed.tally.rejected;
             let settled: Vec<_> =
-                lease.counters.iter().map(|counter| (&counter.key, Column::Unknown)).collect();
-            protocol::ack(&node, &lease.token, &settled, backlog.max_batch).await?;
+                counters.iter().map(|counter| (&counter.key, Column::Unknown)).collect();
+            lease.ack(&settled).await?;
         }
         let after = protocol::backlog(&node, Some(model)).await?;
         left += after

@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::flush::Lane;
+use super::stuck::StuckLog;
 use super::{Syncer, load, retry, sweep};
 use crate::error::Result;
 use crate::metrics::{by_model, by_node};
@@ -33,7 +34,7 @@ pub async fn start(syncer: &Syncer) -> Result<()> {
             }
             Ok(())
         };
-        match tokio::join!(syncer.prepare_mysql(), redis) {
+        match tokio::join!(syncer.prepare_to_write(), redis) {
             (Ok(()), Ok(())) => break,
             (Err(error), _) | (_, Err(error)) if error.needs_operator() => return Err(error),
             (Err(error), _) | (_, Err(error)) => sleep(failures.note(&error)).await,
@@ -113,12 +114,12 @@ fn start_node(
     }
     let (s, node, stopped) = (Arc::clone(syncer), Arc::clone(node), stop.clone());
     tasks.spawn(async move {
-        let warned = Mutex::default();
+        let (warned, stuck_log) = (Mutex::default(), Mutex::default());
         let name = format!("redis {}", node.address);
         stopped
-            .run_until_cancelled(
-                s.repeat(Some(&node), name, BACKLOG_PERIOD, || watch(&s, &node, &warned)),
-            )
+            .run_until_cancelled(s.repeat(Some(&node), name, BACKLOG_PERIOD, || {
+                watch(&s, &node, &warned, &stuck_log)
+            }))
             .await;
         forget_gauges(&s, &node);
     });
@@ -132,13 +133,20 @@ fn forget_gauges(syncer: &Syncer, node: &Node) {
     for labels in syncer.models.iter().map(|model| by_node(&address, Some(&model.config.name))) {
         metrics.backlog.remove(&labels);
         metrics.lag_seconds.remove(&labels);
+        metrics.stuck.remove(&labels);
     }
 }
 
-/// Updates a node's gauges, and warns once of each model that nobody here flushes.
-async fn watch(syncer: &Syncer, node: &Node, warned: &Mutex<BTreeSet<String>>) -> Result<()> {
+/// Updates a node's gauges, and warns once of stuck counters and of models that nobody here flushes.
+async fn watch(
+    syncer: &Syncer,
+    node: &Node,
+    warned: &Mutex<BTreeSet<String>>,
+    stuck_log: &Mutex<StuckLog>,
+) -> Result<()> {
     let backlog =
         protocol::backlog(node, None).await.inspect_err(|_| forget_gauges(syncer, node))?;
+    let mut stuck = protocol::stuck(node, &backlog).await?;
     let (metrics, address) = (&syncer.metrics, node.address.to_string());
     for model in &syncer.models {
         let name = &model.config.name;
@@ -148,6 +156,9 @@ async fn watch(syncer: &Syncer, node: &Node, warned: &Mutex<BTreeSet<String>>) -
             .lag_seconds
             .get_or_create(&labels)
             .set(pending.map_or(0.0, |p| backlog.age(p).as_secs_f64()));
+        let stuck = stuck.remove(name).unwrap_or_default();
+        metrics.stuck.get_or_create(&labels).set(stuck.count as f64);
+        lock(stuck_log).update(node, name, &stuck);
         metrics.held_up_columns.get_or_create(&by_model(name)).set(model.held_up_columns() as f64);
     }
     let unconfigured = backlog

@@ -1,14 +1,17 @@
 //! The deadline sweeper. It takes no lease: the guarded UPDATE makes a second sweep a no-op.
 
-use std::time::Duration;
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value, cmd};
 
+use super::recover::{Job, Plan, work_through};
 use super::{Model, Syncer};
 use crate::config::DeadlineConfig;
 use crate::error::{Error, Result};
 use crate::metrics::by_model;
 use crate::mysql::deadlines::{self, Swept};
+use crate::mysql::{Locking, Session, Table};
 use crate::protocol::parsed;
 use counter_client::connection::Sending;
 
@@ -62,14 +65,40 @@ pub async fn overdue(syncer: &Syncer, model: &Model) -> Result<Due> {
     Index::new(syncer, model).due(0, 1).await
 }
 
+struct Sweep<'a> {
+    deadline: &'a DeadlineConfig,
+    started: Instant,
+    swept: HashMap<Vec<u8>, Swept>,
+    fired: u64,
+}
+
+impl Job for Sweep<'_> {
+    type Item = (Vec<u8>, i64);
+
+    async fn attempt(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        entries: &[Self::Item],
+        locking: Locking,
+    ) -> Result<()> {
+        let ids: Vec<&[u8]> = entries.iter().map(|(id, _)| id.as_slice()).collect();
+        let (swept, fired) =
+            deadlines::sweep(session, table, self.deadline, &ids, locking, self.started).await?;
+        self.swept.extend(ids.into_iter().map(Vec::from).zip(swept));
+        self.fired += fired;
+        Ok(())
+    }
+}
+
 /// Sweeps all that is due, however many days back.
 pub async fn sweep(syncer: &Syncer, model: &Model, deadline: &DeadlineConfig) -> Result<()> {
     let index = Index::new(syncer, model);
     let labels = by_model(&model.config.name);
     // Entries that stay are stepped over, so that they delay only themselves.
-    let (mut skip, mut count, mut refusal) = (0, COUNT, None);
+    let (mut skip, mut refusal) = (0, None);
     loop {
-        let due = index.due(skip, count).await?;
+        let due = index.due(skip, COUNT).await?;
         syncer.metrics.deadlines_overdue.get_or_create(&labels).set(due.overdue as f64);
         if skip == 0 {
             syncer
@@ -81,36 +110,35 @@ pub async fn sweep(syncer: &Syncer, model: &Model, deadline: &DeadlineConfig) ->
         if due.entries.is_empty() {
             return refusal.map_or(Ok(()), Err);
         }
-        let ids: Vec<&[u8]> = due.entries.iter().map(|(id, _)| id.as_slice()).collect();
+        let mut sweep =
+            Sweep { deadline, started: Instant::now(), swept: HashMap::new(), fired: 0 };
         let mut session = syncer.database.session().await?;
-        let mut repeats = 0;
-        let result = loop {
-            let table = model.table(&mut session).await?;
-            match deadlines::sweep(&mut session, &table, deadline, &ids).await {
-                Err(error) if model.repeats(&error, &mut repeats) => {}
-                result => break result,
-            }
-        };
+        let left =
+            work_through(model, &mut session, &mut sweep, &due.entries, Plan::THOROUGH).await;
         drop(session);
-        let (swept, fired) = match result {
-            Err(Error::Contended) if ids.len() == 1 => (vec![Swept::Locked], 0),
-            Err(Error::Contended) => {
-                count = ids.len() / 2;
-                continue;
+        syncer.metrics.deadlines_fired.get_or_create(&labels).inc_by(sweep.fired);
+        for (at, error) in left?.culprits {
+            if error.is_mysql_outage() {
+                refusal = Some(error);
+            } else if !matches!(error, Error::Contended) {
+                sweep.swept.insert(due.entries[at].0.clone(), Swept::Refused(error.to_string()));
             }
-            result => result?,
-        };
-        count = COUNT.min(count * 2);
-        syncer.metrics.deadlines_fired.get_or_create(&labels).inc_by(fired);
+        }
 
         let mut done = Vec::new();
-        for ((id, second), swept) in due.entries.iter().zip(swept) {
-            match swept {
+        for (id, second) in &due.entries {
+            match sweep.swept.get(id).cloned().unwrap_or(Swept::Locked) {
                 // MySQL's clock is behind Redis's.
                 Swept::Postponed(later) if later <= *second => skip += 1,
                 Swept::Postponed(later) if later <= LAST_SECOND => {
-                    index.send(index.command("COUNTER.DEADLINE").arg((id, later))).await?;
-                    done.push((id, second));
+                    // Redis may be refusing writes, and the rows that are due must still expire.
+                    match index.send(index.command("COUNTER.DEADLINE").arg((id, later))).await {
+                        Ok(_) => done.push((id, second)),
+                        Err(error @ Error::Redis(counter_client::Error::Refused { .. })) => {
+                            (skip, refusal) = (skip + 1, Some(error));
+                        }
+                        Err(error) => return Err(error),
+                    }
                 }
                 Swept::Done | Swept::Postponed(_) => done.push((id, second)),
                 Swept::Locked => skip += 1,

@@ -16,17 +16,13 @@ impl<'a> Turn<'a> {
         Self(workers.acquire().await.ok())
     }
 
-    pub fn end(&mut self) {
-        self.0 = None;
-    }
-
     /// Ends the turn if the node is slow to answer, so that a dead or paused one holds up no other.
     pub async fn wait_for_redis<F: Future>(&mut self, call: F) -> F::Output {
         let mut call = pin!(call);
         if let Ok(output) = tokio::time::timeout(SLOW_REDIS, &mut call).await {
             return output;
         }
-        self.end();
+        self.0 = None;
         call.await
     }
 }

@@ -15,7 +15,7 @@ fn main() -> ExitCode {
     let (redis, mysql) = (Redis::with("appendonly yes"), Mysql::private(&[]));
     let config = sample::set_up(&redis, &mysql, "");
     let mut syncer = config.start();
-    println!("Started Redis with the module, MariaDB and the syncer.");
+    println!("Started {} with the module, {} and the syncer.", redis.name(), Mysql::program());
     println!("{USERS} users are liking and viewing, {CLICKS_EACH} times each...");
 
     let client = block_on(Client::connect(&redis.url())).unwrap();

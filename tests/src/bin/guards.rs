@@ -32,9 +32,11 @@ fn survivors(copy: &Path, guard: &Guard) -> Vec<&'static str> {
     }
     shell(copy, "cargo build --quiet --workspace --lib --bins --test it").exits(0);
     let tests = guard.tests.replace('\n', " ");
-    let report =
-        shell(copy, &format!("cargo test --workspace --test it -- --test-threads 6 {tests}"))
-            .stdout;
+    let newer = "COUNTER_TEST_REDIS=\"$ROOT\"/target/servers/bin/valkey-9 \
+                 COUNTER_TEST_MYSQL=\"$ROOT\"/target/servers/bin/mysqld";
+    let servers = if guard.on_newer_servers { newer } else { "" };
+    let run = "cargo test --workspace --test it -- --include-ignored --test-threads 6";
+    let report = shell(copy, &format!("{servers} {run} {tests}")).stdout;
     for (file, source) in originals.into_iter().rev() {
         fs::write(copy.join(file), source).unwrap();
     }

@@ -70,7 +70,7 @@ fn serve(folder: &Path, running: &Path) {
          redis-cli -p {redis_port} COUNTER.GET '{{problems:1001}}:like_count'\n  \
          redis-cli -p {redis_port} COUNTER.INCR '{{problems:1001}}:like_count'\n  \
          mariadb -h 127.0.0.1 -P {mysql_port} -u root site -e 'SELECT * FROM problems WHERE id = 1001'\n  \
-         target/release/counter-syncer status --config target/stack/counter.toml\n\n\
+         target/debug/counter-syncer status --config target/stack/counter.toml\n\n\
          `make down` stops them and deletes their data.\n"
     );
     fs::write(folder.join("starting"), greeting).unwrap();

@@ -1,4 +1,5 @@
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use itertools::Itertools;
 
@@ -6,10 +7,29 @@ use super::{Redis, eventually, free_port, render, until};
 
 const SLOTS: u16 = 16_384;
 
+/// The slot of a counter's key.
+pub fn slot_of(key: &[u8]) -> u16 {
+    let tag = key.split(|b| b"{}".contains(b)).nth(1).expect("a hash tag");
+    crc::Crc::<u16>::new(&crc::CRC_16_XMODEM).checksum(tag) % SLOTS
+}
+
 pub struct Cluster {
     /// The primaries, then their replicas in the same order.
     pub nodes: Vec<Redis>,
     config: String,
+}
+
+impl Redis {
+    /// The slots that a cluster node holds to be its own.
+    pub fn slots(&self) -> Vec<RangeInclusive<u16>> {
+        let nodes = self.run("CLUSTER NODES");
+        let range = |text: &str| {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            Some(first.parse().ok()?..=last.parse().ok()?)
+        };
+        let myself = nodes.lines().filter(|line| line.contains("myself"));
+        myself.flat_map(|line| line.split(' ').skip(8)).filter_map(range).collect()
+    }
 }
 
 impl Cluster {
@@ -90,33 +110,31 @@ impl Cluster {
         self.nodes[0].admin_url.clone()
     }
 
-    pub fn slot(&self, key: &str) -> u16 {
-        self.nodes
-            .iter()
-            .find_map(|node| node.run(&format!("CLUSTER KEYSLOT {key}")).parse().ok())
-            .unwrap()
+    /// Has a replica take over from its primary. `how` is empty, or FORCE if the primary is dead.
+    pub fn promote(&self, replica: usize, how: &str) {
+        let node = &self.nodes[replica];
+        // A request lapses after five seconds, and a recent election delays the next.
+        until(|| {
+            node.run(&format!("CLUSTER FAILOVER {how}"));
+            (0..120).any(|_| {
+                std::thread::sleep(Duration::from_millis(50));
+                node.info("role") == "master"
+            })
+        });
     }
 
-    /// The slots that a node holds to be its own.
-    pub fn slots_of(&self, node: usize) -> Vec<RangeInclusive<u16>> {
-        let nodes = self.nodes[node].run("CLUSTER NODES");
-        let range = |text: &str| {
-            let (first, last) = text.split_once('-').unwrap_or((text, text));
-            Some(first.parse().ok()?..=last.parse().ok()?)
-        };
-        nodes
-            .lines()
-            .filter(|line| line.contains("myself"))
-            .flat_map(|line| line.split(' ').skip(8))
-            .filter_map(range)
-            .collect()
+    /// Waits until a former primary follows its successor.
+    pub fn rejoin(&self, old: usize, new: usize) {
+        eventually("slave", || self.nodes[old].info("role"));
+        self.nodes[old].catch_up_with(&self.nodes[new]);
+        self.await_agreement();
     }
 
     /// The position of the live node that owns the key.
     pub fn owner(&self, key: &str) -> usize {
-        let slot = self.slot(key);
+        let slot = slot_of(key.as_bytes());
         (0..self.nodes.len())
-            .find(|node| self.slots_of(*node).iter().any(|slots| slots.contains(&slot)))
+            .find(|node| self.nodes[*node].slots().iter().any(|slots| slots.contains(&slot)))
             .expect("an owner")
     }
 

@@ -1,7 +1,9 @@
 //! Real servers, each in its own temporary folder, and killed by its process id when dropped.
 
 mod cluster;
+mod migration;
 mod mysql;
+mod mysql_server;
 mod process;
 mod proxy;
 mod redis;
@@ -15,10 +17,10 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use self::redis::{Connection, Redis, render};
-pub use cluster::Cluster;
+pub use cluster::{Cluster, slot_of};
 pub use mysql::{Mysql, Sql};
 pub use process::{Process, artifact, build_command, free_port, workspace};
-pub use proxy::{Fault, Proxy};
+pub use proxy::{COMMIT, Fault, Proxy};
 pub use sentinel::Sentinels;
 pub use site::{PROBLEMS, Site, likes};
 pub use syncer::{Config, Finished, Syncer, syncer_command};

@@ -1,20 +1,15 @@
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::sync::LazyLock;
+//! A test's database, and SQL sent to it.
+
+use std::path::PathBuf;
 
 use itertools::Itertools;
 use sqlx::mysql::MySqlConnection;
 use sqlx::{AssertSqlSafe, Connection, Row};
-use tempfile::TempDir;
 
-use super::{Process, artifact, block_on, free_port};
+use super::mysql_server::{PROGRAM, Server, shared_port};
+use super::{Process, block_on, free_port};
 
-const SMALL: [&str; 4] = [
-    "--innodb-log-file-size=8M",
-    "--innodb-buffer-pool-size=32M",
-    "--skip-name-resolve",
-    "--character-set-server=utf8mb4",
-];
+const ROOT: &str = "mysql://root@127.0.0.1";
 
 /// One connection, for statements that must share a transaction.
 pub struct Sql(MySqlConnection);
@@ -40,60 +35,25 @@ impl Sql {
     }
 }
 
-/// An empty database, on a private MariaDB or on the server of `COUNTER_TEST_MYSQL_URL`.
+/// An empty database.
 pub struct Mysql {
     pub port: u16,
     /// `mysql://user:password@host`.
     server: String,
     pub database: String,
-    private: Option<Private>,
+    private: Option<Server>,
 }
-
-struct Private {
-    process: Process,
-    folder: TempDir,
-    args: Vec<String>,
-}
-
-/// MariaDB's server is in sbin, which a user's PATH often lacks.
-fn mariadb(program: &str, data: &Path) -> Command {
-    let mut command = Command::new(program);
-    command.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default()));
-    command.arg("--no-defaults").arg(format!("--datadir={}", data.display())).args(SMALL);
-    // SAFETY: it has no preconditions.
-    command.args((unsafe { libc::geteuid() } == 0).then_some("--user=root"));
-    command
-}
-
-/// A fresh data folder, made once and then copied.
-static TEMPLATE: LazyLock<PathBuf> = LazyLock::new(|| {
-    let version = mariadb("mariadbd", Path::new("."))
-        .arg("--version")
-        .output()
-        .expect("mariadbd is missing: run `make deps`");
-    let version = String::from_utf8_lossy(&version.stdout)
-        .split_whitespace()
-        .nth(2)
-        .unwrap_or_default()
-        .to_owned();
-    let template = artifact(&format!("mariadb-{version}"));
-    if !template.exists() {
-        let draft = tempfile::tempdir_in(template.parent().unwrap()).unwrap();
-        let mut install = mariadb("mariadb-install-db", draft.path());
-        let output = install
-            .args(["--auth-root-authentication-method=normal", "--skip-test-db"])
-            .output()
-            .unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        // It fails only if another process was faster.
-        let _ = std::fs::rename(draft.path(), &template);
-    }
-    template
-});
 
 impl Mysql {
+    /// The server that the harness starts, such as `MariaDB 10.11.19`.
+    pub fn program() -> &'static str {
+        &PROGRAM.name
+    }
+
+    /// On the server that the tests share, or on that of `COUNTER_TEST_MYSQL_URL`.
     pub fn start() -> Self {
-        let Ok(url) = std::env::var("COUNTER_TEST_MYSQL_URL") else { return Self::private(&[]) };
+        let url = std::env::var("COUNTER_TEST_MYSQL_URL")
+            .unwrap_or_else(|_| format!("{ROOT}:{}", shared_port()));
         let (server, port) =
             url.trim_end_matches('/').rsplit_once(':').expect("mysql://user:password@host:port");
         let database = format!("counter_test_{:08x}", fastrand::u32(..));
@@ -106,47 +66,14 @@ impl Mysql {
         .created()
     }
 
-    /// For a test that kills the server, puts a proxy before it, or changes it as a whole.
+    /// On a server of its own, for a test that kills the server or changes it as a whole.
     pub fn private(args: &[&str]) -> Self {
         Self::launch(free_port(), args)
     }
 
     pub fn launch(port: u16, args: &[&str]) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        assert!(
-            Command::new("cp")
-                .arg("-r")
-                .arg(&*TEMPLATE)
-                .arg(folder.path().join("data"))
-                .status()
-                .unwrap()
-                .success()
-        );
-        let args: Vec<String> = args.iter().map(|arg| arg.to_string()).collect();
-        let private = Private { process: Self::spawn(folder.path(), port, &args), folder, args };
-        Self {
-            port,
-            server: "mysql://root@127.0.0.1".into(),
-            database: "site".into(),
-            private: Some(private),
-        }
-        .created()
-    }
-
-    fn spawn(folder: &Path, port: u16, args: &[String]) -> Process {
-        let mut command = mariadb("mariadbd", &folder.join("data"));
-        command.args([
-            "--bind-address=127.0.0.1",
-            &format!("--port={port}"),
-            "--socket=mysql.sock",
-        ]);
-        // A server that starts deletes the temporary tables that it finds, even another's.
-        command.arg(format!("--tmpdir={}", folder.display())).args(args);
-        let mut process = Process::spawn(&mut command, &folder.join("mariadb.log"));
-        process.await_ready(|_| {
-            Sql::open(&format!("mysql://root@127.0.0.1:{port}?ssl-mode=disabled")).is_ok()
-        });
-        process
+        let private = Some(Server::launch(port, args));
+        Self { port, server: ROOT.into(), database: "site".into(), private }.created()
     }
 
     fn created(self) -> Self {
@@ -165,21 +92,40 @@ impl Mysql {
 
     /// Kills the server if it runs, and starts it on the same files.
     pub fn restart(&mut self) {
-        self.process().kill();
-        let private = self.private.as_mut().unwrap();
-        private.process = Self::spawn(private.folder.path(), self.port, &private.args);
+        self.private.as_mut().expect("a private server").restart();
+    }
+
+    /// A file in a private server's data folder.
+    pub fn path(&self, file: &str) -> PathBuf {
+        self.private.as_ref().expect("a private server").data().join(file)
+    }
+
+    pub fn is_mariadb(&self) -> bool {
+        self.run("SELECT VERSION()").contains("MariaDB")
+    }
+
+    /// Ends every connection of a user.
+    pub fn disconnect(&self, user: &str) {
+        let ids = format!("SELECT ID FROM information_schema.PROCESSLIST WHERE USER = '{user}'");
+        let mut sql = self.connect();
+        for id in sql.run(&ids).split_terminator("; ") {
+            // It may have ended by itself.
+            let _ = sql.attempt(&format!("KILL {id}"));
+        }
     }
 
     pub fn url(&self) -> String {
-        self.url_via(self.port)
+        format!("{}:{}/{}", self.server, self.port, self.database)
     }
 
+    /// Through a proxy, and without TLS, so that the proxy can read the statements.
     pub fn url_via(&self, port: u16) -> String {
-        format!("{}:{port}/{}", self.server, self.database)
+        format!("{}:{port}/{}?ssl-mode=disabled", self.server, self.database)
     }
 
     pub fn connect(&self) -> Sql {
-        Sql::open(&self.url()).unwrap()
+        // Without TLS, whose handshake is slow in a debug build.
+        Sql::open(&self.url_via(self.port)).unwrap()
     }
 
     #[track_caller]
@@ -210,7 +156,9 @@ impl Mysql {
 impl Drop for Mysql {
     fn drop(&mut self) {
         if let (None, Ok(mut sql)) = (&self.private, Sql::open(&self.url())) {
-            let _ = sql.attempt(&format!("DROP DATABASE {}", self.database));
+            // A test that failed may have left a lock behind.
+            let _ =
+                sql.attempt(&format!("SET lock_wait_timeout = 2; DROP DATABASE {}", self.database));
         }
     }
 }

@@ -7,6 +7,9 @@ use std::sync::{Arc, Condvar, Mutex};
 
 use super::{free_port, until};
 
+/// MySQL's COMMIT on the wire, where the byte 3 starts a statement.
+pub const COMMIT: &str = "\x03COMMIT";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
     /// Closes the connection in place of forwarding the request.
@@ -24,6 +27,9 @@ struct Shared {
     /// What to look for, what to do then, and how many more times.
     rule: Option<(&'static str, Fault, usize)>,
     hits: usize,
+    target: u16,
+    /// What to overwrite in every request, and with what.
+    rewrites: Vec<(&'static str, String)>,
     stalling: bool,
     refusing: bool,
     closed: bool,
@@ -38,6 +44,7 @@ pub struct Proxy {
 impl Proxy {
     pub fn to(target: u16) -> Self {
         let proxy = Self { port: free_port(), shared: Arc::default() };
+        proxy.point_at(target);
         let (listener, shared) =
             (TcpListener::bind(("127.0.0.1", proxy.port)).unwrap(), Arc::clone(&proxy.shared));
         std::thread::spawn(move || {
@@ -47,7 +54,7 @@ impl Proxy {
                     return;
                 }
                 if let (false, Ok(server)) =
-                    (state.refusing, TcpStream::connect(("127.0.0.1", target)))
+                    (state.refusing, TcpStream::connect(("127.0.0.1", state.target)))
                 {
                     state
                         .streams
@@ -62,6 +69,16 @@ impl Proxy {
     fn change(&self, change: impl FnOnce(&mut Shared)) {
         change(&mut self.shared.0.lock().unwrap());
         self.shared.1.notify_all();
+    }
+
+    /// Leads new connections to another port, and leaves the others as they are, as DNS does.
+    pub fn point_at(&self, target: u16) {
+        self.change(|state| state.target = target);
+    }
+
+    /// Overwrites `pattern` in every request. `text` is padded with spaces to the same length.
+    pub fn rewrite(&self, pattern: &'static str, text: &str) {
+        self.change(|state| state.rewrites.push((pattern, format!("{text:0$}", pattern.len()))));
     }
 
     /// Applies the fault to the next `times` requests that hold `pattern`.
@@ -109,18 +126,26 @@ impl Drop for Proxy {
 }
 
 /// Copies until either side closes or `pass` says no, then closes both.
-fn pump(from: &TcpStream, to: &TcpStream, mut pass: impl FnMut(&[u8]) -> bool + Send + 'static) {
+fn pump(
+    from: &TcpStream,
+    to: &TcpStream,
+    mut pass: impl FnMut(&mut [u8]) -> bool + Send + 'static,
+) {
     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
     let _ = to.set_nodelay(true);
     std::thread::spawn(move || {
         let mut buffer = vec![0; 1 << 16];
         while let Ok(len @ 1..) = from.read(&mut buffer) {
-            if !pass(&buffer[..len]) || to.write_all(&buffer[..len]).is_err() {
+            if !pass(&mut buffer[..len]) || to.write_all(&buffer[..len]).is_err() {
                 break;
             }
         }
         let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
     });
+}
+
+fn find(request: &[u8], pattern: &str) -> Option<usize> {
+    request.windows(pattern.len()).position(|window| window == pattern.as_bytes())
 }
 
 fn relay(client: TcpStream, server: TcpStream, shared: Arc<(Mutex<Shared>, Condvar)>) {
@@ -129,8 +154,13 @@ fn relay(client: TcpStream, server: TcpStream, shared: Arc<(Mutex<Shared>, Condv
     pump(&server, &client, move |_| !lost.load(Ordering::SeqCst));
     pump(&client, &server, move |request| {
         let mut state = shared.0.lock().unwrap();
+        for (pattern, text) in &state.rewrites {
+            if let Some(at) = find(request, pattern) {
+                request[at..at + text.len()].copy_from_slice(text.as_bytes());
+            }
+        }
         let Some((pattern, fault, times @ 1..)) = state.rule else { return true };
-        if !request.windows(pattern.len()).any(|window| window == pattern.as_bytes()) {
+        if find(request, pattern).is_none() {
             return true;
         }
         (state.rule, state.hits) = (Some((pattern, fault, times - 1)), state.hits + 1);

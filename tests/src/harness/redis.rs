@@ -1,5 +1,5 @@
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use itertools::Itertools;
@@ -84,6 +84,14 @@ impl Redis {
         std::env::var("COUNTER_TEST_REDIS").unwrap_or_else(|_| "redis-server".into())
     }
 
+    /// Such as `Valkey 9.1.2`.
+    pub fn name(&self) -> String {
+        match self.info("valkey_version").as_str() {
+            "" => format!("Redis {}", self.info("redis_version")),
+            version => format!("Valkey {version}"),
+        }
+    }
+
     pub fn start() -> Self {
         Self::with("")
     }
@@ -94,7 +102,10 @@ impl Redis {
     }
 
     pub fn launch(program: &str, port: u16, config: &str) -> Self {
-        let module = artifact("libcounter.so");
+        Self::with_module(program, &artifact("libcounter.so"), port, config)
+    }
+
+    pub fn with_module(program: &str, module: &Path, port: u16, config: &str) -> Self {
         let config = format!(
             "loadmodule {}\nsave \"\"\nenable-debug-command yes\n\
              repl-diskless-sync-delay 0\n{config}",
@@ -144,6 +155,12 @@ impl Redis {
     pub fn respawn(&mut self) {
         self.process.kill();
         self.process = Self::spawn(&self.program, &self.folder);
+    }
+
+    /// Changes redis.conf, for the next start.
+    pub fn edit_config(&self, edit: impl FnOnce(String) -> String) {
+        let path = self.path("redis.conf");
+        std::fs::write(&path, edit(std::fs::read_to_string(&path).unwrap())).unwrap();
     }
 
     pub fn restart(&mut self) {

@@ -36,7 +36,7 @@ impl Site {
         Self { redis: Redis::with(redis_config), mysql: Mysql::start().with_problems(100) }
     }
 
-    /// With a MariaDB of its own.
+    /// With a database server of its own.
     pub fn private() -> Self {
         Self { redis: Redis::start(), mysql: Mysql::private(&[]).with_problems(100) }
     }

@@ -1,6 +1,6 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
@@ -10,7 +10,11 @@ use super::{Process, artifact, free_port};
 
 /// The binary, free of any `COUNTER_*` variable of the caller's.
 pub fn syncer_command() -> Command {
-    let mut command = Command::new(artifact("counter-syncer"));
+    command_of(&artifact("counter-syncer"))
+}
+
+fn command_of(program: &Path) -> Command {
+    let mut command = Command::new(program);
     std::env::vars()
         .filter(|(name, _)| name.starts_with("COUNTER_"))
         .for_each(|(name, _)| _ = command.env_remove(name));
@@ -51,8 +55,10 @@ impl Finished {
 }
 
 /// A config file.
+#[derive(Clone)]
 pub struct Config {
     folder: Arc<TempDir>,
+    program: PathBuf,
 }
 
 impl Config {
@@ -70,9 +76,17 @@ impl Config {
     }
 
     pub fn of_bytes(bytes: &[u8]) -> Self {
-        let config = Self { folder: Arc::new(tempfile::tempdir().unwrap()) };
+        let config = Self {
+            folder: Arc::new(tempfile::tempdir().unwrap()),
+            program: artifact("counter-syncer"),
+        };
         std::fs::write(config.path(), bytes).unwrap();
         config
+    }
+
+    /// The same file, for another build of the syncer.
+    pub fn run_by(&self, program: &Path) -> Self {
+        Self { program: program.to_owned(), ..self.clone() }
     }
 
     pub fn path(&self) -> PathBuf {
@@ -80,7 +94,7 @@ impl Config {
     }
 
     pub fn command(&self, line: &str) -> Command {
-        let mut command = syncer_command();
+        let mut command = command_of(&self.program);
         command.args(line.split_whitespace()).arg("--config").arg(self.path());
         command
     }

@@ -1,5 +1,7 @@
 //! What happens to Redis.
 
+use counter::state::Role;
+
 use super::node::{Effect, Node, Shard, Snapshot};
 use super::world::World;
 
@@ -7,7 +9,7 @@ impl World<'_> {
     pub fn fault(&mut self, at: usize, lossy: bool) {
         let (now, name, owner) = (self.now, self.truths[at].name.clone(), self.truths[at].owner);
         let shard = &mut self.shards[owner];
-        match self.random.u32(..40) {
+        match self.random.u32(..52) {
             0..8 => shard.replicate(self.random.usize(..8), now),
             8..14 => {
                 self.now += self.random.i64(0..500);
@@ -36,6 +38,7 @@ impl World<'_> {
                 self.note("old snapshot restored", owner);
             }
             36..38 => self.switch_over(owner),
+            38..50 => self.step_import(at, lossy),
             _ => self.check_replica(owner),
         }
     }
@@ -44,7 +47,8 @@ impl World<'_> {
         let node = &mut self.shards[shard].primary;
         node.state.tick(self.now);
         // The real cron can be late, so sometimes this one leaves lapsed holds for later.
-        while let Some(name) = node.state.next_lapsed(self.now).filter(|_| self.random.bool()) {
+        while let Some((name, _)) = node.state.next_lapsed(self.now).filter(|_| self.random.bool())
+        {
             let (state, mut key) = node.open(&name);
             state.lapse_holds(&name, &mut key, self.now).unwrap();
         }
@@ -53,6 +57,9 @@ impl World<'_> {
     }
 
     fn migrate(&mut self, at: usize, lossy: bool) {
+        if self.import.as_ref().is_some_and(|import| import.counter == at) {
+            return;
+        }
         let truth = &mut self.truths[at];
         let (name, from, to) = (truth.name.clone(), truth.owner, 1 - truth.owner);
         let source = &mut self.shards[from].primary;
@@ -71,7 +78,8 @@ impl World<'_> {
     }
 
     fn restart(&mut self, shard: usize, snapshot: &Snapshot, forgets: bool) {
-        let node = Node::start(snapshot, self.random.u64(..), self.now);
+        let mut node = Node::start(snapshot, self.random.u64(..), self.now);
+        node.take_role(Role::Primary, self.now);
         self.replace_primary(shard, node, forgets);
     }
 
@@ -82,7 +90,7 @@ impl World<'_> {
         let forgets = self.shards[shard].replicated < self.shards[shard].primary.stream.len();
         let spare = Node::start(&Snapshot::default(), 0, self.now);
         let mut promoted = std::mem::replace(&mut self.shards[shard].replica, spare);
-        promoted.state.change_role(self.now);
+        promoted.take_role(Role::Primary, self.now);
         self.replace_primary(shard, promoted, forgets);
         self.note(if forgets { "failover to a prefix" } else { "failover" }, shard);
     }
@@ -92,9 +100,10 @@ impl World<'_> {
         let shard = &mut self.shards[at];
         shard.replicate(usize::MAX, self.now);
         std::mem::swap(&mut shard.primary, &mut shard.replica);
-        shard.primary.state.change_role(self.now);
-        shard.replica.state.change_role(self.now);
         shard.replicated = shard.primary.stream.len();
+        shard.primary.take_role(Role::Primary, self.now);
+        shard.replica.take_role(Role::Replica, self.now);
+        self.break_import(at);
         self.note("switchover", at);
     }
 
@@ -117,6 +126,7 @@ impl World<'_> {
         }
         let old_snapshot = std::mem::take(&mut self.shards[at].old_snapshot);
         self.shards[at] = Shard::around(node, old_snapshot, self.random.u64(..), self.now);
+        self.break_import(at);
     }
 
     /// A replica that has the whole stream has the same counters.

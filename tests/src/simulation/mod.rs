@@ -12,6 +12,7 @@
 
 mod database;
 mod faults;
+mod import;
 mod node;
 mod worker;
 mod world;

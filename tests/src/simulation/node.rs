@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use counter::state::{Cached, Cell, Error, Increment, Ms, Settings, Slot, State, encode};
+use counter::state::{
+    Cached, Cell, Error, Increment, Ms, NodeOp, Role, Settings, Slot, State, encode,
+};
 
 pub type Name = Vec<u8>;
 
@@ -13,6 +15,17 @@ pub enum Effect {
     Extend(Name, i64),
     Delete(Name),
     Restore(Name, Vec<u8>),
+    Node(Vec<u8>),
+}
+
+impl Effect {
+    pub fn concerns(&self, key: &[u8]) -> bool {
+        match self {
+            Self::Apply(name, _) | Self::Restore(name, _) => name == key,
+            Self::Extend(name, _) | Self::Delete(name) => name == key,
+            Self::Node(_) => false,
+        }
+    }
 }
 
 #[derive(Clone, Default)]
@@ -59,9 +72,23 @@ impl Node {
         let mut state = State::new(settings, seed, now);
         snapshot.aux.iter().for_each(|(name, record)| state.load(name, record, now).unwrap());
         let load = |(name, record): &(Name, Vec<u8>)| {
-            (name.clone(), (Cell::decode(Vec::new(), record.clone()).unwrap().cached(), None))
+            (name.clone(), (Cell::decode(b"", record).unwrap().cached(), None))
         };
         Self { state, keys: snapshot.keys.iter().map(load).collect(), stream: Vec::new() }
+    }
+
+    pub fn take_role(&mut self, role: Role, now: Ms) {
+        self.state.change_role(role, now).unwrap();
+        self.publish_announcements();
+    }
+
+    pub fn announce(&mut self, op: NodeOp, now: Ms) {
+        self.state.announce(op, now).unwrap();
+        self.publish_announcements();
+    }
+
+    fn publish_announcements(&mut self) {
+        self.stream.extend(self.state.take_announcements().into_iter().map(Effect::Node));
     }
 
     pub fn save(&self) -> Snapshot {
@@ -98,12 +125,13 @@ impl Node {
         match &effect {
             Effect::Apply(name, record) => {
                 let (state, mut key) = self.open(name);
-                state.replay(name, &mut key, record, false, now).unwrap();
+                state.replay(name, &mut key, record, now).unwrap();
             }
             Effect::Extend(name, delta) => self.state.replay_extend(name, *delta).unwrap(),
+            Effect::Node(record) => self.state.replay_node(record, now).unwrap(),
             Effect::Delete(name) => _ = self.keys.remove(name),
             Effect::Restore(name, record) => {
-                let mut cell = Cell::decode(name.clone(), record.clone()).unwrap();
+                let mut cell = Cell::decode(name, record).unwrap();
                 self.state.arrive(Some(name), &mut cell, now).unwrap();
                 self.keys.insert(name.clone(), (cell.cached(), None));
             }

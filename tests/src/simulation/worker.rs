@@ -1,8 +1,8 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
-use counter::state::{Column, Lane, LeaseRequest, LeaseToken};
+use counter::state::{Column, Lane, LeaseRequest, LeaseToken, Refusal};
 use counter_client::Key;
-use counter_syncer::ledger::{Counter, Delta, DeltaId, spans};
+use counter_syncer::ledger::{Counter, Delta, DeltaId, Ledger, spans};
 use counter_syncer::plan::{Fate, Found, Outcome, decide};
 
 use super::world::World;
@@ -12,6 +12,8 @@ pub enum Worker {
     #[default]
     Idle,
     Leased(Lane, Job),
+    /// A load has read the ledger, and perhaps the columns after it.
+    Reading(Job, Ledger, Option<Vec<Option<i128>>>),
     /// Rows are locked and the ledger is read, but nothing is committed.
     Writing(Job, Vec<Planned>),
     Answering(Lane, Job, Vec<(usize, Column)>),
@@ -43,7 +45,16 @@ impl World<'_> {
     pub fn step_worker(&mut self, at: usize) {
         self.workers[at] = match std::mem::take(&mut self.workers[at]) {
             Worker::Idle => self.lease(at),
-            Worker::Leased(Lane::Load, job) => self.load(job),
+            Worker::Leased(Lane::Load, job) => {
+                let ledger = self.database.read_ledger(&spans(job.ids()));
+                Worker::Reading(job, ledger, None)
+            }
+            Worker::Reading(job, ledger, None) => {
+                let columns = job.counters.iter().map(|(row, _)| self.database.rows[*row].column);
+                let columns = columns.collect();
+                Worker::Reading(job, ledger, Some(columns))
+            }
+            Worker::Reading(job, before, Some(columns)) => self.load(job, &before, &columns),
             Worker::Leased(Lane::Flush, job) => self.lock_and_plan(job),
             Worker::Writing(job, planned) => self.commit(job, planned),
             Worker::Answering(lane, job, values) => self.answer(lane, &job, values),
@@ -58,7 +69,7 @@ impl World<'_> {
                 self.note("worker killed before COMMIT", at);
             }
             Worker::Answering(..) => self.note("worker killed before its answer", at),
-            Worker::Leased(..) => self.note("worker killed with a lease", at),
+            Worker::Leased(..) | Worker::Reading(..) => self.note("worker killed with a lease", at),
         }
     }
 
@@ -71,9 +82,9 @@ impl World<'_> {
             count: self.random.usize(1..4),
             lease_ms: 400,
             up_to: u64::MAX,
+            holder: b"worker"[..].into(),
         };
-        let Some(lease) =
-            self.shards[shard].primary.state.lease(&request, |_| true, self.now).unwrap()
+        let Some(lease) = self.shards[shard].primary.state.lease(&request, self.now).unwrap()
         else {
             return Worker::Idle;
         };
@@ -91,19 +102,16 @@ impl World<'_> {
         Worker::Leased(lane, job)
     }
 
-    fn load(&mut self, job: Job) -> Worker {
+    fn load(&mut self, job: Job, before: &Ledger, columns: &[Option<i128>]) -> Worker {
         let ledger = self.database.read_ledger(&spans(job.ids()));
-        let value = |(row, counter): &(usize, Counter)| {
-            (
-                *row,
-                column(
-                    self.database.rows[*row]
-                        .column
-                        .map(|value| ledger.without_settled(counter, value)),
-                ),
-            )
+        if !job.counters.iter().all(|(_, counter)| ledger.agrees_on(before, counter)) {
+            self.note("load overtaken by a flush", job.token);
+            return Worker::Reading(job, ledger, None);
+        }
+        let value = |((row, counter), stored): (&(usize, Counter), &Option<i128>)| {
+            (*row, column(stored.map(|value| ledger.without_settled(counter, value))))
         };
-        let values: Vec<_> = job.counters.iter().map(value).collect();
+        let values: Vec<_> = job.counters.iter().zip(columns).map(value).collect();
         self.note("load", &values);
         Worker::Answering(Lane::Load, job, values)
     }
@@ -182,12 +190,12 @@ impl World<'_> {
                 (lane, row, column),
             );
         }
-        self.shards[job.shard].primary.state.nack(
-            job.token,
-            &[],
-            self.random.i64(0..2) * 50,
-            self.now,
-        );
+        let refusal = Refusal {
+            keys: Vec::new(),
+            delay_ms: self.random.i64(0..2) * 50,
+            cause: Some(b"locked"),
+        };
+        self.shards[job.shard].primary.state.nack(job.token, &refusal, self.now);
         Worker::Idle
     }
 }

@@ -2,10 +2,11 @@
 
 use std::fmt::Debug;
 
-use counter::state::{Column, Error, Hold, Increment, Ms};
+use counter::state::{Column, Error, Hold, Increment, Ms, Role};
 
 use super::Events;
 use super::database::{Database, Row};
+use super::import::Import;
 use super::node::{Name, Node, Shard, Snapshot};
 use super::worker::Worker;
 
@@ -37,6 +38,7 @@ pub struct World<'a> {
     pub database: Database,
     pub workers: [Worker; 4],
     pub truths: Vec<Truth>,
+    pub import: Option<Import>,
     pub trace: Vec<String>,
     events: &'a mut Events,
 }
@@ -63,6 +65,7 @@ impl<'a> World<'a> {
             database,
             workers: Default::default(),
             truths,
+            import: None,
             trace: Vec::new(),
             events,
         }
@@ -190,7 +193,7 @@ impl<'a> World<'a> {
     }
 
     fn work_off(&mut self) {
-        self.now += 1_000;
+        self.now += 2_000;
         for shard in &mut self.shards {
             shard.primary.state.tick(self.now);
         }
@@ -203,6 +206,7 @@ impl<'a> World<'a> {
     /// Stops the faults, lets one worker finish, and checks the end state.
     fn settle(&mut self) {
         (0..self.workers.len()).for_each(|worker| self.kill_worker(worker));
+        self.finish_import();
         self.work_off();
         (0..self.shards.len()).for_each(|shard| self.check_replica(shard));
         for (truth, row) in self.truths.iter().zip(&self.database.rows) {
@@ -221,6 +225,12 @@ impl<'a> World<'a> {
                     .all(|shard| shard.primary.pending_bits(&truth.name, self.now) == 0),
                 "all is drained"
             );
+            for shard in &self.shards {
+                assert!(
+                    shard.primary.state.stuck(b"m", 1, self.now).1.is_empty(),
+                    "nothing is stuck"
+                );
+            }
         }
         if self.truths.iter().all(|truth| !truth.disturbed) {
             let runs: std::collections::BTreeSet<u64> =
@@ -230,7 +240,9 @@ impl<'a> World<'a> {
 
         // Whatever was lost, every value is right again after its refresh.
         for _ in 0..2 {
-            self.shards.iter_mut().for_each(|shard| shard.primary.state.change_role(self.now));
+            self.shards
+                .iter_mut()
+                .for_each(|shard| shard.primary.take_role(Role::Primary, self.now));
             self.now += 1;
             (0..COUNTERS).for_each(|at| self.read(at));
             self.work_off();

@@ -30,7 +30,7 @@ fn two_hundred_buyers_get_a_cold_stock_of_fifty() {
 
 #[test]
 fn a_bound_refuses_only_what_would_cross_it() {
-    let mut redis = Redis::with("appendonly yes");
+    let redis = Redis::start();
     assert_has(
         redis.run("COUNTER.DECR {a:1}:n MIN 0"),
         "COLD MIN and MAX need the column value: read it first",
@@ -50,9 +50,45 @@ fn a_bound_refuses_only_what_would_cross_it() {
         ("INCR {a:1}:n MAX 10", "BOUND the value 10 would cross MAX 10"),
     ] {
         assert_eq!(redis.run(&format!("COUNTER.{line}")), reply);
-        redis.restart();
     }
-    let replica = redis.replica();
-    replica.ok("REPLICAOF NO ONE");
-    assert!(replica.run("COUNTER.INCR {a:1}:n MAX 10").starts_with("BOUND"));
+}
+
+#[test]
+fn a_bound_trusts_no_value_from_disk_a_dump_or_a_former_primary() {
+    type Inherit = fn(&mut Site);
+    let ways: [Inherit; 3] = [
+        |site| {
+            site.redis.ok("SAVE");
+            sell_out(site);
+            site.redis.restart();
+        },
+        |site| {
+            let payload = site.redis.dump(&likes(1));
+            sell_out(site);
+            site.redis.restore(&likes(1), &payload);
+        },
+        |site| {
+            let replica = site.redis.replica();
+            replica.ok("REPLICAOF NO ONE");
+            sell_out(site);
+            site.redis = replica;
+        },
+    ];
+    fn sell_out(site: &Site) {
+        site.like(1, 90);
+        site.drain();
+    }
+    for inherit in ways {
+        let mut site = Site::start();
+        site.like(1, 10);
+        site.drain();
+        inherit(&mut site);
+        let _syncer = site.serve(PROBLEMS);
+        // Pipelined, so that the GET comes before the load can have arrived.
+        let sale = format!("COUNTER.INCR {} 50 MAX 100", likes(1));
+        let lines = [sale.clone(), format!("COUNTER.GET {}", likes(1)), sale];
+        let replies = site.redis.connect().run_all(lines);
+        assert!(replies[0].starts_with("COLD"), "{replies:?}");
+        assert_eq!(replies[1..], ["100", "BOUND the value 100 would cross MAX 100"]);
+    }
 }

@@ -35,21 +35,21 @@ fn moving_every_slot_off_a_primary_under_load_loses_nothing() {
                 (1..=300).cycle().take(2_000_000).take_while(|_| !done.load(Ordering::Relaxed));
             ids.map(|id| block_on(client.count(&key(id), 1)).unwrap()).count()
         });
-        let slots: Vec<u16> = cluster.slots_of(0).into_iter().flatten().collect();
+        let slots: Vec<u16> = cluster.nodes[0].slots().into_iter().flatten().collect();
         cluster.move_slots(&slots, 0, 1);
         cluster.await_agreement();
         done.store(true, Ordering::Relaxed);
         load.join().unwrap()
     });
     cluster.await_clean();
-    assert!(cluster.slots_of(0).is_empty() && acknowledged > 0);
+    assert!(cluster.nodes[0].slots().is_empty() && acknowledged > 0);
     assert_eq!(sum(&mysql), acknowledged.to_string());
 }
 
 #[test]
 fn a_primary_that_is_wiped_with_its_last_slot_loses_nothing() {
     let (mut cluster, mysql, config, client) = start(2, false, "");
-    let (from, slot) = (cluster.owner(&likes(1)), cluster.slot(&likes(1)));
+    let (from, slot) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()));
     let small = cluster.grow();
     cluster.move_slots(&[slot], from, small);
     cluster.await_agreement();
@@ -64,7 +64,7 @@ fn a_primary_that_is_wiped_with_its_last_slot_loses_nothing() {
 #[test]
 fn a_slotless_primary_is_drained() {
     let (mut cluster, mysql, config, _) = start(2, false, "cluster-allow-replica-migration no");
-    let (from, slot) = (cluster.owner(&likes(1)), cluster.slot(&likes(1)));
+    let (from, slot) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()));
     let small = cluster.grow();
     cluster.move_slots(&[slot], from, small);
     cluster.await_agreement();
@@ -79,7 +79,7 @@ fn a_slotless_primary_is_drained() {
 #[test]
 fn values_holds_tokens_and_bounds_follow_ask_and_moved() {
     let (cluster, mysql, config, client) = start(2, false, "");
-    let (from, slot, key) = (cluster.owner(&likes(1)), cluster.slot(&likes(1)), key(1));
+    let (from, slot, key) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()), key(1));
     let page = [key.clone(), Key::new("problems", 1, "view_count").unwrap()];
     let sale = Increment::by(5).max(5).id("once");
     block_on(client.seed(&key, 0)).unwrap();
@@ -174,7 +174,7 @@ fn deadlines_survive_a_migration_that_parts_their_keys() {
     let (cluster, mysql, _, client) = start(2, false, "");
     mysql.run(crate::deadlines::TABLE);
     let index = "{coupons}:deadlines";
-    let (from, slot) = (cluster.owner(index), cluster.slot(index));
+    let (from, slot) = (cluster.owner(index), slot_of(index.as_bytes()));
     block_on(client.deadline("coupons", 1, std::time::UNIX_EPOCH)).unwrap();
     cluster.open_slot(slot, from, 1 - from);
     cluster.migrate_key(&format!("{index}:1970-01-01"), from, 1 - from);
@@ -192,7 +192,7 @@ fn a_cold_counter_in_a_migrating_slot_is_loaded() {
     let _syncer = config.start();
     cluster.nodes.iter().for_each(|node| eventually("1", || node.info("blocked_clients")));
     let from = cluster.owner(&likes(1));
-    cluster.open_slot(cluster.slot(&likes(1)), from, 1 - from);
+    cluster.open_slot(slot_of(likes(1).as_bytes()), from, 1 - from);
     assert_eq!(block_on(client.get(&key(1))), Ok(Some(0)));
 }
 
@@ -210,4 +210,25 @@ fn a_paused_node_keeps_no_worker_from_the_others() {
     eventually("3", || mysql.likes(on_live));
     // The DRAIN that took the only worker is still waiting.
     assert_eq!(syncer.metric("errors_total"), 0.0);
+}
+
+#[test]
+fn a_node_that_has_just_started_is_not_drained_before_it_knows_its_role() {
+    let (mut cluster, ..) =
+        start(1, true, "appendonly yes\ncluster-replica-no-failover yes\nkey-load-delay 100000");
+    cluster.nodes[0].incr(&likes(1), 5);
+    cluster.nodes[1].catch_up_with(&cluster.nodes[0]);
+    for (node, refusal) in [(1, "READONLY"), (0, "TRYAGAIN")] {
+        let node = &mut cluster.nodes[node];
+        node.rewrite_aof();
+        node.respawn();
+        // Sent while it loads, and so run before its first cron.
+        let mut reply = String::new();
+        until(|| {
+            reply = node.run("COUNTER.DRAIN");
+            !reply.starts_with("IO") && !reply.starts_with("LOADING")
+        });
+        assert!(reply.starts_with(refusal), "{reply}");
+    }
+    until(|| cluster.nodes[0].run("COUNTER.DRAIN").contains(&likes(1)));
 }

@@ -207,6 +207,8 @@ fn watch_breaks_on_an_increment_but_not_on_a_flush_or_a_refusal() {
 fn resp3_docs_configs_and_memory_usage() {
     let redis = Redis::with("counter.refresh-ms 1234");
     redis.run(&format!("COUNTER.SEED {KEY} 1"));
+    // Redis 8.6 with libc's malloc crashes in MEMORY USAGE of a module's key that has a TTL.
+    redis.run(&format!("PERSIST {KEY}"));
     let clean: u64 = redis.run(&format!("MEMORY USAGE {KEY}")).parse().unwrap();
     redis.incr(KEY, 1);
     assert!(redis.run(&format!("MEMORY USAGE {KEY}")).parse::<u64>().unwrap() > clean + 100);
@@ -223,8 +225,7 @@ fn resp3_docs_configs_and_memory_usage() {
 #[test]
 fn an_invalid_setting_stops_the_server_from_starting() {
     let mut redis = Redis::start();
-    let config = std::fs::read_to_string(redis.path("redis.conf")).unwrap();
-    std::fs::write(redis.path("redis.conf"), config + "counter.max-batch 0\n").unwrap();
+    redis.edit_config(|config| config + "counter.max-batch 0\n");
     redis.respawn();
     assert!(!redis.process.wait().success());
     assert_has(redis.process.log(), "max-batch");

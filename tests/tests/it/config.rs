@@ -92,3 +92,50 @@ fn the_manuals_example_is_valid() {
         "`coupons`",
     );
 }
+
+#[test]
+fn urls_are_taken_as_frameworks_write_them_but_no_unknown_parameter_is() {
+    let site = Site::start();
+    let (redis, mysql) = (site.redis.url(), site.mysql.url());
+    let urls = [
+        (
+            redis.replace("redis", "valkey"),
+            mysql.replace("mysql", "mysql2") + "?encoding=utf8mb4&pool=5",
+        ),
+        (
+            format!("{redis}/0?protocol=3"),
+            mysql.replace("mysql", "mysql+pymysql") + "?charset=utf8mb4",
+        ),
+        (
+            format!("{redis}?db=0&socket_timeout=5"),
+            format!("jdbc:{}?user=root&serverTimezone=UTC", mysql.replace("root@", "")),
+        ),
+    ];
+    for (redis, mysql) in &urls {
+        site.like(1, 1);
+        Config::new(redis, mysql, PROBLEMS).drain();
+    }
+    assert_eq!(site.mysql.likes(1), "3");
+    for (redis, mysql, error) in [
+        (redis.clone(), format!("{mysql}?useSSL=true"), "the only parameters"),
+        (format!("{redis}?ssl_cert_reqs=required"), mysql.clone(), "the only parameters"),
+        (format!("{redis}?db=3"), mysql.clone(), "database 0"),
+    ] {
+        assert_has(Config::new(&redis, &mysql, PROBLEMS).cli("drain").exits(2), error);
+    }
+    let jdbc = "jdbc:mysql://root@127.0.0.1:1/site?password=hunter2@x";
+    assert!(!Config::new(&redis, jdbc, PROBLEMS).cli("drain").exits(2).contains("hunter2"));
+}
+
+#[test]
+fn schema_grants_to_the_account_that_was_meant() {
+    let config = Config::of_bytes(GOOD.as_bytes());
+    for (flags, account) in [
+        ("--user app@localhost", "`app`@`localhost`;"),
+        ("--user 'app'@'10.%'", "`app`@`10.%`;"),
+        ("--user 'app@cloud'", "`app@cloud`@`%`;"),
+        ("--user app@cloud --host %", "`app@cloud`@`%`;"),
+    ] {
+        assert_has(config.cli(&format!("schema {flags}")).exits(0), account);
+    }
+}

@@ -108,7 +108,7 @@ fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
     let mut locker = site.mysql.connect();
     locker.run("BEGIN; SELECT * FROM coupons WHERE id = 1 FOR UPDATE");
     (1..=3).for_each(|id| set(&site, id, 1));
-    proxy.arm("COMMIT AND", Fault::Cut, usize::MAX);
+    proxy.arm(COMMIT, Fault::Cut, usize::MAX);
     let syncer = Config::new(&site.redis.url(), &site.mysql.url_via(proxy.port), COUPONS).start();
     until(|| proxy.hits() >= 2);
     assert_eq!(
@@ -184,4 +184,16 @@ fn timestamp_columns_and_now_follow_a_server_that_is_not_in_utc() {
     let hours_ago = "SELECT id, TIMESTAMPDIFF(HOUR, changed, UTC_TIMESTAMP() - INTERVAL 30 MINUTE)
         FROM coupons WHERE status = 'expired'";
     assert_eq!(site.mysql.run(hours_ago), "1 -8");
+}
+
+#[test]
+fn a_day_whose_key_has_another_type_changes_nothing_and_stops_no_sweep() {
+    let site = start("");
+    site.redis.ok("SET {coupons}:deadlines:1970-01-01 text");
+    assert!(site.redis.run("COUNTER.DEADLINE {coupons}:deadlines 1 1").starts_with("WRONGTYPE"));
+    assert_eq!(site.redis.run("DBSIZE"), "1");
+    site.redis.run("ZADD {coupons}:deadlines 0 1970-01-01");
+    set(&site, 1, 86_400);
+    assert_eq!(due(&site), "[1, [[1, 86400]]]");
+    assert_eq!(site.redis.run("COUNTER.SWEPT {coupons}:deadlines 1 86400 1 1"), "1");
 }

@@ -45,7 +45,7 @@ fn other_writers_of_the_column_are_not_overwritten() {
 fn mysql_stopped_mid_flush_and_syncer_killed_counts_once() {
     let (mut site, proxy, config) = proxied();
     let mut syncer = config.start();
-    proxy.arm("COMMIT AND", Fault::Stall, 1);
+    proxy.arm(COMMIT, Fault::Stall, 1);
     site.like(1, 5);
     proxy.await_hit();
     site.mysql.process().kill();
@@ -65,7 +65,7 @@ fn syncer_killed_between_update_and_commit_counts_once() {
         (site.redis.number("counter_dirty"), site.redis.number("counter_total_deltas")),
         (1, 1)
     );
-    proxy.arm("COMMIT AND", Fault::Stall, 1);
+    proxy.arm(COMMIT, Fault::Stall, 1);
     let mut syncer = config.start();
     proxy.await_hit();
     syncer.process.kill();
@@ -79,7 +79,7 @@ fn syncer_killed_between_update_and_commit_counts_once() {
 fn lost_commit_reply_counts_once() {
     let (site, proxy, config) = proxied();
     site.like(1, 5);
-    proxy.arm("COMMIT AND", Fault::LoseReply, 1);
+    proxy.arm(COMMIT, Fault::LoseReply, 1);
     assert_eq!(config.cli("drain --json").json()["deltas"]["duplicate"], 1);
     assert_eq!((proxy.hits(), site.mysql.likes(1), site.read(1)), (1, "5".into(), "5".into()));
 }
@@ -88,7 +88,7 @@ fn lost_commit_reply_counts_once() {
 fn failed_commit_is_not_acknowledged() {
     let (site, proxy, config) = proxied();
     site.like(1, 5);
-    proxy.arm("COMMIT AND", Fault::Cut, 3);
+    proxy.arm(COMMIT, Fault::Cut, 3);
     config.drain();
     assert_eq!((proxy.hits(), site.mysql.likes(1)), (3, "5".into()));
 }
@@ -129,9 +129,7 @@ fn ack_refused_ten_times_counts_once() {
 #[test]
 fn frozen_syncer_that_wakes_after_its_lease_changes_nothing() {
     // Before its transaction, inside it with the row locked, and after it.
-    for (stall_at, in_redis) in
-        [("FOR UPDATE", false), ("COMMIT AND", false), ("COUNTER.ACK", true)]
-    {
+    for (stall_at, in_redis) in [("FOR UPDATE", false), (COMMIT, false), ("COUNTER.ACK", true)] {
         let site = Site::private();
         let (to_redis, to_mysql) = (Proxy::to(site.redis.port), Proxy::to(site.mysql.port));
         let proxy = if in_redis { &to_redis } else { &to_mysql };

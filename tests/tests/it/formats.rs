@@ -140,3 +140,19 @@ fn mysql_tables_of_format_1_open_and_newer_ones_are_refused() {
     site.mysql.run("ALTER TABLE counter_ledger COMMENT 'redis-counter format 2'");
     assert_has(config.cli("run").exits(2), "`counter_ledger` has format 2");
 }
+
+#[test]
+fn the_nodes_record_of_version_2_opens_and_a_newer_one_is_refused() {
+    // An import of slots 0 to 16383 begins, brings the counter, and is adopted.
+    let aof = |version: u8| {
+        let mut commands = redis::pipe();
+        commands.cmd("COUNTER.APPLYNODE").arg(&[version, 1, 0, 1, 0, 0xff, 0x7f][..]);
+        commands.cmd("COUNTER.APPLY").arg(KEY).arg(record(1));
+        commands.cmd("COUNTER.APPLYNODE").arg(&[version, 1, 1, 1, 0, 0xff, 0x7f][..]);
+        commands.get_packed_pipeline()
+    };
+    assert_whole(&start_from("appendonly yes", AOF, &aof(2)));
+    let mut redis = start_from("appendonly yes", AOF, &aof(3));
+    redis.process.wait();
+    assert_has(redis.process.log(), "has format 3, but this module reads formats up to 2");
+}

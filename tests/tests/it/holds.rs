@@ -129,3 +129,18 @@ fn a_seed_from_before_the_write_is_not_taken_after_the_release() {
     assert_eq!(site.redis.run(&format!("COUNTER.SEED {KEY} 0")), "nil");
     assert_eq!(site.read(1), "51");
 }
+
+#[test]
+fn a_seed_after_a_hold_is_declined_even_if_the_key_is_gone_or_the_primary_is() {
+    let primary = Redis::start();
+    let replica = primary.replica();
+    let token = hold(&primary, 600_000);
+    primary.run(&format!("DEL {KEY}"));
+    primary.run(&format!("COUNTER.RELEASE {KEY} {token}"));
+    replica.catch_up_with(&primary);
+    replica.ok("REPLICAOF NO ONE");
+    for node in [primary, replica] {
+        assert_eq!(node.run(&format!("COUNTER.SEED {KEY} 0")), "nil");
+        assert_eq!(node.run(&format!("COUNTER.SEED {} 7", likes(2))), "7");
+    }
+}

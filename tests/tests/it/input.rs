@@ -201,6 +201,7 @@ fn fuzzed_commands_and_payloads_leave_the_server_whole() {
         "FILL",
         "BACKLOG",
         "APPLY",
+        "APPLYNODE",
         "DEADLINE",
         "DUE",
         "SWEPT",
@@ -239,4 +240,40 @@ fn fuzzed_commands_and_payloads_leave_the_server_whole() {
         assert_eq!(redis.number("counter_dirty"), dirty);
     }
     assert!(!redis.process.log().contains("internal error"));
+}
+
+#[test]
+fn a_payload_that_decompresses_to_millions_of_ops_is_refused_without_using_memory() {
+    let redis = Redis::start();
+    redis.incr(KEY, 5);
+    let payload = redis.dump(KEY);
+    let (body, version) = without_footer(&payload);
+    // An op that forgets the column, one that drops a delta, and a token.
+    for op in [&b"\x00\x00\x00"[..], b"\x02\x00\x00", b"\x05\x01t\x00"] {
+        // Four million ops, in the LZF form of a string as Redis dumps it.
+        let record = [&b"\x01\x81\x92\xf4\x01\x00\x00\x00"[..], &op.repeat(4_000_000)].concat();
+        let packer = Redis::start();
+        packer.connect().call(&[&b"SET"[..], b"k", &record]);
+        let packed = packer.dump("k");
+        let compressed = &without_footer(&packed).0[1..];
+        let forged = checksummed(&[&body[..13 + KEY.len()], compressed, &[0]].concat(), version);
+        assert!(forged.len() < 250_000);
+        assert_has(redis.restore(KEY, &forged), "Bad data format");
+    }
+    let status = std::fs::read_to_string(format!("/proc/{}/status", redis.process.id())).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    assert!(peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() < 90_000, "{peak}");
+    assert_eq!(redis.counter(KEY)["pending"], "5");
+}
+
+#[test]
+fn an_invalid_key_is_quoted_escaped_and_cut_short() {
+    let redis = Redis::start();
+    let key = format!("likes\r\n\0{}", "x".repeat(5_000));
+    for call in ["'COUNTER.INCR', ARGV[1]", "'COUNTER.DEADLINE', ARGV[1], 1, 1"] {
+        let reply =
+            render(&redis.connect().call(&["EVAL", &format!("redis.call({call})"), "0", &key]));
+        assert_has(&reply, "'likes\\r\\n\\x00xxx");
+        assert!(reply.contains("x...'") && reply.len() < 500, "{reply}");
+    }
 }

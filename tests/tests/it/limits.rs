@@ -99,3 +99,42 @@ fn loads_are_capped_and_those_that_nobody_answers_leave_room() {
         ]
     );
 }
+
+#[test]
+fn holds_that_lapse_together_are_released_a_few_counters_per_cron_run() {
+    let redis = Redis::with("hz 1");
+    let mut connection = redis.connect();
+    let script = "for id = 1, 24 do for _ = 1, 1024 do
+        redis.call('COUNTER.HOLD', '{a:' .. id .. '}:n', 2000) end end";
+    connection.call(&["EVAL", script, "0"]);
+    connection.run("DEBUG SLEEP 2");
+    let mut held = vec![24];
+    eventually(0, || {
+        held.push(redis.number("counter_held"));
+        held[held.len() - 1]
+    });
+    assert!(held.windows(2).all(|pair| pair[0] - pair[1] <= 16), "{held:?}");
+}
+
+#[test]
+fn a_lease_is_bounded_by_its_deltas_too() {
+    let redis = Redis::start();
+    let script = "for id = 1, 20 do for _ = 1, 500 do local key = '{a:' .. id .. '}:n'
+        redis.call('COUNTER.INCR', key) redis.call('DUMP', key) end end";
+    redis.connect().call(&["EVAL", script, "0"]);
+    assert_eq!(redis.lease("COUNTER.DRAIN COUNT 20").1.matches("{a:").count(), 9);
+}
+
+#[test]
+fn a_replica_forgets_unused_models_too() {
+    let primary = Redis::with("counter.max-models 5");
+    let replica = primary.replica();
+    replica.ok("CONFIG SET counter.max-models 5");
+    for model in 0..50 {
+        primary.incr(&format!("{{m{model}:1}}:n"), 1);
+        primary
+            .run(&format!("COUNTER.ACK {} {{m{model}:1}}:n 1", primary.lease("COUNTER.DRAIN").0));
+    }
+    replica.catch_up_with(&primary);
+    assert_eq!(replica.info("counter_models"), "5");
+}

@@ -1,4 +1,6 @@
 //! Every test, in one binary. All but `properties` and `simulation` start real servers.
+//!
+//! Those marked `ignore` need what `make test-all` fetches or builds, and it runs them.
 
 mod bounds;
 mod cli;
@@ -8,20 +10,28 @@ mod commands;
 mod config;
 mod deadlines;
 mod delivery;
+mod following;
 mod formats;
 mod holds;
 mod input;
+mod inspection;
 mod limits;
 mod manual;
+mod migration;
 mod observability;
 mod persistence;
 mod properties;
+mod proxies;
 mod reads;
+mod recovery;
 mod rejects;
 mod replication;
 mod security;
 mod sentinel;
 mod shipping;
 mod simulation;
+mod stuck;
 mod tables;
 mod tokens;
+mod tracking;
+mod upgrade;

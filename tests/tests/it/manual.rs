@@ -72,12 +72,7 @@ fn the_module_can_be_removed() {
     site.redis.run(&format!("UNLINK {}", likes(1)));
     site.redis.ok("CONFIG SET aof-use-rdb-preamble no appendonly yes");
     site.redis.rewrite_aof();
-    let config = std::fs::read_to_string(site.redis.path("redis.conf")).unwrap();
-    std::fs::write(
-        site.redis.path("redis.conf"),
-        config.replace("loadmodule", "appendonly yes\n#"),
-    )
-    .unwrap();
+    site.redis.edit_config(|config| config.replace("loadmodule", "appendonly yes\n#"));
     site.redis.restart();
     assert_eq!(
         (site.redis.run("GET other"), site.redis.info("counter_dirty")),
@@ -100,7 +95,11 @@ fn every_test_that_the_manual_or_a_guard_names_exists() {
             "no test {file}::{test}"
         );
     }
+    let mut outdated = Vec::new();
     for (file, code, _) in counter_tests::guards::GUARDS.iter().flat_map(|guard| guard.edits) {
-        assert_eq!(read(file).matches(code).count(), 1, "{file} must hold this once: {code}");
+        if read(file).matches(code).count() != 1 {
+            outdated.push((file, code));
+        }
     }
+    assert!(outdated.is_empty(), "each file must hold its code once: {outdated:#?}");
 }

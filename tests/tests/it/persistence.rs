@@ -227,3 +227,35 @@ fn deltas_stay_with_their_cell_through_rename_restore_move_and_swapdb() {
     redis.restore(&likes(13), &payload);
     assert_eq!(site.read(2), "5");
 }
+
+#[test]
+fn a_counter_that_is_renamed_to_part_of_its_name_does_not_spoil_the_aof() {
+    let mut redis = Redis::with("appendonly yes\naof-use-rdb-preamble no");
+    redis.run(&format!("COUNTER.INCR {{p:1}}:n 1 ID {}", "t".repeat(128)));
+    redis.ok("RENAME {p:1}:n {p:1");
+    redis.rewrite_aof();
+    redis.restart();
+    assert_eq!(redis.run("TYPE {p:1"), "counterdb");
+}
+
+#[test]
+fn settings_keep_their_values_while_deltas_are_loading() {
+    let mut redis = Redis::with("counter.ttl-ms 1234\nloading-process-events-interval-bytes 1024");
+    let script =
+        "for id = 1, 60000 do redis.call('COUNTER.INCR', '{a:' .. id .. '}:n', 'ID', id) end
+        redis.call('FLUSHALL')";
+    redis.connect().call(&["EVAL", script, "0"]);
+    redis.ok("SAVE");
+    redis.respawn();
+    until(|| redis.info("loading") == "1");
+    let replies = redis
+        .connect()
+        .run_all(["CONFIG GET counter.ttl-ms", "CONFIG REWRITE", "DBSIZE"].map(String::from));
+    assert_eq!(replies[..2], ["[counter.ttl-ms, 1234]", "OK"]);
+    assert_has(&replies[2], "LOADING");
+    redis.restart();
+    assert_eq!(
+        (redis.run("CONFIG GET counter.ttl-ms"), redis.number("counter_dirty")),
+        (replies[0].clone(), 60_000)
+    );
+}

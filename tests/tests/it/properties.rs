@@ -6,6 +6,7 @@ use counter::commands::parse;
 use counter::state::{self, Cell, Column, Hold, Lane, Op};
 use counter_client::Key;
 use counter_syncer::ledger::{DeltaId, Ledger, Range};
+use counter_syncer::search::Search;
 use counter_tests::setting;
 use fastrand::Rng;
 
@@ -29,7 +30,7 @@ fn mutate(random: &mut Rng, bytes: &mut Vec<u8>) {
 /// Arguments that are nearly right.
 pub fn words(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
     let known = "{a:1}:b {a:2}:b {a}:deadlines 0 1 -1 2 7 9223372036854775807 -9223372036854775808 ID MIN MAX MODEL a \
-                 COUNT LEASE BLOCK UPTO DELAY KEYS MISSING UNKNOWN 00000000000000000000000000000001";
+                 COUNT LEASE BLOCK UPTO BY WHY STUCK DELAY KEYS MISSING UNKNOWN 00000000000000000000000000000001";
     let known: Vec<&[u8]> = known.split_whitespace().map(str::as_bytes).chain([lease]).collect();
     let likely_first = [known[0], known[0], known[1], known[2], lease];
     let mut words = Vec::new();
@@ -100,17 +101,51 @@ fn ledger_ranges_equal_a_plain_set_and_stay_merged() {
     });
 }
 
+#[test]
+fn a_search_finds_exactly_the_culprits_and_passes_the_rest_once() {
+    cases(|random| {
+        // Each item's row, and whether it fails. A row's items pass only together, unless one fails.
+        let (odds, limit, mut row) = (random.u8(1..40), random.usize(3..60), 0);
+        let rows: Vec<usize> = (0..random.usize(..20))
+            .flat_map(|_| {
+                row += 1;
+                vec![row; random.usize(1..=3)]
+            })
+            .collect();
+        let bad: Vec<bool> = rows.iter().map(|_| random.u8(..odds) == 0).collect();
+        let mut search = Search::new(&rows, random.usize(1..80), |a, b| a == b);
+        let (mut passed, mut culprits, mut tries) = (Vec::new(), Vec::new(), 0);
+        while let Some(part) = search.next_part() {
+            tries += 1;
+            let cuts = |at: usize| at > 0 && rows.get(at) == Some(&rows[at - 1]);
+            for at in [part.start, part.end].into_iter().filter(|at| cuts(*at)) {
+                assert!((0..rows.len()).any(|other| bad[other] && rows[other] == rows[at]));
+            }
+            if part.len() > limit || bad[part.clone()].contains(&true) {
+                culprits.extend(search.failed());
+            } else {
+                passed.extend(part);
+                search.passed();
+            }
+        }
+        let (expected, healthy): (Vec<usize>, Vec<usize>) =
+            (0..rows.len()).partition(|at| bad[*at]);
+        assert_eq!((culprits, passed), (expected, healthy));
+        assert!(tries <= 4 * rows.len());
+    });
+}
+
 fn record(random: &mut Rng) -> Vec<Op<'static>> {
     let column = [Column::Cold, Column::Missing, Column::Value(random.i64(..))][random.usize(..3)];
     let mut ops = vec![Op::Key { column, expires: random.bool().then(|| random.i64(0..)) }];
-    for _ in 0..random.u8(..4) {
+    for token in [&b"s"[..], b"t}\0", b"u"].into_iter().take(random.usize(..4)) {
         let id = state::DeltaId { run: random.u64(..), sequence: random.u64(1..1 << 62) };
         ops.push(match random.u8(..5) {
             0 => Op::PutDelta(state::Delta { id, amount: random.i64(..), born: random.u64(..) }),
             1 => Op::DropDelta(id),
             2 => Op::PutHold(Hold { token: random.u128(..), until: random.i64(..) }),
             3 => Op::DropHold(random.u128(..)),
-            _ => Op::PutToken { token: b"t}\0", until: random.i64(..) },
+            _ => Op::PutToken { token, until: random.i64(..) },
         });
     }
     ops
@@ -134,11 +169,11 @@ fn fuzzed_payloads_are_refused_or_survive_a_save() {
         let mut bytes = state::encode(&record(random));
         (0..random.u8(..4)).for_each(|_| mutate(random, &mut bytes));
         let key = format!("{{a:{}}}:b", accepted / 3);
-        let Ok(mut cell) = Cell::decode(key.clone().into(), bytes) else { return };
+        let Ok(mut cell) = Cell::decode(key.as_bytes(), &bytes) else { return };
         accepted += 1;
         node.arrive(Some(key.as_bytes()), &mut cell, 1).unwrap();
         node.view(key.as_bytes(), Some(cell.cached()), 2).value();
-        assert!(Cell::decode(key.clone().into(), node.dump(key.as_bytes(), cell.cached())).is_ok());
+        assert!(Cell::decode(key.as_bytes(), &node.dump(key.as_bytes(), cell.cached())).is_ok());
         if accepted % 3_000 == 0 {
             node.clear(1);
         }
@@ -164,8 +199,10 @@ fn fuzzed_arguments_parse_to_requests_within_their_limits() {
                     && block.is_none_or(|ms| ms >= 0)
             );
         }
-        assert!(parse::nack(rest).map_or(true, |(delay, _)| delay >= 0));
-        assert!(parse::backlog(rest).map_or(true, |model| model.is_none_or(state::valid_name)));
+        assert!(parse::nack(rest).map_or(true, |refusal| refusal.delay_ms >= 0));
+        assert!(
+            parse::backlog(rest).map_or(true, |(model, _)| model.is_none_or(state::valid_name))
+        );
         for arg in &args {
             let _ = (
                 parse::column(arg),

@@ -26,7 +26,7 @@ fn read_is_exact_at_every_stage_of_a_flush() {
         (&to_redis, "COUNTER.DRAIN"),
         (&to_mysql, "FOR UPDATE"),
         (&to_mysql, "UPDATE `problems`"),
-        (&to_mysql, "COMMIT AND"),
+        (&to_mysql, COMMIT),
         (&to_redis, "COUNTER.ACK"),
     ];
     for (id, (proxy, stage)) in (1..).zip(stages) {

@@ -1,5 +1,7 @@
 //! Replicas, resyncs and planned failovers.
 
+use std::io::{BufRead, BufReader, Write};
+
 use counter_tests::harness::*;
 
 use crate::persistence::{fingerprint, random_workload};
@@ -126,4 +128,35 @@ fn reads_and_lapsing_holds_are_safe_under_client_pause() {
     assert_eq!(primary.info("counter_held"), "1");
     primary.ok("CLIENT UNPAUSE");
     eventually("0", || replica.info("counter_held"));
+}
+
+#[test]
+fn deltas_stay_when_a_full_sync_brings_a_file_that_cannot_be_read() {
+    let mut redis = Redis::with("repl-diskless-load disabled");
+    redis.incr(KEY, 5);
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    redis.ok(&format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()));
+    // A primary of a much later version, as far as a replica can tell.
+    let (mut link, _) = listener.accept().unwrap();
+    for line in BufReader::new(link.try_clone().unwrap()).lines() {
+        match line.unwrap().as_str() {
+            "PING" => link.write_all(b"+PONG\r\n").unwrap(),
+            "REPLCONF" => link.write_all(b"+OK\r\n").unwrap(),
+            "PSYNC" => break,
+            _ => {}
+        }
+    }
+    write!(link, "+FULLRESYNC {} 0\r\n$9\r\nREDIS9999", "a".repeat(40)).unwrap();
+    redis.process.await_ready(|process| process.log().contains("Failed trying to load"));
+    eventually("OK", || redis.run("REPLICAOF NO ONE"));
+    assert_eq!(redis.counter(KEY)["pending"], "5");
+}
+
+#[test]
+fn a_full_sync_without_deltas_still_replaces_those_of_the_replica() {
+    let (primary, redis) = (Redis::start(), Redis::start());
+    redis.incr(KEY, 5);
+    redis.ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
+    redis.catch_up_with(&primary);
+    assert_eq!(redis.info("counter_dirty"), "0");
 }

@@ -6,8 +6,8 @@ use counter_tests::harness::*;
 use crate::client::key;
 
 /// The `user` lines that the manual gives.
-fn documented_acl() -> String {
-    let manual = std::fs::read_to_string(workspace().join("docs/operating.md")).unwrap();
+pub fn documented_acl(tree: &std::path::Path) -> String {
+    let manual = std::fs::read_to_string(tree.join("docs/operating.md")).unwrap();
     let rules: Vec<&str> = manual
         .lines()
         .filter(|line| line.starts_with("user app ") || line.starts_with("user syncer "))
@@ -18,7 +18,7 @@ fn documented_acl() -> String {
 
 #[test]
 fn documented_acl_rules_run_the_job_and_keep_applications_from_draining() {
-    let cluster = Cluster::start(2, false, &documented_acl());
+    let cluster = Cluster::start(2, false, &documented_acl(workspace()));
     let mysql = Mysql::start().with_problems(1);
     let url = |user: &str| cluster.url().replace("//", &format!("//{user}:{user}-password@"));
     let config = Config::new(&url("syncer"), &mysql.url(), PROBLEMS);
@@ -56,6 +56,13 @@ fn acl_categories_exist_where_the_server_has_them() {
     assert_eq!(redis.run("ACL CAT counter").contains("counter.incr"), has_categories);
     assert_eq!(redis.run("ACL CAT counter-sync").contains("counter.ack"), has_categories);
     assert!(!redis.run("ACL CAT counter").contains("counter.ack"));
+    redis.ok("ACL SETUSER reader on nopass ~* +@all -@write");
+    for line in
+        ["DRAIN", "LOAD", "ACK 1 k 1", "NACK 1", "FILL k 1 1", "DUE k 0 1", "SWEPT k 1 1", "INCR k"]
+    {
+        let allowed = redis.run(&format!("ACL DRYRUN reader COUNTER.{line}")) == "OK";
+        assert_eq!(allowed, !has_categories, "{line}");
+    }
 }
 
 #[test]
@@ -90,8 +97,45 @@ fn tls_to_both_servers_verifies_their_certificates() {
             "certificate",
         );
     }
-    Config::new(&redis_url(ca), &mysql_url(ca), PROBLEMS).drain();
+    // With our authority among the system's roots. `ssl-ca` replaces those, for its server alone.
+    let by_roots = |redis_url: &str, mysql_url: &str| {
+        let config = Config::new(redis_url, mysql_url, PROBLEMS);
+        Finished::of(config.command("drain").env("SSL_CERT_FILE", ca))
+    };
+    let without_ca = |url: String| url.replace(&format!("ssl-ca={ca}&"), "");
+    for mode in ["verify_ca", "verify_identity"] {
+        let foreign_ca = format!("{}&ssl-mode={mode}", mysql_url(&foreign.ca));
+        assert_has(by_roots(&redis_url(ca), &foreign_ca).exits(3), "certificate");
+        by_roots(&redis_url(ca), &format!("{}&ssl-mode={mode}", without_ca(mysql_url(ca))))
+            .exits(0);
+    }
+    assert_has(by_roots(&redis_url(&foreign.ca), &mysql_url(ca)).exits(3), "certificate");
+    by_roots(&without_ca(redis_url(ca)), &mysql_url(ca)).exits(0);
     assert_eq!(mysql.likes(1), "5");
+}
+
+#[test]
+fn a_certificate_that_does_not_name_the_host_is_explained() {
+    let ours = Certificates::create();
+    let Certificates { ca, cert, key, .. } = &ours;
+    // Oracle MySQL makes a certificate of its own. Ours names 127.0.0.1, and not localhost.
+    let given =
+        [format!("--ssl-ca={ca}"), format!("--ssl-cert={cert}"), format!("--ssl-key={key}")];
+    let is_mariadb = Mysql::program().starts_with("MariaDB");
+    let args: Vec<&str> = given.iter().map(String::as_str).filter(|_| is_mariadb).collect();
+    let site = Site { redis: Redis::start(), mysql: Mysql::private(&args).with_problems(1) };
+    let ca = if is_mariadb { ca.into() } else { site.mysql.path("ca.pem") };
+    let url =
+        format!("{}?ssl-ca={}", site.mysql.url().replace("127.0.0.1", "localhost"), ca.display());
+    let config = Config::new(&site.redis.url(), &url, PROBLEMS);
+    for printed in [config.cli("check").exits(1), config.cli("run").exits(3)] {
+        assert_has(&printed, "certificate was not accepted");
+        assert!(
+            printed.contains("ssl-mode=verify_ca") && !printed.contains("server runs"),
+            "{printed}"
+        );
+    }
+    Config::new(&site.redis.url(), &format!("{url}&ssl-mode=verify_ca"), PROBLEMS).drain();
 }
 
 #[test]

@@ -2,15 +2,15 @@
 
 use counter_tests::harness::*;
 
-const T: &str = "[models.t]\ncolumns = ['n']\n";
+pub const T: &str = "[models.t]\ncolumns = ['n']\n";
 
-fn site(ddl: &str) -> Site {
+pub fn site(ddl: &str) -> Site {
     let site = Site { redis: Redis::start(), mysql: Mysql::start() };
     site.mysql.run(ddl);
     site
 }
 
-fn add(site: &Site, id: &str, delta: i64) {
+pub fn add(site: &Site, id: &str, delta: i64) {
     let reply = render(&site.redis.connect().call(&[
         "COUNTER.INCR",
         &format!("{{t:{id}}}:n"),
@@ -19,7 +19,7 @@ fn add(site: &Site, id: &str, delta: i64) {
     assert!(reply == "nil" || reply.parse::<i64>().is_ok(), "{reply}");
 }
 
-fn column(site: &Site) -> String {
+pub fn column(site: &Site) -> String {
     site.mysql.run("SELECT n FROM t ORDER BY id")
 }
 
@@ -187,9 +187,7 @@ fn collations_never_send_a_delta_to_another_row_or_drop_it() {
             "CREATE TABLE t (id {kind} PRIMARY KEY, n INT); \
              INSERT INTO t VALUES ('abc', 0), ('é', 0), ('?', 0)"
         ));
-        for (id, delta) in
-            [("abc", 1), ("é", 2), ("ABC", 10), ("abc ", 20), ("É", 30), ("far too long", 40)]
-        {
+        for (id, delta) in [("abc", 1), ("é", 2), ("ABC", 30), ("É", 30), ("far too long", 40)] {
             add(&site, id, delta);
         }
         let strange = if kind.contains("latin1") { "😀" } else { "ábc" };
@@ -201,6 +199,24 @@ fn collations_never_send_a_delta_to_another_row_or_drop_it() {
             "150",
             "{kind} {policy}"
         );
+    }
+}
+
+#[test]
+fn a_trailing_space_is_another_row_only_where_the_collation_does_not_pad() {
+    let site = site("SELECT 1");
+    let no_pad = if site.mysql.is_mariadb() { "utf8mb4_nopad_bin" } else { "utf8mb4_0900_ai_ci" };
+    for (collation, rows, rejects) in
+        [(no_pad, "3 0; 4 20", ""), ("utf8mb4_general_ci", "3 0", "abc  n bad_id 20")]
+    {
+        site.mysql.run(&format!(
+            "DROP TABLE IF EXISTS t; CREATE TABLE t (id VARCHAR(9) COLLATE {collation} PRIMARY KEY, n INT);
+             INSERT INTO t VALUES ('abc', 0)"
+        ));
+        add(&site, "abc ", 20);
+        site.config(&format!("{T}on_missing_row = 'insert'")).drain();
+        assert_eq!(site.mysql.run("SELECT LENGTH(id), n FROM t ORDER BY 1"), rows);
+        assert_eq!(site.mysql.rejects(), rejects);
     }
 }
 
@@ -405,22 +421,19 @@ fn server_errors_make_no_reject_and_heal_by_themselves() {
     site.mysql.run("CREATE USER app@'%'; GRANT ALL ON site.* TO app@'%'");
     let syncer =
         Config::new(&site.redis.url(), &site.mysql.url().replace("root", "app"), PROBLEMS).start();
-    let kill = "; KILL USER app";
     let faults = [
-        ("SET GLOBAL read_only = 1".to_owned(), "SET GLOBAL read_only = 0"),
-        (
-            format!("REVOKE UPDATE ON site.* FROM app@'%'{kill}"),
-            "GRANT UPDATE ON site.* TO app@'%'",
-        ),
-        (
-            format!("ALTER USER app@'%' WITH MAX_USER_CONNECTIONS -1{kill}"),
-            "ALTER USER app@'%' WITH MAX_USER_CONNECTIONS 0",
-        ),
-        ("RENAME TABLE problems TO away".to_owned(), "RENAME TABLE away TO problems"),
+        ("SET GLOBAL read_only = 1", "SET GLOBAL read_only = 0"),
+        ("REVOKE UPDATE ON site.* FROM app@'%'", "GRANT UPDATE ON site.* TO app@'%'"),
+        ("ALTER USER app@'%' ACCOUNT LOCK", "ALTER USER app@'%' ACCOUNT UNLOCK"),
+        ("RENAME TABLE counter_ledger TO away", "RENAME TABLE away TO counter_ledger"),
+        ("RENAME TABLE problems TO away", "RENAME TABLE away TO problems"),
     ];
     for (id, (fault, cure)) in (1..).zip(faults) {
         let errors = syncer.metric("errors_total");
-        site.mysql.run(&fault);
+        site.mysql.run(fault);
+        if fault.contains("app@") {
+            site.mysql.disconnect("app");
+        }
         site.like(id, 5);
         until(|| syncer.metric("errors_total") >= errors + 3.0);
         assert_eq!(site.redis.info("counter_dirty"), "1", "{fault}");

@@ -75,3 +75,38 @@ fn the_token_cap_is_an_error_and_the_window_frees_it() {
     assert_eq!(redis.run(ONCE), "nil");
     assert_eq!(redis.counter(&likes(1))["pending"], "2");
 }
+
+#[test]
+fn wait_after_a_retry_covers_the_first_attempt() {
+    let primary = Redis::start();
+    let mut replica = primary.replica();
+    let hold = primary.run("COUNTER.HOLD {a:1}:n 600000");
+    primary.run("DEL {a:1}:n");
+    let (release, deadline) =
+        (format!("COUNTER.RELEASE {{a:1}}:n {hold}"), "COUNTER.DEADLINE {a}:deadlines 1 1");
+    replica.catch_up_with(&primary);
+    replica.process.freeze();
+    for line in [ONCE, &release, deadline, "COUNTER.INVALIDATE {a:2}:n"] {
+        primary.run(line);
+        assert_eq!(primary.connect().run_all([line.into(), "WAIT 1 50".into()])[1], "0", "{line}");
+    }
+}
+
+#[test]
+fn one_counter_cannot_take_all_tokens_and_its_size_counts_them() {
+    let redis = Redis::with("counter.max-counter-tokens 1000");
+    let replies = redis.connect().run_all((0..=1_000).map(|n| format!("{ONCE}-{n}")));
+    assert_eq!(
+        replies[999..],
+        ["nil", "LIMIT too many ID tokens on this counter (counter.max-counter-tokens is 1000)"]
+    );
+    assert_eq!(redis.run(&format!("{ONCE}-7")), "nil");
+    assert_eq!(redis.run(&ONCE.replace(":1}", ":2}")), "nil");
+    let usage: u64 = redis.run(&format!("MEMORY USAGE {}", likes(1))).parse().unwrap();
+    assert!((100_000..200_000).contains(&usage), "{usage}");
+
+    // A counter of an earlier release may have more, and still moves whole.
+    let other = Redis::with("counter.max-counter-tokens 10");
+    assert_eq!(other.restore(&likes(1), &redis.dump(&likes(1))), "OK");
+    assert_eq!(other.info("counter_tokens"), "1000");
+}

@@ -3,10 +3,10 @@
 use super::{Level, Report};
 use crate::error::{Error, Result};
 use crate::mysql::{own_tables, survey};
+use crate::plan::OnMissingRow;
 use crate::service::{Model, Syncer};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
-const NO_DEFAULT: u16 = 1364;
 
 pub async fn check(syncer: &Syncer, report: &mut Report) {
     if let Err(error) = check_all(syncer, report).await {
@@ -16,10 +16,14 @@ pub async fn check(syncer: &Syncer, report: &mut Report) {
 
 fn fail(report: &mut Report, subject: &str, error: Error, otherwise: &'static str) {
     let fix = match error {
-        _ if error.lacks_grant() => GRANT,
-        Error::Sql { number: NO_DEFAULT, .. } => {
-            "give that column a default, or do without on_missing_row = \"insert\""
+        Error::Sql { number: 1044, .. } => {
+            "`counter-syncer schema` prints the grants; but first check the database's name"
         }
+        Error::Certificate(_) => {
+            "name the server's issuer in ssl-ca, and choose ssl-mode=verify_ca or verify_identity"
+        }
+        Error::Config(_) => "point the mysql URL at a server that the syncer supports",
+        _ if error.lacks_grant() => GRANT,
         _ => otherwise,
     };
     report.add(Level::Error, subject, error, Some(fix));
@@ -116,6 +120,20 @@ async fn check_model(
     survey::try_table(&mut session, &table).await?;
     let message = format!("table {} can be read and written", model.config.table);
     report.add(Level::Ok, subject, message, None);
+    let unfilled = survey::unfilled_columns(&table).join("`, `");
+    if model.config.on_missing_row == OnMissingRow::Insert && !unfilled.is_empty() {
+        let problem = format!("a new row would have no value for `{unfilled}`");
+        let fix = Some("give that column a default, or do without on_missing_row = \"insert\"");
+        match survey::has_insert_trigger(&mut session, &table).await? {
+            Some(true) => {}
+            Some(false) => report.add(Level::Error, subject, problem, fix),
+            None => {
+                let problem =
+                    format!("{problem}, unless a trigger that this user cannot see sets it");
+                report.add(Level::Warning, subject, problem, fix);
+            }
+        }
+    }
     if !model.config.touch_timestamps && !survey::sees_every_column(&mut session, &table).await? {
         report.add(
             Level::Warning,

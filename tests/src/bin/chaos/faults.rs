@@ -2,8 +2,7 @@ use std::ops::RangeInclusive;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use counter_tests::harness::{Cluster, Config, Mysql, Proxy, Syncer, eventually, until};
-use itertools::Itertools;
+use counter_tests::harness::{Cluster, Config, Mysql, Proxy, Syncer};
 
 pub struct Target {
     pub cluster: Cluster,
@@ -27,7 +26,7 @@ const FAULTS: [(&str, Inject); 10] = [
     ("SIGKILL of a syncer", Target::kill_syncer),
     ("SIGKILL of a syncer", Target::kill_syncer),
     ("SIGSTOP of a syncer past its lease", Target::freeze_syncer),
-    ("SIGKILL of MariaDB", |target| target.mysql.restart()),
+    ("SIGKILL of the database", |target| target.mysql.restart()),
     ("MySQL connections cut", |target| target.proxy.cut()),
     ("Redis connections cut", Target::cut_redis),
     ("FLUSHALL", Target::flush_all),
@@ -36,14 +35,20 @@ const FAULTS: [(&str, Inject); 10] = [
     ("resharding", Target::reshard),
 ];
 
+const MIGRATION_FAULTS: [(&str, Inject); 5] = [
+    ("atomic slot migration", Target::migrate),
+    ("atomic slot migration, on and back at once", Target::migrate_on_and_back),
+    ("cancelled import", Target::cancel_import),
+    ("SIGKILL of an importing primary", Target::kill_importer),
+    ("failover of an exporting primary", Target::fail_exporter_over),
+];
+
 impl Target {
     /// The faults that this server can have.
     pub fn faults(&self) -> Vec<(&'static str, Inject)> {
-        let mut faults = FAULTS.to_vec();
-        if !self.cluster.nodes[0].run("CLUSTER MIGRATION STATUS ALL").starts_with("ERR") {
-            faults.push(("atomic slot migration", Self::migrate_atomically));
-        }
-        faults
+        let migrations =
+            MIGRATION_FAULTS.into_iter().filter(|_| self.cluster.migrates_atomically());
+        FAULTS.into_iter().chain(migrations).collect()
     }
 
     /// A primary and its replica, by position.
@@ -76,33 +81,28 @@ impl Target {
         self.cluster.nodes[primary].ok("FLUSHALL ASYNC");
     }
 
-    fn promote(&self, replica: usize, how: &str) {
-        let node = &self.cluster.nodes[replica];
-        // A request lapses after five seconds, and a recent election delays the next.
-        until(|| {
-            node.run(&format!("CLUSTER FAILOVER {how}"));
-            (0..60).any(|_| {
-                sleep(Duration::from_millis(100));
-                node.info("role") == "master"
-            })
-        });
-    }
-
-    fn rejoin(&self, old: usize, new: usize) {
-        eventually("slave", || self.cluster.nodes[old].info("role"));
-        self.cluster.nodes[old].catch_up_with(&self.cluster.nodes[new]);
-        self.cluster.await_agreement();
+    fn replica_of(&self, primary: usize) -> usize {
+        let nodes = &self.cluster.nodes;
+        nodes
+            .iter()
+            .position(|node| node.info("master_port") == nodes[primary].port.to_string())
+            .unwrap()
     }
 
     fn fail_over(&mut self) {
         let (primary, replica) = self.shard();
-        self.promote(replica, "");
-        self.rejoin(primary, replica);
+        self.cluster.promote(replica, "");
+        self.cluster.rejoin(primary, replica);
     }
 
     fn kill_primary(&mut self) {
-        let (primary, replica) = self.shard();
-        let (slots, from) = (self.cluster.slots_of(primary), Instant::now());
+        let (primary, _) = self.shard();
+        self.kill_ahead_of_replica(primary);
+    }
+
+    fn kill_ahead_of_replica(&mut self, primary: usize) {
+        let replica = self.replica_of(primary);
+        let (slots, from) = (self.cluster.nodes[primary].slots(), Instant::now());
         let nodes = &mut self.cluster.nodes;
         nodes[replica].catch_up_with(&nodes[primary]);
         // A password that the primary does not have keeps the link down.
@@ -112,18 +112,18 @@ impl Target {
         nodes[primary].process.kill();
         self.losses.push(Loss { time: from..=Instant::now(), slots });
         nodes[replica].connect().call(&["CONFIG", "SET", "masterauth", ""]);
-        self.promote(replica, "FORCE");
+        self.cluster.promote(replica, "FORCE");
         self.cluster.nodes[primary].restart();
-        self.rejoin(primary, replica);
+        self.cluster.rejoin(primary, replica);
     }
 
     /// Some slots of one primary, its position, and that of another.
     fn slots_to_move(&mut self) -> (Vec<u16>, usize, usize) {
         let (from, _) = self.shard();
         let to = std::iter::repeat_with(|| self.shard().0).find(|to| *to != from).unwrap();
-        let slots: Vec<u16> = self.cluster.slots_of(from).into_iter().flatten().collect();
+        let slots: Vec<u16> = self.cluster.nodes[from].slots().into_iter().flatten().collect();
         let first = self.random.usize(..slots.len() / 2);
-        (slots[first..first + 400.min(slots.len() / 4)].to_vec(), from, to)
+        (slots[first..first + 1_500.min(slots.len() / 4)].to_vec(), from, to)
     }
 
     fn reshard(&mut self) {
@@ -132,13 +132,57 @@ impl Target {
         self.cluster.await_agreement();
     }
 
-    fn migrate_atomically(&mut self) {
-        let (slots, _, to) = self.slots_to_move();
-        let ranges = slots.chunk_by(|a, b| a + 1 == *b);
-        let ranges = ranges.map(|range| format!("{} {}", range[0], range[range.len() - 1]));
-        let node = &self.cluster.nodes[to];
-        let task = node.run(&format!("CLUSTER MIGRATION IMPORT {}", ranges.format(" ")));
-        until(|| node.run(&format!("CLUSTER MIGRATION STATUS ID {task}")).contains("completed"));
+    /// Lets increments be forwarded for a while.
+    fn linger(&self) {
+        sleep(Duration::from_millis(self.random.clone().u64(50..300)));
+    }
+
+    fn migrate_slots(&self, slots: &[u16], from: usize, to: usize) {
+        let migration = self.cluster.start_migration(slots, from, to);
+        self.linger();
+        migration.finish();
         self.cluster.await_agreement();
+    }
+
+    fn migrate(&mut self) {
+        let (slots, from, to) = self.slots_to_move();
+        self.migrate_slots(&slots, from, to);
+    }
+
+    /// With the syncers frozen, so that each node is left with copies.
+    fn migrate_on_and_back(&mut self) {
+        let (slots, first, second) = self.slots_to_move();
+        let third = std::iter::repeat_with(|| self.shard().0)
+            .find(|at| ![first, second].contains(at))
+            .unwrap();
+        self.syncers.iter_mut().for_each(|syncer| syncer.process.freeze());
+        for (from, to) in [(first, second), (second, third), (third, first)] {
+            self.migrate_slots(&slots, from, to);
+        }
+        self.syncers.iter_mut().for_each(|syncer| syncer.process.thaw());
+    }
+
+    fn cancel_import(&mut self) {
+        let (slots, from, to) = self.slots_to_move();
+        let migration = self.cluster.start_migration(&slots, from, to);
+        self.linger();
+        migration.cancel();
+    }
+
+    fn kill_importer(&mut self) {
+        let (slots, from, to) = self.slots_to_move();
+        self.cluster.start_migration(&slots, from, to);
+        self.linger();
+        self.kill_ahead_of_replica(to);
+    }
+
+    fn fail_exporter_over(&mut self) {
+        let (slots, from, to) = self.slots_to_move();
+        let replica = self.replica_of(from);
+        self.cluster.start_migration(&slots, from, to);
+        self.linger();
+        self.cluster.promote(replica, "");
+        self.cluster.forget_migrations();
+        self.cluster.rejoin(from, replica);
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use counter_client::{Client, Error, Key};
-use counter_tests::harness::{Mysql, block_on};
+use counter_tests::harness::{Mysql, block_on, likes, slot_of};
 use itertools::Itertools;
 
 use crate::faults::Loss;
@@ -55,9 +55,7 @@ pub struct Account {
 }
 
 fn is_excused(write: &Write, loss: &Loss) -> bool {
-    let slot = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM)
-        .checksum(format!("problems:{}", write.row).as_bytes())
-        % 16_384;
+    let slot = slot_of(likes(write.row).as_bytes());
     write.answered >= *loss.time.start()
         && write.sent <= *loss.time.end()
         && loss.slots.iter().any(|slots| slots.contains(&slot))

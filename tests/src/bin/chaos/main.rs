@@ -24,13 +24,16 @@ impl Drop for Stop<'_> {
 
 fn main() -> ExitCode {
     let (seed, faults) = (setting("SEED", fastrand::u64(..1 << 32)), setting("FAULTS", 120));
-    println!("Seed {seed}: {faults} faults on 3 primaries, 3 replicas, 2 syncers and MariaDB.");
     // Only this run may start a failover: one that a busy machine caused could not be accounted
     // for.
     let cluster = Cluster::start(
         3,
         true,
         "appendonly yes\ncluster-replica-no-failover yes\ncluster-allow-replica-migration no",
+    );
+    let (redis, database) = (cluster.nodes[0].name(), Mysql::program());
+    println!(
+        "Seed {seed}: {faults} faults on 3 primaries and 3 replicas of {redis}, 2 syncers and {database}."
     );
     let rows = ROWS_PER_FAULT * faults;
     let mysql = Mysql::private(&[]).with_problems(rows);

@@ -1,0 +1,110 @@
+//! The commands that read counters.
+
+use super::waiting::{Read, Shape};
+use super::{Outcome, in_database_zero, open, within_batch};
+use crate::Module;
+use crate::ffi::{self, Context, HeldBack, Key, Mode, Str};
+use crate::state::{Column, Error, Reader, Slot};
+
+pub fn get(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
+    read_and_wait(module, ctx, names, Shape::Value)
+}
+
+pub fn mget(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
+    read_and_wait(module, ctx, names, Shape::Array)
+}
+
+pub fn peek(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
+    look(module, ctx, names, Shape::Array)?.0.reply(ctx);
+    Ok(())
+}
+
+/// Reads what is cached and asks for the loads. Also returns the positions that are worth a wait.
+fn look(
+    module: &mut Module,
+    ctx: Context,
+    names: &[Str],
+    shape: Shape,
+) -> Result<(Read, Vec<usize>), Error> {
+    in_database_zero(ctx)?;
+    let state = &mut module.state;
+    within_batch(names.len(), state.settings.max_batch)?;
+    let now = ffi::now();
+    let (mut read, mut wanting) = (Read::new(names.len(), shape), Vec::new());
+    for (position, name) in names.iter().enumerate() {
+        let key = Key::open(ctx, name, Mode::Read);
+        let view = state.view(name.as_ref(), key.cached(), now);
+        read.values.push(view.value());
+        // A value is only ever cached under a valid key, so a hit needs no validation.
+        if view.needs_load() {
+            super::check(name, &key)?;
+            if !ctx.flags().replica() {
+                // A page keeps its other values when there is no room for one more load.
+                state
+                    .request_load(name.as_ref(), &view, now)
+                    .or_else(|full| if shape == Shape::Array { Ok(()) } else { Err(full) })?;
+                wanting.extend(state.is_worth_waiting(name.as_ref(), &view).then_some(position));
+            }
+        }
+    }
+    Ok((read, wanting))
+}
+
+fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape) -> Outcome {
+    let (mut read, wanting) = look(module, ctx, names, shape)?;
+    let timeout_ms = module.state.settings.load_timeout_ms;
+    if wanting.is_empty() || timeout_ms == 0 || !ctx.flags().may_block() {
+        read.reply(ctx);
+        return Ok(());
+    }
+    // Only a cold counter's invalidation can be held back, so a tracking client waits only for one
+    // of those. Otherwise it gets what is cached, and an invalidation when the load arrives.
+    let is_tracking = ctx.client_is_tracking();
+    if !is_tracking || read.values.as_slice() == [None] {
+        let (client, now) = (module.waiting.next_client(), ffi::now());
+        for position in wanting {
+            let name = names[position].as_ref();
+            if module.state.await_load(name, Reader { client, position }, now) {
+                read.awaited.insert(position, name.into());
+            }
+        }
+        if !read.awaited.is_empty() {
+            read.held_back = is_tracking.then(|| HeldBack::new(ctx, names[0].as_ref()));
+            module.waiting.block_reader(ctx, client, read, timeout_ms);
+            return Ok(());
+        }
+    }
+    read.reply(ctx);
+    Ok(())
+}
+
+pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    in_database_zero(ctx)?;
+    let cached = open(ctx, &args[0], Mode::Inspect)?.cached();
+    let counter = module.state.describe(args[0].as_ref(), cached, ffi::now());
+    let (state, column) = match counter.view.column {
+        Column::Cold => ("cold", None),
+        Column::Missing => ("missing", None),
+        Column::Value(column) => ("loaded", Some(column)),
+    };
+    let fields = [
+        ("value", counter.view.value()),
+        ("column", column),
+        ("pending", i64::try_from(counter.view.pending).ok()),
+        ("dirty", Some(i64::from(!counter.deltas.is_empty()))),
+        ("handlers", Some((counter.deltas.len() + counter.holds) as i64)),
+        ("holds", Some(counter.holds as i64)),
+        ("leased", Some(i64::from(counter.leased))),
+        (
+            "loaded_at",
+            Some(counter.loaded_at).filter(|_| state != "cold" && !counter.view.is_stale()),
+        ),
+    ];
+    ctx.reply_map(fields.len() + 2);
+    ctx.reply_text("state");
+    ctx.reply_text(state);
+    ctx.reply_fields(&fields);
+    ctx.reply_text("deltas");
+    super::leases::reply_deltas(ctx, counter.deltas);
+    Ok(())
+}

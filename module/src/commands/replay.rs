@@ -1,0 +1,42 @@
+//! The effects that replicas, the AOF and importing nodes get in place of commands.
+
+use super::Outcome;
+use crate::Module;
+use crate::ffi::{self, Context, Flags, Key, Mode, Str};
+use crate::state::{Error, Slot};
+
+/// Not left to ACLs: an AOF is replayed as the default user.
+fn from_a_server(ctx: Context) -> Result<Flags, Error> {
+    let refusal = Error::Invalid("this command is accepted only from a primary or the AOF");
+    Some(ctx.flags()).filter(|flags| flags.replayed()).ok_or(refusal)
+}
+
+pub fn apply(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    let flags = from_a_server(ctx)?;
+    let mut key = Key::open(ctx, &args[0], Mode::Write);
+    if ctx.database() == 0 {
+        let applied = module.state.replay(args[0].as_ref(), &mut key, args[1].as_ref(), ffi::now());
+        replayed(flags, applied)?;
+    } else {
+        key.store(Default::default());
+    }
+    key.touch();
+    ctx.replicate_verbatim();
+    ctx.reply_ok();
+    Ok(())
+}
+
+pub fn apply_node(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    replayed(from_a_server(ctx)?, module.state.replay_node(args[0].as_ref(), ffi::now()))?;
+    ctx.replicate_verbatim();
+    ctx.reply_ok();
+    Ok(())
+}
+
+/// Redis ignores errors while it replays an AOF, and would start without these deltas.
+pub(super) fn replayed(flags: Flags, outcome: Outcome) -> Outcome {
+    if let (Err(error), true) = (&outcome, flags.loading()) {
+        ffi::refuse_to_start(&format!("cannot replay the AOF: {error}"));
+    }
+    outcome
+}

@@ -1,0 +1,57 @@
+//! The `counter.*` settings, as CONFIG sees them.
+
+use std::ffi::{c_char, c_int, c_void};
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use redis_module::raw;
+
+use super::{Context, ERR, OK, succeeded, with_module};
+use crate::state::{SETTINGS, Settings};
+
+/// A copy outside the module's state. Redis's getters cannot fail, and that state can be in use.
+static VALUES: [AtomicI64; SETTINGS.len()] = [const { AtomicI64::new(0) }; SETTINGS.len()];
+
+pub fn register_settings(ctx: Context) -> Result<(), &'static str> {
+    for (index, setting) in SETTINGS.iter().enumerate() {
+        let default = *(setting.field)(&mut Settings::default());
+        VALUES[index].store(default, Ordering::Relaxed);
+        let (name, min, max) =
+            (setting.name.as_ptr(), *setting.range.start(), *setting.range.end());
+        // SAFETY: the context is valid. The private data is an index, never dereferenced.
+        let status = unsafe {
+            api!(RedisModule_RegisterNumericConfig)(
+                ctx.0,
+                name,
+                default,
+                0,
+                min,
+                max,
+                Some(get),
+                Some(set),
+                None,
+                index as *mut c_void,
+            )
+        };
+        succeeded(status, "a setting was refused")?;
+    }
+    // SAFETY: the context is valid.
+    succeeded(unsafe { api!(RedisModule_LoadConfigs)(ctx.0) }, "a counter.* setting is invalid")
+}
+
+unsafe extern "C" fn get(_: *const c_char, index: *mut c_void) -> i64 {
+    VALUES[index as usize].load(Ordering::Relaxed)
+}
+
+unsafe extern "C" fn set(
+    _: *const c_char,
+    value: i64,
+    index: *mut c_void,
+    _: *mut *mut raw::RedisModuleString,
+) -> c_int {
+    let result = with_module(|module| {
+        *(SETTINGS[index as usize].field)(&mut module.state.settings) = value;
+        VALUES[index as usize].store(value, Ordering::Relaxed);
+        Ok(())
+    });
+    if result.is_ok() { OK } else { ERR }
+}

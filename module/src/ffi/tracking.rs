@@ -1,0 +1,76 @@
+//! Telling WATCH and client-side caches that a key has changed.
+//!
+//! Redis sends a tracking client one invalidation per read. If it went out while the client's GET
+//! is still blocked, the client would cache the reply that follows and never hear of it again. So
+//! the invalidation of such a key is held back until that reply is out. WATCH misses nothing by
+//! this: the counter is cold until then, so nobody can have read a value.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::ptr::null_mut;
+
+use redis_module::raw;
+
+use super::context::OwnedStr;
+use super::{Context, UnderRedisLock};
+
+#[derive(Default)]
+struct Awaited {
+    readers: usize,
+    changed: bool,
+}
+
+static AWAITED: UnderRedisLock<RefCell<BTreeMap<Box<[u8]>, Awaited>>> =
+    UnderRedisLock(RefCell::new(BTreeMap::new()));
+
+/// Of no client, so that a reader with NOLOOP is told too.
+static NEUTRAL: UnderRedisLock<Cell<*mut raw::RedisModuleCtx>> =
+    UnderRedisLock(Cell::new(null_mut()));
+
+/// Holds back the invalidation of a key until it is dropped.
+pub struct HeldBack(Box<[u8]>);
+
+impl HeldBack {
+    pub fn new(ctx: Context, key: &[u8]) -> Self {
+        if NEUTRAL.0.get().is_null() {
+            // SAFETY: the context is valid. The new one is never freed.
+            NEUTRAL.0.set(unsafe { api!(RedisModule_GetDetachedThreadSafeContext)(ctx.0) });
+        }
+        AWAITED.0.borrow_mut().entry(key.into()).or_default().readers += 1;
+        Self(key.into())
+    }
+}
+
+impl Drop for HeldBack {
+    fn drop(&mut self) {
+        let mut all = AWAITED.0.borrow_mut();
+        let Some(awaited) = all.get_mut(&self.0) else { return };
+        awaited.readers -= 1;
+        if awaited.readers == 0 && all.remove(&self.0).is_some_and(|awaited| awaited.changed) {
+            let name = OwnedStr::new(&self.0);
+            // SAFETY: `new` made the context, and Redis's lock is held.
+            unsafe { api!(RedisModule_SignalModifiedKey)(NEUTRAL.0.get(), name.0.0) };
+        }
+    }
+}
+
+impl Context<'_> {
+    /// Breaks WATCH and invalidates client-side caches.
+    #[inline]
+    pub(super) fn touch(self, name: &super::Str) {
+        let mut all = AWAITED.0.borrow_mut();
+        if !all.is_empty()
+            && let Some(awaited) = all.get_mut(name.as_ref())
+        {
+            awaited.changed = true;
+            return;
+        }
+        // SAFETY: context and name are alive.
+        unsafe { api!(RedisModule_SignalModifiedKey)(self.0, name.0) };
+    }
+
+    /// [`touch`](Self::touch), for a key that is not open.
+    pub fn touch_named(self, name: &[u8]) {
+        self.touch(&OwnedStr::new(name).0);
+    }
+}

@@ -1,0 +1,136 @@
+//! Atomic slot migration (Redis 8.4, Valkey 9).
+//!
+//! The slots' owner keeps counting while it forwards every change to the importing node. So an
+//! imported delta may still grow, and flushing it early would record its id in the ledger with only
+//! part of its amount. What arrives for an importing slot is therefore *staged* here, out of reach
+//! of DRAIN, until the import ends. A completed import adopts it. Any other end discards it, which
+//! loses nothing: the exporting node keeps its own deltas in every case.
+
+use std::collections::BTreeMap;
+
+use super::record::{NodeOp, Slots};
+use super::{Delta, Error, Hold, Ms, Op, State};
+
+#[derive(Default)]
+pub(super) struct Imports {
+    /// Sorted, and without overlaps.
+    slots: Slots,
+    staged: BTreeMap<Box<[u8]>, Staged>,
+}
+
+#[derive(Default)]
+struct Staged {
+    deltas: Vec<Delta>,
+    holds: Vec<Hold>,
+    tokens: BTreeMap<Box<[u8]>, Ms>,
+}
+
+impl Staged {
+    fn ops(&self) -> impl Iterator<Item = Op<'_>> {
+        let deltas = self.deltas.iter().copied().map(Op::PutDelta);
+        let holds = self.holds.iter().copied().map(Op::PutHold);
+        let tokens = self.tokens.iter().map(|(token, until)| Op::PutToken { token, until: *until });
+        deltas.chain(holds).chain(tokens)
+    }
+}
+
+/// The cluster slot of a counter, whose key always has a hash tag.
+fn slot_of(key: &[u8]) -> u16 {
+    let mut parts = key.splitn(2, |b| *b == b'{').skip(1);
+    let tag = parts.next().and_then(|rest| rest.split(|b| *b == b'}').next());
+    crc16::State::<crc16::XMODEM>::calculate(tag.unwrap_or(key)) % 16_384
+}
+
+fn covers(slots: &Slots, key: &[u8]) -> bool {
+    slots.contains(&slot_of(key))
+}
+
+impl Imports {
+    #[inline]
+    pub fn covers(&self, key: &[u8]) -> bool {
+        !self.slots.is_empty() && covers(&self.slots, key)
+    }
+
+    pub fn len(&self) -> usize {
+        self.staged.len()
+    }
+
+    pub fn stage(&mut self, key: &[u8], ops: &[Op]) {
+        let staged = self.staged.entry(key.into()).or_default();
+        for op in ops {
+            match *op {
+                Op::PutDelta(delta) => match staged.deltas.iter_mut().find(|d| d.id == delta.id) {
+                    Some(known) => *known = delta,
+                    None => staged.deltas.push(delta),
+                },
+                Op::DropDelta(id) => staged.deltas.retain(|delta| delta.id != id),
+                Op::PutHold(hold) if !staged.holds.contains(&hold) => staged.holds.push(hold),
+                Op::DropHold(token) => staged.holds.retain(|hold| hold.token != token),
+                Op::PutToken { token, until } => _ = staged.tokens.insert(token.into(), until),
+                Op::PutHold(_) | Op::Key { .. } => {}
+            }
+        }
+        if staged.ops().next().is_none() {
+            self.staged.remove(key);
+        }
+    }
+
+    /// Repeats the exporting node's addition to its open delta. If that delta never arrived here,
+    /// the exporting node is left to flush it.
+    pub fn extend(&mut self, key: &[u8], amount: i64) -> Result<(), Error> {
+        if let Some(newest) = self.staged.get_mut(key).and_then(|staged| staged.deltas.last_mut()) {
+            newest.amount = newest.amount.checked_add(amount).ok_or(Error::Corrupt)?;
+        }
+        Ok(())
+    }
+
+    pub fn ops_of(&self, key: &[u8]) -> impl Iterator<Item = Op<'_>> {
+        self.staged.get(key).into_iter().flat_map(Staged::ops)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.staged.keys().map(|key| &**key)
+    }
+
+    /// What a snapshot must say before it lists what is staged.
+    pub fn node_op(&self) -> Option<NodeOp> {
+        (!self.slots.is_empty()).then(|| NodeOp::BeginImport(self.slots.clone()))
+    }
+
+    pub fn begin(&mut self, slots: Slots) {
+        self.slots.extend(slots);
+    }
+
+    fn end(&mut self, slots: &Slots) -> Vec<(Box<[u8]>, Staged)> {
+        slots.iter().for_each(|range| self.slots.remove(range.clone()));
+        self.staged.extract_if(.., |key, _| covers(slots, key)).collect()
+    }
+}
+
+impl State {
+    pub(super) fn discard_import(&mut self, slots: &Slots) {
+        self.imports.end(slots);
+    }
+
+    pub(super) fn adopt_import(&mut self, slots: &Slots, now: Ms) -> Result<(), Error> {
+        for (key, staged) in self.imports.end(slots) {
+            self.adopt(&key, staged.ops().collect(), now)?;
+        }
+        Ok(())
+    }
+
+    /// An import does not survive a restart or a failover of the importing node.
+    pub(super) fn abandon_imports(&mut self, now: Ms) -> Result<(), Error> {
+        if self.imports.slots.is_empty() {
+            return Ok(());
+        }
+        self.announce(NodeOp::DiscardImport(self.imports.slots.clone()), now)
+    }
+
+    /// Another node may now own copies of this node's deltas, and flush them. So no delta may grow
+    /// any more, even if its slot comes back, and no value that is being read can be relied on.
+    pub fn end_export(&mut self) {
+        self.models.seal();
+        self.lapse_leases(Ms::MAX, usize::MAX);
+    }
+}

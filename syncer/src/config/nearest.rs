@@ -1,0 +1,6 @@
+//! "Did you mean", for names that are mistyped.
+
+pub fn nearest<'a>(name: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());
+    valid.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}

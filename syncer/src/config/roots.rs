@@ -1,0 +1,24 @@
+//! Making `ssl-ca` the only authority that MySQL's certificate may come from.
+//!
+//! sqlx adds that file to the system's roots, and has no way to leave them out. So they are hidden
+//! from the whole process, after a copy is taken for the Redis connections that rely on them.
+
+use counter_client::connection::Endpoint;
+use pem_rfc7468::{LineEnding, encode_string};
+
+/// Must run before any thread is started.
+#[allow(unsafe_code)]
+pub fn keep_from_mysql(redis: Option<&mut Endpoint>) {
+    if let Some(redis) = redis {
+        redis.trust_by_default(|| {
+            let roots = rustls_native_certs::load_native_certs().certs;
+            let pem = |root| encode_string("CERTIFICATE", LineEnding::LF, root).ok();
+            roots.iter().filter_map(|root| pem(root.as_ref())).collect::<String>().into_bytes()
+        });
+    }
+    // SAFETY: the config is read on the only thread, before anything connects or blocks.
+    unsafe {
+        std::env::set_var("SSL_CERT_FILE", "/dev/null");
+        std::env::remove_var("SSL_CERT_DIR");
+    }
+}

@@ -1,0 +1,167 @@
+//! The slow lane: counters of a lease that have failed before, or whose row is locked.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use counter_client::Key;
+use counter_client::connection::lock;
+use itertools::Itertools;
+use tokio::task::JoinHandle;
+
+use super::batch::{Batch, Flush};
+use super::recover::{Plan, work_through};
+use super::turn::Turn;
+use crate::error::{Error, Result};
+use crate::ledger::Counter;
+use crate::mysql::{Locking, Session};
+use crate::protocol::Refusal;
+
+const LOCKED_DELAY: Duration = Duration::from_millis(200);
+const LOCKED: &str = "its row is locked by another transaction";
+/// A culprit is tried again after a tenth of the time that it has been failing, within these.
+const CULPRIT_DELAY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(30)];
+/// Pauses before locked rows are tried again. Most locks, another worker's among them, are brief.
+const BRIEF_PAUSES_MS: [u64; 3] = [10, 30, 80];
+const SEARCH_BUDGET: Duration = Duration::from_secs(2);
+const WAITING_BUDGET: Duration = Duration::from_secs(1);
+
+impl Batch {
+    /// Starts a task for the counters, or gives them back if the lane is full. `failure` is what
+    /// has just made some of them suspects.
+    pub(super) async fn hand_over(
+        self,
+        suspects: Vec<Counter>,
+        locked: Vec<Counter>,
+        failure: Option<Error>,
+    ) -> Option<JoinHandle<()>> {
+        let keys: Vec<Key> = suspects.iter().chain(&locked).map(|c| c.key.clone()).collect();
+        if keys.is_empty() {
+            return None;
+        }
+        // Healthy counters among the suspects must not queue behind those known to be stuck.
+        let has_unproven = suspects.iter().any(|counter| self.proven(&counter.key).is_none());
+        let lane = if has_unproven { &self.model.search_lane } else { &self.model.slow_lane };
+        let Ok(permit) = Arc::clone(lane).try_acquire_owned() else {
+            self.give_back(&keys, failure.as_ref()).await;
+            return None;
+        };
+        Some(self.syncer.stragglers.clone().spawn(async move {
+            let outage = self.work_slowly(suspects, locked, failure.as_ref()).await.err();
+            outage.iter().for_each(|error| self.syncer.metrics.error(error.kind()));
+            // Those that were settled have left the lease, so naming them does nothing.
+            self.give_back(&keys, outage.or(failure).as_ref()).await;
+            drop(permit);
+        }))
+    }
+
+    fn proven(&self, key: &Key) -> Option<Error> {
+        lock(&self.model.suspects).get(key)?.proven.clone()
+    }
+
+    async fn work_slowly(
+        &self,
+        suspects: Vec<Counter>,
+        mut locked: Vec<Counter>,
+        failure: Option<&Error>,
+    ) -> Result<()> {
+        let mut session = self.syncer.database.session().await?;
+        let suspects = self.in_search_order(suspects);
+        let is_contended = |error: Option<&Error>| matches!(error, Some(Error::Contended));
+        let met_a_lock = is_contended(failure)
+            || suspects.iter().any(|counter| is_contended(self.proven(&counter.key).as_ref()));
+        let locking = if met_a_lock { Locking::Probe } else { Locking::Skip };
+        locked.extend(self.search(&mut session, &suspects, locking).await?);
+        for pause_ms in BRIEF_PAUSES_MS {
+            if !locked.is_empty() {
+                tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+                locked = self.search(&mut session, &locked, Locking::Skip).await?;
+            }
+        }
+        drop(session);
+
+        // A row that the application locks all the time is never found free, so in the end its
+        // counter queues for the lock. It does so alone, as it may wait in vain.
+        let needs_time = |counter: &Counter| {
+            matches!(self.proven(&counter.key), Some(Error::Contended | Error::Timeout))
+        };
+        locked.extend(suspects.into_iter().filter(needs_time));
+        fastrand::shuffle(&mut locked);
+        let give_up = Instant::now() + WAITING_BUDGET;
+        for counter in locked.chunks(1).take_while(|_| Instant::now() < give_up) {
+            let mut session = self.syncer.database.session().await?;
+            let mut flush = Flush::new(self, Turn::default());
+            let plan = Plan { locking: Locking::Wait, ..Plan::THOROUGH };
+            work_through(&self.model, &mut session, &mut flush, counter, plan).await?;
+        }
+        Ok(())
+    }
+
+    /// A row's counters together, and known culprits last. Otherwise at random, so that searches
+    /// that run out of time do not all end at the same place.
+    fn in_search_order(&self, suspects: Vec<Counter>) -> Vec<Counter> {
+        let mut rows = suspects
+            .into_iter()
+            .into_group_map_by(|c| c.key.id().to_vec())
+            .into_values()
+            .collect_vec();
+        rows.sort_by_cached_key(|row| row.iter().all(|c| self.proven(&c.key).is_some()));
+        rows.concat()
+    }
+
+    /// Flushes what can be flushed, and notes the culprits. Returns the counters that are locked.
+    async fn search(
+        &self,
+        session: &mut Session<'_>,
+        counters: &[Counter],
+        locking: Locking,
+    ) -> Result<Vec<Counter>> {
+        let size = lock(&self.model.batch_size).get();
+        let plan = Plan { locking, size, search_for: Some(SEARCH_BUDGET) };
+        let mut flush = Flush::new(self, Turn::default());
+        let left = work_through(&self.model, session, &mut flush, counters, plan).await?;
+        // A lock that was released during the search looks like a part that was too big.
+        if let Some(size) = left.fitting_size.filter(|_| locking == Locking::Skip) {
+            tracing::info!(
+                model = self.model.config.name,
+                size,
+                "larger batches fail: using this size for now"
+            );
+            lock(&self.model.batch_size).shrink_to(size);
+        }
+        let mut suspects = lock(&self.model.suspects);
+        for counter in left.unreached.iter().flat_map(|(range, _)| &counters[range.clone()]) {
+            suspects.note(&counter.key, None);
+        }
+        let locked = flush.finish();
+        // What failed before is now merely locked, and is reported so.
+        locked.iter().for_each(|counter| suspects.clear(&counter.key));
+        for (at, error) in left.culprits {
+            self.syncer.metrics.error(error.kind());
+            suspects.note(&counters[at].key, Some(error));
+        }
+        Ok(locked)
+    }
+
+    /// `failure` is the cause for the suspects that have none of their own.
+    async fn give_back(&self, keys: &[Key], failure: Option<&Error>) {
+        let refusals = {
+            let suspects = lock(&self.model.suspects);
+            Refusal::grouped(keys.iter().map(|key| {
+                let (delay, cause) = match suspects.get(key).map(|s| (s.since, &s.proven)) {
+                    None => (LOCKED_DELAY, LOCKED.to_owned()),
+                    Some((_, Some(error @ Error::Contended))) => (LOCKED_DELAY, error.to_string()),
+                    Some((since, Some(error))) => {
+                        let delay = Duration::from_secs(since.elapsed().as_secs() / 10);
+                        (delay.clamp(CULPRIT_DELAY[0], CULPRIT_DELAY[1]), error.to_string())
+                    }
+                    Some((_, None)) => {
+                        let error = failure.map(|error| format!(": {error}")).unwrap_or_default();
+                        (LOCKED_DELAY, format!("it was in a batch that failed{error}"))
+                    }
+                };
+                (key, delay + self.extra_delay, cause)
+            }))
+        };
+        self.lease.nack(&refusals).await;
+    }
+}

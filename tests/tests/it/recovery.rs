@@ -1,0 +1,158 @@
+//! No row, error or limit of the server keeps healthy rows from flushing.
+
+use counter_tests::harness::*;
+
+use crate::tables::{T, add, site};
+
+const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0)";
+
+/// A trigger that fails, with an error that is no refusal of the row's data.
+pub fn failing_when(condition: &str) -> String {
+    format!(
+        "CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
+         BEGIN IF {condition} THEN SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 1260, MESSAGE_TEXT = 'cut'; END IF; END"
+    )
+}
+
+fn count_each(site: &Site, rows: u64) {
+    site.mysql.fill("t", rows);
+    site.redis.connect().run_all((1..=rows).map(|id| format!("COUNTER.INCR {{t:{id}}}:n")));
+}
+
+fn sum(site: &Site) -> String {
+    site.mysql.run("SELECT SUM(n) FROM t")
+}
+
+/// Removes the trigger, and expects every row to be counted once.
+fn heals(site: &Site) {
+    site.mysql.run("DROP TRIGGER fault");
+    site.redis.await_clean();
+    assert_eq!(site.mysql.run("SELECT MIN(n), MAX(n) FROM t"), "1 1");
+    assert_eq!(site.mysql.rejects(), "");
+}
+
+#[test]
+fn a_row_with_an_unlisted_error_is_named_and_delays_no_other() {
+    let site = site(TABLE);
+    site.mysql.run(
+        "CREATE TABLE tags (id INT, tag MEDIUMTEXT); INSERT INTO tags VALUES (7, REPEAT('x', 2000000));
+         ALTER TABLE t ADD tags MEDIUMTEXT;
+         CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
+         SET NEW.tags = (SELECT GROUP_CONCAT(tag) FROM tags WHERE id = NEW.id)",
+    );
+    count_each(&site, 100);
+    let _syncer = site.serve(T);
+    eventually("99", || sum(&site));
+    let stuck = || site.config(T).cli("status --json").json()["stuck"].to_string();
+    until(|| stuck().contains("MySQL error 1260"));
+    assert_eq!(stuck().matches("\"key\"").count(), 1);
+    assert_has(stuck(), "{t:7}:n");
+    heals(&site);
+}
+
+#[test]
+fn healthy_rows_get_past_hundreds_of_failing_ones() {
+    let site = site(&format!("{TABLE}; {}", failing_when("NEW.id <= 600 OR NEW.id % 50 = 0")));
+    count_each(&site, 1_000);
+    let _syncer = site.serve(&format!("batch_size = 200\n{T}"));
+    eventually("392", || sum(&site));
+    heals(&site);
+}
+
+#[test]
+fn an_unlisted_error_of_every_row_makes_no_reject() {
+    let site = site(&format!("{TABLE}; {}", failing_when("TRUE")));
+    count_each(&site, 50);
+    let syncer = site.serve(T);
+    eventually(50.0, || syncer.metric("stuck"));
+    heals(&site);
+}
+
+#[test]
+fn a_row_whose_write_never_ends_is_found_and_its_neighbours_are_freed() {
+    let site = site(&format!(
+        "{TABLE}; CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
+         BEGIN WHILE NEW.id = 3 AND (SELECT COUNT(*) FROM hang) > 0 DO DO SLEEP(0.1); END WHILE; END;
+         CREATE TABLE hang (n INT); INSERT INTO hang VALUES (1)"
+    ));
+    count_each(&site, 4);
+    let _syncer = site.serve(T);
+    eventually("3", || sum(&site));
+    site.mysql.run("DELETE FROM hang");
+    site.redis.await_clean();
+    assert_eq!(sum(&site), "4");
+}
+
+#[test]
+fn a_batch_that_is_too_big_for_a_limit_shrinks_and_grows_back() {
+    let redis = Redis::start();
+    let limits =
+        ["--log-bin", "--server-id=1", "--binlog-cache-size=4096", "--max-binlog-cache-size=4096"];
+    let site = Site { redis, mysql: Mysql::private(&limits) };
+    site.mysql.run(&format!("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1; {TABLE}"));
+    count_each(&site, 2_000);
+    site.mysql.run("SET GLOBAL max_binlog_cache_size = 4096");
+    let syncer = site.serve(T);
+    site.redis.await_clean();
+    assert_eq!((sum(&site), site.mysql.rejects()), ("2000".into(), "".into()));
+    assert_has(syncer.log(), "larger batches fail");
+
+    site.mysql.run("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1");
+    let script = "for id = 1, 2000 do redis.call('COUNTER.INCR', '{t:' .. id .. '}:n') end";
+    until(|| {
+        site.redis.connect().call(&["EVAL", script, "0"]);
+        site.redis.await_clean();
+        syncer.metric("flush_rows_count") > syncer.metric("flush_rows_bucket{le=\"1024")
+    });
+}
+
+#[test]
+fn a_time_limit_on_statements_shrinks_the_batch() {
+    let site = Site { redis: Redis::start(), mysql: Mysql::private(&[]) };
+    site.mysql.run(&format!(
+        "{TABLE}; CREATE TRIGGER slow BEFORE UPDATE ON t FOR EACH ROW SET @slept = SLEEP(0.001)"
+    ));
+    count_each(&site, 2_000);
+    // MySQL limits only the time of a SELECT, so there the size of a statement stands in.
+    let limit = if site.mysql.is_mariadb() {
+        "max_statement_time = 1"
+    } else {
+        "net_buffer_length = 1024, GLOBAL max_allowed_packet = 4096"
+    };
+    site.mysql.run(&format!("SET GLOBAL {limit}"));
+    site.config(T).drain();
+    assert_eq!(sum(&site), "2000");
+}
+
+#[test]
+fn a_failing_row_holds_up_no_other_reject_or_deadline() {
+    let site = site(&format!(
+        "{TABLE}; ALTER TABLE t ADD ends DATETIME DEFAULT '2001-01-01', ADD done INT"
+    ));
+    let config = format!("{T}deadline = {{ column = 'ends', set = {{ done = 1 }} }}");
+    for id in ["1", "2", "3"] {
+        add(&site, id, 1);
+    }
+    site.config(T).drain();
+    site.mysql.run(&failing_when("NEW.id = 1"));
+    site.mysql.fill("t", 3);
+    assert_has(site.config(T).cli("rejects retry").exits(1), "2 settled");
+    (1..=3).for_each(|id| site.redis.ok(&format!("COUNTER.DEADLINE {{t}}:deadlines {id} 1")));
+    let syncer = site.config(&config).start();
+    eventually("0 NULL; 1 1; 1 1", || site.mysql.run("SELECT n, done FROM t ORDER BY id"));
+    until(|| syncer.log().contains("row 1 cannot expire"));
+}
+
+#[test]
+fn a_row_that_cannot_be_read_holds_up_no_other_load() {
+    let site = site(TABLE);
+    site.mysql.fill("t", 20);
+    let proxy = Proxy::to(site.mysql.port);
+    site.redis.ok("CONFIG SET counter.load-timeout-ms 10000");
+    let syncer = Config::new(&site.redis.url(), &site.mysql.url_via(proxy.port), T).start();
+    eventually("1", || site.redis.info("blocked_clients"));
+    proxy.arm("777", Fault::Cut, usize::MAX);
+    eventually("[0, nil, 0]", || site.redis.run("COUNTER.MGET {t:1}:n {t:777}:n {t:2}:n"));
+    assert_eq!(site.redis.run("COUNTER.GET {t:3}:n"), "0");
+    assert_has(syncer.log(), "cannot be loaded");
+}
