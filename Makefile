@@ -4,14 +4,19 @@ DIST := redis-counter-$(VERSION)-linux-$(shell uname -m)
 # The recipes find what Cargo has built by this path.
 export CARGO_TARGET_DIR := $(CURDIR)/target
 RELEASE := target/release
-IT := cargo test --locked --workspace --test it --
-# Tests that do not depend on which Redis runs them.
-ONCE := config:: limits::after_a_million properties:: shipping:: simulation:: tables::
+SERVERS := $(CURDIR)/target/servers/bin
+# Most tests wait for a server, so more run at once than there are cores.
+IT := cargo test --locked --workspace --test it -- --test-threads 4
+# Tests that no server bears on, and those that only the database does.
+ONCE := properties:: shipping:: simulation::
+SQL_ONLY := config:: inspection:: limits::after_a_million proxies:: recovery:: rejects:: tables::
+PAIR_1 := COUNTER_TEST_REDIS=$(SERVERS)/valkey-9 COUNTER_TEST_MYSQL=$(SERVERS)/mysqld
+PAIR_2 := COUNTER_TEST_REDIS=$(SERVERS)/redis-8.6 COUNTER_TEST_MYSQL=$(SERVERS)/mariadbd
 
-.PHONY: help deps servers build demo up down test lint simulate fuzz chaos guards bench install dist
+.PHONY: help deps servers debug build demo up down test test-all lint simulate fuzz chaos guards bench install dist
 
 help: ## List these targets
-	@sed -n 's/^\([a-z]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
 
 deps: ## Install the missing system packages, and the tests' tools
 	@tests/scripts/deps.sh test
@@ -20,27 +25,39 @@ build: ## Build libcounter.so and counter-syncer into target/release
 	@tests/scripts/deps.sh build
 	cargo build --locked --release --workspace
 
-servers:
+servers: deps ## Unpack the newer servers into target/servers/bin
+	@tests/scripts/servers.sh
+
+# The build that the demo and the tests share.
+debug:
 	@tests/scripts/deps.sh run
+	cargo build --locked --workspace
 
-demo: servers build ## Count under load, kill the syncer, and compare the sums
-	@$(RELEASE)/demo
+demo: debug ## Count under load, kill the syncer, and compare the sums
+	@target/debug/demo
 
-up: servers build ## Start a private Redis, MariaDB and syncer to play with
-	@$(RELEASE)/stack up
+up: debug ## Start a private Redis, MariaDB and syncer to play with
+	@target/debug/stack up
 
 down: ## Stop them, and delete their data
-	@if [ -x $(RELEASE)/stack ]; then $(RELEASE)/stack down; fi
+	@if [ -x target/debug/stack ]; then target/debug/stack down; fi
 
-test: deps ## Run every test, on Redis 7.0, Redis 8.2 and Valkey 8.1
-	cargo build --locked --workspace
+test: deps debug ## Run the tests on the system's Redis and MariaDB
 	cargo test --locked --workspace --doc
 	$(IT) --skip shipping::
-	COUNTER_TEST_REDIS=$(CURDIR)/target/tools/redis-8.2 $(IT) $(ONCE:%=--skip %)
-	COUNTER_TEST_REDIS=$(CURDIR)/target/tools/valkey-8.1 $(IT) $(ONCE:%=--skip %)
-	$(IT) shipping::
 	FAULTS=10 target/debug/chaos
 	target/debug/demo
+
+test-all: test servers ## Also run them on the other servers, and test upgrading and shipping
+	tests/scripts/release.sh
+	$(IT) --ignored upgrade::
+	$(PAIR_1) $(IT) --include-ignored $(ONCE:%=--skip %)
+	$(PAIR_1) FAULTS=15 target/debug/chaos
+	$(PAIR_2) $(IT) --include-ignored $(ONCE:%=--skip %)
+	$(PAIR_2) FAULTS=15 target/debug/chaos
+	COUNTER_TEST_REDIS=$(SERVERS)/redis-8.2 $(IT) $(ONCE:%=--skip %) $(SQL_ONLY:%=--skip %)
+	COUNTER_TEST_REDIS=$(SERVERS)/valkey-8.1 $(IT) $(ONCE:%=--skip %) $(SQL_ONLY:%=--skip %)
+	$(IT) shipping::
 
 lint: ## Check formatting, types and lints
 	@tests/scripts/deps.sh build
@@ -52,16 +69,16 @@ lint: ## Check formatting, types and lints
 simulate: ## Run the simulation at length (SEED, SCHEDULES)
 	SCHEDULES=$(or $(SCHEDULES),200000) cargo test --locked --release --workspace --test it simulation:: -- --nocapture
 
-fuzz: servers build ## Fuzz the command parser and the decoder (SEED, FUZZ_RUNS)
+fuzz: deps build ## Fuzz the command parser and the decoder (SEED, FUZZ_RUNS)
 	FUZZ_RUNS=$(or $(FUZZ_RUNS),500000) cargo test --locked --release --workspace --test it fuzzed_
 
-chaos: servers build ## Inject faults into a cluster under load (SEED, FAULTS)
+chaos: deps build ## Inject faults into a cluster under load (SEED, FAULTS)
 	@$(RELEASE)/chaos
 
-guards: deps ## Remove each safeguard in turn, and see its tests fail (GUARD)
+guards: servers ## Remove each safeguard in turn, and see its tests fail (GUARD)
 	cargo run --locked --bin guards -- $(GUARD)
 
-bench: servers build ## Measure beside the alternatives (PART)
+bench: deps build ## Measure beside the alternatives (PART)
 	@cargo bench --locked --quiet --workspace --bench bench -- $(PART)
 
 # `make build && sudo make install` works although root has no Cargo.
