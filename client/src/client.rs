@@ -1,3 +1,4 @@
+use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -6,8 +7,8 @@ use redis::{Cmd, Value};
 use tokio::time::{Instant, sleep};
 
 use crate::connection::{Endpoint, Request, Router, Sending};
-use crate::key::checked_name;
-use crate::{Error, Id, Increment, Key, Options};
+use crate::key::{checked_name, checked_prefix};
+use crate::{Error, Id, Increment, Key, Options, Set};
 
 /// Keys per command. Well below the default `counter.max-batch`.
 const KEYS_PER_COMMAND: usize = 500;
@@ -20,6 +21,7 @@ const LOADS_PER_INCREMENT: usize = 3;
 pub struct Client {
     router: Arc<Router>,
     options: Options,
+    prefix: Arc<str>,
 }
 
 /// A hold that was taken. Dropping it releases nothing: it then lapses by itself.
@@ -60,7 +62,26 @@ impl Client {
 
     #[doc(hidden)]
     pub fn with_router(router: Arc<Router>, options: Options) -> Self {
-        Self { router, options }
+        Self { router, options, prefix: "".into() }
+    }
+
+    /// A client on the same connections that starts every key with `prefix`, in place of any earlier
+    /// one. A syncer with the same `prefix` serves them.
+    ///
+    /// ```no_run
+    /// # async fn staging() -> Result<(), counter_client::Error> {
+    /// let client = counter_client::Client::connect("redis://127.0.0.1").await?.with_prefix("staging:")?;
+    /// # Ok(()) }
+    /// ```
+    pub fn with_prefix(&self, prefix: &str) -> Result<Self, Error> {
+        Ok(Self { prefix: checked_prefix(prefix)?.into(), ..self.clone() })
+    }
+
+    fn name_of<'k>(&self, key: &'k Key) -> Cow<'k, [u8]> {
+        match self.prefix.as_bytes() {
+            [] => key.as_bytes().into(),
+            prefix => [prefix, key.as_bytes()].concat().into(),
+        }
     }
 
     /// Adds `delta` and returns the new value, reading the column if the counter is cold. `None`
@@ -110,18 +131,45 @@ impl Client {
     }
 
     async fn send_increment(&self, key: &Key, increment: &Increment) -> Result<Option<i64>, Error> {
-        let mut incr = command("COUNTER.INCR", key.as_bytes());
+        let mut incr = command("COUNTER.INCR", &self.name_of(key));
         incr.arg(increment.delta);
         incr.arg(increment.token.as_deref().map(|token| ("ID", token)));
         incr.arg(increment.min.map(|min| ("MIN", min)));
         incr.arg(increment.max.map(|max| ("MAX", max)));
+        self.send_write(key, &incr, increment.token.is_some()).await
+    }
 
+    /// Sets the counter, and returns its previous value. It loads a cold counter first. What is
+    /// pending is taken into account, so after `set(key, 0)` the column ends at 0.
+    ///
+    /// It is sent under a fresh token, and retried as [`incr_once`](Self::incr_once) is.
+    pub async fn set(&self, key: &Key, value: i64) -> Result<i64, Error> {
+        self.set_with(key, &Set::to(value).id(uuid::Uuid::new_v4())).await
+    }
+
+    /// [`set`](Self::set) with a condition, or with your own token. Without a token it is safe to
+    /// retry after any error but [`Error::OutcomeUnknown`].
+    pub async fn set_with(&self, key: &Key, set: &Set) -> Result<i64, Error> {
+        let mut command = command("COUNTER.SET", &self.name_of(key));
+        command.arg(set.value).arg(set.if_equal.map(|old| ("IFEQ", old)));
+        command.arg(set.token.as_deref().map(|token| ("ID", token)));
+        let previous = self.send_write(key, &command, set.token.is_some()).await?;
+        previous.ok_or_else(|| Error::UnexpectedReply("the token was used for an increment".into()))
+    }
+
+    /// Sends a change of the value. Only with a token is it sent again after getting no reply.
+    async fn send_write(
+        &self,
+        key: &Key,
+        write: &Cmd,
+        has_token: bool,
+    ) -> Result<Option<i64>, Error> {
         let give_up = Instant::now() + self.options.token_retry;
         // An attempt that got no reply, and whether one timed out and so may still be on its way.
         let (mut doubt, mut in_flight, mut loads) = (None, false, 0);
         loop {
             let sent = Instant::now();
-            let error = match self.router.send(key.as_bytes(), &incr, Sending::Once).await {
+            let error = match self.router.send(&self.name_of(key), write, Sending::Once).await {
                 Ok(reply) => return Ok(value(&reply).unwrap_or(None)),
                 Err(error) => error,
             };
@@ -133,7 +181,7 @@ impl Client {
                     continue;
                 }
                 // The module checks the token first, so these say that no attempt has counted yet.
-                Error::Bound { .. } | Error::NoRow | Error::NotLoaded => {
+                Error::Bound { .. } | Error::Mismatch { .. } | Error::NoRow | Error::NotLoaded => {
                     return Err(doubt.filter(|_| in_flight).unwrap_or(error));
                 }
                 Error::OutcomeUnknown(_) => {
@@ -144,7 +192,7 @@ impl Client {
                 _ if doubt.is_none() => return Err(error),
                 _ => {}
             }
-            if increment.token.is_none() || Instant::now() >= give_up {
+            if !has_token || Instant::now() >= give_up {
                 return Err(doubt.unwrap_or(error));
             }
             sleep(TOKEN_RETRY_PAUSE).await;
@@ -161,8 +209,8 @@ impl Client {
     }
 
     async fn wait_for(&self, key: &Key) -> Result<Option<i64>, Error> {
-        let get = command("COUNTER.GET", key.as_bytes());
-        value(&self.router.send(key.as_bytes(), &get, Sending::Blocking).await?)
+        let get = command("COUNTER.GET", &self.name_of(key));
+        value(&self.router.send(&self.name_of(key), &get, Sending::Blocking).await?)
     }
 
     /// Reads counters of any slots in one round trip per node, and in a second if some are cold.
@@ -213,10 +261,11 @@ impl Client {
     ) -> Result<Vec<Value>, Error> {
         // In a cluster each key goes alone: a migrating slot refuses several if one is absent.
         let size = if self.router.is_cluster() { 1 } else { KEYS_PER_COMMAND };
-        let requests = keys.chunks(size).map(|keys| {
-            let mut command = command(name, keys[0].as_bytes());
-            keys[1..].iter().for_each(|key| _ = command.arg(key.as_bytes()));
-            Request { key: keys[0].as_bytes(), command }
+        let names: Vec<Cow<[u8]>> = keys.iter().map(|key| self.name_of(key)).collect();
+        let requests = names.chunks(size).map(|names| {
+            let mut command = command(name, &names[0]);
+            names[1..].iter().for_each(|name| _ = command.arg(&**name));
+            Request { key: &names[0], command }
         });
         self.router.send_all(&requests.collect::<Vec<_>>(), sending).await
     }
@@ -224,8 +273,8 @@ impl Client {
     /// Offers the column value that the caller has just read, to save a load. Returns the counter's
     /// value. Safe to retry.
     pub async fn seed(&self, key: &Key, column: i64) -> Result<Option<i64>, Error> {
-        let mut seed = command("COUNTER.SEED", key.as_bytes());
-        value(&self.router.send(key.as_bytes(), seed.arg(column), Sending::Repeatable).await?)
+        let mut seed = command("COUNTER.SEED", &self.name_of(key));
+        value(&self.router.send(&self.name_of(key), seed.arg(column), Sending::Repeatable).await?)
     }
 
     /// Forgets cached column values, and keeps pending deltas. Safe to retry.
@@ -235,9 +284,9 @@ impl Client {
 
     /// Pins a counter for at most `time`. Safe to retry: a spare hold lapses by itself.
     pub async fn hold(&self, key: &Key, time: Duration) -> Result<Hold, Error> {
-        let mut hold = command("COUNTER.HOLD", key.as_bytes());
+        let mut hold = command("COUNTER.HOLD", &self.name_of(key));
         hold.arg(u64::try_from(time.as_millis()).unwrap_or(u64::MAX));
-        match self.router.send(key.as_bytes(), &hold, Sending::Repeatable).await? {
+        match self.router.send(&self.name_of(key), &hold, Sending::Repeatable).await? {
             Value::BulkString(token) => Ok(Hold { key: key.clone(), token }),
             other => Err(Error::UnexpectedReply(format!("{other:?}"))),
         }
@@ -246,7 +295,7 @@ impl Client {
     /// Ends a hold and forgets the cached column value. Returns whether the hold was still live.
     /// Safe to retry.
     pub async fn release(&self, hold: &Hold) -> Result<bool, Error> {
-        let key = hold.key.as_bytes();
+        let key = &self.name_of(&hold.key);
         let mut release = command("COUNTER.RELEASE", key);
         Ok(self.router.send(key, release.arg(&hold.token), Sending::Repeatable).await?
             == Value::Int(1))
@@ -285,7 +334,7 @@ impl Client {
         id: impl Into<Id>,
         time: SystemTime,
     ) -> Result<(), Error> {
-        let key = [b"{", checked_name(model)?, b"}:deadlines"].concat();
+        let key = [self.prefix.as_bytes(), b"{", checked_name(model)?, b"}:deadlines"].concat();
         let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
         let mut deadline = command("COUNTER.DEADLINE", &key);
         deadline
@@ -297,6 +346,9 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client").field("options", &self.options).finish_non_exhaustive()
+        f.debug_struct("Client")
+            .field("options", &self.options)
+            .field("prefix", &self.prefix)
+            .finish_non_exhaustive()
     }
 }

@@ -21,10 +21,17 @@ pub enum Error {
         /// The counter's value, which did not change.
         value: i64,
     },
-    /// A bounded increment found that the row does not exist.
+    /// The counter did not have the value that [`Set::if_equal`](crate::Set::if_equal) demanded.
+    #[error("the counter has the value {value}, and not the one that was expected")]
+    #[non_exhaustive]
+    Mismatch {
+        /// The counter's value, which did not change.
+        value: i64,
+    },
+    /// A bounded increment or a set found that the row does not exist.
     #[error("the counter's row does not exist")]
     NoRow,
-    /// A bounded increment needs the column value, and no syncer delivered it in time.
+    /// A bounded increment or a set needs the column value, and no syncer delivered it in time.
     #[error("the counter's column could not be loaded: check the syncer")]
     NotLoaded,
     /// Any other error reply.
@@ -46,16 +53,15 @@ impl Error {
         let value = message
             .strip_prefix("the value ")
             .and_then(|rest| rest.split(' ').next()?.parse().ok());
-        if let ("BOUND", Some(value)) = (code, value) {
-            return Self::Bound { value };
-        }
-        match code {
-            "NOROW" => Self::NoRow,
-            "COLD" => Self::NotLoaded,
-            "ERR" if message.starts_with("unknown command 'COUNTER.") => Self::Refused {
+        match (code, value) {
+            ("BOUND", Some(value)) => Self::Bound { value },
+            ("MISMATCH", Some(value)) => Self::Mismatch { value },
+            ("NOROW", _) => Self::NoRow,
+            ("COLD", _) => Self::NotLoaded,
+            ("ERR", _) if message.starts_with("unknown command 'COUNTER.") => Self::Refused {
                 code: code.to_owned(),
                 message:
-                    "the counter module is not loaded: add `loadmodule /path/to/libcounter.so` \
+                    "the counter module is not loaded, or is too old: add `loadmodule /path/to/libcounter.so` \
                           to redis.conf"
                         .to_owned(),
             },

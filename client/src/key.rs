@@ -39,7 +39,16 @@ pub(crate) fn checked_name(name: &str) -> Result<&[u8], Error> {
     Err(Error::InvalidKey("a model or column is 1 to 64 of A-Z a-z 0-9 _"))
 }
 
-/// A valid counter key: `{model:id}:column`.
+/// Shared with `counter-syncer`. Not part of this crate's stable API.
+#[doc(hidden)]
+pub fn checked_prefix(prefix: &str) -> Result<&str, Error> {
+    if prefix.len() <= 128 && !prefix.contains(|c: char| c == '{' || c == '}' || c.is_control()) {
+        return Ok(prefix);
+    }
+    Err(Error::InvalidKey("a prefix is up to 128 bytes, without braces or control characters"))
+}
+
+/// A valid counter key, without the [prefix](crate::Client::with_prefix): `{model:id}:column`.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key {
     bytes: Vec<u8>,
@@ -89,7 +98,7 @@ impl Key {
         str::from_utf8(&self.bytes[self.column_at..]).unwrap_or_default()
     }
 
-    /// The key as Redis holds it.
+    /// The key as Redis holds it, after any prefix.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -12,6 +12,7 @@
 //!
 //! - [`Client`] has a method per command. Each write says whether a retry is safe.
 //! - [`Key`] names a counter, and [`Increment`] adds a token or bounds to an increment.
+//!   [`Set`] does the like for a reset.
 //! - [`Error`] tells a write that did not happen from one whose outcome is unknown.
 
 #![forbid(unsafe_code)]
@@ -27,5 +28,5 @@ mod options;
 
 pub use client::{Client, Hold};
 pub use error::Error;
-pub use key::{Id, Key};
-pub use options::{Increment, Options};
+pub use key::{Id, Key, checked_prefix};
+pub use options::{Increment, Options, Set};

@@ -64,3 +64,33 @@ impl Increment {
         Self { max: Some(max), ..self }
     }
 }
+
+/// A new value with a condition or a token, for [`Client::set_with`](crate::Client::set_with).
+///
+/// ```
+/// let reset = counter_client::Set::to(0).if_equal(41).id("reset-2031-05");
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Set {
+    pub(crate) value: i64,
+    pub(crate) if_equal: Option<i64>,
+    pub(crate) token: Option<Vec<u8>>,
+}
+
+impl Set {
+    /// Sets the counter to `value`.
+    pub fn to(value: i64) -> Self {
+        Self { value, if_equal: None, token: None }
+    }
+
+    /// Refuses unless the counter has the value `old`.
+    pub fn if_equal(self, old: i64) -> Self {
+        Self { if_equal: Some(old), ..self }
+    }
+
+    /// As [`Increment::id`]. A repeat returns what the first attempt did.
+    pub fn id(self, token: impl AsRef<[u8]>) -> Self {
+        Self { token: Some(token.as_ref().to_vec()), ..self }
+    }
+}

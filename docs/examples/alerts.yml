@@ -37,6 +37,11 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "A configured column of {{ $labels.model }} is gone or is no longer an integer."
+      - alert: CounterFlushesLost
+        expr: max by (model) (counter_syncer_flushes_lost) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The database of {{ $labels.model }} has gone back in time. Run counter-syncer status."
       - alert: CounterRejects
         expr: max by (model) (counter_syncer_rejects) > 0
         for: 2h

@@ -11,6 +11,11 @@ pub enum Error {
     /// A table is not as the config needs it.
     #[error("{0}")]
     Schema(String),
+    #[error("the model {model} {reason}. To move the model here: counter-syncer bind {model}")]
+    Foreign { model: String, reason: String },
+    /// The database is not, or no longer as, the one that the model was found to belong to.
+    #[error("the database has been replaced, or has gone back in time")]
+    Displaced,
     #[error(transparent)]
     Redis(#[from] counter_client::Error),
     #[error("MySQL is unavailable: {0}")]
@@ -126,6 +131,7 @@ impl Error {
             Self::Config(_) | Self::Schema(_) | Self::Redis(_) | Self::Certificate(_) => {
                 Remedy::Wait
             }
+            Self::Foreign { .. } | Self::Displaced => Remedy::Wait,
             Self::Overtaken(_) | Self::Undecodable(_) => Remedy::Repeat,
             // MariaDB's write conflict; an unknown column, table or index; a table that has changed.
             _ if self.is_any(&[DEADLOCK, 1020, 1054, 1146, 1176, 1412]) => Remedy::Repeat,
@@ -140,6 +146,16 @@ impl Error {
         matches!(self, Self::Unreachable(_)) || self.is_any(&[1040, 1047, 1053, 1290, 1836, 1927])
     }
 
+    /// Whether Redis has replied with this error code.
+    pub fn is_refusal(&self, expected: &str) -> bool {
+        matches!(self, Self::Redis(counter_client::Error::Refused { code, .. }) if code == expected)
+    }
+
+    /// Whether it must be judged afresh whose the model is.
+    pub fn casts_doubt(&self) -> bool {
+        matches!(self, Self::Displaced) || self.is_refusal("FOREIGN") || self.is_refusal("UNBOUND")
+    }
+
     pub fn lacks_grant(&self) -> bool {
         self.is_any(&NO_GRANT)
     }
@@ -149,7 +165,7 @@ impl Error {
         use counter_client::Error::{InvalidUrl, Refused};
         match self {
             Self::Config(_) | Self::Schema(_) | Self::Certificate(_) => true,
-            Self::Redis(InvalidUrl(_)) => true,
+            Self::Foreign { .. } | Self::Redis(InvalidUrl(_)) => true,
             Self::Redis(Refused { code, .. }) => {
                 ["NOAUTH", "NOPERM", "ERR"].contains(&code.as_str())
             }
@@ -161,7 +177,7 @@ impl Error {
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Redis(_) => "redis",
-            Self::Config(_) | Self::Schema(_) => "schema",
+            Self::Config(_) | Self::Schema(_) | Self::Foreign { .. } => "schema",
             _ => "mysql",
         }
     }

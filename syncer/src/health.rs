@@ -66,6 +66,7 @@ impl<'a> Failures<'a> {
         self.metrics.error(error.kind());
         let subject = match error {
             Error::Redis(counter_client::Error::Unavailable(_)) => self.redis.clone(),
+            Error::Foreign { model, .. } => format!("the database of {model}"),
             _ if error.is_mysql_outage() => "mysql".to_owned(),
             _ => self.job.clone(),
         };

@@ -1,9 +1,9 @@
 //! Applies the deltas of the counter module to MySQL, exactly once.
 //!
 //! - [`ledger`], [`plan`] and [`search`]: which deltas are new, what becomes of them, and how a
-//!   failing batch is split. No IO.
+//!   failing batch is split. [`ownership`]: whose a model is. [`drift`]: what a recount finds. No IO.
 //! - `mysql`: all SQL. `protocol`: the module's commands.
-//! - `service`: the loops that join the two: flush, load, retry, sweep.
+//! - `service`: the loops that join the two: flush, load, retry, sweep, recount.
 //! - [`cli`]: a file per subcommand. `config`, `error`, `health` and `metrics` serve them all.
 //!
 //! This Rust interface serves the binary and the workspace's tests. It is not a public API.
@@ -12,11 +12,13 @@
 
 pub mod cli;
 mod config;
+pub mod drift;
 mod error;
 mod health;
 pub mod ledger;
 mod metrics;
 mod mysql;
+pub mod ownership;
 pub mod plan;
 mod protocol;
 pub mod search;

@@ -50,6 +50,7 @@ pub struct Metrics {
     pub stuck: Gauges,
     pub unconfigured_backlog: Gauges,
     pub rejects: Gauges,
+    pub flushes_lost: Gauges,
     pub held_up_columns: Gauges,
     pub deadlines_overdue: Gauges,
     pub deadlines_lag_seconds: Gauges,
@@ -110,6 +111,12 @@ impl Metrics {
                 Gauges::default(),
             ),
             rejects: add(r, "rejects", "Rows of the rejects table", Gauges::default()),
+            flushes_lost: add(
+                r,
+                "flushes_lost",
+                "1 if the database has gone back in time, until `bind` is run",
+                Gauges::default(),
+            ),
             held_up_columns: add(
                 r,
                 "held_up_columns",

@@ -117,7 +117,7 @@ guards! {
         [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]
         => "simulation::promises tokens::a_lost_reply manual::python_and_node";
     "bounds-refuse":
-        [(INCR, "request.check_bounds(value, next)?", "drop(request.check_bounds(value, next))")]
+        [(INCR, "request.check_bounds(before, value.ok_or(Error::Overflow)?)?", "drop(request.check_bounds(before, 0))")]
         => "simulation::promises bounds::two_hundred_buyers";
     "resync-clears-and-swapdb-chills":
         [(LIFECYCLE, "self.awaits_sync = false;\n        state.clear(now);", "self.awaits_sync = false;"), (EVENTS, "module.state.swap_database(now());", "")]
@@ -154,7 +154,7 @@ guards! {
             recovery::a_row_whose_write tables::a_lock_behind";
     "only-refusals-are-rejects":
         [(CELLS, "if error.belongs_to_row() =>", "if matches!(error, Error::Sql { .. }) =>")]
-        => "recovery::an_unlisted_error_of_every_row tables::server_errors";
+        => "recovery::an_unlisted_error_of_every_row";
     "slow-statements-are-interrupted" on newer:
         [(SESSION, "self.database.interrupt(thread).await;", "")]
         => "tables::a_locked_parent";
@@ -178,9 +178,9 @@ guards! {
         [(IMPORT, "self.slots.extend(slots);", "")]
         => "simulation::promises migration::values_deltas migration::a_cancelled_import
             migration::an_importer_that_fails migration::an_exporter_that_fails";
-    "imports-end-with-their-primary" on newer:
+    "imports-end-with-their-primary":
         [(IMPORT, "if self.imports.slots.is_empty() {", "if true {")]
-        => "simulation::promises migration::an_importer_that_fails";
+        => "simulation::promises";
     "exports-seal" on newer:
         [(IMPORT, "self.models.seal();", "")]
         => "simulation::promises migration::a_slot_that_returns";
@@ -188,7 +188,7 @@ guards! {
         [(EFFECT, "self.imports.covers(key) && self.entry(key)", "false && self.entry(key)")]
         => "simulation::promises";
     "the-module-trusts-no-edge" on newer:
-        [(INCR, "self.require_own_value(key, &view)?;", ""),
+        [(READ, "if view.freshness == Freshness::Inherited {", "if false {"),
          (READ, "self.released.may_contain(key, now)", "false"),
          (INCR, "smallvec![Op::PutToken { token, until }], None", "smallvec![], None"),
          ("module/src/commands/reads.rs", "ctx.client_is_tracking()", "false"),

@@ -11,6 +11,8 @@ use redis::{
 use super::{Url, is_among};
 use crate::Error;
 
+const ONLY_DATABASE_0: &str =
+    "counters live in database 0: to keep environments apart, give each a key prefix";
 const PARAMETERS: [&str; 5] =
     ["ssl-ca", "ssl-cert", "ssl-key", "sentinel-username", "sentinel-password"];
 /// Settings of other clients and their pools. None of them bears on security.
@@ -85,7 +87,7 @@ impl Endpoint {
         parameters.retain(|name, _| !is_among(name, IGNORED));
         if ["db", "database"].iter().filter_map(|name| parameters.remove(*name)).any(|db| db != "0")
         {
-            return Err(invalid("counters live in database 0"));
+            return Err(invalid(ONLY_DATABASE_0));
         }
         if parameters.keys().any(|name| !PARAMETERS.contains(&name.as_str())) {
             return Err(invalid(&format!("the only parameters are {}", PARAMETERS.join(", "))));
@@ -119,7 +121,7 @@ impl Endpoint {
                 Some((name.to_owned(), Login { username, password, tls: tls.clone() }))
             }
             (false, "" | "0") => None,
-            (false, _) => return Err(invalid("counters live in database 0")),
+            (false, _) => return Err(invalid(ONLY_DATABASE_0)),
         };
         let default_port = if sentinel.is_some() { 26_379 } else { 6_379 };
         let address = |(host, port): (String, Option<u16>)| Address {

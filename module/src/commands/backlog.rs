@@ -1,23 +1,26 @@
 //! `COUNTER.BACKLOG`: what a node has pending.
 
+use super::leases::reply_ids;
 use super::{Outcome, in_database_zero, parse};
 use crate::Module;
 use crate::ffi::{self, Context, Str};
-use crate::state::Stuck;
+use crate::state::{Binding, Stuck, shown};
 
 /// Tells a syncer which options it may send. Version 0.1.0 has no such field, and counts as 1.
 const PROTOCOL: i64 = 2;
+/// Dirty counters that one reply lists.
+const DIRTY_PAGE: usize = 1_000;
 
 pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     in_database_zero(ctx)?;
-    let (model, stuck_limit) = parse::backlog(args)?;
+    let parse::Backlog { model, stuck: stuck_limit, dirty_from } = parse::backlog(args)?;
     let (state, now) = (&mut module.state, ffi::now());
     let node = [
         ("mark", Some(state.stamp(now) as i64)),
         ("primary", Some(i64::from(!ctx.flags().replica()))),
         ("max_batch", Some(state.settings.max_batch)),
     ];
-    ctx.reply_map(node.len() + 2);
+    ctx.reply_map(node.len() + 3 + usize::from(dirty_from.is_some()));
     ctx.reply_fields(&node);
     ctx.reply_text("models");
     let models = state.backlog(model);
@@ -29,7 +32,7 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
             ("loads", Some(model.loads as i64)),
             ("oldest", model.oldest.map(|stamp| stamp as i64)),
         ];
-        ctx.reply_text(model.model);
+        ctx.reply_text(shown(model.model));
         ctx.reply_map(fields.len() + stuck_limit.map_or(0, |_| 2));
         ctx.reply_fields(&fields);
         if let Some(limit) = stuck_limit {
@@ -41,7 +44,40 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         }
     }
     ctx.reply_fields(&[("protocol", Some(PROTOCOL))]);
+    let bindings: Vec<_> = match model {
+        Some(model) => state.bindings().get_key_value(model).into_iter().collect(),
+        None => state.bindings().iter().collect(),
+    };
+    ctx.reply_text("bindings");
+    ctx.reply_map(bindings.len());
+    for (model, binding) in bindings {
+        ctx.reply_text(shown(model));
+        reply_binding(ctx, binding);
+    }
+    if let Some((model, from)) = model.zip(dirty_from) {
+        let dirty = state.dirty_keys(model, from, DIRTY_PAGE);
+        ctx.reply_text("dirty_counters");
+        ctx.reply_array(dirty.len());
+        for (key, oldest) in dirty {
+            ctx.reply_array(2);
+            ctx.reply_text(key);
+            ctx.reply_integer(oldest as i64);
+        }
+    }
     Ok(())
+}
+
+fn reply_binding(ctx: Context, binding: &Binding) {
+    ctx.reply_map(6);
+    for text in ["database", &format!("{:016x}", binding.database), "address", &binding.address] {
+        ctx.reply_text(text);
+    }
+    ctx.reply_fields(&[("flushed_at", Some(binding.flushed_at)), ("lost_at", binding.lost_at)]);
+    ctx.reply_text("witnesses");
+    reply_ids(ctx, &binding.witnesses);
+    ctx.reply_text("columns");
+    ctx.reply_array(binding.columns.len());
+    binding.columns.iter().for_each(|column| ctx.reply_text(column));
 }
 
 fn reply_stuck(ctx: Context, stuck: &Stuck) {

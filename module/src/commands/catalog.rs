@@ -72,6 +72,8 @@ const MODEL: Arg = option(c"MODEL", c"model", Text);
 const COUNT: Arg = option(c"COUNT", c"count", Integer);
 const LEASE_MS: Arg = option(c"LEASE", c"lease-ms", Integer);
 const BLOCK_MS: Arg = option(c"BLOCK", c"block-ms", Integer);
+const DATABASE: Arg = option(c"DATABASE", c"identity", Text);
+const ADDRESS: Arg = option(c"ADDRESS", c"address", Text);
 const INCREMENT: &[Arg] = &[
     KEY,
     Arg { optional: true, ..arg(c"delta", Integer) },
@@ -99,6 +101,9 @@ commands! {
         c"Adds to a counter. Nil means counted, but the column is not loaded yet.";
     c"counter.decr" => counters::decr, Writer, c"write deny-oom fast", -2, INCREMENT,
         c"Subtracts from a counter. Nil means counted, but the column is not loaded yet.";
+    c"counter.set" => counters::set, Writer, c"write deny-oom fast", -3,
+        &[KEY, arg(c"value", Integer), option(c"IFEQ", c"old", Integer), option(c"ID", c"token", Text)],
+        c"Sets a counter, by adding the difference. Replies with the previous value.";
     c"counter.get" => reads::get, Reader, c"readonly", 2, &[KEY],
         c"Reads a counter, waiting briefly for its column on a miss.";
     c"counter.mget" => reads::mget, Reader, c"readonly", -2, &[many(KEY)],
@@ -118,7 +123,8 @@ commands! {
     c"counter.deadline" => deadlines::set, Writer, c"write deny-oom fast", 4, &[KEY, ID, TIME],
         c"Has a row checked for expiry at a time. The key is {model}:deadlines.";
     c"counter.drain" => leases::drain, Syncer, c"may-replicate", -1,
-        &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer), option(c"BY", c"name", Text)],
+        &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer), option(c"BY", c"name", Text), DATABASE, ADDRESS,
+          option(c"BIND", c"how", Text), option(c"COLUMNS", c"names", Text)],
         c"Leases the oldest dirty counters of this node. Removes nothing.";
     c"counter.ack" => leases::ack, Syncer, c"may-replicate", -4,
         &[LEASE, many(arg(c"settled", Block(&[arg(c"key", Text), arg(c"value", Text)])))],
@@ -126,11 +132,11 @@ commands! {
     c"counter.nack" => leases::nack, Syncer, c"may-replicate", -2,
         &[LEASE, option(c"DELAY", c"ms", Integer), option(c"WHY", c"cause", Text), many(option(c"KEYS", c"key", Text))],
         c"Gives back a lease, or some of its counters.";
-    c"counter.load" => leases::load, Syncer, c"may-replicate", -1, &[MODEL, COUNT, LEASE_MS, BLOCK_MS],
+    c"counter.load" => leases::load, Syncer, c"may-replicate", -1, &[MODEL, COUNT, LEASE_MS, BLOCK_MS, DATABASE, ADDRESS],
         c"Leases counters whose column value readers have asked for.";
     c"counter.fill" => leases::fill, Syncer, c"may-replicate fast", 4, &[KEY, LEASE, arg(c"value", Text)],
         c"Delivers a loaded column value.";
-    c"counter.backlog" => backlog::backlog, Observer, c"readonly", -1, &[MODEL, option(c"STUCK", c"count", Integer)],
+    c"counter.backlog" => backlog::backlog, Observer, c"readonly", -1, &[MODEL, option(c"STUCK", c"count", Integer), option(c"DIRTY", c"from-mark", Integer)],
         c"Reports this node's pending work per model.";
     c"counter.due" => deadlines::due, Syncer, c"may-replicate", 4, &[KEY, arg(c"skip", Integer), arg(c"count", Integer)],
         c"Counts and lists the deadlines whose time has come, oldest first.";

@@ -52,6 +52,19 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], subtract: bool) -> Out
     Ok(())
 }
 
+pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+    on_primary(ctx)?;
+    let request = parse::set(&args[1..])?;
+    let mut key = open(ctx, &args[0], Mode::Write)?;
+    let (previous, repeated) =
+        module.state.set(args[0].as_ref(), &mut key, &request, ffi::now())?;
+    if !repeated {
+        key.announce(c"counter.set");
+    }
+    ctx.reply_value(previous);
+    Ok(())
+}
+
 pub fn seed(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     on_primary(ctx)?;
     let column = parse::integer(args[1].as_ref(), "value")?;

@@ -3,14 +3,14 @@
 //! - `{model}:deadlines` lists the UTC days that have any, scored by their first second;
 //! - `{model}:deadlines:2031-05-17` holds that day's row ids, scored by their deadline.
 //!
-//! This layout is format 1. Another layout must use other key names.
+//! Both may start with a prefix, as counters may. This layout is format 1. Another layout must use other key names.
 
 use jiff::{Timestamp, tz::Offset};
 
 use super::{Outcome, on_primary, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Str};
-use crate::state::{Error, quoted, valid_id, valid_name};
+use crate::state::{Error, after_prefix, quoted, valid_id, valid_name};
 
 const DAY: i64 = 86_400;
 /// 9999-01-01. Milliseconds passed by mistake lie far beyond it.
@@ -38,7 +38,7 @@ impl<'a> Index<'a> {
     fn open(ctx: Context<'a>, key: &'a Str) -> Result<Self, Error> {
         on_primary(ctx)?;
         let key = key.as_ref();
-        match key.strip_prefix(b"{").and_then(|rest| rest.strip_suffix(b"}:deadlines")) {
+        match after_prefix(key).and_then(|(_, rest)| rest.strip_suffix(b"}:deadlines")) {
             Some(model) if valid_name(model) => Ok(Self { ctx, key }),
             _ => Err(Error::BadDeadlinesKey(quoted(key))),
         }

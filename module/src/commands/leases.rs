@@ -3,7 +3,7 @@
 use super::{Outcome, on_primary, open, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Key, Mode, Str};
-use crate::state::{Column, Delta, Error, Lane, LeaseRequest, Slot, State, model_of};
+use crate::state::{Column, Delta, DeltaId, Error, Lane, LeaseRequest, Slot, State, model_of};
 
 /// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
 /// keys up in the wrong place.
@@ -16,7 +16,14 @@ fn standing_alone(ctx: Context) -> Outcome {
 }
 
 pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    lease(module, ctx, args, Lane::Flush)
+    // A form of DRAIN, so that every user who may flush a model may also bind it.
+    let Some(parse::Binding { model, how, database, columns }) = parse::binding(args)? else {
+        return lease(module, ctx, args, Lane::Flush);
+    };
+    standing_alone(ctx)?;
+    module.state.bind(model, how, &database, &columns, ffi::now())?;
+    ctx.reply_ok();
+    Ok(())
 }
 
 pub fn load(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
@@ -55,10 +62,14 @@ pub(super) fn grant(
     ctx: Context,
     request: &LeaseRequest,
 ) -> Result<bool, Error> {
+    // A syncer that names its database gets the witnesses, to look for in its flush's transaction.
+    let binding = request.model.as_ref().filter(|_| request.database.is_some());
+    let witnesses =
+        binding.and_then(|model| state.bindings().get(model)).map(|b| b.witnesses.clone());
     let Some(lease) = state.lease(request, ffi::now())? else {
         return Ok(false);
     };
-    ctx.reply_array(2);
+    ctx.reply_array(2 + usize::from(witnesses.is_some()));
     ctx.reply_text(format!("{:016x}", lease.token));
     ctx.reply_array(lease.counters.len());
     for (key, deltas) in lease.counters {
@@ -66,7 +77,13 @@ pub(super) fn grant(
         ctx.reply_text(key);
         reply_deltas(ctx, deltas);
     }
+    witnesses.inspect(|ids| reply_ids(ctx, ids));
     Ok(true)
+}
+
+pub(super) fn reply_ids(ctx: Context, ids: &[DeltaId]) {
+    ctx.reply_array(ids.len());
+    ids.iter().for_each(|id| ctx.reply_text(id.to_string()));
 }
 
 pub(super) fn reply_deltas(ctx: Context, deltas: &[Delta]) {

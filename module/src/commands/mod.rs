@@ -18,7 +18,9 @@ type Outcome = Result<(), Error>;
 fn in_database_zero(ctx: Context) -> Outcome {
     match ctx.database() {
         0 => Ok(()),
-        _ => Err(Error::Invalid("counters live in database 0: run SELECT 0")),
+        _ => Err(Error::Invalid(
+            "counters live in database 0: run SELECT 0, and keep environments apart by a key prefix, as in staging:{posts:1}:likes",
+        )),
     }
 }
 

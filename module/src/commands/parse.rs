@@ -3,7 +3,8 @@
 use std::ops::RangeInclusive;
 
 use crate::state::{
-    Column, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken, Ms, Refusal, valid_name,
+    Bind, Column, Database, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken, Ms,
+    Refusal, Set, model_named, valid_name,
 };
 
 const HOUR_MS: Ms = 3_600_000;
@@ -58,9 +59,7 @@ pub fn increment(args: &[impl AsRef<[u8]>], subtract: bool) -> Result<Increment<
         return Ok(Increment { delta, ..Increment::default() });
     }
     let [token, min, max] = options(rest, NAMES, USAGE)?;
-    if token.is_some_and(|token| !(1..=Increment::MAX_TOKEN).contains(&token.len())) {
-        return Err(Error::Invalid("an ID token is 1 to 128 bytes"));
-    }
+    let token = valid_token(token)?;
     let min = min.map(|min| integer(min, "MIN")).transpose()?;
     let max = max.map(|max| integer(max, "MAX")).transpose()?;
     if min.zip(max).is_some_and(|(min, max)| min > max) {
@@ -69,38 +68,115 @@ pub fn increment(args: &[impl AsRef<[u8]>], subtract: bool) -> Result<Increment<
     Ok(Increment { delta, token, min, max })
 }
 
-fn model(name: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
-    match name {
-        Some(name) if !valid_name(name) => {
-            Err(Error::Invalid("a model is 1 to 64 of A-Z a-z 0-9 _"))
-        }
-        name => Ok(name),
+fn valid_token(token: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
+    if token.is_some_and(|token| !(1..=Increment::MAX_TOKEN).contains(&token.len())) {
+        return Err(Error::Invalid("an ID token is 1 to 128 bytes"));
     }
+    Ok(token)
+}
+
+/// `value [IFEQ old] [ID token]`
+pub fn set(args: &[impl AsRef<[u8]>]) -> Result<Set<'_>, Error> {
+    const USAGE: &str = "syntax error: expected key value [IFEQ old] [ID token]";
+    let (value, rest) = args.split_first().ok_or(Error::Invalid(USAGE))?;
+    let [if_equal, token] = options(rest, ["IFEQ", "ID"], USAGE)?;
+    Ok(Set {
+        value: integer(value.as_ref(), "value")?,
+        if_equal: if_equal.map(|old| integer(old, "IFEQ")).transpose()?,
+        token: valid_token(token)?,
+    })
+}
+
+fn model(name: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
+    const INVALID: Error = Error::Invalid(
+        "a model is 1 to 64 of A-Z a-z 0-9 _, or with a prefix, as in staging:{posts}",
+    );
+    name.map(|name| model_named(name).ok_or(INVALID)).transpose()
 }
 
 fn note(bytes: &[u8]) -> &[u8] {
     &bytes[..bytes.len().min(MAX_NOTE)]
 }
 
-/// `[MODEL m] [STUCK n]`
-pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<(Option<&[u8]>, Option<usize>), Error> {
-    let [name, stuck] =
-        options(args, ["MODEL", "STUCK"], "syntax error: expected [MODEL m] [STUCK n]")?;
-    Ok((model(name)?, stuck.map(|n| ranged(n, "STUCK", 0..=100).map(|n| n as usize)).transpose()?))
+pub struct Backlog<'a> {
+    pub model: Option<&'a [u8]>,
+    pub stuck: Option<usize>,
+    /// The mark from which to list dirty counters.
+    pub dirty_from: Option<u64>,
 }
 
-/// `[MODEL m] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark] [BY name]`. Also returns how long to
-/// block, where zero is for ever.
+/// `[MODEL m] [STUCK n] [DIRTY mark]`
+pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<Backlog<'_>, Error> {
+    const USAGE: &str = "syntax error: expected [MODEL m [DIRTY mark]] [STUCK n]";
+    let [name, stuck, dirty] = options(args, ["MODEL", "STUCK", "DIRTY"], USAGE)?;
+    if dirty.is_some() && name.is_none() {
+        return Err(Error::Invalid(USAGE));
+    }
+    Ok(Backlog {
+        model: model(name)?,
+        stuck: stuck.map(|n| ranged(n, "STUCK", 0..=100)).transpose()?.map(|n| n as usize),
+        dirty_from: dirty
+            .map(|mark| ranged(mark, "DIRTY", 0..=i64::MAX))
+            .transpose()?
+            .map(|m| m as u64),
+    })
+}
+
+fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Database>, Error> {
+    let Some(identity) = identity else { return Ok(None) };
+    let identity = text(identity, 16).and_then(|text| u64::from_str_radix(text, 16).ok());
+    Ok(Some(Database {
+        identity: identity.ok_or(Error::Invalid("DATABASE is up to 16 hexadecimal digits"))?,
+        address: String::from_utf8_lossy(note(address.unwrap_or_default())).into(),
+    }))
+}
+
+pub struct Binding<'a> {
+    pub model: &'a [u8],
+    pub how: Bind,
+    pub database: Database,
+    pub columns: Vec<&'a str>,
+}
+
+/// `BIND FIRST|LOST|MOVED MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b]`. `None` for the
+/// arguments of a DRAIN that does not start with BIND.
+pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> {
+    const USAGE: &str = "syntax error: expected BIND FIRST|LOST|MOVED MODEL m DATABASE identity \
+                         [ADDRESS text] [COLUMNS a,b]";
+    if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"BIND")) {
+        return Ok(None);
+    }
+    let [how, name, identity, address, columns] =
+        options(args, ["BIND", "MODEL", "DATABASE", "ADDRESS", "COLUMNS"], USAGE)?;
+    let hows = [("FIRST", Bind::First), ("LOST", Bind::Lost), ("MOVED", Bind::Moved)];
+    let how = hows
+        .iter()
+        .find(|(word, _)| how.is_some_and(|how| how.eq_ignore_ascii_case(word.as_bytes())));
+    let columns =
+        text(columns.unwrap_or_default(), 1 << 17).map(|list| list.split_terminator(',').collect());
+    let columns =
+        columns.filter(|names: &Vec<&str>| names.iter().all(|name| valid_name(name.as_bytes())));
+    match (model(name)?, how, database(identity, address)?, columns) {
+        (Some(model), Some((_, how)), Some(database), Some(columns)) => {
+            Ok(Some(Binding { model, how: *how, database, columns }))
+        }
+        _ => Err(Error::Invalid(USAGE)),
+    }
+}
+
+/// `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark]
+/// [BY name]`. Also returns how long to block, where zero is for ever.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
     lane: Lane,
     max_batch: i64,
 ) -> Result<(LeaseRequest, Option<Ms>), Error> {
-    const USAGE: &str = "syntax error: expected [MODEL m] [COUNT n] [LEASE ms] [BLOCK ms], \
-                         and for DRAIN also [UPTO mark] [BY name]";
-    let [name, count, lease, block, up_to, holder] =
-        options(args, ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO", "BY"], USAGE)?;
-    if lane == Lane::Load && up_to.or(holder).is_some() {
+    const USAGE: &str = "syntax error: expected [MODEL m [DATABASE identity [ADDRESS text]]] \
+                         [COUNT n] [LEASE ms] [BLOCK ms], and for DRAIN also [UPTO mark] [BY name]";
+    let names = ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO", "BY", "DATABASE", "ADDRESS"];
+    let [name, count, lease, block, up_to, holder, identity, address] =
+        options(args, names, USAGE)?;
+    if lane == Lane::Load && up_to.or(holder).is_some() || identity.is_some() && name.is_none() {
         return Err(Error::Invalid(USAGE));
     }
     let count =
@@ -113,6 +189,7 @@ pub fn lease(
         lease_ms: lease.map_or(Ok(30_000), |ms| ranged(ms, "LEASE", 1..=HOUR_MS))?,
         up_to: up_to.map_or(Ok(i64::MAX), |mark| ranged(mark, "UPTO", 0..=i64::MAX))? as u64,
         holder: note(holder.unwrap_or_default()).into(),
+        database: database(identity, address)?,
     };
     Ok((request, block.map(|ms| ranged(ms, "BLOCK", 0..=HOUR_MS)).transpose()?))
 }

@@ -30,10 +30,15 @@ unsafe extern "C" fn handler<const INDEX: usize>(
         )
     };
     let result = serve(ctx, |module| {
-        if const { COMMANDS[INDEX].audience.writes() } {
+        let Command { run, audience, .. } = const { &COMMANDS[INDEX] };
+        if audience.writes() {
             ctx.publish_announcements(&mut module.state);
         }
-        (const { COMMANDS[INDEX].run })(module, ctx, args)
+        let outcome = run(module, ctx, args);
+        if matches!(audience, Audience::Syncer) {
+            ctx.publish_announcements(&mut module.state);
+        }
+        outcome
     });
     if let Err(error) = result {
         ctx.reply_error(&error);
@@ -46,7 +51,7 @@ macro_rules! handlers {
 }
 
 const HANDLERS: [Handler; COMMANDS.len()] =
-    handlers!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20);
+    handlers!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21);
 
 pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
     // SAFETY: the pointers are only written before this runs. They are null before 7.4 and 7.2.

@@ -1,7 +1,7 @@
 //! The `counter.*` settings, as CONFIG sees them.
 
 use std::ffi::{c_char, c_int, c_void};
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
 use redis_module::raw;
 
@@ -10,6 +10,7 @@ use crate::state::{SETTINGS, Settings};
 
 /// A copy outside the module's state. Redis's getters cannot fail, and that state can be in use.
 static VALUES: [AtomicI64; SETTINGS.len()] = [const { AtomicI64::new(0) }; SETTINGS.len()];
+static STRICT: AtomicBool = AtomicBool::new(false);
 
 pub fn register_settings(ctx: Context) -> Result<(), &'static str> {
     for (index, setting) in SETTINGS.iter().enumerate() {
@@ -35,6 +36,21 @@ pub fn register_settings(ctx: Context) -> Result<(), &'static str> {
         succeeded(status, "a setting was refused")?;
     }
     // SAFETY: the context is valid.
+    let status = unsafe {
+        let (name, nothing) = (c"strict".as_ptr(), std::ptr::null_mut());
+        api!(RedisModule_RegisterBoolConfig)(
+            ctx.0,
+            name,
+            0,
+            0,
+            Some(get_strict),
+            Some(set_strict),
+            None,
+            nothing,
+        )
+    };
+    succeeded(status, "a setting was refused")?;
+    // SAFETY: the context is valid.
     succeeded(unsafe { api!(RedisModule_LoadConfigs)(ctx.0) }, "a counter.* setting is invalid")
 }
 
@@ -51,6 +67,24 @@ unsafe extern "C" fn set(
     let result = with_module(|module| {
         *(SETTINGS[index as usize].field)(&mut module.state.settings) = value;
         VALUES[index as usize].store(value, Ordering::Relaxed);
+        Ok(())
+    });
+    if result.is_ok() { OK } else { ERR }
+}
+
+unsafe extern "C" fn get_strict(_: *const c_char, _: *mut c_void) -> c_int {
+    STRICT.load(Ordering::Relaxed).into()
+}
+
+unsafe extern "C" fn set_strict(
+    _: *const c_char,
+    value: c_int,
+    _: *mut c_void,
+    _: *mut *mut raw::RedisModuleString,
+) -> c_int {
+    let result = with_module(|module| {
+        module.state.set_strict(value != 0);
+        STRICT.store(value != 0, Ordering::Relaxed);
         Ok(())
     });
     if result.is_ok() { OK } else { ERR }

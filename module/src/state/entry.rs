@@ -29,8 +29,8 @@ pub struct Rare {
     /// Since when a load is wanted.
     pub wanted: Option<Ms>,
     pub readers: BTreeSet<Reader>,
-    /// A bound was refused for want of this load, so readers wait for it although a value is cached.
-    pub needed_by_bound: bool,
+    /// A bound or a SET was refused for want of this load, so readers wait for it although a value is cached.
+    pub awaited: bool,
     pub load: Option<Load>,
     pub trouble: Option<Trouble>,
 }
@@ -114,8 +114,8 @@ impl Entry {
         self.rare.as_ref()?.load
     }
 
-    pub fn is_needed_by_bound(&self) -> bool {
-        self.rare.as_ref().is_some_and(|rare| rare.needed_by_bound)
+    pub fn is_awaited(&self) -> bool {
+        self.rare.as_ref().is_some_and(|rare| rare.awaited)
     }
 
     pub fn trouble(&self) -> Option<&Trouble> {

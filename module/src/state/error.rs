@@ -4,7 +4,7 @@ pub enum Error {
     #[error(
         "ERR invalid counter key {0}: the form is {{model:id}}:column, as in \
          {{problems:1001}}:like_count (model and column: 1 to 64 of A-Z a-z 0-9 _; \
-         id: 1 to 191 bytes, any but '}}')"
+         id: 1 to 191 bytes, any but '}}'; before it, a prefix of up to 128 bytes of text without braces)"
     )]
     BadKey(String),
     #[error("ERR invalid key {0}: the form is {{model}}:deadlines, as in {{coupons}}:deadlines")]
@@ -25,10 +25,18 @@ pub enum Error {
     Limit { what: &'static str, setting: &'static str, limit: i64 },
     #[error("BOUND the value {value} would cross {name} {bound}")]
     Bound { value: i64, name: &'static str, bound: i64 },
-    #[error("COLD MIN and MAX need the column value: read it first with COUNTER.GET, then retry")]
-    Cold,
-    #[error("NOROW MIN and MAX need the column value, but the row does not exist")]
-    NoRow,
+    #[error("MISMATCH the value {value} is not {expected}")]
+    Mismatch { value: i64, expected: i64 },
+    #[error("COLD {0} the column value: read it first with COUNTER.GET, then retry")]
+    Cold(Need),
+    #[error("NOROW {0} the column value, but the row does not exist")]
+    NoRow(Need),
+    #[error("UNDECLARED no syncer has declared the {0} {1}, and counter.strict is yes")]
+    Undeclared(&'static str, String),
+    #[error("FOREIGN this model belongs to another database, at {0}")]
+    Foreign(String),
+    #[error("UNBOUND this node knows no database for this model")]
+    Unbound,
     #[error("TRYAGAIN the slot of these deadlines is being migrated")]
     Migrating,
     #[error(
@@ -50,6 +58,15 @@ pub enum Error {
     /// An error reply of a Redis command that the module called.
     #[error("{0}")]
     Server(String),
+}
+
+/// What needs a counter's value, as the start of a sentence.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Need {
+    #[error("MIN and MAX need")]
+    Bound,
+    #[error("SET needs")]
+    Set,
 }
 
 /// A client's bytes for an error reply: escaped, cut short, and in quotes.

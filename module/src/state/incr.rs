@@ -3,7 +3,7 @@
 use smallvec::smallvec;
 
 use super::effect::{Ops, annotate};
-use super::error::room;
+use super::error::{Need, room};
 use super::record::MAX_DELTAS;
 use super::{Cached, Column, Delta, DeltaId, Error, Ms, Op, Slot, State, View, model_of};
 
@@ -102,6 +102,7 @@ impl State {
             return Ok(Counted { value: view.value(), repeated: true });
         }
 
+        self.require_declared(model, key)?;
         let pending = view.pending + i128::from(request.delta);
         i64::try_from(pending).map_err(|_| Error::Overflow)?;
         let value = View { pending, ..view }.value();
@@ -109,14 +110,8 @@ impl State {
             return Err(Error::Overflow);
         }
         if request.is_bounded() {
-            self.request_load(key, &view, now)?;
-            self.require_own_value(key, &view)?;
-            match (view.column, view.value().zip(value)) {
-                (_, Some((value, next))) => request.check_bounds(value, next)?,
-                (Column::Missing, _) => return Err(Error::NoRow),
-                (Column::Cold, _) => return Err(Error::Cold),
-                (Column::Value(_), None) => return Err(Error::Overflow),
-            }
+            let before = self.trusted_value(key, &view, Need::Bound, now)?;
+            request.check_bounds(before, value.ok_or(Error::Overflow)?)?;
         }
 
         let mut ops: Ops = smallvec![];

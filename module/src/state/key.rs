@@ -1,6 +1,14 @@
-//! The key grammar: `{model:id}:column`.
+//! The key grammar: `prefix{model:id}:column`.
+//!
+//! A model under another prefix is another model. Inside the module its name is the start of its
+//! keys, such as `staging:{posts`, or without a prefix just `posts`. Commands and replies close the
+//! brace: `staging:{posts}`.
+
+use std::borrow::Cow;
 
 use super::{Error, quoted};
+
+const MAX_PREFIX: usize = 128;
 
 /// Whether this can be a model or column name.
 pub fn valid_name(name: &[u8]) -> bool {
@@ -12,15 +20,41 @@ pub fn valid_id(id: &[u8]) -> bool {
     (1..=191).contains(&id.len()) && !id.contains(&b'}')
 }
 
+/// Parts a key into its prefix, which may be empty, and what follows the opening brace.
+pub fn after_prefix(key: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (prefix, rest) = split(key, b'{', MAX_PREFIX)?;
+    let is_valid = |text: &str| !text.contains(|c: char| c == '}' || c.is_control());
+    (prefix.is_empty() || str::from_utf8(prefix).is_ok_and(is_valid)).then_some((prefix, rest))
+}
+
 /// Validates a whole key and returns its model.
 pub fn model_of(key: &[u8]) -> Result<&[u8], Error> {
     let parse = || {
-        let (model, rest) = split(key.strip_prefix(b"{")?, b':', 64)?;
+        let (prefix, rest) = after_prefix(key)?;
+        let (name, rest) = split(rest, b':', 64)?;
         let (id, rest) = split(rest, b'}', 191)?;
         let column = rest.strip_prefix(b":")?;
-        (valid_name(model) && valid_id(id) && valid_name(column)).then_some(model)
+        let model = if prefix.is_empty() { name } else { &key[..prefix.len() + 1 + name.len()] };
+        (valid_name(name) && valid_id(id) && valid_name(column)).then_some(model)
     };
     parse().ok_or_else(|| Error::BadKey(quoted(key)))
+}
+
+/// Of a valid key.
+pub(super) fn column_of(key: &[u8]) -> &str {
+    key.rsplit(|b| *b == b':').next().and_then(|column| str::from_utf8(column).ok()).unwrap_or("")
+}
+
+/// The model that a command names.
+pub fn model_named(text: &[u8]) -> Option<&[u8]> {
+    let Some(open) = text.strip_suffix(b"}") else { return valid_name(text).then_some(text) };
+    let (prefix, name) = after_prefix(open)?;
+    valid_name(name).then_some(if prefix.is_empty() { name } else { open })
+}
+
+/// A model as replies name it.
+pub fn shown(model: &[u8]) -> Cow<'_, [u8]> {
+    if model.contains(&b'{') { [model, b"}"].concat().into() } else { model.into() }
 }
 
 fn split(bytes: &[u8], separator: u8, max_head: usize) -> Option<(&[u8], &[u8])> {

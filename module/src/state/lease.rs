@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::effect::Ops;
 use super::entry::{Claim, Entry, Load};
 use super::table::Handle;
-use super::{Column, Delta, Error, Ms, Op, Slot, State, View};
+use super::{Column, Database, Delta, DeltaId, Error, Ms, Op, Slot, State, View};
 
 /// How long after its last LOAD a syncer still counts as serving a model. Longer than the slowest
 /// cron period, because the cron renews it for a syncer that is blocked in LOAD.
@@ -39,6 +39,8 @@ pub struct LeaseRequest {
     pub up_to: u64,
     /// Who is asking, for the list of stuck counters.
     pub holder: Rc<[u8]>,
+    /// Where the deltas will go, or the values come from. It goes with a `model`.
+    pub database: Option<Database>,
 }
 
 /// What a syncer gives back unsettled.
@@ -63,6 +65,10 @@ struct Lease {
     until: Ms,
     /// Who is flushing. `None` for a load, and for counters that are parked.
     holder: Option<Rc<[u8]>>,
+    /// Where its deltas go, if the holder has said so.
+    database: Option<Database>,
+    /// Whether one of its deltas has become a witness yet.
+    has_witness: bool,
     /// Who joined. An entry is still a member only if it says so itself.
     joined: Vec<Handle>,
     members: usize,
@@ -101,8 +107,18 @@ impl Leases {
         self.last = self.last.wrapping_add(1);
         self.young.extend(holder.is_some().then_some((since, self.last)));
         let (until, members) = (since + ms, joined.len());
-        self.live
-            .insert(self.last, Lease { since, until, holder, joined: joined.to_vec(), members });
+        self.live.insert(
+            self.last,
+            Lease {
+                since,
+                until,
+                holder,
+                database: None,
+                has_witness: false,
+                joined: joined.to_vec(),
+                members,
+            },
+        );
         self.by_expiry.insert((until, self.last));
         self.last
     }
@@ -115,6 +131,13 @@ impl Leases {
             self.young.remove(&(lease.since, id));
             self.live.remove(&id);
         }
+    }
+
+    /// The database of a lease, if the ACK that is under way is its first or its last.
+    fn witnessing(&mut self, id: LeaseId) -> Option<Database> {
+        let lease = self.live.get_mut(&id)?;
+        let is_first = !std::mem::replace(&mut lease.has_witness, true);
+        lease.database.as_ref().filter(|_| is_first || lease.members == 1).cloned()
     }
 
     /// The fence: a token opens only a lease of this node that has not lapsed.
@@ -156,6 +179,9 @@ impl State {
 
         let holder = (request.lane == Lane::Flush).then(|| Rc::clone(&request.holder));
         let lease = self.leases.open(&handles, holder, now, request.lease_ms);
+        if let Some(opened) = self.leases.live.get_mut(&lease) {
+            opened.database.clone_from(&request.database);
+        }
         for handle in &handles {
             let entry = &self.table[*handle];
             let sealed = entry.sealed(&self.models[entry.model]).len();
@@ -185,6 +211,9 @@ impl State {
 
     /// Notes that a syncer is ready for the loads of a model, so that readers may wait for them.
     pub fn serve(&mut self, request: &LeaseRequest, now: Ms) -> Result<(), Error> {
+        if let Some(name) = &request.model {
+            self.fence(name, request.database.as_ref())?;
+        }
         if let (Lane::Load, Some(name)) = (request.lane, &request.model) {
             let model = self.admit_model(name, now)?;
             let model = &mut self.models[model];
@@ -224,7 +253,12 @@ impl State {
             return Ok(false);
         }
         let settled = self.table[handle].deltas.iter().take(usize::from(deltas));
+        let newest: Option<DeltaId> = settled.clone().next_back().map(|delta| delta.id);
         let ops: Ops = settled.map(|delta| Op::DropDelta(delta.id)).collect();
+        if let Some((database, id)) = self.leases.witnessing(lease).zip(newest) {
+            let model = self.models[self.table[handle].model].name.clone();
+            self.witness(&model, &database, id, now)?;
+        }
         self.stats.settled += u64::from(deltas);
         // ACK names no key to the cluster, so it must not create one: the slot may have moved.
         if tainted || column == Column::Cold || slot.cached().is_none() {

@@ -7,6 +7,7 @@
 //! replica that applies the same record ends up equal. [`State::extend`] is the one exception.
 //! Leases, queued loads, troubles and the open mark of a delta are local to the node.
 
+mod binding;
 mod cell;
 mod effect;
 mod entry;
@@ -22,6 +23,7 @@ mod read;
 mod record;
 mod released;
 mod report;
+mod set;
 mod settings;
 mod stuck;
 mod table;
@@ -30,19 +32,22 @@ mod transfer;
 
 use std::collections::BTreeSet;
 
+pub use binding::{Bind, Database};
 pub use cell::{Cached, Cell, Column, Slot};
-pub use error::{Error, quoted};
+pub use error::{Error, Need, quoted};
 pub use incr::{Counted, Increment};
-pub use key::{model_of, valid_id, valid_name};
+pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
 pub use lease::{Granted, Lane, LeaseRequest, LeaseToken, Refusal};
 pub use read::{Freshness, Reader, View};
 pub use record::{
-    Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, NodeOp, Op, Slots, decode, encode,
+    Binding, Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, NodeOp, Op, Slots, decode, encode,
 };
 pub use report::{Backlog, Stats};
+pub use set::Set;
 pub use settings::{SETTINGS, Settings};
 pub use stuck::Stuck;
 
+use binding::Bindings;
 use entry::Entry;
 use import::Imports;
 use lease::Leases;
@@ -80,6 +85,7 @@ pub struct State {
     tokens: Tokens,
     released: Released,
     imports: Imports,
+    bindings: Bindings,
     /// Node records that replicas and the AOF have yet to get.
     announcements: Vec<Vec<u8>>,
     /// Held counters, by the time their first hold lapses.
@@ -109,6 +115,7 @@ impl State {
             tokens: Tokens::default(),
             released: Released::default(),
             imports: Imports::default(),
+            bindings: Bindings::new(),
             announcements: Vec::new(),
             holds: BTreeSet::new(),
             dirty: 0,

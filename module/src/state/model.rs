@@ -17,7 +17,7 @@ pub type ModelId = u32;
 pub struct Place(u32, u32, Handle);
 
 impl Place {
-    fn new(stamp: u64, handle: Handle) -> Self {
+    pub fn new(stamp: u64, handle: Handle) -> Self {
         Self((stamp >> 32) as u32, stamp as u32, handle)
     }
 

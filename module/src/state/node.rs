@@ -30,18 +30,22 @@ impl State {
             NodeOp::BeginImport(slots) => self.imports.begin(slots),
             NodeOp::AdoptImport(slots) => self.adopt_import(&slots, now)?,
             NodeOp::DiscardImport(slots) => self.discard_import(&slots),
+            NodeOp::Bind(model, binding) => _ = self.bindings.insert(model.into(), binding),
         }
         Ok(())
     }
 
     /// All that earlier [`NodeOp`]s have left in force, if anything.
     pub fn node_record(&self) -> Option<Vec<u8>> {
-        let ops: Vec<NodeOp> = self.imports.node_op().into_iter().collect();
+        let bindings =
+            self.bindings.iter().map(|(model, b)| NodeOp::Bind(model.to_vec(), b.clone()));
+        let ops: Vec<NodeOp> = bindings.chain(self.imports.node_op()).collect();
         (!ops.is_empty()).then(|| encode_node(&ops))
     }
 
-    /// Queues the [`node_record`](Self::node_record), for an AOF that may lack it.
-    pub fn announce_again(&mut self) {
-        self.announcements.extend(self.node_record());
+    /// Queues the running imports, for an AOF that may lack them. Bindings are left out: an AOF
+    /// with no counter in it must load without the module, as that is how the module is removed.
+    pub fn announce_imports_again(&mut self) {
+        self.announcements.extend(self.imports.node_op().map(|op| encode_node(&[op])));
     }
 }

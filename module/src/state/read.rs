@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::effect::{Ops, annotate};
 use super::entry::Entry;
-use super::error::room;
+use super::error::{Need, room};
 use super::table::Handle;
 use super::{Cached, Column, Error, Ms, Slot, State, Wakeup, model_of};
 
@@ -110,21 +110,33 @@ impl State {
         Ok(())
     }
 
-    /// Refuses to decide anything by an inherited value. The caller has requested its load, and the
-    /// client's next read waits for that.
-    pub(super) fn require_own_value(&mut self, key: &[u8], view: &View) -> Result<(), Error> {
-        if view.freshness != Freshness::Inherited {
-            return Ok(());
+    /// The value, to decide something by. An inherited one will not do: it is refused as cold, and
+    /// the client's next read waits for its load.
+    pub(super) fn trusted_value(
+        &mut self,
+        key: &[u8],
+        view: &View,
+        need: Need,
+        now: Ms,
+    ) -> Result<i64, Error> {
+        self.request_load(key, view, now)?;
+        if view.freshness == Freshness::Inherited {
+            if let Some(handle) = self.table.find(key).filter(|h| self.table[*h].wanted().is_some())
+            {
+                self.table[handle].rare().awaited = true;
+            }
+            return Err(Error::Cold(need));
         }
-        if let Some(handle) = self.table.find(key).filter(|h| self.table[*h].wanted().is_some()) {
-            self.table[handle].rare().needed_by_bound = true;
+        match view.column {
+            Column::Value(_) => view.value().ok_or(Error::Overflow),
+            Column::Missing => Err(Error::NoRow(need)),
+            Column::Cold => Err(Error::Cold(need)),
         }
-        Err(Error::Cold)
     }
 
     /// Whether a read should wait for the counter's load, rather than reply with the view.
     pub fn is_worth_waiting(&self, key: &[u8], view: &View) -> bool {
-        view.column == Column::Cold || self.entry(key).is_some_and(Entry::is_needed_by_bound)
+        view.column == Column::Cold || self.entry(key).is_some_and(Entry::is_awaited)
     }
 
     /// Promises the reader a [`Wakeup::Value`] for a requested load, if waiting is worth it.
@@ -163,7 +175,7 @@ impl State {
     pub(super) fn end_load(&mut self, handle: Handle, value: Option<i64>) {
         if self.table[handle].wanted().is_some() {
             let readers = self.edit(handle, |entry| {
-                (entry.rare().wanted, entry.rare().needed_by_bound) = (None, false);
+                (entry.rare().wanted, entry.rare().awaited) = (None, false);
                 std::mem::take(&mut entry.rare().readers)
             });
             self.wakeups.extend(readers.into_iter().map(|reader| Wakeup::Value(reader, value)));

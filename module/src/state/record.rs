@@ -4,6 +4,7 @@
 //! of [`NodeOp`]s for the node as a whole. Postcard encodes by position, so variants and fields
 //! here, and in [`Column`], can never be reordered or removed. A new variant needs a new version.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use rangemap::RangeInclusiveSet;
@@ -71,6 +72,26 @@ pub enum NodeOp {
     BeginImport(#[serde(with = "slot_pairs")] Slots),
     AdoptImport(#[serde(with = "slot_pairs")] Slots),
     DiscardImport(#[serde(with = "slot_pairs")] Slots),
+    /// A model, and all that is known of its database.
+    Bind(Vec<u8>, Binding),
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Binding {
+    /// The random identity that the database keeps in its ledger.
+    pub database: u64,
+    /// Where the last flush went, and when; or before the first, where it was bound.
+    pub address: String,
+    pub flushed_at: Ms,
+    /// Deltas that were settled lately, newest first. The true database's ledger has them all.
+    pub witnesses: Vec<DeltaId>,
+    pub columns: BTreeSet<String>,
+    /// When the database was last found to lack a witness.
+    pub lost_at: Option<Ms>,
+}
+
+impl Binding {
+    pub const MAX_COLUMNS: i64 = 1_024;
 }
 
 /// Slots are stored as pairs of first and last.

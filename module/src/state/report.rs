@@ -1,6 +1,9 @@
 //! Read-only descriptions, for INFO and for the syncer.
 
+use itertools::Itertools;
+
 use super::entry::{Claim, Entry};
+use super::model::Place;
 use super::{Cached, Delta, Ms, State, View};
 
 /// Totals since the data set was loaded.
@@ -52,6 +55,16 @@ impl State {
             oldest: model.oldest(),
         });
         backlogs.collect()
+    }
+
+    /// Up to `count` dirty counters of a model, by the stamp of their oldest delta, from `from` on.
+    pub fn dirty_keys(&self, model: &[u8], from: u64, count: usize) -> Vec<(&[u8], u64)> {
+        let Some(model) = self.models.find(model).map(|id| &self.models[id]) else {
+            return Vec::new();
+        };
+        let places = [&model.ready, &model.leased].map(|set| set.range(Place::new(from, 0)..));
+        let listed = places.into_iter().kmerge().take(count);
+        listed.map(|place| (&*self.table[place.handle()].key, place.stamp())).collect()
     }
 
     /// The fields of `INFO counter`.

@@ -15,11 +15,13 @@ macro_rules! settings {
         #[derive(Debug, Clone, Copy)]
         pub struct Settings {
             $(pub $field: i64,)*
+            /// `counter.strict`, the one setting that is no number.
+            pub strict: bool,
         }
 
         impl Default for Settings {
             fn default() -> Self {
-                Self { $($field: $default,)* }
+                Self { $($field: $default,)* strict: false }
             }
         }
 

@@ -87,6 +87,14 @@ impl Tokens {
         names.take(self.usage(key).tokens).map(move |(name, until)| (&name[start.len()..], *until))
     }
 
+    /// Of the counter's tokens that start with `prefix`, the rest of the one that was put last.
+    pub fn newest_after(&self, key: &[u8], prefix: &[u8]) -> Option<&[u8]> {
+        let start = joined(key, prefix);
+        let names = self.until.range::<[u8], _>((Bound::Included(&*start), Bound::Unbounded));
+        let found = names.map_while(|(name, until)| Some((*until, name.strip_prefix(&*start)?)));
+        found.max().map(|(_, rest)| rest)
+    }
+
     /// Every key and token.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8], Ms)> {
         let parts = self.until.iter().filter_map(|(name, until)| Some((split(name)?, *until)));

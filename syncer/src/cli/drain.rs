@@ -1,11 +1,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::output::{Format, stuck_table};
+use super::output::{Format, progress_bar, stuck_table};
 use super::{Exit, on_signals};
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -13,7 +13,7 @@ use crate::metrics::Tally;
 use crate::mysql::rejects;
 use crate::protocol::{self, StuckCounter};
 use crate::service::drain::{Drain, Unsettled};
-use crate::service::{Syncer, retry, stuck};
+use crate::service::{Syncer, claim, retry, stuck};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]
@@ -41,6 +41,11 @@ struct Report {
 async fn survey(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
+    match claim::review(syncer, &syncer.models).await {
+        // The rounds report the nodes that are away, and review again.
+        Err(error @ Error::Redis(_)) if !error.needs_operator() => {}
+        other => other?,
+    }
     // For sites that never use `run`.
     if let Err(error) = retry::due(syncer, rejects::LONGEST_PAUSE).await {
         tracing::warn!(%error, "rejects could not be retried");
@@ -58,13 +63,7 @@ async fn survey(syncer: &Syncer) -> Result<u64> {
     Ok(dirty)
 }
 
-/// Drawn only on a terminal.
 async fn show_progress(syncer: &Arc<Syncer>, bar: &ProgressBar) {
-    if let Ok(style) =
-        ProgressStyle::with_template("{bar:40} {human_pos}/{human_len} deltas, {elapsed}")
-    {
-        bar.set_style(style);
-    }
     loop {
         bar.set_position(syncer.tally().total());
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -85,7 +84,7 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
         }
     };
 
-    let (drain, bar) = (Drain::new(&syncer), ProgressBar::new(dirty));
+    let (drain, bar) = (Drain::new(&syncer), progress_bar(dirty, "deltas"));
     let cut_off = async {
         out_of_time.await;
         // A moment for the batches in flight, so that they leave no lease behind.

@@ -118,6 +118,12 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
         without_secrets(redis.unwrap_or("redis://127.0.0.1:6379"), "REDIS_PASSWORD"),
         without_secrets(mysql.unwrap_or_default(), "DB_PASSWORD"),
     );
+    if !config.prefix.is_empty() {
+        text.insert_str(
+            text.find("interval =").unwrap_or(0),
+            &format!("prefix = {}\n", quoted(&config.prefix)),
+        );
+    }
     let mut models = 0;
     for name in survey::table_names(&mut session)
         .await?

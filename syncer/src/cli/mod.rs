@@ -1,9 +1,11 @@
 //! The command line.
 
+mod bind;
 mod check;
 mod drain;
 mod init;
 mod output;
+mod recount;
 mod rejects;
 mod run;
 mod schema;
@@ -37,7 +39,7 @@ Examples:
 Exit codes:
   0  done
   1  it ran, but something is left: unsettled deltas, kept rejects, a failed check, drift
-  2  the command line, the config or a table is wrong
+  2  the command line, the config or a table is wrong, or a model is another database's
   3  a server could not be reached, or refused";
 
 /// Applies the counters in Redis to their MySQL columns, exactly once.
@@ -95,6 +97,10 @@ enum Command {
     Rejects(rejects::Command),
     /// Compare cached values with MySQL
     Verify(verify::Args),
+    /// Compare counters with the rows that they count, and repair them
+    Recount(recount::Args),
+    /// Give a model to the database of this config, whichever had it
+    Bind(bind::Args),
     /// Print a completion script
     #[command(after_help = "Example:
   counter-syncer completions bash > /etc/bash_completion.d/counter-syncer")]
@@ -149,6 +155,7 @@ pub async fn main() -> ExitCode {
         match error {
             Error::Config(_)
             | Error::Schema(_)
+            | Error::Foreign { .. }
             | Error::Redis(counter_client::Error::InvalidUrl(_)) => Exit::Usage,
             _ => Exit::Server,
         }
@@ -166,6 +173,8 @@ async fn dispatch(command: Command, source: &Source) -> Result<Exit> {
         Command::Status(format) => status::run(format, source.load()?).await,
         Command::Rejects(command) => rejects::run(command, source.load()?).await,
         Command::Verify(args) => verify::run(args, source.load()?).await,
+        Command::Recount(args) => recount::run(args, source.load()?).await,
+        Command::Bind(args) => bind::run(args, source.load()?).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "counter-syncer", &mut script);

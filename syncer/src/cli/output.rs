@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use indicatif::{ProgressBar, ProgressStyle};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -15,6 +16,10 @@ pub struct Format {
 }
 
 impl Format {
+    pub fn is_json(self) -> bool {
+        self.json
+    }
+
     pub fn print<T: Serialize>(self, result: &T, as_text: impl FnOnce(&T) -> String) {
         match self.json.then(|| serde_json::to_string_pretty(result)) {
             Some(Ok(json)) => print(&json),
@@ -52,4 +57,12 @@ pub fn stuck_table(counters: &[StuckCounter]) -> Option<String> {
 
 pub fn seconds(ms: u64) -> String {
     format!("{:.1}s", ms as f64 / 1000.0)
+}
+
+/// Drawn only on a terminal.
+pub fn progress_bar(length: u64, unit: &str) -> ProgressBar {
+    let template = format!("{{bar:40}} {{human_pos}}/{{human_len}} {unit}, {{elapsed}}");
+    let style =
+        ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(length).with_style(style)
 }

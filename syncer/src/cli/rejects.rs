@@ -113,7 +113,7 @@ struct Line {
     last_at: String,
 }
 
-async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
+async fn list(config: &Config, database: &Database, which: &Which, limit: u64) -> Result<Exit> {
     let mut session = database.session().await?;
     let found = if own_tables::exists(&mut session, own_tables::REJECTS).await? {
         rejects::list(&mut session, &which.filter(), limit.saturating_add(1)).await?
@@ -122,7 +122,7 @@ async fn list(database: &Database, which: &Which, limit: u64) -> Result<Exit> {
     };
     let truncated = found.len() as u64 > limit;
     let lines = found.into_iter().take(limit as usize).map(|(reject, [first_at, last_at])| Line {
-        key: reject.key.to_string(),
+        key: config.shown(&reject.key),
         model: reject.key.model().to_owned(),
         id: str::from_utf8(reject.key.id()).ok().map(String::from),
         id_hex: hex::encode(reject.key.id()),
@@ -163,7 +163,7 @@ pub async fn run(command: Command, config: Config) -> Result<Exit> {
         own_tables::ensure(&mut database.session().await?).await?;
     }
     let exit = match command {
-        Command::List { which, limit } => list(&database, &which, limit).await?,
+        Command::List { which, limit } => list(&config, &database, &which, limit).await?,
         Command::Discard { which, all } => {
             if !all && which.filter() == Filter::default() {
                 return Err(Error::Config(

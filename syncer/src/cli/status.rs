@@ -5,10 +5,12 @@ use serde::Serialize;
 use super::Exit;
 use super::output::{Format, seconds, stuck_table, table};
 use crate::config::Config;
-use crate::error::{OWN_TABLE_GONE, Result};
+use crate::error::{Error, OWN_TABLE_GONE, Result, printable};
 use crate::mysql::own_tables;
 use crate::mysql::rejects::{self, Filter, Group};
+use crate::ownership::Verdict;
 use crate::protocol::{self, StuckCounter};
+use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Syncer, stuck, sweep};
 
 #[derive(Default, Serialize)]
@@ -17,6 +19,12 @@ struct Report {
     stuck: Vec<StuckCounter>,
     rejects: Vec<Group>,
     deadlines: Vec<Deadlines>,
+    /// Models with deltas that are not ours.
+    others: Vec<Other>,
+    /// Configured models whose database has gone back in time.
+    flushes_lost: Vec<String>,
+    /// Why configured models may not be served by this database.
+    refusals: Vec<String>,
     warnings: Vec<String>,
     errors: Vec<String>,
 }
@@ -30,6 +38,15 @@ struct Line {
     oldest_ms: u64,
     leased: u64,
     loads: u64,
+}
+
+#[derive(Serialize)]
+struct Other {
+    node: String,
+    model: String,
+    dirty: u64,
+    /// `None` for a model of another prefix that no syncer has served.
+    database: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -57,14 +74,51 @@ async fn look_at_own_tables(syncer: &Syncer, report: &mut Report) -> Result<()> 
     Ok(())
 }
 
+async fn judge_models(syncer: &Syncer, survey: &Survey, report: &mut Report) -> Result<()> {
+    let mut session = syncer.database.session().await?;
+    for name in syncer.config.models.iter().map(|model| &model.name) {
+        match survey.admit(&mut session, name).await {
+            Ok(verdict) if verdict == Verdict::Rewound || survey.has_lost_flushes(name) => {
+                report.flushes_lost.push(name.clone());
+            }
+            Ok(_) => {}
+            Err(error @ Error::Foreign { .. }) => report.refusals.push(error.to_string()),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
 pub async fn run(format: Format, config: Config) -> Result<Exit> {
     let syncer = Syncer::new(config)?;
     let mut report = Report::default();
     let nodes = report.note(syncer.primaries().await).unwrap_or_default();
+    // If it fails, so do the looks at the nodes or at the tables, which say why.
+    let survey = Survey::take(&syncer).await.ok();
     for (node, backlog) in
         nodes.iter().zip(join_all(nodes.iter().map(|node| protocol::backlog(node, None))).await)
     {
         let Some(backlog) = report.note(backlog) else { continue };
+        let mut note_other = |model: &str, dirty: u64, database: Option<&str>| {
+            let (node, database) = (node.address.to_string(), database.map(printable));
+            report.others.extend((dirty > 0).then(|| Other {
+                node,
+                model: printable(model),
+                dirty,
+                database,
+            }));
+        };
+        for (model, (pending, database)) in &backlog.other_prefixes {
+            note_other(model, pending.dirty, database.as_deref());
+        }
+        let mut backlog = backlog;
+        backlog.models.retain(|model, pending| {
+            let owner = survey
+                .as_ref()
+                .filter(|_| syncer.model(model).is_none())
+                .and_then(|s| s.owner_of(model));
+            owner.inspect(|owner| note_other(model, pending.dirty, Some(owner))).is_none()
+        });
         let dirty =
             backlog.models.iter().filter(|(_, pending)| pending.dirty > 0).map(|(name, _)| name);
         for model in
@@ -99,9 +153,17 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     }
     let looked = look_at_own_tables(&syncer, &mut report).await;
     report.note(looked);
+    if let Some(survey) = &survey {
+        let judged = judge_models(&syncer, survey, &mut report).await;
+        report.note(judged);
+    }
     syncer.database.close().await;
     format.print(&report, as_text);
-    Ok(if report.errors.is_empty() { Exit::Done } else { Exit::Server })
+    Ok(match (report.errors.is_empty(), report.refusals.is_empty()) {
+        (true, true) => Exit::Done,
+        (true, false) => Exit::Usage,
+        (false, _) => Exit::Server,
+    })
 }
 
 fn as_text(report: &Report) -> String {
@@ -134,6 +196,16 @@ fn as_text(report: &Report) -> String {
             .map(|d| [d.model.clone(), d.overdue.to_string(), format!("{}s", d.oldest_ms / 1000)]);
         parts.push(table(["MODEL", "OVERDUE DEADLINES", "OLDEST"], rows));
     }
+    if !report.others.is_empty() {
+        let rows = report.others.iter().map(|other| {
+            let database = other
+                .database
+                .as_deref()
+                .unwrap_or("none: no syncer has served this prefix and model");
+            [other.node.clone(), other.model.clone(), other.dirty.to_string(), database.to_owned()]
+        });
+        parts.push(table(["NODE", "ANOTHER'S MODEL", "DIRTY", "ITS DATABASE"], rows));
+    }
     let unconfigured =
         report.backlog.iter().filter(|line| !line.configured).map(|line| &line.model);
     parts.extend(unconfigured.sorted().dedup().map(|model| {
@@ -142,7 +214,10 @@ fn as_text(report: &Report) -> String {
              typo, run: counter-syncer rejects import {model}"
         )
     }));
+    parts
+        .extend(report.flushes_lost.iter().map(|model| format!("WARNING {}", lost_flushes(model))));
     parts.extend(report.warnings.iter().map(|warning| format!("WARNING {warning}")));
-    parts.extend(report.errors.iter().map(|error| format!("ERROR {error}")));
+    parts
+        .extend(report.refusals.iter().chain(&report.errors).map(|error| format!("ERROR {error}")));
     parts.join("\n\n")
 }

@@ -3,6 +3,7 @@ use super::output::{Format, table};
 use crate::config::Config;
 use crate::error::Result;
 use crate::service::Syncer;
+use crate::service::claim::Survey;
 use crate::service::verify::{Report, verify};
 
 #[derive(clap::Args)]
@@ -19,6 +20,7 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     config.require_models()?;
     let syncer = Syncer::new(config)?;
     syncer.prepare_mysql().await?;
+    Survey::take(&syncer).await?.admit_all(&syncer).await?;
     let report = verify(&syncer, args.repair).await?;
     syncer.database.close().await;
     args.format.print(&report, as_text);
@@ -33,9 +35,8 @@ fn as_text(report: &Report) -> String {
         return summary;
     }
     let shown = |value: Option<i64>| value.map_or("no row".to_owned(), |value| value.to_string());
-    let rows = drift
-        .iter()
-        .map(|drift| [drift.key.to_string(), shown(drift.cached), shown(drift.expected)]);
+    let rows =
+        drift.iter().map(|drift| [drift.shown.clone(), shown(drift.cached), shown(drift.expected)]);
     let next = if *repaired { "repaired" } else { "--repair mends the cache" };
     format!("{}\n{summary}; {next}", table(["COUNTER", "CACHED COLUMN", "IN MYSQL"], rows))
 }

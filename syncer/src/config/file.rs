@@ -16,14 +16,23 @@ use crate::plan::{OnMissingRow, OnOutOfRange};
 type Text = Option<Spanned<String>>;
 
 /// TOML gives one of these to the last section if it is appended to the file.
-const TOP_KEYS: [&str; 7] =
-    ["redis", "mysql", "lease", "workers", "batch_size", "retry_missing_rows_for", "metrics"];
+const TOP_KEYS: [&str; 8] = [
+    "redis",
+    "mysql",
+    "prefix",
+    "lease",
+    "workers",
+    "batch_size",
+    "retry_missing_rows_for",
+    "metrics",
+];
 
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Keys {
     pub redis: Text,
     pub mysql: Text,
+    pub prefix: Text,
     pub interval: Text,
     pub schedule: Text,
     pub lease: Text,
@@ -51,6 +60,18 @@ pub struct ModelKeys {
     pub interval: Text,
     pub schedule: Text,
     pub deadline: Option<DeadlineKeys>,
+    #[serde(default)]
+    pub recount: BTreeMap<Spanned<String>, RecountKeys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [models.NAME.recount.COLUMN] section")]
+pub struct RecountKeys {
+    pub table: Spanned<String>,
+    pub by: Spanned<String>,
+    #[serde(rename = "where")]
+    pub filter: Text,
+    pub sum: Text,
 }
 
 #[derive(Deserialize)]

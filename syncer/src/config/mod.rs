@@ -10,6 +10,7 @@ mod variables;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use counter_client::Key;
@@ -20,7 +21,7 @@ use sqlx::mysql::MySqlConnectOptions;
 
 pub use file::is_name;
 pub use nearest::nearest;
-pub use schedule::Schedule;
+pub use schedule::{Schedule, duration};
 pub use source::{Source, metrics_address};
 
 use crate::error::{Error, Result};
@@ -30,6 +31,8 @@ use crate::plan::{OnMissingRow, OnOutOfRange};
 pub struct Config {
     redis: Option<Endpoint>,
     mysql: Option<MySqlConnectOptions>,
+    /// What every key starts with. It may be empty.
+    pub prefix: Arc<str>,
     pub lease: Duration,
     pub workers: usize,
     pub batch_size: usize,
@@ -50,6 +53,20 @@ pub struct ModelConfig {
     pub touch_timestamps: bool,
     pub schedule: Schedule,
     pub deadline: Option<DeadlineConfig>,
+    pub recounts: Vec<RecountConfig>,
+}
+
+/// The rows that a counter column counts.
+#[derive(Debug, Clone)]
+pub struct RecountConfig {
+    pub column: String,
+    pub table: String,
+    /// The column of `table` that holds the id of the counter's row.
+    pub by: String,
+    /// An SQL condition.
+    pub filter: Option<String>,
+    /// The column of `table` to add up. `None` counts rows.
+    pub sum: Option<String>,
 }
 
 #[derive(Debug, Clone)]
@@ -83,6 +100,11 @@ impl Config {
         self.mysql.clone().ok_or_else(|| absent("mysql", "COUNTER_MYSQL"))
     }
 
+    /// A key as Redis holds it, escaped.
+    pub fn shown(&self, key: &Key) -> String {
+        format!("{}{key}", self.prefix)
+    }
+
     pub fn require_models(&self) -> Result<()> {
         if self.models.is_empty() {
             return Err(Error::Config(
@@ -108,6 +130,7 @@ impl ModelConfig {
             touch_timestamps: false,
             schedule,
             deadline: None,
+            recounts: Vec::new(),
         }
     }
 

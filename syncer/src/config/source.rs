@@ -9,9 +9,9 @@ use counter_client::connection::Endpoint;
 use jiff::tz::TimeZone;
 use toml::Spanned;
 
-use super::file::{DeadlineKeys, File, ModelKeys, is_name};
+use super::file::{DeadlineKeys, File, ModelKeys, RecountKeys, is_name};
 use super::schedule::duration;
-use super::{Config, DeadlineConfig, ModelConfig, Scalar, Schedule, roots, urls};
+use super::{Config, DeadlineConfig, ModelConfig, RecountConfig, Scalar, Schedule, roots, urls};
 use crate::error::{Error, Result};
 
 const DEFAULT_FILE: &str = "counter.toml";
@@ -30,6 +30,9 @@ pub struct Source {
     /// mysql://user:password@host:port/database
     #[arg(long, env = "COUNTER_MYSQL", value_name = "URL", hide_env_values = true, global = true)]
     mysql: Option<String>,
+    /// Serve the keys that start with this, as in staging:{posts:1}:likes
+    #[arg(long, env = "COUNTER_PREFIX", value_name = "TEXT", value_parser = prefix, global = true)]
+    prefix: Option<String>,
     /// A counter column; repeat it, or separate with commas
     #[arg(
         long,
@@ -54,6 +57,11 @@ pub fn metrics_address(text: &str) -> std::result::Result<SocketAddr, String> {
     let address =
         port.map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port))).or_else(|_| text.parse());
     address.map_err(|_| format!("{text:?} is not a port, or an address such as \"127.0.0.1:9464\""))
+}
+
+fn prefix(text: &str) -> std::result::Result<String, String> {
+    let rule = |_| "a prefix is up to 128 bytes, without braces or control characters".to_owned();
+    counter_client::checked_prefix(text).map(String::from).map_err(rule)
 }
 
 fn within(number: i64, max: i64) -> std::result::Result<usize, String> {
@@ -96,6 +104,32 @@ fn deadline(file: &File, keys: DeadlineKeys) -> Result<DeadlineConfig> {
     })
 }
 
+fn recount(
+    file: &File,
+    column: Spanned<String>,
+    keys: RecountKeys,
+    columns: &[Spanned<String>],
+) -> Result<RecountConfig> {
+    if !columns.iter().any(|known| known.get_ref() == column.get_ref()) {
+        let problem =
+            format!("recount: {:?} is not among this model's `columns`", column.get_ref());
+        return Err(file.error(column.span(), &problem));
+    }
+    let RecountKeys { table, by, filter, sum } = keys;
+    if let Some(empty) =
+        [&table, &by].into_iter().chain(&filter).chain(&sum).find(|v| v.get_ref().trim().is_empty())
+    {
+        return Err(file.error(empty.span(), "this value is empty"));
+    }
+    Ok(RecountConfig {
+        column: column.into_inner(),
+        table: table.into_inner(),
+        by: by.into_inner(),
+        filter: filter.map(Spanned::into_inner),
+        sum: sum.map(Spanned::into_inner),
+    })
+}
+
 fn model(
     file: &File,
     name: &Spanned<String>,
@@ -113,7 +147,12 @@ fn model(
     if keys.columns.is_empty() && keys.deadline.is_none() {
         return Err(file.error(name.span(), "this model needs `columns`, such as [\"like_count\"]"));
     }
+    let recounts = keys
+        .recount
+        .into_iter()
+        .map(|(column, source)| recount(file, column, source, &keys.columns));
     Ok(ModelConfig {
+        recounts: recounts.collect::<Result<_>>()?,
         name: name.get_ref().clone(),
         table: keys.table.unwrap_or_else(|| name.clone()).into_inner(),
         id: keys.id.map(Spanned::into_inner),
@@ -219,7 +258,9 @@ impl Source {
         if mysql.as_ref().is_some_and(|url| url.names_its_ca) {
             roots::keep_from_mysql(redis.as_mut());
         }
+        let from_file = file.check("prefix", &keys.prefix, |text| prefix(text))?;
         Ok(Config {
+            prefix: self.prefix.clone().or(from_file).unwrap_or_default().into(),
             redis,
             mysql: mysql.map(|url| url.options),
             lease: lease.unwrap_or(Duration::from_secs(30)),

@@ -29,6 +29,8 @@ pub struct Open {
     pub flavor: Flavor,
     pub opened: Instant,
     pub used: Instant,
+    /// The identity that its database was last seen to have, and when.
+    pub confirmed: Option<(u64, Instant)>,
 }
 
 pub async fn within<T>(time: Duration, work: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
@@ -82,5 +84,5 @@ pub async fn open(options: &MySqlConnectOptions, idle_seconds: u64) -> Result<Op
     for statement in [format!("{SETUP}, {own}"), ISOLATION.to_owned()] {
         within(CONNECT_TIMEOUT, raw_sql(AssertSqlSafe(statement)).execute(&mut connection)).await?;
     }
-    Ok(Open { connection, flavor, opened: Instant::now(), used: Instant::now() })
+    Ok(Open { connection, flavor, opened: Instant::now(), used: Instant::now(), confirmed: None })
 }

@@ -8,7 +8,7 @@ use super::cells::Cells;
 use super::rejects::{self, Reject};
 use super::{Locking, Session, Table, ledger};
 use crate::error::{Error, Result};
-use crate::ledger::{Counter, Ledger, spans};
+use crate::ledger::{Counter, DeltaId, Ledger, spans};
 use crate::metrics::Tally;
 use crate::plan::{Fate, Found, Outcome, Reason};
 
@@ -23,22 +23,28 @@ pub struct Flushed {
     pub rows: u64,
 }
 
-async fn read_ledger(
+/// Reads as much of the ledger as concerns these ids.
+pub async fn read_ledger(
     session: &mut Session<'_>,
     model: &str,
-    counters: &[Counter],
+    ids: impl IntoIterator<Item = DeltaId>,
 ) -> Result<Ledger> {
-    let spans = spans(counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id));
-    ledger::read(session, model, &spans).await
+    ledger::read(session, model, &spans(ids)).await
+}
+
+fn ids_of(counters: &[Counter]) -> Vec<DeltaId> {
+    counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id).collect()
 }
 
 /// Settles the new deltas of one model's counters in one transaction. Without a table, they all go
-/// to the rejects. If it fails, even in COMMIT, it is safe to run again.
+/// to the rejects. If it fails, even in COMMIT, it is safe to run again. A ledger that lacks one of
+/// the `witnesses` is not written to: this flush would soon replace them, and hide the loss.
 pub async fn flush(
     session: &mut Session<'_>,
     model: &str,
     table: Option<&Table>,
     counters: &[Counter],
+    witnesses: &[DeltaId],
     locking: Locking,
     started: Instant,
 ) -> Result<Flushed> {
@@ -51,7 +57,10 @@ pub async fn flush(
             }
             None => None,
         };
-        let ledger = read_ledger(session, model, counters).await?;
+        let ledger = read_ledger(session, model, [&ids_of(counters), witnesses].concat()).await?;
+        if !witnesses.iter().all(|id| ledger.contains(*id)) {
+            return Err(Error::Displaced);
+        }
         let owed = |counter| ledger.new_deltas(counter).map(|delta| i128::from(delta.amount)).sum();
         let amounts: Vec<i128> = counters.iter().map(owed).collect();
         let (outcomes, rows) = match &mut cells {
@@ -117,13 +126,13 @@ pub async fn snapshot(
     table: &Table,
     counters: &[Counter],
 ) -> Result<Vec<Found>> {
-    let mut ledger = read_ledger(session, &table.model.name, counters).await?;
+    let mut ledger = read_ledger(session, &table.model.name, ids_of(counters)).await?;
     for _ in 0..SNAPSHOT_TRIES {
         let cells =
             Cells::find(session, table, counters.iter().map(|c| &c.key), Locking::None).await?;
         let before = std::mem::replace(
             &mut ledger,
-            read_ledger(session, &table.model.name, counters).await?,
+            read_ledger(session, &table.model.name, ids_of(counters)).await?,
         );
         if !counters.iter().all(|counter| ledger.agrees_on(&before, counter)) {
             continue;

@@ -68,6 +68,17 @@ impl IdType {
         }
     }
 
+    /// The reverse of [`parse`](Self::parse).
+    pub fn spell(&self, id: &RowId) -> Vec<u8> {
+        match (self, id) {
+            (_, RowId::Integer(number)) => number.to_string().into_bytes(),
+            (Self::PackedUuid, RowId::Bytes(id)) => {
+                Uuid::from_slice(id).map_or(id.clone(), |uuid| uuid.to_string().into_bytes())
+            }
+            (_, RowId::Bytes(id)) => id.clone(),
+        }
+    }
+
     /// Whether the server may match an id to a row that is spelt otherwise.
     pub fn compares_loosely(&self) -> bool {
         matches!(self, Self::Text { .. })

@@ -1,5 +1,7 @@
 //! The syncer's two tables, and the grants that it needs. A table's comment carries its format.
 
+use itertools::Itertools;
+
 use super::table::transactional;
 use super::{Session, sql};
 use crate::config::ModelConfig;
@@ -58,8 +60,12 @@ pub fn grants(models: &[ModelConfig], user: &str, host: &str) -> Vec<String> {
         OnMissingRow::Insert => ("SELECT, INSERT, UPDATE", model.table.as_str()),
         _ => ("SELECT, UPDATE", model.table.as_str()),
     });
+    let sources =
+        models.iter().flat_map(|model| &model.recounts).map(|r| ("SELECT", r.table.as_str()));
     own.into_iter()
         .chain(tables)
+        .chain(sources)
+        .unique()
         .map(|(rights, table)| format!("GRANT {rights} ON {} TO {account}", sql::name(table)))
         .collect()
 }

@@ -181,19 +181,47 @@ pub async fn discard(session: &mut Session<'_>, filter: &Filter) -> Result<u64> 
     }
 }
 
+/// Those of the keys, all of one model, that have a reject for which the condition holds.
+async fn having(
+    session: &mut Session<'_>,
+    keys: &[&Key],
+    reasons: &[Reason],
+    condition: &str,
+) -> Result<HashSet<Key>> {
+    let Some(first) = keys.first() else { return Ok(HashSet::new()) };
+    // The reasons are listed because they come before the id in the primary key.
+    let query = format!(
+        "SELECT {FIELDS} FROM counter_rejects WHERE model = {} AND reason IN ('{}') \
+         AND row_id IN ({}) AND {condition}",
+        sql::text(first.model()),
+        reasons.iter().map(|reason| reason.name()).join("', '"),
+        keys.iter().map(|key| sql::bytes(key.id())).join(", ")
+    );
+    session.rows(query).await?.iter().map(|row| Ok(reject(row)?.key)).collect()
+}
+
 /// Those of the keys that have a reject which will be retried by itself.
 pub(super) async fn awaiting_retry(
     session: &mut Session<'_>,
     keys: &[&Key],
 ) -> Result<HashSet<Key>> {
-    let Some(first) = keys.first() else { return Ok(HashSet::new()) };
-    let query = format!(
-        "SELECT {FIELDS} FROM counter_rejects WHERE model = {} AND reason IN ('missing_row', 'unknown_column') \
-         AND row_id IN ({}) AND retry_at IS NOT NULL",
-        sql::text(first.model()),
-        keys.iter().map(|key| sql::bytes(key.id())).join(", ")
+    having(session, keys, &[Reason::MissingRow, Reason::UnknownColumn], "retry_at IS NOT NULL")
+        .await
+}
+
+/// Those of the keys that have a reject with an amount that is still owed.
+pub async fn existing(session: &mut Session<'_>, keys: &[&Key]) -> Result<HashSet<Key>> {
+    having(session, keys, Reason::value_variants(), "amount <> 0").await
+}
+
+/// Puts off the automatic retry of a reject whose retry fails.
+pub async fn postpone(session: &mut Session<'_>, reject: &Reject) -> Result<()> {
+    let later = format!("{NOW} + INTERVAL {} SECOND", LONGEST_PAUSE.as_secs());
+    let filter = this_one(reject);
+    let update = format!(
+        "UPDATE counter_rejects SET retry_at = {later} WHERE {filter} AND retry_at IS NOT NULL"
     );
-    session.rows(query).await?.iter().map(|row| Ok(reject(row)?.key)).collect()
+    session.execute(update).await.map(drop)
 }
 
 /// The next rejects of one model and reason, which the filter must name.

@@ -58,6 +58,14 @@ impl Database {
         })
     }
 
+    /// Where the URL leads, without its credentials.
+    pub fn address(&self) -> String {
+        let options = &self.options;
+        let host = format!("{}:{}", options.get_host(), options.get_port());
+        let server = options.get_socket().map_or(host, |socket| socket.display().to_string());
+        format!("{server}/{}", options.get_database().unwrap_or_default())
+    }
+
     fn idle_limit(&self) -> Duration {
         Duration::from_secs(self.lease.as_secs().max(1))
     }
@@ -110,6 +118,14 @@ async fn if_alive(mut open: Open) -> Option<Open> {
 impl Session<'_> {
     pub fn flavor(&self) -> Flavor {
         self.flavor
+    }
+
+    pub fn address(&self) -> String {
+        self.database.address()
+    }
+
+    pub(super) fn confirmed(&mut self) -> Option<&mut Option<(u64, Instant)>> {
+        self.open.as_mut().map(|open| &mut open.confirmed)
     }
 
     /// Between transactions, replaces the connection if it has been lost.

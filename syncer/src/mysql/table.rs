@@ -114,7 +114,7 @@ pub(super) fn find<'a>(columns: &'a [Column], name: &str) -> Option<&'a Column> 
     columns.iter().find(|column| column.name.to_lowercase() == name.to_lowercase())
 }
 
-fn this_table(table: &str) -> String {
+pub(super) fn this_table(table: &str) -> String {
     format!("TABLE_SCHEMA = DATABASE() AND TABLE_NAME = {}", sql::text(table))
 }
 
@@ -138,6 +138,17 @@ pub(super) async fn transactional(
             sql::name(table)
         ))),
     }
+}
+
+/// None if there is no such table, or if this user has no privilege on it.
+pub(super) async fn columns_of(session: &mut Session<'_>, table: &str) -> Result<Vec<Column>> {
+    let query = format!(
+        "SELECT COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, EXTRA, CHARACTER_SET_NAME, COLLATION_NAME, \
+         CHARACTER_MAXIMUM_LENGTH, IS_NULLABLE = 'NO' AND COLUMN_DEFAULT IS NULL \
+         FROM information_schema.COLUMNS WHERE {} ORDER BY ORDINAL_POSITION",
+        this_table(table)
+    );
+    session.rows(query).await?.iter().map(Column::from_row).collect()
 }
 
 /// A unique index over one whole column.
@@ -188,13 +199,7 @@ impl Table {
                 model.name
             )));
         }
-        let filter = this_table(table);
-        let columns = session.rows(format!(
-            "SELECT COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, EXTRA, CHARACTER_SET_NAME, COLLATION_NAME, \
-             CHARACTER_MAXIMUM_LENGTH, IS_NULLABLE = 'NO' AND COLUMN_DEFAULT IS NULL \
-             FROM information_schema.COLUMNS WHERE {filter} ORDER BY ORDINAL_POSITION"
-        )).await?;
-        let columns: Vec<Column> = columns.iter().map(Column::from_row).collect::<Result<_>>()?;
+        let columns = columns_of(session, table).await?;
         let indexes = unique_indexes(session, table).await?;
         let has_triggers = may_have_triggers(session, table).await?;
 

@@ -110,9 +110,16 @@ impl Job for Flush<'_, '_> {
     ) -> Result<()> {
         let Batch { syncer, model, lease, extra_delay } = self.batch;
         let (config, began) = (&model.config, Instant::now());
-        let Flushed { outcomes, tally, rows } =
-            mysql::flush(session, &config.name, Some(table), counters, locking, self.started)
-                .await?;
+        let Flushed { outcomes, tally, rows } = mysql::flush(
+            session,
+            &config.name,
+            Some(table),
+            counters,
+            &lease.witnesses,
+            locking,
+            self.started,
+        )
+        .await?;
         syncer.metrics.flushed(&config.name, rows as usize, began.elapsed());
         syncer.metrics.settled(&config.name, tally);
         let node = &lease.node.address;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use counter_client::connection::{Address, Node, lock};
+use counter_client::connection::{Address, lock};
 use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -12,8 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Syncer;
 use super::flush::{Lane, RECHECK};
-use crate::error::Result;
-use crate::protocol;
+use crate::error::{Error, Result};
+use crate::protocol::{self, Shard};
 
 /// Counters that are still pending, or a node that could not be asked.
 #[derive(Debug, Clone, Serialize)]
@@ -36,7 +36,7 @@ pub struct Drain<'a> {
     unsettled: Mutex<Vec<Unsettled>>,
 }
 
-fn unreachable(node: Option<&Node>, reason: String) -> Vec<Unsettled> {
+fn unreachable(node: Option<&Shard>, reason: String) -> Vec<Unsettled> {
     let node = node.map(|node| node.address.to_string());
     vec![Unsettled { node, model: None, dirty: None, reason, oldest: None, hopeless: false }]
 }
@@ -99,7 +99,7 @@ impl<'a> Drain<'a> {
     /// One round for each model of a node. Returns what was pending before the rounds.
     async fn pass(
         &self,
-        node: &Arc<Node>,
+        node: &Shard,
         mut lanes: BTreeMap<(Address, String), Lane>,
         stop: &CancellationToken,
     ) -> (BTreeMap<(Address, String), Lane>, Vec<Unsettled>) {
@@ -109,7 +109,11 @@ impl<'a> Drain<'a> {
             Err(error) => return (lanes, unreachable(Some(node), error.to_string())),
         };
         let mark = *lock(&self.marks).entry(node.address.clone()).or_insert(backlog.mark);
-        let pending = backlog.models.iter().filter(|(name, _)| backlog.has_up_to(name, mark));
+        let pending = backlog.models.iter().filter(|(name, _)| {
+            let is_ours =
+                self.syncer.model(name).is_some() || !self.syncer.is_anothers(&backlog, name);
+            is_ours && backlog.has_up_to(name, mark)
+        });
         let backlog = &backlog;
         let rounds = pending.map(|(name, pending)| {
             let key = (node.address.clone(), name.clone());
@@ -120,6 +124,7 @@ impl<'a> Drain<'a> {
                     Some(lane) => Some(lane.round(backlog, mark, stop).await),
                     None => None,
                 };
+                let is_refused = matches!(round, Some(Err(Error::Foreign { .. })));
                 let reason = match round {
                     None => "the model is not in the config".into(),
                     Some(Err(error)) => error.to_string(),
@@ -134,7 +139,7 @@ impl<'a> Drain<'a> {
                     dirty: Some(pending.dirty),
                     reason,
                     oldest: pending.oldest,
-                    hopeless: lane.is_none(),
+                    hopeless: lane.is_none() || is_refused,
                 };
                 (lane.map(|lane| (key, lane)), left)
             }

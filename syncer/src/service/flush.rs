@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use counter_client::connection::{Node, lock};
+use counter_client::connection::lock;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -13,7 +13,7 @@ use super::turn::Turn;
 use super::{Model, Syncer};
 use crate::config::Schedule;
 use crate::error::{Error, Result};
-use crate::protocol::{self, Backlog};
+use crate::protocol::{self, Backlog, Shard};
 
 /// How long a round works before it looks at the schedule and the backlog again.
 const ROUND: Duration = Duration::from_secs(2);
@@ -25,17 +25,17 @@ const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
 pub struct Lane {
     syncer: Arc<Syncer>,
     model: Arc<Model>,
-    node: Arc<Node>,
+    node: Shard,
     /// The last round ended with work left and no error.
     in_full_flow: bool,
 }
 
 impl Lane {
-    pub fn new(syncer: &Arc<Syncer>, model: &Arc<Model>, node: &Arc<Node>) -> Self {
+    pub fn new(syncer: &Arc<Syncer>, model: &Arc<Model>, node: &Shard) -> Self {
         Self {
             syncer: Arc::clone(syncer),
             model: Arc::clone(model),
-            node: Arc::clone(node),
+            node: node.clone(),
             in_full_flow: false,
         }
     }
@@ -123,18 +123,21 @@ impl Lane {
     /// Returns how many counters it leased.
     async fn batch(&self, backlog: &Backlog, mark: u64) -> Result<usize> {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
+        let database = syncer.claim(&self.model).await?;
         let mut turn = Turn::take(&syncer.workers).await;
         // MySQL first: while it is away, nothing is leased.
         let mut session = syncer.database.session().await?;
         let drain = protocol::drain(
             &self.node,
             backlog,
-            name,
+            (name, Some(&database)),
             self.count(backlog),
             syncer.config.lease,
             mark,
         );
-        let Some((lease, counters)) = turn.wait_for_redis(drain).await? else {
+        let Some((lease, counters)) =
+            turn.wait_for_redis(drain).await.inspect_err(|e| self.model.doubt(e))?
+        else {
             return Ok(0);
         };
         let waiting = backlog

@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use counter_client::Key;
-use counter_client::connection::{Node, lock};
+use counter_client::connection::lock;
 
 use super::recover::{Job, Plan, probe, work_through};
 use super::{Model, Syncer};
@@ -15,25 +16,26 @@ use crate::ledger::Counter;
 use crate::metrics::by_model;
 use crate::mysql::{self, Locking, Session, Table};
 use crate::plan::{Found, Reason};
-use crate::protocol::{Column, Loader};
+use crate::protocol::{Column, Loader, Shard};
 
 const BLOCK: Duration = Duration::from_secs(5);
 /// Readers do not wait long, so neither does the search for a row that cannot be read.
 const SEARCH_BUDGET: Duration = Duration::from_millis(500);
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
-pub async fn run(syncer: &Syncer, model: &Model, node: &Node) {
+pub async fn run(syncer: &Syncer, model: &Arc<Model>, node: &Shard) {
     let mut failures = syncer.failures(Some(node), format!("loads of {}", model.config.name));
     loop {
         let Err(error) = serve(syncer, model, node, &mut failures).await;
+        model.doubt(&error);
         tokio::time::sleep(failures.note(&error)).await;
     }
 }
 
 async fn serve(
     syncer: &Syncer,
-    model: &Model,
-    node: &Node,
+    model: &Arc<Model>,
+    node: &Shard,
     failures: &mut Failures<'_>,
 ) -> Result<Infallible> {
     // Asking for loads makes readers wait for them, so first make sure that they can be answered.
@@ -46,7 +48,8 @@ async fn serve(
     let loads = syncer.metrics.loads.get_or_create(&by_model(name)).clone();
     loop {
         let block = if failures.any() { Duration::from_millis(1) } else { BLOCK };
-        if let Some(lease) = loader.next(block).await? {
+        let database = syncer.claim(model).await?;
+        if let Some(lease) = loader.next(&database, block).await? {
             let found = match read(syncer, model, &lease.counters).await {
                 Ok(found) => found,
                 Err(error) => {

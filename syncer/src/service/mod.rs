@@ -3,11 +3,13 @@
 //! work, and the ledger makes it harmless when they overlap.
 
 mod batch;
+pub mod claim;
 pub mod drain;
 mod flush;
 pub mod http;
 mod load;
 mod model;
+pub mod recount;
 mod recover;
 pub mod retry;
 mod slow_lane;
@@ -21,8 +23,8 @@ pub mod verify;
 use std::sync::Arc;
 use std::time::Duration;
 
-use counter_client::connection::{Node, Primary, Router};
-use counter_client::{Client, Options};
+use counter_client::connection::{Primary, Router};
+use counter_client::{Client, Key, Options};
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
@@ -33,7 +35,7 @@ use crate::error::Result;
 use crate::health::{Failures, Health};
 use crate::metrics::{Metrics, Tally};
 use crate::mysql::{Database, own_tables, survey};
-use crate::protocol;
+use crate::protocol::{self, Shard};
 
 pub struct Syncer {
     pub config: Config,
@@ -43,6 +45,9 @@ pub struct Syncer {
     pub metrics: Metrics,
     health: Health,
     workers: Semaphore,
+    client: Client,
+    /// Held while models are being judged and bound.
+    reviewing: tokio::sync::Mutex<()>,
     /// The tasks of the slow lanes, which still hold leases.
     stragglers: TaskTracker,
 }
@@ -50,8 +55,12 @@ pub struct Syncer {
 impl Syncer {
     /// Connects to nothing yet.
     pub fn new(config: Config) -> Result<Arc<Self>> {
+        let router = Router::new(config.redis()?.reading_config(), protocol::TIMEOUT);
         Ok(Arc::new(Self {
-            router: Router::new(config.redis()?.reading_config(), protocol::TIMEOUT),
+            client: Client::with_router(Arc::clone(&router), Options::default())
+                .with_prefix(&config.prefix)?,
+            router,
+            reviewing: tokio::sync::Mutex::default(),
             database: Database::new(config.mysql()?, config.lease),
             models: config
                 .models
@@ -93,14 +102,17 @@ impl Syncer {
     }
 
     /// The primaries that may hold deltas. One that failed and lost its slots has been replaced.
-    pub async fn primaries(&self) -> Result<Vec<Arc<Node>>> {
+    pub async fn primaries(&self) -> Result<Vec<Shard>> {
         let layout = self.router.refresh().await?;
         let counts = |primary: &&Primary| !primary.failed || !primary.slots.is_empty();
         Ok(layout
             .primaries
             .iter()
             .filter(counts)
-            .map(|primary| self.router.node(&primary.address))
+            .map(|primary| Shard {
+                node: self.router.node(&primary.address),
+                prefix: Arc::clone(&self.config.prefix),
+            })
             .collect())
     }
 
@@ -113,11 +125,16 @@ impl Syncer {
     }
 
     /// For the commands that are routed by key.
-    fn client(&self) -> Client {
-        Client::with_router(Arc::clone(&self.router), Options::default())
+    fn client(&self) -> &Client {
+        &self.client
     }
 
-    fn failures(&self, node: Option<&Node>, job: String) -> Failures<'_> {
+    /// A key as Redis holds it, escaped.
+    pub fn shown(&self, key: &Key) -> String {
+        self.config.shown(key)
+    }
+
+    fn failures(&self, node: Option<&Shard>, job: String) -> Failures<'_> {
         let redis = node.map_or("redis".to_owned(), |node| format!("redis {}", node.address));
         Failures::new(&self.health, &self.metrics, redis, job)
     }
@@ -126,7 +143,7 @@ impl Syncer {
     /// failure.
     async fn repeat<F: Future<Output = Result<()>>>(
         &self,
-        node: Option<&Node>,
+        node: Option<&Shard>,
         name: String,
         period: Duration,
         job: impl Fn() -> F,

@@ -1,5 +1,6 @@
 //! What the loops of one model share.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,8 @@ use tokio::sync::Semaphore;
 use super::suspects::{BatchSize, Suspects};
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
-use crate::mysql::{Session, Table};
+use crate::mysql::{Session, Table, identity};
+use crate::ownership::Location;
 
 const INSPECT_EVERY: Duration = Duration::from_secs(30);
 const INSPECT_BROKEN_EVERY: Duration = Duration::from_secs(1);
@@ -20,6 +22,10 @@ pub struct Model {
     /// As it was first found. Pending deltas name their rows by it.
     id_column: OnceLock<String>,
     problems: Mutex<Vec<String>>,
+    /// Its database, while that is known to be the right one.
+    pub(super) claim: Mutex<Option<Location>>,
+    /// The last review found that it belongs to another database.
+    pub(super) was_refused: AtomicBool,
     pub(super) suspects: Mutex<Suspects>,
     pub(super) batch_size: Mutex<BatchSize>,
     /// When a row that cannot be read was last logged.
@@ -37,6 +43,8 @@ impl Model {
             table: Mutex::default(),
             id_column: OnceLock::new(),
             problems: Mutex::default(),
+            claim: Mutex::default(),
+            was_refused: AtomicBool::new(false),
             suspects: Mutex::default(),
             batch_size: Mutex::new(BatchSize::new(batch_size)),
             unreadable_logged: Mutex::default(),
@@ -72,6 +80,27 @@ impl Model {
         }
         *lock(&self.table) = Some(Arc::clone(&table));
         Ok(table)
+    }
+
+    /// Fails if the session leads to another database than the one that the model was claimed for.
+    pub(super) async fn confirm(&self, session: &mut Session<'_>) -> Result<()> {
+        let claimed = lock(&self.claim).as_ref().map(|claim| claim.identity);
+        match claimed {
+            Some(Some(identity)) => {
+                identity::confirm(session, identity).await.inspect_err(|e| self.doubt(e))
+            }
+            None if self.was_refused.load(std::sync::atomic::Ordering::Relaxed) => {
+                Err(Error::Displaced)
+            }
+            Some(None) | None => Ok(()),
+        }
+    }
+
+    /// Has the model judged afresh before its next use, if the error calls for that.
+    pub(super) fn doubt(&self, error: &Error) {
+        if error.casts_doubt() {
+            *lock(&self.claim) = None;
+        }
     }
 
     pub fn forget_table(&self) {

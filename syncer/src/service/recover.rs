@@ -79,6 +79,7 @@ pub async fn work_through<J: Job + Send>(
             continue;
         };
         if error.remedy() == Remedy::Wait {
+            model.doubt(&error);
             return Err(error);
         }
         if first_failure.is_none() {
@@ -120,6 +121,7 @@ async fn attempt<J: Job + Send>(
 ) -> Result<()> {
     let mut repeats = 0;
     loop {
+        model.confirm(session).await?;
         let table = model.table(session).await?;
         match job.attempt(session, &table, items, locking).await {
             Err(error) if error.remedy() == Remedy::Repeat && repeats < MAX_REPEATS => {

@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::claim::Survey;
 use super::recover::{Job, Plan, work_through};
 use super::{Model, Syncer};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, printable};
 use crate::mysql::rejects::{self, Filter, PAGE, Reject};
 use crate::mysql::{self, Locking, Session, Table};
 use crate::plan::Fate;
@@ -117,6 +118,9 @@ async fn pages(
             work_through(model, &mut session, &mut retry, &page, Plan::THOROUGH).await?.culprits
         {
             if !matches!(error, Error::Contended) {
+                // It may take long to fail, and the others would wait for that on every pass.
+                session.revive().await?;
+                rejects::postpone(&mut session, &page[at]).await?;
                 failure = Some(Error::Schema(format!(
                     "the reject of {} cannot be applied: {error}",
                     page[at].key
@@ -138,18 +142,31 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
             "the model {model} is configured: `counter-syncer drain` flushes it"
         )));
     }
+    if let Some(owner) = Survey::take(syncer).await?.owner_of(model) {
+        return Err(Error::Config(format!(
+            "the model {model} is another application's: it belongs to the database at {}",
+            printable(&owner)
+        )));
+    }
     let mut session = syncer.database.session().await?;
     let (mut moved, mut left) = (0, 0);
     for node in syncer.primaries().await? {
         let backlog = protocol::backlog(&node, Some(model)).await?;
         let (count, time) = (syncer.config.batch_size, syncer.config.lease);
         while let Some((lease, counters)) =
-            protocol::drain(&node, &backlog, model, count, time, backlog.mark).await?
+            protocol::drain(&node, &backlog, (model, None), count, time, backlog.mark).await?
         {
             session.revive().await?;
-            let flushed =
-                mysql::flush(&mut session, model, None, &counters, Locking::Skip, Instant::now())
-                    .await?;
+            let flushed = mysql::flush(
+                &mut session,
+                model,
+                None,
+                &counters,
+                &[],
+                Locking::Skip,
+                Instant::now(),
+            )
+            .await?;
             moved += flushed.tally.rejected;
             let settled: Vec<_> =
                 counters.iter().map(|counter| (&counter.key, Column::Unknown)).collect();

@@ -2,19 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use counter_client::connection::Node;
 use futures_util::future::join_all;
 use itertools::Itertools;
 
 use super::Syncer;
-use crate::protocol::{self, Stuck, StuckCounter};
+use crate::protocol::{self, Shard, Stuck, StuckCounter};
 
 /// The oldest stuck counters of the configured models. Nodes that do not answer are left out.
 pub async fn oldest(syncer: &Syncer) -> Vec<StuckCounter> {
     let ask =
-        async |node: &Node| protocol::stuck(node, &protocol::backlog(node, None).await?).await;
+        async |node: &Shard| protocol::stuck(node, &protocol::backlog(node, None).await?).await;
     let nodes = syncer.primaries().await.unwrap_or_default();
-    let answers = join_all(nodes.iter().map(|node| ask(node))).await;
+    let answers = join_all(nodes.iter().map(ask)).await;
     let ours =
         answers.into_iter().flatten().flatten().filter(|(name, _)| syncer.model(name).is_some());
     let counters = ours.flat_map(|(_, stuck)| stuck.counters);
@@ -29,7 +28,7 @@ pub async fn oldest(syncer: &Syncer) -> Vec<StuckCounter> {
 pub struct StuckLog(BTreeMap<String, BTreeSet<String>>);
 
 impl StuckLog {
-    pub fn update(&mut self, node: &Node, model: &str, stuck: &Stuck) {
+    pub fn update(&mut self, node: &Shard, model: &str, stuck: &Stuck) {
         let lasting = || stuck.counters.iter().filter(|counter| counter.lasting);
         let named = lasting().map(|counter| counter.key.clone()).collect();
         let earlier = self.0.insert(model.to_owned(), named).unwrap_or_default();

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use counter_client::connection::{Address, Node, lock};
+use counter_client::connection::{Address, lock};
 use itertools::Itertools;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -12,11 +12,11 @@ use tokio_util::task::TaskTracker;
 
 use super::flush::Lane;
 use super::stuck::StuckLog;
-use super::{Syncer, load, retry, sweep};
+use super::{Syncer, claim, load, retry, sweep};
 use crate::error::Result;
 use crate::metrics::{by_model, by_node};
 use crate::mysql::rejects::{self, Filter};
-use crate::protocol;
+use crate::protocol::{self, Shard};
 
 const TOPOLOGY_PERIOD: Duration = Duration::from_secs(1);
 const BACKLOG_PERIOD: Duration = Duration::from_secs(1);
@@ -34,11 +34,18 @@ pub async fn start(syncer: &Syncer) -> Result<()> {
             }
             Ok(())
         };
-        match tokio::join!(syncer.prepare_to_write(), redis) {
-            (Ok(()), Ok(())) => break,
-            (Err(error), _) | (_, Err(error)) if error.needs_operator() => return Err(error),
-            (Err(error), _) | (_, Err(error)) => sleep(failures.note(&error)).await,
+        let error = match tokio::join!(syncer.prepare_to_write(), redis) {
+            (Ok(()), Ok(())) => match claim::review(syncer, &syncer.models).await {
+                Ok(()) => break,
+                Err(error) => error,
+            },
+            (Err(error), _) | (_, Err(error)) if error.needs_operator() => error,
+            (Err(error), _) | (_, Err(error)) => error,
+        };
+        if error.needs_operator() {
+            return Err(error);
         }
+        sleep(failures.note(&error)).await;
     }
     failures.clear();
     syncer.health.start();
@@ -61,6 +68,13 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     spawn(&tasks, stop, async move {
         s.repeat(None, "retry of rejects".into(), retry::PERIOD, || retry::due(&s, Duration::ZERO))
             .await
+    });
+    let s = Arc::clone(syncer);
+    spawn(&tasks, stop, async move {
+        s.repeat(None, "review of the models' database".into(), claim::PERIOD, || {
+            claim::review(&s, &s.models)
+        })
+        .await
     });
     if syncer.config.metrics.is_some() {
         let s = Arc::clone(syncer);
@@ -101,7 +115,7 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
 
 fn start_node(
     syncer: &Arc<Syncer>,
-    node: &Arc<Node>,
+    node: &Shard,
     tasks: &TaskTracker,
     stop: CancellationToken,
 ) -> CancellationToken {
@@ -109,10 +123,10 @@ fn start_node(
     tracing::info!(node = %node.address, models, "serving");
     for model in &syncer.models {
         tasks.spawn(Lane::new(syncer, model, node).run(stop.clone()));
-        let (s, model, node) = (Arc::clone(syncer), Arc::clone(model), Arc::clone(node));
+        let (s, model, node) = (Arc::clone(syncer), Arc::clone(model), node.clone());
         spawn(tasks, &stop, async move { load::run(&s, &model, &node).await });
     }
-    let (s, node, stopped) = (Arc::clone(syncer), Arc::clone(node), stop.clone());
+    let (s, node, stopped) = (Arc::clone(syncer), node.clone(), stop.clone());
     tasks.spawn(async move {
         let (warned, stuck_log) = (Mutex::default(), Mutex::default());
         let name = format!("redis {}", node.address);
@@ -127,7 +141,7 @@ fn start_node(
 }
 
 /// No figure is better than an old one that looks current.
-fn forget_gauges(syncer: &Syncer, node: &Node) {
+fn forget_gauges(syncer: &Syncer, node: &Shard) {
     let (metrics, address) = (&syncer.metrics, node.address.to_string());
     metrics.unconfigured_backlog.remove(&by_node(&address, None));
     for labels in syncer.models.iter().map(|model| by_node(&address, Some(&model.config.name))) {
@@ -140,7 +154,7 @@ fn forget_gauges(syncer: &Syncer, node: &Node) {
 /// Updates a node's gauges, and warns once of stuck counters and of models that nobody here flushes.
 async fn watch(
     syncer: &Syncer,
-    node: &Node,
+    node: &Shard,
     warned: &Mutex<BTreeSet<String>>,
     stuck_log: &Mutex<StuckLog>,
 ) -> Result<()> {
@@ -161,10 +175,9 @@ async fn watch(
         lock(stuck_log).update(node, name, &stuck);
         metrics.held_up_columns.get_or_create(&by_model(name)).set(model.held_up_columns() as f64);
     }
-    let unconfigured = backlog
-        .models
-        .iter()
-        .filter(|(name, pending)| pending.dirty > 0 && syncer.model(name).is_none());
+    let unconfigured = backlog.models.iter().filter(|(name, pending)| {
+        pending.dirty > 0 && syncer.model(name).is_none() && !syncer.is_anothers(&backlog, name)
+    });
     let dirty: u64 = unconfigured.clone().map(|(_, pending)| pending.dirty).sum();
     metrics.unconfigured_backlog.get_or_create(&by_node(&address, None)).set(dirty as f64);
     let names: BTreeSet<String> = unconfigured.map(|(name, _)| name.clone()).collect();

@@ -1,6 +1,7 @@
 //! The deadline sweeper. It takes no lease: the guarded UPDATE makes a second sweep a no-op.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value, cmd};
@@ -41,7 +42,7 @@ struct Index<'a> {
 
 impl<'a> Index<'a> {
     fn new(syncer: &'a Syncer, model: &Model) -> Self {
-        Self { syncer, key: format!("{{{}}}:deadlines", model.config.name) }
+        Self { syncer, key: format!("{}{{{}}}:deadlines", syncer.config.prefix, model.config.name) }
     }
 
     fn command(&self, name: &str) -> Cmd {
@@ -92,7 +93,8 @@ impl Job for Sweep<'_> {
 }
 
 /// Sweeps all that is due, however many days back.
-pub async fn sweep(syncer: &Syncer, model: &Model, deadline: &DeadlineConfig) -> Result<()> {
+pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfig) -> Result<()> {
+    syncer.claim(model).await?;
     let index = Index::new(syncer, model);
     let labels = by_model(&model.config.name);
     // Entries that stay are stepped over, so that they delay only themselves.

@@ -1,7 +1,6 @@
 //! Comparing cached values with MySQL while traffic runs.
 
 use counter_client::Key;
-use counter_client::connection::Node;
 use itertools::{Itertools, izip};
 use serde::Serialize;
 
@@ -9,7 +8,7 @@ use super::{Model, Syncer, load};
 use crate::error::Result;
 use crate::ledger::Counter;
 use crate::plan::Found;
-use crate::protocol::{self, Cached};
+use crate::protocol::{self, Cached, Shard};
 
 /// Looks that a counter gets. Drift must show in two of them.
 const LOOKS: usize = 6;
@@ -26,14 +25,12 @@ pub struct Report {
 /// Both values leave out the pending deltas. `None` is a missing row.
 #[derive(Debug, PartialEq, Serialize)]
 pub struct Drift {
-    #[serde(serialize_with = "escaped")]
-    pub key: Key,
+    #[serde(skip)]
+    key: Key,
+    #[serde(rename = "key")]
+    pub shown: String,
     pub cached: Option<i64>,
     pub expected: Option<i64>,
-}
-
-fn escaped<S: serde::Serializer>(key: &Key, serializer: S) -> std::result::Result<S::Ok, S::Error> {
-    serializer.collect_str(key)
 }
 
 /// Whether no flush, load or hold touched the counter between two looks. Increments to an open
@@ -49,9 +46,8 @@ fn undisturbed(before: &Cached, after: &Cached) -> bool {
 pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
     let mut report = Report::default();
     for node in syncer.primaries().await? {
-        let mut cursor = 0;
-        loop {
-            let (next, keys) = protocol::scan(&node, cursor).await?;
+        let mut scan = protocol::Scan::new(&node, None);
+        while let Some(keys) = scan.next().await? {
             for (model, mut keys) in
                 keys.into_iter().into_group_map_by(|key| key.model().to_owned())
             {
@@ -59,10 +55,6 @@ pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
                     keys.retain(|key| model.config.column_of(key).is_some());
                     compare(syncer, model, &node, keys, &mut report).await?;
                 }
-            }
-            cursor = next;
-            if cursor == 0 {
-                break;
             }
         }
     }
@@ -79,7 +71,7 @@ pub async fn verify(syncer: &Syncer, repair: bool) -> Result<Report> {
 async fn compare(
     syncer: &Syncer,
     model: &Model,
-    node: &Node,
+    node: &Shard,
     mut keys: Vec<Key>,
     report: &mut Report,
 ) -> Result<()> {
@@ -117,7 +109,12 @@ async fn compare(
                 continue;
             }
             report.checked += 1;
-            report.drift.extend((cached != expected).then_some(Drift { key, cached, expected }));
+            report.drift.extend((cached != expected).then_some(Drift {
+                shown: syncer.shown(&key),
+                key,
+                cached,
+                expected,
+            }));
         }
         keys = again;
     }

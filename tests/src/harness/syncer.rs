@@ -99,9 +99,11 @@ impl Config {
         command
     }
 
-    /// Runs a subcommand to its end.
+    /// Runs a subcommand to its end. One that should have ended, and serves on, gives code 124.
     pub fn cli(&self, line: &str) -> Finished {
-        Finished::of(&mut self.command(line))
+        let syncer = self.command(line);
+        let mut limited = command_of(Path::new("timeout"));
+        Finished::of(limited.arg("300").arg(syncer.get_program()).args(syncer.get_args()))
     }
 
     #[track_caller]

@@ -124,6 +124,7 @@ impl World<'_> {
                 node.keys.remove(&truth.name);
             }
         }
+        self.was_bound[at] &= !forgets;
         let old_snapshot = std::mem::take(&mut self.shards[at].old_snapshot);
         self.shards[at] = Shard::around(node, old_snapshot, self.random.u64(..), self.now);
         self.break_import(at);
@@ -133,6 +134,7 @@ impl World<'_> {
     pub fn check_replica(&mut self, shard: usize) {
         let shard = &mut self.shards[shard];
         shard.replicate(usize::MAX, self.now);
+        assert_eq!(shard.primary.state.bindings(), shard.replica.state.bindings());
         for name in self.truths.iter().map(|truth| &truth.name) {
             let seen = |node: &Node| {
                 let counter = node.state.describe(name, node.cached(name), self.now);

@@ -8,8 +8,10 @@
 //! - **never dropped**: in the end, every bit is in its column or in the rejects, but for those that
 //!   Redis forgot in a failover or a restore;
 //! - **exact reads**: a value is the sum of all increments and announced SQL writes, unless it is
-//!   marked as due for a refresh after such a loss.
+//!   marked as due for a refresh after such a loss;
+//! - **one database**: the true one is always served, another never, and a copy not once it is behind.
 
+mod binding;
 mod database;
 mod faults;
 mod import;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use counter::state::{
-    Cached, Cell, Error, Increment, Ms, NodeOp, Role, Settings, Slot, State, encode,
+    Cached, Cell, Error, Increment, Ms, NodeOp, Role, Set, Settings, Slot, State, encode,
 };
 
 pub type Name = Vec<u8>;
@@ -87,7 +87,7 @@ impl Node {
         self.publish_announcements();
     }
 
-    fn publish_announcements(&mut self) {
+    pub fn publish_announcements(&mut self) {
         self.stream.extend(self.state.take_announcements().into_iter().map(Effect::Node));
     }
 
@@ -118,6 +118,12 @@ impl Node {
         }
         let (state, mut key) = self.open(name);
         Ok(!state.increment(name, &mut key, request, now)?.repeated)
+    }
+
+    /// Returns the previous value.
+    pub fn set(&mut self, name: &[u8], request: &Set, now: Ms) -> Result<Option<i64>, Error> {
+        let (state, mut key) = self.open(name);
+        Ok(state.set(name, &mut key, request, now)?.0)
     }
 
     /// Runs an effect here, and passes it on.

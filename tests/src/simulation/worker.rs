@@ -1,10 +1,11 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
-use counter::state::{Column, Lane, LeaseRequest, LeaseToken, Refusal};
+use counter::state::{Column, Database, Error, Lane, LeaseRequest, LeaseToken, Refusal};
 use counter_client::Key;
 use counter_syncer::ledger::{Counter, Delta, DeltaId, Ledger, spans};
 use counter_syncer::plan::{Fate, Found, Outcome, decide};
 
+use super::binding::{MODEL, true_database};
 use super::world::World;
 
 #[derive(Default)]
@@ -39,6 +40,18 @@ impl Job {
 
 fn column(value: Option<i128>) -> Column {
     value.map_or(Column::Missing, |value| Column::Value(value as i64))
+}
+
+pub fn request(lane: Lane, count: usize, database: Database) -> LeaseRequest {
+    LeaseRequest {
+        lane,
+        model: Some(MODEL.into()),
+        count,
+        lease_ms: 400,
+        up_to: u64::MAX,
+        holder: b"worker"[..].into(),
+        database: Some(database),
+    }
 }
 
 impl World<'_> {
@@ -76,17 +89,15 @@ impl World<'_> {
     fn lease(&mut self, at: usize) -> Worker {
         let shard = self.random.usize(..self.shards.len());
         let lane = if self.random.bool() { Lane::Flush } else { Lane::Load };
-        let request = LeaseRequest {
-            lane,
-            model: None,
-            count: self.random.usize(1..4),
-            lease_ms: 400,
-            up_to: u64::MAX,
-            holder: b"worker"[..].into(),
-        };
-        let Some(lease) = self.shards[shard].primary.state.lease(&request, self.now).unwrap()
-        else {
-            return Worker::Idle;
+        let request = request(lane, self.random.usize(1..4), true_database());
+        let lease = match self.shards[shard].primary.state.lease(&request, self.now) {
+            Ok(Some(lease)) => lease,
+            Ok(None) => return Worker::Idle,
+            Err(error) => {
+                assert_eq!(error, Error::Unbound);
+                self.bind(shard);
+                return Worker::Idle;
+            }
         };
         let counters = lease.counters.iter().map(|(name, deltas)| {
             let id = |id: counter::state::DeltaId| DeltaId { run: id.run, sequence: id.sequence };
@@ -174,7 +185,13 @@ impl World<'_> {
     }
 
     fn answer(&mut self, lane: Lane, job: &Job, values: Vec<(usize, Column)>) -> Worker {
+        let mut settled = Vec::new();
         for (row, column) in values {
+            let pending = |world: &Self| {
+                let state = &world.shards[job.shard].primary.state;
+                state.describe(&world.truths[row].name, None, world.now).deltas.to_vec()
+            };
+            let before = pending(self);
             let (name, is_owner) =
                 (self.truths[row].name.clone(), self.truths[row].owner == job.shard);
             let (state, mut key) = self.shards[job.shard].primary.open(&name);
@@ -185,11 +202,16 @@ impl World<'_> {
                         && state.fill(job.token, &name, &mut key, column, true, self.now).unwrap()
                 }
             };
+            self.shards[job.shard].primary.publish_announcements();
+            let after = pending(self);
+            let gone = before.iter().filter(|delta| !after.contains(delta)).map(|delta| delta.id);
+            settled.extend(gone.map(|id| DeltaId { run: id.run, sequence: id.sequence }));
             self.note(
                 if taken { "answer taken" } else { "late answer refused" },
                 (lane, row, column),
             );
         }
+        self.check_copy(&settled);
         let refusal = Refusal {
             keys: Vec::new(),
             delay_ms: self.random.i64(0..2) * 50,

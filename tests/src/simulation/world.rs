@@ -2,7 +2,8 @@
 
 use std::fmt::Debug;
 
-use counter::state::{Column, Error, Hold, Increment, Ms, Role};
+use counter::state::{Column, Error, Hold, Increment, Ms, Role, Set};
+use counter_syncer::ledger::Range;
 
 use super::Events;
 use super::database::{Database, Row};
@@ -39,6 +40,10 @@ pub struct World<'a> {
     pub workers: [Worker; 4],
     pub truths: Vec<Truth>,
     pub import: Option<Import>,
+    /// Per shard: whether it has bound the model, and forgotten nothing since.
+    pub was_bound: [bool; 2],
+    /// The ledger of a copy of the database.
+    pub copy: Vec<Range>,
     pub trace: Vec<String>,
     events: &'a mut Events,
 }
@@ -66,6 +71,8 @@ impl<'a> World<'a> {
             workers: Default::default(),
             truths,
             import: None,
+            was_bound: [false; 2],
+            copy: Vec::new(),
             trace: Vec::new(),
             events,
         }
@@ -84,8 +91,10 @@ impl<'a> World<'a> {
             let (at, worker) =
                 (self.random.usize(..COUNTERS), self.random.usize(..self.workers.len()));
             match self.random.u32(..100) {
-                0..20 => self.increment(at),
-                20..30 => self.read(at),
+                0..17 => self.increment(at),
+                17..20 => self.set(at),
+                20..28 => self.read(at),
+                28..30 => self.try_other_databases(at % 2),
                 30..34 => self.write_sql(at),
                 34..36 => self.repeat_token(at),
                 // One worker is slow, so that its answers come late.
@@ -128,7 +137,33 @@ impl<'a> World<'a> {
                 self.note("increment", (at, delta));
             }
             Err(Error::Bound { .. }) if !fits => self.note("bound refused", at),
-            Err(error) => assert_eq!(error, Error::Cold),
+            Err(error) => assert!(matches!(error, Error::Cold(_)), "{error}"),
+        }
+    }
+
+    /// Sets a counter to what one more increment would make it, and sends that twice.
+    fn set(&mut self, at: usize) {
+        let delta = self.truths[at].counted_bits as i64 + 1;
+        let Some(exact) = self.exact_value(at).filter(|_| i128::from(delta) < SQL_WRITE) else {
+            return;
+        };
+        let (token, now) = (delta.to_le_bytes(), self.now);
+        let if_equal = [None, Some(exact), Some(exact + 1)][self.random.usize(..3)];
+        let request = Set { value: exact + delta, if_equal, token: Some(&token) };
+        let (node, name) = self.owner(at);
+        match node.set(&name, &request, now) {
+            Ok(previous) => {
+                assert_eq!((previous, if_equal.unwrap_or(exact)), (Some(exact), exact));
+                assert_eq!(node.set(&name, &request, now), Ok(previous), "a retry's reply");
+                self.truths[at].counted_bits |= delta as u64;
+                self.truths[at].tokens.push(delta);
+                self.note("set", (at, request.value));
+            }
+            Err(Error::Mismatch { value, expected }) => {
+                assert_eq!((value, expected), (exact, exact + 1));
+                self.note("set refused", at);
+            }
+            Err(error) => assert!(matches!(error, Error::Cold(_)), "{error}"),
         }
     }
 

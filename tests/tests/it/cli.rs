@@ -268,7 +268,9 @@ fn verify_reports_only_real_drift_under_traffic_and_repairs_it() {
 fn help_has_examples_and_completions_are_printed() {
     let output = |line: &str| Finished::of(syncer_command().args(line.split(' '))).exits(0);
     assert_has(output("--help"), "Exit codes");
-    for command in ["run", "drain", "init", "schema", "check", "status", "rejects", "verify"] {
+    for command in [
+        "run", "drain", "init", "schema", "check", "status", "rejects", "verify", "recount", "bind",
+    ] {
         assert_has(output(&format!("{command} --help")), &format!("  counter-syncer {command} "));
     }
     assert_has(output("completions bash"), "complete -F");

@@ -316,7 +316,7 @@ fn several_syncers_under_load_count_once() {
     }
     site.redis.await_clean();
     assert_eq!(site.mysql.run("SELECT SUM(like_count + view_count) FROM problems"), "30000");
-    assert_eq!(site.mysql.run("SELECT COUNT(*) FROM counter_ledger"), "1");
+    assert_eq!(site.mysql.run("SELECT COUNT(*) FROM counter_ledger WHERE model <> ''"), "1");
 }
 
 #[test]

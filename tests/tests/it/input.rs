@@ -19,13 +19,14 @@ fn malformed_keys_and_arguments_get_clear_errors() {
         "{a:1}b",
         "{a-b:1}:c",
         "{a:1}:b:c",
-        "x{a:1}:b",
+        "x}{a:1}:b",
         "{a:1}}:b",
         &long_id,
     ] {
         for line in [
             "INCR K",
             "DECR K 1",
+            "SET K 1",
             "GET K",
             "PEEK K",
             "SEED K 1",
@@ -158,6 +159,7 @@ fn a_string_key_is_wrongtype_and_nothing_is_counted() {
     for line in [
         "INCR K",
         "DECR K",
+        "SET K 1",
         "GET K",
         "MGET K",
         "PEEK K",
@@ -186,6 +188,7 @@ fn fuzzed_commands_and_payloads_leave_the_server_whole() {
     let names = [
         "INCR",
         "DECR",
+        "SET",
         "GET",
         "MGET",
         "PEEK",

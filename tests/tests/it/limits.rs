@@ -70,7 +70,10 @@ fn after_a_million_deltas_the_ledger_is_one_range() {
         assert_eq!(render(&site.redis.connect().call(&["EVAL", script, "0"])), "nil");
         config.drain();
     }
-    assert_eq!(site.mysql.run("SELECT first_seq, last_seq FROM counter_ledger"), "0 1000100");
+    assert_eq!(
+        site.mysql.run("SELECT first_seq, last_seq FROM counter_ledger WHERE model <> ''"),
+        "0 1000100"
+    );
     assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "500000");
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Those marked `ignore` need what `make test-all` fetches or builds, and it runs them.
 
+mod binding;
 mod bounds;
 mod cli;
 mod client;
@@ -20,16 +21,20 @@ mod manual;
 mod migration;
 mod observability;
 mod persistence;
+mod prefixes;
 mod properties;
 mod proxies;
 mod reads;
+mod recount;
 mod recovery;
 mod rejects;
 mod replication;
 mod security;
 mod sentinel;
+mod set;
 mod shipping;
 mod simulation;
+mod strict;
 mod stuck;
 mod tables;
 mod tokens;

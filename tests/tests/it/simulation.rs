@@ -8,6 +8,7 @@ fn promises_hold_under_seeded_faults() {
     println!("{schedules} schedules: {events:#?}");
     let rare = [
         "bound refused",
+        "copy found behind",
         "duplicate skipped",
         "exporter failed in mid-import",
         "failover to a prefix",
@@ -19,7 +20,10 @@ fn promises_hold_under_seeded_faults() {
         "load overtaken by a flush",
         "migration",
         "old snapshot restored",
+        "set",
+        "set refused",
         "SQL write",
+        "stranger refused",
         "token repeated",
         "worker killed before its answer",
     ];

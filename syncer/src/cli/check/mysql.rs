@@ -2,8 +2,10 @@
 
 use super::{Level, Report};
 use crate::error::{Error, Result};
-use crate::mysql::{own_tables, survey};
+use crate::mysql::{own_tables, recount, survey};
+use crate::ownership::Verdict;
 use crate::plan::OnMissingRow;
+use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Model, Syncer};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
@@ -39,13 +41,40 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
                 Err(error) => fail(report, &subject, error, GRANT),
             }
         }
+        // If Redis does not answer, that has been reported.
+        let survey = Survey::take(syncer).await.ok();
         for model in &syncer.models {
             let subject = format!("model {}", model.config.name);
             if let Err(error) = check_model(syncer, model, &subject, report).await {
                 let fix = "correct the model's section of the config, or alter the table to fit";
                 fail(report, &subject, error, fix);
             }
+            if let Some(survey) = &survey {
+                check_owner(syncer, survey, &model.config.name, &subject, report).await?;
+            }
         }
+    }
+    Ok(())
+}
+
+async fn check_owner(
+    syncer: &Syncer,
+    survey: &Survey,
+    model: &str,
+    subject: &str,
+    report: &mut Report,
+) -> Result<()> {
+    match survey.admit(&mut syncer.database.session().await?, model).await {
+        Ok(verdict) if verdict == Verdict::Rewound || survey.has_lost_flushes(model) => {
+            report.add(Level::Warning, subject, lost_flushes(model), Some("recount, then bind"));
+        }
+        Ok(_) => {}
+        Err(error) => fail(
+            report,
+            subject,
+            error,
+            "set `prefix`, correct the mysql URL, or run `counter-syncer bind`",
+        ),
     }
     Ok(())
 }
@@ -120,6 +149,15 @@ async fn check_model(
     survey::try_table(&mut session, &table).await?;
     let message = format!("table {} can be read and written", model.config.table);
     report.add(Level::Ok, subject, message, None);
+    for source in &model.config.recounts {
+        if !recount::inspect(&mut session, source).await? {
+            let problem = format!(
+                "`{}`.`{}` has no index, so a recount is very slow",
+                source.table, source.by
+            );
+            report.add(Level::Warning, subject, problem, Some("add an index on that column"));
+        }
+    }
     let unfilled = survey::unfilled_columns(&table).join("`, `");
     if model.config.on_missing_row == OnMissingRow::Insert && !unfilled.is_empty() {
         let problem = format!("a new row would have no value for `{unfilled}`");

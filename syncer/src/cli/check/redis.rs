@@ -2,17 +2,16 @@
 
 use std::collections::HashMap;
 
-use counter_client::connection::Node;
 use redis::{Value, cmd};
 
 use super::{Level, Report};
 use crate::error::{Error, Result};
-use crate::protocol::{self, parsed};
+use crate::protocol::{self, Shard, parsed};
 use crate::service::Syncer;
 
 const RULES: &str = "give the user the ACL rules in docs/operating.md";
 
-async fn module_version(node: &Node) -> Result<String> {
+async fn module_version(node: &Shard) -> Result<String> {
     let mut hello: HashMap<String, Value> = parsed(node.call(&cmd("HELLO")).await?)?;
     let modules: Vec<HashMap<String, Value>> = parsed(hello.remove("modules").unwrap_or_default())?;
     let mut ours = modules
@@ -31,7 +30,7 @@ async fn module_version(node: &Node) -> Result<String> {
 }
 
 /// Sends each command with arguments that it refuses, which it does only after the ACL check.
-async fn permissions(syncer: &Syncer, node: &Node) -> Result<String> {
+async fn permissions(syncer: &Syncer, node: &Shard) -> Result<String> {
     if !protocol::backlog(node, None).await?.primary {
         return Err(Error::Config("this is a replica, and only a primary can be drained".into()));
     }
@@ -41,7 +40,13 @@ async fn permissions(syncer: &Syncer, node: &Node) -> Result<String> {
         commands.extend([("DUE", 3), ("SWEPT", 3), ("DEADLINE", 3)]);
     }
     for (name, arguments) in commands {
-        match node.call(cmd(&format!("COUNTER.{name}")).arg(vec!["{check:0}"; arguments])).await {
+        match node
+            .call(
+                cmd(&format!("COUNTER.{name}"))
+                    .arg(vec![format!("{}{{check:0}}", node.prefix); arguments]),
+            )
+            .await
+        {
             Err(counter_client::Error::Refused { code, .. })
                 if ["ERR", "MOVED", "ASK"].contains(&code.as_str()) => {}
             other => _ = other?,
@@ -50,7 +55,7 @@ async fn permissions(syncer: &Syncer, node: &Node) -> Result<String> {
     Ok("a primary, and every syncer command is allowed".into())
 }
 
-pub async fn check(syncer: &Syncer, node: &Node, report: &mut Report) {
+pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
     let subject = format!("redis {}", node.address);
     let version = module_version(node).await;
     let has_module = version.is_ok();
@@ -89,7 +94,13 @@ pub async fn check(syncer: &Syncer, node: &Node, report: &mut Report) {
     };
     let has_deadlines = syncer.config.models.iter().any(|model| model.deadline.is_some());
     let replay = node
-        .call(cmd("ACL").arg(&["DRYRUN", "default", "COUNTER.APPLY", "{check:0}:n", "x"]))
+        .call(cmd("ACL").arg(&[
+            "DRYRUN",
+            "default",
+            "COUNTER.APPLY",
+            &format!("{}{{check:0}}:n", node.prefix),
+            "x",
+        ]))
         .await;
     let risks = [
         (

@@ -1,0 +1,129 @@
+//! Which database a model belongs to, and which of its columns syncers have declared.
+//!
+//! The module only keeps the facts and fences leases by them. Syncers judge what they mean.
+
+use std::collections::BTreeMap;
+
+use super::error::room;
+use super::key::{column_of, shown};
+use super::record::{Binding, NodeOp};
+use super::{DeltaId, Error, Ms, State, quoted};
+
+/// Workers acknowledge in another order than they commit, so the last one alone would not do.
+const WITNESSES: usize = 8;
+
+pub(super) type Bindings = BTreeMap<Box<[u8]>, Binding>;
+
+/// The database that a syncer flushes to.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Database {
+    pub identity: u64,
+    pub address: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Bind {
+    /// Binds a model that is free, or adds columns to one that is this database's.
+    First,
+    /// Notes that the model's database lacks flushes that it had acknowledged.
+    Lost,
+    /// Takes the model from whichever database has it.
+    Moved,
+}
+
+impl State {
+    pub fn bindings(&self) -> &BTreeMap<Box<[u8]>, Binding> {
+        &self.bindings
+    }
+
+    /// Refuses a syncer for another database. One that names none, as version 0.1.0, passes.
+    pub(super) fn fence(&self, model: &[u8], database: Option<&Database>) -> Result<(), Error> {
+        match (database, self.bindings.get(model)) {
+            (Some(_), None) => Err(Error::Unbound),
+            (Some(database), Some(binding)) if binding.database != database.identity => {
+                Err(Error::Foreign(quoted(binding.address.as_bytes())))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn bind(
+        &mut self,
+        model: &[u8],
+        how: Bind,
+        database: &Database,
+        columns: &[&str],
+        now: Ms,
+    ) -> Result<(), Error> {
+        let known = self.bindings.get(model);
+        match known {
+            Some(_) if how != Bind::Moved => self.fence(model, Some(database))?,
+            Some(_) => {}
+            None => {
+                let what = "too many models are bound to a database";
+                room(self.bindings.len(), self.settings.max_models, what, "counter.max-models")?;
+            }
+        }
+        let fresh = Binding {
+            database: database.identity,
+            address: database.address.clone(),
+            flushed_at: now,
+            lost_at: (how == Bind::Lost).then_some(now),
+            ..Binding::default()
+        };
+        let mut binding = match (how, known) {
+            (Bind::First, Some(known)) => known.clone(),
+            (Bind::Lost, Some(known)) => Binding { columns: known.columns.clone(), ..fresh },
+            _ => fresh,
+        };
+        binding.columns.extend(columns.iter().map(|column| column.to_string()));
+        room(binding.columns.len(), Binding::MAX_COLUMNS + 1, "too many columns", "the limit")?;
+        if known == Some(&binding) {
+            return Ok(());
+        }
+        if how != Bind::First {
+            // What is in flight was read from, or written to, what is no longer the truth.
+            self.lapse_leases(Ms::MAX, usize::MAX);
+        }
+        if how == Bind::Moved {
+            // The fast path checks no column, and some may no longer be declared.
+            self.models.seal();
+        }
+        self.announce(NodeOp::Bind(model.into(), binding), now)
+    }
+
+    /// Notes a delta that the model's database has just committed.
+    pub(super) fn witness(
+        &mut self,
+        model: &[u8],
+        database: &Database,
+        id: DeltaId,
+        now: Ms,
+    ) -> Result<(), Error> {
+        let ours = self.bindings.get(model).filter(|known| known.database == database.identity);
+        let Some(mut binding) = ours.cloned() else { return Ok(()) };
+        binding.witnesses.insert(0, id);
+        binding.witnesses.truncate(WITNESSES);
+        (binding.address, binding.flushed_at) = (database.address.clone(), now);
+        self.announce(NodeOp::Bind(model.into(), binding), now)
+    }
+
+    /// With `counter.strict`, refuses a counter that no syncer will flush.
+    pub(super) fn require_declared(&self, model: &[u8], key: &[u8]) -> Result<(), Error> {
+        if !self.settings.strict {
+            return Ok(());
+        }
+        let column = column_of(key);
+        match self.bindings.get(model) {
+            Some(binding) if binding.columns.contains(column) => Ok(()),
+            Some(_) => Err(Error::Undeclared("column", quoted(column.as_bytes()))),
+            None => Err(Error::Undeclared("model", quoted(&shown(model)))),
+        }
+    }
+
+    pub fn set_strict(&mut self, strict: bool) {
+        self.settings.strict = strict;
+        // Only the first increment of a delta is checked, so none that is open may go on.
+        self.models.seal();
+    }
+}

@@ -1,0 +1,28 @@
+use super::{Exit, output};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::service::{Syncer, claim};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Its pending deltas will be flushed to this database, and its cached values are \
+forgotten.\nSyncers for the database that had it are refused from then on.\n\nExample:
+  counter-syncer bind problems --config counter.toml"
+)]
+pub struct Args {
+    /// A model of the config
+    model: String,
+}
+
+pub async fn run(args: Args, config: Config) -> Result<Exit> {
+    let syncer = Syncer::new(config)?;
+    let name = args.model.escape_debug();
+    let unknown = || Error::Config(format!("the model {name} is not in the config"));
+    let model = syncer.model(&args.model).ok_or_else(unknown)?;
+    syncer.prepare_to_write().await?;
+    let former = claim::bind(&syncer, model).await?;
+    syncer.database.close().await;
+    let former = former.map(|address| format!(", and no longer to {address}")).unwrap_or_default();
+    output::print(&format!("The model {name} belongs to {}{former}.", syncer.database.address()));
+    Ok(Exit::Done)
+}

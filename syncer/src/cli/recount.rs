@@ -1,0 +1,174 @@
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use itertools::Itertools;
+use serde::Serialize;
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use super::Exit;
+use super::output::{self, Format, progress_bar};
+use crate::config::{Config, duration};
+use crate::error::{Error, Result};
+use crate::service::Syncer;
+use crate::service::claim::{self, Survey};
+use crate::service::drain::Drain;
+use crate::service::recount::{Event, Options, Recount};
+
+/// How long the flush of the repairs may make no progress. What it leaves stays in Redis.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "It needs a section such as [models.posts.recount.like_count] in the config.
+
+Examples:
+  counter-syncer recount --config counter.toml
+  counter-syncer recount --repair --model posts --rate 20000
+  counter-syncer recount --repair --model posts --id 42"
+)]
+pub struct Args {
+    /// Add to each counter that has drifted what it lacks
+    #[arg(long)]
+    repair: bool,
+    /// Only this model
+    #[arg(long)]
+    model: Option<String>,
+    /// Only this row
+    #[arg(long, allow_hyphen_values = true)]
+    id: Option<OsString>,
+    /// How long the application may take between a change of the source and its increment. On a
+    /// row that changes more often than that, a sixth of it
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = grace)]
+    grace: Duration,
+    /// Compare at most this many rows a second
+    #[arg(long, value_name = "ROWS", value_parser = clap::value_parser!(u64).range(1..))]
+    rate: Option<u64>,
+    #[command(flatten)]
+    format: Format,
+}
+
+fn grace(text: &str) -> std::result::Result<Duration, String> {
+    duration(text, Duration::ZERO, Duration::from_secs(600))
+}
+
+#[derive(Serialize)]
+struct Drift {
+    key: String,
+    /// With its pending deltas.
+    counter: i128,
+    source: i128,
+}
+
+/// Drift is printed as it is found, as a table may have millions.
+struct Printer {
+    format: Format,
+    compared: u64,
+    drifted: u64,
+    undecided: Vec<(String, &'static str)>,
+}
+
+impl Printer {
+    fn drift(&mut self, drift: &Drift) {
+        let Drift { key, counter, source } = drift;
+        output::print(&match serde_json::to_string(drift) {
+            Ok(json) if self.format.is_json() => {
+                format!("{} {json}", if self.drifted == 0 { " " } else { "," })
+            }
+            _ => format!(
+                "{key}: counted {counter}, but its source has {source} ({:+})",
+                source - counter
+            ),
+        });
+        self.drifted += 1;
+    }
+
+    fn finish(&self, repaired: bool) {
+        let Self { compared, drifted, undecided, .. } = self;
+        if self.format.is_json() {
+            let undecided = undecided
+                .iter()
+                .map(|(key, why)| json!({ "key": key, "reason": why }))
+                .collect_vec();
+            let rest = json!({ "checked": compared, "repaired": repaired, "undecided": undecided })
+                .to_string();
+            return output::print(&format!("], {}", &rest[1..]));
+        }
+        undecided
+            .iter()
+            .for_each(|(key, why)| output::print(&format!("{key}: NOT JUDGED, as {why}")));
+        let next = match (drifted, repaired) {
+            (0, _) => "",
+            (_, true) => "; repaired",
+            (_, false) => "; --repair mends them",
+        };
+        output::print(&format!(
+            "{compared} checked, {} not judged, {drifted} drifted{next}",
+            undecided.len()
+        ));
+    }
+}
+
+pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
+    config.models.retain(|model| {
+        !model.recounts.is_empty() && args.model.as_ref().is_none_or(|name| *name == model.name)
+    });
+    if config.models.is_empty() {
+        let model = args.model.as_deref().unwrap_or("MODEL").escape_debug();
+        return Err(Error::Config(format!(
+            "nothing to recount: add a section [models.{model}.recount.COLUMN] with `table` and `by`"
+        )));
+    }
+    if args.id.is_some() && config.models.len() > 1 {
+        return Err(Error::Config("--id needs --model".into()));
+    }
+    let syncer = Syncer::new(config)?;
+    if args.repair {
+        syncer.prepare_to_write().await?;
+        claim::review(&syncer, &syncer.models).await?;
+    } else {
+        syncer.prepare_mysql().await?;
+        Survey::take(&syncer).await?.admit_all(&syncer).await?;
+    }
+
+    let Args { repair, grace, rate, format, .. } = args;
+    let options = Options { repair, grace, rate, id: args.id.map(OsString::into_vec) };
+    let mut printer = Printer { format, compared: 0, drifted: 0, undecided: Vec::new() };
+    let bar = progress_bar(0, "rows");
+    if format.is_json() {
+        output::print("{\"drift\": [");
+    }
+    let mut report = |event| match event {
+        Event::Expected(rows) => bar.inc_length(rows),
+        Event::Compared(rows) => {
+            printer.compared += rows;
+            bar.inc(rows);
+        }
+        Event::Drift(key, reading) => {
+            let drift =
+                Drift { key: syncer.shown(&key), counter: reading.counter, source: reading.source };
+            bar.suspend(|| printer.drift(&drift));
+        }
+        Event::Undecided(key, why) => printer.undecided.push((key, why)),
+    };
+    let outcome = async {
+        for model in &syncer.models {
+            for source in &model.config.recounts {
+                Recount::new(&syncer, model, source, &options, &mut report).run().await?;
+            }
+        }
+        Ok::<(), Error>(())
+    }
+    .await;
+    bar.finish_and_clear();
+    let repaired = repair && printer.drifted > 0;
+    if repaired {
+        Drain::new(&syncer).run(FLUSH_PATIENCE, &CancellationToken::new()).await;
+    }
+    syncer.database.close().await;
+    // After an error the JSON is left open, so that no script takes it for a whole result.
+    outcome?;
+    printer.finish(repaired);
+    Ok(Exit::done_if(printer.undecided.is_empty() && (repair || printer.drifted == 0)))
+}

@@ -1,0 +1,144 @@
+//! Comparing a counter column with its source rows. Every read is a plain SELECT, and locks nothing.
+
+use counter_client::Key;
+use itertools::Itertools;
+
+use super::id::RowId;
+use super::row::Row;
+use super::rows::{Located, Locking};
+use super::table::{columns_of, find, this_table};
+use super::{Session, Table, sql};
+use crate::config::RecountConfig;
+use crate::error::{Error, Result};
+
+/// Where a scan of the table goes on.
+#[derive(Default)]
+pub struct Cursor(Option<RowId>);
+
+pub struct Chunk {
+    pub rows: u64,
+    /// The ids of the rows that differ from their source, as keys spell them.
+    pub differing: Vec<Vec<u8>>,
+    /// `None` after the last chunk.
+    pub next: Option<Cursor>,
+}
+
+/// The operator's own SQL. It ends its line, so that a comment in it hides nothing.
+fn filter(source: &RecountConfig) -> String {
+    source.filter.as_ref().map_or(String::new(), |filter| format!(" AND ({filter}\n)"))
+}
+
+/// What the source rows of the outer query's row add up to.
+fn total(table: &Table, source: &RecountConfig) -> String {
+    let (outer, name) = (sql::name(&table.model.table), sql::name(&source.table));
+    // A table may be its own source, as for the replies to a comment.
+    let alias = if outer == name { "`counter_source`" } else { &name };
+    let sum = |column: &String| format!("COALESCE(SUM({alias}.{}), 0)", sql::name(column));
+    format!(
+        "(SELECT {} FROM {name} AS {alias} WHERE {alias}.{} = {outer}.{}{})",
+        source.sum.as_ref().map_or("COUNT(*)".into(), sum),
+        sql::name(&source.by),
+        table.id,
+        filter(source)
+    )
+}
+
+/// Fails unless the source can be read as the config says. Returns whether `by` is in an index.
+pub async fn inspect(session: &mut Session<'_>, source: &RecountConfig) -> Result<bool> {
+    let name = &source.table;
+    let problem = |text: String| Error::Schema(format!("the recount's table `{name}` {text}"));
+    let columns = columns_of(session, name).await?;
+    if columns.is_empty() {
+        return Err(problem("does not exist, or this user lacks SELECT on it".into()));
+    }
+    let column =
+        |name: &str| find(&columns, name).ok_or_else(|| problem(format!("has no column `{name}`")));
+    column(&source.by)?;
+    if let Some(sum) = source.sum.as_deref().map(column).transpose()?
+        && sum.integer_range().is_none()
+    {
+        return Err(problem(format!("has `{}` as {}, not as an integer", sum.name, sum.full_type)));
+    }
+    // On its own, where a misspelt name cannot be taken for a column of the counter's table.
+    match session
+        .execute(format!("select 1 from {} where false{}", sql::name(name), filter(source)))
+        .await
+    {
+        Err(error @ Error::Sql { .. }) if !error.lacks_grant() => {
+            return Err(problem(format!("cannot be filtered by its `where`: {error}")));
+        }
+        other => other?,
+    };
+    let indexes = format!(
+        "SELECT 1 FROM information_schema.STATISTICS WHERE {} AND COLUMN_NAME = {}",
+        this_table(name),
+        sql::text(&source.by)
+    );
+    Ok(!session.rows(indexes).await?.is_empty())
+}
+
+/// The server's guess, for a progress bar.
+pub async fn estimated_rows(session: &mut Session<'_>, table: &Table) -> Result<u64> {
+    let query = format!(
+        "SELECT TABLE_ROWS FROM information_schema.TABLES WHERE {}",
+        this_table(&table.model.table)
+    );
+    let rows = session.rows(query).await?;
+    Ok(rows.first().map(|row| row.optional_number(0)).transpose()?.flatten().unwrap_or(0))
+}
+
+/// Compares the next rows, at most `size` of them, inside the server.
+pub async fn compare(
+    session: &mut Session<'_>,
+    table: &Table,
+    source: &RecountConfig,
+    after: &Cursor,
+    size: u64,
+) -> Result<Chunk> {
+    let (id, rows) = (&table.id, table.by_id());
+    let literal = |id: &RowId| table.id_type.literal(id).to_string();
+    let read = |row: &Row| {
+        let id = row.bytes(0)?.and_then(|bytes| table.id_type.read(bytes));
+        id.ok_or(Error::Undecodable("an id is malformed"))
+    };
+    let start = after
+        .0
+        .as_ref()
+        .map_or(format!("{id} IS NOT NULL"), |after| format!("{id} > {}", literal(after)));
+    let last =
+        format!("SELECT {id} FROM {rows} WHERE {start} ORDER BY {id} LIMIT 1 OFFSET {}", size - 1);
+    let last = session.rows(last).await?.first().map(read).transpose()?;
+    let (range, count) = match &last {
+        Some(last) => (format!("{start} AND {id} <= {}", literal(last)), size),
+        None => {
+            let rest = session.rows(format!("SELECT COUNT(*) FROM {rows} WHERE {start}")).await?;
+            (start, rest.first().map_or(Ok(0), |row| row.number(0))?)
+        }
+    };
+    let (column, total) = (sql::name(&source.column), total(table, source));
+    let differing =
+        format!("SELECT {id} FROM {rows} WHERE {range} AND COALESCE({column}, 0) <> {total}");
+    let differing = session.rows(differing).await?;
+    let differing = differing
+        .iter()
+        .map(|row| Ok::<_, Error>(table.id_type.spell(&read(row)?)))
+        .try_collect()?;
+    Ok(Chunk { rows: count, differing, next: last.map(|id| Cursor(Some(id))) })
+}
+
+/// What the source rows of each key add up to. `None` if the key has no row.
+pub async fn totals(
+    session: &mut Session<'_>,
+    table: &Table,
+    source: &RecountConfig,
+    keys: &[Key],
+) -> Result<Vec<Option<i128>>> {
+    let parsed = keys.iter().map(|key| table.id_type.parse(key.id()).ok()).collect_vec();
+    let ids = parsed.iter().flatten().cloned().sorted().dedup().collect_vec();
+    let located = table.locate(session, &ids, &[total(table, source)], Locking::None).await?;
+    let of = |id: &Option<RowId>| match &located[ids.binary_search(id.as_ref()?).ok()?] {
+        Located::Row(row) => Some(row.number(1)),
+        _ => None,
+    };
+    parsed.iter().map(|id| of(id).transpose()).collect()
+}

@@ -1,0 +1,198 @@
+//! Leasing deltas, and settling them or giving them back.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use counter_client::Key;
+use counter_client::connection::{checked, without_doubt};
+use itertools::Itertools;
+use redis::{Cmd, Pipeline, Value, cmd};
+
+use super::{Backlog, Shard, delta_ids, deltas, unexpected};
+use crate::config::ModelConfig;
+use crate::error::Result;
+use crate::ledger::{Counter, DeltaId};
+use crate::ownership::Location;
+
+/// Counters per ACK. Redis serves other clients between two of them.
+const ACK_CHUNK: usize = 100;
+/// Short, because a paused node must not keep the others from being bound.
+const BIND_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// This process, as the holder of a lease.
+static HOLDER: LazyLock<String> = LazyLock::new(|| {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    format!("counter-syncer {} on {}", std::process::id(), host.trim())
+});
+
+pub struct Lease {
+    pub token: String,
+    pub counters: Vec<Counter>,
+    witnesses: Vec<DeltaId>,
+}
+
+pub(super) fn lease(shard: &Shard, reply: Value) -> Result<Option<Lease>> {
+    let reply = checked(reply)?;
+    let (token, entries, witnesses) = match reply.as_sequence() {
+        Some([]) => return Ok(None),
+        Some([Value::BulkString(token), Value::Array(entries), more @ ..]) => {
+            (token, entries, more.first())
+        }
+        _ => return Err(unexpected("a malformed lease")),
+    };
+    let counters = entries.iter().map(|entry| match entry.as_sequence() {
+        Some([Value::BulkString(key), Value::Array(pairs), ..]) => {
+            Ok(Counter { key: shard.key(key)?, deltas: deltas(pairs)? })
+        }
+        _ => Err(unexpected("a malformed lease")),
+    });
+    Ok(Some(Lease {
+        token: String::from_utf8_lossy(token).into(),
+        counters: counters.collect::<Result<_>>()?,
+        witnesses: delta_ids(witnesses.cloned().unwrap_or_default())?,
+    }))
+}
+
+/// Adds the model, and the database whose syncer asks. The module refuses another's.
+pub(super) fn name_model(
+    command: &mut Cmd,
+    shard: &Shard,
+    model: &str,
+    database: Option<&Location>,
+) {
+    command.arg(("MODEL", shard.model_name(model)));
+    if let Some(Location { identity: Some(identity), address }) = database {
+        command.arg(("DATABASE", format!("{identity:016x}"), "ADDRESS", address));
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Bind {
+    /// Binds a model that is free, and declares its columns.
+    First,
+    /// Notes that its database has lost flushes.
+    Lost,
+    /// Takes it from whichever database has it.
+    Moved,
+}
+
+pub async fn bind(
+    shard: &Shard,
+    how: Bind,
+    model: &ModelConfig,
+    database: &Location,
+) -> Result<()> {
+    let mut bind = cmd("COUNTER.DRAIN");
+    bind.arg("BIND").arg(match how {
+        Bind::First => "FIRST",
+        Bind::Lost => "LOST",
+        Bind::Moved => "MOVED",
+    });
+    name_model(&mut bind, shard, &model.name, Some(database));
+    bind.arg(("COLUMNS", model.columns.join(",")));
+    // On a link of its own, which a paused node can keep waiting.
+    checked(shard.open().await?.send(&bind, BIND_TIMEOUT).await.map_err(without_doubt)?)?;
+    Ok(())
+}
+
+/// What ACK and FILL tell Redis to cache.
+#[derive(Debug, Clone, Copy)]
+pub enum Column {
+    Value(i128),
+    Missing,
+    /// Not in this syncer's config, which says nothing of the row.
+    Unknown,
+}
+
+pub(super) fn push_column(command: &mut Cmd, column: Column) {
+    match column {
+        Column::Value(value) => match i64::try_from(value) {
+            Ok(value) => command.arg(value),
+            // A BIGINT UNSIGNED beyond what a reply can hold reads as nil, like a missing row.
+            Err(_) => command.arg("MISSING"),
+        },
+        Column::Missing => command.arg("MISSING"),
+        Column::Unknown => command.arg("UNKNOWN"),
+    };
+}
+
+/// A flush lease that this syncer holds.
+#[derive(Clone)]
+pub struct Held {
+    pub node: Shard,
+    /// Deltas that the ledger must have, if it is the right one.
+    pub witnesses: Vec<DeltaId>,
+    token: String,
+    max_batch: usize,
+    is_current: bool,
+}
+
+/// Counters that are given back unsettled.
+pub struct Refusal<'a> {
+    /// None for all that are left in the lease.
+    pub keys: Vec<&'a Key>,
+    pub delay: Duration,
+    pub cause: String,
+}
+
+impl<'a> Refusal<'a> {
+    /// One for each distinct delay and cause.
+    pub fn grouped(counters: impl IntoIterator<Item = (&'a Key, Duration, String)>) -> Vec<Self> {
+        let groups =
+            counters.into_iter().map(|(key, delay, cause)| ((delay, cause), key)).into_group_map();
+        groups.into_iter().map(|((delay, cause), keys)| Self { keys, delay, cause }).collect()
+    }
+}
+
+/// Leases up to `count` counters whose oldest delta is at or below the mark.
+pub async fn drain(
+    shard: &Shard,
+    backlog: &Backlog,
+    (model, database): (&str, Option<&Location>),
+    count: usize,
+    time: Duration,
+    mark: u64,
+) -> Result<Option<(Held, Vec<Counter>)>> {
+    let (max_batch, is_current) = (backlog.max_batch, backlog.is_current());
+    let mut drain = cmd("COUNTER.DRAIN");
+    name_model(&mut drain, shard, model, database.filter(|_| is_current));
+    drain.arg(("COUNT", count.min(max_batch), "LEASE", time.as_millis() as u64, "UPTO", mark));
+    drain.arg(is_current.then_some(("BY", &*HOLDER)));
+    Ok(lease(shard, shard.call(&drain).await?)?.map(|Lease { token, counters, witnesses }| {
+        (Held { node: shard.clone(), witnesses, token, max_batch, is_current }, counters)
+    }))
+}
+
+impl Held {
+    pub async fn ack(&self, settled: &[(&Key, Column)]) -> Result<()> {
+        for chunk in settled.chunks(ACK_CHUNK.min(self.max_batch)) {
+            let mut ack = cmd("COUNTER.ACK");
+            ack.arg(&self.token);
+            for (key, column) in chunk {
+                push_column(ack.arg(self.node.key_name(key)), *column);
+            }
+            // A second try on a new connection saves waiting for the lease to lapse.
+            if self.node.call(&ack).await.is_err() {
+                self.node.call(&ack).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// It cannot fail: what is not given back lapses.
+    pub async fn nack(&self, refusals: &[Refusal<'_>]) {
+        let mut nacks = Pipeline::with_capacity(refusals.len());
+        for Refusal { keys, delay, cause } in refusals {
+            nacks.cmd("COUNTER.NACK").arg((&self.token, "DELAY", delay.as_millis() as u64));
+            nacks
+                .arg(self.is_current.then_some(("WHY", cause)))
+                .arg((!keys.is_empty()).then_some("KEYS"));
+            keys.iter().for_each(|key| _ = nacks.arg(self.node.key_name(key)));
+        }
+        if !refusals.is_empty()
+            && let Err(error) = self.node.call_all(&nacks).await
+        {
+            tracing::debug!(%error, "could not give back a lease");
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! A model belongs to one database.
+
+use counter_tests::harness::*;
+
+fn config(redis: &Redis, mysql: &Mysql) -> Config {
+    Config::new(&redis.url(), &mysql.url(), PROBLEMS)
+}
+
+/// Makes `to` hold what `from` does, as restoring a backup would.
+fn restore(from: &Mysql, to: &Mysql) {
+    for table in ["problems", "counter_ledger", "counter_rejects"] {
+        let source = format!("{}.{table}", from.database);
+        to.run(&format!(
+            "CREATE TABLE IF NOT EXISTS {table} LIKE {source}; BEGIN; DELETE FROM {table};
+             INSERT INTO {table} SELECT * FROM {source}; COMMIT"
+        ));
+    }
+}
+
+fn copy_of(mysql: &Mysql) -> Mysql {
+    let copy = Mysql::start();
+    restore(mysql, &copy);
+    copy
+}
+
+#[track_caller]
+fn assert_refused(config: &Config, ours: &Mysql, owner: &Mysql) {
+    for command in ["run", "drain", "verify", "status"] {
+        let said = config.cli(command).exits(2);
+        assert!(said.contains(&ours.database) && said.contains(&owner.database), "{said}");
+    }
+    assert_has(config.cli("check").exits(1), &owner.database);
+}
+
+#[test]
+fn another_database_is_refused_after_restarts_and_failovers() {
+    let mut site = Site::with("appendonly yes");
+    let staging = Mysql::start().with_problems(100);
+    // Bound before the first flush, and the first syncer is gone.
+    let replica = site.redis.replica();
+    drop(site.serve(PROBLEMS));
+    site.like(1, 5);
+    assert_refused(&config(&site.redis, &staging), &staging, &site.mysql);
+
+    replica.catch_up_with(&site.redis);
+    replica.ok("REPLICAOF NO ONE");
+    config(&replica, &staging).cli("drain").exits(2);
+    site.redis.restart();
+    config(&site.redis, &staging).cli("drain").exits(2);
+    site.redis.ok("FLUSHALL");
+    site.redis.rewrite_aof();
+    site.redis.restart();
+    config(&site.redis, &staging).cli("drain").exits(2);
+    site.drain();
+    assert_eq!([site.mysql.likes(1), staging.likes(1)], ["5", "0"]);
+}
+
+#[test]
+fn every_node_of_a_cluster_refuses_even_one_that_is_new() {
+    let mut cluster = Cluster::start(2, false, "");
+    let [ours, other] = [(); 2].map(|()| Mysql::start().with_problems(1));
+    let [first, second] =
+        [&ours, &other].map(|db| Config::new(&cluster.url(), &db.url(), PROBLEMS));
+    first.drain();
+    let (from, new) = (cluster.owner(&likes(1)), cluster.grow());
+    cluster.move_slots(&[slot_of(likes(1).as_bytes())], from, new);
+    cluster.await_agreement();
+    cluster.nodes[new].incr(&likes(1), 5);
+    assert_has(second.cli("drain").exits(2), &ours.database);
+    first.drain();
+    assert_eq!([ours.likes(1), other.likes(1)], ["5", "0"]);
+}
+
+#[test]
+fn a_copy_is_served_only_while_it_has_everything() {
+    let site = Site::start();
+    site.like(1, 1);
+    site.drain();
+    let (stale, promoted) = (copy_of(&site.mysql), copy_of(&site.mysql));
+    site.like(1, 2);
+    let moved = config(&site.redis, &promoted);
+    moved.drain();
+    assert_eq!(moved.cli("status --json").json()["flushes_lost"], serde_json::json!([]));
+    site.like(1, 4);
+    assert_refused(&config(&site.redis, &stale), &stale, &promoted);
+    // So is the former primary, should it come back.
+    site.config(PROBLEMS).cli("drain").exits(2);
+    moved.drain();
+    assert_eq!([promoted.likes(1), stale.likes(1), site.mysql.likes(1)], ["7", "1", "1"]);
+}
+
+#[test]
+fn of_a_copy_and_its_original_that_both_run_only_one_goes_on() {
+    let site = Site::start();
+    site.drain();
+    let copy = copy_of(&site.mysql);
+    let slow = format!("interval = '1h'\n{PROBLEMS}");
+    let loser = Config::new(&site.redis.url(), &copy.url(), &slow).start();
+    let _winner = site.config(PROBLEMS).start();
+    site.like(1, 5);
+    until(|| loser.get("/readyz").contains("503"));
+    (2..50).for_each(|id| _ = site.like(id, 1));
+    site.redis.await_clean();
+    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "53");
+}
+
+#[test]
+fn a_database_that_goes_back_in_time_is_served_loudly() {
+    for is_running in [true, false] {
+        let site = Site::start();
+        site.like(1, 1);
+        site.drain();
+        let backup = copy_of(&site.mysql);
+        let syncer = Some(site.serve(PROBLEMS));
+        site.like(1, 2);
+        site.redis.await_clean();
+        assert_eq!(site.read(1), "3");
+
+        let syncer = syncer.filter(|_| is_running);
+        restore(&backup, &site.mysql);
+        // Its flush must not cover up the loss.
+        site.like(2, 1);
+        let config = site.config(PROBLEMS);
+        let syncer = syncer.unwrap_or_else(|| config.start());
+        eventually("1", || site.mysql.likes(2));
+        eventually("1", || site.read(1));
+        eventually(1.0, || syncer.metric("flushes_lost"));
+        assert_eq!(syncer.log().matches("were lost").count(), 1, "{}", syncer.log());
+        assert_has(config.cli("status").exits(0), "flushes of the model problems were lost");
+        until(|| syncer.get("/readyz").contains("200"));
+
+        config.cli("bind problems").exits(0);
+        eventually(0.0, || syncer.metric("flushes_lost"));
+        assert!(!config.cli("status").exits(0).contains("were lost"));
+    }
+}
+
+#[test]
+fn bind_moves_a_model_and_the_former_syncer_stands_back() {
+    let site = Site::start();
+    let new = Mysql::start().with_problems(100);
+    new.run("UPDATE problems SET like_count = 100");
+    let former = site.serve(PROBLEMS);
+    assert_eq!(site.read(1), "0");
+    let config = config(&site.redis, &new);
+    assert_has(config.cli("bind porblems").exits(2), "not in the config");
+    assert_has(config.cli("bind problems").exits(0), &site.mysql.database);
+    assert_eq!(site.like(1, 5), "nil");
+    until(|| former.get("/readyz").contains("503"));
+    until(|| former.log().contains(&new.database));
+    let _syncer = config.start();
+    eventually("105", || site.read(1));
+    eventually("105", || new.likes(1));
+    assert_eq!(site.mysql.likes(1), "0");
+
+    site.config(PROBLEMS).cli("bind problems").exits(0);
+    site.like(1, 1);
+    eventually("1", || site.mysql.likes(1));
+    until(|| former.get("/readyz").contains("200"));
+}
+
+#[test]
+fn another_applications_models_are_left_alone() {
+    let site = Site::start();
+    let shop = Mysql::start().with_problems(1);
+    let carts = "[models.carts]\ntable = 'problems'\ncolumns = ['like_count']";
+    let theirs = Config::new(&site.redis.url(), &shop.url(), carts);
+    theirs.drain();
+    site.redis.incr("{carts:1}:like_count", 3);
+    site.like(1, 1);
+
+    let config = site.config(PROBLEMS);
+    config.drain();
+    let status = config.cli("status").exits(0);
+    assert!(status.contains(&shop.database) && !status.contains("typo"), "{status}");
+    assert_has(config.cli("rejects import carts").exits(2), &shop.database);
+    theirs.drain();
+    assert_eq!([shop.likes(1), site.mysql.rejects()], ["3", ""]);
+}

@@ -1,0 +1,198 @@
+//! `counter-syncer recount`.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{scope, sleep};
+use std::time::Duration;
+
+use counter_tests::harness::*;
+use serde_json::json;
+
+const SOURCE: &str = "[models.problems.recount.like_count]\ntable = 'likes'\nby = 'problem_id'\n";
+
+fn start() -> (Site, Config) {
+    let site = Site::start();
+    site.mysql.run(
+        "CREATE TABLE likes (id INT AUTO_INCREMENT PRIMARY KEY, problem_id BIGINT, amount INT,
+           deleted_at DATETIME, KEY (problem_id))",
+    );
+    let config = site.config(&format!("{PROBLEMS}{SOURCE}"));
+    (site, config)
+}
+
+fn insert(id: u64, rows: usize) -> String {
+    format!("INSERT INTO likes (problem_id) VALUES {}", vec![format!("({id})"); rows].join(", "))
+}
+
+fn counts(site: &Site) -> String {
+    site.mysql.run("SELECT id, like_count FROM problems WHERE like_count <> 0 ORDER BY id")
+}
+
+/// Runs `work` while each of the rows is liked again and again, with this pause in between.
+fn while_liking<T>(site: &Site, ids: &[u64], pause_ms: u64, work: impl FnOnce() -> T) -> T {
+    let done = AtomicBool::new(false);
+    scope(|scope| {
+        scope.spawn(|| {
+            let mut sql = site.mysql.connect();
+            while !done.load(Ordering::Relaxed) {
+                for id in ids {
+                    sql.run(&insert(*id, 1));
+                    site.like(*id, 1);
+                }
+                sleep(Duration::from_millis(pause_ms));
+            }
+        });
+        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+        done.store(true, Ordering::Relaxed);
+        result.unwrap()
+    })
+}
+
+#[test]
+fn pending_deltas_are_no_drift_and_true_drift_is_repaired() {
+    let (site, config) = start();
+    // 1 is right once flushed, 2 lacks one, 3 has too many, and 4 is right only until it is flushed.
+    site.mysql.run(&[insert(1, 3), insert(2, 3), insert(4, 1)].join(";"));
+    site.mysql.run("UPDATE problems SET like_count = id - 3 + 9 * (id = 3) WHERE id IN (3, 4)");
+    for (id, pending) in [(1, 3), (2, 2), (4, 2)] {
+        site.like(id, pending);
+    }
+    let report = config.cli("recount --grace 100ms --json");
+    report.exits(1);
+    let mut drift = report.json()["drift"].as_array().unwrap().clone();
+    drift.sort_by_key(|drift| drift["key"].to_string());
+    let entry =
+        |id, counter, source| json!({ "key": likes(id), "counter": counter, "source": source });
+    assert_eq!(drift, [entry(2, 2, 3), entry(3, 9, 0), entry(4, 3, 1)]);
+    assert_eq!((&report.json()["checked"], counts(&site)), (&json!(100), "3 9; 4 1".into()));
+
+    let said = config.cli("recount --grace 100ms --repair --id 3").exits(0);
+    assert_has(said, "{problems:3}:like_count: counted 9, but its source has 0 (-9)");
+    assert_has(config.cli("recount --grace 100ms --repair --model problems").exits(0), "2 drifted");
+    assert_eq!(counts(&site), "1 3; 2 3; 4 1");
+    assert_has(config.cli("recount --rate 1000").exits(0), "100 checked, 0 not judged, 0 drifted");
+}
+
+#[test]
+fn a_like_in_flight_is_no_drift_and_no_source_row_is_locked() {
+    let (site, config) = start();
+    site.mysql.run(&[insert(1, 1), insert(2, 1)].join(";"));
+    site.like(2, 1);
+    let mut locker = site.mysql.connect();
+    locker.run(&format!("BEGIN; SELECT * FROM likes FOR UPDATE; {}", insert(2, 1)));
+    let lookups = || {
+        site.redis
+            .run("INFO commandstats")
+            .to_lowercase()
+            .split_once("counter.info:calls=")
+            .map_or(0, |(_, rest)| rest.split(',').next().unwrap().parse().unwrap())
+    };
+    scope(|scope| {
+        let recount = scope.spawn(|| config.cli("recount --repair --grace 12s"));
+        until(|| recount.is_finished() || lookups() > 8);
+        site.like(1, 1);
+        assert_has(recount.join().unwrap().exits(0), " 0 drifted");
+    });
+}
+
+#[test]
+fn busy_rows_are_repaired_in_one_run() {
+    let (site, config) = start();
+    let _syncer = config.start();
+    site.mysql.run(&[insert(1, 4), insert(2, 1)].join(";"));
+    let said = while_liking(&site, &[1, 2, 3], 1_000, || config.cli("recount --repair").exits(0));
+    assert_has(said, " 2 drifted");
+    site.redis.await_clean();
+    assert_eq!(
+        counts(&site),
+        site.mysql.run("SELECT problem_id, COUNT(*) FROM likes GROUP BY 1 ORDER BY 1")
+    );
+}
+
+#[test]
+fn a_row_that_never_holds_still_is_reported_and_left_alone() {
+    let (site, config) = start();
+    site.mysql.run(&[insert(1, 4), insert(2, 1)].join(";"));
+    let said = while_liking(&site, &[1], 5, || config.cli("recount --repair").exits(1));
+    assert_has(said, "{problems:1}:like_count: NOT JUDGED, as it never held still");
+    site.drain();
+    let lacking = "SELECT (SELECT COUNT(*) FROM likes WHERE problem_id = problems.id) - like_count";
+    assert_eq!(
+        site.mysql.run(&format!("{lacking} FROM problems WHERE id < 3 ORDER BY id")),
+        "4; 0"
+    );
+}
+
+#[test]
+fn two_recounts_at_once_repair_once() {
+    let (site, config) = start();
+    site.mysql.run("INSERT INTO likes (problem_id) SELECT id FROM problems");
+    site.drain();
+    // The first stops just before its repair, and the second catches up with it.
+    let proxy = Proxy::to(site.redis.port);
+    proxy.arm("COUNTER.INCR", Fault::Stall, 1);
+    let url = format!("redis://127.0.0.1:{}", proxy.port);
+    let stalled =
+        Config::new(&url, &site.mysql.url(), &format!("lease = '1m'\n{PROBLEMS}{SOURCE}"));
+    scope(|scope| {
+        let first = scope.spawn(|| stalled.cli("recount --repair --grace 0s"));
+        proxy.await_hit();
+        let second = scope.spawn(|| config.cli("recount --repair --grace 0s"));
+        sleep(Duration::from_secs(1));
+        proxy.resume();
+        [first, second].into_iter().for_each(|recount| _ = recount.join().unwrap().exits(0));
+    });
+    site.drain();
+    assert_eq!(site.mysql.run("SELECT MIN(like_count), MAX(like_count) FROM problems"), "1 1");
+}
+
+#[test]
+fn sums_and_filters_work_across_chunks_and_text_ids() {
+    let site = Site::start();
+    site.mysql.run(
+        "CREATE TABLE numbers (id INT PRIMARY KEY);
+         CREATE TABLE tags (name VARCHAR(20) PRIMARY KEY, score INT);
+         CREATE TABLE votes (tag VARCHAR(20), amount INT, deleted_at DATETIME, KEY (tag))",
+    );
+    site.mysql.fill("numbers", 3_500);
+    site.mysql.run(
+        "INSERT INTO tags SELECT CONCAT('t''', id), IF(id % 1000 = 0, NULL, 5) FROM numbers;
+         INSERT INTO votes SELECT name, 7, NULL FROM tags;
+         INSERT INTO votes SELECT name, -2, NULL FROM tags;
+         INSERT INTO votes SELECT name, 100, NOW() FROM tags",
+    );
+    let config = site.config(
+        "prefix = 'a:'\n[models.tags]\ncolumns = ['score']\n[models.tags.recount.score]
+         table = 'votes'\nby = 'tag'\nsum = 'amount'\nwhere = 'deleted_at IS NULL OR 0 -- kept'",
+    );
+    let said = config.cli("recount --repair --grace 0s").exits(0);
+    assert_has(&said, "a:{tags:t");
+    assert_has(&said, "3500 checked, 0 not judged, 3 drifted");
+    assert_eq!(site.mysql.run("SELECT DISTINCT score FROM tags"), "5");
+}
+
+#[test]
+fn what_a_repair_would_double_or_cannot_know_is_refused() {
+    let (site, config) = start();
+    site.like(101, 2);
+    site.mysql.run(&insert(101, 2));
+    let patient = site.config(&format!("retry_missing_rows_for = '0s'\n{PROBLEMS}{SOURCE}"));
+    patient.drain();
+    site.mysql.run("INSERT INTO problems (id) VALUES (101)");
+    assert_has(patient.cli("recount --repair --grace 0s").exits(1), "it has a reject");
+    assert_has(config.cli("recount --id 999").exits(1), "it has no row");
+
+    for (wrong, named) in [
+        (SOURCE.replace("'likes'", "'liks'"), "`liks` does not exist"),
+        (SOURCE.replace("problem_id", "post_id"), "no column `post_id`"),
+        (format!("{SOURCE}sum = 'deleted_at'"), "not as an integer"),
+        (format!("{SOURCE}where = 'view_count = 0'"), "`where`"),
+        (SOURCE.replace(".like_count", ".likes"), "not among"),
+        (String::new(), "nothing to recount"),
+    ] {
+        assert_has(
+            site.config(&format!("{PROBLEMS}{wrong}")).cli("recount --repair").exits(2),
+            named,
+        );
+    }
+    assert_eq!(counts(&site), "");
+}
