@@ -112,7 +112,7 @@ impl Error {
     /// fails otherwise stays pending: waiting loses nothing, while a wrong reject needs an operator.
     pub fn belongs_to_row(&self) -> bool {
         // A trigger that finds no row, no CASE or too many rows; bad data; a constraint; a SIGNAL.
-        const CLASSES: [&str; 6] = ["02", "20", "21", "22", "23", "45"];
+        const CLASSES: [&str; 6] = ["02", "20", "21000", "22", "23", "45"];
         let Self::Sql { state, .. } = self else { return false };
         let by_class = CLASSES.iter().any(|class| state.starts_with(class));
         // Row too large, too many rows, truncation, no default, bad value, no partition, SIGNAL of

@@ -19,6 +19,7 @@ macro_rules! guards {
 }
 
 const BATCH: &str = "syncer/src/service/batch.rs";
+const BINDING: &str = "module/src/state/binding.rs";
 const CELLS: &str = "syncer/src/mysql/cells.rs";
 const CONNECT: &str = "syncer/src/mysql/connect.rs";
 const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
@@ -30,11 +31,14 @@ const INCR: &str = "module/src/state/incr.rs";
 const LEASE: &str = "module/src/state/lease.rs";
 const LEDGER: &str = "syncer/src/ledger.rs";
 const LIFECYCLE: &str = "module/src/lifecycle.rs";
+const OWNERSHIP: &str = "syncer/src/ownership.rs";
 const READ: &str = "module/src/state/read.rs";
+const RECOUNT: &str = "syncer/src/service/recount.rs";
 const RECOVER: &str = "syncer/src/service/recover.rs";
 const ROUTER: &str = "client/src/connection/router.rs";
 const ROWS: &str = "syncer/src/mysql/rows.rs";
 const SESSION: &str = "syncer/src/mysql/session.rs";
+const SET: &str = "module/src/state/set.rs";
 const TRANSFER: &str = "module/src/state/transfer.rs";
 
 guards! {
@@ -196,6 +200,32 @@ guards! {
          (LIFECYCLE, "if !std::mem::take(&mut self.awaits_sync) {", "if true {")]
         => "bounds::a_bound_trusts_no holds::a_seed_after_a_hold holds::a_seed_from_before tokens::wait_after
             tracking::a_cold_get cluster::a_node_that_has_just_started replication::deltas_stay";
+    "databases-are-told-apart":
+        [(OWNERSHIP, "Some(binding.database) != identity", "Some(binding.database) != identity && false"),
+         (BINDING, "if binding.database != database.identity =>", "if false =>")]
+        => "simulation::promises binding::another_database binding::every_node binding::bind_moves";
+    "copies-lack-witnesses":
+        [(BINDING, "binding.witnesses.insert(0, id);", "")]
+        => "simulation::promises binding::a_copy_is_served binding::of_a_copy binding::a_database_that_goes_back";
+    "others-keys-are-left-alone":
+        [("syncer/src/service/claim.rs", "other.map(|binding| binding.address)", "other.map(|binding| binding.address).filter(|_| false)"),
+         (BINDING, "if !self.settings.strict {", "if true {")]
+        => "binding::another_applications strict::only_declared strict::switching_it_on";
+    "set-counts-the-difference":
+        [(SET, "value.checked_sub(previous)", "value.checked_sub(0)"), (SET, "first.or(current)", "first.and(current)")]
+        => "simulation::promises set::a_reset set::a_refused_set set::a_lost_reply set::resets_under_traffic";
+    "recounts-wait-for-the-grace":
+        [("syncer/src/drift.rs", "self.readings += 1;", "if let Some(r) = reading.filter(|r| r.difference() != 0) { return Some(Finding::Drift(r)); }")]
+        => "properties::a_watch recount::a_like_in_flight recount::a_row_that_never";
+    "recounts-see-deltas-and-each-other":
+        [(RECOUNT, "counter: column + pending,", "counter: column + pending * 0,"), (RECOUNT, "_ if rejected.contains(key) =>", "_ if false =>"),
+         ("syncer/src/mysql/identity.rs", "set last_seq = last_seq where {ROW}\");", "set last_seq = last_seq where {ROW}\"); if true { return Ok(()); }")]
+        => "recount::pending recount::two_recounts recount::what_a_repair";
+    "hanging-rows-stay-apart":
+        [(SESSION, "(self.database.lease / 3)", "(self.database.lease * 1)"),
+         ("syncer/src/service/sweep.rs", "hanging.contains_key(id)", "hanging.contains_key(id) && false"),
+         ("syncer/src/error.rs", "\"21000\"", "\"21\"")]
+        => "recovery::a_row_whose_write recovery::a_row_whose_expiry recovery::a_trigger_that_is_broken";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]

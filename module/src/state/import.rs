@@ -109,10 +109,12 @@ impl Imports {
 
 impl State {
     pub(super) fn discard_import(&mut self, slots: &Slots) {
+        self.leases.end_import();
         self.imports.end(slots);
     }
 
     pub(super) fn adopt_import(&mut self, slots: &Slots, now: Ms) -> Result<(), Error> {
+        self.leases.end_import();
         for (key, staged) in self.imports.end(slots) {
             self.adopt(&key, staged.ops().collect(), now)?;
         }

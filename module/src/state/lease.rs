@@ -13,7 +13,8 @@ use super::{Column, Database, Delta, DeltaId, Error, Ms, Op, Slot, State, View};
 /// How long after its last LOAD a syncer still counts as serving a model. Longer than the slowest
 /// cron period, because the cron renews it for a syncer that is blocked in LOAD.
 const SERVED_MS: Ms = 1_500;
-const IMPORT_RECHECK_MS: Ms = 1_000;
+/// The end of the import frees them sooner.
+const IMPORT_PARK_MS: Ms = 3_600_000;
 /// A counter that stays in one flush lease for this long is in trouble.
 const SLOW_LEASE_MS: Ms = 1_000;
 /// Deltas and holds that a lease may cover beyond two per counter. It bounds DRAIN's and ACK's work.
@@ -81,6 +82,8 @@ pub(super) struct Leases {
     by_expiry: BTreeSet<(Ms, LeaseId)>,
     /// The flush leases that have not been found slow yet, by their start.
     young: BTreeSet<(Ms, LeaseId)>,
+    /// Groups of this node's own dirty counters whose slots it is importing.
+    awaiting_import: BTreeSet<LeaseId>,
 }
 
 impl Leases {
@@ -92,6 +95,7 @@ impl Leases {
             live: BTreeMap::new(),
             by_expiry: BTreeSet::new(),
             young: BTreeSet::new(),
+            awaiting_import: BTreeSet::new(),
         }
     }
 
@@ -129,7 +133,18 @@ impl Leases {
         if lease.members == 0 {
             self.by_expiry.remove(&(lease.until, id));
             self.young.remove(&(lease.since, id));
+            self.awaiting_import.remove(&id);
             self.live.remove(&id);
+        }
+    }
+
+    /// Makes the groups that wait for an import due to lapse.
+    pub fn end_import(&mut self) {
+        for id in std::mem::take(&mut self.awaiting_import) {
+            if let Some(lease) = self.live.get_mut(&id) {
+                self.by_expiry.remove(&(std::mem::take(&mut lease.until), id));
+                self.by_expiry.insert((lease.until, id));
+            }
         }
     }
 
@@ -168,7 +183,8 @@ impl State {
             .partition(|handle| {
                 request.lane == Lane::Flush && self.imports.covers(&self.table[*handle].key)
             });
-        self.park(&importing, IMPORT_RECHECK_MS, now);
+        let parked = self.park(&importing, IMPORT_PARK_MS, now);
+        self.leases.awaiting_import.extend(parked);
         if !importing.is_empty() {
             let cause: Rc<[u8]> = Rc::from(&b"its slot is being imported by this node"[..]);
             importing.iter().for_each(|handle| self.note_trouble(*handle, Some(&cause), now));
@@ -364,13 +380,12 @@ impl State {
         }
     }
 
-    fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) {
-        if !handles.is_empty() {
-            let lease = self.leases.open(handles, None, now, ms);
-            for handle in handles {
-                self.edit(*handle, |entry| entry.claim = Claim::Parked { lease });
-            }
+    fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) -> Option<LeaseId> {
+        let lease = (!handles.is_empty()).then(|| self.leases.open(handles, None, now, ms))?;
+        for handle in handles {
+            self.edit(*handle, |entry| entry.claim = Claim::Parked { lease });
         }
+        Some(lease)
     }
 
     fn members(&self, id: LeaseId) -> Vec<Handle> {

@@ -39,6 +39,8 @@ pub struct Session<'a> {
     thread: Option<u64>,
     /// How long a statement may take.
     patience: Duration,
+    /// As measured at the start of the transaction.
+    round_trip: Duration,
 }
 
 impl Database {
@@ -55,6 +57,7 @@ impl Database {
             in_transaction: false,
             thread: None,
             patience: self.lease.max(Duration::from_secs(10)),
+            round_trip: Duration::ZERO,
         })
     }
 
@@ -140,6 +143,11 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// For a batch: a statement that hangs must leave enough of the lease to find the row to blame.
+    pub fn leave_time_to_search(&mut self) {
+        self.patience = (self.database.lease / 3).max(Duration::from_secs(5));
+    }
+
     /// Gives each further statement less time, for finding the row that made one time out.
     pub fn hurry(&mut self) {
         self.patience = (self.database.lease / 16).max(Duration::from_secs(1));
@@ -163,7 +171,7 @@ impl Session<'_> {
         }
         // MySQL waits at least a second, so a write that takes long for its size is interrupted.
         let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
-        match self.run(sql.to_owned(), patience).await {
+        match self.run(sql.to_owned(), patience + self.round_trip * 2).await {
             Err(Error::Timeout) => Err(Error::Contended),
             result => Ok(result?.1),
         }
@@ -211,7 +219,9 @@ impl Session<'_> {
     pub async fn begin(&mut self) -> Result<()> {
         self.in_transaction = true;
         let begun = async {
+            let sent = Instant::now();
             self.execute("BEGIN").await?;
+            self.round_trip = sent.elapsed();
             self.rows("SELECT CONNECTION_ID()").await?.first().map(|row| row.number(0)).transpose()
         };
         match begun.await {

@@ -51,6 +51,7 @@ impl Batch {
             let suspects = lock(&self.model.suspects);
             counters.into_iter().partition(|counter| suspects.get(&counter.key).is_some())
         };
+        session.leave_time_to_search();
         let mut flush = Flush::new(&self, turn);
         let plan = Plan { search_for: None, ..Plan::THOROUGH };
         let left = work_through(&self.model, session, &mut flush, &fresh, plan).await;

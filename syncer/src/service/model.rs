@@ -1,5 +1,6 @@
 //! What the loops of one model share.
 
+use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
@@ -27,6 +28,8 @@ pub struct Model {
     /// The last review found that it belongs to another database.
     pub(super) was_refused: AtomicBool,
     pub(super) suspects: Mutex<Suspects>,
+    /// Rows whose expiry has timed out, and until when sweeps pass them over.
+    pub(super) hanging_deadlines: Mutex<HashMap<Vec<u8>, Instant>>,
     pub(super) batch_size: Mutex<BatchSize>,
     /// When a row that cannot be read was last logged.
     pub(super) unreadable_logged: Mutex<Option<Instant>>,
@@ -46,6 +49,7 @@ impl Model {
             claim: Mutex::default(),
             was_refused: AtomicBool::new(false),
             suspects: Mutex::default(),
+            hanging_deadlines: Mutex::default(),
             batch_size: Mutex::new(BatchSize::new(batch_size)),
             unreadable_logged: Mutex::default(),
             search_lane: Arc::new(Semaphore::new(2)),

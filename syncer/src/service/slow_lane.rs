@@ -66,9 +66,12 @@ impl Batch {
     ) -> Result<()> {
         let mut session = self.syncer.database.session().await?;
         let suspects = self.in_search_order(suspects);
-        let is_contended = |error: Option<&Error>| matches!(error, Some(Error::Contended));
-        let met_a_lock = is_contended(failure)
-            || suspects.iter().any(|counter| is_contended(self.proven(&counter.key).as_ref()));
+        let errors = suspects.iter().filter_map(|counter| self.proven(&counter.key));
+        let errors = errors.chain(failure.cloned()).collect_vec();
+        if errors.iter().any(|error| matches!(error, Error::Timeout)) {
+            session.hurry();
+        }
+        let met_a_lock = errors.iter().any(|error| matches!(error, Error::Contended));
         let locking = if met_a_lock { Locking::Probe } else { Locking::Skip };
         locked.extend(self.search(&mut session, &suspects, locking).await?);
         for pause_ms in BRIEF_PAUSES_MS {
@@ -85,13 +88,19 @@ impl Batch {
             matches!(self.proven(&counter.key), Some(Error::Contended | Error::Timeout))
         };
         locked.extend(suspects.into_iter().filter(needs_time));
+        let mut locked = locked.into_iter().unique_by(|counter| counter.key.clone()).collect_vec();
         fastrand::shuffle(&mut locked);
         let give_up = Instant::now() + WAITING_BUDGET;
         for counter in locked.chunks(1).take_while(|_| Instant::now() < give_up) {
             let mut session = self.syncer.database.session().await?;
             let mut flush = Flush::new(self, Turn::default());
             let plan = Plan { locking: Locking::Wait, ..Plan::THOROUGH };
-            work_through(&self.model, &mut session, &mut flush, counter, plan).await?;
+            let left = work_through(&self.model, &mut session, &mut flush, counter, plan).await?;
+            for (at, error) in
+                left.culprits.into_iter().filter(|(_, e)| matches!(e, Error::Timeout))
+            {
+                lock(&self.model.suspects).note(&counter[at].key, Some(error));
+            }
         }
         Ok(())
     }
@@ -133,8 +142,13 @@ impl Batch {
             suspects.note(&counter.key, None);
         }
         let locked = flush.finish();
-        // What failed before is now merely locked, and is reported so.
-        locked.iter().for_each(|counter| suspects.clear(&counter.key));
+        // What failed before is now merely locked, and is reported so. But a row that hangs may be
+        // locked by the last attempt at it, and must stay out of the healthy batches.
+        for Counter { key, .. } in &locked {
+            if !suspects.get(key).is_some_and(|s| matches!(s.proven, Some(Error::Timeout))) {
+                suspects.clear(key);
+            }
+        }
         for (at, error) in left.culprits {
             self.syncer.metrics.error(error.kind());
             suspects.note(&counters[at].key, Some(error));

@@ -14,9 +14,11 @@ use crate::metrics::by_model;
 use crate::mysql::deadlines::{self, Swept};
 use crate::mysql::{Locking, Session, Table};
 use crate::protocol::parsed;
-use counter_client::connection::Sending;
+use counter_client::connection::{Sending, lock};
 
 pub const PERIOD: Duration = Duration::from_secs(1);
+/// A row that hangs delays the others each time that it is tried.
+const HANGING_PAUSE: Duration = Duration::from_secs(120);
 const COUNT: usize = 250;
 /// The latest time that `COUNTER.DEADLINE` takes. A later one is as good as none.
 const LAST_SECOND: i64 = 253_370_764_800;
@@ -114,16 +116,28 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
         }
         let mut sweep =
             Sweep { deadline, started: Instant::now(), swept: HashMap::new(), fired: 0 };
+        let mut entries = due.entries.clone();
+        {
+            let mut hanging = lock(&model.hanging_deadlines);
+            hanging.retain(|_, until| sweep.started < *until);
+            for (id, _) in entries.extract_if(.., |(id, _)| hanging.contains_key(id)) {
+                sweep.swept.insert(id, Swept::Refused(Error::Timeout.to_string()));
+            }
+        }
         let mut session = syncer.database.session().await?;
-        let left =
-            work_through(model, &mut session, &mut sweep, &due.entries, Plan::THOROUGH).await;
+        session.leave_time_to_search();
+        let left = work_through(model, &mut session, &mut sweep, &entries, Plan::THOROUGH).await;
         drop(session);
         syncer.metrics.deadlines_fired.get_or_create(&labels).inc_by(sweep.fired);
         for (at, error) in left?.culprits {
+            let id = &entries[at].0;
+            if matches!(error, Error::Timeout) {
+                lock(&model.hanging_deadlines).insert(id.clone(), Instant::now() + HANGING_PAUSE);
+            }
             if error.is_mysql_outage() {
                 refusal = Some(error);
             } else if !matches!(error, Error::Contended) {
-                sweep.swept.insert(due.entries[at].0.clone(), Swept::Refused(error.to_string()));
+                sweep.swept.insert(id.clone(), Swept::Refused(error.to_string()));
             }
         }
 

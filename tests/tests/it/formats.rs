@@ -156,3 +156,14 @@ fn the_nodes_record_of_version_2_opens_and_a_newer_one_is_refused() {
     redis.process.wait();
     assert_has(redis.process.log(), "has format 3, but this module reads formats up to 2");
 }
+
+#[test]
+fn a_binding_in_the_nodes_record_of_version_2_opens() {
+    // The model `p:` `m` belongs to database 0x2a at `db`, with one witness and the column `c`.
+    let record = b"\x02\x01\x03\x04p:{m\x2a\x02db\x00\x01\x07\x09\x01\x01c\x00";
+    let aof = redis::cmd("COUNTER.APPLYNODE").arg(record).get_packed_command();
+    let redis = start_from("appendonly yes\ncounter.strict yes", AOF, &aof);
+    eventually("nil", || redis.run("COUNTER.INCR p:{m:1}:c"));
+    assert_has(redis.run("COUNTER.DRAIN MODEL p:{m} DATABASE 1"), "another database, at");
+    assert_has(redis.run("COUNTER.DRAIN MODEL p:{m} DATABASE 2a"), "0000000000000007-9");
+}

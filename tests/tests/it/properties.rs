@@ -160,7 +160,7 @@ fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
             Finding::Matches => {
                 assert!(drift == 0 || drift == -1 && !(1_000..=4_500).contains(&gap))
             }
-            Finding::Restless => return assert!(gap < 1_000 || gap > 4_500, "{gap}"),
+            Finding::Restless => return assert!(!(1_000..=4_500).contains(&gap), "{gap}"),
         }
         judged += 1;
     });

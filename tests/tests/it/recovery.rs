@@ -68,19 +68,56 @@ fn an_unlisted_error_of_every_row_makes_no_reject() {
     heals(&site);
 }
 
+/// Writes to row 3 do not end while `hang` has a row.
+const HANGING: &str = "CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
+    BEGIN WHILE NEW.id = 3 AND (SELECT COUNT(*) FROM hang) > 0 DO DO SLEEP(0.1); END WHILE; END;
+    CREATE TABLE hang (n INT); INSERT INTO hang VALUES (1)";
+
 #[test]
 fn a_row_whose_write_never_ends_is_found_and_its_neighbours_are_freed() {
-    let site = site(&format!(
-        "{TABLE}; CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
-         BEGIN WHILE NEW.id = 3 AND (SELECT COUNT(*) FROM hang) > 0 DO DO SLEEP(0.1); END WHILE; END;
-         CREATE TABLE hang (n INT); INSERT INTO hang VALUES (1)"
-    ));
+    let site = site(&format!("{TABLE}; {HANGING}"));
     count_each(&site, 4);
-    let _syncer = site.serve(T);
-    eventually("3", || sum(&site));
+    let _syncer = site.serve(&format!("lease = '15s'\n{T}"));
+    for round in 1..=10 {
+        eventually((3 * round).to_string(), || sum(&site));
+        (1..=4).for_each(|id| add(&site, &id.to_string(), 1));
+    }
+    assert_eq!(site.redis.number("counter_total_lapsed"), 0);
     site.mysql.run("DELETE FROM hang");
     site.redis.await_clean();
-    assert_eq!(sum(&site), "4");
+    assert_eq!(sum(&site), "44");
+}
+
+#[test]
+fn a_row_whose_expiry_never_ends_is_passed_over_by_later_sweeps() {
+    let site = site(&format!(
+        "{TABLE}; ALTER TABLE t ADD ends DATETIME DEFAULT '2001-01-01', ADD done INT;
+         CREATE TABLE tries (n INT) ENGINE = MyISAM; {}",
+        HANGING.replace("BEGIN", "BEGIN INSERT INTO tries VALUES (NEW.id);")
+    ));
+    site.mysql.fill("t", 5);
+    let expire = |id| site.redis.ok(&format!("COUNTER.DEADLINE {{t}}:deadlines {id} 1"));
+    (1..=3).for_each(expire);
+    let config = format!("{T}deadline = {{ column = 'ends', set = {{ done = 1 }} }}");
+    let syncer = site.config(&config).start();
+    until(|| syncer.log().contains("row 3 cannot expire"));
+    site.mysql.run("DELETE FROM tries");
+    expire(4);
+    eventually("3", || site.mysql.run("SELECT SUM(done) FROM t"));
+    assert_eq!(site.mysql.run("SELECT n FROM tries"), "4");
+}
+
+#[test]
+fn a_trigger_that_is_broken_for_some_rows_makes_no_reject() {
+    let site = site(&format!(
+        "{TABLE}; CREATE TABLE log (a INT, b INT); CREATE TRIGGER fault BEFORE UPDATE ON t
+         FOR EACH ROW BEGIN IF NEW.id = 2 THEN INSERT INTO log VALUES (1); END IF; END"
+    ));
+    count_each(&site, 3);
+    let _syncer = site.serve(T);
+    eventually("2", || sum(&site));
+    until(|| site.config(T).cli("status").exits(0).contains("1136"));
+    heals(&site);
 }
 
 #[test]
