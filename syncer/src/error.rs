@@ -1,6 +1,4 @@
-//! Errors, and the one place that decides whose they are.
-
-use sqlx::mysql::MySqlDatabaseError;
+//! Errors, and the one place that decides what is done about each.
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -18,18 +16,15 @@ pub enum Error {
     Displaced,
     #[error(transparent)]
     Redis(#[from] counter_client::Error),
-    #[error("MySQL is unavailable: {0}")]
+    #[error("the database is unavailable: {0}")]
     Unreachable(String),
-    #[error(
-        "MySQL's certificate was not accepted: {0} (ssl-ca must hold its issuer. If it does not \
-         name the host, as one that the server made itself, add ssl-mode=verify_ca)"
-    )]
+    #[error("the database's certificate was not accepted: {0}")]
     Certificate(String),
-    #[error("MySQL did not answer in time")]
+    #[error("the database did not answer in time")]
     Timeout,
-    #[error("MySQL error {number}: {message}{}", hint(*number, message))]
-    Sql { number: u16, state: String, message: String },
-    #[error("MySQL sent what cannot be decoded: {0}")]
+    #[error("{message}")]
+    Sql { cause: Cause, message: String },
+    #[error("the database sent what cannot be decoded: {0}")]
     Undecodable(&'static str),
     /// A write of some rows waited too long for a lock, or deadlocked.
     #[error("a row that the write needs, as for a trigger or a foreign key, is locked")]
@@ -37,6 +32,23 @@ pub enum Error {
     /// The transaction was rolled back, and can be repeated at once.
     #[error("{0}")]
     Overtaken(&'static str),
+}
+
+/// What an error of the server means. Each backend sorts its own codes into these.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// A constraint, a type or a trigger refuses a row's data.
+    Data,
+    LockTimeout,
+    Deadlock,
+    /// A table or a row has changed under the statement.
+    Outdated,
+    /// The server as a whole is going away, full or demoted.
+    Outage,
+    /// A wrong user, password or database name.
+    Login,
+    Grant,
+    Unknown,
 }
 
 /// What to do about a failed transaction.
@@ -55,33 +67,7 @@ pub const OWN_TABLE_GONE: &str = "the syncer creates it at its start, so if one 
     table or the whole database was dropped since. Restore it from the backup that your tables came \
     from; or, to go on with an empty ledger, restart the syncer";
 
-const ACCESS_DENIED: [u16; 4] = [1044, 1045, 1049, 1698];
-const NO_GRANT: [u16; 3] = [1044, 1142, 1143];
-const LOCK_WAIT_TIMEOUT: u16 = 1205;
-const DEADLOCK: u16 = 1213;
-
-fn hint(number: u16, message: &str) -> String {
-    let hint = match number {
-        1045 | 1698 => "check the user and password in the mysql URL, and write a % in them as %25",
-        1044 => {
-            "the database may not exist: check its name in the mysql URL. If it does, \
-             `counter-syncer schema` prints the grants that are needed"
-        }
-        1046 | 1049 => {
-            "the database does not exist, or was dropped: check its name in the mysql URL"
-        }
-        1146 if [".counter_ledger'", ".counter_rejects'"].iter().any(|t| message.contains(t)) => {
-            OWN_TABLE_GONE
-        }
-        _ if NO_GRANT.contains(&number) => {
-            "`counter-syncer schema` prints the grants that are needed"
-        }
-        1290 | 1836 => "the mysql URL must lead to the writable primary",
-        1665 => "set binlog_format to ROW or MIXED",
-        _ => return String::new(),
-    };
-    format!(" ({hint})")
-}
+pub const GRANTS: &str = "`counter-syncer schema` prints the grants that are needed";
 
 /// A server's message may quote users' data, which must not forge lines or escapes in a log.
 pub fn printable(text: &str) -> String {
@@ -90,42 +76,28 @@ pub fn printable(text: &str) -> String {
     text.chars().map(escape).collect()
 }
 
-impl From<sqlx::Error> for Error {
-    fn from(error: sqlx::Error) -> Self {
-        match error.as_database_error().and_then(|e| e.try_downcast_ref::<MySqlDatabaseError>()) {
-            Some(error) => Self::Sql {
-                number: error.number(),
-                state: error.code().unwrap_or_default().to_owned(),
-                message: printable(error.message()),
-            },
-            None => Self::Unreachable(printable(&error.to_string())),
-        }
-    }
-}
-
 impl Error {
-    fn is_any(&self, numbers: &[u16]) -> bool {
-        matches!(self, Self::Sql { number, .. } if numbers.contains(number))
+    pub fn sql(cause: Cause, message: &str, hint: Option<&str>) -> Self {
+        let hint = hint.map(|hint| format!(" ({hint})")).unwrap_or_default();
+        Self::Sql { cause, message: printable(message) + &hint }
+    }
+
+    fn is_any(&self, causes: &[Cause]) -> bool {
+        matches!(self, Self::Sql { cause, .. } if causes.contains(cause))
     }
 
     /// Whether a failed write is the fault of a row's data, and so makes a reject. A row that
     /// fails otherwise stays pending: waiting loses nothing, while a wrong reject needs an operator.
     pub fn belongs_to_row(&self) -> bool {
-        // A trigger that finds no row, no CASE or too many rows; bad data; a constraint; a SIGNAL.
-        const CLASSES: [&str; 6] = ["02", "20", "21000", "22", "23", "45"];
-        let Self::Sql { state, .. } = self else { return false };
-        let by_class = CLASSES.iter().any(|class| state.starts_with(class));
-        // Row too large, too many rows, truncation, no default, bad value, no partition, SIGNAL of
-        // another class, MySQL's CHECK.
-        by_class || self.is_any(&[1118, 1172, 1265, 1364, 1366, 1526, 1643, 1644, 3819])
+        self.is_any(&[Cause::Data])
     }
 
     /// For a write that concerns single counters, whose locks are then theirs to wait for.
     pub fn or_contended(self) -> Self {
-        if self.is_any(&[LOCK_WAIT_TIMEOUT, DEADLOCK]) { Self::Contended } else { self }
+        if self.is_any(&[Cause::LockTimeout, Cause::Deadlock]) { Self::Contended } else { self }
     }
 
-    /// The lists only save time. An error that is in none of them is isolated, which suits any.
+    /// Knowing the cause only saves time. An error without one is isolated, which suits any.
     pub fn remedy(&self) -> Remedy {
         match self {
             Self::Config(_) | Self::Schema(_) | Self::Redis(_) | Self::Certificate(_) => {
@@ -133,17 +105,16 @@ impl Error {
             }
             Self::Foreign { .. } | Self::Displaced => Remedy::Wait,
             Self::Overtaken(_) | Self::Undecodable(_) => Remedy::Repeat,
-            // MariaDB's write conflict; an unknown column, table or index; a table that has changed.
-            _ if self.is_any(&[DEADLOCK, 1020, 1054, 1146, 1176, 1412]) => Remedy::Repeat,
+            _ if self.is_any(&[Cause::Deadlock, Cause::Outdated]) => Remedy::Repeat,
             // A wait for single rows is `Contended`, so this one was for a table or for the ledger.
-            _ if self.is_any(&[LOCK_WAIT_TIMEOUT]) => Remedy::Wait,
+            _ if self.is_any(&[Cause::LockTimeout]) => Remedy::Wait,
             _ => Remedy::Isolate,
         }
     }
 
     /// The server as a whole is away, full or demoted, so every connection to it is suspect.
-    pub fn is_mysql_outage(&self) -> bool {
-        matches!(self, Self::Unreachable(_)) || self.is_any(&[1040, 1047, 1053, 1290, 1836, 1927])
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Unreachable(_)) || self.is_any(&[Cause::Outage])
     }
 
     /// Whether Redis has replied with this error code.
@@ -157,7 +128,7 @@ impl Error {
     }
 
     pub fn lacks_grant(&self) -> bool {
-        self.is_any(&NO_GRANT)
+        self.is_any(&[Cause::Grant])
     }
 
     /// Whether waiting is pointless at start-up. Once running, the syncer waits out every error.
@@ -169,16 +140,16 @@ impl Error {
             Self::Redis(Refused { code, .. }) => {
                 ["NOAUTH", "NOPERM", "ERR"].contains(&code.as_str())
             }
-            _ => self.is_any(&ACCESS_DENIED) || self.lacks_grant(),
+            _ => self.is_any(&[Cause::Login, Cause::Grant]),
         }
     }
 
-    /// The `kind` label of the error metric.
-    pub fn kind(&self) -> &'static str {
+    /// The `kind` label of the error metric, given that of the database.
+    pub fn kind(&self, database: &'static str) -> &'static str {
         match self {
             Self::Redis(_) => "redis",
             Self::Config(_) | Self::Schema(_) | Self::Foreign { .. } => "schema",
-            _ => "mysql",
+            _ => database,
         }
     }
 }

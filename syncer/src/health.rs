@@ -45,7 +45,7 @@ impl Health {
 pub struct Failures<'a> {
     health: &'a Health,
     metrics: &'a Metrics,
-    /// What to blame for a Redis error, and for a MySQL error that is not an outage.
+    /// What to blame for a Redis error, and for a database error that is not an outage.
     redis: String,
     job: String,
     blamed: Option<String>,
@@ -63,11 +63,11 @@ impl<'a> Failures<'a> {
 
     /// Records a failure, and returns how long to pause.
     pub fn note(&mut self, error: &Error) -> Duration {
-        self.metrics.error(error.kind());
+        self.metrics.error(error);
         let subject = match error {
             Error::Redis(counter_client::Error::Unavailable(_)) => self.redis.clone(),
             Error::Foreign { model, .. } => format!("the database of {model}"),
-            _ if error.is_mysql_outage() => "mysql".to_owned(),
+            _ if error.is_outage() => self.metrics.database.to_owned(),
             _ => self.job.clone(),
         };
         let joins = self.blamed.as_ref() != Some(&subject);

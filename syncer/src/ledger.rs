@@ -1,4 +1,4 @@
-//! The ids of the deltas that MySQL has settled, as merged ranges per run of one model.
+//! The ids of the deltas that the database has settled, as merged ranges per run of one model.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;

@@ -1,8 +1,9 @@
-//! Applies the deltas of the counter module to MySQL, exactly once.
+//! Applies the deltas of the counter module to MySQL or PostgreSQL, exactly once.
 //!
 //! - [`ledger`], [`plan`] and [`search`]: which deltas are new, what becomes of them, and how a
 //!   failing batch is split. [`ownership`]: whose a model is. [`drift`]: what a recount finds. No IO.
-//! - `mysql`: all SQL. `protocol`: the module's commands.
+//! - `store`: what is done in the database. `backend`: what differs between databases, in a folder
+//!   for each. `protocol`: the module's commands.
 //! - `service`: the loops that join the two: flush, load, retry, sweep, recount.
 //! - [`cli`]: a file per subcommand. `config`, `error`, `health` and `metrics` serve them all.
 //!
@@ -10,6 +11,7 @@
 
 #![deny(unsafe_code)]
 
+mod backend;
 pub mod cli;
 mod config;
 pub mod drift;
@@ -17,9 +19,9 @@ mod error;
 mod health;
 pub mod ledger;
 mod metrics;
-mod mysql;
 pub mod ownership;
 pub mod plan;
 mod protocol;
 pub mod search;
 mod service;
+mod store;

@@ -11,6 +11,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::{Metric, Registry};
 use serde::Serialize;
 
+use crate::error::Error;
+
 type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<f64, AtomicU64>>;
 type Counters = Family<Labels, Counter>;
@@ -45,6 +47,8 @@ impl Tally {
 
 pub struct Metrics {
     registry: Registry,
+    /// The database's name among the kinds of errors.
+    pub database: &'static str,
     pub backlog: Gauges,
     pub lag_seconds: Gauges,
     pub stuck: Gauges,
@@ -82,7 +86,7 @@ fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metri
 }
 
 impl Metrics {
-    pub fn new<'a>(models: impl Iterator<Item = &'a str>) -> Self {
+    pub fn new<'a>(database: &'static str, models: impl Iterator<Item = &'a str>) -> Self {
         let mut registry = Registry::with_prefix("counter_syncer");
         let r = &mut registry;
         let rows =
@@ -148,19 +152,21 @@ impl Metrics {
             flush_seconds: add(r, "flush_duration_seconds", "Time per transaction", seconds),
             failing: add(r, "failing", "Servers and jobs that are failing now", Gauge::default()),
             registry,
+            database,
         };
         // A series that starts at zero lets `increase` see its first event.
         for model in models {
             metrics.settled(model, Tally::default());
             metrics.loads.get_or_create(&by_model(model)).inc_by(0);
         }
-        for kind in ["redis", "mysql", "schema"] {
+        for kind in ["redis", database, "schema"] {
             metrics.errors.get_or_create(&with(Vec::new(), "kind", kind)).inc_by(0);
         }
         metrics
     }
 
-    pub fn error(&self, kind: &str) {
+    pub fn error(&self, error: &Error) {
+        let kind = error.kind(self.database);
         self.errors.get_or_create(&with(Vec::new(), "kind", kind)).inc();
     }
 

@@ -47,7 +47,7 @@ impl Reason {
     }
 }
 
-/// What MySQL has for a counter.
+/// What the database has for a counter.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Found {
     /// The column's value, where NULL is 0, and the values that its type can hold.

@@ -23,6 +23,9 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     let former = claim::bind(&syncer, model).await?;
     syncer.database.close().await;
     let former = former.map(|address| format!(", and no longer to {address}")).unwrap_or_default();
-    output::print(&format!("The model {name} belongs to {}{former}.", syncer.database.address()));
+    output::print(&format!(
+        "The model {name} belongs to {}{former}.",
+        syncer.database.server.address()
+    ));
     Ok(Exit::Done)
 }

@@ -10,10 +10,10 @@ use super::{Exit, on_signals};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::metrics::Tally;
-use crate::mysql::rejects;
 use crate::protocol::{self, StuckCounter};
 use crate::service::drain::{Drain, Unsettled};
 use crate::service::{Syncer, claim, retry, stuck};
+use crate::store::rejects;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]

@@ -8,7 +8,7 @@ use itertools::Itertools;
 use super::{Exit, output};
 use crate::config::{ModelConfig, Schedule, Source, is_name};
 use crate::error::{Error, Result, printable};
-use crate::mysql::{Database, Table, own_tables, survey};
+use crate::store::{Database, Table, own_tables, survey};
 
 /// A column is a likely counter if one of its words is among these, or is one of them plus `s`.
 const WORDS: [&str; 20] = [
@@ -36,7 +36,7 @@ const WORDS: [&str; 20] = [
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
-  counter-syncer init --redis redis://127.0.0.1 --mysql mysql://app:secret@127.0.0.1/site")]
+  counter-syncer init --redis redis://127.0.0.1 --database mysql://app:secret@127.0.0.1/site")]
 pub struct Args {
     /// The file to create, or - for standard output. An existing file is never overwritten
     /// [default: that of --config, or counter.toml]
@@ -105,18 +105,18 @@ fn section(name: &str, table: &Table) -> Option<String> {
 
 pub async fn run(args: Args, source: &Source) -> Result<Exit> {
     let config = source.load_without_file()?;
-    let database = Database::new(config.mysql()?, config.lease);
+    let database = Database::new(config.database()?, config.lease);
     let mut session = database.session().await?;
-    let (redis, mysql) = source.urls();
+    let (redis, url) = source.urls();
     let mut text = format!(
         "# Test this file with `counter-syncer check`, then start `counter-syncer run`.\n\
          # A variable such as ${{DB_PASSWORD}} is read from the environment.\n\
-         redis = {}\nmysql = {}\n\
+         redis = {}\ndatabase = {}\n\
          interval = \"1s\"   # or: schedule = \"0 */5 * * * *\"\n\
          # metrics = \"127.0.0.1:9464\"\n\n\
          # These columns were guessed from their names. They are the only ones that will be written.\n",
         without_secrets(redis.unwrap_or("redis://127.0.0.1:6379"), "REDIS_PASSWORD"),
-        without_secrets(mysql.unwrap_or_default(), "DB_PASSWORD"),
+        without_secrets(&url.unwrap_or_default(), "DB_PASSWORD"),
     );
     if !config.prefix.is_empty() {
         text.insert_str(
@@ -125,7 +125,9 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
         );
     }
     let mut models = 0;
-    for name in survey::table_names(&mut session)
+    for name in session
+        .catalog
+        .table_names(&mut session)
         .await?
         .iter()
         .filter(|name| !own_tables::names().contains(&name.as_str()))

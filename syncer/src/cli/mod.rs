@@ -30,11 +30,11 @@ use crate::error::{Error, Result};
 
 const EXAMPLES: &str = "\
 Examples:
-  counter-syncer init --mysql mysql://app@127.0.0.1/site    write counter.toml
+  counter-syncer init --database mysql://app@127.0.0.1/site    write counter.toml
   counter-syncer check --config counter.toml                test it against the servers
   counter-syncer run --config counter.toml                  serve until SIGTERM
   counter-syncer drain --redis redis://127.0.0.1 \\
-      --mysql mysql://app@127.0.0.1/site --counter problems.like_count
+      --database mysql://app@127.0.0.1/site --counter problems.like_count
 
 Exit codes:
   0  done
@@ -42,7 +42,7 @@ Exit codes:
   2  the command line, the config or a table is wrong, or a model is another database's
   3  a server could not be reached, or refused";
 
-/// Applies the counters in Redis to their MySQL columns, exactly once.
+/// Applies the counters in Redis to their MySQL or PostgreSQL columns, exactly once.
 #[derive(Parser)]
 #[command(name = "counter-syncer", version, after_help = EXAMPLES)]
 struct Cli {
@@ -95,7 +95,7 @@ enum Command {
     /// List, retry or discard the deltas that could not be applied
     #[command(subcommand)]
     Rejects(rejects::Command),
-    /// Compare cached values with MySQL
+    /// Compare cached values with the database
     Verify(verify::Args),
     /// Compare counters with the rows that they count, and repair them
     Recount(recount::Args),

@@ -128,7 +128,7 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
         syncer.prepare_to_write().await?;
         claim::review(&syncer, &syncer.models).await?;
     } else {
-        syncer.prepare_mysql().await?;
+        syncer.prepare_tables().await?;
         Survey::take(&syncer).await?.admit_all(&syncer).await?;
     }
 

@@ -8,11 +8,11 @@ use super::Exit;
 use super::output::{Format, table};
 use crate::config::{Config, is_name};
 use crate::error::{Error, Result, printable};
-use crate::mysql::rejects::{self, Filter};
-use crate::mysql::{Database, own_tables};
 use crate::plan::Reason;
 use crate::service::Syncer;
 use crate::service::retry::{self, Retried};
+use crate::store::rejects::{self, Filter};
+use crate::store::{Database, own_tables};
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
@@ -158,7 +158,7 @@ async fn list(config: &Config, database: &Database, which: &Which, limit: u64) -
 }
 
 pub async fn run(command: Command, config: Config) -> Result<Exit> {
-    let database = Database::new(config.mysql()?, config.lease);
+    let database = Database::new(config.database()?, config.lease);
     if !matches!(command, Command::List { .. }) {
         own_tables::ensure(&mut database.session().await?).await?;
     }

@@ -14,7 +14,7 @@ const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   counter-syncer run --config counter.toml --metrics
-  counter-syncer run --redis redis://127.0.0.1 --mysql mysql://app@127.0.0.1/site \\
+  counter-syncer run --redis redis://127.0.0.1 --database mysql://app@127.0.0.1/site \\
       --counter problems.like_count")]
 pub struct Args {
     /// Serve /metrics, /healthz and /readyz on a loopback port, or on an address [default when

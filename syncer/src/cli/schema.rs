@@ -3,16 +3,18 @@ use itertools::Itertools;
 use super::{Exit, output};
 use crate::config::Source;
 use crate::error::Result;
-use crate::mysql::own_tables;
+use crate::store::own_tables;
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  counter-syncer schema --user counter | mysql site")]
+#[command(
+    after_help = "Example:\n  counter-syncer schema --user counter | mysql site\n  counter-syncer schema --database postgres://counter@127.0.0.1/site | psql site"
+)]
 pub struct Args {
-    /// The MySQL account to grant to, as app or app@localhost; the URLs and their variables are then not read
-    /// [default: the user of the mysql URL, or counter]
+    /// The account to grant to, as app or in MySQL app@localhost; the URLs' variables then need not be set
+    /// [default: the user of the database URL, or counter]
     #[arg(long)]
     user: Option<String>,
-    /// The host part of that user's account. With it, an @ in --user is part of the name
+    /// The host part of that user's MySQL account. With it, an @ in --user is part of the name
     /// [default: %]
     #[arg(long)]
     host: Option<String>,
@@ -37,7 +39,8 @@ impl Args {
 
 pub fn run(args: &Args, source: &Source) -> Result<Exit> {
     let config = if args.user.is_some() { source.load_without_urls()? } else { source.load()? };
-    let from_url = config.mysql().ok().map(|options| options.get_username().to_owned());
+    let from_url = config.database().ok().map(|server| server.user().to_owned());
+    let sql = source.dialect()?;
     let (user, host) = args.account();
     let user = user.or(from_url.as_deref()).unwrap_or("counter");
     let statements =
@@ -45,8 +48,8 @@ pub fn run(args: &Args, source: &Source) -> Result<Exit> {
     output::print(&format!(
         "-- Run this in the database that holds the counter columns.\n{}\n\n\
          -- The user must exist.\n{}",
-        statements(&own_tables::ddl()),
-        statements(&own_tables::grants(&config.models, user, host)),
+        statements(&own_tables::ddl(sql)),
+        statements(&own_tables::grants(sql, &config.models, user, host)),
     ));
     Ok(Exit::Done)
 }

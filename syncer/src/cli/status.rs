@@ -6,12 +6,12 @@ use super::Exit;
 use super::output::{Format, seconds, stuck_table, table};
 use crate::config::Config;
 use crate::error::{Error, OWN_TABLE_GONE, Result, printable};
-use crate::mysql::own_tables;
-use crate::mysql::rejects::{self, Filter, Group};
 use crate::ownership::Verdict;
 use crate::protocol::{self, StuckCounter};
 use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Syncer, stuck, sweep};
+use crate::store::own_tables;
+use crate::store::rejects::{self, Filter, Group};
 
 #[derive(Default, Serialize)]
 struct Report {

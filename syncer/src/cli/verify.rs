@@ -19,7 +19,7 @@ pub struct Args {
 pub async fn run(args: Args, config: Config) -> Result<Exit> {
     config.require_models()?;
     let syncer = Syncer::new(config)?;
-    syncer.prepare_mysql().await?;
+    syncer.prepare_tables().await?;
     Survey::take(&syncer).await?.admit_all(&syncer).await?;
     let report = verify(&syncer, args.repair).await?;
     syncer.database.close().await;
@@ -38,5 +38,5 @@ fn as_text(report: &Report) -> String {
     let rows =
         drift.iter().map(|drift| [drift.shown.clone(), shown(drift.cached), shown(drift.expected)]);
     let next = if *repaired { "repaired" } else { "--repair mends the cache" };
-    format!("{}\n{summary}; {next}", table(["COUNTER", "CACHED COLUMN", "IN MYSQL"], rows))
+    format!("{}\n{summary}; {next}", table(["COUNTER", "CACHED COLUMN", "IN THE DATABASE"], rows))
 }

@@ -16,8 +16,9 @@ use crate::plan::{OnMissingRow, OnOutOfRange};
 type Text = Option<Spanned<String>>;
 
 /// TOML gives one of these to the last section if it is appended to the file.
-const TOP_KEYS: [&str; 8] = [
+const TOP_KEYS: [&str; 9] = [
     "redis",
+    "database",
     "mysql",
     "prefix",
     "lease",
@@ -31,6 +32,8 @@ const TOP_KEYS: [&str; 8] = [
 #[serde(deny_unknown_fields)]
 pub struct Keys {
     pub redis: Text,
+    pub database: Text,
+    /// Another name for `database`.
     pub mysql: Text,
     pub prefix: Text,
     pub interval: Text,
@@ -144,6 +147,13 @@ impl File {
         check(value.get_ref())
             .map(Some)
             .map_err(|reason| self.error(value.span(), &format!("{key}: {reason}")))
+    }
+
+    /// A text at the top of the file, with its variables filled in if they are all set.
+    pub fn peek(&self, key: &str) -> Option<String> {
+        let table = DeTable::parse(&self.text).ok()?;
+        let text = table.get_ref().get(key)?.get_ref().as_str()?;
+        Some(variables::expand(text).unwrap_or_else(|_| text.to_owned()))
     }
 
     /// The variables of the `skipped` keys need not be set.

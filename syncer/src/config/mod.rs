@@ -5,7 +5,6 @@ mod nearest;
 mod roots;
 mod schedule;
 mod source;
-mod urls;
 mod variables;
 
 use std::collections::BTreeMap;
@@ -17,20 +16,20 @@ use counter_client::Key;
 use counter_client::connection::Endpoint;
 use jiff::tz::TimeZone;
 use serde::Deserialize;
-use sqlx::mysql::MySqlConnectOptions;
 
 pub use file::is_name;
 pub use nearest::nearest;
 pub use schedule::{Schedule, duration};
 pub use source::{Source, metrics_address};
 
+use crate::backend::Server;
 use crate::error::{Error, Result};
 use crate::plan::{OnMissingRow, OnOutOfRange};
 
 /// No `Debug`: it holds secrets.
 pub struct Config {
     redis: Option<Endpoint>,
-    mysql: Option<MySqlConnectOptions>,
+    database: Option<Arc<dyn Server>>,
     /// What every key starts with. It may be empty.
     pub prefix: Arc<str>,
     pub lease: Duration,
@@ -96,8 +95,8 @@ impl Config {
         self.redis.clone().ok_or_else(|| absent("redis", "COUNTER_REDIS"))
     }
 
-    pub fn mysql(&self) -> Result<MySqlConnectOptions> {
-        self.mysql.clone().ok_or_else(|| absent("mysql", "COUNTER_MYSQL"))
+    pub fn database(&self) -> Result<Arc<dyn Server>> {
+        self.database.clone().ok_or_else(|| absent("database", "COUNTER_DATABASE"))
     }
 
     /// A key as Redis holds it, escaped.

@@ -1,4 +1,4 @@
-//! Making `ssl-ca` the only authority that MySQL's certificate may come from.
+//! Making the authority that the database's URL names the only one for its certificate.
 //!
 //! sqlx adds that file to the system's roots, and has no way to leave them out. So they are hidden
 //! from the whole process, after a copy is taken for the Redis connections that rely on them.
@@ -8,7 +8,7 @@ use pem_rfc7468::{LineEnding, encode_string};
 
 /// Must run before any thread is started.
 #[allow(unsafe_code)]
-pub fn keep_from_mysql(redis: Option<&mut Endpoint>) {
+pub fn keep_from_database(redis: Option<&mut Endpoint>) {
     if let Some(redis) = redis {
         redis.trust_by_default(|| {
             let roots = rustls_native_certs::load_native_certs().certs;

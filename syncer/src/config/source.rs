@@ -11,11 +11,13 @@ use toml::Spanned;
 
 use super::file::{DeadlineKeys, File, ModelKeys, RecountKeys, is_name};
 use super::schedule::duration;
-use super::{Config, DeadlineConfig, ModelConfig, RecountConfig, Scalar, Schedule, roots, urls};
+use super::{Config, DeadlineConfig, ModelConfig, RecountConfig, Scalar, Schedule, roots};
+use crate::backend::{self, Dialect};
 use crate::error::{Error, Result};
 
 const DEFAULT_FILE: &str = "counter.toml";
 const NAME_RULE: &str = "must be 1 to 64 of A-Z a-z 0-9 _";
+const DATABASE_KEYS: [&str; 2] = ["database", "mysql"];
 const HOUR: Duration = Duration::from_secs(3_600);
 
 #[derive(clap::Args, Default)]
@@ -27,9 +29,10 @@ pub struct Source {
     /// redis://host:port, rediss://... or redis+sentinel://host1,host2/name
     #[arg(long, env = "COUNTER_REDIS", value_name = "URL", hide_env_values = true, global = true)]
     redis: Option<String>,
-    /// mysql://user:password@host:port/database
-    #[arg(long, env = "COUNTER_MYSQL", value_name = "URL", hide_env_values = true, global = true)]
-    mysql: Option<String>,
+    /// mysql://user:password@host:port/database or postgres://...
+    #[arg(long, visible_alias = "mysql", env = "COUNTER_DATABASE", value_name = "URL")]
+    #[arg(hide_env_values = true, global = true)]
+    database: Option<String>,
     /// Serve the keys that start with this, as in staging:{posts:1}:likes
     #[arg(long, env = "COUNTER_PREFIX", value_name = "TEXT", value_parser = prefix, global = true)]
     prefix: Option<String>,
@@ -183,9 +186,17 @@ fn refuse_aliases(models: &[ModelConfig]) -> Result<()> {
 }
 
 impl Source {
-    /// The Redis and MySQL URLs as they were given on the command line or in the environment.
-    pub fn urls(&self) -> (Option<&str>, Option<&str>) {
-        (self.redis.as_deref(), self.mysql.as_deref())
+    /// The two URLs as they were given on the command line or in the environment.
+    pub fn urls(&self) -> (Option<&str>, Option<String>) {
+        let by_other_name = || std::env::var("COUNTER_MYSQL").ok().filter(|url| !url.is_empty());
+        (self.redis.as_deref(), self.database.clone().or_else(by_other_name))
+    }
+
+    /// The SQL of the configured database, even if the variables in its URL are not set.
+    pub fn dialect(&self) -> Result<&'static dyn Dialect> {
+        let file = self.file()?;
+        let url = self.urls().1.or_else(|| DATABASE_KEYS.iter().find_map(|key| file.peek(key)));
+        Ok(backend::dialect_of(&url.unwrap_or_default()))
     }
 
     pub fn path(&self) -> &Path {
@@ -198,9 +209,12 @@ impl Source {
     }
 
     pub fn load(&self) -> Result<Config> {
-        let overridden =
-            [self.redis.as_ref().map(|_| "redis"), self.mysql.as_ref().map(|_| "mysql")];
-        self.merge(&self.file()?, &overridden.into_iter().flatten().collect::<Vec<_>>())
+        let (redis, database) = self.urls();
+        let overridden = redis
+            .map(|_| "redis")
+            .into_iter()
+            .chain(database.into_iter().flat_map(|_| DATABASE_KEYS));
+        self.merge(&self.file()?, &overridden.collect::<Vec<_>>())
     }
 
     pub fn load_without_file(&self) -> Result<Config> {
@@ -208,15 +222,16 @@ impl Source {
     }
 
     pub fn load_without_urls(&self) -> Result<Config> {
-        self.merge(&self.file()?, &["redis", "mysql"])
+        self.merge(&self.file()?, &["redis", "database", "mysql"])
     }
 
     fn merge(&self, file: &File, skipped: &[&str]) -> Result<Config> {
         let keys = file.parse(skipped)?;
 
         let redis = |url: &String| Endpoint::parse(url).map_err(|error| error.to_string());
-        let mysql =
-            |url: &String| urls::mysql(url).map_err(|reason| format!("invalid URL: {reason}"));
+        let server = |url: &String| {
+            backend::server_at(url).map_err(|reason| format!("invalid URL: {reason}"))
+        };
         let flag =
             |name: &'static str| move |reason: String| Error::Config(format!("--{name}: {reason}"));
         let default = schedule(file, &keys.interval, &keys.schedule)?;
@@ -253,16 +268,22 @@ impl Source {
         })?;
         let from_flag = self.redis.as_ref().map(redis).transpose().map_err(flag("redis"))?;
         let mut redis = from_flag.or(file.check("redis", &keys.redis, redis)?);
-        let from_flag = self.mysql.as_ref().map(mysql).transpose().map_err(flag("mysql"))?;
-        let mysql = from_flag.or(file.check("mysql", &keys.mysql, mysql)?);
-        if mysql.as_ref().is_some_and(|url| url.names_its_ca) {
-            roots::keep_from_mysql(redis.as_mut());
+        if let Some((_, second)) = keys.database.as_ref().zip(keys.mysql.as_ref()) {
+            return Err(
+                file.error(second.span(), "`mysql` is another name for `database`: give only one")
+            );
+        }
+        let from_flag = self.urls().1.as_ref().map(server).transpose().map_err(flag("database"))?;
+        let from_file = file.check("database", &keys.database, server)?;
+        let database = from_flag.or(from_file).or(file.check("mysql", &keys.mysql, server)?);
+        if database.as_ref().is_some_and(|server| server.names_its_ca()) {
+            roots::keep_from_database(redis.as_mut());
         }
         let from_file = file.check("prefix", &keys.prefix, |text| prefix(text))?;
         Ok(Config {
             prefix: self.prefix.clone().or(from_file).unwrap_or_default().into(),
             redis,
-            mysql: mysql.map(|url| url.options),
+            database,
             lease: lease.unwrap_or(Duration::from_secs(30)),
             workers: file.check("workers", &keys.workers, |n| within(*n, 64))?.unwrap_or(8),
             batch_size: file

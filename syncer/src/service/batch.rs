@@ -11,9 +11,9 @@ use super::turn::Turn;
 use super::{Model, Syncer};
 use crate::error::Result;
 use crate::ledger::Counter;
-use crate::mysql::{self, Flushed, Locking, Session, Table};
 use crate::plan::Fate;
 use crate::protocol::{Column, Held, Refusal};
+use crate::store::{self, Flushed, Locking, Session, Table};
 
 const HELD_UP_DELAY: Duration = Duration::from_secs(1);
 /// How long a worker waits for the search that its batch has started. This keeps a backlog of
@@ -69,7 +69,7 @@ impl Batch {
             None if fresh.is_empty() => {}
             None => lock(&self.model.batch_size).grow(),
             Some(error) => {
-                self.syncer.metrics.error(error.kind());
+                self.syncer.metrics.error(error);
                 let mut known = lock(&self.model.suspects);
                 fresh.iter().for_each(|counter| known.note(&counter.key, None));
                 suspects.append(&mut fresh);
@@ -111,7 +111,7 @@ impl Job for Flush<'_, '_> {
     ) -> Result<()> {
         let Batch { syncer, model, lease, extra_delay } = self.batch;
         let (config, began) = (&model.config, Instant::now());
-        let Flushed { outcomes, tally, rows } = mysql::flush(
+        let Flushed { outcomes, tally, rows } = store::flush(
             session,
             &config.name,
             Some(table),

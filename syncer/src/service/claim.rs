@@ -12,9 +12,9 @@ use itertools::Itertools;
 use super::{Model, Syncer};
 use crate::error::{Error, Result, printable};
 use crate::metrics::by_model;
-use crate::mysql::{self, Session, identity, own_tables};
 use crate::ownership::{Binding, Location, Verdict, former_identity, judge};
 use crate::protocol::{self, Backlog, Bind, Shard};
+use crate::store::{self, Session, identity, own_tables};
 
 pub const PERIOD: Duration = Duration::from_secs(2);
 
@@ -69,7 +69,7 @@ impl Survey {
         let bindings = self.bindings(model);
         let witnesses = bindings.iter().flat_map(|binding| &binding.witnesses).copied();
         let ledger =
-            mysql::read_ledger(session, model, witnesses.filter(|_| self.has_ledger)).await?;
+            store::read_ledger(session, model, witnesses.filter(|_| self.has_ledger)).await?;
         Ok(judge(&self.here, &ledger, &bindings))
     }
 

@@ -125,7 +125,7 @@ impl Lane {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
         let database = syncer.claim(&self.model).await?;
         let mut turn = Turn::take(&syncer.workers).await;
-        // MySQL first: while it is away, nothing is leased.
+        // The database first: while it is away, nothing is leased.
         let mut session = syncer.database.session().await?;
         let drain = protocol::drain(
             &self.node,

@@ -14,9 +14,9 @@ use crate::error::Result;
 use crate::health::Failures;
 use crate::ledger::Counter;
 use crate::metrics::by_model;
-use crate::mysql::{self, Locking, Session, Table};
 use crate::plan::{Found, Reason};
 use crate::protocol::{Column, Loader, Shard};
+use crate::store::{self, Locking, Session, Table};
 
 const BLOCK: Duration = Duration::from_secs(5);
 /// Readers do not wait long, so neither does the search for a row that cannot be read.
@@ -88,7 +88,7 @@ impl Job for Read {
         counters: &[Counter],
         _: Locking,
     ) -> Result<()> {
-        let found = mysql::snapshot(session, table, counters).await?;
+        let found = store::snapshot(session, table, counters).await?;
         self.0.extend(counters.iter().map(|counter| counter.key.clone()).zip(found));
         Ok(())
     }
@@ -106,7 +106,7 @@ pub(super) async fn read(
         (Read::default(), Plan { search_for: Some(SEARCH_BUDGET), ..Plan::THOROUGH });
     let left = work_through(model, &mut session, &mut read, counters, plan).await?;
     if let Some((at, error)) = left.culprits.first() {
-        syncer.metrics.error(error.kind());
+        syncer.metrics.error(error);
         let mut logged = lock(&model.unreadable_logged);
         if logged.is_none_or(|time| time.elapsed() > LOG_EVERY) {
             *logged = Some(Instant::now());

@@ -1,4 +1,4 @@
-//! The loops that move data between Redis and MySQL. Each node and model gets its own, so that a
+//! The loops that move data between Redis and the database. Each node and model gets its own, so that a
 //! dead node or a locked table holds up nothing else. Syncers never coordinate: leases divide the
 //! work, and the ledger makes it harmless when they overlap.
 
@@ -34,8 +34,8 @@ use crate::config::Config;
 use crate::error::Result;
 use crate::health::{Failures, Health};
 use crate::metrics::{Metrics, Tally};
-use crate::mysql::{Database, own_tables, survey};
 use crate::protocol::{self, Shard};
+use crate::store::{Database, own_tables, survey};
 
 pub struct Syncer {
     pub config: Config,
@@ -56,18 +56,22 @@ impl Syncer {
     /// Connects to nothing yet.
     pub fn new(config: Config) -> Result<Arc<Self>> {
         let router = Router::new(config.redis()?.reading_config(), protocol::TIMEOUT);
+        let server = config.database()?;
         Ok(Arc::new(Self {
             client: Client::with_router(Arc::clone(&router), Options::default())
                 .with_prefix(&config.prefix)?,
             router,
             reviewing: tokio::sync::Mutex::default(),
-            database: Database::new(config.mysql()?, config.lease),
+            database: Database::new(Arc::clone(&server), config.lease),
             models: config
                 .models
                 .iter()
                 .map(|model| Arc::new(Model::new(model.clone(), config.batch_size)))
                 .collect(),
-            metrics: Metrics::new(config.models.iter().map(|model| model.name.as_str())),
+            metrics: Metrics::new(
+                server.label(),
+                config.models.iter().map(|model| model.name.as_str()),
+            ),
             health: Health::default(),
             workers: Semaphore::new(config.workers),
             stragglers: TaskTracker::new(),
@@ -76,7 +80,7 @@ impl Syncer {
     }
 
     /// Refuses tables that cannot be served, and creates our own.
-    pub async fn prepare_mysql(&self) -> Result<()> {
+    pub async fn prepare_tables(&self) -> Result<()> {
         let mut session = self.database.session().await?;
         for model in &self.models {
             model.inspect(&mut session).await?.require_usable()?;
@@ -84,10 +88,10 @@ impl Syncer {
         own_tables::ensure(&mut session).await
     }
 
-    /// [`prepare_mysql`](Self::prepare_mysql), and refuses a user that may not write. A server that
+    /// [`prepare_tables`](Self::prepare_tables), and refuses a user that may not write. A server that
     /// takes no writes at the moment is accepted: loads work, and flushes wait.
     pub async fn prepare_to_write(&self) -> Result<()> {
-        self.prepare_mysql().await?;
+        self.prepare_tables().await?;
         let unless_passing =
             |trial: Result<()>| trial.or_else(|e| if e.lacks_grant() { Err(e) } else { Ok(()) });
         for model in &self.models {

@@ -11,8 +11,8 @@ use tokio::sync::Semaphore;
 use super::suspects::{BatchSize, Suspects};
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
-use crate::mysql::{Session, Table, identity};
 use crate::ownership::Location;
+use crate::store::{Session, Table, identity};
 
 const INSPECT_EVERY: Duration = Duration::from_secs(30);
 const INSPECT_BROKEN_EVERY: Duration = Duration::from_secs(1);
@@ -33,7 +33,7 @@ pub struct Model {
     pub(super) batch_size: Mutex<BatchSize>,
     /// When a row that cannot be read was last logged.
     pub(super) unreadable_logged: Mutex<Option<Instant>>,
-    /// These three bound the model's MySQL connections beyond the workers'.
+    /// These three bound the model's database connections beyond the workers'.
     pub(super) search_lane: Arc<Semaphore>,
     pub(super) slow_lane: Arc<Semaphore>,
     pub(super) load_lane: Semaphore,
@@ -74,12 +74,13 @@ impl Model {
     pub async fn inspect(&self, session: &mut Session<'_>) -> Result<Arc<Table>> {
         self.forget_table();
         let table = Arc::new(Table::inspect(session, &self.config).await?);
-        let id = self.id_column.get_or_init(|| table.id.to_lowercase());
-        if *id != table.id.to_lowercase() {
+        let id = self.id_column.get_or_init(|| table.id_column());
+        if *id != table.id_column() {
             return Err(Error::Schema(format!(
                 "the primary key of table `{}` has changed from {id} to {}: set `id` to the \
                  column that the keys name, and restart",
-                self.config.table, table.id
+                self.config.table,
+                table.id_column()
             )));
         }
         *lock(&self.table) = Some(Arc::clone(&table));

@@ -1,6 +1,6 @@
 //! Comparing counters with their source rows while traffic runs, and repairing them.
 //!
-//! MySQL compares the columns, a chunk at a time. A row that differs is only a suspect, as its
+//! The database compares the columns, a chunk at a time. A row that differs is only a suspect, as its
 //! pending deltas may explain the difference. So is a dirty counter, whose column may match by
 //! chance. Suspects are watched, with their deltas, until [`Watch`] has a finding.
 
@@ -17,10 +17,10 @@ use super::{Model, Syncer, load};
 use crate::config::RecountConfig;
 use crate::drift::{Finding, Reading, Watch};
 use crate::error::{Error, Result};
-use crate::mysql::recount::{self, Cursor};
-use crate::mysql::{identity, rejects};
 use crate::plan::Found;
 use crate::protocol::{self, Shard};
+use crate::store::recount::{self, Cursor};
+use crate::store::{identity, rejects};
 
 /// Rows per chunk: the first, and the most. In between, a chunk is sized to take `CHUNK_TIME`.
 const CHUNK_ROWS: (u64, u64) = (1_000, 20_000);

@@ -1,4 +1,4 @@
-//! The one routine that takes a batch through MySQL, whatever goes wrong. Flushes, loads, retries of
+//! The one routine that takes a batch through the database, whatever goes wrong. Flushes, loads, retries of
 //! rejects and sweeps all use it.
 //!
 //! It needs no list of errors. When a batch fails, the same kind of statement is sent for no rows.
@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use super::Model;
 use crate::error::{Error, Remedy, Result};
-use crate::mysql::{Locking, Session, Table, survey};
 use crate::search::Search;
+use crate::store::{Locking, Session, Table, survey};
 
 /// How often a transaction that was overtaken is run again before it counts as failed.
 const MAX_REPEATS: u32 = 4;

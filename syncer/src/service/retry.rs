@@ -8,10 +8,10 @@ use super::claim::Survey;
 use super::recover::{Job, Plan, work_through};
 use super::{Model, Syncer};
 use crate::error::{Error, Result, printable};
-use crate::mysql::rejects::{self, Filter, PAGE, Reject};
-use crate::mysql::{self, Locking, Session, Table};
 use crate::plan::Fate;
 use crate::protocol::{self, Column};
+use crate::store::rejects::{self, Filter, PAGE, Reject};
+use crate::store::{self, Locking, Session, Table};
 
 pub const PERIOD: Duration = Duration::from_secs(2);
 
@@ -157,7 +157,7 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
             protocol::drain(&node, &backlog, (model, None), count, time, backlog.mark).await?
         {
             session.revive().await?;
-            let flushed = mysql::flush(
+            let flushed = store::flush(
                 &mut session,
                 model,
                 None,

@@ -13,8 +13,8 @@ use super::recover::{Plan, work_through};
 use super::turn::Turn;
 use crate::error::{Error, Result};
 use crate::ledger::Counter;
-use crate::mysql::{Locking, Session};
 use crate::protocol::Refusal;
+use crate::store::{Locking, Session};
 
 const LOCKED_DELAY: Duration = Duration::from_millis(200);
 const LOCKED: &str = "its row is locked by another transaction";
@@ -47,7 +47,7 @@ impl Batch {
         };
         Some(self.syncer.stragglers.clone().spawn(async move {
             let outage = self.work_slowly(suspects, locked, failure.as_ref()).await.err();
-            outage.iter().for_each(|error| self.syncer.metrics.error(error.kind()));
+            outage.iter().for_each(|error| self.syncer.metrics.error(error));
             // Those that were settled have left the lease, so naming them does nothing.
             self.give_back(&keys, outage.or(failure).as_ref()).await;
             drop(permit);
@@ -150,7 +150,7 @@ impl Batch {
             }
         }
         for (at, error) in left.culprits {
-            self.syncer.metrics.error(error.kind());
+            self.syncer.metrics.error(&error);
             suspects.note(&counters[at].key, Some(error));
         }
         Ok(locked)

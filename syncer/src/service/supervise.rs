@@ -15,8 +15,8 @@ use super::stuck::StuckLog;
 use super::{Syncer, claim, load, retry, sweep};
 use crate::error::Result;
 use crate::metrics::{by_model, by_node};
-use crate::mysql::rejects::{self, Filter};
 use crate::protocol::{self, Shard};
+use crate::store::rejects::{self, Filter};
 
 const TOPOLOGY_PERIOD: Duration = Duration::from_secs(1);
 const BACKLOG_PERIOD: Duration = Duration::from_secs(1);

@@ -11,9 +11,9 @@ use super::{Model, Syncer};
 use crate::config::DeadlineConfig;
 use crate::error::{Error, Result};
 use crate::metrics::by_model;
-use crate::mysql::deadlines::{self, Swept};
-use crate::mysql::{Locking, Session, Table};
 use crate::protocol::parsed;
+use crate::store::deadlines::{self, Swept};
+use crate::store::{Locking, Session, Table};
 use counter_client::connection::{Sending, lock};
 
 pub const PERIOD: Duration = Duration::from_secs(1);
@@ -134,7 +134,7 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
             if matches!(error, Error::Timeout) {
                 lock(&model.hanging_deadlines).insert(id.clone(), Instant::now() + HANGING_PAUSE);
             }
-            if error.is_mysql_outage() {
+            if error.is_outage() {
                 refusal = Some(error);
             } else if !matches!(error, Error::Contended) {
                 sweep.swept.insert(id.clone(), Swept::Refused(error.to_string()));
@@ -144,7 +144,7 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
         let mut done = Vec::new();
         for (id, second) in &due.entries {
             match sweep.swept.get(id).cloned().unwrap_or(Swept::Locked) {
-                // MySQL's clock is behind Redis's.
+                // The database's clock is behind Redis's.
                 Swept::Postponed(later) if later <= *second => skip += 1,
                 Swept::Postponed(later) if later <= LAST_SECOND => {
                     // Redis may be refusing writes, and the rows that are due must still expire.

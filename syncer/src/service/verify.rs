@@ -1,4 +1,4 @@
-//! Comparing cached values with MySQL while traffic runs.
+//! Comparing cached values with the database while traffic runs.
 
 use counter_client::Key;
 use itertools::{Itertools, izip};
@@ -34,7 +34,7 @@ pub struct Drift {
 }
 
 /// Whether no flush, load or hold touched the counter between two looks. Increments to an open
-/// delta do not matter, as only a leased delta can reach MySQL.
+/// delta do not matter, as only a leased delta can reach the database.
 fn undisturbed(before: &Cached, after: &Cached) -> bool {
     let same_deltas = !after.leased || before.counter == after.counter;
     !before.held

@@ -45,7 +45,7 @@ fn main() -> ExitCode {
     });
     redis.await_clean();
 
-    println!("\n{:22} {:>8} {:>9}", "column", "sent", "in MySQL");
+    println!("\n{:22} {:>8} {:>9}", "column", "sent", "stored");
     let mut equal = true;
     for (table, sent) in TABLES.iter().zip(&sent) {
         for (column, sent) in COLUMNS.iter().zip(sent) {

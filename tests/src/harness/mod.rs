@@ -1,9 +1,11 @@
 //! Real servers, each in its own temporary folder, and killed by its process id when dropped.
 
 mod cluster;
+mod database;
+mod dialect;
 mod migration;
-mod mysql;
 mod mysql_server;
+mod postgres_server;
 mod process;
 mod proxy;
 mod redis;
@@ -18,7 +20,9 @@ use std::time::{Duration, Instant};
 
 pub use self::redis::{Connection, Redis, render};
 pub use cluster::{Cluster, slot_of};
-pub use mysql::{Mysql, Sql};
+pub use database::{Mysql, Sql};
+pub use dialect::{either, on_postgres};
+pub use postgres_server::Pooler;
 pub use process::{Process, artifact, build_command, free_port, workspace};
 pub use proxy::{COMMIT, Fault, Proxy};
 pub use sentinel::Sentinels;

@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{LazyLock, Mutex};
+use std::sync::LazyLock;
 
 use tempfile::TempDir;
 
-use super::{Finished, Process, Sql, artifact, free_port};
+use super::{Finished, Process, Sql, artifact};
 
 const MARIADB: [&str; 1] = ["--innodb-log-file-size=8M"];
 /// Its binlog and its performance schema are on by default, and make each start slow.
@@ -41,7 +41,7 @@ pub static PROGRAM: LazyLock<Program> = LazyLock::new(|| {
 });
 
 /// Servers are in sbin, which a user's PATH often lacks.
-fn with_sbin(program: &Path) -> Command {
+pub fn with_sbin(program: &Path) -> Command {
     let mut command = Command::new(program);
     command.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default()));
     command
@@ -127,29 +127,4 @@ fn spawn(folder: &Path, port: u16, args: &[String]) -> Process {
         Sql::open(&format!("mysql://root@127.0.0.1:{port}?ssl-mode=disabled")).is_ok()
     });
     process
-}
-
-/// The port of the one server that this program's tests share. It is stopped at exit.
-pub fn shared_port() -> u16 {
-    static SERVER: Mutex<Option<Server>> = Mutex::new(None);
-    extern "C" fn stop() {
-        drop(SERVER.lock().map(|mut server| server.take()));
-    }
-    static PORT: LazyLock<u16> = LazyLock::new(|| {
-        let (started, wait) = std::sync::mpsc::channel();
-        // A process dies with the thread that started it, so this thread never ends.
-        std::thread::spawn(move || {
-            let port = free_port();
-            *SERVER.lock().unwrap() =
-                Some(Server::launch(port, &["--innodb-buffer-pool-size=256M"]));
-            // SAFETY: `stop` takes nothing, and does not unwind.
-            unsafe { libc::atexit(stop) };
-            started.send(port).unwrap();
-            loop {
-                std::thread::park();
-            }
-        });
-        wait.recv().expect("the shared database server did not start")
-    });
-    *PORT
 }

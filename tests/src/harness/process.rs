@@ -106,6 +106,12 @@ impl Process {
         self.wait()
     }
 
+    /// Sends SIGQUIT, and waits.
+    pub fn quit(&mut self) {
+        self.signal(libc::SIGQUIT);
+        self.child.wait().unwrap();
+    }
+
     pub fn wait(&mut self) -> ExitStatus {
         super::until(|| self.exit().is_some());
         self.child.wait().unwrap()

@@ -5,9 +5,9 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 
-use super::{free_port, until};
+use super::{either, free_port, until};
 
-/// MySQL's COMMIT on the wire, where the byte 3 starts a statement.
+/// COMMIT on the wire. In MySQL's protocol the byte 3 starts a statement.
 pub const COMMIT: &str = "\x03COMMIT";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -83,6 +83,7 @@ impl Proxy {
 
     /// Applies the fault to the next `times` requests that hold `pattern`.
     pub fn arm(&self, pattern: &'static str, fault: Fault, times: usize) {
+        let pattern = either(pattern, pattern.replace('`', "\"").replace('\x03', "; ").leak());
         self.change(|state| {
             (state.rule, state.hits, state.stalling) =
                 (Some((pattern, fault, times)), 0, fault == Fault::Stall)

@@ -8,17 +8,19 @@ fn config(redis: &Redis, mysql: &Mysql) -> Config {
 
 /// Makes `to` hold what `from` does, as restoring a backup would.
 fn restore(from: &Mysql, to: &Mysql) {
-    for table in ["problems", "counter_ledger", "counter_rejects"] {
-        let source = format!("{}.{table}", from.database);
-        to.run(&format!(
-            "CREATE TABLE IF NOT EXISTS {table} LIKE {source}; BEGIN; DELETE FROM {table};
-             INSERT INTO {table} SELECT * FROM {source}; COMMIT"
-        ));
+    let config = Config::new("redis://127.0.0.1", &to.url(), PROBLEMS);
+    let schema = config.cli("schema").exits(0);
+    let mut script = schema.split("-- The user").next().unwrap().to_owned() + "BEGIN;";
+    for table in ["problems", "counter_ledger"] {
+        let rows =
+            from.run(&format!("SELECT * FROM {table}")).replace("; ", "'),('").replace(' ', "','");
+        script += &format!("DELETE FROM {table}; INSERT INTO {table} VALUES ('{rows}');");
     }
+    to.run(&(script + "COMMIT"));
 }
 
 fn copy_of(mysql: &Mysql) -> Mysql {
-    let copy = Mysql::start();
+    let copy = Mysql::start().with_problems(1);
     restore(mysql, &copy);
     copy
 }

@@ -47,7 +47,11 @@ fn a_redis_url_with_the_wrong_port_or_no_password_says_so() {
     let site = Site::private();
     let status = |redis: &str| Config::new(redis, &site.mysql.url(), PROBLEMS).cli("status");
     let on_mysqls_port = format!("redis://127.0.0.1:{}", site.mysql.port);
-    assert_has(status(&on_mysqls_port).exits(3), "does not answer like Redis");
+    // PostgreSQL just hangs up.
+    assert_has(
+        status(&on_mysqls_port).exits(3),
+        either("does not answer like Redis", "Redis is unavailable"),
+    );
     site.redis.ok("CONFIG SET requirepass secret");
     assert_has(status(&site.redis.url()).exits(3), "wants a password");
 }
@@ -66,7 +70,7 @@ fn drain_ends_under_traffic_and_fails_on_what_it_cannot_settle() {
         (1, &"problems".into())
     );
     let nowhere = Config::new(&site.redis.url(), &site.mysql.url_via(free_port()), PROBLEMS);
-    assert_has(nowhere.cli("drain").exits(3), "MySQL is unavailable");
+    assert_has(nowhere.cli("drain").exits(3), "the database is unavailable");
 }
 
 #[test]
@@ -134,10 +138,13 @@ fn each_model_can_have_its_own_interval_or_cron_schedule() {
 #[test]
 fn init_writes_a_config_that_passes_check_and_holds_no_password() {
     let site = Site::private();
+    site.mysql.run(either(
+        "CREATE USER secure@'%' IDENTIFIED BY 'hunter2'; GRANT ALL ON site.* TO secure@'%'",
+        "CREATE USER secure PASSWORD 'hunter2'; GRANT root TO secure",
+    ));
     site.mysql.run(
-        "CREATE USER app@'%' IDENTIFIED BY 'hunter2'; GRANT ALL ON site.* TO app@'%';
-         CREATE TABLE `blog-posts` (id INT PRIMARY KEY, views INT, account INT, vote_id INT);
-         CREATE TABLE old (id INT PRIMARY KEY, hits INT) ENGINE=MyISAM",
+        "CREATE TABLE `blog-posts` (id INT PRIMARY KEY, views INT, account INT, vote_id INT);
+         CREATE TABLE older (id INT, hits INT)",
     );
     let folder = tempfile::tempdir().unwrap();
     let run = |args: &[&str]| {
@@ -150,13 +157,13 @@ fn init_writes_a_config_that_passes_check_and_holds_no_password() {
         "--redis",
         &site.redis.url(),
         "--mysql",
-        &site.mysql.url().replace("root", "app:hunter2"),
+        &site.mysql.url().replace("root", "secure:hunter2"),
     ];
     assert_has(run(&init).exits(0), "2 models");
     let written = std::fs::read_to_string(folder.path().join("counter.toml")).unwrap();
     assert_has(&written, "[models.problems]\ncolumns = [\"like_count\", \"view_count\"]");
     assert_has(&written, "[models.blog_posts]\ncolumns = [\"views\"]\ntable = \"blog-posts\"");
-    assert_has(&written, "# Left out: table `old` is MyISAM");
+    assert_has(&written, "# Left out: table `older` has no one-column primary key");
     assert!(!written.contains("hunter2"));
     run(&["check"]).exits(0);
     assert_has(run(&init).exits(2), "cannot create counter.toml");
@@ -187,39 +194,6 @@ fn check_says_how_to_fix_each_finding() {
     let without_module = Config::new(&plain.url(), &site.mysql.url(), PROBLEMS);
     assert_has(without_module.cli("check").exits(1), "loadmodule");
     assert_has(without_module.cli("run").exits(3), "loadmodule");
-}
-
-#[test]
-fn check_fits_its_advice_to_what_mysql_refuses() {
-    let site = Site::private();
-    site.mysql.run(
-        "CREATE USER app@'%'; ALTER TABLE problems ADD title TEXT NOT NULL, ADD ends DATETIME",
-    );
-    let check = |models: &str, code| {
-        let url = site.mysql.url().replace("root", "app");
-        Config::new(&site.redis.url(), &url, models).cli("check").exits(code)
-    };
-    assert_has(check(PROBLEMS, 1), "fix: `counter-syncer schema`");
-    site.mysql.run(
-        "GRANT CREATE ON site.* TO app@'%';
-         GRANT SELECT (id, like_count, view_count), UPDATE (like_count, view_count)
-         ON problems TO app@'%'",
-    );
-    assert_has(check(PROBLEMS, 0), "hidden ON UPDATE timestamp");
-    site.mysql.run("GRANT ALL ON site.* TO app@'%'");
-    assert!(!check(PROBLEMS, 0).contains("hidden"));
-    for (models, advice) in [
-        (PROBLEMS.replace("like_", "lik_"), "the nearest is `like_count`"),
-        (format!("{PROBLEMS}on_missing_row = 'insert'"), "give that column a default"),
-        (
-            format!("{PROBLEMS}deadline = {{ column = 'ends', set = {{ id = 'over' }} }}"),
-            "which lacks \"over\"",
-        ),
-    ] {
-        assert_has(check(&models, 1), advice);
-    }
-    site.mysql.run("SET GLOBAL read_only = 1");
-    assert_eq!(check(PROBLEMS, 1).matches("ERROR").count(), 1);
 }
 
 #[test]

@@ -172,7 +172,7 @@ fn an_ack_across_slots_replays_from_the_aof_and_on_a_replica() {
 #[test]
 fn deadlines_survive_a_migration_that_parts_their_keys() {
     let (cluster, mysql, _, client) = start(2, false, "");
-    mysql.run(crate::deadlines::TABLE);
+    crate::deadlines::create_coupons(&mysql);
     let index = "{coupons}:deadlines";
     let (from, slot) = (cluster.owner(index), slot_of(index.as_bytes()));
     block_on(client.deadline("coupons", 1, std::time::UNIX_EPOCH)).unwrap();

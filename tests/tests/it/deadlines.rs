@@ -2,8 +2,16 @@ use std::time::{Duration, SystemTime};
 
 use counter_tests::harness::*;
 
-pub const TABLE: &str = "CREATE TABLE coupons (id INT PRIMARY KEY, status ENUM('active', 'used', 'expired') DEFAULT 'active', expires_at DATETIME);
-    INSERT INTO coupons (id, expires_at) VALUES (1, '2001-01-01')";
+pub fn create_coupons(mysql: &Mysql) {
+    let statuses = "ENUM('active', 'used', 'expired')";
+    mysql.run(&format!(
+        "{} CREATE TABLE coupons (id INT PRIMARY KEY, status {} DEFAULT 'active', expires_at DATETIME);
+         INSERT INTO coupons (id, expires_at) VALUES (1, '2001-01-01')",
+        either("", &format!("CREATE TYPE status AS {statuses};")),
+        either(statuses, "status")
+    ));
+}
+
 pub const COUPONS: &str = "[models.coupons]
 [models.coupons.deadline]
 column = 'expires_at'
@@ -21,15 +29,15 @@ fn now() -> i64 {
 
 fn start(redis_config: &str) -> Site {
     let site = Site::with(redis_config);
-    site.mysql.run(TABLE);
+    create_coupons(&site.mysql);
     site
 }
 
-fn set(site: &Site, id: u64, second: i64) {
+pub fn set(site: &Site, id: u64, second: i64) {
     site.redis.ok(&format!("COUNTER.DEADLINE {{coupons}}:deadlines {id} {second}"));
 }
 
-fn due(site: &Site) -> String {
+pub fn due(site: &Site) -> String {
     site.redis.run("COUNTER.DUE {coupons}:deadlines 0 100")
 }
 
@@ -99,7 +107,7 @@ fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
 #[test]
 fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
     let site = Site::private();
-    site.mysql.run(TABLE);
+    create_coupons(&site.mysql);
     site.mysql.run(
         "INSERT INTO coupons (id, expires_at) VALUES (2, '2001-01-01'), (3, '2001-01-01'); \
          ALTER TABLE coupons ADD CHECK (id <> 2 OR status <> 'expired')",
@@ -131,7 +139,9 @@ fn datetime_columns_in_local_time_follow_the_configured_zone() {
         let site = start("");
         let [past, future] =
             hours.map(|hours| format!("'active', UTC_TIMESTAMP() + INTERVAL {hours} HOUR"));
-        site.mysql.run(&format!("REPLACE INTO coupons VALUES (1, {past}), (2, {future})"));
+        site.mysql.run(&format!(
+            "DELETE FROM coupons; INSERT INTO coupons VALUES (1, {past}), (2, {future})"
+        ));
         (1..=2).for_each(|id| set(&site, id, 1));
         let _syncer = site.config(&format!("{COUPONS}zone = '{zone}'")).start();
         eventually("[0, []]", || due(&site));
@@ -167,23 +177,6 @@ fn bad_deadlines_and_configs_are_refused() {
     ] {
         assert_has(site.config(&COUPONS.replace(from, to)).cli("run").exits(2), error);
     }
-}
-
-#[test]
-fn timestamp_columns_and_now_follow_a_server_that_is_not_in_utc() {
-    let site =
-        Site { redis: Redis::start(), mysql: Mysql::private(&["--default-time-zone=+08:00"]) };
-    site.mysql.run(
-        "CREATE TABLE coupons (id INT PRIMARY KEY, status TEXT, expires_at TIMESTAMP(3) NULL, changed DATETIME ON UPDATE NOW());
-         INSERT INTO coupons VALUES (1, 'active', FROM_UNIXTIME(UNIX_TIMESTAMP() - 9), NULL),
-           (2, 'active', FROM_UNIXTIME(UNIX_TIMESTAMP() + 3600), NULL)",
-    );
-    (1..=2).for_each(|id| set(&site, id, 1));
-    let _syncer = site.config(COUPONS).start();
-    eventually("[0, []]", || due(&site));
-    let hours_ago = "SELECT id, TIMESTAMPDIFF(HOUR, changed, UTC_TIMESTAMP() - INTERVAL 30 MINUTE)
-        FROM coupons WHERE status = 'expired'";
-    assert_eq!(site.mysql.run(hours_ago), "1 -8");
 }
 
 #[test]

@@ -98,14 +98,17 @@ fn a_failed_ledger_write_undoes_the_update() {
     let site = Site::private();
     site.drain();
     // A conflict that undoes only its statement, and is tried again on the same connection.
-    site.mysql.run(
+    site.mysql.run(either(
         "CREATE TABLE conflicts (n INT) ENGINE = MEMORY;
          CREATE TRIGGER conflict BEFORE UPDATE ON counter_ledger FOR EACH ROW
          IF NEW.last_seq > 0 AND NOT EXISTS (SELECT 1 FROM conflicts) THEN
              INSERT INTO conflicts VALUES (1);
              SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 1020;
          END IF",
-    );
+        "CREATE SEQUENCE tries; CREATE VIEW conflicts AS SELECT last_value - 1 AS n FROM tries;
+         CREATE TRIGGER conflict BEFORE UPDATE ON counter_ledger FOR EACH ROW
+         IF NEW.last_seq > 0 AND nextval('tries') = 1 THEN RAISE serialization_failure; END IF",
+    ));
     site.like(1, 5);
     site.drain();
     assert_eq!(site.mysql.run("SELECT like_count, n FROM problems, conflicts WHERE id = 1"), "5 1");
@@ -129,7 +132,7 @@ fn ack_refused_ten_times_counts_once() {
 #[test]
 fn frozen_syncer_that_wakes_after_its_lease_changes_nothing() {
     // Before its transaction, inside it with the row locked, and after it.
-    for (stall_at, in_redis) in [("FOR UPDATE", false), (COMMIT, false), ("COUNTER.ACK", true)] {
+    for (stall_at, in_redis) in [("SKIP LOCKED", false), (COMMIT, false), ("COUNTER.ACK", true)] {
         let site = Site::private();
         let (to_redis, to_mysql) = (Proxy::to(site.redis.port), Proxy::to(site.mysql.port));
         let proxy = if in_redis { &to_redis } else { &to_mysql };
@@ -182,12 +185,12 @@ fn one_table_timing_out_does_not_hold_up_or_double_the_other() {
     site.mysql.run("CREATE TABLE comments LIKE problems; INSERT INTO comments (id) VALUES (1)");
     let syncer = site.serve(&format!("{PROBLEMS}[models.comments]\ncolumns = ['like_count']"));
     let mut locker = site.mysql.connect();
-    locker.run("LOCK TABLES comments WRITE");
+    locker.run(either("LOCK TABLES comments WRITE", "BEGIN; LOCK comments"));
     site.redis.incr("{comments:1}:like_count", 3);
     site.like(1, 5);
     until(|| syncer.log().contains("flush of comments"));
     eventually("5", || site.mysql.likes(1));
-    locker.run("UNLOCK TABLES");
+    locker.run(either("UNLOCK TABLES", "COMMIT"));
     site.redis.await_clean();
     assert_eq!(
         site.mysql

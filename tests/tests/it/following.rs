@@ -87,7 +87,7 @@ fn flushes_loads_and_sweeps_go_on_while_redis_refuses_writes() {
     ];
     for (code, refuse) in refusals {
         let site = Site::start();
-        site.mysql.run(crate::deadlines::TABLE);
+        crate::deadlines::create_coupons(&site.mysql);
         site.mysql.run("UPDATE problems SET like_count = 41; INSERT INTO coupons VALUES (0, 'active', '2999-01-01')");
         site.like(1, 5);
         (0..=1).for_each(|id| {

@@ -79,7 +79,7 @@ fn alert_rules_pass_promtool_and_use_only_real_metrics() {
     );
 
     let site = Site::start();
-    site.mysql.run(crate::deadlines::TABLE);
+    crate::deadlines::create_coupons(&site.mysql);
     let syncer = site.config(&format!("{PROBLEMS}{}", crate::deadlines::COUPONS)).start();
     let text = std::fs::read_to_string(rules).unwrap();
     let names: Vec<&str> = text

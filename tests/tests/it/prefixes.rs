@@ -6,7 +6,7 @@ use counter_client::Client;
 use counter_tests::harness::*;
 
 use crate::client::{connect, key, patient};
-use crate::deadlines::{COUPONS, TABLE, expired};
+use crate::deadlines::{COUPONS, create_coupons, expired};
 use crate::security::documented_acl;
 
 #[test]
@@ -16,7 +16,7 @@ fn each_syncer_serves_its_own_prefix_and_no_other() {
     let prefixes = ["", "app:", "app:2:", "[a]pp*\\", "größe_"];
     let sites = prefixes.map(|prefix| {
         let mysql = Mysql::start().with_problems(2);
-        mysql.run(TABLE);
+        create_coupons(&mysql);
         let rest = format!("prefix = '{prefix}'\n{PROBLEMS}{COUPONS}");
         let client = connect(redis.port).with_prefix(prefix).unwrap();
         (Config::new(&redis.url(), &mysql.url(), &rest), mysql, client)

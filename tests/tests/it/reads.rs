@@ -24,7 +24,7 @@ fn read_is_exact_at_every_stage_of_a_flush() {
     site.mysql.run("UPDATE problems SET like_count = 100");
     let stages = [
         (&to_redis, "COUNTER.DRAIN"),
-        (&to_mysql, "FOR UPDATE"),
+        (&to_mysql, "SKIP LOCKED"),
         (&to_mysql, "UPDATE `problems`"),
         (&to_mysql, COMMIT),
         (&to_redis, "COUNTER.ACK"),

@@ -13,7 +13,7 @@ fn start() -> (Site, Config) {
     let site = Site::start();
     site.mysql.run(
         "CREATE TABLE likes (id INT AUTO_INCREMENT PRIMARY KEY, problem_id BIGINT, amount INT,
-           deleted_at DATETIME, KEY (problem_id))",
+           deleted_at DATETIME); CREATE INDEX by_problem ON likes (problem_id)",
     );
     let config = site.config(&format!("{PROBLEMS}{SOURCE}"));
     (site, config)
@@ -52,7 +52,7 @@ fn pending_deltas_are_no_drift_and_true_drift_is_repaired() {
     let (site, config) = start();
     // 1 is right once flushed, 2 lacks one, 3 has too many, and 4 is right only until it is flushed.
     site.mysql.run(&[insert(1, 3), insert(2, 3), insert(4, 1)].join(";"));
-    site.mysql.run("UPDATE problems SET like_count = id - 3 + 9 * (id = 3) WHERE id IN (3, 4)");
+    site.mysql.run("UPDATE problems SET like_count = 33 - 8 * id WHERE id IN (3, 4)");
     for (id, pending) in [(1, 3), (2, 2), (4, 2)] {
         site.like(id, pending);
     }
@@ -151,18 +151,18 @@ fn sums_and_filters_work_across_chunks_and_text_ids() {
     site.mysql.run(
         "CREATE TABLE numbers (id INT PRIMARY KEY);
          CREATE TABLE tags (name VARCHAR(20) PRIMARY KEY, score INT);
-         CREATE TABLE votes (tag VARCHAR(20), amount INT, deleted_at DATETIME, KEY (tag))",
+         CREATE TABLE votes (tag VARCHAR(20), amount INT, deleted_at DATETIME); CREATE INDEX by_tag ON votes (tag)",
     );
     site.mysql.fill("numbers", 3_500);
     site.mysql.run(
-        "INSERT INTO tags SELECT CONCAT('t''', id), IF(id % 1000 = 0, NULL, 5) FROM numbers;
+        "INSERT INTO tags SELECT CONCAT('t''', id), CASE WHEN id % 1000 > 0 THEN 5 END FROM numbers;
          INSERT INTO votes SELECT name, 7, NULL FROM tags;
          INSERT INTO votes SELECT name, -2, NULL FROM tags;
          INSERT INTO votes SELECT name, 100, NOW() FROM tags",
     );
     let config = site.config(
         "prefix = 'a:'\n[models.tags]\ncolumns = ['score']\n[models.tags.recount.score]
-         table = 'votes'\nby = 'tag'\nsum = 'amount'\nwhere = 'deleted_at IS NULL OR 0 -- kept'",
+         table = 'votes'\nby = 'tag'\nsum = 'amount'\nwhere = 'deleted_at IS NULL OR FALSE -- kept'",
     );
     let said = config.cli("recount --repair --grace 0s").exits(0);
     assert_has(&said, "a:{tags:t");

@@ -1,4 +1,4 @@
-mod mysql;
+mod database;
 mod redis;
 
 use itertools::Itertools;
@@ -70,7 +70,7 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
             report.outcome("redis", Err(error), "check the redis URL, and that the server runs")
         }
     }
-    mysql::check(&syncer, &mut report).await;
+    database::check(&syncer, &mut report).await;
     syncer.database.close().await;
     report.ok = report.findings.iter().all(|finding| finding.level != Level::Error);
     format.print(&report, as_text);

@@ -27,7 +27,7 @@ const FAULTS: [(&str, Inject); 10] = [
     ("SIGKILL of a syncer", Target::kill_syncer),
     ("SIGSTOP of a syncer past its lease", Target::freeze_syncer),
     ("SIGKILL of the database", |target| target.mysql.restart()),
-    ("MySQL connections cut", |target| target.proxy.cut()),
+    ("database connections cut", |target| target.proxy.cut()),
     ("Redis connections cut", Target::cut_redis),
     ("FLUSHALL", Target::flush_all),
     ("planned failover", Target::fail_over),

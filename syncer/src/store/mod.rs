@@ -1,21 +1,19 @@
-//! All SQL. It keeps to what MySQL 8 and MariaDB 10.6 both document.
+//! Everything that is done in the database, written once for all of them. What differs between
+//! them comes from `backend`.
 
 mod cells;
-mod connect;
 pub mod deadlines;
 mod flush;
-mod id;
 pub mod identity;
 mod ledger;
 pub mod own_tables;
 pub mod recount;
 pub mod rejects;
-mod row;
 mod rows;
 mod session;
-mod sql;
 pub mod survey;
 mod table;
+mod write;
 
 pub use flush::{Flushed, flush, read_ledger, snapshot};
 pub use rows::Locking;

@@ -6,14 +6,13 @@ use std::time::Instant;
 use counter_client::Key;
 use itertools::Itertools;
 
-use super::id::RowId;
 use super::rows::{Located, Locking};
 use super::session::Session;
-use super::sql;
 use super::table::Table;
+use super::write::{SKIPPED, Written, write_or_refuse};
+use crate::backend::{Addition, Reply, RowId};
 use crate::error::{Error, Result};
 use crate::plan::{Fate, Found, OnMissingRow, Outcome, Reason, decide};
-use crate::search::Search;
 
 pub struct Cells<'a> {
     table: &'a Table,
@@ -41,44 +40,6 @@ struct Write {
     at: usize,
 }
 
-/// What [`write_or_refuse`] did.
-pub(super) struct Written<'i, T> {
-    /// For each statement that passed, its items and how many rows it matched.
-    pub passed: Vec<(&'i [T], u64)>,
-    /// With the server's message.
-    pub refused: Vec<(&'i T, String)>,
-}
-
-/// Writes all items in one statement, or in parts if the server refuses the data of some. A failed
-/// statement undoes only itself, so the transaction goes on. Any other error ends it.
-pub(super) async fn write_or_refuse<'i, T>(
-    session: &mut Session<'_>,
-    items: &'i [T],
-    locking: Locking,
-    same_row: impl Fn(&T, &T) -> bool,
-    statement: impl Fn(&[T]) -> String,
-) -> Result<Written<'i, T>> {
-    let mut search = Search::new(items, usize::MAX, same_row);
-    let mut written = Written { passed: Vec::new(), refused: Vec::new() };
-    while let Some(part) = search.next_part().map(|part| &items[part]) {
-        let result = match locking {
-            Locking::Probe => session.execute_unless_locked(&statement(part), part.len()).await,
-            _ => session.execute(statement(part)).await,
-        };
-        match result {
-            Ok(matched) => {
-                written.passed.push((part, matched));
-                search.passed();
-            }
-            Err(error) if error.belongs_to_row() => {
-                written.refused.extend(search.failed().map(|at| (&items[at], error.to_string())));
-            }
-            Err(error) => return Err(error.or_contended()),
-        }
-    }
-    Ok(written)
-}
-
 impl<'a> Cells<'a> {
     pub async fn find<'k>(
         session: &mut Session<'_>,
@@ -93,6 +54,7 @@ impl<'a> Cells<'a> {
                 })?;
                 table.counters[column].as_ref().map_err(|_| Found::HeldUp)?;
                 let id = table
+                    .keyed
                     .id_type
                     .parse(key.id())
                     .map_err(|why| Found::Nowhere(Reason::BadId, why.into()))?;
@@ -124,10 +86,13 @@ impl<'a> Cells<'a> {
     }
 
     fn names(&self) -> Vec<String> {
-        self.columns.iter().map(|column| sql::name(&self.table.model.columns[*column])).collect()
+        self.columns
+            .iter()
+            .map(|column| self.table.sql.name(&self.table.model.columns[*column]))
+            .collect()
     }
 
-    /// What MySQL has for the key at that position.
+    /// What the database has for the key at that position.
     pub fn found(&self, at: usize) -> Result<Found> {
         let cell = match &self.targets[at] {
             Ok(cell) => cell,
@@ -139,6 +104,7 @@ impl<'a> Cells<'a> {
                 Found::Value(row.optional_number(1 + cell.column)?.unwrap_or(0), range.clone())
             }
             (Located::Locked, _) => Found::Locked,
+            (Located::Forbidden, _) => Found::Nowhere(Reason::Refused, SKIPPED.into()),
             (Located::Misspelt, _) => Found::Nowhere(
                 Reason::BadId,
                 "the table spells this id otherwise (case, accents or trailing spaces)".into(),
@@ -164,11 +130,16 @@ impl<'a> Cells<'a> {
         if model.on_missing_row == OnMissingRow::Insert {
             self.insert_missing(session, amounts).await?;
         }
+        // A row that may only be hidden is not gone, so what it is owed is kept.
+        let on_missing_row = if self.table.quirks.may_hide_rows {
+            OnMissingRow::Reject
+        } else {
+            model.on_missing_row
+        };
         let mut outcomes = Vec::with_capacity(amounts.len());
         let mut writes = Vec::with_capacity(amounts.len());
         for (at, amount) in amounts.iter().enumerate() {
-            let outcome =
-                decide(self.found(at)?, *amount, model.on_missing_row, model.on_out_of_range);
+            let outcome = decide(self.found(at)?, *amount, on_missing_row, model.on_out_of_range);
             if let (Ok(cell), true) = (&self.targets[at], outcome.change != 0) {
                 writes.push(Write { cell: *cell, change: outcome.change, at });
             }
@@ -177,13 +148,21 @@ impl<'a> Cells<'a> {
         writes.sort_unstable_by_key(|write| write.cell);
 
         let same_row = |a: &Write, b: &Write| a.cell.row == b.cell.row;
-        let Written { passed, refused } =
+        let Written { passed, mut refused } =
             write_or_refuse(session, &writes, self.locking, same_row, |w| self.update(w)).await?;
-        // The rows were found before, but that does not rest on their locks having held.
-        if passed.iter().any(|(part, matched)| part.chunk_by(same_row).count() as u64 != *matched) {
-            return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
+        for (part, reply) in &passed {
+            if self.table.sql.skips_rows() {
+                refused.extend(
+                    self.unwritten(part, reply, &outcomes)?
+                        .into_iter()
+                        .map(|w| (w, SKIPPED.into())),
+                );
+            } else if part.chunk_by(same_row).count() as u64 != reply.matched {
+                // The rows were found before, but that does not rest on their locks having held.
+                return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
+            }
         }
-        let written: u64 = passed.iter().map(|(_, matched)| matched).sum();
+        let written: u64 = passed.iter().map(|(_, reply)| reply.matched).sum();
         for (write, message) in refused {
             let value = outcomes[write.at].value.map(|value| value - write.change);
             outcomes[write.at] =
@@ -193,7 +172,7 @@ impl<'a> Cells<'a> {
         {
             return Err(Error::Overtaken("the table must be inspected again"));
         }
-        if self.table.has_triggers && written > 0 {
+        if self.table.quirks.may_have_triggers && written > 0 {
             self.find_again(session, writes.iter().map(|write| write.cell.row).dedup().collect())
                 .await?;
             for (at, outcome) in outcomes.iter_mut().enumerate() {
@@ -211,44 +190,44 @@ impl<'a> Cells<'a> {
             Fate::Rejected(Reason::OutOfRange | Reason::BadId | Reason::Refused, _) => true,
             // A text id is looked up in the column's character set.
             Fate::Dropped | Fate::Rejected(Reason::MissingRow, _) => {
-                self.table.id_type.compares_loosely()
+                self.table.keyed.id_type.compares_loosely()
             }
             Fate::Rejected(..) | Fate::Applied | Fate::Locked | Fate::HeldUp => false,
         }
     }
 
-    /// One CASE arm per distinct change, not per row: most counters change by the same few amounts.
     fn update(&self, writes: &[Write]) -> String {
-        let rows = writes.iter().map(|write| write.cell.row).dedup().collect_vec();
-        let mut changes: BTreeMap<usize, BTreeMap<i128, Vec<&RowId>>> = BTreeMap::new();
-        for Write { cell, change, .. } in writes {
-            changes
-                .entry(cell.column)
-                .or_default()
-                .entry(*change)
-                .or_default()
-                .push(&self.ids[cell.row]);
-        }
+        let rows = writes.chunk_by(|a, b| a.cell.row == b.cell.row).collect_vec();
         let names = self.names();
-        let assignments = changes.into_iter().map(|(column, groups)| {
-            let name = &names[column];
-            let plus = |change: i128| format!("COALESCE({name}, 0) + {change}");
-            let mut groups = groups.into_iter().sorted_by_key(|(_, ids)| ids.len()).collect_vec();
-            // If every row changes, the commonest change needs no list. Otherwise a NULL must stay.
-            let covers_all = groups.iter().map(|(_, ids)| ids.len()).sum::<usize>() == rows.len();
-            let otherwise =
-                groups.pop_if(|_| covers_all).map_or(name.clone(), |(change, _)| plus(change));
-            if groups.is_empty() {
-                return format!("{name} = {otherwise}");
-            }
-            let arms = groups.into_iter().rev().map(|(change, ids)| {
-                format!("WHEN {} THEN {}", self.table.id_in(ids), plus(change))
-            });
-            format!("{name} = CASE {} ELSE {otherwise} END", arms.format(" "))
-        });
-        let assignments = assignments.chain(self.table.pinned_timestamps()).join(", ");
-        let filter = self.table.id_in(rows.iter().map(|row| &self.ids[*row]));
-        format!("UPDATE {} SET {assignments} WHERE {filter}", self.table.by_id())
+        let mut changes =
+            names.iter().map(|name| (name.as_str(), vec![0; rows.len()])).collect_vec();
+        for (at, row) in rows.iter().enumerate() {
+            row.iter().for_each(|write| changes[write.cell.column].1[at] = write.change);
+        }
+        let ids = rows.iter().map(|row| &self.ids[row[0].cell.row]).collect();
+        let also = self.table.pinned_timestamps().collect();
+        self.table.sql.add(&self.table.keyed, &Addition { ids, changes, also })
+    }
+
+    /// The writes whose row an UPDATE did not return, or returned with its old value.
+    fn unwritten<'w>(
+        &self,
+        writes: &'w [Write],
+        reply: &Reply,
+        outcomes: &[Outcome],
+    ) -> Result<Vec<&'w Write>> {
+        let returned: BTreeMap<RowId, _> =
+            reply.rows.iter().map(|row| self.table.id_of(row).map(|id| (id, row))).try_collect()?;
+        let mut unwritten = Vec::new();
+        for write in writes {
+            let old = outcomes[write.at].value.map(|new| new - write.change);
+            let stored = match returned.get(&self.ids[write.cell.row]) {
+                Some(row) => Some(row.optional_number(1 + write.cell.column)?.unwrap_or(0)),
+                None => old,
+            };
+            unwritten.extend((stored == old).then_some(write));
+        }
+        Ok(unwritten)
     }
 
     /// Whether adding the amount would leave the column's range.
@@ -272,16 +251,21 @@ impl<'a> Cells<'a> {
             .dedup()
             .collect_vec();
         let table = self.table;
-        let names = table.usable_columns().map(|name| sql::name(name)).collect_vec();
+        let names = table.usable_columns().map(|name| table.sql.name(name)).collect_vec();
         let insert = |rows: &[usize]| {
             let values = rows.iter().map(|row| {
-                format!("({}{})", table.id_type.stored(&self.ids[*row]), ", 0".repeat(names.len()))
+                format!(
+                    "({}{})",
+                    table.sql.new_id(&table.keyed, &self.ids[*row]),
+                    ", 0".repeat(names.len())
+                )
             });
             format!(
-                "INSERT INTO {} ({}, {}) VALUES {}",
-                sql::name(&table.model.table),
-                table.id,
+                "INSERT INTO {} ({}, {}){} VALUES {}",
+                table.keyed.name,
+                table.keyed.id,
                 names.join(", "),
+                table.sql.overriding_id(),
                 values.format(", ")
             )
         };

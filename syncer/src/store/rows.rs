@@ -1,9 +1,8 @@
 //! Finding the rows of a batch.
 
-use super::id::RowId;
-use super::row::Row;
 use super::session::Session;
 use super::table::Table;
+use crate::backend::{Row, RowId};
 use crate::error::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,6 +22,8 @@ pub(super) enum Located {
     Missing,
     /// The collation matches the id to a row that is spelt otherwise.
     Misspelt,
+    /// This user may read the row, but not write it.
+    Forbidden,
 }
 
 impl Table {
@@ -35,12 +36,7 @@ impl Table {
         locking: Locking,
     ) -> Result<Vec<Located>> {
         let mut found: Vec<Located> = ids.iter().map(|_| Located::Missing).collect();
-        let position = |row: &Row| {
-            let id = row.bytes(0)?.and_then(|bytes| self.id_type.read(bytes));
-            Ok::<_, Error>(
-                ids.binary_search(&id.ok_or(Error::Undecodable("an id is malformed"))?).ok(),
-            )
-        };
+        let position = |row: &Row| Ok::<_, Error>(ids.binary_search(&self.id_of(row)?).ok());
         let mut any_row = false;
         for row in self.select(session, ids.iter().collect(), expressions, locking).await? {
             any_row = true;
@@ -53,14 +49,17 @@ impl Table {
         let absent = |found: &[Located]| -> Vec<usize> {
             (0..ids.len()).filter(|at| matches!(found[*at], Located::Missing)).collect()
         };
-        let loose = self.id_type.compares_loosely();
-        if matches!(locking, Locking::Skip | Locking::Probe) || loose && any_row {
+        let loose = self.keyed.id_type.compares_loosely();
+        // Having waited for its lock, a row that is there and was not returned is not locked.
+        let is_filtered = locking == Locking::Wait && self.quirks.may_hide_rows;
+        let passed_over = || if is_filtered { Located::Forbidden } else { Located::Locked };
+        if matches!(locking, Locking::Skip | Locking::Probe) || is_filtered || loose && any_row {
             let rest = absent(&found).into_iter().map(|at| &ids[at]).collect();
             let visible = self.select(session, rest, &[], Locking::None).await?;
             for row in &visible {
                 if let Some(at) = position(row)?.filter(|at| matches!(found[*at], Located::Missing))
                 {
-                    found[at] = Located::Locked;
+                    found[at] = passed_over();
                 }
             }
             if loose && !visible.is_empty() {
@@ -68,7 +67,7 @@ impl Table {
                     let rows = self.select(session, vec![&ids[at]], &[], Locking::None).await?;
                     if let Some(row) = rows.first() {
                         found[at] = if position(row)? == Some(at) {
-                            Located::Locked
+                            passed_over()
                         } else {
                             Located::Misspelt
                         };
@@ -90,11 +89,11 @@ impl Table {
             return Ok(Vec::new());
         }
         let lock = match locking {
-            Locking::None => "",
-            Locking::Skip | Locking::Probe => " FOR UPDATE SKIP LOCKED",
-            Locking::Wait => " FOR UPDATE",
+            Locking::None => String::new(),
+            Locking::Skip | Locking::Probe => format!(" {} SKIP LOCKED", self.sql.row_lock()),
+            Locking::Wait => format!(" {}", self.sql.row_lock()),
         };
-        let list = std::iter::once(&self.id)
+        let list = std::iter::once(&self.keyed.id)
             .chain(expressions)
             .map(String::as_str)
             .collect::<Vec<_>>()

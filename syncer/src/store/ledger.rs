@@ -6,9 +6,8 @@ use std::ops::RangeInclusive;
 
 use itertools::Itertools;
 
-use super::connect::Flavor;
 use super::session::Session;
-use super::sql;
+use crate::backend::Dialect;
 use crate::error::{Error, Result};
 use crate::ledger::{DeltaId, Ledger, Range, spans};
 
@@ -18,12 +17,9 @@ pub async fn read(
     model: &str,
     spans: &BTreeMap<u64, RangeInclusive<u64>>,
 ) -> Result<Ledger> {
-    let model = sql::text(model);
+    let model = session.sql.text(model);
     let mut ranges = Vec::new();
-    let isolation = match session.flavor() {
-        Flavor::Mysql => "@@transaction_isolation",
-        Flavor::Mariadb => "@@tx_isolation",
-    };
+    let isolation = session.sql.is_read_committed();
     for spans in spans.iter().collect_vec().chunks(100) {
         let selects = spans.iter().map(|(run, span)| {
             let select = format!(
@@ -39,7 +35,7 @@ pub async fn read(
         let query = selects.format(" UNION ALL ").to_string();
         for row in session.rows(query).await? {
             // At another level, a second read in a transaction would miss what others have settled.
-            if row.text(3)? != "READ-COMMITTED" {
+            if !row.flag(3)? {
                 return Err(Error::Config(
                     "the session has lost its isolation level: a proxy must keep SET SESSION"
                         .into(),
@@ -53,14 +49,22 @@ pub async fn read(
     Ok(ranges.into_iter().collect())
 }
 
-fn upsert(model: &str, ranges: impl Iterator<Item = Range>, last: &str) -> String {
-    let model = sql::text(model);
+pub const KEY: &str = "run, model, first_seq";
+
+fn upsert(
+    sql: &dyn Dialect,
+    model: &str,
+    ranges: impl Iterator<Item = Range>,
+    last: &str,
+) -> String {
+    let model = sql.text(model);
     let values = ranges
         .map(|Range { run, first, last }| format!("('{run:016x}', {model}, {first}, {last})"));
     format!(
         "INSERT INTO counter_ledger (run, model, first_seq, last_seq) VALUES {} \
-         ON DUPLICATE KEY UPDATE last_seq = {last}",
-        values.format(", ")
+         {} last_seq = {last}",
+        values.format(", "),
+        sql.on_duplicate(KEY)
     )
 }
 
@@ -70,16 +74,20 @@ pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> 
     if ids.is_empty() {
         return Ok(());
     }
-    let spans = spans(ids.iter().copied());
-    let anchors =
-        upsert(model, spans.keys().map(|run| Range { run: *run, first: 0, last: 0 }), "last_seq");
+    let (spans, sql) = (spans(ids.iter().copied()), session.sql);
+    let anchors = upsert(
+        sql,
+        model,
+        spans.keys().map(|run| Range { run: *run, first: 0, last: 0 }),
+        "counter_ledger.last_seq",
+    );
     session.execute(anchors).await?;
 
     let extension = read(session, model, &spans).await?.extend(ids);
     let extension = extension.ok_or(Error::Overtaken("another flush settled the same deltas"))?;
     for ranges in extension.delete.chunk_by(|a, b| a.run == b.run) {
         let (run, starts) = (ranges[0].run, ranges.iter().map(|range| range.first).join(", "));
-        let model = sql::text(model);
+        let model = sql.text(model);
         session
             .execute(format!(
                 "DELETE FROM counter_ledger \
@@ -87,5 +95,8 @@ pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> 
             ))
             .await?;
     }
-    session.execute(upsert(model, extension.put.into_iter(), "VALUES(last_seq)")).await.map(drop)
+    session
+        .execute(upsert(sql, model, extension.put.into_iter(), &sql.incoming("last_seq")))
+        .await
+        .map(drop)
 }

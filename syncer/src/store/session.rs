@@ -1,29 +1,33 @@
 //! Connections and transactions. sqlx's pool is not used: it hides why connecting failed behind a
 //! time-out, pings on every release, and would make a load wait for a flush's connection.
 
-use std::pin::pin;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use async_trait::async_trait;
 use counter_client::connection::lock;
-use futures_util::TryStreamExt;
-use sqlx::mysql::MySqlConnectOptions;
-use sqlx::{AssertSqlSafe, Connection, Either, raw_sql};
 use tokio::time::timeout;
 
-use super::connect::{self, CONNECT_TIMEOUT, Flavor, Open, within};
-use super::row::Row;
+use crate::backend::{Ask, CONNECT_TIMEOUT, Catalog, Connection, Dialect, Reply, Row, Server};
 use crate::error::{Error, Result};
 
 const PING_AFTER: Duration = Duration::from_millis(500);
 /// So that a name which has come to point at another server is followed.
 const LIFETIME: Duration = Duration::from_secs(300);
-/// How long a statement gets to end after KILL QUERY. It is more than the wait for a lock.
+/// How long a statement gets to end after it is interrupted. It is more than the wait for a lock.
 const GRACE: Duration = Duration::from_secs(2);
+
+struct Open {
+    connection: Box<dyn Connection>,
+    opened: Instant,
+    used: Instant,
+    /// The identity that its database was last seen to have, and when.
+    confirmed: Option<(u64, Instant)>,
+}
 
 /// Keeps idle connections. Its callers bound how many are in use.
 pub struct Database {
-    options: MySqlConnectOptions,
+    pub server: Arc<dyn Server>,
     lease: Duration,
     idle: Mutex<Vec<Open>>,
 }
@@ -32,7 +36,8 @@ pub struct Database {
 pub struct Session<'a> {
     database: &'a Database,
     open: Option<Open>,
-    flavor: Flavor,
+    pub(super) sql: &'static dyn Dialect,
+    pub catalog: &'static dyn Catalog,
     in_transaction: bool,
     /// The connection's id on the server. Only inside a transaction is it sure to stay ours, as a
     /// proxy may share the server's connections.
@@ -41,32 +46,28 @@ pub struct Session<'a> {
     patience: Duration,
     /// As measured at the start of the transaction.
     round_trip: Duration,
+    /// A write has been refused. Until then no savepoint is set, as each costs the server dearly.
+    uses_savepoints: bool,
 }
 
 impl Database {
-    pub fn new(options: MySqlConnectOptions, lease: Duration) -> Self {
-        Self { options, lease, idle: Mutex::default() }
+    pub fn new(server: Arc<dyn Server>, lease: Duration) -> Self {
+        Self { server, lease, idle: Mutex::default() }
     }
 
     pub async fn session(&self) -> Result<Session<'_>> {
         let open = self.take().await?;
         Ok(Session {
             database: self,
-            flavor: open.flavor,
+            sql: open.connection.dialect(),
+            catalog: open.connection.catalog(),
             open: Some(open),
             in_transaction: false,
             thread: None,
             patience: self.lease.max(Duration::from_secs(10)),
             round_trip: Duration::ZERO,
+            uses_savepoints: false,
         })
-    }
-
-    /// Where the URL leads, without its credentials.
-    pub fn address(&self) -> String {
-        let options = &self.options;
-        let host = format!("{}:{}", options.get_host(), options.get_port());
-        let server = options.get_socket().map_or(host, |socket| socket.display().to_string());
-        format!("{server}/{}", options.get_database().unwrap_or_default())
     }
 
     fn idle_limit(&self) -> Duration {
@@ -80,18 +81,20 @@ impl Database {
                 None => lock(&self.idle).clear(),
             }
         }
-        connect::open(&self.options, self.idle_limit().as_secs()).await
+        let connection = self.server.connect(self.idle_limit()).await?;
+        Ok(Open { connection, opened: Instant::now(), used: Instant::now(), confirmed: None })
     }
 
-    /// The connection used last. Those that are too old, or that MySQL would soon close, are closed.
+    /// The connection used last. Those that are too old, or that the server would soon close, are
+    /// closed.
     fn take_idle(&self) -> Option<Open> {
         let mut idle = lock(&self.idle);
         let is_due = |open: &mut Open| {
             open.opened.elapsed() > LIFETIME
-                || open.flavor == Flavor::Mysql && open.used.elapsed() > self.idle_limit() / 2
+                || open.connection.closes_when_idle() && open.used.elapsed() > self.idle_limit() / 2
         };
         for open in idle.extract_if(.., is_due) {
-            tokio::spawn(within(CONNECT_TIMEOUT, open.connection.close()));
+            tokio::spawn(timeout(CONNECT_TIMEOUT, open.connection.close()));
         }
         idle.pop()
     }
@@ -99,8 +102,8 @@ impl Database {
     /// Ends another connection's statement. If this fails, that statement just runs on.
     async fn interrupt(&self, thread: u64) {
         let Ok(mut open) = self.take().await else { return };
-        let kill = raw_sql(AssertSqlSafe(format!("KILL QUERY {thread}")));
-        if within(CONNECT_TIMEOUT, kill.execute(&mut open.connection)).await.is_ok() {
+        let statement = open.connection.dialect().interrupt(thread);
+        if let Ok(Ok(_)) = timeout(CONNECT_TIMEOUT, open.connection.send(statement, false)).await {
             lock(&self.idle).push(Open { used: Instant::now(), ..open });
         }
     }
@@ -108,23 +111,20 @@ impl Database {
     /// Says goodbye, so that the server logs no aborted connections.
     pub async fn close(&self) {
         let idle = std::mem::take(&mut *lock(&self.idle));
-        let goodbyes = idle.into_iter().map(|open| within(GRACE / 2, open.connection.close()));
+        let goodbyes = idle.into_iter().map(|open| timeout(GRACE / 2, open.connection.close()));
         futures_util::future::join_all(goodbyes).await;
     }
 }
 
 async fn if_alive(mut open: Open) -> Option<Open> {
     let is_recent = open.used.elapsed() < PING_AFTER;
-    (is_recent || within(CONNECT_TIMEOUT, open.connection.ping()).await.is_ok()).then_some(open)
+    (is_recent || matches!(timeout(CONNECT_TIMEOUT, open.connection.ping()).await, Ok(Ok(()))))
+        .then_some(open)
 }
 
 impl Session<'_> {
-    pub fn flavor(&self) -> Flavor {
-        self.flavor
-    }
-
     pub fn address(&self) -> String {
-        self.database.address()
+        self.database.server.address()
     }
 
     pub(super) fn confirmed(&mut self) -> Option<&mut Option<(u64, Instant)>> {
@@ -138,7 +138,8 @@ impl Session<'_> {
         }
         if self.open.is_none() {
             let open = self.database.take().await?;
-            (self.flavor, self.open) = (open.flavor, Some(open));
+            (self.sql, self.catalog) = (open.connection.dialect(), open.connection.catalog());
+            self.open = Some(open);
         }
         Ok(())
     }
@@ -154,61 +155,65 @@ impl Session<'_> {
     }
 
     pub async fn rows(&mut self, sql: impl Into<String>) -> Result<Vec<Row>> {
-        Ok(self.run(sql.into(), self.patience).await?.0)
+        Ok(self.run(sql.into(), self.patience).await?.rows)
     }
 
     /// Returns the number of rows matched.
     pub async fn execute(&mut self, sql: impl Into<String>) -> Result<u64> {
-        Ok(self.run(sql.into(), self.patience).await?.1)
+        Ok(self.run(sql.into(), self.patience).await?.matched)
     }
 
-    /// Runs a write of that many rows in a transaction, and fails it rather than wait for a lock.
-    pub async fn execute_unless_locked(&mut self, sql: &str, rows: usize) -> Result<u64> {
-        if self.flavor == Flavor::Mariadb {
-            return self
-                .execute(format!("SET STATEMENT innodb_lock_wait_timeout = 0 FOR {sql}"))
-                .await;
+    /// Runs a write of that many rows in a transaction, which goes on if the error
+    /// [belongs to a row](Error::belongs_to_row). Unless it `waits`, a lock makes it fail.
+    pub(super) async fn write(&mut self, sql: String, rows: usize, waits: bool) -> Result<Reply> {
+        let hasty = if waits { Some(sql.clone()) } else { self.sql.without_waiting(&sql) };
+        let Some(sql) = hasty else {
+            // A write that takes long for its size is interrupted instead.
+            let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
+            return match self.run(sql, patience + self.round_trip * 2).await {
+                Err(Error::Timeout) => Err(Error::Contended),
+                result => result,
+            };
+        };
+        let Some((guarded, undo)) = self.sql.with_savepoint(&sql) else {
+            return self.run(sql, self.patience).await;
+        };
+        let result =
+            self.run(if self.uses_savepoints { guarded } else { sql }, self.patience).await;
+        if result.as_ref().is_err_and(Error::belongs_to_row) {
+            if !std::mem::replace(&mut self.uses_savepoints, true) {
+                return Err(Error::Overtaken("a refused write has ended the transaction"));
+            }
+            self.execute(undo).await?;
         }
-        // MySQL waits at least a second, so a write that takes long for its size is interrupted.
-        let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
-        match self.run(sql.to_owned(), patience + self.round_trip * 2).await {
-            Err(Error::Timeout) => Err(Error::Contended),
-            result => Ok(result?.1),
-        }
+        result
+    }
+
+    fn lost() -> Error {
+        Error::Unreachable("the connection was lost".into())
     }
 
     /// The running statement owns the connection, so cancelling it closes the connection.
-    async fn run(&mut self, sql: String, patience: Duration) -> Result<(Vec<Row>, u64)> {
-        let mut open =
-            self.open.take().ok_or_else(|| Error::Unreachable("the connection was lost".into()))?;
+    async fn run(&mut self, sql: String, patience: Duration) -> Result<Reply> {
+        let mut open = self.open.take().ok_or_else(Self::lost)?;
         let result = {
-            let mut work = pin!(async {
-                let (mut rows, mut matched) = (Vec::new(), 0);
-                let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut open.connection);
-                while let Some(result) = results.try_next().await? {
-                    match result {
-                        Either::Left(done) => matched += done.rows_affected(),
-                        Either::Right(row) => rows.push(Row(row)),
-                    }
-                }
-                Ok::<_, Error>((rows, matched))
-            });
+            let mut work = open.connection.send(sql, self.in_transaction);
             match (timeout(patience, &mut work).await, self.thread) {
                 (Ok(result), _) => result,
                 (Err(_), None) => return Err(Error::Timeout),
                 // Left alone, the statement would keep the locks of its whole batch.
                 (Err(_), Some(thread)) => {
                     self.database.interrupt(thread).await;
-                    // Even a success is not trusted: the KILL may have cut a trigger short.
+                    // Even a success is not trusted: a trigger may have been cut short.
                     match timeout(GRACE, work).await.map_err(|_| Error::Timeout)? {
-                        Err(error) if error.is_mysql_outage() => Err(error),
+                        Err(error) if error.is_outage() => Err(error),
                         _ => Err(Error::Timeout),
                     }
                 }
             }
         };
         match &result {
-            Err(error) if error.is_mysql_outage() => lock(&self.database.idle).clear(),
+            Err(error) if error.is_outage() => lock(&self.database.idle).clear(),
             // A new connection also picks up privileges that were granted in the meantime.
             Err(error) if error.needs_operator() => {}
             _ => self.open = Some(Open { used: Instant::now(), ..open }),
@@ -217,12 +222,16 @@ impl Session<'_> {
     }
 
     pub async fn begin(&mut self) -> Result<()> {
+        let statements = self.open.as_ref().ok_or_else(Self::lost)?.connection.begin();
         self.in_transaction = true;
         let begun = async {
-            let sent = Instant::now();
-            self.execute("BEGIN").await?;
-            self.round_trip = sent.elapsed();
-            self.rows("SELECT CONNECTION_ID()").await?.first().map(|row| row.number(0)).transpose()
+            let mut rows = Vec::new();
+            for statement in statements {
+                let sent = Instant::now();
+                rows = self.rows(statement).await?;
+                self.round_trip = sent.elapsed();
+            }
+            rows.last().map(|row| row.number(0)).transpose()
         };
         match begun.await {
             Ok(thread) => self.thread = thread,
@@ -235,7 +244,7 @@ impl Session<'_> {
     pub async fn finish<T>(&mut self, work: Result<T>) -> Result<T> {
         self.thread = None;
         let result = match work {
-            Ok(value) => self.execute("COMMIT").await.map(|_| value),
+            Ok(value) => self.execute(self.sql.commit()).await.map(|_| value),
             failed => failed,
         };
         // Never left open, as the next BEGIN would commit the part that did not fail.
@@ -244,6 +253,13 @@ impl Session<'_> {
         }
         self.in_transaction = false;
         result
+    }
+}
+
+#[async_trait]
+impl Ask for Session<'_> {
+    async fn ask(&mut self, query: String) -> Result<Vec<Row>> {
+        self.rows(query).await
     }
 }
 

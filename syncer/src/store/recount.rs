@@ -3,11 +3,10 @@
 use counter_client::Key;
 use itertools::Itertools;
 
-use super::id::RowId;
-use super::row::Row;
 use super::rows::{Located, Locking};
-use super::table::{columns_of, find, this_table};
-use super::{Session, Table, sql};
+use super::session::Session;
+use super::table::{Table, find};
+use crate::backend::RowId;
 use crate::config::RecountConfig;
 use crate::error::{Error, Result};
 
@@ -30,38 +29,47 @@ fn filter(source: &RecountConfig) -> String {
 
 /// What the source rows of the outer query's row add up to.
 fn total(table: &Table, source: &RecountConfig) -> String {
-    let (outer, name) = (sql::name(&table.model.table), sql::name(&source.table));
+    let (sql, outer) = (table.sql, &table.keyed.name);
+    let name = sql.table(&source.table);
+    // The operator's `where` may name the source table, without its schema.
+    let bare = sql.name(source.table.rsplit('.').next().unwrap_or_default());
     // A table may be its own source, as for the replies to a comment.
-    let alias = if outer == name { "`counter_source`" } else { &name };
-    let sum = |column: &String| format!("COALESCE(SUM({alias}.{}), 0)", sql::name(column));
+    let alias = if outer.ends_with(&bare) { sql.name("counter_source") } else { bare };
+    let sum = |column: &String| format!("COALESCE(SUM({alias}.{}), 0)", sql.name(column));
     format!(
         "(SELECT {} FROM {name} AS {alias} WHERE {alias}.{} = {outer}.{}{})",
         source.sum.as_ref().map_or("COUNT(*)".into(), sum),
-        sql::name(&source.by),
-        table.id,
+        sql.name(&source.by),
+        table.keyed.id,
         filter(source)
     )
 }
 
 /// Fails unless the source can be read as the config says. Returns whether `by` is in an index.
 pub async fn inspect(session: &mut Session<'_>, source: &RecountConfig) -> Result<bool> {
-    let name = &source.table;
+    let (name, sql) = (&source.table, session.sql);
     let problem = |text: String| Error::Schema(format!("the recount's table `{name}` {text}"));
-    let columns = columns_of(session, name).await?;
+    let columns = session.catalog.columns(session, name).await?;
     if columns.is_empty() {
         return Err(problem("does not exist, or this user lacks SELECT on it".into()));
     }
-    let column =
-        |name: &str| find(&columns, name).ok_or_else(|| problem(format!("has no column `{name}`")));
+    let column = |name: &str| {
+        find(sql, &columns, name).ok_or_else(|| problem(format!("has no column `{name}`")))
+    };
     column(&source.by)?;
     if let Some(sum) = source.sum.as_deref().map(column).transpose()?
-        && sum.integer_range().is_none()
+        && sum.kind.integer_range().is_none()
     {
         return Err(problem(format!("has `{}` as {}, not as an integer", sum.name, sum.full_type)));
     }
+    if session.catalog.quirks(session, name).await?.may_hide_rows {
+        return Err(problem(
+            "has row-level security, so this user may not see all of its rows".into(),
+        ));
+    }
     // On its own, where a misspelt name cannot be taken for a column of the counter's table.
     match session
-        .execute(format!("select 1 from {} where false{}", sql::name(name), filter(source)))
+        .execute(format!("select 1 from {} where false{}", sql.table(name), filter(source)))
         .await
     {
         Err(error @ Error::Sql { .. }) if !error.lacks_grant() => {
@@ -69,22 +77,12 @@ pub async fn inspect(session: &mut Session<'_>, source: &RecountConfig) -> Resul
         }
         other => other?,
     };
-    let indexes = format!(
-        "SELECT 1 FROM information_schema.STATISTICS WHERE {} AND COLUMN_NAME = {}",
-        this_table(name),
-        sql::text(&source.by)
-    );
-    Ok(!session.rows(indexes).await?.is_empty())
+    session.catalog.is_indexed(session, name, &source.by).await
 }
 
 /// The server's guess, for a progress bar.
 pub async fn estimated_rows(session: &mut Session<'_>, table: &Table) -> Result<u64> {
-    let query = format!(
-        "SELECT TABLE_ROWS FROM information_schema.TABLES WHERE {}",
-        this_table(&table.model.table)
-    );
-    let rows = session.rows(query).await?;
-    Ok(rows.first().map(|row| row.optional_number(0)).transpose()?.flatten().unwrap_or(0))
+    session.catalog.estimated_rows(session, &table.model.table).await
 }
 
 /// Compares the next rows, at most `size` of them, inside the server.
@@ -95,19 +93,15 @@ pub async fn compare(
     after: &Cursor,
     size: u64,
 ) -> Result<Chunk> {
-    let (id, rows) = (&table.id, table.by_id());
-    let literal = |id: &RowId| table.id_type.literal(id).to_string();
-    let read = |row: &Row| {
-        let id = row.bytes(0)?.and_then(|bytes| table.id_type.read(bytes));
-        id.ok_or(Error::Undecodable("an id is malformed"))
-    };
+    let (id, rows) = (&table.keyed.id, table.by_id());
+    let literal = |id: &RowId| table.sql.id(&table.keyed, id);
     let start = after
         .0
         .as_ref()
         .map_or(format!("{id} IS NOT NULL"), |after| format!("{id} > {}", literal(after)));
     let last =
         format!("SELECT {id} FROM {rows} WHERE {start} ORDER BY {id} LIMIT 1 OFFSET {}", size - 1);
-    let last = session.rows(last).await?.first().map(read).transpose()?;
+    let last = session.rows(last).await?.first().map(|row| table.id_of(row)).transpose()?;
     let (range, count) = match &last {
         Some(last) => (format!("{start} AND {id} <= {}", literal(last)), size),
         None => {
@@ -115,13 +109,13 @@ pub async fn compare(
             (start, rest.first().map_or(Ok(0), |row| row.number(0))?)
         }
     };
-    let (column, total) = (sql::name(&source.column), total(table, source));
+    let (column, total) = (table.sql.name(&source.column), total(table, source));
     let differing =
         format!("SELECT {id} FROM {rows} WHERE {range} AND COALESCE({column}, 0) <> {total}");
     let differing = session.rows(differing).await?;
     let differing = differing
         .iter()
-        .map(|row| Ok::<_, Error>(table.id_type.spell(&read(row)?)))
+        .map(|row| Ok::<_, Error>(table.keyed.id_type.spell(&table.id_of(row)?)))
         .try_collect()?;
     Ok(Chunk { rows: count, differing, next: last.map(|id| Cursor(Some(id))) })
 }
@@ -133,7 +127,7 @@ pub async fn totals(
     source: &RecountConfig,
     keys: &[Key],
 ) -> Result<Vec<Option<i128>>> {
-    let parsed = keys.iter().map(|key| table.id_type.parse(key.id()).ok()).collect_vec();
+    let parsed = keys.iter().map(|key| table.keyed.id_type.parse(key.id()).ok()).collect_vec();
     let ids = parsed.iter().flatten().cloned().sorted().dedup().collect_vec();
     let located = table.locate(session, &ids, &[total(table, source)], Locking::None).await?;
     let of = |id: &Option<RowId>| match &located[ids.binary_search(id.as_ref()?).ok()?] {

@@ -2,17 +2,33 @@
 
 use std::str::FromStr;
 
-use sqlx::Row as _;
-use sqlx::mysql::MySqlRow;
-
 use crate::error::{Error, Result};
 
-pub struct Row(pub(super) MySqlRow);
+/// A driver's row. A number is its digits, a flag is 0 or 1, and a binary string is its bytes.
+pub trait Fields: Send + Sync {
+    /// The inner `None` is NULL.
+    fn field(&self, at: usize) -> Option<Option<&[u8]>>;
+}
+
+pub struct Row(Box<dyn Fields>);
 
 impl Row {
+    pub fn new(fields: impl Fields + 'static) -> Self {
+        Self(Box::new(fields))
+    }
+
+    /// The row of a query that has exactly one.
+    pub fn only(mut rows: Vec<Self>) -> Result<Self> {
+        rows.pop().ok_or(Error::Undecodable("a row is missing"))
+    }
+
     /// `None` is NULL. By position and as bytes: column types and labels differ between the servers.
     pub fn bytes(&self, at: usize) -> Result<Option<&[u8]>> {
-        self.0.try_get_unchecked(at).map_err(|_| Error::Undecodable("a column is missing"))
+        self.0.field(at).ok_or(Error::Undecodable("a column is missing"))
+    }
+
+    pub fn flag(&self, at: usize) -> Result<bool> {
+        Ok(self.number::<u8>(at)? == 1)
     }
 
     /// Empty for NULL.

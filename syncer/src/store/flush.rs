@@ -5,8 +5,11 @@ use std::time::{Duration, Instant};
 use itertools::Itertools;
 
 use super::cells::Cells;
+use super::ledger;
 use super::rejects::{self, Reject};
-use super::{Locking, Session, Table, ledger};
+use super::rows::Locking;
+use super::session::Session;
+use super::table::Table;
 use crate::error::{Error, Result};
 use crate::ledger::{Counter, DeltaId, Ledger, spans};
 use crate::metrics::Tally;
@@ -34,6 +37,18 @@ pub async fn read_ledger(
 
 fn ids_of(counters: &[Counter]) -> Vec<DeltaId> {
     counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id).collect()
+}
+
+/// Those of the positions whose counter has a reject that will be retried by itself.
+async fn awaiting_retry(
+    session: &mut Session<'_>,
+    counters: &[Counter],
+    mut positions: Vec<usize>,
+) -> Result<Vec<usize>> {
+    let keys = positions.iter().map(|at| &counters[*at].key).collect_vec();
+    let awaiting = rejects::awaiting_retry(session, &keys).await?;
+    positions.retain(|at| awaiting.contains(&counters[*at].key));
+    Ok(positions)
 }
 
 /// Settles the new deltas of one model's counters in one transaction. Without a table, they all go
@@ -65,20 +80,21 @@ pub async fn flush(
         let amounts: Vec<i128> = counters.iter().map(owed).collect();
         let (outcomes, rows) = match &mut cells {
             Some(cells) => {
-                // An unlike must not underflow because the like before it waits for its retry.
-                let unfit = (0..counters.len())
-                    .filter(|at| cells.overflows(*at, amounts[*at]))
-                    .collect_vec();
-                let awaiting = rejects::awaiting_retry(
-                    session,
-                    &unfit.iter().map(|at| &counters[*at].key).collect_vec(),
-                )
-                .await?;
-                unfit
-                    .into_iter()
-                    .filter(|at| awaiting.contains(&counters[*at].key))
-                    .for_each(|at| cells.hold_up(at));
-                cells.add(session, &amounts, started).await?
+                // An unlike must not underflow, or fail a CHECK, because the like before it waits
+                // for its retry.
+                let unfit = |at: &usize| cells.overflows(*at, amounts[*at]);
+                let unfit = (0..counters.len()).filter(unfit).collect();
+                for at in awaiting_retry(session, counters, unfit).await? {
+                    cells.hold_up(at);
+                }
+                let (mut outcomes, rows) = cells.add(session, &amounts, started).await?;
+                let refused = outcomes
+                    .iter()
+                    .positions(|o| matches!(o.fate, Fate::Rejected(Reason::Refused, _)));
+                for at in awaiting_retry(session, counters, refused.collect()).await? {
+                    outcomes[at].fate = Fate::HeldUp;
+                }
+                (outcomes, rows)
             }
             None => {
                 let fate =

@@ -9,12 +9,13 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::cells::Cells;
-use super::row::Row;
-use super::{Locking, Session, Table, sql};
+use super::rows::Locking;
+use super::session::Session;
+use super::table::Table;
+use crate::backend::{Dialect, Row};
 use crate::error::{Error, Result};
 use crate::plan::{Fate, Reason};
 
-const NOW: &str = "UTC_TIMESTAMP(3)";
 pub const PAGE: usize = 500;
 pub const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
@@ -45,18 +46,21 @@ pub struct Group {
 }
 
 impl Filter {
-    fn sql(&self) -> String {
+    fn sql(&self, sql: &dyn Dialect) -> String {
         let terms = [
-            self.model.as_ref().map(|model| format!("model = {}", sql::text(model))),
-            self.column.as_ref().map(|column| format!("column_name = {}", sql::text(column))),
-            self.id.as_ref().map(|id| format!("row_id = {}", sql::bytes(id))),
+            self.model.as_ref().map(|model| format!("model = {}", sql.text(model))),
+            self.column.as_ref().map(|column| format!("column_name = {}", sql.text(column))),
+            self.id.as_ref().map(|id| format!("row_id = {}", sql.bytes(id))),
             self.reason.map(|reason| format!("reason = '{}'", reason.name())),
-            self.due_in
-                .map(|time| format!("retry_at <= {NOW} + INTERVAL {} SECOND", time.as_secs())),
+            self.due_in.map(|time| format!("retry_at <= {}", from_now(sql, time.as_secs()))),
             Some("TRUE".to_owned()),
         ];
         terms.into_iter().flatten().join(" AND ")
     }
+}
+
+fn from_now(sql: &dyn Dialect, seconds: impl ToString) -> String {
+    format!("{} + {}", sql.now(false), sql.seconds(&seconds.to_string()))
 }
 
 fn reason(row: &Row, at: usize) -> Result<Reason> {
@@ -77,59 +81,70 @@ fn reject(row: &Row) -> Result<Reject> {
     })
 }
 
-fn primary_key(reject: &Reject) -> String {
+fn primary_key(sql: &dyn Dialect, reject: &Reject) -> String {
     let key = &reject.key;
     format!(
         "{}, {}, {}, '{}'",
-        sql::text(key.model()),
-        sql::bytes(key.id()),
-        sql::text(key.column()),
+        sql.text(key.model()),
+        sql.bytes(key.id()),
+        sql.text(key.column()),
         reject.reason.name()
     )
 }
 
 /// The condition for a reject's row.
-fn this_one(reject: &Reject) -> String {
+fn this_one(sql: &dyn Dialect, reject: &Reject) -> String {
     let (key, reason) = (&reject.key, Some(reject.reason));
     let (model, column, id) =
         (Some(key.model().into()), Some(key.column().into()), Some(key.id().into()));
-    Filter { model, column, id, reason, due_in: None }.sql()
+    Filter { model, column, id, reason, due_in: None }.sql(sql)
 }
 
 /// The condition for a reject's row as it was read, with nothing added since.
-fn unchanged(reject: &Reject) -> String {
-    format!("{} AND amount = {} AND deltas = {}", this_one(reject), reject.amount, reject.deltas)
+fn unchanged(sql: &dyn Dialect, reject: &Reject) -> String {
+    format!(
+        "{} AND amount = {} AND deltas = {}",
+        this_one(sql, reject),
+        reject.amount,
+        reject.deltas
+    )
 }
 
 /// Spelt out, because not every server uses the index for an IN of tuples.
 fn any_of<'a>(
+    sql: &dyn Dialect,
     rejects: impl IntoIterator<Item = &'a Reject>,
-    condition: fn(&Reject) -> String,
+    condition: fn(&dyn Dialect, &Reject) -> String,
 ) -> String {
-    rejects.into_iter().map(|reject| format!("({})", condition(reject))).join(" OR ")
+    rejects.into_iter().map(|reject| format!("({})", condition(sql, reject))).join(" OR ")
 }
 
 pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Result<()> {
+    let (sql, now) = (session.sql, session.sql.now(false));
     // In key order, so that two flushes cannot deadlock here.
     for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
         let values = rejects.iter().map(|reject| {
-            let detail = sql::text(&reject.detail.chars().take(255).collect::<String>());
+            let detail = sql.text(&reject.detail.chars().take(255).collect::<String>());
             // The row may be about to commit, and the column about to be in another syncer's
             // config.
             let may_heal = matches!(reject.reason, Reason::MissingRow | Reason::UnknownColumn);
-            let retry = if may_heal { NOW } else { "NULL" };
+            let retry = if may_heal { now } else { "NULL" };
             format!(
-                "({}, {}, {}, {detail}, {NOW}, {NOW}, {retry})",
-                primary_key(reject),
+                "({}, {}, {}, {detail}, {now}, {now}, {retry})",
+                primary_key(sql, reject),
                 reject.amount,
                 reject.deltas
             )
         });
+        let summed = ["amount", "deltas"]
+            .map(|c| format!("{c} = counter_rejects.{c} + {}", sql.incoming(c)));
+        let replaced =
+            ["detail", "last_at", "retry_at"].map(|c| format!("{c} = {}", sql.incoming(c)));
         let insert = format!(
-            "INSERT INTO counter_rejects ({FIELDS}, first_at, last_at, retry_at) VALUES {} \
-             ON DUPLICATE KEY UPDATE amount = amount + VALUES(amount), deltas = deltas + VALUES(deltas), \
-             detail = VALUES(detail), last_at = VALUES(last_at), retry_at = VALUES(retry_at)",
-            values.format(", ")
+            "INSERT INTO counter_rejects ({FIELDS}, first_at, last_at, retry_at) VALUES {} {} {}",
+            values.format(", "),
+            sql.on_duplicate("model, reason, row_id, column_name"),
+            summed.iter().chain(&replaced).format(", ")
         );
         session.execute(insert).await.map_err(Error::or_contended)?;
     }
@@ -140,7 +155,7 @@ pub async fn groups(session: &mut Session<'_>, filter: &Filter) -> Result<Vec<Gr
     let query = format!(
         "SELECT model, reason, COUNT(*) FROM counter_rejects WHERE {} \
          GROUP BY model, reason ORDER BY model, reason",
-        filter.sql()
+        filter.sql(session.sql)
     );
     let group = |row: &Row| {
         Ok(Group { model: row.text(0)?, reason: reason(row, 1)?, rejects: row.number(2)? })
@@ -157,7 +172,7 @@ pub async fn list(
     let query = format!(
         "SELECT {FIELDS}, first_at, last_at FROM counter_rejects WHERE {} \
          ORDER BY last_at DESC LIMIT {limit}",
-        filter.sql()
+        filter.sql(session.sql)
     );
     let time = |row: &Row, at| row.text(at).map(|time| time.replace(' ', "T") + "Z");
     session
@@ -172,7 +187,7 @@ pub async fn discard(session: &mut Session<'_>, filter: &Filter) -> Result<u64> 
     let mut discarded = 0;
     loop {
         match session
-            .execute(format!("DELETE FROM counter_rejects WHERE {} LIMIT {PAGE}", filter.sql()))
+            .execute(session.sql.delete_some("counter_rejects", &filter.sql(session.sql), PAGE))
             .await?
         {
             0 => return Ok(discarded),
@@ -189,13 +204,14 @@ async fn having(
     condition: &str,
 ) -> Result<HashSet<Key>> {
     let Some(first) = keys.first() else { return Ok(HashSet::new()) };
+    let sql = session.sql;
     // The reasons are listed because they come before the id in the primary key.
     let query = format!(
         "SELECT {FIELDS} FROM counter_rejects WHERE model = {} AND reason IN ('{}') \
          AND row_id IN ({}) AND {condition}",
-        sql::text(first.model()),
+        sql.text(first.model()),
         reasons.iter().map(|reason| reason.name()).join("', '"),
-        keys.iter().map(|key| sql::bytes(key.id())).join(", ")
+        keys.iter().map(|key| sql.bytes(key.id())).join(", ")
     );
     session.rows(query).await?.iter().map(|row| Ok(reject(row)?.key)).collect()
 }
@@ -216,8 +232,8 @@ pub async fn existing(session: &mut Session<'_>, keys: &[&Key]) -> Result<HashSe
 
 /// Puts off the automatic retry of a reject whose retry fails.
 pub async fn postpone(session: &mut Session<'_>, reject: &Reject) -> Result<()> {
-    let later = format!("{NOW} + INTERVAL {} SECOND", LONGEST_PAUSE.as_secs());
-    let filter = this_one(reject);
+    let later = from_now(session.sql, LONGEST_PAUSE.as_secs());
+    let filter = this_one(session.sql, reject);
     let update = format!(
         "UPDATE counter_rejects SET retry_at = {later} WHERE {filter} AND retry_at IS NOT NULL"
     );
@@ -230,17 +246,18 @@ pub async fn page(
     filter: &Filter,
     after: Option<&Key>,
 ) -> Result<Vec<Reject>> {
+    let sql = session.sql;
     let after = after.map_or("TRUE".to_owned(), |key| {
         format!(
             "row_id >= {0} AND (row_id > {0} OR column_name > {1})",
-            sql::bytes(key.id()),
-            sql::text(key.column())
+            sql.bytes(key.id()),
+            sql.text(key.column())
         )
     });
     let query = format!(
         "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} \
          ORDER BY row_id, column_name LIMIT {PAGE}",
-        filter.sql()
+        filter.sql(session.sql)
     );
     session.rows(query).await?.iter().map(reject).collect()
 }
@@ -259,7 +276,9 @@ pub async fn retry(
     locking: Locking,
     started: Instant,
 ) -> Result<Vec<(Key, Fate)>> {
-    let query = format!("SELECT {FIELDS} FROM counter_rejects WHERE {}", any_of(listed, this_one));
+    let sql = session.sql;
+    let query =
+        format!("SELECT {FIELDS} FROM counter_rejects WHERE {}", any_of(sql, listed, this_one));
     session.begin().await?;
     let work = async {
         // Rows first, as in a flush: another retry has committed by the time we hold its row.
@@ -290,7 +309,7 @@ pub async fn retry(
         if !gone.is_empty() {
             let delete = format!(
                 "DELETE FROM counter_rejects WHERE {}",
-                any_of(gone.iter().copied(), unchanged)
+                any_of(sql, gone.iter().copied(), unchanged)
             );
             if session.execute(delete).await.map_err(Error::or_contended)? != gone.len() as u64 {
                 return Err(Error::Overtaken("another retry or a flush changed the same rejects"));
@@ -299,16 +318,14 @@ pub async fn retry(
         record(session, &moved).await?;
         if let Some(window) = window.filter(|_| !same.is_empty()) {
             // The longer a row has been missing, the less often it is looked for.
-            let age = format!("TIMESTAMPDIFF(SECOND, last_at, {NOW})");
-            let next = format!(
-                "{NOW} + INTERVAL LEAST({}, 1 + {age} DIV 10) SECOND",
-                LONGEST_PAUSE.as_secs()
-            );
-            let next = format!("IF({age} < {}, {next}, NULL)", window.as_secs());
+            let age = sql.seconds_between("last_at", sql.now(false));
+            let next =
+                from_now(sql, format!("LEAST({}, 1 + FLOOR({age} / 10))", LONGEST_PAUSE.as_secs()));
+            let next = format!("CASE WHEN {age} < {} THEN {next} END", window.as_secs());
             session
                 .execute(format!(
                     "UPDATE counter_rejects SET retry_at = {next} WHERE {}",
-                    any_of(same, this_one)
+                    any_of(sql, same, this_one)
                 ))
                 .await
                 .map_err(Error::or_contended)?;

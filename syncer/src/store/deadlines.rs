@@ -8,12 +8,11 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use super::cells::{Written, write_or_refuse};
-use super::id::RowId;
-use super::row::Row;
 use super::rows::{Located, Locking};
-use super::table::find;
-use super::{Session, Table, sql};
+use super::session::Session;
+use super::table::Table;
+use super::write::{SKIPPED, Written, write_or_refuse};
+use crate::backend::{Dialect, Kind, Row, RowId};
 use crate::config::{DeadlineConfig, Scalar};
 use crate::error::{Error, Result};
 
@@ -27,42 +26,14 @@ pub enum Swept {
     Refused(String),
 }
 
-pub(super) fn validate(table: &Table) -> Result<()> {
-    let Some(deadline) = &table.model.deadline else { return Ok(()) };
-    let problem = |name: &str, text: &str| {
-        Error::Schema(format!("deadline column `{}`.`{name}` {text}", table.model.table))
-    };
-    let column =
-        |name: &str| find(&table.columns, name).ok_or_else(|| problem(name, "does not exist"));
-    if !["datetime", "timestamp"].contains(&column(&deadline.column)?.data_type.as_str()) {
-        return Err(problem(&deadline.column, "is not a DATETIME or TIMESTAMP"));
-    }
-    for (name, value) in deadline.set.iter().chain(&deadline.only_if) {
-        let column = column(name)?;
-        let Scalar::Text(text) = value else { continue };
-        let fits = match column.integer_range() {
-            Some(range) => text.parse().is_ok_and(|number| range.contains(&number)),
-            None if column.data_type == "enum" => {
-                let member = format!("'{}'", text.to_lowercase().replace('\'', "''"));
-                column.full_type.to_lowercase().contains(&member)
-            }
-            None => true,
-        };
-        if !fits {
-            return Err(problem(name, &format!("is {}, which lacks {text:?}", column.full_type)));
-        }
-    }
-    Ok(())
-}
-
-fn pairs(values: &BTreeMap<String, Scalar>, operator: &str) -> Vec<String> {
+fn pairs(sql: &dyn Dialect, values: &BTreeMap<String, Scalar>, operator: &str) -> Vec<String> {
     let pair = |(name, value): (&String, &Scalar)| {
         let value = match value {
-            Scalar::Text(text) => sql::text(text),
-            Scalar::Integer(number) => number.to_string(),
-            Scalar::Boolean(flag) => u8::from(*flag).to_string(),
+            Scalar::Text(text) => sql.text(text),
+            Scalar::Integer(number) => sql.number(*number),
+            Scalar::Boolean(flag) => sql.number(i64::from(*flag)),
         };
-        format!("{} {operator} {value}", sql::name(name))
+        format!("{} {operator} {value}", sql.name(name))
     };
     values.iter().map(pair).collect()
 }
@@ -88,17 +59,14 @@ pub async fn sweep(
     locking: Locking,
     started: Instant,
 ) -> Result<(Vec<Swept>, u64)> {
-    validate(table)?;
+    table.validate_deadline()?;
 
-    let is_local =
-        find(&table.columns, &deadline.column).is_some_and(|c| c.data_type == "datetime");
-    let column = sql::name(&deadline.column);
-    // A TIMESTAMP is an instant, but would be shown in the session's zone.
-    let in_utc = format!(
-        "(CAST('1970-01-01' AS DATETIME(6)) + INTERVAL NULLIF(UNIX_TIMESTAMP({column}), 0) SECOND)"
-    );
-    let (time, zone) = if is_local { (column, &deadline.zone) } else { (in_utc, &TimeZone::UTC) };
-    let parsed: Vec<Option<RowId>> = ids.iter().map(|id| table.id_type.parse(id).ok()).collect();
+    let sql = table.sql;
+    let is_instant = table.column(&deadline.column).is_some_and(|c| c.kind == Kind::Instant);
+    let time = sql.time_of(&sql.name(&deadline.column), is_instant);
+    let zone = if is_instant { &TimeZone::UTC } else { &deadline.zone };
+    let parsed: Vec<Option<RowId>> =
+        ids.iter().map(|id| table.keyed.id_type.parse(id).ok()).collect();
     let rows: Vec<RowId> = parsed.iter().flatten().cloned().sorted().dedup().collect();
 
     // An id that does not fit the column is dropped, and the column may have been widened.
@@ -108,9 +76,8 @@ pub async fn sweep(
 
     session.begin().await?;
     let work = async {
-        let located = table
-            .locate(session, &rows, &[time.clone(), "UTC_TIMESTAMP(6)".into()], locking)
-            .await?;
+        let located =
+            table.locate(session, &rows, &[time.clone(), sql.now(true).into()], locking).await?;
         let (mut swept, mut due) = (BTreeMap::new(), Vec::new());
         for (id, located) in rows.iter().zip(located) {
             match located {
@@ -129,26 +96,35 @@ pub async fn sweep(
                     }
                 }
                 Located::Locked => _ = swept.insert(id, Swept::Locked),
+                Located::Forbidden => _ = swept.insert(id, Swept::Refused(SKIPPED.into())),
                 Located::Missing | Located::Misspelt => {}
             }
         }
-        let update = |due: &[(&RowId, String)]| {
+        let guards = |due: &[(&RowId, String)]| {
             let latest = due.iter().map(|(_, at)| at.as_str()).max().unwrap_or_default();
             let guards = [
                 table.id_in(due.iter().map(|(id, _)| *id)),
-                format!("{time} <= {}", sql::text(latest)),
-                format!("NOT ({})", pairs(&deadline.set, "<=>").join(" AND ")),
+                format!("{time} <= {}", sql.text(latest)),
+                format!("NOT ({})", pairs(sql, &deadline.set, sql.same()).join(" AND ")),
             ];
-            let guards = guards.into_iter().chain(pairs(&deadline.only_if, "<=>")).join(" AND ");
-            format!(
-                "UPDATE {} SET {} WHERE {guards}",
-                table.by_id(),
-                pairs(&deadline.set, "=").join(", ")
-            )
+            guards.into_iter().chain(pairs(sql, &deadline.only_if, sql.same())).join(" AND ")
+        };
+        let assignments = pairs(sql, &deadline.set, "=").join(", ");
+        let update = |due: &[(&RowId, String)]| {
+            format!("UPDATE {} SET {assignments} WHERE {}", table.by_id(), guards(due))
         };
         let Written { passed, refused } =
             write_or_refuse(session, &due, locking, |_, _| false, update).await?;
-        let fired = passed.iter().map(|(_, matched)| matched).sum();
+        let fired = passed.iter().map(|(_, reply)| reply.matched).sum();
+        let may_skip = table.quirks.may_have_triggers || table.quirks.may_hide_rows;
+        for (part, _) in passed.iter().filter(|_| may_skip && sql.skips_rows()) {
+            let still_due =
+                format!("SELECT {} FROM {} WHERE {}", table.keyed.id, table.by_id(), guards(part));
+            for row in session.rows(still_due).await? {
+                let id = rows.binary_search(&table.id_of(&row)?).map(|at| &rows[at]);
+                swept.extend(id.map(|id| (id, Swept::Refused(SKIPPED.into()))));
+            }
+        }
         swept.extend(refused.into_iter().map(|((id, _), message)| (*id, Swept::Refused(message))));
         let fate = |id: &Option<RowId>| {
             id.as_ref().and_then(|id| swept.get(id)).cloned().unwrap_or(Swept::Done)

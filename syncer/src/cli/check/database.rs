@@ -1,30 +1,31 @@
-//! What `check` asks of MySQL.
+//! What `check` asks of the database.
 
 use super::{Level, Report};
+use crate::backend::Risk;
 use crate::error::{Error, Result};
-use crate::mysql::{own_tables, recount, survey};
 use crate::ownership::Verdict;
 use crate::plan::OnMissingRow;
 use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Model, Syncer};
+use crate::store::{own_tables, recount, survey};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
 
 pub async fn check(syncer: &Syncer, report: &mut Report) {
     if let Err(error) = check_all(syncer, report).await {
-        fail(report, "mysql", error, "check the mysql URL, and that the server runs");
+        fail(
+            report,
+            syncer.database.server.label(),
+            error,
+            "check the database URL, and that the server runs",
+        );
     }
 }
 
 fn fail(report: &mut Report, subject: &str, error: Error, otherwise: &'static str) {
     let fix = match error {
-        Error::Sql { number: 1044, .. } => {
-            "`counter-syncer schema` prints the grants; but first check the database's name"
-        }
-        Error::Certificate(_) => {
-            "name the server's issuer in ssl-ca, and choose ssl-mode=verify_ca or verify_identity"
-        }
-        Error::Config(_) => "point the mysql URL at a server that the syncer supports",
+        Error::Certificate(_) => "name the issuer of the server's certificate in the URL",
+        Error::Config(_) => "point the database URL at a server that the syncer supports",
         _ if error.lacks_grant() => GRANT,
         _ => otherwise,
     };
@@ -73,7 +74,7 @@ async fn check_owner(
             report,
             subject,
             error,
-            "set `prefix`, correct the mysql URL, or run `counter-syncer bind`",
+            "set `prefix`, correct the database URL, or run `counter-syncer bind`",
         ),
     }
     Ok(())
@@ -81,48 +82,23 @@ async fn check_owner(
 
 /// Returns whether it can take a flush.
 async fn check_server(syncer: &Syncer, report: &mut Report) -> Result<bool> {
-    let variables = survey::variables(&mut syncer.database.session().await?).await?;
-    let value = |name: &str| variables.get(name).map_or("", String::as_str);
-    report.add(Level::Ok, "mysql", format!("version {}", value("version")), None);
-    let logs = value("log_bin") == "ON";
-    let risks = [
-        (
-            value("read_only") == "ON",
-            Level::Error,
-            "the server is read-only",
-            "point the mysql URL at the primary",
-        ),
-        (
-            logs && value("binlog_format") == "STATEMENT",
-            Level::Error,
-            "binlog_format STATEMENT cannot log READ COMMITTED transactions",
-            "set binlog_format to ROW or MIXED",
-        ),
-        (
-            value("innodb_flush_log_at_trx_commit") != "1",
-            Level::Warning,
-            "a crash can undo a COMMIT whose deltas Redis has dropped",
-            "set innodb_flush_log_at_trx_commit = 1",
-        ),
-        (
-            logs && value("sync_binlog") != "1",
-            Level::Warning,
-            "after a crash, replicas can lack a committed flush",
-            "set sync_binlog = 1",
-        ),
-        (
-            value("wsrep_on") == "ON",
-            Level::Warning,
-            "Galera does not share row locks between nodes",
-            "point every syncer at the same node",
-        ),
-    ];
-    let mut writable = true;
-    for (_, level, message, fix) in risks.into_iter().filter(|(applies, ..)| *applies) {
-        report.add(level, "mysql", message, Some(fix));
-        writable &= level != Level::Error;
+    let mut session = syncer.database.session().await?;
+    let (version, risks) = session.catalog.server_risks(&mut session).await?;
+    let subject = syncer.database.server.label();
+    report.add(Level::Ok, subject, format!("version {version}"), None);
+    add_risks(report, subject, &risks);
+    Ok(!risks.iter().any(|risk| risk.is_fatal))
+}
+
+fn add_risks(report: &mut Report, subject: &str, risks: &[Risk]) {
+    for Risk { is_fatal, problem, fix } in risks {
+        report.add(
+            if *is_fatal { Level::Error } else { Level::Warning },
+            subject,
+            problem,
+            Some(fix),
+        );
     }
-    Ok(writable)
 }
 
 async fn check_own_table(syncer: &Syncer, name: &str) -> Result<&'static str> {
@@ -130,7 +106,7 @@ async fn check_own_table(syncer: &Syncer, name: &str) -> Result<&'static str> {
     if own_tables::exists(&mut session, name).await? {
         survey::try_own_table(&mut session, name).await?;
         Ok("can be read and written")
-    } else if survey::may_create_tables(&mut session).await? {
+    } else if session.catalog.may_create_tables(&mut session).await? {
         Ok("will be created at the first start")
     } else {
         Err(Error::Schema("does not exist, and this user seems unable to create it".into()))
@@ -162,7 +138,7 @@ async fn check_model(
     if model.config.on_missing_row == OnMissingRow::Insert && !unfilled.is_empty() {
         let problem = format!("a new row would have no value for `{unfilled}`");
         let fix = Some("give that column a default, or do without on_missing_row = \"insert\"");
-        match survey::has_insert_trigger(&mut session, &table).await? {
+        match session.catalog.has_insert_trigger(&mut session, &model.config.table).await? {
             Some(true) => {}
             Some(false) => report.add(Level::Error, subject, problem, fix),
             None => {
@@ -172,13 +148,10 @@ async fn check_model(
             }
         }
     }
-    if !model.config.touch_timestamps && !survey::sees_every_column(&mut session, &table).await? {
-        report.add(
-            Level::Warning,
-            subject,
-            "this user cannot see every column: a flush would move a hidden ON UPDATE timestamp",
-            Some("grant SELECT on the whole table, and UPDATE on such a column too"),
-        );
-    }
+    let (config, catalog) = (&model.config, session.catalog);
+    let risks = catalog
+        .table_risks(&mut session, &config.table, &config.columns, !config.touch_timestamps)
+        .await?;
+    add_risks(report, subject, &risks);
     Ok(())
 }

@@ -1,8 +1,11 @@
-//! The `mysql` URL, as people and frameworks write it.
+//! A MySQL URL, as people and frameworks write it.
 
 use counter_client::connection::{Url, is_among};
 use sqlx::ConnectOptions;
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
+
+use super::connection::MysqlServer;
+use crate::backend::dial::read_file;
 
 const FORM: &str = "the form is mysql://user:password@host:port/database";
 
@@ -18,21 +21,10 @@ const IGNORED: &str = "\
     prepstmtcachesize prepstmtcachesqllimit useserverprepstmts preparedstatements \
     rewritebatchedstatements interpolateparams statementcachecapacity binaryprefix";
 
-pub struct MysqlUrl {
-    pub options: MySqlConnectOptions,
-    pub names_its_ca: bool,
-}
-
-/// Also `jdbc:mysql`, Rails's `mysql2` and `trilogy`, and SQLAlchemy's `mysql+driver`.
-fn is_mysql(scheme: &str) -> bool {
-    let dialect = scheme.trim_start_matches("jdbc:").split('+').next();
-    matches!(dialect, Some("mysql" | "mariadb" | "mysql2" | "trilogy")) && !scheme.ends_with("+srv")
-}
-
 /// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
-pub fn mysql(url: &str) -> Result<MysqlUrl, String> {
+pub fn parse(url: &str) -> Result<MysqlServer, String> {
     let url = Url::parse(url)?;
-    let (true, [(host, port)]) = (is_mysql(&url.scheme), url.hosts.as_slice()) else {
+    let [(host, port)] = url.hosts.as_slice() else {
         return Err(FORM.into());
     };
     if url.path.is_empty() {
@@ -51,8 +43,7 @@ pub fn mysql(url: &str) -> Result<MysqlUrl, String> {
         options = options.ssl_mode(MySqlSslMode::VerifyIdentity);
     }
     for (name, value) in &url.parameters {
-        let file =
-            || std::fs::read(value).map_err(|error| format!("cannot read {name} {value}: {error}"));
+        let file = || read_file(name, value);
         options = match name.as_str() {
             "ssl-mode" => options.ssl_mode(value.parse().map_err(
                 |_| "ssl-mode is disabled, preferred, required, verify_ca or verify_identity",
@@ -76,5 +67,5 @@ pub fn mysql(url: &str) -> Result<MysqlUrl, String> {
     // The server's own zone, so that NOW() in triggers and defaults means what it does for the
     // site. The session sets its whole sql_mode, and proxies choke on sqlx's way of adding to it.
     let options = options.timezone(None).pipes_as_concat(false).no_engine_substitution(false);
-    Ok(MysqlUrl { options: options.disable_statement_logging(), names_its_ca })
+    Ok(MysqlServer { options: options.disable_statement_logging(), names_its_ca })
 }

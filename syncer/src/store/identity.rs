@@ -3,7 +3,9 @@
 
 use std::time::{Duration, Instant};
 
-use super::Session;
+use super::ledger::KEY;
+use super::session::Session;
+use crate::backend::Row;
 use crate::error::{Error, Result};
 use crate::ownership::{self, Location};
 
@@ -15,12 +17,11 @@ const BELIEVED_FOR: Duration = Duration::from_secs(1);
 pub async fn locate(session: &mut Session<'_>, has_ledger: bool) -> Result<Location> {
     let identity = format!("(select last_seq from counter_ledger where {ROW})");
     let identity = if has_ledger { &identity } else { "null" };
-    let rows = session.rows(format!("select {identity}, @@hostname, @@port")).await?;
-    let row = rows.first().ok_or(Error::Undecodable("a row is missing"))?;
-    let server = format!("{}:{}", row.text(1)?, row.text(2)?);
+    let row =
+        Row::only(session.rows(format!("select {identity}, {}", session.sql.own_name())).await?)?;
     Ok(Location {
         identity: row.optional_number(0)?,
-        address: ownership::address(&session.address(), &server),
+        address: ownership::address(&session.address(), &row.text(1)?),
     })
 }
 
@@ -28,7 +29,8 @@ pub async fn locate(session: &mut Session<'_>, has_ledger: bool) -> Result<Locat
 pub async fn adopt(session: &mut Session<'_>, identity: u64) -> Result<()> {
     let insert = format!(
         "insert into counter_ledger (run, model, first_seq, last_seq) \
-         values ('0000000000000000', '', 0, {identity}) on duplicate key update last_seq = last_seq"
+         values ('0000000000000000', '', 0, {identity}) {} last_seq = counter_ledger.last_seq",
+        session.sql.on_duplicate(KEY)
     );
     session.execute(insert).await.map(drop)
 }

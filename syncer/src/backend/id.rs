@@ -1,15 +1,12 @@
 //! Turning the id in a key into exactly one row.
 //!
-//! MySQL finds row 12 for `12abc`, and `abc` for `ABC`. Two spellings of one row would be two
+//! A server may find row 12 for `12abc`, and `abc` for `ABC`. Two spellings of one row would be two
 //! caches of one cell, so each row has one spelling: an id is parsed strictly before it is sent,
 //! and the id that comes back is compared with it byte for byte.
 
-use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 
 use uuid::Uuid;
-
-use super::sql;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum RowId {
@@ -21,15 +18,14 @@ pub enum RowId {
 pub enum IdType {
     Integer(RangeInclusive<i128>),
     Text {
-        charset: String,
-        collation: String,
         max_chars: usize,
         strips_spaces: bool,
+        holds_nul: bool,
     },
     Binary(RangeInclusive<usize>),
     /// BINARY(16), written in keys as UUID text.
     PackedUuid,
-    /// MariaDB's UUID type.
+    /// A type of its own, which reads and writes UUID text.
     NativeUuid,
 }
 
@@ -54,10 +50,11 @@ impl IdType {
                     None => Err("the id is not a plain decimal integer"),
                 }
             }
-            Self::Text { max_chars, strips_spaces, .. } => {
+            Self::Text { max_chars, strips_spaces, holds_nul } => {
                 let text = text.ok_or("the id is not UTF-8")?;
-                let fits =
-                    text.chars().count() <= *max_chars && !(*strips_spaces && text.ends_with(' '));
+                let fits = text.chars().count() <= *max_chars
+                    && !(*strips_spaces && text.ends_with(' '))
+                    && (*holds_nul || !text.contains('\0'));
                 as_is(fits, "the id column cannot hold this id")
             }
             Self::Binary(lengths) => {
@@ -82,33 +79,6 @@ impl IdType {
     /// Whether the server may match an id to a row that is spelt otherwise.
     pub fn compares_loosely(&self) -> bool {
         matches!(self, Self::Text { .. })
-    }
-
-    /// A literal that can be compared through the column's index.
-    pub fn literal(&self, id: &RowId) -> impl Display {
-        fmt::from_fn(move |f| match (self, id) {
-            (_, RowId::Integer(number)) => number.fmt(f),
-            // Converted here, as one id that the column's charset lacks would fail the statement.
-            (Self::Text { charset, collation, .. }, RowId::Bytes(id)) => {
-                write!(
-                    f,
-                    "CONVERT(_utf8mb4 {} USING {}) COLLATE {}",
-                    sql::bytes(id),
-                    sql::name(charset),
-                    sql::name(collation)
-                )
-            }
-            (Self::NativeUuid, RowId::Bytes(id)) => sql::text(&String::from_utf8_lossy(id)).fmt(f),
-            (_, RowId::Bytes(id)) => sql::bytes(id).fmt(f),
-        })
-    }
-
-    /// A literal to store. Strict mode refuses it if the column's charset cannot hold it.
-    pub fn stored(&self, id: &RowId) -> String {
-        match (self, id) {
-            (Self::Text { .. }, RowId::Bytes(id)) => format!("_utf8mb4 {}", sql::bytes(id)),
-            _ => self.literal(id).to_string(),
-        }
     }
 
     /// Reads an id as the server sent it. The connection's charset makes text UTF-8.

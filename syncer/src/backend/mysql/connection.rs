@@ -1,0 +1,151 @@
+//! Opening a connection, and setting it up. Each statement goes alone, as proxies demand.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use sqlx::mysql::{MySqlConnectOptions, MySqlConnection, MySqlRow};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection as _, Either, Row as _, raw_sql};
+
+use super::dialect::Flavor;
+use super::errors::translate;
+use crate::backend::dial::dial;
+use crate::backend::row::{Fields, Row};
+use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Server};
+use crate::error::{Error, Result};
+
+/// Strict, and with no row limit, so that nothing is cut short silently. No lock is waited for
+/// longer than a second. A bare COMMIT neither starts another transaction nor disconnects.
+const SETUP: &str = "\
+    SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', \
+    autocommit = 1, completion_type = 0, sql_select_limit = 18446744073709551615, \
+    sql_safe_updates = 0, innodb_lock_wait_timeout = 1, lock_wait_timeout = 1";
+/// It takes no gap locks, and lets the ledger be read afresh inside a transaction.
+const ISOLATION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED";
+const CERTIFICATE_HINT: &str = "ssl-ca must hold its issuer. If it does not name the host, as one \
+    that the server made itself, add ssl-mode=verify_ca";
+
+pub struct MysqlServer {
+    pub options: MySqlConnectOptions,
+    pub names_its_ca: bool,
+}
+
+struct Open {
+    connection: MySqlConnection,
+    flavor: &'static Flavor,
+}
+
+/// Older servers lack SKIP LOCKED.
+fn supported(version: &str) -> Result<&'static Flavor> {
+    let (flavor, oldest) = match version.contains("MariaDB") {
+        true => (&Flavor::Mariadb, [10, 6]),
+        false => (&Flavor::Mysql, [8, 0]),
+    };
+    let numbers = version.split('.').take(2).map_while(|number| number.parse::<u32>().ok());
+    if numbers.lt(oldest) {
+        return Err(Error::Config(format!(
+            "the database server has version {}, but the syncer needs MySQL 8.0 or MariaDB 10.6, \
+             or later",
+            version.escape_debug()
+        )));
+    }
+    Ok(flavor)
+}
+
+impl MysqlServer {
+    async fn open(&self, idle_seconds: u64) -> Result<Box<dyn Connection>> {
+        let connection = self.options.connect().await.map_err(translate)?;
+        let mut open = Open { connection, flavor: &Flavor::Mysql };
+        let version = open.send("SELECT VERSION()".into(), false).await?;
+        open.flavor = supported(&Row::only(version.rows)?.text(0)?)?;
+        // Each server has a limit beyond which a long list of ids becomes a scan of the table.
+        let own = match open.flavor {
+            Flavor::Mysql => {
+                format!("range_optimizer_max_mem_size = 0, wait_timeout = {idle_seconds}")
+            }
+            Flavor::Mariadb => {
+                format!(
+                    "in_predicate_conversion_threshold = 0, idle_transaction_timeout = {idle_seconds}"
+                )
+            }
+        };
+        open.send(format!("{SETUP}, {own}"), false).await?;
+        open.send(ISOLATION.into(), false).await?;
+        Ok(Box::new(open))
+    }
+
+    fn host_and_port(&self) -> String {
+        format!("{}:{}", self.options.get_host(), self.options.get_port())
+    }
+}
+
+#[async_trait]
+impl Server for MysqlServer {
+    fn label(&self) -> &'static str {
+        "mysql"
+    }
+
+    fn address(&self) -> String {
+        let socket = self.options.get_socket().map(|socket| socket.display().to_string());
+        let database = self.options.get_database().unwrap_or_default();
+        format!("{}/{database}", socket.unwrap_or_else(|| self.host_and_port()))
+    }
+
+    fn user(&self) -> &str {
+        self.options.get_username()
+    }
+
+    fn names_its_ca(&self) -> bool {
+        self.names_its_ca
+    }
+
+    async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>> {
+        dial(&self.host_and_port(), CERTIFICATE_HINT, self.open(idle.as_secs())).await
+    }
+}
+
+impl Fields for MySqlRow {
+    fn field(&self, at: usize) -> Option<Option<&[u8]>> {
+        self.try_get_unchecked(at).ok()
+    }
+}
+
+#[async_trait]
+impl Connection for Open {
+    fn dialect(&self) -> &'static dyn Dialect {
+        self.flavor
+    }
+
+    fn catalog(&self) -> &'static dyn Catalog {
+        self.flavor
+    }
+
+    /// MySQL can end an idle transaction only by closing every connection that idles for so long.
+    fn closes_when_idle(&self) -> bool {
+        *self.flavor == Flavor::Mysql
+    }
+
+    fn begin(&self) -> Vec<String> {
+        vec!["BEGIN".into(), "SELECT CONNECTION_ID()".into()]
+    }
+
+    async fn send(&mut self, sql: String, _: bool) -> Result<Reply> {
+        let mut reply = Reply::default();
+        let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut self.connection);
+        while let Some(result) = results.try_next().await.map_err(translate)? {
+            match result {
+                Either::Left(done) => reply.matched += done.rows_affected(),
+                Either::Right(row) => reply.rows.push(Row::new(row)),
+            }
+        }
+        Ok(reply)
+    }
+
+    async fn ping(&mut self) -> Result<()> {
+        self.connection.ping().await.map_err(translate)
+    }
+
+    async fn close(self: Box<Self>) {
+        let _ = self.connection.close().await;
+    }
+}

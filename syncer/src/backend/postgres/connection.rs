@@ -1,0 +1,187 @@
+//! Finding the primary, and sending it statements together with the settings that they need.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use futures_util::future::select_ok;
+use itertools::Itertools;
+use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
+use sqlx::{
+    AssertSqlSafe, Column, ConnectOptions, Connection as _, Either, Row as _, TypeInfo, raw_sql,
+};
+
+use super::catalog::SystemTables;
+use super::dialect::{LOCK_WAIT, Sql};
+use super::errors::translate;
+use super::sql;
+use crate::backend::dial::dial;
+use crate::backend::row::{Fields, Row};
+use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Server};
+use crate::error::{Error, Result};
+
+const OLDEST: u32 = 150_000;
+const CERTIFICATE_HINT: &str =
+    "sslrootcert must hold its issuer. If it does not name the host, add sslmode=verify-ca";
+/// sqlx asks for UTC, which overrides the zone that a trigger's `now()` would otherwise be stored in.
+const ABOUT: &str = "\
+    select current_setting('server_version_num'), current_setting('server_version'), pg_is_in_recovery(), \
+    (select split_part(setting, '=', 2) from pg_db_role_setting, unnest(setconfig) as setting \
+     where setting ilike 'timezone=%' \
+     and setdatabase in (0, (select oid from pg_database where datname = current_database())) \
+     and setrole in (0, (select oid from pg_roles where rolname = session_user)) \
+     order by setrole = 0, setdatabase = 0 limit 1)";
+
+pub struct PostgresServer {
+    /// At least one.
+    pub hosts: Vec<PgConnectOptions>,
+    /// From the URL.
+    pub settings: Vec<(String, String)>,
+    pub names_its_ca: bool,
+}
+
+struct Open {
+    connection: PgConnection,
+    /// What starts every transaction, also that of a lone statement.
+    setup: String,
+}
+
+fn host_and_port(host: &PgConnectOptions) -> String {
+    let socket = host.get_socket().map(|folder| folder.display().to_string());
+    format!("{}:{}", socket.as_deref().unwrap_or(host.get_host()), host.get_port())
+}
+
+impl PostgresServer {
+    async fn open(&self, host: &PgConnectOptions, idle: Duration) -> Result<Open> {
+        let mut open =
+            Open { connection: host.connect().await.map_err(translate)?, setup: String::new() };
+        let about = Row::only(open.send(ABOUT.into(), false).await?.rows)?;
+        if about.number::<u32>(0)? < OLDEST {
+            return Err(Error::Config(format!(
+                "the database server has version {}, but the syncer needs PostgreSQL 15 or later",
+                about.text(1)?.escape_debug()
+            )));
+        }
+        // It may lag, so not even loads are served from it.
+        if about.flag(2)? {
+            return Err(Error::Unreachable(
+                "it is a standby, and the URL must lead to the primary".into(),
+            ));
+        }
+        let zone =
+            Some(("timezone".to_owned(), about.text(3)?)).filter(|(_, zone)| !zone.is_empty());
+        // In a DO block, which unlike a SELECT adds no row to the reply.
+        let set = |(name, value): &(String, String)| {
+            format!("perform set_config({}, {}, true);", sql::text(name), sql::text(value))
+        };
+        let wished: String = zone.iter().chain(&self.settings).map(set).collect();
+        let wished = (!wished.is_empty())
+            .then(|| format!("do {};", sql::text(&format!("begin {wished} end"))));
+        // A deferred constraint would fail the COMMIT, where no row can be blamed.
+        open.setup = format!(
+            "set transaction isolation level read committed; {} {LOCK_WAIT}; set local jit = off; \
+             set local idle_in_transaction_session_timeout = {}; set local bytea_output = hex; \
+             set constraints all immediate; ",
+            wished.unwrap_or_default(),
+            idle.as_millis()
+        );
+        Ok(open)
+    }
+}
+
+#[async_trait]
+impl Server for PostgresServer {
+    fn label(&self) -> &'static str {
+        "postgres"
+    }
+
+    /// A copy in another schema is at another address.
+    fn address(&self) -> String {
+        let path = self.settings.iter().rfind(|(name, _)| name == "search_path");
+        let path = path.map(|(_, path)| format!("?search_path={path}")).unwrap_or_default();
+        let database = self.hosts[0].get_database().unwrap_or_default();
+        format!("{}/{database}{path}", self.hosts.iter().map(host_and_port).format(","))
+    }
+
+    fn user(&self) -> &str {
+        self.hosts[0].get_username()
+    }
+
+    fn names_its_ca(&self) -> bool {
+        self.names_its_ca
+    }
+
+    /// All hosts are dialled at once, so that a dead one costs no time.
+    async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>> {
+        let tries = self.hosts.iter().map(|host| {
+            Box::pin(async move {
+                dial(&host_and_port(host), CERTIFICATE_HINT, self.open(host, idle)).await
+            })
+        });
+        Ok(Box::new(select_ok(tries).await?.0))
+    }
+}
+
+struct Decoded(Vec<Option<Vec<u8>>>);
+
+impl Fields for Decoded {
+    fn field(&self, at: usize) -> Option<Option<&[u8]>> {
+        self.0.get(at).map(Option::as_deref)
+    }
+}
+
+fn decode(row: &PgRow) -> sqlx::Result<Row> {
+    let field = |at: usize| {
+        let text = || row.try_get_unchecked::<Option<&str>, _>(at);
+        Ok(match row.column(at).type_info().name() {
+            "BYTEA" => row.try_get_unchecked(at)?,
+            "BOOL" => text()?.map(|flag| vec![b'0' + u8::from(flag == "t")]),
+            "CHAR" => text()?.map(|padded| padded.trim_end_matches(' ').into()),
+            _ => text()?.map(Vec::from),
+        })
+    };
+    Ok(Row::new(Decoded((0..row.len()).map(field).collect::<sqlx::Result<_>>()?)))
+}
+
+#[async_trait]
+impl Connection for Open {
+    fn dialect(&self) -> &'static dyn Dialect {
+        &Sql
+    }
+
+    fn catalog(&self) -> &'static dyn Catalog {
+        &SystemTables
+    }
+
+    fn closes_when_idle(&self) -> bool {
+        false
+    }
+
+    fn begin(&self) -> Vec<String> {
+        vec![format!("BEGIN; {}select pg_backend_pid()", self.setup)]
+    }
+
+    /// Statements in one message are one transaction.
+    async fn send(&mut self, sql: String, in_transaction: bool) -> Result<Reply> {
+        let sql = if in_transaction { sql } else { format!("{}{sql}", self.setup) };
+        let mut reply = Reply::default();
+        let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut self.connection);
+        while let Some(result) = results.try_next().await.map_err(translate)? {
+            match result {
+                Either::Left(done) => reply.matched += done.rows_affected(),
+                Either::Right(row) => reply
+                    .rows
+                    .push(decode(&row).map_err(|_| Error::Undecodable("a value is malformed"))?),
+            }
+        }
+        Ok(reply)
+    }
+
+    async fn ping(&mut self) -> Result<()> {
+        self.connection.ping().await.map_err(translate)
+    }
+
+    async fn close(self: Box<Self>) {
+        let _ = self.connection.close().await;
+    }
+}

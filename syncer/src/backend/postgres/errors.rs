@@ -1,0 +1,62 @@
+//! What PostgreSQL's error codes mean.
+
+use sqlx::postgres::PgDatabaseError;
+
+use crate::error::{Cause, Error, GRANTS, OWN_TABLE_GONE, printable};
+
+const NO_PRIVILEGE: &str = "42501";
+
+fn cause(error: &PgDatabaseError) -> Cause {
+    // PgBouncer has one code for everything.
+    let refuses_login = ["authentication failed", "no such database", "no such user"];
+    match (error.code(), error.code().get(..2).unwrap_or_default()) {
+        // A policy's WITH CHECK shares its code with a missing grant.
+        (NO_PRIVILEGE, _) if error.routine() == Some("ExecWithCheckOptions") => Cause::Data,
+        (NO_PRIVILEGE, _) => Cause::Grant,
+        ("3D000" | "3F000", _) | (_, "28") => Cause::Login,
+        (_, "08") if refuses_login.iter().any(|text| error.message().contains(text)) => {
+            Cause::Login
+        }
+        ("55P03", _) => Cause::LockTimeout,
+        ("40P01", _) => Cause::Deadlock,
+        // A row that moved to another partition; an unknown table or column; a changed type.
+        ("40001" | "42P01" | "42703" | "42804" | "42883", _) => Cause::Outdated,
+        // Read-only; an idle transaction was ended; too many connections; shutting down or starting.
+        ("25006" | "25P03" | "53300" | "57P01" | "57P02" | "57P03" | "57P04" | "57P05", _)
+        | (_, "08") => Cause::Outage,
+        // No CASE, or too many rows, in a trigger; bad data; a constraint; a RAISE.
+        (_, "20" | "21" | "22" | "23" | "44" | "45" | "P0") => Cause::Data,
+        _ => Cause::Unknown,
+    }
+}
+
+fn hint(cause: Cause, error: &PgDatabaseError) -> Option<&'static str> {
+    let is_own =
+        ["\"counter_ledger\"", "\"counter_rejects\""].iter().any(|t| error.message().contains(t));
+    Some(match (error.code(), cause) {
+        ("3D000", _) => "the database does not exist, or was dropped: check its name in the URL",
+        ("3F000", _) => "no schema of the search_path exists, or this user lacks USAGE on it",
+        ("42P01", _) if is_own => OWN_TABLE_GONE,
+        ("25006", _) => "the database URL must lead to the writable primary",
+        (_, Cause::Login) => {
+            "check the user and password in the database URL, and write a % in them as %25"
+        }
+        (_, Cause::Grant) => GRANTS,
+        _ => return None,
+    })
+}
+
+/// An error's detail is left out, as it can quote a whole row.
+pub fn translate(error: sqlx::Error) -> Error {
+    let Some(error) =
+        error.as_database_error().and_then(|e| e.try_downcast_ref::<PgDatabaseError>())
+    else {
+        return Error::Unreachable(printable(&error.to_string()));
+    };
+    let cause = cause(error);
+    Error::sql(
+        cause,
+        &format!("PostgreSQL error {}: {}", error.code(), error.message()),
+        hint(cause, error),
+    )
+}

@@ -1,0 +1,33 @@
+//! The only ways that a name or a value gets into a statement.
+
+pub fn name(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\"").replace('\0', "\u{fffd}"))
+}
+
+/// A dot parts the schema from the table.
+pub fn table(table: &str) -> String {
+    match table.split_once('.') {
+        Some((schema, table)) => format!("{}.{}", name(schema), name(table)),
+        None => name(table),
+    }
+}
+
+/// The `E` form reads the same whatever `standard_conforming_strings` is. Text cannot hold NUL, so
+/// that is replaced: an id with one has been turned away before.
+pub fn text(text: &str) -> String {
+    let prefix = if text.contains('\\') { "E" } else { "" };
+    let escaped = text.replace('\\', "\\\\").replace('\'', "''").replace('\0', "\u{fffd}");
+    format!("{prefix}'{escaped}'")
+}
+
+pub fn bytes(bytes: &[u8]) -> String {
+    format!("E'\\\\x{}'::bytea", hex::encode(bytes))
+}
+
+/// `elements` are as that type writes them.
+pub fn array(elements: impl Iterator<Item = String>, element_type: &str) -> String {
+    let quoted =
+        |element: String| format!("\"{}\"", element.replace('\\', "\\\\").replace('"', "\\\""));
+    let elements: Vec<String> = elements.map(quoted).collect();
+    format!("{}::{element_type}[]", text(&format!("{{{}}}", elements.join(","))))
+}

@@ -1,0 +1,202 @@
+//! What a database supplies: its connection, its SQL, and its catalog. The flush and everything else
+//! that uses them is written once, in `store`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::column::Column;
+use super::id::{IdType, RowId};
+use super::row::Row;
+use crate::error::Result;
+
+pub trait Backend: Sync {
+    fn schemes(&self) -> &'static [&'static str];
+    fn server_at(&self, url: &str) -> std::result::Result<Arc<dyn Server>, String>;
+    fn dialect(&self) -> &'static dyn Dialect;
+}
+
+/// Where a URL leads. It holds secrets.
+#[async_trait]
+pub trait Server: Send + Sync {
+    /// `mysql` or `postgres`: its name in metrics, in `/readyz` and in `check`.
+    fn label(&self) -> &'static str;
+    /// Without the credentials.
+    fn address(&self) -> String;
+    fn user(&self) -> &str;
+    /// Whether the URL names the only authority that the certificate may come from.
+    fn names_its_ca(&self) -> bool;
+    /// On the connection, transactions are READ COMMITTED, and no lock is waited for longer than a
+    /// second. The server ends a transaction that is `idle`, so a frozen syncer frees its locks.
+    async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>>;
+}
+
+#[derive(Default)]
+pub struct Reply {
+    pub rows: Vec<Row>,
+    /// The rows that a write matched, changed or not.
+    pub matched: u64,
+}
+
+#[async_trait]
+pub trait Connection: Send {
+    fn dialect(&self) -> &'static dyn Dialect;
+    fn catalog(&self) -> &'static dyn Catalog;
+    /// Whether the server also closes a connection that is idle between transactions.
+    fn closes_when_idle(&self) -> bool;
+    /// The statements that start a transaction. The last returns the id for [`Dialect::interrupt`].
+    fn begin(&self) -> Vec<String>;
+    async fn send(&mut self, sql: String, in_transaction: bool) -> Result<Reply>;
+    async fn ping(&mut self) -> Result<()>;
+    async fn close(self: Box<Self>);
+}
+
+/// A table and its id column.
+pub struct Keyed {
+    /// This and the next two are quoted.
+    pub name: String,
+    pub id: String,
+    pub index: String,
+    pub id_type: IdType,
+    /// See [`Column::sql_type`].
+    pub id_sql_type: String,
+}
+
+/// What to add to some rows.
+pub struct Addition<'a> {
+    pub ids: Vec<&'a RowId>,
+    /// Quoted columns, each with a change per id. NULL counts as 0, but stays if the change is 0.
+    pub changes: Vec<(&'a str, Vec<i128>)>,
+    /// Further assignments.
+    pub also: Vec<String>,
+}
+
+/// A database's SQL. A name or a value gets into a statement only through these methods.
+pub trait Dialect: Sync {
+    fn name(&self, name: &str) -> String;
+    /// A table as the config names it.
+    fn table(&self, name: &str) -> String;
+    /// The form in which two names are equal if they mean the same.
+    fn fold(&self, name: &str) -> String;
+    fn text(&self, text: &str) -> String;
+    fn bytes(&self, bytes: &[u8]) -> String;
+    /// An integer or a flag from the config, for a column of whatever type.
+    fn number(&self, number: i64) -> String;
+
+    /// An id that can be compared through the column's index.
+    fn id(&self, table: &Keyed, id: &RowId) -> String;
+    /// An id to insert.
+    fn new_id(&self, table: &Keyed, id: &RowId) -> String;
+    fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String;
+    /// The table, in a statement that finds its rows by id.
+    fn by_id(&self, table: &Keyed) -> String;
+    /// The weakest lock that keeps other writers off a row.
+    fn row_lock(&self) -> &'static str;
+    /// An UPDATE. Where [`skips_rows`](Self::skips_rows), it returns the id and all the columns of
+    /// each row that it wrote.
+    fn add(&self, table: &Keyed, addition: &Addition) -> String;
+    /// Whether an UPDATE can pass over a row without an error.
+    fn skips_rows(&self) -> bool;
+    /// What goes between an INSERT's columns and its values, if one column is the id.
+    fn overriding_id(&self) -> &'static str;
+    /// What follows an INSERT, before the assignments for a row whose `key` exists.
+    fn on_duplicate(&self, key: &str) -> String;
+    /// In those assignments, the value that was to be inserted.
+    fn incoming(&self, column: &str) -> String;
+    fn delete_some(&self, table: &str, condition: &str, limit: usize) -> String;
+    /// Equality under which NULL equals NULL.
+    fn same(&self) -> &'static str;
+
+    /// The time in UTC, to the microsecond or to the millisecond.
+    fn now(&self, exact: bool) -> &'static str;
+    fn seconds(&self, number: &str) -> String;
+    fn seconds_between(&self, from: &str, to: &str) -> String;
+    /// A time column as a date and a time, or NULL. A column of instants is given in UTC.
+    fn time_of(&self, column: &str, is_instant: bool) -> String;
+
+    /// It must fail if the transaction is not committed.
+    fn commit(&self) -> &'static str;
+    /// Ends the running statement of another connection.
+    fn interrupt(&self, connection: u64) -> String;
+    /// A write that fails rather than wait for a lock. `None` if the server has no such thing.
+    fn without_waiting(&self, write: &str) -> Option<String>;
+    /// Where a failed statement ends its transaction: a write that does not, and what to send if
+    /// it fails.
+    fn with_savepoint(&self, write: &str) -> Option<(String, &'static str)>;
+    fn is_read_committed(&self) -> &'static str;
+    /// What the server calls itself.
+    fn own_name(&self) -> &'static str;
+
+    /// Creates `counter_ledger` and `counter_rejects`, in that order, with this comment.
+    fn own_tables(&self, comment: &str) -> [String; 2];
+    /// `host` is for a database whose accounts have one.
+    fn grant(&self, rights: &str, table: &str, user: &str, host: &str) -> Vec<String>;
+}
+
+/// Runs a catalog's queries.
+#[async_trait]
+pub trait Ask: Send {
+    async fn ask(&mut self, query: String) -> Result<Vec<Row>>;
+}
+
+/// A unique index over one whole column.
+pub struct Index {
+    pub name: String,
+    pub column: String,
+    pub is_primary: bool,
+}
+
+pub struct Quirks {
+    /// A trigger may store another value than the one that was written.
+    pub may_have_triggers: bool,
+    /// A row that this user does not find may exist.
+    pub may_hide_rows: bool,
+}
+
+/// A finding of `check`.
+pub struct Risk {
+    /// No flush can work.
+    pub is_fatal: bool,
+    pub problem: String,
+    pub fix: &'static str,
+}
+
+impl Risk {
+    pub fn fatal(problem: impl Into<String>, fix: &'static str) -> Self {
+        Self { is_fatal: true, problem: problem.into(), fix }
+    }
+
+    pub fn warning(problem: impl Into<String>, fix: &'static str) -> Self {
+        Self { is_fatal: false, ..Self::fatal(problem, fix) }
+    }
+}
+
+/// What a server says of itself and its tables, which are named as in the config.
+#[async_trait]
+pub trait Catalog: Sync {
+    /// The table's comment, or `None` if there is no such table. It fails for one that cannot commit
+    /// together with the ledger. `is_own` marks the ledger and the rejects.
+    async fn comment(&self, db: &mut dyn Ask, table: &str, is_own: bool) -> Result<Option<String>>;
+    /// None if there is no such table.
+    async fn columns(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Column>>;
+    /// Those that the server will use, the primary key first.
+    async fn unique_indexes(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Index>>;
+    async fn quirks(&self, db: &mut dyn Ask, table: &str) -> Result<Quirks>;
+    async fn is_indexed(&self, db: &mut dyn Ask, table: &str, column: &str) -> Result<bool>;
+    async fn estimated_rows(&self, db: &mut dyn Ask, table: &str) -> Result<u64>;
+    async fn table_names(&self, db: &mut dyn Ask) -> Result<Vec<String>>;
+    async fn may_create_tables(&self, db: &mut dyn Ask) -> Result<bool>;
+    /// Whether a trigger runs before each INSERT. `None` if the server hides that from this user.
+    async fn has_insert_trigger(&self, db: &mut dyn Ask, table: &str) -> Result<Option<bool>>;
+    /// The version, and the settings that bear on durability and on being able to write.
+    async fn server_risks(&self, db: &mut dyn Ask) -> Result<(String, Vec<Risk>)>;
+    /// `pins_timestamps` says that a flush is to keep automatic timestamps as they are.
+    async fn table_risks(
+        &self,
+        db: &mut dyn Ask,
+        table: &str,
+        counters: &[String],
+        pins_timestamps: bool,
+    ) -> Result<Vec<Risk>>;
+}

@@ -1,0 +1,305 @@
+//! What only PostgreSQL has. These need `COUNTER_TEST_POSTGRES`, which `make test-all` sets.
+
+use counter_tests::harness::*;
+
+use crate::deadlines::{COUPONS, create_coupons, due, expired, set};
+use crate::tables::{T, add, column, site};
+
+const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0); INSERT INTO t SELECT generate_series(1, 4)";
+
+fn add_to_each(site: &Site) {
+    ["1", "2", "3", "4"].iter().for_each(|id| add(site, id, 5));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_flush_blocks_no_insert_of_a_like_and_uses_no_savepoint() {
+    let (site, proxy, config) = crate::delivery::proxied();
+    site.mysql.run("CREATE TABLE likes (problem_id BIGINT REFERENCES problems)");
+    let mut liker = site.mysql.connect();
+    liker.run("SET lock_timeout = '200ms'; BEGIN; INSERT INTO likes VALUES (1)");
+    let _syncer = config.start();
+    proxy.arm(COMMIT, Fault::Stall, 1);
+    site.like(1, 1);
+    site.like(2, 1);
+    proxy.await_hit();
+    liker.run("INSERT INTO likes VALUES (1), (2)");
+    proxy.resume();
+    site.redis.await_clean();
+    proxy.arm("SAVEPOINT", Fault::Watch, usize::MAX);
+    site.like(1, 1);
+    site.redis.await_clean();
+    assert_eq!((site.mysql.likes(1), proxy.hits()), ("2".into(), 0));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn deferred_constraints_and_triggers_that_skip_a_row_make_rejects() {
+    for fault in [
+        "CREATE TRIGGER skip BEFORE UPDATE ON t FOR EACH ROW IF NEW.id = 2 THEN RETURN NULL; END IF",
+        "CREATE TRIGGER undo BEFORE UPDATE ON t FOR EACH ROW IF NEW.id = 2 THEN RETURN OLD; END IF",
+        "CREATE TABLE allowed (id INT, n INT, UNIQUE (id, n));
+         INSERT INTO allowed SELECT id, 0 FROM t UNION SELECT id, 5 FROM t WHERE id <> 2;
+         ALTER TABLE t ADD FOREIGN KEY (id, n) REFERENCES allowed (id, n) DEFERRABLE INITIALLY DEFERRED",
+    ] {
+        let site = site(&format!("{TABLE}; {fault}"));
+        add_to_each(&site);
+        site.config(T).drain();
+        assert_eq!([column(&site), site.mysql.rejects()], ["5; 0; 5; 5", "2 n refused 5"], "{fault}");
+        assert_eq!(site.redis.run("COUNTER.GET {t:2}:n"), "0");
+        site.config(T).cli("rejects retry").exits(1);
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_row_that_a_policy_hides_or_protects_keeps_what_it_is_owed() {
+    let site = Site { redis: Redis::start(), mysql: Mysql::private(&[]) };
+    site.mysql.run(&format!(
+        "{TABLE}; CREATE USER app; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY seen ON t FOR SELECT USING (id <> 2);
+         CREATE POLICY written ON t FOR UPDATE USING (id <> 3) WITH CHECK (id <> 4)"
+    ));
+    let url = site.mysql.url().replace("root", "app");
+    let config = Config::new(&site.redis.url(), &url, &format!("{T}on_missing_row = 'drop'"));
+    assert_has(config.cli("check").exits(1), "unable to create it");
+    site.mysql.run(&config.cli("schema").exits(0));
+    assert_has(config.cli("check").exits(0), "row-level security applies");
+    add_to_each(&site);
+    config.drain();
+    assert_eq!(column(&site), "5; 0; 0; 0");
+    assert_eq!(site.mysql.rejects(), "2 n missing_row 5; 3 n refused 5; 4 n refused 5");
+
+    site.mysql.run("ALTER TABLE counter_ledger ENABLE ROW LEVEL SECURITY");
+    assert_has(config.cli("drain").exits(2), "`counter_ledger` has row-level security");
+    site.mysql.run("ALTER USER app BYPASSRLS");
+    config.cli("rejects retry").exits(0);
+    assert_eq!(column(&site), "5; 5; 5; 5");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_deadline_that_a_trigger_skips_stays_and_any_time_is_understood() {
+    let site = Site::start();
+    create_coupons(&site.mysql);
+    site.mysql.run(&format!(
+        "ALTER DATABASE {} SET timezone = 'Asia/Tokyo';
+         ALTER TABLE coupons ALTER expires_at TYPE timestamptz, ADD changed timestamp, ADD done boolean;
+         INSERT INTO coupons (id, expires_at) VALUES (2, '-infinity'), (3, 'infinity'), (4, '20000-01-01'),
+           (5, now() + '1 hour'), (6, now() - interval '9 s');
+         CREATE TRIGGER skip BEFORE UPDATE ON coupons FOR EACH ROW NEW.changed := now();
+         IF NEW.id = 1 THEN RETURN NULL; END IF",
+        site.mysql.database
+    ));
+    (1..=6).for_each(|id| set(&site, id, 1));
+    let syncer = site.config(&COUPONS.replace("'expired'", "'expired', done = true")).start();
+    eventually("[1, [[1, 1]]]", || due(&site));
+    assert_eq!(expired(&site.mysql), "2; 6");
+    until(|| syncer.log().contains("row 1 cannot expire"));
+    let hours = "SELECT done, round(extract(epoch FROM changed - UTC_TIMESTAMP()) / 3600) FROM coupons WHERE id = 6";
+    assert_eq!(site.mysql.run(hours), "1 9");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn each_id_names_one_row_whatever_its_type_and_its_bytes() {
+    let odd = ["a\"b\\", "it's", "NULL", " {a, b", "é$1"];
+    for (kind, rejects) in [
+        ("text", "bad_id 7; missing_row 3"),
+        ("citext", "bad_id 10"),
+        ("code", "bad_id 7; missing_row 3"),
+        ("bytea", "missing_row 10"),
+    ] {
+        let site = site(&format!(
+            "CREATE EXTENSION citext; CREATE DOMAIN short AS char(9); CREATE DOMAIN code AS short;
+             CREATE TABLE t (id {kind} PRIMARY KEY, n INT)"
+        ));
+        odd.iter().for_each(|id| add(&site, id, 1));
+        let inserting = site.config(&format!("{T}on_missing_row = 'insert'"));
+        inserting.drain();
+        odd.iter().for_each(|id| add(&site, id, 1));
+        add(&site, "null", 3);
+        add(&site, "it's\0", 7);
+        site.config(T).drain();
+        assert_eq!(column(&site), "2; 2; 2; 2; 2", "{kind}");
+        let by_reason = "SELECT reason, SUM(amount) FROM counter_rejects GROUP BY 1 ORDER BY 1";
+        assert_eq!(site.mysql.run(by_reason), rejects, "{kind}");
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn schemas_partitions_and_names_in_capitals_work() {
+    let site = site(
+        r#"CREATE SCHEMA "App"; CREATE SCHEMA other;
+        CREATE TABLE "App"."Post" (id INT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, "Likes" INT, likes INT) PARTITION BY RANGE (id);
+        CREATE TABLE "App".low PARTITION OF "App"."Post" FOR VALUES FROM (0) TO (10);
+        CREATE TABLE "App".high PARTITION OF "App"."Post" FOR VALUES FROM (10) TO (20);
+        CREATE TABLE other.t (id INT PRIMARY KEY, n INT); INSERT INTO other.t VALUES (1, 0);
+        CREATE TABLE "App".t (parent INT); INSERT INTO "App".t VALUES (1), (1)"#,
+    );
+    let models = format!(
+        "[models.Post]\ncolumns = ['Likes']\non_missing_row = 'insert'\n\
+         {T}table = 'other.t'\nrecount.n = {{ table = 't', by = 'parent' }}"
+    );
+    for parameter in
+        ["schema=App", "options=-c%20search_path%3D%22App%22,public", "currentSchema=\"App\""]
+    {
+        let url = format!(
+            "jdbc:{}?{parameter}&pool=5",
+            site.mysql.url().replace("postgres:", "postgresql:")
+        );
+        [1, 11, 21].iter().for_each(|id| _ = site.redis.incr(&format!("{{Post:{id}}}:Likes"), 1));
+        let config = Config::new(&site.redis.url(), &url, &models);
+        config.drain();
+        config.cli("recount --repair --grace 0s").exits(0);
+    }
+    assert_eq!(site.mysql.run(r#"SELECT * FROM "App"."Post" ORDER BY id"#), "1 3 NULL; 11 3 NULL");
+    assert_eq!(
+        site.mysql.run(r#"SELECT n, reason, amount FROM other.t, "App".counter_rejects"#),
+        "2 refused 3"
+    );
+    let written =
+        Finished::of(syncer_command().args(["init", "-o", "-", "--database", &site.mysql.url()]))
+            .exits(0);
+    assert_has(
+        &written,
+        "[models.App_Post]\ncolumns = [\"Likes\", \"likes\"]\ntable = \"App.Post\"",
+    );
+    assert!(!written.contains("low"), "{written}");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_standby_is_never_used_until_it_is_promoted() {
+    let mut site = Site::private();
+    let standby = site.mysql.standby();
+    assert_has(
+        Config::new(&site.redis.url(), &standby.url(), PROBLEMS).cli("check").exits(1),
+        "standby",
+    );
+    let both = standby.url().replace("/site", &format!(",127.0.0.1:{}/site", site.mysql.port));
+    let syncer = Config::new(&site.redis.url(), &both, PROBLEMS).start();
+    site.like(1, 5);
+    site.redis.await_clean();
+    eventually("5", || standby.likes(1));
+
+    site.mysql.process().quit();
+    site.like(1, 2);
+    until(|| syncer.get("/readyz").contains("postgres"));
+    standby.run("SELECT pg_promote()");
+    site.redis.await_clean();
+    assert_eq!([standby.likes(1), standby.rejects()], ["7", ""]);
+    assert_eq!(syncer.metric("flushes_lost"), 0.0);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn pgbouncer_in_transaction_mode_gets_exact_sums_and_keeps_no_setting() {
+    let site = site(&format!(
+        "CREATE SCHEMA app; SET search_path = app; {TABLE}; ALTER TABLE t ADD CHECK (id <> 4 OR n = 0)"
+    ));
+    site.mysql.run(&format!(
+        "ALTER DATABASE {} SET default_transaction_isolation = serializable",
+        site.mysql.database
+    ));
+    let pooler = Pooler::before(site.mysql.port);
+    let url = site.mysql.url_via(pooler.port);
+    let config = Config::new(
+        &site.redis.url(),
+        &format!("{url}&search_path=app"),
+        &format!("interval = '5ms'\n{T}"),
+    );
+    config.cli("check").exits(0);
+    let _syncers = [config.spawn("run"), config.spawn("run")];
+    for _ in 0..200 {
+        add_to_each(&site);
+        site.redis.run("COUNTER.INVALIDATE {t:1}:n");
+        site.redis.run("COUNTER.GET {t:1}:n");
+    }
+    site.redis.await_clean();
+    eventually("1000", || site.redis.run("COUNTER.GET {t:1}:n"));
+    assert_eq!(
+        site.mysql.run("SELECT SUM(n), MAX(amount) FROM app.t, app.counter_rejects"),
+        "3000 1000"
+    );
+    let mut application = Sql::open(&url).unwrap();
+    for _ in 0..8 {
+        assert_eq!(application.run("SHOW lock_timeout; SHOW search_path"), "0; \"$user\", public");
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn check_knows_durability_hot_updates_and_grants() {
+    let site = Site {
+        redis: Redis::start(),
+        mysql: Mysql::private(&["synchronous_commit = off"]).with_problems(1),
+    };
+    let check = |user: &str, code| {
+        Config::new(&site.redis.url(), &site.mysql.url().replace("root", user), PROBLEMS)
+            .cli("check")
+            .exits(code)
+    };
+    let plain = check("root", 0);
+    assert!(
+        plain.contains("synchronous_commit is off")
+            && !plain.contains("HOT")
+            && !plain.contains("unlogged")
+    );
+    site.mysql.run(
+        "CREATE INDEX top ON problems (like_count); CREATE INDEX seen ON problems (id) WHERE view_count > 0;
+         ALTER TABLE problems SET UNLOGGED; CREATE USER app; CREATE USER secure PASSWORD 'right'",
+    );
+    let risky = check("root", 0);
+    for finding in
+        ["`like_count` is in the index top", "`view_count` is in the index seen", "unlogged"]
+    {
+        assert_has(&risky, finding);
+    }
+    assert_has(check("app", 1), "fix: `counter-syncer schema`");
+    let refused = check("secure:hunter2", 1);
+    assert!(
+        refused.contains("check the user and password") && !refused.contains("hunter2"),
+        "{refused}"
+    );
+
+    // The kind of database is known from the URL, although its variable is not set.
+    let file =
+        format!("database = 'postgres://app:${{UNSET}}@db/site'\n{PROBLEMS}table = 'app.problems'");
+    let schema = Config::of_bytes(file.as_bytes()).cli("schema --user app").exits(0);
+    assert_has(schema, "GRANT USAGE ON SCHEMA \"app\" TO \"app\"");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn tls_and_sockets_work_as_in_libpq() {
+    let (ours, strangers) = (Certificates::create(), Certificates::create());
+    let mut site = Site::private();
+    for (from, to) in [(&ours.cert, "server.crt"), (&ours.key, "server.key")] {
+        std::fs::copy(from, site.mysql.path(to)).unwrap();
+    }
+    let check = |site: &Site, parameters: &str, code| {
+        Config::new(&site.redis.url(), &format!("{}?{parameters}", site.mysql.url()), PROBLEMS)
+            .cli("check")
+            .exits(code)
+    };
+    assert_has(check(&site, "sslmode=require", 1), "does not support TLS");
+    site.mysql.run("ALTER SYSTEM SET ssl = on");
+    site.mysql.restart();
+    check(&site, "sslmode=require", 0);
+    check(&site, &format!("sslmode=verify-full&sslrootcert={}", ours.ca), 0);
+    for mode in ["require", "verify-ca"] {
+        let said = check(&site, &format!("sslmode={mode}&sslrootcert={}", strangers.ca), 1);
+        assert_has(said, "certificate was not accepted");
+    }
+    assert_has(check(&site, "sslmdoe=require", 2), "the only parameters are");
+
+    let folder = site.mysql.path("..");
+    let url =
+        format!("postgresql:///site?host={}&port={}&user=root", folder.display(), site.mysql.port);
+    site.like(1, 1);
+    let flags = ["drain", "--redis", &site.redis.url(), "--counter", "problems.like_count"];
+    Finished::of(syncer_command().args(flags).env("COUNTER_DATABASE", url)).exits(0);
+    assert_eq!(site.mysql.likes(1), "1");
+}
