@@ -9,7 +9,16 @@ SERVERS := $(CURDIR)/target/servers/bin
 IT := cargo test --locked --workspace --test it -- --test-threads 4
 # Tests that no server bears on, and those that only the database does.
 ONCE := properties:: shipping:: simulation::
-SQL_ONLY := config:: inspection:: limits::after_a_million proxies:: recovery:: rejects:: tables::
+SQL_ONLY := config:: inspection:: limits::after_a_million mysql:: recount:: proxies:: recovery:: rejects:: tables::
+# What runs on PostgreSQL too, and what runs only there.
+ON_POSTGRES := binding:: cli:: deadlines:: delivery:: postgres:: prefixes:: reads:: recount:: rejects:: set:: tables::
+POSTGRES := COUNTER_TEST_POSTGRES=postgres
+DB := mysql
+ifeq ($(DB),postgres)
+WITH_DB := $(POSTGRES)
+else ifneq ($(DB),mysql)
+$(error DB is mysql or postgres)
+endif
 PAIR_1 := COUNTER_TEST_REDIS=$(SERVERS)/valkey-9 COUNTER_TEST_MYSQL=$(SERVERS)/mysqld
 PAIR_2 := COUNTER_TEST_REDIS=$(SERVERS)/redis-8.6 COUNTER_TEST_MYSQL=$(SERVERS)/mariadbd
 
@@ -25,16 +34,18 @@ build: ## Build libcounter.so and counter-syncer into target/release
 	@tests/scripts/deps.sh build
 	cargo build --locked --release --workspace
 
-servers: deps ## Unpack the newer servers into target/servers/bin
+servers: deps ## Install PostgreSQL, and unpack the newer servers into target/servers/bin
+	@tests/scripts/deps.sh postgres
 	@tests/scripts/servers.sh
 
 # The build that the demo and the tests share.
 debug:
-	@tests/scripts/deps.sh run
+	@tests/scripts/deps.sh mysql
 	cargo build --locked --workspace
 
-demo: debug ## Count under load, kill the syncer, and compare the sums
-	@target/debug/demo
+demo: debug ## Count under load, kill the syncer, and compare the sums (DB)
+	@tests/scripts/deps.sh $(DB)
+	@$(WITH_DB) target/debug/demo
 
 up: debug ## Start a private Redis, MariaDB and syncer to play with
 	@target/debug/stack up
@@ -51,10 +62,13 @@ test: deps debug ## Run the tests on the system's Redis and MariaDB
 test-all: test servers ## Also run them on the other servers, and test upgrading and shipping
 	tests/scripts/release.sh
 	$(IT) --ignored upgrade::
-	$(PAIR_1) $(IT) --include-ignored $(ONCE:%=--skip %)
+	$(PAIR_1) $(IT) --include-ignored --skip postgres:: $(ONCE:%=--skip %)
 	$(PAIR_1) FAULTS=15 target/debug/chaos
-	$(PAIR_2) $(IT) --include-ignored $(ONCE:%=--skip %)
+	$(PAIR_2) $(IT) --include-ignored --skip postgres:: $(ONCE:%=--skip %)
 	$(PAIR_2) FAULTS=15 target/debug/chaos
+	$(POSTGRES) $(IT) --include-ignored $(ON_POSTGRES)
+	$(POSTGRES) FAULTS=15 target/debug/chaos
+	$(POSTGRES) target/debug/demo
 	COUNTER_TEST_REDIS=$(SERVERS)/redis-8.2 $(IT) $(ONCE:%=--skip %) $(SQL_ONLY:%=--skip %)
 	COUNTER_TEST_REDIS=$(SERVERS)/valkey-8.1 $(IT) $(ONCE:%=--skip %) $(SQL_ONLY:%=--skip %)
 	$(IT) shipping::
@@ -72,8 +86,9 @@ simulate: ## Run the simulation at length (SEED, SCHEDULES)
 fuzz: deps build ## Fuzz the command parser and the decoder (SEED, FUZZ_RUNS)
 	FUZZ_RUNS=$(or $(FUZZ_RUNS),500000) cargo test --locked --release --workspace --test it fuzzed_
 
-chaos: deps build ## Inject faults into a cluster under load (SEED, FAULTS)
-	@$(RELEASE)/chaos
+chaos: deps build ## Inject faults into a cluster under load (DB, SEED, FAULTS)
+	@tests/scripts/deps.sh $(DB)
+	@$(WITH_DB) $(RELEASE)/chaos
 
 guards: servers ## Remove each safeguard in turn, and see its tests fail (GUARD)
 	cargo run --locked --bin guards -- $(GUARD)

@@ -1,14 +1,19 @@
 //! Telling drift from a like that is between its INSERT and its INCR. No IO.
 //!
-//! A counter and its source rows are read again and again. A *pause* is a stretch of a sixth of the
-//! grace in which neither changes. A difference is drift once every pause for a whole grace has
-//! shown that same difference. So on a quiet row a like may take the whole grace, and a row that
-//! is liked every second is still judged, in the pauses between its likes.
+//! A counter and its source rows are read again and again. A *stretch* is a time in which neither
+//! changes. A difference that lasts for a stretch as long as the grace is drift.
+//!
+//! A row that is liked more often has no such stretch, so there the order of the changes decides.
+//! After the source alone has changed, a like is in flight, and the difference says nothing. Once
+//! the counter has followed, it does. That difference is drift if it is the same after every like
+//! for a whole grace, and the row has also paused in that time.
 
 use std::time::Duration;
 
 /// How long a counter that will not hold still is watched: this many graces, but at least so long.
 const PATIENCE: (u32, Duration) = (5, Duration::from_secs(5));
+/// A pause is a stretch of at least the grace divided by this.
+const PAUSES_PER_GRACE: u32 = 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Reading {
@@ -33,13 +38,33 @@ pub enum Finding {
     Restless,
 }
 
+/// What changed at the start of a stretch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Change {
+    /// The stretch began before the watch.
+    Unseen,
+    Source,
+    Counter,
+    Both,
+}
+
+#[derive(Clone, Copy)]
+struct Stretch {
+    reading: Reading,
+    since: Duration,
+    began_with: Change,
+}
+
 /// Times count from the start of the watch.
 #[derive(Default)]
 pub struct Watch {
-    /// The last reading, and since when it has been the same.
-    still: Option<(Reading, Duration)>,
-    /// The difference in the latest pauses, and when the first of them began.
+    stretch: Option<Stretch>,
+    /// The difference after the latest likes, and since when it has been that.
     agreed: Option<(i128, Duration)>,
+    last_pause: Option<Duration>,
+    /// The longest stretch with no difference while a like seemed to be in flight. That is also how
+    /// a correct counter looks whose application increments before it commits.
+    longest_match: Duration,
     readings: u32,
     matching: u32,
 }
@@ -54,25 +79,59 @@ impl Watch {
     ) -> Option<Finding> {
         self.readings += 1;
         self.matching += u32::from(reading.is_some_and(|reading| reading.difference() == 0));
-        let same = self.still.filter(|(last, _)| Some(*last) == reading);
-        self.still = same.or(reading.map(|reading| (reading, until)));
-        self.agreed = self.agreed.filter(|_| reading.is_some());
-
-        if let Some((reading, since)) = same.filter(|(_, since)| from >= *since + grace / 6) {
-            let difference = reading.difference();
-            let agreed = self.agreed.filter(|(earlier, _)| *earlier == difference);
-            let (_, since) = *self.agreed.insert(agreed.unwrap_or((difference, since)));
-            if difference == 0 {
-                return Some(Finding::Matches);
-            } else if from >= since + grace {
-                return Some(Finding::Drift(reading));
+        let finding = match reading {
+            Some(reading) => self.judge(reading, (from, until), grace),
+            None => {
+                (self.stretch, self.agreed) = (None, None);
+                None
             }
+        };
+        // A hot counter that is right has no pauses either, but seldom shows a difference.
+        let mostly_matches =
+            from >= grace && self.matching > 1 && self.matching * 4 > self.readings * 3;
+        let is_hot = self.last_pause.is_none_or(|time| from > time + grace);
+        finding
+            .or((is_hot && mostly_matches).then_some(Finding::Matches))
+            .or(Self::is_overdue(from, grace).then_some(Finding::Restless))
+    }
+
+    fn judge(
+        &mut self,
+        reading: Reading,
+        (from, until): (Duration, Duration),
+        grace: Duration,
+    ) -> Option<Finding> {
+        let began_with = match self.stretch.map(|stretch| stretch.reading) {
+            None => Change::Unseen,
+            Some(last) if last.counter == reading.counter => Change::Source,
+            Some(last) if last.source == reading.source => Change::Counter,
+            Some(_) => Change::Both,
+        };
+        let same = self.stretch.filter(|stretch| stretch.reading == reading);
+        let stretch =
+            *self.stretch.insert(same.unwrap_or(Stretch { reading, since: until, began_with }));
+        let (difference, lasted) = (reading.difference(), from.saturating_sub(stretch.since));
+        let is_pause = same.is_some() && lasted >= grace / PAUSES_PER_GRACE;
+        self.last_pause = is_pause.then_some(from).or(self.last_pause);
+        let finding = if difference == 0 { Finding::Matches } else { Finding::Drift(reading) };
+        if is_pause && lasted >= grace {
+            return Some(finding);
         }
-        // A hot counter that is right has no pauses either, but mostly shows no difference.
-        if from >= grace && self.matching > 1 && self.matching * 2 > self.readings {
-            return Some(Finding::Matches);
+        match stretch.began_with {
+            Change::Source if difference == 0 => {
+                self.longest_match = self.longest_match.max(lasted);
+                return None;
+            }
+            Change::Source => return None,
+            Change::Unseen => return (is_pause && difference == 0).then_some(finding),
+            Change::Both if !is_pause => return None,
+            Change::Counter | Change::Both => {}
         }
-        Self::is_overdue(from, grace).then_some(Finding::Restless)
+        let agreed = self.agreed.filter(|(earlier, _)| *earlier == difference);
+        let (_, since) = *self.agreed.insert(agreed.unwrap_or((difference, stretch.since)));
+        let has_paused = self.last_pause.is_some_and(|time| from <= time + grace);
+        let is_certain = from >= since + grace && lasted >= self.longest_match;
+        (has_paused && (difference == 0 || is_certain)).then_some(finding)
     }
 
     pub fn is_overdue(watched: Duration, grace: Duration) -> bool {

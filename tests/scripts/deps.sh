@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Installs what is missing for a purpose: build, run (build, plus servers) or test (run, plus tools).
+# Installs what is missing for a purpose: build; mysql (build, plus Redis and MariaDB); postgres
+# (mysql, plus PostgreSQL and PgBouncer); or test (mysql, plus tools).
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-purpose=${1:?usage: deps.sh build|run|test}
+purpose=${1:?usage: deps.sh build|mysql|postgres|test}
 PATH=$PATH:/usr/sbin
 tools=target/tools
 
@@ -20,6 +21,10 @@ if [ "$purpose" != build ]; then
   has redis-cli || missing+=(redis-tools)
   has mariadbd && has mariadb-install-db || missing+=(mariadb-server)
 fi
+if [ "$purpose" = postgres ]; then
+  compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || has initdb || missing+=(postgresql)
+  has pgbouncer || missing+=(pgbouncer)
+fi
 if [ "$purpose" = test ]; then
   has openssl || missing+=(openssl)
   has git || missing+=(git)
@@ -35,7 +40,7 @@ if [ ${#missing[@]} -gt 0 ]; then
     exit 1
   fi
   echo "Installing the missing system packages: ${missing[*]}"
-  echo "(Debian may start its own Redis and MariaDB services. Nothing here uses them.)"
+  echo "(Debian may start services of its own for them. Nothing here uses them.)"
   as_root apt-get update -qq
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 fi

@@ -5,23 +5,23 @@ pub struct Guard {
     /// A file, code that it holds once, and what to put in its place.
     pub edits: &'static [(&'static str, &'static str, &'static str)],
     pub tests: &'static str,
-    /// The tests need Valkey 9 and Oracle MySQL, in place of the system's servers.
-    pub on_newer_servers: bool,
+    /// `newer` for Valkey 9 and Oracle MySQL, `postgres`, or empty for the system's servers.
+    pub servers: &'static str,
 }
 
 macro_rules! guards {
-    ($($name:literal $(on $newer:ident)?: [$($edit:expr),+] => $tests:literal;)*) => {
+    ($($name:literal $(on $servers:ident)?: [$($edit:expr),+] => $tests:literal;)*) => {
         pub const GUARDS: &[Guard] = &[$(Guard {
             name: $name, edits: &[$($edit),+], tests: $tests,
-            on_newer_servers: !stringify!($($newer)?).is_empty(),
+            servers: stringify!($($servers)?),
         },)*];
     };
 }
 
 const BATCH: &str = "syncer/src/service/batch.rs";
 const BINDING: &str = "module/src/state/binding.rs";
-const CELLS: &str = "syncer/src/mysql/cells.rs";
-const CONNECT: &str = "syncer/src/mysql/connect.rs";
+const CELLS: &str = "syncer/src/store/cells.rs";
+const CONNECT: &str = "syncer/src/backend/mysql/connection.rs";
 const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
 const EFFECT: &str = "module/src/state/effect.rs";
 const ENTRY: &str = "module/src/state/entry.rs";
@@ -32,12 +32,13 @@ const LEASE: &str = "module/src/state/lease.rs";
 const LEDGER: &str = "syncer/src/ledger.rs";
 const LIFECYCLE: &str = "module/src/lifecycle.rs";
 const OWNERSHIP: &str = "syncer/src/ownership.rs";
+const POSTGRES: &str = "syncer/src/backend/postgres/connection.rs";
 const READ: &str = "module/src/state/read.rs";
 const RECOUNT: &str = "syncer/src/service/recount.rs";
 const RECOVER: &str = "syncer/src/service/recover.rs";
 const ROUTER: &str = "client/src/connection/router.rs";
-const ROWS: &str = "syncer/src/mysql/rows.rs";
-const SESSION: &str = "syncer/src/mysql/session.rs";
+const ROWS: &str = "syncer/src/store/rows.rs";
+const SESSION: &str = "syncer/src/store/session.rs";
 const SET: &str = "module/src/state/set.rs";
 const TRANSFER: &str = "module/src/state/transfer.rs";
 
@@ -49,7 +50,7 @@ guards! {
             persistence::rewrite_with_a_batch persistence::dump_seals cluster::values_holds_tokens";
     "ledger-is-rechecked":
         [(LEDGER, "if ids.iter().any(|id| self.contains(*id)) {", "if false {"),
-         ("syncer/src/mysql/ledger.rs", "    for ranges in extension", "if extension.put.is_empty() { return Ok(()); } for ranges in extension")]
+         ("syncer/src/store/ledger.rs", "    for ranges in extension", "if extension.put.is_empty() { return Ok(()); } for ranges in extension")]
         => "simulation::promises delivery::racing_flushes";
     "ack-follows-commit":
         [(BATCH, "let (config, began) = (&model.config, Instant::now());",
@@ -143,39 +144,39 @@ guards! {
          (ROUTER, "if let Some(address) = redirect {", "if let Some(address) = redirect.filter(|_| false) {")]
         => "cluster::a_slotless_primary cluster::moving_every_slot sentinel::syncer_and_client_follow";
     "locked-rows-are-skipped":
-        [(ROWS, "\" FOR UPDATE SKIP LOCKED\"", "\" FOR UPDATE\"")]
+        [(ROWS, " {} SKIP LOCKED", " {}")]
         => "tables::a_locked_row deadlines::an_entry_stays";
     "ids-and-deadlines-are-checked":
-        [("syncer/src/mysql/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
-         (ROWS, "let loose = self.id_type.compares_loosely();", "let loose = false;"),
-         ("syncer/src/mysql/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
+        [("syncer/src/backend/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
+         (ROWS, "let loose = self.keyed.id_type.compares_loosely();", "let loose = false;"),
+         ("syncer/src/store/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
          (SESSION, "self.lease.as_secs().max(1)", "9999")]
-        => "tables::loosely_equal tables::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
+        => "tables::loosely_equal mysql::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
     "failures-are-isolated":
         [(RECOVER, "if error.remedy() == Remedy::Wait {", "if true {")]
         => "recovery::a_row_with_an_unlisted recovery::healthy_rows_get_past recovery::a_batch_that_is_too_big
             recovery::a_time_limit recovery::a_failing_row_holds_up recovery::a_row_that_cannot_be_read
             recovery::a_row_whose_write tables::a_lock_behind";
     "only-refusals-are-rejects":
-        [(CELLS, "if error.belongs_to_row() =>", "if matches!(error, Error::Sql { .. }) =>")]
+        [("syncer/src/store/write.rs", "if error.belongs_to_row() =>", "if matches!(error, Error::Sql { .. }) =>")]
         => "recovery::an_unlisted_error_of_every_row";
     "slow-statements-are-interrupted" on newer:
         [(SESSION, "self.database.interrupt(thread).await;", "")]
         => "tables::a_locked_parent";
     "row-counts-are-checked":
-        [("syncer/src/mysql/rejects.rs", "!= gone.len() as u64", "> gone.len() as u64"),
-         (CELLS, "as u64 != *matched", "as u64 + 1 < *matched"),
-         ("syncer/src/mysql/ledger.rs", "!= \"READ-COMMITTED\"", "== \"\"")]
+        [("syncer/src/store/rejects.rs", "!= gone.len() as u64", "> gone.len() as u64"),
+         (CELLS, "as u64 != reply.matched", "as u64 + 1 < reply.matched"),
+         ("syncer/src/store/ledger.rs", "!row.flag(3)?", "false")]
         => "proxies::a_reject_is_retried_once proxies::a_row_that_is_deleted proxies::a_proxy_that_drops";
     "loads-read-the-ledger-twice":
         [(LEDGER, "self.new_deltas(counter).eq(other.new_deltas(counter))", "true")]
         => "simulation::promises";
     "tables-and-servers-are-inspected" on newer:
-        [("syncer/src/mysql/table.rs", "id.extra.contains(\"invisible\")", "false"),
+        [("syncer/src/store/table.rs", "id.is_invisible", "false"),
          (CELLS, "self.depends_on_types(&o.fate)", "false"),
          (CONNECT, "range_optimizer_max_mem_size = 0, ", ""), (CONNECT, "numbers.lt(oldest)", "false"),
-         ("syncer/src/service/model.rs", "if *id != table.id.to_lowercase() {", "if false {"),
-         ("syncer/src/service/supervise.rs", "syncer.prepare_to_write()", "syncer.prepare_mysql()")]
+         ("syncer/src/service/model.rs", "if *id != table.id_column() {", "if false {"),
+         ("syncer/src/service/supervise.rs", "syncer.prepare_to_write()", "syncer.prepare_tables()")]
         => "inspection::an_invisible inspection::an_id_that_is_widened inspection::a_full_batch
             inspection::a_server_that_is_too_old inspection::a_primary_key_that_changes tables::a_column_widened";
     "imports-are-staged" on newer:
@@ -205,8 +206,9 @@ guards! {
          (BINDING, "if binding.database != database.identity =>", "if false =>")]
         => "simulation::promises binding::another_database binding::every_node binding::bind_moves";
     "copies-lack-witnesses":
-        [(BINDING, "binding.witnesses.insert(0, id);", "")]
-        => "simulation::promises binding::a_copy_is_served binding::of_a_copy binding::a_database_that_goes_back";
+        [(BINDING, "self.witnesses.insert(0, id);", "")]
+        => "simulation::promises binding::a_copy_is_served binding::of_a_copy binding::a_database_that_goes_back
+            binding::after_bind binding::a_copy_that_has_missed";
     "others-keys-are-left-alone":
         [("syncer/src/service/claim.rs", "other.map(|binding| binding.address)", "other.map(|binding| binding.address).filter(|_| false)"),
          (BINDING, "if !self.settings.strict {", "if true {")]
@@ -216,16 +218,29 @@ guards! {
         => "simulation::promises set::a_reset set::a_refused_set set::a_lost_reply set::resets_under_traffic";
     "recounts-wait-for-the-grace":
         [("syncer/src/drift.rs", "self.readings += 1;", "if let Some(r) = reading.filter(|r| r.difference() != 0) { return Some(Finding::Drift(r)); }")]
-        => "properties::a_watch recount::a_like_in_flight recount::a_row_that_never";
+        => "properties::a_watch recount::a_like_in_flight recount::a_row_that_never recount::slow_likes";
     "recounts-see-deltas-and-each-other":
         [(RECOUNT, "counter: column + pending,", "counter: column + pending * 0,"), (RECOUNT, "_ if rejected.contains(key) =>", "_ if false =>"),
-         ("syncer/src/mysql/identity.rs", "set last_seq = last_seq where {ROW}\");", "set last_seq = last_seq where {ROW}\"); if true { return Ok(()); }")]
+         ("syncer/src/store/identity.rs", "set last_seq = last_seq where {ROW}\");", "set last_seq = last_seq where {ROW}\"); if true { return Ok(()); }")]
         => "recount::pending recount::two_recounts recount::what_a_repair";
     "hanging-rows-stay-apart":
         [(SESSION, "(self.database.lease / 3)", "(self.database.lease * 1)"),
          ("syncer/src/service/sweep.rs", "hanging.contains_key(id)", "hanging.contains_key(id) && false"),
-         ("syncer/src/error.rs", "\"21000\"", "\"21\"")]
+         ("syncer/src/backend/mysql/errors.rs", "\"21000\"", "\"21\"")]
         => "recovery::a_row_whose_write recovery::a_row_whose_expiry recovery::a_trigger_that_is_broken";
+    "postgres-skips-no-row-silently" on postgres:
+        [(CELLS, "(stored == old)", "(stored == old && false)"), (CELLS, "if self.table.quirks.may_hide_rows {", "if false {"),
+         ("syncer/src/store/deadlines.rs", "may_skip && sql.skips_rows()", "may_skip && false"),
+         ("syncer/src/store/flush.rs", "outcomes[at].fate = Fate::HeldUp;", "")]
+        => "postgres::deferred_constraints postgres::a_row_that_a_policy postgres::a_deadline_that_a_trigger
+            rejects::an_unlike_waits";
+    "postgres-is-used-with-care" on postgres:
+        [("syncer/src/backend/postgres/dialect.rs", "\"FOR NO KEY UPDATE\"", "\"FOR UPDATE\""),
+         (POSTGRES, "set constraints all immediate; ", ""), (POSTGRES, "if about.flag(2)? {", "if false {"),
+         (POSTGRES, "{}, true);", "{}, false);"), (POSTGRES, "idle.as_millis()", "0"),
+         ("syncer/src/backend/id.rs", "*holds_nul ||", "true ||")]
+        => "postgres::a_flush_blocks_no postgres::deferred_constraints postgres::a_standby postgres::pgbouncer
+            postgres::each_id_names delivery::frozen_syncer";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]

@@ -128,7 +128,7 @@ commands! {
         c"Leases the oldest dirty counters of this node. Removes nothing.";
     c"counter.ack" => leases::ack, Syncer, c"may-replicate", -4,
         &[LEASE, many(arg(c"settled", Block(&[arg(c"key", Text), arg(c"value", Text)])))],
-        c"Drops leased deltas that MySQL has committed, and caches the column values.";
+        c"Drops leased deltas that the database has committed, and caches the column values.";
     c"counter.nack" => leases::nack, Syncer, c"may-replicate", -2,
         &[LEASE, option(c"DELAY", c"ms", Integer), option(c"WHY", c"cause", Text), many(option(c"KEYS", c"key", Text))],
         c"Gives back a lease, or some of its counters.";
@@ -141,7 +141,7 @@ commands! {
     c"counter.due" => deadlines::due, Syncer, c"may-replicate", 4, &[KEY, arg(c"skip", Integer), arg(c"count", Integer)],
         c"Counts and lists the deadlines whose time has come, oldest first.";
     c"counter.swept" => deadlines::swept, Syncer, c"may-replicate", -4, &[KEY, many(arg(c"deadline", Block(&[ID, TIME])))],
-        c"Removes deadlines that MySQL has dealt with.";
+        c"Removes deadlines that the database has dealt with.";
     c"counter.apply" => replay::apply, Replica, c"write", 3, &[KEY, arg(c"record", Text)],
         c"Internal: repeats a change on a replica or from the AOF.";
     c"counter.applynode" => replay::apply_node, Replica, c"write", 2, &[arg(c"record", Text)],

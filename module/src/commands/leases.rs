@@ -17,11 +17,12 @@ fn standing_alone(ctx: Context) -> Outcome {
 
 pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     // A form of DRAIN, so that every user who may flush a model may also bind it.
-    let Some(parse::Binding { model, how, database, columns }) = parse::binding(args)? else {
+    let Some(parse::Binding { model, how, database, columns, witness }) = parse::binding(args)?
+    else {
         return lease(module, ctx, args, Lane::Flush);
     };
     standing_alone(ctx)?;
-    module.state.bind(model, how, &database, &columns, ffi::now())?;
+    module.state.bind(model, how, &database, &columns, witness, ffi::now())?;
     ctx.reply_ok();
     Ok(())
 }

@@ -3,8 +3,8 @@
 use std::ops::RangeInclusive;
 
 use crate::state::{
-    Bind, Column, Database, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken, Ms,
-    Refusal, Set, model_named, valid_name,
+    Bind, Column, Database, DeltaId, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken,
+    Ms, Refusal, Set, model_named, valid_name,
 };
 
 const HOUR_MS: Ms = 3_600_000;
@@ -131,23 +131,31 @@ fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Da
     }))
 }
 
+/// As [`DeltaId`] displays it.
+fn delta_id(bytes: &[u8]) -> Option<DeltaId> {
+    let (run, sequence) = text(bytes, 40)?.split_once('-')?;
+    Some(DeltaId { run: u64::from_str_radix(run, 16).ok()?, sequence: sequence.parse().ok()? })
+}
+
 pub struct Binding<'a> {
     pub model: &'a [u8],
     pub how: Bind,
     pub database: Database,
     pub columns: Vec<&'a str>,
+    pub witness: Option<DeltaId>,
 }
 
-/// `BIND FIRST|LOST|MOVED MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b]`. `None` for the
-/// arguments of a DRAIN that does not start with BIND.
+/// `BIND FIRST|LOST|MOVED MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b] [WITNESS id]`.
+/// `None` for the arguments of a DRAIN that does not start with BIND.
 pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> {
     const USAGE: &str = "syntax error: expected BIND FIRST|LOST|MOVED MODEL m DATABASE identity \
-                         [ADDRESS text] [COLUMNS a,b]";
+                         [ADDRESS text] [COLUMNS a,b] [WITNESS id]";
     if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"BIND")) {
         return Ok(None);
     }
-    let [how, name, identity, address, columns] =
-        options(args, ["BIND", "MODEL", "DATABASE", "ADDRESS", "COLUMNS"], USAGE)?;
+    let [how, name, identity, address, columns, witness] =
+        options(args, ["BIND", "MODEL", "DATABASE", "ADDRESS", "COLUMNS", "WITNESS"], USAGE)?;
+    let witness = witness.map(|id| delta_id(id).ok_or(Error::Invalid(USAGE))).transpose()?;
     let hows = [("FIRST", Bind::First), ("LOST", Bind::Lost), ("MOVED", Bind::Moved)];
     let how = hows
         .iter()
@@ -158,7 +166,7 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> 
         columns.filter(|names: &Vec<&str>| names.iter().all(|name| valid_name(name.as_bytes())));
     match (model(name)?, how, database(identity, address)?, columns) {
         (Some(model), Some((_, how)), Some(database), Some(columns)) => {
-            Ok(Some(Binding { model, how: *how, database, columns }))
+            Ok(Some(Binding { model, how: *how, database, columns, witness }))
         }
         _ => Err(Error::Invalid(USAGE)),
     }

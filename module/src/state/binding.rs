@@ -31,6 +31,14 @@ pub enum Bind {
     Moved,
 }
 
+impl Binding {
+    fn add_witness(&mut self, id: DeltaId, database: &Database, now: Ms) {
+        self.witnesses.insert(0, id);
+        self.witnesses.truncate(WITNESSES);
+        (self.address, self.flushed_at) = (database.address.clone(), now);
+    }
+}
+
 impl State {
     pub fn bindings(&self) -> &BTreeMap<Box<[u8]>, Binding> {
         &self.bindings
@@ -47,12 +55,14 @@ impl State {
         }
     }
 
+    /// `witness` is an id that the syncer has just put in the ledger, for want of a flush.
     pub fn bind(
         &mut self,
         model: &[u8],
         how: Bind,
         database: &Database,
         columns: &[&str],
+        witness: Option<DeltaId>,
         now: Ms,
     ) -> Result<(), Error> {
         let known = self.bindings.get(model);
@@ -76,6 +86,7 @@ impl State {
             (Bind::Lost, Some(known)) => Binding { columns: known.columns.clone(), ..fresh },
             _ => fresh,
         };
+        witness.into_iter().for_each(|id| binding.add_witness(id, database, now));
         binding.columns.extend(columns.iter().map(|column| column.to_string()));
         room(binding.columns.len(), Binding::MAX_COLUMNS + 1, "too many columns", "the limit")?;
         if known == Some(&binding) {
@@ -102,9 +113,7 @@ impl State {
     ) -> Result<(), Error> {
         let ours = self.bindings.get(model).filter(|known| known.database == database.identity);
         let Some(mut binding) = ours.cloned() else { return Ok(()) };
-        binding.witnesses.insert(0, id);
-        binding.witnesses.truncate(WITNESSES);
-        (binding.address, binding.flushed_at) = (database.address.clone(), now);
+        binding.add_witness(id, database, now);
         self.announce(NodeOp::Bind(model.into(), binding), now)
     }
 

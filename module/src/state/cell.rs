@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Ms;
 use super::table::Handle;
 
-/// What is known of the MySQL column, pending deltas not included. Part of the stored format.
+/// What is known of the database's column, pending deltas not included. Part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Column {
     Cold,

@@ -95,8 +95,8 @@ impl State {
         encode(&ops)
     }
 
-    /// Exports a counter to a live node, whose copy of a delta may reach MySQL first. So the delta
-    /// must stop growing, and a column value being read may or may not include it.
+    /// Exports a counter to a live node, whose copy of a delta may reach the ledger first. So the
+    /// delta must stop growing, and a column value being read may or may not include it.
     pub fn dump(&mut self, key: &[u8], cached: Cached) -> Vec<u8> {
         if let Some(handle) = self.table.find(key) {
             let entry = &mut self.table[handle];

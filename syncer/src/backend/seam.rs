@@ -183,6 +183,7 @@ pub trait Catalog: Sync {
     /// Those that the server will use, the primary key first.
     async fn unique_indexes(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Index>>;
     async fn quirks(&self, db: &mut dyn Ask, table: &str) -> Result<Quirks>;
+    /// Whether the column is the first of an index.
     async fn is_indexed(&self, db: &mut dyn Ask, table: &str, column: &str) -> Result<bool>;
     async fn estimated_rows(&self, db: &mut dyn Ask, table: &str) -> Result<u64>;
     async fn table_names(&self, db: &mut dyn Ask) -> Result<Vec<String>>;

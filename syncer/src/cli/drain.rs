@@ -42,6 +42,8 @@ async fn survey(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
     match claim::review(syncer, &syncer.models).await {
+        // Another database's syncer has just taken the model, which a second look explains.
+        Err(error) if error.casts_doubt() => claim::review(syncer, &syncer.models).await?,
         // The rounds report the nodes that are away, and review again.
         Err(error @ Error::Redis(_)) if !error.needs_operator() => {}
         other => other?,

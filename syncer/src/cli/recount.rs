@@ -38,8 +38,7 @@ pub struct Args {
     /// Only this row
     #[arg(long, allow_hyphen_values = true)]
     id: Option<OsString>,
-    /// How long the application may take between a change of the source and its increment. On a
-    /// row that changes more often than that, a sixth of it
+    /// How long the application may take between a change of the source and its increment.
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = grace)]
     grace: Duration,
     /// Compare at most this many rows a second
@@ -170,5 +169,9 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
     // After an error the JSON is left open, so that no script takes it for a whole result.
     outcome?;
     printer.finish(repaired);
+    if syncer.tally().rejected > 0 {
+        tracing::warn!("the flush of the repairs made rejects: see `counter-syncer rejects list`");
+        return Ok(Exit::Incomplete);
+    }
     Ok(Exit::done_if(printer.undecided.is_empty() && (repair || printer.drifted == 0)))
 }

@@ -81,6 +81,7 @@ pub async fn bind(
     how: Bind,
     model: &ModelConfig,
     database: &Location,
+    witness: Option<DeltaId>,
 ) -> Result<()> {
     let mut bind = cmd("COUNTER.DRAIN");
     bind.arg("BIND").arg(match how {
@@ -90,6 +91,7 @@ pub async fn bind(
     });
     name_model(&mut bind, shard, &model.name, Some(database));
     bind.arg(("COLUMNS", model.columns.join(",")));
+    bind.arg(witness.map(|id| ("WITNESS", format!("{:016x}-{}", id.run, id.sequence))));
     // On a link of its own, which a paused node can keep waiting.
     checked(shard.open().await?.send(&bind, BIND_TIMEOUT).await.map_err(without_doubt)?)?;
     Ok(())

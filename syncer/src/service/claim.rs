@@ -65,6 +65,16 @@ impl Survey {
         other.map(|binding| binding.address)
     }
 
+    /// The same model under another prefix, if it has deltas for the same database.
+    pub fn twin_of(&self, model: &str) -> Option<&str> {
+        let mut others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
+        let is_twin = |name: &str| name == model || name.ends_with(&format!("{{{model}}}"));
+        let twin = others.find(|(name, (pending, owner))| {
+            is_twin(name) && pending.dirty > 0 && owner.as_ref() == Some(&self.here.address)
+        });
+        twin.map(|(name, _)| name.as_str())
+    }
+
     pub async fn verdict(&self, session: &mut Session<'_>, model: &str) -> Result<Verdict> {
         let bindings = self.bindings(model);
         let witnesses = bindings.iter().flat_map(|binding| &binding.witnesses).copied();
@@ -178,21 +188,29 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
     if keeps_bindings {
         survey.identify(syncer, &mut session).await?;
     }
-    drop(session);
 
     let mut silent = BTreeSet::new();
     for (model, verdict) in &admitted {
         let (config, is_rewound) = (&model.config, *verdict == Verdict::Rewound);
+        // A sweep leaves no witness, and a loss has voided those that there were. A server that
+        // takes no writes gets one from its next flush.
+        let mut witness = None;
+        if keeps_bindings && (model.has_swept.swap(false, Ordering::Relaxed) || is_rewound) {
+            witness = model.mark(&mut session).await.ok();
+            session.revive().await?;
+        }
         for (shard, backlog) in survey.binding_nodes().filter(|_| survey.here.identity.is_some()) {
             let declared =
                 |known: &Binding| config.columns.iter().all(|c| known.columns.contains(c));
-            if !is_rewound && backlog.bindings.get(&config.name).is_some_and(declared)
+            if !is_rewound
+                && witness.is_none()
+                && backlog.bindings.get(&config.name).is_some_and(declared)
                 || silent.contains(&shard.address)
             {
                 continue;
             }
             let how = if is_rewound { Bind::Lost } else { Bind::First };
-            match protocol::bind(shard, how, config, &survey.here).await {
+            match protocol::bind(shard, how, config, &survey.here, witness).await {
                 Ok(()) => {}
                 Err(error) if error.casts_doubt() || error.is_refusal("LIMIT") => {
                     return Err(error);
@@ -207,7 +225,7 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
         let identity = survey.here.identity.filter(|_| keeps_bindings);
         *lock(&model.claim) = Some(Location { identity, ..survey.here.clone() });
     }
-    drop(turn);
+    drop((session, turn));
     for (model, _) in admitted.iter().filter(|(_, verdict)| *verdict == Verdict::Rewound) {
         tracing::error!("{}", lost_flushes(&model.config.name));
         forget_values(syncer, &survey, &model.config.name).await?;
@@ -238,8 +256,10 @@ pub async fn bind(syncer: &Syncer, model: &Model) -> Result<Option<String>> {
         let needs = "bind needs a database that takes writes, and primaries whose module is newer than 0.1.0";
         return Err(Error::Config(needs.into()));
     }
+    // The former database may be a copy of this one, with the same identity.
+    let witness = model.mark(&mut session).await?;
     for (shard, _) in &survey.nodes {
-        protocol::bind(shard, Bind::Moved, &model.config, &survey.here).await?;
+        protocol::bind(shard, Bind::Moved, &model.config, &survey.here, Some(witness)).await?;
     }
     forget_values(syncer, &survey, name).await?;
     Ok(match verdict {

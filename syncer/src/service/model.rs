@@ -11,6 +11,7 @@ use tokio::sync::Semaphore;
 use super::suspects::{BatchSize, Suspects};
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
+use crate::ledger::DeltaId;
 use crate::ownership::Location;
 use crate::store::{Session, Table, identity};
 
@@ -27,6 +28,9 @@ pub struct Model {
     pub(super) claim: Mutex<Option<Location>>,
     /// The last review found that it belongs to another database.
     pub(super) was_refused: AtomicBool,
+    /// A sweep has expired rows since the last review.
+    pub(super) has_swept: AtomicBool,
+    last_mark: Mutex<DeltaId>,
     pub(super) suspects: Mutex<Suspects>,
     /// Rows whose expiry has timed out, and until when sweeps pass them over.
     pub(super) hanging_deadlines: Mutex<HashMap<Vec<u8>, Instant>>,
@@ -48,6 +52,8 @@ impl Model {
             problems: Mutex::default(),
             claim: Mutex::default(),
             was_refused: AtomicBool::new(false),
+            has_swept: AtomicBool::new(false),
+            last_mark: Mutex::new(DeltaId { run: fastrand::u64(1..), sequence: 0 }),
             suspects: Mutex::default(),
             hanging_deadlines: Mutex::default(),
             batch_size: Mutex::new(BatchSize::new(batch_size)),
@@ -99,6 +105,16 @@ impl Model {
             }
             Some(None) | None => Ok(()),
         }
+    }
+
+    /// Makes a witness without a flush, which tells this database from its earlier copies.
+    pub(super) async fn mark(&self, session: &mut Session<'_>) -> Result<DeltaId> {
+        let id = {
+            let mut last = lock(&self.last_mark);
+            last.sequence += 1;
+            *last
+        };
+        identity::mark(session, &self.config.name, id).await.map(|()| id)
     }
 
     /// Has the model judged afresh before its next use, if the error calls for that.

@@ -13,6 +13,7 @@ use futures_util::future::try_join_all;
 use itertools::{Itertools, izip};
 use tokio::time::sleep;
 
+use super::claim::Survey;
 use super::{Model, Syncer, load};
 use crate::config::RecountConfig;
 use crate::drift::{Finding, Reading, Watch};
@@ -76,9 +77,11 @@ impl<'a> Recount<'a> {
     pub async fn run(mut self) -> Result<()> {
         let mut session = self.syncer.database.session().await?;
         let table = self.model.table(&mut session).await?;
-        if !recount::inspect(&mut session, self.source).await? {
+        if !recount::inspect(&mut session, &table, self.source).await? {
             let RecountConfig { table, by, .. } = self.source;
-            tracing::warn!("`{table}`.`{by}` has no index, so each row's recount scans that table");
+            tracing::warn!(
+                "`{table}`.`{by}` starts no index, so each row's recount may scan that table"
+            );
         }
         let mut marks: Vec<(Shard, u64)> =
             self.syncer.primaries().await?.into_iter().map(|shard| (shard, 0)).collect();
@@ -268,6 +271,9 @@ impl<'a> Recount<'a> {
         let rejected =
             rejects::existing(&mut session, &drifted.iter().map(|(key, _)| key).collect_vec())
                 .await?;
+        let table = self.model.table(&mut session).await?;
+        let survey = Survey::take(self.syncer).await?;
+        let has_twin = survey.twin_of(&self.model.config.name).is_some();
         let (mut done, mut certain) = (HashSet::new(), Vec::new());
         for (key, reading) in drifted {
             let doubt = match i64::try_from(reading.difference()) {
@@ -275,6 +281,10 @@ impl<'a> Recount<'a> {
                 _ if rejected.contains(key) => "it has a reject: retry or discard that first",
                 _ if self.stranded.contains(key) => {
                     "a former owner had deltas of it: drain, and recount again"
+                }
+                _ if has_twin => "another prefix has deltas for its table: drain those first",
+                _ if !table.holds(key, reading.source) => {
+                    "its column cannot hold its source's total"
                 }
                 Err(_) => "the difference does not fit in 64 bits",
                 Ok(difference) => {

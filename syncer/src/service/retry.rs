@@ -8,6 +8,7 @@ use super::claim::Survey;
 use super::recover::{Job, Plan, work_through};
 use super::{Model, Syncer};
 use crate::error::{Error, Result, printable};
+use crate::ownership::Verdict;
 use crate::plan::Fate;
 use crate::protocol::{self, Column};
 use crate::store::rejects::{self, Filter, PAGE, Reject};
@@ -142,13 +143,15 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
             "the model {model} is configured: `counter-syncer drain` flushes it"
         )));
     }
-    if let Some(owner) = Survey::take(syncer).await?.owner_of(model) {
+    let (survey, mut session) = (Survey::take(syncer).await?, syncer.database.session().await?);
+    if let Verdict::Foreign(owner) | Verdict::Behind(owner) =
+        survey.verdict(&mut session, model).await?
+    {
         return Err(Error::Config(format!(
             "the model {model} is another application's: it belongs to the database at {}",
             printable(&owner)
         )));
     }
-    let mut session = syncer.database.session().await?;
     let (mut moved, mut left) = (0, 0);
     for node in syncer.primaries().await? {
         let backlog = protocol::backlog(&node, Some(model)).await?;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value, cmd};
@@ -129,6 +130,7 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
         let left = work_through(model, &mut session, &mut sweep, &entries, Plan::THOROUGH).await;
         drop(session);
         syncer.metrics.deadlines_fired.get_or_create(&labels).inc_by(sweep.fired);
+        model.has_swept.fetch_or(sweep.fired > 0, Ordering::Relaxed);
         for (at, error) in left?.culprits {
             let id = &entries[at].0;
             if matches!(error, Error::Timeout) {

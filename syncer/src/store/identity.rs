@@ -3,10 +3,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::ledger::KEY;
+use super::ledger::{self, KEY};
 use super::session::Session;
 use crate::backend::Row;
 use crate::error::{Error, Result};
+use crate::ledger::DeltaId;
 use crate::ownership::{self, Location};
 
 const ROW: &str = "run = '0000000000000000' AND model = '' AND first_seq = 0";
@@ -33,6 +34,13 @@ pub async fn adopt(session: &mut Session<'_>, identity: u64) -> Result<()> {
         session.sql.on_duplicate(KEY)
     );
     session.execute(insert).await.map(drop)
+}
+
+/// Records an id that no delta has. Every copy that was made before lacks it.
+pub async fn mark(session: &mut Session<'_>, model: &str, id: DeltaId) -> Result<()> {
+    session.begin().await?;
+    let marked = ledger::extend(session, model, &[id]).await;
+    session.finish(marked).await
 }
 
 /// Fails unless the connection leads to the database with this identity.

@@ -45,8 +45,12 @@ fn total(table: &Table, source: &RecountConfig) -> String {
     )
 }
 
-/// Fails unless the source can be read as the config says. Returns whether `by` is in an index.
-pub async fn inspect(session: &mut Session<'_>, source: &RecountConfig) -> Result<bool> {
+/// Fails unless the source can be read as the config says. Returns whether an index starts with `by`.
+pub async fn inspect(
+    session: &mut Session<'_>,
+    table: &Table,
+    source: &RecountConfig,
+) -> Result<bool> {
     let (name, sql) = (&source.table, session.sql);
     let problem = |text: String| Error::Schema(format!("the recount's table `{name}` {text}"));
     let columns = session.catalog.columns(session, name).await?;
@@ -68,15 +72,19 @@ pub async fn inspect(session: &mut Session<'_>, source: &RecountConfig) -> Resul
         ));
     }
     // On its own, where a misspelt name cannot be taken for a column of the counter's table.
-    match session
-        .execute(format!("select 1 from {} where false{}", sql.table(name), filter(source)))
-        .await
+    let filtered = format!("select 1 from {} where false{}", sql.table(name), filter(source));
+    let joined = format!("select {} from {} where false", total(table, source), table.keyed.name);
+    let unmatched =
+        format!("cannot be matched by `{}` with the ids of `{}`", source.by, table.model.table);
+    for (trial, failure) in [(filtered, "cannot be filtered by its `where`"), (joined, &unmatched)]
     {
-        Err(error @ Error::Sql { .. }) if !error.lacks_grant() => {
-            return Err(problem(format!("cannot be filtered by its `where`: {error}")));
-        }
-        other => other?,
-    };
+        match session.execute(trial).await {
+            Err(error @ Error::Sql { .. }) if !error.lacks_grant() && !error.is_outage() => {
+                return Err(problem(format!("{failure}: {error}")));
+            }
+            other => other?,
+        };
+    }
     session.catalog.is_indexed(session, name, &source.by).await
 }
 

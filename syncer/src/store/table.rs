@@ -119,6 +119,12 @@ impl Table {
         self.counters[self.model.column_of(key)?].as_ref().err().map(String::as_str)
     }
 
+    /// Whether the key's column can hold the value.
+    pub fn holds(&self, key: &Key, value: i128) -> bool {
+        let range = self.model.column_of(key).and_then(|at| self.counters[at].as_ref().ok());
+        range.is_some_and(|range| range.contains(&value))
+    }
+
     /// The configured counter columns that can be written.
     pub(super) fn usable_columns(&self) -> impl Iterator<Item = &String> {
         let columns = self.model.columns.iter().zip(&self.counters);

@@ -1,6 +1,6 @@
 //! The cost of getting deltas into MySQL.
 
-use counter_tests::harness::{Mysql, Redis};
+use counter_tests::harness::{Database, Redis};
 use itertools::Itertools;
 
 use crate::chart::Chart;
@@ -41,14 +41,14 @@ pub fn row_update(row: u64, delta: u64) -> String {
     format!("UPDATE problems SET like_count = like_count + {delta} WHERE id = {}", FIRST_ID + row)
 }
 
-pub fn run(mysql: &Mysql, report: &mut Report) {
+pub fn run(db: &Database, report: &mut Report) {
     let redis = Redis::start();
-    let (config, mut sql, mut seed) = (config(&redis, mysql), mysql.connect(), 0);
+    let (config, mut sql, mut seed) = (config(&redis, db), db.connect(), 0);
     config.drain();
     let rates: Rounds<3> = interleaved(9, |contender| {
         seed += 1;
         let mut deltas = deltas(seed);
-        let before = total(mysql);
+        let before = total(db);
         let mut statements = |statements: Vec<String>| {
             seconds(|| statements.iter().for_each(|statement| _ = sql.run(statement)))
         };
@@ -68,7 +68,7 @@ pub fn run(mysql: &Mysql, report: &mut Report) {
                 statements(deltas.iter().map(|(row, delta)| row_update(*row, *delta)).collect())
             }
         };
-        assert_eq!(total(mysql) - before, deltas.iter().map(|(_, delta)| delta).sum::<u64>());
+        assert_eq!(total(db) - before, deltas.iter().map(|(_, delta)| delta).sum::<u64>());
         deltas.len() as f64 / time
     });
     let bars = ["bare batched UPDATE", "counter-syncer drain", "a row per commit"]

@@ -9,10 +9,10 @@ mod service;
 mod tools;
 mod writes;
 
-use counter_tests::harness::{Mysql, workspace};
+use counter_tests::harness::{Database, workspace};
 use tools::Report;
 
-type Part = fn(&Mysql, &mut Report);
+type Part = fn(&Database, &mut Report);
 
 const PARTS: [(&str, Part); 9] = [
     ("writes", writes::run),
@@ -30,13 +30,13 @@ fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
     let names = PARTS.map(|(name, _)| name);
     assert!(wanted.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
-    let mysql = tools::database();
+    let db = tools::database();
     let mut report = Report::default();
     for (name, part) in
         PARTS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|w| w == name))
     {
         println!("\n{name}");
-        part(&mysql, &mut report);
+        part(&db, &mut report);
     }
     println!("\n{}", report.targets.join("\n"));
     if wanted.is_empty() {

@@ -1,18 +1,18 @@
 //! The cost of a read.
 
-use counter_tests::harness::{Mysql, Redis, eventually};
+use counter_tests::harness::{Database, Redis, eventually};
 use itertools::Itertools;
 use sqlx::{Connection, MySqlConnection};
 
 use crate::tools::*;
 
-pub fn cold(mysql: &Mysql, report: &mut Report) {
+pub fn cold(db: &Database, report: &mut Report) {
     let redis = Redis::start();
-    let _syncer = config(&redis, mysql).start();
+    let _syncer = config(&redis, db).start();
     eventually("1", || redis.info("blocked_clients"));
     // One thread and a prepared statement: the quickest that an application gets a row.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let mut sql = runtime.block_on(MySqlConnection::connect(&mysql.url())).unwrap();
+    let mut sql = runtime.block_on(MySqlConnection::connect(&db.url())).unwrap();
     let (mut connection, mut rows) = (redis.connect(), shuffled(ROWS, 1).into_iter());
     let latencies = interleaved(21, |contender| {
         let one = |row: u64| {
@@ -34,7 +34,7 @@ pub fn cold(mysql: &Mysql, report: &mut Report) {
     report.target("cold GET, times a direct SELECT's latency", latencies.ratio(1, 0), 4.0, 2.0);
 }
 
-pub fn warm(_: &Mysql, _: &mut Report) {
+pub fn warm(_: &Database, _: &mut Report) {
     let redis = Redis::start();
     let keys = shuffled(10_000, 1).into_iter().map(key).collect_vec();
     let plain = keys.iter().map(|key| key.replacen('p', "n", 1)).collect_vec();

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use counter_tests::harness::{Mysql, Process, Redis, render};
+use counter_tests::harness::{Database, Process, Redis, render};
 use itertools::Itertools;
 
 use crate::tools::*;
@@ -13,7 +13,7 @@ fn fill(redis: &Redis, counters: &[u64], line: impl Fn(String) -> String) {
     }
 }
 
-pub fn memory(_: &Mysql, report: &mut Report) {
+pub fn memory(_: &Database, report: &mut Report) {
     let counters = shuffled(ROWS, 1);
     let [plain, clean, dirty] =
         ["SET K 1000000 EX 3600", "COUNTER.SEED K 1000000", "COUNTER.INCR K"].map(|line| {
@@ -89,11 +89,10 @@ fn drain_by_hand(redis: &Redis) -> (f64, String) {
     slowest(redis)
 }
 
-pub fn backlogs(mysql: &Mysql, report: &mut Report) {
+pub fn backlogs(db: &Database, report: &mut Report) {
     for size in [100_000, 1_000_000, 5_000_000] {
         let redis = Redis::with("slowlog-log-slower-than 300\nslowlog-max-len 100000");
-        let (counters, before) =
-            (shuffled(size.max(ROWS), 1)[..size as usize].to_vec(), total(mysql));
+        let (counters, before) = (shuffled(size.max(ROWS), 1)[..size as usize].to_vec(), total(db));
         let count = || fill(&redis, &counters, |key| format!("COUNTER.INCR {key}"));
         let per_counter = |cpu: f64| cpu * 1e6 / size as f64;
         println!("  {size} dirty counters");
@@ -107,7 +106,7 @@ pub fn backlogs(mysql: &Mysql, report: &mut Report) {
         let calm = probe(&redis, || turns.next().is_some());
 
         let (config, log, mut peak) =
-            (config(&redis, mysql), tempfile::NamedTempFile::new().unwrap(), 0.0);
+            (config(&redis, db), tempfile::NamedTempFile::new().unwrap(), 0.0);
         let (mut latencies, mut time) = (Vec::new(), 0.0);
         let settling = cpu_of(redis.process.id(), || {
             let mut drain = Process::spawn(&mut config.command("drain"), log.path());
@@ -119,7 +118,7 @@ pub fn backlogs(mysql: &Mysql, report: &mut Report) {
             });
             assert!(drain.wait().success());
         });
-        assert_eq!(total(mysql) - before, size);
+        assert_eq!(total(db) - before, size);
         show("  DRAIN and ACK", per_counter(settling), "us of Redis CPU each");
         show("  drain", size as f64 / time, "counters/s");
         show("  syncer's peak memory", peak, "MiB");

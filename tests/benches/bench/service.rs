@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use counter_tests::harness::{Mysql, Redis, eventually};
+use counter_tests::harness::{Database, Redis, eventually};
 
 use crate::tools::*;
 
@@ -12,7 +12,7 @@ const TICKS_PER_SECOND: u32 = 20;
 const PER_SECOND: u32 = 100_000;
 
 /// The row of rank n is hit in proportion to 1/n.
-pub fn zipf(mysql: &Mysql, _: &mut Report) {
+pub fn zipf(db: &Database, _: &mut Report) {
     let redis = Redis::start();
     let (rows, mut random, mut sum) = (shuffled(ROWS, 1), fastrand::Rng::with_seed(1), 0.0);
     let cumulative: Vec<f64> = (1..=ROWS)
@@ -28,8 +28,8 @@ pub fn zipf(mysql: &Mysql, _: &mut Report) {
     let tick = |_| Pipelines::new((0..PER_SECOND / TICKS_PER_SECOND).map(&mut increment), 100, 1);
     let ticks: Vec<Pipelines> = (0..SECONDS * TICKS_PER_SECOND).map(tick).collect();
 
-    let (before, syncer) = (total(mysql), config(&redis, mysql).start());
-    let processes = [redis.process.id(), syncer.process.id(), mysql.process_id()];
+    let (before, syncer) = (total(db), config(&redis, db).start());
+    let processes = [redis.process.id(), syncer.process.id(), db.process_id()];
     let (used, start, mut lags) = (processes.map(cpu), Instant::now(), Vec::new());
     for (tick, number) in ticks.iter().zip(1..) {
         tick.send(&redis, 1);
@@ -41,7 +41,7 @@ pub fn zipf(mysql: &Mysql, _: &mut Report) {
     }
     let (time, increments) = (start.elapsed().as_secs_f64(), f64::from(SECONDS * PER_SECOND));
     redis.await_clean();
-    assert_eq!((total(mysql) - before) as f64, increments);
+    assert_eq!((total(db) - before) as f64, increments);
     show("load", increments / time, "increments/s");
     show("rows written per increment", syncer.metric("flush_rows_sum") / increments, "");
     show("age of the oldest delta, median", quantile(&lags, 0.5), "ms");
@@ -51,11 +51,11 @@ pub fn zipf(mysql: &Mysql, _: &mut Report) {
     }
 }
 
-pub fn idle(mysql: &Mysql, _: &mut Report) {
+pub fn idle(db: &Database, _: &mut Report) {
     let redis = Redis::start();
-    let syncer = config(&redis, mysql).start();
+    let syncer = config(&redis, db).start();
     eventually("1", || redis.info("blocked_clients"));
-    let mut sql = mysql.connect();
+    let mut sql = db.connect();
     let mut counts = || {
         let queries: f64 = sql
             .run("SHOW GLOBAL STATUS LIKE 'Questions'")

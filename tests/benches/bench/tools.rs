@@ -2,7 +2,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Instant;
 
-use counter_tests::harness::{Config, Mysql, Redis};
+use counter_tests::harness::{Config, Database, Redis};
 
 use crate::chart::Chart;
 
@@ -13,22 +13,22 @@ pub const COLUMNS: [&str; 5] =
     ["like_count", "view_count", "vote_count", "save_count", "flag_count"];
 
 /// Durable commits, as by default, and a table that fits in memory.
-pub fn database() -> Mysql {
-    let mysql = Mysql::private(&["--innodb-buffer-pool-size=1G", "--innodb-log-file-size=1G"]);
+pub fn database() -> Database {
+    let db = Database::private(&["--innodb-buffer-pool-size=1G", "--innodb-log-file-size=1G"]);
     let columns = COLUMNS.map(|column| format!("{column} BIGINT NOT NULL DEFAULT 0")).join(", ");
-    mysql.run(&format!(
+    db.run(&format!(
         "CREATE TABLE problems (id BIGINT PRIMARY KEY, title VARCHAR(40) NOT NULL, {columns});
          INSERT INTO problems (id, title) SELECT {FIRST_ID} + seq, MD5(seq) FROM seq_0_to_{}",
         ROWS - 1
     ));
-    mysql
+    db
 }
 
 /// The syncer's defaults.
-pub fn config(redis: &Redis, mysql: &Mysql) -> Config {
+pub fn config(redis: &Redis, db: &Database) -> Config {
     Config::new(
         &redis.url(),
-        &mysql.url(),
+        &db.url(),
         &format!("interval = '1s'\nlease = '30s'\n[models.problems]\ncolumns = {COLUMNS:?}"),
     )
 }
@@ -38,8 +38,8 @@ pub fn key(counter: u64) -> String {
     format!("{{problems:{}}}:{}", FIRST_ID + counter % ROWS, COLUMNS[(counter / ROWS) as usize])
 }
 
-pub fn total(mysql: &Mysql) -> u64 {
-    mysql.run(&format!("SELECT SUM({}) FROM problems", COLUMNS.join(" + "))).parse().unwrap()
+pub fn total(db: &Database) -> u64 {
+    db.run(&format!("SELECT SUM({}) FROM problems", COLUMNS.join(" + "))).parse().unwrap()
 }
 
 pub fn shuffled(count: u64, seed: u64) -> Vec<u64> {

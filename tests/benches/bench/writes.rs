@@ -1,7 +1,7 @@
 //! The cost of an increment.
 
 use counter_client::{Client, Key};
-use counter_tests::harness::{Mysql, Redis, render};
+use counter_tests::harness::{Database, Redis, render};
 use futures_util::future::join_all;
 
 use crate::chart::Chart;
@@ -19,7 +19,7 @@ const LUA: &str = "local value = redis.call('INCR', KEYS[1])
     return value";
 
 /// Server CPU seconds per increment: native, ours, Lua, separate commands.
-fn contend(redis: &Redis, mysql: &Mysql) -> Rounds<4> {
+fn contend(redis: &Redis, db: &Database) -> Rounds<4> {
     let script = render(&redis.connect().call(&["SCRIPT", "LOAD", LUA]));
     let each = |replies, line: &dyn Fn(String) -> String| {
         Pipelines::new(shuffled(KEYS, 1).into_iter().map(key).map(line), DEPTH, replies)
@@ -37,39 +37,39 @@ fn contend(redis: &Redis, mysql: &Mysql) -> Rounds<4> {
         }),
     ];
     each(1, &|key| format!("COUNTER.SEED {key} 0")).send(redis, 1);
-    let before = total(mysql);
+    let before = total(db);
     let costs = interleaved(ROUNDS, |at| {
         cpu_of(redis.process.id(), || contenders[at].send(redis, PASSES))
             / (PASSES as u64 * KEYS) as f64
     });
-    config(redis, mysql).drain();
-    assert_eq!(total(mysql) - before, (ROUNDS * PASSES) as u64 * KEYS);
+    config(redis, db).drain();
+    assert_eq!(total(db) - before, (ROUNDS * PASSES) as u64 * KEYS);
     assert_eq!(redis.run(&format!("GET {}", named(&key(0), "n"))), (ROUNDS * PASSES).to_string());
     costs
 }
 
-pub fn run(mysql: &Mysql, report: &mut Report) {
+pub fn run(db: &Database, report: &mut Report) {
     let names = ["native INCR", "COUNTER.INCR", "Lua: INCR, HSET, INCR", "three client commands"];
-    let alone = contend(&Redis::start(), mysql);
+    let alone = contend(&Redis::start(), db);
     let primary = Redis::with(
         "appendonly yes\nauto-aof-rewrite-percentage 0\nclient-output-buffer-limit replica 0 0 0",
     );
     let _replica = primary.replica();
-    let durable = contend(&primary, mysql);
+    let durable = contend(&primary, db);
     for (setting, costs) in [("", &alone), (", with a replica and AOF", &durable)] {
         names.iter().zip(costs.medians()).for_each(|(name, cost)| {
             show(&format!("{name}{setting}"), cost * 1e9, "ns of server CPU")
         });
     }
 
-    let (mut sql, before) = (mysql.connect(), total(mysql));
+    let (mut sql, before) = (db.connect(), total(db));
 
     let [direct] = interleaved(3, |_| {
-        cpu_of(mysql.process_id(), || (0..2_000).for_each(|row| _ = sql.run(&row_update(row, 1))))
+        cpu_of(db.process_id(), || (0..2_000).for_each(|row| _ = sql.run(&row_update(row, 1))))
             / 2_000.0
     })
     .medians();
-    assert_eq!(total(mysql) - before, 6_000);
+    assert_eq!(total(db) - before, 6_000);
     show("a MySQL UPDATE per increment", direct * 1e9, "ns of server CPU");
 
     report.target("COUNTER.INCR, share of native INCR's speed", alone.ratio(0, 1), 0.70, 0.85);
@@ -91,7 +91,7 @@ pub fn run(mysql: &Mysql, report: &mut Report) {
     });
 }
 
-pub fn client(mysql: &Mysql, _: &mut Report) {
+pub fn client(db: &Database, _: &mut Report) {
     let redis = Redis::start();
     let keys: Vec<Key> = (0..KEYS).map(|counter| key(counter).parse().unwrap()).collect();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
@@ -99,7 +99,7 @@ pub fn client(mysql: &Mysql, _: &mut Report) {
     let raw = runtime
         .block_on(redis::Client::open(redis.url()).unwrap().get_multiplexed_async_connection())
         .unwrap();
-    let before = total(mysql);
+    let before = total(db);
     for tasks in [1, 50] {
         let task = async |contender: usize, keys: &[Key]| {
             let mut raw = raw.clone();
@@ -129,6 +129,6 @@ pub fn client(mysql: &Mysql, _: &mut Report) {
             &format!("increments/s, {:.2} of redis-rs", rates.ratio(1, 0)),
         );
     }
-    config(&redis, mysql).drain();
-    assert_eq!(total(mysql) - before, 4 * CLIENT_ROUNDS as u64 * KEYS);
+    config(&redis, db).drain();
+    assert_eq!(total(db) - before, 4 * CLIENT_ROUNDS as u64 * KEYS);
 }

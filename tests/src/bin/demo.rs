@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use counter_client::{Client, Key};
-use counter_tests::harness::{Mysql, Redis, block_on, until};
+use counter_tests::harness::{Database, Redis, block_on, until};
 use counter_tests::sample::{self, COLUMNS, ROWS, TABLES};
 use futures_util::future::join_all;
 
@@ -12,10 +12,10 @@ const USERS: u64 = 50;
 const CLICKS_EACH: u64 = 4_000;
 
 fn main() -> ExitCode {
-    let (redis, mysql) = (Redis::with("appendonly yes"), Mysql::private(&[]));
-    let config = sample::set_up(&redis, &mysql, "");
+    let (redis, db) = (Redis::with("appendonly yes"), Database::private(&[]));
+    let config = sample::set_up(&redis, &db, "");
     let mut syncer = config.start();
-    println!("Started {} with the module, {} and the syncer.", redis.name(), Mysql::program());
+    println!("Started {} with the module, {} and the syncer.", redis.name(), Database::program());
     println!("{USERS} users are liking and viewing, {CLICKS_EACH} times each...");
 
     let client = block_on(Client::connect(&redis.url())).unwrap();
@@ -51,7 +51,7 @@ fn main() -> ExitCode {
         for (column, sent) in COLUMNS.iter().zip(sent) {
             let (sent, stored) = (
                 sent.load(Ordering::Relaxed),
-                mysql.run(&format!("SELECT SUM({column}) FROM {table}")),
+                db.run(&format!("SELECT SUM({column}) FROM {table}")),
             );
             println!("{:22} {sent:>8} {stored:>9}", format!("{table}.{column}"));
             equal &= sent.to_string() == stored;

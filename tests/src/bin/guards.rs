@@ -34,7 +34,11 @@ fn survivors(copy: &Path, guard: &Guard) -> Vec<&'static str> {
     let tests = guard.tests.replace('\n', " ");
     let newer = "COUNTER_TEST_REDIS=\"$ROOT\"/target/servers/bin/valkey-9 \
                  COUNTER_TEST_MYSQL=\"$ROOT\"/target/servers/bin/mysqld";
-    let servers = if guard.on_newer_servers { newer } else { "" };
+    let servers = match guard.servers {
+        "newer" => newer,
+        "postgres" => "COUNTER_TEST_POSTGRES=postgres",
+        _ => "",
+    };
     let run = "cargo test --workspace --test it -- --include-ignored --test-threads 6";
     let report = shell(copy, &format!("{servers} {run} {tests}")).stdout;
     for (file, source) in originals.into_iter().rev() {

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
 use std::time::Duration;
 
-use counter_tests::harness::{Mysql, Redis, until, workspace};
+use counter_tests::harness::{Database, Redis, until, workspace};
 use counter_tests::{sample, setting};
 
 fn main() -> ExitCode {
@@ -55,12 +55,12 @@ fn serve(folder: &Path, running: &Path) {
             );
             port
         });
-    let (redis, mysql) = (
+    let (redis, db) = (
         Redis::launch(&Redis::program(), redis_port, "appendonly yes"),
-        Mysql::launch(mysql_port, &[]),
+        Database::launch(mysql_port, &[]),
     );
-    let config = sample::set_up(&redis, &mysql, "interval = '1s'\nlease = '30s'\n");
-    mysql.run("UPDATE problems SET like_count = 41, view_count = 7 WHERE id = 1001");
+    let config = sample::set_up(&redis, &db, "interval = '1s'\nlease = '30s'\n");
+    db.run("UPDATE problems SET like_count = 41, view_count = 7 WHERE id = 1001");
     fs::copy(config.path(), folder.join("counter.toml")).unwrap();
     let _syncer = config.start();
     until(|| redis.number("blocked_clients") == sample::TABLES.len() as u64);

@@ -109,7 +109,7 @@ fn shared_port() -> u16 {
 }
 
 /// An empty database.
-pub struct Mysql {
+pub struct Database {
     pub port: u16,
     /// `mysql://user:password@host`.
     server: String,
@@ -117,7 +117,7 @@ pub struct Mysql {
     private: Option<Server>,
 }
 
-impl Mysql {
+impl Database {
     /// The server that the harness starts, such as `MariaDB 10.11.19`.
     pub fn program() -> String {
         if on_postgres() { postgres_server::name() } else { mysql_server::PROGRAM.name.clone() }
@@ -266,7 +266,7 @@ impl Mysql {
     }
 }
 
-impl Drop for Mysql {
+impl Drop for Database {
     fn drop(&mut self) {
         if let Some(Ok(mut sql)) = self.private.is_none().then(|| self.outside()) {
             // A test that failed may have left a lock behind.

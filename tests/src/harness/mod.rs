@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 pub use self::redis::{Connection, Redis, render};
 pub use cluster::{Cluster, slot_of};
-pub use database::{Mysql, Sql};
+pub use database::{Database, Sql};
 pub use dialect::{either, on_postgres};
 pub use postgres_server::Pooler;
 pub use process::{Process, artifact, build_command, free_port, workspace};

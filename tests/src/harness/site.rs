@@ -1,4 +1,4 @@
-use super::{Config, Mysql, Redis, Syncer, eventually};
+use super::{Config, Database, Redis, Syncer, eventually};
 
 pub const PROBLEMS: &str = "[models.problems]\ncolumns = ['like_count', 'view_count']\n";
 
@@ -9,10 +9,10 @@ pub fn likes(id: impl std::fmt::Display) -> String {
 /// The usual setting of a test: one Redis, and a `problems` table with rows 1 to 100.
 pub struct Site {
     pub redis: Redis,
-    pub mysql: Mysql,
+    pub db: Database,
 }
 
-impl Mysql {
+impl Database {
     pub fn with_problems(self, rows: u64) -> Self {
         self.run(
             "CREATE TABLE problems (id BIGINT PRIMARY KEY, \
@@ -33,16 +33,16 @@ impl Site {
     }
 
     pub fn with(redis_config: &str) -> Self {
-        Self { redis: Redis::with(redis_config), mysql: Mysql::start().with_problems(100) }
+        Self { redis: Redis::with(redis_config), db: Database::start().with_problems(100) }
     }
 
     /// With a database server of its own.
     pub fn private() -> Self {
-        Self { redis: Redis::start(), mysql: Mysql::private(&[]).with_problems(100) }
+        Self { redis: Redis::start(), db: Database::private(&[]).with_problems(100) }
     }
 
     pub fn config(&self, rest: &str) -> Config {
-        Config::new(&self.redis.admin_url, &self.mysql.url(), rest)
+        Config::new(&self.redis.admin_url, &self.db.url(), rest)
     }
 
     /// Starts a syncer, and waits until it answers loads.

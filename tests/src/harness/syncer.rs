@@ -63,9 +63,9 @@ pub struct Config {
 
 impl Config {
     /// `rest` may override the short interval and lease that suit tests.
-    pub fn new(redis: &str, mysql: &str, rest: &str) -> Self {
+    pub fn new(redis: &str, db: &str, rest: &str) -> Self {
         let top = rest.split("[models").next().unwrap_or_default();
-        let mut text = format!("redis = '{redis}'\nmysql = '{mysql}'\n");
+        let mut text = format!("redis = '{redis}'\nmysql = '{db}'\n");
         if !top.contains("interval =") && !top.contains("schedule =") {
             text += "interval = '50ms'\n";
         }

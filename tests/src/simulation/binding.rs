@@ -36,7 +36,7 @@ impl World<'_> {
     /// What a syncer does when a node answers UNBOUND.
     pub fn bind(&mut self, shard: usize) {
         let node = &mut self.shards[shard].primary;
-        node.state.bind(MODEL, Bind::First, &true_database(), &["c"], self.now).unwrap();
+        node.state.bind(MODEL, Bind::First, &true_database(), &["c"], None, self.now).unwrap();
         node.publish_announcements();
         self.was_bound[shard] = true;
         self.note("bound", shard);
@@ -58,7 +58,7 @@ impl World<'_> {
             return assert!(!self.was_bound[shard], "a binding lasts");
         }
         assert!(matches!(refusal, Some(Error::Foreign(_))), "a stranger gets no lease");
-        assert!(state.bind(MODEL, Bind::First, &stranger, &[], self.now).is_err());
+        assert!(state.bind(MODEL, Bind::First, &stranger, &[], None, self.now).is_err());
         assert_eq!(self.verdict(2, "elsewhere", &[]), Verdict::Foreign(HOME.into()));
         self.note("stranger refused", shard);
     }

@@ -2,12 +2,14 @@
 
 use counter_tests::harness::*;
 
-fn config(redis: &Redis, mysql: &Mysql) -> Config {
-    Config::new(&redis.url(), &mysql.url(), PROBLEMS)
+use crate::deadlines::{COUPONS, create_coupons, set};
+
+fn config(redis: &Redis, db: &Database) -> Config {
+    Config::new(&redis.url(), &db.url(), PROBLEMS)
 }
 
 /// Makes `to` hold what `from` does, as restoring a backup would.
-fn restore(from: &Mysql, to: &Mysql) {
+fn restore(from: &Database, to: &Database) {
     let config = Config::new("redis://127.0.0.1", &to.url(), PROBLEMS);
     let schema = config.cli("schema").exits(0);
     let mut script = schema.split("-- The user").next().unwrap().to_owned() + "BEGIN;";
@@ -19,14 +21,14 @@ fn restore(from: &Mysql, to: &Mysql) {
     to.run(&(script + "COMMIT"));
 }
 
-fn copy_of(mysql: &Mysql) -> Mysql {
-    let copy = Mysql::start().with_problems(1);
-    restore(mysql, &copy);
+fn copy_of(db: &Database) -> Database {
+    let copy = Database::start().with_problems(1);
+    restore(db, &copy);
     copy
 }
 
 #[track_caller]
-fn assert_refused(config: &Config, ours: &Mysql, owner: &Mysql) {
+fn assert_refused(config: &Config, ours: &Database, owner: &Database) {
     for command in ["run", "drain", "verify", "status"] {
         let said = config.cli(command).exits(2);
         assert!(said.contains(&ours.database) && said.contains(&owner.database), "{said}");
@@ -37,12 +39,12 @@ fn assert_refused(config: &Config, ours: &Mysql, owner: &Mysql) {
 #[test]
 fn another_database_is_refused_after_restarts_and_failovers() {
     let mut site = Site::with("appendonly yes");
-    let staging = Mysql::start().with_problems(100);
+    let staging = Database::start().with_problems(100);
     // Bound before the first flush, and the first syncer is gone.
     let replica = site.redis.replica();
     drop(site.serve(PROBLEMS));
     site.like(1, 5);
-    assert_refused(&config(&site.redis, &staging), &staging, &site.mysql);
+    assert_refused(&config(&site.redis, &staging), &staging, &site.db);
 
     replica.catch_up_with(&site.redis);
     replica.ok("REPLICAOF NO ONE");
@@ -54,13 +56,13 @@ fn another_database_is_refused_after_restarts_and_failovers() {
     site.redis.restart();
     config(&site.redis, &staging).cli("drain").exits(2);
     site.drain();
-    assert_eq!([site.mysql.likes(1), staging.likes(1)], ["5", "0"]);
+    assert_eq!([site.db.likes(1), staging.likes(1)], ["5", "0"]);
 }
 
 #[test]
 fn every_node_of_a_cluster_refuses_even_one_that_is_new() {
     let mut cluster = Cluster::start(2, false, "");
-    let [ours, other] = [(); 2].map(|()| Mysql::start().with_problems(1));
+    let [ours, other] = [(); 2].map(|()| Database::start().with_problems(1));
     let [first, second] =
         [&ours, &other].map(|db| Config::new(&cluster.url(), &db.url(), PROBLEMS));
     first.drain();
@@ -78,7 +80,7 @@ fn a_copy_is_served_only_while_it_has_everything() {
     let site = Site::start();
     site.like(1, 1);
     site.drain();
-    let (stale, promoted) = (copy_of(&site.mysql), copy_of(&site.mysql));
+    let (stale, promoted) = (copy_of(&site.db), copy_of(&site.db));
     site.like(1, 2);
     let moved = config(&site.redis, &promoted);
     moved.drain();
@@ -88,14 +90,14 @@ fn a_copy_is_served_only_while_it_has_everything() {
     // So is the former primary, should it come back.
     site.config(PROBLEMS).cli("drain").exits(2);
     moved.drain();
-    assert_eq!([promoted.likes(1), stale.likes(1), site.mysql.likes(1)], ["7", "1", "1"]);
+    assert_eq!([promoted.likes(1), stale.likes(1), site.db.likes(1)], ["7", "1", "1"]);
 }
 
 #[test]
 fn of_a_copy_and_its_original_that_both_run_only_one_goes_on() {
     let site = Site::start();
     site.drain();
-    let copy = copy_of(&site.mysql);
+    let copy = copy_of(&site.db);
     let slow = format!("interval = '1h'\n{PROBLEMS}");
     let loser = Config::new(&site.redis.url(), &copy.url(), &slow).start();
     let _winner = site.config(PROBLEMS).start();
@@ -103,7 +105,7 @@ fn of_a_copy_and_its_original_that_both_run_only_one_goes_on() {
     until(|| loser.get("/readyz").contains("503"));
     (2..50).for_each(|id| _ = site.like(id, 1));
     site.redis.await_clean();
-    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "53");
+    assert_eq!(site.db.run("SELECT SUM(like_count) FROM problems"), "53");
 }
 
 #[test]
@@ -112,19 +114,19 @@ fn a_database_that_goes_back_in_time_is_served_loudly() {
         let site = Site::start();
         site.like(1, 1);
         site.drain();
-        let backup = copy_of(&site.mysql);
+        let backup = copy_of(&site.db);
         let syncer = Some(site.serve(PROBLEMS));
         site.like(1, 2);
         site.redis.await_clean();
         assert_eq!(site.read(1), "3");
 
         let syncer = syncer.filter(|_| is_running);
-        restore(&backup, &site.mysql);
+        restore(&backup, &site.db);
         // Its flush must not cover up the loss.
         site.like(2, 1);
         let config = site.config(PROBLEMS);
         let syncer = syncer.unwrap_or_else(|| config.start());
-        eventually("1", || site.mysql.likes(2));
+        eventually("1", || site.db.likes(2));
         eventually("1", || site.read(1));
         eventually(1.0, || syncer.metric("flushes_lost"));
         assert_eq!(syncer.log().matches("were lost").count(), 1, "{}", syncer.log());
@@ -140,31 +142,31 @@ fn a_database_that_goes_back_in_time_is_served_loudly() {
 #[test]
 fn bind_moves_a_model_and_the_former_syncer_stands_back() {
     let site = Site::start();
-    let new = Mysql::start().with_problems(100);
+    let new = Database::start().with_problems(100);
     new.run("UPDATE problems SET like_count = 100");
     let former = site.serve(PROBLEMS);
     assert_eq!(site.read(1), "0");
     let config = config(&site.redis, &new);
     assert_has(config.cli("bind porblems").exits(2), "not in the config");
-    assert_has(config.cli("bind problems").exits(0), &site.mysql.database);
+    assert_has(config.cli("bind problems").exits(0), &site.db.database);
     assert_eq!(site.like(1, 5), "nil");
     until(|| former.get("/readyz").contains("503"));
     until(|| former.log().contains(&new.database));
     let _syncer = config.start();
     eventually("105", || site.read(1));
     eventually("105", || new.likes(1));
-    assert_eq!(site.mysql.likes(1), "0");
+    assert_eq!(site.db.likes(1), "0");
 
     site.config(PROBLEMS).cli("bind problems").exits(0);
     site.like(1, 1);
-    eventually("1", || site.mysql.likes(1));
+    eventually("1", || site.db.likes(1));
     until(|| former.get("/readyz").contains("200"));
 }
 
 #[test]
 fn another_applications_models_are_left_alone() {
     let site = Site::start();
-    let shop = Mysql::start().with_problems(1);
+    let shop = Database::start().with_problems(1);
     let carts = "[models.carts]\ntable = 'problems'\ncolumns = ['like_count']";
     let theirs = Config::new(&site.redis.url(), &shop.url(), carts);
     theirs.drain();
@@ -177,5 +179,41 @@ fn another_applications_models_are_left_alone() {
     assert!(status.contains(&shop.database) && !status.contains("typo"), "{status}");
     assert_has(config.cli("rejects import carts").exits(2), &shop.database);
     theirs.drain();
-    assert_eq!([shop.likes(1), site.mysql.rejects()], ["3", ""]);
+    assert_eq!([shop.likes(1), site.db.rejects()], ["3", ""]);
+}
+
+#[test]
+fn after_bind_neither_the_former_database_nor_an_old_copy_is_served() {
+    let site = Site::start();
+    site.drain();
+    let (lagging, old) = (copy_of(&site.db), copy_of(&site.db));
+    site.like(1, 1);
+    site.drain();
+    let promoted = config(&site.redis, &lagging);
+    promoted.cli("bind problems").exits(0);
+    site.like(1, 2);
+    assert_refused(&site.config(PROBLEMS), &site.db, &lagging);
+    let other_models = Config::new(
+        &site.redis.url(),
+        &old.url(),
+        &PROBLEMS.replace("problems]", "others]\ntable = 'problems'"),
+    );
+    assert_has(other_models.cli("rejects import problems").exits(2), &lagging.database);
+    promoted.drain();
+    assert_eq!(lagging.likes(1), "2");
+}
+
+#[test]
+fn a_copy_that_has_missed_only_a_sweep_is_refused() {
+    let site = Site::start();
+    create_coupons(&site.db);
+    let syncer = site.config(COUPONS).start();
+    let copy = copy_of(&site.db);
+    create_coupons(&copy);
+    let staging = Config::new(&site.redis.url(), &copy.url(), COUPONS);
+    staging.cli("status").exits(0);
+    set(&site, 1, 1);
+    eventually(2, || staging.cli("status").code);
+    drop(syncer);
+    assert_has(staging.cli("run").exits(2), "lacks later");
 }

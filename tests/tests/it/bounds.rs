@@ -8,7 +8,7 @@ use crate::client::{connect, key};
 #[test]
 fn two_hundred_buyers_get_a_cold_stock_of_fifty() {
     let site = Site::start();
-    site.mysql.run("UPDATE problems SET like_count = 50");
+    site.db.run("UPDATE problems SET like_count = 50");
     let _syncer = site.serve(&format!("interval = '2ms'\n{PROBLEMS}"));
     let buyers: Vec<_> = (0..200).map(|_| connect(site.redis.port)).collect();
     let (stock, one) = (key(1), Increment::by(-1).min(0));
@@ -24,7 +24,7 @@ fn two_hundred_buyers_get_a_cold_stock_of_fifty() {
         150
     );
     site.redis.await_clean();
-    assert_eq!(site.mysql.likes(1), "0");
+    assert_eq!(site.db.likes(1), "0");
     assert_eq!(block_on(buyers[0].incr_with(&key(999), &one)), Err(Error::NoRow));
 }
 

@@ -11,7 +11,7 @@ fn drain_works_from_flags_or_the_environment() {
         "--redis",
         &site.redis.url(),
         "--mysql",
-        &site.mysql.url(),
+        &site.db.url(),
         "--counter",
         "problems.like_count",
     ];
@@ -19,11 +19,11 @@ fn drain_works_from_flags_or_the_environment() {
     site.like(1, 2);
     let variables = [
         ("COUNTER_REDIS", site.redis.url()),
-        ("COUNTER_MYSQL", site.mysql.url()),
+        ("COUNTER_MYSQL", site.db.url()),
         ("COUNTER_COUNTERS", "problems.view_count,problems.like_count".into()),
     ];
     Finished::of(syncer_command().arg("drain").envs(variables)).exits(0);
-    assert_eq!(site.mysql.likes(1), "7");
+    assert_eq!(site.db.likes(1), "7");
     assert_has(Finished::of(syncer_command().arg("drain")).exits(2), "--counter model.column");
     assert_has(
         Finished::of(syncer_command().args(["drain", "--counter", "likes"])).exits(2),
@@ -45,8 +45,8 @@ fn no_counter_flag_is_dropped_and_an_empty_variable_is_unset() {
 #[test]
 fn a_redis_url_with_the_wrong_port_or_no_password_says_so() {
     let site = Site::private();
-    let status = |redis: &str| Config::new(redis, &site.mysql.url(), PROBLEMS).cli("status");
-    let on_mysqls_port = format!("redis://127.0.0.1:{}", site.mysql.port);
+    let status = |redis: &str| Config::new(redis, &site.db.url(), PROBLEMS).cli("status");
+    let on_mysqls_port = format!("redis://127.0.0.1:{}", site.db.port);
     // PostgreSQL just hangs up.
     assert_has(
         status(&on_mysqls_port).exits(3),
@@ -62,14 +62,14 @@ fn drain_ends_under_traffic_and_fails_on_what_it_cannot_settle() {
     let config = site.config(PROBLEMS);
     under_traffic(&site, || config.drain());
     site.like(1, 5);
-    let mut locker = site.mysql.connect();
+    let mut locker = site.db.connect();
     locker.run("BEGIN; SELECT * FROM problems WHERE id = 1 FOR UPDATE");
     let timed_out = config.cli("drain --timeout 3s --json");
     assert_eq!(
         (timed_out.code, &timed_out.json()["unsettled"][0]["model"]),
         (1, &"problems".into())
     );
-    let nowhere = Config::new(&site.redis.url(), &site.mysql.url_via(free_port()), PROBLEMS);
+    let nowhere = Config::new(&site.redis.url(), &site.db.url_via(free_port()), PROBLEMS);
     assert_has(nowhere.cli("drain").exits(3), "the database is unavailable");
 }
 
@@ -82,7 +82,7 @@ fn drain_gives_up_when_every_ack_is_refused() {
     let mut drain = Process::spawn(&mut config.command("drain"), &log);
     eventually(Some(1), || drain.exit().and_then(|status| status.code()));
     assert_has(drain.log(), "NOPERM");
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }
 
 #[test]
@@ -122,7 +122,7 @@ fn under_traffic(site: &Site, work: impl FnOnce()) {
 #[test]
 fn each_model_can_have_its_own_interval_or_cron_schedule() {
     let site = Site::start();
-    site.mysql.run("CREATE TABLE comments LIKE problems; INSERT INTO comments (id) VALUES (1)");
+    site.db.run("CREATE TABLE comments LIKE problems; INSERT INTO comments (id) VALUES (1)");
     let _syncer = site.serve(&format!(
         "interval = '1h'\n{PROBLEMS}[models.comments]\ncolumns = ['like_count']\n\
          schedule = '* * * * * *'"
@@ -130,19 +130,19 @@ fn each_model_can_have_its_own_interval_or_cron_schedule() {
     site.like(1, 5);
     for total in 1..=2 {
         site.redis.incr("{comments:1}:like_count", 1);
-        eventually(total.to_string(), || site.mysql.run("SELECT like_count FROM comments"));
+        eventually(total.to_string(), || site.db.run("SELECT like_count FROM comments"));
     }
-    assert_eq!(site.mysql.likes(1), "0");
+    assert_eq!(site.db.likes(1), "0");
 }
 
 #[test]
 fn init_writes_a_config_that_passes_check_and_holds_no_password() {
     let site = Site::private();
-    site.mysql.run(either(
+    site.db.run(either(
         "CREATE USER secure@'%' IDENTIFIED BY 'hunter2'; GRANT ALL ON site.* TO secure@'%'",
         "CREATE USER secure PASSWORD 'hunter2'; GRANT root TO secure",
     ));
-    site.mysql.run(
+    site.db.run(
         "CREATE TABLE `blog-posts` (id INT PRIMARY KEY, views INT, account INT, vote_id INT);
          CREATE TABLE older (id INT, hits INT)",
     );
@@ -157,7 +157,7 @@ fn init_writes_a_config_that_passes_check_and_holds_no_password() {
         "--redis",
         &site.redis.url(),
         "--mysql",
-        &site.mysql.url().replace("root", "secure:hunter2"),
+        &site.db.url().replace("root", "secure:hunter2"),
     ];
     assert_has(run(&init).exits(0), "2 models");
     let written = std::fs::read_to_string(folder.path().join("counter.toml")).unwrap();
@@ -189,9 +189,9 @@ fn check_says_how_to_fix_each_finding() {
     ] {
         assert_has(&report.stdout, expected);
     }
-    assert_eq!(site.mysql.run("SHOW TABLES"), "problems");
+    assert_eq!(site.db.run("SHOW TABLES"), "problems");
     let plain = Redis::bare(&Redis::program(), free_port(), "");
-    let without_module = Config::new(&plain.url(), &site.mysql.url(), PROBLEMS);
+    let without_module = Config::new(&plain.url(), &site.db.url(), PROBLEMS);
     assert_has(without_module.cli("check").exits(1), "loadmodule");
     assert_has(without_module.cli("run").exits(3), "loadmodule");
 }
@@ -227,7 +227,7 @@ fn verify_reports_only_real_drift_under_traffic_and_repairs_it() {
     under_traffic(&site, || {
         (0..10).for_each(|_| assert_has(config.cli("verify").exits(0), " 0 drifted"));
         site.redis.run(&format!("COUNTER.HOLD {} 600000", likes(98)));
-        site.mysql.run("UPDATE problems SET like_count = 7 WHERE id IN (98, 99)");
+        site.db.run("UPDATE problems SET like_count = 7 WHERE id IN (98, 99)");
         let found = config.cli("verify --json");
         assert_eq!(
             (found.code, &found.json()["drift"]),

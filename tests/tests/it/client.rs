@@ -19,7 +19,7 @@ pub fn connect(port: u16) -> Client {
 #[test]
 fn incr_returns_the_value_of_a_cold_counter_and_count_reads_nothing() {
     let site = Site::start();
-    site.mysql.run("UPDATE problems SET like_count = 41");
+    site.db.run("UPDATE problems SET like_count = 41");
     let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
     let client = connect(site.redis.port);
     block_on(async {

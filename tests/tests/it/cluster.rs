@@ -8,25 +8,29 @@ use counter_tests::harness::*;
 
 use crate::client::key;
 
-fn start(primaries: usize, with_replicas: bool, config: &str) -> (Cluster, Mysql, Config, Client) {
+fn start(
+    primaries: usize,
+    with_replicas: bool,
+    config: &str,
+) -> (Cluster, Database, Config, Client) {
     let cluster = Cluster::start(
         primaries,
         with_replicas,
         &format!("counter.load-timeout-ms 10000\n{config}"),
     );
-    let mysql = Mysql::start().with_problems(300);
-    let syncer = Config::new(&cluster.url(), &mysql.url(), PROBLEMS);
+    let db = Database::start().with_problems(300);
+    let syncer = Config::new(&cluster.url(), &db.url(), PROBLEMS);
     let client = block_on(Client::connect_with(&cluster.url(), crate::client::patient())).unwrap();
-    (cluster, mysql, syncer, client)
+    (cluster, db, syncer, client)
 }
 
-fn sum(mysql: &Mysql) -> String {
-    mysql.run("SELECT SUM(like_count) FROM problems")
+fn sum(db: &Database) -> String {
+    db.run("SELECT SUM(like_count) FROM problems")
 }
 
 #[test]
 fn moving_every_slot_off_a_primary_under_load_loses_nothing() {
-    let (cluster, mysql, config, client) = start(3, false, "");
+    let (cluster, db, config, client) = start(3, false, "");
     let _syncer = config.start();
     let done = AtomicBool::new(false);
     let acknowledged = std::thread::scope(|scope| {
@@ -43,12 +47,12 @@ fn moving_every_slot_off_a_primary_under_load_loses_nothing() {
     });
     cluster.await_clean();
     assert!(cluster.nodes[0].slots().is_empty() && acknowledged > 0);
-    assert_eq!(sum(&mysql), acknowledged.to_string());
+    assert_eq!(sum(&db), acknowledged.to_string());
 }
 
 #[test]
 fn a_primary_that_is_wiped_with_its_last_slot_loses_nothing() {
-    let (mut cluster, mysql, config, client) = start(2, false, "");
+    let (mut cluster, db, config, client) = start(2, false, "");
     let (from, slot) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()));
     let small = cluster.grow();
     cluster.move_slots(&[slot], from, small);
@@ -58,12 +62,12 @@ fn a_primary_that_is_wiped_with_its_last_slot_loses_nothing() {
     eventually("up", || cluster.nodes[small].info("master_link_status"));
     cluster.await_agreement();
     config.drain();
-    assert_eq!(mysql.likes(1), "5");
+    assert_eq!(db.likes(1), "5");
 }
 
 #[test]
 fn a_slotless_primary_is_drained() {
-    let (mut cluster, mysql, config, _) = start(2, false, "cluster-allow-replica-migration no");
+    let (mut cluster, db, config, _) = start(2, false, "cluster-allow-replica-migration no");
     let (from, slot) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()));
     let small = cluster.grow();
     cluster.move_slots(&[slot], from, small);
@@ -73,12 +77,12 @@ fn a_slotless_primary_is_drained() {
     cluster.move_slots(&[slot], small, from);
     cluster.await_agreement();
     config.drain();
-    assert_eq!(mysql.likes(1), "5");
+    assert_eq!(db.likes(1), "5");
 }
 
 #[test]
 fn values_holds_tokens_and_bounds_follow_ask_and_moved() {
-    let (cluster, mysql, config, client) = start(2, false, "");
+    let (cluster, db, config, client) = start(2, false, "");
     let (from, slot, key) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()), key(1));
     let page = [key.clone(), Key::new("problems", 1, "view_count").unwrap()];
     let sale = Increment::by(5).max(5).id("once");
@@ -97,13 +101,13 @@ fn values_holds_tokens_and_bounds_follow_ask_and_moved() {
     assert_ne!(cluster.nodes[from].info("errorstat_ASK"), "");
     assert_ne!(cluster.nodes[from].info("errorstat_MOVED"), "");
     config.drain();
-    assert_eq!(mysql.likes(1), "7");
+    assert_eq!(db.likes(1), "7");
 }
 
 #[test]
 fn a_page_across_slots_takes_one_round_trip_per_node() {
-    let (cluster, mysql, config, client) = start(3, false, "");
-    mysql.run("UPDATE problems SET like_count = id");
+    let (cluster, db, config, client) = start(3, false, "");
+    db.run("UPDATE problems SET like_count = id");
     let mut syncer = config.start();
     cluster.nodes.iter().for_each(|node| eventually("1", || node.info("blocked_clients")));
     let page: Vec<Key> = (1..=100).map(key).collect();
@@ -128,7 +132,7 @@ fn a_page_across_slots_takes_one_round_trip_per_node() {
 
 #[test]
 fn syncer_and_client_follow_a_failover_and_a_dead_node_holds_up_no_other() {
-    let (mut cluster, mysql, config, client) = start(3, true, "cluster-replica-no-failover yes");
+    let (mut cluster, db, config, client) = start(3, true, "cluster-replica-no-failover yes");
     let on = |node| (1..=300).find(|id| cluster.owner(&likes(id)) == node).unwrap();
     let (on_dead, on_live) = (on(0), on(1));
     block_on(client.count(&key(on_dead), 5)).unwrap();
@@ -143,13 +147,13 @@ fn syncer_and_client_follow_a_failover_and_a_dead_node_holds_up_no_other() {
     // It is also the only node that the URL names.
     cluster.nodes[0].process.freeze();
     block_on(client.count(&key(on_live), 3)).unwrap();
-    eventually("3", || mysql.likes(on_live));
+    eventually("3", || db.likes(on_live));
     cluster.nodes[0].process.kill();
     cluster.nodes[3].ok("CONFIG SET cluster-replica-no-failover no");
     block_on(client.incr_once(&key(on_dead), 2)).unwrap();
-    eventually("7", || mysql.likes(on_dead));
+    eventually("7", || db.likes(on_dead));
     cluster.nodes[3].await_clean();
-    assert_eq!(sum(&mysql), "10");
+    assert_eq!(sum(&db), "10");
 }
 
 #[test]
@@ -171,8 +175,8 @@ fn an_ack_across_slots_replays_from_the_aof_and_on_a_replica() {
 
 #[test]
 fn deadlines_survive_a_migration_that_parts_their_keys() {
-    let (cluster, mysql, _, client) = start(2, false, "");
-    crate::deadlines::create_coupons(&mysql);
+    let (cluster, db, _, client) = start(2, false, "");
+    crate::deadlines::create_coupons(&db);
     let index = "{coupons}:deadlines";
     let (from, slot) = (cluster.owner(index), slot_of(index.as_bytes()));
     block_on(client.deadline("coupons", 1, std::time::UNIX_EPOCH)).unwrap();
@@ -182,8 +186,8 @@ fn deadlines_survive_a_migration_that_parts_their_keys() {
         assert!(cluster.nodes[from].run(&line).starts_with("TRYAGAIN"), "{line}");
     }
     cluster.move_slots(&[slot], from, 1 - from);
-    let _syncer = Config::new(&cluster.url(), &mysql.url(), crate::deadlines::COUPONS).start();
-    eventually("1", || crate::deadlines::expired(&mysql));
+    let _syncer = Config::new(&cluster.url(), &db.url(), crate::deadlines::COUPONS).start();
+    eventually("1", || crate::deadlines::expired(&db));
 }
 
 #[test]
@@ -198,16 +202,16 @@ fn a_cold_counter_in_a_migrating_slot_is_loaded() {
 
 #[test]
 fn a_paused_node_keeps_no_worker_from_the_others() {
-    let (cluster, mysql, _, client) = start(2, false, "");
+    let (cluster, db, _, client) = start(2, false, "");
     let on = |node| (1..=300).find(|id| cluster.owner(&likes(id)) == node).unwrap();
     let (on_paused, on_live) = (on(0), on(1));
     block_on(client.count(&key(on_paused), 1)).unwrap();
     cluster.nodes[0].ok("CLIENT PAUSE 60000 WRITE");
     let syncer =
-        Config::new(&cluster.url(), &mysql.url(), &format!("workers = 1\n{PROBLEMS}")).start();
+        Config::new(&cluster.url(), &db.url(), &format!("workers = 1\n{PROBLEMS}")).start();
     until(|| cluster.nodes[0].run("CLIENT LIST").contains("cmd=counter.drain"));
     block_on(client.count(&key(on_live), 3)).unwrap();
-    eventually("3", || mysql.likes(on_live));
+    eventually("3", || db.likes(on_live));
     // The DRAIN that took the only worker is still waiting.
     assert_eq!(syncer.metric("errors_total"), 0.0);
 }

@@ -96,32 +96,32 @@ fn the_manuals_example_is_valid() {
 #[test]
 fn urls_are_taken_as_frameworks_write_them_but_no_unknown_parameter_is() {
     let site = Site::start();
-    let (redis, mysql) = (site.redis.url(), site.mysql.url());
+    let (redis, db) = (site.redis.url(), site.db.url());
     let urls = [
         (
             redis.replace("redis", "valkey"),
-            mysql.replace("mysql", "mysql2") + "?encoding=utf8mb4&pool=5",
+            db.replace("mysql", "mysql2") + "?encoding=utf8mb4&pool=5",
         ),
         (
             format!("{redis}/0?protocol=3"),
-            mysql.replace("mysql", "mysql+pymysql") + "?charset=utf8mb4",
+            db.replace("mysql", "mysql+pymysql") + "?charset=utf8mb4",
         ),
         (
             format!("{redis}?db=0&socket_timeout=5"),
-            format!("jdbc:{}?user=root&serverTimezone=UTC", mysql.replace("root@", "")),
+            format!("jdbc:{}?user=root&serverTimezone=UTC", db.replace("root@", "")),
         ),
     ];
-    for (redis, mysql) in &urls {
+    for (redis, db) in &urls {
         site.like(1, 1);
-        Config::new(redis, mysql, PROBLEMS).drain();
+        Config::new(redis, db, PROBLEMS).drain();
     }
-    assert_eq!(site.mysql.likes(1), "3");
-    for (redis, mysql, error) in [
-        (redis.clone(), format!("{mysql}?useSSL=true"), "the only parameters"),
-        (format!("{redis}?ssl_cert_reqs=required"), mysql.clone(), "the only parameters"),
-        (format!("{redis}?db=3"), mysql.clone(), "database 0"),
+    assert_eq!(site.db.likes(1), "3");
+    for (redis, db, error) in [
+        (redis.clone(), format!("{db}?useSSL=true"), "the only parameters"),
+        (format!("{redis}?ssl_cert_reqs=required"), db.clone(), "the only parameters"),
+        (format!("{redis}?db=3"), db.clone(), "database 0"),
     ] {
-        assert_has(Config::new(&redis, &mysql, PROBLEMS).cli("drain").exits(2), error);
+        assert_has(Config::new(&redis, &db, PROBLEMS).cli("drain").exits(2), error);
     }
     let jdbc = "jdbc:mysql://root@127.0.0.1:1/site?password=hunter2@x";
     assert!(!Config::new(&redis, jdbc, PROBLEMS).cli("drain").exits(2).contains("hunter2"));

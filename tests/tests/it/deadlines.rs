@@ -2,9 +2,9 @@ use std::time::{Duration, SystemTime};
 
 use counter_tests::harness::*;
 
-pub fn create_coupons(mysql: &Mysql) {
+pub fn create_coupons(db: &Database) {
     let statuses = "ENUM('active', 'used', 'expired')";
-    mysql.run(&format!(
+    db.run(&format!(
         "{} CREATE TABLE coupons (id INT PRIMARY KEY, status {} DEFAULT 'active', expires_at DATETIME);
          INSERT INTO coupons (id, expires_at) VALUES (1, '2001-01-01')",
         either("", &format!("CREATE TYPE status AS {statuses};")),
@@ -19,8 +19,8 @@ set = { status = 'expired' }
 only_if = { status = 'active' }
 ";
 
-pub fn expired(mysql: &Mysql) -> String {
-    mysql.run("SELECT id FROM coupons WHERE status = 'expired' ORDER BY id")
+pub fn expired(db: &Database) -> String {
+    db.run("SELECT id FROM coupons WHERE status = 'expired' ORDER BY id")
 }
 
 fn now() -> i64 {
@@ -29,7 +29,7 @@ fn now() -> i64 {
 
 fn start(redis_config: &str) -> Site {
     let site = Site::with(redis_config);
-    create_coupons(&site.mysql);
+    create_coupons(&site.db);
     site
 }
 
@@ -44,7 +44,7 @@ pub fn due(site: &Site) -> String {
 #[test]
 fn a_row_expires_when_its_time_comes_and_not_before() {
     let site = start("");
-    site.mysql.run(
+    site.db.run(
         "ALTER TABLE coupons ADD changed DATETIME(6); UPDATE coupons SET expires_at = UTC_TIMESTAMP() + INTERVAL 2 SECOND;
          CREATE TRIGGER stamp BEFORE UPDATE ON coupons FOR EACH ROW SET NEW.changed = UTC_TIMESTAMP(6)",
     );
@@ -55,22 +55,22 @@ fn a_row_expires_when_its_time_comes_and_not_before() {
         SystemTime::now() + Duration::from_secs(2),
     ))
     .unwrap();
-    eventually("1", || expired(&site.mysql));
-    assert_eq!(site.mysql.run("SELECT changed >= expires_at FROM coupons"), "1");
+    eventually("1", || expired(&site.db));
+    assert_eq!(site.db.run("SELECT changed >= expires_at FROM coupons"), "1");
     eventually("0", || site.redis.run("DBSIZE"));
 }
 
 #[test]
 fn postponed_cancelled_used_and_missing_rows_never_fire() {
     let site = start("");
-    site.mysql.run(
+    site.db.run(
         "INSERT INTO coupons VALUES (2, 'active', '2999-01-02 03:04:05'), \
          (3, 'active', NULL), (4, 'used', '2001-01-01')",
     );
     (1..=5).for_each(|id| set(&site, id, now() - 10));
     let _syncer = site.config(COUPONS).start();
     eventually("[0, []]", || due(&site));
-    assert_eq!(expired(&site.mysql), "1");
+    assert_eq!(expired(&site.db), "1");
     assert_eq!(
         site.redis.run("ZRANGE {coupons}:deadlines:2999-01-02 0 -1 WITHSCORES"),
         "[2, 32472241445]"
@@ -80,9 +80,8 @@ fn postponed_cancelled_used_and_missing_rows_never_fire() {
 #[test]
 fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
     let mut site = start("appendonly yes");
-    site.mysql
-        .run("TRUNCATE coupons; ALTER TABLE coupons ALTER expires_at SET DEFAULT '2001-01-01'");
-    site.mysql.fill("coupons", 1_000);
+    site.db.run("TRUNCATE coupons; ALTER TABLE coupons ALTER expires_at SET DEFAULT '2001-01-01'");
+    site.db.fill("coupons", 1_000);
     site.redis.connect().run_all((1..=1_000).map(|id| {
         format!("COUNTER.DEADLINE {{coupons}}:deadlines {id} {}", now() - 86_400 * (1 + id % 5))
     }));
@@ -98,7 +97,7 @@ fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
 
     let syncers = [config.spawn("run"), config.spawn("run")];
     eventually("0", || site.redis.run("DBSIZE"));
-    assert_eq!(site.mysql.run("SELECT COUNT(*) FROM coupons WHERE status = 'expired'"), "1000");
+    assert_eq!(site.db.run("SELECT COUNT(*) FROM coupons WHERE status = 'expired'"), "1000");
     eventually(1_000.0, || {
         syncers.iter().map(|syncer| syncer.metric("deadlines_fired_total")).sum::<f64>()
     });
@@ -107,27 +106,27 @@ fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
 #[test]
 fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
     let site = Site::private();
-    create_coupons(&site.mysql);
-    site.mysql.run(
+    create_coupons(&site.db);
+    site.db.run(
         "INSERT INTO coupons (id, expires_at) VALUES (2, '2001-01-01'), (3, '2001-01-01'); \
          ALTER TABLE coupons ADD CHECK (id <> 2 OR status <> 'expired')",
     );
-    let proxy = Proxy::to(site.mysql.port);
-    let mut locker = site.mysql.connect();
+    let proxy = Proxy::to(site.db.port);
+    let mut locker = site.db.connect();
     locker.run("BEGIN; SELECT * FROM coupons WHERE id = 1 FOR UPDATE");
     (1..=3).for_each(|id| set(&site, id, 1));
     proxy.arm(COMMIT, Fault::Cut, usize::MAX);
-    let syncer = Config::new(&site.redis.url(), &site.mysql.url_via(proxy.port), COUPONS).start();
+    let syncer = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), COUPONS).start();
     until(|| proxy.hits() >= 2);
     assert_eq!(
         (due(&site), syncer.metric("deadlines_overdue")),
         ("[3, [[1, 1], [2, 1], [3, 1]]]".into(), 3.0)
     );
     proxy.resume();
-    eventually("3", || expired(&site.mysql));
+    eventually("3", || expired(&site.db));
     locker.run("COMMIT");
     eventually("[1, [[2, 1]]]", || due(&site));
-    assert_eq!(expired(&site.mysql), "1; 3");
+    assert_eq!(expired(&site.db), "1; 3");
     assert_has(syncer.log(), "row 2 cannot expire");
 }
 
@@ -139,13 +138,13 @@ fn datetime_columns_in_local_time_follow_the_configured_zone() {
         let site = start("");
         let [past, future] =
             hours.map(|hours| format!("'active', UTC_TIMESTAMP() + INTERVAL {hours} HOUR"));
-        site.mysql.run(&format!(
+        site.db.run(&format!(
             "DELETE FROM coupons; INSERT INTO coupons VALUES (1, {past}), (2, {future})"
         ));
         (1..=2).for_each(|id| set(&site, id, 1));
         let _syncer = site.config(&format!("{COUPONS}zone = '{zone}'")).start();
         eventually("[0, []]", || due(&site));
-        assert_eq!(expired(&site.mysql), "1", "{zone}");
+        assert_eq!(expired(&site.db), "1", "{zone}");
     }
 }
 

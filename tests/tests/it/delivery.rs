@@ -5,20 +5,20 @@ use counter_tests::harness::*;
 /// A site whose syncers reach MySQL through a proxy.
 pub fn proxied() -> (Site, Proxy, Config) {
     let site = Site::private();
-    let proxy = Proxy::to(site.mysql.port);
-    let config = Config::new(&site.redis.url(), &site.mysql.url_via(proxy.port), PROBLEMS);
+    let proxy = Proxy::to(site.db.port);
+    let config = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), PROBLEMS);
     (site, proxy, config)
 }
 
 #[test]
 fn the_main_job() {
     let site = Site::start();
-    site.mysql.run("UPDATE problems SET like_count = 41, view_count = 7 WHERE id = 1");
+    site.db.run("UPDATE problems SET like_count = 41, view_count = 7 WHERE id = 1");
     let _syncer = site.serve(PROBLEMS);
     assert_eq!(site.read(1), "41");
     assert_eq!(site.like(1, 1), "42");
     eventually("0", || site.redis.counter(&likes(1))["handlers"].clone());
-    assert_eq!(site.mysql.run("SELECT like_count, view_count FROM problems WHERE id = 1"), "42 7");
+    assert_eq!(site.db.run("SELECT like_count, view_count FROM problems WHERE id = 1"), "42 7");
     assert!(site.redis.run(&format!("TTL {}", likes(1))).parse::<i64>().unwrap() > 0);
 }
 
@@ -28,7 +28,7 @@ fn a_drain_that_is_never_acknowledged_loses_nothing() {
     site.like(1, 5);
     site.redis.lease("COUNTER.DRAIN LEASE 500");
     site.drain();
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }
 
 #[test]
@@ -36,9 +36,9 @@ fn other_writers_of_the_column_are_not_overwritten() {
     let site = Site::start();
     site.redis.run(&format!("COUNTER.SEED {} 0", likes(1)));
     site.like(1, 5);
-    site.mysql.run("UPDATE problems SET like_count = 100 WHERE id = 1");
+    site.db.run("UPDATE problems SET like_count = 100 WHERE id = 1");
     site.drain();
-    assert_eq!((site.mysql.likes(1), site.read(1)), ("105".into(), "105".into()));
+    assert_eq!((site.db.likes(1), site.read(1)), ("105".into(), "105".into()));
 }
 
 #[test]
@@ -48,13 +48,13 @@ fn mysql_stopped_mid_flush_and_syncer_killed_counts_once() {
     proxy.arm(COMMIT, Fault::Stall, 1);
     site.like(1, 5);
     proxy.await_hit();
-    site.mysql.process().kill();
+    site.db.process().kill();
     syncer.process.kill();
     proxy.cut();
-    site.mysql.restart();
+    site.db.restart();
     let _syncer = config.start();
     site.redis.await_clean();
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }
 
 #[test]
@@ -70,9 +70,9 @@ fn syncer_killed_between_update_and_commit_counts_once() {
     proxy.await_hit();
     syncer.process.kill();
     proxy.cut();
-    assert_eq!(site.mysql.likes(1), "0");
+    assert_eq!(site.db.likes(1), "0");
     config.drain();
-    assert_eq!(site.mysql.likes(1), "100000");
+    assert_eq!(site.db.likes(1), "100000");
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn lost_commit_reply_counts_once() {
     site.like(1, 5);
     proxy.arm(COMMIT, Fault::LoseReply, 1);
     assert_eq!(config.cli("drain --json").json()["deltas"]["duplicate"], 1);
-    assert_eq!((proxy.hits(), site.mysql.likes(1), site.read(1)), (1, "5".into(), "5".into()));
+    assert_eq!((proxy.hits(), site.db.likes(1), site.read(1)), (1, "5".into(), "5".into()));
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn failed_commit_is_not_acknowledged() {
     site.like(1, 5);
     proxy.arm(COMMIT, Fault::Cut, 3);
     config.drain();
-    assert_eq!((proxy.hits(), site.mysql.likes(1)), (3, "5".into()));
+    assert_eq!((proxy.hits(), site.db.likes(1)), (3, "5".into()));
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn a_failed_ledger_write_undoes_the_update() {
     let site = Site::private();
     site.drain();
     // A conflict that undoes only its statement, and is tried again on the same connection.
-    site.mysql.run(either(
+    site.db.run(either(
         "CREATE TABLE conflicts (n INT) ENGINE = MEMORY;
          CREATE TRIGGER conflict BEFORE UPDATE ON counter_ledger FOR EACH ROW
          IF NEW.last_seq > 0 AND NOT EXISTS (SELECT 1 FROM conflicts) THEN
@@ -111,7 +111,7 @@ fn a_failed_ledger_write_undoes_the_update() {
     ));
     site.like(1, 5);
     site.drain();
-    assert_eq!(site.mysql.run("SELECT like_count, n FROM problems, conflicts WHERE id = 1"), "5 1");
+    assert_eq!(site.db.run("SELECT like_count, n FROM problems, conflicts WHERE id = 1"), "5 1");
 }
 
 #[test]
@@ -126,7 +126,7 @@ fn ack_refused_ten_times_counts_once() {
     until(|| refusals() >= 10);
     site.redis.ok("ACL SETUSER default +counter.ack");
     site.redis.await_clean();
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }
 
 #[test]
@@ -134,11 +134,11 @@ fn frozen_syncer_that_wakes_after_its_lease_changes_nothing() {
     // Before its transaction, inside it with the row locked, and after it.
     for (stall_at, in_redis) in [("SKIP LOCKED", false), (COMMIT, false), ("COUNTER.ACK", true)] {
         let site = Site::private();
-        let (to_redis, to_mysql) = (Proxy::to(site.redis.port), Proxy::to(site.mysql.port));
-        let proxy = if in_redis { &to_redis } else { &to_mysql };
+        let (to_redis, to_db) = (Proxy::to(site.redis.port), Proxy::to(site.db.port));
+        let proxy = if in_redis { &to_redis } else { &to_db };
         let config = Config::new(
             &format!("redis://127.0.0.1:{}", to_redis.port),
-            &site.mysql.url_via(to_mysql.port),
+            &site.db.url_via(to_db.port),
             &format!("lease = '1s'\n{PROBLEMS}"),
         );
         site.redis.run(&format!("COUNTER.SEED {} 0", likes(1)));
@@ -153,7 +153,7 @@ fn frozen_syncer_that_wakes_after_its_lease_changes_nothing() {
         proxy.resume();
         a.process.thaw();
         assert!(a.process.terminate().success());
-        assert_eq!((site.mysql.likes(1), site.read(1)), ("7".into(), "7".into()), "{stall_at}");
+        assert_eq!((site.db.likes(1), site.read(1)), ("7".into(), "7".into()), "{stall_at}");
     }
 }
 
@@ -162,7 +162,7 @@ fn racing_flushes_of_a_missing_row_reject_it_once() {
     let (site, proxy, _) = proxied();
     let config = Config::new(
         &site.redis.url(),
-        &site.mysql.url_via(proxy.port),
+        &site.db.url_via(proxy.port),
         &format!("lease = '30s'\n{PROBLEMS}"),
     );
     site.like(999, 5);
@@ -173,31 +173,30 @@ fn racing_flushes_of_a_missing_row_reject_it_once() {
     proxy.await_hit();
     let other = Redis::start();
     other.restore(&likes(999), &payload);
-    Config::new(&other.url(), &site.mysql.url(), PROBLEMS).drain();
+    Config::new(&other.url(), &site.db.url(), PROBLEMS).drain();
     proxy.resume();
     site.redis.await_clean();
-    assert_eq!(site.mysql.rejects(), "999 like_count missing_row 5");
+    assert_eq!(site.db.rejects(), "999 like_count missing_row 5");
 }
 
 #[test]
 fn one_table_timing_out_does_not_hold_up_or_double_the_other() {
     let site = Site::start();
-    site.mysql.run("CREATE TABLE comments LIKE problems; INSERT INTO comments (id) VALUES (1)");
+    site.db.run("CREATE TABLE comments LIKE problems; INSERT INTO comments (id) VALUES (1)");
     let syncer = site.serve(&format!("{PROBLEMS}[models.comments]\ncolumns = ['like_count']"));
-    let mut locker = site.mysql.connect();
+    let mut locker = site.db.connect();
     locker.run(either("LOCK TABLES comments WRITE", "BEGIN; LOCK comments"));
     site.redis.incr("{comments:1}:like_count", 3);
     site.like(1, 5);
     until(|| syncer.log().contains("flush of comments"));
-    eventually("5", || site.mysql.likes(1));
+    eventually("5", || site.db.likes(1));
     locker.run(either("UNLOCK TABLES", "COMMIT"));
     site.redis.await_clean();
     assert_eq!(
-        site.mysql
-            .run("SELECT p.like_count, c.like_count FROM problems p JOIN comments c USING (id)"),
+        site.db.run("SELECT p.like_count, c.like_count FROM problems p JOIN comments c USING (id)"),
         "5 3"
     );
-    assert_eq!(site.mysql.rejects(), "");
+    assert_eq!(site.db.rejects(), "");
 }
 
 #[test]
@@ -208,7 +207,7 @@ fn restart_from_the_aof_counts_once() {
     site.like(1, 2);
     site.redis.restart();
     site.drain();
-    assert_eq!(site.mysql.likes(1), "7");
+    assert_eq!(site.db.likes(1), "7");
 }
 
 #[test]
@@ -222,7 +221,7 @@ fn promoted_replica_counts_once() {
     site.redis = replica;
     site.redis.ok("REPLICAOF NO ONE");
     site.drain();
-    assert_eq!(site.mysql.likes(1), "7");
+    assert_eq!(site.db.likes(1), "7");
 }
 
 #[test]
@@ -240,7 +239,7 @@ fn promoted_replica_with_a_prefix_counts_once() {
     assert_eq!(site.redis.counter(&likes(1))["pending"], "5");
     site.like(1, 1);
     site.drain();
-    assert_eq!((site.mysql.likes(1), site.read(1)), ("9".into(), "9".into()));
+    assert_eq!((site.db.likes(1), site.read(1)), ("9".into(), "9".into()));
 }
 
 #[test]
@@ -254,7 +253,7 @@ fn restart_from_an_old_snapshot_counts_once() {
     assert_eq!(site.redis.counter(&likes(1))["pending"], "5");
     site.like(1, 1);
     site.drain();
-    assert_eq!((site.mysql.likes(1), site.read(1)), ("9".into(), "9".into()));
+    assert_eq!((site.db.likes(1), site.read(1)), ("9".into(), "9".into()));
 }
 
 #[test]
@@ -289,19 +288,19 @@ fn eviction_del_expiry_and_flushall_lose_nothing() {
         site.redis.rewrite_aof();
         site.redis.restart();
         site.drain();
-        assert_eq!(site.mysql.likes(id), "9", "{removal}");
+        assert_eq!(site.db.likes(id), "9", "{removal}");
     }
 }
 
 #[test]
 fn at_maxmemory_incr_is_refused_and_the_flush_frees_memory() {
-    let site = Site { redis: Redis::start(), mysql: Mysql::start().with_problems(30_000) };
+    let site = Site { redis: Redis::start(), db: Database::start().with_problems(30_000) };
     site.redis.connect().run_all((1..=30_000).map(|id| format!("COUNTER.INCR {}", likes(id))));
     let full = site.redis.number("used_memory");
     site.redis.ok(&format!("CONFIG SET maxmemory {}", full - 500_000));
     assert!(site.redis.run(&format!("COUNTER.INCR {}", likes(1))).starts_with("OOM"));
     site.drain();
-    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "30000");
+    assert_eq!(site.db.run("SELECT SUM(like_count) FROM problems"), "30000");
     assert_eq!(site.like(1, 1), "2");
 }
 
@@ -318,8 +317,8 @@ fn several_syncers_under_load_count_once() {
         site.redis.connect().run_all((0..300).map(|_| format!("COUNTER.INCR {}", key())));
     }
     site.redis.await_clean();
-    assert_eq!(site.mysql.run("SELECT SUM(like_count + view_count) FROM problems"), "30000");
-    assert_eq!(site.mysql.run("SELECT COUNT(*) FROM counter_ledger WHERE model <> ''"), "1");
+    assert_eq!(site.db.run("SELECT SUM(like_count + view_count) FROM problems"), "30000");
+    assert_eq!(site.db.run("SELECT COUNT(*) FROM counter_ledger WHERE model <> ''"), "1");
 }
 
 #[test]
@@ -327,9 +326,9 @@ fn syncer_reconnects_to_both_servers() {
     let mut site = Site::private();
     let _syncer = site.serve(PROBLEMS);
     site.redis.restart();
-    site.mysql.restart();
+    site.db.restart();
     site.like(1, 5);
-    eventually("5", || site.mysql.likes(1));
+    eventually("5", || site.db.likes(1));
     eventually("0", || site.read(2));
 }
 
@@ -338,7 +337,7 @@ fn sigterm_flushes_and_exits() {
     let site = Site::start();
     let mut syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
     site.like(1, 5);
-    assert_eq!((site.read(1), site.mysql.likes(1)), ("5".into(), "0".into()));
+    assert_eq!((site.read(1), site.db.likes(1)), ("5".into(), "0".into()));
     assert!(syncer.process.terminate().success());
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }

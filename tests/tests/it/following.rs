@@ -17,13 +17,13 @@ fn a_stable_name_is_followed_to_the_new_primary() {
     let site = Site::start();
     let (successor, name) = (site.redis.replica(), Proxy::to(site.redis.port));
     let url = format!("redis://127.0.0.1:{}", name.port);
-    let _syncer = Config::new(&url, &site.mysql.url(), PROBLEMS).start();
+    let _syncer = Config::new(&url, &site.db.url(), PROBLEMS).start();
     let (writer, reader) = (connect(name.port), connect(name.port));
     eventually(Ok(Some(0)), || block_on(reader.get(&key(2))));
     switch_over(&site.redis, &successor);
     name.point_at(successor.port);
     block_on(writer.count(&key(1), 10)).unwrap();
-    eventually("10", || site.mysql.likes(1));
+    eventually("10", || site.db.likes(1));
     // The former primary would give nil for ever, and never an error.
     eventually(Ok(Some(0)), || block_on(reader.get(&key(3))));
 }
@@ -42,8 +42,8 @@ fn a_stale_sentinel_is_passed_over() {
     let url = format!("redis+sentinel://{}/main", hosts.join(","));
     let client = block_on(Client::connect_with(&url, patient())).unwrap();
     block_on(client.count(&key(1), 10)).unwrap();
-    Config::new(&url, &site.mysql.url(), PROBLEMS).drain();
-    assert_eq!(site.mysql.likes(1), "10");
+    Config::new(&url, &site.db.url(), PROBLEMS).drain();
+    assert_eq!(site.db.likes(1), "10");
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn a_cluster_that_prefers_hostnames_is_dialled_by_them() {
     let rules = crate::security::documented_acl(workspace());
     let cluster =
         Cluster::start(2, false, &format!("{rules}\ncluster-announce-hostname localhost"));
-    let mysql = Mysql::start().with_problems(1);
+    let db = Database::start().with_problems(1);
     let url = |user: &str| cluster.url().replace("//", &format!("//{user}:{user}-password@"));
     for (preference, host) in [("ip", "127.0.0.1"), ("hostname", "localhost")] {
         let set = format!("CONFIG SET cluster-preferred-endpoint-type {preference}");
@@ -60,7 +60,7 @@ fn a_cluster_that_prefers_hostnames_is_dialled_by_them() {
         let expected = itertools::sorted(expected).collect::<Vec<_>>();
         eventually(expected.clone(), || {
             let status =
-                Config::new(&url("syncer"), &mysql.url(), PROBLEMS).cli("status --json").json();
+                Config::new(&url("syncer"), &db.url(), PROBLEMS).cli("status --json").json();
             let lines = status["backlog"].as_array().unwrap().iter();
             lines.map(|line| line["node"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
         });
@@ -87,8 +87,8 @@ fn flushes_loads_and_sweeps_go_on_while_redis_refuses_writes() {
     ];
     for (code, refuse) in refusals {
         let site = Site::start();
-        crate::deadlines::create_coupons(&site.mysql);
-        site.mysql.run("UPDATE problems SET like_count = 41; INSERT INTO coupons VALUES (0, 'active', '2999-01-01')");
+        crate::deadlines::create_coupons(&site.db);
+        site.db.run("UPDATE problems SET like_count = 41; INSERT INTO coupons VALUES (0, 'active', '2999-01-01')");
         site.like(1, 5);
         (0..=1).for_each(|id| {
             site.redis.ok(&format!("COUNTER.DEADLINE {{coupons}}:deadlines {id} 1"))
@@ -97,7 +97,7 @@ fn flushes_loads_and_sweeps_go_on_while_redis_refuses_writes() {
         assert_has(site.redis.run(&format!("COUNTER.INCR {}", likes(1))), code);
         let _syncer = site.serve(&format!("{PROBLEMS}{}", crate::deadlines::COUPONS));
         site.redis.await_clean();
-        assert_eq!([site.mysql.likes(1), site.read(1), site.read(2)], ["46", "46", "41"]);
+        assert_eq!([site.db.likes(1), site.read(1), site.read(2)], ["46", "46", "41"]);
         eventually("[1, [[0, 1]]]", || site.redis.run("COUNTER.DUE {coupons}:deadlines 0 9"));
     }
 }

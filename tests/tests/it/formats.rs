@@ -121,7 +121,7 @@ fn newer_formats_are_refused_by_name() {
 #[test]
 fn mysql_tables_of_format_1_open_and_newer_ones_are_refused() {
     let site = Site::start();
-    site.mysql.run(
+    site.db.run(
         "CREATE TABLE counter_ledger (run CHAR(16) COLLATE ascii_bin, model VARCHAR(64) COLLATE ascii_bin,
            first_seq BIGINT UNSIGNED, last_seq BIGINT UNSIGNED, PRIMARY KEY (run, model, first_seq))
            COMMENT 'redis-counter format 1';
@@ -136,8 +136,8 @@ fn mysql_tables_of_format_1_open_and_newer_ones_are_refused() {
     let config = site.config(PROBLEMS);
     assert_eq!(config.cli("drain --json").json()["deltas"]["duplicate"], 1);
     config.cli("rejects retry").exits(0);
-    assert_eq!(site.mysql.likes(1), "3");
-    site.mysql.run("ALTER TABLE counter_ledger COMMENT 'redis-counter format 2'");
+    assert_eq!(site.db.likes(1), "3");
+    site.db.run("ALTER TABLE counter_ledger COMMENT 'redis-counter format 2'");
     assert_has(config.cli("run").exits(2), "`counter_ledger` has format 2");
 }
 

@@ -37,7 +37,7 @@ fn a_dead_holders_write_shows_once_the_hold_lapses() {
     let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
     assert_eq!((site.read(1), site.like(1, 3)), ("0".into(), "3".into()));
     hold(&site.redis, 1_000);
-    site.mysql.run("UPDATE problems SET like_count = 50 WHERE id = 1");
+    site.db.run("UPDATE problems SET like_count = 50 WHERE id = 1");
     eventually("0", || site.redis.counter(KEY)["holds"].clone());
     assert_eq!(site.read(1), "53");
 }
@@ -49,7 +49,7 @@ fn a_load_or_a_flush_in_flight_cannot_bring_back_the_old_value() {
         let proxy = Proxy::to(site.redis.port);
         let config = Config::new(
             &format!("redis://127.0.0.1:{}", proxy.port),
-            &site.mysql.url(),
+            &site.db.url(),
             &format!("lease = '30s'\n{PROBLEMS}"),
         );
         let _syncer = config.start();
@@ -61,7 +61,7 @@ fn a_load_or_a_flush_in_flight_cannot_bring_back_the_old_value() {
         ));
         proxy.await_hit();
         let token = hold(&site.redis, 600_000);
-        site.mysql.run("UPDATE problems SET like_count = 50 WHERE id = 1");
+        site.db.run("UPDATE problems SET like_count = 50 WHERE id = 1");
         assert_eq!(site.redis.run(&format!("COUNTER.RELEASE {KEY} {token}")), "1");
         proxy.resume();
         until(|| site.read(1) != "nil");
@@ -104,7 +104,7 @@ fn the_client_wraps_a_write_in_a_hold() {
     assert_eq!(block_on(client.get(&key(1))), Ok(Some(0)));
     let write = || async {
         std::thread::scope(|scope| {
-            scope.spawn(|| site.mysql.run("UPDATE problems SET like_count = 50")).join().unwrap()
+            scope.spawn(|| site.db.run("UPDATE problems SET like_count = 50")).join().unwrap()
         });
         site.redis.counter(KEY)["holds"].clone()
     };
@@ -123,7 +123,7 @@ fn a_seed_from_before_the_write_is_not_taken_after_the_release() {
     let site = Site::start();
     let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
     let token = hold(&site.redis, 600_000);
-    site.mysql.run("UPDATE problems SET like_count = 50 WHERE id = 1");
+    site.db.run("UPDATE problems SET like_count = 50 WHERE id = 1");
     site.redis.run(&format!("COUNTER.RELEASE {KEY} {token}"));
     site.like(1, 1);
     assert_eq!(site.redis.run(&format!("COUNTER.SEED {KEY} 0")), "nil");

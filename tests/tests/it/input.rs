@@ -69,7 +69,7 @@ fn malformed_keys_and_arguments_get_clear_errors() {
 #[test]
 fn hostile_ids_are_data_with_debug_logging_on() {
     let site = Site::with("loglevel debug");
-    site.mysql.run("CREATE TABLE t (id VARBINARY(191) PRIMARY KEY, n INT)");
+    site.db.run("CREATE TABLE t (id VARBINARY(191) PRIMARY KEY, n INT)");
     let config = site.config("[models.t]\ncolumns = ['n']");
     let mut syncer = config.spawn("run --log-level debug");
     let ids: [&[u8]; 7] = [
@@ -82,7 +82,7 @@ fn hostile_ids_are_data_with_debug_logging_on() {
         b"{:",
     ];
     for (id, amount) in ids.iter().zip(1..) {
-        site.mysql.run(&format!("INSERT INTO t VALUES (X'{}', 100)", hex::encode(id)));
+        site.db.run(&format!("INSERT INTO t VALUES (X'{}', 100)", hex::encode(id)));
         for (model, amount) in [(&b"t:"[..], amount), (b"t:missing", 1)] {
             let key = [b"{", model, *id, b"}:n"].concat();
             assert_eq!(
@@ -98,11 +98,11 @@ fn hostile_ids_are_data_with_debug_logging_on() {
     site.redis.await_clean();
     for (id, amount) in ids.iter().zip(101..) {
         assert_eq!(
-            site.mysql.run(&format!("SELECT n FROM t WHERE id = X'{}'", hex::encode(id))),
+            site.db.run(&format!("SELECT n FROM t WHERE id = X'{}'", hex::encode(id))),
             amount.to_string()
         );
     }
-    assert_eq!(site.mysql.run("SELECT COUNT(*) FROM counter_rejects"), "7");
+    assert_eq!(site.db.run("SELECT COUNT(*) FROM counter_rejects"), "7");
     assert!(syncer.process.terminate().success());
     let printed = syncer.log() + &config.cli("rejects list").exits(0);
     assert!(!printed.contains("\nforged") && !printed.contains('\0'), "{printed}");

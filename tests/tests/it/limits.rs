@@ -34,7 +34,7 @@ fn the_syncer_keeps_within_the_modules_batch_cap() {
     let site = Site::with("counter.max-batch 7");
     (1..=30).for_each(|id| _ = site.like(id, 1));
     site.drain();
-    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "30");
+    assert_eq!(site.db.run("SELECT SUM(like_count) FROM problems"), "30");
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn an_outage_costs_memory_per_counter_not_per_increment_or_retry() {
 
 #[test]
 fn after_a_million_deltas_the_ledger_is_one_range() {
-    let site = Site { redis: Redis::start(), mysql: Mysql::start().with_problems(100_000) };
+    let site = Site { redis: Redis::start(), db: Database::start().with_problems(100_000) };
     let config = site.config(&format!("lease = '30s'\n{PROBLEMS}"));
     // Some sum to zero and some are rejected: they take their place in the ledger all the same.
     let script = "for id = 1, 100010 do
@@ -71,10 +71,10 @@ fn after_a_million_deltas_the_ledger_is_one_range() {
         config.drain();
     }
     assert_eq!(
-        site.mysql.run("SELECT first_seq, last_seq FROM counter_ledger WHERE model <> ''"),
+        site.db.run("SELECT first_seq, last_seq FROM counter_ledger WHERE model <> ''"),
         "0 1000100"
     );
-    assert_eq!(site.mysql.run("SELECT SUM(like_count) FROM problems"), "500000");
+    assert_eq!(site.db.run("SELECT SUM(like_count) FROM problems"), "500000");
 }
 
 #[test]

@@ -16,7 +16,7 @@ fn example(program: &str, file: &str) -> Command {
 fn python_and_node_examples_count_once_when_replies_are_lost() {
     for (program, file) in [("python3", "likes.py"), ("node", "likes.cjs")] {
         let site = Site::start();
-        site.mysql.run("INSERT INTO problems VALUES (1001, 41, 0)");
+        site.db.run("INSERT INTO problems VALUES (1001, 41, 0)");
         let _syncer = site.serve(PROBLEMS);
         let proxy = Proxy::to(site.redis.port);
         proxy.arm("COUNTER.INCR", Fault::LoseReply, 2);
@@ -26,7 +26,7 @@ fn python_and_node_examples_count_once_when_replies_are_lost() {
         assert_eq!(printed, "view: outcome unknown, not resent\nlikes: 42\n");
         site.redis.await_clean();
         assert_eq!(
-            site.mysql.run("SELECT like_count, view_count FROM problems WHERE id = 1001"),
+            site.db.run("SELECT like_count, view_count FROM problems WHERE id = 1001"),
             "42 1"
         );
     }
@@ -35,7 +35,7 @@ fn python_and_node_examples_count_once_when_replies_are_lost() {
 #[test]
 fn the_readmes_session_gives_the_replies_that_it_shows() {
     let site = Site::start();
-    site.mysql.run("INSERT INTO problems VALUES (1001, 41, 7)");
+    site.db.run("INSERT INTO problems VALUES (1001, 41, 7)");
     let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
     let readme = std::fs::read_to_string(workspace().join("README.md")).unwrap();
     let steps: Vec<(&str, &str)> = readme
@@ -59,7 +59,7 @@ fn a_plain_incr_key_is_adopted_once() {
     assert_has(adopt("typo"), "invalid counter key");
     assert_eq!([adopt(&likes(1)), adopt(&likes(1))], ["1", "0"]);
     site.drain();
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }
 
 #[test]

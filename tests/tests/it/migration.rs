@@ -4,7 +4,7 @@ use counter_tests::harness::*;
 
 struct Setting {
     cluster: Cluster,
-    mysql: Mysql,
+    db: Database,
     key: String,
     slot: [u16; 1],
     /// The row of `key`, which node 0 owns.
@@ -13,12 +13,12 @@ struct Setting {
 
 fn start(config: &str) -> Setting {
     let config = format!("appendonly yes\ncluster-replica-no-failover yes\n{config}");
-    let (cluster, mysql) = (Cluster::start(2, true, &config), Mysql::start().with_problems(100));
+    let (cluster, db) = (Cluster::start(2, true, &config), Database::start().with_problems(100));
     let id = (1..).find(|id| cluster.owner(&likes(id)) == 0).unwrap();
     let (key, slot) = (likes(id), [slot_of(likes(id).as_bytes())]);
     cluster.nodes[0].run(&format!("COUNTER.SEED {key} 0"));
     cluster.nodes[0].incr(&key, 1);
-    Setting { cluster, mysql, key, slot, id }
+    Setting { cluster, db, key, slot, id }
 }
 
 impl Setting {
@@ -34,7 +34,7 @@ impl Setting {
         let others = || nodes.iter().enumerate().filter(|(at, _)| *at != first);
         others().for_each(|(_, node)| node.ok("ACL SETUSER default -counter.drain"));
         let url = nodes[first].url();
-        let _syncer = Config::new(&url, &self.mysql.url(), PROBLEMS).start();
+        let _syncer = Config::new(&url, &self.db.url(), PROBLEMS).start();
         nodes[first].await_clean();
         others().for_each(|(_, node)| node.ok("ACL SETUSER default +counter.drain"));
         for node in nodes {
@@ -42,7 +42,7 @@ impl Setting {
                 (node.info("counter_dirty"), node.info("counter_importing"))
             });
         }
-        assert_eq!(self.mysql.likes(self.id), total);
+        assert_eq!(self.db.likes(self.id), total);
     }
 }
 

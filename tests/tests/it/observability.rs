@@ -7,7 +7,7 @@ fn metrics_count_what_happened() {
     let site = Site::start();
     site.like(1, 5);
     site.like(999, 1);
-    site.mysql.run("ALTER TABLE problems ADD spare INT");
+    site.db.run("ALTER TABLE problems ADD spare INT");
     site.redis.incr("{typo:1}:n", 1);
     let syncer = site.serve(&format!(
         "{PROBLEMS}[models.slow]\ntable = 'problems'\ncolumns = ['spare']\n\
@@ -38,12 +38,12 @@ fn an_outage_is_logged_once_and_so_is_its_end() {
     let mut site = Site::private();
     let syncer = site.config(PROBLEMS).spawn("run --log-format json");
     until(|| syncer.get("/readyz").contains("200 OK"));
-    site.mysql.process().kill();
+    site.db.process().kill();
     site.like(1, 5);
     until(|| syncer.metric("errors_total{kind=\"mysql\"}") >= 8.0);
     assert_has(syncer.get("/readyz"), "failing: mysql");
     assert_has(syncer.get("/healthz"), "200 OK");
-    site.mysql.restart();
+    site.db.restart();
     until(|| syncer.get("/readyz").contains("200 OK"));
     let events: Vec<serde_json::Value> =
         syncer.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
@@ -58,11 +58,11 @@ fn an_outage_is_logged_once_and_so_is_its_end() {
 fn run_waits_for_servers_that_are_not_up_yet() {
     let mut site = Site::private();
     site.like(1, 5);
-    site.mysql.process().kill();
+    site.db.process().kill();
     let syncer = site.config(PROBLEMS).spawn("run");
     until(|| syncer.get("/readyz").contains("failing: mysql"));
-    site.mysql.restart();
-    eventually("5", || site.mysql.likes(1));
+    site.db.restart();
+    eventually("5", || site.db.likes(1));
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn alert_rules_pass_promtool_and_use_only_real_metrics() {
     );
 
     let site = Site::start();
-    crate::deadlines::create_coupons(&site.mysql);
+    crate::deadlines::create_coupons(&site.db);
     let syncer = site.config(&format!("{PROBLEMS}{}", crate::deadlines::COUPONS)).start();
     let text = std::fs::read_to_string(rules).unwrap();
     let names: Vec<&str> = text

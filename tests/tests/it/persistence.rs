@@ -130,7 +130,7 @@ fn rewrite_with_a_batch_in_flight_counts_once() {
         site.like(1, 5);
         proxy.arm("COUNTER.ACK", Fault::Stall, 1);
         let mut syncer =
-            Config::new(&format!("redis://127.0.0.1:{}", proxy.port), &site.mysql.url(), PROBLEMS)
+            Config::new(&format!("redis://127.0.0.1:{}", proxy.port), &site.db.url(), PROBLEMS)
                 .start();
         proxy.await_hit();
         site.like(1, 1);
@@ -139,7 +139,7 @@ fn rewrite_with_a_batch_in_flight_counts_once() {
         syncer.process.kill();
         site.redis.restart();
         site.drain();
-        assert_eq!(site.mysql.likes(1), "7");
+        assert_eq!(site.db.likes(1), "7");
     }
 }
 
@@ -169,9 +169,9 @@ fn dump_seals_its_deltas_so_both_copies_count_once() {
         assert_eq!(other.restore(KEY, &payload), "OK");
     }
     assert_eq!(other.incr(KEY, 1), "6");
-    Config::new(&other.url(), &site.mysql.url(), PROBLEMS).drain();
+    Config::new(&other.url(), &site.db.url(), PROBLEMS).drain();
     site.drain();
-    assert_eq!(site.mysql.likes(1), "9");
+    assert_eq!(site.db.likes(1), "9");
 }
 
 #[test]
@@ -217,7 +217,7 @@ fn deltas_stay_with_their_cell_through_rename_restore_move_and_swapdb() {
         ["OK", "1"]
     );
     assert_eq!(
-        site.mysql.run("SELECT id, like_count FROM problems WHERE like_count <> 0"),
+        site.db.run("SELECT id, like_count FROM problems WHERE like_count <> 0"),
         "1 5; 2 5; 3 5; 4 5"
     );
 

@@ -15,8 +15,8 @@ fn add_to_each(site: &Site) {
 #[ignore = "needs PostgreSQL"]
 fn a_flush_blocks_no_insert_of_a_like_and_uses_no_savepoint() {
     let (site, proxy, config) = crate::delivery::proxied();
-    site.mysql.run("CREATE TABLE likes (problem_id BIGINT REFERENCES problems)");
-    let mut liker = site.mysql.connect();
+    site.db.run("CREATE TABLE likes (problem_id BIGINT REFERENCES problems)");
+    let mut liker = site.db.connect();
     liker.run("SET lock_timeout = '200ms'; BEGIN; INSERT INTO likes VALUES (1)");
     let _syncer = config.start();
     proxy.arm(COMMIT, Fault::Stall, 1);
@@ -29,7 +29,7 @@ fn a_flush_blocks_no_insert_of_a_like_and_uses_no_savepoint() {
     proxy.arm("SAVEPOINT", Fault::Watch, usize::MAX);
     site.like(1, 1);
     site.redis.await_clean();
-    assert_eq!((site.mysql.likes(1), proxy.hits()), ("2".into(), 0));
+    assert_eq!((site.db.likes(1), proxy.hits()), ("2".into(), 0));
 }
 
 #[test]
@@ -45,7 +45,7 @@ fn deferred_constraints_and_triggers_that_skip_a_row_make_rejects() {
         let site = site(&format!("{TABLE}; {fault}"));
         add_to_each(&site);
         site.config(T).drain();
-        assert_eq!([column(&site), site.mysql.rejects()], ["5; 0; 5; 5", "2 n refused 5"], "{fault}");
+        assert_eq!([column(&site), site.db.rejects()], ["5; 0; 5; 5", "2 n refused 5"], "{fault}");
         assert_eq!(site.redis.run("COUNTER.GET {t:2}:n"), "0");
         site.config(T).cli("rejects retry").exits(1);
     }
@@ -54,25 +54,25 @@ fn deferred_constraints_and_triggers_that_skip_a_row_make_rejects() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_row_that_a_policy_hides_or_protects_keeps_what_it_is_owed() {
-    let site = Site { redis: Redis::start(), mysql: Mysql::private(&[]) };
-    site.mysql.run(&format!(
+    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    site.db.run(&format!(
         "{TABLE}; CREATE USER app; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
          CREATE POLICY seen ON t FOR SELECT USING (id <> 2);
          CREATE POLICY written ON t FOR UPDATE USING (id <> 3) WITH CHECK (id <> 4)"
     ));
-    let url = site.mysql.url().replace("root", "app");
+    let url = site.db.url().replace("root", "app");
     let config = Config::new(&site.redis.url(), &url, &format!("{T}on_missing_row = 'drop'"));
     assert_has(config.cli("check").exits(1), "unable to create it");
-    site.mysql.run(&config.cli("schema").exits(0));
+    site.db.run(&config.cli("schema").exits(0));
     assert_has(config.cli("check").exits(0), "row-level security applies");
     add_to_each(&site);
     config.drain();
     assert_eq!(column(&site), "5; 0; 0; 0");
-    assert_eq!(site.mysql.rejects(), "2 n missing_row 5; 3 n refused 5; 4 n refused 5");
+    assert_eq!(site.db.rejects(), "2 n missing_row 5; 3 n refused 5; 4 n refused 5");
 
-    site.mysql.run("ALTER TABLE counter_ledger ENABLE ROW LEVEL SECURITY");
+    site.db.run("ALTER TABLE counter_ledger ENABLE ROW LEVEL SECURITY");
     assert_has(config.cli("drain").exits(2), "`counter_ledger` has row-level security");
-    site.mysql.run("ALTER USER app BYPASSRLS");
+    site.db.run("ALTER USER app BYPASSRLS");
     config.cli("rejects retry").exits(0);
     assert_eq!(column(&site), "5; 5; 5; 5");
 }
@@ -81,23 +81,23 @@ fn a_row_that_a_policy_hides_or_protects_keeps_what_it_is_owed() {
 #[ignore = "needs PostgreSQL"]
 fn a_deadline_that_a_trigger_skips_stays_and_any_time_is_understood() {
     let site = Site::start();
-    create_coupons(&site.mysql);
-    site.mysql.run(&format!(
+    create_coupons(&site.db);
+    site.db.run(&format!(
         "ALTER DATABASE {} SET timezone = 'Asia/Tokyo';
          ALTER TABLE coupons ALTER expires_at TYPE timestamptz, ADD changed timestamp, ADD done boolean;
          INSERT INTO coupons (id, expires_at) VALUES (2, '-infinity'), (3, 'infinity'), (4, '20000-01-01'),
            (5, now() + '1 hour'), (6, now() - interval '9 s');
          CREATE TRIGGER skip BEFORE UPDATE ON coupons FOR EACH ROW NEW.changed := now();
          IF NEW.id = 1 THEN RETURN NULL; END IF",
-        site.mysql.database
+        site.db.database
     ));
     (1..=6).for_each(|id| set(&site, id, 1));
     let syncer = site.config(&COUPONS.replace("'expired'", "'expired', done = true")).start();
     eventually("[1, [[1, 1]]]", || due(&site));
-    assert_eq!(expired(&site.mysql), "2; 6");
+    assert_eq!(expired(&site.db), "2; 6");
     until(|| syncer.log().contains("row 1 cannot expire"));
     let hours = "SELECT done, round(extract(epoch FROM changed - UTC_TIMESTAMP()) / 3600) FROM coupons WHERE id = 6";
-    assert_eq!(site.mysql.run(hours), "1 9");
+    assert_eq!(site.db.run(hours), "1 9");
 }
 
 #[test]
@@ -123,7 +123,7 @@ fn each_id_names_one_row_whatever_its_type_and_its_bytes() {
         site.config(T).drain();
         assert_eq!(column(&site), "2; 2; 2; 2; 2", "{kind}");
         let by_reason = "SELECT reason, SUM(amount) FROM counter_rejects GROUP BY 1 ORDER BY 1";
-        assert_eq!(site.mysql.run(by_reason), rejects, "{kind}");
+        assert_eq!(site.db.run(by_reason), rejects, "{kind}");
     }
 }
 
@@ -147,20 +147,20 @@ fn schemas_partitions_and_names_in_capitals_work() {
     {
         let url = format!(
             "jdbc:{}?{parameter}&pool=5",
-            site.mysql.url().replace("postgres:", "postgresql:")
+            site.db.url().replace("postgres:", "postgresql:")
         );
         [1, 11, 21].iter().for_each(|id| _ = site.redis.incr(&format!("{{Post:{id}}}:Likes"), 1));
         let config = Config::new(&site.redis.url(), &url, &models);
         config.drain();
         config.cli("recount --repair --grace 0s").exits(0);
     }
-    assert_eq!(site.mysql.run(r#"SELECT * FROM "App"."Post" ORDER BY id"#), "1 3 NULL; 11 3 NULL");
+    assert_eq!(site.db.run(r#"SELECT * FROM "App"."Post" ORDER BY id"#), "1 3 NULL; 11 3 NULL");
     assert_eq!(
-        site.mysql.run(r#"SELECT n, reason, amount FROM other.t, "App".counter_rejects"#),
+        site.db.run(r#"SELECT n, reason, amount FROM other.t, "App".counter_rejects"#),
         "2 refused 3"
     );
     let written =
-        Finished::of(syncer_command().args(["init", "-o", "-", "--database", &site.mysql.url()]))
+        Finished::of(syncer_command().args(["init", "-o", "-", "--database", &site.db.url()]))
             .exits(0);
     assert_has(
         &written,
@@ -173,18 +173,18 @@ fn schemas_partitions_and_names_in_capitals_work() {
 #[ignore = "needs PostgreSQL"]
 fn a_standby_is_never_used_until_it_is_promoted() {
     let mut site = Site::private();
-    let standby = site.mysql.standby();
+    let standby = site.db.standby();
     assert_has(
         Config::new(&site.redis.url(), &standby.url(), PROBLEMS).cli("check").exits(1),
         "standby",
     );
-    let both = standby.url().replace("/site", &format!(",127.0.0.1:{}/site", site.mysql.port));
+    let both = standby.url().replace("/site", &format!(",127.0.0.1:{}/site", site.db.port));
     let syncer = Config::new(&site.redis.url(), &both, PROBLEMS).start();
     site.like(1, 5);
     site.redis.await_clean();
     eventually("5", || standby.likes(1));
 
-    site.mysql.process().quit();
+    site.db.process().quit();
     site.like(1, 2);
     until(|| syncer.get("/readyz").contains("postgres"));
     standby.run("SELECT pg_promote()");
@@ -199,12 +199,12 @@ fn pgbouncer_in_transaction_mode_gets_exact_sums_and_keeps_no_setting() {
     let site = site(&format!(
         "CREATE SCHEMA app; SET search_path = app; {TABLE}; ALTER TABLE t ADD CHECK (id <> 4 OR n = 0)"
     ));
-    site.mysql.run(&format!(
+    site.db.run(&format!(
         "ALTER DATABASE {} SET default_transaction_isolation = serializable",
-        site.mysql.database
+        site.db.database
     ));
-    let pooler = Pooler::before(site.mysql.port);
-    let url = site.mysql.url_via(pooler.port);
+    let pooler = Pooler::before(site.db.port);
+    let url = site.db.url_via(pooler.port);
     let config = Config::new(
         &site.redis.url(),
         &format!("{url}&search_path=app"),
@@ -220,7 +220,7 @@ fn pgbouncer_in_transaction_mode_gets_exact_sums_and_keeps_no_setting() {
     site.redis.await_clean();
     eventually("1000", || site.redis.run("COUNTER.GET {t:1}:n"));
     assert_eq!(
-        site.mysql.run("SELECT SUM(n), MAX(amount) FROM app.t, app.counter_rejects"),
+        site.db.run("SELECT SUM(n), MAX(amount) FROM app.t, app.counter_rejects"),
         "3000 1000"
     );
     let mut application = Sql::open(&url).unwrap();
@@ -234,10 +234,10 @@ fn pgbouncer_in_transaction_mode_gets_exact_sums_and_keeps_no_setting() {
 fn check_knows_durability_hot_updates_and_grants() {
     let site = Site {
         redis: Redis::start(),
-        mysql: Mysql::private(&["synchronous_commit = off"]).with_problems(1),
+        db: Database::private(&["synchronous_commit = off"]).with_problems(1),
     };
     let check = |user: &str, code| {
-        Config::new(&site.redis.url(), &site.mysql.url().replace("root", user), PROBLEMS)
+        Config::new(&site.redis.url(), &site.db.url().replace("root", user), PROBLEMS)
             .cli("check")
             .exits(code)
     };
@@ -247,7 +247,7 @@ fn check_knows_durability_hot_updates_and_grants() {
             && !plain.contains("HOT")
             && !plain.contains("unlogged")
     );
-    site.mysql.run(
+    site.db.run(
         "CREATE INDEX top ON problems (like_count); CREATE INDEX seen ON problems (id) WHERE view_count > 0;
          ALTER TABLE problems SET UNLOGGED; CREATE USER app; CREATE USER secure PASSWORD 'right'",
     );
@@ -277,16 +277,16 @@ fn tls_and_sockets_work_as_in_libpq() {
     let (ours, strangers) = (Certificates::create(), Certificates::create());
     let mut site = Site::private();
     for (from, to) in [(&ours.cert, "server.crt"), (&ours.key, "server.key")] {
-        std::fs::copy(from, site.mysql.path(to)).unwrap();
+        std::fs::copy(from, site.db.path(to)).unwrap();
     }
     let check = |site: &Site, parameters: &str, code| {
-        Config::new(&site.redis.url(), &format!("{}?{parameters}", site.mysql.url()), PROBLEMS)
+        Config::new(&site.redis.url(), &format!("{}?{parameters}", site.db.url()), PROBLEMS)
             .cli("check")
             .exits(code)
     };
     assert_has(check(&site, "sslmode=require", 1), "does not support TLS");
-    site.mysql.run("ALTER SYSTEM SET ssl = on");
-    site.mysql.restart();
+    site.db.run("ALTER SYSTEM SET ssl = on");
+    site.db.restart();
     check(&site, "sslmode=require", 0);
     check(&site, &format!("sslmode=verify-full&sslrootcert={}", ours.ca), 0);
     for mode in ["require", "verify-ca"] {
@@ -295,11 +295,11 @@ fn tls_and_sockets_work_as_in_libpq() {
     }
     assert_has(check(&site, "sslmdoe=require", 2), "the only parameters are");
 
-    let folder = site.mysql.path("..");
+    let folder = site.db.path("..");
     let url =
-        format!("postgresql:///site?host={}&port={}&user=root", folder.display(), site.mysql.port);
+        format!("postgresql:///site?host={}&port={}&user=root", folder.display(), site.db.port);
     site.like(1, 1);
     let flags = ["drain", "--redis", &site.redis.url(), "--counter", "problems.like_count"];
     Finished::of(syncer_command().args(flags).env("COUNTER_DATABASE", url)).exits(0);
-    assert_eq!(site.mysql.likes(1), "1");
+    assert_eq!(site.db.likes(1), "1");
 }

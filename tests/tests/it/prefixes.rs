@@ -15,11 +15,11 @@ fn each_syncer_serves_its_own_prefix_and_no_other() {
     // One starts with another, one is a pattern that matches another, and one has no separator.
     let prefixes = ["", "app:", "app:2:", "[a]pp*\\", "größe_"];
     let sites = prefixes.map(|prefix| {
-        let mysql = Mysql::start().with_problems(2);
-        create_coupons(&mysql);
+        let db = Database::start().with_problems(2);
+        create_coupons(&db);
         let rest = format!("prefix = '{prefix}'\n{PROBLEMS}{COUPONS}");
         let client = connect(redis.port).with_prefix(prefix).unwrap();
-        (Config::new(&redis.url(), &mysql.url(), &rest), mysql, client)
+        (Config::new(&redis.url(), &db.url(), &rest), db, client)
     });
     for (amount, (.., client)) in (1..).zip(&sites) {
         block_on(client.count(&key(1), amount)).unwrap();
@@ -27,15 +27,15 @@ fn each_syncer_serves_its_own_prefix_and_no_other() {
     assert_eq!(redis.counter("app:2:{problems:1}:like_count")["pending"], "3");
     block_on(sites[1].2.deadline("coupons", 1, SystemTime::UNIX_EPOCH)).unwrap();
 
-    for (amount, (config, mysql, client)) in (1..).zip(&sites) {
+    for (amount, (config, db, client)) in (1..).zip(&sites) {
         let status = config.cli("status --json").json();
         assert_eq!(status["others"].as_array().unwrap().len() as i64, 5 - amount, "{status}");
         config.drain();
         let _syncer = config.start();
-        assert_eq!(mysql.likes(1), amount.to_string());
+        assert_eq!(db.likes(1), amount.to_string());
         eventually(Ok(vec![Some(amount), Some(0)]), || block_on(client.mget(&[key(1), key(2)])));
         assert_has(config.cli("verify").exits(0), "2 checked");
-        eventually(if amount == 2 { "1" } else { "" }, || expired(mysql));
+        eventually(if amount == 2 { "1" } else { "" }, || expired(db));
     }
 }
 
@@ -43,9 +43,9 @@ fn each_syncer_serves_its_own_prefix_and_no_other() {
 fn a_prefix_works_on_a_cluster_under_acl_patterns() {
     let rules = documented_acl(workspace()).replace(" ~{", " ~staging:{");
     let cluster = Cluster::start(2, false, &rules);
-    let mysql = Mysql::start().with_problems(20);
+    let db = Database::start().with_problems(20);
     let url = |user: &str| cluster.url().replace("//", &format!("//{user}:{user}-password@"));
-    let config = Config::new(&url("syncer"), &mysql.url(), PROBLEMS);
+    let config = Config::new(&url("syncer"), &db.url(), PROBLEMS);
     config.cli("check --prefix staging:").exits(0);
     let _syncer = config.spawn("run --prefix staging:");
 
@@ -53,10 +53,10 @@ fn a_prefix_works_on_a_cluster_under_acl_patterns() {
     assert_has(block_on(plain.count(&key(1), 1)).unwrap_err().to_string(), "NOPERM");
     let client = plain.with_prefix("staging:").unwrap();
     (1..=20).for_each(|id| block_on(client.count(&key(id), 2)).unwrap());
-    eventually("40", || mysql.run("SELECT SUM(like_count) FROM problems"));
+    eventually("40", || db.run("SELECT SUM(like_count) FROM problems"));
     assert_eq!(block_on(client.set(&key(7), 0)), Ok(2));
     config.cli("verify --repair --prefix staging:").exits(0);
-    eventually("0", || mysql.likes(7));
+    eventually("0", || db.likes(7));
 }
 
 #[test]
@@ -74,6 +74,6 @@ fn a_bad_prefix_is_refused_and_another_database_points_to_prefixes() {
     let mut other = site.redis.connect();
     other.run("SELECT 1");
     assert_has(other.run(&format!("COUNTER.INCR {}", likes(1))), "prefix");
-    let config = Config::new(&format!("{}/1", site.redis.url()), &site.mysql.url(), PROBLEMS);
+    let config = Config::new(&format!("{}/1", site.redis.url()), &site.db.url(), PROBLEMS);
     assert_has(config.cli("drain").exits(2), "prefix");
 }

@@ -142,25 +142,36 @@ fn a_search_finds_exactly_the_culprits_and_passes_the_rest_once() {
 fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
     let (mut judged, ms) = (0, Duration::from_millis);
     cases(|random| {
-        // Each like reaches the source at one time, and the counter within the grace after it.
-        let (drift, gap) = (random.i128(-1..=2), random.u64(100..6_000));
-        let slowest = if gap > 4_500 { 2_700 } else { 100 };
+        // Each like reaches the counter after the source, but before the next like and the grace.
+        let (drift, gap) = (random.i128(-2..=2), random.u64(200..6_000));
+        let slowest = random.u64(1..(gap - 100).min(2_900));
         let phase = random.u64(..gap);
-        let likes: Vec<(u64, u64)> =
-            (0..20_000 / gap).map(|n| (phase + n * gap, random.u64(..slowest))).collect();
+        let likes: Vec<(u64, u64)> = (0..30_000 / gap)
+            .map(|n| (phase + n * gap, random.u64(slowest / 2..=slowest)))
+            .collect();
+        // Some applications increment just before they commit.
+        let counts_first = drift == 0 && slowest < gap / 4 && random.bool();
         let mut watch = Watch::default();
         let finding = (0..).step_by(100).find_map(|now| {
-            let source = likes.iter().filter(|(at, _)| *at <= now).count() as i128 + drift;
-            let counter = likes.iter().filter(|(at, delay)| at + delay <= now).count() as i128;
+            let begun = likes.iter().filter(|(at, _)| *at <= now).count() as i128;
+            let ended = likes.iter().filter(|(at, delay)| at + delay <= now).count() as i128;
+            let (source, counter) =
+                if counts_first { (ended, begun) } else { (begun + drift, ended) };
             watch.observe(Some(Reading { counter, source }), (ms(now), ms(now + 5)), ms(3_000))
         });
+        let case = (drift, gap, slowest, phase, counts_first);
         match finding.unwrap() {
-            Finding::Drift(reading) => assert_eq!(reading.difference(), drift),
-            // A like in flight can hide a counter that is one too high, which harms nothing.
+            Finding::Drift(reading) => assert_eq!(reading.difference(), drift, "{case:?}"),
+            // A slow like can hide a counter that is one too high, until the next recount.
             Finding::Matches => {
-                assert!(drift == 0 || drift == -1 && !(1_000..=4_500).contains(&gap))
+                assert!(drift == 0 || drift == -1 && (slowest > 300 || gap < 600), "{case:?}")
             }
-            Finding::Restless => return assert!(!(1_000..=4_500).contains(&gap), "{gap}"),
+            Finding::Restless => {
+                return assert!(
+                    counts_first || gap < 900 || drift == -1 && slowest > gap / 3,
+                    "{case:?}"
+                );
+            }
         }
         judged += 1;
     });

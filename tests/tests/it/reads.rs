@@ -14,19 +14,19 @@ fn serve(site: &Site, config: &Config) -> Syncer {
 #[test]
 fn read_is_exact_at_every_stage_of_a_flush() {
     let site = Site::private();
-    let (to_redis, to_mysql) = (Proxy::to(site.redis.port), Proxy::to(site.mysql.port));
+    let (to_redis, to_db) = (Proxy::to(site.redis.port), Proxy::to(site.db.port));
     let config = Config::new(
         &format!("redis://127.0.0.1:{}", to_redis.port),
-        &site.mysql.url_via(to_mysql.port),
+        &site.db.url_via(to_db.port),
         &format!("lease = '30s'\n{PROBLEMS}"),
     );
     let _syncer = serve(&site, &config);
-    site.mysql.run("UPDATE problems SET like_count = 100");
+    site.db.run("UPDATE problems SET like_count = 100");
     let stages = [
         (&to_redis, "COUNTER.DRAIN"),
-        (&to_mysql, "SKIP LOCKED"),
-        (&to_mysql, "UPDATE `problems`"),
-        (&to_mysql, COMMIT),
+        (&to_db, "SKIP LOCKED"),
+        (&to_db, "UPDATE `problems`"),
+        (&to_db, COMMIT),
         (&to_redis, "COUNTER.ACK"),
     ];
     for (id, (proxy, stage)) in (1..).zip(stages) {
@@ -44,14 +44,14 @@ fn read_is_exact_at_every_stage_of_a_flush() {
 #[test]
 fn cold_read_is_exact_when_a_pending_delta_is_already_in_the_column() {
     let site = Site::start();
-    site.mysql.run("UPDATE problems SET like_count = 100");
+    site.db.run("UPDATE problems SET like_count = 100");
     site.like(1, 5);
     let payload = site.redis.dump(&likes(1));
     site.drain();
     assert_eq!(site.redis.restore(&likes(1), &payload), "OK");
     site.like(1, 1);
     let _syncer = site.serve(&format!("schedule = '0 0 0 29 2 *'\n{PROBLEMS}"));
-    let mut locker = site.mysql.connect();
+    let mut locker = site.db.connect();
     locker.run("BEGIN; SELECT * FROM problems FOR UPDATE");
     assert_eq!(site.read(1), "106");
     assert_eq!(site.redis.counter(&likes(1))["pending"], "6");
@@ -73,7 +73,7 @@ fn three_seeds_at_once_give_the_seed() {
 fn five_hundred_readers_of_a_cold_counter_cause_one_select() {
     let (site, proxy, config) = proxied();
     let _syncer = serve(&site, &config);
-    site.mysql.run("UPDATE problems SET like_count = 41");
+    site.db.run("UPDATE problems SET like_count = 41");
     let mut readers: Vec<Connection> = (0..500).map(|_| site.redis.connect()).collect();
     proxy.arm("FROM `problems`", Fault::Stall, usize::MAX);
     for reader in &mut readers {
@@ -97,7 +97,7 @@ fn a_missing_row_is_cached_briefly() {
     assert!(replies.iter().all(|reply| reply == "nil"));
     assert!((1..=5).contains(&proxy.hits()), "{}", proxy.hits());
     site.redis.ok("CONFIG SET counter.missing-ttl-ms 50");
-    site.mysql.run("INSERT INTO problems VALUES (999, 3, 0)");
+    site.db.run("INSERT INTO problems VALUES (999, 3, 0)");
     eventually("3", || site.read(999));
 }
 
@@ -109,7 +109,7 @@ fn an_old_value_is_served_and_refreshed_in_the_background() {
         site.redis.run(&format!("COUNTER.MGET {} {} {0}", likes(1), likes(999))),
         "[0, nil, 0]"
     );
-    site.mysql.run("UPDATE problems SET like_count = 8");
+    site.db.run("UPDATE problems SET like_count = 8");
     assert_eq!(site.read(1), "0");
     site.redis.ok("CONFIG SET counter.refresh-ms 1");
     eventually("nil", || site.redis.counter(&likes(1))["loaded_at"].clone());
@@ -134,7 +134,7 @@ fn a_stuck_flush_does_not_delay_loads() {
     let (site, proxy, _) = proxied();
     let config = Config::new(
         &site.redis.url(),
-        &site.mysql.url_via(proxy.port),
+        &site.db.url_via(proxy.port),
         &format!("workers = 1\nlease = '1m'\n{PROBLEMS}"),
     );
     let _syncer = serve(&site, &config);
@@ -167,12 +167,12 @@ fn during_a_mysql_outage_cold_reads_are_nil_and_warm_ones_exact() {
     let mut site = Site::private();
     let _syncer = site.serve(PROBLEMS);
     assert_eq!(site.read(1), "0");
-    site.mysql.process().kill();
+    site.db.process().kill();
     assert_eq!(
         (site.like(1, 5), site.read(1), site.read(2)),
         ("5".into(), "5".into(), "nil".into())
     );
     assert_eq!(site.redis.info("counter_total_load_timeouts"), "0");
-    site.mysql.restart();
+    site.db.restart();
     eventually("0", || site.read(2));
 }

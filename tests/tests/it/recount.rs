@@ -11,7 +11,7 @@ const SOURCE: &str = "[models.problems.recount.like_count]\ntable = 'likes'\nby 
 
 fn start() -> (Site, Config) {
     let site = Site::start();
-    site.mysql.run(
+    site.db.run(
         "CREATE TABLE likes (id INT AUTO_INCREMENT PRIMARY KEY, problem_id BIGINT, amount INT,
            deleted_at DATETIME); CREATE INDEX by_problem ON likes (problem_id)",
     );
@@ -24,7 +24,7 @@ fn insert(id: u64, rows: usize) -> String {
 }
 
 fn counts(site: &Site) -> String {
-    site.mysql.run("SELECT id, like_count FROM problems WHERE like_count <> 0 ORDER BY id")
+    site.db.run("SELECT id, like_count FROM problems WHERE like_count <> 0 ORDER BY id")
 }
 
 /// Runs `work` while each of the rows is liked again and again, with this pause in between.
@@ -32,7 +32,7 @@ fn while_liking<T>(site: &Site, ids: &[u64], pause_ms: u64, work: impl FnOnce() 
     let done = AtomicBool::new(false);
     scope(|scope| {
         scope.spawn(|| {
-            let mut sql = site.mysql.connect();
+            let mut sql = site.db.connect();
             while !done.load(Ordering::Relaxed) {
                 for id in ids {
                     sql.run(&insert(*id, 1));
@@ -51,8 +51,8 @@ fn while_liking<T>(site: &Site, ids: &[u64], pause_ms: u64, work: impl FnOnce() 
 fn pending_deltas_are_no_drift_and_true_drift_is_repaired() {
     let (site, config) = start();
     // 1 is right once flushed, 2 lacks one, 3 has too many, and 4 is right only until it is flushed.
-    site.mysql.run(&[insert(1, 3), insert(2, 3), insert(4, 1)].join(";"));
-    site.mysql.run("UPDATE problems SET like_count = 33 - 8 * id WHERE id IN (3, 4)");
+    site.db.run(&[insert(1, 3), insert(2, 3), insert(4, 1)].join(";"));
+    site.db.run("UPDATE problems SET like_count = 33 - 8 * id WHERE id IN (3, 4)");
     for (id, pending) in [(1, 3), (2, 2), (4, 2)] {
         site.like(id, pending);
     }
@@ -75,9 +75,9 @@ fn pending_deltas_are_no_drift_and_true_drift_is_repaired() {
 #[test]
 fn a_like_in_flight_is_no_drift_and_no_source_row_is_locked() {
     let (site, config) = start();
-    site.mysql.run(&[insert(1, 1), insert(2, 1)].join(";"));
+    site.db.run(&[insert(1, 1), insert(2, 1)].join(";"));
     site.like(2, 1);
-    let mut locker = site.mysql.connect();
+    let mut locker = site.db.connect();
     locker.run(&format!("BEGIN; SELECT * FROM likes FOR UPDATE; {}", insert(2, 1)));
     let lookups = || {
         site.redis
@@ -98,41 +98,53 @@ fn a_like_in_flight_is_no_drift_and_no_source_row_is_locked() {
 fn busy_rows_are_repaired_in_one_run() {
     let (site, config) = start();
     let _syncer = config.start();
-    site.mysql.run(&[insert(1, 4), insert(2, 1)].join(";"));
+    site.db.run(&[insert(1, 4), insert(2, 1)].join(";"));
     let said = while_liking(&site, &[1, 2, 3], 1_000, || config.cli("recount --repair").exits(0));
     assert_has(said, " 2 drifted");
     site.redis.await_clean();
     assert_eq!(
         counts(&site),
-        site.mysql.run("SELECT problem_id, COUNT(*) FROM likes GROUP BY 1 ORDER BY 1")
+        site.db.run("SELECT problem_id, COUNT(*) FROM likes GROUP BY 1 ORDER BY 1")
     );
+}
+
+#[test]
+fn slow_likes_on_a_busy_row_are_no_drift() {
+    let (site, config) = start();
+    site.db.run(&insert(2, 2));
+    scope(|scope| {
+        let recount = scope.spawn(|| config.cli("recount --repair"));
+        while !recount.is_finished() {
+            site.db.run(&[insert(1, 1), insert(2, 1)].join(";"));
+            sleep(Duration::from_millis(1_200));
+            (1..=2).for_each(|id| _ = site.like(id, 1));
+            sleep(Duration::from_millis(800));
+        }
+        assert_has(recount.join().unwrap().exits(0), "(+2)\n100 checked, 0 not judged, 1 drifted");
+    });
 }
 
 #[test]
 fn a_row_that_never_holds_still_is_reported_and_left_alone() {
     let (site, config) = start();
-    site.mysql.run(&[insert(1, 4), insert(2, 1)].join(";"));
+    site.db.run(&[insert(1, 4), insert(2, 1)].join(";"));
     let said = while_liking(&site, &[1], 5, || config.cli("recount --repair").exits(1));
     assert_has(said, "{problems:1}:like_count: NOT JUDGED, as it never held still");
     site.drain();
     let lacking = "SELECT (SELECT COUNT(*) FROM likes WHERE problem_id = problems.id) - like_count";
-    assert_eq!(
-        site.mysql.run(&format!("{lacking} FROM problems WHERE id < 3 ORDER BY id")),
-        "4; 0"
-    );
+    assert_eq!(site.db.run(&format!("{lacking} FROM problems WHERE id < 3 ORDER BY id")), "4; 0");
 }
 
 #[test]
 fn two_recounts_at_once_repair_once() {
     let (site, config) = start();
-    site.mysql.run("INSERT INTO likes (problem_id) SELECT id FROM problems");
+    site.db.run("INSERT INTO likes (problem_id) SELECT id FROM problems");
     site.drain();
     // The first stops just before its repair, and the second catches up with it.
     let proxy = Proxy::to(site.redis.port);
     proxy.arm("COUNTER.INCR", Fault::Stall, 1);
     let url = format!("redis://127.0.0.1:{}", proxy.port);
-    let stalled =
-        Config::new(&url, &site.mysql.url(), &format!("lease = '1m'\n{PROBLEMS}{SOURCE}"));
+    let stalled = Config::new(&url, &site.db.url(), &format!("lease = '1m'\n{PROBLEMS}{SOURCE}"));
     scope(|scope| {
         let first = scope.spawn(|| stalled.cli("recount --repair --grace 0s"));
         proxy.await_hit();
@@ -142,19 +154,19 @@ fn two_recounts_at_once_repair_once() {
         [first, second].into_iter().for_each(|recount| _ = recount.join().unwrap().exits(0));
     });
     site.drain();
-    assert_eq!(site.mysql.run("SELECT MIN(like_count), MAX(like_count) FROM problems"), "1 1");
+    assert_eq!(site.db.run("SELECT MIN(like_count), MAX(like_count) FROM problems"), "1 1");
 }
 
 #[test]
 fn sums_and_filters_work_across_chunks_and_text_ids() {
     let site = Site::start();
-    site.mysql.run(
+    site.db.run(
         "CREATE TABLE numbers (id INT PRIMARY KEY);
          CREATE TABLE tags (name VARCHAR(20) PRIMARY KEY, score INT);
          CREATE TABLE votes (tag VARCHAR(20), amount INT, deleted_at DATETIME); CREATE INDEX by_tag ON votes (tag)",
     );
-    site.mysql.fill("numbers", 3_500);
-    site.mysql.run(
+    site.db.fill("numbers", 3_500);
+    site.db.run(
         "INSERT INTO tags SELECT CONCAT('t''', id), CASE WHEN id % 1000 > 0 THEN 5 END FROM numbers;
          INSERT INTO votes SELECT name, 7, NULL FROM tags;
          INSERT INTO votes SELECT name, -2, NULL FROM tags;
@@ -167,19 +179,29 @@ fn sums_and_filters_work_across_chunks_and_text_ids() {
     let said = config.cli("recount --repair --grace 0s").exits(0);
     assert_has(&said, "a:{tags:t");
     assert_has(&said, "3500 checked, 0 not judged, 3 drifted");
-    assert_eq!(site.mysql.run("SELECT DISTINCT score FROM tags"), "5");
+    assert_eq!(site.db.run("SELECT DISTINCT score FROM tags"), "5");
 }
 
 #[test]
 fn what_a_repair_would_double_or_cannot_know_is_refused() {
     let (site, config) = start();
     site.like(101, 2);
-    site.mysql.run(&insert(101, 2));
+    site.db.run(&insert(101, 2));
     let patient = site.config(&format!("retry_missing_rows_for = '0s'\n{PROBLEMS}{SOURCE}"));
     patient.drain();
-    site.mysql.run("INSERT INTO problems (id) VALUES (101)");
+    site.db.run("INSERT INTO problems (id) VALUES (101)");
     assert_has(patient.cli("recount --repair --grace 0s").exits(1), "it has a reject");
     assert_has(config.cli("recount --id 999").exits(1), "it has no row");
+
+    site.db.run("ALTER TABLE problems MODIFY like_count SMALLINT; UPDATE likes SET amount = 20000, problem_id = 1");
+    let summed = site.config(&format!("{PROBLEMS}{SOURCE}sum = 'amount'"));
+    assert_has(summed.cli("recount --repair --grace 0s").exits(1), "its column cannot hold");
+    config.cli("drain --prefix b:").exits(0);
+    site.redis.incr(&format!("b:{}", likes(1)), 2);
+    assert_has(
+        config.cli("recount --repair --grace 0s --id 1").exits(1),
+        "another prefix has deltas",
+    );
 
     for (wrong, named) in [
         (SOURCE.replace("'likes'", "'liks'"), "`liks` does not exist"),
@@ -194,5 +216,5 @@ fn what_a_repair_would_double_or_cannot_know_is_refused() {
             named,
         );
     }
-    assert_eq!(counts(&site), "");
+    assert_eq!(site.db.likes(1), "0");
 }

@@ -15,26 +15,26 @@ pub fn failing_when(condition: &str) -> String {
 }
 
 fn count_each(site: &Site, rows: u64) {
-    site.mysql.fill("t", rows);
+    site.db.fill("t", rows);
     site.redis.connect().run_all((1..=rows).map(|id| format!("COUNTER.INCR {{t:{id}}}:n")));
 }
 
 fn sum(site: &Site) -> String {
-    site.mysql.run("SELECT SUM(n) FROM t")
+    site.db.run("SELECT SUM(n) FROM t")
 }
 
 /// Removes the trigger, and expects every row to be counted once.
 fn heals(site: &Site) {
-    site.mysql.run("DROP TRIGGER fault");
+    site.db.run("DROP TRIGGER fault");
     site.redis.await_clean();
-    assert_eq!(site.mysql.run("SELECT MIN(n), MAX(n) FROM t"), "1 1");
-    assert_eq!(site.mysql.rejects(), "");
+    assert_eq!(site.db.run("SELECT MIN(n), MAX(n) FROM t"), "1 1");
+    assert_eq!(site.db.rejects(), "");
 }
 
 #[test]
 fn a_row_with_an_unlisted_error_is_named_and_delays_no_other() {
     let site = site(TABLE);
-    site.mysql.run(
+    site.db.run(
         "CREATE TABLE tags (id INT, tag MEDIUMTEXT); INSERT INTO tags VALUES (7, REPEAT('x', 2000000));
          ALTER TABLE t ADD tags MEDIUMTEXT;
          CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
@@ -83,7 +83,7 @@ fn a_row_whose_write_never_ends_is_found_and_its_neighbours_are_freed() {
         (1..=4).for_each(|id| add(&site, &id.to_string(), 1));
     }
     assert_eq!(site.redis.number("counter_total_lapsed"), 0);
-    site.mysql.run("DELETE FROM hang");
+    site.db.run("DELETE FROM hang");
     site.redis.await_clean();
     assert_eq!(sum(&site), "44");
 }
@@ -95,16 +95,16 @@ fn a_row_whose_expiry_never_ends_is_passed_over_by_later_sweeps() {
          CREATE TABLE tries (n INT) ENGINE = MyISAM; {}",
         HANGING.replace("BEGIN", "BEGIN INSERT INTO tries VALUES (NEW.id);")
     ));
-    site.mysql.fill("t", 5);
+    site.db.fill("t", 5);
     let expire = |id| site.redis.ok(&format!("COUNTER.DEADLINE {{t}}:deadlines {id} 1"));
     (1..=3).for_each(expire);
     let config = format!("{T}deadline = {{ column = 'ends', set = {{ done = 1 }} }}");
     let syncer = site.config(&config).start();
     until(|| syncer.log().contains("row 3 cannot expire"));
-    site.mysql.run("DELETE FROM tries");
+    site.db.run("DELETE FROM tries");
     expire(4);
-    eventually("3", || site.mysql.run("SELECT SUM(done) FROM t"));
-    assert_eq!(site.mysql.run("SELECT n FROM tries"), "4");
+    eventually("3", || site.db.run("SELECT SUM(done) FROM t"));
+    assert_eq!(site.db.run("SELECT n FROM tries"), "4");
 }
 
 #[test]
@@ -125,16 +125,16 @@ fn a_batch_that_is_too_big_for_a_limit_shrinks_and_grows_back() {
     let redis = Redis::start();
     let limits =
         ["--log-bin", "--server-id=1", "--binlog-cache-size=4096", "--max-binlog-cache-size=4096"];
-    let site = Site { redis, mysql: Mysql::private(&limits) };
-    site.mysql.run(&format!("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1; {TABLE}"));
+    let site = Site { redis, db: Database::private(&limits) };
+    site.db.run(&format!("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1; {TABLE}"));
     count_each(&site, 2_000);
-    site.mysql.run("SET GLOBAL max_binlog_cache_size = 4096");
+    site.db.run("SET GLOBAL max_binlog_cache_size = 4096");
     let syncer = site.serve(T);
     site.redis.await_clean();
-    assert_eq!((sum(&site), site.mysql.rejects()), ("2000".into(), "".into()));
+    assert_eq!((sum(&site), site.db.rejects()), ("2000".into(), "".into()));
     assert_has(syncer.log(), "larger batches fail");
 
-    site.mysql.run("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1");
+    site.db.run("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1");
     let script = "for id = 1, 2000 do redis.call('COUNTER.INCR', '{t:' .. id .. '}:n') end";
     until(|| {
         site.redis.connect().call(&["EVAL", script, "0"]);
@@ -145,18 +145,18 @@ fn a_batch_that_is_too_big_for_a_limit_shrinks_and_grows_back() {
 
 #[test]
 fn a_time_limit_on_statements_shrinks_the_batch() {
-    let site = Site { redis: Redis::start(), mysql: Mysql::private(&[]) };
-    site.mysql.run(&format!(
+    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    site.db.run(&format!(
         "{TABLE}; CREATE TRIGGER slow BEFORE UPDATE ON t FOR EACH ROW SET @slept = SLEEP(0.001)"
     ));
     count_each(&site, 2_000);
     // MySQL limits only the time of a SELECT, so there the size of a statement stands in.
-    let limit = if site.mysql.is_mariadb() {
+    let limit = if site.db.is_mariadb() {
         "max_statement_time = 1"
     } else {
         "net_buffer_length = 1024, GLOBAL max_allowed_packet = 4096"
     };
-    site.mysql.run(&format!("SET GLOBAL {limit}"));
+    site.db.run(&format!("SET GLOBAL {limit}"));
     site.config(T).drain();
     assert_eq!(sum(&site), "2000");
 }
@@ -171,22 +171,22 @@ fn a_failing_row_holds_up_no_other_reject_or_deadline() {
         add(&site, id, 1);
     }
     site.config(T).drain();
-    site.mysql.run(&failing_when("NEW.id = 1"));
-    site.mysql.fill("t", 3);
+    site.db.run(&failing_when("NEW.id = 1"));
+    site.db.fill("t", 3);
     assert_has(site.config(T).cli("rejects retry").exits(1), "2 settled");
     (1..=3).for_each(|id| site.redis.ok(&format!("COUNTER.DEADLINE {{t}}:deadlines {id} 1")));
     let syncer = site.config(&config).start();
-    eventually("0 NULL; 1 1; 1 1", || site.mysql.run("SELECT n, done FROM t ORDER BY id"));
+    eventually("0 NULL; 1 1; 1 1", || site.db.run("SELECT n, done FROM t ORDER BY id"));
     until(|| syncer.log().contains("row 1 cannot expire"));
 }
 
 #[test]
 fn a_row_that_cannot_be_read_holds_up_no_other_load() {
     let site = site(TABLE);
-    site.mysql.fill("t", 20);
-    let proxy = Proxy::to(site.mysql.port);
+    site.db.fill("t", 20);
+    let proxy = Proxy::to(site.db.port);
     site.redis.ok("CONFIG SET counter.load-timeout-ms 10000");
-    let syncer = Config::new(&site.redis.url(), &site.mysql.url_via(proxy.port), T).start();
+    let syncer = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), T).start();
     eventually("1", || site.redis.info("blocked_clients"));
     proxy.arm("777", Fault::Cut, usize::MAX);
     eventually("[0, nil, 0]", || site.redis.run("COUNTER.MGET {t:1}:n {t:777}:n {t:2}:n"));

@@ -5,7 +5,7 @@ fn rejects_are_summed_listed_filtered_and_discarded() {
     let site = Site::start();
     let config = site.config(PROBLEMS);
     assert_eq!(config.cli("rejects list").exits(0), "No rejects.\n");
-    assert_eq!(site.mysql.run("SHOW TABLES"), "problems");
+    assert_eq!(site.db.run("SHOW TABLES"), "problems");
     for delta in [4, 3] {
         site.like(999, delta);
         site.redis.incr(&likes("x"), 1);
@@ -21,7 +21,7 @@ fn rejects_are_summed_listed_filtered_and_discarded() {
     assert_has(config.cli("rejects retry").exits(1), "0 settled (0 clamped, 0 dropped), 2 kept");
     assert_has(config.cli("rejects discard").exits(2), "--all");
     assert_has(config.cli("rejects discard --id-hex 78").exits(0), "1 discarded");
-    assert_eq!(site.mysql.rejects(), "999 like_count missing_row 7");
+    assert_eq!(site.db.rejects(), "999 like_count missing_row 7");
     let dropping = site.config(&format!("{PROBLEMS}on_missing_row = 'drop'"));
     assert_has(dropping.cli("rejects retry").exits(0), "1 settled (0 clamped, 1 dropped)");
 }
@@ -30,18 +30,18 @@ fn rejects_are_summed_listed_filtered_and_discarded() {
 fn concurrent_retries_apply_each_reject_once() {
     let site = Site::start();
     let config = site.config(PROBLEMS);
-    site.mysql.run("TRUNCATE problems");
+    site.db.run("TRUNCATE problems");
     site.redis.connect().run_all((1..=3_000).map(|id| format!("COUNTER.INCR {} 2", likes(id))));
     config.drain();
-    site.mysql.fill("problems", 3_000);
+    site.db.fill("problems", 3_000);
     let settled: u64 = std::thread::scope(|scope| {
         let retries = [(); 3].map(|()| {
             scope.spawn(|| config.cli("rejects retry --json").json()["settled"].as_u64().unwrap())
         });
         retries.into_iter().map(|retry| retry.join().unwrap()).sum()
     });
-    assert_eq!((settled, site.mysql.rejects()), (3_000, "".into()));
-    assert_eq!(site.mysql.run("SELECT MIN(like_count), MAX(like_count) FROM problems"), "2 2");
+    assert_eq!((settled, site.db.rejects()), (3_000, "".into()));
+    assert_eq!(site.db.run("SELECT MIN(like_count), MAX(like_count) FROM problems"), "2 2");
     assert_eq!(site.redis.counter(&likes(1))["state"], "cold");
 }
 
@@ -50,7 +50,7 @@ fn a_retry_overtaken_by_another_applies_nothing_twice() {
     let (site, proxy, slow) = crate::delivery::proxied();
     site.like(999, 5);
     site.drain();
-    site.mysql.run("INSERT INTO problems (id) VALUES (999)");
+    site.db.run("INSERT INTO problems (id) VALUES (999)");
     proxy.arm("FROM `problems`", Fault::Stall, 1);
     std::thread::scope(|scope| {
         scope.spawn(|| slow.cli("rejects retry"));
@@ -58,7 +58,7 @@ fn a_retry_overtaken_by_another_applies_nothing_twice() {
         site.config(PROBLEMS).cli("rejects retry");
         proxy.resume();
     });
-    assert_eq!((site.mysql.likes(999), site.mysql.rejects()), ("5".into(), "".into()));
+    assert_eq!((site.db.likes(999), site.db.rejects()), ("5".into(), "".into()));
 }
 
 #[test]
@@ -66,7 +66,7 @@ fn automatic_retries_end_after_their_window() {
     let site = Site::start();
     let _syncer = site.serve(&format!("retry_missing_rows_for = '0s'\n{PROBLEMS}"));
     site.like(999, 5);
-    eventually("5 NULL", || site.mysql.run("SELECT amount, retry_at FROM counter_rejects"));
+    eventually("5 NULL", || site.db.run("SELECT amount, retry_at FROM counter_rejects"));
 }
 
 #[test]
@@ -74,9 +74,9 @@ fn a_reject_that_fails_anew_moves_to_its_new_reason() {
     let site = Site::start();
     site.like(999, 5);
     site.drain();
-    site.mysql.run("INSERT INTO problems VALUES (999, 9223372036854775807, 0)");
+    site.db.run("INSERT INTO problems VALUES (999, 9223372036854775807, 0)");
     let _syncer = site.serve(PROBLEMS);
-    eventually("999 like_count out_of_range 5", || site.mysql.rejects());
+    eventually("999 like_count out_of_range 5", || site.db.rejects());
 }
 
 #[test]
@@ -90,46 +90,46 @@ fn an_unconfigured_models_deltas_can_be_moved_to_the_rejects_and_retried() {
     assert_has(config.cli("rejects import problems").exits(2), "is configured");
     assert_eq!(config.cli("rejects import porblems --json").json()["moved"], 1);
     assert_eq!(
-        (site.mysql.rejects(), site.redis.number("counter_dirty")),
+        (site.db.rejects(), site.redis.number("counter_dirty")),
         ("1 like_count unknown_model 5".into(), 0)
     );
     site.config("[models.porblems]\ntable = 'problems'\ncolumns = ['like_count']")
         .cli("rejects retry")
         .exits(0);
-    assert_eq!(site.mysql.likes(1), "6");
+    assert_eq!(site.db.likes(1), "6");
 }
 
 #[test]
 fn drain_retries_missing_rows_however_late_and_before_later_deltas() {
     let site = Site::start();
-    site.mysql.run("ALTER TABLE problems MODIFY like_count INT UNSIGNED DEFAULT 0");
+    site.db.run("ALTER TABLE problems MODIFY like_count INT UNSIGNED DEFAULT 0");
     site.like(999, 1);
     site.drain();
-    site.mysql.run(
+    site.db.run(
         "UPDATE counter_rejects SET last_at = '2001-01-01'; INSERT INTO problems (id) VALUES (999)",
     );
     site.like(999, -1);
     site.drain();
-    assert_eq!((site.mysql.likes(999), site.mysql.rejects()), ("0".into(), "".into()));
+    assert_eq!((site.db.likes(999), site.db.rejects()), ("0".into(), "".into()));
 }
 
 #[test]
 fn an_unlike_waits_for_the_like_whose_row_was_missing() {
     let site = Site::start();
-    site.mysql.run("ALTER TABLE problems MODIFY like_count INT UNSIGNED DEFAULT 0");
+    site.db.run("ALTER TABLE problems MODIFY like_count INT UNSIGNED DEFAULT 0");
     site.like(999, 1);
     site.drain();
-    site.mysql.run(
+    site.db.run(
         "UPDATE counter_rejects SET retry_at = '2999-01-01'; \
          INSERT INTO problems (id) VALUES (999)",
     );
     site.like(999, -1);
     site.like(1, 1);
     let _syncer = site.serve(PROBLEMS);
-    eventually("1", || site.mysql.likes(1));
-    site.mysql.run("UPDATE counter_rejects SET retry_at = last_at WHERE reason = 'missing_row'");
+    eventually("1", || site.db.likes(1));
+    site.db.run("UPDATE counter_rejects SET retry_at = last_at WHERE reason = 'missing_row'");
     site.redis.await_clean();
-    eventually(("0".to_owned(), String::new()), || (site.mysql.likes(999), site.mysql.rejects()));
+    eventually(("0".to_owned(), String::new()), || (site.db.likes(999), site.db.rejects()));
 }
 
 #[test]
@@ -149,5 +149,5 @@ fn a_column_that_only_a_newer_config_has_heals_by_itself() {
     site.like(1, 5);
     site.config("[models.problems]\ncolumns = ['view_count']").drain();
     let _syncer = site.serve(PROBLEMS);
-    eventually("5", || site.mysql.likes(1));
+    eventually("5", || site.db.likes(1));
 }

@@ -72,10 +72,10 @@ fn a_replica_serves_cached_reads_and_is_never_drained_or_counted_on() {
         assert!(replica.run(line).starts_with("READONLY"), "{line}");
     }
     assert_has(
-        Config::new(&replica.url(), &site.mysql.url(), PROBLEMS).cli("drain --timeout 4s").exits(1),
+        Config::new(&replica.url(), &site.db.url(), PROBLEMS).cli("drain --timeout 4s").exits(1),
         "it is a replica",
     );
-    assert_eq!(site.mysql.likes(1), "0");
+    assert_eq!(site.db.likes(1), "0");
 }
 
 #[test]
@@ -106,13 +106,13 @@ fn failover_and_back_seals_deltas_and_releases_waiters() {
     // The delta reaches MySQL, but the ACK is lost. Were it extended after that, the rest would be
     // skipped.
     second.ok("ACL SETUSER default -counter.ack");
-    let syncer = Config::new(&second.url(), &site.mysql.url(), PROBLEMS).start();
-    eventually("5", || site.mysql.likes(1));
+    let syncer = Config::new(&second.url(), &site.db.url(), PROBLEMS).start();
+    eventually("5", || site.db.likes(1));
     drop(syncer);
     switch(&second, first);
     site.like(1, 2);
     site.drain();
-    assert_eq!(site.mysql.likes(1), "7");
+    assert_eq!(site.db.likes(1), "7");
 }
 
 #[test]

@@ -19,14 +19,14 @@ pub fn documented_acl(tree: &std::path::Path) -> String {
 #[test]
 fn documented_acl_rules_run_the_job_and_keep_applications_from_draining() {
     let cluster = Cluster::start(2, false, &documented_acl(workspace()));
-    let mysql = Mysql::start().with_problems(1);
+    let db = Database::start().with_problems(1);
     let url = |user: &str| cluster.url().replace("//", &format!("//{user}:{user}-password@"));
-    let config = Config::new(&url("syncer"), &mysql.url(), PROBLEMS);
+    let config = Config::new(&url("syncer"), &db.url(), PROBLEMS);
     assert!(!config.cli("check").exits(0).contains("not checked"));
     let _syncer = config.start();
     let client = block_on(Client::connect(&url("app"))).unwrap();
     block_on(client.count(&key(1), 5)).unwrap();
-    eventually("5", || mysql.likes(1));
+    eventually("5", || db.likes(1));
     config.cli("verify --repair").exits(0);
 
     let mut app = Connection::open(&url("app")).unwrap();
@@ -45,7 +45,7 @@ fn documented_acl_rules_run_the_job_and_keep_applications_from_draining() {
     ] {
         assert!(app.run(line).starts_with("NOPERM"), "{line}");
     }
-    assert_has(Config::new(&url("app"), &mysql.url(), PROBLEMS).cli("check").exits(1), "NOPERM");
+    assert_has(Config::new(&url("app"), &db.url(), PROBLEMS).cli("check").exits(1), "NOPERM");
 }
 
 #[test]
@@ -78,16 +78,16 @@ fn tls_to_both_servers_verifies_their_certificates() {
             "tls-port {port}\ntls-ca-cert-file {ca}\ntls-cert-file {cert}\ntls-key-file {private}"
         ),
     );
-    let mysql = Mysql::private(&[
+    let db = Database::private(&[
         &format!("--ssl-ca={ca}"),
         &format!("--ssl-cert={cert}"),
         &format!("--ssl-key={private}"),
     ])
     .with_problems(1);
-    mysql.run("CREATE USER secure@'%' REQUIRE X509; GRANT ALL ON site.* TO secure@'%'");
+    db.run("CREATE USER secure@'%' REQUIRE X509; GRANT ALL ON site.* TO secure@'%'");
     let parameters = |ca: &str| format!("?ssl-ca={ca}&ssl-cert={cert}&ssl-key={private}");
     let redis_url = |ca: &str| format!("rediss://127.0.0.1:{port}{}", parameters(ca));
-    let mysql_url = |ca: &str| mysql.url().replace("root", "secure") + &parameters(ca);
+    let mysql_url = |ca: &str| db.url().replace("root", "secure") + &parameters(ca);
 
     let client = block_on(Client::connect(&redis_url(ca))).unwrap();
     block_on(client.count(&key(1), 5)).unwrap();
@@ -111,7 +111,7 @@ fn tls_to_both_servers_verifies_their_certificates() {
     }
     assert_has(by_roots(&redis_url(&foreign.ca), &mysql_url(ca)).exits(3), "certificate");
     by_roots(&without_ca(redis_url(ca)), &mysql_url(ca)).exits(0);
-    assert_eq!(mysql.likes(1), "5");
+    assert_eq!(db.likes(1), "5");
 }
 
 #[test]
@@ -121,12 +121,12 @@ fn a_certificate_that_does_not_name_the_host_is_explained() {
     // Oracle MySQL makes a certificate of its own. Ours names 127.0.0.1, and not localhost.
     let given =
         [format!("--ssl-ca={ca}"), format!("--ssl-cert={cert}"), format!("--ssl-key={key}")];
-    let is_mariadb = Mysql::program().starts_with("MariaDB");
+    let is_mariadb = Database::program().starts_with("MariaDB");
     let args: Vec<&str> = given.iter().map(String::as_str).filter(|_| is_mariadb).collect();
-    let site = Site { redis: Redis::start(), mysql: Mysql::private(&args).with_problems(1) };
-    let ca = if is_mariadb { ca.into() } else { site.mysql.path("ca.pem") };
+    let site = Site { redis: Redis::start(), db: Database::private(&args).with_problems(1) };
+    let ca = if is_mariadb { ca.into() } else { site.db.path("ca.pem") };
     let url =
-        format!("{}?ssl-ca={}", site.mysql.url().replace("127.0.0.1", "localhost"), ca.display());
+        format!("{}?ssl-ca={}", site.db.url().replace("127.0.0.1", "localhost"), ca.display());
     let config = Config::new(&site.redis.url(), &url, PROBLEMS);
     for printed in [config.cli("check").exits(1), config.cli("run").exits(3)] {
         assert_has(&printed, "certificate was not accepted");
@@ -143,17 +143,13 @@ fn passwords_with_special_characters_work_and_are_never_printed() {
     let password = "p@ss:w/rd?#&=%zz$é";
     let redis = Redis::start();
     redis.ok(&format!("ACL SETUSER app on >{password} >50%41 ~* +@all"));
-    let mysql = Mysql::private(&[]).with_problems(1);
-    mysql.run(&format!(
+    let db = Database::private(&[]).with_problems(1);
+    db.run(&format!(
         "CREATE USER app@'%' IDENTIFIED BY '{password}'; GRANT ALL ON site.* TO app@'%'"
     ));
     let config = |redis_password: &str, mysql_password: &str| {
         let redis = redis.url().replace("//", &format!("//app:{redis_password}@"));
-        Config::new(
-            &redis,
-            &mysql.url().replace("root", &format!("app:{mysql_password}")),
-            PROBLEMS,
-        )
+        Config::new(&redis, &db.url().replace("root", &format!("app:{mysql_password}")), PROBLEMS)
     };
     config(password, password).drain();
     Finished::of(config("${R}", "${M}").command("drain").env("R", "50%41").env("M", password))
@@ -184,19 +180,19 @@ fn passwords_with_special_characters_work_and_are_never_printed() {
 #[test]
 fn printed_schema_and_grants_are_enough() {
     let site = Site::private();
-    site.mysql.run("CREATE USER app@'%'; GRANT SELECT ON problems TO app@'%'");
-    let config = Config::new(&site.redis.url(), &site.mysql.url().replace("root", "app"), PROBLEMS);
+    site.db.run("CREATE USER app@'%'; GRANT SELECT ON problems TO app@'%'");
+    let config = Config::new(&site.redis.url(), &site.db.url().replace("root", "app"), PROBLEMS);
     let findings = config.cli("check").exits(1);
     assert_has(&findings, "unable to create");
     assert_has(&findings, "command denied");
     assert_has(config.cli("run").exits(3), "`counter-syncer schema` prints the grants");
 
-    site.mysql.run(&config.cli("schema").exits(0));
+    site.db.run(&config.cli("schema").exits(0));
     config.cli("check").exits(0);
     site.like(1, 5);
     site.like(999, 1);
     config.drain();
     config.cli("rejects retry").exits(1);
     config.cli("rejects discard --all").exits(0);
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }

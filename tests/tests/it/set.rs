@@ -12,20 +12,20 @@ fn set(site: &Site, id: u64, rest: &str) -> String {
 #[test]
 fn a_reset_takes_what_is_pending_into_account() {
     let site = Site::start();
-    site.mysql.run("UPDATE problems SET like_count = 40");
+    site.db.run("UPDATE problems SET like_count = 40");
     let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
     site.like(1, 5);
     assert_has(set(&site, 1, "0"), "COLD");
     assert_eq!([site.read(1), set(&site, 1, "0"), site.read(1)], ["45", "45", "0"]);
     assert_eq!(site.like(1, 1), "1");
     site.drain();
-    assert_eq!([site.mysql.likes(1), site.read(1)], ["1", "1"]);
+    assert_eq!([site.db.likes(1), site.read(1)], ["1", "1"]);
 }
 
 #[test]
 fn a_refused_set_names_its_cause_and_changes_nothing() {
     let mut site = Site::with("appendonly yes");
-    site.mysql.run("UPDATE problems SET like_count = -3");
+    site.db.run("UPDATE problems SET like_count = -3");
     let syncer = site.serve(PROBLEMS);
     assert_eq!([site.read(1), site.read(999)], ["-3", "nil"]);
     assert_eq!(set(&site, 1, "7 IFEQ 4 ID a"), "MISMATCH the value -3 is not 4");
@@ -49,7 +49,7 @@ fn a_refused_set_names_its_cause_and_changes_nothing() {
 #[test]
 fn a_lost_reply_is_retried_and_gives_the_first_value_again() {
     let site = Site::start();
-    site.mysql.run("UPDATE problems SET like_count = 40");
+    site.db.run("UPDATE problems SET like_count = 40");
     let _syncer = site.serve(PROBLEMS);
     let proxy = Proxy::to(site.redis.port);
     let client = connect(proxy.port);
@@ -65,7 +65,7 @@ fn a_lost_reply_is_retried_and_gives_the_first_value_again() {
     assert!(matches!(refused, Err(Error::Mismatch { value: 11, .. })), "{refused:?}");
     assert_eq!(block_on(client.set(&key(999), 0)), Err(Error::NoRow));
     site.redis.await_clean();
-    assert_eq!([site.mysql.likes(1), site.mysql.likes(2)], ["0", "11"]);
+    assert_eq!([site.db.likes(1), site.db.likes(2)], ["0", "11"]);
 }
 
 #[test]
@@ -86,6 +86,6 @@ fn resets_under_traffic_take_out_each_increment_once() {
     });
     site.redis.await_clean();
     replica.catch_up_with(&site.redis);
-    assert_eq!((taken, site.mysql.likes(1)), (3_000, "0".into()));
+    assert_eq!((taken, site.db.likes(1)), (3_000, "0".into()));
     assert_eq!(replica.run(&format!("COUNTER.GET {}", likes(1))), "0");
 }

@@ -29,7 +29,7 @@ fn drains(program: &Path, site: &Site) {
         "{} drain --redis {} --mysql {} --counter problems.like_count",
         program.display(),
         site.redis.url(),
-        site.mysql.url()
+        site.db.url()
     );
     assert_has(run(Path::new("/"), &line), "1 applied");
 }
@@ -46,11 +46,11 @@ fn the_archive_runs_the_main_job() {
     let module = format!("loadmodule {}", local.join("lib/redis/modules/libcounter.so").display());
     let site = Site {
         redis: Redis::bare(&Redis::program(), free_port(), &module),
-        mysql: Mysql::start().with_problems(1),
+        db: Database::start().with_problems(1),
     };
     site.like(1, 5);
     drains(&local.join("bin/counter-syncer"), &site);
-    assert_eq!((site.mysql.likes(1), site.read(1)), ("5".into(), "5".into()));
+    assert_eq!((site.db.likes(1), site.read(1)), ("5".into(), "5".into()));
     assert!(local.join("share/doc/redis-counter/LICENSE").exists());
 
     let unit = run(
@@ -83,7 +83,7 @@ fn the_syncer_installs_and_the_client_is_a_dependency_from_git() {
          application/src/main.rs && cp repository/Cargo.lock application",
     );
     std::fs::write(folder.join("application/Cargo.toml"), manifest).unwrap();
-    site.mysql.run("INSERT INTO problems VALUES (1001, 41, 0)");
+    site.db.run("INSERT INTO problems VALUES (1001, 41, 0)");
     let syncer = site.serve(PROBLEMS);
     assert_has(
         run(&folder.join("application"), &format!("cargo run --quiet -- {}", site.redis.url())),

@@ -41,7 +41,7 @@ fn switching_it_on_stops_a_typo_that_is_counting_and_keeps_its_deltas() {
     assert_has(site.redis.run(typo), "UNDECLARED");
 
     // A syncer that has the column declares it, also beside one that does not.
-    site.mysql.run("ALTER TABLE problems ADD shares INT NOT NULL DEFAULT 0");
+    site.db.run("ALTER TABLE problems ADD shares INT NOT NULL DEFAULT 0");
     let newer = site.config("[models.problems]\ncolumns = ['shares']");
     newer.drain();
     site.drain();

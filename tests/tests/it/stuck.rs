@@ -7,7 +7,7 @@ use crate::tables::{T, add, site};
 #[test]
 fn a_locked_row_is_named_by_status_drain_the_log_and_a_metric() {
     let site = Site::start();
-    let mut application = site.mysql.connect();
+    let mut application = site.db.connect();
     application.run("BEGIN; SELECT * FROM problems WHERE id = 2 FOR UPDATE");
     site.like(1, 1);
     site.like(2, 5);
@@ -30,7 +30,7 @@ fn a_locked_row_is_named_by_status_drain_the_log_and_a_metric() {
     application.run("COMMIT");
     until(|| syncer.log().contains("no counter is stuck"));
     assert_eq!(syncer.log().matches(&likes(2)).count(), 1);
-    assert_eq!((syncer.metric("stuck"), site.mysql.likes(2)), (0.0, "5".into()));
+    assert_eq!((syncer.metric("stuck"), site.db.likes(2)), (0.0, "5".into()));
 }
 
 #[test]
@@ -48,7 +48,7 @@ fn a_held_up_column_and_another_holders_lease_are_named() {
     let _syncer = site.serve(T);
     site.redis.await_clean();
     assert!(!status().contains("STUCK"));
-    site.mysql.run("ALTER TABLE t CHANGE n m INT");
+    site.db.run("ALTER TABLE t CHANGE n m INT");
     add(&site, "1", 1);
     until(|| status().contains("column `t`.`n` does not exist"));
 }
@@ -58,7 +58,7 @@ fn a_frozen_syncer_is_named_by_its_process() {
     let (site, proxy, _) = crate::delivery::proxied();
     let config = Config::new(
         &site.redis.url(),
-        &site.mysql.url_via(proxy.port),
+        &site.db.url_via(proxy.port),
         &format!("lease = '1m'\n{PROBLEMS}"),
     );
     let syncer = config.start();

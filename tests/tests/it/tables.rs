@@ -5,8 +5,8 @@ use counter_tests::harness::*;
 pub const T: &str = "[models.t]\ncolumns = ['n']\n";
 
 pub fn site(ddl: &str) -> Site {
-    let site = Site { redis: Redis::start(), mysql: Mysql::start() };
-    site.mysql.run(ddl);
+    let site = Site { redis: Redis::start(), db: Database::start() };
+    site.db.run(ddl);
     site
 }
 
@@ -20,7 +20,7 @@ pub fn add(site: &Site, id: &str, delta: i64) {
 }
 
 pub fn column(site: &Site) -> String {
-    site.mysql.run("SELECT n FROM t ORDER BY id")
+    site.db.run("SELECT n FROM t ORDER BY id")
 }
 
 #[test]
@@ -35,7 +35,7 @@ fn out_of_range_is_rejected_or_clamped_beside_a_healthy_row() {
         add(&site, "1", 5);
         add(&site, "2", 5);
         site.config(&format!("{T}on_out_of_range = '{policy}'")).drain();
-        assert_eq!((column(&site), site.mysql.rejects()), (columns.into(), rejects.into()));
+        assert_eq!((column(&site), site.db.rejects()), (columns.into(), rejects.into()));
         assert_eq!(site.redis.run("COUNTER.GET {t:1}:n"), columns[..10]);
     }
 }
@@ -54,7 +54,7 @@ fn every_integer_type_reaches_both_its_ends_and_no_further() {
             (0, (1 << bits) - 1)
         };
         let table = format!("{name}_{sign}").to_lowercase();
-        site.mysql.run(&format!(
+        site.db.run(&format!(
             "CREATE TABLE {table} (id {name} {sign} PRIMARY KEY, n {name} {sign});
              INSERT INTO {table} VALUES ({min}, {} ), (1, {min}), (2, {max}), ({max}, {})",
             min + 1,
@@ -69,13 +69,13 @@ fn every_integer_type_reaches_both_its_ends_and_no_further() {
     site.config(&config).drain();
     for (table, columns) in expected {
         assert_eq!(
-            site.mysql.run(&format!("SELECT n + 0 FROM {table} ORDER BY id")),
+            site.db.run(&format!("SELECT n + 0 FROM {table} ORDER BY id")),
             columns,
             "{table}"
         );
     }
     assert_eq!(
-        site.mysql.run("SELECT reason, COUNT(*) FROM counter_rejects GROUP BY 1 ORDER BY 1"),
+        site.db.run("SELECT reason, COUNT(*) FROM counter_rejects GROUP BY 1 ORDER BY 1"),
         either("bad_id 15; out_of_range 30", "bad_id 3; out_of_range 6")
     );
 }
@@ -86,13 +86,13 @@ fn unsigned_underflow_is_rejected_and_later_deltas_apply() {
         "CREATE TABLE t (id INT PRIMARY KEY, n INT UNSIGNED)",
         "CREATE DOMAIN natural_number AS INT CHECK (VALUE >= 0); CREATE TABLE t (id INT PRIMARY KEY, n natural_number)",
     ));
-    site.mysql.run("INSERT INTO t VALUES (1, 1)");
+    site.db.run("INSERT INTO t VALUES (1, 1)");
     for delta in [-2, 4] {
         add(&site, "1", delta);
         site.config(T).drain();
     }
     assert_eq!(
-        (column(&site), site.mysql.rejects()),
+        (column(&site), site.db.rejects()),
         ("5".into(), either("1 n out_of_range -2", "1 n refused -2").into())
     );
 }
@@ -102,7 +102,7 @@ fn a_column_widened_while_running_is_not_clamped_by_its_old_type() {
     let site =
         site("CREATE TABLE t (id INT PRIMARY KEY, n SMALLINT); INSERT INTO t VALUES (1, 32767)");
     let _syncer = site.serve(&format!("{T}on_out_of_range = 'clamp'"));
-    site.mysql.run("ALTER TABLE t MODIFY n INT");
+    site.db.run("ALTER TABLE t MODIFY n INT");
     add(&site, "1", 5);
     site.redis.await_clean();
     assert_eq!(column(&site), "32772");
@@ -118,7 +118,7 @@ fn null_counts_from_zero_and_other_nulls_stay() {
     site.redis.incr("{t:2}:m", 4);
     let _syncer = site.serve("[models.t]\ncolumns = ['n', 'm']");
     site.redis.await_clean();
-    assert_eq!(site.mysql.run("SELECT n, m FROM t ORDER BY id"), "3 NULL; NULL 4; NULL NULL");
+    assert_eq!(site.db.run("SELECT n, m FROM t ORDER BY id"), "3 NULL; NULL 4; NULL NULL");
     assert_eq!(site.redis.run("COUNTER.GET {t:3}:n"), "0");
 }
 
@@ -133,10 +133,10 @@ fn a_deleted_row_is_rejected_inserted_or_dropped_by_config() {
         );
         add(&site, "1", 4);
         add(&site, "2", 0);
-        site.mysql.run("DELETE FROM t");
+        site.db.run("DELETE FROM t");
         site.config(&format!("{T}on_missing_row = '{policy}'")).drain();
         assert_eq!(
-            (column(&site), site.mysql.rejects()),
+            (column(&site), site.db.rejects()),
             (columns.into(), rejects.into()),
             "{policy}"
         );
@@ -148,12 +148,12 @@ fn a_row_inserted_five_seconds_later_gets_its_delta() {
     let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
     let _syncer = site.serve(T);
     site.redis.ok("CONFIG SET counter.missing-ttl-ms 600000");
-    let mut application = site.mysql.connect();
+    let mut application = site.db.connect();
     application.run("BEGIN; INSERT INTO t VALUES (1, 0)");
     add(&site, "1", 1);
     application.run("DO SLEEP(5); COMMIT");
     eventually("1", || site.redis.run("COUNTER.GET {t:1}:n"));
-    assert_eq!((column(&site), site.mysql.rejects()), ("1".into(), "".into()));
+    assert_eq!((column(&site), site.db.rejects()), ("1".into(), "".into()));
 }
 
 #[test]
@@ -165,10 +165,7 @@ fn loosely_equal_integer_ids_touch_no_row() {
     let _syncer = site.serve(&format!("{T}on_missing_row = 'drop'"));
     site.redis.await_clean();
     assert_eq!(column(&site), "0; 0");
-    assert_eq!(
-        site.mysql.run("SELECT reason, COUNT(*) FROM counter_rejects GROUP BY 1"),
-        "bad_id 10"
-    );
+    assert_eq!(site.db.run("SELECT reason, COUNT(*) FROM counter_rejects GROUP BY 1"), "bad_id 10");
     assert_eq!(site.redis.run("COUNTER.GET {t:12x}:n"), "nil");
 }
 
@@ -193,7 +190,7 @@ fn uuid_ids_work_as_text_and_as_binary() {
         add(&site, &uuid.replace("abcd", "ffff"), 3);
         site.redis.await_clean();
         assert_eq!(
-            (column(&site), site.mysql.run("SELECT reason, amount FROM counter_rejects")),
+            (column(&site), site.db.run("SELECT reason, amount FROM counter_rejects")),
             ("11; 3".into(), "bad_id 2".into())
         );
     }
@@ -207,7 +204,7 @@ fn reserved_words_odd_names_and_a_secondary_id_work() {
     );
     site.redis.incr("{select:k}:like", 5);
     site.config("[models.select]\ntable = 'or`der é'\nid = 'key'\ncolumns = ['like']").drain();
-    assert_eq!(site.mysql.run("SELECT `like` FROM `or``der é`"), "5");
+    assert_eq!(site.db.run("SELECT `like` FROM `or``der é`"), "5");
 }
 
 #[test]
@@ -230,11 +227,8 @@ fn checks_triggers_and_foreign_keys_reject_only_their_own_counter() {
         site.redis.incr(key, delta);
     }
     site.config("[models.t]\ncolumns = ['n', 'm']\non_missing_row = 'insert'").drain();
-    assert_eq!(
-        site.mysql.run("SELECT n, m FROM t ORDER BY id"),
-        "5 9; 5 5; 0 1; 0 9; 2 9; 0 1; 0 0"
-    );
-    assert_eq!(site.mysql.rejects(), "3 n refused 5; 4 n refused 5; 7 n refused 5; 8 n refused 5");
+    assert_eq!(site.db.run("SELECT n, m FROM t ORDER BY id"), "5 9; 5 5; 0 1; 0 9; 2 9; 0 1; 0 0");
+    assert_eq!(site.db.rejects(), "3 n refused 5; 4 n refused 5; 7 n refused 5; 8 n refused 5");
     assert_eq!(site.redis.run("COUNTER.MGET {t:3}:n {t:4}:n {t:5}:n"), "[0, 0, 2]");
 }
 
@@ -242,17 +236,17 @@ fn checks_triggers_and_foreign_keys_reject_only_their_own_counter() {
 fn a_locked_row_delays_only_itself() {
     let site = Site::start();
     let _syncer = site.serve(PROBLEMS);
-    let mut application = site.mysql.connect();
+    let mut application = site.db.connect();
     application.run("BEGIN; UPDATE problems SET like_count = 100 WHERE id = 2");
     for round in 1..=5 {
         site.redis.connect().run_all((1..=3).map(|id| format!("COUNTER.INCR {}", likes(id))));
         eventually(format!("{round}; 0; {round}"), || {
-            site.mysql.run("SELECT like_count FROM problems WHERE id <= 3 ORDER BY id")
+            site.db.run("SELECT like_count FROM problems WHERE id <= 3 ORDER BY id")
         });
     }
     application.run("COMMIT");
     site.redis.await_clean();
-    assert_eq!((site.mysql.likes(2), site.mysql.rejects()), ("105".into(), "".into()));
+    assert_eq!((site.db.likes(2), site.db.rejects()), ("105".into(), "".into()));
 }
 
 #[test]
@@ -262,7 +256,7 @@ fn a_row_that_is_never_free_is_still_flushed() {
     std::thread::scope(|scope| {
         for _ in 0..3 {
             scope.spawn(|| {
-                let mut application = site.mysql.connect();
+                let mut application = site.db.connect();
                 for _ in (0..2_000).take_while(|_| !done.load(std::sync::atomic::Ordering::Relaxed))
                 {
                     application.run(
@@ -272,13 +266,13 @@ fn a_row_that_is_never_free_is_still_flushed() {
                 }
             });
         }
-        until(|| site.mysql.run("SELECT view_count > 3 FROM problems WHERE id = 1") == "1");
+        until(|| site.db.run("SELECT view_count > 3 FROM problems WHERE id = 1") == "1");
         site.like(1, 5);
         let drained = site.config(PROBLEMS).cli("drain");
         done.store(true, std::sync::atomic::Ordering::Relaxed);
         drained.exits(0);
     });
-    assert_eq!(site.mysql.likes(1), "5");
+    assert_eq!(site.db.likes(1), "5");
 }
 
 const AUDITED: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0); CREATE TABLE audit LIKE t;
@@ -287,26 +281,26 @@ const AUDITED: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0); CRE
 #[test]
 fn a_lock_behind_a_trigger_delays_only_its_row() {
     let site = site(AUDITED);
-    ["t", "audit"].iter().for_each(|table| site.mysql.fill(table, 4));
-    let mut application = site.mysql.connect();
+    ["t", "audit"].iter().for_each(|table| site.db.fill(table, 4));
+    let mut application = site.db.connect();
     application.run("BEGIN; SELECT * FROM audit WHERE id = 2 FOR UPDATE");
     ["1", "2", "3", "4"].iter().for_each(|id| add(&site, id, 5));
     let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
     eventually("5; 0; 5; 5", || column(&site));
     application.run("COMMIT");
     site.redis.await_clean();
-    assert_eq!((column(&site), site.mysql.rejects()), ("5; 5; 5; 5".into(), "".into()));
+    assert_eq!((column(&site), site.db.rejects()), ("5; 5; 5; 5".into(), "".into()));
 }
 
 #[test]
 fn a_deadlock_with_the_application_counts_once() {
     let site = site(AUDITED);
-    ["t", "audit"].iter().for_each(|table| site.mysql.fill(table, 100));
-    let mut application = site.mysql.connect();
+    ["t", "audit"].iter().for_each(|table| site.db.fill(table, 100));
+    let mut application = site.db.connect();
     if on_postgres() {
         // The flush then looks for a deadlock before its wait for the lock ends.
         application
-            .run(&format!("ALTER DATABASE {} SET deadlock_timeout = '700ms'", site.mysql.database));
+            .run(&format!("ALTER DATABASE {} SET deadlock_timeout = '700ms'", site.db.database));
     }
     let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
     let (waiting, deadlocks) = either(
@@ -325,14 +319,14 @@ fn a_deadlock_with_the_application_counts_once() {
         // The heavier transaction wins a deadlock.
         application.run("BEGIN; UPDATE audit SET n = n - 1");
         add(&site, "1", 5);
-        eventually("1", || site.mysql.run(waiting));
+        eventually("1", || site.db.run(waiting));
         application.run("UPDATE t SET n = n + 100 WHERE id = 1; COMMIT");
         site.redis.await_clean();
         total += 105;
-        assert_eq!(site.mysql.run("SELECT n FROM t WHERE id = 1"), total.to_string());
-        site.mysql.run(deadlocks).contains("DETECTED DEADLOCK")
+        assert_eq!(site.db.run("SELECT n FROM t WHERE id = 1"), total.to_string());
+        site.db.run(deadlocks).contains("DETECTED DEADLOCK")
     });
-    assert_eq!(site.mysql.rejects(), "");
+    assert_eq!(site.db.rejects(), "");
 }
 
 #[test]
@@ -365,7 +359,7 @@ fn unusable_tables_are_refused_at_start_by_name() {
         ("TABLE other (id INT)", "", "table `t` (model t) does not exist"),
         ("VIEW t AS SELECT * FROM base", "", "table `t` is a view"),
     ] {
-        site.mysql.run(&format!("DROP TABLE IF EXISTS t; CREATE {ddl}"));
+        site.db.run(&format!("DROP TABLE IF EXISTS t; CREATE {ddl}"));
         assert_has(site.config(&format!("{T}{id}")).cli("run").exits(2), error);
     }
 }
@@ -374,10 +368,10 @@ fn unusable_tables_are_refused_at_start_by_name() {
 fn a_dropped_column_holds_up_only_its_counters_loudly() {
     let site = Site::start();
     let syncer = site.serve(PROBLEMS);
-    site.mysql.run("ALTER TABLE problems DROP view_count");
+    site.db.run("ALTER TABLE problems DROP view_count");
     site.redis.incr("{problems:1}:view_count", 3);
     site.like(1, 5);
-    eventually("5", || site.mysql.likes(1));
+    eventually("5", || site.db.likes(1));
     assert_eq!(
         site.redis.run(&format!("COUNTER.MGET {} {{problems:2}}:view_count", likes(2))),
         "[0, nil]"
@@ -386,17 +380,17 @@ fn a_dropped_column_holds_up_only_its_counters_loudly() {
     eventually(1.0, || syncer.metric("held_up_columns"));
     assert_has(syncer.get("/readyz"), "a column of problems");
 
-    site.mysql.run("ALTER TABLE problems ADD view_count INT");
+    site.db.run("ALTER TABLE problems ADD view_count INT");
     site.redis.await_clean();
-    assert_eq!(site.mysql.run("SELECT like_count, view_count FROM problems WHERE id = 1"), "5 3");
-    assert_eq!(site.mysql.rejects(), "");
+    assert_eq!(site.db.run("SELECT like_count, view_count FROM problems WHERE id = 1"), "5 3");
+    assert_eq!(site.db.rejects(), "");
 }
 
 #[test]
 fn server_errors_make_no_reject_and_heal_by_themselves() {
     let site = Site::private();
     let all = either("site.*", "ALL TABLES IN SCHEMA public");
-    site.mysql.run(&format!(
+    site.db.run(&format!(
         "CREATE USER app@'%'; GRANT ALL ON {all} TO app@'%'; GRANT CREATE ON {} TO app@'%'",
         either(all, "SCHEMA public")
     ));
@@ -405,7 +399,7 @@ fn server_errors_make_no_reject_and_heal_by_themselves() {
         format!("GRANT UPDATE ON {all} TO app@'%'"),
     ];
     let syncer =
-        Config::new(&site.redis.url(), &site.mysql.url().replace("root", "app"), PROBLEMS).start();
+        Config::new(&site.redis.url(), &site.db.url().replace("root", "app"), PROBLEMS).start();
     let faults = [
         either(
             ("SET GLOBAL read_only = 1", "SET GLOBAL read_only = 0"),
@@ -424,20 +418,16 @@ fn server_errors_make_no_reject_and_heal_by_themselves() {
     ];
     for (id, (fault, cure)) in (1..).zip(faults) {
         let errors = syncer.metric("errors_total");
-        site.mysql.run(fault);
+        site.db.run(fault);
         if fault.contains("app@") {
-            site.mysql.disconnect("app");
+            site.db.disconnect("app");
         }
         site.like(id, 5);
         until(|| syncer.metric("errors_total") >= errors + 3.0);
         assert_eq!(site.redis.info("counter_dirty"), "1", "{fault}");
-        site.mysql.run(cure);
+        site.db.run(cure);
         site.redis.await_clean();
-        assert_eq!(
-            (site.mysql.likes(id), site.mysql.rejects()),
-            ("5".into(), "".into()),
-            "{fault}"
-        );
+        assert_eq!((site.db.likes(id), site.db.rejects()), ("5".into(), "".into()), "{fault}");
     }
 }
 
@@ -447,22 +437,22 @@ fn only_configured_columns_are_written() {
     site.redis.incr("{problems:1}:view_count", 3);
     site.redis.incr("{problems:1}:id", 3);
     site.config("[models.problems]\ncolumns = ['like_count']").drain();
-    assert_eq!(site.mysql.run("SELECT * FROM problems WHERE id = 1"), "1 0 0");
-    assert_eq!(site.mysql.rejects(), "1 id unknown_column 3; 1 view_count unknown_column 3");
+    assert_eq!(site.db.run("SELECT * FROM problems WHERE id = 1"), "1 0 0");
+    assert_eq!(site.db.rejects(), "1 id unknown_column 3; 1 view_count unknown_column 3");
 }
 
 #[test]
 fn a_locked_parent_behind_a_trigger_delays_only_its_children() {
-    let site = Site { redis: Redis::start(), mysql: Mysql::private(&[]) };
-    site.mysql.run(&AUDITED.replace("id = NEW.id", "id = 1 + NEW.id % 20"));
-    site.mysql.fill("t", 1_000);
-    site.mysql.fill("audit", 20);
-    let mut application = site.mysql.connect();
+    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    site.db.run(&AUDITED.replace("id = NEW.id", "id = 1 + NEW.id % 20"));
+    site.db.fill("t", 1_000);
+    site.db.fill("audit", 20);
+    let mut application = site.db.connect();
     application.run("BEGIN; SELECT * FROM audit WHERE id = 2 FOR UPDATE");
     site.redis.connect().run_all((1..=1_000).map(|id| format!("COUNTER.INCR {{t:{id}}}:n")));
     let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
-    eventually("950", || site.mysql.run("SELECT SUM(n) FROM t"));
+    eventually("950", || site.db.run("SELECT SUM(n) FROM t"));
     application.run("COMMIT");
     site.redis.await_clean();
-    assert_eq!(site.mysql.run("SELECT MIN(n), MAX(n) FROM t"), "1 1");
+    assert_eq!(site.db.run("SELECT MIN(n), MAX(n) FROM t"), "1 1");
 }

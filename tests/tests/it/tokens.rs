@@ -16,7 +16,7 @@ fn a_lost_reply_is_retried_with_its_token_and_counts_once() {
     proxy.arm("COUNTER.INCR", Fault::LoseReply, 3);
     block_on(connect(proxy.port).incr_once(&key(1), 1)).unwrap();
     site.drain();
-    assert_eq!((site.mysql.likes(1), site.redis.number("counter_total_repeats")), ("1".into(), 3));
+    assert_eq!((site.db.likes(1), site.redis.number("counter_total_repeats")), ("1".into(), 3));
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn a_token_is_remembered_after_a_flush_eviction_restart_and_failover() {
     site.redis.run(&other);
     assert_eq!(site.redis.info("counter_total_repeats"), "2");
     site.drain();
-    assert_eq!((site.mysql.likes(1), site.mysql.likes(2)), ("1".into(), "1".into()));
+    assert_eq!((site.db.likes(1), site.db.likes(2)), ("1".into(), "1".into()));
 }
 
 #[test]

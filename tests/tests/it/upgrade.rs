@@ -40,13 +40,13 @@ fn a_rolling_upgrade_under_load_keeps_every_sum_and_needs_no_ddl_or_grant() {
     let name = Proxy::to(first.port);
     let url = |user: &str| format!("redis://{user}:{user}-password@127.0.0.1:{}", name.port);
 
-    let mysql = Mysql::private(&[]).with_problems(50);
-    mysql.run("CREATE USER app@'%'");
-    let new = Config::new(&url("syncer"), &mysql.url().replace("root", "app"), PROBLEMS);
+    let db = Database::private(&[]).with_problems(50);
+    db.run("CREATE USER app@'%'");
+    let new = Config::new(&url("syncer"), &db.url().replace("root", "app"), PROBLEMS);
     let old = new.run_by(&released("target/debug/counter-syncer"));
-    mysql.run(&old.cli("schema").exits(0));
+    db.run(&old.cli("schema").exits(0));
     let definitions = || {
-        mysql.run("SHOW CREATE TABLE counter_ledger; SHOW CREATE TABLE counter_rejects; SHOW GRANTS FOR app@'%'")
+        db.run("SHOW CREATE TABLE counter_ledger; SHOW CREATE TABLE counter_rejects; SHOW GRANTS FOR app@'%'")
     };
     let before = definitions();
     let old_syncer = old.start();
@@ -54,7 +54,7 @@ fn a_rolling_upgrade_under_load_keeps_every_sum_and_needs_no_ddl_or_grant() {
     let mut program = Command::new(released("target/debug/examples/load"));
     let mut program =
         program.arg(url("app")).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    let sum = || mysql.run("SELECT SUM(like_count) FROM problems").parse::<u64>().unwrap();
+    let sum = || db.run("SELECT SUM(like_count) FROM problems").parse::<u64>().unwrap();
     let keeps_flushing = || {
         let start = sum();
         until(|| sum() > start + 200);
@@ -93,7 +93,7 @@ fn a_rolling_upgrade_under_load_keeps_every_sum_and_needs_no_ddl_or_grant() {
     writeln!(program.stdin.as_ref().unwrap()).unwrap();
     let counted = BufReader::new(program.stdout.take().unwrap()).lines().next().unwrap().unwrap();
     assert!(program.wait().unwrap().success());
-    mysql.run("INSERT INTO problems (id) VALUES (999)");
+    db.run("INSERT INTO problems (id) VALUES (999)");
     second.await_clean();
     eventually(counted.parse::<u64>().unwrap() + 7, sum);
     assert_eq!(second.run(&format!("COUNTER.RELEASE {} {hold}", likes(1))), "1");

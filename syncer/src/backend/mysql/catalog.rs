@@ -151,7 +151,7 @@ impl Catalog for Flavor {
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &str, column: &str) -> Result<bool> {
         let query = format!(
-            "SELECT 1 FROM information_schema.STATISTICS WHERE {} AND COLUMN_NAME = {}",
+            "SELECT 1 FROM information_schema.STATISTICS WHERE {} AND SEQ_IN_INDEX = 1 AND COLUMN_NAME = {}",
             this_table(table),
             sql::text(column)
         );

@@ -126,9 +126,9 @@ async fn check_model(
     let message = format!("table {} can be read and written", model.config.table);
     report.add(Level::Ok, subject, message, None);
     for source in &model.config.recounts {
-        if !recount::inspect(&mut session, source).await? {
+        if !recount::inspect(&mut session, &table, source).await? {
             let problem = format!(
-                "`{}`.`{}` has no index, so a recount is very slow",
+                "`{}`.`{}` is not the first column of an index, so a recount is very slow",
                 source.table, source.by
             );
             report.add(Level::Warning, subject, problem, Some("add an index on that column"));

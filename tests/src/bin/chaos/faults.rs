@@ -2,11 +2,11 @@ use std::ops::RangeInclusive;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use counter_tests::harness::{Cluster, Config, Mysql, Proxy, Syncer};
+use counter_tests::harness::{Cluster, Config, Database, Proxy, Syncer};
 
 pub struct Target {
     pub cluster: Cluster,
-    pub mysql: Mysql,
+    pub db: Database,
     pub proxy: Proxy,
     pub config: Config,
     pub syncers: [Syncer; 2],
@@ -26,7 +26,7 @@ const FAULTS: [(&str, Inject); 10] = [
     ("SIGKILL of a syncer", Target::kill_syncer),
     ("SIGKILL of a syncer", Target::kill_syncer),
     ("SIGSTOP of a syncer past its lease", Target::freeze_syncer),
-    ("SIGKILL of the database", |target| target.mysql.restart()),
+    ("SIGKILL of the database", |target| target.db.restart()),
     ("database connections cut", |target| target.proxy.cut()),
     ("Redis connections cut", Target::cut_redis),
     ("FLUSHALL", Target::flush_all),

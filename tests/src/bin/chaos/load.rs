@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use counter_client::{Client, Error, Key};
-use counter_tests::harness::{Mysql, block_on, likes, slot_of};
+use counter_tests::harness::{Database, block_on, likes, slot_of};
 use itertools::Itertools;
 
 use crate::faults::Loss;
@@ -61,8 +61,8 @@ fn is_excused(write: &Write, loss: &Loss) -> bool {
         && loss.slots.iter().any(|slots| slots.contains(&slot))
 }
 
-pub fn account(writes: &[Write], mysql: &Mysql, losses: &[Loss]) -> Account {
-    let rows = mysql.run("SELECT id, like_count FROM problems WHERE like_count <> 0");
+pub fn account(writes: &[Write], db: &Database, losses: &[Loss]) -> Account {
+    let rows = db.run("SELECT id, like_count FROM problems WHERE like_count <> 0");
     let mut columns: HashMap<u64, u64> =
         rows.replace(';', "").split_whitespace().map(|n| n.parse().unwrap()).tuples().collect();
     let mut account = Account::default();

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use counter_tests::harness::{Cluster, Config, Mysql, PROBLEMS, Proxy};
+use counter_tests::harness::{Cluster, Config, Database, PROBLEMS, Proxy};
 use counter_tests::setting;
 use faults::Target;
 use load::{ROWS_PER_FAULT, WRITERS};
@@ -31,24 +31,24 @@ fn main() -> ExitCode {
         true,
         "appendonly yes\ncluster-replica-no-failover yes\ncluster-allow-replica-migration no",
     );
-    let (redis, database) = (cluster.nodes[0].name(), Mysql::program());
+    let (redis, database) = (cluster.nodes[0].name(), Database::program());
     println!(
         "Seed {seed}: {faults} faults on 3 primaries and 3 replicas of {redis}, 2 syncers and {database}."
     );
     let rows = ROWS_PER_FAULT * faults;
-    let mysql = Mysql::private(&[]).with_problems(rows);
-    let (proxy, url) = (Proxy::to(mysql.port), cluster.url());
+    let db = Database::private(&[]).with_problems(rows);
+    let (proxy, url) = (Proxy::to(db.port), cluster.url());
     let seeds: Vec<String> =
         cluster.nodes.iter().map(|node| format!("127.0.0.1:{}", node.port)).collect();
     let config = Config::new(
         &format!("redis://{}", seeds.join(",")),
-        &mysql.url_via(proxy.port),
+        &db.url_via(proxy.port),
         &format!("interval = '20ms'\nlease = '1s'\n{PROBLEMS}"),
     );
     let syncers = [config.start(), config.start()];
     let mut target = Target {
         cluster,
-        mysql,
+        db,
         proxy,
         config,
         syncers,
@@ -83,9 +83,9 @@ fn main() -> ExitCode {
     target.cluster.await_clean();
 
     injected.iter().for_each(|(name, times)| println!("  {times:4} {name}"));
-    let account = load::account(&writes, &target.mysql, &target.losses);
+    let account = load::account(&writes, &target.db, &target.losses);
     println!("faults injected  {faults}\n{account}");
-    if account.is_sound() && target.mysql.rejects().is_empty() {
+    if account.is_sound() && target.db.rejects().is_empty() {
         ExitCode::SUCCESS
     } else {
         ExitCode::FAILURE
