@@ -41,7 +41,8 @@ impl Search {
         self.row_starts.get(at).is_none_or(|starts| *starts)
     }
 
-    /// The next part to try. Its outcome goes to [`passed`](Self::passed) or [`failed`](Self::failed).
+    /// The next part to try. Its outcome goes to [`passed`](Self::passed) or
+    /// [`failed`](Self::failed).
     pub fn next_part(&mut self) -> Option<Range<usize>> {
         let (start, len) = (self.part.start, self.row_starts.len());
         if start == len {

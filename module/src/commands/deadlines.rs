@@ -3,7 +3,8 @@
 //! - `{model}:deadlines` lists the UTC days that have any, scored by their first second;
 //! - `{model}:deadlines:2031-05-17` holds that day's row ids, scored by their deadline.
 //!
-//! Both may start with a prefix, as counters may. This layout is format 1. Another layout must use other key names.
+//! Both may start with a prefix, as counters may. This layout is format 1. Another layout must use
+//! other key names.
 
 use jiff::{Timestamp, tz::Offset};
 

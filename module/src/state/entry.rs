@@ -29,7 +29,8 @@ pub struct Rare {
     /// Since when a load is wanted.
     pub wanted: Option<Ms>,
     pub readers: BTreeSet<Reader>,
-    /// A bound or a SET was refused for want of this load, so readers wait for it although a value is cached.
+    /// A bound or a SET was refused for want of this load, so readers wait for it although a value
+    /// is cached.
     pub awaited: bool,
     pub load: Option<Load>,
     pub trouble: Option<Trouble>,

@@ -10,7 +10,8 @@ use crate::store::own_tables;
     after_help = "Example:\n  counter-syncer schema --user counter | mysql site\n  counter-syncer schema --database postgres://counter@127.0.0.1/site | psql site"
 )]
 pub struct Args {
-    /// The account to grant to, as app or in MySQL app@localhost; the URLs' variables then need not be set
+    /// The account to grant to, as app or in MySQL app@localhost; the URLs' variables then need not
+    /// be set
     /// [default: the user of the database URL, or counter]
     #[arg(long)]
     user: Option<String>,

@@ -29,7 +29,7 @@ pub struct Source {
     /// redis://host:port, rediss://... or redis+sentinel://host1,host2/name
     #[arg(long, env = "COUNTER_REDIS", value_name = "URL", hide_env_values = true, global = true)]
     redis: Option<String>,
-    /// mysql://user:password@host:port/database or postgres://...
+    /// mysql://user:password@host:port/database or postgres://... COUNTER_MYSQL is read too
     #[arg(long, visible_alias = "mysql", env = "COUNTER_DATABASE", value_name = "URL")]
     #[arg(hide_env_values = true, global = true)]
     database: Option<String>,
@@ -170,11 +170,11 @@ fn model(
 }
 
 /// Two keys for one cell would each cache a value that misses the other's deltas.
-fn refuse_aliases(models: &[ModelConfig]) -> Result<()> {
+fn refuse_aliases(sql: &dyn Dialect, models: &[ModelConfig]) -> Result<()> {
     let mut seen = HashMap::new();
     for model in models {
         for column in &model.columns {
-            if let Some(other) = seen.insert((&model.table, column.to_lowercase()), &model.name) {
+            if let Some(other) = seen.insert((&model.table, sql.fold(column)), &model.name) {
                 let (table, name) = (&model.table, &model.name);
                 return Err(Error::Config(format!(
                     "the column {table}.{column} is configured twice, in models {other} and {name}"
@@ -194,9 +194,12 @@ impl Source {
 
     /// The SQL of the configured database, even if the variables in its URL are not set.
     pub fn dialect(&self) -> Result<&'static dyn Dialect> {
-        let file = self.file()?;
+        Ok(self.dialect_in(&self.file()?))
+    }
+
+    fn dialect_in(&self, file: &File) -> &'static dyn Dialect {
         let url = self.urls().1.or_else(|| DATABASE_KEYS.iter().find_map(|key| file.peek(key)));
-        Ok(backend::dialect_of(&url.unwrap_or_default()))
+        backend::dialect_of(&url.unwrap_or_default())
     }
 
     pub fn path(&self) -> &Path {
@@ -259,7 +262,7 @@ impl Source {
                 models[at].columns.push(column.to_owned());
             }
         }
-        refuse_aliases(&models)?;
+        refuse_aliases(self.dialect_in(file), &models)?;
 
         let lease = file
             .check("lease", &keys.lease, |text| duration(text, Duration::from_millis(100), HOUR))?;

@@ -31,7 +31,8 @@ pub struct Backlog {
     is_current: bool,
     pub models: BTreeMap<String, ModelBacklog>,
     pub bindings: BTreeMap<String, Binding>,
-    /// Models that this syncer can never serve, each with the address of its database, if it has one.
+    /// Models that this syncer can never serve, each with the address of its database, if it has
+    /// one.
     pub other_prefixes: BTreeMap<String, (ModelBacklog, Option<String>)>,
 }
 

@@ -1,6 +1,6 @@
-//! The loops that move data between Redis and the database. Each node and model gets its own, so that a
-//! dead node or a locked table holds up nothing else. Syncers never coordinate: leases divide the
-//! work, and the ledger makes it harmless when they overlap.
+//! The loops that move data between Redis and the database. Each node and model gets its own, so
+//! that a dead node or a locked table holds up nothing else. Syncers never coordinate: leases
+//! divide the work, and the ledger makes it harmless when they overlap.
 
 mod batch;
 pub mod claim;
@@ -88,8 +88,8 @@ impl Syncer {
         own_tables::ensure(&mut session).await
     }
 
-    /// [`prepare_tables`](Self::prepare_tables), and refuses a user that may not write. A server that
-    /// takes no writes at the moment is accepted: loads work, and flushes wait.
+    /// [`prepare_tables`](Self::prepare_tables), and refuses a user that may not write. A server
+    /// that takes no writes at the moment is accepted: loads work, and flushes wait.
     pub async fn prepare_to_write(&self) -> Result<()> {
         self.prepare_tables().await?;
         let unless_passing =

@@ -1,7 +1,7 @@
 //! Comparing counters with their source rows while traffic runs, and repairing them.
 //!
-//! The database compares the columns, a chunk at a time. A row that differs is only a suspect, as its
-//! pending deltas may explain the difference. So is a dirty counter, whose column may match by
+//! The database compares the columns, a chunk at a time. A row that differs is only a suspect, as
+//! its pending deltas may explain the difference. So is a dirty counter, whose column may match by
 //! chance. Suspects are watched, with their deltas, until [`Watch`] has a finding.
 
 use std::collections::HashSet;

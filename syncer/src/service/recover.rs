@@ -1,5 +1,5 @@
-//! The one routine that takes a batch through the database, whatever goes wrong. Flushes, loads, retries of
-//! rejects and sweeps all use it.
+//! The one routine that takes a batch through the database, whatever goes wrong. Flushes, loads,
+//! retries of rejects and sweeps all use it.
 //!
 //! It needs no list of errors. When a batch fails, the same kind of statement is sent for no rows.
 //! If that fails too, the fault is the server's or the table's, and the whole batch waits. If not,

@@ -45,7 +45,8 @@ fn total(table: &Table, source: &RecountConfig) -> String {
     )
 }
 
-/// Fails unless the source can be read as the config says. Returns whether an index starts with `by`.
+/// Fails unless the source can be read as the config says. Returns whether an index starts with
+/// `by`.
 pub async fn inspect(
     session: &mut Session<'_>,
     table: &Table,

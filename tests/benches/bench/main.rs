@@ -4,6 +4,7 @@
 mod chart;
 mod flush;
 mod reads;
+mod recount;
 mod scale;
 mod service;
 mod tools;
@@ -14,7 +15,7 @@ use tools::Report;
 
 type Part = fn(&Database, &mut Report);
 
-const PARTS: [(&str, Part); 9] = [
+const PARTS: [(&str, Part); 10] = [
     ("writes", writes::run),
     ("flush", flush::run),
     ("cold", reads::cold),
@@ -24,6 +25,7 @@ const PARTS: [(&str, Part); 9] = [
     ("scale", scale::backlogs),
     ("zipf", service::zipf),
     ("idle", service::idle),
+    ("recount", recount::run),
 ];
 
 fn main() {

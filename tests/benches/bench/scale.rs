@@ -42,20 +42,6 @@ fn slowest(redis: &Redis) -> (f64, String) {
     (micros as f64 / 1000.0, name)
 }
 
-fn peak_megabytes(process: u32) -> Option<f64> {
-    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    Some(
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmHWM:"))?
-            .split_whitespace()
-            .next()?
-            .parse::<f64>()
-            .ok()?
-            / 1024.0,
-    )
-}
-
 /// Latencies of a lone client that sends a command every millisecond, for as long as `go_on` says.
 fn probe(redis: &Redis, mut go_on: impl FnMut() -> bool) -> Vec<f64> {
     let (mut connection, mut latencies) = (redis.connect(), Vec::new());

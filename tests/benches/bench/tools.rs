@@ -173,3 +173,17 @@ pub fn show(name: &str, value: f64, unit: &str) {
     };
     println!("  {name:56} {value:10.decimals$} {unit}");
 }
+
+pub fn peak_megabytes(process: u32) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    Some(
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:"))?
+            .split_whitespace()
+            .next()?
+            .parse::<f64>()
+            .ok()?
+            / 1024.0,
+    )
+}

@@ -257,3 +257,22 @@ fn check_warns_of_a_default_user_that_cannot_replay_the_aof() {
     site.redis.ok("ACL SETUSER default -counter.apply");
     assert_has(site.config(PROBLEMS).cli("check").exits(0), "user default off ~* +@all");
 }
+
+#[test]
+fn the_database_url_has_two_names_in_files_flags_and_variables() {
+    let site = Site::start();
+    let (redis, url, wrong) = (site.redis.url(), site.db.url(), site.db.url_via(free_port()));
+    let file =
+        |keys: &str| Config::of_bytes(format!("redis = '{redis}'\n{keys}\n{PROBLEMS}").as_bytes());
+    file(&format!("database = '{url}'")).drain();
+    let both = file(&format!("database = '{url}'\nmysql = '{url}'"));
+    assert_has(both.cli("drain").exits(2), "line 3: `mysql` is another name for `database`");
+    for (key, flag, variable) in
+        [("mysql", "database", "COUNTER_MYSQL"), ("database", "mysql", "COUNTER_DATABASE")]
+    {
+        let config = file(&format!("{key} = '${{UNSET}}'"));
+        Finished::of(config.command("drain").env(variable, &url)).exits(0);
+        Finished::of(config.command(&format!("drain --{flag} {url}")).env(variable, &wrong))
+            .exits(0);
+    }
+}

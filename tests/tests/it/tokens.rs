@@ -47,7 +47,8 @@ fn a_token_is_remembered_after_a_flush_eviction_restart_and_failover() {
     site.redis.rewrite_aof();
     site.redis.restart();
     site.redis.run(ONCE);
-    // The token belongs to its counter. This one reaches the replica by the stream, not the snapshot.
+    // The token belongs to its counter. This one reaches the replica by the stream, not the
+    // snapshot.
     let (replica, other) = (site.redis.replica(), ONCE.replace(":1}", ":2}"));
     site.redis.run(&other);
     replica.catch_up_with(&site.redis);

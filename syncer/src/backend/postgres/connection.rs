@@ -23,7 +23,8 @@ use crate::error::{Error, Result};
 const OLDEST: u32 = 150_000;
 const CERTIFICATE_HINT: &str =
     "sslrootcert must hold its issuer. If it does not name the host, add sslmode=verify-ca";
-/// sqlx asks for UTC, which overrides the zone that a trigger's `now()` would otherwise be stored in.
+/// sqlx asks for UTC, which overrides the zone that a trigger's `now()` would otherwise be stored
+/// in.
 const ABOUT: &str = "\
     select current_setting('server_version_num'), current_setting('server_version'), pg_is_in_recovery(), \
     (select split_part(setting, '=', 2) from pg_db_role_setting, unnest(setconfig) as setting \

@@ -37,8 +37,12 @@ fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
 /// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
 pub fn parse(url: &str) -> Result<PostgresServer, String> {
     // The host may be left to a parameter, as in postgres:///site?host=/run/postgresql.
-    let url =
-        Url::parse(&url.replacen(":///", "://localhost/", 1).replacen("@/", "@localhost/", 1))?;
+    let host_at = url.rfind('@').map(|at| at + 1).or(url.find("://").map(|at| at + 3)).unwrap_or(0);
+    let (head, tail) = url.split_at(host_at);
+    let url = Url::parse(&format!(
+        "{head}{}{tail}",
+        if tail.starts_with('/') { "localhost" } else { "" }
+    ))?;
     let mut options = PgConnectOptions::new_without_pgpass().application_name("counter-syncer");
     let (mut hosts, mut database, mut settings) = (url.hosts, url.path, Vec::new());
     let (mut user, mut password, mut mode) = (url.username, url.password, None);
