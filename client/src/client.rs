@@ -70,9 +70,9 @@ impl Client {
     ///
     /// ```no_run
     /// # async fn staging() -> Result<(), counter_client::Error> {
-    /// let client =
-    /// counter_client::Client::connect("redis://127.0.0.1").await?.with_prefix("staging:")?; #
-    /// Ok(()) }
+    /// let client = counter_client::Client::connect("redis://127.0.0.1").await?;
+    /// let staging = client.with_prefix("staging:")?;
+    /// # Ok(()) }
     /// ```
     pub fn with_prefix(&self, prefix: &str) -> Result<Self, Error> {
         Ok(Self { prefix: checked_prefix(prefix)?.into(), ..self.clone() })
