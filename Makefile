@@ -9,9 +9,9 @@ SERVERS := $(CURDIR)/target/servers/bin
 IT := cargo test --locked --workspace --test it -- --test-threads 4
 # Tests that no server bears on, and those that only the database does.
 ONCE := properties:: shipping:: simulation::
-SQL_ONLY := config:: inspection:: limits::after_a_million mysql:: recount:: proxies:: recovery:: rejects:: tables::
+SQL_ONLY := config:: ids:: init:: inserts:: scales:: inspection:: limits::after_a_million mysql:: recount:: proxies:: recovery:: rejects:: tables::
 # What runs on PostgreSQL too, and what runs only there.
-ON_POSTGRES := binding:: cli:: deadlines:: delivery:: postgres:: prefixes:: reads:: recount:: rejects:: set:: tables::
+ON_POSTGRES := binding:: cli:: deadlines:: delivery:: ids:: init:: inserts:: postgres:: prefixes:: reads:: recount:: rejects:: scales:: set:: spellings:: tables::
 POSTGRES := COUNTER_TEST_POSTGRES=postgres
 DB := mysql
 ifeq ($(DB),postgres)

@@ -3,7 +3,12 @@ use std::str::FromStr;
 
 use crate::Error;
 
-/// A row's id: an integer, text or bytes.
+/// A row's id: an integer, text, bytes or a flag; or for an id of several columns, a tuple of those.
+///
+/// ```
+/// let key = counter_client::Key::new("hits", ("/a,b", "2026-12-20"), "count").unwrap();
+/// assert_eq!(key.id(), br"/a\,b,2026-12-20");
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Id(Vec<u8>);
 
@@ -20,13 +25,38 @@ macro_rules! id_from {
 id_from!(i32, u32, i64, u64, usize => |id| id.to_string().into_bytes());
 id_from!(&str, &String, String => |id| id.as_bytes().to_vec());
 id_from!(&[u8], Vec<u8> => |id| id.to_vec());
+id_from!(bool => |flag| vec![b'0' + u8::from(flag)]);
+
+macro_rules! id_from_tuple {
+    ($(($($kind:ident $part:ident),+))*) => {$(
+        impl<$($kind: Into<Id>),+> From<($($kind),+)> for Id {
+            fn from(($($part),+): ($($kind),+)) -> Self {
+                Self([$($part.into().escaped()),+].join(&b','))
+            }
+        }
+    )*};
+}
+
+id_from_tuple! {
+    (A a, B b)
+    (A a, B b, C c)
+    (A a, B b, C c, D d)
+    (A a, B b, C c, D d, E e)
+    (A a, B b, C c, D d, E e, F f)
+}
 
 impl Id {
+    /// As one part of several.
+    fn escaped(self) -> Vec<u8> {
+        let escape = |byte: u8| b",\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
+        self.0.into_iter().flat_map(escape).collect()
+    }
+
     pub(crate) fn checked(&self) -> Result<&[u8], Error> {
-        if (1..=191).contains(&self.0.len()) && !self.0.contains(&b'}') {
+        if (1..=1024).contains(&self.0.len()) && !self.0.contains(&b'}') {
             return Ok(&self.0);
         }
-        Err(Error::InvalidKey("an id is 1 to 191 bytes, any but '}'"))
+        Err(Error::InvalidKey("an id is 1 to 1024 bytes, any but '}'"))
     }
 }
 

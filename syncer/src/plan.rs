@@ -21,6 +21,15 @@ pub enum OnOutOfRange {
     Clamp,
 }
 
+/// For a text id that the collation matches to a row that is spelt otherwise.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnOtherSpelling {
+    #[default]
+    Reject,
+    Apply,
+}
+
 /// Why an amount is in the rejects. The names are part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
@@ -57,7 +66,7 @@ pub enum Found {
     Nowhere(Reason, String),
     /// Another transaction has the row.
     Locked,
-    /// It must wait: for a configured column that is gone or no longer an integer, or for a reject.
+    /// It must wait: for a configured column that is gone or has changed its type, or for a reject.
     HeldUp,
 }
 

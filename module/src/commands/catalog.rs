@@ -48,6 +48,8 @@ pub enum Kind {
     Key,
     Integer,
     Text,
+    /// An option that takes no value.
+    Word,
     Block(&'static [Arg]),
 }
 
@@ -64,7 +66,7 @@ const fn many(arg: Arg) -> Arg {
 }
 
 use Audience::{Observer, Reader, Replica, Syncer, Writer};
-use Kind::{Block, Integer, Text};
+use Kind::{Block, Integer, Text, Word};
 
 const KEY: Arg = arg(c"key", Kind::Key);
 const LEASE: Arg = arg(c"lease", Text);
@@ -134,7 +136,7 @@ commands! {
         c"Gives back a lease, or some of its counters.";
     c"counter.load" => leases::load, Syncer, c"may-replicate", -1, &[MODEL, COUNT, LEASE_MS, BLOCK_MS, DATABASE, ADDRESS],
         c"Leases counters whose column value readers have asked for.";
-    c"counter.fill" => leases::fill, Syncer, c"may-replicate fast", 4, &[KEY, LEASE, arg(c"value", Text)],
+    c"counter.fill" => leases::fill, Syncer, c"may-replicate fast", -4, &[KEY, LEASE, arg(c"value", Text), option(c"ONCE", c"once", Word)],
         c"Delivers a loaded column value.";
     c"counter.backlog" => backlog::backlog, Observer, c"readonly", -1, &[MODEL, option(c"STUCK", c"count", Integer), option(c"DIRTY", c"from-mark", Integer)],
         c"Reports this node's pending work per model.";

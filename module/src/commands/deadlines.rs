@@ -69,7 +69,7 @@ impl<'a> Index<'a> {
 
 fn entry<'a>(id: &'a Str, time: &Str) -> Result<(&'a [u8], i64), Error> {
     if !valid_id(id.as_ref()) {
-        return Err(Error::Invalid("an id is 1 to 191 bytes, any but '}'"));
+        return Err(Error::Invalid("an id is 1 to 1024 bytes, any but '}'"));
     }
     Ok((id.as_ref(), parse::ranged(time.as_ref(), "the time, in Unix seconds,", 0..=LAST_SECOND)?))
 }

@@ -140,9 +140,14 @@ pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     on_primary(ctx)?;
     let token = parse::lease_token(args[1].as_ref())?;
     let column = parse::column(args[2].as_ref())?;
+    let once = match &args[3..] {
+        [] => false,
+        [word] if word.as_ref().eq_ignore_ascii_case(b"ONCE") => true,
+        _ => return Err(Error::Invalid("syntax error: expected key lease value [ONCE]")),
+    };
     let key = open(ctx, &args[0], Mode::Maintain)?;
     // Reads must not push the server past maxmemory.
-    let store = key.cached().is_some() || !ctx.flags().out_of_memory();
+    let store = !once && (key.cached().is_some() || !ctx.flags().out_of_memory());
     let (name, now) = (args[0].as_ref(), ffi::now());
     ctx.reply_integer(settle(&mut module.state, key, name, now, |state, key| {
         state.fill(token, name, key, column, store, now)

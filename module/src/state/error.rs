@@ -4,7 +4,7 @@ pub enum Error {
     #[error(
         "ERR invalid counter key {0}: the form is {{model:id}}:column, as in \
          {{problems:1001}}:like_count (model and column: 1 to 64 of A-Z a-z 0-9 _; \
-         id: 1 to 191 bytes, any but '}}'; before it, a prefix of up to 128 bytes of text without braces)"
+         id: 1 to 1024 bytes, any but '}}'; before it, a prefix of up to 128 bytes of text without braces)"
     )]
     BadKey(String),
     #[error("ERR invalid key {0}: the form is {{model}}:deadlines, as in {{coupons}}:deadlines")]

@@ -9,6 +9,9 @@ use std::borrow::Cow;
 use super::{Error, quoted};
 
 const MAX_PREFIX: usize = 128;
+const MAX_ID: usize = 1_024;
+/// The longest id that a syncer of version 0.1.0 can read.
+const SHORT_ID: usize = 191;
 
 /// Whether this can be a model or column name.
 pub fn valid_name(name: &[u8]) -> bool {
@@ -17,7 +20,7 @@ pub fn valid_name(name: &[u8]) -> bool {
 
 /// Whether this can be a row id.
 pub fn valid_id(id: &[u8]) -> bool {
-    (1..=191).contains(&id.len()) && !id.contains(&b'}')
+    (1..=MAX_ID).contains(&id.len()) && !id.contains(&b'}')
 }
 
 /// Parts a key into its prefix, which may be empty, and what follows the opening brace.
@@ -32,7 +35,7 @@ pub fn model_of(key: &[u8]) -> Result<&[u8], Error> {
     let parse = || {
         let (prefix, rest) = after_prefix(key)?;
         let (name, rest) = split(rest, b':', 64)?;
-        let (id, rest) = split(rest, b'}', 191)?;
+        let (id, rest) = split(rest, b'}', MAX_ID)?;
         let column = rest.strip_prefix(b":")?;
         let model = if prefix.is_empty() { name } else { &key[..prefix.len() + 1 + name.len()] };
         (valid_name(name) && valid_id(id) && valid_name(column)).then_some(model)
@@ -43,6 +46,12 @@ pub fn model_of(key: &[u8]) -> Result<&[u8], Error> {
 /// Of a valid key.
 pub(super) fn column_of(key: &[u8]) -> &str {
     key.rsplit(|b| *b == b':').next().and_then(|column| str::from_utf8(column).ok()).unwrap_or("")
+}
+
+/// Of a valid key.
+pub(super) fn has_long_id(key: &[u8]) -> bool {
+    let id = || split(split(after_prefix(key)?.1, b':', 64)?.1, b'}', MAX_ID);
+    key.len() > SHORT_ID && id().is_some_and(|(id, _)| id.len() > SHORT_ID)
 }
 
 /// The model that a command names.

@@ -7,6 +7,7 @@ use itertools::Itertools;
 
 use super::effect::Ops;
 use super::entry::{Claim, Entry, Load};
+use super::key::has_long_id;
 use super::table::Handle;
 use super::{Column, Database, Delta, DeltaId, Error, Ms, Op, Slot, State, View};
 
@@ -168,6 +169,9 @@ impl State {
         self.lapse_leases(now, request.count);
         self.serve(request, now)?;
         let mut spare = SPARE_WORK as isize;
+        // A syncer that names no database may be too old to read a long id, and would then fail the
+        // whole lease. So long ids get leases of their own.
+        let mut first_is_long = None;
         let (importing, handles): (Vec<Handle>, Vec<Handle>) = (self.models)
             .select(request.model.as_deref())
             .into_iter()
@@ -176,6 +180,10 @@ impl State {
             .take_while(|place| place.stamp() <= request.up_to)
             .take(request.count)
             .map(|place| place.handle())
+            .take_while(|handle| {
+                let is_long = request.database.is_none() && has_long_id(&self.table[*handle].key);
+                *first_is_long.get_or_insert(is_long) == is_long
+            })
             .take_while_inclusive(|handle| {
                 spare -= self.table[*handle].handlers().saturating_sub(2) as isize;
                 spare > 0
@@ -286,7 +294,8 @@ impl State {
     }
 
     /// Ends a counter's load. `column` is its value without the leased deltas. Unless it is to be
-    /// stored, only the waiting readers get it. Returns whether the value was used.
+    /// stored, only the waiting readers get it, and the key is left cold. Returns whether the value
+    /// was used.
     pub fn fill(
         &mut self,
         token: LeaseToken,
@@ -307,6 +316,9 @@ impl State {
             self.cache(key, slot, Ops::new(), column, now)?;
         } else if !tainted {
             self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
+            if slot.cached().is_some_and(|cached| cached.column() != Column::Cold) {
+                self.forget(key, slot, Ops::new(), now)?;
+            }
         }
         self.edit(handle, |entry| entry.leave(lease));
         Ok(!tainted)

@@ -5,19 +5,25 @@
 mod column;
 mod dial;
 mod id;
+mod keyed;
 mod mysql;
 mod postgres;
 mod row;
 mod seam;
+mod table_name;
+mod units;
 
 use std::sync::Arc;
 
-pub use column::{Column, Kind, Origin};
+pub use column::{Column, Kind, Origin, Storage};
 use counter_client::connection::Url;
 pub use dial::CONNECT_TIMEOUT;
-pub use id::RowId;
+pub use id::{IdType, Part};
+pub use keyed::{IdColumn, Keyed, RowId};
 pub use row::Row;
 pub use seam::*;
+pub use table_name::TableName;
+pub use units::Units;
 
 const BACKENDS: [&dyn Backend; 2] = [&mysql::Mysql, &postgres::Postgres];
 const FORM: &str = "the form is mysql://user:password@host:port/database, or postgres://...";

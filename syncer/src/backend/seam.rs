@@ -7,8 +7,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use super::column::Column;
-use super::id::{IdType, RowId};
+use super::id::Part;
+use super::keyed::{IdColumn, Keyed, RowId};
 use super::row::Row;
+use super::table_name::TableName;
+use super::units::Units;
 use crate::error::Result;
 
 pub trait Backend: Sync {
@@ -52,31 +55,29 @@ pub trait Connection: Send {
     async fn close(self: Box<Self>);
 }
 
-/// A table and its id column.
-pub struct Keyed {
-    /// This and the next two are quoted.
-    pub name: String,
-    pub id: String,
-    pub index: String,
-    pub id_type: IdType,
-    /// See [`Column::sql_type`].
-    pub id_sql_type: String,
-}
-
 /// What to add to some rows.
 pub struct Addition<'a> {
     pub ids: Vec<&'a RowId>,
-    /// Quoted columns, each with a change per id. NULL counts as 0, but stays if the change is 0.
-    pub changes: Vec<(&'a str, Vec<i128>)>,
+    pub changes: Vec<Changes<'a>>,
     /// Further assignments.
     pub also: Vec<String>,
+}
+
+/// What to add to one column. NULL counts as 0, but stays if the change is 0.
+pub struct Changes<'a> {
+    /// Quoted.
+    pub column: &'a str,
+    pub units: &'a Units,
+    /// One for each id.
+    pub amounts: Vec<i128>,
 }
 
 /// A database's SQL. A name or a value gets into a statement only through these methods.
 pub trait Dialect: Sync {
     fn name(&self, name: &str) -> String;
-    /// A table as the config names it.
-    fn table(&self, name: &str) -> String;
+    fn table(&self, table: &TableName) -> String {
+        table.quoted(|name| self.name(name))
+    }
     /// The form in which two names are equal if they mean the same.
     fn fold(&self, name: &str) -> String;
     fn text(&self, text: &str) -> String;
@@ -84,17 +85,36 @@ pub trait Dialect: Sync {
     /// An integer or a flag from the config, for a column of whatever type.
     fn number(&self, number: i64) -> String;
 
-    /// An id that can be compared through the column's index.
-    fn id(&self, table: &Keyed, id: &RowId) -> String;
-    /// An id to insert.
-    fn new_id(&self, table: &Keyed, id: &RowId) -> String;
+    /// A value that can be compared through the column's index.
+    fn part(&self, column: &IdColumn, part: &Part) -> String;
+    /// A value to insert.
+    fn new_part(&self, column: &IdColumn, part: &Part) -> String;
+    /// The column, in the form that its [`IdType`](super::IdType) reads.
+    fn selected(&self, column: &IdColumn) -> String;
+    /// The condition for the model's rows, all of them or those that meet `condition`.
+    fn within(&self, table: &Keyed, condition: String) -> String {
+        let fixed =
+            table.fixed.iter().map(|(c, part)| format!("{} = {}", c.name, self.part(c, part)));
+        fixed.chain([condition]).collect::<Vec<_>>().join(" AND ")
+    }
+    /// The condition for these ids, whatever the fixed columns hold.
     fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String;
+    /// The most ids for which the server is sure to answer [`id_in`](Self::id_in) from the index.
+    fn most_ids(&self, table: &Keyed) -> usize;
+    /// The condition for the ids that come after this one in the index, or for the others.
+    fn id_after(&self, table: &Keyed, id: &RowId, is_after: bool) -> String;
+    /// A statement that names rows by id, made to take the instants among its parts as UTC.
+    fn in_utc(&self, table: &Keyed, statement: String) -> String;
+    /// A counter column, in the form that [`Units::read`] takes.
+    fn stored(&self, column: &str, units: &Units) -> String;
+    /// A counter column, to compare it with a number. A text that is no number may give any.
+    fn as_number(&self, column: &str, units: &Units) -> String;
     /// The table, in a statement that finds its rows by id.
     fn by_id(&self, table: &Keyed) -> String;
     /// The weakest lock that keeps other writers off a row.
     fn row_lock(&self) -> &'static str;
-    /// An UPDATE. Where [`skips_rows`](Self::skips_rows), it returns the id and all the columns of
-    /// each row that it wrote.
+    /// An UPDATE. Where [`skips_rows`](Self::skips_rows), it returns all the columns, and then the
+    /// id, of each row that it wrote.
     fn add(&self, table: &Keyed, addition: &Addition) -> String;
     /// Whether an UPDATE can pass over a row without an error.
     fn skips_rows(&self) -> bool;
@@ -110,6 +130,8 @@ pub trait Dialect: Sync {
 
     /// The time in UTC, to the microsecond or to the millisecond.
     fn now(&self, exact: bool) -> &'static str;
+    /// The present time, as a value for this time column or column of Unix seconds.
+    fn now_for(&self, column: &Column) -> String;
     fn seconds(&self, number: &str) -> String;
     fn seconds_between(&self, from: &str, to: &str) -> String;
     /// A time column as a date and a time, or NULL. A column of instants is given in UTC.
@@ -128,10 +150,15 @@ pub trait Dialect: Sync {
     /// What the server calls itself.
     fn own_name(&self) -> &'static str;
 
-    /// Creates `counter_ledger` and `counter_rejects`, in that order, with this comment.
-    fn own_tables(&self, comment: &str) -> [String; 2];
+    /// Creates `counter_ledger` and `counter_rejects`, in that order, with these comments.
+    fn own_tables(&self, comments: [String; 2]) -> [String; 2];
+    /// Makes `counter_rejects` of format 1 hold the longest ids, and gives it this comment. `None` if
+    /// no release has had that format here.
+    fn widen_rejects(&self, comment: &str) -> Option<String>;
     /// `host` is for a database whose accounts have one.
-    fn grant(&self, rights: &str, table: &str, user: &str, host: &str) -> Vec<String>;
+    fn grant(&self, rights: &str, table: &TableName, user: &str, host: &str) -> Vec<String>;
+    /// What a user needs, beyond INSERT, to add rows to a table.
+    fn grant_for_inserts(&self, table: &TableName, user: &str) -> Option<String>;
 }
 
 /// Runs a catalog's queries.
@@ -140,10 +167,12 @@ pub trait Ask: Send {
     async fn ask(&mut self, query: String) -> Result<Vec<Row>>;
 }
 
-/// A unique index over one whole column.
 pub struct Index {
     pub name: String,
-    pub column: String,
+    /// Its first columns, up to one that is an expression.
+    pub columns: Vec<String>,
+    /// No two rows agree in all of `columns`.
+    pub is_unique: bool,
     pub is_primary: bool,
 }
 
@@ -172,32 +201,45 @@ impl Risk {
     }
 }
 
-/// What a server says of itself and its tables, which are named as in the config.
+/// What a server says of itself and its tables.
 #[async_trait]
 pub trait Catalog: Sync {
     /// The table's comment, or `None` if there is no such table. It fails for one that cannot commit
     /// together with the ledger. `is_own` marks the ledger and the rejects.
-    async fn comment(&self, db: &mut dyn Ask, table: &str, is_own: bool) -> Result<Option<String>>;
+    async fn comment(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+        is_own: bool,
+    ) -> Result<Option<String>>;
     /// None if there is no such table.
-    async fn columns(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Column>>;
+    async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>>;
     /// Those that the server will use, the primary key first.
-    async fn unique_indexes(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Index>>;
-    async fn quirks(&self, db: &mut dyn Ask, table: &str) -> Result<Quirks>;
+    async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>>;
+    async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks>;
     /// Whether the column is the first of an index.
-    async fn is_indexed(&self, db: &mut dyn Ask, table: &str, column: &str) -> Result<bool>;
-    async fn estimated_rows(&self, db: &mut dyn Ask, table: &str) -> Result<u64>;
+    async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool>;
+    async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64>;
     async fn table_names(&self, db: &mut dyn Ask) -> Result<Vec<String>>;
     async fn may_create_tables(&self, db: &mut dyn Ask) -> Result<bool>;
     /// Whether a trigger runs before each INSERT. `None` if the server hides that from this user.
-    async fn has_insert_trigger(&self, db: &mut dyn Ask, table: &str) -> Result<Option<bool>>;
+    async fn has_insert_trigger(&self, db: &mut dyn Ask, table: &TableName)
+    -> Result<Option<bool>>;
     /// The version, and the settings that bear on durability and on being able to write.
     async fn server_risks(&self, db: &mut dyn Ask) -> Result<(String, Vec<Risk>)>;
-    /// `pins_timestamps` says that a flush is to keep automatic timestamps as they are.
     async fn table_risks(
         &self,
         db: &mut dyn Ask,
-        table: &str,
-        counters: &[String],
-        pins_timestamps: bool,
+        table: &TableName,
+        usage: &Usage,
     ) -> Result<Vec<Risk>>;
+}
+
+/// What the syncer does to a table.
+pub struct Usage {
+    /// The columns that every flush may change.
+    pub written: Vec<String>,
+    /// A flush is to keep automatic timestamps as they are.
+    pub pins_timestamps: bool,
+    pub inserts: bool,
 }

@@ -1,38 +1,14 @@
 use std::fmt::Write as _;
 use std::io::Write as _;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::{Exit, output};
-use crate::config::{ModelConfig, Schedule, Source, is_name};
+use super::{Exit, guess, output};
+use crate::backend::Column;
+use crate::config::Source;
 use crate::error::{Error, Result, printable};
-use crate::store::{Database, Table, own_tables, survey};
-
-/// A column is a likely counter if one of its words is among these, or is one of them plus `s`.
-const WORDS: [&str; 20] = [
-    "count",
-    "counter",
-    "cnt",
-    "num",
-    "total",
-    "like",
-    "dislike",
-    "view",
-    "hit",
-    "click",
-    "vote",
-    "upvote",
-    "downvote",
-    "download",
-    "share",
-    "play",
-    "visit",
-    "follower",
-    "impression",
-    "stock",
-];
+use crate::store::{Database, Described, own_tables};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
@@ -42,14 +18,6 @@ pub struct Args {
     /// [default: that of --config, or counter.toml]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-}
-
-fn is_likely(column: &str) -> bool {
-    let column = column.to_lowercase();
-    let is_word = |word: &str| WORDS.contains(&word.strip_suffix('s').unwrap_or(word));
-    let is_joined =
-        column.ends_with("count") && !column.ends_with("account") && !column.ends_with("discount");
-    !column.ends_with("id") && (is_joined || column.split('_').any(is_word))
 }
 
 fn quoted(text: &str) -> String {
@@ -81,26 +49,61 @@ fn without_secrets(url: &str, variable: &str) -> String {
     toml::Value::from(head + &tail).to_string()
 }
 
-fn section(name: &str, table: &Table) -> Option<String> {
-    let (likely, others): (Vec<&str>, Vec<&str>) =
-        survey::integer_columns(table).filter(|c| is_name(c)).partition(|c| is_likely(c));
+fn list(columns: &[&Column]) -> String {
+    format!("[{}]", columns.iter().map(|column| quoted(&column.name)).join(", "))
+}
+
+/// `None` for a table without a likely counter.
+fn section(name: &str, table: &Described) -> Result<Option<String>> {
+    let ids = guess::ids(table);
+    let is_in_id = |c: &Column| ids.first().is_some_and(|id| id.iter().any(|id| id.name == c.name));
+    let possible = table.columns.iter().filter(|c| guess::is_possible(c) && !is_in_id(c));
+    let (likely, others): (Vec<&Column>, Vec<&Column>) =
+        possible.partition(|c| guess::is_likely(c));
     if likely.is_empty() {
-        return None;
+        return Ok(None);
     }
+    let Some((id, other_ids)) = ids.split_first() else {
+        return Err(Error::Schema(format!(
+            "table `{name}` has no primary key or unique index to take the id from: set `id`, and \
+             unique = false"
+        )));
+    };
     let model: String =
-        name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect();
-    let mut text = format!(
-        "\n[models.{model}]\ncolumns = [{}]\n",
-        likely.iter().map(|c| quoted(c)).join(", ")
-    );
+        name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).take(64).collect();
+    let mut text = format!("\n[models.{model}]\ncolumns = {}\n", list(&likely));
     if model != name {
         let _ = writeln!(text, "table = {}", quoted(name));
     }
-    if !others.is_empty() {
-        let _ = writeln!(text, "# Its other integer columns: {}", others.join(", "));
+    let is_default =
+        table.indexes.iter().any(|i| i.is_primary && i.columns == [id[0].name.as_str()]);
+    match id.as_slice() {
+        [_] if is_default => {}
+        [column] => _ = writeln!(text, "id = {}", quoted(&column.name)),
+        columns => _ = writeln!(text, "id = {}", list(columns)),
     }
-    text += "# on_missing_row = \"reject\"    # or \"insert\", \"drop\"\n";
-    Some(text + "# on_out_of_range = \"reject\"   # or \"clamp\"\n")
+    let scale = |c: &&Column| Some(format!("{} = {}", c.name, c.natural_scale()?));
+    let scales = likely.iter().filter_map(scale).join(", ");
+    if !scales.is_empty() {
+        let _ = writeln!(
+            text,
+            "scale = {{ {scales} }}   # decimal places: with 2, an increment of 1 adds 0.01"
+        );
+    }
+    for id in other_ids {
+        let _ = writeln!(text, "# Its rows could also be named by: {}", printable(&list(id)));
+    }
+    if !others.is_empty() {
+        let names = others.iter().map(|column| &column.name).join(", ");
+        let _ = writeln!(text, "# Its other numeric columns: {names}");
+    }
+    text += match guess::is_periodic(id) {
+        true => {
+            "# on_missing_row = \"insert\"    # for a new row each day or hour; the default is \"reject\"\n"
+        }
+        false => "# on_missing_row = \"reject\"    # or \"insert\", \"drop\"\n",
+    };
+    Ok(Some(text + "# on_out_of_range = \"reject\"   # or \"clamp\"\n"))
 }
 
 pub async fn run(args: Args, source: &Source) -> Result<Exit> {
@@ -132,10 +135,9 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
         .iter()
         .filter(|name| !own_tables::names().contains(&name.as_str()))
     {
-        match Table::inspect(&mut session, &Arc::new(ModelConfig::named(name, Schedule::default())))
-            .await
-        {
-            Ok(table) => text.extend(section(name, &table).inspect(|_| models += 1)),
+        let table = Described::read(&mut session, name).await;
+        match table.and_then(|table| table.map_or(Ok(None), |table| section(name, &table))) {
+            Ok(section) => text.extend(section.inspect(|_| models += 1)),
             Err(Error::Schema(problem)) => {
                 text += &format!("\n# Left out: {}\n", printable(&problem))
             }

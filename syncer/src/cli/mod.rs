@@ -3,6 +3,7 @@
 mod bind;
 mod check;
 mod drain;
+mod guess;
 mod init;
 mod output;
 mod recount;

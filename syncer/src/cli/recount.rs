@@ -154,7 +154,7 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
     let outcome = async {
         for model in &syncer.models {
             for source in &model.config.recounts {
-                Recount::new(&syncer, model, source, &options, &mut report).run().await?;
+                Recount::new(&syncer, model, source, &options, &mut report).await?.run().await?;
             }
         }
         Ok::<(), Error>(())

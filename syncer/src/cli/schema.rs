@@ -46,10 +46,14 @@ pub fn run(args: &Args, source: &Source) -> Result<Exit> {
     let user = user.or(from_url.as_deref()).unwrap_or("counter");
     let statements =
         |statements: &[String]| statements.iter().map(|sql| format!("{sql};")).join("\n");
+    let widening = own_tables::widening(sql).map(|statement| {
+        format!("\n-- A counter_rejects of format 1 needs this for long ids, once every syncer is upgraded:\n-- {statement};")
+    });
     output::print(&format!(
-        "-- Run this in the database that holds the counter columns.\n{}\n\n\
+        "-- Run this in the database that the syncer's URL names.\n{}{}\n\n\
          -- The user must exist.\n{}",
         statements(&own_tables::ddl(sql)),
+        widening.unwrap_or_default(),
         statements(&own_tables::grants(sql, &config.models, user, host)),
     ));
     Ok(Exit::Done)

@@ -11,7 +11,7 @@ use toml::de::{DeTable, DeValue, Deserializer};
 use super::nearest::nearest;
 use super::{Scalar, variables};
 use crate::error::{Error, Result, printable};
-use crate::plan::{OnMissingRow, OnOutOfRange};
+use crate::plan::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 
 type Text = Option<Spanned<String>>;
 
@@ -53,7 +53,19 @@ pub struct ModelKeys {
     #[serde(default)]
     pub columns: Vec<Spanned<String>>,
     pub table: Text,
-    pub id: Text,
+    pub id: Option<Spanned<Names>>,
+    #[serde(default)]
+    pub fixed: BTreeMap<String, Scalar>,
+    pub unique: Option<bool>,
+    #[serde(default)]
+    pub swap_uuid: bool,
+    #[serde(default)]
+    pub scale: BTreeMap<String, Spanned<i64>>,
+    pub touch: Option<Spanned<Names>>,
+    pub touch_on_insert: Option<Spanned<Names>>,
+    pub insert: Option<Spanned<BTreeMap<String, Scalar>>>,
+    #[serde(default)]
+    pub on_other_spelling: OnOtherSpelling,
     #[serde(default)]
     pub on_missing_row: OnMissingRow,
     #[serde(default)]
@@ -71,7 +83,7 @@ pub struct ModelKeys {
 #[serde(deny_unknown_fields, expecting = "a [models.NAME.recount.COLUMN] section")]
 pub struct RecountKeys {
     pub table: Spanned<String>,
-    pub by: Spanned<String>,
+    pub by: Spanned<Names>,
     #[serde(rename = "where")]
     pub filter: Text,
     pub sum: Text,
@@ -85,6 +97,13 @@ pub struct DeadlineKeys {
     #[serde(default)]
     pub only_if: BTreeMap<String, Scalar>,
     pub zone: Text,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a column's name, or a list such as [\"post_id\", \"day\"]")]
+pub enum Names {
+    One(String),
+    Several(Vec<String>),
 }
 
 #[derive(Default)]
@@ -197,6 +216,7 @@ impl File {
             message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid type"))
         {
             let expected = expected.replace("i64", "an integer, without quotes");
+            let expected = expected.replace("a map", "names with values, as in { name = 1 }");
             message = format!("this value has the wrong type: expected {expected}");
         }
         let rest_of_line =

@@ -1,6 +1,7 @@
 //! The configuration: a file, flags and the environment, checked and merged.
 
 mod file;
+mod model;
 mod nearest;
 mod roots;
 mod schedule;
@@ -8,6 +9,7 @@ mod source;
 mod variables;
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,7 +26,7 @@ pub use source::{Source, metrics_address};
 
 use crate::backend::Server;
 use crate::error::{Error, Result};
-use crate::plan::{OnMissingRow, OnOutOfRange};
+use crate::plan::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 
 /// No `Debug`: it holds secrets.
 pub struct Config {
@@ -44,9 +46,20 @@ pub struct Config {
 pub struct ModelConfig {
     pub name: String,
     pub table: String,
-    /// `None` for the primary key.
-    pub id: Option<String>,
+    /// Empty for the primary key's columns.
+    pub id: Vec<String>,
+    /// Key columns that have the same value in all rows of the model.
+    pub fixed: BTreeMap<String, Scalar>,
+    /// Whether an index must ensure that an id has only one row.
+    pub unique: bool,
+    pub swap_uuid: bool,
     pub columns: Vec<String>,
+    /// By column, the decimal places of one unit.
+    pub scale: BTreeMap<String, u32>,
+    pub touch: Vec<String>,
+    pub touch_on_insert: Vec<String>,
+    pub insert: BTreeMap<String, Scalar>,
+    pub on_other_spelling: OnOtherSpelling,
     pub on_missing_row: OnMissingRow,
     pub on_out_of_range: OnOutOfRange,
     pub touch_timestamps: bool,
@@ -60,8 +73,8 @@ pub struct ModelConfig {
 pub struct RecountConfig {
     pub column: String,
     pub table: String,
-    /// The column of `table` that holds the id of the counter's row.
-    pub by: String,
+    /// The columns of `table` that hold the id of the counter's row.
+    pub by: Vec<String>,
     /// An SQL condition.
     pub filter: Option<String>,
     /// The column of `table` to add up. `None` counts rows.
@@ -77,11 +90,24 @@ pub struct DeadlineConfig {
 }
 
 #[derive(Debug, Clone, Deserialize)]
-#[serde(untagged, expecting = "expected text, an integer, true or false")]
+#[serde(untagged, expecting = "expected text, a number, true or false")]
 pub enum Scalar {
     Text(String),
     Integer(i64),
+    Float(f64),
     Boolean(bool),
+}
+
+/// As a key would spell it.
+impl fmt::Display for Scalar {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Text(text) => text.fmt(f),
+            Self::Integer(number) => number.fmt(f),
+            Self::Float(number) => number.fmt(f),
+            Self::Boolean(flag) => u8::from(*flag).fmt(f),
+        }
+    }
 }
 
 fn absent(key: &str, variable: &str) -> Error {
@@ -122,8 +148,16 @@ impl ModelConfig {
         Self {
             name: name.to_owned(),
             table: name.to_owned(),
-            id: None,
+            id: Vec::new(),
+            fixed: BTreeMap::new(),
+            unique: true,
+            swap_uuid: false,
             columns: Vec::new(),
+            scale: BTreeMap::new(),
+            touch: Vec::new(),
+            touch_on_insert: Vec::new(),
+            insert: BTreeMap::new(),
+            on_other_spelling: OnOtherSpelling::default(),
             on_missing_row: OnMissingRow::default(),
             on_out_of_range: OnOutOfRange::default(),
             touch_timestamps: false,
@@ -131,6 +165,10 @@ impl ModelConfig {
             deadline: None,
             recounts: Vec::new(),
         }
+    }
+
+    pub fn applies_other_spellings(&self) -> bool {
+        self.on_other_spelling == OnOtherSpelling::Apply
     }
 
     /// The position of the key's column, if it is configured.

@@ -1,22 +1,19 @@
 //! Merging flags, the environment and the file into a [`Config`]. They win in that order.
 
-use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use counter_client::connection::Endpoint;
-use jiff::tz::TimeZone;
-use toml::Spanned;
 
-use super::file::{DeadlineKeys, File, ModelKeys, RecountKeys, is_name};
+use super::file::{File, is_name};
+use super::model::{NAME_RULE, model, refuse_aliases, schedule};
 use super::schedule::duration;
-use super::{Config, DeadlineConfig, ModelConfig, RecountConfig, Scalar, Schedule, roots};
+use super::{Config, ModelConfig, Scalar, Schedule, roots};
 use crate::backend::{self, Dialect};
 use crate::error::{Error, Result};
 
 const DEFAULT_FILE: &str = "counter.toml";
-const NAME_RULE: &str = "must be 1 to 64 of A-Z a-z 0-9 _";
 const DATABASE_KEYS: [&str; 2] = ["database", "mysql"];
 const HOUR: Duration = Duration::from_secs(3_600);
 
@@ -73,116 +70,6 @@ fn within(number: i64, max: i64) -> std::result::Result<usize, String> {
     } else {
         Err(format!("{number} must be from 1 to {max}"))
     }
-}
-
-fn schedule(
-    file: &File,
-    interval: &Option<Spanned<String>>,
-    cron: &Option<Spanned<String>>,
-) -> Result<Option<Schedule>> {
-    let interval = file.check("interval", interval, |text| Schedule::interval(text))?;
-    let cron = file.check("schedule", cron, |text| match interval {
-        Some(_) => Err("give either `interval` or `schedule`, not both".into()),
-        None => Schedule::cron(text),
-    })?;
-    Ok(interval.or(cron))
-}
-
-fn deadline(file: &File, keys: DeadlineKeys) -> Result<DeadlineConfig> {
-    if keys.set.get_ref().is_empty() {
-        return Err(
-            file.error(keys.set.span(), "set: name what to assign, as in { status = \"expired\" }")
-        );
-    }
-    let zone = file.check("zone", &keys.zone, |name| {
-        TimeZone::get(name).map_err(|_| {
-            format!("{name:?} is not a zone such as \"Europe/Berlin\", or tzdata is not installed")
-        })
-    })?;
-    Ok(DeadlineConfig {
-        column: keys.column,
-        set: keys.set.into_inner(),
-        only_if: keys.only_if,
-        zone: zone.unwrap_or(TimeZone::UTC),
-    })
-}
-
-fn recount(
-    file: &File,
-    column: Spanned<String>,
-    keys: RecountKeys,
-    columns: &[Spanned<String>],
-) -> Result<RecountConfig> {
-    if !columns.iter().any(|known| known.get_ref() == column.get_ref()) {
-        let problem =
-            format!("recount: {:?} is not among this model's `columns`", column.get_ref());
-        return Err(file.error(column.span(), &problem));
-    }
-    let RecountKeys { table, by, filter, sum } = keys;
-    if let Some(empty) =
-        [&table, &by].into_iter().chain(&filter).chain(&sum).find(|v| v.get_ref().trim().is_empty())
-    {
-        return Err(file.error(empty.span(), "this value is empty"));
-    }
-    Ok(RecountConfig {
-        column: column.into_inner(),
-        table: table.into_inner(),
-        by: by.into_inner(),
-        filter: filter.map(Spanned::into_inner),
-        sum: sum.map(Spanned::into_inner),
-    })
-}
-
-fn model(
-    file: &File,
-    name: &Spanned<String>,
-    keys: ModelKeys,
-    default: &Schedule,
-) -> Result<ModelConfig> {
-    if let Some(bad) = keys.columns.iter().chain([name]).find(|name| !is_name(name.get_ref())) {
-        return Err(file.error(bad.span(), &format!("the name {:?} {NAME_RULE}", bad.get_ref())));
-    }
-    if let Some(empty) = keys.table.iter().chain(&keys.id).find(|name| name.get_ref().is_empty()) {
-        return Err(
-            file.error(empty.span(), "this name is empty: leave the key out to get its default")
-        );
-    }
-    if keys.columns.is_empty() && keys.deadline.is_none() {
-        return Err(file.error(name.span(), "this model needs `columns`, such as [\"like_count\"]"));
-    }
-    let recounts = keys
-        .recount
-        .into_iter()
-        .map(|(column, source)| recount(file, column, source, &keys.columns));
-    Ok(ModelConfig {
-        recounts: recounts.collect::<Result<_>>()?,
-        name: name.get_ref().clone(),
-        table: keys.table.unwrap_or_else(|| name.clone()).into_inner(),
-        id: keys.id.map(Spanned::into_inner),
-        columns: keys.columns.into_iter().map(Spanned::into_inner).collect(),
-        on_missing_row: keys.on_missing_row,
-        on_out_of_range: keys.on_out_of_range,
-        touch_timestamps: keys.touch_timestamps,
-        schedule: schedule(file, &keys.interval, &keys.schedule)?
-            .unwrap_or_else(|| default.clone()),
-        deadline: keys.deadline.map(|keys| deadline(file, keys)).transpose()?,
-    })
-}
-
-/// Two keys for one cell would each cache a value that misses the other's deltas.
-fn refuse_aliases(sql: &dyn Dialect, models: &[ModelConfig]) -> Result<()> {
-    let mut seen = HashMap::new();
-    for model in models {
-        for column in &model.columns {
-            if let Some(other) = seen.insert((&model.table, sql.fold(column)), &model.name) {
-                let (table, name) = (&model.table, &model.name);
-                return Err(Error::Config(format!(
-                    "the column {table}.{column} is configured twice, in models {other} and {name}"
-                )));
-            }
-        }
-    }
-    Ok(())
 }
 
 impl Source {
@@ -294,9 +181,8 @@ impl Source {
                 .unwrap_or(2_000),
             retry_missing_rows_for: retry.unwrap_or(HOUR),
             metrics: file.check("metrics", &keys.metrics, |value| match value {
-                Scalar::Text(text) => metrics_address(text),
-                Scalar::Integer(port) => metrics_address(&port.to_string()),
                 Scalar::Boolean(flag) => metrics_address(&flag.to_string()),
+                other => metrics_address(&other.to_string()),
             })?,
             models,
         })

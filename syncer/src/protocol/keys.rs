@@ -67,6 +67,9 @@ fn described(key: &Key, reply: Value) -> Result<Cached> {
 
 /// `None` for a key that has moved away or is of another type.
 pub async fn cached(shard: &Shard, keys: &[Key]) -> Result<Vec<Option<Cached>>> {
+    if keys.is_empty() {
+        return Ok(Vec::new());
+    }
     let mut pipeline = Pipeline::with_capacity(keys.len());
     keys.iter().for_each(|key| _ = pipeline.cmd("COUNTER.INFO").arg(shard.key_name(key)));
     let replies = shard.call_all(&pipeline).await?.into_iter().zip(keys);

@@ -53,12 +53,25 @@ impl<'a> Loader<'a> {
     }
 
     pub fn fill(&mut self, token: &str, key: &Key, column: Column) {
+        self.answer(token, key, column, None);
+    }
+
+    /// Gives a value to the readers that are waiting, and has none cached. Version 0.1.0 of the
+    /// module cannot do that, so there they get nil.
+    pub fn answer_once(&mut self, token: &str, key: &Key, value: i128) {
+        if self.is_current {
+            self.answer(token, key, Column::Value(value), Some("ONCE"));
+        }
+    }
+
+    fn answer(&mut self, token: &str, key: &Key, column: Column, option: Option<&str>) {
         // The reader may have come here by ASK, to a slot that this node is still importing.
         if self.in_cluster {
             self.answers.cmd("ASKING");
         }
         let mut fill = cmd("COUNTER.FILL");
         push_column(fill.arg(self.shard.key_name(key)).arg(token), column);
+        fill.arg(option);
         self.answers.add_command(fill);
     }
 

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use counter_client::Key;
 use counter_client::connection::lock;
 
 use super::recover::{Job, Plan, work_through};
@@ -13,8 +14,10 @@ use crate::error::Result;
 use crate::ledger::Counter;
 use crate::plan::Fate;
 use crate::protocol::{Column, Held, Refusal};
-use crate::store::{self, Flushed, Locking, Session, Table};
+use crate::store::{self, Flushed, Locking, Session, Table, own_tables};
 
+pub const TOO_LONG: &str =
+    "it is a reject, but its id is too long for counter_rejects until you run";
 const HELD_UP_DELAY: Duration = Duration::from_secs(1);
 /// How long a worker waits for the search that its batch has started. This keeps a backlog of
 /// failing counters from being leased faster than it can be searched.
@@ -111,7 +114,7 @@ impl Job for Flush<'_, '_> {
     ) -> Result<()> {
         let Batch { syncer, model, lease, extra_delay } = self.batch;
         let (config, began) = (&model.config, Instant::now());
-        let Flushed { outcomes, tally, rows } = store::flush(
+        let Flushed { outcomes, stored_keys, migration, tally, rows } = store::flush(
             session,
             &config.name,
             Some(table),
@@ -128,20 +131,26 @@ impl Job for Flush<'_, '_> {
 
         let (mut settled, mut held_up, mut example) =
             (Vec::with_capacity(counters.len()), Vec::new(), None);
-        for (counter, outcome) in counters.iter().zip(&outcomes) {
+        for (at, (counter, outcome)) in counters.iter().zip(&outcomes).enumerate() {
             let key = &counter.key;
             match &outcome.fate {
                 Fate::Locked => self.locked.push(counter.clone()),
                 Fate::HeldUp => {
-                    let cause =
-                        table.problem_of(key).unwrap_or("it waits for the retry of its reject");
-                    held_up.push((key, HELD_UP_DELAY + *extra_delay, cause.to_owned()));
+                    let cause = match (table.problem_of(key), &migration) {
+                        (Some(problem), _) => problem.to_owned(),
+                        (_, Some(migration)) if key.id().len() > own_tables::SHORT_ID => {
+                            format!("{TOO_LONG}: {migration}")
+                        }
+                        _ => "it waits for the retry of its reject".to_owned(),
+                    };
+                    held_up.push((key, HELD_UP_DELAY + *extra_delay, cause));
                 }
                 fate => {
                     if let Fate::Rejected(reason, detail) = fate {
                         example = Some((key, reason.name(), detail));
                     }
                     let column = match outcome.value {
+                        _ if stored_keys.contains_key(&at) => Column::Unknown,
                         Some(value) => Column::Value(value),
                         None if config.column_of(key).is_some() => Column::Missing,
                         None => Column::Unknown,
@@ -159,6 +168,14 @@ impl Job for Flush<'_, '_> {
                 model = config.name, deltas = tally.rejected, %key, reason, detail,
                 "moved to counter_rejects: see `counter-syncer rejects list`"
             );
+        }
+        // Before the ACK, so that it is done again if this syncer dies.
+        let outdated: Vec<Key> = stored_keys.into_values().collect();
+        if !outdated.is_empty()
+            && let Err(error) =
+                self.turn.wait_for_redis(syncer.client().invalidate(&outdated)).await
+        {
+            tracing::warn!(%error, "rows counted under another spelling may read stale until their next refresh");
         }
         self.turn.wait_for_redis(lease.ack(&settled)).await?;
         self.turn.wait_for_redis(lease.nack(&Refusal::grouped(held_up))).await;

@@ -14,9 +14,8 @@ use crate::error::Result;
 use crate::health::Failures;
 use crate::ledger::Counter;
 use crate::metrics::by_model;
-use crate::plan::{Found, Reason};
 use crate::protocol::{Column, Loader, Shard};
-use crate::store::{self, Locking, Session, Table};
+use crate::store::{self, Loaded, Locking, Session, Table};
 
 const BLOCK: Duration = Duration::from_secs(5);
 /// Readers do not wait long, so neither does the search for a row that cannot be read.
@@ -58,14 +57,13 @@ async fn serve(
                 }
             };
             for (counter, found) in lease.counters.iter().zip(found) {
-                let column = match found {
-                    Found::Value(value, _) => Column::Value(value),
-                    Found::Locked | Found::HeldUp | Found::Nowhere(Reason::UnknownColumn, _) => {
-                        continue;
-                    }
-                    Found::Missing | Found::Nowhere(..) => Column::Missing,
-                };
-                loader.fill(&lease.token, &counter.key, column);
+                let (token, key) = (&lease.token, &counter.key);
+                match found {
+                    Loaded::Value(value) => loader.fill(token, key, Column::Value(value)),
+                    Loaded::Uncacheable(value) => loader.answer_once(token, key, value),
+                    Loaded::Missing => loader.fill(token, key, Column::Missing),
+                    Loaded::Unknown => continue,
+                }
                 loads.inc();
             }
             loader.finish(&lease.token);
@@ -75,7 +73,7 @@ async fn serve(
 }
 
 #[derive(Default)]
-struct Read(HashMap<Key, Found>);
+struct Read(HashMap<Key, Loaded>);
 
 impl Job for Read {
     type Item = Counter;
@@ -94,12 +92,12 @@ impl Job for Read {
     }
 }
 
-/// A counter whose row cannot be read is [`Found::HeldUp`].
+/// A counter whose row cannot be read is [`Loaded::Unknown`].
 pub(super) async fn read(
     syncer: &Syncer,
     model: &Model,
     counters: &[Counter],
-) -> Result<Vec<Found>> {
+) -> Result<Vec<Loaded>> {
     let _turn = model.load_lane.acquire().await;
     let mut session = syncer.database.session().await?;
     let (mut read, plan) =
@@ -115,6 +113,6 @@ pub(super) async fn read(
     }
     Ok(counters
         .iter()
-        .map(|counter| read.0.get(&counter.key).cloned().unwrap_or(Found::HeldUp))
+        .map(|counter| read.0.get(&counter.key).copied().unwrap_or(Loaded::Unknown))
         .collect())
 }

@@ -21,8 +21,8 @@ const INSPECT_BROKEN_EVERY: Duration = Duration::from_secs(1);
 pub struct Model {
     pub config: Arc<ModelConfig>,
     table: Mutex<Option<Arc<Table>>>,
-    /// As it was first found. Pending deltas name their rows by it.
-    id_column: OnceLock<String>,
+    /// As they were first found. Pending deltas name their rows by them.
+    id_columns: OnceLock<String>,
     problems: Mutex<Vec<String>>,
     /// Its database, while that is known to be the right one.
     pub(super) claim: Mutex<Option<Location>>,
@@ -48,7 +48,7 @@ impl Model {
         Self {
             config: Arc::new(config),
             table: Mutex::default(),
-            id_column: OnceLock::new(),
+            id_columns: OnceLock::new(),
             problems: Mutex::default(),
             claim: Mutex::default(),
             was_refused: AtomicBool::new(false),
@@ -80,13 +80,13 @@ impl Model {
     pub async fn inspect(&self, session: &mut Session<'_>) -> Result<Arc<Table>> {
         self.forget_table();
         let table = Arc::new(Table::inspect(session, &self.config).await?);
-        let id = self.id_column.get_or_init(|| table.id_column());
-        if *id != table.id_column() {
+        let id = self.id_columns.get_or_init(|| table.id_columns());
+        if *id != table.id_columns() {
             return Err(Error::Schema(format!(
                 "the primary key of table `{}` has changed from {id} to {}: set `id` to the \
-                 column that the keys name, and restart",
+                 columns that the keys name, and restart",
                 self.config.table,
-                table.id_column()
+                table.id_columns()
             )));
         }
         *lock(&self.table) = Some(Arc::clone(&table));

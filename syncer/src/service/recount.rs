@@ -18,10 +18,9 @@ use super::{Model, Syncer, load};
 use crate::config::RecountConfig;
 use crate::drift::{Finding, Reading, Watch};
 use crate::error::{Error, Result};
-use crate::plan::Found;
 use crate::protocol::{self, Shard};
-use crate::store::recount::{self, Cursor};
-use crate::store::{identity, rejects};
+use crate::store::recount::{self, Cursor, Source, Total};
+use crate::store::{Loaded, identity, rejects};
 
 /// Rows per chunk: the first, and the most. In between, a chunk is sized to take `CHUNK_TIME`.
 const CHUNK_ROWS: (u64, u64) = (1_000, 20_000);
@@ -53,7 +52,8 @@ pub enum Event {
 pub struct Recount<'a> {
     syncer: &'a Syncer,
     model: &'a Arc<Model>,
-    source: &'a RecountConfig,
+    column: &'a str,
+    source: Source<'a>,
     options: &'a Options,
     report: &'a mut dyn FnMut(Event),
     suspects: Vec<Key>,
@@ -63,38 +63,41 @@ pub struct Recount<'a> {
 }
 
 impl<'a> Recount<'a> {
-    pub fn new(
+    pub async fn new(
         syncer: &'a Syncer,
         model: &'a Arc<Model>,
-        source: &'a RecountConfig,
+        config: &'a RecountConfig,
         options: &'a Options,
         report: &'a mut dyn FnMut(Event),
-    ) -> Self {
-        let (suspects, remembered, stranded) = Default::default();
-        Self { syncer, model, source, options, report, suspects, remembered, stranded }
+    ) -> Result<Self> {
+        let mut session = syncer.database.session().await?;
+        let table = model.table(&mut session).await?;
+        let source = Source::inspect(&mut session, &table, config).await?;
+        if !source.is_indexed {
+            let (table, by) = (&config.table, &config.by[0]);
+            tracing::warn!(
+                "`{table}`.`{by}` starts no index, so each row's recount may scan that table"
+            );
+        }
+        let (column, (suspects, remembered, stranded)) = (&config.column, Default::default());
+        Ok(Self { syncer, model, column, source, options, report, suspects, remembered, stranded })
     }
 
     pub async fn run(mut self) -> Result<()> {
         let mut session = self.syncer.database.session().await?;
         let table = self.model.table(&mut session).await?;
-        if !recount::inspect(&mut session, &table, self.source).await? {
-            let RecountConfig { table, by, .. } = self.source;
-            tracing::warn!(
-                "`{table}`.`{by}` starts no index, so each row's recount may scan that table"
-            );
-        }
         let mut marks: Vec<(Shard, u64)> =
             self.syncer.primaries().await?.into_iter().map(|shard| (shard, 0)).collect();
         self.suspect_dirty(&mut marks).await?;
         if let Some(id) = &self.options.id {
-            let key = Key::new(&self.model.config.name, id.as_slice(), &self.source.column);
+            let key = Key::new(&self.model.config.name, id.as_slice(), self.column);
             let key = key.map_err(|error| Error::Config(format!("--id: {error}")))?;
             session.revive().await?;
-            match recount::totals(&mut session, &table, self.source, std::slice::from_ref(&key))
-                .await?[0]
-            {
-                Some(_) => (self.report)(Event::Compared(1)),
-                None => (self.report)(Event::Undecided(self.syncer.shown(&key), "it has no row")),
+            let totals =
+                self.source.totals(&mut session, &table, std::slice::from_ref(&key)).await?;
+            match totals[0] {
+                Total::NoRow => self.undecided(&key, "it has no row"),
+                _ => (self.report)(Event::Compared(1)),
             }
             self.suspect(key);
             return self.watch().await;
@@ -108,7 +111,7 @@ impl<'a> Recount<'a> {
             let chunk = async {
                 session.revive().await?;
                 session.begin().await?;
-                let chunk = recount::compare(&mut session, &table, self.source, after, size).await;
+                let chunk = self.source.compare(&mut session, &table, after, size).await;
                 session.finish(chunk).await
             };
             let chunk = match chunk.await {
@@ -125,7 +128,7 @@ impl<'a> Recount<'a> {
                 size.div_ceil(2)
             };
             for id in chunk.differing {
-                match Key::new(&self.model.config.name, id.as_slice(), &self.source.column) {
+                match Key::new(&self.model.config.name, id.as_slice(), self.column) {
                     Ok(key) => self.suspect(key),
                     Err(_) => (self.report)(Event::Undecided(
                         id.escape_ascii().to_string(),
@@ -166,7 +169,7 @@ impl<'a> Recount<'a> {
             while let Some(mut keys) = dirty.next().await? {
                 let id = self.options.id.as_deref();
                 keys.retain(|key| {
-                    key.column() == self.source.column && id.is_none_or(|id| id == key.id())
+                    key.column() == self.column && id.is_none_or(|id| id == key.id())
                 });
                 if self.syncer.router.is_cluster() && !keys.is_empty() {
                     let found = protocol::cached(shard, &keys).await?;
@@ -248,16 +251,16 @@ impl<'a> Recount<'a> {
         let found = load::read(self.syncer, self.model, &counters).await?;
         let mut session = self.syncer.database.session().await?;
         let table = self.model.table(&mut session).await?;
-        let totals = recount::totals(&mut session, &table, self.source, keys).await?;
+        let totals = self.source.totals(&mut session, &table, keys).await?;
         let seen =
             izip!(cached, found, totals).map(|(cached, found, total)| match (found, total) {
-                (Found::Value(column, _), Some(source)) if !cached.held => {
+                (Loaded::Value(column), Total::Units(source)) if !cached.held => {
                     let pending: i128 =
                         cached.counter.deltas.iter().map(|d| i128::from(d.amount)).sum();
                     Seen::Both(Reading { counter: column + pending, source })
                 }
-                (_, Some(_)) => Seen::Held,
-                (_, None) => Seen::NoRow,
+                (_, Total::NoRow) => Seen::NoRow,
+                _ => Seen::Held,
             });
         Ok(seen.collect())
     }

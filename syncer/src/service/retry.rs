@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::batch::TOO_LONG;
 use super::claim::Survey;
 use super::recover::{Job, Plan, work_through};
 use super::{Model, Syncer};
@@ -171,8 +172,13 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
             )
             .await?;
             moved += flushed.tally.rejected;
+            if let Some(migration) = flushed.migration {
+                tracing::warn!("a counter stays in Redis: {TOO_LONG}: {migration}");
+            }
+            let settled =
+                counters.iter().zip(&flushed.outcomes).filter(|(_, o)| o.fate != Fate::HeldUp);
             let settled: Vec<_> =
-                counters.iter().map(|counter| (&counter.key, Column::Unknown)).collect();
+                settled.map(|(counter, _)| (&counter.key, Column::Unknown)).collect();
             lease.ack(&settled).await?;
         }
         let after = protocol::backlog(&node, Some(model)).await?;

@@ -7,8 +7,8 @@ use serde::Serialize;
 use super::{Model, Syncer, load};
 use crate::error::Result;
 use crate::ledger::Counter;
-use crate::plan::Found;
 use crate::protocol::{self, Cached, Shard};
+use crate::store::Loaded;
 
 /// Looks that a counter gets. Drift must show in two of them.
 const LOOKS: usize = 6;
@@ -95,8 +95,10 @@ async fn compare(
         for (key, before, found, after) in izip!(keys, before, found, after) {
             let calm = after.is_some_and(|after| undisturbed(&before, &after));
             let expected = match found {
-                Found::Value(value, _) if calm => i64::try_from(value).ok(),
-                Found::Missing | Found::Nowhere(..) if calm => None,
+                Loaded::Value(value) | Loaded::Uncacheable(value) if calm => {
+                    i64::try_from(value).ok()
+                }
+                Loaded::Missing if calm => None,
                 _ => {
                     again.push(key);
                     continue;

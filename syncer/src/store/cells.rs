@@ -6,25 +6,26 @@ use std::time::Instant;
 use counter_client::Key;
 use itertools::Itertools;
 
-use super::rows::{Located, Locking};
+use super::rows::{Located, Locking, Rows};
 use super::session::Session;
 use super::table::Table;
 use super::write::{SKIPPED, Written, write_or_refuse};
-use crate::backend::{Addition, Reply, RowId};
+use crate::backend::{Addition, Changes, Reply, RowId, Units};
 use crate::error::{Error, Result};
 use crate::plan::{Fate, Found, OnMissingRow, Outcome, Reason, decide};
+
+pub(super) const SEVERAL: &str = "several rows have this id: delete all but one";
 
 pub struct Cells<'a> {
     table: &'a Table,
     locking: Locking,
     /// For each key, its cell or why it has none.
     targets: Vec<std::result::Result<Cell, Found>>,
-    ids: Vec<RowId>,
-    rows: Vec<Located>,
-    /// The configured columns that the batch names, by their position in the config.
-    columns: Vec<usize>,
+    rows: Rows,
+    /// The counter columns that the batch names, quoted.
+    columns: Vec<(String, &'a Units)>,
     /// Why a row could not be inserted.
-    refusals: BTreeMap<usize, String>,
+    refusals: BTreeMap<RowId, String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,6 +41,20 @@ struct Write {
     at: usize,
 }
 
+/// What a column's stored value means for a counter.
+fn value(units: &Units, stored: Option<&[u8]>) -> Found {
+    let (min, max) = units.range.clone().into_inner();
+    match units.read(stored) {
+        None => Found::Nowhere(Reason::Refused, "the column does not hold a number".into()),
+        Some(value) if units.is_floating() && !units.range.contains(&value) => Found::Nowhere(
+            Reason::OutOfRange,
+            "the column's value is too large for its type to tell single units apart".into(),
+        ),
+        // Rounding down can leave the range by one.
+        Some(value) => Found::Value(value, min.min(value)..=max.max(value)),
+    }
+}
+
 impl<'a> Cells<'a> {
     pub async fn find<'k>(
         session: &mut Session<'_>,
@@ -47,49 +62,37 @@ impl<'a> Cells<'a> {
         keys: impl Iterator<Item = &'k Key>,
         locking: Locking,
     ) -> Result<Self> {
+        let mut columns: Vec<(&String, &Units)> = Vec::new();
         let named: Vec<std::result::Result<(RowId, usize), Found>> = keys
             .map(|key| {
-                let column = table.model.column_of(key).ok_or_else(|| {
+                let at = table.model.column_of(key).ok_or_else(|| {
                     Found::Nowhere(Reason::UnknownColumn, "the column is not in the config".into())
                 })?;
-                table.counters[column].as_ref().map_err(|_| Found::HeldUp)?;
-                let id = table
-                    .keyed
-                    .id_type
-                    .parse(key.id())
-                    .map_err(|why| Found::Nowhere(Reason::BadId, why.into()))?;
+                let units = table.counters[at].as_ref().map_err(|_| Found::HeldUp)?;
+                let id = table.keyed.parse(key.id());
+                let id = id.map_err(|why| Found::Nowhere(Reason::BadId, why))?;
+                let known = columns.iter().position(|(name, _)| *name == key.column());
+                let column = known.unwrap_or(columns.len());
+                columns.extend(known.is_none().then_some((&table.model.columns[at], units)));
                 Ok((id, column))
             })
             .collect();
-        let ids: Vec<RowId> =
-            named.iter().flatten().map(|(id, _)| id.clone()).sorted_unstable().dedup().collect();
-        let columns: Vec<usize> =
-            named.iter().flatten().map(|(_, column)| *column).sorted_unstable().dedup().collect();
+        let columns = columns.into_iter().map(|(name, u)| (table.sql.name(name), u)).collect_vec();
+        let ids = named.iter().flatten().map(|(id, _)| id).collect_vec();
+        let (rows, positions) =
+            table.find_rows(session, &ids, &stored(table, &columns), locking).await?;
+        let mut positions = positions.into_iter();
         let targets = named.into_iter().map(|named| {
-            named.map(|(id, column)| Cell {
-                row: ids.partition_point(|known| *known < id),
-                column: columns.partition_point(|known| *known < column),
-            })
+            named.map(|(_, column)| Cell { row: positions.next().unwrap_or_default(), column })
         });
-        let targets = targets.collect();
-        let mut cells = Self {
+        Ok(Self {
             table,
             locking,
-            targets,
-            ids,
-            rows: Vec::new(),
+            targets: targets.collect(),
+            rows,
             columns,
             refusals: BTreeMap::new(),
-        };
-        cells.rows = table.locate(session, &cells.ids, &cells.names(), locking).await?;
-        Ok(cells)
-    }
-
-    fn names(&self) -> Vec<String> {
-        self.columns
-            .iter()
-            .map(|column| self.table.sql.name(&self.table.model.columns[*column]))
-            .collect()
+        })
     }
 
     /// What the database has for the key at that position.
@@ -98,25 +101,58 @@ impl<'a> Cells<'a> {
             Ok(cell) => cell,
             Err(found) => return Ok(found.clone()),
         };
-        Ok(match (&self.rows[cell.row], &self.table.counters[self.columns[cell.column]]) {
-            (_, Err(_)) => Found::HeldUp,
-            (Located::Row(row), Ok(range)) => {
-                Found::Value(row.optional_number(1 + cell.column)?.unwrap_or(0), range.clone())
-            }
-            (Located::Locked, _) => Found::Locked,
-            (Located::Forbidden, _) => Found::Nowhere(Reason::Refused, SKIPPED.into()),
-            (Located::Misspelt, _) => Found::Nowhere(
+        let units = self.columns[cell.column].1;
+        Ok(match &self.rows.located[cell.row] {
+            Located::Row(row) => match value(units, row.bytes(cell.column)?) {
+                Found::Nowhere(..) if units.is_integer() => {
+                    return Err(Error::Undecodable("a value is not an integer"));
+                }
+                found => found,
+            },
+            Located::Locked => Found::Locked,
+            Located::Forbidden => Found::Nowhere(Reason::Refused, SKIPPED.into()),
+            Located::Several => Found::Nowhere(Reason::Refused, SEVERAL.into()),
+            // The row has only just been inserted or renamed. The next look finds it.
+            Located::Misspelt(_) if self.table.model.applies_other_spellings() => Found::Locked,
+            Located::Misspelt(stored) => Found::Nowhere(
                 Reason::BadId,
-                "the table spells this id otherwise (case, accents or trailing spaces)".into(),
+                format!(
+                    "the table spells this id otherwise (case, accents or trailing spaces): write {}",
+                    String::from_utf8_lossy(&self.table.keyed.spell(stored))
+                ),
             ),
-            (Located::Missing, _) => match self.refusals.get(&cell.row) {
+            Located::Mangled => {
+                Found::Nowhere(Reason::BadId, "the id column's charset cannot hold this id".into())
+            }
+            Located::Missing => match self.refusals.get(&self.rows.ids[cell.row]) {
                 Some(message) => Found::Nowhere(Reason::Refused, message.clone()),
                 None => Found::Missing,
             },
         })
     }
 
+    /// If the table spells the id of the key at that position otherwise, the key with that id. It
+    /// is the only one that may cache the cell: a second would miss the first one's flushes.
+    pub fn stored_key(&self, at: usize, key: &Key) -> Option<Key> {
+        let cell = self.targets[at].as_ref().ok();
+        let cell = cell.filter(|_| self.table.model.applies_other_spellings())?;
+        let id = self.table.keyed.spell(&self.rows.ids[cell.row]);
+        // If no key can hold the stored spelling, then no key may cache the cell.
+        (id != key.id()).then(|| Key::new(key.model(), id, key.column()).unwrap_or(key.clone()))
+    }
+
+    /// For each key, the position of the first that names its cell.
+    fn leaders(&self) -> Vec<usize> {
+        let (mut first, may_share) = (BTreeMap::new(), self.table.model.applies_other_spellings());
+        let leader = |(at, target): (usize, &std::result::Result<Cell, Found>)| match target {
+            Ok(cell) if may_share => *first.entry(*cell).or_insert(at),
+            _ => at,
+        };
+        self.targets.iter().enumerate().map(leader).collect()
+    }
+
     /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
+    /// Keys that name the same cell are added as one sum, and share its outcome.
     ///
     /// The table may have been altered, so no amount is turned away by a look at it from before
     /// `started`.
@@ -126,9 +162,11 @@ impl<'a> Cells<'a> {
         amounts: &[i128],
         started: Instant,
     ) -> Result<(Vec<Outcome>, u64)> {
-        let model = &self.table.model;
+        let (table, model, leaders) = (self.table, &self.table.model, self.leaders());
+        let mut sums = vec![0; amounts.len()];
+        leaders.iter().zip(amounts).for_each(|(leader, amount)| sums[*leader] += amount);
         if model.on_missing_row == OnMissingRow::Insert {
-            self.insert_missing(session, amounts).await?;
+            self.insert_missing(session, &sums).await?;
         }
         // A row that may only be hidden is not gone, so what it is owed is kept.
         let on_missing_row = if self.table.quirks.may_hide_rows {
@@ -136,10 +174,13 @@ impl<'a> Cells<'a> {
         } else {
             model.on_missing_row
         };
-        let mut outcomes = Vec::with_capacity(amounts.len());
-        let mut writes = Vec::with_capacity(amounts.len());
-        for (at, amount) in amounts.iter().enumerate() {
-            let outcome = decide(self.found(at)?, *amount, on_missing_row, model.on_out_of_range);
+        let mut outcomes = Vec::with_capacity(sums.len());
+        let mut writes = Vec::with_capacity(sums.len());
+        for (at, amount) in sums.into_iter().enumerate() {
+            let found = self.found(at)?;
+            let is_zero = found == Found::Missing && amount == 0 && table.starts_at_zero();
+            let mut outcome = decide(found, amount, on_missing_row, model.on_out_of_range);
+            outcome.value = outcome.value.or(is_zero.then_some(0));
             if let (Ok(cell), true) = (&self.targets[at], outcome.change != 0) {
                 writes.push(Write { cell: *cell, change: outcome.change, at });
             }
@@ -147,32 +188,16 @@ impl<'a> Cells<'a> {
         }
         writes.sort_unstable_by_key(|write| write.cell);
 
-        let same_row = |a: &Write, b: &Write| a.cell.row == b.cell.row;
-        let Written { passed, mut refused } =
-            write_or_refuse(session, &writes, self.locking, same_row, |w| self.update(w)).await?;
-        for (part, reply) in &passed {
-            if self.table.sql.skips_rows() {
-                refused.extend(
-                    self.unwritten(part, reply, &outcomes)?
-                        .into_iter()
-                        .map(|w| (w, SKIPPED.into())),
-                );
-            } else if part.chunk_by(same_row).count() as u64 != reply.matched {
-                // The rows were found before, but that does not rest on their locks having held.
-                return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
-            }
-        }
-        let written: u64 = passed.iter().map(|(_, reply)| reply.matched).sum();
+        let (written, refused) = self.write(session, &writes, &outcomes).await?;
         for (write, message) in refused {
             let value = outcomes[write.at].value.map(|value| value - write.change);
             outcomes[write.at] =
                 Outcome { fate: Fate::Rejected(Reason::Refused, message), change: 0, value };
         }
-        if self.table.inspected < started && outcomes.iter().any(|o| self.depends_on_types(&o.fate))
-        {
+        if table.inspected < started && outcomes.iter().any(|o| self.depends_on_types(&o.fate)) {
             return Err(Error::Overtaken("the table must be inspected again"));
         }
-        if self.table.quirks.may_have_triggers && written > 0 {
+        if table.quirks.may_have_triggers && written > 0 {
             self.find_again(session, writes.iter().map(|write| write.cell.row).dedup().collect())
                 .await?;
             for (at, outcome) in outcomes.iter_mut().enumerate() {
@@ -181,7 +206,37 @@ impl<'a> Cells<'a> {
                 }
             }
         }
+        for (at, leader) in leaders.into_iter().enumerate().filter(|(at, leader)| at != leader) {
+            outcomes[at] = outcomes[leader].clone();
+        }
         Ok((outcomes, written))
+    }
+
+    /// Returns how many rows were written, and the writes that were refused, with the reason.
+    async fn write<'w>(
+        &self,
+        session: &mut Session<'_>,
+        writes: &'w [Write],
+        outcomes: &[Outcome],
+    ) -> Result<(u64, Vec<(&'w Write, String)>)> {
+        let (sql, same_row) = (self.table.sql, |a: &Write, b: &Write| a.cell.row == b.cell.row);
+        let most = sql.most_ids(&self.table.keyed);
+        let Written { passed, mut refused } =
+            write_or_refuse(session, writes, most, self.locking, same_row, |w| self.update(w))
+                .await?;
+        for (part, reply) in &passed {
+            // The rows were found before, but that does not rest on their locks having held. Nor do
+            // those keep out a second row with the same id.
+            let rows = part.chunk_by(same_row).count() as u64;
+            if reply.matched > rows || reply.matched < rows && !sql.skips_rows() {
+                return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
+            }
+            if sql.skips_rows() {
+                let unwritten = self.unwritten(part, reply, outcomes)?;
+                refused.extend(unwritten.into_iter().map(|write| (write, SKIPPED.into())));
+            }
+        }
+        Ok((passed.iter().map(|(_, reply)| reply.matched).sum(), refused))
     }
 
     fn depends_on_types(&self, fate: &Fate) -> bool {
@@ -190,7 +245,7 @@ impl<'a> Cells<'a> {
             Fate::Rejected(Reason::OutOfRange | Reason::BadId | Reason::Refused, _) => true,
             // A text id is looked up in the column's character set.
             Fate::Dropped | Fate::Rejected(Reason::MissingRow, _) => {
-                self.table.keyed.id_type.compares_loosely()
+                self.table.keyed.compares_loosely()
             }
             Fate::Rejected(..) | Fate::Applied | Fate::Locked | Fate::HeldUp => false,
         }
@@ -198,15 +253,15 @@ impl<'a> Cells<'a> {
 
     fn update(&self, writes: &[Write]) -> String {
         let rows = writes.chunk_by(|a, b| a.cell.row == b.cell.row).collect_vec();
-        let names = self.names();
-        let mut changes =
-            names.iter().map(|name| (name.as_str(), vec![0; rows.len()])).collect_vec();
+        let mut changes = (self.columns.iter())
+            .map(|(column, units)| Changes { column, units, amounts: vec![0; rows.len()] })
+            .collect_vec();
         for (at, row) in rows.iter().enumerate() {
-            row.iter().for_each(|write| changes[write.cell.column].1[at] = write.change);
+            row.iter().for_each(|write| changes[write.cell.column].amounts[at] = write.change);
         }
-        let ids = rows.iter().map(|row| &self.ids[row[0].cell.row]).collect();
-        let also = self.table.pinned_timestamps().collect();
-        self.table.sql.add(&self.table.keyed, &Addition { ids, changes, also })
+        let ids = rows.iter().map(|row| &self.rows.ids[row[0].cell.row]).collect();
+        let addition = Addition { ids, changes, also: self.table.timestamps().collect() };
+        self.table.in_utc(self.table.sql.add(&self.table.keyed, &addition))
     }
 
     /// The writes whose row an UPDATE did not return, or returned with its old value.
@@ -216,13 +271,13 @@ impl<'a> Cells<'a> {
         reply: &Reply,
         outcomes: &[Outcome],
     ) -> Result<Vec<&'w Write>> {
-        let returned: BTreeMap<RowId, _> =
-            reply.rows.iter().map(|row| self.table.id_of(row).map(|id| (id, row))).try_collect()?;
+        let id = |row| self.table.keyed.read(row, self.columns.len()).map(|id| (id, row));
+        let returned: BTreeMap<RowId, _> = reply.rows.iter().map(id).try_collect()?;
         let mut unwritten = Vec::new();
-        for write in writes {
+        for write @ Write { cell, .. } in writes {
             let old = outcomes[write.at].value.map(|new| new - write.change);
-            let stored = match returned.get(&self.ids[write.cell.row]) {
-                Some(row) => Some(row.optional_number(1 + write.cell.column)?.unwrap_or(0)),
+            let stored = match returned.get(&self.rows.ids[cell.row]) {
+                Some(row) => self.columns[cell.column].1.read(row.bytes(cell.column)?),
                 None => old,
             };
             unwritten.extend((stored == old).then_some(write));
@@ -241,45 +296,31 @@ impl<'a> Cells<'a> {
         self.targets[at] = Err(Found::HeldUp);
     }
 
-    /// Inserts rows with their counters at zero. The UPDATE then treats them like any other.
+    /// The UPDATE then treats the new rows like any other.
     async fn insert_missing(&mut self, session: &mut Session<'_>, amounts: &[i128]) -> Result<()> {
         let owed = self.targets.iter().zip(amounts).filter(|(_, amount)| **amount != 0);
         let rows = owed.filter_map(|(target, _)| Some(target.as_ref().ok()?.row));
-        let rows = rows
-            .filter(|row| matches!(self.rows[*row], Located::Missing))
-            .sorted()
-            .dedup()
-            .collect_vec();
-        let table = self.table;
-        let names = table.usable_columns().map(|name| table.sql.name(name)).collect_vec();
-        let insert = |rows: &[usize]| {
-            let values = rows.iter().map(|row| {
-                format!(
-                    "({}{})",
-                    table.sql.new_id(&table.keyed, &self.ids[*row]),
-                    ", 0".repeat(names.len())
-                )
-            });
-            format!(
-                "INSERT INTO {} ({}, {}){} VALUES {}",
-                table.keyed.name,
-                table.keyed.id,
-                names.join(", "),
-                table.sql.overriding_id(),
-                values.format(", ")
-            )
-        };
-        let refused =
-            write_or_refuse(session, &rows, self.locking, |_, _| false, insert).await?.refused;
-        self.refusals = refused.into_iter().map(|(row, message)| (*row, message)).collect();
+        let rows = rows.filter(|row| matches!(self.rows.located[*row], Located::Missing));
+        let rows = rows.sorted_unstable().dedup().collect_vec();
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let ids = rows.iter().map(|row| self.rows.ids[*row].clone()).collect_vec();
+        self.refusals = self.table.insert(session, &ids, self.locking).await?;
         // Also the refused ones: someone else may just have inserted them.
         self.find_again(session, rows).await
     }
 
     async fn find_again(&mut self, session: &mut Session<'_>, rows: Vec<usize>) -> Result<()> {
-        let ids = rows.iter().map(|row| self.ids[*row].clone()).collect_vec();
-        let located = self.table.locate(session, &ids, &self.names(), Locking::Skip).await?;
-        rows.into_iter().zip(located).for_each(|(row, located)| self.rows[row] = located);
+        let ids = rows.iter().map(|row| self.rows.ids[*row].clone()).collect_vec();
+        let expressions = stored(self.table, &self.columns);
+        let located = self.table.locate(session, &ids, &expressions, Locking::Skip).await?;
+        rows.into_iter().zip(located).for_each(|(row, located)| self.rows.located[row] = located);
         Ok(())
     }
+}
+
+/// What to select for the columns.
+fn stored(table: &Table, columns: &[(String, &Units)]) -> Vec<String> {
+    columns.iter().map(|(name, units)| table.sql.stored(name, units)).collect()
 }

@@ -8,11 +8,13 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use super::rows::{Located, Locking};
+use super::cells::SEVERAL;
+use super::rows::{Located, Locking, Rows};
 use super::session::Session;
 use super::table::Table;
+use super::values::literal;
 use super::write::{SKIPPED, Written, write_or_refuse};
-use crate::backend::{Dialect, Kind, Row, RowId};
+use crate::backend::{Kind, Row, RowId};
 use crate::config::{DeadlineConfig, Scalar};
 use crate::error::{Error, Result};
 
@@ -26,16 +28,23 @@ pub enum Swept {
     Refused(String),
 }
 
-fn pairs(sql: &dyn Dialect, values: &BTreeMap<String, Scalar>, operator: &str) -> Vec<String> {
+/// The columns and values must have been validated.
+fn pairs(table: &Table, values: &BTreeMap<String, Scalar>, operator: &str) -> Vec<String> {
     let pair = |(name, value): (&String, &Scalar)| {
-        let value = match value {
-            Scalar::Text(text) => sql.text(text),
-            Scalar::Integer(number) => sql.number(*number),
-            Scalar::Boolean(flag) => sql.number(i64::from(*flag)),
-        };
-        format!("{} {operator} {value}", sql.name(name))
+        let value = literal(table.sql, table.described.column(name)?, value).ok()?;
+        Some(format!("{} {operator} {value}", table.sql.name(name)))
     };
-    values.iter().map(pair).collect()
+    values.iter().filter_map(pair).collect()
+}
+
+/// Those of `set`, and the time for the touched columns that it leaves out.
+fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
+    let sql = table.sql;
+    let is_set =
+        |quoted: &str| deadline.set.keys().any(|c| sql.fold(&sql.name(c)) == sql.fold(quoted));
+    let touched = table.values.touched.iter().filter(|(name, _)| !is_set(name));
+    let touched = touched.map(|(name, time)| format!("{name} = {time}"));
+    pairs(table, &deadline.set, "=").into_iter().chain(touched).join(", ")
 }
 
 /// `None` for NULL and for a zero date. A local time that occurs twice is the later: never early.
@@ -62,12 +71,11 @@ pub async fn sweep(
     table.validate_deadline()?;
 
     let sql = table.sql;
-    let is_instant = table.column(&deadline.column).is_some_and(|c| c.kind == Kind::Instant);
+    let is_instant =
+        table.described.column(&deadline.column).is_some_and(|c| c.kind == Kind::Instant);
     let time = sql.time_of(&sql.name(&deadline.column), is_instant);
     let zone = if is_instant { &TimeZone::UTC } else { &deadline.zone };
-    let parsed: Vec<Option<RowId>> =
-        ids.iter().map(|id| table.keyed.id_type.parse(id).ok()).collect();
-    let rows: Vec<RowId> = parsed.iter().flatten().cloned().sorted().dedup().collect();
+    let parsed: Vec<Option<RowId>> = ids.iter().map(|id| table.keyed.parse(id).ok()).collect();
 
     // An id that does not fit the column is dropped, and the column may have been widened.
     if table.inspected < started && parsed.contains(&None) {
@@ -76,14 +84,16 @@ pub async fn sweep(
 
     session.begin().await?;
     let work = async {
-        let located =
-            table.locate(session, &rows, &[time.clone(), sql.now(true).into()], locking).await?;
+        let (named, times) =
+            (parsed.iter().flatten().collect_vec(), [time.clone(), sql.now(true).into()]);
+        let (Rows { ids: rows, located }, positions) =
+            table.find_rows(session, &named, &times, locking).await?;
         let (mut swept, mut due) = (BTreeMap::new(), Vec::new());
         for (id, located) in rows.iter().zip(located) {
             match located {
                 Located::Row(row) => {
-                    match instant(&row, 1, zone)?.zip(instant(&row, 2, &TimeZone::UTC)?) {
-                        Some((at, now)) if at <= now => due.push((id, row.text(1)?)),
+                    match instant(&row, 0, zone)?.zip(instant(&row, 1, &TimeZone::UTC)?) {
+                        Some((at, now)) if at <= now => due.push((id, row.text(0)?)),
                         Some((at, _)) => {
                             _ = swept.insert(
                                 id,
@@ -97,7 +107,8 @@ pub async fn sweep(
                 }
                 Located::Locked => _ = swept.insert(id, Swept::Locked),
                 Located::Forbidden => _ = swept.insert(id, Swept::Refused(SKIPPED.into())),
-                Located::Missing | Located::Misspelt => {}
+                Located::Several => _ = swept.insert(id, Swept::Refused(SEVERAL.into())),
+                Located::Missing | Located::Misspelt(_) | Located::Mangled => {}
             }
         }
         let guards = |due: &[(&RowId, String)]| {
@@ -105,30 +116,45 @@ pub async fn sweep(
             let guards = [
                 table.id_in(due.iter().map(|(id, _)| *id)),
                 format!("{time} <= {}", sql.text(latest)),
-                format!("NOT ({})", pairs(sql, &deadline.set, sql.same()).join(" AND ")),
+                format!("NOT ({})", pairs(table, &deadline.set, sql.same()).join(" AND ")),
             ];
-            guards.into_iter().chain(pairs(sql, &deadline.only_if, sql.same())).join(" AND ")
+            guards.into_iter().chain(pairs(table, &deadline.only_if, sql.same())).join(" AND ")
         };
-        let assignments = pairs(sql, &deadline.set, "=").join(", ");
+        let assignments = assignments(table, deadline);
         let update = |due: &[(&RowId, String)]| {
-            format!("UPDATE {} SET {assignments} WHERE {}", table.by_id(), guards(due))
+            table.in_utc(format!(
+                "UPDATE {} SET {assignments} WHERE {}",
+                table.by_id(),
+                guards(due)
+            ))
         };
-        let Written { passed, refused } =
-            write_or_refuse(session, &due, locking, |_, _| false, update).await?;
+        let Written { passed, refused } = write_or_refuse(
+            session,
+            &due,
+            sql.most_ids(&table.keyed),
+            locking,
+            |_, _| false,
+            update,
+        )
+        .await?;
         let fired = passed.iter().map(|(_, reply)| reply.matched).sum();
         let may_skip = table.quirks.may_have_triggers || table.quirks.may_hide_rows;
         for (part, _) in passed.iter().filter(|_| may_skip && sql.skips_rows()) {
-            let still_due =
-                format!("SELECT {} FROM {} WHERE {}", table.keyed.id, table.by_id(), guards(part));
-            for row in session.rows(still_due).await? {
-                let id = rows.binary_search(&table.id_of(&row)?).map(|at| &rows[at]);
+            let still_due = format!(
+                "SELECT {} FROM {} WHERE {}",
+                table.selected_id(),
+                table.by_id(),
+                guards(part)
+            );
+            for row in session.rows(table.in_utc(still_due)).await? {
+                let id = rows.binary_search(&table.keyed.read(&row, 0)?).map(|at| &rows[at]);
                 swept.extend(id.map(|id| (id, Swept::Refused(SKIPPED.into()))));
             }
         }
         swept.extend(refused.into_iter().map(|((id, _), message)| (*id, Swept::Refused(message))));
-        let fate = |id: &Option<RowId>| {
-            id.as_ref().and_then(|id| swept.get(id)).cloned().unwrap_or(Swept::Done)
-        };
+        let mut of_named = positions.iter().map(|at| swept.get(&rows[*at]).cloned());
+        let fate =
+            |id: &Option<RowId>| id.as_ref().and_then(|_| of_named.next()?).unwrap_or(Swept::Done);
         Ok((parsed.iter().map(fate).collect(), fired))
     }
     .await;

@@ -1,11 +1,14 @@
 //! The two things that join columns and ledger: the flush, and the read-only snapshot.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use counter_client::Key;
 use itertools::Itertools;
 
 use super::cells::Cells;
 use super::ledger;
+use super::own_tables;
 use super::rejects::{self, Reject};
 use super::rows::Locking;
 use super::session::Session;
@@ -22,8 +25,23 @@ const SNAPSHOT_TRIES: usize = 8;
 pub struct Flushed {
     /// One for each counter.
     pub outcomes: Vec<Outcome>,
+    /// By position, the counters whose id the table spells otherwise, each with its stored key.
+    pub stored_keys: BTreeMap<usize, Key>,
+    /// What to run, if counters were held up because their ids do not fit the rejects.
+    pub migration: Option<String>,
     pub tally: Tally,
     pub rows: u64,
+}
+
+/// What a load finds for a counter. A value is its column less those of its deltas that are settled.
+#[derive(Debug, Clone, Copy)]
+pub enum Loaded {
+    Value(i128),
+    /// The table spells its id otherwise, so this key must not cache the value.
+    Uncacheable(i128),
+    Missing,
+    /// It cannot be read now, or its column is not in the config.
+    Unknown,
 }
 
 /// Reads as much of the ledger as concerns these ids.
@@ -78,7 +96,7 @@ pub async fn flush(
         }
         let owed = |counter| ledger.new_deltas(counter).map(|delta| i128::from(delta.amount)).sum();
         let amounts: Vec<i128> = counters.iter().map(owed).collect();
-        let (outcomes, rows) = match &mut cells {
+        let (mut outcomes, rows) = match &mut cells {
             Some(cells) => {
                 // An unlike must not underflow, or fail a CHECK, because the like before it waits
                 // for its retry.
@@ -102,6 +120,18 @@ pub async fn flush(
                 (vec![Outcome { fate, change: 0, value: None }; counters.len()], 0)
             }
         };
+        let is_long_reject = |at: &usize| {
+            counters[*at].key.id().len() > own_tables::SHORT_ID
+                && amounts[*at] != 0
+                && matches!(outcomes[*at].fate, Fate::Rejected(..))
+        };
+        let long = (0..counters.len()).filter(is_long_reject).collect_vec();
+        let migration = if long.is_empty() { None } else { own_tables::migration(session).await? };
+        for at in long.into_iter().filter(|_| migration.is_some()) {
+            outcomes[at].fate = Fate::HeldUp;
+        }
+        let stored_key = |at: usize| Some((at, cells.as_ref()?.stored_key(at, &counters[at].key)?));
+        let stored_keys = (0..counters.len()).filter_map(stored_key).collect();
 
         let (mut tally, mut settled, mut rejected) = (Tally::default(), Vec::new(), Vec::new());
         for ((counter, outcome), amount) in counters.iter().zip(&outcomes).zip(amounts) {
@@ -129,19 +159,19 @@ pub async fn flush(
         rejects::record(session, &rejected).await?;
         // Last, so that workers hold the ledger's lock only for their COMMIT.
         ledger::extend(session, model, &settled).await?;
-        Ok(Flushed { outcomes, tally, rows })
+        Ok(Flushed { outcomes, stored_keys, migration, tally, rows })
     }
     .await;
     session.finish(work).await
 }
 
-/// Reads what Redis should cache for each counter: its column, less those of its deltas that are
-/// settled. It writes and locks nothing, so a locked row or a read-only server does not stop it.
+/// Reads what Redis should cache for each counter. It writes and locks nothing, so a locked row or
+/// a read-only server does not stop it.
 pub async fn snapshot(
     session: &mut Session<'_>,
     table: &Table,
     counters: &[Counter],
-) -> Result<Vec<Found>> {
+) -> Result<Vec<Loaded>> {
     let mut ledger = read_ledger(session, &table.model.name, ids_of(counters)).await?;
     for _ in 0..SNAPSHOT_TRIES {
         let cells =
@@ -153,16 +183,24 @@ pub async fn snapshot(
         if !counters.iter().all(|counter| ledger.agrees_on(&before, counter)) {
             continue;
         }
-        let found = counters.iter().enumerate().map(|(at, counter)| match cells.found(at)? {
-            Found::Value(column, range) => {
-                Ok(Found::Value(ledger.without_settled(counter, column), range))
-            }
-            Found::Nowhere(Reason::BadId, _) if table.inspected.elapsed() > RECENT => {
-                Err(Error::Overtaken("the table must be inspected again"))
-            }
-            other => Ok(other),
+        let loaded = counters.iter().enumerate().map(|(at, counter)| {
+            let unsettled = |column: i128| ledger.without_settled(counter, column);
+            Ok(match cells.found(at)? {
+                Found::Value(column, _) if cells.stored_key(at, &counter.key).is_some() => {
+                    Loaded::Uncacheable(unsettled(column))
+                }
+                Found::Value(column, _) => Loaded::Value(unsettled(column)),
+                Found::Missing if table.starts_at_zero() => Loaded::Value(unsettled(0)),
+                Found::Nowhere(Reason::BadId, _) if table.inspected.elapsed() > RECENT => {
+                    return Err(Error::Overtaken("the table must be inspected again"));
+                }
+                Found::Locked | Found::HeldUp | Found::Nowhere(Reason::UnknownColumn, _) => {
+                    Loaded::Unknown
+                }
+                Found::Missing | Found::Nowhere(..) => Loaded::Missing,
+            })
         });
-        return found.collect();
+        return loaded.collect();
     }
     Err(Error::Overtaken("flushes kept overtaking a load"))
 }

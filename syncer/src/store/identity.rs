@@ -65,3 +65,15 @@ pub async fn lock(session: &mut Session<'_>) -> Result<()> {
         _ => Err(Error::Displaced),
     }
 }
+
+/// Within a transaction, keeps out every other that takes a turn with the same number, by locking a
+/// row beside the identity's. Unless it `waits`, it fails if one has it.
+pub(super) async fn take_turn(session: &mut Session<'_>, number: u32, waits: bool) -> Result<()> {
+    let upsert = format!(
+        "INSERT INTO counter_ledger (run, model, first_seq, last_seq) \
+         VALUES ('0000000000000000', '', {}, 0) {} last_seq = 0",
+        u64::from(number) + 1,
+        session.sql.on_duplicate(KEY)
+    );
+    session.write(upsert, 1, waits).await.map(drop).map_err(Error::or_contended)
+}

@@ -2,9 +2,12 @@
 //! them comes from `backend`.
 
 mod cells;
+mod columns;
 pub mod deadlines;
 mod flush;
 pub mod identity;
+mod insert;
+mod keying;
 mod ledger;
 pub mod own_tables;
 pub mod recount;
@@ -13,9 +16,11 @@ mod rows;
 mod session;
 pub mod survey;
 mod table;
+mod values;
 mod write;
 
-pub use flush::{Flushed, flush, read_ledger, snapshot};
+pub use columns::Described;
+pub use flush::{Flushed, Loaded, flush, read_ledger, snapshot};
 pub use rows::Locking;
 pub use session::{Database, Session};
 pub use table::Table;

@@ -3,23 +3,48 @@
 use itertools::Itertools;
 
 use super::session::Session;
-use crate::backend::Dialect;
+use crate::backend::{Dialect, IdType, TableName};
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
 use crate::plan::OnMissingRow;
 
-const FORMAT: u32 = 1;
 const MARK: &str = "redis-counter format ";
 
 pub const LEDGER: &str = "counter_ledger";
 pub const REJECTS: &str = "counter_rejects";
+
+/// The longest id that the rejects hold in format 1. Format 2 holds any.
+pub const SHORT_ID: usize = 191;
+
+/// The format that a new table gets. Earlier ones still work.
+fn format_of(name: &str) -> u32 {
+    if name == REJECTS { 2 } else { 1 }
+}
+
+fn comment_of(name: &str) -> String {
+    format!("{MARK}{}", format_of(name))
+}
 
 pub fn names() -> [&'static str; 2] {
     [LEDGER, REJECTS]
 }
 
 pub fn ddl(sql: &dyn Dialect) -> [String; 2] {
-    sql.own_tables(&format!("{MARK}{FORMAT}"))
+    sql.own_tables(names().map(comment_of))
+}
+
+/// The statement that brings the rejects of the first release up to date.
+pub fn widening(sql: &dyn Dialect) -> Option<String> {
+    sql.widen_rejects(&comment_of(REJECTS))
+}
+
+/// The [`widening`], if the rejects still need it.
+pub async fn migration(session: &mut Session<'_>) -> Result<Option<String>> {
+    let columns = session.catalog.columns(session, &TableName::plain(REJECTS)).await?;
+    let is_narrow = columns.iter().any(
+        |column| matches!(&column.id_type, Some(IdType::Binary(lengths)) if *lengths.end() < 1024),
+    );
+    Ok(widening(session.sql).filter(|_| is_narrow))
 }
 
 /// By table, not by column: keeping an automatic timestamp unchanged counts as writing it.
@@ -31,27 +56,31 @@ pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str)
     });
     let sources =
         models.iter().flat_map(|model| &model.recounts).map(|r| ("SELECT", r.table.as_str()));
+    let inserting = models.iter().filter(|model| model.on_missing_row == OnMissingRow::Insert);
     own.into_iter()
         .chain(tables)
         .chain(sources)
-        .flat_map(|(rights, table)| sql.grant(rights, table, user, host))
+        .flat_map(|(rights, table)| sql.grant(rights, &TableName::parse(table), user, host))
+        .chain(inserting.filter_map(|m| sql.grant_for_inserts(&TableName::parse(&m.table), user)))
         .unique()
         .collect()
 }
 
 /// Whether the table exists. It fails if it does, but is not in a format that we know.
 pub async fn exists(session: &mut Session<'_>, name: &str) -> Result<bool> {
-    let Some(comment) = session.catalog.comment(session, name, true).await? else {
+    let Some(comment) = session.catalog.comment(session, &TableName::plain(name), true).await?
+    else {
         return Ok(false);
     };
+    let known = format_of(name);
     match comment.strip_prefix(MARK).and_then(|number| number.parse::<u32>().ok()) {
-        Some(FORMAT) => Ok(true),
-        Some(newer) if newer > FORMAT => Err(Error::Schema(format!(
+        Some(format) if (1..=known).contains(&format) => Ok(true),
+        Some(newer) if newer > known => Err(Error::Schema(format!(
             "table `{name}` has format {newer}, but this syncer knows formats up to \
-             {FORMAT}: upgrade counter-syncer"
+             {known}: upgrade counter-syncer"
         ))),
         _ => Err(Error::Schema(format!(
-            "table `{name}` lacks the comment '{MARK}{FORMAT}': compare it with \
+            "table `{name}` lacks the comment '{MARK}{known}': compare it with \
              `counter-syncer schema`"
         ))),
     }

@@ -262,8 +262,9 @@ pub async fn page(
     session.rows(query).await?.iter().map(reject).collect()
 }
 
-/// Retries some rejects of a [`page`], and returns those that are settled, each with its fate. With
-/// a `window`, one that fails again is scheduled again, unless it last grew longer ago than that.
+/// Retries some rejects of a [`page`], and returns the fate of each that is settled, with the key
+/// that caches its cell. With a `window`, one that fails again is scheduled again, unless it last
+/// grew longer ago than that.
 ///
 /// A reject is deleted in the transaction that applies it, and the transaction commits only if that
 /// DELETE found it unchanged. So it is applied once however many retries run, even on a server that
@@ -292,11 +293,12 @@ pub async fn retry(
 
         let mut settled = Vec::new();
         let (mut gone, mut moved, mut same) = (Vec::new(), Vec::new(), Vec::new());
-        for (reject, outcome) in rejects.into_iter().zip(outcomes) {
+        for (at, (reject, outcome)) in rejects.into_iter().zip(outcomes).enumerate() {
             let Some(reject) = reject else { continue };
             match outcome.fate {
                 Fate::Applied | Fate::Clamped | Fate::Dropped => {
-                    settled.push((reject.key.clone(), outcome.fate));
+                    let caching = cells.stored_key(at, &reject.key).unwrap_or(reject.key.clone());
+                    settled.push((caching, outcome.fate));
                     gone.push(reject);
                 }
                 Fate::Rejected(reason, detail) if reason != reject.reason => {

@@ -1,9 +1,14 @@
 //! Finding the rows of a batch.
 
+use itertools::Itertools;
+
 use super::session::Session;
 use super::table::Table;
-use crate::backend::{Row, RowId};
+use crate::backend::{Part, Row, RowId};
 use crate::error::{Error, Result};
+
+/// The most SELECTs in one UNION.
+pub(super) const UNION_SIZE: usize = 200;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Locking {
@@ -16,14 +21,30 @@ pub enum Locking {
 }
 
 pub(super) enum Located {
-    /// The id, then the requested expressions.
+    /// The requested expressions, then the id.
     Row(Row),
     Locked,
     Missing,
-    /// The collation matches the id to a row that is spelt otherwise.
-    Misspelt,
+    /// The collation matches the id to a row that is spelt thus.
+    Misspelt(RowId),
+    /// The column's charset lacks a character of the id, and the `?` in its place matches a row.
+    Mangled,
+    /// More than one row matches, as an index that is not unique allows.
+    Several,
     /// This user may read the row, but not write it.
     Forbidden,
+}
+
+fn question_marks(id: &RowId) -> usize {
+    let count = |part: &Part| match part {
+        Part::Bytes(text) => text.iter().filter(|byte| **byte == b'?').count(),
+        Part::Integer(_) => 0,
+    };
+    id.iter().map(count).sum()
+}
+
+fn absent(found: &[Located]) -> Vec<usize> {
+    found.iter().positions(|located| matches!(located, Located::Missing)).collect()
 }
 
 impl Table {
@@ -35,21 +56,37 @@ impl Table {
         expressions: &[String],
         locking: Locking,
     ) -> Result<Vec<Located>> {
+        let mut found = Vec::with_capacity(ids.len());
+        for ids in ids.chunks(self.sql.most_ids(&self.keyed)) {
+            found.extend(self.locate_some(session, ids, expressions, locking).await?);
+        }
+        Ok(found)
+    }
+
+    async fn locate_some(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[RowId],
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<Vec<Located>> {
         let mut found: Vec<Located> = ids.iter().map(|_| Located::Missing).collect();
-        let position = |row: &Row| Ok::<_, Error>(ids.binary_search(&self.id_of(row)?).ok());
+        let position = |row: &Row, first: usize| {
+            self.keyed.read(row, first).map(|id| ids.binary_search(&id).ok())
+        };
         let mut any_row = false;
         for row in self.select(session, ids.iter().collect(), expressions, locking).await? {
             any_row = true;
-            if let Some(at) = position(&row)?
+            if let Some(at) = position(&row, expressions.len())?
                 && let Located::Row(_) = std::mem::replace(&mut found[at], Located::Row(row))
             {
-                return Err(Error::Overtaken("two rows have the same id"));
+                if self.model.unique {
+                    return Err(Error::Overtaken("two rows have the same id"));
+                }
+                found[at] = Located::Several;
             }
         }
-        let absent = |found: &[Located]| -> Vec<usize> {
-            (0..ids.len()).filter(|at| matches!(found[*at], Located::Missing)).collect()
-        };
-        let loose = self.keyed.id_type.compares_loosely();
+        let loose = self.keyed.compares_loosely();
         // Having waited for its lock, a row that is there and was not returned is not locked.
         let is_filtered = locking == Locking::Wait && self.quirks.may_hide_rows;
         let passed_over = || if is_filtered { Located::Forbidden } else { Located::Locked };
@@ -57,25 +94,61 @@ impl Table {
             let rest = absent(&found).into_iter().map(|at| &ids[at]).collect();
             let visible = self.select(session, rest, &[], Locking::None).await?;
             for row in &visible {
-                if let Some(at) = position(row)?.filter(|at| matches!(found[*at], Located::Missing))
+                any_row = true;
+                if let Some(at) =
+                    position(row, 0)?.filter(|at| matches!(found[*at], Located::Missing))
                 {
                     found[at] = passed_over();
                 }
             }
-            if loose && !visible.is_empty() {
-                for at in absent(&found) {
-                    let rows = self.select(session, vec![&ids[at]], &[], Locking::None).await?;
-                    if let Some(row) = rows.first() {
-                        found[at] = if position(row)? == Some(at) {
-                            passed_over()
-                        } else {
-                            Located::Misspelt
-                        };
-                    }
+            for some in absent(&found).chunks(UNION_SIZE).filter(|_| loose && !visible.is_empty()) {
+                for (at, stored) in self.spellings(session, ids, some).await? {
+                    found[at] = match question_marks(&stored) > question_marks(&ids[at]) {
+                        _ if stored == ids[at] => passed_over(),
+                        true => Located::Mangled,
+                        false => Located::Misspelt(stored),
+                    };
                 }
             }
         }
+        if any_row && !self.model.unique {
+            for row in self.twins(session, ids).await? {
+                position(&row, 0)?.inspect(|at| found[*at] = Located::Several);
+            }
+        }
         Ok(found)
+    }
+
+    /// For those of the positions whose id matches a row, that row's id.
+    async fn spellings(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[RowId],
+        positions: &[usize],
+    ) -> Result<Vec<(usize, RowId)>> {
+        let (id, table) = (self.selected_id(), self.by_id());
+        let select = |at: &usize| {
+            format!("SELECT {at}, {id} FROM {table} WHERE {}", self.id_in([&ids[*at]]))
+        };
+        let rows =
+            session.rows(self.in_utc(positions.iter().map(select).join(" UNION ALL "))).await?;
+        rows.iter().map(|row| Ok((row.number(0)?, self.keyed.read(row, 1)?))).collect()
+    }
+
+    /// The ids of rows that have the same id as another, by the server's comparison. One of the two
+    /// may be locked, or spelt otherwise, so the rows that were returned do not tell.
+    async fn twins(&self, session: &mut Session<'_>, ids: &[RowId]) -> Result<Vec<Row>> {
+        let parts = self.keyed.columns.iter().enumerate();
+        let parts = parts.map(|(at, column)| format!("{} AS part_{at}", self.sql.selected(column)));
+        let query = format!(
+            "SELECT * FROM (SELECT {}, COUNT(*) OVER (PARTITION BY {}) AS matches FROM {} WHERE {}) \
+             AS candidates WHERE matches > 1",
+            parts.format(", "),
+            self.keyed.names(),
+            self.by_id(),
+            self.id_in(ids)
+        );
+        session.rows(self.in_utc(query)).await
     }
 
     async fn select(
@@ -93,15 +166,53 @@ impl Table {
             Locking::Skip | Locking::Probe => format!(" {} SKIP LOCKED", self.sql.row_lock()),
             Locking::Wait => format!(" {}", self.sql.row_lock()),
         };
-        let list = std::iter::once(&self.keyed.id)
-            .chain(expressions)
-            .map(String::as_str)
-            .collect::<Vec<_>>()
-            .join(", ");
+        let list = expressions.iter().cloned().chain([self.selected_id()]).join(", ");
         let query = format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids));
-        session.rows(query).await.map_err(|error| match locking {
+        session.rows(self.in_utc(query)).await.map_err(|error| match locking {
             Locking::Wait => error.or_contended(),
             _ => error,
         })
+    }
+
+    /// [`locate`](Self::locate) for ids in any order, following `on_other_spelling`. Returns the
+    /// distinct rows, and for each id the position of its row among them.
+    pub(super) async fn find_rows(
+        &self,
+        session: &mut Session<'_>,
+        named: &[&RowId],
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<(Rows, Vec<usize>)> {
+        let (mut rows, mut positions) = Rows::of(named);
+        rows.located = self.locate(session, &rows.ids, expressions, locking).await?;
+        let is_misspelt = |located: &Located| matches!(located, Located::Misspelt(_));
+        if self.model.applies_other_spellings() && rows.located.iter().any(is_misspelt) {
+            let stored = positions.iter().map(|at| match &rows.located[*at] {
+                Located::Misspelt(stored) => stored,
+                _ => &rows.ids[*at],
+            });
+            (rows, positions) = Rows::of(&stored.collect_vec());
+            rows.located = self.locate(session, &rows.ids, expressions, locking).await?;
+        }
+        Ok((rows, positions))
+    }
+}
+
+/// Sorted, distinct ids, and what the table has for each.
+pub(super) struct Rows {
+    pub ids: Vec<RowId>,
+    pub located: Vec<Located>,
+}
+
+impl Rows {
+    fn of(named: &[&RowId]) -> (Self, Vec<usize>) {
+        let (mut ids, mut positions) = (Vec::with_capacity(named.len()), vec![0; named.len()]);
+        for (at, id) in named.iter().enumerate().sorted_unstable_by_key(|(_, id)| **id) {
+            if ids.last() != Some(*id) {
+                ids.push((*id).clone());
+            }
+            positions[at] = ids.len() - 1;
+        }
+        (Self { ids, located: Vec::new() }, positions)
     }
 }

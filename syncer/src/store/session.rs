@@ -44,6 +44,7 @@ pub struct Session<'a> {
     thread: Option<u64>,
     /// How long a statement may take.
     patience: Duration,
+    is_hurried: bool,
     /// As measured at the start of the transaction.
     round_trip: Duration,
     /// A write has been refused. Until then no savepoint is set, as each costs the server dearly.
@@ -65,6 +66,7 @@ impl Database {
             in_transaction: false,
             thread: None,
             patience: self.lease.max(Duration::from_secs(10)),
+            is_hurried: false,
             round_trip: Duration::ZERO,
             uses_savepoints: false,
         })
@@ -152,6 +154,11 @@ impl Session<'_> {
     /// Gives each further statement less time, for finding the row that made one time out.
     pub fn hurry(&mut self) {
         self.patience = (self.database.lease / 16).max(Duration::from_secs(1));
+        self.is_hurried = true;
+    }
+
+    pub(super) fn is_hurried(&self) -> bool {
+        self.is_hurried
     }
 
     pub async fn rows(&mut self, sql: impl Into<String>) -> Result<Vec<Row>> {

@@ -10,22 +10,13 @@ use super::table::Table;
 use crate::error::Result;
 use crate::plan::OnMissingRow;
 
-/// The columns that could be counters.
-pub fn integer_columns(table: &Table) -> impl Iterator<Item = &str> {
-    let usable = table
-        .columns
-        .iter()
-        .filter(|c| c.counter_range().is_ok() && table.sql.name(&c.name) != table.keyed.id);
-    usable.map(|column| column.name.as_str())
-}
-
 async fn try_update<'a>(
     session: &mut Session<'_>,
     table: &Table,
     columns: impl Iterator<Item = &'a String>,
 ) -> Result<()> {
     let unchanged = columns.map(|column| format!("{0} = {0}", table.sql.name(column)));
-    let assignments = unchanged.chain(table.pinned_timestamps()).join(", ");
+    let assignments = unchanged.chain(table.timestamps()).join(", ");
     let name = &table.keyed.name;
     session.execute(format!("update {name} set {assignments} where false")).await.map(drop)
 }
@@ -37,7 +28,7 @@ fn written(table: &Table) -> impl Iterator<Item = &String> {
 
 async fn try_select(session: &mut Session<'_>, table: &Table, lock: &str) -> Result<()> {
     session
-        .execute(format!("select {} from {} where false{lock}", table.keyed.id, table.by_id()))
+        .execute(format!("select {} from {} where false{lock}", table.selected_id(), table.by_id()))
         .await
         .map(drop)
 }
@@ -68,11 +59,8 @@ pub async fn try_table(session: &mut Session<'_>, table: &Table) -> Result<()> {
     try_update(session, table, written(table).collect_vec().into_iter()).await?;
     if table.model.on_missing_row == OnMissingRow::Insert {
         let (name, overriding) = (&table.keyed.name, table.sql.overriding_id());
-        let columns = table
-            .usable_columns()
-            .map(|c| table.sql.name(c))
-            .chain([table.keyed.id.clone()])
-            .join(", ");
+        let columns =
+            table.new_values().map(|(name, _)| name).chain([table.keyed.names()]).join(", ");
         let insert = format!(
             "insert into {name} ({columns}){overriding} select {columns} from {name} where false"
         );
@@ -95,10 +83,10 @@ pub async fn try_own_table(session: &mut Session<'_>, name: &str) -> Result<()> 
 
 /// The columns that need a value in a new row, and get none from the syncer.
 pub fn unfilled_columns(table: &Table) -> Vec<&str> {
-    let is_ours = |name: &str| {
-        table.sql.name(name) == table.keyed.id
-            || table.usable_columns().any(|c| table.sql.fold(c) == table.sql.fold(name))
-    };
-    let unfilled = table.columns.iter().filter(|c| c.needs_value && !is_ours(&c.name));
+    let ids = table.keyed.columns.iter().map(|column| column.name.clone());
+    let filled = table.new_values().map(|(name, _)| name).chain(ids);
+    let filled = filled.map(|name| table.sql.fold(&name)).collect_vec();
+    let is_filled = |name: &str| filled.contains(&table.sql.fold(&table.sql.name(name)));
+    let unfilled = table.described.columns.iter().filter(|c| c.needs_value && !is_filled(&c.name));
     unfilled.map(|column| column.name.as_str()).collect()
 }

@@ -16,16 +16,17 @@ pub struct Written<'i, T> {
     pub refused: Vec<(&'i T, String)>,
 }
 
-/// Writes all items in one statement, or in parts if the server refuses the data of some. Any other
+/// Writes `most` items in one statement, or fewer if the server refuses the data of some. Any other
 /// error ends the transaction.
 pub async fn write_or_refuse<'i, T>(
     session: &mut Session<'_>,
     items: &'i [T],
+    most: usize,
     locking: Locking,
     same_row: impl Fn(&T, &T) -> bool,
     statement: impl Fn(&[T]) -> String,
 ) -> Result<Written<'i, T>> {
-    let mut search = Search::new(items, usize::MAX, same_row);
+    let mut search = Search::new(items, most, same_row);
     let mut written = Written { passed: Vec::new(), refused: Vec::new() };
     while let Some(part) = search.next_part().map(|part| &items[part]) {
         match session.write(statement(part), part.len(), locking != Locking::Probe).await {

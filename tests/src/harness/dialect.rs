@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use regex_lite::Regex;
 
-const RESPELLINGS: [(&str, &str); 17] = [
+const RESPELLINGS: [(&str, &str); 18] = [
     ("`((?:[^`]|``)*)`", "\"$1\""),
     ("``", "`"),
     ("@'%'", ""),
@@ -13,6 +13,7 @@ const RESPELLINGS: [(&str, &str); 17] = [
     ("DATETIME", "TIMESTAMP"),
     (r"UTC_TIMESTAMP\(\d?\)", "(clock_timestamp() AT TIME ZONE 'UTC')"),
     (r"INTERVAL (-?\d+) (\w+)", "INTERVAL '$1 $2'"),
+    (r"\bDOUBLE\b", "FLOAT8"),
     ("DO SLEEP", "SELECT pg_sleep"),
     (r"TABLE ((?:IF NOT EXISTS )?\w+) LIKE (\w+)", "TABLE $1 (LIKE $2 INCLUDING ALL)"),
     (r", KEY \(\w+\)", ""),

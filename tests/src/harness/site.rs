@@ -1,4 +1,4 @@
-use super::{Config, Database, Redis, Syncer, eventually};
+use super::{Config, Database, Redis, Syncer, eventually, render};
 
 pub const PROBLEMS: &str = "[models.problems]\ncolumns = ['like_count', 'view_count']\n";
 
@@ -53,7 +53,7 @@ impl Site {
         let syncer = self.config(rest).start();
         let models = rest
             .lines()
-            .filter(|line| line.starts_with("[models.") && !line.contains(".deadline"))
+            .filter(|line| line.starts_with("[models.") && line.matches('.').count() == 1)
             .count();
         eventually(before + models as u64, || self.redis.number("blocked_clients"));
         syncer
@@ -82,5 +82,14 @@ impl Redis {
         let reply = self.run(&format!("COUNTER.INCR {key} {delta}"));
         assert!(reply == "nil" || reply.parse::<i64>().is_ok(), "{reply}");
         reply
+    }
+}
+
+impl Redis {
+    /// A command on the counter `n` of the model `t`, for an id that may hold any character.
+    pub fn on(&self, command: &str, id: &str, rest: &str) -> String {
+        let (command, key) = (format!("COUNTER.{command}"), format!("{{t:{id}}}:n"));
+        let args = [command.as_str(), &key].into_iter().chain(rest.split_whitespace());
+        render(&self.connect().call(&args.collect::<Vec<_>>()))
     }
 }

@@ -194,12 +194,14 @@ impl World<'_> {
             let before = pending(self);
             let (name, is_owner) =
                 (self.truths[row].name.clone(), self.truths[row].owner == job.shard);
+            // As for an id that the table spells otherwise, a value is sometimes not to be cached.
+            let store = self.random.u8(..8) > 0;
             let (state, mut key) = self.shards[job.shard].primary.open(&name);
             let taken = match lane {
                 Lane::Flush => state.ack(job.token, &name, &mut key, column, self.now).unwrap(),
                 Lane::Load => {
                     is_owner
-                        && state.fill(job.token, &name, &mut key, column, true, self.now).unwrap()
+                        && state.fill(job.token, &name, &mut key, column, store, self.now).unwrap()
                 }
             };
             self.shards[job.shard].primary.publish_announcements();

@@ -118,8 +118,7 @@ fn newer_formats_are_refused_by_name() {
     }
 }
 
-#[test]
-fn mysql_tables_of_format_1_open_and_newer_ones_are_refused() {
+fn site_with_tables_of_format_1() -> Site {
     let site = Site::start();
     site.db.run(
         "CREATE TABLE counter_ledger (run CHAR(16) COLLATE ascii_bin, model VARCHAR(64) COLLATE ascii_bin,
@@ -132,13 +131,50 @@ fn mysql_tables_of_format_1_open_and_newer_ones_are_refused() {
          INSERT INTO counter_ledger VALUES ('01233f548aeae6ef', 'problems', 0, 7);
          INSERT INTO counter_rejects VALUES ('problems', '1', 'like_count', 'out_of_range', 3, 1, '', NOW(), NOW(), NULL)",
     );
+    site
+}
+
+#[test]
+fn mysql_tables_of_format_1_open_and_newer_ones_are_refused() {
+    let site = site_with_tables_of_format_1();
     site.redis.restore(KEY, &dump(1, 1));
     let config = site.config(PROBLEMS);
     assert_eq!(config.cli("drain --json").json()["deltas"]["duplicate"], 1);
     config.cli("rejects retry").exits(0);
     assert_eq!(site.db.likes(1), "3");
+    site.db.run("ALTER TABLE counter_rejects COMMENT 'redis-counter format 3'");
+    assert_has(config.cli("run").exits(2), "`counter_rejects` has format 3");
     site.db.run("ALTER TABLE counter_ledger COMMENT 'redis-counter format 2'");
     assert_has(config.cli("run").exits(2), "`counter_ledger` has format 2");
+}
+
+#[test]
+fn a_long_reject_waits_for_the_migration_that_it_names() {
+    let site = site_with_tables_of_format_1();
+    site.db.run("ALTER TABLE counter_rejects ROW_FORMAT=COMPACT");
+    let (config, long) = (site.config(PROBLEMS), "x".repeat(192));
+    let typo = format!("{{porblems:{long}}}:like_count");
+    [likes(&long), likes(&long[1..]), likes(2), typo]
+        .iter()
+        .for_each(|key| _ = site.redis.incr(key, 5));
+    let syncer = site.serve(PROBLEMS);
+    eventually("5", || site.db.likes(2));
+    until(|| syncer.log().contains("too long for counter_rejects until you run: ALTER TABLE"));
+    assert_has(config.cli("rejects import porblems").exits(1), "ALTER TABLE");
+    assert_eq!(site.redis.number("counter_dirty"), 2);
+
+    let advice = config.cli("check").exits(0);
+    let migration = advice.lines().find_map(|line| line.split_once("This widens it: ")).unwrap().1;
+    assert_has(config.cli("schema").exits(0), migration);
+    site.db.run(migration);
+    eventually(0, || config.cli("rejects import porblems").code);
+    site.redis.await_clean();
+    let rejects = "SELECT LENGTH(row_id), reason, amount FROM counter_rejects ORDER BY 1, 2";
+    assert_eq!(
+        site.db.run(rejects),
+        "1 out_of_range 3; 191 bad_id 5; 192 bad_id 5; 192 unknown_model 5"
+    );
+    assert!(!config.cli("check").exits(0).contains("widens"));
 }
 
 #[test]

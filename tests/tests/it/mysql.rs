@@ -119,3 +119,44 @@ fn check_fits_its_advice_to_what_mysql_refuses() {
     site.db.run("SET GLOBAL read_only = 1");
     assert_eq!(check(PROBLEMS, 1).matches("ERROR").count(), 1);
 }
+
+#[test]
+fn a_time_ordered_uuid_is_spelt_as_the_application_knows_it() {
+    const UUID: &str = "6ccd780c-baba-1026-9564-5b8c656024db";
+    // As the manual of UUID_TO_BIN gives it, as MariaDB lacks that function.
+    const STORED: &str = "X'1026BABA6CCD780C95645B8C656024DB'";
+    let site = site(&format!(
+        "CREATE TABLE t (id BINARY(16) PRIMARY KEY, n INT); INSERT INTO t VALUES ({STORED}, 0);
+         CREATE TABLE likes (t_id BINARY(16), KEY (t_id)); INSERT INTO likes VALUES ({STORED}), ({STORED})"
+    ));
+    if !site.db.is_mariadb() {
+        assert_eq!(site.db.run("SELECT BIN_TO_UUID(id, 1) FROM t"), UUID);
+    }
+    add(&site, UUID, 1);
+    let config = site.config(&format!(
+        "{T}swap_uuid = true\n[models.t.recount.n]\ntable = 'likes'\nby = 't_id'"
+    ));
+    config.drain();
+    assert_has(config.cli("recount --grace 0s").exits(1), &format!("{{t:{UUID}}}:n: counted 1"));
+}
+
+#[test]
+fn a_url_is_found_by_a_unique_index_on_its_start() {
+    let site = site(
+        "CREATE TABLE t (id TEXT, n INT, UNIQUE KEY (id(4))); INSERT INTO t VALUES ('/a/b/c', 0)",
+    );
+    ["/a/b/c", "/a/b/d", "/x"].iter().for_each(|id| add(&site, id, 1));
+    site.config(&format!("{T}id = 'id'\non_missing_row = 'insert'")).drain();
+    assert_eq!(site.db.run("SELECT * FROM t ORDER BY id"), "/a/b/c 1; /x 1");
+    assert_eq!(site.db.rejects(), "/a/b/d n refused 1");
+}
+
+#[test]
+fn an_id_that_the_charset_turns_into_a_question_mark_is_no_other_spelling() {
+    let site = site(
+        "CREATE TABLE t (id VARCHAR(9) CHARACTER SET latin1 PRIMARY KEY, n INT); INSERT INTO t VALUES ('?', 0)",
+    );
+    add(&site, "ж", 1);
+    site.config(&format!("{T}on_other_spelling = 'apply'")).drain();
+    assert_eq!((column(&site), site.db.rejects()), ("0".into(), "ж n bad_id 1".into()));
+}

@@ -55,7 +55,7 @@ fn module_and_client_agree_on_which_keys_are_valid() {
         let mut part = |limit: usize| {
             "a".repeat(*random.choice(&[1, 2, 3, limit - 1, limit, limit + 1]).unwrap())
         };
-        let bytes = format!("{}{{{}:{}}}:{}", &part(129)[1..], part(64), part(191), part(64));
+        let bytes = format!("{}{{{}:{}}}:{}", &part(129)[1..], part(64), part(1024), part(64));
         let mut bytes = bytes.into_bytes();
         (0..random.u8(..3)).for_each(|_| mutate(random, &mut bytes));
         let (prefix, rest) = bytes.split_at(bytes.iter().position(|b| *b == b'{').unwrap_or(0));

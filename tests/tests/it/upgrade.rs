@@ -106,3 +106,17 @@ fn a_rolling_upgrade_under_load_keeps_every_sum_and_needs_no_ddl_or_grant() {
     assert_eq!(first.run("DEBUG DIGEST"), second.run("DEBUG DIGEST"));
     assert_eq!((definitions(), second.run("ACL LOG")), (before, "[]".into()));
 }
+
+#[test]
+#[ignore = "needs the build of the first release"]
+fn an_id_that_is_too_long_for_the_released_syncer_holds_up_no_other() {
+    let site = Site::start();
+    site.like(1, 1);
+    site.redis.incr(&likes("x".repeat(192)), 1);
+    site.like(2, 1);
+    let config =
+        Config::new(&site.redis.url(), &site.db.url(), &format!("lease = '60s'\n{PROBLEMS}"));
+    let _old = config.run_by(&released("target/debug/counter-syncer")).start();
+    eventually("2", || site.db.run("SELECT SUM(like_count) FROM problems"));
+    assert_eq!(site.redis.number("counter_dirty"), 1);
+}

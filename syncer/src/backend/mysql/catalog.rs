@@ -6,81 +6,28 @@ use async_trait::async_trait;
 use itertools::Itertools;
 
 use super::dialect::Flavor;
-use super::sql;
-use crate::backend::column::{Column, Kind, Origin};
-use crate::backend::id::IdType;
+use super::{sql, types};
+use crate::backend::column::Column;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Index, Quirks, Risk};
+use crate::backend::seam::{Ask, Catalog, Dialect, Index, Quirks, Risk, Usage};
+use crate::backend::table_name::TableName;
 use crate::error::{Error, Result};
 
-fn this_table(table: &str) -> String {
-    format!("TABLE_SCHEMA = DATABASE() AND TABLE_NAME = {}", sql::text(table))
+fn schema_of(table: &TableName) -> String {
+    table.schema.as_deref().map_or("DATABASE()".into(), sql::text)
 }
 
-fn triggers_of(table: &str) -> String {
+fn this_table(table: &TableName) -> String {
+    format!("TABLE_SCHEMA = {} AND TABLE_NAME = {}", schema_of(table), sql::text(&table.name))
+}
+
+fn triggers_of(table: &TableName) -> String {
     format!(
-        "SELECT 1 FROM information_schema.TRIGGERS WHERE EVENT_OBJECT_SCHEMA = DATABASE() \
+        "SELECT 1 FROM information_schema.TRIGGERS WHERE EVENT_OBJECT_SCHEMA = {} \
          AND EVENT_OBJECT_TABLE = {}",
-        sql::text(table)
+        schema_of(table),
+        sql::text(&table.name)
     )
-}
-
-fn kind(data_type: &str, full_type: &str) -> Kind {
-    let bits = match data_type {
-        "tinyint" => 8,
-        "smallint" => 16,
-        "mediumint" => 24,
-        "int" => 32,
-        "bigint" => 64,
-        "datetime" => return Kind::LocalTime,
-        "timestamp" => return Kind::Instant,
-        "enum" => return Kind::Enum,
-        _ => return Kind::Other,
-    };
-    let is_unsigned = full_type.to_lowercase().contains("unsigned");
-    if is_unsigned { Kind::Integer(0..=(1 << bits) - 1) } else { Kind::signed(bits) }
-}
-
-fn column(row: &Row) -> Result<Column> {
-    let (data_type, full_type) = (row.text(1)?.to_lowercase(), row.text(2)?);
-    let (extra, length) = (row.text(3)?.to_lowercase(), row.optional_number(6)?.unwrap_or(0));
-    let kind = kind(&data_type, &full_type);
-    let id_type = match data_type.as_str() {
-        "char" | "varchar" => Some(IdType::Text {
-            max_chars: length,
-            strips_spaces: data_type == "char",
-            holds_nul: true,
-        }),
-        "binary" if length == 16 => Some(IdType::PackedUuid),
-        "binary" => Some(IdType::Binary(length..=length)),
-        "varbinary" => Some(IdType::Binary(1..=length)),
-        "uuid" => Some(IdType::NativeUuid),
-        _ => kind.integer_range().map(IdType::Integer),
-    };
-    let origin = if extra.contains("auto_increment") {
-        Origin::Sequence
-    } else if ["virtual", "stored", "persistent"].iter().any(|word| extra.contains(word)) {
-        Origin::Expression
-    } else {
-        Origin::Application
-    };
-    Ok(Column {
-        name: row.text(0)?,
-        full_type,
-        // The end of a CONVERT of some text to this column's character set.
-        sql_type: format!(
-            "USING {}) COLLATE {}",
-            sql::name(&row.text(4)?),
-            sql::name(&row.text(5)?)
-        ),
-        // An ENUM falls back on its first member.
-        needs_value: row.flag(7)? && origin == Origin::Application && kind != Kind::Enum,
-        kind,
-        id_type,
-        origin,
-        is_invisible: extra.contains("invisible"),
-        is_auto_timestamp: extra.contains("on update"),
-    })
 }
 
 /// A guess from the text of the grants.
@@ -93,7 +40,12 @@ async fn may(db: &mut dyn Ask, right: &str) -> Result<bool> {
 
 #[async_trait]
 impl Catalog for Flavor {
-    async fn comment(&self, db: &mut dyn Ask, table: &str, _: bool) -> Result<Option<String>> {
+    async fn comment(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+        _: bool,
+    ) -> Result<Option<String>> {
         let query = format!(
             "SELECT ENGINE, TABLE_COMMENT FROM information_schema.TABLES WHERE {}",
             this_table(table)
@@ -107,49 +59,57 @@ impl Catalog for Flavor {
             engine => Err(Error::Schema(format!(
                 "table `{table}` is {engine}, but exactly-once needs InnoDB: \
                  ALTER TABLE {} ENGINE=InnoDB",
-                sql::name(table)
+                self.table(table)
             ))),
         }
     }
 
-    async fn columns(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Column>> {
+    async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>> {
         let query = format!(
-            "SELECT COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, EXTRA, CHARACTER_SET_NAME, COLLATION_NAME, \
-             CHARACTER_MAXIMUM_LENGTH, IS_NULLABLE = 'NO' AND COLUMN_DEFAULT IS NULL \
-             FROM information_schema.COLUMNS WHERE {} ORDER BY ORDINAL_POSITION",
+            "SELECT {} FROM information_schema.COLUMNS WHERE {} ORDER BY ORDINAL_POSITION",
+            types::FIELDS,
             this_table(table)
         );
-        db.ask(query).await?.iter().map(column).collect()
+        db.ask(query).await?.iter().map(types::column).collect()
     }
 
-    async fn unique_indexes(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Index>> {
+    async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>> {
         let is_usable = match self {
             Self::Mysql => "IS_VISIBLE = 'YES'",
             Self::Mariadb => "IGNORED = 'NO'",
         };
-        // An index over an expression has no column name.
         let query = format!(
-            "SELECT INDEX_NAME, MAX(COLUMN_NAME) FROM information_schema.STATISTICS WHERE {} \
-             AND NON_UNIQUE = 0 AND INDEX_TYPE = 'BTREE' AND {is_usable} GROUP BY INDEX_NAME \
-             HAVING MAX(SEQ_IN_INDEX) = 1 AND COUNT(COLUMN_NAME) = 1 AND COUNT(SUB_PART) = 0 \
-             ORDER BY INDEX_NAME <> 'PRIMARY'",
+            "SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE = 0, SEQ_IN_INDEX \
+             FROM information_schema.STATISTICS WHERE {} AND INDEX_TYPE = 'BTREE' AND {is_usable} \
+             ORDER BY INDEX_NAME <> 'PRIMARY', INDEX_NAME, SEQ_IN_INDEX",
             this_table(table)
         );
-        let index = |row: &Row| {
-            let name = row.text(0)?;
-            Ok(Index { is_primary: name == "PRIMARY", name, column: row.text(1)? })
-        };
-        db.ask(query).await?.iter().map(index).collect()
+        let mut indexes: Vec<Index> = Vec::new();
+        for row in db.ask(query).await? {
+            let (name, column) = (row.text(0)?, row.text(1)?);
+            if indexes.last().is_none_or(|index| index.name != name) {
+                let (is_primary, is_unique) = (name == "PRIMARY", row.flag(2)?);
+                indexes.push(Index { name, columns: Vec::new(), is_unique, is_primary });
+            }
+            let Some(index) = indexes.last_mut() else { continue };
+            // An expression has no name, and a column that this user may not see leaves a gap.
+            if !column.is_empty() && row.number::<usize>(3)? == index.columns.len() + 1 {
+                index.columns.push(column);
+            } else {
+                index.is_unique = false;
+            }
+        }
+        Ok(indexes)
     }
 
-    async fn quirks(&self, db: &mut dyn Ask, table: &str) -> Result<Quirks> {
+    async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
         // MySQL hides triggers from a user who may not create them.
         let may_have_triggers =
             *self == Self::Mysql || !db.ask(triggers_of(table)).await?.is_empty();
         Ok(Quirks { may_have_triggers, may_hide_rows: false })
     }
 
-    async fn is_indexed(&self, db: &mut dyn Ask, table: &str, column: &str) -> Result<bool> {
+    async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {
         let query = format!(
             "SELECT 1 FROM information_schema.STATISTICS WHERE {} AND SEQ_IN_INDEX = 1 AND COLUMN_NAME = {}",
             this_table(table),
@@ -158,7 +118,7 @@ impl Catalog for Flavor {
         Ok(!db.ask(query).await?.is_empty())
     }
 
-    async fn estimated_rows(&self, db: &mut dyn Ask, table: &str) -> Result<u64> {
+    async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64> {
         let query = format!(
             "SELECT COALESCE(MAX(TABLE_ROWS), 0) FROM information_schema.TABLES WHERE {}",
             this_table(table)
@@ -176,7 +136,11 @@ impl Catalog for Flavor {
         may(db, "CREATE").await
     }
 
-    async fn has_insert_trigger(&self, db: &mut dyn Ask, table: &str) -> Result<Option<bool>> {
+    async fn has_insert_trigger(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+    ) -> Result<Option<bool>> {
         let query = format!(
             "{} AND EVENT_MANIPULATION = 'INSERT' AND ACTION_TIMING = 'BEFORE'",
             triggers_of(table)
@@ -224,12 +188,11 @@ impl Catalog for Flavor {
     async fn table_risks(
         &self,
         db: &mut dyn Ask,
-        table: &str,
-        _: &[String],
-        pins_timestamps: bool,
+        table: &TableName,
+        usage: &Usage,
     ) -> Result<Vec<Risk>> {
-        match db.ask(format!("select * from {} where false", sql::name(table))).await {
-            Err(error) if error.lacks_grant() => Ok(Vec::from_iter(pins_timestamps.then(|| {
+        match db.ask(format!("select * from {} where false", self.table(table))).await {
+            Err(error) if error.lacks_grant() => Ok(Vec::from_iter(usage.pins_timestamps.then(|| {
                 Risk::warning(
                     "this user cannot see every column: a flush would move a hidden ON UPDATE timestamp",
                     "grant SELECT on the whole table, and UPDATE on such a column too",

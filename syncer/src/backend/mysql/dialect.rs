@@ -6,8 +6,12 @@ use std::fmt::{self, Display};
 use itertools::Itertools;
 
 use super::sql;
-use crate::backend::id::{IdType, RowId};
-use crate::backend::seam::{Addition, Dialect, Keyed};
+use crate::backend::column::{Column, Kind, Storage};
+use crate::backend::id::{IdType, Part};
+use crate::backend::keyed::{IdColumn, Keyed, RowId};
+use crate::backend::seam::{Addition, Changes, Dialect};
+use crate::backend::table_name::TableName;
+use crate::backend::units::Units;
 
 const LEDGER: &str = "  run CHAR(16) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
   model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
@@ -15,7 +19,7 @@ const LEDGER: &str = "  run CHAR(16) CHARACTER SET ascii COLLATE ascii_bin NOT N
   last_seq BIGINT UNSIGNED NOT NULL,
   PRIMARY KEY (run, model, first_seq)";
 const REJECTS: &str = "  model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
-  row_id VARBINARY(191) NOT NULL,
+  row_id VARBINARY(1024) NOT NULL,
   column_name VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
   reason VARCHAR(32) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
   amount DECIMAL(38, 0) NOT NULL,
@@ -27,30 +31,60 @@ const REJECTS: &str = "  model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin
   PRIMARY KEY (model, reason, row_id, column_name),
   KEY retry_at (retry_at)";
 
+/// Older row formats cannot index a column of more than 767 bytes.
+const ROW_FORMAT: &str = "ROW_FORMAT=DYNAMIC";
+/// MariaDB scans instead if the ranges of a statement have more than 16,000 parts in all.
+const MOST_PARTS: usize = 4_000;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flavor {
     Mysql,
     Mariadb,
 }
 
-fn literal(table: &Keyed, id: &RowId) -> impl Display {
-    fmt::from_fn(move |f| match (&table.id_type, id) {
-        (_, RowId::Integer(number)) => number.fmt(f),
-        // Converted here, as one id that the column's charset lacks would fail the statement.
-        (IdType::Text { .. }, RowId::Bytes(id)) => {
-            write!(f, "CONVERT(_utf8mb4 {} {}", sql::bytes(id), table.id_sql_type)
+fn literal(column: &IdColumn, part: &Part) -> impl Display {
+    fmt::from_fn(move |f| {
+        let bytes = match part {
+            Part::Integer(number) => return number.fmt(f),
+            Part::Bytes(bytes) => bytes,
+        };
+        let text = || sql::text(&String::from_utf8_lossy(bytes));
+        match column.id_type {
+            // Converted here, as one id that the column's charset lacks would fail the statement.
+            IdType::Text { .. } | IdType::Enum(_) => {
+                write!(f, "CONVERT(_utf8mb4 {} {}", sql::bytes(bytes), column.sql_type)
+            }
+            IdType::NativeUuid => text().fmt(f),
+            IdType::Date => write!(f, "DATE {}", text()),
+            IdType::DateTime { .. } => write!(f, "TIMESTAMP {}", text()),
+            _ => sql::bytes(bytes).fmt(f),
         }
-        (IdType::NativeUuid, RowId::Bytes(id)) => sql::text(&String::from_utf8_lossy(id)).fmt(f),
-        (_, RowId::Bytes(id)) => sql::bytes(id).fmt(f),
     })
+}
+
+fn equals(table: &Keyed, id: &RowId, at: usize) -> String {
+    format!("{} = {}", table.columns[at].name, literal(&table.columns[at], &id[at]))
+}
+
+/// The column plus an amount. Fractions are added as decimals, so that no error builds up.
+fn plus(name: &str, units: &Units, amount: i128) -> String {
+    let (scale, amount) = (units.scale, units.write(amount));
+    let decimal = |value: &str| format!("COALESCE(CAST({value} AS DECIMAL(65, 30)), 0)");
+    match units.storage {
+        Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
+        Storage::Double => format!("{} + {amount}", decimal(name)),
+        Storage::Single => format!("ROUND({}, {scale}) + {amount}", decimal(name)),
+        // With the digits of the scale, or more if it had more.
+        Storage::Text => {
+            let sum = format!("{} + {amount}", decimal(&format!("NULLIF({name}, '')")));
+            let rounded = format!("ROUND({sum}, {scale})");
+            format!("IF({sum} = {rounded}, CONCAT({rounded}), TRIM(TRAILING '0' FROM {sum}))")
+        }
+    }
 }
 
 impl Dialect for Flavor {
     fn name(&self, name: &str) -> String {
-        sql::name(name)
-    }
-
-    fn table(&self, name: &str) -> String {
         sql::name(name)
     }
 
@@ -70,20 +104,89 @@ impl Dialect for Flavor {
         number.to_string()
     }
 
-    fn id(&self, table: &Keyed, id: &RowId) -> String {
-        literal(table, id).to_string()
+    fn part(&self, column: &IdColumn, part: &Part) -> String {
+        literal(column, part).to_string()
     }
 
-    /// Strict mode refuses it if the column's charset cannot hold it.
-    fn new_id(&self, table: &Keyed, id: &RowId) -> String {
-        match (&table.id_type, id) {
-            (IdType::Text { .. }, RowId::Bytes(id)) => format!("_utf8mb4 {}", sql::bytes(id)),
-            _ => self.id(table, id),
+    /// Strict mode refuses a text if the column's charset cannot hold it.
+    fn new_part(&self, column: &IdColumn, part: &Part) -> String {
+        match (&column.id_type, part) {
+            (IdType::Text { .. }, Part::Bytes(text)) => format!("_utf8mb4 {}", sql::bytes(text)),
+            _ => self.part(column, part),
         }
     }
 
+    fn selected(&self, column: &IdColumn) -> String {
+        let is_bit = matches!(column.id_type, IdType::Boolean);
+        format!("{}{}", column.name, if is_bit { " + 0" } else { "" })
+    }
+
     fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String {
-        format!("{} IN ({})", table.id, ids.map(|id| literal(table, id)).format(","))
+        if let [column] = table.columns.as_slice() {
+            let list = ids.map(|id| literal(column, &id[0])).format(",");
+            return format!("{} IN ({list})", column.name);
+        }
+        match ids.collect_vec().as_slice() {
+            // In an UPDATE, MariaDB uses no index for a list of one tuple.
+            [id] => format!("({})", (0..id.len()).map(|at| equals(table, id, at)).format(" AND ")),
+            ids => {
+                let tuples = ids.iter().format_with("),(", |id, write| {
+                    write(&table.columns.iter().zip(*id).map(|(c, p)| literal(c, p)).format(","))
+                });
+                format!("({}) IN (({tuples}))", table.names())
+            }
+        }
+    }
+
+    fn most_ids(&self, table: &Keyed) -> usize {
+        match table.columns.len() + table.fixed.len() {
+            1 => usize::MAX,
+            columns => MOST_PARTS / columns,
+        }
+    }
+
+    /// Spelt out, as a comparison of tuples uses no index.
+    fn id_after(&self, table: &Keyed, id: &RowId, is_after: bool) -> String {
+        let terms = table.order.iter().enumerate().map(|(rank, at)| {
+            let (column, part) = (&table.columns[*at], &id[*at]);
+            // An enum is sorted by the numbers of its members, but compared with a text as a text.
+            let bound = match (&column.id_type, part) {
+                (IdType::Enum(members), Part::Bytes(text)) => {
+                    let at = members.iter().position(|member| member.as_bytes() == text);
+                    at.map_or(0, |at| at + 1).to_string()
+                }
+                _ => self.part(column, part),
+            };
+            let operator = match is_after {
+                true => ">",
+                false if rank + 1 == id.len() => "<=",
+                false => "<",
+            };
+            let same = table.order[..rank].iter().map(|at| equals(table, id, *at));
+            same.chain([format!("{} {operator} {bound}", column.name)]).join(" AND ")
+        });
+        format!("({})", terms.format(" OR "))
+    }
+
+    /// A TIMESTAMP is compared in the session's zone, where an hour may occur twice.
+    fn in_utc(&self, table: &Keyed, statement: String) -> String {
+        match self {
+            _ if !table.has_instant() => statement,
+            Self::Mysql => statement.replacen(' ', " /*+ SET_VAR(time_zone = '+00:00') */ ", 1),
+            Self::Mariadb => format!("SET STATEMENT time_zone = '+00:00' FOR {statement}"),
+        }
+    }
+
+    /// A FLOAT would be sent with only six digits.
+    fn stored(&self, column: &str, units: &Units) -> String {
+        format!("{column}{}", if units.storage == Storage::Single { " + 0e0" } else { "" })
+    }
+
+    fn as_number(&self, column: &str, units: &Units) -> String {
+        match units.storage {
+            Storage::Text => format!("CAST({column} AS DECIMAL(65, 30))"),
+            _ => column.to_owned(),
+        }
     }
 
     /// The hint keeps a long list of ids from becoming a scan.
@@ -97,27 +200,33 @@ impl Dialect for Flavor {
 
     /// One CASE arm per distinct change, not per row: most counters change by the same few amounts.
     fn add(&self, table: &Keyed, Addition { ids, changes, also }: &Addition) -> String {
-        let assignments = changes.iter().filter_map(|(name, changes)| {
-            let mut groups: BTreeMap<i128, Vec<&RowId>> = BTreeMap::new();
-            for (id, change) in ids.iter().zip(changes).filter(|(_, change)| **change != 0) {
-                groups.entry(*change).or_default().push(id);
-            }
-            let plus = |change: i128| format!("COALESCE({name}, 0) + {change}");
-            let mut groups = groups.into_iter().sorted_by_key(|(_, ids)| ids.len()).collect_vec();
-            groups.first()?;
-            // If every row changes, the commonest change needs no list. Otherwise a NULL must stay.
-            let otherwise = groups.pop_if(|_| !changes.contains(&0));
-            let otherwise = otherwise.map_or(name.to_string(), |(change, _)| plus(change));
-            if groups.is_empty() {
-                return Some(format!("{name} = {otherwise}"));
-            }
-            let arms = groups.into_iter().rev().map(|(change, ids)| {
-                format!("WHEN {} THEN {}", self.id_in(table, &mut ids.into_iter()), plus(change))
+        let assignments =
+            changes.iter().filter_map(|Changes { column: name, units, amounts: changes }| {
+                let mut groups: BTreeMap<i128, Vec<&RowId>> = BTreeMap::new();
+                for (id, change) in ids.iter().zip(changes).filter(|(_, change)| **change != 0) {
+                    groups.entry(*change).or_default().push(id);
+                }
+                let plus = |change: i128| plus(name, units, change);
+                let mut groups =
+                    groups.into_iter().sorted_by_key(|(_, ids)| ids.len()).collect_vec();
+                groups.first()?;
+                // If every row changes, the commonest change needs no list. Otherwise a NULL must stay.
+                let otherwise = groups.pop_if(|_| !changes.contains(&0));
+                let otherwise = otherwise.map_or(name.to_string(), |(change, _)| plus(change));
+                if groups.is_empty() {
+                    return Some(format!("{name} = {otherwise}"));
+                }
+                let arms = groups.into_iter().rev().map(|(change, ids)| {
+                    format!(
+                        "WHEN {} THEN {}",
+                        self.id_in(table, &mut ids.into_iter()),
+                        plus(change)
+                    )
+                });
+                Some(format!("{name} = CASE {} ELSE {otherwise} END", arms.format(" ")))
             });
-            Some(format!("{name} = CASE {} ELSE {otherwise} END", arms.format(" ")))
-        });
         let assignments = assignments.chain(also.iter().cloned()).join(", ");
-        let filter = self.id_in(table, &mut ids.iter().copied());
+        let filter = self.within(table, self.id_in(table, &mut ids.iter().copied()));
         format!("UPDATE {} SET {assignments} WHERE {filter}", self.by_id(table))
     }
 
@@ -147,6 +256,16 @@ impl Dialect for Flavor {
 
     fn now(&self, exact: bool) -> &'static str {
         if exact { "UTC_TIMESTAMP(6)" } else { "UTC_TIMESTAMP(3)" }
+    }
+
+    /// The server would round finer digits, and so might store a time that has not come yet.
+    fn now_for(&self, column: &Column) -> String {
+        match (&column.kind, &column.id_type) {
+            (Kind::Instant, Some(IdType::DateTime { digits, .. })) => format!("NOW({digits})"),
+            (_, Some(IdType::DateTime { digits, .. })) => format!("UTC_TIMESTAMP({digits})"),
+            (Kind::Date, _) => "UTC_DATE()".into(),
+            _ => "UNIX_TIMESTAMP()".into(),
+        }
     }
 
     fn seconds(&self, number: &str) -> String {
@@ -196,16 +315,30 @@ impl Dialect for Flavor {
         "concat(@@hostname, ':', @@port)"
     }
 
-    fn own_tables(&self, comment: &str) -> [String; 2] {
-        [("counter_ledger", LEDGER), ("counter_rejects", REJECTS)].map(|(name, body)| {
+    fn own_tables(&self, [of_ledger, of_rejects]: [String; 2]) -> [String; 2] {
+        let create = |name: &str, body: &str, comment: String| {
             format!(
-                "CREATE TABLE IF NOT EXISTS {name} (\n{body}\n) ENGINE=InnoDB COMMENT='{comment}'"
+                "CREATE TABLE IF NOT EXISTS {name} (\n{body}\n) ENGINE=InnoDB {ROW_FORMAT} COMMENT='{comment}'"
             )
-        })
+        };
+        [
+            create("counter_ledger", LEDGER, of_ledger),
+            create("counter_rejects", REJECTS, of_rejects),
+        ]
     }
 
-    fn grant(&self, rights: &str, table: &str, user: &str, host: &str) -> Vec<String> {
-        let [table, user, host] = [table, user, host].map(sql::name);
-        vec![format!("GRANT {rights} ON {table} TO {user}@{host}")]
+    fn widen_rejects(&self, comment: &str) -> Option<String> {
+        Some(format!(
+            "ALTER TABLE counter_rejects MODIFY row_id VARBINARY(1024) NOT NULL, {ROW_FORMAT}, COMMENT='{comment}'"
+        ))
+    }
+
+    fn grant(&self, rights: &str, table: &TableName, user: &str, host: &str) -> Vec<String> {
+        let [user, host] = [user, host].map(sql::name);
+        vec![format!("GRANT {rights} ON {} TO {user}@{host}", self.table(table))]
+    }
+
+    fn grant_for_inserts(&self, _: &TableName, _: &str) -> Option<String> {
+        None
     }
 }

@@ -5,6 +5,7 @@ mod connection;
 mod dialect;
 mod errors;
 mod sql;
+mod types;
 mod url;
 
 use std::sync::Arc;

@@ -3,22 +3,22 @@
 use async_trait::async_trait;
 use itertools::Itertools;
 
-use super::sql;
-use crate::backend::column::{Column, Kind, Origin};
-use crate::backend::id::IdType;
+use super::{sql, types};
+use crate::backend::column::Column;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Index, Quirks, Risk};
-use crate::error::{Error, Result};
+use crate::backend::seam::{Ask, Catalog, Index, Quirks, Risk, Usage};
+use crate::backend::table_name::TableName;
+use crate::error::{Error, GRANTS, Result};
 
 pub struct SystemTables;
 
 /// The table that a statement would find by the search path, or NULL.
-fn oid(table: &str) -> String {
+fn oid(table: &TableName) -> String {
     format!("to_regclass({})", sql::text(&sql::table(table)))
 }
 
 /// A list of the table and all its partitions.
-fn family(table: &str) -> String {
+fn family(table: &TableName) -> String {
     format!("(select {0} union select relid from pg_partition_tree({0}))", oid(table))
 }
 
@@ -26,52 +26,14 @@ async fn flag(db: &mut dyn Ask, condition: String) -> Result<bool> {
     Row::only(db.ask(format!("select coalesce({condition}, false)")).await?)?.flag(0)
 }
 
-fn column(row: &Row) -> Result<Column> {
-    let (base_type, members) = (row.text(2)?, row.text(5)?);
-    let kind = match base_type.as_str() {
-        "int2" => Kind::signed(16),
-        "int4" => Kind::signed(32),
-        "int8" => Kind::signed(64),
-        "timestamp" => Kind::LocalTime,
-        "timestamptz" => Kind::Instant,
-        _ if !members.is_empty() => Kind::Enum,
-        _ => Kind::Other,
-    };
-    // A type modifier is the length plus 4, or -1 for any length.
-    let max_chars = usize::try_from(row.number::<i64>(4)? - 4).unwrap_or(usize::MAX);
-    let id_type = match base_type.as_str() {
-        "text" | "varchar" | "bpchar" | "citext" => {
-            Some(IdType::Text { max_chars, strips_spaces: base_type == "bpchar", holds_nul: false })
-        }
-        "bytea" => Some(IdType::Binary(1..=usize::MAX)),
-        "uuid" => Some(IdType::NativeUuid),
-        _ => kind.integer_range().map(IdType::Integer),
-    };
-    let origin = match (row.flag(6)?, row.flag(7)?) {
-        (true, _) => Origin::Expression,
-        (_, true) => Origin::Sequence,
-        _ => Origin::Application,
-    };
-    Ok(Column {
-        name: row.text(0)?,
-        full_type: if kind == Kind::Enum {
-            format!("{} ({members})", row.text(1)?)
-        } else {
-            row.text(1)?
-        },
-        sql_type: row.text(3)?,
-        kind,
-        id_type,
-        origin,
-        needs_value: row.flag(8)? && origin == Origin::Application,
-        is_invisible: false,
-        is_auto_timestamp: false,
-    })
-}
-
 #[async_trait]
 impl Catalog for SystemTables {
-    async fn comment(&self, db: &mut dyn Ask, table: &str, is_own: bool) -> Result<Option<String>> {
+    async fn comment(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+        is_own: bool,
+    ) -> Result<Option<String>> {
         let query = format!(
             "select relkind::text, obj_description(oid, 'pg_class'), relpersistence <> 'p', row_security_active(oid), \
              exists (select from {} as f (oid) join pg_class using (oid) where relkind = 'f') \
@@ -97,39 +59,34 @@ impl Catalog for SystemTables {
         Err(Error::Schema(format!("table `{table}` {problem}")))
     }
 
-    /// A domain is followed down to its base type.
-    async fn columns(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Column>> {
-        let query = format!(
-            "with recursive chain (number, type, modifier, is_required, has_default) as ( \
-               select attnum, atttypid, atttypmod, attnotnull, atthasdef from pg_attribute \
-               where attrelid = {0} and attnum > 0 and not attisdropped \
-               union all select number, typbasetype, greatest(modifier, typtypmod), is_required or typnotnull, \
-               has_default or typdefaultbin is not null from chain join pg_type on oid = type and typtype = 'd') \
-             select attname, format_type(atttypid, atttypmod), typname, format_type(type, -1), modifier, \
-               (select string_agg('''' || replace(enumlabel, '''', '''''') || '''', ', ') from pg_enum where enumtypid = type), \
-               attgenerated <> '', attidentity <> '', is_required and not has_default \
-             from chain join pg_type on oid = type and typtype <> 'd' \
-             join pg_attribute on attrelid = {0} and attnum = number order by number",
-            oid(table)
-        );
-        db.ask(query).await?.iter().map(column).collect()
+    async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>> {
+        db.ask(types::query(&oid(table))).await?.iter().map(types::column).collect()
     }
 
-    async fn unique_indexes(&self, db: &mut dyn Ask, table: &str) -> Result<Vec<Index>> {
+    async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>> {
+        // An expression has no name, and comes as null.
         let query = format!(
-            "select indexrelid::regclass::text, attname, indisprimary from pg_index \
-             join pg_attribute on attrelid = indrelid and attnum = indkey[0] \
-             where indrelid = {} and indisunique and indisvalid and indnkeyatts = 1 and indpred is null \
-             order by not indisprimary",
+            "select relname::text, (select json_agg(attname order by at) from generate_series(0, indnkeyatts - 1) as at \
+               left join pg_attribute on attrelid = indrelid and attnum = indkey[at]), indisunique, indisprimary \
+             from pg_index join pg_class as c on c.oid = indexrelid join pg_am as m on m.oid = relam \
+             where indrelid = {} and indisvalid and indpred is null and amname in ('btree', 'hash') \
+             order by not indisprimary, 1",
             oid(table)
         );
         let index = |row: &Row| {
-            Ok(Index { name: row.text(0)?, column: row.text(1)?, is_primary: row.flag(2)? })
+            let columns: Vec<Option<String>> = serde_json::from_str(&row.text(1)?)
+                .map_err(|_| Error::Undecodable("an index is malformed"))?;
+            Ok(Index {
+                name: row.text(0)?,
+                is_unique: row.flag(2)? && !columns.contains(&None),
+                is_primary: row.flag(3)?,
+                columns: columns.into_iter().while_some().collect(),
+            })
         };
         db.ask(query).await?.iter().map(index).collect()
     }
 
-    async fn quirks(&self, db: &mut dyn Ask, table: &str) -> Result<Quirks> {
+    async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
         let query = format!(
             "select exists (select from pg_trigger where tgrelid in {0} and not tgisinternal) \
              or exists (select from pg_rewrite where ev_class in {0}), coalesce(row_security_active({1}::oid), false)",
@@ -140,7 +97,7 @@ impl Catalog for SystemTables {
         Ok(Quirks { may_have_triggers: row.flag(0)?, may_hide_rows: row.flag(1)? })
     }
 
-    async fn is_indexed(&self, db: &mut dyn Ask, table: &str, column: &str) -> Result<bool> {
+    async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {
         let exists = format!(
             "exists (select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0] \
              where indrelid in {} and indisvalid and attname = {})",
@@ -150,7 +107,7 @@ impl Catalog for SystemTables {
         flag(db, exists).await
     }
 
-    async fn estimated_rows(&self, db: &mut dyn Ask, table: &str) -> Result<u64> {
+    async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64> {
         let query = format!(
             "select coalesce(sum(greatest(reltuples, 0)), 0)::bigint from pg_class where oid in {} and relkind = 'r'",
             family(table)
@@ -171,7 +128,11 @@ impl Catalog for SystemTables {
         flag(db, "has_schema_privilege(current_schema(), 'create')".into()).await
     }
 
-    async fn has_insert_trigger(&self, db: &mut dyn Ask, table: &str) -> Result<Option<bool>> {
+    async fn has_insert_trigger(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+    ) -> Result<Option<bool>> {
         // The bits are those of FOR EACH ROW, BEFORE and INSERT.
         let exists = format!(
             "exists (select from pg_trigger where tgrelid in {} and tgtype & 7 = 7)",
@@ -205,9 +166,8 @@ impl Catalog for SystemTables {
     async fn table_risks(
         &self,
         db: &mut dyn Ask,
-        table: &str,
-        counters: &[String],
-        _: bool,
+        table: &TableName,
+        usage: &Usage,
     ) -> Result<Vec<Risk>> {
         // An index depends on the columns in its expressions and its condition too.
         let indexes = format!(
@@ -216,7 +176,7 @@ impl Catalog for SystemTables {
              and (attnum = any (indkey) or exists (select from pg_depend where classid = 'pg_class'::regclass \
              and objid = indexrelid and refobjid = indrelid and refobjsubid = attnum)) order by 1, indexrelid",
             family(table),
-            sql::array(counters.iter().cloned(), "name")
+            sql::array(usage.written.iter().cloned(), "name")
         );
         let defeats_hot = |row: &Row| {
             let problem = format!(
@@ -242,6 +202,16 @@ impl Catalog for SystemTables {
             let problem =
                 "the table is unlogged: a crash empties it, and a standby has none of its rows";
             risks.push(Risk::warning(problem, "ALTER TABLE ... SET LOGGED"));
+        }
+        // A trial INSERT of no rows draws no number, so it does not miss this grant.
+        let sequences = format!(
+            "select s.oid::regclass::text from {} and case when s.relkind = 'S' \
+             then not has_sequence_privilege(s.oid, 'usage, update') end",
+            sql::sequences_of(table)
+        );
+        for row in if usage.inserts { db.ask(sequences).await? } else { Vec::new() } {
+            let problem = format!("a new row needs USAGE on the sequence {}", row.text(0)?);
+            risks.push(Risk::fatal(problem, GRANTS));
         }
         if self.quirks(db, table).await?.may_hide_rows {
             let problem = "row-level security applies to this user: a hidden row reads as missing, its deltas \

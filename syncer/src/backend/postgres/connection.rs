@@ -82,6 +82,7 @@ impl PostgresServer {
         open.setup = format!(
             "set transaction isolation level read committed; {} {LOCK_WAIT}; set local jit = off; \
              set local idle_in_transaction_session_timeout = {}; set local bytea_output = hex; \
+             set local extra_float_digits = 1; \
              set constraints all immediate; ",
             wished.unwrap_or_default(),
             idle.as_millis()

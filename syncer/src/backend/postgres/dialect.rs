@@ -3,8 +3,12 @@
 use itertools::Itertools;
 
 use super::sql;
-use crate::backend::id::{IdType, RowId};
-use crate::backend::seam::{Addition, Dialect, Keyed};
+use crate::backend::column::{Column, Kind, Storage};
+use crate::backend::id::{IdType, Part};
+use crate::backend::keyed::{IdColumn, Keyed, RowId};
+use crate::backend::seam::{Addition, Changes, Dialect};
+use crate::backend::table_name::TableName;
+use crate::backend::units::Units;
 
 pub const LOCK_WAIT: &str = "set local lock_timeout = '1s'";
 
@@ -33,26 +37,54 @@ CREATE INDEX IF NOT EXISTS counter_rejects_retry_at ON counter_rejects (retry_at
 
 pub struct Sql;
 
-/// As the id's type writes it.
-fn spelt(table: &Keyed, id: &RowId) -> String {
-    match (&table.id_type, id) {
-        (_, RowId::Integer(number)) => number.to_string(),
-        (IdType::Binary(_), RowId::Bytes(id)) => format!("\\x{}", hex::encode(id)),
-        (_, RowId::Bytes(id)) => String::from_utf8_lossy(id).into(),
+/// As the column's type writes it.
+fn spelt(column: &IdColumn, part: &Part) -> String {
+    match (&column.id_type, part) {
+        (_, Part::Integer(number)) => number.to_string(),
+        (IdType::Binary(_), Part::Bytes(id)) => format!("\\x{}", hex::encode(id)),
+        (IdType::DateTime { is_instant: true, .. }, Part::Bytes(time)) if time.contains(&b':') => {
+            format!("{}+00", String::from_utf8_lossy(time))
+        }
+        (_, Part::Bytes(id)) => String::from_utf8_lossy(id).into(),
     }
 }
 
-fn id_array<'a>(table: &Keyed, ids: impl Iterator<Item = &'a RowId>) -> String {
-    sql::array(ids.map(|id| spelt(table, id)), &table.id_sql_type)
+/// For a composite id an array is a subquery, which hides its length from the planner. That then
+/// looks each id up, where for thousands it would rather scan the table.
+fn for_lookups(table: &Keyed, array: String) -> String {
+    if table.columns.len() == 1 { array } else { format!("(SELECT {array})") }
+}
+
+/// An array for each id column.
+fn id_arrays(table: &Keyed, ids: &[&RowId]) -> String {
+    let array = |(at, column): (usize, &IdColumn)| {
+        for_lookups(
+            table,
+            sql::array(ids.iter().map(|id| spelt(column, &id[at])), &column.sql_type),
+        )
+    };
+    table.columns.iter().enumerate().map(array).join(", ")
+}
+
+/// The column plus an amount. Fractions are added as decimals, so that no error builds up.
+fn plus(name: &str, units: &Units, amount: &str) -> String {
+    match units.storage {
+        Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
+        // A direct cast would keep only 15 digits.
+        Storage::Double => format!("(COALESCE({name}::text::numeric, 0) + {amount})::float8"),
+        Storage::Single => {
+            let rounded = format!("round({name}::float8::numeric, {})", units.scale);
+            format!("(COALESCE({rounded}, 0) + {amount})::float4")
+        }
+        Storage::Text => {
+            format!("(COALESCE(trim_scale(NULLIF({name}::text, '')::numeric), 0) + {amount})::text")
+        }
+    }
 }
 
 impl Dialect for Sql {
     fn name(&self, name: &str) -> String {
         sql::name(name)
-    }
-
-    fn table(&self, name: &str) -> String {
-        sql::table(name)
     }
 
     fn fold(&self, name: &str) -> String {
@@ -72,16 +104,55 @@ impl Dialect for Sql {
         format!("'{number}'")
     }
 
-    fn id(&self, table: &Keyed, id: &RowId) -> String {
-        format!("{}::{}", sql::text(&spelt(table, id)), table.id_sql_type)
+    fn part(&self, column: &IdColumn, part: &Part) -> String {
+        format!("{}::{}", sql::text(&spelt(column, part)), column.sql_type)
     }
 
-    fn new_id(&self, table: &Keyed, id: &RowId) -> String {
-        self.id(table, id)
+    fn new_part(&self, column: &IdColumn, part: &Part) -> String {
+        self.part(column, part)
+    }
+
+    fn selected(&self, IdColumn { name, id_type, .. }: &IdColumn) -> String {
+        match id_type {
+            IdType::DateTime { is_instant: true, .. } => format!("({name} AT TIME ZONE 'UTC')"),
+            _ => name.clone(),
+        }
     }
 
     fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String {
-        format!("{} = ANY ({})", table.id, id_array(table, ids))
+        let (names, arrays) = (table.names(), id_arrays(table, &ids.collect_vec()));
+        match table.columns.len() {
+            1 => format!("{names} = ANY ({arrays})"),
+            _ => format!("({names}) IN (SELECT * FROM unnest({arrays}))"),
+        }
+    }
+
+    fn most_ids(&self, _: &Keyed) -> usize {
+        usize::MAX
+    }
+
+    fn id_after(&self, table: &Keyed, id: &RowId, is_after: bool) -> String {
+        let names = table.order.iter().map(|at| &table.columns[*at].name).format(", ");
+        let parts = table.order.iter().map(|at| self.part(&table.columns[*at], &id[*at]));
+        format!("({names}) {} ({})", if is_after { ">" } else { "<=" }, parts.format(", "))
+    }
+
+    fn in_utc(&self, _: &Keyed, statement: String) -> String {
+        statement
+    }
+
+    /// The shortest text of a `real` can be more than half a unit from its value.
+    fn stored(&self, column: &str, units: &Units) -> String {
+        format!("{column}{}", if units.storage == Storage::Single { "::float8" } else { "" })
+    }
+
+    fn as_number(&self, column: &str, units: &Units) -> String {
+        match units.storage {
+            Storage::Text => {
+                format!("substring({column}::text FROM '^[-+]?[0-9]+(?:[.][0-9]+)?$')::numeric")
+            }
+            _ => column.to_owned(),
+        }
     }
 
     fn by_id(&self, table: &Keyed) -> String {
@@ -93,23 +164,33 @@ impl Dialect for Sql {
         "FOR NO KEY UPDATE"
     }
 
-    /// The ids are also a filter, so that the planner neither scans nor opens other partitions.
-    fn add(&self, table: &Keyed, Addition { ids, changes, .. }: &Addition) -> String {
-        let changing =
-            changes.iter().filter(|(_, all)| all.iter().any(|change| *change != 0)).collect_vec();
-        let assignments = changing.iter().enumerate().map(|(at, (name, _))| {
-            format!("{name} = COALESCE(COALESCE(t.{name}, 0) + NULLIF(d.c{at}, 0), t.{name})")
+    fn add(&self, table: &Keyed, Addition { ids, changes, also }: &Addition) -> String {
+        let changing = changes.iter().filter(|c| c.amounts.iter().any(|a| *a != 0)).collect_vec();
+        let assignments = changing.iter().enumerate().map(|(at, Changes { column, units, .. })| {
+            let sum = plus(column, units, &format!("counter_amount_{at}"));
+            format!("{column} = CASE counter_amount_{at} WHEN 0 THEN {column} ELSE {sum} END")
         });
-        let arrays =
-            changing.iter().map(|(_, all)| format!("'{{{}}}'::numeric[]", all.iter().format(",")));
-        let (Keyed { name, id, .. }, ids) = (table, id_array(table, ids.iter().copied()));
+        let amounts = changing.iter().map(|Changes { units, amounts, .. }| {
+            format!("'{{{}}}'::numeric[]", amounts.iter().map(|a| units.write(*a)).format(","))
+        });
+        let parts = (0..table.columns.len()).map(|at| format!("counter_id_{at}")).join(", ");
+        let mut filter = format!("({}) = ({parts})", table.names());
+        // So that the planner, which knows how many they are, neither scans nor opens other
+        // partitions.
+        if table.columns.len() == 1 {
+            filter = format!("{filter} AND {}", self.id_in(table, &mut ids.iter().copied()));
+        }
+        let returned = changes.iter().map(|c| self.stored(c.column, c.units));
         format!(
-            "UPDATE {name} AS t SET {} FROM unnest({ids}, {}) AS d (id, c{}) \
-             WHERE t.{id} = d.id AND t.{id} = ANY ({ids}) RETURNING t.{id}, t.{}",
-            assignments.format(", "),
-            arrays.format(", "),
-            (0..changing.len()).format(", c"),
-            changes.iter().map(|(name, _)| name).format(", t.")
+            "UPDATE {} SET {} FROM unnest({}, {}) AS counter_batch ({parts}, counter_amount_{}) \
+             WHERE {} RETURNING {}",
+            table.name,
+            assignments.chain(also.iter().cloned()).format(", "),
+            id_arrays(table, ids),
+            amounts.map(|array| for_lookups(table, array)).format(", "),
+            (0..changing.len()).format(", counter_amount_"),
+            self.within(table, filter),
+            returned.chain(table.columns.iter().map(|column| self.selected(column))).format(", ")
         )
     }
 
@@ -143,6 +224,14 @@ impl Dialect for Sql {
         match exact {
             true => "(statement_timestamp() AT TIME ZONE 'UTC')",
             false => "date_trunc('milliseconds', statement_timestamp() AT TIME ZONE 'UTC')",
+        }
+    }
+
+    fn now_for(&self, column: &Column) -> String {
+        match column.kind {
+            Kind::Instant => "statement_timestamp()".into(),
+            Kind::LocalTime | Kind::Date => self.now(true).into(),
+            _ => "floor(EXTRACT(epoch FROM statement_timestamp()))".into(),
         }
     }
 
@@ -189,19 +278,34 @@ impl Dialect for Sql {
         "concat(host(inet_server_addr()), ':', current_setting('port'), ', schema ', current_schema())"
     }
 
-    fn own_tables(&self, comment: &str) -> [String; 2] {
-        [("counter_ledger", LEDGER), ("counter_rejects", REJECTS)]
-            .map(|(name, ddl)| format!("{ddl};\nCOMMENT ON TABLE {name} IS '{comment}'"))
+    fn own_tables(&self, [of_ledger, of_rejects]: [String; 2]) -> [String; 2] {
+        [("counter_ledger", LEDGER, of_ledger), ("counter_rejects", REJECTS, of_rejects)]
+            .map(|(name, ddl, comment)| format!("{ddl};\nCOMMENT ON TABLE {name} IS '{comment}'"))
     }
 
-    fn grant(&self, rights: &str, table: &str, user: &str, _: &str) -> Vec<String> {
+    fn widen_rejects(&self, _: &str) -> Option<String> {
+        None
+    }
+
+    fn grant(&self, rights: &str, table: &TableName, user: &str, _: &str) -> Vec<String> {
         let user = sql::name(user);
-        let usage = table
-            .split_once('.')
-            .map(|(schema, _)| format!("GRANT USAGE ON SCHEMA {} TO {user}", sql::name(schema)));
-        usage
-            .into_iter()
-            .chain([format!("GRANT {rights} ON {} TO {user}", sql::table(table))])
-            .collect()
+        let schema = table.schema.iter();
+        let usage =
+            schema.map(|name| format!("GRANT USAGE ON SCHEMA {} TO {user}", sql::name(name)));
+        usage.chain([format!("GRANT {rights} ON {} TO {user}", sql::table(table))]).collect()
+    }
+
+    /// A `serial` column draws from a sequence, whose name only the server knows.
+    fn grant_for_inserts(&self, table: &TableName, user: &str) -> Option<String> {
+        let block = format!(
+            "DECLARE used regclass; BEGIN FOR used IN SELECT s.oid FROM {} LOOP \
+             EXECUTE format('GRANT USAGE ON SEQUENCE %s TO %I', used, {}); END LOOP; END",
+            sql::sequences_of(table),
+            sql::text(user)
+        );
+        Some(match block.contains('$') {
+            true => format!("DO {}", sql::text(&block)),
+            false => format!("DO $$ {block} $$"),
+        })
     }
 }

@@ -1,15 +1,13 @@
 //! The only ways that a name or a value gets into a statement.
 
+use crate::backend::table_name::TableName;
+
 pub fn name(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\"").replace('\0', "\u{fffd}"))
 }
 
-/// A dot parts the schema from the table.
-pub fn table(table: &str) -> String {
-    match table.split_once('.') {
-        Some((schema, table)) => format!("{}.{}", name(schema), name(table)),
-        None => name(table),
-    }
+pub fn table(table: &TableName) -> String {
+    table.quoted(name)
 }
 
 /// The `E` form reads the same whatever `standard_conforming_strings` is. Text cannot hold NUL, so
@@ -30,4 +28,13 @@ pub fn array(elements: impl Iterator<Item = String>, element_type: &str) -> Stri
         |element: String| format!("\"{}\"", element.replace('\\', "\\\\").replace('"', "\\\""));
     let elements: Vec<String> = elements.map(quoted).collect();
     format!("{}::{element_type}[]", text(&format!("{{{}}}", elements.join(","))))
+}
+
+/// What follows FROM to find, as `s`, the sequences that the table's defaults draw from.
+pub fn sequences_of(of: &TableName) -> String {
+    format!(
+        "pg_attrdef as a join pg_depend on classid = 'pg_attrdef'::regclass and objid = a.oid \
+         join pg_class as s on s.oid = refobjid and s.relkind = 'S' where adrelid = {}::regclass",
+        text(&table(of))
+    )
 }

@@ -1,13 +1,13 @@
 //! What `check` asks of the database.
 
 use super::{Level, Report};
-use crate::backend::Risk;
-use crate::error::{Error, Result};
+use crate::backend::{Risk, Usage};
+use crate::error::{Error, Result, printable};
 use crate::ownership::Verdict;
 use crate::plan::OnMissingRow;
 use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Model, Syncer};
-use crate::store::{own_tables, recount, survey};
+use crate::store::{Table, own_tables, recount, survey};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
 
@@ -41,6 +41,17 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
                 Ok(message) => report.add(Level::Ok, &subject, message, None),
                 Err(error) => fail(report, &subject, error, GRANT),
             }
+        }
+        if let Some(migration) =
+            own_tables::migration(&mut syncer.database.session().await?).await?
+        {
+            let problem = format!(
+                "it holds ids of up to {} bytes, so the reject of a longer one waits in Redis. \
+                 This widens it: {migration}",
+                own_tables::SHORT_ID
+            );
+            let fix = Some("run that statement once every syncer is upgraded");
+            report.add(Level::Warning, "table counter_rejects", problem, fix);
         }
         // If Redis does not answer, that has been reported.
         let survey = Survey::take(syncer).await.ok();
@@ -113,6 +124,16 @@ async fn check_own_table(syncer: &Syncer, name: &str) -> Result<&'static str> {
     }
 }
 
+/// A key of the model, with a made-up id.
+fn example(prefix: &str, table: &Table) -> String {
+    let (model, id) = (&table.model.name, table.keyed.example());
+    let (id, names) = (String::from_utf8_lossy(&id), table.keyed.names());
+    printable(&match table.model.columns.first() {
+        Some(column) => format!("a key looks like {prefix}{{{model}:{id}}}:{column} (by {names})"),
+        None => format!("a deadline's id looks like {id} (by {names})"),
+    })
+}
+
 async fn check_model(
     syncer: &Syncer,
     model: &Model,
@@ -123,13 +144,14 @@ async fn check_model(
     let table = model.inspect(&mut session).await?;
     table.require_usable()?;
     survey::try_table(&mut session, &table).await?;
-    let message = format!("table {} can be read and written", model.config.table);
+    let example = example(&syncer.config.prefix, &table);
+    let message = format!("table {} can be read and written; {example}", model.config.table);
     report.add(Level::Ok, subject, message, None);
     for source in &model.config.recounts {
-        if !recount::inspect(&mut session, &table, source).await? {
+        if !recount::Source::inspect(&mut session, &table, source).await?.is_indexed {
             let problem = format!(
                 "`{}`.`{}` is not the first column of an index, so a recount is very slow",
-                source.table, source.by
+                source.table, source.by[0]
             );
             report.add(Level::Warning, subject, problem, Some("add an index on that column"));
         }
@@ -137,8 +159,8 @@ async fn check_model(
     let unfilled = survey::unfilled_columns(&table).join("`, `");
     if model.config.on_missing_row == OnMissingRow::Insert && !unfilled.is_empty() {
         let problem = format!("a new row would have no value for `{unfilled}`");
-        let fix = Some("give that column a default, or do without on_missing_row = \"insert\"");
-        match session.catalog.has_insert_trigger(&mut session, &model.config.table).await? {
+        let fix = Some("give that column a default, or name it in `insert` or `touch_on_insert`");
+        match session.catalog.has_insert_trigger(&mut session, &table.described.name).await? {
             Some(true) => {}
             Some(false) => report.add(Level::Error, subject, problem, fix),
             None => {
@@ -148,10 +170,13 @@ async fn check_model(
             }
         }
     }
-    let (config, catalog) = (&model.config, session.catalog);
-    let risks = catalog
-        .table_risks(&mut session, &config.table, &config.columns, !config.touch_timestamps)
-        .await?;
+    let config = &model.config;
+    let usage = Usage {
+        written: [&config.columns[..], &config.touch].concat(),
+        pins_timestamps: !config.touch_timestamps,
+        inserts: config.on_missing_row == OnMissingRow::Insert,
+    };
+    let risks = session.catalog.table_risks(&mut session, &table.described.name, &usage).await?;
     add_risks(report, subject, &risks);
     Ok(())
 }

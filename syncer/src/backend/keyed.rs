@@ -1,0 +1,125 @@
+//! A table's id, which may have several columns, and how a key spells it.
+//!
+//! The parts are joined by commas. Inside a part, a comma is `\,` and a backslash is `\\`. An id of
+//! one column has no escapes.
+
+use itertools::Itertools;
+use smallvec::SmallVec;
+
+use super::id::{IdType, Misfit, Part};
+use super::row::Row;
+use crate::error::{Error, Result};
+
+/// A part for each id column.
+pub type RowId = SmallVec<[Part; 1]>;
+
+pub struct IdColumn {
+    /// Quoted.
+    pub name: String,
+    pub id_type: IdType,
+    /// See [`Column::sql_type`](super::Column::sql_type).
+    pub sql_type: String,
+}
+
+/// A table, and how its rows are found.
+pub struct Keyed {
+    /// This and the next are quoted.
+    pub name: String,
+    pub index: String,
+    /// In the order of a key's parts.
+    pub columns: Vec<IdColumn>,
+    /// The positions of those columns, in the order of the index.
+    pub order: Vec<usize>,
+    /// Further columns, each with the value that it has in all rows of the model.
+    pub fixed: Vec<(IdColumn, Part)>,
+}
+
+fn split(id: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let (mut parts, mut bytes) = (vec![Vec::new()], id.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b',' => parts.push(Vec::new()),
+            b'\\' => parts.last_mut()?.push(*bytes.next().filter(|next| b",\\".contains(next))?),
+            _ => parts.last_mut()?.push(*byte),
+        }
+    }
+    Some(parts)
+}
+
+fn join(mut parts: Vec<Vec<u8>>) -> Vec<u8> {
+    if parts.len() == 1 {
+        return parts.remove(0);
+    }
+    let escaped = |byte: u8| b",\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
+    let parts = parts.into_iter().map(|part| part.into_iter().flat_map(escaped).collect_vec());
+    parts.collect_vec().join(&b',')
+}
+
+impl Keyed {
+    /// The names of the id columns, with commas.
+    pub fn names(&self) -> String {
+        self.columns.iter().map(|column| &column.name).join(", ")
+    }
+
+    /// The error says what is wrong, and if it can, the right spelling.
+    pub fn parse(&self, id: &[u8]) -> std::result::Result<RowId, String> {
+        let advice = |meant: Option<Vec<u8>>| {
+            meant.map(|id| format!(": write {}", String::from_utf8_lossy(&id))).unwrap_or_default()
+        };
+        if let [column] = self.columns.as_slice() {
+            let part = column.id_type.parse(id);
+            let explain = |Misfit { problem, meant }| format!("the id {problem}{}", advice(meant));
+            return part.map(|part| [part].into()).map_err(explain);
+        }
+        let parts = split(id).filter(|parts| parts.len() == self.columns.len()).ok_or_else(|| {
+            format!(
+                "the id needs {} parts, joined by commas: {}. Inside a part, write \\, for a comma \
+                 and \\\\ for a backslash",
+                self.columns.len(),
+                self.names()
+            )
+        })?;
+        let parsed = || self.columns.iter().zip(&parts).map(|(c, part)| (c, c.id_type.parse(part)));
+        let explain = |column: &IdColumn, problem: &str| {
+            let meant = parsed().map(|(column, part)| match part {
+                Ok(part) => Some(column.id_type.spell(&part)),
+                Err(misfit) => misfit.meant,
+            });
+            let meant = meant.collect::<Option<_>>().map(join);
+            format!("the id's {} {problem}{}", column.name, advice(meant))
+        };
+        parsed().map(|(column, part)| part.map_err(|m| explain(column, m.problem))).collect()
+    }
+
+    /// The reverse of [`parse`](Self::parse).
+    pub fn spell(&self, id: &RowId) -> Vec<u8> {
+        join(self.columns.iter().zip(id).map(|(column, part)| column.id_type.spell(part)).collect())
+    }
+
+    /// A made-up id, as a key spells it.
+    pub fn example(&self) -> Vec<u8> {
+        join(self.columns.iter().map(|column| column.id_type.example().into_bytes()).collect())
+    }
+
+    /// The id whose first part is that field of the row.
+    pub fn read(&self, row: &Row, first: usize) -> Result<RowId> {
+        let part = |(at, column): (usize, &IdColumn)| {
+            let part = row.bytes(first + at)?.and_then(|bytes| column.id_type.read(bytes));
+            part.ok_or(Error::Undecodable("an id is malformed"))
+        };
+        self.columns.iter().enumerate().map(part).collect()
+    }
+
+    pub fn compares_loosely(&self) -> bool {
+        self.columns.iter().any(|column| column.id_type.compares_loosely())
+    }
+
+    /// The id columns, and then the fixed ones.
+    pub fn all_columns(&self) -> impl Iterator<Item = &IdColumn> {
+        self.columns.iter().chain(self.fixed.iter().map(|(column, _)| column))
+    }
+
+    pub fn has_instant(&self) -> bool {
+        self.all_columns().any(|c| matches!(c.id_type, IdType::DateTime { is_instant: true, .. }))
+    }
+}

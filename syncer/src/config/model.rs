@@ -1,0 +1,200 @@
+//! Checking a `[models.NAME]` section, as far as that needs no database.
+
+use std::collections::BTreeMap;
+
+use itertools::Itertools;
+use jiff::tz::TimeZone;
+use toml::Spanned;
+
+use super::file::{DeadlineKeys, File, ModelKeys, Names, RecountKeys, is_name};
+use super::{DeadlineConfig, ModelConfig, RecountConfig, Schedule};
+use crate::backend::Dialect;
+use crate::error::{Error, Result};
+use crate::plan::{OnMissingRow, OnOtherSpelling};
+
+pub const NAME_RULE: &str = "must be 1 to 64 of A-Z a-z 0-9 _";
+/// A finer unit would leave no room for a whole number in 64 bits.
+const MAX_SCALE: i64 = 18;
+
+fn names(file: &File, key: &str, names: Option<Spanned<Names>>) -> Result<Vec<String>> {
+    let checked = file.check(key, &names, |names| {
+        let names = match names {
+            Names::One(name) => std::slice::from_ref(name),
+            Names::Several(names) => names,
+        };
+        let is_needed = ["id", "by"].contains(&key);
+        if names.is_empty() && is_needed || names.iter().any(|name| name.trim().is_empty()) {
+            return Err("this name is empty".into());
+        }
+        match names.iter().duplicates().next() {
+            Some(name) => Err(format!("{name:?} is named twice")),
+            None => Ok(names.to_vec()),
+        }
+    });
+    checked.map(Option::unwrap_or_default)
+}
+
+fn scales(file: &File, keys: &ModelKeys) -> Result<BTreeMap<String, u32>> {
+    let scale = |(column, scale): (&String, &Spanned<i64>)| {
+        let problem = match *scale.get_ref() {
+            _ if !keys.columns.iter().any(|known| known.get_ref() == column) => {
+                format!("{column:?} is not among this model's `columns`")
+            }
+            places @ 0..=MAX_SCALE => return Ok((column.clone(), places as u32)),
+            places => format!("{places} must be a number of decimal places, from 0 to {MAX_SCALE}"),
+        };
+        Err(file.error(scale.span(), &format!("scale: {problem}")))
+    };
+    keys.scale.iter().map(scale).collect()
+}
+
+pub fn schedule(
+    file: &File,
+    interval: &Option<Spanned<String>>,
+    cron: &Option<Spanned<String>>,
+) -> Result<Option<Schedule>> {
+    let interval = file.check("interval", interval, |text| Schedule::interval(text))?;
+    let cron = file.check("schedule", cron, |text| match interval {
+        Some(_) => Err("give either `interval` or `schedule`, not both".into()),
+        None => Schedule::cron(text),
+    })?;
+    Ok(interval.or(cron))
+}
+
+fn deadline(file: &File, keys: DeadlineKeys) -> Result<DeadlineConfig> {
+    if keys.set.get_ref().is_empty() {
+        return Err(
+            file.error(keys.set.span(), "set: name what to assign, as in { status = \"expired\" }")
+        );
+    }
+    let zone = file.check("zone", &keys.zone, |name| {
+        TimeZone::get(name).map_err(|_| {
+            format!("{name:?} is not a zone such as \"Europe/Berlin\", or tzdata is not installed")
+        })
+    })?;
+    Ok(DeadlineConfig {
+        column: keys.column,
+        set: keys.set.into_inner(),
+        only_if: keys.only_if,
+        zone: zone.unwrap_or(TimeZone::UTC),
+    })
+}
+
+fn recount(
+    file: &File,
+    column: Spanned<String>,
+    keys: RecountKeys,
+    columns: &[Spanned<String>],
+) -> Result<RecountConfig> {
+    if !columns.iter().any(|known| known.get_ref() == column.get_ref()) {
+        let problem =
+            format!("recount: {:?} is not among this model's `columns`", column.get_ref());
+        return Err(file.error(column.span(), &problem));
+    }
+    let RecountKeys { table, by, filter, sum } = keys;
+    if let Some(empty) =
+        [&table].into_iter().chain(&filter).chain(&sum).find(|v| v.get_ref().trim().is_empty())
+    {
+        return Err(file.error(empty.span(), "this value is empty"));
+    }
+    Ok(RecountConfig {
+        column: column.into_inner(),
+        table: table.into_inner(),
+        by: names(file, "by", Some(by))?,
+        filter: filter.map(Spanned::into_inner),
+        sum: sum.map(Spanned::into_inner),
+    })
+}
+
+pub fn model(
+    file: &File,
+    name: &Spanned<String>,
+    keys: ModelKeys,
+    default: &Schedule,
+) -> Result<ModelConfig> {
+    if let Some(bad) = keys.columns.iter().chain([name]).find(|name| !is_name(name.get_ref())) {
+        return Err(file.error(bad.span(), &format!("the name {:?} {NAME_RULE}", bad.get_ref())));
+    }
+    if let Some(empty) = keys.table.iter().find(|name| name.get_ref().is_empty()) {
+        return Err(
+            file.error(empty.span(), "this name is empty: leave the key out to get its default")
+        );
+    }
+    if keys.columns.is_empty() && keys.deadline.is_none() {
+        return Err(file.error(name.span(), "this model needs `columns`, such as [\"like_count\"]"));
+    }
+    let for_new_rows = [
+        (
+            "touch_on_insert",
+            keys.touch_on_insert
+                .as_ref()
+                .filter(|n| !matches!(n.get_ref(), Names::Several(n) if n.is_empty()))
+                .map(Spanned::span),
+        ),
+        ("insert", keys.insert.as_ref().filter(|v| !v.get_ref().is_empty()).map(Spanned::span)),
+    ];
+    for (key, span) in for_new_rows {
+        if let Some(span) = span.filter(|_| keys.on_missing_row != OnMissingRow::Insert) {
+            return Err(file.error(span, &format!("{key}: it needs on_missing_row = \"insert\"")));
+        }
+    }
+    if let Some(column) = keys.recount.keys().next()
+        && keys.on_other_spelling == OnOtherSpelling::Apply
+    {
+        let problem = "recount: with on_other_spelling = \"apply\" it would take what is pending \
+                       under other spellings for drift";
+        return Err(file.error(column.span(), problem));
+    }
+    let scale = scales(file, &keys)?;
+    let recounts = keys
+        .recount
+        .into_iter()
+        .map(|(column, source)| recount(file, column, source, &keys.columns));
+    Ok(ModelConfig {
+        recounts: recounts.collect::<Result<_>>()?,
+        name: name.get_ref().clone(),
+        table: keys.table.unwrap_or_else(|| name.clone()).into_inner(),
+        id: names(file, "id", keys.id)?,
+        fixed: keys.fixed,
+        unique: keys.unique.unwrap_or(true),
+        swap_uuid: keys.swap_uuid,
+        scale,
+        touch: names(file, "touch", keys.touch)?,
+        touch_on_insert: names(file, "touch_on_insert", keys.touch_on_insert)?,
+        insert: keys.insert.map(Spanned::into_inner).unwrap_or_default(),
+        on_other_spelling: keys.on_other_spelling,
+        columns: keys.columns.into_iter().map(Spanned::into_inner).collect(),
+        on_missing_row: keys.on_missing_row,
+        on_out_of_range: keys.on_out_of_range,
+        touch_timestamps: keys.touch_timestamps,
+        schedule: schedule(file, &keys.interval, &keys.schedule)?
+            .unwrap_or_else(|| default.clone()),
+        deadline: keys.deadline.map(|keys| deadline(file, keys)).transpose()?,
+    })
+}
+
+/// Whether a fixed column keeps the rows of two models apart. A collation may ignore case and
+/// trailing spaces.
+fn are_apart(sql: &dyn Dialect, one: &ModelConfig, other: &ModelConfig) -> bool {
+    let loosely = |value: String| value.trim_end().to_lowercase();
+    one.fixed.iter().cartesian_product(&other.fixed).any(|((a, x), (b, y))| {
+        sql.fold(a) == sql.fold(b) && loosely(x.to_string()) != loosely(y.to_string())
+    })
+}
+
+/// Two keys for one cell would each cache a value that misses the other's deltas.
+pub fn refuse_aliases(sql: &dyn Dialect, models: &[ModelConfig]) -> Result<()> {
+    let counters = models.iter().flat_map(|model| model.columns.iter().map(move |c| (model, c)));
+    let by_column = counters.into_group_map_by(|(model, column)| (&model.table, sql.fold(column)));
+    for ((other, _), (model, column)) in
+        by_column.values().flat_map(|c| c.iter().tuple_combinations())
+    {
+        if !are_apart(sql, model, other) {
+            return Err(Error::Config(format!(
+                "the column {}.{column} is configured twice, in models {} and {}",
+                model.table, other.name, model.name
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! What `init` makes of the tables that applications have.
+
+use counter_tests::harness::*;
+
+use crate::tables::site;
+
+/// The config that `init` proposes, which `check` must pass.
+fn proposed(site: &Site) -> String {
+    let urls = ["--redis", &site.redis.url(), "--database", &site.db.url()];
+    let text = Finished::of(syncer_command().args(["init", "--output", "-"]).args(urls)).stdout;
+    Config::of_bytes(text.as_bytes()).cli("check").exits(0);
+    text
+}
+
+#[test]
+fn counters_are_told_from_flags_limits_times_and_ids() {
+    let counters = [
+        "topic_views",
+        "topic_replies",
+        "commentsNum",
+        "ss_total_edits",
+        "download_count",
+        "used_quota",
+        "quantity",
+        "qty",
+    ];
+    let others = [
+        "out_of_stock",
+        "depends_on_stock",
+        "max_visits",
+        "topic_last_view_time",
+        "last_visit",
+        "viewId",
+        "min_qty",
+        "comment_parent",
+        "account",
+    ];
+    let columns = counters
+        .iter()
+        .chain(&others)
+        .map(|name| format!("`{name}` INT"))
+        .collect::<Vec<_>>()
+        .join(", ");
+    let flag = either("TINYINT(1)", "BOOLEAN");
+    let site = site(&format!(
+        "CREATE TABLE t (id INT PRIMARY KEY, {columns}, share {flag}, total DECIMAL(9, 2))"
+    ));
+    assert_has(proposed(&site), &format!("columns = {counters:?}\n"));
+}
+
+#[test]
+fn composite_ids_and_scales_are_proposed() {
+    let site = site(
+        "CREATE TABLE daily (day DATE, version INT, downloads INT, PRIMARY KEY (version, day));
+         CREATE TABLE hourly (id INT PRIMARY KEY, page VARCHAR(9), hour DATETIME, hits INT, UNIQUE (page, hour));
+         CREATE TABLE stats (id INT PRIMARY KEY, status_id INT UNIQUE, replies_count INT, updated_at DATETIME);
+         CREATE TABLE posts (id INT PRIMARY KEY, slug VARCHAR(9) UNIQUE, title TEXT, views INT);
+         CREATE TABLE stock (id INT PRIMARY KEY, qty DECIMAL(12, 4), spend DOUBLE, price DECIMAL(9, 2));
+         CREATE TABLE heap (post INT, views INT)",
+    );
+    let text = proposed(&site);
+    for part in [
+        "columns = [\"downloads\"]\nid = [\"version\", \"day\"]\n# on_missing_row = \"insert\"",
+        "columns = [\"hits\"]\nid = [\"page\", \"hour\"]\n",
+        "columns = [\"replies_count\"]\nid = \"status_id\"\n",
+        "columns = [\"views\"]\n# Its rows could also be named by: [\"slug\"]\n",
+        "columns = [\"qty\", \"spend\"]\nscale = { qty = 4, spend = 6 }",
+        "# Left out: table `heap` has no primary key or unique index",
+    ] {
+        assert_has(&text, part);
+    }
+}
