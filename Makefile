@@ -11,8 +11,11 @@ IT := cargo test --locked --workspace --test it -- --test-threads 4
 ONCE := properties:: shipping:: simulation::
 SQL_ONLY := config:: ids:: init:: inserts:: scales:: inspection:: limits::after_a_million mysql:: recount:: proxies:: recovery:: rejects:: tables::
 # What runs on PostgreSQL too, and what runs only there.
-ON_POSTGRES := binding:: cli:: deadlines:: delivery:: ids:: init:: inserts:: postgres:: prefixes:: reads:: recount:: rejects:: scales:: set:: spellings:: tables::
+ON_POSTGRES := binding:: cli:: deadlines:: delivery:: direct:: ids:: init:: inserts:: postgres:: prefixes:: reads:: recount:: rejects:: scales:: set:: spellings:: tables::
 POSTGRES := COUNTER_TEST_POSTGRES=postgres
+BENCH := cargo bench --locked --quiet --workspace --bench bench --
+# The parts of the benchmark that are run on the other databases too.
+PER_DATABASE := flush inserts page
 DB := mysql
 ifeq ($(DB),postgres)
 WITH_DB := $(POSTGRES)
@@ -93,8 +96,12 @@ chaos: deps build ## Inject faults into a cluster under load (DB, SEED, FAULTS)
 guards: servers ## Remove each safeguard in turn, and see its tests fail (GUARD)
 	cargo run --locked --bin guards -- $(GUARD)
 
-bench: deps build ## Measure beside the alternatives (PART)
-	@cargo bench --locked --quiet --workspace --bench bench -- $(PART)
+bench: servers build ## Measure beside the alternatives (PART, DB)
+	@$(WITH_DB) $(BENCH) $(PART)
+ifeq ($(PART),)
+	@COUNTER_TEST_MYSQL=$(SERVERS)/mysqld $(BENCH) $(PER_DATABASE)
+	@$(POSTGRES) $(BENCH) $(PER_DATABASE)
+endif
 
 # `make build && sudo make install` works although root has no Cargo.
 install: $(if $(shell command -v cargo),build) ## Install under PREFIX (and DESTDIR)

@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use counter_client::Key;
 use rangemap::RangeInclusiveSet;
+use smallvec::SmallVec;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct DeltaId {
@@ -22,7 +23,9 @@ pub struct Delta {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Counter {
     pub key: Key,
-    pub deltas: Vec<Delta>,
+    pub deltas: SmallVec<[Delta; 1]>,
+    /// Where its lease lists it.
+    pub position: u32,
 }
 
 /// A row of the ledger table.

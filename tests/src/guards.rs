@@ -23,11 +23,14 @@ const BINDING: &str = "module/src/state/binding.rs";
 const CELLS: &str = "syncer/src/store/cells.rs";
 const CONNECT: &str = "syncer/src/backend/mysql/connection.rs";
 const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
+const DIRECT: &str = "syncer/src/store/direct.rs";
 const EFFECT: &str = "module/src/state/effect.rs";
 const ENTRY: &str = "module/src/state/entry.rs";
 const EVENTS: &str = "module/src/ffi/events.rs";
 const IMPORT: &str = "module/src/state/import.rs";
 const INCR: &str = "module/src/state/incr.rs";
+const INSERT: &str = "syncer/src/store/insert.rs";
+const KEYING: &str = "syncer/src/store/keying.rs";
 const LEASE: &str = "module/src/state/lease.rs";
 const LEDGER: &str = "syncer/src/ledger.rs";
 const LIFECYCLE: &str = "module/src/lifecycle.rs";
@@ -87,7 +90,7 @@ guards! {
         [("module/src/state/model.rs", "run: self.random.u64(..),", "run: 7,")]
         => "simulation::promises delivery::eviction_del_expiry";
     "effects-replicate":
-        [(EFFECT, "slot.publish(&encode(&ops));", "encode(&ops);")]
+        [(EFFECT, "slot.publish(&record);", "")]
         => "simulation::promises delivery::promoted_replica_counts_once persistence::aof_keeps
             replication::chained_replicas cluster::an_ack_across_slots cluster::syncer_and_client_follow
             delivery::restart_from_the_aof holds::holds_survive tokens::a_token_is_remembered";
@@ -148,7 +151,7 @@ guards! {
         => "tables::a_locked_row deadlines::an_entry_stays";
     "ids-and-deadlines-are-checked":
         [("syncer/src/backend/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
-         (ROWS, "let loose = self.keyed.id_type.compares_loosely();", "let loose = false;"),
+         (ROWS, "let loose = self.keyed.compares_loosely();", "let loose = false;"),
          ("syncer/src/store/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
          (SESSION, "self.lease.as_secs().max(1)", "9999")]
         => "tables::loosely_equal mysql::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
@@ -165,17 +168,17 @@ guards! {
         => "tables::a_locked_parent";
     "row-counts-are-checked":
         [("syncer/src/store/rejects.rs", "!= gone.len() as u64", "> gone.len() as u64"),
-         (CELLS, "as u64 != reply.matched", "as u64 + 1 < reply.matched"),
+         (CELLS, "reply.matched < rows && ", "false && "),
          ("syncer/src/store/ledger.rs", "!row.flag(3)?", "false")]
         => "proxies::a_reject_is_retried_once proxies::a_row_that_is_deleted proxies::a_proxy_that_drops";
     "loads-read-the-ledger-twice":
         [(LEDGER, "self.new_deltas(counter).eq(other.new_deltas(counter))", "true")]
         => "simulation::promises";
     "tables-and-servers-are-inspected" on newer:
-        [("syncer/src/store/table.rs", "id.is_invisible", "false"),
+        [(KEYING, "column.is_invisible", "false"),
          (CELLS, "self.depends_on_types(&o.fate)", "false"),
          (CONNECT, "range_optimizer_max_mem_size = 0, ", ""), (CONNECT, "numbers.lt(oldest)", "false"),
-         ("syncer/src/service/model.rs", "if *id != table.id_column() {", "if false {"),
+         ("syncer/src/service/model.rs", "if *id != table.id_columns() {", "if false {"),
          ("syncer/src/service/supervise.rs", "syncer.prepare_to_write()", "syncer.prepare_tables()")]
         => "inspection::an_invisible inspection::an_id_that_is_widened inspection::a_full_batch
             inspection::a_server_that_is_too_old inspection::a_primary_key_that_changes tables::a_column_widened";
@@ -231,7 +234,7 @@ guards! {
     "postgres-skips-no-row-silently" on postgres:
         [(CELLS, "(stored == old)", "(stored == old && false)"), (CELLS, "if self.table.quirks.may_hide_rows {", "if false {"),
          ("syncer/src/store/deadlines.rs", "may_skip && sql.skips_rows()", "may_skip && false"),
-         ("syncer/src/store/flush.rs", "outcomes[at].fate = Fate::HeldUp;", "")]
+         ("syncer/src/store/flush.rs", "refused.collect()", "refused.take(0).collect()")]
         => "postgres::deferred_constraints postgres::a_row_that_a_policy postgres::a_deadline_that_a_trigger
             rejects::an_unlike_waits";
     "postgres-is-used-with-care" on postgres:
@@ -241,6 +244,26 @@ guards! {
          ("syncer/src/backend/id.rs", "*holds_nul ||", "true ||")]
         => "postgres::a_flush_blocks_no postgres::deferred_constraints postgres::a_standby postgres::pgbouncer
             postgres::each_id_names delivery::frozen_syncer";
+    "inserts-take-turns":
+        [(INSERT, "if !(is_troubled && self.model.unique) {", "if false {"), (INSERT, "if may_clash && ids.len() > 1 {", "if false {")]
+        => "inserts::racing_syncers spellings::without_a_unique_index";
+    "each-cell-has-one-row-and-one-cache":
+        [(ROWS, "if any_row && !self.model.unique {", "if false {"), (CELLS, "(id != key.id()).then(", "(id != key.id() && false).then("),
+         (ROWS, "question_marks(&stored) > question_marks(&ids[at])", "false")]
+        => "inserts::a_meta_table spellings::only_the_stored mysql::an_id_that_the_charset";
+    "floats-and-long-ids-lose-nothing":
+        [("syncer/src/backend/mysql/dialect.rs", "Storage::Integer | Storage::Decimal => format", "Storage::Integer | Storage::Decimal | Storage::Double | Storage::Single => format"),
+         ("syncer/src/store/flush.rs", "filter(|_| migration.is_some())", "filter(|_| false)"),
+         ("syncer/src/backend/mysql/dialect.rs", "_ if !table.has_instant() =>", "_ if true =>")]
+        => "scales::a_million_units scales::a_single_precision formats::a_long_reject ids::an_instant";
+    "composite-lookups-use-the-index" on postgres:
+        [("syncer/src/backend/postgres/dialect.rs", "if table.columns.len() == 1 { array }", "if true { array }")]
+        => "ids::lookups_of_composite";
+    "direct-flushes-fall-back":
+        [(DIRECT, "if reply.matched != ", "if false && reply.matched != "), (DIRECT, "ids.iter().any(|id| ledger.contains(*id))", "false"),
+         (DIRECT, "!(self.quirks.may_have_triggers || self.quirks.may_hide_rows)", "true"),
+         (LEASE, "i128::from(old) + added", "i128::from(old) + added * 0")]
+        => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]

@@ -1,9 +1,11 @@
 //! The commands that syncers send.
 
-use super::{Outcome, on_primary, open, parse, within_batch};
+use super::{Outcome, on_primary, open, packed, parse, within_batch};
 use crate::Module;
-use crate::ffi::{self, Context, Key, Mode, Str};
-use crate::state::{Column, Delta, DeltaId, Error, Lane, LeaseRequest, Slot, State, model_of};
+use crate::ffi::{self, Context, Key, Mode, OwnedStr, Str};
+use crate::state::{
+    Answer, Column, Delta, DeltaId, Error, Lane, LeaseRequest, Slot, State, model_of,
+};
 
 /// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
 /// keys up in the wrong place.
@@ -72,11 +74,15 @@ pub(super) fn grant(
     };
     ctx.reply_array(2 + usize::from(witnesses.is_some()));
     ctx.reply_text(format!("{:016x}", lease.token));
-    ctx.reply_array(lease.counters.len());
-    for (key, deltas) in lease.counters {
-        ctx.reply_array(2);
-        ctx.reply_text(key);
-        reply_deltas(ctx, deltas);
+    if request.is_packed {
+        ctx.reply_text(packed::lease(&lease.counters));
+    } else {
+        ctx.reply_array(lease.counters.len());
+        for (key, deltas) in lease.counters {
+            ctx.reply_array(2);
+            ctx.reply_text(key);
+            reply_deltas(ctx, deltas);
+        }
     }
     witnesses.inspect(|ids| reply_ids(ctx, ids));
     Ok(true)
@@ -114,23 +120,30 @@ fn settle(
 pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     standing_alone(ctx)?;
     let token = parse::lease_token(args[0].as_ref())?;
-    let (pairs, []) = args[1..].as_chunks::<2>() else {
-        return Err(Error::Invalid("syntax error: expected lease key value [key value ...]"));
+    let (state, now, mut settled) = (&mut module.state, ffi::now(), 0);
+    let ack_one = |state: &mut State, name: &Str, answer: Answer| {
+        let (key, name) = (Key::open(ctx, name, Mode::Maintain), name.as_ref());
+        settle(state, key, name, now, |state, key| state.ack(token, name, key, answer, now))
     };
-    within_batch(pairs.len(), module.state.settings.max_batch)?;
-    let columns = pairs
-        .iter()
-        .map(|[name, value]| model_of(name.as_ref()).and(parse::column(value.as_ref())));
-    let columns: Vec<Column> = columns.collect::<Result<_, _>>()?;
-
-    let now = ffi::now();
-    let mut settled = 0;
-    for ([name, _], column) in pairs.iter().zip(columns) {
-        let key = Key::open(ctx, name, Mode::Maintain);
-        let name = name.as_ref();
-        settled += settle(&mut module.state, key, name, now, |state, key| {
-            state.ack(token, name, key, column, now)
-        })?;
+    match args[1..].as_chunks::<2>() {
+        ([[form, bytes]], []) if form.as_ref().eq_ignore_ascii_case(b"PACKED") => {
+            for (position, answer) in packed::answers(bytes.as_ref(), state.settings.max_batch)? {
+                if let Some(name) = state.leased_key(token, position, now).map(OwnedStr::new) {
+                    settled += ack_one(state, &name.0, answer)?;
+                }
+            }
+        }
+        (pairs, []) => {
+            within_batch(pairs.len(), state.settings.max_batch)?;
+            let columns = pairs
+                .iter()
+                .map(|[name, value]| model_of(name.as_ref()).and(parse::column(value.as_ref())));
+            let columns: Vec<Column> = columns.collect::<Result<_, _>>()?;
+            for ([name, _], column) in pairs.iter().zip(columns) {
+                settled += ack_one(state, name, Answer::Read(column))?;
+            }
+        }
+        _ => return Err(Error::Invalid("syntax error: expected lease key value [key value ...]")),
     }
     ctx.reply_integer(settled);
     Ok(())

@@ -5,6 +5,7 @@ pub(crate) mod catalog;
 mod counters;
 mod deadlines;
 mod leases;
+pub mod packed;
 pub mod parse;
 mod reads;
 mod replay;

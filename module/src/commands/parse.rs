@@ -173,18 +173,21 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> 
 }
 
 /// `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark]
-/// [BY name]`. Also returns how long to block, where zero is for ever.
+/// [BY name] [REPLY PACKED]`. Also returns how long to block, where zero is for ever.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
     lane: Lane,
     max_batch: i64,
 ) -> Result<(LeaseRequest, Option<Ms>), Error> {
     const USAGE: &str = "syntax error: expected [MODEL m [DATABASE identity [ADDRESS text]]] \
-                         [COUNT n] [LEASE ms] [BLOCK ms], and for DRAIN also [UPTO mark] [BY name]";
-    let names = ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO", "BY", "DATABASE", "ADDRESS"];
-    let [name, count, lease, block, up_to, holder, identity, address] =
+                         [COUNT n] [LEASE ms] [BLOCK ms] [REPLY PACKED], and for DRAIN also [UPTO mark] [BY name]";
+    let names = ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO", "BY", "DATABASE", "ADDRESS", "REPLY"];
+    let [name, count, lease, block, up_to, holder, identity, address, reply] =
         options(args, names, USAGE)?;
     if lane == Lane::Load && up_to.or(holder).is_some() || identity.is_some() && name.is_none() {
+        return Err(Error::Invalid(USAGE));
+    }
+    if reply.is_some_and(|form| !form.eq_ignore_ascii_case(b"PACKED")) {
         return Err(Error::Invalid(USAGE));
     }
     let count =
@@ -198,6 +201,7 @@ pub fn lease(
         up_to: up_to.map_or(Ok(i64::MAX), |mark| ranged(mark, "UPTO", 0..=i64::MAX))? as u64,
         holder: note(holder.unwrap_or_default()).into(),
         database: database(identity, address)?,
+        is_packed: reply.is_some(),
     };
     Ok((request, block.map(|ms| ranged(ms, "BLOCK", 0..=HOUR_MS)).transpose()?))
 }

@@ -37,13 +37,16 @@ pub(super) fn is_booting_replica(says_replica: bool) -> bool {
         return false;
     }
     let mut flags = 0;
-    // SAFETY: the server is in cluster mode. The context is unused, and null outputs are skipped.
+    // The server's copy of its id does not end in a NUL, which the lookup needs.
+    let mut id: [c_char; 41] = [0; 41];
+    // SAFETY: the server is in cluster mode, so it has an id of 40 bytes. The context is unused, and
+    // null outputs are skipped.
     unsafe {
-        let id = api!(RedisModule_GetMyClusterID)();
+        api!(RedisModule_GetMyClusterID)().copy_to_nonoverlapping(id.as_mut_ptr(), 40);
         let nothing = null_mut();
         api!(RedisModule_GetClusterNodeInfo)(
             null_mut(),
-            id,
+            id.as_ptr(),
             nothing,
             nothing,
             null_mut(),

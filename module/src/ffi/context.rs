@@ -26,7 +26,7 @@ impl AsRef<[u8]> for Str {
 }
 
 /// A Redis string that the module made.
-pub(super) struct OwnedStr(pub Str);
+pub struct OwnedStr(pub Str);
 
 impl OwnedStr {
     pub fn new(bytes: &[u8]) -> Self {

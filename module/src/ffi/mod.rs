@@ -29,7 +29,7 @@ use redis_module::raw;
 
 pub use blocked::Blocked;
 pub use cluster::register_migration_events;
-pub use context::{Context, Flags, Str};
+pub use context::{Context, Flags, OwnedStr, Str};
 pub use data_type::register_data_type;
 pub use events::register_events;
 pub use key::{Key, Mode};

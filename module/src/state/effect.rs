@@ -5,9 +5,14 @@ use std::collections::BTreeSet;
 use smallvec::SmallVec;
 
 use super::entry::{Claim, Entry};
-use super::{Cached, Column, Error, Ms, Op, Slot, State, decode, encode, model_of};
+use super::record::encode_in;
+use super::table::Handle;
+use super::{Cached, Column, Error, Ms, Op, Slot, State, decode, model_of};
 
 pub(super) type Ops<'a> = SmallVec<[Op<'a>; 3]>;
+
+/// The largest buffer for records that is kept for the next one.
+const KEPT_RECORD: usize = 1_024;
 
 impl State {
     /// Applies and publishes a change on a primary. With a `column` the key is written, created if
@@ -16,21 +21,39 @@ impl State {
         &mut self,
         key: &[u8],
         slot: &mut impl Slot,
-        mut ops: Ops,
+        ops: Ops,
         column: Option<Column>,
         now: Ms,
     ) -> Result<(), Error> {
-        self.apply_to_entry(key, &ops, now)?;
+        self.commit_to(self.table.find(key), key, slot, ops, column, now).map(drop)
+    }
+
+    /// [`commit`](Self::commit), for a caller that has looked up the counter's entry. Returns the
+    /// entry that it has afterwards.
+    pub(super) fn commit_to(
+        &mut self,
+        entry: Option<Handle>,
+        key: &[u8],
+        slot: &mut impl Slot,
+        mut ops: Ops,
+        column: Option<Column>,
+        now: Ms,
+    ) -> Result<Option<Handle>, Error> {
+        let entry = self.apply_to(entry, key, &ops, now)?;
         if let Some(column) = column {
-            let handlers = self.entry(key).map_or(0, Entry::handlers);
+            let handlers = entry.map_or(0, |handle| self.table[handle].handlers());
             let expires = (handlers == 0).then(|| now + self.ttl_ms(key, column));
-            self.apply_to_key(key, slot, column, expires);
+            self.apply_to_key(entry, key, slot, column, expires);
             ops.push(Op::Key { column, expires });
         }
         if !ops.is_empty() {
-            slot.publish(&encode(&ops));
+            let record = encode_in(std::mem::take(&mut self.record), &ops);
+            slot.publish(&record);
+            if record.capacity() <= KEPT_RECORD {
+                self.record = record;
+            }
         }
-        Ok(())
+        Ok(entry)
     }
 
     /// Applies a record from the primary, from the AOF, or from a node whose slot is being imported.
@@ -48,16 +71,27 @@ impl State {
             return Ok(());
         }
         let ops = decode(record)?;
-        self.apply_to_entry(key, &ops, now)?;
+        let entry = self.apply_to(self.table.find(key), key, &ops, now)?;
         for op in ops {
             if let Op::Key { column, expires } = op {
-                self.apply_to_key(key, slot, column, expires);
+                self.apply_to_key(entry, key, slot, column, expires);
             }
         }
         Ok(())
     }
 
     pub(super) fn apply_to_entry(&mut self, key: &[u8], ops: &[Op], now: Ms) -> Result<(), Error> {
+        self.apply_to(self.table.find(key), key, ops, now).map(drop)
+    }
+
+    /// Takes the counter's entry before the ops, and returns that after them.
+    fn apply_to(
+        &mut self,
+        entry: Option<Handle>,
+        key: &[u8],
+        ops: &[Op],
+        now: Ms,
+    ) -> Result<Option<Handle>, Error> {
         if ops.iter().any(|op| matches!(op, Op::DropHold(_))) {
             self.released.note(key, now);
         }
@@ -65,10 +99,10 @@ impl State {
             model_of(key)?;
             self.imports.stage(key, ops);
             // The lapse of a hold that stayed here is the one change that is not the exporter's.
-            if let Some(handle) = self.table.find(key) {
+            if let Some(handle) = entry {
                 self.edit(handle, |entry| drop_holds(entry, ops));
             }
-            return Ok(());
+            return Ok(self.table.find(key));
         }
         for op in ops {
             if let Op::PutToken { token, until } = op {
@@ -79,15 +113,15 @@ impl State {
             }
         }
         if ops.iter().all(|op| matches!(op, Op::Key { .. } | Op::PutToken { .. })) {
-            return Ok(());
+            return Ok(entry);
         }
         let latest = self.stamp(now);
-        let handle = self.entry_for(key, now)?;
+        let handle = entry.map_or_else(|| self.add_entry(key, now), Ok)?;
         self.edit(handle, |entry| {
             ops.iter().for_each(|op| apply(entry, op, latest));
             drop_holds(entry, ops);
         });
-        Ok(())
+        Ok(self.table.get(handle).map(|_| handle))
     }
 
     /// Whether an imported column value may or may not include a delta that stayed on this node.
@@ -95,7 +129,14 @@ impl State {
         self.imports.covers(key) && self.entry(key).is_some_and(|entry| !entry.deltas.is_empty())
     }
 
-    fn apply_to_key(&mut self, key: &[u8], slot: &mut impl Slot, column: Column, at: Option<Ms>) {
+    fn apply_to_key(
+        &mut self,
+        entry: Option<Handle>,
+        key: &[u8],
+        slot: &mut impl Slot,
+        column: Column,
+        at: Option<Ms>,
+    ) {
         let column = if self.clashes_with_import(key) { Column::Cold } else { column };
         let mut cached = slot
             .cached()
@@ -104,7 +145,7 @@ impl State {
         cached.set(column);
         slot.store(cached);
         slot.expire_at(at);
-        if let Some(handle) = self.table.find(key) {
+        if let Some(handle) = entry {
             self.table[handle].distrusted = false;
         }
     }

@@ -5,6 +5,7 @@ use smallvec::smallvec;
 use super::effect::{Ops, annotate};
 use super::error::{Need, room};
 use super::record::MAX_DELTAS;
+use super::table::Handle;
 use super::{Cached, Column, Delta, DeltaId, Error, Ms, Op, Slot, State, View, model_of};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -92,7 +93,8 @@ impl State {
     ) -> Result<Counted, Error> {
         let model = model_of(key)?;
         self.lapse_holds(key, slot, now)?;
-        let view = self.view(key, slot.cached(), now);
+        let mut entry = self.table.find(key);
+        let view = self.view_of(entry, slot.cached(), now);
         if let Some(token) = request.token
             && let Some(until) = self.tokens.seen(key, token, now)
         {
@@ -111,6 +113,8 @@ impl State {
         }
         if request.is_bounded() {
             let before = self.trusted_value(key, &view, Need::Bound, now)?;
+            // That may have asked for a refresh, which takes an entry.
+            entry = self.table.find(key);
             request.check_bounds(before, value.ok_or(Error::Overflow)?)?;
         }
 
@@ -124,41 +128,43 @@ impl State {
             ops.push(Op::PutToken { token, until: now + self.settings.token_window_ms });
         }
         // Last of all that can refuse: a sequence number given out in vain is a gap in the ledger.
-        ops.push(Op::PutDelta(self.next_delta(key, model, request.delta, now)?));
-        self.commit(key, slot, ops, Some(view.column), now)?;
-        let handle = self.entry_for(key, now)?;
+        let (handle, delta) = self.next_delta(entry, key, model, request.delta, now)?;
+        ops.push(Op::PutDelta(delta));
+        self.commit_to(Some(handle), key, slot, ops, Some(view.column), now)?;
         self.table[handle].open = true;
         annotate(slot, |cached| cached.mark_published(handle));
         Ok(Counted { value, repeated: false })
     }
 
-    /// The open delta with `amount` added, or a new one.
+    /// The open delta with `amount` added, or a new one; and the entry to put it in.
     fn next_delta(
         &mut self,
+        known: Option<Handle>,
         key: &[u8],
         model: &[u8],
         amount: i64,
         now: Ms,
-    ) -> Result<Delta, Error> {
-        match self.entry(key).filter(|entry| !entry.deltas.is_empty()) {
-            Some(entry) => {
+    ) -> Result<(Handle, Delta), Error> {
+        match known.map(|handle| (handle, &self.table[handle])) {
+            Some((handle, entry)) if !entry.deltas.is_empty() => {
                 if let Some(open) = entry.open_delta(&self.models[entry.model]) {
                     let amount = open.amount.checked_add(amount).ok_or(Error::Overflow)?;
-                    return Ok(Delta { amount, ..*open });
+                    return Ok((handle, Delta { amount, ..*open }));
                 }
                 let what = "too many unflushed deltas on this counter";
                 room(entry.deltas.len(), MAX_DELTAS as i64, what, "the limit")?;
             }
-            None => {
+            _ => {
                 let what = "too many dirty counters: check the syncer";
                 room(self.dirty, self.settings.max_dirty, what, "counter.max-dirty")?;
             }
         }
         let model = self.admit_model(model, now)?;
+        let handle = known.unwrap_or_else(|| self.add_entry_to(model, key));
         let model = &mut self.models[model];
         model.last_sequence += 1;
         let id = DeltaId { run: model.run, sequence: model.last_sequence };
         self.stats.deltas += 1;
-        Ok(Delta { id, amount, born: self.stamp(now) })
+        Ok((handle, Delta { id, amount, born: self.stamp(now) }))
     }
 }

@@ -43,6 +43,8 @@ pub struct LeaseRequest {
     pub holder: Rc<[u8]>,
     /// Where the deltas will go, or the values come from. It goes with a `model`.
     pub database: Option<Database>,
+    /// The reply is to be one string. See `commands::packed`.
+    pub is_packed: bool,
 }
 
 /// What a syncer gives back unsettled.
@@ -54,6 +56,15 @@ pub struct Refusal<'a> {
     pub delay_ms: Ms,
     /// Why, for the list of stuck counters.
     pub cause: Option<&'a [u8]>,
+}
+
+/// What a syncer says of a counter whose leased deltas it has settled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Answer {
+    /// The column, as it was read with the deltas in it.
+    Read(Column),
+    /// The deltas were added to the column, which was not read.
+    Added,
 }
 
 pub struct Granted<'a> {
@@ -175,7 +186,7 @@ impl State {
         let (importing, handles): (Vec<Handle>, Vec<Handle>) = (self.models)
             .select(request.model.as_deref())
             .into_iter()
-            .map(|model| model.queue(request.lane))
+            .map(|model| model.queue(request.lane).iter())
             .kmerge()
             .take_while(|place| place.stamp() <= request.up_to)
             .take(request.count)
@@ -257,14 +268,21 @@ impl State {
             .any(|p| p.stamp() <= request.up_to)
     }
 
-    /// Drops a counter's leased deltas. `column` is its value after they were applied.
-    /// Returns false, and changes nothing, unless the counter is in that live lease.
+    /// The key at a position of a live flush lease's reply, if its counter is still in that lease.
+    pub fn leased_key(&self, token: LeaseToken, position: usize, now: Ms) -> Option<&[u8]> {
+        let lease = self.leases.check(token, now)?;
+        let entry = self.table.get(*self.leases.live.get(&lease)?.joined.get(position)?)?;
+        (entry.claim.lease() == Some(lease)).then_some(&entry.key)
+    }
+
+    /// Drops a counter's leased deltas. Returns false, and changes nothing, unless the counter is in
+    /// that live lease.
     pub fn ack(
         &mut self,
         token: LeaseToken,
         key: &[u8],
         slot: &mut impl Slot,
-        column: Column,
+        answer: Answer,
         now: Ms,
     ) -> Result<bool, Error> {
         self.lapse_holds(key, slot, now)?;
@@ -278,6 +296,7 @@ impl State {
         }
         let settled = self.table[handle].deltas.iter().take(usize::from(deltas));
         let newest: Option<DeltaId> = settled.clone().next_back().map(|delta| delta.id);
+        let added: i128 = settled.clone().map(|delta| i128::from(delta.amount)).sum();
         let ops: Ops = settled.map(|delta| Op::DropDelta(delta.id)).collect();
         if let Some((database, id)) = self.leases.witnessing(lease).zip(newest) {
             let model = self.models[self.table[handle].model].name.clone();
@@ -285,10 +304,18 @@ impl State {
         }
         self.stats.settled += u64::from(deltas);
         // ACK names no key to the cluster, so it must not create one: the slot may have moved.
-        if tainted || column == Column::Cold || slot.cached().is_none() {
-            self.forget(key, slot, ops, now)?;
-        } else {
-            self.cache(key, slot, ops, column, now)?;
+        match (answer, slot.cached().filter(|_| !tainted)) {
+            (Answer::Read(Column::Cold), _) | (_, None) => self.forget(key, slot, ops, now)?,
+            (Answer::Read(column), _) => self.cache(Some(handle), key, slot, ops, column, now)?,
+            // The deltas move into the cached value, which is as old and as trusted as it was.
+            (Answer::Added, Some(cached)) => {
+                let column = match self.trusted(Some(&self.table[handle]), cached) {
+                    Column::Value(old) => i64::try_from(i128::from(old) + added).ok(),
+                    Column::Cold | Column::Missing => None,
+                };
+                let column = column.map_or(Column::Cold, Column::Value);
+                self.commit_to(Some(handle), key, slot, ops, Some(column), now)?;
+            }
         }
         Ok(true)
     }
@@ -313,7 +340,7 @@ impl State {
         };
         self.models[self.table[handle].model].timeouts = 0;
         if !tainted && store {
-            self.cache(key, slot, Ops::new(), column, now)?;
+            self.cache(Some(handle), key, slot, Ops::new(), column, now)?;
         } else if !tainted {
             self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
             if slot.cached().is_some_and(|cached| cached.column() != Column::Cold) {

@@ -19,6 +19,7 @@ mod key;
 mod lease;
 mod model;
 mod node;
+mod queue;
 mod read;
 mod record;
 mod released;
@@ -37,7 +38,8 @@ pub use cell::{Cached, Cell, Column, Slot};
 pub use error::{Error, Need, quoted};
 pub use incr::{Counted, Increment};
 pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
-pub use lease::{Granted, Lane, LeaseRequest, LeaseToken, Refusal};
+pub use lease::{Answer, Granted, Lane, LeaseRequest, LeaseToken, Refusal};
+pub use queue::{Place, Queue};
 pub use read::{Freshness, Reader, View};
 pub use record::{
     Binding, Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, NodeOp, Op, Slots, decode, encode,
@@ -51,7 +53,7 @@ use binding::Bindings;
 use entry::Entry;
 use import::Imports;
 use lease::Leases;
-use model::Models;
+use model::{ModelId, Models};
 use released::Released;
 use table::{Handle, Table};
 use tokens::Tokens;
@@ -95,6 +97,8 @@ pub struct State {
     /// Counters that want a load.
     wanted: usize,
     wakeups: Vec<Wakeup>,
+    /// Room to encode a record in, which saves an allocation per change.
+    record: Vec<u8>,
     random: fastrand::Rng,
     last_stamp: u64,
     /// Values cached before this moment are inherited.
@@ -121,6 +125,7 @@ impl State {
             dirty: 0,
             wanted: 0,
             wakeups: Vec::new(),
+            record: Vec::new(),
             random,
             last_stamp: 0,
             inherited_until: now,
@@ -159,6 +164,7 @@ impl State {
         self.note_slow_leases(now, BUDGET);
         self.abandon_loads(now, BUDGET);
         self.tokens.expire(now, BUDGET);
+        self.table.trim();
     }
 
     pub fn take_wakeups(&mut self) -> Vec<Wakeup> {
@@ -177,12 +183,20 @@ impl State {
 
     /// Finds or adds an entry. An [`edit`](Self::edit) must follow, or an idle entry would stay.
     fn entry_for(&mut self, key: &[u8], now: Ms) -> Result<Handle, Error> {
-        if let Some(handle) = self.table.find(key) {
-            return Ok(handle);
+        match self.table.find(key) {
+            Some(handle) => Ok(handle),
+            None => self.add_entry(key, now),
         }
+    }
+
+    fn add_entry(&mut self, key: &[u8], now: Ms) -> Result<Handle, Error> {
         let model = self.intern_model(model_of(key)?, now);
+        Ok(self.add_entry_to(model, key))
+    }
+
+    fn add_entry_to(&mut self, model: ModelId, key: &[u8]) -> Handle {
         self.models.count_entry(model);
-        Ok(self.table.insert(Entry::new(key, model)))
+        self.table.insert(Entry::new(key, model))
     }
 
     /// Changes an entry, keeps every index in step with it, and drops it once it is idle.

@@ -7,28 +7,11 @@ use slab::Slab;
 
 use super::entry::Listing;
 use super::error::room;
+use super::queue::{Place, Queue};
 use super::table::Handle;
 use super::{DeltaId, Error, Lane, Ms, State, Wakeup};
 
 pub type ModelId = u32;
-
-/// A place in a queue: a stamp, then the entry. Three words, because a tuple would pad to four.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place(u32, u32, Handle);
-
-impl Place {
-    pub fn new(stamp: u64, handle: Handle) -> Self {
-        Self((stamp >> 32) as u32, stamp as u32, handle)
-    }
-
-    pub fn stamp(self) -> u64 {
-        u64::from(self.0) << 32 | u64::from(self.1)
-    }
-
-    pub fn handle(self) -> Handle {
-        self.2
-    }
-}
 
 #[derive(Default)]
 pub struct Model {
@@ -40,13 +23,13 @@ pub struct Model {
     sealed_through: u64,
     entries: usize,
     /// Dirty counters that DRAIN may take, by their oldest delta.
-    pub ready: BTreeSet<Place>,
+    pub ready: Queue,
     /// The other dirty counters.
-    pub leased: BTreeSet<Place>,
+    pub leased: Queue,
     /// Counters that LOAD may take, by the millisecond since when they are wanted.
-    pub loads: BTreeSet<Place>,
+    pub loads: Queue,
     /// Dirty counters whose flush is not getting through, by the millisecond since when.
-    pub troubled: BTreeSet<Place>,
+    pub troubled: Queue,
     /// Counters that want a load, leased ones included.
     pub wanted: usize,
     /// Until when a syncer counts as answering loads.
@@ -62,7 +45,7 @@ impl Model {
         id.run == self.run && id.sequence > self.sealed_through
     }
 
-    pub fn queue(&self, lane: Lane) -> &BTreeSet<Place> {
+    pub fn queue(&self, lane: Lane) -> &Queue {
         match lane {
             Lane::Flush => &self.ready,
             Lane::Load => &self.loads,
@@ -70,14 +53,14 @@ impl Model {
     }
 
     pub fn oldest(&self) -> Option<u64> {
-        self.ready.first().into_iter().chain(self.leased.first()).map(|place| place.stamp()).min()
+        self.ready.first().into_iter().chain(self.leased.first()).map(Place::stamp).min()
     }
 
     pub fn relist(&mut self, handle: Handle, old: &Listing, new: &Listing, news: &mut Vec<Wakeup>) {
         let dirty = |l: &Listing| l.oldest.map(|born| (born, l.flush.or(l.load).is_none()));
         if dirty(old) != dirty(new) {
             if let Some((born, free)) = dirty(old) {
-                self.dirty_set(free).remove(&Place::new(born, handle));
+                self.dirty_set(free).remove(Place::new(born, handle));
             }
             if let Some((born, free)) = dirty(new) {
                 self.dirty_set(free).insert(Place::new(born, handle));
@@ -93,23 +76,28 @@ impl Model {
         };
         if queued(old) != queued(new) {
             if let Some(place) = queued(old) {
-                self.loads.remove(&place);
+                self.loads.remove(place);
             }
-            if queued(new).is_some_and(|place| self.loads.insert(place)) && self.loads.len() == 1 {
-                news.push(Wakeup::Work(Lane::Load, self.name.clone()));
+            if let Some(place) = queued(new) {
+                self.loads.insert(place);
+                if self.loads.len() == 1 {
+                    news.push(Wakeup::Work(Lane::Load, self.name.clone()));
+                }
             }
         }
         if old.troubled != new.troubled {
             if let Some(since) = old.troubled {
-                self.troubled.remove(&Place::new(since as u64, handle));
+                self.troubled.remove(Place::new(since as u64, handle));
             }
-            self.troubled.extend(new.troubled.map(|since| Place::new(since as u64, handle)));
+            if let Some(since) = new.troubled {
+                self.troubled.insert(Place::new(since as u64, handle));
+            }
         }
         self.wanted += usize::from(new.wanted.is_some());
         self.wanted -= usize::from(old.wanted.is_some());
     }
 
-    fn dirty_set(&mut self, free: bool) -> &mut BTreeSet<Place> {
+    fn dirty_set(&mut self, free: bool) -> &mut Queue {
         if free { &mut self.ready } else { &mut self.leased }
     }
 }

@@ -60,7 +60,11 @@ impl View {
 
 impl State {
     pub fn view(&self, key: &[u8], cached: Option<Cached>, now: Ms) -> View {
-        let entry = self.entry(key);
+        self.view_of(self.table.find(key), cached, now)
+    }
+
+    pub(super) fn view_of(&self, entry: Option<Handle>, cached: Option<Cached>, now: Ms) -> View {
+        let entry = entry.map(|handle| &self.table[handle]);
         let cached = cached.unwrap_or_default();
         let age_ms = cached.age_ms(now);
         let inherited = age_ms > now - self.inherited_until;
@@ -203,15 +207,16 @@ impl State {
     /// Caches a column value that is current, along with `ops`, and answers the readers.
     pub(super) fn cache(
         &mut self,
+        entry: Option<Handle>,
         key: &[u8],
         slot: &mut impl Slot,
         ops: Ops,
         column: Column,
         now: Ms,
     ) -> Result<(), Error> {
-        self.commit(key, slot, ops, Some(column), now)?;
+        let entry = self.commit_to(entry, key, slot, ops, Some(column), now)?;
         annotate(slot, |cached| cached.mark_loaded(now));
-        if let Some(handle) = self.table.find(key) {
+        if let Some(handle) = entry {
             self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
         }
         Ok(())
@@ -262,7 +267,7 @@ impl State {
         let column = Column::Value(column);
         let value = View { column, ..view }.value().ok_or(Error::Overflow)?;
         self.admit_model(model, now)?;
-        self.cache(key, slot, Ops::new(), column, now)?;
+        self.cache(self.table.find(key), key, slot, Ops::new(), column, now)?;
         Ok(Some(value))
     }
 }

@@ -113,8 +113,8 @@ mod slot_pairs {
     }
 }
 
-fn versioned(version: u8, ops: &[impl Serialize]) -> Vec<u8> {
-    let mut record = Vec::with_capacity(80);
+fn versioned(version: u8, ops: &[impl Serialize], mut record: Vec<u8>) -> Vec<u8> {
+    record.clear();
     record.push(version);
     postcard::to_extend(ops, record).expect("a slice of ops has a known length and a Vec can grow")
 }
@@ -128,11 +128,16 @@ fn body(record: &[u8], known: u8) -> Result<&[u8], Error> {
 }
 
 pub fn encode(ops: &[Op]) -> Vec<u8> {
-    versioned(FORMAT_VERSION, ops)
+    encode_in(Vec::with_capacity(80), ops)
+}
+
+/// [`encode`], into a buffer that is used again and again.
+pub(super) fn encode_in(buffer: Vec<u8>, ops: &[Op]) -> Vec<u8> {
+    versioned(FORMAT_VERSION, ops, buffer)
 }
 
 pub(super) fn encode_node(ops: &[NodeOp]) -> Vec<u8> {
-    versioned(NODE_VERSION, ops)
+    versioned(NODE_VERSION, ops, Vec::new())
 }
 
 /// A record may come from RESTORE, that is, from any client. So each op is validated before the

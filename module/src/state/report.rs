@@ -3,7 +3,6 @@
 use itertools::Itertools;
 
 use super::entry::{Claim, Entry};
-use super::model::Place;
 use super::{Cached, Delta, Ms, State, View};
 
 /// Totals since the data set was loaded.
@@ -62,7 +61,7 @@ impl State {
         let Some(model) = self.models.find(model).map(|id| &self.models[id]) else {
             return Vec::new();
         };
-        let places = [&model.ready, &model.leased].map(|set| set.range(Place::new(from, 0)..));
+        let places = [&model.ready, &model.leased].map(|set| set.since(from));
         let listed = places.into_iter().kmerge().take(count);
         listed.map(|place| (&*self.table[place.handle()].key, place.stamp())).collect()
     }

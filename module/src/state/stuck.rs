@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::entry::{Claim, Trouble};
-use super::model::Place;
+use super::queue::Place;
 use super::table::Handle;
 use super::{Ms, State};
 
@@ -38,8 +38,8 @@ impl State {
     pub fn stuck(&self, model: &[u8], limit: usize, now: Ms) -> (usize, Vec<Stuck<'_>>) {
         let Some(model) = self.models.find(model) else { return (0, Vec::new()) };
         let troubled = &self.models[model].troubled;
-        let is_lasting = |place: &Place| place.stamp() as Ms + STUCK_AFTER_MS <= now;
-        let recent = troubled.iter().rev().take_while(|place| !is_lasting(place)).count();
+        let is_lasting = |place: Place| place.stamp() as Ms + STUCK_AFTER_MS <= now;
+        let recent = troubled.iter().rev().take_while(|place| !is_lasting(*place)).count();
         let listed = troubled.iter().take(limit).map(|place| {
             let entry = &self.table[place.handle()];
             Stuck {

@@ -10,12 +10,34 @@ use super::entry::Entry;
 
 const SHARDS: usize = 1_024;
 const CHUNK: usize = 256;
+/// A shard keeps this much room when its entries go, as the next interval will bring as many.
+const KEPT_ROOM: usize = 224;
 
 pub type Handle = u32;
 
+/// With its part of the hash at hand, a shard is resized without a look at the entries.
+#[derive(Clone, Copy)]
+struct Link {
+    hash: u32,
+    handle: Handle,
+}
+
+/// A shard's table takes the low bits of a hash, and the top seven.
+fn spread(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
+}
+
+fn shrink(shard: &mut HashTable<Link>, room: usize) {
+    if shard.capacity() > room * 2 && shard.len() < shard.capacity() / 8 {
+        shard.shrink_to(room.max(shard.len() * 2), |link| spread(link.hash));
+    }
+}
+
 pub struct Table {
     hasher: ahash::RandomState,
-    shards: Box<[HashTable<Handle>; SHARDS]>,
+    shards: Box<[HashTable<Link>; SHARDS]>,
+    /// The shard that was trimmed last.
+    trimmed: usize,
     chunks: Chunks,
 }
 
@@ -32,30 +54,33 @@ impl Chunks {
     }
 }
 
-/// Uses bits that the shard's own table does not: it takes the low ones and the top seven.
-fn shard_of(hash: u64) -> usize {
-    (hash >> 40) as usize % SHARDS
-}
-
 impl Table {
     pub fn new(random: &mut fastrand::Rng) -> Self {
         let [a, b, c, d] = std::array::from_fn(|_| random.u64(..));
         Self {
             hasher: ahash::RandomState::with_seeds(a, b, c, d),
             shards: Box::new(std::array::from_fn(|_| HashTable::new())),
+            trimmed: 0,
             chunks: Chunks::default(),
         }
     }
 
+    /// A key's shard, and its hash within that.
+    #[inline]
+    fn locate(&self, key: &[u8]) -> (usize, u32) {
+        let hash = self.hasher.hash_one(key);
+        ((hash >> 32) as usize % SHARDS, hash as u32)
+    }
+
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<Handle> {
-        let hash = self.hasher.hash_one(key);
-        self.shards[shard_of(hash)].find(hash, |handle| *self[*handle].key == *key).copied()
+        let (shard, hash) = self.locate(key);
+        let is_it = |link: &Link| link.hash == hash && *self[link.handle].key == *key;
+        self.shards[shard].find(spread(hash), is_it).map(|link| link.handle)
     }
 
     pub fn insert(&mut self, entry: Entry) -> Handle {
-        let Self { hasher, shards, chunks } = self;
-        let hash = hasher.hash_one(&*entry.key);
+        let ((shard, hash), chunks) = (self.locate(&entry.key), &mut self.chunks);
         let number = chunks.with_room.first().copied().unwrap_or_else(|| {
             chunks.with_room.insert(chunks.all.len());
             chunks.all.push(Slab::new());
@@ -67,29 +92,34 @@ impl Table {
         if chunk.len() == CHUNK {
             chunks.with_room.remove(&number);
         }
-        shards[shard_of(hash)]
-            .insert_unique(hash, handle, |h| hasher.hash_one(&*chunks.get(*h).key));
+        self.shards[shard].insert_unique(spread(hash), Link { hash, handle }, |l| spread(l.hash));
         handle
     }
 
     pub fn remove(&mut self, handle: Handle) {
-        let Self { hasher, shards, chunks } = self;
+        let ((shard, hash), chunks) = (self.locate(&self[handle].key), &mut self.chunks);
         let number = handle as usize / CHUNK;
         let chunk = &mut chunks.all[number];
         if chunk.len() == CHUNK {
             chunks.with_room.insert(number);
         }
-        let entry = chunk.remove(handle as usize % CHUNK);
+        chunk.remove(handle as usize % CHUNK);
         if chunk.is_empty() && number > 0 {
             *chunk = Slab::new();
         }
-        let hash = hasher.hash_one(&*entry.key);
-        let shard = &mut shards[shard_of(hash)];
-        if let Ok(found) = shard.find_entry(hash, |h| *h == handle) {
+        let shard = &mut self.shards[shard];
+        if let Ok(found) = shard.find_entry(spread(hash), |link| link.handle == handle) {
             found.remove();
         }
-        if shard.capacity() > 64 && shard.len() < shard.capacity() / 8 {
-            shard.shrink_to(shard.len() * 2, |h| hasher.hash_one(&*chunks.get(*h).key));
+        shrink(shard, KEPT_ROOM);
+    }
+
+    /// Gives back the spare room of the next two shards. So an idle table is small again within a
+    /// minute, and a busy one regrows a shard no more often than that.
+    pub fn trim(&mut self) {
+        for _ in 0..2 {
+            self.trimmed = (self.trimmed + 1) % SHARDS;
+            shrink(&mut self.shards[self.trimmed], 0);
         }
     }
 

@@ -38,7 +38,7 @@ pub struct Backlog {
 
 impl Backlog {
     /// Whether the module is newer than version 0.1.0, which takes none of the options that concern
-    /// stuck counters, dirty counters and databases.
+    /// stuck counters, dirty counters, databases and packing.
     pub fn is_current(&self) -> bool {
         self.is_current
     }

@@ -61,6 +61,7 @@ fn described(key: &Key, reply: Value) -> Result<Cached> {
         counter: Counter {
             key: key.clone(),
             deltas: deltas(&fields.take::<Vec<Value>>("deltas")?)?,
+            position: 0,
         },
     })
 }

@@ -8,14 +8,14 @@ use counter_client::connection::{checked, without_doubt};
 use itertools::Itertools;
 use redis::{Cmd, Pipeline, Value, cmd};
 
-use super::{Backlog, Shard, delta_ids, deltas, unexpected};
+use super::{Backlog, Shard, delta_ids, deltas, packed, unexpected};
 use crate::config::ModelConfig;
 use crate::error::Result;
 use crate::ledger::{Counter, DeltaId};
 use crate::ownership::Location;
 
 /// Counters per ACK. Redis serves other clients between two of them.
-const ACK_CHUNK: usize = 100;
+const ACK_CHUNK: usize = 250;
 /// Short, because a paused node must not keep the others from being bound.
 const BIND_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -35,20 +35,23 @@ pub(super) fn lease(shard: &Shard, reply: Value) -> Result<Option<Lease>> {
     let reply = checked(reply)?;
     let (token, entries, witnesses) = match reply.as_sequence() {
         Some([]) => return Ok(None),
-        Some([Value::BulkString(token), Value::Array(entries), more @ ..]) => {
-            (token, entries, more.first())
-        }
+        Some([Value::BulkString(token), entries, more @ ..]) => (token, entries, more.first()),
         _ => return Err(unexpected("a malformed lease")),
     };
-    let counters = entries.iter().map(|entry| match entry.as_sequence() {
+    let counter = |(entry, position): (&Value, u32)| match entry.as_sequence() {
         Some([Value::BulkString(key), Value::Array(pairs), ..]) => {
-            Ok(Counter { key: shard.key(key)?, deltas: deltas(pairs)? })
+            Ok(Counter { key: shard.key(key)?, deltas: deltas(pairs)?, position })
         }
         _ => Err(unexpected("a malformed lease")),
-    });
+    };
+    let counters = match entries {
+        Value::BulkString(bytes) => packed::counters(shard, bytes)?,
+        Value::Array(entries) => entries.iter().zip(0..).map(counter).try_collect()?,
+        _ => return Err(unexpected("a malformed lease")),
+    };
     Ok(Some(Lease {
         token: String::from_utf8_lossy(token).into(),
-        counters: counters.collect::<Result<_>>()?,
+        counters,
         witnesses: delta_ids(witnesses.cloned().unwrap_or_default())?,
     }))
 }
@@ -104,6 +107,8 @@ pub enum Column {
     Missing,
     /// Not in this syncer's config, which says nothing of the row.
     Unknown,
+    /// The deltas were added to it, and it was not read.
+    Added,
 }
 
 pub(super) fn push_column(command: &mut Cmd, column: Column) {
@@ -114,7 +119,7 @@ pub(super) fn push_column(command: &mut Cmd, column: Column) {
             Err(_) => command.arg("MISSING"),
         },
         Column::Missing => command.arg("MISSING"),
-        Column::Unknown => command.arg("UNKNOWN"),
+        Column::Unknown | Column::Added => command.arg("UNKNOWN"),
     };
 }
 
@@ -159,19 +164,28 @@ pub async fn drain(
     let mut drain = cmd("COUNTER.DRAIN");
     name_model(&mut drain, shard, model, database.filter(|_| is_current));
     drain.arg(("COUNT", count.min(max_batch), "LEASE", time.as_millis() as u64, "UPTO", mark));
-    drain.arg(is_current.then_some(("BY", &*HOLDER)));
+    drain.arg(is_current.then_some(("BY", &*HOLDER, "REPLY", "PACKED")));
     Ok(lease(shard, shard.call(&drain).await?)?.map(|Lease { token, counters, witnesses }| {
         (Held { node: shard.clone(), witnesses, token, max_batch, is_current }, counters)
     }))
 }
 
 impl Held {
-    pub async fn ack(&self, settled: &[(&Key, Column)]) -> Result<()> {
+    /// Whether the module knows [`Column::Added`]. Version 0.1.0 would forget the cached value.
+    pub fn takes_added(&self) -> bool {
+        self.is_current
+    }
+
+    pub async fn ack(&self, settled: &[(&Counter, Column)]) -> Result<()> {
         for chunk in settled.chunks(ACK_CHUNK.min(self.max_batch)) {
             let mut ack = cmd("COUNTER.ACK");
             ack.arg(&self.token);
-            for (key, column) in chunk {
-                push_column(ack.arg(self.node.key_name(key)), *column);
+            if self.is_current {
+                ack.arg(("PACKED", packed::answers(chunk)));
+            } else {
+                for (counter, column) in chunk {
+                    push_column(ack.arg(self.node.key_name(&counter.key)), *column);
+                }
             }
             // A second try on a new connection saves waiting for the lease to lapse.
             if self.node.call(&ack).await.is_err() {

@@ -41,6 +41,7 @@ impl<'a> Loader<'a> {
         name_model(&mut load, self.shard, self.model, self.is_current.then_some(database));
         load.arg(("COUNT", self.count, "LEASE", LOAD_LEASE.as_millis() as u64));
         load.arg(("BLOCK", block.as_millis() as u64));
+        load.arg(self.is_current.then_some(("REPLY", "PACKED")));
         self.answers.add_command(load);
         let mut replies =
             self.link.send_all(&self.answers, block + TIMEOUT).await.map_err(without_doubt)?;

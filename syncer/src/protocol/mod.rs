@@ -7,6 +7,7 @@ mod backlog;
 mod keys;
 mod lease;
 mod loader;
+mod packed;
 
 use std::collections::HashMap;
 use std::ops::Deref;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use counter_client::Key;
 use counter_client::connection::{Node, checked};
 use redis::{FromRedisValue, Value};
+use smallvec::SmallVec;
 
 pub use backlog::{Backlog, Dirty, STUCK_LISTED, Stuck, StuckCounter, backlog, stuck};
 pub use keys::{Cached, Scan, cached, cached_at_owners};
@@ -104,7 +106,7 @@ fn delta_ids(reply: Value) -> Result<Vec<DeltaId>> {
     parsed::<Vec<Vec<u8>>>(reply)?.into_iter().map(id).collect()
 }
 
-fn deltas(pairs: &[Value]) -> Result<Vec<Delta>> {
+fn deltas(pairs: &[Value]) -> Result<SmallVec<[Delta; 1]>> {
     let delta = |pair: &[Value]| {
         let [Value::BulkString(id), Value::Int(amount)] = pair else { return None };
         Some(Delta { id: delta_id(id)?, amount: *amount })

@@ -18,6 +18,8 @@ use crate::store::{self, Flushed, Locking, Session, Table, own_tables};
 
 pub const TOO_LONG: &str =
     "it is a reject, but its id is too long for counter_rejects until you run";
+/// A smaller batch gains too little from a direct flush.
+const DIRECT_FROM: usize = 100;
 const HELD_UP_DELAY: Duration = Duration::from_secs(1);
 /// How long a worker waits for the search that its batch has started. This keeps a backlog of
 /// failing counters from being leased faster than it can be searched.
@@ -28,6 +30,8 @@ pub struct Batch {
     pub syncer: Arc<Syncer>,
     pub model: Arc<Model>,
     pub lease: Held,
+    /// The node has many more dirty counters than this batch.
+    pub is_backlog: bool,
     /// Added to the delay of what is given back. It grows with the number of such counters, so that
     /// retrying them never crowds out the rest.
     pub extra_delay: Duration,
@@ -38,6 +42,8 @@ pub struct Flush<'a, 't> {
     batch: &'a Batch,
     turn: Turn<'t>,
     started: Instant,
+    /// Only the first attempt at a fresh batch may be a direct flush.
+    may_be_direct: bool,
     /// Counters that were passed over, because another transaction has their row.
     pub locked: Vec<Counter>,
 }
@@ -55,7 +61,8 @@ impl Batch {
             counters.into_iter().partition(|counter| suspects.get(&counter.key).is_some())
         };
         session.leave_time_to_search();
-        let mut flush = Flush::new(&self, turn);
+        let mut flush =
+            Flush { may_be_direct: fresh.len() >= DIRECT_FROM, ..Flush::new(&self, turn) };
         let plan = Plan { search_for: None, ..Plan::THOROUGH };
         let left = work_through(&self.model, session, &mut flush, &fresh, plan).await;
         let locked = flush.finish();
@@ -89,7 +96,7 @@ impl Batch {
 
 impl<'a, 't> Flush<'a, 't> {
     pub fn new(batch: &'a Batch, turn: Turn<'t>) -> Self {
-        Self { batch, turn, started: Instant::now(), locked: Vec::new() }
+        Self { batch, turn, started: Instant::now(), may_be_direct: false, locked: Vec::new() }
     }
 
     /// Ends the worker's turn, and returns the counters that are locked.
@@ -112,22 +119,30 @@ impl Job for Flush<'_, '_> {
         counters: &[Counter],
         locking: Locking,
     ) -> Result<()> {
-        let Batch { syncer, model, lease, extra_delay } = self.batch;
+        let Batch { syncer, model, lease, is_backlog, extra_delay } = self.batch;
         let (config, began) = (&model.config, Instant::now());
-        let Flushed { outcomes, stored_keys, migration, tally, rows } = store::flush(
-            session,
-            &config.name,
-            Some(table),
-            counters,
-            &lease.witnesses,
-            locking,
-            self.started,
-        )
-        .await?;
+        let mut direct = None;
+        if std::mem::take(&mut self.may_be_direct)
+            && table.suits_direct_flush(*is_backlog && lease.takes_added())
+            && lock(&model.direct_tries).take()
+        {
+            let flushed = store::flush_directly(session, table, counters, &lease.witnesses).await;
+            lock(&model.direct_tries).note(matches!(flushed, Ok(Some(_))));
+            direct = flushed?;
+        }
+        let is_direct = direct.is_some();
+        let Flushed { outcomes, stored_keys, migration, tally, rows } = match direct {
+            Some(flushed) => flushed,
+            None => {
+                let (name, witnesses, started) = (&config.name, &lease.witnesses, self.started);
+                store::flush(session, name, Some(table), counters, witnesses, locking, started)
+                    .await?
+            }
+        };
         syncer.metrics.flushed(&config.name, rows as usize, began.elapsed());
         syncer.metrics.settled(&config.name, tally);
         let node = &lease.node.address;
-        tracing::debug!(model = config.name, %node, counters = counters.len(), rows, ?tally, "flushed");
+        tracing::debug!(model = config.name, %node, counters = counters.len(), rows, is_direct, ?tally, "flushed");
 
         let (mut settled, mut held_up, mut example) =
             (Vec::with_capacity(counters.len()), Vec::new(), None);
@@ -152,16 +167,17 @@ impl Job for Flush<'_, '_> {
                     let column = match outcome.value {
                         _ if stored_keys.contains_key(&at) => Column::Unknown,
                         Some(value) => Column::Value(value),
+                        None if is_direct => Column::Added,
                         None if config.column_of(key).is_some() => Column::Missing,
                         None => Column::Unknown,
                     };
-                    settled.push((key, column));
+                    settled.push((counter, column));
                 }
             }
         }
         {
             let mut suspects = lock(&model.suspects);
-            settled.iter().for_each(|(key, _)| suspects.clear(key));
+            settled.iter().for_each(|(counter, _)| suspects.clear(&counter.key));
         }
         if let Some((key, reason, detail)) = example {
             tracing::warn!(

@@ -19,6 +19,8 @@ use crate::protocol::{self, Backlog, Shard};
 const ROUND: Duration = Duration::from_secs(2);
 /// How often to look for counters that are locked, or in another syncer's lease.
 pub const RECHECK: Duration = Duration::from_millis(200);
+/// From this many dirty counters on, a flush need not read its columns back.
+const BACKLOG: u64 = 10_000;
 const DELAY_PER_WAITING_COUNTER: Duration = Duration::from_micros(50);
 const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
 
@@ -148,6 +150,7 @@ impl Lane {
             syncer: Arc::clone(syncer),
             model: Arc::clone(&self.model),
             lease,
+            is_backlog: backlog.models.get(name).is_some_and(|model| model.dirty >= BACKLOG),
             extra_delay: (DELAY_PER_WAITING_COUNTER * waiting).min(MAX_EXTRA_DELAY),
         };
         let leased = counters.len();

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use counter_client::connection::lock;
 use tokio::sync::Semaphore;
 
-use super::suspects::{BatchSize, Suspects};
+use super::suspects::{BatchSize, DirectTries, Suspects};
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
 use crate::ledger::DeltaId;
@@ -35,6 +35,7 @@ pub struct Model {
     /// Rows whose expiry has timed out, and until when sweeps pass them over.
     pub(super) hanging_deadlines: Mutex<HashMap<Vec<u8>, Instant>>,
     pub(super) batch_size: Mutex<BatchSize>,
+    pub(super) direct_tries: Mutex<DirectTries>,
     /// When a row that cannot be read was last logged.
     pub(super) unreadable_logged: Mutex<Option<Instant>>,
     /// These three bound the model's database connections beyond the workers'.
@@ -57,6 +58,7 @@ impl Model {
             suspects: Mutex::default(),
             hanging_deadlines: Mutex::default(),
             batch_size: Mutex::new(BatchSize::new(batch_size)),
+            direct_tries: Mutex::default(),
             unreadable_logged: Mutex::default(),
             search_lane: Arc::new(Semaphore::new(2)),
             slow_lane: Arc::new(Semaphore::new(2)),

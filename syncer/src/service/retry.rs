@@ -177,8 +177,7 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
             }
             let settled =
                 counters.iter().zip(&flushed.outcomes).filter(|(_, o)| o.fate != Fate::HeldUp);
-            let settled: Vec<_> =
-                settled.map(|(counter, _)| (&counter.key, Column::Unknown)).collect();
+            let settled: Vec<_> = settled.map(|(counter, _)| (counter, Column::Unknown)).collect();
             lease.ack(&settled).await?;
         }
         let after = protocol::backlog(&node, Some(model)).await?;

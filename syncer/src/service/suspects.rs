@@ -86,3 +86,28 @@ impl BatchSize {
         }
     }
 }
+
+/// Whether a direct flush is worth a try. A table where they keep failing, as for deleted or locked
+/// rows, gets one for every 64 batches.
+#[derive(Default)]
+pub struct DirectTries {
+    to_skip: u32,
+    last_pause: u32,
+}
+
+impl DirectTries {
+    pub fn take(&mut self) -> bool {
+        let is_due = self.to_skip == 0;
+        self.to_skip = self.to_skip.saturating_sub(1);
+        is_due
+    }
+
+    pub fn note(&mut self, has_passed: bool) {
+        if has_passed {
+            self.last_pause /= 2;
+        } else {
+            self.last_pause = (self.last_pause * 2).clamp(2, 64);
+            self.to_skip = self.last_pause;
+        }
+    }
+}

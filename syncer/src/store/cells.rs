@@ -17,28 +17,34 @@ use crate::plan::{Fate, Found, OnMissingRow, Outcome, Reason, decide};
 pub(super) const SEVERAL: &str = "several rows have this id: delete all but one";
 
 pub struct Cells<'a> {
-    table: &'a Table,
+    pub(super) table: &'a Table,
     locking: Locking,
     /// For each key, its cell or why it has none.
-    targets: Vec<std::result::Result<Cell, Found>>,
-    rows: Rows,
+    pub(super) targets: Vec<std::result::Result<Cell, Found>>,
+    pub(super) rows: Rows,
     /// The counter columns that the batch names, quoted.
-    columns: Vec<(String, &'a Units)>,
+    pub(super) columns: Vec<(String, &'a Units)>,
     /// Why a row could not be inserted.
     refusals: BTreeMap<RowId, String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Cell {
-    row: usize,
-    column: usize,
+pub(super) struct Cell {
+    pub row: usize,
+    pub column: usize,
 }
 
-struct Write {
-    cell: Cell,
-    change: i128,
+pub(super) struct Write {
+    pub cell: Cell,
+    pub change: i128,
     /// The position of its key.
-    at: usize,
+    pub at: usize,
+}
+
+impl Write {
+    pub fn is_of_same_row(&self, other: &Self) -> bool {
+        self.cell.row == other.cell.row
+    }
 }
 
 /// What a column's stored value means for a counter.
@@ -62,6 +68,18 @@ impl<'a> Cells<'a> {
         keys: impl Iterator<Item = &'k Key>,
         locking: Locking,
     ) -> Result<Self> {
+        let mut cells = Self { locking, ..Self::unread(table, keys) };
+        let expressions = stored(table, &cells.columns);
+        if let Some(moved) =
+            table.find_rows(session, &mut cells.rows, &expressions, locking).await?
+        {
+            cells.targets.iter_mut().flatten().for_each(|cell| cell.row = moved[cell.row]);
+        }
+        Ok(cells)
+    }
+
+    /// The cells that the keys name, without a look at the database.
+    pub(super) fn unread<'k>(table: &'a Table, keys: impl Iterator<Item = &'k Key>) -> Self {
         let mut columns: Vec<(&String, &Units)> = Vec::new();
         let named: Vec<std::result::Result<(RowId, usize), Found>> = keys
             .map(|key| {
@@ -79,20 +97,13 @@ impl<'a> Cells<'a> {
             .collect();
         let columns = columns.into_iter().map(|(name, u)| (table.sql.name(name), u)).collect_vec();
         let ids = named.iter().flatten().map(|(id, _)| id).collect_vec();
-        let (rows, positions) =
-            table.find_rows(session, &ids, &stored(table, &columns), locking).await?;
+        let (rows, positions) = Rows::of(&ids);
         let mut positions = positions.into_iter();
         let targets = named.into_iter().map(|named| {
             named.map(|(_, column)| Cell { row: positions.next().unwrap_or_default(), column })
         });
-        Ok(Self {
-            table,
-            locking,
-            targets: targets.collect(),
-            rows,
-            columns,
-            refusals: BTreeMap::new(),
-        })
+        let (targets, refusals) = (targets.collect(), BTreeMap::new());
+        Self { table, locking: Locking::None, targets, rows, columns, refusals }
     }
 
     /// What the database has for the key at that position.
@@ -219,7 +230,7 @@ impl<'a> Cells<'a> {
         writes: &'w [Write],
         outcomes: &[Outcome],
     ) -> Result<(u64, Vec<(&'w Write, String)>)> {
-        let (sql, same_row) = (self.table.sql, |a: &Write, b: &Write| a.cell.row == b.cell.row);
+        let (sql, same_row) = (self.table.sql, Write::is_of_same_row);
         let most = sql.most_ids(&self.table.keyed);
         let Written { passed, mut refused } =
             write_or_refuse(session, writes, most, self.locking, same_row, |w| self.update(w))
@@ -251,8 +262,8 @@ impl<'a> Cells<'a> {
         }
     }
 
-    fn update(&self, writes: &[Write]) -> String {
-        let rows = writes.chunk_by(|a, b| a.cell.row == b.cell.row).collect_vec();
+    pub(super) fn update(&self, writes: &[Write]) -> String {
+        let rows = writes.chunk_by(Write::is_of_same_row).collect_vec();
         let mut changes = (self.columns.iter())
             .map(|(column, units)| Changes { column, units, amounts: vec![0; rows.len()] })
             .collect_vec();

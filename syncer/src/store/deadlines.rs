@@ -84,10 +84,12 @@ pub async fn sweep(
 
     session.begin().await?;
     let work = async {
-        let (named, times) =
-            (parsed.iter().flatten().collect_vec(), [time.clone(), sql.now(true).into()]);
-        let (Rows { ids: rows, located }, positions) =
-            table.find_rows(session, &named, &times, locking).await?;
+        let (mut found, mut positions) = Rows::of(&parsed.iter().flatten().collect_vec());
+        let times = [time.clone(), sql.now(true).into()];
+        if let Some(moved) = table.find_rows(session, &mut found, &times, locking).await? {
+            positions.iter_mut().for_each(|at| *at = moved[*at]);
+        }
+        let Rows { ids: rows, located } = found;
         let (mut swept, mut due) = (BTreeMap::new(), Vec::new());
         for (id, located) in rows.iter().zip(located) {
             match located {

@@ -53,7 +53,7 @@ pub async fn read_ledger(
     ledger::read(session, model, &spans(ids)).await
 }
 
-fn ids_of(counters: &[Counter]) -> Vec<DeltaId> {
+pub(super) fn ids_of(counters: &[Counter]) -> Vec<DeltaId> {
     counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id).collect()
 }
 

@@ -4,6 +4,7 @@
 mod cells;
 mod columns;
 pub mod deadlines;
+mod direct;
 mod flush;
 pub mod identity;
 mod insert;
@@ -20,6 +21,7 @@ mod values;
 mod write;
 
 pub use columns::Described;
+pub use direct::flush_directly;
 pub use flush::{Flushed, Loaded, flush, read_ledger, snapshot};
 pub use rows::Locking;
 pub use session::{Database, Session};

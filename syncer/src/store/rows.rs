@@ -174,27 +174,28 @@ impl Table {
         })
     }
 
-    /// [`locate`](Self::locate) for ids in any order, following `on_other_spelling`. Returns the
-    /// distinct rows, and for each id the position of its row among them.
+    /// [`locate`](Self::locate), following `on_other_spelling`. If that has changed the ids, it
+    /// returns the new position of each.
     pub(super) async fn find_rows(
         &self,
         session: &mut Session<'_>,
-        named: &[&RowId],
+        rows: &mut Rows,
         expressions: &[String],
         locking: Locking,
-    ) -> Result<(Rows, Vec<usize>)> {
-        let (mut rows, mut positions) = Rows::of(named);
+    ) -> Result<Option<Vec<usize>>> {
         rows.located = self.locate(session, &rows.ids, expressions, locking).await?;
         let is_misspelt = |located: &Located| matches!(located, Located::Misspelt(_));
-        if self.model.applies_other_spellings() && rows.located.iter().any(is_misspelt) {
-            let stored = positions.iter().map(|at| match &rows.located[*at] {
-                Located::Misspelt(stored) => stored,
-                _ => &rows.ids[*at],
-            });
-            (rows, positions) = Rows::of(&stored.collect_vec());
-            rows.located = self.locate(session, &rows.ids, expressions, locking).await?;
+        if !(self.model.applies_other_spellings() && rows.located.iter().any(is_misspelt)) {
+            return Ok(None);
         }
-        Ok((rows, positions))
+        let stored = rows.ids.iter().zip(&rows.located).map(|(id, located)| match located {
+            Located::Misspelt(stored) => stored,
+            _ => id,
+        });
+        let moved;
+        (*rows, moved) = Rows::of(&stored.collect_vec());
+        rows.located = self.locate(session, &rows.ids, expressions, locking).await?;
+        Ok(Some(moved))
     }
 }
 
@@ -205,7 +206,8 @@ pub(super) struct Rows {
 }
 
 impl Rows {
-    fn of(named: &[&RowId]) -> (Self, Vec<usize>) {
+    /// Nothing is located yet. Also returns the position of each id among the distinct ones.
+    pub fn of(named: &[&RowId]) -> (Self, Vec<usize>) {
         let (mut ids, mut positions) = (Vec::with_capacity(named.len()), vec![0; named.len()]);
         for (at, id) in named.iter().enumerate().sorted_unstable_by_key(|(_, id)| **id) {
             if ids.last() != Some(*id) {

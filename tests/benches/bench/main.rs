@@ -2,11 +2,14 @@
 //! and a figure is the median over the rounds. `make bench PART=flush` runs one part.
 
 mod chart;
+mod end_to_end;
 mod flush;
+mod lua_buffer;
 mod reads;
 mod recount;
 mod scale;
 mod service;
+mod tail;
 mod tools;
 mod writes;
 
@@ -15,10 +18,14 @@ use tools::Report;
 
 type Part = fn(&Database, &mut Report);
 
-const PARTS: [(&str, Part); 10] = [
+const PARTS: [(&str, Part); 14] = [
     ("writes", writes::run),
+    ("tail", tail::run),
     ("flush", flush::run),
+    ("inserts", flush::inserts),
+    ("end-to-end", end_to_end::run),
     ("cold", reads::cold),
+    ("page", reads::page),
     ("mget", reads::warm),
     ("client", writes::client),
     ("memory", scale::memory),
@@ -30,9 +37,15 @@ const PARTS: [(&str, Part); 10] = [
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    if let [part, redis, database] = wanted.as_slice()
+        && part == lua_buffer::JOB
+    {
+        return lua_buffer::job(redis, database);
+    }
     let names = PARTS.map(|(name, _)| name);
     assert!(wanted.iter().all(|name| names.contains(&name.as_str())), "the parts are {names:?}");
     let db = tools::database();
+    println!("\n== {} ==", Database::program());
     let mut report = Report::default();
     for (name, part) in
         PARTS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|w| w == name))
@@ -40,7 +53,7 @@ fn main() {
         println!("\n{name}");
         part(&db, &mut report);
     }
-    println!("\n{}", report.targets.join("\n"));
+    println!("\n{}", report.headlines.join("\n"));
     if wanted.is_empty() {
         let path = workspace().join("target/benchmarks.svg");
         std::fs::write(&path, chart::svg(&report.charts)).unwrap();

@@ -1,37 +1,82 @@
 //! The cost of a read.
 
-use counter_tests::harness::{Database, Redis, eventually};
-use itertools::Itertools;
-use sqlx::{Connection, MySqlConnection};
+use counter_tests::harness::{Database, Redis, either, eventually, on_postgres};
+use itertools::{Either, Itertools};
+use sqlx::{Connection, MySqlConnection, PgConnection};
 
 use crate::tools::*;
 
-pub fn cold(db: &Database, report: &mut Report) {
+/// One thread and a prepared statement: the quickest that an application gets its rows.
+struct Direct {
+    runtime: tokio::runtime::Runtime,
+    connection: Either<MySqlConnection, PgConnection>,
+    query: String,
+}
+
+impl Direct {
+    fn new(db: &Database, rows: usize) -> Self {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let connection = match on_postgres() {
+            true => Either::Right(runtime.block_on(PgConnection::connect(&db.url())).unwrap()),
+            false => Either::Left(runtime.block_on(MySqlConnection::connect(&db.url())).unwrap()),
+        };
+        let marks = (1..=rows).map(|at| either("?".into(), format!("${at}"))).join(",");
+        let query = format!("SELECT id, like_count FROM problems WHERE id IN ({marks})");
+        Self { runtime, connection, query }
+    }
+
+    fn read(&mut self, rows: &[u64]) -> usize {
+        macro_rules! fetch {
+            ($connection:expr) => {{
+                let query =
+                    sqlx::query_as::<_, (i64, i64)>(sqlx::AssertSqlSafe(self.query.as_str()));
+                let query =
+                    rows.iter().fold(query, |query, row| query.bind((FIRST_ID + row) as i64));
+                self.runtime.block_on(query.fetch_all($connection)).unwrap().len()
+            }};
+        }
+        match &mut self.connection {
+            Either::Left(mysql) => fetch!(mysql),
+            Either::Right(postgres) => fetch!(postgres),
+        }
+    }
+}
+
+/// The median latencies of one SELECT, and of one read of as many cold counters.
+fn cold_reads(db: &Database, command: &str, size: usize, per_round: usize) -> Rounds<2> {
     let redis = Redis::start();
     let _syncer = config(&redis, db).start();
     eventually("1", || redis.info("blocked_clients"));
-    // One thread and a prepared statement: the quickest that an application gets a row.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let mut sql = runtime.block_on(MySqlConnection::connect(&db.url())).unwrap();
-    let (mut connection, mut rows) = (redis.connect(), shuffled(ROWS, 1).into_iter());
+    let (mut direct, mut connection) = (Direct::new(db, size), redis.connect());
+    let rows = shuffled(ROWS, 1);
+    let mut pages = rows.chunks(size);
     let latencies = interleaved(21, |contender| {
-        let one = |row: u64| {
-            let query = sqlx::query_scalar("SELECT like_count FROM problems WHERE id = ?")
-                .bind(FIRST_ID + row);
-            let get = redis::cmd("COUNTER.GET").arg(key(row)).clone();
+        let one = |rows: &[u64]| {
+            let get = redis::cmd(command).arg(rows.iter().copied().map(key).collect_vec()).clone();
             seconds(|| {
-                let _: i64 = match contender {
-                    0 => runtime.block_on(query.fetch_one(&mut sql)).unwrap(),
-                    _ => get.query(&mut connection.0).unwrap(),
+                let found = match contender {
+                    0 => direct.read(rows),
+                    _ => get.query::<Vec<i64>>(&mut connection.0).unwrap().len(),
                 };
+                assert_eq!(found, size);
             })
         };
-        quantile(&rows.by_ref().take(500).map(one).collect_vec(), 0.5)
+        quantile(&pages.by_ref().take(per_round).map(one).collect_vec(), 0.5)
     });
     let [select, get] = latencies.medians();
-    show("direct SELECT", select * 1e6, "us");
-    show("cold COUNTER.GET", get * 1e6, "us");
-    report.target("cold GET, times a direct SELECT's latency", latencies.ratio(1, 0), 4.0, 2.0);
+    show(&format!("direct SELECT of {size}"), select * 1e6, "us");
+    show(&format!("cold {command} of {size}"), get * 1e6, "us");
+    latencies
+}
+
+pub fn cold(db: &Database, report: &mut Report) {
+    let latencies = cold_reads(db, "COUNTER.GET", 1, 500);
+    report.headline("cold GET, times a direct SELECT's latency", latencies.ratio(1, 0));
+}
+
+pub fn page(db: &Database, report: &mut Report) {
+    let latencies = cold_reads(db, "COUNTER.MGET", 50, 200);
+    report.headline("cold page of 50, times one SELECT's latency", latencies.ratio(1, 0));
 }
 
 pub fn warm(_: &Database, _: &mut Report) {

@@ -25,8 +25,8 @@ pub fn memory(_: &Database, report: &mut Report) {
             (redis.number("used_memory") - before) as f64 / ROWS as f64
         });
     show("plain integer key with a TTL", plain, "bytes");
-    report.target("bytes per clean counter, with its TTL", clean, 220.0, 180.0);
-    report.target("bytes per dirty counter", dirty, 400.0, 280.0);
+    report.headline("bytes per clean counter, with its TTL", clean);
+    report.headline("bytes per dirty counter", dirty);
 }
 
 /// The slowest module command since the last call, in milliseconds of wall time, and its name.
@@ -53,7 +53,7 @@ fn probe(redis: &Redis, mut go_on: impl FnMut() -> bool) -> Vec<f64> {
     latencies
 }
 
-/// Does the syncer's part, in its batch sizes, with no MySQL to compete for the CPU. Returns the
+/// Does the syncer's part, in its batch sizes, with no database to compete for the CPU. Returns the
 /// slowest command.
 fn drain_by_hand(redis: &Redis) -> (f64, String) {
     redis.ok("CONFIG RESETSTAT");
@@ -122,7 +122,7 @@ pub fn backlogs(db: &Database, report: &mut Report) {
             println!("    in us, {line}");
         }
         if size == 5_000_000 {
-            report.target("longest command with 5 million dirty counters, ms", ms, 10.0, 2.0);
+            report.headline("longest command with 5 million dirty counters, ms", ms);
         }
     }
 }

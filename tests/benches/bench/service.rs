@@ -11,21 +11,11 @@ const SECONDS: u32 = 20;
 const TICKS_PER_SECOND: u32 = 20;
 const PER_SECOND: u32 = 100_000;
 
-/// The row of rank n is hit in proportion to 1/n.
 pub fn zipf(db: &Database, _: &mut Report) {
     let redis = Redis::start();
-    let (rows, mut random, mut sum) = (shuffled(ROWS, 1), fastrand::Rng::with_seed(1), 0.0);
-    let cumulative: Vec<f64> = (1..=ROWS)
-        .map(|rank| {
-            sum += 1.0 / rank as f64;
-            sum
-        })
-        .collect();
-    let mut increment = |_| {
-        let point = random.f64() * sum;
-        format!("COUNTER.INCR {}", key(rows[cumulative.partition_point(|weight| *weight < point)]))
-    };
-    let tick = |_| Pipelines::new((0..PER_SECOND / TICKS_PER_SECOND).map(&mut increment), 100, 1);
+    let mut increments = zipf_rows().map(|row| format!("COUNTER.INCR {}", key(row)));
+    let per_tick = (PER_SECOND / TICKS_PER_SECOND) as usize;
+    let tick = |_| Pipelines::new(increments.by_ref().take(per_tick), 100, 1);
     let ticks: Vec<Pipelines> = (0..SECONDS * TICKS_PER_SECOND).map(tick).collect();
 
     let (before, syncer) = (total(db), config(&redis, db).start());
@@ -70,7 +60,7 @@ pub fn idle(db: &Database, _: &mut Report) {
     let used = cpu_of(syncer.process.id(), || sleep(Duration::from_secs(SECONDS.into())));
     show("syncer", used / f64::from(SECONDS) * 100.0, "% of a core");
     for ((name, after), before) in
-        ["MySQL queries", "Redis commands"].iter().zip(counts()).zip(before)
+        ["database queries", "Redis commands"].iter().zip(counts()).zip(before)
     {
         // Less the one that did the counting.
         show(name, (after - before - 1.0) / f64::from(SECONDS), "per second");

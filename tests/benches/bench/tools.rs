@@ -2,7 +2,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Instant;
 
-use counter_tests::harness::{Config, Database, Redis};
+use counter_tests::harness::{Config, Database, Redis, either};
 
 use crate::chart::Chart;
 
@@ -14,13 +14,23 @@ pub const COLUMNS: [&str; 5] =
 
 /// Durable commits, as by default, and a table that fits in memory.
 pub fn database() -> Database {
-    let db = Database::private(&["--innodb-buffer-pool-size=1G", "--innodb-log-file-size=1G"]);
+    let log = match Database::program().starts_with("MariaDB") {
+        true => "--innodb-log-file-size=1G",
+        false => "--innodb-redo-log-capacity=1G",
+    };
+    let db = Database::private(either(
+        &["--innodb-buffer-pool-size=1G", log, "--innodb-doublewrite=1"][..],
+        &["shared_buffers = 1GB", "max_wal_size = 4GB"],
+    ));
     let columns = COLUMNS.map(|column| format!("{column} BIGINT NOT NULL DEFAULT 0")).join(", ");
+    db.run("CREATE TABLE numbers (id INT PRIMARY KEY)");
+    db.fill("numbers", ROWS);
     db.run(&format!(
         "CREATE TABLE problems (id BIGINT PRIMARY KEY, title VARCHAR(40) NOT NULL, {columns});
-         INSERT INTO problems (id, title) SELECT {FIRST_ID} + seq, MD5(seq) FROM seq_0_to_{}",
-        ROWS - 1
+         INSERT INTO problems (id, title) SELECT {FIRST_ID} + id - 1, LPAD(CONCAT(id), 32, 'x') FROM numbers ORDER BY id;
+         DROP TABLE numbers"
     ));
+    db.run(either("ANALYZE TABLE problems", "VACUUM ANALYZE problems"));
     db
 }
 
@@ -65,6 +75,35 @@ pub fn cpu(process: u32) -> f64 {
     time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
+/// With the processes that it has started, running or ended, as PostgreSQL has one per connection.
+pub fn database_cpu(db: &Database) -> f64 {
+    let id = db.process_id();
+    let read = |file: String| std::fs::read_to_string(file).unwrap_or_default();
+    // After the name come the state and ten more fields; then its own ticks, and its ended children's.
+    let ticks = |id: &str, skip: usize| -> f64 {
+        let stat = read(format!("/proc/{id}/stat"));
+        let fields = stat.rsplit(')').next().unwrap().split_whitespace().skip(skip).take(2);
+        fields.map(|ticks| ticks.parse::<f64>().unwrap()).sum()
+    };
+    let children = read(format!("/proc/{id}/task/{id}/children"));
+    let running: f64 = children.split_whitespace().map(|child| ticks(child, 11)).sum();
+    cpu(id) + (running + ticks(&id.to_string(), 13)) / 100.0
+}
+
+/// Rows drawn so that the one of rank n comes up in proportion to 1/n.
+pub fn zipf_rows() -> impl Iterator<Item = u64> {
+    let (rows, mut random, mut sum) = (shuffled(ROWS, 1), fastrand::Rng::with_seed(1), 0.0);
+    let add = |rank: u64| {
+        sum += 1.0 / rank as f64;
+        sum
+    };
+    let cumulative: Vec<f64> = (1..=ROWS).map(add).collect();
+    std::iter::repeat_with(move || {
+        let point = random.f64() * sum;
+        rows[cumulative.partition_point(|weight| *weight < point)]
+    })
+}
+
 pub fn cpu_of(process: u32, work: impl FnOnce()) -> f64 {
     let before = cpu(process);
     work();
@@ -78,9 +117,13 @@ pub fn quantile(samples: &[f64], share: f64) -> f64 {
 }
 
 /// What each contender measured in each round.
-pub struct Rounds<const N: usize>([Vec<f64>; N]);
+pub struct Rounds<const N: usize>(pub [Vec<f64>; N]);
 
 impl<const N: usize> Rounds<N> {
+    pub fn new() -> Self {
+        Self(std::array::from_fn(|_| Vec::new()))
+    }
+
     pub fn medians(&self) -> [f64; N] {
         self.0.each_ref().map(|samples| quantile(samples, 0.5))
     }
@@ -94,11 +137,11 @@ impl<const N: usize> Rounds<N> {
 
 /// Runs each contender once per round, starting each round with the next.
 pub fn interleaved<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> Rounds<N> {
-    let mut samples: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
+    let mut samples = Rounds::new();
     for contender in (0..rounds).flat_map(|round| (0..N).map(move |turn| (round + turn) % N)) {
-        samples[contender].push(run(contender));
+        samples.0[contender].push(run(contender));
     }
-    Rounds(samples)
+    samples
 }
 
 /// Commands encoded ahead of time, so that sending them costs the client next to nothing.
@@ -144,22 +187,14 @@ impl Pipelines {
 
 #[derive(Default)]
 pub struct Report {
-    pub targets: Vec<String>,
+    pub headlines: Vec<String>,
     pub charts: Vec<Chart>,
 }
 
 impl Report {
-    /// `aim` lies beyond `must`, which says whether more or less is better.
-    pub fn target(&mut self, name: &str, value: f64, must: f64, aim: f64) {
-        let reaches = |goal: f64| if aim > must { value >= goal } else { value <= goal };
-        let verdict = if reaches(aim) {
-            "aim reached"
-        } else if reaches(must) {
-            "reached"
-        } else {
-            "MISSED"
-        };
-        self.targets.push(format!("{name:58} {value:7.2}   must {must:<5} aim {aim:<5} {verdict}"));
+    /// A figure for the summary at the end of the run.
+    pub fn headline(&mut self, name: &str, value: f64) {
+        self.headlines.push(format!("{name:66} {value:7.2}"));
     }
 }
 

@@ -70,20 +70,15 @@ pub fn run(db: &Database, report: &mut Report) {
     })
     .medians();
     assert_eq!(total(db) - before, 6_000);
-    show("a MySQL UPDATE per increment", direct * 1e9, "ns of server CPU");
+    show("a database UPDATE per increment", direct * 1e9, "ns of server CPU");
 
-    report.target("COUNTER.INCR, share of native INCR's speed", alone.ratio(0, 1), 0.70, 0.85);
-    report.target("COUNTER.INCR, times the Lua script's speed", alone.ratio(2, 1), 3.5, 5.0);
-    report.target(
-        "COUNTER.INCR with a replica and AOF, share of native",
-        durable.ratio(0, 1),
-        0.65,
-        0.85,
-    );
+    report.headline("COUNTER.INCR, share of native INCR's speed", alone.ratio(0, 1));
+    report.headline("COUNTER.INCR, times the Lua script's speed", alone.ratio(2, 1));
+    report.headline("COUNTER.INCR with a replica and AOF, share of native", durable.ratio(0, 1));
     let bars = names
         .into_iter()
         .zip(alone.medians())
-        .chain([("a MySQL UPDATE each", direct)])
+        .chain([("a database UPDATE each", direct)])
         .map(|(name, cost)| (name, 1.0 / cost));
     report.charts.push(Chart {
         title: "Thousand increments per second of server CPU",

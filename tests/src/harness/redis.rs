@@ -164,6 +164,10 @@ impl Redis {
     }
 
     pub fn restart(&mut self) {
+        // While a slow disk syncs, `everysec` puts off even the write of the AOF. This one does not.
+        if self.process.exit().is_none() {
+            self.run("CONFIG SET appendfsync no");
+        }
         self.respawn();
         self.await_ready();
     }

@@ -1,6 +1,6 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
-use counter::state::{Column, Database, Error, Lane, LeaseRequest, LeaseToken, Refusal};
+use counter::state::{Answer, Column, Database, Error, Lane, LeaseRequest, LeaseToken, Refusal};
 use counter_client::Key;
 use counter_syncer::ledger::{Counter, Delta, DeltaId, Ledger, spans};
 use counter_syncer::plan::{Fate, Found, Outcome, decide};
@@ -15,9 +15,11 @@ pub enum Worker {
     Leased(Lane, Job),
     /// A load has read the ledger, and perhaps the columns after it.
     Reading(Job, Ledger, Option<Vec<Option<i128>>>),
+    /// A direct flush has read the ledger, and has locked nothing yet.
+    Direct(Job, Ledger),
     /// Rows are locked and the ledger is read, but nothing is committed.
     Writing(Job, Vec<Planned>),
-    Answering(Lane, Job, Vec<(usize, Column)>),
+    Answering(Lane, Job, Vec<(usize, Answer)>),
 }
 
 pub struct Job {
@@ -30,6 +32,8 @@ pub struct Planned {
     row: usize,
     new: Vec<Delta>,
     outcome: Outcome,
+    /// It was written by a direct flush, which does not read the column.
+    is_unread: bool,
 }
 
 impl Job {
@@ -38,8 +42,8 @@ impl Job {
     }
 }
 
-fn column(value: Option<i128>) -> Column {
-    value.map_or(Column::Missing, |value| Column::Value(value as i64))
+fn read(value: Option<i128>) -> Answer {
+    Answer::Read(value.map_or(Column::Missing, |value| Column::Value(value as i64)))
 }
 
 pub fn request(lane: Lane, count: usize, database: Database) -> LeaseRequest {
@@ -51,6 +55,7 @@ pub fn request(lane: Lane, count: usize, database: Database) -> LeaseRequest {
         up_to: u64::MAX,
         holder: b"worker"[..].into(),
         database: Some(database),
+        is_packed: true,
     }
 }
 
@@ -68,7 +73,12 @@ impl World<'_> {
                 Worker::Reading(job, ledger, Some(columns))
             }
             Worker::Reading(job, before, Some(columns)) => self.load(job, &before, &columns),
+            Worker::Leased(Lane::Flush, job) if self.random.u8(..3) == 0 => {
+                let ledger = self.database.read_ledger(&spans(job.ids()));
+                Worker::Direct(job, ledger)
+            }
             Worker::Leased(Lane::Flush, job) => self.lock_and_plan(job),
+            Worker::Direct(job, ledger) => self.write_directly(job, &ledger),
             Worker::Writing(job, planned) => self.commit(job, planned),
             Worker::Answering(lane, job, values) => self.answer(lane, &job, values),
         };
@@ -82,7 +92,9 @@ impl World<'_> {
                 self.note("worker killed before COMMIT", at);
             }
             Worker::Answering(..) => self.note("worker killed before its answer", at),
-            Worker::Leased(..) | Worker::Reading(..) => self.note("worker killed with a lease", at),
+            Worker::Leased(..) | Worker::Reading(..) | Worker::Direct(..) => {
+                self.note("worker killed with a lease", at)
+            }
         }
     }
 
@@ -99,14 +111,14 @@ impl World<'_> {
                 return Worker::Idle;
             }
         };
-        let counters = lease.counters.iter().map(|(name, deltas)| {
+        let counters = lease.counters.iter().zip(0..).map(|((name, deltas), position)| {
             let id = |id: counter::state::DeltaId| DeltaId { run: id.run, sequence: id.sequence };
             let deltas = deltas
                 .iter()
                 .map(|delta| Delta { id: id(delta.id), amount: delta.amount })
                 .collect();
             let row = self.truths.iter().position(|truth| truth.name == *name).unwrap();
-            (row, Counter { key: Key::parse(name).unwrap(), deltas })
+            (row, Counter { key: Key::parse(name).unwrap(), deltas, position })
         });
         let job = Job { shard, token: lease.token, counters: counters.collect() };
         self.note("lease", (at, lane, shard, &job.counters));
@@ -120,7 +132,7 @@ impl World<'_> {
             return Worker::Reading(job, ledger, None);
         }
         let value = |((row, counter), stored): (&(usize, Counter), &Option<i128>)| {
-            (*row, column(stored.map(|value| ledger.without_settled(counter, value))))
+            (*row, read(stored.map(|value| ledger.without_settled(counter, value))))
         };
         let values: Vec<_> = job.counters.iter().zip(columns).map(value).collect();
         self.note("load", &values);
@@ -148,8 +160,29 @@ impl World<'_> {
                 row: *at,
                 new,
                 outcome: decide(found, amount, Default::default(), Default::default()),
+                is_unread: false,
             });
         }
+        Worker::Writing(job, planned)
+    }
+
+    /// Writes all rows, or none if one is missing, locked, or has a settled delta.
+    fn write_directly(&mut self, job: Job, ledger: &Ledger) -> Worker {
+        let is_free = |(at, _): &(usize, Counter)| {
+            self.database.rows[*at].column.is_some() && !self.database.rows[*at].locked
+        };
+        if job.ids().any(|id| ledger.contains(id)) || !job.counters.iter().all(is_free) {
+            self.note("direct flush fell back", job.token);
+            return self.lock_and_plan(job);
+        }
+        let plan = |(at, counter): &(usize, Counter)| {
+            self.database.rows[*at].locked = true;
+            let change = counter.deltas.iter().map(|delta| i128::from(delta.amount)).sum();
+            let outcome = Outcome { fate: Fate::Applied, change, value: None };
+            Planned { row: *at, new: counter.deltas.to_vec(), outcome, is_unread: true }
+        };
+        let planned = job.counters.iter().map(plan).collect();
+        self.note("direct flush", job.token);
         Worker::Writing(job, planned)
     }
 
@@ -168,7 +201,7 @@ impl World<'_> {
         };
         self.note("commit", &ids);
         self.database.write_ledger(extension);
-        for Planned { row, new, outcome } in &planned {
+        for Planned { row, new, outcome, .. } in &planned {
             assert!(matches!(outcome.fate, Fate::Applied | Fate::Rejected(..)));
             let row = &mut self.database.rows[*row];
             for bits in new.iter().map(|delta| delta.amount as u64) {
@@ -177,16 +210,13 @@ impl World<'_> {
             }
             row.column = row.column.map(|column| column + outcome.change);
         }
-        Worker::Answering(
-            Lane::Flush,
-            job,
-            planned.iter().map(|p| (p.row, column(p.outcome.value))).collect(),
-        )
+        let answer = |p: &Planned| if p.is_unread { Answer::Added } else { read(p.outcome.value) };
+        Worker::Answering(Lane::Flush, job, planned.iter().map(|p| (p.row, answer(p))).collect())
     }
 
-    fn answer(&mut self, lane: Lane, job: &Job, values: Vec<(usize, Column)>) -> Worker {
+    fn answer(&mut self, lane: Lane, job: &Job, values: Vec<(usize, Answer)>) -> Worker {
         let mut settled = Vec::new();
-        for (row, column) in values {
+        for (row, answer) in values {
             let pending = |world: &Self| {
                 let state = &world.shards[job.shard].primary.state;
                 state.describe(&world.truths[row].name, None, world.now).deltas.to_vec()
@@ -195,14 +225,22 @@ impl World<'_> {
             let (name, is_owner) =
                 (self.truths[row].name.clone(), self.truths[row].owner == job.shard);
             // As for an id that the table spells otherwise, a value is sometimes not to be cached.
-            let store = self.random.u8(..8) > 0;
+            let store = self.is_settling || self.random.u8(..8) > 0;
             let (state, mut key) = self.shards[job.shard].primary.open(&name);
-            let taken = match lane {
-                Lane::Flush => state.ack(job.token, &name, &mut key, column, self.now).unwrap(),
-                Lane::Load => {
+            let taken = match (lane, answer) {
+                (Lane::Flush, _) => {
+                    let position = job.counters.iter().position(|(at, _)| *at == row).unwrap();
+                    let named = state.leased_key(job.token, position, self.now).map(Vec::from);
+                    assert!(named.as_ref().is_none_or(|named| *named == name), "a position moved");
+                    let taken = state.ack(job.token, &name, &mut key, answer, self.now).unwrap();
+                    assert!(named.is_some() || !taken, "a packed ACK would have missed it");
+                    taken
+                }
+                (Lane::Load, Answer::Read(column)) => {
                     is_owner
                         && state.fill(job.token, &name, &mut key, column, store, self.now).unwrap()
                 }
+                (Lane::Load, Answer::Added) => unreachable!("a load reads"),
             };
             self.shards[job.shard].primary.publish_announcements();
             let after = pending(self);
@@ -210,7 +248,7 @@ impl World<'_> {
             settled.extend(gone.map(|id| DeltaId { run: id.run, sequence: id.sequence }));
             self.note(
                 if taken { "answer taken" } else { "late answer refused" },
-                (lane, row, column),
+                (lane, row, answer),
             );
         }
         self.check_copy(&settled);

@@ -44,6 +44,8 @@ pub struct World<'a> {
     pub was_bound: [bool; 2],
     /// The ledger of a copy of the database.
     pub copy: Vec<Range>,
+    /// The faults are over, and a worker caches all that it reads.
+    pub is_settling: bool,
     pub trace: Vec<String>,
     events: &'a mut Events,
 }
@@ -73,6 +75,7 @@ impl<'a> World<'a> {
             import: None,
             was_bound: [false; 2],
             copy: Vec::new(),
+            is_settling: false,
             trace: Vec::new(),
             events,
         }
@@ -240,6 +243,7 @@ impl<'a> World<'a> {
 
     /// Stops the faults, lets one worker finish, and checks the end state.
     fn settle(&mut self) {
+        self.is_settling = true;
         (0..self.workers.len()).for_each(|worker| self.kill_worker(worker));
         self.finish_import();
         self.work_off();

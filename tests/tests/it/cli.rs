@@ -163,7 +163,7 @@ fn init_writes_a_config_that_passes_check_and_holds_no_password() {
     let written = std::fs::read_to_string(folder.path().join("counter.toml")).unwrap();
     assert_has(&written, "[models.problems]\ncolumns = [\"like_count\", \"view_count\"]");
     assert_has(&written, "[models.blog_posts]\ncolumns = [\"views\"]\ntable = \"blog-posts\"");
-    assert_has(&written, "# Left out: table `older` has no one-column primary key");
+    assert_has(&written, "# Left out: table `older` has no primary key");
     assert!(!written.contains("hunter2"));
     run(&["check"]).exits(0);
     assert_has(run(&init).exits(2), "cannot create counter.toml");

@@ -10,7 +10,7 @@ const KEY: &str = "{problems:1}:like_count";
 #[test]
 fn malformed_keys_and_arguments_get_clear_errors() {
     let redis = Redis::start();
-    let long_id = format!("{{a:{}}}:b", "x".repeat(192));
+    let long_id = format!("{{a:{}}}:b", "x".repeat(1025));
     for key in [
         "likes",
         "{a}:b",

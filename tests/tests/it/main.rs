@@ -11,6 +11,7 @@ mod commands;
 mod config;
 mod deadlines;
 mod delivery;
+mod direct;
 mod following;
 mod formats;
 mod holds;

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use counter::commands::parse;
-use counter::state::{self, Cell, Column, Hold, Lane, Op};
+use counter::commands::{packed, parse};
+use counter::state::{self, Cell, Column, Hold, Lane, Op, Place, Queue};
 use counter_client::{Key, checked_prefix};
 use counter_syncer::drift::{Finding, Reading, Watch};
 use counter_syncer::ledger::{DeltaId, Ledger, Range};
@@ -230,6 +230,7 @@ fn fuzzed_arguments_parse_to_requests_within_their_limits() {
     cases(|random| {
         let args = words(random, b"00ff");
         let rest = &args[args.len().min(1)..];
+        rest.iter().for_each(|bytes| _ = packed::answers(bytes.as_ref(), 100));
         if let Ok(request) = parse::increment(rest, random.bool()) {
             assert!(request.token.is_none_or(|token| (1..=128).contains(&token.len())));
             assert!(request.min.zip(request.max).is_none_or(|(min, max)| min <= max));
@@ -254,4 +255,28 @@ fn fuzzed_arguments_parse_to_requests_within_their_limits() {
         }
     });
     assert!(parsed > 0);
+}
+
+#[test]
+fn a_queue_behaves_as_a_sorted_set() {
+    let mut random = Rng::with_seed(setting("SEED", 0));
+    let (mut queue, mut set) = (Queue::default(), BTreeSet::new());
+    for step in 0..setting("FUZZ_RUNS", 20_000) {
+        // It grows and shrinks by turns, at its ends and in its middle.
+        let stamp = if random.bool() { step } else { random.u64(..=step) };
+        let place = Place::new(stamp, random.u32(..3));
+        if random.u8(..10) < [8, 2][(step / 3_000 % 2) as usize] {
+            set.insert(place).then(|| queue.insert(place));
+        } else {
+            let place = [set.first(), set.range(place..).next(), None][random.usize(..3)]
+                .map_or(place, |p| *p);
+            set.remove(&place);
+            queue.remove(place);
+        }
+        assert_eq!((queue.len(), queue.first()), (set.len(), set.first().copied()));
+        if step % 100 == 0 {
+            assert!(queue.iter().eq(set.iter().copied()));
+            assert!(queue.since(stamp).eq(set.range(Place::new(stamp, 0)..).copied()));
+        }
+    }
 }

@@ -9,6 +9,8 @@ fn promises_hold_under_seeded_faults() {
     let rare = [
         "bound refused",
         "copy found behind",
+        "direct flush",
+        "direct flush fell back",
         "duplicate skipped",
         "exporter failed in mid-import",
         "failover to a prefix",

@@ -345,17 +345,13 @@ fn unusable_tables_are_refused_at_start_by_name() {
             "column `t`.`n` is generated",
         ),
         ("TABLE t (n INT PRIMARY KEY)", "", "column `t`.`n` is the id column"),
-        (
-            "TABLE t (a INT, b INT, n INT, PRIMARY KEY (a, b))",
-            "",
-            "table `t` has no one-column primary key",
-        ),
+        ("TABLE t (a INT, b INT, n INT)", "", "table `t` has no primary key"),
         (
             "TABLE t (id INT PRIMARY KEY, code INT, n INT, KEY (code))",
             "id = 'code'",
-            "no unique index on the id column `code`",
+            "no unique index on `code` alone",
         ),
-        ("TABLE t (id DATE PRIMARY KEY, n INT)", "", "id column `id` of type date"),
+        ("TABLE t (id TIME PRIMARY KEY, n INT)", "", "id column `id` of type time"),
         ("TABLE other (id INT)", "", "table `t` (model t) does not exist"),
         ("VIEW t AS SELECT * FROM base", "", "table `t` is a view"),
     ] {

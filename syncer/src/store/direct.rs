@@ -1,0 +1,113 @@
+//! A flush that sends its UPDATE without first locking and reading the rows. That halves the
+//! database's work, and serves the usual batch: every row is there, free, and takes its delta.
+//!
+//! On any surprise it rolls back, and the ordinary flush sorts the batch out. It is as safe from
+//! doubling as that one, as both look at the ledger again under its lock before they commit.
+
+use std::collections::BTreeMap;
+
+use itertools::Itertools;
+
+use super::cells::{Cells, Write};
+use super::flush::{Flushed, ids_of, read_ledger};
+use super::ledger;
+use super::session::Session;
+use super::table::Table;
+use crate::backend::{Reply, Storage};
+use crate::error::{Error, Result};
+use crate::ledger::{Counter, DeltaId};
+use crate::metrics::Tally;
+use crate::plan::{Fate, Outcome};
+
+const SURPRISE: Error = Error::Overtaken("the batch needs the ordinary flush");
+
+impl Table {
+    /// Whether the server alone can tell that a batch went well. Unless its UPDATE returns the new
+    /// values, Redis does not learn them, which is accepted only for a `backlog`.
+    pub fn suits_direct_flush(&self, backlog: bool) -> bool {
+        let is_exact = |storage: Storage| matches!(storage, Storage::Integer | Storage::Decimal);
+        // An UPDATE that waits while it holds other rows could deadlock the application.
+        self.sql.without_waiting("").is_some()
+            && (self.sql.skips_rows() || backlog && !self.keyed.compares_loosely())
+            && self.model.unique
+            && !self.model.applies_other_spellings()
+            && !(self.quirks.may_have_triggers || self.quirks.may_hide_rows)
+            && self.counters.iter().flatten().all(|units| is_exact(units.storage))
+    }
+}
+
+/// Takes the new values from what an UPDATE has returned.
+fn read_back(
+    cells: &Cells,
+    writes: &[Write],
+    reply: &Reply,
+    outcomes: &mut [Outcome],
+) -> Result<()> {
+    let id = |row| cells.table.keyed.read(row, cells.columns.len()).map(|id| (id, row));
+    let returned: BTreeMap<_, _> = reply.rows.iter().map(id).try_collect()?;
+    for Write { cell, at, .. } in writes {
+        // It is absent if the table spells its id otherwise.
+        let row = returned.get(&cells.rows.ids[cell.row]).ok_or(SURPRISE)?;
+        let value = cells.columns[cell.column].1.read(row.bytes(cell.column)?);
+        outcomes[*at].value = Some(value.ok_or(SURPRISE)?);
+    }
+    Ok(())
+}
+
+/// `None` if nothing was written, and the batch needs the ordinary [flush](super::flush). An outcome
+/// without a value is that of a column which was not read.
+pub async fn flush_directly(
+    session: &mut Session<'_>,
+    table: &Table,
+    counters: &[Counter],
+    witnesses: &[DeltaId],
+) -> Result<Option<Flushed>> {
+    let cells = Cells::unread(table, counters.iter().map(|counter| &counter.key));
+    let (mut writes, mut outcomes) = (Vec::with_capacity(counters.len()), Vec::new());
+    for (at, (counter, target)) in counters.iter().zip(&cells.targets).enumerate() {
+        let Ok(cell) = target else { return Ok(None) };
+        let change = counter.deltas.iter().map(|delta| i128::from(delta.amount)).sum();
+        writes.extend((change != 0).then_some(Write { cell: *cell, change, at }));
+        outcomes.push(Outcome { fate: Fate::Applied, change, value: None });
+    }
+    writes.sort_unstable_by_key(|write| write.cell);
+
+    let (model, ids, mut rows) = (&table.model.name, ids_of(counters), 0);
+    session.begin().await?;
+    let work = async {
+        let ledger = read_ledger(session, model, ids.iter().chain(witnesses).copied()).await?;
+        // A delta that is settled may have been rejected, so it must not pass as added.
+        if ids.iter().any(|id| ledger.contains(*id))
+            || !witnesses.iter().all(|id| ledger.contains(*id))
+        {
+            return Err(SURPRISE);
+        }
+        for part in writes.chunks(table.sql.most_ids(&table.keyed)) {
+            let reply = session.write(cells.update(part), part.len(), false).await?;
+            if reply.matched != part.chunk_by(Write::is_of_same_row).count() as u64 {
+                return Err(SURPRISE);
+            }
+            if table.sql.skips_rows() {
+                read_back(&cells, part, &reply, &mut outcomes)?;
+            }
+            rows += reply.matched;
+        }
+        ledger::extend(session, model, &ids).await
+    }
+    .await;
+    match session.finish(work).await.map_err(Error::or_contended) {
+        Ok(()) => {
+            let tally = Tally { applied: ids.len() as u64, ..Tally::default() };
+            Ok(Some(Flushed {
+                outcomes,
+                stored_keys: BTreeMap::new(),
+                migration: None,
+                tally,
+                rows,
+            }))
+        }
+        Err(Error::Overtaken(_) | Error::Contended) => Ok(None),
+        Err(error) if error.belongs_to_row() => Ok(None),
+        Err(error) => Err(error),
+    }
+}
