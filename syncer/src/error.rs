@@ -39,6 +39,8 @@ pub enum Error {
 pub enum Cause {
     /// A constraint, a type or a trigger refuses a row's data.
     Data,
+    /// No partition takes a new row.
+    NoPartition,
     LockTimeout,
     Deadlock,
     /// A table or a row has changed under the statement.
@@ -89,7 +91,11 @@ impl Error {
     /// Whether a failed write is the fault of a row's data, and so makes a reject. A row that
     /// fails otherwise stays pending: waiting loses nothing, while a wrong reject needs an operator.
     pub fn belongs_to_row(&self) -> bool {
-        self.is_any(&[Cause::Data])
+        self.is_any(&[Cause::Data, Cause::NoPartition])
+    }
+
+    pub fn lacks_partition(&self) -> bool {
+        self.is_any(&[Cause::NoPartition])
     }
 
     /// For a write that concerns single counters, whose locks are then theirs to wait for.

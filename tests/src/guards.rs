@@ -176,7 +176,7 @@ guards! {
         => "simulation::promises";
     "tables-and-servers-are-inspected" on newer:
         [(KEYING, "column.is_invisible", "false"),
-         (CELLS, "self.depends_on_types(&o.fate)", "false"),
+         (CELLS, "self.depends_on_types(&outcome.fate)", "false"),
          (CONNECT, "range_optimizer_max_mem_size = 0, ", ""), (CONNECT, "numbers.lt(oldest)", "false"),
          ("syncer/src/service/model.rs", "if *id != table.id_columns() {", "if false {"),
          ("syncer/src/service/supervise.rs", "syncer.prepare_to_write()", "syncer.prepare_tables()")]

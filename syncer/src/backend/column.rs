@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use super::id::IdType;
 
+#[derive(PartialEq, Eq)]
 pub struct Column {
     pub name: String,
     /// Its type, for messages.
@@ -20,6 +21,8 @@ pub struct Column {
     pub is_invisible: bool,
     /// Every UPDATE sets it to the time, unless that assigns it.
     pub is_auto_timestamp: bool,
+    /// The table is partitioned by it, and the dialect needs to know.
+    pub is_partition_key: bool,
 }
 
 #[derive(Clone, PartialEq, Eq)]

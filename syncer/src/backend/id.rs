@@ -16,7 +16,7 @@ pub enum Part {
     Bytes(Vec<u8>),
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum IdType {
     Integer(RangeInclusive<i128>),
     /// Written in keys as 1 or 0, as it is where a flag is a small integer.

@@ -19,6 +19,7 @@ pub struct IdColumn {
     pub id_type: IdType,
     /// See [`Column::sql_type`](super::Column::sql_type).
     pub sql_type: String,
+    pub is_partition_key: bool,
 }
 
 /// A table, and how its rows are found.

@@ -28,6 +28,8 @@ pub trait Server: Send + Sync {
     /// Without the credentials.
     fn address(&self) -> String;
     fn user(&self) -> &str;
+    /// Where a table is that is named without its database or schema, as far as the URL tells.
+    fn default_schema(&self) -> String;
     /// Whether the URL names the only authority that the certificate may come from.
     fn names_its_ca(&self) -> bool;
     /// On the connection, transactions are READ COMMITTED, and no lock is waited for longer than a

@@ -100,6 +100,11 @@ impl Units {
         }
     }
 
+    /// SQL that rounds an exact number as [`read`](Self::read) rounds a floating-point one.
+    pub fn nearest(&self, number: &str) -> String {
+        format!("FLOOR({number} * {} + 0.5) * {}", 10_u64.pow(self.scale), self.write(1))
+    }
+
     /// Units as an exact SQL number.
     pub fn write(&self, units: i128) -> String {
         match self.scale {

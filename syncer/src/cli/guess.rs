@@ -11,12 +11,13 @@ use crate::store::Described;
 const COUNTED: &str = "count counter cnt num total like dislike view pageview hit click vote upvote \
     downvote download share play visit follower impression stock quantity qty used spend spent";
 /// One that does so only as it stands: `comment_parent` counts nothing.
-const PLURALS: &str = "replies comments edits posts topics reads favorites favourites";
+const PLURALS: &str = "replies comments edits posts topics reads favorites favourites tokens \
+    requests";
 /// A word that makes it a flag or a limit.
 const NEVER: &str = "is has can allow enable enabled use show hide manage track notify depends \
-    out max min limit threshold";
+    out max min limit threshold increments status";
 /// A last word that makes it an id, a time or a state.
-const NEVER_LAST: &str = "id time at on date timestamp ts by status state type mode flag";
+const NEVER_LAST: &str = "id time at on date timestamp ts by state type mode flag";
 
 fn is_among(words: &str, word: &str) -> bool {
     words.split_whitespace().any(|known| known == word)
@@ -40,37 +41,42 @@ pub fn is_likely(column: &Column) -> bool {
     let is_count =
         name.ends_with("count") && !["account", "discount"].iter().any(|w| name.ends_with(w));
     // `last_visit` is a time, and `in_stock` a flag. A shop's `total` of money is a price.
+    let is_id = |word: &&str| word.starts_with("id") && !word.starts_with("idea");
     let is_something_else = words.iter().any(|word| is_among(NEVER, word))
         || words.last().is_some_and(|word| is_among(NEVER_LAST, word))
-        || !is_count && (words.contains(&"last") || words.contains(&"in"))
+        || !is_count && (words.contains(&"last") || words.iter().any(is_id) || words[0] == "in")
         || column.natural_scale().is_some() && words.iter().all(|w| *w == "total" || !counts(w));
     is_possible(column) && !is_something_else && (is_count || words.iter().any(counts))
 }
 
 fn is_time(column: &Column) -> bool {
     matches!(column.kind, Kind::Date | Kind::LocalTime | Kind::Instant)
+        || is_among("date day hour period", &column.name.to_lowercase())
 }
 
 /// The unique keys that could be the id, the likeliest first.
 ///
-/// That is the primary key, unless it only numbers the rows of a table of statistics: one with a
-/// row per day or hour, or with nothing in it but another key, counters and times.
+/// That is the primary key, unless it only numbers the rows of a table of statistics: one that has a
+/// row per day or hour and mostly numbers, or nothing but another key, counters and times.
 pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
     let unique = table.indexes.iter().filter(|index| index.is_unique);
     let keys = unique.filter_map(|index| index.columns.iter().map(|c| table.column(c)).collect());
     let is_usable = |key: &Vec<&Column>| key.iter().all(|c| c.id_type.is_some() && !c.is_invisible);
     let mut keys: Vec<Vec<&Column>> = keys.filter(is_usable).collect();
-    let surrogate = match keys.first().map(Vec::as_slice) {
-        Some([id]) if id.name.eq_ignore_ascii_case("id") || id.origin == Origin::Sequence => {
-            &id.name
-        }
-        _ => return keys,
+    // A partitioned table has its partition key in its primary key too.
+    let is_surrogate =
+        |c: &&&Column| c.name.eq_ignore_ascii_case("id") || c.origin == Origin::Sequence;
+    let Some(surrogate) = keys.first().and_then(|key| key.iter().find(is_surrogate)).copied()
+    else {
+        return keys;
     };
     let is_natural = |key: &Vec<&Column>| {
-        let is_key = |c: &Column| c.name == *surrogate || key.iter().any(|k| k.name == c.name);
+        let rest =
+            table.columns.iter().filter(|c| *c != surrogate && !key.contains(c)).collect_vec();
+        let figures = rest.iter().filter(|c| c.kind.is_number() || is_time(c)).count();
         let refers = key.len() > 1 || key[0].name.to_snake_case().ends_with("_id");
-        key.iter().any(|column| is_time(column))
-            || refers && table.columns.iter().all(|c| is_key(c) || is_likely(c) || is_time(c))
+        is_periodic(key) && figures * 2 > rest.len()
+            || refers && rest.iter().all(|column| is_likely(column) || is_time(column))
     };
     if let Some(at) = keys.iter().skip(1).position(is_natural) {
         keys.swap(0, at + 1);

@@ -59,6 +59,8 @@ pub struct ModelConfig {
     pub touch: Vec<String>,
     pub touch_on_insert: Vec<String>,
     pub insert: BTreeMap<String, Scalar>,
+    /// The counter columns of other models that insert the same rows.
+    pub other_counters: Vec<String>,
     pub on_other_spelling: OnOtherSpelling,
     pub on_missing_row: OnMissingRow,
     pub on_out_of_range: OnOutOfRange,
@@ -90,7 +92,7 @@ pub struct DeadlineConfig {
 }
 
 #[derive(Debug, Clone, Deserialize)]
-#[serde(untagged, expecting = "expected text, a number, true or false")]
+#[serde(untagged, expecting = "expected text, a number, true or false (a date goes in quotes)")]
 pub enum Scalar {
     Text(String),
     Integer(i64),
@@ -157,6 +159,7 @@ impl ModelConfig {
             touch: Vec::new(),
             touch_on_insert: Vec::new(),
             insert: BTreeMap::new(),
+            other_counters: Vec::new(),
             on_other_spelling: OnOtherSpelling::default(),
             on_missing_row: OnMissingRow::default(),
             on_out_of_range: OnOutOfRange::default(),

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 use jiff::tz::TimeZone;
 use toml::Spanned;
+use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::char::is_combining_mark;
 
 use super::file::{DeadlineKeys, File, ModelKeys, Names, RecountKeys, is_name};
 use super::{DeadlineConfig, ModelConfig, RecountConfig, Schedule};
@@ -162,6 +164,7 @@ pub fn model(
         touch: names(file, "touch", keys.touch)?,
         touch_on_insert: names(file, "touch_on_insert", keys.touch_on_insert)?,
         insert: keys.insert.map(Spanned::into_inner).unwrap_or_default(),
+        other_counters: Vec::new(),
         on_other_spelling: keys.on_other_spelling,
         columns: keys.columns.into_iter().map(Spanned::into_inner).collect(),
         on_missing_row: keys.on_missing_row,
@@ -173,27 +176,43 @@ pub fn model(
     })
 }
 
-/// Whether a fixed column keeps the rows of two models apart. A collation may ignore case and
-/// trailing spaces.
+/// Whether a fixed column keeps the rows of two models apart. A collation may ignore case,
+/// accents and trailing spaces.
 fn are_apart(sql: &dyn Dialect, one: &ModelConfig, other: &ModelConfig) -> bool {
-    let loosely = |value: String| value.trim_end().to_lowercase();
+    let loosely = |value: String| {
+        let letters = value.trim_end().nfd().filter(|c| !is_combining_mark(*c));
+        letters.flat_map(char::to_lowercase).collect::<String>()
+    };
     one.fixed.iter().cartesian_product(&other.fixed).any(|((a, x), (b, y))| {
         sql.fold(a) == sql.fold(b) && loosely(x.to_string()) != loosely(y.to_string())
     })
 }
 
-/// Two keys for one cell would each cache a value that misses the other's deltas.
-pub fn refuse_aliases(sql: &dyn Dialect, models: &[ModelConfig]) -> Result<()> {
-    let counters = models.iter().flat_map(|model| model.columns.iter().map(move |c| (model, c)));
-    let by_column = counters.into_group_map_by(|(model, column)| (&model.table, sql.fold(column)));
-    for ((other, _), (model, column)) in
-        by_column.values().flat_map(|c| c.iter().tuple_combinations())
-    {
-        if !are_apart(sql, model, other) {
+/// Checks and completes the models that name the same rows. `schema` is where a table is that is
+/// named without one.
+pub fn relate(sql: &dyn Dialect, schema: &str, models: &mut [ModelConfig]) -> Result<()> {
+    let full_name = |model: &ModelConfig| match model.table.contains('.') {
+        true => model.table.clone(),
+        false => format!("{schema}.{}", model.table),
+    };
+    for (at, other_at) in (0..models.len()).cartesian_product(0..models.len()) {
+        let (model, other) = (&models[at], &models[other_at]);
+        if full_name(model) != full_name(other) || are_apart(sql, model, other) {
+            continue;
+        }
+        // Two keys for one cell would each cache a value that misses the other's deltas.
+        let theirs = other.columns.iter().filter(|_| at != other_at);
+        if let Some(column) =
+            model.columns.iter().chain(theirs).duplicates_by(|c| sql.fold(c)).next()
+        {
             return Err(Error::Config(format!(
                 "the column {}.{column} is configured twice, in models {} and {}",
-                model.table, other.name, model.name
+                model.table, model.name, other.name
             )));
+        }
+        if at != other_at && other.on_missing_row == OnMissingRow::Insert {
+            let columns = other.columns.clone();
+            models[at].other_counters.extend(columns);
         }
     }
     Ok(())

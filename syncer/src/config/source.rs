@@ -7,7 +7,7 @@ use std::time::Duration;
 use counter_client::connection::Endpoint;
 
 use super::file::{File, is_name};
-use super::model::{NAME_RULE, model, refuse_aliases, schedule};
+use super::model::{NAME_RULE, model, relate, schedule};
 use super::schedule::duration;
 use super::{Config, ModelConfig, Scalar, Schedule, roots};
 use crate::backend::{self, Dialect};
@@ -149,7 +149,6 @@ impl Source {
                 models[at].columns.push(column.to_owned());
             }
         }
-        refuse_aliases(self.dialect_in(file), &models)?;
 
         let lease = file
             .check("lease", &keys.lease, |text| duration(text, Duration::from_millis(100), HOUR))?;
@@ -166,6 +165,8 @@ impl Source {
         let from_flag = self.urls().1.as_ref().map(server).transpose().map_err(flag("database"))?;
         let from_file = file.check("database", &keys.database, server)?;
         let database = from_flag.or(from_file).or(file.check("mysql", &keys.mysql, server)?);
+        let schema = database.as_ref().map(|server| server.default_schema()).unwrap_or_default();
+        relate(self.dialect_in(file), &schema, &mut models)?;
         if database.as_ref().is_some_and(|server| server.names_its_ca()) {
             roots::keep_from_database(redis.as_mut());
         }

@@ -20,7 +20,7 @@ const ROUND: Duration = Duration::from_secs(2);
 /// How often to look for counters that are locked, or in another syncer's lease.
 pub const RECHECK: Duration = Duration::from_millis(200);
 /// From this many dirty counters on, a flush need not read its columns back.
-const BACKLOG: u64 = 10_000;
+const BACKLOG: u64 = 50_000;
 const DELAY_PER_WAITING_COUNTER: Duration = Duration::from_micros(50);
 const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
 

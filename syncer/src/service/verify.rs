@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::{Model, Syncer, load};
 use crate::error::Result;
 use crate::ledger::Counter;
+use crate::plan::OnMissingRow;
 use crate::protocol::{self, Cached, Shard};
 use crate::store::Loaded;
 
@@ -104,7 +105,10 @@ async fn compare(
                     continue;
                 }
             };
-            let cached = before.column.flatten();
+            // A row that could not be inserted is cached as missing for a moment, and loads as 0.
+            let inserts = model.config.on_missing_row == OnMissingRow::Insert;
+            let cached =
+                before.column.flatten().or(expected.filter(|value| inserts && *value == 0));
             if cached != expected && !suspected.contains(&key) {
                 suspected.push(key.clone());
                 again.push(key);

@@ -25,7 +25,7 @@ pub struct Cells<'a> {
     /// The counter columns that the batch names, quoted.
     pub(super) columns: Vec<(String, &'a Units)>,
     /// Why a row could not be inserted.
-    refusals: BTreeMap<RowId, String>,
+    refusals: BTreeMap<RowId, Error>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -136,19 +136,26 @@ impl<'a> Cells<'a> {
                 Found::Nowhere(Reason::BadId, "the id column's charset cannot hold this id".into())
             }
             Located::Missing => match self.refusals.get(&self.rows.ids[cell.row]) {
-                Some(message) => Found::Nowhere(Reason::Refused, message.clone()),
+                // As a missing row it is retried, and the partition may be there by then.
+                Some(error) if error.lacks_partition() => {
+                    Found::Nowhere(Reason::MissingRow, error.to_string())
+                }
+                Some(error) => Found::Nowhere(Reason::Refused, error.to_string()),
                 None => Found::Missing,
             },
         })
     }
 
-    /// If the table spells the id of the key at that position otherwise, the key with that id. It
-    /// is the only one that may cache the cell: a second would miss the first one's flushes.
+    /// If the key at that position must not cache its cell, the key that may. That is the one with the
+    /// id as the table spells it: a second would miss the first one's flushes. While the row is
+    /// missing its spelling is open, so none may, and this returns the key itself.
     pub fn stored_key(&self, at: usize, key: &Key) -> Option<Key> {
         let cell = self.targets[at].as_ref().ok();
         let cell = cell.filter(|_| self.table.model.applies_other_spellings())?;
+        if matches!(self.rows.located[cell.row], Located::Missing) && self.table.starts_at_zero() {
+            return self.table.keyed.compares_loosely().then(|| key.clone());
+        }
         let id = self.table.keyed.spell(&self.rows.ids[cell.row]);
-        // If no key can hold the stored spelling, then no key may cache the cell.
         (id != key.id()).then(|| Key::new(key.model(), id, key.column()).unwrap_or(key.clone()))
     }
 
@@ -205,7 +212,10 @@ impl<'a> Cells<'a> {
             outcomes[write.at] =
                 Outcome { fate: Fate::Rejected(Reason::Refused, message), change: 0, value };
         }
-        if table.inspected < started && outcomes.iter().any(|o| self.depends_on_types(&o.fate)) {
+        if table.inspected < started
+            && outcomes.iter().any(|outcome| self.depends_on_types(&outcome.fate))
+            && table.has_changed(session).await?
+        {
             return Err(Error::Overtaken("the table must be inspected again"));
         }
         if table.quirks.may_have_triggers && written > 0 {
@@ -232,9 +242,11 @@ impl<'a> Cells<'a> {
     ) -> Result<(u64, Vec<(&'w Write, String)>)> {
         let (sql, same_row) = (self.table.sql, Write::is_of_same_row);
         let most = sql.most_ids(&self.table.keyed);
-        let Written { passed, mut refused } =
+        let Written { passed, refused } =
             write_or_refuse(session, writes, most, self.locking, same_row, |w| self.update(w))
                 .await?;
+        let mut refused =
+            refused.into_iter().map(|(w, error)| (w, error.to_string())).collect_vec();
         for (part, reply) in &passed {
             // The rows were found before, but that does not rest on their locks having held. Nor do
             // those keep out a second row with the same id.

@@ -153,7 +153,9 @@ pub async fn sweep(
                 swept.extend(id.map(|id| (id, Swept::Refused(SKIPPED.into()))));
             }
         }
-        swept.extend(refused.into_iter().map(|((id, _), message)| (*id, Swept::Refused(message))));
+        swept.extend(
+            refused.into_iter().map(|((id, _), error)| (*id, Swept::Refused(error.to_string()))),
+        );
         let mut of_named = positions.iter().map(|at| swept.get(&rows[*at]).cloned());
         let fate =
             |id: &Option<RowId>| id.as_ref().and_then(|_| of_named.next()?).unwrap_or(Swept::Done);

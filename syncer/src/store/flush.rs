@@ -37,7 +37,7 @@ pub struct Flushed {
 #[derive(Debug, Clone, Copy)]
 pub enum Loaded {
     Value(i128),
-    /// The table spells its id otherwise, so this key must not cache the value.
+    /// The table spells its id otherwise, or may come to, so this key must not cache the value.
     Uncacheable(i128),
     Missing,
     /// It cannot be read now, or its column is not in the config.
@@ -184,13 +184,13 @@ pub async fn snapshot(
             continue;
         }
         let loaded = counters.iter().enumerate().map(|(at, counter)| {
-            let unsettled = |column: i128| ledger.without_settled(counter, column);
+            let value = |column: i128| match cells.stored_key(at, &counter.key) {
+                Some(_) => Loaded::Uncacheable(ledger.without_settled(counter, column)),
+                None => Loaded::Value(ledger.without_settled(counter, column)),
+            };
             Ok(match cells.found(at)? {
-                Found::Value(column, _) if cells.stored_key(at, &counter.key).is_some() => {
-                    Loaded::Uncacheable(unsettled(column))
-                }
-                Found::Value(column, _) => Loaded::Value(unsettled(column)),
-                Found::Missing if table.starts_at_zero() => Loaded::Value(unsettled(0)),
+                Found::Value(column, _) => value(column),
+                Found::Missing if table.starts_at_zero() => value(0),
                 Found::Nowhere(Reason::BadId, _) if table.inspected.elapsed() > RECENT => {
                     return Err(Error::Overtaken("the table must be inspected again"));
                 }

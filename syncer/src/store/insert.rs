@@ -15,16 +15,16 @@ use super::session::Session;
 use super::table::Table;
 use super::write::write_or_refuse;
 use crate::backend::RowId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 impl Table {
-    /// `ids` must be sorted and distinct. Returns those that the server refused, with its message.
+    /// `ids` must be sorted and distinct. Returns those that the server refused, with its error.
     pub(super) async fn insert(
         &self,
         session: &mut Session<'_>,
         ids: &[RowId],
         locking: Locking,
-    ) -> Result<BTreeMap<RowId, String>> {
+    ) -> Result<BTreeMap<RowId, Error>> {
         // Rows that have waited or hung before must not keep the others from their turn. A unique
         // index still lets only one INSERT of a row through.
         let is_troubled = locking != Locking::Skip || session.is_hurried();
@@ -33,8 +33,9 @@ impl Table {
             table.write(self.described.name.name.to_lowercase().as_bytes());
             identity::take_turn(session, table.finish() as u32, locking != Locking::Probe).await?;
         }
-        // No index would stop two spellings of one id from becoming two rows.
-        let may_clash = !self.model.unique && self.keyed.compares_loosely();
+        // Two spellings of one id must not become two rows, nor fail the INSERT if they are usual.
+        let may_clash = self.keyed.compares_loosely()
+            && (!self.model.unique || self.model.applies_other_spellings());
         let mut refusals = BTreeMap::new();
         for ids in ids.chunks(if may_clash { UNION_SIZE } else { usize::MAX }) {
             let located = self.locate(session, ids, &[], Locking::None).await?;
@@ -47,7 +48,7 @@ impl Table {
             let written =
                 write_or_refuse(session, &ids, usize::MAX, locking, |_, _| false, statement);
             let refused = written.await?.refused;
-            refusals.extend(refused.into_iter().map(|(id, message)| ((*id).clone(), message)));
+            refusals.extend(refused.into_iter().map(|(id, error)| ((*id).clone(), error)));
         }
         Ok(refusals)
     }

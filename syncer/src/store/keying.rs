@@ -25,7 +25,12 @@ fn id_column(table: &Described, model: &ModelConfig, column: &Column) -> Result<
             )));
         }
     };
-    Ok(IdColumn { name: table.sql.name(name), id_type, sql_type: column.sql_type.clone() })
+    Ok(IdColumn {
+        name: table.sql.name(name),
+        id_type,
+        sql_type: column.sql_type.clone(),
+        is_partition_key: column.is_partition_key,
+    })
 }
 
 /// Those that `id` names, or else those of the primary key that are not fixed.
@@ -43,7 +48,8 @@ fn id_columns<'a>(
     let columns: Vec<&Column> = names.map(|name| table.require("id", name)).try_collect()?;
     if columns.is_empty() {
         return Err(table.problem(
-            "has no primary key to take the id from: set `id` to the columns of a unique index",
+            "has no primary key to take the id from, or `fixed` names all of it: set `id` to the \
+             columns of a unique index",
         ));
     }
     // An application does not see such a key, so its ids are those of another column.

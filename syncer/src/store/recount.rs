@@ -73,12 +73,21 @@ impl<'a> Source<'a> {
         for (by, id) in config.by.iter().zip(&table.keyed.columns) {
             let by = column(by)?;
             // A day would match only what happened at midnight, and a repair would erase the rest.
-            if time_kind(&id.id_type).is_some_and(|kind| kind != by.kind) {
+            // MySQL would match the number 7 with the texts `7` and `07`, and 0 with `abc`.
+            if time_kind(&id.id_type).is_some_and(|kind| kind != by.kind)
+                || id.id_type.compares_loosely() && by.kind.is_number()
+            {
                 return Err(problem(format!(
                     "has `{}` as {}, unlike {}: name a column, or a view, that has the same type",
                     by.name, by.full_type, id.name
                 )));
             }
+        }
+        let shared = table.model.fixed.iter().find(|(name, _)| column(name).is_ok());
+        if let Some((name, _)) = shared.filter(|_| config.filter.is_none()) {
+            return Err(problem(format!(
+                "has `{name}` too, which is fixed for the model: say in `where` which of its rows count"
+            )));
         }
         let sum = config.sum.as_deref().map(column).transpose()?;
         if let Some(sum) = sum {

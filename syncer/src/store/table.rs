@@ -69,6 +69,12 @@ impl Table {
         })
     }
 
+    /// Whether its columns have been altered since it was inspected.
+    pub(super) async fn has_changed(&self, session: &mut Session<'_>) -> Result<bool> {
+        let Described { name, columns, .. } = &self.described;
+        Ok(session.catalog.columns(session, name).await? != *columns)
+    }
+
     /// Why each unusable counter column is so.
     pub fn problems(&self) -> impl Iterator<Item = &String> {
         self.counters.iter().filter_map(|counter| counter.as_ref().err())

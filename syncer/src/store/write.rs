@@ -3,7 +3,7 @@
 use super::rows::Locking;
 use super::session::Session;
 use crate::backend::Reply;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::search::Search;
 
 pub const SKIPPED: &str =
@@ -12,8 +12,7 @@ pub const SKIPPED: &str =
 pub struct Written<'i, T> {
     /// For each statement that passed, its items and its reply.
     pub passed: Vec<(&'i [T], Reply)>,
-    /// With the server's message.
-    pub refused: Vec<(&'i T, String)>,
+    pub refused: Vec<(&'i T, Error)>,
 }
 
 /// Writes `most` items in one statement, or fewer if the server refuses the data of some. Any other
@@ -35,7 +34,7 @@ pub async fn write_or_refuse<'i, T>(
                 search.passed();
             }
             Err(error) if error.belongs_to_row() => {
-                written.refused.extend(search.failed().map(|at| (&items[at], error.to_string())));
+                written.refused.extend(search.failed().map(|at| (&items[at], error)));
             }
             Err(error) => return Err(error.or_contended()),
         }

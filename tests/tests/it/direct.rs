@@ -2,8 +2,8 @@
 
 use counter_tests::harness::*;
 
-/// More than makes a backlog.
-const ROWS: u64 = 12_000;
+/// As many as make a backlog.
+const ROWS: u64 = 50_000;
 
 /// Row 1 has a cached value. Every row has one like pending.
 fn backlog() -> Site {

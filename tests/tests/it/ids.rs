@@ -162,11 +162,28 @@ fn fixed_columns_keep_a_model_to_its_own_rows() {
             model("t", "shop = 1, kind = 'a'") + &model("u", "shop = 1, kind = 'A'"),
             "configured twice",
         ),
+        (
+            format!(
+                "{T}[models.u]\ncolumns = ['n']\ntable = '{}.t'",
+                either(site.db.database.as_str(), "public")
+            ),
+            "configured twice",
+        ),
+        (
+            model("t", "shop = 1, kind = 0")
+                + "recount.n = { table = 't', by = ['product', 'variant'] }",
+            "say in `where`",
+        ),
         (format!("{T}id = []"), "id: this name is empty"),
         (format!("{T}id = ['id', 'n']"), "part of the id"),
         (format!("{T}swap_uuid = true"), "no BINARY(16) id column"),
     ] {
-        assert_has(site.config(&models).cli("run").exits(2), refusal);
+        assert_has(
+            site.config(&models)
+                .cli(if models.contains("recount") { "recount" } else { "run" })
+                .exits(2),
+            refusal,
+        );
     }
 }
 
@@ -306,21 +323,24 @@ fn lookups_of_composite_ids_use_the_index_for_one_row_and_for_a_full_batch() {
     const ROWS: u64 = 150_000;
     let memory = either("--innodb-buffer-pool-size=256M", "autovacuum = off");
     let site = Site { redis: Redis::start(), db: Database::private(&[memory]) };
-    site.db.run(
+    site.db.run(either("SELECT 1", "CREATE TYPE side AS ENUM ('a', 'b', 'c')"));
+    site.db.run(&format!(
         "CREATE TABLE numbers (id INT PRIMARY KEY);
-         CREATE TABLE t (shop INT, page VARCHAR(99), day DATE, slot INT, n INT, PRIMARY KEY (shop, day, page, slot))",
-    );
+         CREATE TABLE t (shop INT, page VARCHAR(99), day DATE, slot INT, n INT, side {} DEFAULT 'b',
+           PRIMARY KEY (shop, side, day, page, slot))",
+        either("ENUM('a', 'b', 'c')", "side")
+    ));
     site.db.fill("numbers", ROWS);
     site.db
-        .run("INSERT INTO t SELECT 1, CONCAT('/', id), DATE '2026-12-20', id % 7, 0 FROM numbers");
+        .run("INSERT INTO t (shop, page, day, slot, n) SELECT 1, CONCAT('/', id), DATE '2026-12-20', id % 7, 0 FROM numbers");
     site.db.run(either("ANALYZE TABLE t", "ANALYZE t"));
     let config = site.config(&format!(
-        "batch_size = 10000\nlease = '60s'\n{T}id = ['page', 'slot', 'day']\nfixed = {{ shop = 1 }}\non_missing_row = 'insert'"
+        "batch_size = 10000\nlease = '60s'\n{T}id = ['page', 'slot', 'day', 'side']\nfixed = {{ shop = 1 }}\non_missing_row = 'insert'"
     ));
     config.drain();
     for (first, rows) in [(1, 1), (2, 2), (10, 10_000), (ROWS - 999, 2_000)] {
         let incr =
-            |id: u64| format!("COUNTER.INCR {{t:/{id},{},2026-12-20}}:n {}", id % 7, 1 + id % 2);
+            |id: u64| format!("COUNTER.INCR {{t:/{id},{},2026-12-20,b}}:n {}", id % 7, 1 + id % 2);
         site.redis.connect().run_all((first..first + rows).map(incr));
         let before = scanned(&site.db);
         config.drain();

@@ -23,6 +23,8 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
         "used_quota",
         "quantity",
         "qty",
+        "logged_in_views",
+        "api_requests",
     ];
     let others = [
         "out_of_stock",
@@ -34,6 +36,8 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
         "min_qty",
         "comment_parent",
         "account",
+        "id_stock",
+        "qty_increments",
     ];
     let columns = counters
         .iter()
@@ -56,6 +60,8 @@ fn composite_ids_and_scales_are_proposed() {
          CREATE TABLE stats (id INT PRIMARY KEY, status_id INT UNIQUE, replies_count INT, updated_at DATETIME);
          CREATE TABLE posts (id INT PRIMARY KEY, slug VARCHAR(9) UNIQUE, title TEXT, views INT);
          CREATE TABLE stock (id INT PRIMARY KEY, qty DECIMAL(12, 4), spend DOUBLE, price DECIMAL(9, 2));
+         CREATE TABLE fetches (id INT, project INT, date DATE, fetch_count INT, PRIMARY KEY (id, date), UNIQUE (project, date));
+         CREATE TABLE articles (id INT PRIMARY KEY, slug VARCHAR(9), day DATE, title TEXT, body TEXT, likes INT, UNIQUE (slug, day));
          CREATE TABLE heap (post INT, views INT)",
     );
     let text = proposed(&site);
@@ -65,6 +71,8 @@ fn composite_ids_and_scales_are_proposed() {
         "columns = [\"replies_count\"]\nid = \"status_id\"\n",
         "columns = [\"views\"]\n# Its rows could also be named by: [\"slug\"]\n",
         "columns = [\"qty\", \"spend\"]\nscale = { qty = 4, spend = 6 }",
+        "columns = [\"fetch_count\"]\nid = [\"project\", \"date\"]\n",
+        "columns = [\"likes\"]\n# Its rows could also",
         "# Left out: table `heap` has no primary key or unique index",
     ] {
         assert_has(&text, part);

@@ -173,3 +173,38 @@ fn a_new_row_that_waits_for_its_parent_keeps_no_other_from_being_made() {
     application.run("COMMIT");
     eventually("1; 1; 3", || column(&site));
 }
+
+#[test]
+fn a_reject_beside_new_rows_wastes_no_id_and_other_models_counters_start_at_zero() {
+    let site = site(
+        "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, post INT UNIQUE, n INT DEFAULT 1, m INT DEFAULT 1)",
+    );
+    ["1", "2", "02", "3"].iter().for_each(|id| add(&site, id, 5));
+    let rest = format!("id = 'post'\n{INSERT}");
+    site.config(&format!("{T}{rest}[models.u]\ntable = 't'\ncolumns = ['m']\n{rest}")).drain();
+    assert_eq!(site.db.run("SELECT * FROM t ORDER BY id"), "1 1 5 0; 2 2 5 0; 3 3 5 0");
+}
+
+#[test]
+fn a_day_without_its_partition_is_retried_and_a_locked_old_one_holds_nothing_up() {
+    let site = site(either(
+        "CREATE TABLE t (post INT, day DATE, n INT, PRIMARY KEY (post, day))
+         PARTITION BY RANGE COLUMNS (day) (PARTITION old VALUES LESS THAN ('2026-12-01'))",
+        "CREATE TABLE t (post INT, day DATE, n INT, PRIMARY KEY (post, day)) PARTITION BY RANGE (day);
+         CREATE TABLE old PARTITION OF t FOR VALUES FROM (MINVALUE) TO ('2026-12-01')",
+    ));
+    let _syncer = site.serve(&format!("{T}{INSERT}"));
+    add(&site, "1,2026-12-20", 2);
+    eventually("1,2026-12-20 n missing_row 2", || site.db.rejects());
+    assert_has(site.db.run("SELECT detail FROM counter_rejects"), "no partition");
+    site.db.run(either(
+        "ALTER TABLE t ADD PARTITION (PARTITION new VALUES LESS THAN ('2027-01-01'))",
+        "CREATE TABLE new PARTITION OF t FOR VALUES FROM ('2026-12-01') TO ('2027-01-01')",
+    ));
+    eventually("2", || site.db.run("SELECT n FROM t"));
+
+    let mut maintenance = site.db.connect();
+    maintenance.run(either("SELECT 1", "BEGIN; LOCK old"));
+    ["1,2026-12-20", "2,2026-12-21"].iter().for_each(|id| add(&site, id, 1));
+    eventually("4", || site.db.run("SELECT SUM(n) FROM t WHERE day > '2026-12-01'"));
+}

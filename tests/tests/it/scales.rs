@@ -95,15 +95,15 @@ fn a_million_units_over_many_flushes_add_up_exactly_in_a_double() {
 
 #[test]
 fn a_single_precision_column_is_exact_or_refuses() {
-    let site = table(either("FLOAT", "REAL"), &["0", "83885.07"]);
+    let site = table(either("FLOAT", "REAL"), &["0", "83885.07", "-0.125"]);
     let _syncer = site.serve(&format!("interval = '1ms'\n{}", scaled(2)));
     for _ in 0..101 {
-        ["1", "2"].iter().for_each(|id| add(&site, id, 1));
+        ["1", "2", "3"].iter().for_each(|id| add(&site, id, 1));
         site.redis.await_clean();
     }
     assert_eq!(
-        (reads(&site, 2), site.db.rejects()),
-        ("101; 8388607".into(), "2 n out_of_range 1".into())
+        (reads(&site, 3), site.db.rejects()),
+        ("101; 8388607; 89".into(), "2 n out_of_range 1".into())
     );
 }
 

@@ -43,7 +43,7 @@ fn other_spellings_are_counted_in_the_row_and_share_its_fate() {
 fn only_the_stored_spelling_is_cached_so_no_read_misses_a_flush() {
     let site = terms("UNIQUE INDEX");
     let models = format!(
-        "{T}id = 'term'\n{APPLY}[models.t.deadline]\ncolumn = 'ends'\nset = {{ state = 1 }}"
+        "{T}id = 'term'\n{APPLY}on_missing_row = 'insert'\n[models.t.deadline]\ncolumn = 'ends'\nset = {{ state = 1 }}"
     );
     let _syncer = site.serve(&models);
     for (round, id) in ["Shoes", "shoes", "SHOES", "Shoes"].into_iter().enumerate() {
@@ -53,6 +53,10 @@ fn only_the_stored_spelling_is_cached_so_no_read_misses_a_flush() {
         add(&site, id, 1);
         site.redis.await_clean();
     }
+    assert_eq!(site.redis.on("GET", "Socks", ""), "0");
+    add(&site, "socks", 5);
+    site.redis.await_clean();
+    assert_eq!(site.redis.on("GET", "Socks", ""), "5");
     assert_has(site.redis.on("SET", "Shoes", "0"), "COLD");
     site.config(&models).cli("verify").exits(0);
     site.redis.ok("COUNTER.DEADLINE {t}:deadlines SHOES 1");

@@ -95,6 +95,10 @@ impl Server for MysqlServer {
         self.options.get_username()
     }
 
+    fn default_schema(&self) -> String {
+        self.options.get_database().unwrap_or_default().to_owned()
+    }
+
     fn names_its_ca(&self) -> bool {
         self.names_its_ca
     }

@@ -35,6 +35,8 @@ const REJECTS: &str = "  model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin
 const ROW_FORMAT: &str = "ROW_FORMAT=DYNAMIC";
 /// MariaDB scans instead if the ranges of a statement have more than 16,000 parts in all.
 const MOST_PARTS: usize = 4_000;
+/// A part of the id with no more values than this in a batch is not repeated for each row.
+const FEW_VALUES: usize = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flavor {
@@ -66,6 +68,28 @@ fn equals(table: &Keyed, id: &RowId, at: usize) -> String {
     format!("{} = {}", table.columns[at].name, literal(&table.columns[at], &id[at]))
 }
 
+/// The condition that these parts are those of one of the ids.
+fn listed(table: &Keyed, parts: &[usize], ids: &[&RowId]) -> String {
+    let value = |id: &&RowId, at: &usize| literal(&table.columns[*at], &id[*at]).to_string();
+    match (parts, ids) {
+        ([at], _) => {
+            let column = &table.columns[*at];
+            format!(
+                "{} IN ({})",
+                column.name,
+                ids.iter().map(|id| literal(column, &id[*at])).format(",")
+            )
+        }
+        // In an UPDATE, MariaDB uses no index for a list of one tuple.
+        (_, [id]) => parts.iter().map(|at| equals(table, id, *at)).join(" AND "),
+        _ => {
+            let names = parts.iter().map(|at| &table.columns[*at].name).format(", ");
+            let tuples = ids.iter().map(|id| parts.iter().map(|at| value(id, at)).join(","));
+            format!("({names}) IN (({}))", tuples.format("),("))
+        }
+    }
+}
+
 /// The column plus an amount. Fractions are added as decimals, so that no error builds up.
 fn plus(name: &str, units: &Units, amount: i128) -> String {
     let (scale, amount) = (units.scale, units.write(amount));
@@ -73,7 +97,7 @@ fn plus(name: &str, units: &Units, amount: i128) -> String {
     match units.storage {
         Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
         Storage::Double => format!("{} + {amount}", decimal(name)),
-        Storage::Single => format!("ROUND({}, {scale}) + {amount}", decimal(name)),
+        Storage::Single => format!("{} + {amount}", units.nearest(&decimal(name))),
         // With the digits of the scale, or more if it had more.
         Storage::Text => {
             let sum = format!("{} + {amount}", decimal(&format!("NULLIF({name}, '')")));
@@ -122,20 +146,26 @@ impl Dialect for Flavor {
     }
 
     fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String {
-        if let [column] = table.columns.as_slice() {
-            let list = ids.map(|id| literal(column, &id[0])).format(",");
-            return format!("{} IN ({list})", column.name);
+        let (ids, all) = (ids.collect_vec(), (0..table.columns.len()).collect_vec());
+        if let [_] = all.as_slice() {
+            return listed(table, &all, &ids);
         }
-        match ids.collect_vec().as_slice() {
-            // In an UPDATE, MariaDB uses no index for a list of one tuple.
-            [id] => format!("({})", (0..id.len()).map(|at| equals(table, id, at)).format(" AND ")),
-            ids => {
-                let tuples = ids.iter().format_with("),(", |id, write| {
-                    write(&table.columns.iter().zip(*id).map(|(c, p)| literal(c, p)).format(","))
-                });
-                format!("({}) IN (({tuples}))", table.names())
-            }
-        }
+        // Parts with few values, such as the day, are written once. The server plans a list of
+        // single values much faster than one of tuples, and MariaDB scans for tuples with an enum.
+        let is_shared = |at: &usize| {
+            matches!(table.columns[*at].id_type, IdType::Enum(_))
+                || ids.iter().map(|id| &id[*at]).unique().nth(FEW_VALUES).is_none()
+        };
+        let (shared, varying): (Vec<usize>, Vec<usize>) = all.into_iter().partition(is_shared);
+        let groups = ids
+            .iter()
+            .copied()
+            .into_group_map_by(|id| shared.iter().map(|at| &id[*at]).collect_vec());
+        let terms = groups.values().map(|ids| {
+            let same = shared.iter().map(|at| equals(table, ids[0], *at));
+            same.chain((!varying.is_empty()).then(|| listed(table, &varying, ids))).join(" AND ")
+        });
+        format!("({})", terms.format(" OR "))
     }
 
     fn most_ids(&self, table: &Keyed) -> usize {

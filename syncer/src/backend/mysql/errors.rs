@@ -10,14 +10,15 @@ fn cause(number: u16, state: &str) -> Cause {
     match number {
         1044 | 1142 | 1143 => Cause::Grant,
         1045 | 1049 | 1698 => Cause::Login,
+        1526 => Cause::NoPartition,
         1205 => Cause::LockTimeout,
         1213 => Cause::Deadlock,
         // MariaDB's write conflict; an unknown column, table or index; a table that has changed.
         1020 | 1054 | 1146 | 1176 | 1412 => Cause::Outdated,
         1040 | 1047 | 1053 | 1290 | 1836 | 1927 => Cause::Outage,
-        // Row too large, too many rows, truncation, no default, bad value, no partition, SIGNAL of
-        // another class, MySQL's CHECK.
-        1118 | 1172 | 1265 | 1364 | 1366 | 1526 | 1643 | 1644 | 3819 => Cause::Data,
+        // Row too large, too many rows, truncation, no default, bad value, SIGNAL of another
+        // class, MySQL's CHECK.
+        1118 | 1172 | 1265 | 1364 | 1366 | 1643 | 1644 | 3819 => Cause::Data,
         _ if DATA_STATES.iter().any(|class| state.starts_with(class)) => Cause::Data,
         _ => Cause::Unknown,
     }

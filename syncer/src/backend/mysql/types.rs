@@ -103,5 +103,6 @@ pub fn column(row: &Row) -> Result<Column> {
         origin,
         is_invisible: extra.contains("invisible"),
         is_auto_timestamp: extra.contains("on update"),
+        is_partition_key: false,
     })
 }

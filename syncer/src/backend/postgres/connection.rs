@@ -109,6 +109,11 @@ impl Server for PostgresServer {
         self.hosts[0].get_username()
     }
 
+    fn default_schema(&self) -> String {
+        let path = self.settings.iter().rfind(|(name, _)| name == "search_path");
+        path.and_then(|(_, path)| path.split(',').next()).unwrap_or("public").trim().to_owned()
+    }
+
     fn names_its_ca(&self) -> bool {
         self.names_its_ca
     }

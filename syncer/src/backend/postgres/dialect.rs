@@ -66,6 +66,26 @@ fn id_arrays(table: &Keyed, ids: &[&RowId]) -> String {
     table.columns.iter().enumerate().map(array).join(", ")
 }
 
+/// Further conditions for a composite id, so that the partitions of other days are not even locked.
+/// They take in the week before: the statistics do not know today yet, and a planner that expects
+/// one row of today would read all of them for each id.
+fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
+    let bounds = |(at, column): (usize, &IdColumn)| {
+        let is_time = matches!(column.id_type, IdType::Date | IdType::DateTime { .. });
+        let times = ids.iter().map(|id| &id[at]).filter(|_| is_time && column.is_partition_key);
+        let (first, last) = times.minmax().into_option()?;
+        let [first, last] = [first, last].map(|part| Sql.part(column, part));
+        let week = match column.id_type {
+            IdType::Date => format!("{first} - 7"),
+            IdType::DateTime { is_instant: false, .. } => format!("{first} - interval '7 days'"),
+            // In this form the planner can work it out, whatever the session's zone.
+            _ => format!("timezone('UTC', timezone('UTC', {first}) - interval '7 days')"),
+        };
+        Some(format!(" AND {} BETWEEN {week} AND {last}", column.name))
+    };
+    table.columns.iter().enumerate().filter_map(bounds).collect()
+}
+
 /// The column plus an amount. Fractions are added as decimals, so that no error builds up.
 fn plus(name: &str, units: &Units, amount: &str) -> String {
     match units.storage {
@@ -73,7 +93,7 @@ fn plus(name: &str, units: &Units, amount: &str) -> String {
         // A direct cast would keep only 15 digits.
         Storage::Double => format!("(COALESCE({name}::text::numeric, 0) + {amount})::float8"),
         Storage::Single => {
-            let rounded = format!("round({name}::float8::numeric, {})", units.scale);
+            let rounded = units.nearest(&format!("{name}::float8::text::numeric"));
             format!("(COALESCE({rounded}, 0) + {amount})::float4")
         }
         Storage::Text => {
@@ -120,10 +140,13 @@ impl Dialect for Sql {
     }
 
     fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String {
-        let (names, arrays) = (table.names(), id_arrays(table, &ids.collect_vec()));
+        let ids = ids.collect_vec();
+        let (names, arrays) = (table.names(), id_arrays(table, &ids));
         match table.columns.len() {
             1 => format!("{names} = ANY ({arrays})"),
-            _ => format!("({names}) IN (SELECT * FROM unnest({arrays}))"),
+            _ => {
+                format!("({names}) IN (SELECT * FROM unnest({arrays})){}", partitions(table, &ids))
+            }
         }
     }
 
@@ -179,6 +202,8 @@ impl Dialect for Sql {
         // partitions.
         if table.columns.len() == 1 {
             filter = format!("{filter} AND {}", self.id_in(table, &mut ids.iter().copied()));
+        } else {
+            filter += &partitions(table, ids);
         }
         let returned = changes.iter().map(|c| self.stored(c.column, c.units));
         format!(

@@ -17,6 +17,7 @@ fn cause(error: &PgDatabaseError) -> Cause {
         (_, "08") if refuses_login.iter().any(|text| error.message().contains(text)) => {
             Cause::Login
         }
+        ("23514", _) if error.routine() == Some("ExecFindPartition") => Cause::NoPartition,
         ("55P03", _) => Cause::LockTimeout,
         ("40P01", _) => Cause::Deadlock,
         // A row that moved to another partition; an unknown table or column; a changed type.

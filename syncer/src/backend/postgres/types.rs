@@ -16,7 +16,8 @@ pub fn query(oid: &str) -> String {
            has_default or typdefaultbin is not null from chain join pg_type on oid = type and typtype = 'd') \
          select attname, format_type(atttypid, atttypmod), typname, format_type(type, -1), modifier, \
            (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = type), \
-           attgenerated <> '', attidentity <> '', is_required and not has_default \
+           attgenerated <> '', attidentity <> '', is_required and not has_default, \
+           exists (select from pg_partitioned_table where partrelid = {oid} and number = any (partattrs)) \
          from chain join pg_type on oid = type and typtype <> 'd' \
          join pg_attribute on attrelid = {oid} and attnum = number order by number"
     )
@@ -75,5 +76,6 @@ pub fn column(row: &Row) -> Result<Column> {
         needs_value: row.flag(8)? && origin == Origin::Application,
         is_invisible: false,
         is_auto_timestamp: false,
+        is_partition_key: row.flag(9)?,
     })
 }

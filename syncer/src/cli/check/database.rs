@@ -159,7 +159,9 @@ async fn check_model(
     let unfilled = survey::unfilled_columns(&table).join("`, `");
     if model.config.on_missing_row == OnMissingRow::Insert && !unfilled.is_empty() {
         let problem = format!("a new row would have no value for `{unfilled}`");
-        let fix = Some("give that column a default, or name it in `insert` or `touch_on_insert`");
+        let fix = Some(
+            "give that column a default; or name it in `touch_on_insert` if it is a time, or in `insert` if one value suits all rows",
+        );
         match session.catalog.has_insert_trigger(&mut session, &table.described.name).await? {
             Some(true) => {}
             Some(false) => report.add(Level::Error, subject, problem, fix),
