@@ -2,11 +2,10 @@
 //! however many tasks run into it.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use counter_client::connection::lock;
+use parking_lot::Mutex;
 
 use crate::error::Error;
 use crate::metrics::Metrics;
@@ -37,7 +36,7 @@ impl Health {
     }
 
     pub fn failing(&self) -> Vec<String> {
-        lock(&self.outages).keys().cloned().collect()
+        self.outages.lock().keys().cloned().collect()
     }
 }
 
@@ -74,7 +73,7 @@ impl<'a> Failures<'a> {
         if joins {
             self.leave();
         }
-        let mut outages = lock(&self.health.outages);
+        let mut outages = self.health.outages.lock();
         let now = Instant::now();
         let outage =
             outages.entry(subject.clone()).or_insert(Outage { since: now, logged: now, tasks: 0 });
@@ -101,7 +100,7 @@ impl<'a> Failures<'a> {
     /// Returns the outage if this was the last task in it.
     fn leave(&mut self) -> Option<(String, Outage)> {
         let subject = self.blamed.take()?;
-        let mut outages = lock(&self.health.outages);
+        let mut outages = self.health.outages.lock();
         let outage = outages.get_mut(&subject)?;
         outage.tasks -= 1;
         if outage.tasks == 0 { outages.remove_entry(&subject) } else { None }

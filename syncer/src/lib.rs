@@ -3,7 +3,7 @@
 //! - [`ledger`], [`plan`] and [`search`]: which deltas are new, what becomes of them, and how a
 //!   failing batch is split. [`ownership`]: whose a model is. [`drift`]: what a recount finds. No IO.
 //! - `store`: what is done in the database. `backend`: what differs between databases, in a folder
-//!   for each. `protocol`: the module's commands.
+//!   for each. `protocol`: the module's commands, sent over the `connection` code of the client.
 //! - `service`: the loops that join the two: flush, load, retry, sweep, recount.
 //! - [`cli`]: a file per subcommand. `config`, `error`, `health` and `metrics` serve them all.
 //!
@@ -14,6 +14,7 @@
 mod backend;
 pub mod cli;
 mod config;
+mod connection;
 pub mod drift;
 mod error;
 mod health;

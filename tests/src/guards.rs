@@ -31,7 +31,8 @@ const IMPORT: &str = "module/src/state/import.rs";
 const INCR: &str = "module/src/state/incr.rs";
 const INSERT: &str = "syncer/src/store/insert.rs";
 const KEYING: &str = "syncer/src/store/keying.rs";
-const LEASE: &str = "module/src/state/lease.rs";
+const GRANT: &str = "module/src/state/grant.rs";
+const SETTLE: &str = "module/src/state/settle.rs";
 const LEDGER: &str = "syncer/src/ledger.rs";
 const LIFECYCLE: &str = "module/src/lifecycle.rs";
 const OWNERSHIP: &str = "syncer/src/ownership.rs";
@@ -69,19 +70,19 @@ guards! {
         [("syncer/src/service/drain.rs", "tally.total() - tally.duplicate", "tally.total()")]
         => "cli::drain_gives_up";
     "leases-lapse":
-        [(LEASE, "while freed < budget", "while freed < budget && now == Ms::MAX")]
+        [(SETTLE, "while freed < budget", "while freed < budget && now == Ms::MAX")]
         => "simulation::promises delivery::a_drain_that_is_never";
     "leases-fence":
-        [(LEASE, "self.leases.check(token, now) != Some(lease)", "self.leases.check(token, now) == Some(!lease)")]
+        [(SETTLE, "self.leases.check(token, now) != Some(lease)", "self.leases.check(token, now) == Some(!lease)")]
         => "simulation::promises commands::lapsed_lease_is_fenced";
     "drain-seals":
-        [(INCR, "entry.open_delta(&self.models[entry.model])?.amount", "entry.deltas.last()?.amount")]
+        [(INCR, "self.models[entry.model].open_delta(entry)?.amount", "entry.deltas.last()?.amount")]
         => "simulation::promises delivery::several_syncers_under_load";
     "retry-seals-no-more":
-        [(LEASE, "entry.open &= !seals;", "entry.open = false;")]
+        [(GRANT, "if sealed == 0 {", "if true {")]
         => "limits::an_outage_costs";
     "dump-seals":
-        [(TRANSFER, "std::mem::take(&mut entry.open)", "entry.open")]
+        [(TRANSFER, "std::mem::replace(&mut entry.last_delta, Seal::Sealed)", "entry.last_delta")]
         => "simulation::promises persistence::dump_seals";
     "role-change-seals":
         [("module/src/state/mod.rs", "self.models.restart(&mut self.random);", "")]
@@ -101,29 +102,29 @@ guards! {
         [(TRANSFER, "ops.retain(|op| !is_known(op));", "ops.clear();")]
         => "simulation::promises cluster::a_primary_that_is_wiped";
     "returning-keys-are-checked":
-        [(TRANSFER, "if at_home && keeps_column {", "if at_home || keeps_column {")]
+        [(TRANSFER, "replaces_our_key && merged", "replaces_our_key || merged")]
         => "simulation::promises persistence::deltas_stay_with_their_cell";
     "loads-subtract-settled-deltas":
         [(LEDGER, "column - settled.map(", "column - settled.take(0).map(")]
         => "simulation::promises reads::cold_read_is_exact";
     "values-in-flight-are-discarded":
-        [(ENTRY, "pub fn taint(&mut self) {", "pub fn taint(&mut self) { if true { return; }")]
+        [(ENTRY, "fn void_values_in_flight(&mut self) {", "fn void_values_in_flight(&mut self) { if true { return; }")]
         => "simulation::promises commands::invalidate_keeps commands::a_load_overlaps holds::a_load_or_a_flush";
     "no-flush-starts-during-a-load":
         [("module/src/state/model.rs", "l.flush.or(l.load).is_none()", "l.flush.is_none()")]
         => "simulation::promises";
     "reads-see-a-lapse":
-        [(READ, "_ if lapsed => Column::Cold,", "_ if lapsed && false => Column::Cold,")]
+        [("module/src/state/trust.rs", "_ if lapsed =>", "_ if lapsed && false =>")]
         => "simulation::promises holds::holds_survive replication::reads_and_lapsing_holds";
     "a-holds-end-forgets":
         [("module/src/state/hold.rs", "self.forget(key, slot, ops, now)", "self.commit(key, slot, ops, None, now)")]
         => "simulation::promises holds::a_holder_that_outlasts holds::the_client_wraps";
     "inherited-values-are-refreshed":
-        [(READ, "self.freshness != Freshness::Fresh", "false")]
+        [(READ, "matches!(self.trust, Trust::Old | Trust::Inherited)", "false")]
         => "simulation::promises reads::a_value_from_disk reads::an_old_value";
     "tokens-count-once":
         [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]
-        => "simulation::promises tokens::a_lost_reply manual::python_and_node";
+        => "simulation::promises tokens::a_lost_reply languages::python";
     "bounds-refuse":
         [(INCR, "request.check_bounds(before, value.ok_or(Error::Overflow)?)?", "drop(request.check_bounds(before, 0))")]
         => "simulation::promises bounds::two_hundred_buyers";
@@ -196,7 +197,7 @@ guards! {
         [(EFFECT, "self.imports.covers(key) && self.entry(key)", "false && self.entry(key)")]
         => "simulation::promises";
     "the-module-trusts-no-edge" on newer:
-        [(READ, "if view.freshness == Freshness::Inherited {", "if false {"),
+        [(READ, "if view.trust == Trust::Inherited {", "if false {"),
          (READ, "self.released.may_contain(key, now)", "false"),
          (INCR, "smallvec![Op::PutToken { token, until }], None", "smallvec![], None"),
          ("module/src/commands/reads.rs", "ctx.client_is_tracking()", "false"),
@@ -262,7 +263,7 @@ guards! {
     "direct-flushes-fall-back":
         [(DIRECT, "if reply.matched != ", "if false && reply.matched != "), (DIRECT, "ids.iter().any(|id| ledger.contains(*id))", "false"),
          (DIRECT, "!(self.quirks.may_have_triggers || self.quirks.may_hide_rows)", "true"),
-         (LEASE, "i128::from(old) + added", "i128::from(old) + added * 0")]
+         (SETTLE, "i128::from(old) + added", "i128::from(old) + added * 0")]
         => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),

@@ -19,6 +19,6 @@ pub use topology::{Layout, Primary};
 pub use url::{Url, is_among};
 
 /// Every critical section here leaves its data whole, so a poisoned lock is still good.
-pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -18,10 +18,11 @@ pub struct Command {
     pub run: fn(&mut Module, Context, &[Str]) -> Outcome,
 }
 
+/// Who sends a command. It decides the ACL categories.
 #[derive(Clone, Copy)]
 pub enum Audience {
-    Reader,
-    Writer,
+    ReadingApp,
+    WritingApp,
     /// A syncer that only looks.
     Observer,
     Syncer,
@@ -30,7 +31,7 @@ pub enum Audience {
 
 impl Audience {
     pub const fn writes(self) -> bool {
-        matches!(self, Self::Writer | Self::Syncer)
+        matches!(self, Self::WritingApp | Self::Syncer)
     }
 }
 
@@ -65,7 +66,7 @@ const fn many(arg: Arg) -> Arg {
     Arg { multiple: true, ..arg }
 }
 
-use Audience::{Observer, Reader, Replica, Syncer, Writer};
+use Audience::{Observer, ReadingApp, Replica, Syncer, WritingApp};
 use Kind::{Block, Integer, Text, Word};
 
 const KEY: Arg = arg(c"key", Kind::Key);
@@ -99,30 +100,30 @@ macro_rules! commands {
 // A syncer's commands are `may-replicate` instead of `write`. Redis then pauses them for a failover,
 // but runs them while it refuses writes for want of replicas or disk, when a flush matters most.
 commands! {
-    c"counter.incr" => counters::incr, Writer, c"write deny-oom fast", -2, INCREMENT,
+    c"counter.incr" => counters::incr, WritingApp, c"write deny-oom fast", -2, INCREMENT,
         c"Adds to a counter. Nil means counted, but the column is not loaded yet.";
-    c"counter.decr" => counters::decr, Writer, c"write deny-oom fast", -2, INCREMENT,
+    c"counter.decr" => counters::decr, WritingApp, c"write deny-oom fast", -2, INCREMENT,
         c"Subtracts from a counter. Nil means counted, but the column is not loaded yet.";
-    c"counter.set" => counters::set, Writer, c"write deny-oom fast", -3,
+    c"counter.set" => counters::set, WritingApp, c"write deny-oom fast", -3,
         &[KEY, arg(c"value", Integer), option(c"IFEQ", c"old", Integer), option(c"ID", c"token", Text)],
         c"Sets a counter, by adding the difference. Replies with the previous value.";
-    c"counter.get" => reads::get, Reader, c"readonly", 2, &[KEY],
+    c"counter.get" => reads::get, ReadingApp, c"readonly", 2, &[KEY],
         c"Reads a counter, waiting briefly for its column on a miss.";
-    c"counter.mget" => reads::mget, Reader, c"readonly", -2, &[many(KEY)],
+    c"counter.mget" => reads::mget, ReadingApp, c"readonly", -2, &[many(KEY)],
         c"Reads counters, waiting briefly for their columns on a miss.";
-    c"counter.peek" => reads::peek, Reader, c"readonly fast", -2, &[many(KEY)],
+    c"counter.peek" => reads::peek, ReadingApp, c"readonly fast", -2, &[many(KEY)],
         c"Reads counters without waiting. A miss asks for a load.";
-    c"counter.seed" => counters::seed, Writer, c"write deny-oom fast", 3, &[KEY, arg(c"value", Integer)],
+    c"counter.seed" => counters::seed, WritingApp, c"write deny-oom fast", 3, &[KEY, arg(c"value", Integer)],
         c"Offers a column value, which is used only if none is cached.";
-    c"counter.hold" => counters::hold, Writer, c"write deny-oom fast", 3, &[KEY, arg(c"ms", Integer)],
+    c"counter.hold" => counters::hold, WritingApp, c"write deny-oom fast", 3, &[KEY, arg(c"ms", Integer)],
         c"Pins a counter and announces a direct SQL write to its column.";
-    c"counter.release" => counters::release, Writer, c"write fast", 3, &[KEY, arg(c"token", Text)],
+    c"counter.release" => counters::release, WritingApp, c"write fast", 3, &[KEY, arg(c"token", Text)],
         c"Ends a hold and forgets the cached column value.";
-    c"counter.invalidate" => counters::invalidate, Writer, c"write fast", -2, &[many(KEY)],
+    c"counter.invalidate" => counters::invalidate, WritingApp, c"write fast", -2, &[many(KEY)],
         c"Forgets cached column values. Pending deltas stay.";
-    c"counter.info" => reads::info, Reader, c"readonly fast", 2, &[KEY],
+    c"counter.info" => reads::info, ReadingApp, c"readonly fast", 2, &[KEY],
         c"Describes a counter.";
-    c"counter.deadline" => deadlines::set, Writer, c"write deny-oom fast", 4, &[KEY, ID, TIME],
+    c"counter.deadline" => deadlines::set, WritingApp, c"write deny-oom fast", 4, &[KEY, ID, TIME],
         c"Has a row checked for expiry at a time. The key is {model}:deadlines.";
     c"counter.drain" => leases::drain, Syncer, c"may-replicate", -1,
         &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer), option(c"BY", c"name", Text), DATABASE, ADDRESS,

@@ -1,5 +1,6 @@
 //! The commands that change counters.
 
+use super::parse::Sign;
 use super::replay::replayed;
 use super::{Outcome, in_database_zero, on_primary, open, parse, within_batch};
 use crate::Module;
@@ -7,17 +8,17 @@ use crate::ffi::{self, Context, Key, Mode, Str};
 use crate::state::{Error, Hold, Slot};
 
 pub fn incr(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    count(module, ctx, args, false)
+    count(module, ctx, args, Sign::Plus)
 }
 
 pub fn decr(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    count(module, ctx, args, true)
+    count(module, ctx, args, Sign::Minus)
 }
 
 #[inline]
-fn count(module: &mut Module, ctx: Context, args: &[Str], subtract: bool) -> Outcome {
-    let event = if subtract { c"counter.decr" } else { c"counter.incr" };
-    let request = parse::increment(&args[1..], subtract)?;
+fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Outcome {
+    let event = if sign == Sign::Minus { c"counter.decr" } else { c"counter.incr" };
+    let request = parse::increment(&args[1..], sign)?;
     let name = args[0].as_ref();
     in_database_zero(ctx)?;
     let mut key = Key::open(ctx, &args[0], Mode::Write);

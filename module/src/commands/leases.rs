@@ -4,7 +4,7 @@ use super::{Outcome, on_primary, open, packed, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Key, Mode, OwnedStr, Str};
 use crate::state::{
-    Answer, Column, Delta, DeltaId, Error, Lane, LeaseRequest, Slot, State, model_of,
+    Answer, Column, Delivery, Delta, DeltaId, Error, Lane, LeaseRequest, Slot, State, model_of,
 };
 
 /// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
@@ -160,10 +160,11 @@ pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     };
     let key = open(ctx, &args[0], Mode::Maintain)?;
     // Reads must not push the server past maxmemory.
-    let store = !once && (key.cached().is_some() || !ctx.flags().out_of_memory());
+    let has_room = key.cached().is_some() || !ctx.flags().out_of_memory();
+    let delivery = if has_room && !once { Delivery::Cache } else { Delivery::Once };
     let (name, now) = (args[0].as_ref(), ffi::now());
     ctx.reply_integer(settle(&mut module.state, key, name, now, |state, key| {
-        state.fill(token, name, key, column, store, now)
+        state.fill(token, name, key, column, delivery, now)
     })?);
     Ok(())
 }

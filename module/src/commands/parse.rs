@@ -42,9 +42,16 @@ fn options<'a, const N: usize>(
     Ok(values)
 }
 
+/// INCR or DECR.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sign {
+    Plus,
+    Minus,
+}
+
 /// `[delta] [ID token] [MIN n] [MAX n]`
 #[inline]
-pub fn increment(args: &[impl AsRef<[u8]>], subtract: bool) -> Result<Increment<'_>, Error> {
+pub fn increment(args: &[impl AsRef<[u8]>], sign: Sign) -> Result<Increment<'_>, Error> {
     const NAMES: [&str; 3] = ["ID", "MIN", "MAX"];
     const USAGE: &str = "syntax error: expected key [delta] [ID token] [MIN n] [MAX n]";
     let is_option = |arg: &[u8]| NAMES.iter().any(|name| arg.eq_ignore_ascii_case(name.as_bytes()));
@@ -54,7 +61,8 @@ pub fn increment(args: &[impl AsRef<[u8]>], subtract: bool) -> Result<Increment<
         }
         _ => (1, args),
     };
-    let delta = if subtract { delta.checked_neg().ok_or(Error::Overflow)? } else { delta };
+    let delta =
+        if sign == Sign::Minus { delta.checked_neg().ok_or(Error::Overflow)? } else { delta };
     if rest.is_empty() {
         return Ok(Increment { delta, ..Increment::default() });
     }

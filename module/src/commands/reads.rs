@@ -4,7 +4,7 @@ use super::waiting::{Read, Shape};
 use super::{Outcome, in_database_zero, open, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, HeldBack, Key, Mode, Str};
-use crate::state::{Column, Error, Reader, Slot};
+use crate::state::{Column, Error, Slot, WaitingRead};
 
 pub fn get(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
     read_and_wait(module, ctx, names, Shape::Value)
@@ -64,7 +64,7 @@ fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape)
         let (client, now) = (module.waiting.next_client(), ffi::now());
         for position in wanting {
             let name = names[position].as_ref();
-            if module.state.await_load(name, Reader { client, position }, now) {
+            if module.state.await_load(name, WaitingRead { client, position }, now) {
                 read.awaited.insert(position, name.into());
             }
         }

@@ -8,7 +8,7 @@ use super::Outcome;
 use super::leases::grant;
 use crate::Module;
 use crate::ffi::{self, Blocked, Context, HeldBack};
-use crate::state::{LeaseRequest, Ms, Reader, State, Wakeup};
+use crate::state::{LeaseRequest, Ms, State, WaitingRead, Wakeup};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
@@ -130,7 +130,7 @@ impl Waiting {
             blocked.timer_fired();
             let waits = read.awaited.iter();
             state.load_timed_out(
-                waits.map(|(position, key)| (&**key, Reader { client, position: *position })),
+                waits.map(|(position, key)| (&**key, WaitingRead { client, position: *position })),
             );
         } else if let Some((blocked, _)) = self.syncers.get_mut(&client) {
             blocked.timer_fired();

@@ -86,8 +86,8 @@ pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
 
         if let Some(set_categories) = set_categories {
             let (standard, own) = match command.audience {
-                Audience::Reader => ("read", " counter"),
-                Audience::Writer => ("write", " counter"),
+                Audience::ReadingApp => ("read", " counter"),
+                Audience::WritingApp => ("write", " counter"),
                 Audience::Observer => ("admin dangerous", " counter-sync"),
                 Audience::Syncer => ("write admin dangerous", " counter-sync"),
                 Audience::Replica => ("write", ""),
@@ -113,7 +113,7 @@ fn document(created: *mut raw::RedisModuleCommand, command: &Command) -> Result<
     if let Arg { kind: Kind::Key, multiple, .. } = command.args[0] {
         let spec = &mut key_specs[0];
         spec.flags = u64::from(match command.audience {
-            Audience::Reader => raw::REDISMODULE_CMD_KEY_RO | raw::REDISMODULE_CMD_KEY_ACCESS,
+            Audience::ReadingApp => raw::REDISMODULE_CMD_KEY_RO | raw::REDISMODULE_CMD_KEY_ACCESS,
             _ => {
                 raw::REDISMODULE_CMD_KEY_RW
                     | raw::REDISMODULE_CMD_KEY_ACCESS

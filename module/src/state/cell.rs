@@ -5,7 +5,7 @@ use std::num::NonZeroU8;
 use serde::{Deserialize, Serialize};
 
 use super::Ms;
-use super::table::Handle;
+use super::ids::Handle;
 
 /// What is known of the database's column, pending deltas not included. Part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,11 +32,12 @@ pub struct Cached {
     /// that nothing reads for 49 days can look young again for a moment, which only puts off its
     /// refresh.
     loaded_at: u32,
-    /// The entry whose open delta was published while this key existed. It saves INCR a lookup. And
-    /// an AOF without preamble stores deltas only with their keys, so only then is a replayed INCR
-    /// sure to find that delta.
+    /// The handle of the counter's entry, which saves INCR a lookup. It is set only when the open
+    /// delta was replicated while this key existed. The fast path needs that: an AOF without preamble
+    /// stores deltas only with their keys, and a replayed INCR must find the delta that it extends.
     published: [u8; 3],
-    /// A set bit, which leaves [`Cell`] room for its tag; two bits of kind; five of swap count.
+    /// From the top: one bit that is always set, so that [`Cell`] can use zero as its tag; two bits
+    /// for the kind of [`Column`]; five for the swap count.
     state: NonZeroU8,
 }
 
@@ -84,7 +85,7 @@ impl Cached {
         self.loaded_at = now as u32;
     }
 
-    /// A value that was not loaded on this node counts as loaded in 1970.
+    /// A value that was not loaded on this node is given the greatest age, and so is `Inherited`.
     pub(super) fn age_ms(&self, now: Ms) -> Ms {
         if self.loaded_at == 0 { now } else { (now as u32).wrapping_sub(self.loaded_at).into() }
     }

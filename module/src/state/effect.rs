@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
-use super::entry::{Claim, Entry};
+use super::entry::{Claim, Entry, Seal};
+use super::ids::Handle;
 use super::record::encode_in;
-use super::table::Handle;
-use super::{Cached, Column, Error, Ms, Op, Slot, State, decode, model_of};
+use super::{Cached, Column, Error, Ms, Op, Slot, State, Trust, decode, model_of};
 
 pub(super) type Ops<'a> = SmallVec<[Op<'a>; 3]>;
 
@@ -64,8 +64,8 @@ impl State {
         record: &[u8],
         now: Ms,
     ) -> Result<(), Error> {
-        // A key that was renamed to something else than a counter's name is a cold shell. Version
-        // 0.1.0 could write another counter's tokens into its record.
+        // A key that was renamed to a name that is no counter's stays cold. Its record is ignored,
+        // because version 0.1.0 could write another counter's tokens into it.
         if model_of(key).is_err() {
             slot.store(Cached::default());
             return Ok(());
@@ -98,7 +98,8 @@ impl State {
         if self.imports.covers(key) {
             model_of(key)?;
             self.imports.stage(key, ops);
-            // The lapse of a hold that stayed here is the one change that is not the exporter's.
+            // All changes to an importing key come from the exporting node, except the lapse of a
+            // hold that this node still has from an earlier time.
             if let Some(handle) = entry {
                 self.edit(handle, |entry| drop_holds(entry, ops));
             }
@@ -140,13 +141,13 @@ impl State {
         let column = if self.clashes_with_import(key) { Column::Cold } else { column };
         let mut cached = slot
             .cached()
-            .filter(|c| c.swaps() == self.swaps)
+            .filter(|cached| !self.was_swapped_out(*cached))
             .unwrap_or(Cached::new(column, self.swaps));
         cached.set(column);
         slot.store(cached);
         slot.expire_at(at);
         if let Some(handle) = entry {
-            self.table[handle].distrusted = false;
+            self.table[handle].key_trust = Trust::Fresh;
         }
     }
 
@@ -175,7 +176,7 @@ pub(super) fn annotate(slot: &mut impl Slot, change: impl FnOnce(&mut Cached)) {
 fn apply(entry: &mut Entry, op: &Op, latest: u64) {
     match *op {
         Op::PutDelta(mut delta) => {
-            entry.open = false;
+            entry.last_delta = Seal::Sealed;
             // A clock that ran ahead elsewhere must not hide the delta from `DRAIN UPTO`.
             delta.born = delta.born.min(latest);
             match entry.deltas.iter_mut().rev().find(|known| known.id == delta.id) {
@@ -185,11 +186,12 @@ fn apply(entry: &mut Entry, op: &Op, latest: u64) {
         }
         Op::DropDelta(id) => {
             entry.deltas.retain(|delta| delta.id != id);
-            // Both kinds of lease speak of the deltas that were there when they began.
+            // A lease covers the deltas that were there when it began. With one of them gone, a flush
+            // lease would settle the wrong ones, and a load would subtract the wrong ones.
             if let Claim::Flush { .. } = entry.claim {
                 entry.claim = Claim::Free;
             }
-            entry.taint();
+            entry.void_values_in_flight();
             if entry.trouble().is_some() {
                 entry.rare().trouble = None;
             }
@@ -203,7 +205,7 @@ fn apply(entry: &mut Entry, op: &Op, latest: u64) {
     }
 }
 
-/// In one pass, as a thousand holds can lapse together.
+/// Applies all `DropHold` ops in one pass, because a thousand holds can lapse together.
 fn drop_holds(entry: &mut Entry, ops: &[Op]) {
     if !entry.holds().is_empty() {
         let token = |op: &Op| if let Op::DropHold(token) = op { Some(*token) } else { None };

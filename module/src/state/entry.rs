@@ -5,9 +5,8 @@ use std::rc::Rc;
 
 use smallvec::SmallVec;
 
-use super::lease::LeaseId;
-use super::model::{Model, ModelId};
-use super::{Delta, Hold, Ms, Reader};
+use super::ids::{LeaseId, ModelId};
+use super::{Delta, Hold, Ms, Trust, WaitingRead};
 
 pub struct Entry {
     pub key: SmallVec<[u8; 40]>,
@@ -16,19 +15,25 @@ pub struct Entry {
     rare: Option<Box<Rare>>,
     pub claim: Claim,
     pub model: ModelId,
-    /// The last delta may still grow, provided that [`Model::may_extend`] agrees.
-    pub open: bool,
-    /// The key may already include a delta that is pending again, so it reads as cold.
-    pub distrusted: bool,
+    pub last_delta: Seal,
+    /// `Void` if the value in the key may already include a delta that is pending again.
+    pub key_trust: Trust,
 }
 
-/// What most dirty counters lack, and so do not pay for.
+/// Whether increments may be added to a delta. See also `Model::open_delta`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Seal {
+    Open,
+    Sealed,
+}
+
+/// The fields that few entries need. They are boxed, to keep the other entries small.
 #[derive(Default)]
 pub struct Rare {
     pub holds: Vec<Hold>,
     /// Since when a load is wanted.
     pub wanted: Option<Ms>,
-    pub readers: BTreeSet<Reader>,
+    pub readers: BTreeSet<WaitingRead>,
     /// A bound or a SET was refused for want of this load, so readers wait for it although a value
     /// is cached.
     pub awaited: bool,
@@ -42,8 +47,7 @@ pub struct Trouble {
     pub cause: Option<Rc<[u8]>>,
 }
 
-/// The one flush lease that a counter can be in. A `tainted` lease's column value is discarded,
-/// because it may have been read before something that it should reflect.
+/// The one flush lease that a counter can be in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Claim {
     Free,
@@ -51,7 +55,8 @@ pub enum Claim {
     Flush {
         lease: LeaseId,
         deltas: u16,
-        tainted: bool,
+        /// That of the column value which the ACK will bring.
+        trust: Trust,
     },
     /// Kept from DRAIN for a while.
     Parked {
@@ -73,7 +78,8 @@ impl Claim {
 #[derive(Debug, Clone, Copy)]
 pub struct Load {
     pub lease: LeaseId,
-    pub tainted: bool,
+    /// That of the column value which the FILL will bring.
+    pub trust: Trust,
 }
 
 /// All that decides an entry's place in the indexes.
@@ -94,8 +100,8 @@ impl Entry {
             rare: None,
             claim: Claim::Free,
             model,
-            open: false,
-            distrusted: false,
+            last_delta: Seal::Sealed,
+            key_trust: Trust::Fresh,
         }
     }
 
@@ -132,21 +138,13 @@ impl Entry {
         self.deltas.len() + self.holds().len()
     }
 
-    #[inline]
-    pub fn open_delta(&self, model: &Model) -> Option<&Delta> {
-        self.deltas.last().filter(|delta| self.open && model.may_extend(delta.id))
-    }
-
-    pub fn sealed(&self, model: &Model) -> &[Delta] {
-        &self.deltas[..self.deltas.len() - usize::from(self.open_delta(model).is_some())]
-    }
-
-    pub fn taint(&mut self) {
-        if let Claim::Flush { tainted, .. } = &mut self.claim {
-            *tainted = true;
+    /// Call this on any change that a column value, which a syncer may have read already, would miss.
+    pub fn void_values_in_flight(&mut self) {
+        if let Claim::Flush { trust, .. } = &mut self.claim {
+            *trust = Trust::Void;
         }
         if let Some(load) = self.rare.as_mut().and_then(|rare| rare.load.as_mut()) {
-            load.tainted = true;
+            load.trust = Trust::Void;
         }
     }
 

@@ -3,9 +3,10 @@
 use smallvec::smallvec;
 
 use super::effect::{Ops, annotate};
+use super::entry::Seal;
 use super::error::{Need, room};
+use super::ids::Handle;
 use super::record::MAX_DELTAS;
-use super::table::Handle;
 use super::{Cached, Column, Delta, DeltaId, Error, Ms, Op, Slot, State, View, model_of};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -55,12 +56,9 @@ impl State {
     #[inline]
     pub fn extend(&mut self, key: &[u8], cached: Cached, delta: i64) -> Option<Option<i64>> {
         let handle = cached.published()?;
-        if cached.swaps() != self.swaps || *self.table.get(handle)?.key != *key {
-            return None;
-        }
-        let entry = &mut self.table[handle];
-        let amount = entry.open_delta(&self.models[entry.model])?.amount.checked_add(delta)?;
-        if entry.distrusted || !entry.holds().is_empty() {
+        let entry = self.table.get(handle).filter(|entry| *entry.key == *key)?;
+        let amount = self.models[entry.model].open_delta(entry)?.amount.checked_add(delta)?;
+        if self.is_void(Some(entry), cached) || !entry.holds().is_empty() {
             return None;
         }
         let pending = i64::try_from(entry.pending() + i128::from(delta)).ok()?;
@@ -68,7 +66,7 @@ impl State {
             Column::Value(column) => Some(column.checked_add(pending)?),
             Column::Cold | Column::Missing => None,
         };
-        entry.deltas.last_mut()?.amount = amount;
+        self.table[handle].deltas.last_mut()?.amount = amount;
         Some(value)
     }
 
@@ -127,11 +125,12 @@ impl State {
             room(used, limit, "too many ID tokens on this counter", "counter.max-counter-tokens")?;
             ops.push(Op::PutToken { token, until: now + self.settings.token_window_ms });
         }
-        // Last of all that can refuse: a sequence number given out in vain is a gap in the ledger.
+        // Nothing may refuse after this. A sequence number that is given out and never flushed would
+        // leave a gap in the ledger's ranges for ever.
         let (handle, delta) = self.next_delta(entry, key, model, request.delta, now)?;
         ops.push(Op::PutDelta(delta));
         self.commit_to(Some(handle), key, slot, ops, Some(view.column), now)?;
-        self.table[handle].open = true;
+        self.table[handle].last_delta = Seal::Open;
         annotate(slot, |cached| cached.mark_published(handle));
         Ok(Counted { value, repeated: false })
     }
@@ -147,7 +146,7 @@ impl State {
     ) -> Result<(Handle, Delta), Error> {
         match known.map(|handle| (handle, &self.table[handle])) {
             Some((handle, entry)) if !entry.deltas.is_empty() => {
-                if let Some(open) = entry.open_delta(&self.models[entry.model]) {
+                if let Some(open) = self.models[entry.model].open_delta(entry) {
                     let amount = open.amount.checked_add(amount).ok_or(Error::Overflow)?;
                     return Ok((handle, Delta { amount, ..*open }));
                 }

@@ -1,18 +1,23 @@
 //! The counter state machine of one node. It does no IO and takes time as an argument.
 //!
 //! A counter has two halves. Its *key* caches the column value ([`Cached`]) and may vanish at any
-//! moment. Its *entry* lives here and owns whatever must not vanish: deltas and holds.
+//! moment. Its *entry* lives here and owns whatever must not vanish: deltas and holds. [`Trust`]
+//! says when the cached value may be used.
 //!
 //! A primary changes either half only by building [`Op`]s, applying them and publishing them, so a
 //! replica that applies the same record ends up equal. [`State::extend`] is the one exception.
 //! Leases, queued loads, troubles and the open mark of a delta are local to the node.
+//!
+//! To follow one increment, read `incr`, `grant` and `settle`, in that order. For a read, `read`.
 
 mod binding;
 mod cell;
 mod effect;
 mod entry;
 mod error;
+mod grant;
 mod hold;
+mod ids;
 mod import;
 mod incr;
 mod key;
@@ -26,36 +31,42 @@ mod released;
 mod report;
 mod set;
 mod settings;
+mod settle;
 mod stuck;
 mod table;
 mod tokens;
 mod transfer;
+mod trust;
 
 use std::collections::BTreeSet;
 
 pub use binding::{Bind, Database};
 pub use cell::{Cached, Cell, Column, Slot};
 pub use error::{Error, Need, quoted};
+pub use grant::{Granted, Lane, LeaseRequest};
 pub use incr::{Counted, Increment};
 pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
-pub use lease::{Answer, Granted, Lane, LeaseRequest, LeaseToken, Refusal};
+pub use lease::LeaseToken;
 pub use queue::{Place, Queue};
-pub use read::{Freshness, Reader, View};
+pub use read::{View, WaitingRead};
 pub use record::{
     Binding, Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, NodeOp, Op, Slots, decode, encode,
 };
 pub use report::{Backlog, Stats};
 pub use set::Set;
 pub use settings::{SETTINGS, Settings};
+pub use settle::{Answer, Delivery, Refusal};
 pub use stuck::Stuck;
+pub use trust::Trust;
 
 use binding::Bindings;
 use entry::Entry;
+use ids::{Handle, ModelId};
 use import::Imports;
 use lease::Leases;
-use model::{ModelId, Models};
+use model::Models;
 use released::Released;
-use table::{Handle, Table};
+use table::Table;
 use tokens::Tokens;
 
 /// Unix time in milliseconds.
@@ -65,7 +76,7 @@ pub type Ms = i64;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Wakeup {
     /// The load that a reader waits for has ended.
-    Value(Reader, Option<i64>),
+    Value(WaitingRead, Option<i64>),
     /// A model's queue is no longer empty.
     Work(Lane, Box<[u8]>),
     /// A counter's load was given up, so a client that cached its nil should ask again.
@@ -103,7 +114,8 @@ pub struct State {
     last_stamp: u64,
     /// Values cached before this moment are inherited.
     inherited_until: Ms,
-    /// How often database 0 was swapped. A key that misses a whole cycle is stale, not cold.
+    /// How often database 0 was swapped, modulo `SWAP_CYCLE`. A key that was away for exactly a whole
+    /// cycle is not noticed, but is still `Inherited`, and so is refreshed.
     swaps: u8,
 }
 

@@ -5,13 +5,11 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use super::entry::Listing;
+use super::entry::{Entry, Listing, Seal};
 use super::error::room;
+use super::ids::{Handle, ModelId};
 use super::queue::{Place, Queue};
-use super::table::Handle;
-use super::{DeltaId, Error, Lane, Ms, State, Wakeup};
-
-pub type ModelId = u32;
+use super::{Delta, Error, Lane, Ms, State, Wakeup};
 
 #[derive(Default)]
 pub struct Model {
@@ -24,7 +22,7 @@ pub struct Model {
     entries: usize,
     /// Dirty counters that DRAIN may take, by their oldest delta.
     pub ready: Queue,
-    /// The other dirty counters.
+    /// The dirty counters that are in a lease, or parked.
     pub leased: Queue,
     /// Counters that LOAD may take, by the millisecond since when they are wanted.
     pub loads: Queue,
@@ -39,10 +37,20 @@ pub struct Model {
 }
 
 impl Model {
-    /// Whether this node opened the delta, and has not since sealed all of its deltas at once.
+    /// The entry's last delta, if increments may still be added to it: this node opened it in its
+    /// current run, and has sealed neither it nor all deltas at once.
     #[inline]
-    pub fn may_extend(&self, id: DeltaId) -> bool {
-        id.run == self.run && id.sequence > self.sealed_through
+    pub fn open_delta<'a>(&self, entry: &'a Entry) -> Option<&'a Delta> {
+        entry.deltas.last().filter(|Delta { id, .. }| {
+            entry.last_delta == Seal::Open
+                && id.run == self.run
+                && id.sequence > self.sealed_through
+        })
+    }
+
+    /// The entry's deltas whose amounts are final.
+    pub fn sealed_deltas<'a>(&self, entry: &'a Entry) -> &'a [Delta] {
+        &entry.deltas[..entry.deltas.len() - usize::from(self.open_delta(entry).is_some())]
     }
 
     pub fn queue(&self, lane: Lane) -> &Queue {
@@ -56,6 +64,7 @@ impl Model {
         self.ready.first().into_iter().chain(self.leased.first()).map(Place::stamp).min()
     }
 
+    /// Moves an entry between the queues after a change, and wakes a syncer if one was empty.
     pub fn relist(&mut self, handle: Handle, old: &Listing, new: &Listing, news: &mut Vec<Wakeup>) {
         let dirty = |l: &Listing| l.oldest.map(|born| (born, l.flush.or(l.load).is_none()));
         if dirty(old) != dirty(new) {

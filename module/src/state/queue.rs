@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use super::table::Handle;
+use super::ids::Handle;
 
 /// The most places in a piece. It bounds what a change in the middle has to move.
 const PIECE: usize = 256;

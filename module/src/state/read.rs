@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use super::effect::{Ops, annotate};
 use super::entry::Entry;
 use super::error::{Need, room};
-use super::table::Handle;
-use super::{Cached, Column, Error, Ms, Slot, State, Wakeup, model_of};
+use super::ids::Handle;
+use super::{Cached, Column, Error, Ms, Slot, State, Trust, Wakeup, model_of};
 
 /// A load that no syncer took for this long is dropped. The next read asks again.
 const LOAD_PATIENCE_MS: Ms = 10_000;
@@ -15,7 +15,7 @@ const MAX_TIMEOUTS: u32 = 3;
 
 /// A blocked client, and the place of a counter in its reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Reader {
+pub struct WaitingRead {
     pub client: u64,
     pub position: usize,
 }
@@ -25,27 +25,17 @@ pub struct Reader {
 pub struct View {
     pub column: Column,
     pub pending: i128,
-    pub freshness: Freshness,
-}
-
-/// A column value is served in each of these states.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Freshness {
-    Fresh,
-    /// Older than `counter.refresh-ms`.
-    Old,
-    /// From disk, a migration or a former primary. Flushes that it lacks may have happened since.
-    Inherited,
+    pub trust: Trust,
 }
 
 impl View {
     pub fn fresh(column: Column, pending: i128) -> Self {
-        Self { column, pending, freshness: Freshness::Fresh }
+        Self { column, pending, trust: Trust::Fresh }
     }
 
     /// Whether the value is due for a refresh.
     pub fn is_stale(&self) -> bool {
-        self.freshness != Freshness::Fresh
+        matches!(self.trust, Trust::Old | Trust::Inherited)
     }
 
     pub fn value(&self) -> Option<i64> {
@@ -66,30 +56,9 @@ impl State {
     pub(super) fn view_of(&self, entry: Option<Handle>, cached: Option<Cached>, now: Ms) -> View {
         let entry = entry.map(|handle| &self.table[handle]);
         let cached = cached.unwrap_or_default();
-        let age_ms = cached.age_ms(now);
-        let inherited = age_ms > now - self.inherited_until;
-        // Checked here as well as by the cron, which is late, and never runs on a replica.
-        let lapsed = entry.is_some_and(|entry| entry.holds().iter().any(|hold| hold.until <= now));
-        let column = match self.trusted(entry, cached) {
-            _ if lapsed => Column::Cold,
-            Column::Missing if age_ms > self.settings.missing_ttl_ms => Column::Cold,
-            column => column,
-        };
-        let freshness = match column {
-            Column::Cold => Freshness::Fresh,
-            _ if inherited => Freshness::Inherited,
-            _ if age_ms > self.settings.refresh_ms => Freshness::Old,
-            _ => Freshness::Fresh,
-        };
-        View { column, pending: entry.map_or(0, Entry::pending), freshness }
-    }
-
-    /// The cached column, as far as it does not depend on the clock.
-    pub(super) fn trusted(&self, entry: Option<&Entry>, cached: Cached) -> Column {
-        if cached.swaps() != self.swaps || entry.is_some_and(|entry| entry.distrusted) {
-            return Column::Cold;
-        }
-        cached.column()
+        let trust = self.trust_in(entry, cached, now);
+        let column = if trust == Trust::Void { Column::Cold } else { cached.column() };
+        View { column, pending: entry.map_or(0, Entry::pending), trust }
     }
 
     /// Queues one load if the view calls for it, however often it is asked.
@@ -114,8 +83,8 @@ impl State {
         Ok(())
     }
 
-    /// The value, to decide something by. An inherited one will not do: it is refused as cold, and
-    /// the client's next read waits for its load.
+    /// The value that a bound or a SET is decided by. An inherited one is refused as cold, and the
+    /// client's next read waits for its load.
     pub(super) fn trusted_value(
         &mut self,
         key: &[u8],
@@ -124,7 +93,7 @@ impl State {
         now: Ms,
     ) -> Result<i64, Error> {
         self.request_load(key, view, now)?;
-        if view.freshness == Freshness::Inherited {
+        if view.trust == Trust::Inherited {
             if let Some(handle) = self.table.find(key).filter(|h| self.table[*h].wanted().is_some())
             {
                 self.table[handle].rare().awaited = true;
@@ -144,7 +113,7 @@ impl State {
     }
 
     /// Promises the reader a [`Wakeup::Value`] for a requested load, if waiting is worth it.
-    pub fn await_load(&mut self, key: &[u8], reader: Reader, now: Ms) -> bool {
+    pub fn await_load(&mut self, key: &[u8], reader: WaitingRead, now: Ms) -> bool {
         let Some(handle) = self.table.find(key) else { return false };
         let entry = &mut self.table[handle];
         let model = &self.models[entry.model];
@@ -161,7 +130,7 @@ impl State {
     }
 
     /// Takes back one client's waits. It counts once against each model, however many keys it had.
-    pub fn load_timed_out<'a>(&mut self, waits: impl Iterator<Item = (&'a [u8], Reader)>) {
+    pub fn load_timed_out<'a>(&mut self, waits: impl Iterator<Item = (&'a [u8], WaitingRead)>) {
         self.stats.load_timeouts += 1;
         let mut models = BTreeSet::new();
         for (key, reader) in waits {
@@ -231,7 +200,7 @@ impl State {
         now: Ms,
     ) -> Result<(), Error> {
         if let Some(handle) = self.table.find(key) {
-            self.table[handle].taint();
+            self.table[handle].void_values_in_flight();
         }
         let column = slot.cached().map(|_| Column::Cold);
         self.commit(key, slot, ops, column, now)
@@ -257,7 +226,7 @@ impl State {
         let view = self.view(key, slot.cached(), now);
         // Only the ledger knows whether the caller's value already includes a sealed delta.
         let ambiguous =
-            self.entry(key).is_some_and(|e| !e.sealed(&self.models[e.model]).is_empty());
+            self.entry(key).is_some_and(|e| !self.models[e.model].sealed_deltas(e).is_empty());
         // The caller may have read it before the write that a hold announced.
         let outdated = self.released.may_contain(key, now);
         if ambiguous || outdated || matches!(view.column, Column::Value(_)) {

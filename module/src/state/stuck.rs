@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use super::entry::{Claim, Trouble};
+use super::ids::Handle;
 use super::queue::Place;
-use super::table::Handle;
 use super::{Ms, State};
 
 /// A counter that is in trouble for less than this is listed, but not counted: most locks are brief.

@@ -7,22 +7,21 @@ use hashbrown::HashTable;
 use slab::Slab;
 
 use super::entry::Entry;
+use super::ids::Handle;
 
 const SHARDS: usize = 1_024;
 const CHUNK: usize = 256;
 /// A shard keeps this much room when its entries go, as the next interval will bring as many.
 const KEPT_ROOM: usize = 224;
 
-pub type Handle = u32;
-
-/// With its part of the hash at hand, a shard is resized without a look at the entries.
+/// What a shard stores for an entry. It includes the hash, so that resizing reads no entry.
 #[derive(Clone, Copy)]
 struct Link {
     hash: u32,
     handle: Handle,
 }
 
-/// A shard's table takes the low bits of a hash, and the top seven.
+/// Widens a stored hash. `HashTable` uses the low bits and the top seven, so both must vary.
 fn spread(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }

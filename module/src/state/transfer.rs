@@ -2,13 +2,14 @@
 
 use itertools::Itertools;
 
-use super::entry::Entry;
+use super::entry::{Entry, Seal};
 use super::record::{MAX_DELTAS, MAX_HOLDS};
-use super::{Cached, Cell, Column, Error, Ms, Op, State, decode, encode, model_of};
+use super::{Cached, Cell, Column, Error, Ms, Op, State, Trust, decode, encode, model_of};
 
 /// What a snapshot has in place of a key for the node's record. No counter has this name.
 const NODE: &[u8] = b"node";
 
+/// An entry's deltas and holds, as ops.
 fn owed(entry: &Entry) -> impl Iterator<Item = Op<'static>> {
     let deltas = entry.deltas.iter().copied().map(Op::PutDelta);
     deltas.chain(entry.holds().iter().copied().map(Op::PutHold))
@@ -75,7 +76,7 @@ impl State {
 
     /// The key's share of a snapshot.
     pub fn key_op(&self, key: &[u8], cached: Cached) -> Op<'static> {
-        Op::Key { column: self.trusted(self.entry(key), cached), expires: None }
+        Op::Key { column: self.usable_column(self.entry(key), cached), expires: None }
     }
 
     /// The key with its deltas and holds: what a primary and its replicas must agree on.
@@ -100,8 +101,8 @@ impl State {
     pub fn dump(&mut self, key: &[u8], cached: Cached) -> Vec<u8> {
         if let Some(handle) = self.table.find(key) {
             let entry = &mut self.table[handle];
-            if std::mem::take(&mut entry.open) {
-                entry.taint();
+            if std::mem::replace(&mut entry.last_delta, Seal::Sealed) == Seal::Open {
+                entry.void_values_in_flight();
             }
         }
         self.export(key, cached)
@@ -117,33 +118,31 @@ impl State {
         let (origin, record) = *arrival;
         let ops = decode(&record)?;
         let column = column_in(&ops)?;
-        let at_home = key == Some(&*origin);
 
-        let keeps_column = if self.imports.covers(&origin) {
+        // The deltas go to the counter that was dumped, whatever the key is called now.
+        let merged = if self.imports.covers(&origin) {
             self.apply_to_entry(&origin, &ops, now)?;
-            !self.clashes_with_import(&origin)
+            let theirs =
+                if self.clashes_with_import(&origin) { Trust::Void } else { Trust::Inherited };
+            Merged { theirs, ours: Trust::Fresh }
         } else {
-            let Adopted { brought_deltas, knew_all_deltas } = self.adopt(&origin, ops, now)?;
-            if let Some(handle) = self.table.find(&origin) {
-                let entry = &mut self.table[handle];
-                entry.distrusted = !at_home && (brought_deltas || entry.distrusted);
-            }
-            knew_all_deltas
+            self.adopt(&origin, ops, now)?
         };
-        if at_home && keeps_column {
+
+        let replaces_our_key = key == Some(&*origin);
+        if replaces_our_key && merged.theirs != Trust::Void {
             *cell = Cell::Ready(Cached::new(column, self.swaps));
+        }
+        if let Some(handle) = self.table.find(&origin) {
+            let trust = &mut self.table[handle].key_trust;
+            *trust = if replaces_our_key { Trust::Fresh } else { merged.ours.min(*trust) };
         }
         Ok(())
     }
 
     /// Merges another node's copy of a counter into this node's. A delta that is here already keeps
     /// its amount, as it was sealed when it was copied.
-    pub(super) fn adopt(
-        &mut self,
-        key: &[u8],
-        mut ops: Vec<Op>,
-        now: Ms,
-    ) -> Result<Adopted, Error> {
+    pub(super) fn adopt(&mut self, key: &[u8], mut ops: Vec<Op>, now: Ms) -> Result<Merged, Error> {
         let known = self
             .entry(key)
             .map_or(Vec::new(), |e| e.deltas.iter().map(|d| d.id).sorted().collect());
@@ -154,16 +153,22 @@ impl State {
         self.apply_to_entry(key, &ops, now)?;
         if let Some(handle) = self.table.find(key) {
             let entry = &mut self.table[handle];
-            entry.taint();
-            entry.open = false;
+            entry.void_values_in_flight();
+            entry.last_delta = Seal::Sealed;
         }
         let brought_deltas = ops.iter().any(|op| matches!(op, Op::PutDelta(_)));
-        Ok(Adopted { brought_deltas, knew_all_deltas })
+        Ok(Merged {
+            theirs: if knew_all_deltas { Trust::Inherited } else { Trust::Void },
+            ours: if brought_deltas { Trust::Void } else { Trust::Fresh },
+        })
     }
 }
 
-pub(super) struct Adopted {
-    brought_deltas: bool,
-    /// If not, a delta that stayed here may or may not have been flushed into the copy's column.
-    knew_all_deltas: bool,
+/// What a merge of two copies of a counter does to their column values. A value is void if the
+/// other copy adds a delta, because that delta may have been flushed into the value already.
+pub(super) struct Merged {
+    /// The value that came with the other node's copy.
+    theirs: Trust,
+    /// The value in this node's key.
+    ours: Trust,
 }

@@ -16,7 +16,6 @@ mod units;
 use std::sync::Arc;
 
 pub use column::{Column, Kind, Origin, Storage};
-use counter_client::connection::Url;
 pub use dial::CONNECT_TIMEOUT;
 pub use id::{IdType, Part};
 pub use keyed::{IdColumn, Keyed, RowId};
@@ -24,6 +23,8 @@ pub use row::Row;
 pub use seam::*;
 pub use table_name::TableName;
 pub use units::Units;
+
+use crate::connection::Url;
 
 const BACKENDS: [&dyn Backend; 2] = [&mysql::Mysql, &postgres::Postgres];
 const FORM: &str = "the form is mysql://user:password@host:port/database, or postgres://...";

@@ -103,8 +103,8 @@ pub trait Dialect: Sync {
     fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String;
     /// The most ids for which the server is sure to answer [`id_in`](Self::id_in) from the index.
     fn most_ids(&self, table: &Keyed) -> usize;
-    /// The condition for the ids that come after this one in the index, or for the others.
-    fn id_after(&self, table: &Keyed, id: &RowId, is_after: bool) -> String;
+    /// The condition for the ids on one side of this one, in the order of the index.
+    fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String;
     /// A statement that names rows by id, made to take the instants among its parts as UTC.
     fn in_utc(&self, table: &Keyed, statement: String) -> String;
     /// A counter column, in the form that [`Units::read`] takes.
@@ -130,8 +130,10 @@ pub trait Dialect: Sync {
     /// Equality under which NULL equals NULL.
     fn same(&self) -> &'static str;
 
-    /// The time in UTC, to the microsecond or to the millisecond.
-    fn now(&self, exact: bool) -> &'static str;
+    /// The time in UTC, to the microsecond.
+    fn now(&self) -> &'static str;
+    /// The time in UTC, to the millisecond, as the rejects store it.
+    fn now_in_ms(&self) -> &'static str;
     /// The present time, as a value for this time column or column of Unix seconds.
     fn now_for(&self, column: &Column) -> String;
     fn seconds(&self, number: &str) -> String;
@@ -207,12 +209,12 @@ impl Risk {
 #[async_trait]
 pub trait Catalog: Sync {
     /// The table's comment, or `None` if there is no such table. It fails for one that cannot commit
-    /// together with the ledger. `is_own` marks the ledger and the rejects.
+    /// together with the ledger.
     async fn comment(
         &self,
         db: &mut dyn Ask,
         table: &TableName,
-        is_own: bool,
+        owner: Owner,
     ) -> Result<Option<String>>;
     /// None if there is no such table.
     async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>>;
@@ -244,4 +246,20 @@ pub struct Usage {
     /// A flush is to keep automatic timestamps as they are.
     pub pins_timestamps: bool,
     pub inserts: bool,
+}
+
+/// Which ids [`Dialect::ids_beside`] selects.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    After,
+    /// The id itself, and those before it.
+    UpTo,
+}
+
+/// Whose a table is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Owner {
+    Application,
+    /// The ledger and the rejects.
+    Syncer,
 }

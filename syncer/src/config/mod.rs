@@ -15,7 +15,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use counter_client::Key;
-use counter_client::connection::Endpoint;
 use jiff::tz::TimeZone;
 use serde::Deserialize;
 
@@ -25,6 +24,7 @@ pub use schedule::{Schedule, duration};
 pub use source::{Source, metrics_address};
 
 use crate::backend::Server;
+use crate::connection::Endpoint;
 use crate::error::{Error, Result};
 use crate::plan::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 

@@ -4,13 +4,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use counter_client::connection::Endpoint;
-
 use super::file::{File, is_name};
 use super::model::{NAME_RULE, model, relate, schedule};
 use super::schedule::duration;
 use super::{Config, ModelConfig, Scalar, Schedule, roots};
 use crate::backend::{self, Dialect};
+use crate::connection::Endpoint;
 use crate::error::{Error, Result};
 
 const DEFAULT_FILE: &str = "counter.toml";

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use counter_client::Key;
-use counter_client::connection::{Request, Router, Sending};
 use itertools::Itertools;
 use redis::{Pipeline, Value, cmd};
 
 use super::{Fields, Shard, deltas, is_elsewhere, parsed, prefixed};
+use crate::connection::{Request, Router, Sending};
 use crate::error::Result;
 use crate::ledger::Counter;
 

@@ -4,12 +4,12 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use counter_client::Key;
-use counter_client::connection::{checked, without_doubt};
 use itertools::Itertools;
 use redis::{Cmd, Pipeline, Value, cmd};
 
 use super::{Backlog, Shard, delta_ids, deltas, packed, unexpected};
 use crate::config::ModelConfig;
+use crate::connection::{checked, without_doubt};
 use crate::error::Result;
 use crate::ledger::{Counter, DeltaId};
 use crate::ownership::Location;

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use counter_client::Key;
-use counter_client::connection::{Link, checked, without_doubt};
 use redis::{Pipeline, cmd};
 
 use super::lease::{Lease, lease, name_model, push_column};
 use super::{Column, Shard, TIMEOUT, backlog, is_elsewhere};
+use crate::connection::{Link, checked, without_doubt};
 use crate::error::Result;
 use crate::ownership::Location;
 

@@ -15,7 +15,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use counter_client::Key;
-use counter_client::connection::{Node, checked};
 use redis::{FromRedisValue, Value};
 use smallvec::SmallVec;
 
@@ -24,6 +23,7 @@ pub use keys::{Cached, Scan, cached, cached_at_owners};
 pub use lease::{Bind, Column, Held, Refusal, bind, drain};
 pub use loader::Loader;
 
+use crate::connection::{Node, checked};
 use crate::error::{Error, Result};
 use crate::ledger::{Delta, DeltaId};
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use counter_client::Key;
-use counter_client::connection::lock;
 
 use super::recover::{Job, Plan, work_through};
 use super::turn::Turn;
@@ -57,7 +56,7 @@ impl Batch {
         turn: Turn<'_>,
     ) -> Result<()> {
         let (mut suspects, mut fresh): (Vec<Counter>, Vec<Counter>) = {
-            let suspects = lock(&self.model.suspects);
+            let suspects = self.model.suspects.lock();
             counters.into_iter().partition(|counter| suspects.get(&counter.key).is_some())
         };
         session.leave_time_to_search();
@@ -77,10 +76,10 @@ impl Batch {
         };
         match &failure {
             None if fresh.is_empty() => {}
-            None => lock(&self.model.batch_size).grow(),
+            None => self.model.batch_size.lock().grow(),
             Some(error) => {
                 self.syncer.metrics.error(error);
-                let mut known = lock(&self.model.suspects);
+                let mut known = self.model.suspects.lock();
                 fresh.iter().for_each(|counter| known.note(&counter.key, None));
                 suspects.append(&mut fresh);
             }
@@ -124,10 +123,10 @@ impl Job for Flush<'_, '_> {
         let mut direct = None;
         if std::mem::take(&mut self.may_be_direct)
             && table.suits_direct_flush(*is_backlog && lease.takes_added())
-            && lock(&model.direct_tries).take()
+            && model.direct_tries.lock().take()
         {
             let flushed = store::flush_directly(session, table, counters, &lease.witnesses).await;
-            lock(&model.direct_tries).note(matches!(flushed, Ok(Some(_))));
+            model.direct_tries.lock().note(matches!(flushed, Ok(Some(_))));
             direct = flushed?;
         }
         let is_direct = direct.is_some();
@@ -176,7 +175,7 @@ impl Job for Flush<'_, '_> {
             }
         }
         {
-            let mut suspects = lock(&model.suspects);
+            let mut suspects = model.suspects.lock();
             settled.iter().for_each(|(counter, _)| suspects.clear(&counter.key));
         }
         if let Some((key, reason, detail)) = example {

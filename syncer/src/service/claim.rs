@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use counter_client::connection::lock;
 use futures_util::future::join_all;
 use itertools::Itertools;
 
@@ -43,7 +42,10 @@ impl Survey {
             || own_tables::exists(&mut session, own_tables::LEDGER).await?;
         Ok(Self {
             nodes,
-            here: identity::locate(&mut session, has_ledger).await?,
+            here: match has_ledger {
+                true => identity::locate(&mut session).await?,
+                false => identity::locate_without_ledger(&mut session).await?,
+            },
             unreached,
             has_ledger,
         })
@@ -122,7 +124,7 @@ impl Survey {
                 Err(Error::Sql { .. }) => session.revive().await?,
                 other => other?,
             }
-            self.here = identity::locate(session, true).await?;
+            self.here = identity::locate(session).await?;
         }
         Ok(())
     }
@@ -138,15 +140,15 @@ impl Syncer {
     /// The model's database, once it is known to be the right one. Its identity is `None` if Redis
     /// cannot be told of it: the module is of version 0.1.0, or the database is read-only.
     pub(super) async fn claim(&self, model: &Arc<Model>) -> Result<Location> {
-        if lock(&model.claim).is_none() {
+        if model.claim.lock().is_none() {
             review(self, std::slice::from_ref(model)).await?;
         }
-        lock(&model.claim).clone().ok_or(Error::Displaced)
+        model.claim.lock().clone().ok_or(Error::Displaced)
     }
 
     /// Whether a model that is not in the config belongs to another application's database.
     pub(super) fn is_anothers(&self, backlog: &Backlog, model: &str) -> bool {
-        let ours = self.models.iter().find_map(|model| lock(&model.claim).as_ref()?.identity);
+        let ours = self.models.iter().find_map(|model| model.claim.lock().as_ref()?.identity);
         backlog.bindings.get(model).is_some_and(|binding| Some(binding.database) != ours)
     }
 }
@@ -172,7 +174,7 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
             Ok(verdict) => admitted.push((model, verdict)),
             Err(error @ Error::Foreign { .. }) => {
                 model.was_refused.store(true, Ordering::Relaxed);
-                *lock(&model.claim) = None;
+                *model.claim.lock() = None;
                 refusal = refusal.or(Some(error));
             }
             Err(error) => return Err(error),
@@ -223,7 +225,7 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
         syncer.metrics.flushes_lost.get_or_create(&by_model(&config.name)).set(f64::from(has_lost));
         model.was_refused.store(false, Ordering::Relaxed);
         let identity = survey.here.identity.filter(|_| keeps_bindings);
-        *lock(&model.claim) = Some(Location { identity, ..survey.here.clone() });
+        *model.claim.lock() = Some(Location { identity, ..survey.here.clone() });
     }
     drop((session, turn));
     for (model, _) in admitted.iter().filter(|(_, verdict)| *verdict == Verdict::Rewound) {

@@ -1,17 +1,18 @@
 //! Flushing what is pending now, and no more: for `drain`, and at shutdown.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use counter_client::connection::{Address, lock};
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::Syncer;
 use super::flush::{Lane, RECHECK};
+use crate::connection::Address;
 use crate::error::{Error, Result};
 use crate::protocol::{self, Shard};
 
@@ -52,7 +53,7 @@ impl<'a> Drain<'a> {
 
     /// What the last full look at the nodes found.
     pub fn unsettled(&self) -> Vec<Unsettled> {
-        lock(&self.unsettled).clone()
+        self.unsettled.lock().clone()
     }
 
     /// Runs until nothing is left, until nothing has moved for `patience`, or until `stop`.
@@ -82,7 +83,7 @@ impl<'a> Drain<'a> {
                 tally.total() - tally.duplicate,
                 unsettled.iter().map(|left| left.oldest).collect::<Vec<_>>(),
             ));
-            *lock(&self.unsettled) = unsettled;
+            *self.unsettled.lock() = unsettled;
             if is_over || stop.is_cancelled() || sign == last_sign && moved.elapsed() >= patience {
                 break;
             }
@@ -108,7 +109,7 @@ impl<'a> Drain<'a> {
             Ok(_) => return (lanes, unreachable(Some(node), "it is a replica".into())),
             Err(error) => return (lanes, unreachable(Some(node), error.to_string())),
         };
-        let mark = *lock(&self.marks).entry(node.address.clone()).or_insert(backlog.mark);
+        let mark = *self.marks.lock().entry(node.address.clone()).or_insert(backlog.mark);
         let pending = backlog.models.iter().filter(|(name, _)| {
             let is_ours =
                 self.syncer.model(name).is_some() || !self.syncer.is_anothers(&backlog, name);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use counter_client::connection::lock;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -119,7 +118,7 @@ impl Lane {
     }
 
     fn count(&self, backlog: &Backlog) -> usize {
-        lock(&self.model.batch_size).get().min(backlog.max_batch)
+        self.model.batch_size.lock().get().min(backlog.max_batch)
     }
 
     /// Returns how many counters it leased.

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use counter_client::Key;
-use counter_client::connection::lock;
 
 use super::recover::{Job, Plan, probe, work_through};
 use super::{Model, Syncer};
@@ -105,7 +104,7 @@ pub(super) async fn read(
     let left = work_through(model, &mut session, &mut read, counters, plan).await?;
     if let Some((at, error)) = left.culprits.first() {
         syncer.metrics.error(error);
-        let mut logged = lock(&model.unreadable_logged);
+        let mut logged = model.unreadable_logged.lock();
         if logged.is_none_or(|time| time.elapsed() > LOG_EVERY) {
             *logged = Some(Instant::now());
             tracing::warn!(key = %counters[*at].key, %error, "a counter cannot be loaded, and reads as nil");

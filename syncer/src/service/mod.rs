@@ -23,7 +23,6 @@ pub mod verify;
 use std::sync::Arc;
 use std::time::Duration;
 
-use counter_client::connection::{Primary, Router};
 use counter_client::{Client, Key, Options};
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
@@ -31,6 +30,7 @@ use tokio_util::task::TaskTracker;
 pub use model::Model;
 
 use crate::config::Config;
+use crate::connection::{Primary, Router};
 use crate::error::Result;
 use crate::health::{Failures, Health};
 use crate::metrics::{Metrics, Tally};

@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use counter_client::connection::lock;
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::suspects::{BatchSize, DirectTries, Suspects};
@@ -69,7 +69,7 @@ impl Model {
     /// The table as it was inspected recently.
     pub async fn table(&self, session: &mut Session<'_>) -> Result<Arc<Table>> {
         let max_age = if self.held_up_columns() > 0 { INSPECT_BROKEN_EVERY } else { INSPECT_EVERY };
-        let known = lock(&self.table).clone();
+        let known = self.table.lock().clone();
         if let Some(table) = known.filter(|table| table.inspected.elapsed() < max_age) {
             return Ok(table);
         }
@@ -91,13 +91,13 @@ impl Model {
                 table.id_columns()
             )));
         }
-        *lock(&self.table) = Some(Arc::clone(&table));
+        *self.table.lock() = Some(Arc::clone(&table));
         Ok(table)
     }
 
     /// Fails if the session leads to another database than the one that the model was claimed for.
     pub(super) async fn confirm(&self, session: &mut Session<'_>) -> Result<()> {
-        let claimed = lock(&self.claim).as_ref().map(|claim| claim.identity);
+        let claimed = self.claim.lock().as_ref().map(|claim| claim.identity);
         match claimed {
             Some(Some(identity)) => {
                 identity::confirm(session, identity).await.inspect_err(|e| self.doubt(e))
@@ -112,7 +112,7 @@ impl Model {
     /// Makes a witness without a flush, which tells this database from its earlier copies.
     pub(super) async fn mark(&self, session: &mut Session<'_>) -> Result<DeltaId> {
         let id = {
-            let mut last = lock(&self.last_mark);
+            let mut last = self.last_mark.lock();
             last.sequence += 1;
             *last
         };
@@ -122,17 +122,17 @@ impl Model {
     /// Has the model judged afresh before its next use, if the error calls for that.
     pub(super) fn doubt(&self, error: &Error) {
         if error.casts_doubt() {
-            *lock(&self.claim) = None;
+            *self.claim.lock() = None;
         }
     }
 
     pub fn forget_table(&self) {
-        *lock(&self.table) = None;
+        *self.table.lock() = None;
     }
 
     fn log_problems(&self, table: &Table) {
         let problems: Vec<String> = table.problems().cloned().collect();
-        let earlier = std::mem::replace(&mut *lock(&self.problems), problems.clone());
+        let earlier = std::mem::replace(&mut *self.problems.lock(), problems.clone());
         let model = &self.config.name;
         for problem in problems.iter().filter(|problem| !earlier.contains(problem)) {
             tracing::error!(
@@ -147,6 +147,6 @@ impl Model {
     }
 
     pub fn held_up_columns(&self) -> usize {
-        lock(&self.problems).len()
+        self.problems.lock().len()
     }
 }

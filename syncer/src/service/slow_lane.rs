@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use counter_client::Key;
-use counter_client::connection::lock;
 use itertools::Itertools;
 use tokio::task::JoinHandle;
 
@@ -55,7 +54,7 @@ impl Batch {
     }
 
     fn proven(&self, key: &Key) -> Option<Error> {
-        lock(&self.model.suspects).get(key)?.proven.clone()
+        self.model.suspects.lock().get(key)?.proven.clone()
     }
 
     async fn work_slowly(
@@ -99,7 +98,7 @@ impl Batch {
             for (at, error) in
                 left.culprits.into_iter().filter(|(_, e)| matches!(e, Error::Timeout))
             {
-                lock(&self.model.suspects).note(&counter[at].key, Some(error));
+                self.model.suspects.lock().note(&counter[at].key, Some(error));
             }
         }
         Ok(())
@@ -124,7 +123,7 @@ impl Batch {
         counters: &[Counter],
         locking: Locking,
     ) -> Result<Vec<Counter>> {
-        let size = lock(&self.model.batch_size).get();
+        let size = self.model.batch_size.lock().get();
         let plan = Plan { locking, size, search_for: Some(SEARCH_BUDGET) };
         let mut flush = Flush::new(self, Turn::default());
         let left = work_through(&self.model, session, &mut flush, counters, plan).await?;
@@ -135,9 +134,9 @@ impl Batch {
                 size,
                 "larger batches fail: using this size for now"
             );
-            lock(&self.model.batch_size).shrink_to(size);
+            self.model.batch_size.lock().shrink_to(size);
         }
-        let mut suspects = lock(&self.model.suspects);
+        let mut suspects = self.model.suspects.lock();
         for counter in left.unreached.iter().flat_map(|(range, _)| &counters[range.clone()]) {
             suspects.note(&counter.key, None);
         }
@@ -159,7 +158,7 @@ impl Batch {
     /// `failure` is the cause for the suspects that have none of their own.
     async fn give_back(&self, keys: &[Key], failure: Option<&Error>) {
         let refusals = {
-            let suspects = lock(&self.model.suspects);
+            let suspects = self.model.suspects.lock();
             Refusal::grouped(keys.iter().map(|key| {
                 let (delay, cause) = match suspects.get(key).map(|s| (s.since, &s.proven)) {
                     None => (LOCKED_DELAY, LOCKED.to_owned()),

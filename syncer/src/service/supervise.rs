@@ -1,11 +1,11 @@
 //! Keeping a set of loops running for every primary, as primaries come and go.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use counter_client::connection::{Address, lock};
 use itertools::Itertools;
+use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 use super::flush::Lane;
 use super::stuck::StuckLog;
 use super::{Syncer, claim, load, retry, sweep};
+use crate::connection::Address;
 use crate::error::Result;
 use crate::metrics::{by_model, by_node};
 use crate::protocol::{self, Shard};
@@ -94,7 +95,7 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     let running: Mutex<HashMap<Address, CancellationToken>> = Mutex::default();
     let follow = || async {
         let nodes = syncer.primaries().await?;
-        let mut running = lock(&running);
+        let mut running = running.lock();
         for (address, stop) in
             running.extract_if(|address, _| nodes.iter().all(|node| node.address != *address))
         {
@@ -172,7 +173,7 @@ async fn watch(
             .set(pending.map_or(0.0, |p| backlog.age(p).as_secs_f64()));
         let stuck = stuck.remove(name).unwrap_or_default();
         metrics.stuck.get_or_create(&labels).set(stuck.count as f64);
-        lock(stuck_log).update(node, name, &stuck);
+        stuck_log.lock().update(node, name, &stuck);
         metrics.held_up_columns.get_or_create(&by_model(name)).set(model.held_up_columns() as f64);
     }
     let unconfigured = backlog.models.iter().filter(|(name, pending)| {
@@ -181,7 +182,7 @@ async fn watch(
     let dirty: u64 = unconfigured.clone().map(|(_, pending)| pending.dirty).sum();
     metrics.unconfigured_backlog.get_or_create(&by_node(&address, None)).set(dirty as f64);
     let names: BTreeSet<String> = unconfigured.map(|(name, _)| name.clone()).collect();
-    for model in names.difference(&std::mem::replace(&mut *lock(warned), names.clone())) {
+    for model in names.difference(&std::mem::replace(&mut *warned.lock(), names.clone())) {
         tracing::warn!(
             model,
             node = address,

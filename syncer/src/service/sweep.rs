@@ -10,12 +10,12 @@ use redis::{Cmd, Value, cmd};
 use super::recover::{Job, Plan, work_through};
 use super::{Model, Syncer};
 use crate::config::DeadlineConfig;
+use crate::connection::Sending;
 use crate::error::{Error, Result};
 use crate::metrics::by_model;
 use crate::protocol::parsed;
 use crate::store::deadlines::{self, Swept};
 use crate::store::{Locking, Session, Table};
-use counter_client::connection::{Sending, lock};
 
 pub const PERIOD: Duration = Duration::from_secs(1);
 /// A row that hangs delays the others each time that it is tried.
@@ -119,7 +119,7 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
             Sweep { deadline, started: Instant::now(), swept: HashMap::new(), fired: 0 };
         let mut entries = due.entries.clone();
         {
-            let mut hanging = lock(&model.hanging_deadlines);
+            let mut hanging = model.hanging_deadlines.lock();
             hanging.retain(|_, until| sweep.started < *until);
             for (id, _) in entries.extract_if(.., |(id, _)| hanging.contains_key(id)) {
                 sweep.swept.insert(id, Swept::Refused(Error::Timeout.to_string()));
@@ -134,7 +134,7 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
         for (at, error) in left?.culprits {
             let id = &entries[at].0;
             if matches!(error, Error::Timeout) {
-                lock(&model.hanging_deadlines).insert(id.clone(), Instant::now() + HANGING_PAUSE);
+                model.hanging_deadlines.lock().insert(id.clone(), Instant::now() + HANGING_PAUSE);
             }
             if error.is_outage() {
                 refusal = Some(error);

@@ -6,7 +6,8 @@ use std::time::Instant;
 use counter_client::Key;
 use itertools::Itertools;
 
-use super::rows::{Located, Locking, Rows};
+use super::locking::Locking;
+use super::rows::{Located, Rows};
 use super::session::Session;
 use super::table::Table;
 use super::write::{SKIPPED, Written, write_or_refuse};

@@ -1,7 +1,7 @@
 //! A table as its catalog describes it.
 
 use super::session::Session;
-use crate::backend::{Column, Dialect, Index, TableName};
+use crate::backend::{Column, Dialect, Index, Owner, TableName};
 use crate::error::{Error, Result};
 
 /// The table that the config means. A name with a dot is that of a table in another database or
@@ -29,7 +29,7 @@ impl Described {
     /// `None` if there is no such table.
     pub async fn read(session: &mut Session<'_>, table: &str) -> Result<Option<Self>> {
         let (name, catalog) = (resolve(session, table).await?, session.catalog);
-        if catalog.comment(session, &name, false).await?.is_none() {
+        if catalog.comment(session, &name, Owner::Application).await?.is_none() {
             return Ok(None);
         }
         let columns = catalog.columns(session, &name).await?;

@@ -9,7 +9,8 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
 use super::cells::SEVERAL;
-use super::rows::{Located, Locking, Rows};
+use super::locking::Locking;
+use super::rows::{Located, Rows};
 use super::session::Session;
 use super::table::Table;
 use super::values::literal;
@@ -85,7 +86,7 @@ pub async fn sweep(
     session.begin().await?;
     let work = async {
         let (mut found, mut positions) = Rows::of(&parsed.iter().flatten().collect_vec());
-        let times = [time.clone(), sql.now(true).into()];
+        let times = [time.clone(), sql.now().into()];
         if let Some(moved) = table.find_rows(session, &mut found, &times, locking).await? {
             positions.iter_mut().for_each(|at| *at = moved[*at]);
         }

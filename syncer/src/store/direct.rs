@@ -11,6 +11,7 @@ use itertools::Itertools;
 use super::cells::{Cells, Write};
 use super::flush::{Flushed, ids_of, read_ledger};
 use super::ledger;
+use super::locking::Locking;
 use super::session::Session;
 use super::table::Table;
 use crate::backend::{Reply, Storage};
@@ -83,7 +84,7 @@ pub async fn flush_directly(
             return Err(SURPRISE);
         }
         for part in writes.chunks(table.sql.most_ids(&table.keyed)) {
-            let reply = session.write(cells.update(part), part.len(), false).await?;
+            let reply = session.write(cells.update(part), part.len(), Locking::Probe).await?;
             if reply.matched != part.chunk_by(Write::is_of_same_row).count() as u64 {
                 return Err(SURPRISE);
             }

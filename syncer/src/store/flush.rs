@@ -8,9 +8,9 @@ use itertools::Itertools;
 
 use super::cells::Cells;
 use super::ledger;
+use super::locking::Locking;
 use super::own_tables;
 use super::rejects::{self, Reject};
-use super::rows::Locking;
 use super::session::Session;
 use super::table::Table;
 use crate::error::{Error, Result};

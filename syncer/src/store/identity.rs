@@ -4,6 +4,7 @@
 use std::time::{Duration, Instant};
 
 use super::ledger::{self, KEY};
+use super::locking::Locking;
 use super::session::Session;
 use crate::backend::Row;
 use crate::error::{Error, Result};
@@ -14,10 +15,16 @@ const ROW: &str = "run = '0000000000000000' AND model = '' AND first_seq = 0";
 /// How long a connection's identity is believed. A database can be replaced under it.
 const BELIEVED_FOR: Duration = Duration::from_secs(1);
 
-/// `has_ledger` is false for a database that no syncer has started on.
-pub async fn locate(session: &mut Session<'_>, has_ledger: bool) -> Result<Location> {
-    let identity = format!("(select last_seq from counter_ledger where {ROW})");
-    let identity = if has_ledger { &identity } else { "null" };
+pub async fn locate(session: &mut Session<'_>) -> Result<Location> {
+    locate_by(session, &format!("(select last_seq from counter_ledger where {ROW})")).await
+}
+
+/// For a database that no syncer has started on, and that so has no identity.
+pub async fn locate_without_ledger(session: &mut Session<'_>) -> Result<Location> {
+    locate_by(session, "null").await
+}
+
+async fn locate_by(session: &mut Session<'_>, identity: &str) -> Result<Location> {
     let row =
         Row::only(session.rows(format!("select {identity}, {}", session.sql.own_name())).await?)?;
     Ok(Location {
@@ -48,7 +55,7 @@ pub async fn confirm(session: &mut Session<'_>, identity: u64) -> Result<()> {
     let is_believed =
         |(known, at): (u64, Instant)| known == identity && at.elapsed() < BELIEVED_FOR;
     if !session.confirmed().is_some_and(|known| known.is_some_and(is_believed)) {
-        if locate(session, true).await?.identity != Some(identity) {
+        if locate(session).await?.identity != Some(identity) {
             return Err(Error::Displaced);
         }
         session.confirmed().map(|known| known.replace((identity, Instant::now())));
@@ -67,13 +74,17 @@ pub async fn lock(session: &mut Session<'_>) -> Result<()> {
 }
 
 /// Within a transaction, keeps out every other that takes a turn with the same number, by locking a
-/// row beside the identity's. Unless it `waits`, it fails if one has it.
-pub(super) async fn take_turn(session: &mut Session<'_>, number: u32, waits: bool) -> Result<()> {
+/// row beside the identity's. With `Locking::Probe`, it fails instead of waiting.
+pub(super) async fn take_turn(
+    session: &mut Session<'_>,
+    number: u32,
+    locking: Locking,
+) -> Result<()> {
     let upsert = format!(
         "INSERT INTO counter_ledger (run, model, first_seq, last_seq) \
          VALUES ('0000000000000000', '', {}, 0) {} last_seq = 0",
         u64::from(number) + 1,
         session.sql.on_duplicate(KEY)
     );
-    session.write(upsert, 1, waits).await.map(drop).map_err(Error::or_contended)
+    session.write(upsert, 1, locking).await.map(drop).map_err(Error::or_contended)
 }

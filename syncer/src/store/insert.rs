@@ -10,7 +10,8 @@ use std::hash::Hasher;
 use itertools::Itertools;
 
 use super::identity;
-use super::rows::{Located, Locking, UNION_SIZE};
+use super::locking::Locking;
+use super::rows::{Located, UNION_SIZE};
 use super::session::Session;
 use super::table::Table;
 use super::write::write_or_refuse;
@@ -31,7 +32,7 @@ impl Table {
         if !(is_troubled && self.model.unique) {
             let mut table = fnv::FnvHasher::default();
             table.write(self.described.name.name.to_lowercase().as_bytes());
-            identity::take_turn(session, table.finish() as u32, locking != Locking::Probe).await?;
+            identity::take_turn(session, table.finish() as u32, locking).await?;
         }
         // Two spellings of one id must not become two rows, nor fail the INSERT if they are usual.
         let may_clash = self.keyed.compares_loosely()

@@ -3,7 +3,7 @@
 use itertools::Itertools;
 
 use super::session::Session;
-use crate::backend::{Dialect, IdType, TableName};
+use crate::backend::{Dialect, IdType, Owner, TableName};
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
 use crate::plan::OnMissingRow;
@@ -68,7 +68,8 @@ pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str)
 
 /// Whether the table exists. It fails if it does, but is not in a format that we know.
 pub async fn exists(session: &mut Session<'_>, name: &str) -> Result<bool> {
-    let Some(comment) = session.catalog.comment(session, &TableName::plain(name), true).await?
+    let Some(comment) =
+        session.catalog.comment(session, &TableName::plain(name), Owner::Syncer).await?
     else {
         return Ok(false);
     };

@@ -4,10 +4,11 @@ use counter_client::Key;
 use itertools::Itertools;
 
 use super::columns::{find, resolve};
-use super::rows::{Located, Locking};
+use super::locking::Locking;
+use super::rows::Located;
 use super::session::Session;
 use super::table::Table;
-use crate::backend::{IdType, Kind, RowId, Storage, TableName, Units};
+use crate::backend::{IdType, Kind, RowId, Side, Storage, TableName, Units};
 use crate::config::RecountConfig;
 use crate::error::{Error, Result};
 
@@ -163,7 +164,7 @@ impl<'a> Source<'a> {
     ) -> Result<Chunk> {
         let (sql, keyed, id, rows) = (table.sql, &table.keyed, table.selected_id(), table.by_id());
         let whole = keyed.columns.iter().map(|column| format!("{} IS NOT NULL", column.name));
-        let later = after.0.iter().map(|after| sql.id_after(keyed, after, true));
+        let later = after.0.iter().map(|after| sql.ids_beside(keyed, after, Side::After));
         let start = sql.within(keyed, whole.chain(later).join(" AND "));
         let order = keyed.order.iter().map(|at| &keyed.columns[*at].name).join(", ");
         let last = format!(
@@ -173,7 +174,9 @@ impl<'a> Source<'a> {
         let last = session.rows(table.in_utc(last)).await?;
         let last = last.first().map(|row| keyed.read(row, 0)).transpose()?;
         let (range, count) = match &last {
-            Some(last) => (format!("{start} AND {}", sql.id_after(keyed, last, false)), size),
+            Some(last) => {
+                (format!("{start} AND {}", sql.ids_beside(keyed, last, Side::UpTo)), size)
+            }
             None => {
                 let rest = table.in_utc(format!("SELECT COUNT(*) FROM {rows} WHERE {start}"));
                 (start, session.rows(rest).await?.first().map_or(Ok(0), |row| row.number(0))?)

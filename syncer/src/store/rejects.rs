@@ -9,7 +9,7 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::cells::Cells;
-use super::rows::Locking;
+use super::locking::Locking;
 use super::session::Session;
 use super::table::Table;
 use crate::backend::{Dialect, Row};
@@ -60,7 +60,7 @@ impl Filter {
 }
 
 fn from_now(sql: &dyn Dialect, seconds: impl ToString) -> String {
-    format!("{} + {}", sql.now(false), sql.seconds(&seconds.to_string()))
+    format!("{} + {}", sql.now_in_ms(), sql.seconds(&seconds.to_string()))
 }
 
 fn reason(row: &Row, at: usize) -> Result<Reason> {
@@ -120,7 +120,7 @@ fn any_of<'a>(
 }
 
 pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Result<()> {
-    let (sql, now) = (session.sql, session.sql.now(false));
+    let (sql, now) = (session.sql, session.sql.now_in_ms());
     // In key order, so that two flushes cannot deadlock here.
     for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
         let values = rejects.iter().map(|reject| {
@@ -320,7 +320,7 @@ pub async fn retry(
         record(session, &moved).await?;
         if let Some(window) = window.filter(|_| !same.is_empty()) {
             // The longer a row has been missing, the less often it is looked for.
-            let age = sql.seconds_between("last_at", sql.now(false));
+            let age = sql.seconds_between("last_at", sql.now_in_ms());
             let next =
                 from_now(sql, format!("LEAST({}, 1 + FLOOR({age} / 10))", LONGEST_PAUSE.as_secs()));
             let next = format!("CASE WHEN {age} < {} THEN {next} END", window.as_secs());

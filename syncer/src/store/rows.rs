@@ -2,6 +2,7 @@
 
 use itertools::Itertools;
 
+use super::locking::Locking;
 use super::session::Session;
 use super::table::Table;
 use crate::backend::{Part, Row, RowId};
@@ -9,16 +10,6 @@ use crate::error::{Error, Result};
 
 /// The most SELECTs in one UNION.
 pub(super) const UNION_SIZE: usize = 200;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Locking {
-    None,
-    /// Passes over rows that others have locked, so that they delay only themselves.
-    Skip,
-    /// Skips, and does not wait for a lock beyond the rows either.
-    Probe,
-    Wait,
-}
 
 pub(super) enum Located {
     /// The requested expressions, then the id.

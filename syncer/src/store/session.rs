@@ -1,13 +1,14 @@
 //! Connections and transactions. sqlx's pool is not used: it hides why connecting failed behind a
 //! time-out, pings on every release, and would make a load wait for a flush's connection.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use counter_client::connection::lock;
+use parking_lot::Mutex;
 use tokio::time::timeout;
 
+use super::locking::Locking;
 use crate::backend::{Ask, CONNECT_TIMEOUT, Catalog, Connection, Dialect, Reply, Row, Server};
 use crate::error::{Error, Result};
 
@@ -80,7 +81,7 @@ impl Database {
         while let Some(open) = self.take_idle() {
             match if_alive(open).await {
                 Some(open) => return Ok(open),
-                None => lock(&self.idle).clear(),
+                None => self.idle.lock().clear(),
             }
         }
         let connection = self.server.connect(self.idle_limit()).await?;
@@ -90,7 +91,7 @@ impl Database {
     /// The connection used last. Those that are too old, or that the server would soon close, are
     /// closed.
     fn take_idle(&self) -> Option<Open> {
-        let mut idle = lock(&self.idle);
+        let mut idle = self.idle.lock();
         let is_due = |open: &mut Open| {
             open.opened.elapsed() > LIFETIME
                 || open.connection.closes_when_idle() && open.used.elapsed() > self.idle_limit() / 2
@@ -106,13 +107,13 @@ impl Database {
         let Ok(mut open) = self.take().await else { return };
         let statement = open.connection.dialect().interrupt(thread);
         if let Ok(Ok(_)) = timeout(CONNECT_TIMEOUT, open.connection.send(statement, false)).await {
-            lock(&self.idle).push(Open { used: Instant::now(), ..open });
+            self.idle.lock().push(Open { used: Instant::now(), ..open });
         }
     }
 
     /// Says goodbye, so that the server logs no aborted connections.
     pub async fn close(&self) {
-        let idle = std::mem::take(&mut *lock(&self.idle));
+        let idle = std::mem::take(&mut *self.idle.lock());
         let goodbyes = idle.into_iter().map(|open| timeout(GRACE / 2, open.connection.close()));
         futures_util::future::join_all(goodbyes).await;
     }
@@ -171,9 +172,18 @@ impl Session<'_> {
     }
 
     /// Runs a write of that many rows in a transaction, which goes on if the error
-    /// [belongs to a row](Error::belongs_to_row). Unless it `waits`, a lock makes it fail.
-    pub(super) async fn write(&mut self, sql: String, rows: usize, waits: bool) -> Result<Reply> {
-        let hasty = if waits { Some(sql.clone()) } else { self.sql.without_waiting(&sql) };
+    /// [belongs to a row](Error::belongs_to_row). With `Locking::Probe`, a lock makes it fail.
+    pub(super) async fn write(
+        &mut self,
+        sql: String,
+        rows: usize,
+        locking: Locking,
+    ) -> Result<Reply> {
+        let hasty = if locking != Locking::Probe {
+            Some(sql.clone())
+        } else {
+            self.sql.without_waiting(&sql)
+        };
         let Some(sql) = hasty else {
             // A write that takes long for its size is interrupted instead.
             let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
@@ -220,7 +230,7 @@ impl Session<'_> {
             }
         };
         match &result {
-            Err(error) if error.is_outage() => lock(&self.database.idle).clear(),
+            Err(error) if error.is_outage() => self.database.idle.lock().clear(),
             // A new connection also picks up privileges that were granted in the meantime.
             Err(error) if error.needs_operator() => {}
             _ => self.open = Some(Open { used: Instant::now(), ..open }),
@@ -273,7 +283,7 @@ impl Ask for Session<'_> {
 impl Drop for Session<'_> {
     fn drop(&mut self) {
         if let Some(open) = self.open.take().filter(|_| !self.in_transaction) {
-            lock(&self.database.idle).push(open);
+            self.database.idle.lock().push(open);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Writing many rows, of which the server may refuse some.
 
-use super::rows::Locking;
+use super::locking::Locking;
 use super::session::Session;
 use crate::backend::Reply;
 use crate::error::{Error, Result};
@@ -28,7 +28,7 @@ pub async fn write_or_refuse<'i, T>(
     let mut search = Search::new(items, most, same_row);
     let mut written = Written { passed: Vec::new(), refused: Vec::new() };
     while let Some(part) = search.next_part().map(|part| &items[part]) {
-        match session.write(statement(part), part.len(), locking != Locking::Probe).await {
+        match session.write(statement(part), part.len(), locking).await {
             Ok(reply) => {
                 written.passed.push((part, reply));
                 search.passed();

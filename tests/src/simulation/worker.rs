@@ -1,6 +1,8 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
-use counter::state::{Answer, Column, Database, Error, Lane, LeaseRequest, LeaseToken, Refusal};
+use counter::state::{
+    Answer, Column, Database, Delivery, Error, Lane, LeaseRequest, LeaseToken, Refusal,
+};
 use counter_client::Key;
 use counter_syncer::ledger::{Counter, Delta, DeltaId, Ledger, spans};
 use counter_syncer::plan::{Fate, Found, Outcome, decide};
@@ -225,7 +227,8 @@ impl World<'_> {
             let (name, is_owner) =
                 (self.truths[row].name.clone(), self.truths[row].owner == job.shard);
             // As for an id that the table spells otherwise, a value is sometimes not to be cached.
-            let store = self.is_settling || self.random.u8(..8) > 0;
+            let caches = self.is_settling || self.random.u8(..8) > 0;
+            let delivery = if caches { Delivery::Cache } else { Delivery::Once };
             let (state, mut key) = self.shards[job.shard].primary.open(&name);
             let taken = match (lane, answer) {
                 (Lane::Flush, _) => {
@@ -238,7 +241,9 @@ impl World<'_> {
                 }
                 (Lane::Load, Answer::Read(column)) => {
                     is_owner
-                        && state.fill(job.token, &name, &mut key, column, store, self.now).unwrap()
+                        && state
+                            .fill(job.token, &name, &mut key, column, delivery, self.now)
+                            .unwrap()
                 }
                 (Lane::Load, Answer::Added) => unreachable!("a load reads"),
             };

@@ -231,7 +231,10 @@ fn fuzzed_arguments_parse_to_requests_within_their_limits() {
         let args = words(random, b"00ff");
         let rest = &args[args.len().min(1)..];
         rest.iter().for_each(|bytes| _ = packed::answers(bytes.as_ref(), 100));
-        if let Ok(request) = parse::increment(rest, random.bool()) {
+        if let Ok(request) = parse::increment(
+            rest,
+            if random.bool() { parse::Sign::Plus } else { parse::Sign::Minus },
+        ) {
             assert!(request.token.is_none_or(|token| (1..=128).contains(&token.len())));
             assert!(request.min.zip(request.max).is_none_or(|(min, max)| min <= max));
             parsed += 1;

@@ -9,7 +9,7 @@ use super::dialect::Flavor;
 use super::{sql, types};
 use crate::backend::column::Column;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Dialect, Index, Quirks, Risk, Usage};
+use crate::backend::seam::{Ask, Catalog, Dialect, Index, Owner, Quirks, Risk, Usage};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, Result};
 
@@ -44,7 +44,7 @@ impl Catalog for Flavor {
         &self,
         db: &mut dyn Ask,
         table: &TableName,
-        _: bool,
+        _: Owner,
     ) -> Result<Option<String>> {
         let query = format!(
             "SELECT ENGINE, TABLE_COMMENT FROM information_schema.TABLES WHERE {}",

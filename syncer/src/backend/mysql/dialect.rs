@@ -9,7 +9,7 @@ use super::sql;
 use crate::backend::column::{Column, Kind, Storage};
 use crate::backend::id::{IdType, Part};
 use crate::backend::keyed::{IdColumn, Keyed, RowId};
-use crate::backend::seam::{Addition, Changes, Dialect};
+use crate::backend::seam::{Addition, Changes, Dialect, Side};
 use crate::backend::table_name::TableName;
 use crate::backend::units::Units;
 
@@ -176,7 +176,7 @@ impl Dialect for Flavor {
     }
 
     /// Spelt out, as a comparison of tuples uses no index.
-    fn id_after(&self, table: &Keyed, id: &RowId, is_after: bool) -> String {
+    fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
         let terms = table.order.iter().enumerate().map(|(rank, at)| {
             let (column, part) = (&table.columns[*at], &id[*at]);
             // An enum is sorted by the numbers of its members, but compared with a text as a text.
@@ -187,10 +187,10 @@ impl Dialect for Flavor {
                 }
                 _ => self.part(column, part),
             };
-            let operator = match is_after {
-                true => ">",
-                false if rank + 1 == id.len() => "<=",
-                false => "<",
+            let operator = match side {
+                Side::After => ">",
+                Side::UpTo if rank + 1 == id.len() => "<=",
+                Side::UpTo => "<",
             };
             let same = table.order[..rank].iter().map(|at| equals(table, id, *at));
             same.chain([format!("{} {operator} {bound}", column.name)]).join(" AND ")
@@ -284,8 +284,12 @@ impl Dialect for Flavor {
         "<=>"
     }
 
-    fn now(&self, exact: bool) -> &'static str {
-        if exact { "UTC_TIMESTAMP(6)" } else { "UTC_TIMESTAMP(3)" }
+    fn now(&self) -> &'static str {
+        "UTC_TIMESTAMP(6)"
+    }
+
+    fn now_in_ms(&self) -> &'static str {
+        "UTC_TIMESTAMP(3)"
     }
 
     /// The server would round finer digits, and so might store a time that has not come yet.

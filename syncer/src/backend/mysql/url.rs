@@ -1,11 +1,11 @@
 //! A MySQL URL, as people and frameworks write it.
 
-use counter_client::connection::{Url, is_among};
 use sqlx::ConnectOptions;
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 
 use super::connection::MysqlServer;
 use crate::backend::dial::read_file;
+use crate::connection::{Url, is_among};
 
 const FORM: &str = "the form is mysql://user:password@host:port/database";
 

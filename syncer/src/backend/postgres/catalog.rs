@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::{sql, types};
 use crate::backend::column::Column;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Index, Quirks, Risk, Usage};
+use crate::backend::seam::{Ask, Catalog, Index, Owner, Quirks, Risk, Usage};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, GRANTS, Result};
 
@@ -32,7 +32,7 @@ impl Catalog for SystemTables {
         &self,
         db: &mut dyn Ask,
         table: &TableName,
-        is_own: bool,
+        owner: Owner,
     ) -> Result<Option<String>> {
         let query = format!(
             "select relkind::text, obj_description(oid, 'pg_class'), relpersistence <> 'p', row_security_active(oid), \
@@ -47,10 +47,10 @@ impl Catalog for SystemTables {
             _ if row.flag(4)? => {
                 "is foreign, or has a foreign partition, and so cannot commit with the ledger"
             }
-            "r" | "p" if is_own && row.flag(2)? => {
+            "r" | "p" if owner == Owner::Syncer && row.flag(2)? => {
                 "is unlogged, so a crash would empty it: SET LOGGED"
             }
-            "r" | "p" if is_own && row.flag(3)? => {
+            "r" | "p" if owner == Owner::Syncer && row.flag(3)? => {
                 "has row-level security, which could hide rows from the syncer"
             }
             "r" | "p" => return Ok(Some(row.text(1)?)),

@@ -6,7 +6,7 @@ use super::sql;
 use crate::backend::column::{Column, Kind, Storage};
 use crate::backend::id::{IdType, Part};
 use crate::backend::keyed::{IdColumn, Keyed, RowId};
-use crate::backend::seam::{Addition, Changes, Dialect};
+use crate::backend::seam::{Addition, Changes, Dialect, Side};
 use crate::backend::table_name::TableName;
 use crate::backend::units::Units;
 
@@ -154,10 +154,14 @@ impl Dialect for Sql {
         usize::MAX
     }
 
-    fn id_after(&self, table: &Keyed, id: &RowId, is_after: bool) -> String {
+    fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
         let names = table.order.iter().map(|at| &table.columns[*at].name).format(", ");
         let parts = table.order.iter().map(|at| self.part(&table.columns[*at], &id[*at]));
-        format!("({names}) {} ({})", if is_after { ">" } else { "<=" }, parts.format(", "))
+        format!(
+            "({names}) {} ({})",
+            if side == Side::After { ">" } else { "<=" },
+            parts.format(", ")
+        )
     }
 
     fn in_utc(&self, _: &Keyed, statement: String) -> String {
@@ -245,17 +249,18 @@ impl Dialect for Sql {
         "IS NOT DISTINCT FROM"
     }
 
-    fn now(&self, exact: bool) -> &'static str {
-        match exact {
-            true => "(statement_timestamp() AT TIME ZONE 'UTC')",
-            false => "date_trunc('milliseconds', statement_timestamp() AT TIME ZONE 'UTC')",
-        }
+    fn now(&self) -> &'static str {
+        "(statement_timestamp() AT TIME ZONE 'UTC')"
+    }
+
+    fn now_in_ms(&self) -> &'static str {
+        "date_trunc('milliseconds', statement_timestamp() AT TIME ZONE 'UTC')"
     }
 
     fn now_for(&self, column: &Column) -> String {
         match column.kind {
             Kind::Instant => "statement_timestamp()".into(),
-            Kind::LocalTime | Kind::Date => self.now(true).into(),
+            Kind::LocalTime | Kind::Date => self.now().into(),
             _ => "floor(EXTRACT(epoch FROM statement_timestamp()))".into(),
         }
     }

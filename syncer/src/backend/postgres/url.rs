@@ -1,12 +1,12 @@
 //! A PostgreSQL URL, as libpq and frameworks write it.
 
-use counter_client::connection::{Url, is_among};
 use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
 use super::connection::PostgresServer;
 use super::sql;
 use crate::backend::dial::read_file;
+use crate::connection::{Url, is_among};
 
 /// Settings of other drivers and their pools. None of them bears on security, or on the syncer,
 /// which always speaks UTF-8, has its own time-outs, and always looks for the primary.

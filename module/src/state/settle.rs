@@ -1,0 +1,214 @@
+//! How a counter leaves its lease: by ACK, FILL or NACK, or because the lease lapses.
+
+use std::rc::Rc;
+
+use itertools::Itertools;
+
+use super::effect::Ops;
+use super::entry::{Claim, Entry, Load};
+use super::ids::{Handle, LeaseId};
+use super::{Column, DeltaId, Error, LeaseToken, Ms, Op, Slot, State, Trust, View};
+
+/// A counter that stays in one flush lease for this long is in trouble.
+const SLOW_LEASE_MS: Ms = 1_000;
+
+/// What a syncer gives back unsettled.
+#[derive(Debug, Default)]
+pub struct Refusal<'a> {
+    /// None for all that are left in the lease.
+    pub keys: Vec<&'a [u8]>,
+    /// How long their deltas are kept from DRAIN.
+    pub delay_ms: Ms,
+    /// Why, for the list of stuck counters.
+    pub cause: Option<&'a [u8]>,
+}
+
+/// What a syncer says of a counter whose leased deltas it has settled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Answer {
+    /// The column, as it was read with the deltas in it.
+    Read(Column),
+    /// The deltas were added to the column, which was not read.
+    Added,
+}
+
+/// What FILL does with a loaded value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Delivery {
+    /// Caches it, and answers the waiting readers.
+    Cache,
+    /// Only answers the waiting readers, and leaves the key cold.
+    Once,
+}
+
+impl State {
+    /// The key at a position of a live flush lease's reply, if its counter is still in that lease.
+    pub fn leased_key(&self, token: LeaseToken, position: usize, now: Ms) -> Option<&[u8]> {
+        let lease = self.leases.check(token, now)?;
+        let entry = self.table.get(*self.leases.joined(lease).get(position)?)?;
+        (entry.claim.lease() == Some(lease)).then_some(&entry.key)
+    }
+
+    /// Drops a counter's leased deltas. Returns false, and changes nothing, unless the counter is in
+    /// that live lease.
+    pub fn ack(
+        &mut self,
+        token: LeaseToken,
+        key: &[u8],
+        slot: &mut impl Slot,
+        answer: Answer,
+        now: Ms,
+    ) -> Result<bool, Error> {
+        self.lapse_holds(key, slot, now)?;
+        let Some(handle) = self.table.find(key) else { return Ok(false) };
+        let Claim::Flush { lease, deltas, trust } = self.table[handle].claim else {
+            return Ok(false);
+        };
+        // During an import, replicas take every change to the key for the exporting node's.
+        if self.leases.check(token, now) != Some(lease) || self.imports.covers(key) {
+            return Ok(false);
+        }
+        let settled = self.table[handle].deltas.iter().take(usize::from(deltas));
+        let newest: Option<DeltaId> = settled.clone().next_back().map(|delta| delta.id);
+        let added: i128 = settled.clone().map(|delta| i128::from(delta.amount)).sum();
+        let ops: Ops = settled.map(|delta| Op::DropDelta(delta.id)).collect();
+        if let Some((database, id)) = self.leases.witnessing(lease).zip(newest) {
+            let model = self.models[self.table[handle].model].name.clone();
+            self.witness(&model, &database, id, now)?;
+        }
+        self.stats.settled += u64::from(deltas);
+        // ACK names no key to the cluster, so it must not create one: the slot may have moved.
+        match (answer, slot.cached().filter(|_| trust != Trust::Void)) {
+            (Answer::Read(Column::Cold), _) | (_, None) => self.forget(key, slot, ops, now)?,
+            (Answer::Read(column), _) => self.cache(Some(handle), key, slot, ops, column, now)?,
+            // The deltas move into the cached value, which is as old and as trusted as it was.
+            (Answer::Added, Some(cached)) => {
+                let column = match self.usable_column(Some(&self.table[handle]), cached) {
+                    Column::Value(old) => i64::try_from(i128::from(old) + added).ok(),
+                    Column::Cold | Column::Missing => None,
+                };
+                let column = column.map_or(Column::Cold, Column::Value);
+                self.commit_to(Some(handle), key, slot, ops, Some(column), now)?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Ends a counter's load. `column` is its value without the leased deltas. Returns whether the
+    /// value was used.
+    pub fn fill(
+        &mut self,
+        token: LeaseToken,
+        key: &[u8],
+        slot: &mut impl Slot,
+        column: Column,
+        delivery: Delivery,
+        now: Ms,
+    ) -> Result<bool, Error> {
+        self.lapse_holds(key, slot, now)?;
+        let Some(handle) = self.table.find(key) else { return Ok(false) };
+        let live = |load: &Load| self.leases.check(token, now) == Some(load.lease);
+        let Some(Load { lease, trust }) = self.table[handle].load().filter(live) else {
+            return Ok(false);
+        };
+        self.models[self.table[handle].model].timeouts = 0;
+        let is_usable = trust != Trust::Void;
+        if is_usable && delivery == Delivery::Cache {
+            self.cache(Some(handle), key, slot, Ops::new(), column, now)?;
+        } else if is_usable {
+            self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
+            if slot.cached().is_some_and(|cached| cached.column() != Column::Cold) {
+                self.forget(key, slot, Ops::new(), now)?;
+            }
+        }
+        self.edit(handle, |entry| entry.leave(lease));
+        Ok(is_usable)
+    }
+
+    /// Takes back counters of a lease, and returns how many. The readers of a load get nil.
+    pub fn nack(&mut self, token: LeaseToken, refusal: &Refusal, now: Ms) -> usize {
+        let Some(lease) = self.leases.check(token, now) else { return 0 };
+        let handles: Vec<Handle> = match refusal.keys.as_slice() {
+            [] => self.members(lease),
+            keys => {
+                let named = keys.iter().filter_map(|key| self.table.find(key)).sorted().dedup();
+                named.filter(|handle| is_in(&self.table[*handle], lease)).collect()
+            }
+        };
+        let is_flush =
+            handles.iter().all(|handle| self.table[*handle].claim.lease() == Some(lease));
+        if let Some(cause) = refusal.cause.filter(|_| is_flush).map(Rc::from) {
+            handles.iter().for_each(|handle| self.note_trouble(*handle, Some(&cause), now));
+        }
+        if is_flush && refusal.delay_ms > 0 {
+            self.park(&handles, refusal.delay_ms, now);
+            return handles.len();
+        }
+        for handle in &handles {
+            if !is_flush {
+                self.give_up_load(*handle);
+            }
+            self.edit(*handle, |entry| entry.leave(lease));
+        }
+        handles.len()
+    }
+
+    /// Takes back whole leases whose time is up, until about `budget` counters are free.
+    pub(super) fn lapse_leases(&mut self, now: Ms, budget: usize) {
+        let mut freed = 0;
+        while freed < budget
+            && let Some(&(until, id)) = self.leases.by_expiry.first()
+            && until <= now
+        {
+            self.leases.by_expiry.pop_first();
+            // A lease that is ended early, as by a change of role, is not its holder's fault.
+            let holder = self.leases.holder(id).filter(|_| now < Ms::MAX);
+            let cause: Option<Rc<[u8]>> =
+                holder.map(|holder| [b"the lease of ", holder, b" lapsed"].concat().into());
+            for handle in self.members(id) {
+                self.stats.lapsed +=
+                    u64::from(self.table[handle].claim != Claim::Parked { lease: id });
+                let is_explained = self.table[handle].trouble().is_some_and(|t| t.cause.is_some());
+                if cause.is_some() && !is_explained {
+                    self.note_trouble(handle, cause.as_ref(), now);
+                }
+                self.edit(handle, |entry| entry.leave(id));
+                freed += 1;
+            }
+        }
+    }
+
+    /// Notes the trouble of about `budget` counters whose flush is taking long.
+    pub(super) fn note_slow_leases(&mut self, now: Ms, budget: usize) {
+        let mut noted = 0;
+        while noted < budget
+            && let Some(&(since, id)) = self.leases.young.first()
+            && since + SLOW_LEASE_MS <= now
+        {
+            self.leases.young.pop_first();
+            for handle in self.members(id) {
+                self.note_trouble(handle, None, since);
+                noted += 1;
+            }
+        }
+    }
+
+    /// Keeps counters from DRAIN for a while, in a lease that nobody holds.
+    pub(super) fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) -> Option<LeaseId> {
+        let lease = (!handles.is_empty()).then(|| self.leases.open(handles, None, now, ms))?;
+        for handle in handles {
+            self.edit(*handle, |entry| entry.claim = Claim::Parked { lease });
+        }
+        Some(lease)
+    }
+
+    fn members(&self, id: LeaseId) -> Vec<Handle> {
+        let stayed =
+            |handle: &Handle| self.table.get(*handle).is_some_and(|entry| is_in(entry, id));
+        self.leases.joined(id).iter().copied().filter(stayed).collect()
+    }
+}
+
+fn is_in(entry: &Entry, lease: LeaseId) -> bool {
+    entry.claim.lease() == Some(lease) || entry.load().is_some_and(|load| load.lease == lease)
+}
