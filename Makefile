@@ -8,8 +8,8 @@ SERVERS := $(CURDIR)/target/servers/bin
 # Most tests wait for a server, so more run at once than there are cores.
 IT := cargo test --locked --workspace --test it -- --test-threads 4
 # Tests that no server bears on, and those that only the database does.
-ONCE := properties:: shipping:: simulation::
-SQL_ONLY := config:: ids:: init:: inserts:: scales:: inspection:: limits::after_a_million mysql:: recount:: proxies:: recovery:: rejects:: tables::
+ONCE := languages:: properties:: shipping:: simulation::
+SQL_ONLY := config:: dashboard:: ids:: init:: inserts:: scales:: inspection:: limits::after_a_million mysql:: recipes:: recount:: proxies:: recovery:: rejects:: tables::
 # What runs on PostgreSQL too, and what runs only there.
 ON_POSTGRES := binding:: cli:: deadlines:: delivery:: direct:: ids:: init:: inserts:: postgres:: prefixes:: reads:: recount:: rejects:: scales:: set:: spellings:: tables::
 POSTGRES := COUNTER_TEST_POSTGRES=postgres
@@ -25,7 +25,7 @@ endif
 PAIR_1 := COUNTER_TEST_REDIS=$(SERVERS)/valkey-9 COUNTER_TEST_MYSQL=$(SERVERS)/mysqld
 PAIR_2 := COUNTER_TEST_REDIS=$(SERVERS)/redis-8.6 COUNTER_TEST_MYSQL=$(SERVERS)/mariadbd
 
-.PHONY: help deps servers debug build demo up down test test-all lint simulate fuzz chaos guards bench install dist
+.PHONY: help deps servers languages debug build demo up down test test-all lint simulate fuzz chaos guards bench install dist
 
 help: ## List these targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
@@ -40,6 +40,10 @@ build: ## Build libcounter.so and counter-syncer into target/release
 servers: deps ## Install PostgreSQL, and unpack the newer servers into target/servers/bin
 	@tests/scripts/deps.sh postgres
 	@tests/scripts/servers.sh
+
+languages: deps ## Fetch the Python, Node.js, PHP and Ruby libraries that the manual's code uses
+	@tests/scripts/deps.sh languages
+	@tests/scripts/languages.sh
 
 # The build that the demo and the tests share.
 debug:
@@ -62,9 +66,9 @@ test: deps debug ## Run the tests on the system's Redis and MariaDB
 	FAULTS=10 target/debug/chaos
 	target/debug/demo
 
-test-all: test servers ## Also run them on the other servers, and test upgrading and shipping
+test-all: test servers languages ## Also run them on the other servers, and test languages, upgrading and shipping
 	tests/scripts/release.sh
-	$(IT) --ignored upgrade::
+	$(IT) --ignored languages:: upgrade::
 	$(PAIR_1) $(IT) --include-ignored --skip postgres:: $(ONCE:%=--skip %)
 	$(PAIR_1) FAULTS=15 target/debug/chaos
 	$(PAIR_2) $(IT) --include-ignored --skip postgres:: $(ONCE:%=--skip %)
@@ -93,7 +97,7 @@ chaos: deps build ## Inject faults into a cluster under load (DB, SEED, FAULTS)
 	@tests/scripts/deps.sh $(DB)
 	@$(WITH_DB) $(RELEASE)/chaos
 
-guards: servers ## Remove each safeguard in turn, and see its tests fail (GUARD)
+guards: servers languages ## Remove each safeguard in turn, and see its tests fail (GUARD)
 	cargo run --locked --bin guards -- $(GUARD)
 
 bench: servers build ## Measure beside the alternatives (PART, DB)
@@ -111,9 +115,15 @@ install: $(if $(shell command -v cargo),build) ## Install under PREFIX (and DEST
 	sed 's|/usr/local|$(PREFIX)|' syncer/counter-syncer.service > "$(DESTDIR)$(PREFIX)/lib/systemd/system/counter-syncer.service"
 	cp -R README.md LICENSE docs "$(DESTDIR)$(PREFIX)/share/doc/redis-counter"
 
-dist: build ## Pack an archive for /usr/local into target/dist
+dist: build ## Pack an archive for /usr/local, and a .deb, into target/dist
 	rm -rf target/dist
 	$(MAKE) --no-print-directory install PREFIX=/usr/local DESTDIR=target/dist/root
 	tar -czf target/dist/$(DIST).tar.gz --owner=0 --group=0 -C target/dist/root/usr --transform 's|^local|$(DIST)|' local
 	rm -rf target/dist/root
-	cd target/dist && sha256sum $(DIST).tar.gz > $(DIST).tar.gz.sha256
+ifeq ($(shell command -v dpkg-shlibdeps),)
+	@echo "No .deb was built: that needs the package dpkg-dev."
+else
+	$(MAKE) --no-print-directory install PREFIX=/usr DESTDIR=target/dist/root
+	syncer/debian/pack.sh $(VERSION) target/dist
+endif
+	cd target/dist && for file in redis-counter*; do sha256sum $$file > $$file.sha256; done

@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
 # Installs what is missing for a purpose: build; mysql (build, plus Redis and MariaDB); postgres
-# (mysql, plus PostgreSQL and PgBouncer); or test (mysql, plus tools).
+# (mysql, plus PostgreSQL and PgBouncer); test (mysql, plus tools); or languages (mysql, plus
+# Python, Node.js, PHP and Ruby).
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-purpose=${1:?usage: deps.sh build|mysql|postgres|test}
+purpose=${1:?usage: deps.sh build|mysql|postgres|test|languages}
 PATH=$PATH:/usr/sbin
 tools=target/tools
 
@@ -28,10 +29,16 @@ fi
 if [ "$purpose" = test ]; then
   has openssl || missing+=(openssl)
   has git || missing+=(git)
-  has npm || missing+=(nodejs npm)
+  ! has dpkg || has dpkg-shlibdeps || missing+=(dpkg-dev)
   has script || missing+=(bsdutils)
   python3 -m pip --version >/dev/null 2>&1 || missing+=(python3-pip)
   [ -e /usr/share/zoneinfo/Asia/Tokyo ] || missing+=(tzdata)
+fi
+if [ "$purpose" = languages ]; then
+  has npm || missing+=(nodejs npm)
+  for package in php-{cli,redis,mysql} php-illuminate-{database,events} ruby{,-redis,-activerecord,-mysql2}; do
+    dpkg-query --showformat '${Status}' --show $package 2>/dev/null | grep -q ' installed' || missing+=($package)
+  done
 fi
 
 if [ ${#missing[@]} -gt 0 ]; then
@@ -59,23 +66,16 @@ mkdir -p $tools
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-if [ ! -x $tools/promtool ]; then
-  if has promtool; then
-    ln -sf "$(command -v promtool)" $tools/promtool
+for tool in promtool prometheus; do
+  [ -x $tools/$tool ] && continue
+  if has $tool; then
+    ln -sf "$(command -v $tool)" $tools/$tool
   else
     # Unpacked, not installed: the package would start a Prometheus server.
-    echo "Fetching promtool"
-    fetch() { (cd "$scratch" && { apt-get download -qq promtool || apt-get download -qq prometheus; }) 2>/dev/null; }
-    fetch || { as_root apt-get update -qq && fetch; } || { echo "Install promtool, then run this again." >&2; exit 1; }
-    dpkg-deb --extract "$scratch"/*.deb "$scratch/prometheus"
-    install "$scratch/prometheus/usr/bin/promtool" $tools/promtool
+    echo "Fetching $tool"
+    fetch() { (cd "$scratch" && { apt-get download -qq $tool || apt-get download -qq prometheus; }) 2>/dev/null; }
+    fetch || { as_root apt-get update -qq && fetch; } || { echo "Install $tool, then run this again." >&2; exit 1; }
+    for deb in "$scratch"/*.deb; do dpkg-deb --extract "$deb" "$scratch/unpacked"; done
+    install "$scratch/unpacked/usr/bin/$tool" $tools/$tool
   fi
-fi
-if [ ! -d $tools/python/redis ]; then
-  echo "Fetching redis-py"
-  python3 -m pip install --quiet --root-user-action ignore --target $tools/python redis==6.4.0
-fi
-if [ ! -d $tools/node_modules/ioredis ]; then
-  echo "Fetching ioredis"
-  npm install --silent --no-audit --no-fund --ignore-scripts --prefix $tools ioredis@5.8.2
-fi
+done

@@ -124,7 +124,7 @@ guards! {
         => "simulation::promises reads::a_value_from_disk reads::an_old_value";
     "tokens-count-once":
         [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]
-        => "simulation::promises tokens::a_lost_reply languages::python";
+        => "simulation::promises tokens::a_lost_reply";
     "bounds-refuse":
         [(INCR, "request.check_bounds(before, value.ok_or(Error::Overflow)?)?", "drop(request.check_bounds(before, 0))")]
         => "simulation::promises bounds::two_hundred_buyers";

@@ -3,6 +3,7 @@
 mod cluster;
 mod database;
 mod dialect;
+mod dialogue;
 mod migration;
 mod mysql_server;
 mod postgres_server;
@@ -22,6 +23,7 @@ pub use self::redis::{Connection, Redis, render};
 pub use cluster::{Cluster, slot_of};
 pub use database::{Database, Sql};
 pub use dialect::{either, on_postgres};
+pub use dialogue::Dialogue;
 pub use postgres_server::Pooler;
 pub use process::{Process, artifact, build_command, free_port, workspace};
 pub use proxy::{COMMIT, Fault, Proxy};

@@ -131,7 +131,8 @@ impl Config {
 
 pub struct Syncer {
     pub process: Process,
-    port: u16,
+    /// Where it serves its metrics.
+    pub port: u16,
     _folder: Arc<TempDir>,
 }
 

@@ -1,36 +1,6 @@
 //! What the manual tells people to do.
 
-use std::process::Command;
-
 use counter_tests::harness::*;
-
-fn example(program: &str, file: &str) -> Command {
-    let tools = workspace().join("target/tools");
-    let mut command = Command::new(program);
-    command.arg(workspace().join("docs/examples").join(file));
-    command.env("PYTHONPATH", tools.join("python")).env("NODE_PATH", tools.join("node_modules"));
-    command
-}
-
-#[test]
-fn python_and_node_examples_count_once_when_replies_are_lost() {
-    for (program, file) in [("python3", "likes.py"), ("node", "likes.cjs")] {
-        let site = Site::start();
-        site.db.run("INSERT INTO problems VALUES (1001, 41, 0)");
-        let _syncer = site.serve(PROBLEMS);
-        let proxy = Proxy::to(site.redis.port);
-        proxy.arm("COUNTER.INCR", Fault::LoseReply, 2);
-        let printed =
-            Finished::of(example(program, file).arg(format!("redis://127.0.0.1:{}", proxy.port)))
-                .exits(0);
-        assert_eq!(printed, "view: outcome unknown, not resent\nlikes: 42\n");
-        site.redis.await_clean();
-        assert_eq!(
-            site.db.run("SELECT like_count, view_count FROM problems WHERE id = 1001"),
-            "42 1"
-        );
-    }
-}
 
 #[test]
 fn the_readmes_session_gives_the_replies_that_it_shows() {

@@ -34,24 +34,52 @@ fn drains(program: &Path, site: &Site) {
     assert_has(run(Path::new("/"), &line), "1 applied");
 }
 
-#[test]
-fn the_archive_runs_the_main_job() {
-    let folder = tempfile::tempdir().unwrap();
-    run(
-        folder.path(),
-        "make -C \"$ROOT\" dist && mkdir local && tar -xzf \"$ROOT\"/target/dist/*.tar.gz \
-         --strip-components=1 -C local",
-    );
-    let local = folder.path().join("local");
-    let module = format!("loadmodule {}", local.join("lib/redis/modules/libcounter.so").display());
+/// Counts with the module and the syncer that are installed under `prefix`.
+fn runs_the_main_job(prefix: &Path) {
+    let module = format!("loadmodule {}", prefix.join("lib/redis/modules/libcounter.so").display());
     let site = Site {
         redis: Redis::bare(&Redis::program(), free_port(), &module),
         db: Database::start().with_problems(1),
     };
     site.like(1, 5);
-    drains(&local.join("bin/counter-syncer"), &site);
+    drains(&prefix.join("bin/counter-syncer"), &site);
     assert_eq!((site.db.likes(1), site.read(1)), ("5".into(), "5".into()));
-    assert!(local.join("share/doc/redis-counter/LICENSE").exists());
+    assert!(prefix.join("share/doc/redis-counter/LICENSE").exists());
+}
+
+#[test]
+fn the_archive_and_the_deb_run_the_main_job() {
+    let folder = tempfile::tempdir().unwrap();
+    run(
+        folder.path(),
+        "make -C \"$ROOT\" dist && mkdir local && tar -xzf \"$ROOT\"/target/dist/*.tar.gz \
+         --strip-components=1 -C local && cd \"$ROOT\"/target/dist && sha256sum -c *.sha256",
+    );
+    runs_the_main_job(&folder.path().join("local"));
+
+    // Into a root of its own, which has this machine's list of packages to meet the dependencies.
+    let dpkg = |action: &str| {
+        let options = "--root=root --log=log --force-not-root --force-script-chrootless";
+        run(
+            folder.path(),
+            &format!(
+                "PATH=$PATH:/usr/sbin:/sbin dpkg {options} {action} 2>errors || ! tail errors"
+            ),
+        )
+    };
+    run(
+        folder.path(),
+        "mkdir -p root/var/lib/dpkg/info && cp /var/lib/dpkg/status root/var/lib/dpkg",
+    );
+    dpkg("--install \"$ROOT\"/target/dist/*.deb");
+    let (status, usr) = (dpkg("--status redis-counter"), folder.path().join("root/usr"));
+    assert_has(&status, "install ok installed");
+    assert_has(&status, "Depends: libc6");
+    runs_the_main_job(&usr);
+    let unit = std::fs::read_to_string(usr.join("lib/systemd/system/counter-syncer.service"));
+    assert_has(unit.unwrap(), "ExecStart=/usr/bin/counter-syncer run");
+    dpkg("--purge redis-counter");
+    assert!(!usr.join("bin/counter-syncer").exists());
 
     let unit = run(
         folder.path(),

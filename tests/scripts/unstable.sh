@@ -1,0 +1,42 @@
+# Sourced by servers.sh and languages.sh: programs from Debian's unstable suite. Nothing is
+# installed. They are unpacked with their own C library, and started through a wrapper.
+
+fail() { echo "$1" >&2; exit 1; }
+
+unpack_unstable() { # into this folder; then the packages, of which later ones overwrite earlier ones
+  local root=$1 sources=/etc/apt/sources.list.d/debian.sources scratch package deb
+  shift
+  [ -d "$root" ] && return
+  [ -r $sources ] && [ "$(uname -m)" = x86_64 ] ||
+    fail "make test-all needs Debian 12 or later on x86-64: it takes packages from the mirror in $sources."
+  echo "Fetching from Debian unstable: $*"
+  scratch=$(mktemp -d)
+  mkdir -p "$scratch"/{sources,lists/partial,cache/archives/partial}
+  touch "$scratch/status"
+  sed -e '/^$/,$d' -e 's/^Suites:.*/Suites: sid/' $sources >"$scratch/sources/sid.sources"
+  local apt=(apt-get -qq -y -o APT::Sandbox::User="$(id -un)" -o Dir::Etc::SourceList=/dev/null
+    -o Dir::Etc::SourceParts="$scratch/sources" -o Dir::State::Lists="$scratch/lists"
+    -o Dir::State::status="$scratch/status" -o Dir::Cache="$scratch/cache")
+  "${apt[@]}" update
+  # One by one, because apt will not select MySQL and MariaDB together.
+  for package; do
+    "${apt[@]}" install --download-only --no-install-recommends "$package" >/dev/null ||
+      fail "Debian unstable has no installable $package today."
+  done
+  rm -rf "$root.partial"
+  for deb in "$scratch"/cache/archives/{*,"${!#}"_*}.deb; do
+    dpkg-deb --extract "$deb" "$root.partial"
+  done
+  mv "$root.partial" "$root"
+  rm -rf "$scratch"
+}
+
+loader() { # the unpacked folder, a program in it; prints the words that start the program
+  local libs=$1/usr/lib/x86_64-linux-gnu
+  echo "'$libs/ld-linux-x86-64.so.2' --argv0 '$2' --library-path '$libs' '$2'"
+}
+
+script() { # path, shell code
+  printf '#!/bin/sh\n%s\n' "$2" >"$1"
+  chmod +x "$1"
+}
