@@ -262,9 +262,9 @@ guards! {
         => "ids::lookups_of_composite";
     "direct-flushes-fall-back":
         [(DIRECT, "if reply.matched != ", "if false && reply.matched != "), (DIRECT, "ids.iter().any(|id| ledger.contains(*id))", "false"),
-         (DIRECT, "!(self.quirks.may_have_triggers || self.quirks.may_hide_rows)", "true"),
+         ("syncer/src/store/table.rs", "!(self.quirks.may_have_triggers || self.quirks.may_hide_rows)", "true"),
          (SETTLE, "i128::from(old) + added", "i128::from(old) + added * 0")]
-        => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger";
+        => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger inserts::a_new_row_is_read_back";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]

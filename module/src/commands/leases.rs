@@ -122,6 +122,7 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let token = parse::lease_token(args[0].as_ref())?;
     let (state, now, mut settled) = (&mut module.state, ffi::now(), 0);
     let ack_one = |state: &mut State, name: &Str, answer: Answer| {
+        state.prefetch(name.as_ref());
         let (key, name) = (Key::open(ctx, name, Mode::Maintain), name.as_ref());
         settle(state, key, name, now, |state, key| state.ack(token, name, key, answer, now))
     };

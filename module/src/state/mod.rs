@@ -20,6 +20,7 @@ mod hold;
 mod ids;
 mod import;
 mod incr;
+mod index;
 mod key;
 mod lease;
 mod model;
@@ -45,6 +46,7 @@ pub use cell::{Cached, Cell, Column, Slot};
 pub use error::{Error, Need, quoted};
 pub use grant::{Granted, Lane, LeaseRequest};
 pub use incr::{Counted, Increment};
+pub use index::HashIndex;
 pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
 pub use lease::LeaseToken;
 pub use queue::{Place, Queue};
@@ -187,6 +189,12 @@ impl State {
     pub fn stamp(&mut self, now: Ms) -> u64 {
         self.last_stamp = (self.last_stamp + 1).max(now.max(0) as u64 * 1000);
         self.last_stamp
+    }
+
+    /// Starts to fetch the memory that a lookup of this counter will read.
+    #[inline]
+    pub fn prefetch(&self, key: &[u8]) {
+        self.table.prefetch(key);
     }
 
     fn entry(&self, key: &[u8]) -> Option<&Entry> {

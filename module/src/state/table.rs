@@ -3,38 +3,20 @@
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 
-use hashbrown::HashTable;
 use slab::Slab;
 
 use super::entry::Entry;
 use super::ids::Handle;
+use super::index::HashIndex;
 
-const SHARDS: usize = 1_024;
+const SHARDS: usize = 512;
 const CHUNK: usize = 256;
-/// A shard keeps this much room when its entries go, as the next interval will bring as many.
-const KEPT_ROOM: usize = 224;
-
-/// What a shard stores for an entry. It includes the hash, so that resizing reads no entry.
-#[derive(Clone, Copy)]
-struct Link {
-    hash: u32,
-    handle: Handle,
-}
-
-/// Widens a stored hash. `HashTable` uses the low bits and the top seven, so both must vary.
-fn spread(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
-}
-
-fn shrink(shard: &mut HashTable<Link>, room: usize) {
-    if shard.capacity() > room * 2 && shard.len() < shard.capacity() / 8 {
-        shard.shrink_to(room.max(shard.len() * 2), |link| spread(link.hash));
-    }
-}
+/// A shard keeps this many places when its entries go, as the next interval will bring as many.
+const KEPT_PLACES: usize = 512;
 
 pub struct Table {
     hasher: ahash::RandomState,
-    shards: Box<[HashTable<Link>; SHARDS]>,
+    shards: Box<[HashIndex; SHARDS]>,
     /// The shard that was trimmed last.
     trimmed: usize,
     chunks: Chunks,
@@ -58,7 +40,7 @@ impl Table {
         let [a, b, c, d] = std::array::from_fn(|_| random.u64(..));
         Self {
             hasher: ahash::RandomState::with_seeds(a, b, c, d),
-            shards: Box::new(std::array::from_fn(|_| HashTable::new())),
+            shards: Box::new(std::array::from_fn(|_| HashIndex::default())),
             trimmed: 0,
             chunks: Chunks::default(),
         }
@@ -74,8 +56,13 @@ impl Table {
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<Handle> {
         let (shard, hash) = self.locate(key);
-        let is_it = |link: &Link| link.hash == hash && *self[link.handle].key == *key;
-        self.shards[shard].find(spread(hash), is_it).map(|link| link.handle)
+        self.shards[shard].find(hash, |handle| *self[handle].key == *key)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, key: &[u8]) {
+        let (shard, hash) = self.locate(key);
+        self.shards[shard].prefetch(hash);
     }
 
     pub fn insert(&mut self, entry: Entry) -> Handle {
@@ -91,7 +78,7 @@ impl Table {
         if chunk.len() == CHUNK {
             chunks.with_room.remove(&number);
         }
-        self.shards[shard].insert_unique(spread(hash), Link { hash, handle }, |l| spread(l.hash));
+        self.shards[shard].insert(hash, handle);
         handle
     }
 
@@ -106,20 +93,15 @@ impl Table {
         if chunk.is_empty() && number > 0 {
             *chunk = Slab::new();
         }
-        let shard = &mut self.shards[shard];
-        if let Ok(found) = shard.find_entry(spread(hash), |link| link.handle == handle) {
-            found.remove();
-        }
-        shrink(shard, KEPT_ROOM);
+        self.shards[shard].remove(hash, handle);
+        self.shards[shard].shrink(KEPT_PLACES);
     }
 
-    /// Gives back the spare room of the next two shards. So an idle table is small again within a
-    /// minute, and a busy one regrows a shard no more often than that.
+    /// Gives back the spare room of one shard after another. So an idle table is small again within
+    /// a minute, and a busy one regrows a shard no more often than that.
     pub fn trim(&mut self) {
-        for _ in 0..2 {
-            self.trimmed = (self.trimmed + 1) % SHARDS;
-            shrink(&mut self.shards[self.trimmed], 0);
-        }
+        self.trimmed = (self.trimmed + 1) % SHARDS;
+        self.shards[self.trimmed].shrink(0);
     }
 
     /// For a handle that may have been freed, or even reused, since it was noted.

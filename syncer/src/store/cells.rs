@@ -1,11 +1,12 @@
 //! The cells that a batch of counters names: finding them, and adding to them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use counter_client::Key;
 use itertools::Itertools;
 
+use super::insert::NewRow;
 use super::locking::Locking;
 use super::rows::{Located, Rows};
 use super::session::Session;
@@ -27,6 +28,8 @@ pub struct Cells<'a> {
     pub(super) columns: Vec<(String, &'a Units)>,
     /// Why a row could not be inserted.
     refusals: BTreeMap<RowId, Error>,
+    /// The rows that were inserted with their amounts. They count as having been at zero before.
+    complete: BTreeSet<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -103,8 +106,8 @@ impl<'a> Cells<'a> {
         let targets = named.into_iter().map(|named| {
             named.map(|(_, column)| Cell { row: positions.next().unwrap_or_default(), column })
         });
-        let (targets, refusals) = (targets.collect(), BTreeMap::new());
-        Self { table, locking: Locking::None, targets, rows, columns, refusals }
+        let (targets, refusals, complete) = (targets.collect(), BTreeMap::new(), BTreeSet::new());
+        Self { table, locking: Locking::None, targets, rows, columns, refusals, complete }
     }
 
     /// What the database has for the key at that position.
@@ -136,6 +139,7 @@ impl<'a> Cells<'a> {
             Located::Mangled => {
                 Found::Nowhere(Reason::BadId, "the id column's charset cannot hold this id".into())
             }
+            Located::Missing if self.complete.contains(&cell.row) => value(units, None),
             Located::Missing => match self.refusals.get(&self.rows.ids[cell.row]) {
                 // As a missing row it is retried, and the partition may be there by then.
                 Some(error) if error.lacks_partition() => {
@@ -200,7 +204,10 @@ impl<'a> Cells<'a> {
             let is_zero = found == Found::Missing && amount == 0 && table.starts_at_zero();
             let mut outcome = decide(found, amount, on_missing_row, model.on_out_of_range);
             outcome.value = outcome.value.or(is_zero.then_some(0));
-            if let (Ok(cell), true) = (&self.targets[at], outcome.change != 0) {
+            if let Ok(cell) = &self.targets[at]
+                && outcome.change != 0
+                && !self.complete.contains(&cell.row)
+            {
                 writes.push(Write { cell: *cell, change: outcome.change, at });
             }
             outcomes.push(outcome);
@@ -231,7 +238,7 @@ impl<'a> Cells<'a> {
         for (at, leader) in leaders.into_iter().enumerate().filter(|(at, leader)| at != leader) {
             outcomes[at] = outcomes[leader].clone();
         }
-        Ok((outcomes, written))
+        Ok((outcomes, written + self.complete.len() as u64))
     }
 
     /// Returns how many rows were written, and the writes that were refused, with the reason.
@@ -320,18 +327,29 @@ impl<'a> Cells<'a> {
         self.targets[at] = Err(Found::HeldUp);
     }
 
-    /// The UPDATE then treats the new rows like any other.
     async fn insert_missing(&mut self, session: &mut Session<'_>, amounts: &[i128]) -> Result<()> {
-        let owed = self.targets.iter().zip(amounts).filter(|(_, amount)| **amount != 0);
-        let rows = owed.filter_map(|(target, _)| Some(target.as_ref().ok()?.row));
-        let rows = rows.filter(|row| matches!(self.rows.located[*row], Located::Missing));
-        let rows = rows.sorted_unstable().dedup().collect_vec();
-        if rows.is_empty() {
+        let usable =
+            self.table.usable_columns().map(|name| self.table.sql.name(name)).collect_vec();
+        let mut missing: BTreeMap<usize, NewRow> = BTreeMap::new();
+        for (target, amount) in self.targets.iter().zip(amounts).filter(|(_, n)| **n != 0) {
+            if let Ok(Cell { row, column }) = *target
+                && let Located::Missing = self.rows.located[row]
+                && let Some(at) = usable.iter().position(|name| *name == self.columns[column].0)
+            {
+                let new =
+                    || NewRow { id: self.rows.ids[row].clone(), amounts: vec![0; usable.len()] };
+                missing.entry(row).or_insert_with(new).amounts[at] += amount;
+            }
+        }
+        if missing.is_empty() {
             return Ok(());
         }
-        let ids = rows.iter().map(|row| self.rows.ids[*row].clone()).collect_vec();
-        self.refusals = self.table.insert(session, &ids, self.locking).await?;
+        let (mut rows, new_rows): (Vec<usize>, Vec<NewRow>) = missing.into_iter().unzip();
+        let inserted = self.table.insert(session, &new_rows, self.locking).await?;
+        self.complete = inserted.complete.into_iter().map(|at| rows[at]).collect();
+        self.refusals = inserted.refusals;
         // Also the refused ones: someone else may just have inserted them.
+        rows.retain(|row| !self.complete.contains(row));
         self.find_again(session, rows).await
     }
 

@@ -1,4 +1,4 @@
-//! A flush that sends its UPDATE without first locking and reading the rows. That halves the
+//! A flush that sends its UPDATE without first reading the rows. That saves up to half of the
 //! database's work, and serves the usual batch: every row is there, free, and takes its delta.
 //!
 //! On any surprise it rolls back, and the ordinary flush sorts the batch out. It is as safe from
@@ -14,7 +14,7 @@ use super::ledger;
 use super::locking::Locking;
 use super::session::Session;
 use super::table::Table;
-use crate::backend::{Reply, Storage};
+use crate::backend::{Reply, Row};
 use crate::error::{Error, Result};
 use crate::ledger::{Counter, DeltaId};
 use crate::metrics::Tally;
@@ -26,15 +26,30 @@ impl Table {
     /// Whether the server alone can tell that a batch went well. Unless its UPDATE returns the new
     /// values, Redis does not learn them, which is accepted only for a `backlog`.
     pub fn suits_direct_flush(&self, backlog: bool) -> bool {
-        let is_exact = |storage: Storage| matches!(storage, Storage::Integer | Storage::Decimal);
-        // An UPDATE that waits while it holds other rows could deadlock the application.
-        self.sql.without_waiting("").is_some()
-            && (self.sql.skips_rows() || backlog && !self.keyed.compares_loosely())
+        (self.sql.skips_rows() || backlog && !self.keyed.compares_loosely())
             && self.model.unique
             && !self.model.applies_other_spellings()
-            && !(self.quirks.may_have_triggers || self.quirks.may_hide_rows)
-            && self.counters.iter().flatten().all(|units| is_exact(units.storage))
+            && self.stores_as_written()
     }
+}
+
+/// An UPDATE that waits while it holds other rows could deadlock the application. Where it cannot be
+/// told not to wait, its rows are locked first, and only counted. Returns how to send the UPDATE.
+async fn prepare_not_to_wait(
+    session: &mut Session<'_>,
+    cells: &Cells<'_>,
+    writes: &[Write],
+) -> Result<Locking> {
+    let table = cells.table;
+    if table.sql.without_waiting("").is_some() {
+        return Ok(Locking::Probe);
+    }
+    let ids = writes.iter().map(|write| &cells.rows.ids[write.cell.row]).dedup().collect_vec();
+    let (from, filter, lock) =
+        (table.by_id(), table.id_in(ids.iter().copied()), table.sql.row_lock());
+    let query = format!("SELECT COUNT(*) FROM {from} WHERE {filter} {lock} SKIP LOCKED");
+    let locked: usize = Row::only(session.rows(table.in_utc(query)).await?)?.number(0)?;
+    if locked == ids.len() { Ok(Locking::Skip) } else { Err(SURPRISE) }
 }
 
 /// Takes the new values from what an UPDATE has returned.
@@ -84,7 +99,8 @@ pub async fn flush_directly(
             return Err(SURPRISE);
         }
         for part in writes.chunks(table.sql.most_ids(&table.keyed)) {
-            let reply = session.write(cells.update(part), part.len(), Locking::Probe).await?;
+            let locking = prepare_not_to_wait(session, &cells, part).await?;
+            let reply = session.write(cells.update(part), part.len(), locking).await?;
             if reply.matched != part.chunk_by(Write::is_of_same_row).count() as u64 {
                 return Err(SURPRISE);
             }

@@ -1,10 +1,14 @@
-//! Inserting the rows that deltas are owed to, with their counters at zero.
+//! Inserting the rows that deltas are owed to.
+//!
+//! A new row gets its amounts at once where that is sure to store them as they are. Otherwise its
+//! counters start at zero, and the flush's UPDATE treats it like any other row.
 //!
 //! Transactions that insert into one table take turns. Each looks for its rows again in its turn,
 //! so none sends an INSERT for a row that another has made. That would waste auto-increment values,
 //! could deadlock, and without a unique index would make the row twice.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
 use std::hash::Hasher;
 
 use itertools::Itertools;
@@ -15,17 +19,32 @@ use super::rows::{Located, UNION_SIZE};
 use super::session::Session;
 use super::table::Table;
 use super::write::write_or_refuse;
-use crate::backend::RowId;
+use crate::backend::{RowId, Units};
 use crate::error::{Error, Result};
 
+/// A row that was found to be missing.
+pub(super) struct NewRow {
+    pub id: RowId,
+    /// What each of the model's usable columns is owed.
+    pub amounts: Vec<i128>,
+}
+
+#[derive(Default)]
+pub(super) struct Inserted {
+    /// The positions of the rows that were inserted with their amounts.
+    pub complete: BTreeSet<usize>,
+    /// The rows that the server refused, with its error.
+    pub refusals: BTreeMap<RowId, Error>,
+}
+
 impl Table {
-    /// `ids` must be sorted and distinct. Returns those that the server refused, with its error.
+    /// The ids must be sorted and distinct.
     pub(super) async fn insert(
         &self,
         session: &mut Session<'_>,
-        ids: &[RowId],
+        rows: &[NewRow],
         locking: Locking,
-    ) -> Result<BTreeMap<RowId, Error>> {
+    ) -> Result<Inserted> {
         // Rows that have waited or hung before must not keep the others from their turn. A unique
         // index still lets only one INSERT of a row through.
         let is_troubled = locking != Locking::Skip || session.is_hurried();
@@ -37,44 +56,88 @@ impl Table {
         // Two spellings of one id must not become two rows, nor fail the INSERT if they are usual.
         let may_clash = self.keyed.compares_loosely()
             && (!self.model.unique || self.model.applies_other_spellings());
-        let mut refusals = BTreeMap::new();
-        for ids in ids.chunks(if may_clash { UNION_SIZE } else { usize::MAX }) {
-            let located = self.locate(session, ids, &[], Locking::None).await?;
+        let mut inserted = Inserted::default();
+        let size = if may_clash { UNION_SIZE } else { usize::MAX };
+        for some in rows.iter().enumerate().collect_vec().chunks(size) {
+            let ids = some.iter().map(|(_, row)| row.id.clone()).collect_vec();
+            let located = self.locate(session, &ids, &[], Locking::None).await?;
             let missing = located.iter().positions(|located| matches!(located, Located::Missing));
-            let mut ids = missing.map(|at| &ids[at]).collect_vec();
+            let (positions, rows): (Vec<usize>, Vec<&NewRow>) = missing.map(|at| some[at]).unzip();
+            if !is_troubled && self.insert_with_amounts(session, &rows).await? {
+                inserted.complete.extend(positions);
+                continue;
+            }
+            let mut ids = rows.iter().map(|row| &row.id).collect_vec();
             if may_clash && ids.len() > 1 {
                 ids = self.one_spelling_each(session, &ids).await?;
             }
-            let statement = |ids: &[&RowId]| self.insert_statement(ids);
+            let zeros = self.usable_columns().map(|_| self.sql.number(0)).join(", ");
+            let statement =
+                |ids: &[&RowId]| self.insert_statement(ids.iter().map(|id| (*id, &zeros)));
             let written =
                 write_or_refuse(session, &ids, usize::MAX, locking, |_, _| false, statement);
             let refused = written.await?.refused;
-            refusals.extend(refused.into_iter().map(|(id, error)| ((*id).clone(), error)));
+            inserted.refusals.extend(refused.into_iter().map(|(id, error)| ((*id).clone(), error)));
         }
-        Ok(refusals)
+        Ok(inserted)
     }
 
-    /// The columns of a new row other than its id, each with its value.
-    pub(super) fn new_values(&self) -> impl Iterator<Item = (String, String)> {
+    /// Inserts all of the rows or none. It declines if they would have to be read back, or if one
+    /// amount is refused, which must not keep a row's other counters from being written.
+    async fn insert_with_amounts(
+        &self,
+        session: &mut Session<'_>,
+        rows: &[&NewRow],
+    ) -> Result<bool> {
+        let units = self.counters.iter().flatten().collect_vec();
+        let fits = |(units, amount): (&&Units, &i128)| units.range.contains(amount);
+        if rows.is_empty()
+            || !self.stores_as_written()
+            || self.keyed.compares_loosely()
+            || !rows.iter().all(|row| units.iter().zip(&row.amounts).all(fits))
+        {
+            return Ok(false);
+        }
+        let amounts =
+            |row: &NewRow| units.iter().zip(&row.amounts).map(|(u, n)| u.write(*n)).join(", ");
+        let statement = self.insert_statement(rows.iter().map(|row| (&row.id, amounts(row))));
+        match session.write(statement, rows.len(), Locking::Skip).await {
+            Ok(reply) if reply.matched == rows.len() as u64 => Ok(true),
+            Ok(_) => Err(Error::Overtaken("an INSERT skipped rows")),
+            Err(error) if error.belongs_to_row() => Ok(false),
+            Err(error) => Err(error.or_contended()),
+        }
+    }
+
+    /// The columns of a new row other than its id and its counters, each with its value.
+    fn other_values(&self) -> impl Iterator<Item = (String, String)> {
         let fixed = self.keyed.fixed.iter();
         let fixed =
             fixed.map(|(column, part)| (column.name.clone(), self.sql.new_part(column, part)));
-        let zeros = self.usable_columns().map(|name| (self.sql.name(name), self.sql.number(0)));
-        fixed.chain(zeros).chain(self.values.inserted.iter().cloned())
+        fixed.chain(self.values.inserted.iter().cloned())
     }
 
-    fn insert_statement(&self, ids: &[&RowId]) -> String {
-        let (names, values): (Vec<String>, Vec<String>) = self.new_values().unzip();
-        let values = values.join(", ");
-        let rows = ids.iter().format_with(", ", |id, write| {
-            let parts = self.keyed.columns.iter().zip(*id).map(|(c, p)| self.sql.new_part(c, p));
-            write(&format_args!("({}, {values})", parts.format(", ")))
+    /// The columns of a new row other than its id, quoted, with the counters first.
+    pub(super) fn new_columns(&self) -> impl Iterator<Item = String> {
+        let counters = self.usable_columns().map(|name| self.sql.name(name));
+        counters.chain(self.other_values().map(|(name, _)| name))
+    }
+
+    /// Each row is an id, and the values of its counters.
+    fn insert_statement<'r>(
+        &self,
+        rows: impl Iterator<Item = (&'r RowId, impl Display)>,
+    ) -> String {
+        let others: String = self.other_values().map(|(_, value)| format!(", {value}")).collect();
+        let rows = rows.format_with(", ", |(id, counters), write| {
+            let parts = self.keyed.columns.iter().zip(id).map(|(c, p)| self.sql.new_part(c, p));
+            write(&format_args!("({}, {counters}{others})", parts.format(", ")))
         });
         self.in_utc(format!(
             "INSERT INTO {} ({}, {}){} VALUES {rows}",
             self.keyed.name,
             self.keyed.names(),
-            names.join(", "),
+            self.new_columns().format(", "),
             self.sql.overriding_id()
         ))
     }

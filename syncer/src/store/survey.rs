@@ -59,8 +59,7 @@ pub async fn try_table(session: &mut Session<'_>, table: &Table) -> Result<()> {
     try_update(session, table, written(table).collect_vec().into_iter()).await?;
     if table.model.on_missing_row == OnMissingRow::Insert {
         let (name, overriding) = (&table.keyed.name, table.sql.overriding_id());
-        let columns =
-            table.new_values().map(|(name, _)| name).chain([table.keyed.names()]).join(", ");
+        let columns = table.new_columns().chain([table.keyed.names()]).join(", ");
         let insert = format!(
             "insert into {name} ({columns}){overriding} select {columns} from {name} where false"
         );
@@ -84,7 +83,7 @@ pub async fn try_own_table(session: &mut Session<'_>, name: &str) -> Result<()> 
 /// The columns that need a value in a new row, and get none from the syncer.
 pub fn unfilled_columns(table: &Table) -> Vec<&str> {
     let ids = table.keyed.columns.iter().map(|column| column.name.clone());
-    let filled = table.new_values().map(|(name, _)| name).chain(ids);
+    let filled = table.new_columns().chain(ids);
     let filled = filled.map(|name| table.sql.fold(&name)).collect_vec();
     let is_filled = |name: &str| filled.contains(&table.sql.fold(&table.sql.name(name)));
     let unfilled = table.described.columns.iter().filter(|c| c.needs_value && !is_filled(&c.name));

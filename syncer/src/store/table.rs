@@ -10,7 +10,7 @@ use super::columns::Described;
 use super::keying::keyed;
 use super::session::Session;
 use super::values::{Values, literal};
-use crate::backend::{Dialect, Keyed, Kind, Quirks, RowId, Units};
+use crate::backend::{Dialect, Keyed, Kind, Quirks, RowId, Storage, Units};
 use crate::config::{ModelConfig, nearest};
 use crate::error::{Error, Result};
 use crate::plan::OnMissingRow;
@@ -113,6 +113,13 @@ impl Table {
     /// Whether a row that is not found is one that a flush would insert, with its counters at 0.
     pub(super) fn starts_at_zero(&self) -> bool {
         self.model.on_missing_row == OnMissingRow::Insert && !self.quirks.may_hide_rows
+    }
+
+    /// Whether a write that the server accepts leaves in each counter column just what it was given.
+    pub(super) fn stores_as_written(&self) -> bool {
+        let is_exact = |units: &Units| matches!(units.storage, Storage::Integer | Storage::Decimal);
+        !(self.quirks.may_have_triggers || self.quirks.may_hide_rows)
+            && self.counters.iter().flatten().all(is_exact)
     }
 
     pub(super) fn validate_deadline(&self) -> Result<()> {

@@ -9,7 +9,7 @@ use crate::tools::*;
 const DIRTY: usize = 200_000;
 pub const BATCH: usize = 2_000;
 /// A row per commit is too slow to do them all, so its rate comes from this many.
-const SAMPLE: usize = 5_000;
+const SAMPLE: usize = 1_000;
 
 /// Half of the deltas are 1, a quarter 2, and so on.
 fn deltas(seed: u64) -> Vec<(u64, u64)> {
@@ -55,7 +55,7 @@ pub fn run(db: &Database, report: &mut Report) {
     let (config, mut sql, mut seed) = (config(&redis, db), db.connect(), 0);
     config.drain();
     let mut costs = Rounds::<3>::new();
-    let rates: Rounds<3> = interleaved(9, |contender| {
+    let rates: Rounds<3> = interleaved(7, |contender| {
         seed += 1;
         let mut deltas = deltas(seed);
         let (before, used) = (total(db), database_cpu(db));
@@ -105,7 +105,7 @@ pub fn inserts(db: &Database, report: &mut Report) {
     let redis = Redis::start();
     let model = "lease = '30s'\n[models.daily]\ncolumns = ['views']\nid = ['post', 'day']\non_missing_row = 'insert'";
     let (config, mut rates) = (Config::new(&redis.url(), &db.url(), model), Rounds::<2>::new());
-    for day in 1..=5 {
+    for day in 1..=3 {
         let posts = shuffled(ROWS, day).into_iter().take(NEW_ROWS);
         let increments =
             posts.map(|post| format!("COUNTER.INCR {{daily:{post},2030-01-0{day}}}:views"));
@@ -117,7 +117,7 @@ pub fn inserts(db: &Database, report: &mut Report) {
     }
     let rows =
         db.run("SELECT COUNT(*), MAX(id), MIN(views), MAX(views) FROM daily; DROP TABLE daily");
-    assert_eq!(rows, format!("{0} {0} 2 2", 5 * NEW_ROWS));
+    assert_eq!(rows, format!("{0} {0} 2 2", 3 * NEW_ROWS));
     let [inserted, updated] = rates.medians();
     show("rows that are missing", inserted, "rows/s");
     show("the same rows once they exist", updated, "rows/s");

@@ -56,6 +56,9 @@ fn cold_reads(db: &Database, command: &str, size: usize, per_round: usize) -> Ro
             seconds(|| {
                 let found = match contender {
                     0 => direct.read(rows),
+                    _ if size == 1 => {
+                        get.query::<Option<i64>>(&mut connection.0).unwrap().iter().len()
+                    }
                     _ => get.query::<Vec<i64>>(&mut connection.0).unwrap().len(),
                 };
                 assert_eq!(found, size);

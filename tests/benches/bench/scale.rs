@@ -58,18 +58,13 @@ fn probe(redis: &Redis, mut go_on: impl FnMut() -> bool) -> Vec<f64> {
 fn drain_by_hand(redis: &Redis) -> (f64, String) {
     redis.ok("CONFIG RESETSTAT");
     let mut connection = redis.connect();
-    while let [token, entries] =
-        connection.call(&["COUNTER.DRAIN", "COUNT", "2000"]).as_sequence().unwrap()
-    {
-        for entries in entries.as_sequence().unwrap().chunks(100) {
-            let pairs = entries
-                .iter()
-                .map(|entry| format!("{} 1", render(&entry.as_sequence().unwrap()[0])))
-                .join(" ");
-            assert_eq!(
-                connection.run(&format!("COUNTER.ACK {} {pairs}", render(token))),
-                entries.len().to_string()
-            );
+    let drain = ["COUNTER.DRAIN", "COUNT", "2000", "REPLY", "PACKED"];
+    let answer = |position: u32| [&position.to_le_bytes()[..], b"V", &1_i64.to_le_bytes()].concat();
+    let acks = (0..2_000).map(answer).collect_vec().chunks(250).map(<[_]>::concat).collect_vec();
+    while let [token, _] = connection.call(&drain).as_sequence().unwrap() {
+        for answers in &acks {
+            let ack = [b"COUNTER.ACK", render(token).as_bytes(), b"PACKED", answers].map(Vec::from);
+            assert_eq!(render(&connection.call(&ack)), "250");
         }
     }
     slowest(redis)

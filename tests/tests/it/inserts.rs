@@ -208,3 +208,26 @@ fn a_day_without_its_partition_is_retried_and_a_locked_old_one_holds_nothing_up(
     ["1,2026-12-20", "2,2026-12-21"].iter().for_each(|id| add(&site, id, 1));
     eventually("4", || site.db.run("SELECT SUM(n) FROM t WHERE day > '2026-12-01'"));
 }
+
+#[test]
+fn a_new_row_is_read_back_if_a_trigger_may_change_it() {
+    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
+    site.db.run("CREATE TRIGGER bonus BEFORE INSERT ON t FOR EACH ROW SET NEW.n = NEW.n + 100");
+    add(&site, "1", 5);
+    site.config(&format!("{T}{INSERT}")).drain();
+    assert_eq!((column(&site), site.redis.on("PEEK", "1", "")), ("105".into(), "[105]".into()));
+}
+
+#[test]
+fn an_amount_that_a_new_row_refuses_keeps_back_none_of_its_others() {
+    for (amount, reason) in [(-1, "refused"), (40_000, "out_of_range")] {
+        let site = site("CREATE TABLE t (id INT PRIMARY KEY, m INT, n SMALLINT CHECK (n >= 0))");
+        add(&site, "1", amount);
+        add(&site, "2", 7);
+        site.redis.incr("{t:1}:m", 3);
+        site.config(&format!("[models.t]\ncolumns = ['n', 'm']\n{INSERT}")).drain();
+        assert_eq!(site.db.run("SELECT * FROM t ORDER BY id"), "1 3 0; 2 0 7");
+        assert_eq!(site.db.rejects(), format!("1 n {reason} {amount}"));
+        assert_eq!(site.redis.run("COUNTER.PEEK {t:1}:m {t:1}:n"), "[3, 0]");
+    }
+}

@@ -160,3 +160,23 @@ fn an_id_that_the_charset_turns_into_a_question_mark_is_no_other_spelling() {
     site.config(&format!("{T}on_other_spelling = 'apply'")).drain();
     assert_eq!((column(&site), site.db.rejects()), ("0".into(), "ж n bad_id 1".into()));
 }
+
+#[test]
+fn a_trigger_is_followed_whichever_grants_hide_it() {
+    let site = Site::private();
+    site.db.run(
+        "CREATE TRIGGER cap BEFORE UPDATE ON problems FOR EACH ROW SET NEW.like_count = 7; \
+         CREATE TABLE other (id INT); CREATE DATABASE site2",
+    );
+    for (id, scope) in (1..).zip(["site.other", "site2.*", "site.problems", "site.*", "*.*"]) {
+        let user = format!("user{id}@'%'");
+        site.db.run(&format!(
+            "CREATE USER {user}; GRANT SELECT, INSERT, UPDATE, DELETE, CREATE ON site.* TO {user}; \
+             GRANT TRIGGER ON {scope} TO {user}"
+        ));
+        site.like(id, 100);
+        let url = site.db.url().replace("root", &format!("user{id}"));
+        Config::new(&site.redis.url(), &url, PROBLEMS).drain();
+        assert_eq!(site.read(id), "7", "with TRIGGER on {scope}");
+    }
+}

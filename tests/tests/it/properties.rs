@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use counter::commands::{packed, parse};
-use counter::state::{self, Cell, Column, Hold, Lane, Op, Place, Queue};
+use counter::state::{self, Cell, Column, HashIndex, Hold, Lane, Op, Place, Queue};
 use counter_client::{Key, checked_prefix};
 use counter_syncer::drift::{Finding, Reading, Watch};
 use counter_syncer::ledger::{DeltaId, Ledger, Range};
@@ -280,6 +280,28 @@ fn a_queue_behaves_as_a_sorted_set() {
         if step % 100 == 0 {
             assert!(queue.iter().eq(set.iter().copied()));
             assert!(queue.since(stamp).eq(set.range(Place::new(stamp, 0)..).copied()));
+        }
+    }
+}
+
+#[test]
+fn a_hash_index_behaves_as_a_set() {
+    let mut random = Rng::with_seed(setting("SEED", 0));
+    let (mut index, mut set) = (HashIndex::default(), BTreeSet::new());
+    // Few hashes, so that they collide, and around zero, so that searches wrap round the end.
+    let hash_of = |handle: u32| (handle % 61).wrapping_sub(30).wrapping_mul(3);
+    for step in 0..setting("FUZZ_RUNS", 20_000) {
+        let handle = random.u32(..300);
+        if step / 3_000 % 2 == 0 && random.bool() {
+            set.insert(handle).then(|| index.insert(hash_of(handle), handle));
+        } else {
+            set.remove(&handle);
+            index.remove(hash_of(handle), handle);
+            index.shrink(random.usize(..2) * 16);
+        }
+        for handle in [handle, random.u32(..300), random.u32(..300)] {
+            let found = index.find(hash_of(handle), |other| other == handle);
+            assert_eq!(found, set.get(&handle).copied());
         }
     }
 }

@@ -30,12 +30,38 @@ fn triggers_of(table: &TableName) -> String {
     )
 }
 
-/// A guess from the text of the grants.
-async fn may(db: &mut dyn Ask, right: &str) -> Result<bool> {
-    let spellings = ["ALL PRIVILEGES".to_owned(), format!("{right},"), format!("{right} ON")];
-    let grants: String =
-        db.ask("SHOW GRANTS".into()).await?.iter().map(|row| row.text(0)).try_collect()?;
-    Ok(spellings.iter().any(|spelling| grants.contains(spelling)))
+async fn grants(db: &mut dyn Ask) -> Result<Vec<String>> {
+    db.ask("SHOW GRANTS".into()).await?.iter().map(|row| row.text(0)).collect()
+}
+
+/// The scope of a line of SHOW GRANTS, such as `*.*`, if the line has the verb and names the right.
+fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
+    let (rights, rest) = line.strip_prefix(verb)?.trim_start().split_once(" ON ")?;
+    let is_named = rights.split(", ").any(|one| one == right || one == "ALL PRIVILEGES");
+    is_named.then(|| rest.split_once(" TO ").map_or(rest, |(scope, _)| scope))
+}
+
+impl Flavor {
+    /// MySQL hides a table's triggers from a user who may not create them. In doubt this says no.
+    async fn sees_triggers(self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
+        if self == Self::Mariadb {
+            return Ok(true);
+        }
+        let schema = Row::only(db.ask(format!("SELECT {}", schema_of(table))).await?)?.text(0)?;
+        let (schema, name) = (sql::name(&schema), sql::name(&table.name));
+        // In the grant of a whole database, an underscore may be escaped.
+        let escaped = schema.replace('_', "\\_");
+        let covering = [
+            "*.*".into(),
+            format!("{escaped}.*"),
+            format!("{schema}.*"),
+            format!("{schema}.{name}"),
+        ];
+        let grants = grants(db).await?;
+        let scopes = |verb| grants.iter().filter_map(move |line| scope_of(line, verb, "TRIGGER"));
+        Ok(scopes("REVOKE").next().is_none()
+            && scopes("GRANT").any(|scope| covering.iter().any(|wanted| wanted == scope)))
+    }
 }
 
 #[async_trait]
@@ -103,9 +129,8 @@ impl Catalog for Flavor {
     }
 
     async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
-        // MySQL hides triggers from a user who may not create them.
         let may_have_triggers =
-            *self == Self::Mysql || !db.ask(triggers_of(table)).await?.is_empty();
+            !self.sees_triggers(db, table).await? || !db.ask(triggers_of(table)).await?.is_empty();
         Ok(Quirks { may_have_triggers, may_hide_rows: false })
     }
 
@@ -133,7 +158,8 @@ impl Catalog for Flavor {
     }
 
     async fn may_create_tables(&self, db: &mut dyn Ask) -> Result<bool> {
-        may(db, "CREATE").await
+        // A guess, as the grant may be for another database.
+        Ok(grants(db).await?.iter().any(|line| scope_of(line, "GRANT", "CREATE").is_some()))
     }
 
     async fn has_insert_trigger(
@@ -146,7 +172,7 @@ impl Catalog for Flavor {
             triggers_of(table)
         );
         let found = !db.ask(query).await?.is_empty();
-        let is_sure = found || *self == Self::Mariadb || may(db, "TRIGGER").await?;
+        let is_sure = found || self.sees_triggers(db, table).await?;
         Ok(is_sure.then_some(found))
     }
 
