@@ -327,20 +327,29 @@ impl<'a> Cells<'a> {
         self.targets[at] = Err(Found::HeldUp);
     }
 
-    async fn insert_missing(&mut self, session: &mut Session<'_>, amounts: &[i128]) -> Result<()> {
+    /// The rows to insert for these amounts, by their position among the batch's rows.
+    pub(super) fn new_rows(
+        &self,
+        owed: impl Iterator<Item = (Cell, i128)>,
+    ) -> BTreeMap<usize, NewRow> {
         let usable =
             self.table.usable_columns().map(|name| self.table.sql.name(name)).collect_vec();
-        let mut missing: BTreeMap<usize, NewRow> = BTreeMap::new();
-        for (target, amount) in self.targets.iter().zip(amounts).filter(|(_, n)| **n != 0) {
-            if let Ok(Cell { row, column }) = *target
-                && let Located::Missing = self.rows.located[row]
-                && let Some(at) = usable.iter().position(|name| *name == self.columns[column].0)
-            {
-                let new =
-                    || NewRow { id: self.rows.ids[row].clone(), amounts: vec![0; usable.len()] };
-                missing.entry(row).or_insert_with(new).amounts[at] += amount;
+        let mut rows = BTreeMap::new();
+        for (Cell { row, column }, amount) in owed {
+            let new = || NewRow { id: self.rows.ids[row].clone(), amounts: vec![0; usable.len()] };
+            if let Some(at) = usable.iter().position(|name| *name == self.columns[column].0) {
+                rows.entry(row).or_insert_with(new).amounts[at] += amount;
             }
         }
+        rows
+    }
+
+    async fn insert_missing(&mut self, session: &mut Session<'_>, amounts: &[i128]) -> Result<()> {
+        let owed = self.targets.iter().zip(amounts).filter(|(_, amount)| **amount != 0);
+        let owed = owed.filter_map(|(target, amount)| Some((*target.as_ref().ok()?, *amount)));
+        let missing = self.new_rows(
+            owed.filter(|(cell, _)| matches!(self.rows.located[cell.row], Located::Missing)),
+        );
         if missing.is_empty() {
             return Ok(());
         }

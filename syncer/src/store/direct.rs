@@ -1,5 +1,6 @@
 //! A flush that sends its UPDATE without first reading the rows. That saves up to half of the
-//! database's work, and serves the usual batch: every row is there, free, and takes its delta.
+//! database's work, and serves the usual batch: every row is there, free, and takes its delta;
+//! or every row is new.
 //!
 //! On any surprise it rolls back, and the ordinary flush sorts the batch out. It is as safe from
 //! doubling as that one, as both look at the ledger again under its lock before they commit.
@@ -12,6 +13,7 @@ use super::cells::{Cells, Write};
 use super::flush::{Flushed, ids_of, read_ledger};
 use super::ledger;
 use super::locking::Locking;
+use super::rows::Located;
 use super::session::Session;
 use super::table::Table;
 use crate::backend::{Reply, Row};
@@ -31,6 +33,16 @@ impl Table {
             && !self.model.applies_other_spellings()
             && self.stores_as_written()
     }
+}
+
+/// Whether the batch's first row needs inserting. If it does, all may, as in a table of days at midnight.
+async fn looks_new(session: &mut Session<'_>, cells: &Cells<'_>, writes: &[Write]) -> Result<bool> {
+    let table = cells.table;
+    let first =
+        writes.first().filter(|_| table.starts_at_zero() && !table.keyed.compares_loosely());
+    let Some(first) = first else { return Ok(false) };
+    let id = std::slice::from_ref(&cells.rows.ids[first.cell.row]);
+    Ok(matches!(table.locate(session, id, &[], Locking::None).await?[..], [Located::Missing]))
 }
 
 /// An UPDATE that waits while it holds other rows could deadlock the application. Where it cannot be
@@ -97,6 +109,14 @@ pub async fn flush_directly(
             || !witnesses.iter().all(|id| ledger.contains(*id))
         {
             return Err(SURPRISE);
+        }
+        if looks_new(session, &cells, &writes).await? {
+            let new = cells.new_rows(writes.iter().map(|write| (write.cell, write.change)));
+            rows = new.len() as u64;
+            if !table.insert_all(session, &new.into_values().collect_vec()).await? {
+                return Err(SURPRISE);
+            }
+            writes.drain(..).for_each(|write| outcomes[write.at].value = Some(write.change));
         }
         for part in writes.chunks(table.sql.most_ids(&table.keyed)) {
             let locking = prepare_not_to_wait(session, &cells, part).await?;

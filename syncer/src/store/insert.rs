@@ -49,9 +49,7 @@ impl Table {
         // index still lets only one INSERT of a row through.
         let is_troubled = locking != Locking::Skip || session.is_hurried();
         if !(is_troubled && self.model.unique) {
-            let mut table = fnv::FnvHasher::default();
-            table.write(self.described.name.name.to_lowercase().as_bytes());
-            identity::take_turn(session, table.finish() as u32, locking).await?;
+            self.take_turn(session, locking).await?;
         }
         // Two spellings of one id must not become two rows, nor fail the INSERT if they are usual.
         let may_clash = self.keyed.compares_loosely()
@@ -80,6 +78,25 @@ impl Table {
             inserted.refusals.extend(refused.into_iter().map(|(id, error)| ((*id).clone(), error)));
         }
         Ok(inserted)
+    }
+
+    /// For the direct flush: inserts the rows with their amounts if all are missing, and else none.
+    pub(super) async fn insert_all(
+        &self,
+        session: &mut Session<'_>,
+        rows: &[NewRow],
+    ) -> Result<bool> {
+        let ids = rows.iter().map(|row| row.id.clone()).collect_vec();
+        self.take_turn(session, Locking::Skip).await?;
+        let located = self.locate(session, &ids, &[], Locking::None).await?;
+        Ok(located.iter().all(|located| matches!(located, Located::Missing))
+            && self.insert_with_amounts(session, &rows.iter().collect_vec()).await?)
+    }
+
+    async fn take_turn(&self, session: &mut Session<'_>, locking: Locking) -> Result<()> {
+        let mut table = fnv::FnvHasher::default();
+        table.write(self.described.name.name.to_lowercase().as_bytes());
+        identity::take_turn(session, table.finish() as u32, locking).await
     }
 
     /// Inserts all of the rows or none. It declines if they would have to be read back, or if one

@@ -59,6 +59,19 @@ fn a_surprise_sends_the_batch_through_the_ordinary_flush() {
 }
 
 #[test]
+fn a_backlog_of_new_rows_is_inserted_directly_unless_some_exist() {
+    for existing in [0, 7] {
+        let site = backlog();
+        // There is no row 0.
+        site.db.run(&format!("DELETE FROM problems WHERE id <> {existing}"));
+        site.redis.run(&format!("COUNTER.INVALIDATE {}", likes(1)));
+        assert_eq!(drain(&config(&site, "on_missing_row = 'insert'")), existing == 0);
+        let rows = site.db.run("SELECT COUNT(*), MIN(like_count), MAX(like_count) FROM problems");
+        assert_eq!((rows, site.read(1)), (format!("{ROWS} 1 1"), "1".into()));
+    }
+}
+
+#[test]
 fn a_locked_row_in_a_backlog_delays_only_itself() {
     let site = backlog();
     let mut application = site.db.connect();
