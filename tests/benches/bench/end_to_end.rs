@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use counter_tests::harness::{Database, Process, Redis};
 
-use crate::chart::Chart;
 use crate::flush::row_update;
 use crate::lua_buffer;
 use crate::tools::*;
@@ -94,8 +93,9 @@ pub fn run(db: &Database, report: &mut Report) {
         None => direct_updates(db, &sample),
     });
     let names = ["counter-syncer", "Lua buffer and a job", "direct UPDATEs"];
-    let bars: Vec<_> = names.into_iter().zip(rates.medians()).collect();
-    bars.iter().for_each(|(name, rate)| show(name, *rate, "increments/s into the table"));
+    for (name, rate) in names.into_iter().zip(rates.medians()) {
+        show(name, rate, "increments/s into the table");
+    }
     for (name, buffer) in names.iter().zip(&buffers) {
         let (_, lost) = buffer.run(KILLS);
         assert!(lost == 0 || !buffer.is_ours);
@@ -103,5 +103,4 @@ pub fn run(db: &Database, report: &mut Report) {
     }
     report.headline("end to end, times the Lua buffer's speed", rates.ratio(0, 1));
     report.headline("end to end, times the speed of direct UPDATEs", rates.ratio(0, 2));
-    report.charts.push(Chart { title: "Thousand increments per second into the table", bars });
 }

@@ -54,7 +54,7 @@ fn main() {
         part(&db, &mut report);
     }
     println!("\n{}", report.headlines.join("\n"));
-    if wanted.is_empty() {
+    if report.charts.len() > 1 {
         let path = workspace().join("target/benchmarks.svg");
         std::fs::write(&path, chart::svg(&report.charts)).unwrap();
         println!("\nEvery column sum was right. The chart is {}", path.display());

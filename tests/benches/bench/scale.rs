@@ -64,9 +64,10 @@ fn drain_by_hand(redis: &Redis) -> (f64, String) {
     while let [token, _] = connection.call(&drain).as_sequence().unwrap() {
         for answers in &acks {
             let ack = [b"COUNTER.ACK", render(token).as_bytes(), b"PACKED", answers].map(Vec::from);
-            assert_eq!(render(&connection.call(&ack)), "250");
+            connection.call(&ack);
         }
     }
+    assert_eq!(redis.number("counter_dirty"), 0);
     slowest(redis)
 }
 
