@@ -21,7 +21,8 @@ final class Counters
     public function key(string $model, int|string|array $id, string $column): string
     {
         if (is_array($id)) {
-            $id = implode(',', array_map(fn ($part) => addcslashes((string) $part, '\\,'), $id));
+            $special = count($id) > 1 ? '\\,' : '';
+            $id = implode(',', array_map(fn (int|string $part) => addcslashes("$part", $special), $id));
         }
         return $this->prefix . '{' . "$model:$id" . '}:' . $column;
     }
@@ -59,7 +60,7 @@ final class Counters
         // PEEK has asked for the loads. INFO tells a counter that is still cold from a missing row.
         $cold = array_filter($keys, fn ($at) => !is_int($values[$at]), ARRAY_FILTER_USE_KEY);
         $giveUp = microtime(true) + self::PAGE_SECONDS;
-        for ($pause = 0.001; $cold && microtime(true) + $pause < $giveUp; $pause *= 2) {
+        for ($pause = 0.001; $cold && microtime(true) < $giveUp; $pause = min($pause * 2, 0.025)) {
             usleep((int) ($pause * 1e6));
             foreach ($cold as $at => $key) {
                 $info = array_column(array_chunk($this->send('COUNTER.INFO', $key), 2), 1, 0);

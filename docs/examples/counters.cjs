@@ -22,8 +22,10 @@ class Counters {
 
   /** @param {string} model @param {Id} id @param {string} column @returns {string} */
   key(model, id, column) {
-    if (Array.isArray(id)) id = id.map((part) => String(part).replace(/[\\,]/g, "\\$&")).join(",");
-    return `${this.#prefix}{${model}:${id}}:${column}`;
+    const parts = [id].flat();
+    if (parts.some((part) => part == null)) throw new TypeError(`${id} is no id`);
+    const escape = (part) => String(part).replace(/[\\,]/g, "\\$&");
+    return `${this.#prefix}{${model}:${parts.length === 1 ? parts[0] : parts.map(escape)}}:${column}`;
   }
 
   /**
@@ -64,7 +66,7 @@ class Counters {
   async #read(key, giveUp) {
     const [value] = await this.#send("COUNTER.PEEK", key);
     // PEEK has asked for the load. INFO tells a counter that is still cold from a missing row.
-    for (let pause = 1; value === null && performance.now() + pause < giveUp; pause *= 2) {
+    for (let pause = 1; value === null && performance.now() < giveUp; pause = Math.min(pause * 2, 25)) {
       await sleep(pause);
       const info = await this.#send("COUNTER.INFO", key);
       const field = (name) => (Array.isArray(info) ? info[info.indexOf(name) + 1] : info[name]);
@@ -87,17 +89,25 @@ class Counters {
     }
   }
 
+  // Both libraries would queue a command through a long outage, and send it after its token expired.
   #send(name, key, ...rest) {
-    const [client, args] = [this.#client, [key, ...rest.map(String)]];
-    // Both libraries would queue a command through a long outage, and send it after its token expired.
-    const signal = AbortSignal.timeout(RETRY_MS);
+    const abort = new AbortController();
+    return new Promise((resolve, reject) => {
+      const reply = this.#dispatch(name, key, [key, ...rest.map(String)], abort.signal);
+      const timer = setTimeout(() => {
+        reject(new Error("Redis did not answer in time"));
+        abort.abort();
+      }, RETRY_MS);
+      reply.then(resolve, reject).finally(() => clearTimeout(timer));
+    });
+  }
+
+  #dispatch(name, key, args, signal) {
+    const client = this.#client;
     if (client.call) {
       const command = new (require("ioredis").Command)(name, args, { replyEncoding: "utf8" });
       command.keys = [key]; // Or ioredis sends it to a random node of a cluster.
-      signal.onabort = () => {
-        command.args = []; // It cannot be taken off the queue, but without a key it counts nothing.
-        command.reject(signal.reason);
-      };
+      signal.onabort = () => (command.args = []); // It stays queued, but now counts nothing.
       return client.sendCommand(command);
     }
     // node-redis: a cluster, Sentinel or one server.

@@ -22,9 +22,12 @@ class Counters:
         self.client, self.prefix = client, prefix
 
     def key(self, model: str, id: Id, column: str) -> str:
-        if isinstance(id, (tuple, list)):
-            id = ",".join(str(part).replace("\\", "\\\\").replace(",", "\\,") for part in id)
-        return f"{self.prefix}{{{model}:{id}}}:{column}"
+        parts = id if isinstance(id, (tuple, list)) else [id]
+        if any(part is None or isinstance(part, (bytes, bool)) for part in parts):
+            raise TypeError(f"{id!r} is no id: give numbers or text")
+        escaped = (str(part).replace("\\", "\\\\").replace(",", "\\,") for part in parts)
+        text = parts[0] if len(parts) == 1 else ",".join(escaped)
+        return f"{self.prefix}{{{model}:{text}}}:{column}"
 
     def incr(self, model: str, id: Id, column: str, by: int = 1, *,
              token: str | None = None) -> int | None:
@@ -51,20 +54,21 @@ class Counters:
         # PEEK has asked for the loads. INFO tells a counter that is still cold from a missing row.
         cold = [key for key, value in values.items() if value is None]
         give_up, pause = time.monotonic() + PAGE_SECONDS, 0.001
-        while cold and time.monotonic() + pause < give_up:
+        while cold and time.monotonic() < give_up:
             time.sleep(pause)
             infos = dict(zip(cold, map(_fields, self._each("COUNTER.INFO", cold))))
             values.update((key, info["value"]) for key, info in infos.items())
-            cold, pause = [key for key in cold if infos[key]["state"] == "cold"], pause * 2
+            cold = [key for key in cold if infos[key]["state"] == "cold"]
+            pause = min(pause * 2, 0.025)
         return [values[key] for key in keys]
 
     def _count(self, key: str, by: int, token: str | None, *bounds: str | int) -> int | None:
         # Every attempt has the same token, be it ours or one that redis-py makes by itself.
-        command = ("COUNTER.INCR", key, by, "ID", token or uuid.uuid4().hex, *bounds)
+        token = uuid.uuid4().hex if token is None else token
         give_up, pause = time.monotonic() + RETRY_SECONDS, 0.002
         while True:
             try:
-                return self.client.execute_command(*command)
+                return self.client.execute_command("COUNTER.INCR", key, by, "ID", token, *bounds)
             except (errors.ResponseError, *PASSING) as error:
                 passing = isinstance(error, PASSING) or str(error).startswith("COLD ")
                 if not passing or time.monotonic() + pause > give_up:

@@ -18,8 +18,11 @@ class Counters
   end
 
   def key(model, id, column)
-    id = id.map { |part| part.to_s.gsub(/[\\,]/) { |char| "\\#{char}" } }.join(",") if id.is_a?(Array)
-    "#{@prefix}{#{model}:#{id}}:#{column}"
+    parts = [id].flatten
+    raise ArgumentError, "#{id.inspect} is no id" if parts.include?(nil)
+
+    parts = parts.map { |part| part.to_s.gsub(/[\\,]/) { |char| "\\#{char}" } } if parts.size > 1
+    "#{@prefix}{#{model}:#{parts.join(",")}}:#{column}"
   end
 
   # Counts once. Returns the new value, or nil if it is counted but not loaded yet.
@@ -43,12 +46,12 @@ class Counters
     cold = values.keys.reject { |key| values[key] }
     give_up = now + PAGE_SECONDS
     pause = 0.001
-    while cold.any? && now + pause < give_up
+    while cold.any? && now < give_up
       sleep pause
       infos = ask("COUNTER.INFO", cold).transform_values { |info| info.is_a?(Hash) ? info : Hash[*info] }
       values.update(infos.transform_values { |info| info["value"] })
       cold.select! { |key| infos[key]["state"] == "cold" }
-      pause *= 2
+      pause = [pause * 2, 0.025].min
     end
     values.values_at(*keys)
   end

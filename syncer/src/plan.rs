@@ -86,7 +86,7 @@ pub struct Outcome {
     pub fate: Fate,
     /// What is added to the column.
     pub change: i128,
-    /// The column afterwards. `None` if there is no such cell.
+    /// The column afterwards. `None` if there is no such cell, or it was not read.
     pub value: Option<i128>,
 }
 

@@ -24,8 +24,13 @@ async function connect() {
 
 async function main() {
   const counters = new Counters(await connect(), prefix);
-  const attempt = ([method, args, options]) =>
-    counters[method.replace("_w", "W")](...args, options).catch((error) => `error: ${error.message}`);
+  const attempt = async ([method, args, options]) => {
+    try {
+      return await counters[method.replace("_w", "W")](...args, options);
+    } catch (error) {
+      return `error: ${error.message}`;
+    }
+  };
   for await (const line of readline.createInterface({ input: process.stdin })) {
     console.log(JSON.stringify(await Promise.all(JSON.parse(line).map(attempt))));
   }

@@ -20,7 +20,7 @@ $attempt = function (array $call) use ($counters) {
     [$method, $args, $options] = $call;
     try {
         return $counters->{str_replace('_w', 'W', $method)}(...$args, ...$options);
-    } catch (RedisException | RedisClusterException $error) {
+    } catch (TypeError | RedisException | RedisClusterException $error) {
         return 'error: ' . $error->getMessage();
     }
 };

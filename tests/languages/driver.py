@@ -14,7 +14,7 @@ counters = Counters(kind(host="127.0.0.1", port=int(port), username="app", passw
 def attempt(method, args, options):
     try:
         return getattr(counters, method)(*args, **options)
-    except (redis.RedisError, redis.exceptions.RedisClusterException) as error:
+    except (TypeError, redis.RedisError, redis.exceptions.RedisClusterException) as error:
         return f"error: {error}"
 
 

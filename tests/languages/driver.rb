@@ -12,7 +12,7 @@ $stdout.sync = true
 $stdin.each_line do |line|
   results = JSON.parse(line, symbolize_names: true).map do |method, args, options|
     counters.public_send(method, *args, **options)
-  rescue Redis::BaseError => e
+  rescue ArgumentError, Redis::BaseError => e
     "error: #{e.message}"
   end
   puts JSON.generate(results)

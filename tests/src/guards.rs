@@ -58,7 +58,7 @@ guards! {
         => "simulation::promises delivery::racing_flushes";
     "ack-follows-commit":
         [(BATCH, "let (config, began) = (&model.config, Instant::now());",
-          "lease.ack(&counters.iter().map(|c| (&c.key, Column::Unknown)).collect::<Vec<_>>()).await?;
+          "lease.ack(&counters.iter().map(|c| (c, Column::Unknown)).collect::<Vec<_>>()).await?;
            let (config, began) = (&model.config, Instant::now());")]
         => "delivery::mysql_stopped_mid_flush delivery::syncer_killed_between delivery::failed_commit
             delivery::one_table_timing_out reads::read_is_exact tables::a_deadlock tables::a_dropped_column
@@ -234,7 +234,7 @@ guards! {
         => "recovery::a_row_whose_write recovery::a_row_whose_expiry recovery::a_trigger_that_is_broken";
     "postgres-skips-no-row-silently" on postgres:
         [(CELLS, "(stored == old)", "(stored == old && false)"), (CELLS, "if self.table.quirks.may_hide_rows {", "if false {"),
-         ("syncer/src/store/deadlines.rs", "may_skip && sql.skips_rows()", "may_skip && false"),
+         ("syncer/src/store/deadlines.rs", "may_skip && sql.update_returns_rows()", "may_skip && false"),
          ("syncer/src/store/flush.rs", "refused.collect()", "refused.take(0).collect()")]
         => "postgres::deferred_constraints postgres::a_row_that_a_policy postgres::a_deadline_that_a_trigger
             rejects::an_unlike_waits";
@@ -263,8 +263,9 @@ guards! {
     "direct-flushes-fall-back":
         [(DIRECT, "if reply.matched != ", "if false && reply.matched != "), (DIRECT, "ids.iter().any(|id| ledger.contains(*id))", "false"),
          ("syncer/src/store/table.rs", "!(self.quirks.may_have_triggers || self.quirks.may_hide_rows)", "true"),
+         (INSERT, "if quirks.may_have_triggers || ", "if quirks.may_have_triggers && false || "),
          (SETTLE, "i128::from(old) + added", "i128::from(old) + added * 0")]
-        => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger inserts::a_new_row_is_read_back";
+        => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger inserts::a_new_row_is_read_back inserts::a_trigger_that";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]

@@ -16,7 +16,7 @@ const KEPT_RECORD: usize = 1_024;
 
 impl State {
     /// Applies and publishes a change on a primary. With a `column` the key is written, created if
-    /// need be, and given the TTL that its handler refcount calls for.
+    /// need be, and given a TTL unless it has pending deltas or holds.
     pub(super) fn commit(
         &mut self,
         key: &[u8],

@@ -55,7 +55,7 @@ pub enum Claim {
     Flush {
         lease: LeaseId,
         deltas: u16,
-        /// That of the column value which the ACK will bring.
+        /// `Void` if the value that the ACK brings must not be cached.
         trust: Trust,
     },
     /// Kept from DRAIN for a while.
@@ -78,7 +78,7 @@ impl Claim {
 #[derive(Debug, Clone, Copy)]
 pub struct Load {
     pub lease: LeaseId,
-    /// That of the column value which the FILL will bring.
+    /// `Void` if the value that the FILL brings must not be used.
     pub trust: Trust,
 }
 
@@ -133,7 +133,8 @@ impl Entry {
         self.rare.get_or_insert_default()
     }
 
-    /// The handler refcount. Above zero, the key has no TTL.
+    /// Pending deltas plus holds, which `COUNTER.INFO` calls handlers. While there are any, the key
+    /// has no TTL.
     pub fn handlers(&self) -> usize {
         self.deltas.len() + self.holds().len()
     }

@@ -1,4 +1,4 @@
-//! Holds: the application's share of the handler refcount.
+//! Holds, which an application takes while it writes a counter's column itself.
 
 use smallvec::smallvec;
 

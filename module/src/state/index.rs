@@ -15,10 +15,11 @@ struct Link {
 
 const FREE: Link = Link { hash: 0, handle: Handle::MAX };
 
-/// A link is at the place that its hash names, or after it with no free place in between.
+/// Open addressing with linear probing: a link is at the place that its hash names, or after it with
+/// no free place in between.
 #[derive(Default)]
 pub struct HashIndex {
-    /// None, or a power of two, of which at least a quarter are free.
+    /// The length is 0 or a power of two. At least a quarter are free, so every search ends.
     places: Box<[Link]>,
     len: usize,
 }
@@ -77,7 +78,7 @@ impl HashIndex {
         self.len -= 1;
     }
 
-    /// If it is nearly empty, gives back its spare places, except for `kept`.
+    /// Shrinks if it is less than a sixteenth full, but not below `kept` places.
     pub fn shrink(&mut self, kept: usize) {
         if self.places.len() > kept && self.len * 16 < self.places.len() {
             self.resize(kept.max(self.len * 4));

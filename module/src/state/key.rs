@@ -43,12 +43,12 @@ pub fn model_of(key: &[u8]) -> Result<&[u8], Error> {
     parse().ok_or_else(|| Error::BadKey(quoted(key)))
 }
 
-/// Of a valid key.
+/// The column of a valid key.
 pub(super) fn column_of(key: &[u8]) -> &str {
     key.rsplit(|b| *b == b':').next().and_then(|column| str::from_utf8(column).ok()).unwrap_or("")
 }
 
-/// Of a valid key.
+/// Whether a valid key's id is too long for a syncer of version 0.1.0.
 pub(super) fn has_long_id(key: &[u8]) -> bool {
     let id = || split(split(after_prefix(key)?.1, b':', 64)?.1, b'}', MAX_ID);
     key.len() > SHORT_ID && id().is_some_and(|(id, _)| id.len() > SHORT_ID)

@@ -31,7 +31,7 @@ impl Place {
 /// A sorted set of places.
 #[derive(Default)]
 pub struct Queue {
-    /// None is empty.
+    /// No piece is empty.
     pieces: VecDeque<VecDeque<Place>>,
     len: usize,
 }

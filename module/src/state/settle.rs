@@ -15,7 +15,7 @@ const SLOW_LEASE_MS: Ms = 1_000;
 /// What a syncer gives back unsettled.
 #[derive(Debug, Default)]
 pub struct Refusal<'a> {
-    /// None for all that are left in the lease.
+    /// If empty, all counters that are left in the lease.
     pub keys: Vec<&'a [u8]>,
     /// How long their deltas are kept from DRAIN.
     pub delay_ms: Ms,
@@ -64,7 +64,7 @@ impl State {
         let Claim::Flush { lease, deltas, trust } = self.table[handle].claim else {
             return Ok(false);
         };
-        // During an import, replicas take every change to the key for the exporting node's.
+        // Refused during an import: replicas would stage this ACK as if the exporting node had sent it.
         if self.leases.check(token, now) != Some(lease) || self.imports.covers(key) {
             return Ok(false);
         }

@@ -97,8 +97,7 @@ impl Table {
         self.shards[shard].shrink(KEPT_PLACES);
     }
 
-    /// Gives back the spare room of one shard after another. So an idle table is small again within
-    /// a minute, and a busy one regrows a shard no more often than that.
+    /// Shrinks one shard per cron tick. At `hz 10`, an idle table is small again within a minute.
     pub fn trim(&mut self) {
         self.trimmed = (self.trimmed + 1) % SHARDS;
         self.shards[self.trimmed].shrink(0);

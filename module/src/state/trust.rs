@@ -1,4 +1,4 @@
-//! How far a column value can be trusted, and every rule that lowers that trust.
+//! How far a column value can be trusted, and what lowers that trust.
 //!
 //! A read gives the column value plus the pending deltas. That sum is right only if the value has
 //! all of the deltas that were acknowledged, and none of those that are pending. These events put
@@ -12,6 +12,8 @@
 //! | SWAPDB takes the key out of database 0, where it misses ACKs | The key's swap count | `Void` |
 //! | RESTORE under another name brings back deltas of this counter | `Entry::key_trust` | `Void` |
 //! | The counter changes while a syncer is reading the value | The `trust` of the entry's lease | `Void` |
+//!
+//! The last two are noted by `transfer`, and by the callers of `Entry::void_values_in_flight`.
 
 use super::entry::Entry;
 use super::{Cached, Column, Ms, State};

@@ -115,11 +115,12 @@ pub trait Dialect: Sync {
     fn by_id(&self, table: &Keyed) -> String;
     /// The weakest lock that keeps other writers off a row.
     fn row_lock(&self) -> &'static str;
-    /// An UPDATE. Where [`skips_rows`](Self::skips_rows), it returns all the columns, and then the
+    /// An UPDATE. Where [`update_returns_rows`](Self::update_returns_rows), it returns all the columns, and then the
     /// id, of each row that it wrote.
     fn add(&self, table: &Keyed, addition: &Addition) -> String;
-    /// Whether an UPDATE can pass over a row without an error.
-    fn skips_rows(&self) -> bool;
+    /// Whether [`add`](Self::add) returns the rows that it wrote. It must, if the server can pass
+    /// over a row without an error.
+    fn update_returns_rows(&self) -> bool;
     /// What goes between an INSERT's columns and its values, if one column is the id.
     fn overriding_id(&self) -> &'static str;
     /// What follows an INSERT, before the assignments for a row whose `key` exists.

@@ -136,7 +136,7 @@ pub struct Held {
 
 /// Counters that are given back unsettled.
 pub struct Refusal<'a> {
-    /// None for all that are left in the lease.
+    /// If empty, all counters that are left in the lease.
     pub keys: Vec<&'a Key>,
     pub delay: Duration,
     pub cause: String,

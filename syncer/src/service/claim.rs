@@ -55,7 +55,7 @@ impl Survey {
         self.nodes.iter().filter_map(|(_, backlog)| backlog.bindings.get(model)).cloned().collect()
     }
 
-    /// Whether a syncer has found that, and no `bind` has been run since.
+    /// Whether a syncer has found that the database lost flushes, and no `bind` has run since.
     pub fn has_lost_flushes(&self, model: &str) -> bool {
         self.bindings(model).iter().any(|binding| binding.lost_at.is_some())
     }

@@ -51,7 +51,7 @@ impl Plan {
         Self { locking: Locking::Skip, size: usize::MAX, search_for: Some(Duration::MAX) };
 }
 
-/// What a job did not get through. Both are positions among its items.
+/// What a job did not get through. Items are named by their position.
 pub struct Left {
     /// Each failed on its own, with this error.
     pub culprits: Vec<(usize, Error)>,

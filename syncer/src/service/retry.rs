@@ -102,7 +102,7 @@ impl Job for Retry<'_> {
     }
 }
 
-/// A reject that fails on its own is stepped over. Unless it is just locked, one such is returned.
+/// A reject that fails on its own is stepped over. Returns the last such error, other than a lock.
 async fn pages(
     syncer: &Syncer,
     model: &Model,

@@ -29,7 +29,7 @@ pub struct Cells<'a> {
     /// Why a row could not be inserted.
     refusals: BTreeMap<RowId, Error>,
     /// The rows that were inserted with their amounts. They count as having been at zero before.
-    complete: BTreeSet<usize>,
+    inserted_with_amounts: BTreeSet<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -106,8 +106,17 @@ impl<'a> Cells<'a> {
         let targets = named.into_iter().map(|named| {
             named.map(|(_, column)| Cell { row: positions.next().unwrap_or_default(), column })
         });
-        let (targets, refusals, complete) = (targets.collect(), BTreeMap::new(), BTreeSet::new());
-        Self { table, locking: Locking::None, targets, rows, columns, refusals, complete }
+        let (targets, refusals, inserted_with_amounts) =
+            (targets.collect(), BTreeMap::new(), BTreeSet::new());
+        Self {
+            table,
+            locking: Locking::None,
+            targets,
+            rows,
+            columns,
+            refusals,
+            inserted_with_amounts,
+        }
     }
 
     /// What the database has for the key at that position.
@@ -139,7 +148,9 @@ impl<'a> Cells<'a> {
             Located::Mangled => {
                 Found::Nowhere(Reason::BadId, "the id column's charset cannot hold this id".into())
             }
-            Located::Missing if self.complete.contains(&cell.row) => value(units, None),
+            Located::Missing if self.inserted_with_amounts.contains(&cell.row) => {
+                value(units, None)
+            }
             Located::Missing => match self.refusals.get(&self.rows.ids[cell.row]) {
                 // As a missing row it is retried, and the partition may be there by then.
                 Some(error) if error.lacks_partition() => {
@@ -151,9 +162,8 @@ impl<'a> Cells<'a> {
         })
     }
 
-    /// If the key at that position must not cache its cell, the key that may. That is the one with the
-    /// id as the table spells it: a second would miss the first one's flushes. While the row is
-    /// missing its spelling is open, so none may, and this returns the key itself.
+    /// If the table spells this key's id otherwise, the key with the stored spelling. Only that key may
+    /// cache the value. While the row is missing, this returns the key itself, so that none caches.
     pub fn stored_key(&self, at: usize, key: &Key) -> Option<Key> {
         let cell = self.targets[at].as_ref().ok();
         let cell = cell.filter(|_| self.table.model.applies_other_spellings())?;
@@ -177,8 +187,8 @@ impl<'a> Cells<'a> {
     /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
     /// Keys that name the same cell are added as one sum, and share its outcome.
     ///
-    /// The table may have been altered, so no amount is turned away by a look at it from before
-    /// `started`.
+    /// Before it rejects or clamps by an inspection from before `started`, it checks that the table's
+    /// columns are unchanged.
     pub async fn add(
         &mut self,
         session: &mut Session<'_>,
@@ -206,7 +216,7 @@ impl<'a> Cells<'a> {
             outcome.value = outcome.value.or(is_zero.then_some(0));
             if let Ok(cell) = &self.targets[at]
                 && outcome.change != 0
-                && !self.complete.contains(&cell.row)
+                && !self.inserted_with_amounts.contains(&cell.row)
             {
                 writes.push(Write { cell: *cell, change: outcome.change, at });
             }
@@ -238,7 +248,7 @@ impl<'a> Cells<'a> {
         for (at, leader) in leaders.into_iter().enumerate().filter(|(at, leader)| at != leader) {
             outcomes[at] = outcomes[leader].clone();
         }
-        Ok((outcomes, written + self.complete.len() as u64))
+        Ok((outcomes, written + self.inserted_with_amounts.len() as u64))
     }
 
     /// Returns how many rows were written, and the writes that were refused, with the reason.
@@ -256,13 +266,13 @@ impl<'a> Cells<'a> {
         let mut refused =
             refused.into_iter().map(|(w, error)| (w, error.to_string())).collect_vec();
         for (part, reply) in &passed {
-            // The rows were found before, but that does not rest on their locks having held. Nor do
-            // those keep out a second row with the same id.
+            // The count is checked although the rows are locked: a proxy may drop the locks, and a
+            // second row with the same id may have been inserted.
             let rows = part.chunk_by(same_row).count() as u64;
-            if reply.matched > rows || reply.matched < rows && !sql.skips_rows() {
+            if reply.matched > rows || reply.matched < rows && !sql.update_returns_rows() {
                 return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
             }
-            if sql.skips_rows() {
+            if sql.update_returns_rows() {
                 let unwritten = self.unwritten(part, reply, outcomes)?;
                 refused.extend(unwritten.into_iter().map(|write| (write, SKIPPED.into())));
             }
@@ -331,17 +341,17 @@ impl<'a> Cells<'a> {
     pub(super) fn new_rows(
         &self,
         owed: impl Iterator<Item = (Cell, i128)>,
-    ) -> BTreeMap<usize, NewRow> {
+    ) -> Result<BTreeMap<usize, NewRow>> {
         let usable =
             self.table.usable_columns().map(|name| self.table.sql.name(name)).collect_vec();
         let mut rows = BTreeMap::new();
         for (Cell { row, column }, amount) in owed {
             let new = || NewRow { id: self.rows.ids[row].clone(), amounts: vec![0; usable.len()] };
-            if let Some(at) = usable.iter().position(|name| *name == self.columns[column].0) {
-                rows.entry(row).or_insert_with(new).amounts[at] += amount;
-            }
+            let at = usable.iter().position(|name| *name == self.columns[column].0);
+            let at = at.ok_or(Error::Undecodable("a cell has no usable column"))?;
+            rows.entry(row).or_insert_with(new).amounts[at] += amount;
         }
-        rows
+        Ok(rows)
     }
 
     async fn insert_missing(&mut self, session: &mut Session<'_>, amounts: &[i128]) -> Result<()> {
@@ -349,16 +359,16 @@ impl<'a> Cells<'a> {
         let owed = owed.filter_map(|(target, amount)| Some((*target.as_ref().ok()?, *amount)));
         let missing = self.new_rows(
             owed.filter(|(cell, _)| matches!(self.rows.located[cell.row], Located::Missing)),
-        );
+        )?;
         if missing.is_empty() {
             return Ok(());
         }
         let (mut rows, new_rows): (Vec<usize>, Vec<NewRow>) = missing.into_iter().unzip();
         let inserted = self.table.insert(session, &new_rows, self.locking).await?;
-        self.complete = inserted.complete.into_iter().map(|at| rows[at]).collect();
+        self.inserted_with_amounts = inserted.with_amounts.into_iter().map(|at| rows[at]).collect();
         self.refusals = inserted.refusals;
         // Also the refused ones: someone else may just have inserted them.
-        rows.retain(|row| !self.complete.contains(row));
+        rows.retain(|row| !self.inserted_with_amounts.contains(row));
         self.find_again(session, rows).await
     }
 

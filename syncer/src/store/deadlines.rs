@@ -142,7 +142,7 @@ pub async fn sweep(
         .await?;
         let fired = passed.iter().map(|(_, reply)| reply.matched).sum();
         let may_skip = table.quirks.may_have_triggers || table.quirks.may_hide_rows;
-        for (part, _) in passed.iter().filter(|_| may_skip && sql.skips_rows()) {
+        for (part, _) in passed.iter().filter(|_| may_skip && sql.update_returns_rows()) {
             let still_due = format!(
                 "SELECT {} FROM {} WHERE {}",
                 table.selected_id(),

@@ -25,10 +25,10 @@ use crate::plan::{Fate, Outcome};
 const SURPRISE: Error = Error::Overtaken("the batch needs the ordinary flush");
 
 impl Table {
-    /// Whether the server alone can tell that a batch went well. Unless its UPDATE returns the new
-    /// values, Redis does not learn them, which is accepted only for a `backlog`.
+    /// Whether the count of matched rows proves that each delta was added. MySQL's UPDATE returns no
+    /// new values for Redis to cache, so there it is used only for a `backlog`.
     pub fn suits_direct_flush(&self, backlog: bool) -> bool {
-        (self.sql.skips_rows() || backlog && !self.keyed.compares_loosely())
+        (self.sql.update_returns_rows() || backlog && !self.keyed.compares_loosely())
             && self.model.unique
             && !self.model.applies_other_spellings()
             && self.stores_as_written()
@@ -45,8 +45,9 @@ async fn looks_new(session: &mut Session<'_>, cells: &Cells<'_>, writes: &[Write
     Ok(matches!(table.locate(session, id, &[], Locking::None).await?[..], [Located::Missing]))
 }
 
-/// An UPDATE that waits while it holds other rows could deadlock the application. Where it cannot be
-/// told not to wait, its rows are locked first, and only counted. Returns how to send the UPDATE.
+/// An UPDATE that waits while it holds other rows could deadlock the application. Oracle MySQL has
+/// none that fails at once on a lock, so there this locks the rows with SKIP LOCKED, and gives up
+/// unless it got them all. Returns how to send the UPDATE.
 async fn prepare_not_to_wait(
     session: &mut Session<'_>,
     cells: &Cells<'_>,
@@ -111,7 +112,7 @@ pub async fn flush_directly(
             return Err(SURPRISE);
         }
         if looks_new(session, &cells, &writes).await? {
-            let new = cells.new_rows(writes.iter().map(|write| (write.cell, write.change)));
+            let new = cells.new_rows(writes.iter().map(|write| (write.cell, write.change)))?;
             rows = new.len() as u64;
             if !table.insert_all(session, &new.into_values().collect_vec()).await? {
                 return Err(SURPRISE);
@@ -124,7 +125,7 @@ pub async fn flush_directly(
             if reply.matched != part.chunk_by(Write::is_of_same_row).count() as u64 {
                 return Err(SURPRISE);
             }
-            if table.sql.skips_rows() {
+            if table.sql.update_returns_rows() {
                 read_back(&cells, part, &reply, &mut outcomes)?;
             }
             rows += reply.matched;

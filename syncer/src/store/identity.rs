@@ -75,7 +75,7 @@ pub async fn lock(session: &mut Session<'_>) -> Result<()> {
 
 /// Within a transaction, keeps out every other that takes a turn with the same number, by locking a
 /// row beside the identity's. With `Locking::Probe`, it fails instead of waiting.
-pub(super) async fn take_turn(
+pub(super) async fn lock_for_insert(
     session: &mut Session<'_>,
     number: u32,
     locking: Locking,

@@ -5,7 +5,8 @@
 //!
 //! Transactions that insert into one table take turns. Each looks for its rows again in its turn,
 //! so none sends an INSERT for a row that another has made. That would waste auto-increment values,
-//! could deadlock, and without a unique index would make the row twice.
+//! could deadlock, and without a unique index would make the row twice. Only a retry after a lock or
+//! a time-out skips the turn.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
@@ -32,7 +33,7 @@ pub(super) struct NewRow {
 #[derive(Default)]
 pub(super) struct Inserted {
     /// The positions of the rows that were inserted with their amounts.
-    pub complete: BTreeSet<usize>,
+    pub with_amounts: BTreeSet<usize>,
     /// The rows that the server refused, with its error.
     pub refusals: BTreeMap<RowId, Error>,
 }
@@ -45,11 +46,11 @@ impl Table {
         rows: &[NewRow],
         locking: Locking,
     ) -> Result<Inserted> {
-        // Rows that have waited or hung before must not keep the others from their turn. A unique
-        // index still lets only one INSERT of a row through.
+        // A retry after a lock or a time-out might keep the turn for long. It can do without one if a
+        // unique index lets only one INSERT of a row through.
         let is_troubled = locking != Locking::Skip || session.is_hurried();
         if !(is_troubled && self.model.unique) {
-            self.take_turn(session, locking).await?;
+            self.lock_for_insert(session, locking).await?;
         }
         // Two spellings of one id must not become two rows, nor fail the INSERT if they are usual.
         let may_clash = self.keyed.compares_loosely()
@@ -61,8 +62,8 @@ impl Table {
             let located = self.locate(session, &ids, &[], Locking::None).await?;
             let missing = located.iter().positions(|located| matches!(located, Located::Missing));
             let (positions, rows): (Vec<usize>, Vec<&NewRow>) = missing.map(|at| some[at]).unzip();
-            if !is_troubled && self.insert_with_amounts(session, &rows).await? {
-                inserted.complete.extend(positions);
+            if !is_troubled && self.insert_with_amounts(session, &rows, locking).await? {
+                inserted.with_amounts.extend(positions);
                 continue;
             }
             let mut ids = rows.iter().map(|row| &row.id).collect_vec();
@@ -87,24 +88,27 @@ impl Table {
         rows: &[NewRow],
     ) -> Result<bool> {
         let ids = rows.iter().map(|row| row.id.clone()).collect_vec();
-        self.take_turn(session, Locking::Skip).await?;
+        self.lock_for_insert(session, Locking::Skip).await?;
         let located = self.locate(session, &ids, &[], Locking::None).await?;
         Ok(located.iter().all(|located| matches!(located, Located::Missing))
-            && self.insert_with_amounts(session, &rows.iter().collect_vec()).await?)
+            && self
+                .insert_with_amounts(session, &rows.iter().collect_vec(), Locking::Probe)
+                .await?)
     }
 
-    async fn take_turn(&self, session: &mut Session<'_>, locking: Locking) -> Result<()> {
+    async fn lock_for_insert(&self, session: &mut Session<'_>, locking: Locking) -> Result<()> {
         let mut table = fnv::FnvHasher::default();
         table.write(self.described.name.name.to_lowercase().as_bytes());
-        identity::take_turn(session, table.finish() as u32, locking).await
+        identity::lock_for_insert(session, table.finish() as u32, locking).await
     }
 
-    /// Inserts all of the rows or none. It declines if they would have to be read back, or if one
-    /// amount is refused, which must not keep a row's other counters from being written.
+    /// Returns false, with nothing inserted, for text ids, for rows that need reading back, or if an
+    /// amount is refused. They are then inserted at zero, so that each counter has its own outcome.
     async fn insert_with_amounts(
         &self,
         session: &mut Session<'_>,
         rows: &[&NewRow],
+        locking: Locking,
     ) -> Result<bool> {
         let units = self.counters.iter().flatten().collect_vec();
         let fits = |(units, amount): (&&Units, &i128)| units.range.contains(amount);
@@ -118,12 +122,17 @@ impl Table {
         let amounts =
             |row: &NewRow| units.iter().zip(&row.amounts).map(|(u, n)| u.write(*n)).join(", ");
         let statement = self.insert_statement(rows.iter().map(|row| (&row.id, amounts(row))));
-        match session.write(statement, rows.len(), Locking::Skip).await {
-            Ok(reply) if reply.matched == rows.len() as u64 => Ok(true),
-            Ok(_) => Err(Error::Overtaken("an INSERT skipped rows")),
-            Err(error) if error.belongs_to_row() => Ok(false),
-            Err(error) => Err(error.or_contended()),
+        let reply = match session.write(statement, rows.len(), locking).await {
+            Err(error) if error.belongs_to_row() => return Ok(false),
+            reply => reply.map_err(Error::or_contended)?,
+        };
+        // A trigger may have been created since the table was inspected, and may have changed the
+        // amounts. The INSERT's lock on the table keeps the answer true until the COMMIT.
+        let quirks = session.catalog.quirks(session, &self.described.name).await?;
+        if quirks.may_have_triggers || reply.matched != rows.len() as u64 {
+            return Err(Error::Overtaken("the table must be inspected again"));
         }
+        Ok(true)
     }
 
     /// The columns of a new row other than its id and its counters, each with its value.

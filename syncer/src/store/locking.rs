@@ -3,9 +3,11 @@
 pub enum Locking {
     /// Only reads, and so meets none.
     None,
-    /// Passes over rows that others have locked, so that they delay only themselves.
+    /// A SELECT passes over locked rows, so that they delay only themselves. A write waits for a
+    /// lock, up to a second.
     Skip,
     /// As `Skip`, and fails at once on any other lock too, such as one that a trigger needs.
     Probe,
+    /// A SELECT waits for locked rows too.
     Wait,
 }

@@ -179,12 +179,12 @@ impl Session<'_> {
         rows: usize,
         locking: Locking,
     ) -> Result<Reply> {
-        let hasty = if locking != Locking::Probe {
+        let statement = if locking != Locking::Probe {
             Some(sql.clone())
         } else {
             self.sql.without_waiting(&sql)
         };
-        let Some(sql) = hasty else {
+        let Some(sql) = statement else {
             // A write that takes long for its size is interrupted instead.
             let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
             return match self.run(sql, patience + self.round_trip * 2).await {

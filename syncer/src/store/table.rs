@@ -115,7 +115,8 @@ impl Table {
         self.model.on_missing_row == OnMissingRow::Insert && !self.quirks.may_hide_rows
     }
 
-    /// Whether a write that the server accepts leaves in each counter column just what it was given.
+    /// Whether a write needs no reading back: when last inspected, the table had no triggers or row
+    /// security, and only integer or decimal counters.
     pub(super) fn stores_as_written(&self) -> bool {
         let is_exact = |units: &Units| matches!(units.storage, Storage::Integer | Storage::Decimal);
         !(self.quirks.may_have_triggers || self.quirks.may_hide_rows)

@@ -74,7 +74,7 @@ impl Values {
         for (name, value) in &model.insert {
             inserted.push(assign("insert", name, Some(value))?);
         }
-        // They have read as 0 while the row was missing.
+        // Other models' counters in this table start at 0, as they read as 0 while the row was missing.
         for column in model.other_counters.iter().filter_map(|name| table.column(name)) {
             let quoted = sql.name(&column.name);
             if !taken.contains(&quoted) {

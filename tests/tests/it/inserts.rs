@@ -231,3 +231,15 @@ fn an_amount_that_a_new_row_refuses_keeps_back_none_of_its_others() {
         assert_eq!(site.redis.run("COUNTER.PEEK {t:1}:m {t:1}:n"), "[3, 0]");
     }
 }
+
+#[test]
+fn a_trigger_that_is_created_under_a_running_syncer_resets_no_amount() {
+    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
+    let _syncer = site.serve(&format!("{T}{INSERT}"));
+    add(&site, "1", 5);
+    site.redis.await_clean();
+    site.db.run("CREATE TRIGGER fresh BEFORE INSERT ON t FOR EACH ROW SET NEW.n = 0");
+    add(&site, "2", 7);
+    site.redis.await_clean();
+    assert_eq!(column(&site), "5; 7");
+}

@@ -130,6 +130,11 @@ fn scenario(mut app: Application) {
     );
     assert_error(app.call(like("1}:view_count", 1)), "invalid counter key");
     assert_eq!(app.call(like(60, 1)), Value::Null);
+    for id in [json!(null), json!([1, null])] {
+        assert_error(app.call(like(id, 1)), "error: ");
+    }
+    let key = json!(["key", ["pages", ["a,b"], "n"], {}]);
+    assert_eq!(app.call(key), json!(format!("{PREFIX}{{pages:a,b}}:n")));
 
     let twice = json!(["incr", ["problems", 51, "like_count", 1], {"token": "request-7"}]);
     assert_eq!(app.call_all([twice.clone(), twice]), json!([511, 511]));

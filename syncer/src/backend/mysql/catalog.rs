@@ -42,12 +42,16 @@ fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
 }
 
 impl Flavor {
-    /// MySQL hides a table's triggers from a user who may not create them. In doubt this says no.
+    /// MySQL, and MariaDB before its releases of 2024, may hide a table's triggers from a user who may not
+    /// create them. In doubt this says no.
     async fn sees_triggers(self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
-        if self == Self::Mariadb {
+        let row = Row::only(db.ask(format!("SELECT {}, VERSION()", schema_of(table))).await?)?;
+        let (schema, version) = (row.text(0)?, row.text(1)?);
+        let version = version.split(['.', '-']).map_while(|n| n.parse::<u32>().ok()).collect_vec();
+        if self == Self::Mariadb && matches!(version[..], [10, 11, 7..] | [11, 3.., _] | [12.., ..])
+        {
             return Ok(true);
         }
-        let schema = Row::only(db.ask(format!("SELECT {}", schema_of(table))).await?)?.text(0)?;
         let (schema, name) = (sql::name(&schema), sql::name(&table.name));
         // In the grant of a whole database, an underscore may be escaped.
         let escaped = schema.replace('_', "\\_");

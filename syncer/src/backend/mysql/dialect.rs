@@ -260,7 +260,7 @@ impl Dialect for Flavor {
         format!("UPDATE {} SET {assignments} WHERE {filter}", self.by_id(table))
     }
 
-    fn skips_rows(&self) -> bool {
+    fn update_returns_rows(&self) -> bool {
         false
     }
 

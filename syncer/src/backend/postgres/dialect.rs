@@ -223,7 +223,7 @@ impl Dialect for Sql {
         )
     }
 
-    fn skips_rows(&self) -> bool {
+    fn update_returns_rows(&self) -> bool {
         true
     }
 
