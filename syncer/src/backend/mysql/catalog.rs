@@ -1,6 +1,7 @@
 //! What MySQL says of itself and its tables.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use async_trait::async_trait;
 use itertools::Itertools;
@@ -12,6 +13,9 @@ use crate::backend::row::Row;
 use crate::backend::seam::{Ask, Catalog, Dialect, Index, Owner, Quirks, Risk, Usage};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, Result};
+
+/// The versions of MariaDB that show a table's triggers to any user who may write to it.
+const SHOWS_TRIGGERS: [Range<[u32; 3]>; 2] = [[10, 11, 7]..[11, 0, 0], [11, 3, 0]..[u32::MAX; 3]];
 
 fn schema_of(table: &TableName) -> String {
     table.schema.as_deref().map_or("DATABASE()".into(), sql::text)
@@ -47,9 +51,9 @@ impl Flavor {
     async fn sees_triggers(self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
         let row = Row::only(db.ask(format!("SELECT {}, VERSION()", schema_of(table))).await?)?;
         let (schema, version) = (row.text(0)?, row.text(1)?);
-        let version = version.split(['.', '-']).map_while(|n| n.parse::<u32>().ok()).collect_vec();
-        if self == Self::Mariadb && matches!(version[..], [10, 11, 7..] | [11, 3.., _] | [12.., ..])
-        {
+        let numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
+        let version: [u32; 3] = numbers.take(3).collect_array().unwrap_or_default();
+        if self == Self::Mariadb && SHOWS_TRIGGERS.iter().any(|range| range.contains(&version)) {
             return Ok(true);
         }
         let (schema, name) = (sql::name(&schema), sql::name(&table.name));
