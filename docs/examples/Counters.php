@@ -94,9 +94,11 @@ final class Counters
 
     private function send(string $command, string $key, int|string ...$rest): mixed
     {
-        $redis = $this->redis();
-        $route = $redis instanceof RedisCluster ? [$key] : [];
+        // phpredis 5 may reconnect after sending, and then wait out its read timeout for the reply.
+        $usual = ini_set('default_socket_timeout', '1');
         try {
+            $redis = $this->redis();
+            $route = $redis instanceof RedisCluster ? [$key] : [];
             $redis->clearLastError();
             $reply = $redis->rawCommand(...[...$route, $command, $key, ...$rest]);
             // phpredis returns false both for nil and for some errors.
@@ -107,6 +109,8 @@ final class Counters
                 $this->redis = null;
             }
             throw $error;
+        } finally {
+            ini_set('default_socket_timeout', $usual);
         }
     }
 
