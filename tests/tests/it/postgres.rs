@@ -157,7 +157,7 @@ fn schemas_partitions_and_names_in_capitals_work() {
     assert_eq!(site.db.run(r#"SELECT * FROM "App"."Post" ORDER BY id"#), "1 3 NULL; 11 3 NULL");
     assert_eq!(
         site.db.run(r#"SELECT n, reason, amount FROM other.t, "App".counter_rejects"#),
-        "2 refused 3"
+        "2 missing_row 3"
     );
     let written =
         Finished::of(syncer_command().args(["init", "-o", "-", "--database", &site.db.url()]))

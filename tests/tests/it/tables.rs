@@ -337,7 +337,7 @@ fn unusable_tables_are_refused_at_start_by_name() {
             ("TABLE t (id INT PRIMARY KEY, n INT) ENGINE=MyISAM", "", "table `t` is MyISAM"),
             ("TABLE t (id INT PRIMARY KEY, \"N\" INT)", "", "column `t`.`n` does not exist"),
         ),
-        ("TABLE t (id INT PRIMARY KEY, n DOUBLE PRECISION)", "", "column `t`.`n` is double"),
+        ("TABLE t (id INT PRIMARY KEY, n DOUBLE)", "", "column `t`.`n` is double"),
         ("TABLE t (id INT PRIMARY KEY, m INT)", "", "column `t`.`n` does not exist"),
         (
             "TABLE t (id INT PRIMARY KEY, n INT GENERATED ALWAYS AS (id + 1) STORED)",
