@@ -17,9 +17,13 @@ fn oid(table: &TableName) -> String {
     format!("to_regclass({})", sql::text(&sql::table(table)))
 }
 
-/// A list of the table and all its partitions.
+/// A list of the table and all its partitions. `pg_partition_tree` would wait for one that is locked.
 fn family(table: &TableName) -> String {
-    format!("(select {0} union select relid from pg_partition_tree({0}))", oid(table))
+    format!(
+        "(with recursive family (member) as (select {}::oid union \
+         select inhrelid from pg_inherits join family on inhparent = member) select member from family)",
+        oid(table)
+    )
 }
 
 async fn flag(db: &mut dyn Ask, condition: String) -> Result<bool> {
