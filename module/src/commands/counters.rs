@@ -21,7 +21,6 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Outcome
     let request = parse::increment(&args[1..], sign)?;
     let name = args[0].as_ref();
     in_database_zero(ctx)?;
-    module.state.prefetch(name);
     let mut key = Key::open(ctx, &args[0], Mode::Write);
 
     // Only a primary has open deltas, and only under valid keys, so this needs no other check.
@@ -31,6 +30,7 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Outcome
             ctx.replicate_verbatim();
             value
         } else {
+            module.state.prefetch(name);
             let flags = ctx.flags();
             if flags.replayed() {
                 replayed(flags, module.state.replay_extend(name, request.delta))?;

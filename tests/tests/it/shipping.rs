@@ -59,7 +59,7 @@ fn the_archive_and_the_deb_run_the_main_job() {
 
     // Into a root of its own, which has this machine's list of packages to meet the dependencies.
     let dpkg = |action: &str| {
-        let options = "--root=root --log=log --force-not-root --force-script-chrootless";
+        let options = "--root=\"$PWD\"/root --log=log --force-not-root --force-script-chrootless";
         run(
             folder.path(),
             &format!(
