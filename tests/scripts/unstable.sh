@@ -3,7 +3,7 @@
 
 fail() { echo "$1" >&2; exit 1; }
 
-unpack_unstable() { # into this folder; then the packages, of which later ones overwrite earlier ones
+unpack_unstable() { # into this folder; then the packages, of which the last overwrites the others' files
   local root=$1 sources=/etc/apt/sources.list.d/debian.sources scratch package deb
   shift
   [ -d "$root" ] && return

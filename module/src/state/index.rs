@@ -1,7 +1,7 @@
 //! A hash index from a key's hash to its entry.
 //!
 //! With many dirty counters, a lookup mostly waits for memory. Here the first place to look follows
-//! from the hash alone, so it can be fetched while Redis finds the key. The maps of the standard
+//! from the hash alone, so it can be fetched ahead of the lookup. The maps of the standard
 //! library cannot do that, and wait twice: for a tag, and for the item.
 
 use super::ids::Handle;

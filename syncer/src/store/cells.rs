@@ -106,16 +106,14 @@ impl<'a> Cells<'a> {
         let targets = named.into_iter().map(|named| {
             named.map(|(_, column)| Cell { row: positions.next().unwrap_or_default(), column })
         });
-        let (targets, refusals, inserted_with_amounts) =
-            (targets.collect(), BTreeMap::new(), BTreeSet::new());
         Self {
             table,
             locking: Locking::None,
-            targets,
+            targets: targets.collect(),
             rows,
             columns,
-            refusals,
-            inserted_with_amounts,
+            refusals: BTreeMap::new(),
+            inserted_with_amounts: BTreeSet::new(),
         }
     }
 

@@ -179,18 +179,12 @@ impl Session<'_> {
         rows: usize,
         locking: Locking,
     ) -> Result<Reply> {
-        let statement = if locking != Locking::Probe {
-            Some(sql.clone())
-        } else {
-            self.sql.without_waiting(&sql)
-        };
-        let Some(sql) = statement else {
-            // A write that takes long for its size is interrupted instead.
-            let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
-            return match self.run(sql, patience + self.round_trip * 2).await {
-                Err(Error::Timeout) => Err(Error::Contended),
-                result => result,
-            };
+        let sql = match locking {
+            Locking::Probe => match self.sql.without_waiting(&sql) {
+                Some(sql) => sql,
+                None => return self.run_or_interrupt(sql, rows).await,
+            },
+            _ => sql,
         };
         let Some((guarded, undo)) = self.sql.with_savepoint(&sql) else {
             return self.run(sql, self.patience).await;
@@ -204,6 +198,16 @@ impl Session<'_> {
             self.execute(undo).await?;
         }
         result
+    }
+
+    /// For a server that cannot refuse to wait for a lock: a write that takes long for its size is
+    /// interrupted instead.
+    async fn run_or_interrupt(&mut self, sql: String, rows: usize) -> Result<Reply> {
+        let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
+        match self.run(sql, patience + self.round_trip * 2).await {
+            Err(Error::Timeout) => Err(Error::Contended),
+            result => result,
+        }
     }
 
     fn lost() -> Error {

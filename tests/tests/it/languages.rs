@@ -6,8 +6,7 @@ use counter_tests::harness::*;
 use serde_json::{Value, json};
 
 const PREFIX: &str = "shop:";
-const CONFIG: &str = "[models.problems]\ncolumns = ['like_count', 'view_count']\n\
-                      [models.hits]\ncolumns = ['n']\non_missing_row = 'insert'\n";
+const HITS: &str = "[models.hits]\ncolumns = ['n']\non_missing_row = 'insert'\n";
 
 /// A program in `target/languages`, such as `old/php`, about to run a file of `tests/languages`.
 pub fn interpreter(program: &str, file: &str) -> Command {
@@ -46,8 +45,11 @@ impl Application {
             "UPDATE problems SET like_count = id * 10, view_count = 3; \
              CREATE TABLE hits (page VARCHAR(50), day DATE, n INT, PRIMARY KEY (page, day))",
         );
-        let config =
-            Config::new(&nodes[0].url(), &db.url(), &format!("prefix = '{PREFIX}'\n{CONFIG}"));
+        let config = Config::new(
+            &nodes[0].url(),
+            &db.url(),
+            &format!("prefix = '{PREFIX}'\n{PROBLEMS}{HITS}"),
+        );
         let driver = Dialogue::start(driver.args([topology, &proxies[0].port.to_string(), PREFIX]));
         Self { driver, nodes, proxies, db, config }
     }
