@@ -118,5 +118,5 @@ fn an_id_that_is_too_long_for_the_released_syncer_holds_up_no_other() {
         Config::new(&site.redis.url(), &site.db.url(), &format!("lease = '60s'\n{PROBLEMS}"));
     let _old = config.run_by(&released("target/debug/counter-syncer")).start();
     eventually("2", || site.db.run("SELECT SUM(like_count) FROM problems"));
-    assert_eq!(site.redis.number("counter_dirty"), 1);
+    eventually(1, || site.redis.number("counter_dirty"));
 }
