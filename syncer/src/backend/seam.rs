@@ -44,6 +44,13 @@ pub struct Reply {
     pub matched: u64,
 }
 
+/// Whether a statement is part of a transaction that [`Connection::begin`] has started.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    Alone,
+    Transaction,
+}
+
 #[async_trait]
 pub trait Connection: Send {
     fn dialect(&self) -> &'static dyn Dialect;
@@ -52,7 +59,7 @@ pub trait Connection: Send {
     fn closes_when_idle(&self) -> bool;
     /// The statements that start a transaction. The last returns the id for [`Dialect::interrupt`].
     fn begin(&self) -> Vec<String>;
-    async fn send(&mut self, sql: String, in_transaction: bool) -> Result<Reply>;
+    async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply>;
     async fn ping(&mut self) -> Result<()>;
     async fn close(self: Box<Self>);
 }

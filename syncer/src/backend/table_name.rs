@@ -14,9 +14,9 @@ impl TableName {
         Self { schema: None, name: name.to_owned() }
     }
 
-    /// A dot parts the schema from the table.
+    /// A dot between two names parts the schema from the table.
     pub fn parse(text: &str) -> Self {
-        match text.split_once('.') {
+        match text.split_once('.').filter(|(schema, name)| !schema.is_empty() && !name.is_empty()) {
             Some((schema, name)) => Self { schema: Some(schema.into()), name: name.into() },
             None => Self::plain(text),
         }

@@ -38,7 +38,7 @@ struct Report {
 }
 
 /// Fails on a wrong setup. Returns how many counters are dirty, as far as the nodes say.
-async fn survey(syncer: &Syncer) -> Result<u64> {
+async fn prepare(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
     match claim::review(syncer, &syncer.models).await {
@@ -79,7 +79,7 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     let patience = args.timeout.unwrap_or(syncer.config.lease + Duration::from_secs(10));
     let mut out_of_time = std::pin::pin!(tokio::time::sleep(args.timeout.unwrap_or(Duration::MAX)));
     let dirty = tokio::select! {
-        dirty = survey(&syncer) => dirty?,
+        dirty = prepare(&syncer) => dirty?,
         () = &mut out_of_time => {
             let reason = "--timeout passed before both it and Redis had answered";
             return Err(Error::Unreachable(reason.into()));

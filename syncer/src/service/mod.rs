@@ -35,7 +35,7 @@ use crate::error::Result;
 use crate::health::{Failures, Health};
 use crate::metrics::{Metrics, Tally};
 use crate::protocol::{self, Shard};
-use crate::store::{Database, own_tables, survey};
+use crate::store::{Database, own_tables, trial};
 
 pub struct Syncer {
     pub config: Config,
@@ -97,10 +97,10 @@ impl Syncer {
         for model in &self.models {
             let mut session = self.database.session().await?;
             let table = model.table(&mut session).await?;
-            unless_passing(survey::try_table(&mut session, &table).await)?;
+            unless_passing(trial::try_table(&mut session, &table).await)?;
         }
         for name in own_tables::names() {
-            unless_passing(survey::try_own_table(&mut self.database.session().await?, name).await)?;
+            unless_passing(trial::try_own_table(&mut self.database.session().await?, name).await)?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::Model;
 use crate::error::{Error, Remedy, Result};
 use crate::search::Search;
-use crate::store::{Locking, Session, Table, survey};
+use crate::store::{Locking, Session, Table, trial};
 
 /// How often a transaction that was overtaken is run again before it counts as failed.
 const MAX_REPEATS: u32 = 4;
@@ -106,9 +106,9 @@ pub async fn probe<J: Job>(model: &Model, session: &mut Session<'_>) -> Result<(
     session.revive().await?;
     let table = model.inspect(session).await?;
     if J::WRITES {
-        survey::try_flush(session, &table).await
+        trial::try_flush(session, &table).await
     } else {
-        survey::try_read(session, &table).await
+        trial::try_read(session, &table).await
     }
 }
 

@@ -16,7 +16,7 @@ pub mod recount;
 pub mod rejects;
 mod rows;
 mod session;
-pub mod survey;
+pub mod trial;
 mod table;
 mod values;
 mod write;

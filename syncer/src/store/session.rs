@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::locking::Locking;
-use crate::backend::{Ask, CONNECT_TIMEOUT, Catalog, Connection, Dialect, Reply, Row, Server};
+use crate::backend::{Ask, CONNECT_TIMEOUT, Catalog, Connection, Dialect, Reply, Row, Scope, Server};
 use crate::error::{Error, Result};
 
 const PING_AFTER: Duration = Duration::from_millis(500);
@@ -39,7 +39,7 @@ pub struct Session<'a> {
     open: Option<Open>,
     pub(super) sql: &'static dyn Dialect,
     pub catalog: &'static dyn Catalog,
-    in_transaction: bool,
+    scope: Scope,
     /// The connection's id on the server. Only inside a transaction is it sure to stay ours, as a
     /// proxy may share the server's connections.
     thread: Option<u64>,
@@ -64,7 +64,7 @@ impl Database {
             sql: open.connection.dialect(),
             catalog: open.connection.catalog(),
             open: Some(open),
-            in_transaction: false,
+            scope: Scope::Alone,
             thread: None,
             patience: self.lease.max(Duration::from_secs(10)),
             is_hurried: false,
@@ -106,7 +106,7 @@ impl Database {
     async fn interrupt(&self, thread: u64) {
         let Ok(mut open) = self.take().await else { return };
         let statement = open.connection.dialect().interrupt(thread);
-        if let Ok(Ok(_)) = timeout(CONNECT_TIMEOUT, open.connection.send(statement, false)).await {
+        if let Ok(Ok(_)) = timeout(CONNECT_TIMEOUT, open.connection.send(statement, Scope::Alone)).await {
             self.idle.lock().push(Open { used: Instant::now(), ..open });
         }
     }
@@ -218,7 +218,7 @@ impl Session<'_> {
     async fn run(&mut self, sql: String, patience: Duration) -> Result<Reply> {
         let mut open = self.open.take().ok_or_else(Self::lost)?;
         let result = {
-            let mut work = open.connection.send(sql, self.in_transaction);
+            let mut work = open.connection.send(sql, self.scope);
             match (timeout(patience, &mut work).await, self.thread) {
                 (Ok(result), _) => result,
                 (Err(_), None) => return Err(Error::Timeout),
@@ -244,7 +244,7 @@ impl Session<'_> {
 
     pub async fn begin(&mut self) -> Result<()> {
         let statements = self.open.as_ref().ok_or_else(Self::lost)?.connection.begin();
-        self.in_transaction = true;
+        self.scope = Scope::Transaction;
         let begun = async {
             let mut rows = Vec::new();
             for statement in statements {
@@ -272,7 +272,7 @@ impl Session<'_> {
         if result.is_err() && self.execute("ROLLBACK").await.is_err() {
             self.open = None;
         }
-        self.in_transaction = false;
+        self.scope = Scope::Alone;
         result
     }
 }
@@ -286,7 +286,7 @@ impl Ask for Session<'_> {
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
-        if let Some(open) = self.open.take().filter(|_| !self.in_transaction) {
+        if let Some(open) = self.open.take().filter(|_| self.scope == Scope::Alone) {
             self.database.idle.lock().push(open);
         }
     }

@@ -1,21 +1,18 @@
 //! What MySQL says of itself and its tables.
 
 use std::collections::HashMap;
-use std::ops::Range;
 
 use async_trait::async_trait;
 use itertools::Itertools;
 
 use super::dialect::Flavor;
+use super::version::Version;
 use super::{sql, types};
 use crate::backend::column::Column;
 use crate::backend::row::Row;
 use crate::backend::seam::{Ask, Catalog, Dialect, Index, Owner, Quirks, Risk, Usage};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, Result};
-
-/// The versions of MariaDB that show a table's triggers to any user who may write to it.
-const SHOWS_TRIGGERS: [Range<[u32; 3]>; 2] = [[10, 11, 7]..[11, 0, 0], [11, 3, 0]..[u32::MAX; 3]];
 
 fn schema_of(table: &TableName) -> String {
     table.schema.as_deref().map_or("DATABASE()".into(), sql::text)
@@ -45,17 +42,13 @@ fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
     is_named.then(|| rest.split_once(" TO ").map_or(rest, |(scope, _)| scope))
 }
 
-impl Flavor {
-    /// MySQL, and MariaDB before its releases of 2024, may hide a table's triggers from a user who may not
-    /// create them. In doubt this says no.
+impl Version {
+    /// Whether this user is shown the table's triggers. In doubt this says no.
     async fn sees_triggers(self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
-        let row = Row::only(db.ask(format!("SELECT {}, VERSION()", schema_of(table))).await?)?;
-        let (schema, version) = (row.text(0)?, row.text(1)?);
-        let numbers = version.split(['.', '-']).map_while(|number| number.parse().ok());
-        let version: [u32; 3] = numbers.take(3).collect_array().unwrap_or_default();
-        if self == Self::Mariadb && SHOWS_TRIGGERS.iter().any(|range| range.contains(&version)) {
+        if self == Self::Mariadb {
             return Ok(true);
         }
+        let schema = Row::only(db.ask(format!("SELECT {}", schema_of(table))).await?)?.text(0)?;
         let (schema, name) = (sql::name(&schema), sql::name(&table.name));
         // In the grant of a whole database, an underscore may be escaped.
         let escaped = schema.replace('_', "\\_");
@@ -73,7 +66,7 @@ impl Flavor {
 }
 
 #[async_trait]
-impl Catalog for Flavor {
+impl Catalog for Version {
     async fn comment(
         &self,
         db: &mut dyn Ask,
@@ -93,7 +86,7 @@ impl Catalog for Flavor {
             engine => Err(Error::Schema(format!(
                 "table `{table}` is {engine}, but exactly-once needs InnoDB: \
                  ALTER TABLE {} ENGINE=InnoDB",
-                self.table(table)
+                self.flavor().table(table)
             ))),
         }
     }
@@ -108,9 +101,9 @@ impl Catalog for Flavor {
     }
 
     async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>> {
-        let is_usable = match self {
-            Self::Mysql => "IS_VISIBLE = 'YES'",
-            Self::Mariadb => "IGNORED = 'NO'",
+        let is_usable = match self.flavor() {
+            Flavor::Mysql => "IS_VISIBLE = 'YES'",
+            Flavor::Mariadb => "IGNORED = 'NO'",
         };
         let query = format!(
             "SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE = 0, SEQ_IN_INDEX \
@@ -225,7 +218,7 @@ impl Catalog for Flavor {
         table: &TableName,
         usage: &Usage,
     ) -> Result<Vec<Risk>> {
-        match db.ask(format!("select * from {} where false", self.table(table))).await {
+        match db.ask(format!("select * from {} where false", self.flavor().table(table))).await {
             Err(error) if error.lacks_grant() => Ok(Vec::from_iter(usage.pins_timestamps.then(|| {
                 Risk::warning(
                     "this user cannot see every column: a flush would move a hidden ON UPDATE timestamp",

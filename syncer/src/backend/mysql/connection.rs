@@ -9,10 +9,11 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection as _, Either, Row as _, raw
 
 use super::dialect::Flavor;
 use super::errors::translate;
+use super::version::Version;
 use crate::backend::dial::dial;
 use crate::backend::row::{Fields, Row};
-use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Server};
-use crate::error::{Error, Result};
+use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Scope, Server};
+use crate::error::Result;
 
 /// Strict, and with no row limit, so that nothing is cut short silently. No lock is waited for
 /// longer than a second. A bare COMMIT neither starts another transaction nor disconnects.
@@ -32,34 +33,17 @@ pub struct MysqlServer {
 
 struct Open {
     connection: MySqlConnection,
-    flavor: &'static Flavor,
-}
-
-/// Older servers lack SKIP LOCKED.
-fn supported(version: &str) -> Result<&'static Flavor> {
-    let (flavor, oldest) = match version.contains("MariaDB") {
-        true => (&Flavor::Mariadb, [10, 6]),
-        false => (&Flavor::Mysql, [8, 0]),
-    };
-    let numbers = version.split('.').take(2).map_while(|number| number.parse::<u32>().ok());
-    if numbers.lt(oldest) {
-        return Err(Error::Config(format!(
-            "the database server has version {}, but the syncer needs MySQL 8.0 or MariaDB 10.6, \
-             or later",
-            version.escape_debug()
-        )));
-    }
-    Ok(flavor)
+    version: &'static Version,
 }
 
 impl MysqlServer {
     async fn open(&self, idle_seconds: u64) -> Result<Box<dyn Connection>> {
         let connection = self.options.connect().await.map_err(translate)?;
-        let mut open = Open { connection, flavor: &Flavor::Mysql };
-        let version = open.send("SELECT VERSION()".into(), false).await?;
-        open.flavor = supported(&Row::only(version.rows)?.text(0)?)?;
+        let mut open = Open { connection, version: &Version::Mysql };
+        let version = open.send("SELECT VERSION()".into(), Scope::Alone).await?;
+        open.version = Version::parse(&Row::only(version.rows)?.text(0)?)?;
         // Each server has a limit beyond which a long list of ids becomes a scan of the table.
-        let own = match open.flavor {
+        let own = match open.version.flavor() {
             Flavor::Mysql => {
                 format!("range_optimizer_max_mem_size = 0, wait_timeout = {idle_seconds}")
             }
@@ -69,8 +53,8 @@ impl MysqlServer {
                 )
             }
         };
-        open.send(format!("{SETUP}, {own}"), false).await?;
-        open.send(ISOLATION.into(), false).await?;
+        open.send(format!("{SETUP}, {own}"), Scope::Alone).await?;
+        open.send(ISOLATION.into(), Scope::Alone).await?;
         Ok(Box::new(open))
     }
 
@@ -117,23 +101,23 @@ impl Fields for MySqlRow {
 #[async_trait]
 impl Connection for Open {
     fn dialect(&self) -> &'static dyn Dialect {
-        self.flavor
+        self.version.flavor()
     }
 
     fn catalog(&self) -> &'static dyn Catalog {
-        self.flavor
+        self.version
     }
 
     /// MySQL can end an idle transaction only by closing every connection that idles for so long.
     fn closes_when_idle(&self) -> bool {
-        *self.flavor == Flavor::Mysql
+        *self.version == Version::Mysql
     }
 
     fn begin(&self) -> Vec<String> {
         vec!["BEGIN".into(), "SELECT CONNECTION_ID()".into()]
     }
 
-    async fn send(&mut self, sql: String, _: bool) -> Result<Reply> {
+    async fn send(&mut self, sql: String, _: Scope) -> Result<Reply> {
         let mut reply = Reply::default();
         let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut self.connection);
         while let Some(result) = results.try_next().await.map_err(translate)? {

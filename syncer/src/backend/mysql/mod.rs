@@ -7,6 +7,7 @@ mod errors;
 mod sql;
 mod types;
 mod url;
+mod version;
 
 use std::sync::Arc;
 

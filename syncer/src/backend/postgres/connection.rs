@@ -17,7 +17,7 @@ use super::errors::translate;
 use super::sql;
 use crate::backend::dial::dial;
 use crate::backend::row::{Fields, Row};
-use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Server};
+use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Scope, Server};
 use crate::error::{Error, Result};
 
 const OLDEST: u32 = 150_000;
@@ -56,7 +56,7 @@ impl PostgresServer {
     async fn open(&self, host: &PgConnectOptions, idle: Duration) -> Result<Open> {
         let mut open =
             Open { connection: host.connect().await.map_err(translate)?, setup: String::new() };
-        let about = Row::only(open.send(ABOUT.into(), false).await?.rows)?;
+        let about = Row::only(open.send(ABOUT.into(), Scope::Alone).await?.rows)?;
         if about.number::<u32>(0)? < OLDEST {
             return Err(Error::Config(format!(
                 "the database server has version {}, but the syncer needs PostgreSQL 15 or later",
@@ -169,8 +169,8 @@ impl Connection for Open {
     }
 
     /// Statements in one message are one transaction.
-    async fn send(&mut self, sql: String, in_transaction: bool) -> Result<Reply> {
-        let sql = if in_transaction { sql } else { format!("{}{sql}", self.setup) };
+    async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply> {
+        let sql = if scope == Scope::Transaction { sql } else { format!("{}{sql}", self.setup) };
         let mut reply = Reply::default();
         let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut self.connection);
         while let Some(result) = results.try_next().await.map_err(translate)? {

@@ -7,7 +7,7 @@ use crate::ownership::Verdict;
 use crate::plan::OnMissingRow;
 use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Model, Syncer};
-use crate::store::{Table, own_tables, recount, survey};
+use crate::store::{Table, own_tables, recount, trial};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
 
@@ -115,7 +115,7 @@ fn add_risks(report: &mut Report, subject: &str, risks: &[Risk]) {
 async fn check_own_table(syncer: &Syncer, name: &str) -> Result<&'static str> {
     let mut session = syncer.database.session().await?;
     if own_tables::exists(&mut session, name).await? {
-        survey::try_own_table(&mut session, name).await?;
+        trial::try_own_table(&mut session, name).await?;
         Ok("can be read and written")
     } else if session.catalog.may_create_tables(&mut session).await? {
         Ok("will be created at the first start")
@@ -143,7 +143,7 @@ async fn check_model(
     let mut session = syncer.database.session().await?;
     let table = model.inspect(&mut session).await?;
     table.require_usable()?;
-    survey::try_table(&mut session, &table).await?;
+    trial::try_table(&mut session, &table).await?;
     let example = example(&syncer.config.prefix, &table);
     let message = format!("table {} can be read and written; {example}", model.config.table);
     report.add(Level::Ok, subject, message, None);
@@ -156,7 +156,7 @@ async fn check_model(
             report.add(Level::Warning, subject, problem, Some("add an index on that column"));
         }
     }
-    let unfilled = survey::unfilled_columns(&table).join("`, `");
+    let unfilled = trial::unfilled_columns(&table).join("`, `");
     if model.config.on_missing_row == OnMissingRow::Insert && !unfilled.is_empty() {
         let problem = format!("a new row would have no value for `{unfilled}`");
         let fix = Some(
