@@ -16,8 +16,8 @@ pub mod recount;
 pub mod rejects;
 mod rows;
 mod session;
-pub mod trial;
 mod table;
+pub mod trial;
 mod values;
 mod write;
 

@@ -9,7 +9,9 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::locking::Locking;
-use crate::backend::{Ask, CONNECT_TIMEOUT, Catalog, Connection, Dialect, Reply, Row, Scope, Server};
+use crate::backend::{
+    Ask, CONNECT_TIMEOUT, Catalog, Connection, Dialect, Reply, Row, Scope, Server,
+};
 use crate::error::{Error, Result};
 
 const PING_AFTER: Duration = Duration::from_millis(500);
@@ -106,7 +108,9 @@ impl Database {
     async fn interrupt(&self, thread: u64) {
         let Ok(mut open) = self.take().await else { return };
         let statement = open.connection.dialect().interrupt(thread);
-        if let Ok(Ok(_)) = timeout(CONNECT_TIMEOUT, open.connection.send(statement, Scope::Alone)).await {
+        if let Ok(Ok(_)) =
+            timeout(CONNECT_TIMEOUT, open.connection.send(statement, Scope::Alone)).await
+        {
             self.idle.lock().push(Open { used: Instant::now(), ..open });
         }
     }
