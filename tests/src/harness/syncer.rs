@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::{Process, artifact, free_port};
+use super::{Process, artifact, free_port, until};
 
 /// The binary, free of any `COUNTER_*` variable of the caller's.
 pub fn syncer_command() -> Command {
@@ -139,6 +139,12 @@ pub struct Syncer {
 impl Syncer {
     pub fn log(&self) -> String {
         self.process.log()
+    }
+
+    /// Waits for a text in the log. A line may be written after the change that it reports.
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        until(|| self.log().contains(text));
     }
 
     /// The whole HTTP response, or nothing.

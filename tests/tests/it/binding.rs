@@ -129,6 +129,7 @@ fn a_database_that_goes_back_in_time_is_served_loudly() {
         eventually("1", || site.db.likes(2));
         eventually("1", || site.read(1));
         eventually(1.0, || syncer.metric("flushes_lost"));
+        syncer.await_log("were lost");
         assert_eq!(syncer.log().matches("were lost").count(), 1, "{}", syncer.log());
         assert_has(config.cli("status").exits(0), "flushes of the model problems were lost");
         until(|| syncer.get("/readyz").contains("200"));
@@ -151,7 +152,7 @@ fn bind_moves_a_model_and_the_former_syncer_stands_back() {
     assert_has(config.cli("bind problems").exits(0), &site.db.database);
     assert_eq!(site.like(1, 5), "nil");
     until(|| former.get("/readyz").contains("503"));
-    until(|| former.log().contains(&new.database));
+    former.await_log(&new.database);
     let _syncer = config.start();
     eventually("105", || site.read(1));
     eventually("105", || new.likes(1));

@@ -118,16 +118,14 @@ fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
     proxy.arm(COMMIT, Fault::Cut, usize::MAX);
     let syncer = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), COUPONS).start();
     until(|| proxy.hits() >= 2);
-    assert_eq!(
-        (due(&site), syncer.metric("deadlines_overdue")),
-        ("[3, [[1, 1], [2, 1], [3, 1]]]".into(), 3.0)
-    );
+    eventually(3.0, || syncer.metric("deadlines_overdue"));
+    assert_eq!(due(&site), "[3, [[1, 1], [2, 1], [3, 1]]]");
     proxy.resume();
     eventually("3", || expired(&site.db));
     locker.run("COMMIT");
     eventually("[1, [[2, 1]]]", || due(&site));
     assert_eq!(expired(&site.db), "1; 3");
-    assert_has(syncer.log(), "row 2 cannot expire");
+    syncer.await_log("row 2 cannot expire");
 }
 
 #[test]

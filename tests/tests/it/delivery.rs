@@ -188,7 +188,7 @@ fn one_table_timing_out_does_not_hold_up_or_double_the_other() {
     locker.run(either("LOCK TABLES comments WRITE", "BEGIN; LOCK comments"));
     site.redis.incr("{comments:1}:like_count", 3);
     site.like(1, 5);
-    until(|| syncer.log().contains("flush of comments"));
+    syncer.await_log("flush of comments");
     eventually("5", || site.db.likes(1));
     locker.run(either("UNLOCK TABLES", "COMMIT"));
     site.redis.await_clean();

@@ -159,9 +159,9 @@ fn a_long_reject_waits_for_the_migration_that_it_names() {
         .for_each(|key| _ = site.redis.incr(key, 5));
     let syncer = site.serve(PROBLEMS);
     eventually("5", || site.db.likes(2));
-    until(|| syncer.log().contains("too long for counter_rejects until you run: ALTER TABLE"));
+    syncer.await_log("too long for counter_rejects until you run: ALTER TABLE");
     assert_has(config.cli("rejects import porblems").exits(1), "ALTER TABLE");
-    assert_eq!(site.redis.number("counter_dirty"), 2);
+    eventually(2, || site.redis.number("counter_dirty"));
 
     let advice = config.cli("check").exits(0);
     let migration = advice.lines().find_map(|line| line.split_once("This widens it: ")).unwrap().1;

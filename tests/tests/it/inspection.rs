@@ -66,7 +66,7 @@ fn a_primary_key_that_changes_while_running_sends_no_delta_to_another_row() {
     let syncer = site.serve(T);
     site.db.run("ALTER TABLE t DROP PRIMARY KEY, ADD PRIMARY KEY (other), CHANGE id old INT");
     add(&site, "1", 5);
-    until(|| syncer.log().contains("has changed from `id` to `other`"));
+    syncer.await_log("has changed from `id` to `other`");
     assert_eq!(site.db.run("SELECT SUM(n) FROM t"), "0");
 }
 
@@ -76,7 +76,7 @@ fn a_value_that_is_no_integer_is_never_read_as_zero() {
     let syncer = site.serve(T);
     site.db.run("ALTER TABLE t MODIFY n BLOB; UPDATE t SET n = X'FF00'");
     assert_eq!(site.redis.run("COUNTER.GET {t:1}:n"), "nil");
-    assert_has(syncer.log(), "is blob, not an integer");
+    syncer.await_log("is blob, not an integer");
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn a_database_that_is_dropped_and_made_again_is_explained() {
     ));
     site.like(1, 5);
     let advice = "the whole database was dropped since. Restore it";
-    until(|| syncer.log().contains(advice));
+    syncer.await_log(advice);
     assert_has(site.config(PROBLEMS).cli("status").exits(0), advice);
     syncer.process.kill();
     site.drain();

@@ -25,12 +25,10 @@ fn metrics_count_what_happened() {
     ] {
         eventually((series, 1.0), || (series, syncer.metric(series)));
     }
-    assert!(
-        syncer.metric("lag_seconds{model=\"slow\"") > 0.0
-            && syncer.metric("flush_duration_seconds_sum") > 0.0
-    );
+    until(|| syncer.metric("lag_seconds{model=\"slow\"") > 0.0);
+    until(|| syncer.metric("flush_duration_seconds_sum") > 0.0);
     assert!(!syncer.get("/metrics").contains("typo"));
-    assert_has(syncer.log(), "address=127.0.0.1:");
+    syncer.await_log("address=127.0.0.1:");
 }
 
 #[test]
@@ -45,6 +43,7 @@ fn an_outage_is_logged_once_and_so_is_its_end() {
     assert_has(syncer.get("/healthz"), "200 OK");
     site.db.restart();
     until(|| syncer.get("/readyz").contains("200 OK"));
+    syncer.await_log(r#""recovered","subject":"mysql""#);
     let events: Vec<serde_json::Value> =
         syncer.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let about_mysql = events

@@ -95,7 +95,7 @@ fn a_deadline_that_a_trigger_skips_stays_and_any_time_is_understood() {
     let syncer = site.config(&COUPONS.replace("'expired'", "'expired', done = true")).start();
     eventually("[1, [[1, 1]]]", || due(&site));
     assert_eq!(expired(&site.db), "2; 6");
-    until(|| syncer.log().contains("row 1 cannot expire"));
+    syncer.await_log("row 1 cannot expire");
     let hours = "SELECT done, round(extract(epoch FROM changed - UTC_TIMESTAMP()) / 3600) FROM coupons WHERE id = 6";
     assert_eq!(site.db.run(hours), "1 9");
 }

@@ -100,7 +100,7 @@ fn a_row_whose_expiry_never_ends_is_passed_over_by_later_sweeps() {
     (1..=3).for_each(expire);
     let config = format!("{T}deadline = {{ column = 'ends', set = {{ done = 1 }} }}");
     let syncer = site.config(&config).start();
-    until(|| syncer.log().contains("row 3 cannot expire"));
+    syncer.await_log("row 3 cannot expire");
     site.db.run("DELETE FROM tries");
     expire(4);
     eventually("3", || site.db.run("SELECT SUM(done) FROM t"));
@@ -132,7 +132,7 @@ fn a_batch_that_is_too_big_for_a_limit_shrinks_and_grows_back() {
     let syncer = site.serve(T);
     site.redis.await_clean();
     assert_eq!((sum(&site), site.db.rejects()), ("2000".into(), "".into()));
-    assert_has(syncer.log(), "larger batches fail");
+    syncer.await_log("larger batches fail");
 
     site.db.run("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1");
     let script = "for id = 1, 2000 do redis.call('COUNTER.INCR', '{t:' .. id .. '}:n') end";
@@ -177,7 +177,7 @@ fn a_failing_row_holds_up_no_other_reject_or_deadline() {
     (1..=3).for_each(|id| site.redis.ok(&format!("COUNTER.DEADLINE {{t}}:deadlines {id} 1")));
     let syncer = site.config(&config).start();
     eventually("0 NULL; 1 1; 1 1", || site.db.run("SELECT n, done FROM t ORDER BY id"));
-    until(|| syncer.log().contains("row 1 cannot expire"));
+    syncer.await_log("row 1 cannot expire");
 }
 
 #[test]
@@ -191,5 +191,5 @@ fn a_row_that_cannot_be_read_holds_up_no_other_load() {
     proxy.arm("777", Fault::Cut, usize::MAX);
     eventually("[0, nil, 0]", || site.redis.run("COUNTER.MGET {t:1}:n {t:777}:n {t:2}:n"));
     assert_eq!(site.redis.run("COUNTER.GET {t:3}:n"), "0");
-    assert_has(syncer.log(), "cannot be loaded");
+    syncer.await_log("cannot be loaded");
 }

@@ -28,9 +28,9 @@ fn a_locked_row_is_named_by_status_drain_the_log_and_a_metric() {
     until(|| site.redis.number("counter_oldest_dirty_ms") > 9_000);
 
     application.run("COMMIT");
-    until(|| syncer.log().contains("no counter is stuck"));
+    syncer.await_log("no counter is stuck");
     assert_eq!(syncer.log().matches(&likes(2)).count(), 1);
-    assert_eq!((syncer.metric("stuck"), site.db.likes(2)), (0.0, "5".into()));
+    eventually((0.0, "5".to_owned()), || (syncer.metric("stuck"), site.db.likes(2)));
 }
 
 #[test]

@@ -372,9 +372,9 @@ fn a_dropped_column_holds_up_only_its_counters_loudly() {
         site.redis.run(&format!("COUNTER.MGET {} {{problems:2}}:view_count", likes(2))),
         "[0, nil]"
     );
-    assert_has(syncer.log(), "column `problems`.`view_count` does not exist");
+    syncer.await_log("column `problems`.`view_count` does not exist");
     eventually(1.0, || syncer.metric("held_up_columns"));
-    assert_has(syncer.get("/readyz"), "a column of problems");
+    until(|| syncer.get("/readyz").contains("a column of problems"));
 
     site.db.run("ALTER TABLE problems ADD view_count INT");
     site.redis.await_clean();
