@@ -26,3 +26,5 @@ mod protocol;
 pub mod search;
 mod service;
 mod store;
+
+pub use protocol::ack_size;

@@ -178,7 +178,8 @@ guards! {
     "tables-and-servers-are-inspected" on newer:
         [(KEYING, "column.is_invisible", "false"),
          (CELLS, "self.depends_on_types(&outcome.fate)", "false"),
-         (CONNECT, "range_optimizer_max_mem_size = 0, ", ""), (CONNECT, "numbers.lt(oldest)", "false"),
+         (CONNECT, "range_optimizer_max_mem_size = 0, ", ""),
+         ("syncer/src/backend/mysql/version.rs", "if numbers < if", "if false && numbers < if"),
          ("syncer/src/service/model.rs", "if *id != table.id_columns() {", "if false {"),
          ("syncer/src/service/supervise.rs", "syncer.prepare_to_write()", "syncer.prepare_tables()")]
         => "inspection::an_invisible inspection::an_id_that_is_widened inspection::a_full_batch

@@ -4,7 +4,8 @@ use super::{Outcome, on_primary, open, packed, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Key, Mode, OwnedStr, Str};
 use crate::state::{
-    Answer, Column, Delivery, Delta, DeltaId, Error, Lane, LeaseRequest, Slot, State, model_of,
+    Answer, Column, Delivery, Delta, DeltaId, Error, Lane, LeaseRequest, PREFETCHED, Slot, State,
+    model_of,
 };
 
 /// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
@@ -122,15 +123,19 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let token = parse::lease_token(args[0].as_ref())?;
     let (state, now, mut settled) = (&mut module.state, ffi::now(), 0);
     let ack_one = |state: &mut State, name: &Str, answer: Answer| {
-        state.prefetch(name.as_ref());
         let (key, name) = (Key::open(ctx, name, Mode::Maintain), name.as_ref());
         settle(state, key, name, now, |state, key| state.ack(token, name, key, answer, now))
     };
     match args[1..].as_chunks::<2>() {
         ([[form, bytes]], []) if form.as_ref().eq_ignore_ascii_case(b"PACKED") => {
-            for (position, answer) in packed::answers(bytes.as_ref(), state.settings.max_batch)? {
-                if let Some(name) = state.leased_key(token, position, now).map(OwnedStr::new) {
-                    settled += ack_one(state, &name.0, answer)?;
+            for some in
+                packed::answers(bytes.as_ref(), state.settings.max_batch)?.chunks(PREFETCHED)
+            {
+                state.prefetch_leased(token, some.iter().map(|(position, _)| *position));
+                for (position, answer) in some {
+                    if let Some(name) = state.leased_key(token, *position, now).map(OwnedStr::new) {
+                        settled += ack_one(state, &name.0, *answer)?;
+                    }
                 }
             }
         }

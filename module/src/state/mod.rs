@@ -59,6 +59,7 @@ pub use set::Set;
 pub use settings::{SETTINGS, Settings};
 pub use settle::{Answer, Delivery, Refusal};
 pub use stuck::Stuck;
+pub use table::PREFETCHED;
 pub use trust::Trust;
 
 use binding::Bindings;

@@ -49,6 +49,13 @@ impl State {
         (entry.claim.lease() == Some(lease)).then_some(&entry.key)
     }
 
+    /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will read.
+    pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = usize>) {
+        let joined = self.leases.joined(token as LeaseId);
+        let entries = positions.filter_map(|at| self.table.get(*joined.get(at)?));
+        self.table.prefetch_all(entries.map(|entry| &*entry.key));
+    }
+
     /// Drops a counter's leased deltas. Returns false, and changes nothing, unless the counter is in
     /// that live lease.
     pub fn ack(

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
 
 use slab::Slab;
+use smallvec::SmallVec;
 
 use super::entry::Entry;
 use super::ids::Handle;
@@ -13,6 +14,8 @@ const SHARDS: usize = 512;
 const CHUNK: usize = 256;
 /// A shard keeps this many places when its entries go, as the next interval will bring as many.
 const KEPT_PLACES: usize = 512;
+/// How many lookups are best prepared together.
+pub const PREFETCHED: usize = 32;
 
 pub struct Table {
     hasher: ahash::RandomState,
@@ -63,6 +66,13 @@ impl Table {
     pub fn prefetch(&self, key: &[u8]) {
         let (shard, hash) = self.locate(key);
         self.shards[shard].prefetch(hash);
+    }
+
+    /// All keys are hashed first, as the processor overlaps only fetches that are close together.
+    pub fn prefetch_all<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let places: SmallVec<[(usize, u32); PREFETCHED]> =
+            keys.map(|key| self.locate(key)).collect();
+        places.into_iter().for_each(|(shard, hash)| self.shards[shard].prefetch(hash));
     }
 
     pub fn insert(&mut self, entry: Entry) -> Handle {

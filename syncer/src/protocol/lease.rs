@@ -14,8 +14,6 @@ use crate::error::Result;
 use crate::ledger::{Counter, DeltaId};
 use crate::ownership::Location;
 
-/// Counters per ACK. Redis serves other clients between two of them.
-const ACK_CHUNK: usize = 250;
 /// Short, because a paused node must not keep the others from being bound.
 const BIND_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -130,7 +128,7 @@ pub struct Held {
     /// Deltas that the ledger must have, if it is the right one.
     pub witnesses: Vec<DeltaId>,
     token: String,
-    max_batch: usize,
+    ack_size: usize,
     is_current: bool,
 }
 
@@ -151,6 +149,13 @@ impl<'a> Refusal<'a> {
     }
 }
 
+/// Counters per ACK, when this many are dirty. Redis serves other clients between two ACKs. A large
+/// backlog gets smaller ones: as it drains, Redis's table of TTLs doubles several times, and just
+/// after each doubling a counter costs ten times as much.
+pub fn ack_size(dirty: u64) -> usize {
+    if dirty < 250_000 { 250 } else { 100 }
+}
+
 /// Leases up to `count` counters whose oldest delta is at or below the mark.
 pub async fn drain(
     shard: &Shard,
@@ -161,12 +166,13 @@ pub async fn drain(
     mark: u64,
 ) -> Result<Option<(Held, Vec<Counter>)>> {
     let (max_batch, is_current) = (backlog.max_batch, backlog.is_current());
+    let ack_size = ack_size(backlog.models.values().map(|model| model.dirty).sum()).min(max_batch);
     let mut drain = cmd("COUNTER.DRAIN");
     name_model(&mut drain, shard, model, database.filter(|_| is_current));
     drain.arg(("COUNT", count.min(max_batch), "LEASE", time.as_millis() as u64, "UPTO", mark));
     drain.arg(is_current.then_some(("BY", &*HOLDER, "REPLY", "PACKED")));
     Ok(lease(shard, shard.call(&drain).await?)?.map(|Lease { token, counters, witnesses }| {
-        (Held { node: shard.clone(), witnesses, token, max_batch, is_current }, counters)
+        (Held { node: shard.clone(), witnesses, token, ack_size, is_current }, counters)
     }))
 }
 
@@ -177,7 +183,7 @@ impl Held {
     }
 
     pub async fn ack(&self, settled: &[(&Counter, Column)]) -> Result<()> {
-        for chunk in settled.chunks(ACK_CHUNK.min(self.max_batch)) {
+        for chunk in settled.chunks(self.ack_size) {
             let mut ack = cmd("COUNTER.ACK");
             ack.arg(&self.token);
             if self.is_current {

@@ -20,7 +20,7 @@ use smallvec::SmallVec;
 
 pub use backlog::{Backlog, Dirty, STUCK_LISTED, Stuck, StuckCounter, backlog, stuck};
 pub use keys::{Cached, Scan, cached, cached_at_owners};
-pub use lease::{Bind, Column, Held, Refusal, bind, drain};
+pub use lease::{Bind, Column, Held, Refusal, ack_size, bind, drain};
 pub use loader::Loader;
 
 use crate::connection::{Node, checked};
