@@ -45,6 +45,7 @@ const ROWS: &str = "syncer/src/store/rows.rs";
 const SESSION: &str = "syncer/src/store/session.rs";
 const SET: &str = "module/src/state/set.rs";
 const TRANSFER: &str = "module/src/state/transfer.rs";
+const VIEW: &str = "module/src/state/view.rs";
 
 guards! {
     "ledger-skips-duplicates":
@@ -114,13 +115,13 @@ guards! {
         [("module/src/state/model.rs", "l.flush.or(l.load).is_none()", "l.flush.is_none()")]
         => "simulation::promises";
     "reads-see-a-lapse":
-        [("module/src/state/trust.rs", "_ if lapsed =>", "_ if lapsed && false =>")]
+        [(VIEW, "_ if lapsed =>", "_ if lapsed && false =>")]
         => "simulation::promises holds::holds_survive replication::reads_and_lapsing_holds";
     "a-holds-end-forgets":
         [("module/src/state/hold.rs", "self.forget(key, slot, ops, now)", "self.commit(key, slot, ops, None, now)")]
         => "simulation::promises holds::a_holder_that_outlasts holds::the_client_wraps";
     "inherited-values-are-refreshed":
-        [(READ, "matches!(self.trust, Trust::Old | Trust::Inherited)", "false")]
+        [(VIEW, "matches!(self.trust, Trust::Old | Trust::Inherited)", "false")]
         => "simulation::promises reads::a_value_from_disk reads::an_old_value";
     "tokens-count-once":
         [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use smallvec::SmallVec;
 
-use super::entry::{Claim, Entry, Seal};
+use super::entry::{Entry, Flush, Seal};
 use super::ids::Handle;
 use super::record::encode_in;
 use super::{Cached, Column, Error, Ms, Op, Slot, State, Trust, decode, model_of};
@@ -188,8 +188,8 @@ fn apply(entry: &mut Entry, op: &Op, latest: u64) {
             entry.deltas.retain(|delta| delta.id != id);
             // A lease covers the deltas that were there when it began. With one of them gone, a flush
             // lease would settle the wrong ones, and a load would subtract the wrong ones.
-            if let Claim::Flush { .. } = entry.claim {
-                entry.claim = Claim::Free;
+            if let Flush::Leased { .. } = entry.flush {
+                entry.flush = Flush::Idle;
             }
             entry.void_values_in_flight();
             if entry.trouble().is_some() {

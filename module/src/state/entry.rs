@@ -13,7 +13,7 @@ pub struct Entry {
     /// In order of arrival, the same on a primary and its replicas.
     pub deltas: SmallVec<[Delta; 1]>,
     rare: Option<Box<Rare>>,
-    pub claim: Claim,
+    pub flush: Flush,
     pub model: ModelId,
     pub last_delta: Seal,
     /// `Void` if the value in the key may already include a delta that is pending again.
@@ -49,10 +49,10 @@ pub struct Trouble {
 
 /// The one flush lease that a counter can be in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Claim {
-    Free,
+pub enum Flush {
+    Idle,
     /// The first `deltas` deltas are being flushed.
-    Flush {
+    Leased {
         lease: LeaseId,
         deltas: u16,
         /// `Void` if the value that the ACK brings must not be cached.
@@ -64,11 +64,11 @@ pub enum Claim {
     },
 }
 
-impl Claim {
+impl Flush {
     pub fn lease(self) -> Option<LeaseId> {
         match self {
-            Self::Free => None,
-            Self::Flush { lease, .. } | Self::Parked { lease } => Some(lease),
+            Self::Idle => None,
+            Self::Leased { lease, .. } | Self::Parked { lease } => Some(lease),
         }
     }
 }
@@ -98,7 +98,7 @@ impl Entry {
             key: SmallVec::from_slice(key),
             deltas: SmallVec::new(),
             rare: None,
-            claim: Claim::Free,
+            flush: Flush::Idle,
             model,
             last_delta: Seal::Sealed,
             key_trust: Trust::Fresh,
@@ -141,7 +141,7 @@ impl Entry {
 
     /// Call this on any change that a column value, which a syncer may have read already, would miss.
     pub fn void_values_in_flight(&mut self) {
-        if let Claim::Flush { trust, .. } = &mut self.claim {
+        if let Flush::Leased { trust, .. } = &mut self.flush {
             *trust = Trust::Void;
         }
         if let Some(load) = self.rare.as_mut().and_then(|rare| rare.load.as_mut()) {
@@ -151,8 +151,8 @@ impl Entry {
 
     /// Leaves a lease of either kind.
     pub fn leave(&mut self, lease: LeaseId) {
-        if self.claim.lease() == Some(lease) {
-            self.claim = Claim::Free;
+        if self.flush.lease() == Some(lease) {
+            self.flush = Flush::Idle;
         } else {
             self.rare().load = None;
         }
@@ -160,7 +160,7 @@ impl Entry {
 
     pub fn listing(&self) -> Listing {
         Listing {
-            flush: self.claim.lease(),
+            flush: self.flush.lease(),
             load: self.load().map(|load| load.lease),
             oldest: self.deltas.iter().map(|delta| delta.born).min(),
             wanted: self.wanted(),
@@ -178,6 +178,6 @@ impl Entry {
         if self.deltas.spilled() && self.deltas.len() <= 1 {
             self.deltas.shrink_to_fit();
         }
-        self.deltas.is_empty() && self.rare.is_none() && self.claim == Claim::Free
+        self.deltas.is_empty() && self.rare.is_none() && self.flush == Flush::Idle
     }
 }

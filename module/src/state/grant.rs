@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use itertools::Itertools;
 
-use super::entry::{Claim, Load, Seal};
+use super::entry::{Flush, Load, Seal};
 use super::ids::Handle;
 use super::key::has_long_id;
 use super::{Database, Delta, Error, LeaseToken, Ms, State, Trust};
@@ -99,10 +99,10 @@ impl State {
                 if sealed == 0 {
                     entry.last_delta = Seal::Sealed;
                 }
-                // A claim can count 65,535 deltas. The value of a flush that wrote more is no use.
-                entry.claim = match u16::try_from(sealed.max(1)) {
-                    Ok(deltas) => Claim::Flush { lease, deltas, trust: Trust::Fresh },
-                    Err(_) => Claim::Flush { lease, deltas: u16::MAX, trust: Trust::Void },
+                // An entry can note 65,535 leased deltas. The value of a flush that wrote more is no use.
+                entry.flush = match u16::try_from(sealed.max(1)) {
+                    Ok(deltas) => Flush::Leased { lease, deltas, trust: Trust::Fresh },
+                    Err(_) => Flush::Leased { lease, deltas: u16::MAX, trust: Trust::Void },
                 };
             });
         }

@@ -19,7 +19,7 @@ struct Lease {
     /// Whether one of its deltas has become a witness yet.
     has_witness: bool,
     /// The entries that it began with, in the order of the reply. Those that have left stay listed,
-    /// so check an entry's own claim.
+    /// so check which lease the entry itself names.
     joined: Vec<Handle>,
     members: usize,
 }

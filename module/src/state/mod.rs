@@ -38,6 +38,7 @@ mod table;
 mod tokens;
 mod transfer;
 mod trust;
+mod view;
 
 use std::collections::BTreeSet;
 
@@ -50,7 +51,7 @@ pub use index::HashIndex;
 pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
 pub use lease::LeaseToken;
 pub use queue::{Place, Queue};
-pub use read::{View, WaitingRead};
+pub use read::WaitingRead;
 pub use record::{
     Binding, Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, NodeOp, Op, Slots, decode, encode,
 };
@@ -61,6 +62,7 @@ pub use settle::{Answer, Delivery, Refusal};
 pub use stuck::Stuck;
 pub use table::PREFETCHED;
 pub use trust::Trust;
+pub use view::View;
 
 use binding::Bindings;
 use entry::Entry;

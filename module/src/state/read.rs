@@ -6,7 +6,7 @@ use super::effect::{Ops, annotate};
 use super::entry::Entry;
 use super::error::{Need, room};
 use super::ids::Handle;
-use super::{Cached, Column, Error, Ms, Slot, State, Trust, Wakeup, model_of};
+use super::{Column, Error, Ms, Slot, State, Trust, View, Wakeup, model_of};
 
 /// A load that no syncer took for this long is dropped. The next read asks again.
 const LOAD_PATIENCE_MS: Ms = 10_000;
@@ -20,47 +20,7 @@ pub struct WaitingRead {
     pub position: usize,
 }
 
-/// A counter as a read sees it.
-#[derive(Debug, Clone, Copy)]
-pub struct View {
-    pub column: Column,
-    pub pending: i128,
-    pub trust: Trust,
-}
-
-impl View {
-    pub fn fresh(column: Column, pending: i128) -> Self {
-        Self { column, pending, trust: Trust::Fresh }
-    }
-
-    /// Whether the value is due for a refresh.
-    pub fn is_stale(&self) -> bool {
-        matches!(self.trust, Trust::Old | Trust::Inherited)
-    }
-
-    pub fn value(&self) -> Option<i64> {
-        let Column::Value(column) = self.column else { return None };
-        i64::try_from(i128::from(column) + self.pending).ok()
-    }
-
-    pub fn needs_load(&self) -> bool {
-        self.is_stale() || self.column == Column::Cold
-    }
-}
-
 impl State {
-    pub fn view(&self, key: &[u8], cached: Option<Cached>, now: Ms) -> View {
-        self.view_of(self.table.find(key), cached, now)
-    }
-
-    pub(super) fn view_of(&self, entry: Option<Handle>, cached: Option<Cached>, now: Ms) -> View {
-        let entry = entry.map(|handle| &self.table[handle]);
-        let cached = cached.unwrap_or_default();
-        let trust = self.trust_in(entry, cached, now);
-        let column = if trust == Trust::Void { Column::Cold } else { cached.column() };
-        View { column, pending: entry.map_or(0, Entry::pending), trust }
-    }
-
     /// Queues one load if the view calls for it, however often it is asked.
     pub fn request_load(&mut self, key: &[u8], view: &View, now: Ms) -> Result<(), Error> {
         if !view.needs_load() || self.entry(key).is_some_and(|entry| entry.wanted().is_some()) {

@@ -2,7 +2,7 @@
 
 use itertools::Itertools;
 
-use super::entry::{Claim, Entry};
+use super::entry::{Entry, Flush};
 use super::{Cached, Delta, Ms, State, View};
 
 /// Totals since the data set was loaded.
@@ -40,7 +40,7 @@ impl State {
             view: self.view(key, cached, now),
             deltas: entry.map_or(&[], |entry| &entry.deltas),
             holds: entry.map_or(0, |e| e.holds().iter().filter(|hold| hold.until > now).count()),
-            leased: entry.is_some_and(|e| matches!(e.claim, Claim::Flush { .. })),
+            leased: entry.is_some_and(|e| matches!(e.flush, Flush::Leased { .. })),
             loaded_at: now - cached.unwrap_or_default().age_ms(now),
         }
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use itertools::Itertools;
 
 use super::effect::Ops;
-use super::entry::{Claim, Entry, Load};
+use super::entry::{Entry, Flush, Load};
 use super::ids::{Handle, LeaseId};
 use super::{Column, DeltaId, Error, LeaseToken, Ms, Op, Slot, State, Trust, View};
 
@@ -46,7 +46,7 @@ impl State {
     pub fn leased_key(&self, token: LeaseToken, position: usize, now: Ms) -> Option<&[u8]> {
         let lease = self.leases.check(token, now)?;
         let entry = self.table.get(*self.leases.joined(lease).get(position)?)?;
-        (entry.claim.lease() == Some(lease)).then_some(&entry.key)
+        (entry.flush.lease() == Some(lease)).then_some(&entry.key)
     }
 
     /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will read.
@@ -68,7 +68,7 @@ impl State {
     ) -> Result<bool, Error> {
         self.lapse_holds(key, slot, now)?;
         let Some(handle) = self.table.find(key) else { return Ok(false) };
-        let Claim::Flush { lease, deltas, trust } = self.table[handle].claim else {
+        let Flush::Leased { lease, deltas, trust } = self.table[handle].flush else {
             return Ok(false);
         };
         // Refused during an import: replicas would stage this ACK as if the exporting node had sent it.
@@ -143,7 +143,7 @@ impl State {
             }
         };
         let is_flush =
-            handles.iter().all(|handle| self.table[*handle].claim.lease() == Some(lease));
+            handles.iter().all(|handle| self.table[*handle].flush.lease() == Some(lease));
         if let Some(cause) = refusal.cause.filter(|_| is_flush).map(Rc::from) {
             handles.iter().for_each(|handle| self.note_trouble(*handle, Some(&cause), now));
         }
@@ -174,7 +174,7 @@ impl State {
                 holder.map(|holder| [b"the lease of ", holder, b" lapsed"].concat().into());
             for handle in self.members(id) {
                 self.stats.lapsed +=
-                    u64::from(self.table[handle].claim != Claim::Parked { lease: id });
+                    u64::from(self.table[handle].flush != Flush::Parked { lease: id });
                 let is_explained = self.table[handle].trouble().is_some_and(|t| t.cause.is_some());
                 if cause.is_some() && !is_explained {
                     self.note_trouble(handle, cause.as_ref(), now);
@@ -204,7 +204,7 @@ impl State {
     pub(super) fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) -> Option<LeaseId> {
         let lease = (!handles.is_empty()).then(|| self.leases.open(handles, None, now, ms))?;
         for handle in handles {
-            self.edit(*handle, |entry| entry.claim = Claim::Parked { lease });
+            self.edit(*handle, |entry| entry.flush = Flush::Parked { lease });
         }
         Some(lease)
     }
@@ -217,5 +217,5 @@ impl State {
 }
 
 fn is_in(entry: &Entry, lease: LeaseId) -> bool {
-    entry.claim.lease() == Some(lease) || entry.load().is_some_and(|load| load.lease == lease)
+    entry.flush.lease() == Some(lease) || entry.load().is_some_and(|load| load.lease == lease)
 }

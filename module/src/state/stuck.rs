@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use super::entry::{Claim, Trouble};
+use super::entry::{Flush, Trouble};
 use super::ids::Handle;
 use super::queue::Place;
 use super::{Ms, State};
@@ -48,9 +48,9 @@ impl State {
                 oldest: entry.listing().oldest.unwrap_or(0),
                 lasting: is_lasting(place),
                 cause: entry.trouble().and_then(|trouble| trouble.cause.as_deref()),
-                holder: match entry.claim {
-                    Claim::Flush { lease, .. } => self.leases.holder(lease),
-                    Claim::Free | Claim::Parked { .. } => None,
+                holder: match entry.flush {
+                    Flush::Leased { lease, .. } => self.leases.holder(lease),
+                    Flush::Idle | Flush::Parked { .. } => None,
                 },
             }
         });
