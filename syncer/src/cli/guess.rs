@@ -16,6 +16,10 @@ const PLURALS: &str = "replies comments edits posts topics reads favorites favou
 /// A word that makes it a flag or a limit.
 const NEVER: &str = "is has can allow enable enabled use show hide manage track notify depends \
     out max min limit threshold increments status";
+/// Those of them that can also be what is counted, as in `track_count`.
+const COUNTABLE: &str = "use show track status";
+/// A word after which `num` means "number", and not "number of".
+const NUMBERED: &str = "phone mobile tel page serial seq sequence line version room card account";
 /// A last word that makes it an id, a time or a state.
 const NEVER_LAST: &str = "id time at on date timestamp ts by state type mode flag";
 
@@ -42,7 +46,9 @@ pub fn is_likely(column: &Column) -> bool {
         name.ends_with("count") && !["account", "discount"].iter().any(|w| name.ends_with(w));
     // `last_visit` is a time, and `in_stock` a flag. A shop's `total` of money is a price.
     let is_id = |word: &&str| word.starts_with("id") && !word.starts_with("idea");
-    let is_something_else = words.iter().any(|word| is_among(NEVER, word))
+    let is_never = |word: &&str| is_among(NEVER, word) && !(is_count && is_among(COUNTABLE, word));
+    let is_something_else = words.iter().any(is_never)
+        || words.windows(2).any(|pair| is_among(NUMBERED, pair[0]) && pair[1] == "num")
         || words.last().is_some_and(|word| is_among(NEVER_LAST, word))
         || !is_count && (words.contains(&"last") || words.iter().any(is_id) || words[0] == "in")
         || column.natural_scale().is_some() && words.iter().all(|w| *w == "total" || !counts(w));

@@ -1,3 +1,4 @@
+use std::collections::HashSet;
 use std::fmt::Write as _;
 use std::io::Write as _;
 use std::path::PathBuf;
@@ -53,8 +54,30 @@ fn list(columns: &[&Column]) -> String {
     format!("[{}]", columns.iter().map(|column| quoted(&column.name)).join(", "))
 }
 
+/// Tables such as `a-b` and `a_b` must not get the same name, so the second gets a number.
+fn model_name(table: &str, taken: &mut HashSet<String>) -> String {
+    let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '_' };
+    let name: String = table.chars().map(plain).take(64).collect();
+    let numbered = (2_u32..).map(|number| format!("{name:.58}_{number}"));
+    let mut names = std::iter::once(name.clone()).chain(numbered);
+    names.find(|name| taken.insert(name.clone())).unwrap_or_default()
+}
+
+fn why_no_id(table: &Described) -> String {
+    let unique = table.indexes.iter().filter(|index| index.is_unique);
+    let mut columns = unique.flat_map(|index| &index.columns).filter_map(|name| table.column(name));
+    match columns.find(|column| column.id_type.is_none()) {
+        Some(Column { name, full_type, .. }) => {
+            format!("has `{name}` in its key, whose type {full_type} cannot be part of an id")
+        }
+        None => "has no primary key or unique index to take the id from: set `id`, and \
+                 unique = false"
+            .into(),
+    }
+}
+
 /// `None` for a table without a likely counter.
-fn section(name: &str, table: &Described) -> Result<Option<String>> {
+fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result<Option<String>> {
     let ids = guess::ids(table);
     let is_in_id = |c: &Column| ids.first().is_some_and(|id| id.iter().any(|id| id.name == c.name));
     let possible = table.columns.iter().filter(|c| guess::is_possible(c) && !is_in_id(c));
@@ -64,13 +87,9 @@ fn section(name: &str, table: &Described) -> Result<Option<String>> {
         return Ok(None);
     }
     let Some((id, other_ids)) = ids.split_first() else {
-        return Err(Error::Schema(format!(
-            "table `{name}` has no primary key or unique index to take the id from: set `id`, and \
-             unique = false"
-        )));
+        return Err(Error::Schema(format!("table `{name}` {}", why_no_id(table))));
     };
-    let model: String =
-        name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).take(64).collect();
+    let model = model_name(name, taken);
     let mut text = format!("\n[models.{model}]\ncolumns = {}\n", list(&likely));
     if model != name {
         let _ = writeln!(text, "table = {}", quoted(name));
@@ -127,7 +146,7 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
             &format!("prefix = {}\n", quoted(&config.prefix)),
         );
     }
-    let mut models = 0;
+    let mut models = HashSet::new();
     for name in session
         .catalog
         .table_names(&mut session)
@@ -136,14 +155,17 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
         .filter(|name| !own_tables::names().contains(&name.as_str()))
     {
         let table = Described::read(&mut session, name).await;
-        match table.and_then(|table| table.map_or(Ok(None), |table| section(name, &table))) {
-            Ok(section) => text.extend(section.inspect(|_| models += 1)),
+        match table
+            .and_then(|table| table.map_or(Ok(None), |table| section(name, &table, &mut models)))
+        {
+            Ok(section) => text.extend(section),
             Err(Error::Schema(problem)) => {
                 text += &format!("\n# Left out: {}\n", printable(&problem))
             }
             Err(error) => return Err(error),
         }
     }
+    let models = models.len();
     if models == 0 {
         text += "\n# No column looks like a counter. Name yours like this:\n\
                  # [models.problems]\n# columns = [\"like_count\"]\n";

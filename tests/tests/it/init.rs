@@ -25,6 +25,8 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
         "qty",
         "logged_in_views",
         "api_requests",
+        "use_count",
+        "track_count",
     ];
     let others = [
         "out_of_stock",
@@ -38,6 +40,8 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
         "account",
         "id_stock",
         "qty_increments",
+        "phone_num",
+        "max_use_count",
     ];
     let columns = counters
         .iter()
@@ -62,6 +66,8 @@ fn composite_ids_and_scales_are_proposed() {
          CREATE TABLE stock (id INT PRIMARY KEY, qty DECIMAL(12, 4), spend DOUBLE, price DECIMAL(9, 2));
          CREATE TABLE fetches (id INT, project INT, date DATE, fetch_count INT, PRIMARY KEY (id, date), UNIQUE (project, date));
          CREATE TABLE articles (id INT PRIMARY KEY, slug VARCHAR(9), day DATE, title TEXT, body TEXT, likes INT, UNIQUE (slug, day));
+         CREATE TABLE `a-b` (id INT PRIMARY KEY, hits INT); CREATE TABLE a_b (id INT PRIMARY KEY, hits INT);
+         CREATE TABLE slots (at TIME PRIMARY KEY, hits INT);
          CREATE TABLE heap (post INT, views INT)",
     );
     let text = proposed(&site);
@@ -73,6 +79,8 @@ fn composite_ids_and_scales_are_proposed() {
         "columns = [\"qty\", \"spend\"]\nscale = { qty = 4, spend = 6 }",
         "columns = [\"fetch_count\"]\nid = [\"project\", \"date\"]\n",
         "columns = [\"likes\"]\n# Its rows could also",
+        "[models.a_b_2]",
+        "# Left out: table `slots` has `at` in its key, whose type time",
         "# Left out: table `heap` has no primary key or unique index",
     ] {
         assert_has(&text, part);
