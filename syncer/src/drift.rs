@@ -4,9 +4,12 @@
 //! changes. A difference that lasts for a stretch as long as the grace is drift.
 //!
 //! A row that is liked more often has no such stretch, so there the order of the changes decides.
-//! After the source alone has changed, a like is in flight, and the difference says nothing. Once
+//! After the source alone has changed, a like is in *flight*, and the difference says nothing. Once
 //! the counter has followed, it does. That difference is drift if it is the same after every like
-//! for a whole grace, and the row has also paused in that time.
+//! for two graces, and then lasts for a pause that is long beside every flight.
+//!
+//! The last condition is for increments that arrive only after the row's next like. They look like
+//! drift, but their flights seem about as long as the pauses, where prompt ones are short.
 
 use std::time::Duration;
 
@@ -14,6 +17,10 @@ use std::time::Duration;
 const PATIENCE: (u32, Duration) = (5, Duration::from_secs(5));
 /// A pause is a stretch of at least the grace divided by this.
 const PAUSES_PER_GRACE: u32 = 10;
+/// On a busy row, drift must show for this many graces.
+const GRACES_TO_AGREE: u32 = 2;
+/// On a busy row, drift must last for a pause this many times as long as the longest flight.
+const FLIGHTS_PER_PAUSE: u32 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Reading {
@@ -62,9 +69,8 @@ pub struct Watch {
     /// The difference after the latest likes, and since when it has been that.
     agreed: Option<(i128, Duration)>,
     last_pause: Option<Duration>,
-    /// The longest stretch with no difference while a like seemed to be in flight. That is also how
-    /// a correct counter looks whose application increments before it commits.
-    longest_match: Duration,
+    /// If the application increments before it commits, it is the pauses that look like flights.
+    longest_flight: Duration,
     readings: u32,
     matching: u32,
 }
@@ -118,11 +124,10 @@ impl Watch {
             return Some(finding);
         }
         match stretch.began_with {
-            Change::Source if difference == 0 => {
-                self.longest_match = self.longest_match.max(lasted);
+            Change::Source => {
+                self.longest_flight = self.longest_flight.max(lasted);
                 return None;
             }
-            Change::Source => return None,
             Change::Unseen => return (is_pause && difference == 0).then_some(finding),
             Change::Both if !is_pause => return None,
             Change::Counter | Change::Both => {}
@@ -130,7 +135,9 @@ impl Watch {
         let agreed = self.agreed.filter(|(earlier, _)| *earlier == difference);
         let (_, since) = *self.agreed.insert(agreed.unwrap_or((difference, stretch.since)));
         let has_paused = self.last_pause.is_some_and(|time| from <= time + grace);
-        let is_certain = from >= since + grace && lasted >= self.longest_match;
+        let is_certain = is_pause
+            && from >= since + grace * GRACES_TO_AGREE
+            && lasted >= self.longest_flight * FLIGHTS_PER_PAUSE;
         (has_paused && (difference == 0 || is_certain)).then_some(finding)
     }
 

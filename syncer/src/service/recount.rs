@@ -129,8 +129,8 @@ impl<'a> Recount<'a> {
             };
             for id in chunk.differing {
                 match Key::new(&self.model.config.name, id.as_slice(), self.column) {
-                    Ok(key) => self.suspect(key),
-                    Err(_) => (self.report)(Event::Undecided(
+                    Ok(key) if table.keyed.parse(&id).is_ok() => self.suspect(key),
+                    _ => (self.report)(Event::Undecided(
                         id.escape_ascii().to_string(),
                         "no key can hold this id",
                     )),
@@ -329,7 +329,7 @@ impl<'a> Recount<'a> {
     }
 }
 
-const RESTLESS: &str = "it never held still: try again at a quieter time";
+const RESTLESS: &str = "it never held still for long enough: try again at a quieter time";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Seen {

@@ -8,7 +8,7 @@ use super::locking::Locking;
 use super::rows::Located;
 use super::session::Session;
 use super::table::Table;
-use crate::backend::{IdType, Kind, RowId, Side, Storage, TableName, Units};
+use crate::backend::{Column, IdType, Kind, RowId, Side, Storage, TableName, Units};
 use crate::config::RecountConfig;
 use crate::error::{Error, Result};
 
@@ -18,7 +18,8 @@ pub struct Cursor(Option<RowId>);
 
 pub struct Chunk {
     pub rows: u64,
-    /// The ids of the rows that differ from their source, as keys spell them.
+    /// The ids of the rows that differ from their source, as keys spell them. Some, such as a zero
+    /// date, may be no valid ids.
     pub differing: Vec<Vec<u8>>,
     /// `None` after the last chunk.
     pub next: Option<Cursor>,
@@ -39,12 +40,33 @@ pub struct Source<'a> {
     pub is_indexed: bool,
 }
 
-fn time_kind(id_type: &IdType) -> Option<Kind> {
-    match id_type {
-        IdType::Date => Some(Kind::Date),
-        IdType::DateTime { is_instant: true, .. } => Some(Kind::Instant),
-        IdType::DateTime { .. } => Some(Kind::LocalTime),
+/// Whether the server would match an id with just those values of a column that mean the same row.
+///
+/// MySQL compares any two types: it matches 7 with the text `7abc`, an enum with the numbers of its
+/// members, and a packed UUID with no text at all. A day would match only the times at midnight.
+/// A repair would then spoil counters that are right.
+fn is_comparable(id: &IdType, column: &Column) -> bool {
+    let lengths = |id_type: &IdType| match id_type {
+        IdType::Binary(lengths) => Some(lengths.clone()),
+        IdType::PackedUuid { .. } => Some(16..=16),
         _ => None,
+    };
+    match (id, &column.id_type) {
+        (IdType::Integer(_) | IdType::Boolean, other) => {
+            column.kind.is_number() || matches!(other, Some(IdType::Integer(_) | IdType::Boolean))
+        }
+        (IdType::Text { .. } | IdType::Enum(_) | IdType::NativeUuid, other) => {
+            matches!(other, Some(IdType::Text { .. } | IdType::Enum(_) | IdType::NativeUuid))
+        }
+        (IdType::Date, _) => column.kind == Kind::Date,
+        (IdType::DateTime { is_instant: true, .. }, _) => column.kind == Kind::Instant,
+        (IdType::DateTime { .. }, _) => column.kind == Kind::LocalTime,
+        // A column of fixed length pads its values, so the other must not hold longer ones.
+        (IdType::Binary(_) | IdType::PackedUuid { .. }, other) => {
+            lengths(id).zip(other.as_ref().and_then(lengths)).is_some_and(|(ours, theirs)| {
+                ours.end() == theirs.end() || *ours.start() == 0 && *theirs.start() == 0
+            })
+        }
     }
 }
 
@@ -73,11 +95,7 @@ impl<'a> Source<'a> {
         }
         for (by, id) in config.by.iter().zip(&table.keyed.columns) {
             let by = column(by)?;
-            // A day would match only what happened at midnight, and a repair would erase the rest.
-            // MySQL would match the number 7 with the texts `7` and `07`, and 0 with `abc`.
-            if time_kind(&id.id_type).is_some_and(|kind| kind != by.kind)
-                || id.id_type.compares_loosely() && by.kind.is_number()
-            {
+            if !is_comparable(&id.id_type, by) {
                 return Err(problem(format!(
                     "has `{}` as {}, unlike {}: name a column, or a view, that has the same type",
                     by.name, by.full_type, id.name

@@ -168,7 +168,7 @@ fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
             }
             Finding::Restless => {
                 return assert!(
-                    counts_first || gap < 900 || drift == -1 && slowest > gap / 3,
+                    counts_first || gap < 900 || drift != 0 && slowest > (gap - 300) / 3,
                     "{case:?}"
                 );
             }
@@ -176,6 +176,34 @@ fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
         judged += 1;
     });
     assert!(judged > 0);
+}
+
+#[test]
+fn a_watch_finds_no_drift_if_increments_take_under_a_tenth_of_the_grace() {
+    let ms = Duration::from_millis;
+    let mut matched = 0;
+    cases(|random| {
+        // Likes overlap: many increments arrive after the row's next like.
+        let (gap, slowest) = (random.u64(50..1_000), random.u64(1..300));
+        let mut at = 0;
+        let likes: Vec<(u64, u64)> = (0..20_000 / gap)
+            .map(|_| {
+                at += random.u64(gap / 2..=gap * 2);
+                (at, at + random.u64(slowest / 2..=slowest))
+            })
+            .collect();
+        let mut watch = Watch::default();
+        let finding = (0..).step_by(100).find_map(|now| {
+            let source = likes.partition_point(|(at, _)| *at <= now + 1_000) as i128;
+            let begun = &likes[..source as usize];
+            let in_flight = begun.iter().rev().take(15).filter(|(_, end)| *end > now + 1_000);
+            let reading = Reading { counter: source - in_flight.count() as i128, source };
+            watch.observe(Some(reading), (ms(now), ms(now + 5)), ms(3_000))
+        });
+        assert!(!matches!(finding, Some(Finding::Drift(_))), "{gap} {slowest}");
+        matched += u32::from(finding == Some(Finding::Matches));
+    });
+    assert!(matched > 0);
 }
 
 fn record(random: &mut Rng) -> Vec<Op<'static>> {

@@ -109,7 +109,7 @@ fn busy_rows_are_repaired_in_one_run() {
 }
 
 #[test]
-fn slow_likes_on_a_busy_row_are_no_drift() {
+fn slow_likes_on_a_busy_row_are_no_drift_and_leave_true_drift_in_doubt() {
     let (site, config) = start();
     site.db.run(&insert(2, 2));
     scope(|scope| {
@@ -120,7 +120,10 @@ fn slow_likes_on_a_busy_row_are_no_drift() {
             (1..=2).for_each(|id| _ = site.like(id, 1));
             sleep(Duration::from_millis(800));
         }
-        assert_has(recount.join().unwrap().exits(0), "(+2)\n100 checked, 0 not judged, 1 drifted");
+        // Row 2 would look the same if it were right, and its increments were later still.
+        let said = recount.join().unwrap().exits(1);
+        assert_has(&said, "{problems:2}:like_count: NOT JUDGED");
+        assert_has(&said, "100 checked, 1 not judged, 0 drifted");
     });
 }
 
@@ -217,4 +220,29 @@ fn what_a_repair_would_double_or_cannot_know_is_refused() {
         );
     }
     assert_eq!(site.db.likes(1), "0");
+}
+
+#[test]
+fn a_source_column_of_another_type_than_the_id_is_refused() {
+    let site = Site::start();
+    let pairs = either(
+        vec![
+            ("BINARY(16)", "CHAR(36)"),
+            ("BINARY(16)", "VARBINARY(36)"),
+            ("CHAR(36)", "BINARY(16)"),
+            ("INT", "VARCHAR(9)"),
+            ("ENUM('a', 'b')", "TINYINT"),
+            ("INT", "DATE"),
+        ],
+        vec![("UUID", "TEXT"), ("INT", "TEXT"), ("DATE", "TIMESTAMP")],
+    );
+    for (at, (id, by)) in pairs.into_iter().enumerate() {
+        site.db.run(&format!(
+            "CREATE TABLE t{at} (id {id} PRIMARY KEY, n INT); CREATE TABLE s{at} (ref {by})"
+        ));
+        let model = format!(
+            "[models.t{at}]\ncolumns = ['n']\nrecount.n = {{ table = 's{at}', by = 'ref' }}"
+        );
+        assert_has(site.config(&model).cli("recount --repair").exits(2), "`ref`");
+    }
 }
