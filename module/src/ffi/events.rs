@@ -78,7 +78,7 @@ unsafe extern "C" fn on_event(
             raw::REDISMODULE_EVENT_FORK_CHILD
                 if kind == raw::REDISMODULE_SUBEVENT_FORK_CHILD_BORN && writes_plain_aof(ctx) =>
             {
-                module.state.announce_imports_again();
+                module.state.announce_again();
             }
             raw::REDISMODULE_EVENT_SWAPDB => {
                 // SAFETY: this event's data is a `RedisModuleSwapDbInfo`.

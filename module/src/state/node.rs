@@ -43,9 +43,15 @@ impl State {
         (!ops.is_empty()).then(|| encode_node(&ops))
     }
 
-    /// Queues the running imports, for an AOF that may lack them. Bindings are left out: an AOF
-    /// with no counter in it must load without the module, as that is how the module is removed.
-    pub fn announce_imports_again(&mut self) {
-        self.announcements.extend(self.imports.node_op().map(|op| encode_node(&[op])));
+    /// Queues the node's record, for an AOF that may lack it. Only strict mode keeps the bindings,
+    /// as it would refuse every increment without them. Otherwise an AOF with no counter in it must
+    /// load without the module, as that is how the module is removed.
+    pub fn announce_again(&mut self) {
+        let record = if self.settings.strict {
+            self.node_record()
+        } else {
+            self.imports.node_op().map(|op| encode_node(&[op]))
+        };
+        self.announcements.extend(record);
     }
 }

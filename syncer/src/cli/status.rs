@@ -113,10 +113,12 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
         }
         let mut backlog = backlog;
         backlog.models.retain(|model, pending| {
-            let owner = survey
-                .as_ref()
-                .filter(|_| syncer.model(model).is_none())
-                .and_then(|s| s.owner_of(model));
+            let owner = match &survey {
+                _ if syncer.model(model).is_some() => None,
+                Some(survey) => survey.owner_of(model),
+                // Whichever database it belongs to, a model that has one is no typo.
+                None => backlog.bindings.get(model).map(|binding| binding.address.clone()),
+            };
             owner.inspect(|owner| note_other(model, pending.dirty, Some(owner))).is_none()
         });
         let dirty =

@@ -89,6 +89,10 @@ impl Survey {
     pub async fn admit(&self, session: &mut Session<'_>, model: &str) -> Result<Verdict> {
         let here = &self.here.address;
         let reason = match self.verdict(session, model).await? {
+            Verdict::Foreign(owner) if owner == *here => format!(
+                "belongs to the database that was at {here} before. Another has taken its place, \
+                 as when a dump of another database is loaded"
+            ),
             Verdict::Foreign(owner) => format!(
                 "belongs to the database at {owner}, and {here} is another. To share a Redis, \
                  give each database a `prefix` of its own"
@@ -221,6 +225,10 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
                 Err(_) => _ = silent.insert(&shard.address),
             }
         }
+        if is_rewound {
+            tracing::error!("{}", lost_flushes(&config.name));
+            model.must_forget.store(true, Ordering::Relaxed);
+        }
         let has_lost = is_rewound || survey.has_lost_flushes(&config.name);
         syncer.metrics.flushes_lost.get_or_create(&by_model(&config.name)).set(f64::from(has_lost));
         model.was_refused.store(false, Ordering::Relaxed);
@@ -228,9 +236,13 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
         *model.claim.lock() = Some(Location { identity, ..survey.here.clone() });
     }
     drop((session, turn));
-    for (model, _) in admitted.iter().filter(|(_, verdict)| *verdict == Verdict::Rewound) {
-        tracing::error!("{}", lost_flushes(&model.config.name));
-        forget_values(syncer, &survey, &model.config.name).await?;
+    for (model, _) in &admitted {
+        if model.must_forget.swap(false, Ordering::Relaxed)
+            && let Err(error) = forget_values(syncer, &survey, &model.config.name).await
+        {
+            model.must_forget.store(true, Ordering::Relaxed);
+            return Err(error);
+        }
     }
     refusal.map_or(Ok(()), Err)
 }
@@ -270,7 +282,7 @@ pub async fn bind(syncer: &Syncer, model: &Model) -> Result<Option<String>> {
     })
 }
 
-/// If this is cut short, the rest are put right by their next refresh.
+/// If the syncer is stopped meanwhile, the rest are put right by their next refresh.
 async fn forget_values(syncer: &Syncer, survey: &Survey, model: &str) -> Result<()> {
     for (shard, _) in survey.binding_nodes() {
         let mut scan = protocol::Scan::new(shard, Some(model));

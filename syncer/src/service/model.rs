@@ -28,6 +28,8 @@ pub struct Model {
     pub(super) claim: Mutex<Option<Location>>,
     /// The last review found that it belongs to another database.
     pub(super) was_refused: AtomicBool,
+    /// Its database has gone back in time, and Redis may still cache values from before.
+    pub(super) must_forget: AtomicBool,
     /// A sweep has expired rows since the last review.
     pub(super) has_swept: AtomicBool,
     last_mark: Mutex<DeltaId>,
@@ -53,6 +55,7 @@ impl Model {
             problems: Mutex::default(),
             claim: Mutex::default(),
             was_refused: AtomicBool::new(false),
+            must_forget: AtomicBool::new(false),
             has_swept: AtomicBool::new(false),
             last_mark: Mutex::new(DeltaId { run: fastrand::u64(1..), sequence: 0 }),
             suspects: Mutex::default(),

@@ -178,6 +178,8 @@ fn another_applications_models_are_left_alone() {
     config.drain();
     let status = config.cli("status").exits(0);
     assert!(status.contains(&shop.database) && !status.contains("typo"), "{status}");
+    let cut_off = Config::new(&site.redis.url(), &site.db.url_via(free_port()), PROBLEMS);
+    assert!(!cut_off.cli("status").exits(3).contains("typo"));
     assert_has(config.cli("rejects import carts").exits(2), &shop.database);
     theirs.drain();
     assert_eq!([shop.likes(1), site.db.rejects()], ["3", ""]);
@@ -217,4 +219,30 @@ fn a_copy_that_has_missed_only_a_sweep_is_refused() {
     eventually(2, || staging.cli("status").code);
     drop(syncer);
     assert_has(staging.cli("run").exits(2), "lacks later");
+}
+
+#[test]
+fn cached_values_are_forgotten_after_a_restore_also_if_redis_refuses_at_first() {
+    let site = Site::start();
+    site.drain();
+    let backup = copy_of(&site.db);
+    site.redis.run(&format!("COUNTER.SEED {} 0", likes(1)));
+    site.like(1, 5);
+    site.drain();
+    restore(&backup, &site.db);
+    site.redis.ok("CONFIG SET min-replicas-to-write 1");
+    let syncer = site.config(PROBLEMS).spawn("run");
+    syncer.await_log("NOREPLICAS");
+    site.redis.ok("CONFIG SET min-replicas-to-write 0");
+    eventually("0", || site.read(1));
+}
+
+#[test]
+fn a_database_that_was_replaced_by_a_dump_of_another_is_told_so() {
+    let site = Site::start();
+    let production = Database::start().with_problems(1);
+    config(&site.redis, &production).cli("drain --prefix live:").exits(0);
+    site.drain();
+    restore(&production, &site.db);
+    assert_has(site.config(PROBLEMS).cli("drain").exits(2), "Another has taken its place");
 }

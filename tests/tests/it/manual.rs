@@ -40,7 +40,7 @@ fn the_module_can_be_removed() {
     site.drain();
     assert_has(site.redis.run("SCAN 0 TYPE counterdb"), &likes(1));
     site.redis.run(&format!("UNLINK {}", likes(1)));
-    site.redis.ok("CONFIG SET aof-use-rdb-preamble no appendonly yes");
+    site.redis.ok("CONFIG SET counter.strict no aof-use-rdb-preamble no appendonly yes");
     site.redis.rewrite_aof();
     site.redis.edit_config(|config| config.replace("loadmodule", "appendonly yes\n#"));
     site.redis.restart();

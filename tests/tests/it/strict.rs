@@ -48,3 +48,14 @@ fn switching_it_on_stops_a_typo_that_is_counting_and_keeps_its_deltas() {
     assert_eq!(site.redis.run(typo), "3");
     site.like(1, 1);
 }
+
+#[test]
+fn declarations_survive_a_rewrite_without_preamble_that_has_no_counter() {
+    let mut site = Site::with("appendonly yes\naof-use-rdb-preamble no\ncounter.strict yes");
+    site.drain();
+    site.redis.rewrite_aof();
+    // Any write publishes what the module still has to announce.
+    site.redis.run(&format!("COUNTER.INVALIDATE {}", likes(1)));
+    site.redis.restart();
+    site.like(1, 1);
+}
