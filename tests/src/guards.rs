@@ -242,11 +242,29 @@ guards! {
             rejects::an_unlike_waits";
     "postgres-is-used-with-care" on postgres:
         [("syncer/src/backend/postgres/dialect.rs", "\"FOR NO KEY UPDATE\"", "\"FOR UPDATE\""),
-         (POSTGRES, "set constraints all immediate; ", ""), (POSTGRES, "if about.flag(2)? {", "if false {"),
+         ("syncer/src/backend/postgres/dialect.rs", "; set constraints all immediate", ""),
+         (POSTGRES, "if about.flag(2)? {", "if false {"),
          (POSTGRES, "{}, true);", "{}, false);"), (POSTGRES, "idle.as_millis()", "0"),
          ("syncer/src/backend/id.rs", "*holds_nul ||", "true ||")]
         => "postgres::a_flush_blocks_no postgres::deferred_constraints postgres::a_standby postgres::pgbouncer
             postgres::each_id_names delivery::frozen_syncer";
+    "postgres-tells-databases-and-partitions-apart" on postgres:
+        [("syncer/src/backend/postgres/catalog.rs", "Owner::Syncer => IN_FIRST_SCHEMA", "Owner::Syncer => &IN_FIRST_SCHEMA[..0]"),
+         ("syncer/src/backend/postgres/dialect.rs", "(select system_identifier from pg_control_system())", "0"),
+         ("syncer/src/backend/postgres/dialect.rs", "set constraints all deferred;", "set constraints all immediate;"),
+         (ROWS, "locking == Locking::Wait || is_partitioned", "locking == Locking::Wait"),
+         (DIRECT, "if quirks.may_have_triggers {", "if quirks.may_have_triggers && false {")]
+        => "postgres::a_schema_of_its_own postgres::another_server_at postgres::a_trigger_may_rely postgres::a_locked_partition
+            postgres::a_trigger_that_is_new";
+    "what-a-recount-cannot-know-is-left":
+        [("syncer/src/drift.rs", "lasted >= self.longest_flight * FLIGHTS_PER_PAUSE", "FLIGHTS_PER_PAUSE > 0"),
+         ("syncer/src/store/recount.rs", "if !is_comparable(&id.id_type, by) {", "if !is_comparable(&id.id_type, by) && false {")]
+        => "recount::slow_likes recount::a_source_column";
+    "edges-keep-their-promises":
+        [("syncer/src/backend/mysql/dialect.rs", "write.strip_prefix(\"SET STATEMENT \")", "write.strip_prefix(\"none\")"),
+         ("syncer/src/service/claim.rs", "model.must_forget.store(true, Ordering::Relaxed);\n            return", "return"),
+         ("module/src/state/node.rs", "if self.settings.strict {", "if false {")]
+        => "direct::a_backlog_with_an_instant binding::cached_values_are_forgotten strict::declarations_survive";
     "inserts-take-turns":
         [(INSERT, "if !(is_troubled && self.model.unique) {", "if false {"), (INSERT, "if may_clash && ids.len() > 1 {", "if false {")]
         => "inserts::racing_syncers spellings::without_a_unique_index";

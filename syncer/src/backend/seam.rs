@@ -155,6 +155,8 @@ pub trait Dialect: Sync {
     fn interrupt(&self, connection: u64) -> String;
     /// A write that fails rather than wait for a lock. `None` if the server has no such thing.
     fn without_waiting(&self, write: &str) -> Option<String>;
+    /// A write that checks deferred constraints too, as no row could be blamed for a failed COMMIT.
+    fn with_constraints_checked(&self, write: String) -> String;
     /// Where a failed statement ends its transaction: a write that does not, and what to send if
     /// it fails.
     fn with_savepoint(&self, write: &str) -> Option<(String, &'static str)>;

@@ -159,10 +159,15 @@ impl Table {
         };
         let list = expressions.iter().cloned().chain([self.selected_id()]).join(", ");
         let query = format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids));
-        session.rows(self.in_utc(query)).await.map_err(|error| match locking {
-            Locking::Wait => error.or_contended(),
-            _ => error,
-        })
+        let mut query = self.in_utc(query);
+        // SKIP LOCKED waits for a partition that is locked as a whole, as by VACUUM FULL. That lock
+        // concerns only some of the rows, so it is treated as theirs.
+        let is_partitioned = self.keyed.all_columns().any(|column| column.is_partition_key);
+        if is_partitioned && locking == Locking::Probe {
+            query = self.sql.without_waiting(&query).unwrap_or(query);
+        }
+        let blames_rows = locking == Locking::Wait || is_partitioned;
+        session.rows(query).await.map_err(|e| if blames_rows { e.or_contended() } else { e })
     }
 
     /// [`locate`](Self::locate), following `on_other_spelling`. If that has changed the ids, it

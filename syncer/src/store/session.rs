@@ -183,6 +183,7 @@ impl Session<'_> {
         rows: usize,
         locking: Locking,
     ) -> Result<Reply> {
+        let sql = self.sql.with_constraints_checked(sql);
         let sql = match locking {
             Locking::Probe => match self.sql.without_waiting(&sql) {
                 Some(sql) => sql,

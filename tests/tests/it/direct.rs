@@ -137,3 +137,27 @@ fn a_packed_ack_names_counters_by_position_and_refuses_what_is_malformed() {
     let values = redis.run(&format!("COUNTER.PEEK {} {} {}", likes(1), likes(2), likes(3)));
     assert_eq!((values.as_str(), redis.number("counter_dirty")), ("[50, 12, 13]", 1));
 }
+
+#[test]
+fn a_backlog_with_an_instant_in_its_id_never_waits_for_a_lock() {
+    let utc = either("--default-time-zone=+00:00", "timezone = 'UTC'");
+    let site = Site { redis: Redis::start(), db: Database::private(&[utc]) };
+    site.db.run(&format!(
+        "CREATE TABLE t (id INT, hour {} DEFAULT '2026-12-20 13:00:00', n INT DEFAULT 0, PRIMARY KEY (id, hour))",
+        either("TIMESTAMP", "TIMESTAMPTZ")
+    ));
+    site.db.fill("t", ROWS);
+    let script = format!(
+        "for id = 1, {ROWS} do redis.call('COUNTER.INCR', '{{t:' .. id .. ',2026-12-20 13:00:00}}:n') end"
+    );
+    site.redis.connect().call(&["EVAL", &script, "0"]);
+    let mut application = site.db.connect();
+    application.run("BEGIN; SELECT 1 FROM t WHERE id = 900 FOR UPDATE");
+    let proxy = Proxy::to(site.db.port);
+    proxy.arm("FOR SET STATEMENT", Fault::Watch, usize::MAX);
+    let models = "lease = '60s'\n[models.t]\ncolumns = ['n']";
+    let _syncer = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), models).start();
+    eventually((ROWS - 1).to_string(), || site.db.run("SELECT SUM(n) FROM t"));
+    // MariaDB would heed only the inner one, and so wait while it holds other rows.
+    assert_eq!(proxy.hits(), 0);
+}

@@ -301,5 +301,91 @@ fn tls_and_sockets_work_as_in_libpq() {
     site.like(1, 1);
     let flags = ["drain", "--redis", &site.redis.url(), "--counter", "problems.like_count"];
     Finished::of(syncer_command().args(flags).env("COUNTER_DATABASE", url)).exits(0);
-    assert_eq!(site.db.likes(1), "1");
+    site.like(1, 1);
+    let folder = folder.display().to_string().replace('/', "%2F");
+    let url = format!("postgresql://root@{folder}:{}/site", site.db.port);
+    Finished::of(syncer_command().args(flags).env("COUNTER_DATABASE", url)).exits(0);
+    assert_eq!(site.db.likes(1), "2");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_schema_of_its_own_is_another_database_although_its_path_finds_the_ledger() {
+    let site = site(&format!(
+        "{TABLE}; CREATE SCHEMA staging; CREATE TABLE staging.t (LIKE t INCLUDING ALL);
+         INSERT INTO staging.t SELECT * FROM t"
+    ));
+    site.config(T).drain();
+    add_to_each(&site);
+    let url = format!("{}?search_path=staging,public", site.db.url());
+    let staging = Config::new(&site.redis.url(), &url, T);
+    assert_has(staging.cli("check").exits(1), "schema public");
+    assert_has(staging.cli("drain").exits(2), "schema public");
+    site.config(T).drain();
+    assert_eq!(column(&site), "5; 5; 5; 5");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn another_server_at_the_same_address_is_told_by_its_system_identifier() {
+    let (site, proxy, config) = crate::delivery::proxied();
+    site.like(1, 1);
+    config.drain();
+    let other = Database::private(&[]).with_problems(1);
+    proxy.point_at(other.port);
+    let refusal = config.cli("drain").exits(2);
+    for db in [&site.db, &other] {
+        assert_has(&refusal, &db.run("SELECT system_identifier FROM pg_control_system()"));
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_trigger_may_rely_on_a_deferred_constraint() {
+    let site = site(&format!(
+        "{TABLE}; CREATE TABLE parents (id INT PRIMARY KEY);
+         CREATE TABLE children (parent INT REFERENCES parents DEFERRABLE INITIALLY DEFERRED);
+         CREATE TRIGGER family BEFORE UPDATE ON t FOR EACH ROW
+         IF true THEN INSERT INTO children VALUES (NEW.id); INSERT INTO parents VALUES (NEW.id); END IF"
+    ));
+    add_to_each(&site);
+    site.config(T).drain();
+    assert_eq!([column(&site), site.db.rejects()], ["5; 5; 5; 5", ""]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_trigger_that_is_new_and_keeps_a_row_of_a_big_batch_makes_a_reject() {
+    let site = Site { redis: Redis::start(), db: Database::start().with_problems(200) };
+    let _syncer = site.serve(PROBLEMS);
+    assert_eq!(site.read(1), "0");
+    site.db.run(
+        "CREATE TRIGGER undo BEFORE UPDATE ON problems FOR EACH ROW IF NEW.id = 3 THEN RETURN OLD; END IF",
+    );
+    let script = "for id = 1, 200 do redis.call('COUNTER.INCR', '{problems:' .. id .. '}:like_count', 5) end";
+    site.redis.connect().call(&["EVAL", script, "0"]);
+    site.redis.await_clean();
+    assert_eq!(site.db.rejects(), "3 like_count refused 5");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_locked_partition_holds_up_only_its_own_rows() {
+    let site = site(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0) PARTITION BY RANGE (id);
+         CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (3);
+         CREATE TABLE high PARTITION OF t FOR VALUES FROM (3) TO (9);
+         INSERT INTO t SELECT generate_series(1, 4)",
+    );
+    let mut maintenance = site.db.connect();
+    maintenance.run("BEGIN; LOCK TABLE low");
+    add_to_each(&site);
+    let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
+    for round in 1..=3 {
+        eventually((10 * round).to_string(), || site.db.run("SELECT SUM(n) FROM high"));
+        add_to_each(&site);
+    }
+    maintenance.run("COMMIT");
+    site.redis.await_clean();
+    assert_eq!([column(&site), site.db.rejects()], ["20; 20; 20; 20", ""]);
 }

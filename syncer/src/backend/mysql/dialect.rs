@@ -328,10 +328,18 @@ impl Dialect for Flavor {
         format!("KILL QUERY {connection}")
     }
 
-    /// MySQL waits for at least a second.
+    /// MySQL waits for at least a second. Of two nested SET STATEMENTs, MariaDB heeds only the inner
+    /// one, so this joins that of [`in_utc`](Self::in_utc).
     fn without_waiting(&self, write: &str) -> Option<String> {
-        (*self == Self::Mariadb)
-            .then(|| format!("SET STATEMENT innodb_lock_wait_timeout = 0 FOR {write}"))
+        const SET: &str = "SET STATEMENT innodb_lock_wait_timeout = 0";
+        (*self == Self::Mariadb).then(|| match write.strip_prefix("SET STATEMENT ") {
+            Some(rest) => format!("{SET}, {rest}"),
+            None => format!("{SET} FOR {write}"),
+        })
+    }
+
+    fn with_constraints_checked(&self, write: String) -> String {
+        write
     }
 
     fn with_savepoint(&self, _: &str) -> Option<(String, &'static str)> {

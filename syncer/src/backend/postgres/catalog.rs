@@ -12,6 +12,11 @@ use crate::error::{Error, GRANTS, Result};
 
 pub struct SystemTables;
 
+/// Only there do the syncer's own tables count. Further along the search path they may be another
+/// environment's, as when `staging, public` finds those of production in `public`.
+const IN_FIRST_SCHEMA: &str =
+    " and relnamespace = (select oid from pg_namespace where nspname = current_schema())";
+
 /// The table that a statement would find by the search path, or NULL.
 fn oid(table: &TableName) -> String {
     format!("to_regclass({})", sql::text(&sql::table(table)))
@@ -41,9 +46,13 @@ impl Catalog for SystemTables {
         let query = format!(
             "select relkind::text, obj_description(oid, 'pg_class'), relpersistence <> 'p', row_security_active(oid), \
              exists (select from {} as f (oid) join pg_class using (oid) where relkind = 'f') \
-             from pg_class where oid = {}",
+             from pg_class where oid = {}{}",
             family(table),
-            oid(table)
+            oid(table),
+            match owner {
+                Owner::Syncer => IN_FIRST_SCHEMA,
+                _ => "",
+            }
         );
         let Some(row) = db.ask(query).await?.pop() else { return Ok(None) };
         let problem = match row.text(0)?.as_str() {

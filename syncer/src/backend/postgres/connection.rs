@@ -78,12 +78,10 @@ impl PostgresServer {
         let wished: String = zone.iter().chain(&self.settings).map(set).collect();
         let wished = (!wished.is_empty())
             .then(|| format!("do {};", sql::text(&format!("begin {wished} end"))));
-        // A deferred constraint would fail the COMMIT, where no row can be blamed.
         open.setup = format!(
             "set transaction isolation level read committed; {} {LOCK_WAIT}; set local jit = off; \
              set local idle_in_transaction_session_timeout = {}; set local bytea_output = hex; \
-             set local extra_float_digits = 1; \
-             set constraints all immediate; ",
+             set local extra_float_digits = 1; ",
             wished.unwrap_or_default(),
             idle.as_millis()
         );

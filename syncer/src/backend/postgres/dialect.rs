@@ -295,6 +295,11 @@ impl Dialect for Sql {
         Some(format!("set local lock_timeout = '5ms'; {write}; {LOCK_WAIT}"))
     }
 
+    /// Not before its end, as a trigger may insert a child row before its parent.
+    fn with_constraints_checked(&self, write: String) -> String {
+        format!("set constraints all deferred; {write}; set constraints all immediate")
+    }
+
     fn with_savepoint(&self, write: &str) -> Option<(String, &'static str)> {
         Some((format!("SAVEPOINT part; {write}; RELEASE part"), "ROLLBACK TO part; RELEASE part"))
     }
@@ -303,9 +308,11 @@ impl Dialect for Sql {
         "current_setting('transaction_isolation') = 'read committed'"
     }
 
-    /// With the schema, as each can have a ledger of its own.
+    /// Many servers have the address 127.0.0.1, so this adds the random number that `initdb` gave
+    /// the server. It also adds the schema, as each can have a ledger of its own.
     fn own_name(&self) -> &'static str {
-        "concat(host(inet_server_addr()), ':', current_setting('port'), ', schema ', current_schema())"
+        "concat(host(inet_server_addr()), ':', current_setting('port'), \
+         ', system ', (select system_identifier from pg_control_system()), ', schema ', current_schema())"
     }
 
     fn own_tables(&self, [of_ledger, of_rejects]: [String; 2]) -> [String; 2] {

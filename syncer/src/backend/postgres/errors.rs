@@ -25,6 +25,8 @@ fn cause(error: &PgDatabaseError) -> Cause {
         // Read-only; an idle transaction was ended; too many connections; shutting down or starting.
         ("25006" | "25P03" | "53300" | "57P01" | "57P02" | "57P03" | "57P04" | "57P05", _)
         | (_, "08") => Cause::Outage,
+        // A sequence has run out, which would fail any row.
+        ("2200H", _) => Cause::Unknown,
         // No CASE, or too many rows, in a trigger; bad data; a constraint; a RAISE.
         (_, "20" | "21" | "22" | "23" | "44" | "45" | "P0") => Cause::Data,
         _ => Cause::Unknown,
@@ -41,6 +43,10 @@ fn hint(cause: Cause, error: &PgDatabaseError) -> Option<&'static str> {
         ("25006", _) => "the database URL must lead to the writable primary",
         (_, Cause::Login) => {
             "check the user and password in the database URL, and write a % in them as %25"
+        }
+        (_, Cause::Grant) if error.message().contains("for schema") => {
+            "`counter-syncer schema` prints the tables and grants that are needed: run that with \
+             the syncer's search_path"
         }
         (_, Cause::Grant) => GRANTS,
         _ => return None,

@@ -39,10 +39,16 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     // The host may be left to a parameter, as in postgres:///site?host=/run/postgresql.
     let host_at = url.rfind('@').map(|at| at + 1).or(url.find("://").map(|at| at + 3)).unwrap_or(0);
     let (head, tail) = url.split_at(host_at);
-    let url = Url::parse(&format!(
-        "{head}{}{tail}",
-        if tail.starts_with('/') { "localhost" } else { "" }
-    ))?;
+    let url = if tail.starts_with('/') {
+        Url::parse(&format!("{head}localhost{tail}"))?
+    } else if tail.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("%2F")) {
+        // A socket's folder in place of the host, as in postgres://%2Frun%2Fpostgresql/site.
+        let (folder, rest) = tail.split_at(tail.find([':', '/', '?']).unwrap_or(tail.len()));
+        let separator = if rest.contains('?') { '&' } else { '?' };
+        Url::parse(&format!("{head}localhost{rest}{separator}host={folder}"))?
+    } else {
+        Url::parse(url)?
+    };
     let mut options = PgConnectOptions::new_without_pgpass().application_name("counter-syncer");
     let (mut hosts, mut database, mut settings) = (url.hosts, url.path, Vec::new());
     let (mut user, mut password, mut mode) = (url.username, url.password, None);
