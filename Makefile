@@ -97,7 +97,7 @@ chaos: deps build ## Inject faults into a cluster under load (DB, SEED, FAULTS)
 	@tests/scripts/deps.sh $(DB)
 	@$(WITH_DB) $(RELEASE)/chaos
 
-guards: servers ## Remove each safeguard in turn, and see its tests fail (GUARD)
+guards: servers languages ## Remove each safeguard in turn, and see its tests fail (GUARD)
 	cargo run --locked --bin guards -- $(GUARD)
 
 bench: servers build ## Measure beside the alternatives (PART, DB)

@@ -2,8 +2,11 @@
 
 import json
 import sys
+from pathlib import Path
 
 import redis
+
+sys.path.insert(0, str(Path(__file__).parent / "../../docs/examples"))
 from counters import Counters
 
 topology, port, prefix = sys.argv[1:]

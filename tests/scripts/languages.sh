@@ -12,7 +12,7 @@ mkdir -p "$home"/{old,new}
 python_with() { # old or new; requirements
   local folder=$home/$1/python-modules
   [ -d "$folder" ] || python3 -m pip install --quiet --root-user-action ignore --target "$folder" "${@:2}"
-  script "$home/$1/python" "PYTHONPATH='$folder:$PWD/docs/examples' exec python3 -B \"\$@\""
+  script "$home/$1/python" "PYTHONPATH='$folder' exec python3 -B \"\$@\""
 }
 
 node_with() { # old or new; packages

@@ -286,6 +286,13 @@ guards! {
          (INSERT, "if quirks.may_have_triggers || ", "if quirks.may_have_triggers && false || "),
          (SETTLE, "i128::from(old) + added", "i128::from(old) + added * 0")]
         => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger inserts::a_new_row_is_read_back inserts::a_trigger_that";
+    "helpers-add-a-token":
+        [("docs/examples/counters.py", "token = uuid.uuid4().hex if token is None else token", "pass"),
+         ("docs/examples/counters.py", "\"ID\", token,", "*([\"ID\", token] if token else []),"),
+         ("docs/examples/counters.cjs", "\"ID\", token ?? randomUUID(),", "...(token ? [\"ID\", token] : []),"),
+         ("docs/examples/Counters.php", "'ID', $token ?? bin2hex(random_bytes(16)),", "...($token ? ['ID', $token] : []),"),
+         ("docs/examples/counters.rb", "\"ID\", token || SecureRandom.hex,", "*(token ? [\"ID\", token] : []),")]
+        => "languages::python_new languages::ioredis_new languages::node_redis_new languages::php_new languages::ruby_new";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]

@@ -57,6 +57,7 @@ fn main() -> ExitCode {
     fs::create_dir_all(&copy).unwrap();
     shell(&copy, "rm -rf module client syncer tests docs").exits(0);
     shell(&copy, "tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | tar -xm").exits(0);
+    shell(&copy, "mkdir -p target && ln -sfn \"$ROOT\"/target/languages target/").exits(0);
     let wanted: Vec<String> = std::env::args().skip(1).collect();
     let mut all_caught = true;
     for guard in GUARDS
