@@ -62,7 +62,10 @@ impl Table {
             let located = self.locate(session, &ids, &[], Locking::None).await?;
             let missing = located.iter().positions(|located| matches!(located, Located::Missing));
             let (positions, rows): (Vec<usize>, Vec<&NewRow>) = missing.map(|at| some[at]).unzip();
-            if !is_troubled && self.insert_with_amounts(session, &rows, locking).await? {
+            if !is_troubled
+                && let Some(statement) = self.with_amounts(&rows)
+                && self.insert_with_amounts(session, statement, rows.len(), locking).await?
+            {
                 inserted.with_amounts.extend(positions);
                 continue;
             }
@@ -87,13 +90,15 @@ impl Table {
         session: &mut Session<'_>,
         rows: &[NewRow],
     ) -> Result<bool> {
+        // Written before the turn, which other workers wait for.
+        let Some(statement) = self.with_amounts(&rows.iter().collect_vec()) else {
+            return Ok(false);
+        };
         let ids = rows.iter().map(|row| row.id.clone()).collect_vec();
         self.lock_for_insert(session, Locking::Skip).await?;
         let located = self.locate(session, &ids, &[], Locking::None).await?;
         Ok(located.iter().all(|located| matches!(located, Located::Missing))
-            && self
-                .insert_with_amounts(session, &rows.iter().collect_vec(), Locking::Probe)
-                .await?)
+            && self.insert_with_amounts(session, statement, rows.len(), Locking::Probe).await?)
     }
 
     async fn lock_for_insert(&self, session: &mut Session<'_>, locking: Locking) -> Result<()> {
@@ -102,14 +107,9 @@ impl Table {
         identity::lock_for_insert(session, table.finish() as u32, locking).await
     }
 
-    /// Returns false, with nothing inserted, for text ids, for rows that need reading back, or if an
-    /// amount is refused. They are then inserted at zero, so that each counter has its own outcome.
-    async fn insert_with_amounts(
-        &self,
-        session: &mut Session<'_>,
-        rows: &[&NewRow],
-        locking: Locking,
-    ) -> Result<bool> {
+    /// The INSERT that gives rows their amounts. There is none for text ids, for rows that need reading
+    /// back, or if an amount is out of range.
+    fn with_amounts(&self, rows: &[&NewRow]) -> Option<String> {
         let units = self.counters.iter().flatten().collect_vec();
         let fits = |(units, amount): (&&Units, &i128)| units.range.contains(amount);
         if rows.is_empty()
@@ -117,19 +117,30 @@ impl Table {
             || self.keyed.compares_loosely()
             || !rows.iter().all(|row| units.iter().zip(&row.amounts).all(fits))
         {
-            return Ok(false);
+            return None;
         }
         let amounts =
             |row: &NewRow| units.iter().zip(&row.amounts).map(|(u, n)| u.write(*n)).join(", ");
-        let statement = self.insert_statement(rows.iter().map(|row| (&row.id, amounts(row))));
-        let reply = match session.write(statement, rows.len(), locking).await {
+        Some(self.insert_statement(rows.iter().map(|row| (&row.id, amounts(row)))))
+    }
+
+    /// Sends a statement from [`with_amounts`](Self::with_amounts). Returns false, with nothing
+    /// inserted, if a row is refused. The rows then start at zero, so that each counter has its own outcome.
+    async fn insert_with_amounts(
+        &self,
+        session: &mut Session<'_>,
+        statement: String,
+        rows: usize,
+        locking: Locking,
+    ) -> Result<bool> {
+        let reply = match session.write(statement, rows, locking).await {
             Err(error) if error.belongs_to_row() => return Ok(false),
             reply => reply.map_err(Error::or_contended)?,
         };
         // A trigger may have been created since the table was inspected, and may have changed the
         // amounts. The INSERT's lock on the table keeps the answer true until the COMMIT.
         let quirks = session.catalog.quirks(session, &self.described.name).await?;
-        if quirks.may_have_triggers || reply.matched != rows.len() as u64 {
+        if quirks.may_have_triggers || reply.matched != rows as u64 {
             return Err(Error::Overtaken("the table must be inspected again"));
         }
         Ok(true)
