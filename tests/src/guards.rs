@@ -286,6 +286,9 @@ guards! {
          (INSERT, "if quirks.may_have_triggers || ", "if quirks.may_have_triggers && false || "),
          (SETTLE, "i128::from(old) + added", "i128::from(old) + added * 0")]
         => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger inserts::a_new_row_is_read_back inserts::a_trigger_that";
+    "announcements-spare-an-export" on newer:
+        [("module/src/ffi/announce.rs", "if !(valkey_migrates() && ", "if !(false && valkey_migrates() && ")]
+        => "migration::an_export_outlasts";
     "helpers-add-a-token":
         [("docs/examples/counters.py", "token = uuid.uuid4().hex if token is None else token", "pass"),
          ("docs/examples/counters.py", "\"ID\", token,", "*([\"ID\", token] if token else []),"),

@@ -4,13 +4,25 @@
 //! crash it, or be serving a slot import, whose changes Valkey does not replicate. So they wait for
 //! a timer, or for the next write if that comes first.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 use std::ptr::null_mut;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use redis_module::raw;
 
+use super::cluster::valkey_migrates;
 use super::{Context, log_failure, serve};
 use crate::state::State;
+
+const APPLYNODE: &CStr = c"COUNTER.APPLYNODE";
+
+static RELAYING: AtomicBool = AtomicBool::new(false);
+
+/// Whether the running command is the module's own call from [`Context::relay`].
+#[inline]
+pub(super) fn is_relaying() -> bool {
+    RELAYING.load(Ordering::Relaxed)
+}
 
 /// Whether publishing anything now would crash the server, as under CLIENT PAUSE.
 pub(super) fn is_paused() -> bool {
@@ -23,19 +35,23 @@ impl Context<'_> {
     pub fn publish_announcements(self, state: &mut State) {
         if state.has_announcements() && !is_paused() && !self.flags().replayed() {
             for record in state.take_announcements() {
-                let (command, format) = (c"COUNTER.APPLYNODE".as_ptr(), c"b".as_ptr());
-                // SAFETY: the format takes a buffer and its length.
-                unsafe {
-                    api!(RedisModule_Replicate)(
-                        self.0,
-                        command,
-                        format,
-                        record.as_ptr(),
-                        record.len(),
-                    )
-                };
+                if !(valkey_migrates() && self.flags().in_cluster() && self.relay(&record)) {
+                    self.replicate(APPLYNODE, &[&record]);
+                }
             }
         }
+    }
+
+    /// Publishes a record by calling `COUNTER.APPLYNODE`, which then only replicates itself.
+    ///
+    /// When a module replicates a command without keys directly, Valkey 9.1 judges by an
+    /// uninitialised variable whether it spans slots. If so, it aborts every slot export of the
+    /// node. A command that replicates itself is not checked.
+    fn relay(self, record: &[u8]) -> bool {
+        RELAYING.store(true, Ordering::Relaxed);
+        let is_relayed = self.call_replicated(APPLYNODE, &[record]).is_ok();
+        RELAYING.store(false, Ordering::Relaxed);
+        is_relayed
     }
 
     pub(super) fn publish_announcements_soon(self) {

@@ -27,7 +27,8 @@ impl<'a> Context<'a> {
         self.call_as(c"!v", command, args)
     }
 
-    /// Replicates a command even if it changed nothing, so that WAIT after a retry covers it.
+    /// Replicates a command without running it. Unlike [`call_replicated`](Self::call_replicated),
+    /// it does so even if the command would change nothing, so WAIT after a retry covers it.
     pub fn replicate(self, command: &CStr, args: &[&[u8]]) {
         let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.

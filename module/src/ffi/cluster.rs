@@ -58,7 +58,7 @@ pub(super) fn is_booting_replica(says_replica: bool) -> bool {
     booting
 }
 
-fn valkey_migrates() -> bool {
+pub(super) fn valkey_migrates() -> bool {
     let mut known_options: Option<unsafe extern "C" fn() -> c_int> = None;
     // SAFETY: GetApi stores a function's address, or leaves the place alone.
     unsafe {

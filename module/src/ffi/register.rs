@@ -6,6 +6,7 @@ use std::ptr::{null, null_mut};
 
 use redis_module::raw;
 
+use super::announce::is_relaying;
 use super::{Context, OK, Str, c_string, serve, succeeded};
 use crate::commands::catalog::{Arg, Audience, COMMANDS, Command, Kind};
 
@@ -29,8 +30,13 @@ unsafe extern "C" fn handler<const INDEX: usize>(
             std::slice::from_raw_parts(argv.add(1).cast::<Str>(), argc as usize - 1),
         )
     };
+    let Command { run, audience, .. } = const { &COMMANDS[INDEX] };
+    if matches!(audience, Audience::Replica) && is_relaying() {
+        ctx.replicate_verbatim();
+        ctx.reply_ok();
+        return OK;
+    }
     let result = serve(ctx, |module| {
-        let Command { run, audience, .. } = const { &COMMANDS[INDEX] };
         if audience.writes() {
             ctx.publish_announcements(&mut module.state);
         }

@@ -219,7 +219,7 @@ impl Redis {
     #[track_caller]
     pub fn lease(&self, line: &str) -> (String, String) {
         match self.connect().call(&line.split(' ').collect_vec()).as_sequence() {
-            Some([token, entries]) => (render(token), render(entries)),
+            Some([token, entries, ..]) => (render(token), render(entries)),
             other => panic!("{line} gave no lease: {other:?}"),
         }
     }

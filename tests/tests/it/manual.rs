@@ -60,10 +60,10 @@ fn every_test_that_the_manual_or_a_guard_names_exists() {
     let named: Vec<(&str, &str)> = named.filter_map(|name| name.split_once("::")).collect();
     assert!(named.len() > 50);
     for (file, test) in named {
-        assert!(
-            read(&format!("tests/tests/it/{file}.rs")).contains(&format!("fn {test}")),
-            "no test {file}::{test}"
-        );
+        // A test is a function, or a row of a macro that writes one.
+        let source = read(&format!("tests/tests/it/{file}.rs"));
+        let forms = [format!("fn {test}"), format!("\n    {test}: ")];
+        assert!(forms.iter().any(|form| source.contains(form)), "no test {file}::{test}");
     }
     let mut outdated = Vec::new();
     for (file, code, _) in counter_tests::guards::GUARDS.iter().flat_map(|guard| guard.edits) {

@@ -139,3 +139,30 @@ fn a_slot_that_returns_without_its_key_does_not_reopen_its_delta() {
     cluster.nodes[0].incr(key, 2);
     setting.settles_at(1, "3");
 }
+
+#[test]
+#[ignore = "needs Redis 8.4 or Valkey 9"]
+fn an_export_outlasts_flushes_whose_witnesses_reach_only_its_own_replica() {
+    let setting = start("");
+    let Setting { cluster, key, slot, .. } = &setting;
+    let nodes = &cluster.nodes;
+    let database = "MODEL problems DATABASE 00000000000000aa";
+    let binding = |at: usize| nodes[at].run("COUNTER.BACKLOG").contains("00000000000000aa");
+    let migration = cluster.start_migration(slot, 0, 1);
+    nodes[0].ok(&format!("COUNTER.DRAIN BIND FIRST {database}"));
+    for total in 1..=50 {
+        let (token, _) = nodes[0].lease(&format!("COUNTER.DRAIN {database}"));
+        assert_eq!(nodes[0].run(&format!("COUNTER.ACK {token} {key} {total}")), "1");
+        nodes[0].incr(key, 1);
+    }
+    nodes[2].catch_up_with(&nodes[0]);
+    migration.finish();
+    assert_eq!(nodes[1].run(&format!("COUNTER.GET {key}")), "51");
+    assert_eq!([0, 1, 2, 3].map(binding), [true, false, true, false]);
+
+    // Valkey aborts an export only now and then if these records are replicated directly, so the
+    // outcome alone would not show that they take the safe way.
+    if nodes[0].info("server_name") == "valkey" {
+        assert_has(nodes[0].run("INFO commandstats"), "counter.applynode:calls=51,");
+    }
+}
