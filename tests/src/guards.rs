@@ -89,7 +89,8 @@ guards! {
         [("module/src/state/mod.rs", "self.models.restart(&mut self.random);", "")]
         => "simulation::promises replication::failover_and_back";
     "runs-are-random":
-        [("module/src/state/model.rs", "run: self.random.u64(..),", "run: 7,")]
+        [("module/src/state/model.rs", "run: self.random.u64(..),", "run: 7,"),
+         ("module/src/state/model.rs", "model.run = random.u64(..);", "model.run = random.u64(7..8);")]
         => "simulation::promises delivery::eviction_del_expiry";
     "effects-replicate":
         [(EFFECT, "slot.publish(&record);", "")]

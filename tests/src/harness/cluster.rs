@@ -166,11 +166,12 @@ impl Cluster {
             let each = |action: String| {
                 slots.iter().map(move |slot| format!("CLUSTER SETSLOT {slot} {action}"))
             };
-            let opened = [
-                target.run_all(each(format!("IMPORTING {}", id(from)))),
-                source.run_all(each(format!("MIGRATING {}", id(to)))),
-            ];
-            assert!(opened.iter().flatten().all(|reply| reply == "OK"), "{opened:?}");
+            // An atomic migration of the slots that has just ended can refuse this for a moment.
+            eventually(None, || {
+                let importing = target.run_all(each(format!("IMPORTING {}", id(from))));
+                let migrating = source.run_all(each(format!("MIGRATING {}", id(to))));
+                importing.into_iter().chain(migrating).find(|reply| reply != "OK")
+            });
             for keys in source
                 .run_all(slots.iter().map(|slot| format!("CLUSTER GETKEYSINSLOT {slot} 100000")))
             {

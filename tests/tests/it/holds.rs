@@ -74,7 +74,10 @@ fn a_holder_that_outlasts_its_hold_still_invalidates() {
     let redis = Redis::start();
     let token = hold(&redis, 1);
     eventually("0", || redis.info("counter_held"));
-    redis.run(&format!("COUNTER.SEED {KEY} 7"));
+    redis.run(&format!("COUNTER.PEEK {KEY}"));
+    let (load, _) = redis.lease("COUNTER.LOAD");
+    redis.run(&format!("COUNTER.FILL {KEY} {load} 7"));
+    assert_eq!(redis.counter(KEY)["value"], "7");
     assert_eq!(redis.run(&format!("COUNTER.RELEASE {KEY} {token}")), "0");
     assert_eq!(redis.counter(KEY)["state"], "cold");
 }

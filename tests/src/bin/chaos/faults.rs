@@ -128,6 +128,7 @@ impl Target {
 
     fn reshard(&mut self) {
         let (slots, from, to) = self.slots_to_move();
+        self.cluster.forget_migrations();
         self.cluster.move_slots(&slots, from, to);
         self.cluster.await_agreement();
     }
