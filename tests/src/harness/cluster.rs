@@ -1,11 +1,15 @@
+use std::collections::HashMap;
 use std::ops::RangeInclusive;
-use std::time::Duration;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 
 use super::{Redis, eventually, free_port, render, until};
 
 const SLOTS: u16 = 16_384;
+/// How long Redis keeps the votes of an election: twice `cluster-node-timeout`, and a margin.
+const VOTES_LAST: Duration = Duration::from_millis(3_200);
 
 /// The slot of a counter's key.
 pub fn slot_of(key: &[u8]) -> u16 {
@@ -17,6 +21,8 @@ pub struct Cluster {
     /// The primaries, then their replicas in the same order.
     pub nodes: Vec<Redis>,
     config: String,
+    /// When each node was last promoted, by its position.
+    elected: Mutex<HashMap<usize, Instant>>,
 }
 
 impl Redis {
@@ -34,7 +40,8 @@ impl Redis {
 
 impl Cluster {
     pub fn start(primaries: usize, with_replicas: bool, config: &str) -> Self {
-        let mut cluster = Self { nodes: Vec::new(), config: config.to_owned() };
+        let mut cluster =
+            Self { nodes: Vec::new(), config: config.to_owned(), elected: Mutex::default() };
         for at in 0..primaries {
             let share = |at: usize| at * usize::from(SLOTS) / primaries;
             let node = cluster.new_node();
@@ -113,6 +120,12 @@ impl Cluster {
     /// Has a replica take over from its primary. `how` is empty, or FORCE if the primary is dead.
     pub fn promote(&self, replica: usize, how: &str) {
         let node = &self.nodes[replica];
+        // With the votes of its last election it would win at once, in that election's old epoch,
+        // and then lose the slots to its primary again.
+        let mut elected = self.elected.lock().unwrap();
+        if let Some(time) = elected.get(&replica) {
+            std::thread::sleep(VOTES_LAST.saturating_sub(time.elapsed()));
+        }
         // A request lapses after five seconds, and a recent election delays the next.
         until(|| {
             node.run(&format!("CLUSTER FAILOVER {how}"));
@@ -121,6 +134,7 @@ impl Cluster {
                 node.info("role") == "master"
             })
         });
+        elected.insert(replica, Instant::now());
     }
 
     /// Waits until a former primary follows its successor.
