@@ -135,6 +135,7 @@ impl Batch {
                 "larger batches fail: using this size for now"
             );
             self.model.batch_size.lock().shrink_to(size);
+            self.syncer.database.renew();
         }
         let mut suspects = self.model.suspects.lock();
         for counter in left.unreached.iter().flat_map(|(range, _)| &counters[range.clone()]) {

@@ -33,6 +33,8 @@ pub struct Database {
     pub server: Arc<dyn Server>,
     lease: Duration,
     idle: Mutex<Vec<Open>>,
+    /// No connection that was opened before this is used again.
+    renewed: Mutex<Instant>,
 }
 
 /// A connection in use. Dropped inside a statement or a transaction, it closes.
@@ -56,7 +58,13 @@ pub struct Session<'a> {
 
 impl Database {
     pub fn new(server: Arc<dyn Server>, lease: Duration) -> Self {
-        Self { server, lease, idle: Mutex::default() }
+        Self { server, lease, idle: Mutex::default(), renewed: Mutex::new(Instant::now()) }
+    }
+
+    /// Has each connection replaced before its next use. A connection keeps the server's limits as
+    /// they were when it was opened, so only a new one sees that a limit has been raised.
+    pub fn renew(&self) {
+        *self.renewed.lock() = Instant::now();
     }
 
     pub async fn session(&self) -> Result<Session<'_>> {
@@ -93,9 +101,10 @@ impl Database {
     /// The connection used last. Those that are too old, or that the server would soon close, are
     /// closed.
     fn take_idle(&self) -> Option<Open> {
-        let mut idle = self.idle.lock();
+        let (mut idle, renewed) = (self.idle.lock(), *self.renewed.lock());
         let is_due = |open: &mut Open| {
-            open.opened.elapsed() > LIFETIME
+            open.opened < renewed
+                || open.opened.elapsed() > LIFETIME
                 || open.connection.closes_when_idle() && open.used.elapsed() > self.idle_limit() / 2
         };
         for open in idle.extract_if(.., is_due) {
