@@ -5,13 +5,8 @@ DIST := redis-counter-$(VERSION)-linux-$(shell uname -m)
 export CARGO_TARGET_DIR := $(CURDIR)/target
 RELEASE := target/release
 SERVERS := $(CURDIR)/target/servers/bin
-# Most tests wait for a server, so more run at once than there are cores.
-IT := cargo test --locked --workspace --test it -- --test-threads 4
-# Tests that no server bears on, and those that only the database does.
-ONCE := languages:: properties:: shipping:: simulation::
-SQL_ONLY := config:: dashboard:: ids:: init:: inserts:: scales:: inspection:: limits::after_a_million mysql:: recipes:: recount:: proxies:: recovery:: rejects:: tables::
-# What runs on PostgreSQL too, and what runs only there.
-ON_POSTGRES := binding:: cli:: deadlines:: delivery:: direct:: ids:: init:: inserts:: postgres:: prefixes:: reads:: recount:: rejects:: scales:: set:: spellings:: tables::
+# Runs the tests, or another program, on one set of servers.
+ON := target/debug/matrix
 POSTGRES := COUNTER_TEST_POSTGRES=postgres
 BENCH := cargo bench --locked --quiet --workspace --bench bench --
 # The parts of the benchmark that are run on the other databases too.
@@ -22,8 +17,6 @@ WITH_DB := $(POSTGRES)
 else ifneq ($(DB),mysql)
 $(error DB is mysql or postgres)
 endif
-PAIR_1 := COUNTER_TEST_REDIS=$(SERVERS)/valkey-9 COUNTER_TEST_MYSQL=$(SERVERS)/mysqld
-PAIR_2 := COUNTER_TEST_REDIS=$(SERVERS)/redis-8.6 COUNTER_TEST_MYSQL=$(SERVERS)/mariadbd
 
 .PHONY: help deps servers languages debug build demo up down test test-all lint simulate fuzz chaos guards bench install dist
 
@@ -62,23 +55,19 @@ down: ## Stop them, and delete their data
 
 test: deps debug ## Run the tests on the system's Redis and MariaDB
 	cargo test --locked --workspace --doc
-	$(IT) --skip shipping::
+	$(ON) system
 	FAULTS=10 target/debug/chaos
 	target/debug/demo
 
 test-all: test servers languages ## Also run them on the other servers, and test languages, upgrading and shipping
 	tests/scripts/release.sh
-	$(IT) --ignored languages:: upgrade::
-	$(PAIR_1) $(IT) --include-ignored --skip postgres:: $(ONCE:%=--skip %)
-	$(PAIR_1) FAULTS=15 target/debug/chaos
-	$(PAIR_2) $(IT) --include-ignored --skip postgres:: $(ONCE:%=--skip %)
-	$(PAIR_2) FAULTS=15 target/debug/chaos
-	$(POSTGRES) $(IT) --include-ignored $(ON_POSTGRES)
-	$(POSTGRES) FAULTS=15 target/debug/chaos
-	$(POSTGRES) target/debug/demo
-	COUNTER_TEST_REDIS=$(SERVERS)/redis-8.2 $(IT) $(ONCE:%=--skip %) $(SQL_ONLY:%=--skip %)
-	COUNTER_TEST_REDIS=$(SERVERS)/valkey-8.1 $(IT) $(ONCE:%=--skip %) $(SQL_ONLY:%=--skip %)
-	$(IT) shipping::
+	$(ON) system --ignored
+	for servers in valkey-9 redis-8.6 postgres postgres-18; do \
+	  $(ON) $$servers --include-ignored && FAULTS=15 $(ON) $$servers -- target/debug/chaos || exit; \
+	done
+	$(ON) postgres -- target/debug/demo
+	$(ON) redis-8.2 --include-ignored
+	$(ON) valkey-8.1 --include-ignored
 
 lint: ## Check formatting, types and lints
 	@tests/scripts/deps.sh build

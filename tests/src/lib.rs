@@ -3,9 +3,11 @@
 //! - [`harness`] starts private Redis, MySQL and syncer processes on loopback.
 //! - [`simulation`] drives the real state machine and ledger logic through seeded faults.
 //! - [`guards`] lists the safeguards, each with the tests that fail without it.
+//! - [`matrix`] says which tests run on which servers.
 
 pub mod guards;
 pub mod harness;
+pub mod matrix;
 pub mod sample;
 pub mod simulation;
 

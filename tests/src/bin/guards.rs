@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::ExitCode;
 
-use counter_tests::guards::{GUARDS, Guard};
+use counter_tests::guards::{self, Guard};
 use counter_tests::harness::{Finished, build_command, workspace};
 
 fn shell(folder: &Path, line: &str) -> Finished {
@@ -60,8 +60,7 @@ fn main() -> ExitCode {
     shell(&copy, "mkdir -p target && ln -sfn \"$ROOT\"/target/languages target/").exits(0);
     let wanted: Vec<String> = std::env::args().skip(1).collect();
     let mut all_caught = true;
-    for guard in GUARDS
-        .iter()
+    for guard in guards::all()
         .filter(|guard| wanted.is_empty() || wanted.iter().any(|name| name == guard.name))
     {
         match survivors(&copy, guard).as_slice() {

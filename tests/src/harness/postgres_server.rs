@@ -22,6 +22,8 @@ const SETTINGS: &str = "listen_addresses = '127.0.0.1'\nmax_connections = 200\ns
 /// The folder of the server that `COUNTER_TEST_POSTGRES` names. Debian keeps it off the PATH.
 static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
     let named = PathBuf::from(std::env::var_os("COUNTER_TEST_POSTGRES").unwrap_or_default());
+    // The other programs are beside the server itself, not beside a link to it.
+    let named = if named.is_absolute() { named.canonicalize().unwrap() } else { named };
     let debians = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let debians =
         debians.map(|version| version.path().join("bin")).filter(|bin| bin.join("initdb").exists());

@@ -1,4 +1,6 @@
 //! A model belongs to one database.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! `MIN` and `MAX`.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_client::{Error, Increment};
 use counter_tests::harness::*;

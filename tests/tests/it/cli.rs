@@ -1,3 +1,7 @@
+//! The subcommands.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
+
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use counter_tests::harness::*;

@@ -1,3 +1,7 @@
+//! The Rust client.
+//!
+//! Runs on: Redis, MySQL.
+
 use std::time::Duration;
 
 use counter_client::{Client, Error, Key, Options};

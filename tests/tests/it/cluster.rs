@@ -1,4 +1,6 @@
 //! Redis Cluster: slots, resharding and failover.
+//!
+//! Runs on: Redis, MySQL.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;

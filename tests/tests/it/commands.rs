@@ -1,4 +1,6 @@
 //! The module alone, as redis-cli sees it.
+//!
+//! Runs on: Redis.
 
 use counter_tests::harness::*;
 

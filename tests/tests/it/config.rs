@@ -1,4 +1,6 @@
 //! The config file, as people really save and mistype it. `schema` reads it and needs no server.
+//!
+//! Runs on: the system's servers.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! The Grafana dashboard, on a real Prometheus that scrapes two real syncers.
+//!
+//! Runs on: MySQL.
 
 use std::process::Command;
 

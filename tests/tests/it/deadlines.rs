@@ -1,3 +1,7 @@
+//! Rows that expire on time.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
+
 use std::time::{Duration, SystemTime};
 
 use counter_tests::harness::*;

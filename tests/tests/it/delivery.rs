@@ -1,4 +1,6 @@
 //! Each delta reaches its column once, whatever breaks on the way.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! The direct flush, which writes a big batch without reading it first, and the packed commands.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! Syncer and client find the primary, and get deltas out of it whatever it refuses.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_client::Client;
 use counter_tests::harness::*;

@@ -1,6 +1,8 @@
 //! What format 1 stored must always open, and a newer format must be refused by name.
 //!
 //! The bytes here spell out format 1, independently of the encoder. They must never change.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_tests::harness::*;
 

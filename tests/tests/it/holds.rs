@@ -1,3 +1,7 @@
+//! Holds around direct SQL writes.
+//!
+//! Runs on: Redis, MySQL.
+
 use std::time::Duration;
 
 use counter_tests::harness::*;

@@ -1,4 +1,6 @@
 //! Ids of several columns and of every type, and tables that are found in other ways.
+//!
+//! Runs on: MySQL, PostgreSQL.
 
 use counter_client::{Client, Key};
 use counter_tests::harness::*;

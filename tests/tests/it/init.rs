@@ -1,4 +1,6 @@
 //! What `init` makes of the tables that applications have.
+//!
+//! Runs on: MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

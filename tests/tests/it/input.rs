@@ -1,4 +1,6 @@
 //! No input takes Redis down, and a refusal changes nothing.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_tests::harness::*;
 use counter_tests::setting;

@@ -1,4 +1,6 @@
 //! Rows that the syncer makes, and the columns that it sets beside the counters.
+//!
+//! Runs on: MySQL, PostgreSQL.
 
 use counter_client::{Client, Increment, Key};
 use counter_tests::harness::*;

@@ -1,4 +1,6 @@
 //! What the syncer makes of a server, an account and a table, at its start and while they change.
+//!
+//! Runs on: MySQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! The manual's helpers for Python, Node.js, PHP and Ruby, all through one scenario.
+//!
+//! Runs on: the system's servers.
 
 use std::process::Command;
 

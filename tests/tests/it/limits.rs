@@ -1,4 +1,6 @@
 //! Everything is bounded.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_tests::harness::*;
 

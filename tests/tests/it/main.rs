@@ -1,7 +1,8 @@
-//! Every test, in one binary. All but `properties` and `simulation` start real servers.
+//! Every test, in one binary. Each file names the servers that it runs on: see `tests/src/matrix.rs`.
 //!
 //! Those marked `ignore` need what `make test-all` fetches or builds, and it runs them.
 
+mod alterations;
 mod binding;
 mod bounds;
 mod cli;
@@ -9,12 +10,14 @@ mod client;
 mod cluster;
 mod commands;
 mod config;
+mod connections;
 mod dashboard;
 mod deadlines;
 mod delivery;
 mod direct;
 mod following;
 mod formats;
+mod fuzz_seeds;
 mod holds;
 mod ids;
 mod init;
@@ -29,19 +32,23 @@ mod mysql;
 mod observability;
 mod persistence;
 mod postgres;
+mod postgres_hosts;
 mod prefixes;
 mod properties;
 mod proxies;
 mod reads;
 mod recipes;
 mod recount;
+mod recount_sources;
 mod recovery;
 mod rejects;
 mod replication;
 mod scales;
+mod schema_tools;
 mod security;
 mod sentinel;
 mod set;
+mod settings;
 mod shipping;
 mod simulation;
 mod spellings;

@@ -1,4 +1,6 @@
 //! What the manual tells people to do.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_tests::harness::*;
 
@@ -54,9 +56,11 @@ fn the_module_can_be_removed() {
 fn every_test_that_the_manual_or_a_guard_names_exists() {
     let read = |path: &str| std::fs::read_to_string(workspace().join(path)).unwrap_or_default();
     let text = read("docs/guarantees.md");
-    let named = text.split('`').skip(1).step_by(2).chain(
-        counter_tests::guards::GUARDS.iter().flat_map(|guard| guard.tests.split_whitespace()),
-    );
+    let named = text
+        .split('`')
+        .skip(1)
+        .step_by(2)
+        .chain(counter_tests::guards::all().flat_map(|guard| guard.tests.split_whitespace()));
     let named: Vec<(&str, &str)> = named.filter_map(|name| name.split_once("::")).collect();
     assert!(named.len() > 50);
     for (file, test) in named {
@@ -66,7 +70,7 @@ fn every_test_that_the_manual_or_a_guard_names_exists() {
         assert!(forms.iter().any(|form| source.contains(form)), "no test {file}::{test}");
     }
     let mut outdated = Vec::new();
-    for (file, code, _) in counter_tests::guards::GUARDS.iter().flat_map(|guard| guard.edits) {
+    for (file, code, _) in counter_tests::guards::all().flat_map(|guard| guard.edits) {
         if read(file).matches(code).count() != 1 {
             outdated.push((file, code));
         }

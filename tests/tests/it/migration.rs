@@ -1,4 +1,6 @@
 //! Atomic slot migration. Nodes 0 and 1 are primaries, and nodes 2 and 3 their replicas.
+//!
+//! Runs on: atomic migration.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! What only MySQL and MariaDB have.
+//!
+//! Runs on: MySQL.
 
 use counter_tests::harness::*;
 

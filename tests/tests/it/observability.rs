@@ -1,3 +1,7 @@
+//! Metrics, the log and the alert rules.
+//!
+//! Runs on: Redis, MySQL.
+
 use std::process::Command;
 
 use counter_tests::harness::*;

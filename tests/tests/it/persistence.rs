@@ -1,4 +1,6 @@
 //! Deltas through snapshots, the AOF, and the commands that move keys.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_tests::harness::*;
 

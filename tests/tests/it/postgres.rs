@@ -1,4 +1,6 @@
-//! What only PostgreSQL has. These need `COUNTER_TEST_POSTGRES`, which `make test-all` sets.
+//! What only PostgreSQL has.
+//!
+//! Runs on: PostgreSQL.
 
 use counter_tests::harness::*;
 

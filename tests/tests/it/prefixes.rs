@@ -1,4 +1,6 @@
 //! Environments that share a Redis.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
 
 use std::time::SystemTime;
 

@@ -1,4 +1,6 @@
 //! Seeded property tests and fuzzing of the pure code. `SEED` and `FUZZ_RUNS` vary them.
+//!
+//! Runs on: the system's servers.
 
 use std::collections::BTreeSet;
 use std::time::Duration;

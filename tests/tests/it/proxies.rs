@@ -1,4 +1,6 @@
 //! Between the syncer and MySQL: proxies, and servers that only speak its protocol.
+//!
+//! Runs on: MySQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! Reads are exact, and cheap for MySQL.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! Runs docs/recipes.md as it stands. Each section starts afresh from the page's introduction.
+//!
+//! Runs on: MySQL.
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;

@@ -1,4 +1,6 @@
 //! `counter-syncer recount`.
+//!
+//! Runs on: MySQL, PostgreSQL.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{scope, sleep};

@@ -1,4 +1,6 @@
 //! No row, error or limit of the server keeps healthy rows from flushing.
+//!
+//! Runs on: MySQL.
 
 use counter_tests::harness::*;
 

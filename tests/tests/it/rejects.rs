@@ -1,3 +1,7 @@
+//! Deltas that their column cannot take.
+//!
+//! Runs on: MySQL, PostgreSQL.
+
 use counter_tests::harness::*;
 
 #[test]

@@ -1,4 +1,6 @@
 //! Replicas, resyncs and planned failovers.
+//!
+//! Runs on: Redis, MySQL.
 
 use std::io::{BufRead, BufReader, Write};
 

@@ -1,4 +1,6 @@
 //! Counters in decimal, floating-point and text columns.
+//!
+//! Runs on: MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

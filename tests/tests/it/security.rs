@@ -1,4 +1,6 @@
 //! Passwords, ACL users, TLS and least grants.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_client::{Client, Error};
 use counter_tests::harness::*;

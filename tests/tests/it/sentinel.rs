@@ -1,3 +1,7 @@
+//! Failovers under Sentinel.
+//!
+//! Runs on: Redis, MySQL.
+
 use counter_client::Client;
 use counter_tests::harness::*;
 

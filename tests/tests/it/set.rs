@@ -1,4 +1,6 @@
 //! `COUNTER.SET`.
+//!
+//! Runs on: Redis, MySQL, PostgreSQL.
 
 use counter_client::{Error, Set};
 use counter_tests::harness::*;

@@ -1,4 +1,6 @@
 //! The product outside its checkout.
+//!
+//! Runs on: the system's servers.
 
 use std::path::Path;
 
@@ -48,6 +50,7 @@ fn runs_the_main_job(prefix: &Path) {
 }
 
 #[test]
+#[ignore = "builds the packages, which is slow"]
 fn the_archive_and_the_deb_run_the_main_job() {
     let folder = tempfile::tempdir().unwrap();
     run(
@@ -90,6 +93,7 @@ fn the_archive_and_the_deb_run_the_main_job() {
 }
 
 #[test]
+#[ignore = "builds the packages, which is slow"]
 fn the_syncer_installs_and_the_client_is_a_dependency_from_git() {
     let folder = tempfile::tempdir().unwrap();
     let (folder, site) = (folder.path(), Site::start());

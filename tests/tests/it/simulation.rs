@@ -1,3 +1,7 @@
+//! The seeded simulation of the protocol.
+//!
+//! Runs on: the system's servers.
+
 use counter_tests::{setting, simulation};
 
 #[test]

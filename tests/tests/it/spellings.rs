@@ -1,4 +1,6 @@
 //! `on_other_spelling = "apply"`: text ids that the collation matches to a row.
+//!
+//! Runs on: MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! `counter.strict`.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_tests::harness::*;
 

@@ -1,4 +1,6 @@
 //! A counter that is not being flushed can be found, with its cause.
+//!
+//! Runs on: Redis, MySQL.
 
 use counter_tests::harness::*;
 

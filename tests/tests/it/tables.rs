@@ -1,4 +1,6 @@
 //! Tables as they really are.
+//!
+//! Runs on: MySQL, PostgreSQL.
 
 use counter_tests::harness::*;
 

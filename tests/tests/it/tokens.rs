@@ -1,4 +1,6 @@
 //! Safe retries with `ID token`.
+//!
+//! Runs on: Redis, MySQL.
 
 use std::time::Duration;
 

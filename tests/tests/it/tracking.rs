@@ -1,4 +1,6 @@
 //! Client-side caching: a client that tracks keys never keeps an old value.
+//!
+//! Runs on: Redis.
 
 use counter_tests::harness::*;
 

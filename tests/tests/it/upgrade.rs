@@ -1,4 +1,6 @@
 //! The manual's rolling upgrade, under load, from the first release.
+//!
+//! Runs on: MySQL.
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};

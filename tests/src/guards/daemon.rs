@@ -1,0 +1,61 @@
+//! The safeguards of the syncer's loops and connections, and of the clients.
+
+use super::Guard;
+
+const BATCH: &str = "syncer/src/service/batch.rs";
+const BINDING: &str = "module/src/state/binding.rs";
+const RECOVER: &str = "syncer/src/service/recover.rs";
+const ROUTER: &str = "client/src/connection/router.rs";
+const SESSION: &str = "syncer/src/store/session.rs";
+
+guards! {
+    "ack-follows-commit":
+        [(BATCH, "let (config, began) = (&model.config, Instant::now());",
+          "lease.ack(&counters.iter().map(|c| (c, Column::Unknown)).collect::<Vec<_>>()).await?;
+           let (config, began) = (&model.config, Instant::now());")]
+        => "delivery::mysql_stopped_mid_flush delivery::syncer_killed_between delivery::failed_commit
+            delivery::one_table_timing_out reads::read_is_exact tables::a_deadlock tables::a_dropped_column
+            tables::server_errors tables::a_lock_behind tables::a_locked_parent";
+    "failures-roll-back":
+        [(SESSION, "if result.is_err() &&", "if false &&")]
+        => "delivery::a_failed_ledger_write";
+    "drain-gives-up":
+        [("syncer/src/service/drain.rs", "tally.total() - tally.duplicate", "tally.total()")]
+        => "cli::drain_gives_up";
+    "client-never-resends":
+        [(ROUTER, "if sending == Sending::Once { reply }", "if false { reply }")]
+        => "client::a_write_with_an_unknown";
+    "topology-is-followed":
+        [("syncer/src/service/mod.rs", "!primary.failed || !primary.slots.is_empty()", "!primary.slots.is_empty()"),
+         (ROUTER, "time.elapsed() < MIN_REFRESH_GAP", "time.elapsed() < Duration::MAX"),
+         (ROUTER, "if let Some(address) = redirect {", "if let Some(address) = redirect.filter(|_| false) {")]
+        => "cluster::a_slotless_primary cluster::moving_every_slot sentinel::syncer_and_client_follow";
+    "failures-are-isolated":
+        [(RECOVER, "if error.remedy() == Remedy::Wait {", "if true {")]
+        => "recovery::a_row_with_an_unlisted recovery::healthy_rows_get_past recovery::a_batch_that_is_too_big
+            recovery::a_time_limit recovery::a_failing_row_holds_up recovery::a_row_that_cannot_be_read
+            recovery::a_row_whose_write tables::a_lock_behind";
+    "slow-statements-are-interrupted" on newer:
+        [(SESSION, "self.database.interrupt(thread).await;", "")]
+        => "tables::a_locked_parent";
+    "others-keys-are-left-alone":
+        [("syncer/src/service/claim.rs", "other.map(|binding| binding.address)", "other.map(|binding| binding.address).filter(|_| false)"),
+         (BINDING, "if !self.settings.strict {", "if true {")]
+        => "binding::another_applications strict::only_declared strict::switching_it_on";
+    "hanging-rows-stay-apart":
+        [(SESSION, "(self.database.lease / 3)", "(self.database.lease * 1)"),
+         ("syncer/src/service/sweep.rs", "hanging.contains_key(id)", "hanging.contains_key(id) && false"),
+         ("syncer/src/backend/mysql/errors.rs", "\"21000\"", "\"21\"")]
+        => "recovery::a_row_whose_write recovery::a_row_whose_expiry recovery::a_trigger_that_is_broken";
+    "helpers-add-a-token":
+        [("docs/examples/counters.py", "token = uuid.uuid4().hex if token is None else token", "pass"),
+         ("docs/examples/counters.py", "\"ID\", token,", "*([\"ID\", token] if token else []),"),
+         ("docs/examples/counters.cjs", "\"ID\", token ?? randomUUID(),", "...(token ? [\"ID\", token] : []),"),
+         ("docs/examples/Counters.php", "'ID', $token ?? bin2hex(random_bytes(16)),", "...($token ? ['ID', $token] : []),"),
+         ("docs/examples/counters.rb", "\"ID\", token || SecureRandom.hex,", "*(token ? [\"ID\", token] : []),")]
+        => "languages::python_new languages::ioredis_new languages::node_redis_new languages::php_new languages::ruby_new";
+    "roles-are-checked":
+        [("client/src/connection/node.rs", "role == \"replica\"", "false"),
+         ("client/src/connection/topology.rs", "layout = by_name;", "")]
+        => "following::a_stable_name following::a_stale_sentinel following::a_cluster_that_prefers";
+}

@@ -1,0 +1,124 @@
+//! The safeguards of the ledger, and of what the syncer does in the database.
+
+use super::Guard;
+
+const BINDING: &str = "module/src/state/binding.rs";
+const CELLS: &str = "syncer/src/store/cells.rs";
+const CONNECT: &str = "syncer/src/backend/mysql/connection.rs";
+const DIRECT: &str = "syncer/src/store/direct.rs";
+const INSERT: &str = "syncer/src/store/insert.rs";
+const KEYING: &str = "syncer/src/store/keying.rs";
+const SETTLE: &str = "module/src/state/settle.rs";
+const LEDGER: &str = "syncer/src/ledger.rs";
+const OWNERSHIP: &str = "syncer/src/ownership.rs";
+const POSTGRES: &str = "syncer/src/backend/postgres/connection.rs";
+const RECOUNT: &str = "syncer/src/service/recount.rs";
+const ROWS: &str = "syncer/src/store/rows.rs";
+const SESSION: &str = "syncer/src/store/session.rs";
+
+guards! {
+    "ledger-skips-duplicates":
+        [(LEDGER, "self.runs.get(&id.run).is_some_and(", "self.runs.get(&id.run).filter(|_| false).is_some_and(")]
+        => "simulation::promises delivery::lost_commit_reply delivery::ack_refused delivery::frozen_syncer
+            delivery::promoted_replica_with_a_prefix delivery::restart_from_an_old_snapshot
+            persistence::rewrite_with_a_batch persistence::dump_seals cluster::values_holds_tokens";
+    "ledger-is-rechecked":
+        [(LEDGER, "if ids.iter().any(|id| self.contains(*id)) {", "if false {"),
+         ("syncer/src/store/ledger.rs", "    for ranges in extension", "if extension.put.is_empty() { return Ok(()); } for ranges in extension")]
+        => "simulation::promises delivery::racing_flushes";
+    "loads-subtract-settled-deltas":
+        [(LEDGER, "column - settled.map(", "column - settled.take(0).map(")]
+        => "simulation::promises reads::cold_read_is_exact";
+    "locked-rows-are-skipped":
+        [(ROWS, " {} SKIP LOCKED", " {}")]
+        => "tables::a_locked_row deadlines::an_entry_stays";
+    "ids-and-deadlines-are-checked":
+        [("syncer/src/backend/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
+         (ROWS, "let loose = self.keyed.compares_loosely();", "let loose = false;"),
+         ("syncer/src/store/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
+         (SESSION, "self.lease.as_secs().max(1)", "9999")]
+        => "tables::loosely_equal mysql::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
+    "only-refusals-are-rejects":
+        [("syncer/src/store/write.rs", "if error.belongs_to_row() =>", "if matches!(error, Error::Sql { .. }) =>")]
+        => "recovery::an_unlisted_error_of_every_row";
+    "row-counts-are-checked":
+        [("syncer/src/store/rejects.rs", "!= gone.len() as u64", "> gone.len() as u64"),
+         (CELLS, "reply.matched < rows && ", "false && "),
+         ("syncer/src/store/ledger.rs", "!row.flag(3)?", "false")]
+        => "proxies::a_reject_is_retried_once proxies::a_row_that_is_deleted proxies::a_proxy_that_drops";
+    "loads-read-the-ledger-twice":
+        [(LEDGER, "self.new_deltas(counter).eq(other.new_deltas(counter))", "true")]
+        => "simulation::promises";
+    "tables-and-servers-are-inspected" on newer:
+        [(KEYING, "column.is_invisible", "false"),
+         (CELLS, "self.depends_on_types(&outcome.fate)", "false"),
+         (CONNECT, "range_optimizer_max_mem_size = 0, ", ""),
+         ("syncer/src/backend/mysql/version.rs", "if numbers < if", "if false && numbers < if"),
+         ("syncer/src/service/model.rs", "if *id != table.id_columns() {", "if false {"),
+         ("syncer/src/service/supervise.rs", "syncer.prepare_to_write()", "syncer.prepare_tables()")]
+        => "inspection::an_invisible inspection::an_id_that_is_widened inspection::a_full_batch
+            inspection::a_server_that_is_too_old inspection::a_primary_key_that_changes tables::a_column_widened";
+    "databases-are-told-apart":
+        [(OWNERSHIP, "Some(binding.database) != identity", "Some(binding.database) != identity && false"),
+         (BINDING, "if binding.database != database.identity =>", "if false =>")]
+        => "simulation::promises binding::another_database binding::every_node binding::bind_moves";
+    "recounts-wait-for-the-grace":
+        [("syncer/src/drift.rs", "self.readings += 1;", "if let Some(r) = reading.filter(|r| r.difference() != 0) { return Some(Finding::Drift(r)); }")]
+        => "properties::a_watch recount::a_like_in_flight recount::a_row_that_never recount::slow_likes";
+    "recounts-see-deltas-and-each-other":
+        [(RECOUNT, "counter: column + pending,", "counter: column + pending * 0,"), (RECOUNT, "_ if rejected.contains(key) =>", "_ if false =>"),
+         ("syncer/src/store/identity.rs", "set last_seq = last_seq where {ROW}\");", "set last_seq = last_seq where {ROW}\"); if true { return Ok(()); }")]
+        => "recount::pending recount::two_recounts recount::what_a_repair";
+    "postgres-skips-no-row-silently" on postgres:
+        [(CELLS, "(stored == old)", "(stored == old && false)"), (CELLS, "if self.table.quirks.may_hide_rows {", "if false {"),
+         ("syncer/src/store/deadlines.rs", "may_skip && sql.update_returns_rows()", "may_skip && false"),
+         ("syncer/src/store/flush.rs", "refused.collect()", "refused.take(0).collect()")]
+        => "postgres::deferred_constraints postgres::a_row_that_a_policy postgres::a_deadline_that_a_trigger
+            rejects::an_unlike_waits";
+    "postgres-is-used-with-care" on postgres:
+        [("syncer/src/backend/postgres/dialect.rs", "\"FOR NO KEY UPDATE\"", "\"FOR UPDATE\""),
+         ("syncer/src/backend/postgres/dialect.rs", "; set constraints all immediate", ""),
+         (POSTGRES, "if about.flag(2)? {", "if false {"),
+         (POSTGRES, "{}, true);", "{}, false);"), (POSTGRES, "idle.as_millis()", "0"),
+         ("syncer/src/backend/id.rs", "*holds_nul ||", "true ||")]
+        => "postgres::a_flush_blocks_no postgres::deferred_constraints postgres::a_standby postgres::pgbouncer
+            postgres::each_id_names delivery::frozen_syncer";
+    "postgres-tells-databases-and-partitions-apart" on postgres:
+        [("syncer/src/backend/postgres/catalog.rs", "Owner::Syncer => IN_FIRST_SCHEMA", "Owner::Syncer => &IN_FIRST_SCHEMA[..0]"),
+         ("syncer/src/backend/postgres/dialect.rs", "(select system_identifier from pg_control_system())", "0"),
+         ("syncer/src/backend/postgres/dialect.rs", "set constraints all deferred;", "set constraints all immediate;"),
+         (ROWS, "locking == Locking::Wait || is_partitioned", "locking == Locking::Wait"),
+         (DIRECT, "if quirks.may_have_triggers {", "if quirks.may_have_triggers && false {")]
+        => "postgres::a_schema_of_its_own postgres::another_server_at postgres::a_trigger_may_rely postgres::a_locked_partition
+            postgres::a_trigger_that_is_new";
+    "what-a-recount-cannot-know-is-left":
+        [("syncer/src/drift.rs", "lasted >= self.longest_flight * FLIGHTS_PER_PAUSE", "FLIGHTS_PER_PAUSE > 0"),
+         ("syncer/src/store/recount.rs", "if !is_comparable(&id.id_type, by) {", "if !is_comparable(&id.id_type, by) && false {")]
+        => "recount::slow_likes recount::a_source_column";
+    "edges-keep-their-promises":
+        [("syncer/src/backend/mysql/dialect.rs", "write.strip_prefix(\"SET STATEMENT \")", "write.strip_prefix(\"none\")"),
+         ("syncer/src/service/claim.rs", "model.must_forget.store(true, Ordering::Relaxed);\n            return", "return"),
+         ("module/src/state/node.rs", "if self.settings.strict {", "if false {")]
+        => "direct::a_backlog_with_an_instant binding::cached_values_are_forgotten strict::declarations_survive";
+    "inserts-take-turns":
+        [(INSERT, "if !(is_troubled && self.model.unique) {", "if false {"), (INSERT, "if may_clash && ids.len() > 1 {", "if false {")]
+        => "inserts::racing_syncers spellings::without_a_unique_index";
+    "each-cell-has-one-row-and-one-cache":
+        [(ROWS, "if any_row && !self.model.unique {", "if false {"), (CELLS, "(id != key.id()).then(", "(id != key.id() && false).then("),
+         (ROWS, "question_marks(&stored) > question_marks(&ids[at])", "false")]
+        => "inserts::a_meta_table spellings::only_the_stored mysql::an_id_that_the_charset";
+    "floats-and-long-ids-lose-nothing":
+        [("syncer/src/backend/mysql/dialect.rs", "Storage::Integer | Storage::Decimal => format", "Storage::Integer | Storage::Decimal | Storage::Double | Storage::Single => format"),
+         ("syncer/src/store/flush.rs", "filter(|_| migration.is_some())", "filter(|_| false)"),
+         ("syncer/src/backend/mysql/dialect.rs", "_ if !table.has_instant() =>", "_ if true =>")]
+        => "scales::a_million_units scales::a_single_precision formats::a_long_reject ids::an_instant";
+    "composite-lookups-use-the-index" on postgres:
+        [("syncer/src/backend/postgres/dialect.rs", "if table.columns.len() == 1 { array }", "if true { array }")]
+        => "ids::lookups_of_composite";
+    "direct-flushes-fall-back":
+        [(DIRECT, "if reply.matched != ", "if false && reply.matched != "), (DIRECT, "ids.iter().any(|id| ledger.contains(*id))", "false"),
+         ("syncer/src/store/table.rs", "!(self.quirks.may_have_triggers || self.quirks.may_hide_rows)", "true"),
+         (INSERT, "if quirks.may_have_triggers || ", "if quirks.may_have_triggers && false || "),
+         (SETTLE, "i128::from(old) + added", "i128::from(old) + added * 0")]
+        => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger inserts::a_new_row_is_read_back inserts::a_trigger_that";
+}

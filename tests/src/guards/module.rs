@@ -1,0 +1,121 @@
+//! The safeguards of the module.
+
+use super::Guard;
+
+const BINDING: &str = "module/src/state/binding.rs";
+const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
+const EFFECT: &str = "module/src/state/effect.rs";
+const ENTRY: &str = "module/src/state/entry.rs";
+const EVENTS: &str = "module/src/ffi/events.rs";
+const IMPORT: &str = "module/src/state/import.rs";
+const INCR: &str = "module/src/state/incr.rs";
+const GRANT: &str = "module/src/state/grant.rs";
+const SETTLE: &str = "module/src/state/settle.rs";
+const LIFECYCLE: &str = "module/src/lifecycle.rs";
+const READ: &str = "module/src/state/read.rs";
+const SET: &str = "module/src/state/set.rs";
+const TRANSFER: &str = "module/src/state/transfer.rs";
+const VIEW: &str = "module/src/state/view.rs";
+
+guards! {
+    "leases-lapse":
+        [(SETTLE, "while freed < budget", "while freed < budget && now == Ms::MAX")]
+        => "simulation::promises delivery::a_drain_that_is_never";
+    "leases-fence":
+        [(SETTLE, "self.leases.check(token, now) != Some(lease)", "self.leases.check(token, now) == Some(!lease)")]
+        => "simulation::promises commands::lapsed_lease_is_fenced";
+    "drain-seals":
+        [(INCR, "self.models[entry.model].open_delta(entry)?.amount", "entry.deltas.last()?.amount")]
+        => "simulation::promises delivery::several_syncers_under_load";
+    "retry-seals-no-more":
+        [(GRANT, "if sealed == 0 {", "if true {")]
+        => "limits::an_outage_costs";
+    "dump-seals":
+        [(TRANSFER, "std::mem::replace(&mut entry.last_delta, Seal::Sealed)", "entry.last_delta")]
+        => "simulation::promises persistence::dump_seals";
+    "role-change-seals":
+        [("module/src/state/mod.rs", "self.models.restart(&mut self.random);", "")]
+        => "simulation::promises replication::failover_and_back";
+    "runs-are-random":
+        [("module/src/state/model.rs", "run: self.random.u64(..),", "run: 7,"),
+         ("module/src/state/model.rs", "model.run = random.u64(..);", "model.run = random.u64(7..8);")]
+        => "simulation::promises delivery::eviction_del_expiry";
+    "effects-replicate":
+        [(EFFECT, "slot.publish(&record);", "")]
+        => "simulation::promises delivery::promoted_replica_counts_once persistence::aof_keeps
+            replication::chained_replicas cluster::an_ack_across_slots cluster::syncer_and_client_follow
+            delivery::restart_from_the_aof holds::holds_survive tokens::a_token_is_remembered";
+    "snapshots-hold-deltas":
+        [(TRANSFER, "filter(|entry| entry.handlers() > 0)", "filter(|_| false)")]
+        => "simulation::promises persistence::rdb_keeps delivery::eviction_del_expiry";
+    "dumps-carry-deltas":
+        [(TRANSFER, "ops.retain(|op| !is_known(op));", "ops.clear();")]
+        => "simulation::promises cluster::a_primary_that_is_wiped";
+    "returning-keys-are-checked":
+        [(TRANSFER, "replaces_our_key && merged", "replaces_our_key || merged")]
+        => "simulation::promises persistence::deltas_stay_with_their_cell";
+    "values-in-flight-are-discarded":
+        [(ENTRY, "fn void_values_in_flight(&mut self) {", "fn void_values_in_flight(&mut self) { if true { return; }")]
+        => "simulation::promises commands::invalidate_keeps commands::a_load_overlaps holds::a_load_or_a_flush";
+    "no-flush-starts-during-a-load":
+        [("module/src/state/model.rs", "l.flush.or(l.load).is_none()", "l.flush.is_none()")]
+        => "simulation::promises";
+    "reads-see-a-lapse":
+        [(VIEW, "_ if lapsed =>", "_ if lapsed && false =>")]
+        => "simulation::promises holds::holds_survive replication::reads_and_lapsing_holds";
+    "a-holds-end-forgets":
+        [("module/src/state/hold.rs", "self.forget(key, slot, ops, now)", "self.commit(key, slot, ops, None, now)")]
+        => "simulation::promises holds::a_holder_that_outlasts holds::the_client_wraps";
+    "inherited-values-are-refreshed":
+        [(VIEW, "matches!(self.trust, Trust::Old | Trust::Inherited)", "false")]
+        => "simulation::promises reads::a_value_from_disk reads::an_old_value";
+    "tokens-count-once":
+        [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]
+        => "simulation::promises tokens::a_lost_reply";
+    "bounds-refuse":
+        [(INCR, "request.check_bounds(before, value.ok_or(Error::Overflow)?)?", "drop(request.check_bounds(before, 0))")]
+        => "simulation::promises bounds::two_hundred_buyers";
+    "resync-clears-and-swapdb-chills":
+        [(LIFECYCLE, "self.awaits_sync = false;\n        state.clear(now);", "self.awaits_sync = false;"), (EVENTS, "module.state.swap_database(now());", "")]
+        => "replication::partial_and_full persistence::deltas_stay_with_their_cell";
+    "pause-and-replica-dump":
+        [(EVENTS, "if is_paused()\n", "if false\n"), (DATA_TYPE, "server_flags().replica() ||", "")]
+        => "replication::reads_and_lapsing_holds replication::a_dump_from_a_replica";
+    "oom-and-bad-payloads":
+        [("module/src/commands/catalog.rs", "leases::ack, Syncer, c\"may-replicate\"", "leases::ack, Syncer, c\"write deny-oom\""),
+         ("module/src/ffi/mod.rs", "raw::REDISMODULE_OPTIONS_HANDLE_IO_ERRORS", "0"),
+         (INCR, "cached.published()?", "cached.published().or(self.table.find(key))?")]
+        => "delivery::at_maxmemory input::restore_of_an_impossible persistence::without_the_preamble";
+    "imports-are-staged" on newer:
+        [(IMPORT, "self.slots.extend(slots);", "")]
+        => "simulation::promises migration::values_deltas migration::a_cancelled_import
+            migration::an_importer_that_fails migration::an_exporter_that_fails";
+    "imports-end-with-their-primary":
+        [(IMPORT, "if self.imports.slots.is_empty() {", "if true {")]
+        => "simulation::promises";
+    "exports-seal" on newer:
+        [(IMPORT, "self.models.seal();", "")]
+        => "simulation::promises migration::a_slot_that_returns";
+    "imported-values-are-checked":
+        [(EFFECT, "self.imports.covers(key) && self.entry(key)", "false && self.entry(key)")]
+        => "simulation::promises";
+    "the-module-trusts-no-edge" on newer:
+        [(READ, "if view.trust == Trust::Inherited {", "if false {"),
+         (READ, "self.released.may_contain(key, now)", "false"),
+         (INCR, "smallvec![Op::PutToken { token, until }], None", "smallvec![], None"),
+         ("module/src/commands/reads.rs", "ctx.client_is_tracking()", "false"),
+         (LIFECYCLE, "self.rejoining_until.is_some()", "false"),
+         (LIFECYCLE, "if !std::mem::take(&mut self.awaits_sync) {", "if true {")]
+        => "bounds::a_bound_trusts_no holds::a_seed_after_a_hold holds::a_seed_from_before tokens::wait_after
+            tracking::a_cold_get cluster::a_node_that_has_just_started replication::deltas_stay";
+    "copies-lack-witnesses":
+        [(BINDING, "self.witnesses.insert(0, id);", "")]
+        => "simulation::promises binding::a_copy_is_served binding::of_a_copy binding::a_database_that_goes_back
+            binding::after_bind binding::a_copy_that_has_missed";
+    "set-counts-the-difference":
+        [(SET, "value.checked_sub(previous)", "value.checked_sub(0)"), (SET, "first.or(current)", "first.and(current)")]
+        => "simulation::promises set::a_reset set::a_refused_set set::a_lost_reply set::resets_under_traffic";
+    "announcements-spare-an-export" on newer:
+        [("module/src/ffi/announce.rs", "if !(valkey_migrates() && ", "if !(false && valkey_migrates() && ")]
+        => "migration::an_export_outlasts";
+}

@@ -1,0 +1,3 @@
+//! A syncer's connections are bounded, however many models and nodes it serves.
+//!
+//! Runs on: MySQL, PostgreSQL.

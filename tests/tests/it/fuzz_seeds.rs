@@ -1,0 +1,3 @@
+//! The fuzz targets, on their seeds.
+//!
+//! Runs on: the system's servers.

@@ -1,0 +1,3 @@
+//! A PostgreSQL URL that names several hosts.
+//!
+//! Runs on: PostgreSQL.

@@ -1,0 +1,3 @@
+//! Syncer and client work at any allowed value of the module's settings.
+//!
+//! Runs on: Redis.
