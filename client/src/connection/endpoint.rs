@@ -113,7 +113,9 @@ impl Endpoint {
         };
         let sentinel = match (sentinel, url.path.as_str()) {
             (true, "") => {
-                return Err(invalid("a Sentinel URL ends in /name, the name of the primary"));
+                return Err(invalid(
+                    "a Sentinel URL ends in /name, the name of the primary, with %40 for an @ in it",
+                ));
             }
             (true, name) => {
                 let username = parameters.remove("sentinel-username");

@@ -1,7 +1,15 @@
 //! Splitting a server URL. Unlike a standard parser it takes a list of hosts, and a password that
-//! holds `@`, `/`, `?` or `#` as it was typed: the credentials end at the last `@`.
+//! holds `@`, `/`, `?` or `#` as it was typed: the credentials end at the last `@` that is
+//! not inside a parameter.
 
 use percent_encoding::percent_decode_str;
+
+/// The parameters of any server whose value may well hold an `@`, or that decide on security. No
+/// password is taken to hold one of these between a `?` or `&` and a `=`.
+const SURE_PARAMETERS: &str = "\
+    ssl sslmode sslca sslcert sslkey sslrootcert user password sentinelusername sentinelpassword \
+    host socket unixsocket socketpath dbname options schema searchpath currentschema \
+    schemasearchpath applicationname fallbackapplicationname clientname";
 
 /// No `Debug`: it holds secrets.
 pub struct Url {
@@ -38,17 +46,50 @@ fn host(text: &str) -> Result<(String, Option<u16>), &'static str> {
     Ok((host.to_owned(), port))
 }
 
+/// Whether a `?` between these two texts starts the parameters, rather than being part of a password.
+fn starts_parameters(before: &str, after: &str) -> bool {
+    let names = || after.split('&').filter_map(|pair| Some(pair.split_once('=')?.0));
+    if names().any(|name| is_among(name, SURE_PARAMETERS)) {
+        return true;
+    }
+    // Any other name must look like a word, and follow a whole address.
+    let is_word = |name: &str| {
+        name.len() >= 5 && name.chars().all(|c| c.is_ascii_alphabetic() || "-_".contains(c))
+    };
+    let place = before.rsplit('@').next().unwrap_or(before);
+    let (hosts, path) = place.split_once('/').unwrap_or((place, ""));
+    names().any(is_word)
+        && hosts
+            .split(',')
+            .all(|text| host(text).is_ok_and(|(_, port)| port.is_some() || !path.is_empty()))
+}
+
 impl Url {
+    /// The position of the `@` that ends the credentials, if there are any.
+    pub fn end_of_credentials(url: &str) -> Option<usize> {
+        let start = url.find("://")? + 3;
+        let head = &url[start..start + url[start..].rfind('@')?];
+        let parameters = head.match_indices('?').map(|(at, _)| at).find(|at| {
+            // A later `?` may be the one that the parameters follow.
+            let after = head[at + 1..].split('?').next().unwrap_or_default();
+            starts_parameters(&head[..*at], after)
+        });
+        match parameters {
+            Some(parameters) => head[..parameters].rfind('@').map(|at| start + at),
+            None => Some(start + head.len()),
+        }
+    }
+
     /// An error never quotes the URL.
     pub fn parse(url: &str) -> Result<Self, &'static str> {
-        let (scheme, rest) =
-            url.trim().split_once("://").ok_or("it does not start with scheme://")?;
-        let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        if ["sentinel-password=", "?password=", "&password=", "?user="]
-            .iter()
-            .any(|name| credentials.contains(name))
-        {
-            return Err("write an @ in a parameter, such as sentinel-password, as %40");
+        let url = url.trim();
+        let (scheme, rest) = url.split_once("://").ok_or("it does not start with scheme://")?;
+        let (credentials, rest) = match Self::end_of_credentials(url) {
+            Some(at) => (&url[scheme.len() + 3..at], &url[at + 1..]),
+            None => ("", rest),
+        };
+        if ["sentinel-password=", "&password="].iter().any(|name| credentials.contains(name)) {
+            return Err("parameters start with a ?, and an & in a password is written %26");
         }
         let (username, password) = credentials.split_once(':').unwrap_or((credentials, ""));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));

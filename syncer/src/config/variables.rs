@@ -3,6 +3,7 @@
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::nearest::nearest;
+use crate::connection::Url;
 
 /// Replaces each `${NAME}`; `$${` is a literal `${`. In a URL's credentials or parameters the value
 /// is percent-encoded, so that a password can hold any character.
@@ -22,9 +23,9 @@ pub fn expand(text: &str) -> Result<String, String> {
         )?;
         let value = std::env::var(name).map_err(|_| unset(name))?;
         done.push_str(before);
-        if done.contains("://")
-            && (after.contains('@') || done.contains('?') && done.ends_with('='))
-        {
+        let is_credential =
+            Url::end_of_credentials(&format!("{done}x{after}")).is_some_and(|end| end > done.len());
+        if done.contains("://") && (is_credential || done.contains('?') && done.ends_with('=')) {
             done.extend(utf8_percent_encode(&value, NON_ALPHANUMERIC));
         } else {
             done.push_str(&value);

@@ -28,7 +28,7 @@ pub fn parse(url: &str) -> Result<MysqlServer, String> {
         return Err(FORM.into());
     };
     if url.path.is_empty() {
-        return Err(format!("it names no database: {FORM}"));
+        return Err(format!("it names no database: {FORM}, with %40 for an @ in the name"));
     }
     let mut options =
         MySqlConnectOptions::new().host(host).port(port.unwrap_or(3306)).database(&url.path);

@@ -37,7 +37,10 @@ fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
 /// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
 pub fn parse(url: &str) -> Result<PostgresServer, String> {
     // The host may be left to a parameter, as in postgres:///site?host=/run/postgresql.
-    let host_at = url.rfind('@').map(|at| at + 1).or(url.find("://").map(|at| at + 3)).unwrap_or(0);
+    let host_at = Url::end_of_credentials(url)
+        .map(|at| at + 1)
+        .or(url.find("://").map(|at| at + 3))
+        .unwrap_or(0);
     let (head, tail) = url.split_at(host_at);
     let url = if tail.starts_with('/') {
         Url::parse(&format!("{head}localhost{tail}"))?
@@ -101,7 +104,7 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     }
     if database.is_empty() {
         return Err(
-            "it names no database: the form is postgres://user:password@host:port/database".into(),
+            "it names no database: the form is postgres://user:password@host:port/database, with %40 for an @ in the name".into(),
         );
     }
     // As in libpq, `require` checks the certificate if there is an authority to check it by.
