@@ -8,6 +8,7 @@ use itertools::Itertools;
 use super::{Exit, guess, output};
 use crate::backend::Column;
 use crate::config::Source;
+use crate::connection::Url;
 use crate::error::{Error, Result, printable};
 use crate::store::{Database, Described, own_tables};
 
@@ -27,7 +28,8 @@ fn quoted(text: &str) -> String {
 
 /// The URL as a TOML string, with variables in place of its passwords.
 fn without_secrets(url: &str, variable: &str) -> String {
-    let (head, tail) = url.rsplit_once('@').unwrap_or(("", url));
+    let (head, tail) =
+        Url::end_of_credentials(url).map_or(("", url), |at| (&url[..at], &url[at + 1..]));
     let head = match head
         .split_once("://")
         .and_then(|(scheme, rest)| Some((scheme, rest.split_once(':')?.0)))

@@ -125,8 +125,66 @@ fn urls_are_taken_as_frameworks_write_them_but_no_unknown_parameter_is() {
     ] {
         assert_has(Config::new(&redis, &db, PROBLEMS).cli("drain").exits(2), error);
     }
-    let jdbc = "jdbc:mysql://root@127.0.0.1:1/site?password=hunter2@x";
-    assert!(!Config::new(&redis, jdbc, PROBLEMS).cli("drain").exits(2).contains("hunter2"));
+}
+
+#[test]
+fn an_at_sign_in_a_parameter_is_part_of_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = format!("{}/openssl@3/cert.pem", folder.path().display());
+    let (redis, mysql) = ("redis://127.0.0.1:1", "mysql://app@127.0.0.1:1/site");
+    for (redis, db) in [
+        (redis, "postgres://app:pw@127.0.0.1:1/site?sslmode=verify-full&sslrootcert=FILE"),
+        (redis, "postgres://127.0.0.1:1/site?sslrootcert=FILE"),
+        (redis, "postgres:///site?host=/no/such@folder&sslrootcert=FILE"),
+        (redis, "postgres://app:p@s/s?w#d@127.0.0.1:1/site?pool=5&sslrootcert=FILE"),
+        (redis, "postgres://app:${SECRET}@${HOST}/site?sslrootcert=FILE"),
+        (redis, "mysql://app:pw@127.0.0.1:1/site?ssl-ca=FILE"),
+        ("rediss://127.0.0.1:1?ssl-ca=FILE", mysql),
+        ("rediss+sentinel://:pw@127.0.0.1:1/main?sentinel-password=a@b&ssl-ca=FILE", mysql),
+    ] {
+        let config =
+            Config::new(&redis.replace("FILE", &file), &db.replace("FILE", &file), PROBLEMS);
+        let variables = [("SECRET", "?host=@"), ("HOST", "127.0.0.1:1")];
+        let said = Finished::of(config.command("status").envs(variables)).exits(2);
+        assert!(said.contains("cannot read") && said.contains(&file), "{redis} {db}: {said}");
+    }
+    for (redis, db, refusal) in [
+        (
+            redis,
+            "postgres://app@127.0.0.1:1/site?sslrotcert=/opt/a@127.0.0.1:1/b",
+            "only parameters",
+        ),
+        (redis, "mysql://app@127.0.0.1:1/si@127.0.0.1", "%40"),
+        (redis, "postgres://app@127.0.0.1:1/si@127.0.0.1?sslmode=require", "%40"),
+        ("redis+sentinel://127.0.0.1:1/ma@127.0.0.1", mysql, "%40"),
+    ] {
+        assert_has(Config::new(redis, db, PROBLEMS).cli("status").exits(2), refusal);
+    }
+}
+
+#[test]
+fn a_typed_password_may_look_like_the_rest_of_a_url() {
+    let site = Site::private();
+    let at = format!("127.0.0.1:{}/site", site.db.port);
+    site.db.run("CREATE USER app@'%'; GRANT ALL ON site.* TO app@'%'");
+    for password in ["p@ss", "12/ab", "12?ab=c", "p@ss/wo?rd=1", "a@b:1/c#d", "p@ss?query=1", "?@?"]
+    {
+        site.db.run(&format!("ALTER USER app@'%' IDENTIFIED BY '{password}'"));
+        site.redis.ok(&format!("ACL SETUSER app reset on >{password} ~* +@all"));
+        let redis = site.redis.url().replace("//", &format!("//app:{password}@"));
+        for db in [
+            format!("mysql://app:{password}@{at}"),
+            format!("mysql://app:{password}@{at}?collation=de@euro"),
+            format!("jdbc:mysql://{at}?user=app&password={password}"),
+        ] {
+            let config = Config::new(&redis, &db, PROBLEMS);
+            config.drain();
+            let written =
+                Finished::of(syncer_command().args(["init", "-o", "-", "--database", &db]));
+            assert!(!written.exits(0).contains(password), "{}", written.stdout);
+            assert_has(&written.stdout, &at);
+        }
+    }
 }
 
 #[test]
