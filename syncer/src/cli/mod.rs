@@ -13,6 +13,7 @@ mod schema;
 mod status;
 mod verify;
 
+use std::backtrace::{Backtrace, BacktraceStatus};
 use std::ffi::{OsStr, OsString};
 use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
@@ -41,7 +42,8 @@ Exit codes:
   0  done
   1  it ran, but something is left: unsettled deltas, kept rejects, a failed check, drift
   2  the command line, the config or a table is wrong, or a model is another database's
-  3  a server could not be reached, or refused";
+  3  a server could not be reached, or refused
+  101  a bug in the syncer: it is safe to start it again";
 
 /// Applies the counters in Redis to their MySQL or PostgreSQL columns, exactly once.
 #[derive(Parser)]
@@ -114,6 +116,7 @@ enum Exit {
     Incomplete = 1,
     Usage = 2,
     Server = 3,
+    Bug = 101,
 }
 
 impl Exit {
@@ -148,6 +151,7 @@ fn parse() -> Cli {
 pub async fn main() -> ExitCode {
     let cli = parse();
     start_logging(cli.log_level, cli.log_format);
+    exit_on_panic();
     let exit = dispatch(cli.command, &cli.source).await.unwrap_or_else(|error| {
         match cli.log_format {
             LogFormat::Text => eprintln!("error: {error}"),
@@ -194,6 +198,22 @@ fn start_logging(level: Level, format: LogFormat) {
         LogFormat::Json => layer.json().flatten_event(true).boxed(),
     };
     tracing_subscriber::registry().with(layer).with(ours).init();
+}
+
+/// Makes a panic in any task end the process. Otherwise that task's work would stop unnoticed. An
+/// exit is safe at any moment, and the service manager starts the syncer again.
+fn exit_on_panic() {
+    std::panic::set_hook(Box::new(|panic| {
+        let backtrace = Backtrace::capture();
+        tracing::error!(
+            at = panic.location().map(ToString::to_string),
+            cause = panic.payload_as_str(),
+            backtrace =
+                (backtrace.status() == BacktraceStatus::Captured).then(|| backtrace.to_string()),
+            "exiting because of a bug; deltas stay in Redis"
+        );
+        std::process::exit(Exit::Bug as i32);
+    }));
 }
 
 /// Tokens that are cancelled by the first and by the second SIGTERM or SIGINT.

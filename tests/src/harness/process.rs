@@ -80,7 +80,7 @@ impl Process {
         self.child.id()
     }
 
-    fn signal(&mut self, signal: i32) {
+    pub fn signal(&mut self, signal: i32) {
         if self.exit().is_none() {
             // SAFETY: the child has not been reaped, so the id is still its own.
             unsafe { libc::kill(self.child.id() as i32, signal) };

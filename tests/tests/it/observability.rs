@@ -94,3 +94,12 @@ fn alert_rules_pass_promtool_and_use_only_real_metrics() {
         eventually((name, true), || (name, syncer.get("/metrics").contains(&format!("\n{name}"))));
     }
 }
+
+#[test]
+fn a_panic_in_any_task_ends_the_process() {
+    let site = Site::start();
+    let mut syncer = site.config(PROBLEMS).run_by(&artifact("panicking-syncer")).start();
+    syncer.process.signal(libc::SIGUSR1);
+    assert_eq!(syncer.process.wait().code(), Some(101));
+    assert_has(syncer.log(), "a task has met a bug");
+}
