@@ -6,11 +6,11 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use redis::{Cmd, Value};
 use tokio::time::{Instant, sleep};
 
-use crate::connection::{Endpoint, Request, Router, Sending};
+use crate::connection::{Endpoint, Request, Router, Sending, batch_limit};
 use crate::key::{checked_name, checked_prefix};
 use crate::{Error, Id, Increment, Key, Options, Set};
 
-/// Keys per command. Well below the default `counter.max-batch`.
+/// Keys per command, unless the server says that its `counter.max-batch` is lower.
 const KEYS_PER_COMMAND: usize = 500;
 const TOKEN_RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Reads after which a bounded increment gives up on a counter that stays cold.
@@ -203,10 +203,19 @@ impl Client {
     /// Reads a counter. `None` means that the row does not exist or could not be loaded. A cold
     /// read waits on a connection of its own, so it holds up no other task.
     pub async fn get(&self, key: &Key) -> Result<Option<i64>, Error> {
-        match self.peek(std::slice::from_ref(key)).await?.pop().flatten() {
-            None => self.wait_for(key).await,
+        match self.peek_one(key).await? {
+            None => match self.wait_for(key).await {
+                // `counter.load-timeout-ms` may exceed the client's time-out. If Redis still
+                // answers, only the load was late.
+                Err(Error::Unavailable(_)) => self.peek_one(key).await,
+                loaded => loaded,
+            },
             cached => Ok(cached),
         }
+    }
+
+    async fn peek_one(&self, key: &Key) -> Result<Option<i64>, Error> {
+        Ok(self.peek(std::slice::from_ref(key)).await?.pop().flatten())
     }
 
     async fn wait_for(&self, key: &Key) -> Result<Option<i64>, Error> {
@@ -261,14 +270,19 @@ impl Client {
         sending: Sending,
     ) -> Result<Vec<Value>, Error> {
         // In a cluster each key goes alone: a migrating slot refuses several if one is absent.
-        let size = if self.router.is_cluster() { 1 } else { KEYS_PER_COMMAND };
+        let mut size = if self.router.is_cluster() { 1 } else { KEYS_PER_COMMAND };
         let names: Vec<Cow<[u8]>> = keys.iter().map(|key| self.name_of(key)).collect();
-        let requests = names.chunks(size).map(|names| {
-            let mut command = command(name, &names[0]);
-            names[1..].iter().for_each(|name| _ = command.arg(&**name));
-            Request { key: &names[0], command }
-        });
-        self.router.send_all(&requests.collect::<Vec<_>>(), sending).await
+        loop {
+            let requests = names.chunks(size).map(|names| {
+                let mut command = command(name, &names[0]);
+                names[1..].iter().for_each(|name| _ = command.arg(&**name));
+                Request { key: &names[0], command }
+            });
+            match self.router.send_all(&requests.collect::<Vec<_>>(), sending).await {
+                Err(error) => size = batch_limit(&error, size).ok_or(error)?,
+                replies => return replies,
+            }
+        }
     }
 
     /// Offers the column value that the caller has just read, to save a load. Returns the counter's

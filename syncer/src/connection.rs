@@ -4,6 +4,6 @@
 //! lists all that a change to it can break here.
 
 pub use counter_client::connection::{
-    Address, Endpoint, Link, Node, Primary, Request, Router, Sending, Url, checked, is_among,
-    without_doubt,
+    Address, Endpoint, Link, Node, Primary, Request, Router, Sending, Url, batch_limit, checked,
+    is_among, without_doubt,
 };

@@ -28,3 +28,9 @@ mod service;
 mod store;
 
 pub use protocol::ack_size;
+
+/// What reads bytes from outside, for the fuzz targets.
+pub mod parsers {
+    pub use crate::backend::{IdColumn, IdType, Keyed, server_at};
+    pub use crate::protocol::{Column, packed};
+}

@@ -32,6 +32,13 @@ pub fn checked(reply: Value) -> Result<Value, Error> {
     }
 }
 
+/// If the module refused a command for having `size` keys, returns how many it takes.
+pub fn batch_limit(error: &Error, size: usize) -> Option<usize> {
+    let Error::Refused { message, .. } = error else { return None };
+    let limit = message.split_once("(counter.max-batch is ")?.1.strip_suffix(')')?.parse().ok()?;
+    (1..size).contains(&limit).then_some(limit)
+}
+
 pub(super) fn parsed<T: FromRedisValue>(reply: Value) -> Result<T, Error> {
     T::from_redis_value(reply).map_err(|error| Error::UnexpectedReply(error.to_string()))
 }

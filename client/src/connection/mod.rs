@@ -12,7 +12,7 @@ mod topology;
 mod url;
 
 pub use endpoint::{Address, Endpoint};
-pub use link::{Link, checked};
+pub use link::{Link, batch_limit, checked};
 pub use node::{Node, without_doubt};
 pub use router::{Request, Router, Sending};
 pub use topology::{Layout, Primary};

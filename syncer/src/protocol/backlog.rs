@@ -28,7 +28,8 @@ pub struct Backlog {
     pub mark: u64,
     pub primary: bool,
     pub max_batch: usize,
-    is_current: bool,
+    /// The version of the commands for syncers. It is 1 for version 0.1.0 of the module.
+    protocol: u32,
     pub models: BTreeMap<String, ModelBacklog>,
     pub bindings: BTreeMap<String, Binding>,
     /// Models that this syncer can never serve, each with the address of its database, if it has
@@ -40,7 +41,12 @@ impl Backlog {
     /// Whether the module is newer than version 0.1.0, which takes none of the options that concern
     /// stuck counters, dirty counters, databases and packing.
     pub fn is_current(&self) -> bool {
-        self.is_current
+        self.protocol >= 2
+    }
+
+    /// Whether one LOAD can wait for several models.
+    pub fn loads_several_models(&self) -> bool {
+        self.protocol >= 3
     }
 
     pub fn has_up_to(&self, model: &str, mark: u64) -> bool {
@@ -71,7 +77,7 @@ pub async fn backlog(shard: &Shard, model: Option<&str>) -> Result<Backlog> {
         mark: fields.take("mark")?,
         primary: fields.take("primary")?,
         max_batch: fields.take("max_batch")?,
-        is_current: fields.0.contains_key("protocol"),
+        protocol: fields.0.remove("protocol").map_or(Ok(1), parsed)?,
         models: BTreeMap::new(),
         bindings: BTreeMap::new(),
         other_prefixes: BTreeMap::new(),
@@ -117,7 +123,7 @@ impl<'a> Dirty<'a> {
             shard,
             model,
             from: mark,
-            end: if backlog.is_current { backlog.mark } else { 0 },
+            end: if backlog.is_current() { backlog.mark } else { 0 },
         })
     }
 
@@ -161,7 +167,7 @@ pub struct StuckCounter {
 
 /// By model. A model that has none may be left out.
 pub async fn stuck(node: &Shard, backlog: &Backlog) -> Result<BTreeMap<String, Stuck>> {
-    if !backlog.is_current || backlog.models.values().all(|model| model.dirty == 0) {
+    if !backlog.is_current() || backlog.models.values().all(|model| model.dirty == 0) {
         return Ok(BTreeMap::new());
     }
     let mut fields =

@@ -7,10 +7,10 @@ use counter_client::Key;
 use itertools::Itertools;
 use redis::{Cmd, Pipeline, Value, cmd};
 
-use super::{Backlog, Shard, delta_ids, deltas, packed, unexpected};
+use super::{Backlog, Batches, Shard, delta_ids, deltas, lower_limit, packed, unexpected};
 use crate::config::ModelConfig;
 use crate::connection::{checked, without_doubt};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ledger::{Counter, DeltaId};
 use crate::ownership::Location;
 
@@ -23,10 +23,18 @@ static HOLDER: LazyLock<String> = LazyLock::new(|| {
     format!("counter-syncer {} on {}", std::process::id(), host.trim())
 });
 
+/// The reply to DRAIN or LOAD.
 pub struct Lease {
     pub token: String,
     pub counters: Vec<Counter>,
     witnesses: Vec<DeltaId>,
+}
+
+impl Lease {
+    /// The model of its first counter. A lease for which models were named has no other.
+    pub fn model(&self) -> Option<&str> {
+        self.counters.first().map(|counter| counter.key.model())
+    }
 }
 
 pub(super) fn lease(shard: &Shard, reply: Value) -> Result<Option<Lease>> {
@@ -43,7 +51,7 @@ pub(super) fn lease(shard: &Shard, reply: Value) -> Result<Option<Lease>> {
         _ => Err(unexpected("a malformed lease")),
     };
     let counters = match entries {
-        Value::BulkString(bytes) => packed::counters(shard, bytes)?,
+        Value::BulkString(bytes) => packed::counters(&shard.prefix, bytes)?,
         Value::Array(entries) => entries.iter().zip(0..).map(counter).try_collect()?,
         _ => return Err(unexpected("a malformed lease")),
     };
@@ -55,13 +63,12 @@ pub(super) fn lease(shard: &Shard, reply: Value) -> Result<Option<Lease>> {
 }
 
 /// Adds the model, and the database whose syncer asks. The module refuses another's.
-pub(super) fn name_model(
-    command: &mut Cmd,
-    shard: &Shard,
-    model: &str,
-    database: Option<&Location>,
-) {
+fn name_model(command: &mut Cmd, shard: &Shard, model: &str, database: Option<&Location>) {
     command.arg(("MODEL", shard.model_name(model)));
+    name_database(command, database);
+}
+
+pub(super) fn name_database(command: &mut Cmd, database: Option<&Location>) {
     if let Some(Location { identity: Some(identity), address }) = database {
         command.arg(("DATABASE", format!("{identity:016x}"), "ADDRESS", address));
     }
@@ -167,13 +174,21 @@ pub async fn drain(
 ) -> Result<Option<(Held, Vec<Counter>)>> {
     let (max_batch, is_current) = (backlog.max_batch, backlog.is_current());
     let ack_size = ack_size(backlog.models.values().map(|model| model.dirty).sum()).min(max_batch);
-    let mut drain = cmd("COUNTER.DRAIN");
-    name_model(&mut drain, shard, model, database.filter(|_| is_current));
-    drain.arg(("COUNT", count.min(max_batch), "LEASE", time.as_millis() as u64, "UPTO", mark));
-    drain.arg(is_current.then_some(("BY", &*HOLDER, "REPLY", "PACKED")));
-    Ok(lease(shard, shard.call(&drain).await?)?.map(|Lease { token, counters, witnesses }| {
-        (Held { node: shard.clone(), witnesses, token, ack_size, is_current }, counters)
-    }))
+    let mut count = count.min(max_batch);
+    loop {
+        let mut drain = cmd("COUNTER.DRAIN");
+        name_model(&mut drain, shard, model, if is_current { database } else { None });
+        drain.arg(("COUNT", count, "LEASE", time.as_millis() as u64, "UPTO", mark));
+        drain.arg(is_current.then_some(("BY", &*HOLDER, "REPLY", "PACKED")));
+        let reply = shard.call(&drain).await.map_err(Error::from);
+        if let Some(limit) = lower_limit(&reply, count) {
+            count = limit;
+            continue;
+        }
+        return Ok(lease(shard, reply?)?.map(|Lease { token, counters, witnesses }| {
+            (Held { node: shard.clone(), witnesses, token, ack_size, is_current }, counters)
+        }));
+    }
 }
 
 impl Held {
@@ -183,7 +198,8 @@ impl Held {
     }
 
     pub async fn ack(&self, settled: &[(&Counter, Column)]) -> Result<()> {
-        for chunk in settled.chunks(self.ack_size) {
+        let mut batches = Batches::new(settled, self.ack_size);
+        while let Some(chunk) = batches.next() {
             let mut ack = cmd("COUNTER.ACK");
             ack.arg(&self.token);
             if self.is_current {
@@ -194,27 +210,47 @@ impl Held {
                 }
             }
             // A second try on a new connection saves waiting for the lease to lapse.
-            if self.node.call(&ack).await.is_err() {
-                self.node.call(&ack).await?;
+            let mut reply = self.node.call(&ack).await;
+            if reply.is_err() {
+                reply = self.node.call(&ack).await;
             }
+            batches.note(reply.map_err(Error::from))?;
         }
         Ok(())
     }
 
     /// It cannot fail: what is not given back lapses.
     pub async fn nack(&self, refusals: &[Refusal<'_>]) {
-        let mut nacks = Pipeline::with_capacity(refusals.len());
-        for Refusal { keys, delay, cause } in refusals {
-            nacks.cmd("COUNTER.NACK").arg((&self.token, "DELAY", delay.as_millis() as u64));
-            nacks
-                .arg(self.is_current.then_some(("WHY", cause)))
-                .arg((!keys.is_empty()).then_some("KEYS"));
-            keys.iter().for_each(|key| _ = nacks.arg(self.node.key_name(key)));
+        let Some(mut size) = refusals.iter().map(|refusal| refusal.keys.len().max(1)).max() else {
+            return;
+        };
+        let mut outcome = self.nack_in_parts(refusals, size).await;
+        // The counters that were given back have left the lease, so naming them again does nothing.
+        while let Some(limit) = lower_limit(&outcome, size) {
+            size = limit;
+            outcome = self.nack_in_parts(refusals, size).await;
         }
-        if !refusals.is_empty()
-            && let Err(error) = self.node.call_all(&nacks).await
-        {
+        if let Err(error) = outcome {
             tracing::debug!(%error, "could not give back a lease");
         }
+    }
+
+    /// Sends commands of at most `size` keys, in one round trip.
+    async fn nack_in_parts(&self, refusals: &[Refusal<'_>], size: usize) -> Result<()> {
+        let mut nacks = Pipeline::with_capacity(refusals.len());
+        for Refusal { keys, delay, cause } in refusals {
+            let whole_lease = keys.is_empty().then_some(&keys[..]);
+            for keys in keys.chunks(size).chain(whole_lease) {
+                nacks.cmd("COUNTER.NACK").arg((&self.token, "DELAY", delay.as_millis() as u64));
+                nacks
+                    .arg(self.is_current.then_some(("WHY", cause)))
+                    .arg((!keys.is_empty()).then_some("KEYS"));
+                keys.iter().for_each(|key| _ = nacks.arg(self.node.key_name(key)));
+            }
+        }
+        for reply in self.node.call_all(&nacks).await? {
+            checked(reply)?;
+        }
+        Ok(())
     }
 }

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use counter_client::Key;
-use redis::{Pipeline, cmd};
+use itertools::Itertools;
+use redis::{Pipeline, Value, cmd};
 
-use super::lease::{Lease, lease, name_model, push_column};
-use super::{Column, Shard, TIMEOUT, backlog, is_elsewhere};
+use super::lease::{Lease, lease, name_database, push_column};
+use super::{Backlog, Column, Shard, TIMEOUT, is_elsewhere};
 use crate::connection::{Link, checked, without_doubt};
 use crate::error::Result;
 use crate::ownership::Location;
@@ -15,11 +16,11 @@ const LOAD_COUNT: usize = 500;
 /// Short, because no flush of a counter can start during its load.
 const LOAD_LEASE: Duration = Duration::from_secs(3);
 
-/// A connection that waits for one model's loads.
+/// Asks one node for loads, and collects the answers to them.
 pub struct Loader<'a> {
-    link: Link,
+    /// `None` for the node's shared connection, which must never be blocked.
+    link: Option<Link>,
     shard: &'a Shard,
-    model: &'a str,
     is_current: bool,
     count: usize,
     in_cluster: bool,
@@ -28,29 +29,60 @@ pub struct Loader<'a> {
 }
 
 impl<'a> Loader<'a> {
-    pub async fn open(shard: &'a Shard, model: &'a str, in_cluster: bool) -> Result<Self> {
-        let backlog = backlog(shard, Some(model)).await?;
+    pub fn new(shard: &'a Shard, backlog: &Backlog, in_cluster: bool) -> Self {
         let (is_current, count) = (backlog.is_current(), LOAD_COUNT.min(backlog.max_batch));
-        let (link, answers) = (shard.open().await?, Pipeline::new());
-        Ok(Self { link, shard, model, is_current, count, in_cluster, answers })
+        Self { link: None, shard, is_current, count, in_cluster, answers: Pipeline::new() }
     }
 
-    /// Sends the answers, and waits up to `block` for more loads.
-    pub async fn next(&mut self, database: &Location, block: Duration) -> Result<Option<Lease>> {
+    /// Gives it a connection of its own, so that it may block.
+    pub async fn on_own_link(self) -> Result<Self> {
+        Ok(Self { link: Some(self.shard.open().await?), ..self })
+    }
+
+    /// Sends the answers, and waits up to `block` for the loads of one of the models. Several models
+    /// need [`Backlog::loads_several_models`].
+    pub async fn next(
+        &mut self,
+        models: &[impl AsRef<str>],
+        database: &Location,
+        block: Option<Duration>,
+    ) -> Result<Option<Lease>> {
+        let names = models.iter().map(|model| self.shard.model_name(model.as_ref())).join("\n");
         let mut load = cmd("COUNTER.LOAD");
-        name_model(&mut load, self.shard, self.model, self.is_current.then_some(database));
+        load.arg((if models.len() == 1 { "MODEL" } else { "MODELS" }, names));
+        name_database(&mut load, self.is_current.then_some(database));
         load.arg(("COUNT", self.count, "LEASE", LOAD_LEASE.as_millis() as u64));
-        load.arg(("BLOCK", block.as_millis() as u64));
+        load.arg(block.map(|block| ("BLOCK", block.as_millis() as u64)));
         load.arg(self.is_current.then_some(("REPLY", "PACKED")));
         self.answers.add_command(load);
-        let mut replies =
-            self.link.send_all(&self.answers, block + TIMEOUT).await.map_err(without_doubt)?;
-        self.answers.clear();
+        let mut replies = self.send(block.unwrap_or_default()).await?;
         let loads = replies.pop().unwrap_or_default();
-        for reply in replies.into_iter().filter(|reply| !is_elsewhere(reply)) {
-            checked(reply)?;
+        check_answers(replies)?;
+        let lease = lease(self.shard, loads);
+        if let Some(limit) = super::lower_limit(&lease, self.count) {
+            self.count = limit;
+            return Ok(None);
         }
-        lease(self.shard, loads)
+        lease
+    }
+
+    /// Sends the answers, and asks for no more loads.
+    pub async fn send_answers(&mut self) -> Result<()> {
+        if self.answers.is_empty() {
+            return Ok(());
+        }
+        check_answers(self.send(Duration::ZERO).await?)
+    }
+
+    async fn send(&mut self, block: Duration) -> Result<Vec<Value>> {
+        let replies = match &self.link {
+            Some(link) => {
+                link.send_all(&self.answers, block + TIMEOUT).await.map_err(without_doubt)
+            }
+            None => self.shard.call_all(&self.answers).await,
+        };
+        self.answers.clear();
+        Ok(replies?)
     }
 
     pub fn fill(&mut self, token: &str, key: &Key, column: Column) {
@@ -80,9 +112,11 @@ impl<'a> Loader<'a> {
     pub fn finish(&mut self, token: &str) {
         self.answers.cmd("COUNTER.NACK").arg(token);
     }
+}
 
-    /// Gives back a lease now, and asks for no more. If this fails, the lease lapses.
-    pub async fn abandon(self, token: &str) {
-        let _ = self.link.send(cmd("COUNTER.NACK").arg(token), TIMEOUT).await;
+fn check_answers(replies: Vec<Value>) -> Result<()> {
+    for reply in replies.into_iter().filter(|reply| !is_elsewhere(reply)) {
+        checked(reply)?;
     }
+    Ok(())
 }

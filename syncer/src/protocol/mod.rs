@@ -4,10 +4,11 @@
 //! removed here.
 
 mod backlog;
+mod batches;
 mod keys;
 mod lease;
 mod loader;
-mod packed;
+pub mod packed;
 
 use std::collections::HashMap;
 use std::ops::Deref;
@@ -19,8 +20,10 @@ use redis::{FromRedisValue, Value};
 use smallvec::SmallVec;
 
 pub use backlog::{Backlog, Dirty, STUCK_LISTED, Stuck, StuckCounter, backlog, stuck};
+pub use batches::Batches;
+use batches::lower_limit;
 pub use keys::{Cached, Scan, cached, cached_at_owners};
-pub use lease::{Bind, Column, Held, Refusal, ack_size, bind, drain};
+pub use lease::{Bind, Column, Held, Lease, Refusal, ack_size, bind, drain};
 pub use loader::Loader;
 
 use crate::connection::{Node, checked};
@@ -49,13 +52,17 @@ fn prefixed(prefix: &str, key: &Key) -> Vec<u8> {
     [prefix.as_bytes(), key.as_bytes()].concat()
 }
 
+fn unprefixed(prefix: &str, name: &[u8]) -> Result<Key> {
+    Ok(Key::parse(name.strip_prefix(prefix.as_bytes()).unwrap_or_default())?)
+}
+
 impl Shard {
     fn key_name(&self, key: &Key) -> Vec<u8> {
         prefixed(&self.prefix, key)
     }
 
     fn key(&self, name: &[u8]) -> Result<Key> {
-        Ok(Key::parse(name.strip_prefix(self.prefix.as_bytes()).unwrap_or_default())?)
+        unprefixed(&self.prefix, name)
     }
 
     /// `posts`, or with a prefix `staging:{posts}`.

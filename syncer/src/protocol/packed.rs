@@ -1,6 +1,6 @@
 //! The compact forms of a lease and of its ACK, as `module/src/commands/packed.rs` defines them.
 
-use super::{Column, Shard, unexpected};
+use super::{Column, unexpected, unprefixed};
 use crate::error::Result;
 use crate::ledger::{Counter, Delta, DeltaId};
 
@@ -10,9 +10,9 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
     Some(*first)
 }
 
-fn counter(shard: &Shard, bytes: &mut &[u8], position: u32) -> Option<Counter> {
+fn counter(prefix: &str, bytes: &mut &[u8], position: u32) -> Option<Counter> {
     let length = u32::from_le_bytes(take(bytes)?);
-    let key = shard.key(bytes.split_off(..length as usize)?).ok()?;
+    let key = unprefixed(prefix, bytes.split_off(..length as usize)?).ok()?;
     let count = u32::from_le_bytes(take(bytes)?);
     let delta = |_| {
         let (run, sequence) = (u64::from_le_bytes(take(bytes)?), u64::from_le_bytes(take(bytes)?));
@@ -21,16 +21,18 @@ fn counter(shard: &Shard, bytes: &mut &[u8], position: u32) -> Option<Counter> {
     Some(Counter { key, deltas: (0..count).map(delta).collect::<Option<_>>()?, position })
 }
 
-pub(super) fn counters(shard: &Shard, mut bytes: &[u8]) -> Result<Vec<Counter>> {
+/// Reads a lease whose keys start with `prefix`.
+pub fn counters(prefix: &str, mut bytes: &[u8]) -> Result<Vec<Counter>> {
     let mut counters = Vec::new();
     while !bytes.is_empty() {
-        let next = counter(shard, &mut bytes, counters.len() as u32);
+        let next = counter(prefix, &mut bytes, counters.len() as u32);
         counters.push(next.ok_or_else(|| unexpected("a malformed lease"))?);
     }
     Ok(counters)
 }
 
-pub(super) fn answers(settled: &[(&Counter, Column)]) -> Vec<u8> {
+/// Writes an ACK.
+pub fn answers(settled: &[(&Counter, Column)]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(settled.len() * 13);
     for (counter, column) in settled {
         let (letter, value) = match column {

@@ -7,9 +7,8 @@ use std::time::{Duration, Instant};
 use counter_client::Key;
 
 use super::recover::{Job, Plan, work_through};
-use super::turn::Turn;
 use super::{Model, Syncer};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::ledger::Counter;
 use crate::plan::Fate;
 use crate::protocol::{Column, Held, Refusal};
@@ -24,6 +23,7 @@ const HELD_UP_DELAY: Duration = Duration::from_secs(1);
 /// failing counters from being leased faster than it can be searched.
 const SEARCH_WAIT: Duration = Duration::from_secs(1);
 
+/// One lease, with what is needed to flush it.
 #[derive(Clone)]
 pub struct Batch {
     pub syncer: Arc<Syncer>,
@@ -37,9 +37,8 @@ pub struct Batch {
 }
 
 /// The flush of some counters of a batch, each transaction with its ACK.
-pub struct Flush<'a, 't> {
+pub struct Flush<'a> {
     batch: &'a Batch,
-    turn: Turn<'t>,
     started: Instant,
     /// Only the first attempt at a fresh batch may be a direct flush.
     may_be_direct: bool,
@@ -49,22 +48,23 @@ pub struct Flush<'a, 't> {
 
 impl Batch {
     /// On an error the rest of the lease is given back.
-    pub async fn settle(
-        self,
-        session: &mut Session<'_>,
-        counters: Vec<Counter>,
-        turn: Turn<'_>,
-    ) -> Result<()> {
+    pub async fn settle(self, mut session: Session<'_>, counters: Vec<Counter>) -> Result<()> {
         let (mut suspects, mut fresh): (Vec<Counter>, Vec<Counter>) = {
             let suspects = self.model.suspects.lock();
             counters.into_iter().partition(|counter| suspects.get(&counter.key).is_some())
         };
         session.leave_time_to_search();
-        let mut flush =
-            Flush { may_be_direct: fresh.len() >= DIRECT_FROM, ..Flush::new(&self, turn) };
+        let mut flush = Flush { may_be_direct: fresh.len() >= DIRECT_FROM, ..Flush::new(&self) };
         let plan = Plan { search_for: None, ..Plan::THOROUGH };
-        let left = work_through(&self.model, session, &mut flush, &fresh, plan).await;
-        let locked = flush.finish();
+        let left = work_through(&self.model, &mut session, &mut flush, &fresh, plan).await;
+        drop(session);
+        let locked = flush.locked;
+        match &left {
+            Err(Error::Redis(_)) => {}
+            Err(_) => self.model.flush_trouble.set(true),
+            Ok(_) if fresh.is_empty() => {}
+            Ok(left) => self.model.flush_trouble.set(left.unreached.is_some()),
+        }
         let failure = match left {
             Ok(left) => left.unreached.map(|(_, error)| error),
             Err(error) => {
@@ -93,18 +93,13 @@ impl Batch {
     }
 }
 
-impl<'a, 't> Flush<'a, 't> {
-    pub fn new(batch: &'a Batch, turn: Turn<'t>) -> Self {
-        Self { batch, turn, started: Instant::now(), may_be_direct: false, locked: Vec::new() }
-    }
-
-    /// Ends the worker's turn, and returns the counters that are locked.
-    pub fn finish(self) -> Vec<Counter> {
-        self.locked
+impl<'a> Flush<'a> {
+    pub fn new(batch: &'a Batch) -> Self {
+        Self { batch, started: Instant::now(), may_be_direct: false, locked: Vec::new() }
     }
 }
 
-impl Job for Flush<'_, '_> {
+impl Job for Flush<'_> {
     type Item = Counter;
 
     fn same_row(a: &Counter, b: &Counter) -> bool {
@@ -187,13 +182,15 @@ impl Job for Flush<'_, '_> {
         // Before the ACK, so that it is done again if this syncer dies.
         let outdated: Vec<Key> = stored_keys.into_values().collect();
         if !outdated.is_empty()
-            && let Err(error) =
-                self.turn.wait_for_redis(syncer.client().invalidate(&outdated)).await
+            && let Err(error) = syncer
+                .budget
+                .wait_for_redis(node, session, syncer.client().invalidate(&outdated))
+                .await
         {
             tracing::warn!(%error, "rows counted under another spelling may read stale until their next refresh");
         }
-        self.turn.wait_for_redis(lease.ack(&settled)).await?;
-        self.turn.wait_for_redis(lease.nack(&Refusal::grouped(held_up))).await;
+        syncer.budget.wait_for_redis(node, session, lease.ack(&settled)).await?;
+        syncer.budget.wait_for_redis(node, session, lease.nack(&Refusal::grouped(held_up))).await;
         Ok(())
     }
 }

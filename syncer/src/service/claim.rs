@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use itertools::Itertools;
+use tokio::sync::MutexGuard;
 
 use super::{Model, Syncer};
 use crate::error::{Error, Result, printable};
@@ -16,6 +17,8 @@ use crate::protocol::{self, Backlog, Bind, Shard};
 use crate::store::{self, Session, identity, own_tables};
 
 pub const PERIOD: Duration = Duration::from_secs(2);
+/// Reviewing a model costs a query, so more models than this take turns.
+pub const MODELS_PER_PERIOD: usize = 50;
 
 /// What the primaries that answered know, and where the database is.
 pub struct Survey {
@@ -145,9 +148,26 @@ impl Syncer {
     /// cannot be told of it: the module is of version 0.1.0, or the database is read-only.
     pub(super) async fn claim(&self, model: &Arc<Model>) -> Result<Location> {
         if model.claim.lock().is_none() {
-            review(self, std::slice::from_ref(model)).await?;
+            let turn = self.reviewing.lock().await;
+            // Models mostly come into doubt together, and then one review serves them all.
+            if model.claim.lock().is_none() {
+                match review_in_turn(self, turn, &self.in_doubt_with(model)).await {
+                    Err(error) if concerns_one_model(&error) && model.claim.lock().is_some() => {}
+                    outcome => outcome?,
+                }
+            }
         }
         model.claim.lock().clone().ok_or(Error::Displaced)
+    }
+
+    /// The model, and after it the others that wait to be judged and were not refused last time.
+    fn in_doubt_with(&self, model: &Arc<Model>) -> Vec<Arc<Model>> {
+        let others = self.models.iter().filter(|other| {
+            !Arc::ptr_eq(other, model)
+                && other.claim.lock().is_none()
+                && !other.was_refused.load(Ordering::Relaxed)
+        });
+        std::iter::once(model).chain(others).take(MODELS_PER_PERIOD).cloned().collect()
     }
 
     /// Whether a model that is not in the config belongs to another application's database.
@@ -157,10 +177,22 @@ impl Syncer {
     }
 }
 
+/// Whether the error is one after which a review goes on with its other models.
+fn concerns_one_model(error: &Error) -> bool {
+    matches!(error, Error::Foreign { .. }) || error.is_refusal("LIMIT")
+}
+
 /// Judges the models afresh, binds them on the nodes that lack that, and declares their columns.
 /// Returns the first refusal.
 pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
-    let turn = syncer.reviewing.lock().await;
+    review_in_turn(syncer, syncer.reviewing.lock().await, models).await
+}
+
+async fn review_in_turn(
+    syncer: &Syncer,
+    turn: MutexGuard<'_, ()>,
+    models: &[Arc<Model>],
+) -> Result<()> {
     let mut survey = Survey::take(syncer).await?;
     let mut session = syncer.database.session().await?;
     let (mut admitted, mut refusal) = (Vec::new(), None);
@@ -196,7 +228,7 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
     }
 
     let mut silent = BTreeSet::new();
-    for (model, verdict) in &admitted {
+    'models: for (model, verdict) in &admitted {
         let (config, is_rewound) = (&model.config, *verdict == Verdict::Rewound);
         // A sweep leaves no witness, and a loss has voided those that there were. A server that
         // takes no writes gets one from its next flush.
@@ -218,8 +250,10 @@ pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
             let how = if is_rewound { Bind::Lost } else { Bind::First };
             match protocol::bind(shard, how, config, &survey.here, witness).await {
                 Ok(()) => {}
-                Err(error) if error.casts_doubt() || error.is_refusal("LIMIT") => {
-                    return Err(error);
+                Err(error) if error.casts_doubt() => return Err(error),
+                Err(error) if error.is_refusal("LIMIT") => {
+                    refusal = refusal.or(Some(error));
+                    continue 'models;
                 }
                 // Its own lanes report what is wrong with it, and the next review tries again.
                 Err(_) => _ = silent.insert(&shard.address),

@@ -8,7 +8,6 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::batch::Batch;
-use super::turn::Turn;
 use super::{Model, Syncer};
 use crate::config::Schedule;
 use crate::error::{Error, Result};
@@ -125,9 +124,9 @@ impl Lane {
     async fn batch(&self, backlog: &Backlog, mark: u64) -> Result<usize> {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
         let database = syncer.claim(&self.model).await?;
-        let mut turn = Turn::take(&syncer.workers).await;
+        let place = syncer.budget.flushes.take(self.model.flush_trouble.get()).await;
         // The database first: while it is away, nothing is leased.
-        let mut session = syncer.database.session().await?;
+        let mut session = syncer.database.session_in(place).await?;
         let drain = protocol::drain(
             &self.node,
             backlog,
@@ -136,9 +135,8 @@ impl Lane {
             syncer.config.lease,
             mark,
         );
-        let Some((lease, counters)) =
-            turn.wait_for_redis(drain).await.inspect_err(|e| self.model.doubt(e))?
-        else {
+        let drained = syncer.budget.wait_for_redis(&self.node.address, &mut session, drain).await;
+        let Some((lease, counters)) = drained.inspect_err(|e| self.model.doubt(e))? else {
             return Ok(0);
         };
         let waiting = backlog
@@ -153,6 +151,6 @@ impl Lane {
             extra_delay: (DELAY_PER_WAITING_COUNTER * waiting).min(MAX_EXTRA_DELAY),
         };
         let leased = counters.len();
-        batch.settle(&mut session, counters, turn).await.map(|()| leased)
+        batch.settle(session, counters).await.map(|()| leased)
     }
 }

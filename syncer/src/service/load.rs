@@ -6,25 +6,45 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use counter_client::Key;
+use futures_util::future::join_all;
 
+use super::load_desk::Desk;
 use super::recover::{Job, Plan, probe, work_through};
 use super::{Model, Syncer};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::health::Failures;
 use crate::ledger::Counter;
 use crate::metrics::by_model;
-use crate::protocol::{Column, Loader, Shard};
+use crate::protocol::{self, Column, Lease, Loader, Shard};
 use crate::store::{self, Loaded, Locking, Session, Table};
 
+/// The most connections that wait for loads on one node. More models than this share them.
+const LINKS_PER_NODE: usize = 8;
 const BLOCK: Duration = Duration::from_secs(5);
 /// Readers do not wait long, so neither does the search for a row that cannot be read.
 const SEARCH_BUDGET: Duration = Duration::from_millis(500);
+/// A model whose read takes this long is in trouble, even if the read succeeds.
+const SLOW_READ: Duration = Duration::from_secs(1);
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
-pub async fn run(syncer: &Syncer, model: &Arc<Model>, node: &Shard) {
+/// The models that share each connection to a node.
+pub fn groups(models: &[Arc<Model>]) -> impl Iterator<Item = Vec<Arc<Model>>> {
+    (0..models.len().min(LINKS_PER_NODE))
+        .map(|first| models[first..].iter().step_by(LINKS_PER_NODE).cloned().collect())
+}
+
+/// Answers the loads of one of the [`groups`] for ever.
+pub async fn run(syncer: &Syncer, models: &[Arc<Model>], node: &Shard) {
+    let desk = Desk::new(node, models.len(), BLOCK);
+    let shared = (models.len() > 1).then_some(&desk);
+    let lanes = models.iter().map(|model| run_lane(syncer, model, node, shared));
+    tokio::join!(desk.run(), join_all(lanes));
+}
+
+async fn run_lane(syncer: &Syncer, model: &Arc<Model>, node: &Shard, desk: Option<&Desk<'_>>) {
     let mut failures = syncer.failures(Some(node), format!("loads of {}", model.config.name));
     loop {
-        let Err(error) = serve(syncer, model, node, &mut failures).await;
+        let Err(error) = serve(syncer, model, node, desk, &mut failures).await;
         model.doubt(&error);
         tokio::time::sleep(failures.note(&error)).await;
     }
@@ -34,41 +54,77 @@ async fn serve(
     syncer: &Syncer,
     model: &Arc<Model>,
     node: &Shard,
+    desk: Option<&Desk<'_>>,
     failures: &mut Failures<'_>,
 ) -> Result<Infallible> {
+    let name = &model.config.name;
+    let backlog = protocol::backlog(node, Some(name)).await?;
     // Asking for loads makes readers wait for them, so first make sure that they can be answered.
     {
         let _turn = model.load_lane.acquire().await;
-        probe::<Read>(model, &mut syncer.database.session().await?).await?;
+        let probed = probe::<Read>(model, &mut session(syncer, model).await?).await;
+        model.load_trouble.set(probed.is_err());
+        probed?;
     }
-    let name = &model.config.name;
-    let mut loader = Loader::open(node, name, syncer.router.is_cluster()).await?;
-    let loads = syncer.metrics.loads.get_or_create(&by_model(name)).clone();
-    loop {
-        let block = if failures.any() { Duration::from_millis(1) } else { BLOCK };
-        let database = syncer.claim(model).await?;
-        if let Some(lease) = loader.next(&database, block).await? {
-            let found = match read(syncer, model, &lease.counters).await {
-                Ok(found) => found,
-                Err(error) => {
-                    loader.abandon(&lease.token).await;
-                    return Err(error);
-                }
-            };
-            for (counter, found) in lease.counters.iter().zip(found) {
-                let (token, key) = (&lease.token, &counter.key);
-                match found {
-                    Loaded::Value(value) => loader.fill(token, key, Column::Value(value)),
-                    Loaded::Uncacheable(value) => loader.answer_once(token, key, value),
-                    Loaded::Missing => loader.fill(token, key, Column::Missing),
-                    Loaded::Unknown => continue,
-                }
-                loads.inc();
-            }
-            loader.finish(&lease.token);
+    let mut loader = Loader::new(node, &backlog, syncer.router.is_cluster());
+    let (Some(desk), true) = (desk, backlog.loads_several_models()) else {
+        let mut loader = loader.on_own_link().await?;
+        loop {
+            let block = if failures.any() { Duration::from_millis(1) } else { BLOCK };
+            let lease = loader.next(&[name], &syncer.claim(model).await?, Some(block)).await?;
+            answer(syncer, model, &mut loader, lease).await?;
+            failures.clear();
         }
-        failures.clear();
+    };
+    loop {
+        // The model asks alone before it joins the desk, and again after a refusal there. So a
+        // refusal is blamed on the model that causes it, which then stays away from the others.
+        let mut lease = loader.next(&[name], &syncer.claim(model).await?, None).await?;
+        loop {
+            answer(syncer, model, &mut loader, lease).await?;
+            loader.send_answers().await?;
+            failures.clear();
+            lease = match desk.next(name, syncer.claim(model).await?).await {
+                Err(Error::Redis(counter_client::Error::Refused { .. })) => break,
+                lease => lease?,
+            };
+        }
     }
+}
+
+/// Reads the counters of a lease, if there is one, and leaves the answers with the loader.
+async fn answer(
+    syncer: &Syncer,
+    model: &Model,
+    loader: &mut Loader<'_>,
+    lease: Option<Lease>,
+) -> Result<()> {
+    let loads = syncer.metrics.loads.get_or_create(&by_model(&model.config.name)).clone();
+    let Some(Lease { token, counters, .. }) = lease else { return Ok(()) };
+    let found = match read(syncer, model, &counters).await {
+        Ok(found) => found,
+        Err(error) => {
+            loader.finish(&token);
+            // If this fails too, the lease lapses.
+            let _ = loader.send_answers().await;
+            return Err(error);
+        }
+    };
+    for (Counter { key, .. }, found) in counters.iter().zip(found) {
+        match found {
+            Loaded::Value(value) => loader.fill(&token, key, Column::Value(value)),
+            Loaded::Uncacheable(value) => loader.answer_once(&token, key, value),
+            Loaded::Missing => loader.fill(&token, key, Column::Missing),
+            Loaded::Unknown => continue,
+        }
+        loads.inc();
+    }
+    loader.finish(&token);
+    Ok(())
+}
+
+async fn session<'a>(syncer: &'a Syncer, model: &Model) -> Result<Session<'a>> {
+    syncer.database.session_in(syncer.budget.loads.take(model.load_trouble.get()).await).await
 }
 
 #[derive(Default)]
@@ -98,10 +154,13 @@ pub(super) async fn read(
     counters: &[Counter],
 ) -> Result<Vec<Loaded>> {
     let _turn = model.load_lane.acquire().await;
-    let mut session = syncer.database.session().await?;
+    let mut session = session(syncer, model).await?;
     let (mut read, plan) =
         (Read::default(), Plan { search_for: Some(SEARCH_BUDGET), ..Plan::THOROUGH });
-    let left = work_through(model, &mut session, &mut read, counters, plan).await?;
+    let started = Instant::now();
+    let left = work_through(model, &mut session, &mut read, counters, plan).await;
+    model.load_trouble.set(left.is_err() || started.elapsed() >= SLOW_READ);
+    let left = left?;
     if let Some((at, error)) = left.culprits.first() {
         syncer.metrics.error(error);
         let mut logged = model.unreadable_logged.lock();

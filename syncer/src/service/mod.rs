@@ -3,11 +3,13 @@
 //! divide the work, and the ledger makes it harmless when they overlap.
 
 mod batch;
+mod budget;
 pub mod claim;
 pub mod drain;
 mod flush;
 pub mod http;
 mod load;
+mod load_desk;
 mod model;
 pub mod recount;
 mod recover;
@@ -17,17 +19,17 @@ pub mod stuck;
 pub mod supervise;
 mod suspects;
 pub mod sweep;
-mod turn;
 pub mod verify;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use counter_client::{Client, Key, Options};
-use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
+use budget::Budget;
 pub use model::Model;
+use suspects::Suspects;
 
 use crate::config::Config;
 use crate::connection::{Primary, Router};
@@ -37,6 +39,7 @@ use crate::metrics::{Metrics, Tally};
 use crate::protocol::{self, Shard};
 use crate::store::{Database, own_tables, trial};
 
+/// What all loops of one process share: its config, its connections, and its models.
 pub struct Syncer {
     pub config: Config,
     pub router: Arc<Router>,
@@ -44,7 +47,7 @@ pub struct Syncer {
     pub models: Vec<Arc<Model>>,
     pub metrics: Metrics,
     health: Health,
-    workers: Semaphore,
+    budget: Budget,
     client: Client,
     /// Held while models are being judged and bound.
     reviewing: tokio::sync::Mutex<()>,
@@ -56,24 +59,28 @@ impl Syncer {
     /// Connects to nothing yet.
     pub fn new(config: Config) -> Result<Arc<Self>> {
         let router = Router::new(config.redis()?.reading_config(), protocol::TIMEOUT);
-        let server = config.database()?;
+        let (server, connections) = (config.database()?, Budget::connections(config.workers));
+        let suspects = Suspects::for_models(config.models.len());
         Ok(Arc::new(Self {
             client: Client::with_router(Arc::clone(&router), Options::default())
                 .with_prefix(&config.prefix)?,
             router,
             reviewing: tokio::sync::Mutex::default(),
-            database: Database::new(Arc::clone(&server), config.lease),
+            database: Database::with_limit(Arc::clone(&server), config.lease, connections),
             models: config
                 .models
                 .iter()
-                .map(|model| Arc::new(Model::new(model.clone(), config.batch_size)))
+                .zip(suspects)
+                .map(|(model, suspects)| {
+                    Arc::new(Model::new(model.clone(), config.batch_size, suspects))
+                })
                 .collect(),
             metrics: Metrics::new(
                 server.label(),
                 config.models.iter().map(|model| model.name.as_str()),
             ),
             health: Health::default(),
-            workers: Semaphore::new(config.workers),
+            budget: Budget::new(config.workers),
             stragglers: TaskTracker::new(),
             config,
         }))

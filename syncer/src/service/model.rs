@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::budget::Trouble;
 use super::suspects::{BatchSize, DirectTries, Suspects};
 use crate::config::ModelConfig;
 use crate::error::{Error, Result};
@@ -18,6 +19,7 @@ use crate::store::{Session, Table, identity};
 const INSPECT_EVERY: Duration = Duration::from_secs(30);
 const INSPECT_BROKEN_EVERY: Duration = Duration::from_secs(1);
 
+/// A configured model, and what the syncer has learnt about it.
 pub struct Model {
     pub config: Arc<ModelConfig>,
     table: Mutex<Option<Arc<Table>>>,
@@ -40,14 +42,17 @@ pub struct Model {
     pub(super) direct_tries: Mutex<DirectTries>,
     /// When a row that cannot be read was last logged.
     pub(super) unreadable_logged: Mutex<Option<Instant>>,
-    /// These three bound the model's database connections beyond the workers'.
+    pub(super) flush_trouble: Trouble,
+    pub(super) load_trouble: Trouble,
+    pub(super) sweep_trouble: Trouble,
+    /// These three bound the model's tasks, so that it cannot crowd the queue of a quota.
     pub(super) search_lane: Arc<Semaphore>,
     pub(super) slow_lane: Arc<Semaphore>,
     pub(super) load_lane: Semaphore,
 }
 
 impl Model {
-    pub fn new(config: ModelConfig, batch_size: usize) -> Self {
+    pub(super) fn new(config: ModelConfig, batch_size: usize, suspects: Suspects) -> Self {
         Self {
             config: Arc::new(config),
             table: Mutex::default(),
@@ -58,11 +63,14 @@ impl Model {
             must_forget: AtomicBool::new(false),
             has_swept: AtomicBool::new(false),
             last_mark: Mutex::new(DeltaId { run: fastrand::u64(1..), sequence: 0 }),
-            suspects: Mutex::default(),
+            suspects: Mutex::new(suspects),
             hanging_deadlines: Mutex::default(),
             batch_size: Mutex::new(BatchSize::new(batch_size)),
             direct_tries: Mutex::default(),
             unreadable_logged: Mutex::default(),
+            flush_trouble: Trouble::default(),
+            load_trouble: Trouble::default(),
+            sweep_trouble: Trouble::default(),
             search_lane: Arc::new(Semaphore::new(2)),
             slow_lane: Arc::new(Semaphore::new(2)),
             load_lane: Semaphore::new(2),
@@ -84,7 +92,12 @@ impl Model {
     /// The table as it is now.
     pub async fn inspect(&self, session: &mut Session<'_>) -> Result<Arc<Table>> {
         self.forget_table();
-        let table = Arc::new(Table::inspect(session, &self.config).await?);
+        let table = Table::inspect(session, &self.config).await;
+        // A table or a column can be hidden by the role or the search path that a connection began with.
+        if !table.as_ref().is_ok_and(|table| table.problems().next().is_none()) {
+            session.doubt_settings();
+        }
+        let table = Arc::new(table?);
         let id = self.id_columns.get_or_init(|| table.id_columns());
         if *id != table.id_columns() {
             return Err(Error::Schema(format!(

@@ -9,7 +9,6 @@ use tokio::task::JoinHandle;
 
 use super::batch::{Batch, Flush};
 use super::recover::{Plan, work_through};
-use super::turn::Turn;
 use crate::error::{Error, Result};
 use crate::ledger::Counter;
 use crate::protocol::Refusal;
@@ -23,6 +22,8 @@ const CULPRIT_DELAY: [Duration; 2] = [Duration::from_secs(1), Duration::from_sec
 const BRIEF_PAUSES_MS: [u64; 3] = [10, 30, 80];
 const SEARCH_BUDGET: Duration = Duration::from_secs(2);
 const WAITING_BUDGET: Duration = Duration::from_secs(1);
+/// How long counters wait for a connection of the slow lane, before they go back to Redis.
+const QUEUE_BUDGET: Duration = Duration::from_secs(1);
 
 impl Batch {
     /// Starts a task for the counters, or gives them back if the lane is full. `failure` is what
@@ -45,7 +46,8 @@ impl Batch {
             return None;
         };
         Some(self.syncer.stragglers.clone().spawn(async move {
-            let outage = self.work_slowly(suspects, locked, failure.as_ref()).await.err();
+            let outage =
+                self.work_slowly(suspects, locked, failure.as_ref(), has_unproven).await.err();
             outage.iter().for_each(|error| self.syncer.metrics.error(error));
             // Those that were settled have left the lease, so naming them does nothing.
             self.give_back(&keys, outage.or(failure).as_ref()).await;
@@ -57,13 +59,23 @@ impl Batch {
         self.model.suspects.lock().get(key)?.proven.clone()
     }
 
+    /// `None` if the slow lane stays full.
+    async fn slow_session(&self, is_troubled: bool) -> Result<Option<Session<'_>>> {
+        let place = self.syncer.budget.slow_lane.take(is_troubled);
+        match tokio::time::timeout(QUEUE_BUDGET, place).await {
+            Ok(place) => self.syncer.database.session_in(place).await.map(Some),
+            Err(_) => Ok(None),
+        }
+    }
+
     async fn work_slowly(
         &self,
         suspects: Vec<Counter>,
         mut locked: Vec<Counter>,
         failure: Option<&Error>,
+        has_unproven: bool,
     ) -> Result<()> {
-        let mut session = self.syncer.database.session().await?;
+        let Some(mut session) = self.slow_session(!has_unproven).await? else { return Ok(()) };
         let suspects = self.in_search_order(suspects);
         let errors = suspects.iter().filter_map(|counter| self.proven(&counter.key));
         let errors = errors.chain(failure.cloned()).collect_vec();
@@ -91,8 +103,14 @@ impl Batch {
         fastrand::shuffle(&mut locked);
         let give_up = Instant::now() + WAITING_BUDGET;
         for counter in locked.chunks(1).take_while(|_| Instant::now() < give_up) {
-            let mut session = self.syncer.database.session().await?;
-            let mut flush = Flush::new(self, Turn::default());
+            // Rows that hang take turns, or they would keep every connection from the locked ones.
+            let has_hung = matches!(self.proven(&counter[0].key), Some(Error::Timeout));
+            let turn = has_hung.then(|| self.syncer.budget.hanging_row.try_acquire());
+            if matches!(turn, Some(Err(_))) {
+                continue;
+            }
+            let Some(mut session) = self.slow_session(true).await? else { break };
+            let mut flush = Flush::new(self);
             let plan = Plan { locking: Locking::Wait, ..Plan::THOROUGH };
             let left = work_through(&self.model, &mut session, &mut flush, counter, plan).await?;
             for (at, error) in
@@ -125,7 +143,7 @@ impl Batch {
     ) -> Result<Vec<Counter>> {
         let size = self.model.batch_size.lock().get();
         let plan = Plan { locking, size, search_for: Some(SEARCH_BUDGET) };
-        let mut flush = Flush::new(self, Turn::default());
+        let mut flush = Flush::new(self);
         let left = work_through(&self.model, session, &mut flush, counters, plan).await?;
         // A lock that was released during the search looks like a part that was too big.
         if let Some(size) = left.fitting_size.filter(|_| locking == Locking::Skip) {
@@ -141,7 +159,7 @@ impl Batch {
         for counter in left.unreached.iter().flat_map(|(range, _)| &counters[range.clone()]) {
             suspects.note(&counter.key, None);
         }
-        let locked = flush.finish();
+        let locked = flush.locked;
         // What failed before is now merely locked, and is reported so. But a row that hangs may be
         // locked by the last attempt at it, and must stay out of the healthy batches.
         for Counter { key, .. } in &locked {

@@ -38,6 +38,8 @@ pub async fn start(syncer: &Syncer) -> Result<()> {
         let error = match tokio::join!(syncer.prepare_to_write(), redis) {
             (Ok(()), Ok(())) => match claim::review(syncer, &syncer.models).await {
                 Ok(()) => break,
+                // The models that Redis has room for are served, and the others' lanes report this.
+                Err(error) if error.is_refusal("LIMIT") => break,
                 Err(error) => error,
             },
             (Err(error), _) | (_, Err(error)) if error.needs_operator() => error,
@@ -72,8 +74,9 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     });
     let s = Arc::clone(syncer);
     spawn(&tasks, stop, async move {
+        let groups = Mutex::new(s.models.chunks(claim::MODELS_PER_PERIOD).cycle());
         s.repeat(None, "review of the models' database".into(), claim::PERIOD, || {
-            claim::review(&s, &s.models)
+            claim::review(&s, groups.lock().next().unwrap_or_default())
         })
         .await
     });
@@ -124,8 +127,10 @@ fn start_node(
     tracing::info!(node = %node.address, models, "serving");
     for model in &syncer.models {
         tasks.spawn(Lane::new(syncer, model, node).run(stop.clone()));
-        let (s, model, node) = (Arc::clone(syncer), Arc::clone(model), node.clone());
-        spawn(tasks, &stop, async move { load::run(&s, &model, &node).await });
+    }
+    for models in load::groups(&syncer.models) {
+        let (s, node) = (Arc::clone(syncer), node.clone());
+        spawn(tasks, &stop, async move { load::run(&s, &models, &node).await });
     }
     let (s, node, stopped) = (Arc::clone(syncer), node.clone(), stop.clone());
     tasks.spawn(async move {
@@ -174,6 +179,7 @@ async fn watch(
         let stuck = stuck.remove(name).unwrap_or_default();
         metrics.stuck.get_or_create(&labels).set(stuck.count as f64);
         stuck_log.lock().update(node, name, &stuck);
+        model.suspects.lock().prune();
         metrics.held_up_columns.get_or_create(&by_model(name)).set(model.held_up_columns() as f64);
     }
     let unconfigured = backlog.models.iter().filter(|(name, pending)| {
@@ -193,7 +199,8 @@ async fn watch(
 }
 
 async fn count_rejects(syncer: &Syncer) -> Result<()> {
-    let groups = rejects::groups(&mut syncer.database.session().await?, &Filter::default()).await?;
+    let mut session = syncer.database.session_in(syncer.budget.chores.take(false).await).await?;
+    let groups = rejects::groups(&mut session, &Filter::default()).await?;
     syncer.metrics.rejects.clear();
     let configured = syncer.models.iter().map(|model| &model.config.name);
     for name in configured.chain(groups.iter().map(|group| &group.model)) {

@@ -13,7 +13,7 @@ use crate::config::DeadlineConfig;
 use crate::connection::Sending;
 use crate::error::{Error, Result};
 use crate::metrics::by_model;
-use crate::protocol::parsed;
+use crate::protocol::{Batches, parsed};
 use crate::store::deadlines::{self, Swept};
 use crate::store::{Locking, Session, Table};
 
@@ -125,10 +125,12 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
                 sweep.swept.insert(id, Swept::Refused(Error::Timeout.to_string()));
             }
         }
-        let mut session = syncer.database.session().await?;
+        let place = syncer.budget.chores.take(model.sweep_trouble.get()).await;
+        let mut session = syncer.database.session_in(place).await?;
         session.leave_time_to_search();
         let left = work_through(model, &mut session, &mut sweep, &entries, Plan::THOROUGH).await;
         drop(session);
+        model.sweep_trouble.set(!left.as_ref().is_ok_and(|left| left.culprits.is_empty()));
         syncer.metrics.deadlines_fired.get_or_create(&labels).inc_by(sweep.fired);
         model.has_swept.fetch_or(sweep.fired > 0, Ordering::Relaxed);
         for (at, error) in left?.culprits {
@@ -169,8 +171,9 @@ pub async fn sweep(syncer: &Syncer, model: &Arc<Model>, deadline: &DeadlineConfi
                 }
             }
         }
-        if !done.is_empty() {
-            index.send(index.command("COUNTER.SWEPT").arg(done)).await?;
+        let mut batches = Batches::new(&done, COUNT);
+        while let Some(entries) = batches.next() {
+            batches.note(index.send(index.command("COUNTER.SWEPT").arg(entries)).await)?;
         }
     }
 }

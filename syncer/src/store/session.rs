@@ -1,46 +1,29 @@
-//! Connections and transactions. sqlx's pool is not used: it hides why connecting failed behind a
-//! time-out, pings on every release, and would make a load wait for a flush's connection.
+//! Statements and transactions on one connection.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use parking_lot::Mutex;
+use tokio::sync::SemaphorePermit;
 use tokio::time::timeout;
 
 use super::locking::Locking;
-use crate::backend::{
-    Ask, CONNECT_TIMEOUT, Catalog, Connection, Dialect, Reply, Row, Scope, Server,
-};
-use crate::error::{Error, Result};
+use super::pool::{Database, Open};
+use super::quota::{Place, Quota};
+use crate::backend::{Ask, Catalog, Dialect, Reply, Row, Scope};
+use crate::error::{Cause, Error, Result};
 
-const PING_AFTER: Duration = Duration::from_millis(500);
-/// So that a name which has come to point at another server is followed.
-const LIFETIME: Duration = Duration::from_secs(300);
 /// How long a statement gets to end after it is interrupted. It is more than the wait for a lock.
 const GRACE: Duration = Duration::from_secs(2);
-
-struct Open {
-    connection: Box<dyn Connection>,
-    opened: Instant,
-    used: Instant,
-    /// The identity that its database was last seen to have, and when.
-    confirmed: Option<(u64, Instant)>,
-}
-
-/// Keeps idle connections. Its callers bound how many are in use.
-pub struct Database {
-    pub server: Arc<dyn Server>,
-    lease: Duration,
-    idle: Mutex<Vec<Open>>,
-    /// No connection that was opened before this is used again.
-    renewed: Mutex<Instant>,
-}
 
 /// A connection in use. Dropped inside a statement or a transaction, it closes.
 pub struct Session<'a> {
     database: &'a Database,
     open: Option<Open>,
+    /// This and the next are `None` after [`step_aside`](Self::step_aside).
+    admission: Option<SemaphorePermit<'a>>,
+    place: Option<Place<'a>>,
+    /// How to take its place again, if it belongs to a quota.
+    terms: Option<(&'a Quota, bool)>,
     pub(super) sql: &'static dyn Dialect,
     pub catalog: &'static dyn Catalog,
     scope: Scope,
@@ -57,23 +40,27 @@ pub struct Session<'a> {
 }
 
 impl Database {
-    pub fn new(server: Arc<dyn Server>, lease: Duration) -> Self {
-        Self { server, lease, idle: Mutex::default(), renewed: Mutex::new(Instant::now()) }
-    }
-
-    /// Has each connection replaced before its next use. A connection keeps the server's limits as
-    /// they were when it was opened, so only a new one sees that a limit has been raised.
-    pub fn renew(&self) {
-        *self.renewed.lock() = Instant::now();
-    }
-
+    /// A session outside every quota, for work that does not grow with the number of models or nodes.
     pub async fn session(&self) -> Result<Session<'_>> {
+        self.start_session(None).await
+    }
+
+    /// A session that keeps this place of a quota. Its holder must not wait for another such place.
+    pub async fn session_in<'a>(&'a self, place: Place<'a>) -> Result<Session<'a>> {
+        self.start_session(Some(place)).await
+    }
+
+    async fn start_session<'a>(&'a self, place: Option<Place<'a>>) -> Result<Session<'a>> {
+        let admission = self.admit().await;
         let open = self.take().await?;
         Ok(Session {
             database: self,
             sql: open.connection.dialect(),
             catalog: open.connection.catalog(),
             open: Some(open),
+            admission,
+            terms: place.as_ref().map(Place::terms),
+            place,
             scope: Scope::Alone,
             thread: None,
             patience: self.lease.max(Duration::from_secs(10)),
@@ -82,60 +69,6 @@ impl Database {
             uses_savepoints: false,
         })
     }
-
-    fn idle_limit(&self) -> Duration {
-        Duration::from_secs(self.lease.as_secs().max(1))
-    }
-
-    async fn take(&self) -> Result<Open> {
-        while let Some(open) = self.take_idle() {
-            match if_alive(open).await {
-                Some(open) => return Ok(open),
-                None => self.idle.lock().clear(),
-            }
-        }
-        let connection = self.server.connect(self.idle_limit()).await?;
-        Ok(Open { connection, opened: Instant::now(), used: Instant::now(), confirmed: None })
-    }
-
-    /// The connection used last. Those that are too old, or that the server would soon close, are
-    /// closed.
-    fn take_idle(&self) -> Option<Open> {
-        let (mut idle, renewed) = (self.idle.lock(), *self.renewed.lock());
-        let is_due = |open: &mut Open| {
-            open.opened < renewed
-                || open.opened.elapsed() > LIFETIME
-                || open.connection.closes_when_idle() && open.used.elapsed() > self.idle_limit() / 2
-        };
-        for open in idle.extract_if(.., is_due) {
-            tokio::spawn(timeout(CONNECT_TIMEOUT, open.connection.close()));
-        }
-        idle.pop()
-    }
-
-    /// Ends another connection's statement. If this fails, that statement just runs on.
-    async fn interrupt(&self, thread: u64) {
-        let Ok(mut open) = self.take().await else { return };
-        let statement = open.connection.dialect().interrupt(thread);
-        if let Ok(Ok(_)) =
-            timeout(CONNECT_TIMEOUT, open.connection.send(statement, Scope::Alone)).await
-        {
-            self.idle.lock().push(Open { used: Instant::now(), ..open });
-        }
-    }
-
-    /// Says goodbye, so that the server logs no aborted connections.
-    pub async fn close(&self) {
-        let idle = std::mem::take(&mut *self.idle.lock());
-        let goodbyes = idle.into_iter().map(|open| timeout(GRACE / 2, open.connection.close()));
-        futures_util::future::join_all(goodbyes).await;
-    }
-}
-
-async fn if_alive(mut open: Open) -> Option<Open> {
-    let is_recent = open.used.elapsed() < PING_AFTER;
-    (is_recent || matches!(timeout(CONNECT_TIMEOUT, open.connection.ping()).await, Ok(Ok(()))))
-        .then_some(open)
 }
 
 impl Session<'_> {
@@ -147,10 +80,33 @@ impl Session<'_> {
         self.open.as_mut().map(|open| &mut open.confirmed)
     }
 
-    /// Between transactions, replaces the connection if it has been lost.
+    /// Lets others have its connection and its place, until [`revive`](Self::revive).
+    pub fn step_aside(&mut self) {
+        // Inside a transaction the connection is closed instead, which rolls back.
+        if let Some(open) = self.open.take()
+            && self.scope == Scope::Alone
+        {
+            self.database.give_back(open);
+        }
+        (self.admission, self.place) = (None, None);
+    }
+
+    /// For a problem that a corrected setting or privilege would end. See
+    /// [`Database::doubt_settings`].
+    pub fn doubt_settings(&self) {
+        self.database.doubt_settings();
+    }
+
+    /// Between transactions, replaces the connection if it has been lost or given up.
     pub async fn revive(&mut self) -> Result<()> {
+        if self.admission.is_none() {
+            if let Some((quota, is_troubled)) = self.terms {
+                self.place = Some(quota.take(is_troubled).await);
+            }
+            self.admission = self.database.admit().await;
+        }
         if let Some(open) = self.open.take() {
-            self.open = if_alive(open).await;
+            self.open = open.if_alive().await;
         }
         if self.open.is_none() {
             let open = self.database.take().await?;
@@ -247,11 +203,17 @@ impl Session<'_> {
                 }
             }
         };
+        if let Err(Error::Sql { cause, .. }) = &result
+            && !matches!(cause, Cause::LockTimeout | Cause::Deadlock)
+        {
+            self.doubt_settings();
+        }
+        open.used = Instant::now();
         match &result {
-            Err(error) if error.is_outage() => self.database.idle.lock().clear(),
+            Err(error) if error.is_outage() => self.database.drop_idle(),
             // A new connection also picks up privileges that were granted in the meantime.
             Err(error) if error.needs_operator() => {}
-            _ => self.open = Some(Open { used: Instant::now(), ..open }),
+            _ => self.open = Some(open),
         }
         result
     }
@@ -300,8 +262,6 @@ impl Ask for Session<'_> {
 
 impl Drop for Session<'_> {
     fn drop(&mut self) {
-        if let Some(open) = self.open.take().filter(|_| self.scope == Scope::Alone) {
-            self.database.idle.lock().push(open);
-        }
+        self.step_aside();
     }
 }

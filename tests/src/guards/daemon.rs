@@ -4,6 +4,8 @@ use super::Guard;
 
 const BATCH: &str = "syncer/src/service/batch.rs";
 const BINDING: &str = "module/src/state/binding.rs";
+const BUDGET: &str = "syncer/src/service/budget.rs";
+const QUOTA: &str = "syncer/src/store/quota.rs";
 const RECOVER: &str = "syncer/src/service/recover.rs";
 const ROUTER: &str = "client/src/connection/router.rs";
 const SESSION: &str = "syncer/src/store/session.rs";
@@ -58,4 +60,35 @@ guards! {
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]
         => "following::a_stable_name following::a_stale_sentinel following::a_cluster_that_prefers";
+    "connections-are-bounded":
+        [(BUDGET, "const LOADS: usize = 4;", "const LOADS: usize = 400;"),
+         (BUDGET, "const SLOW_LANE: usize = 3;", "const SLOW_LANE: usize = 300;")]
+        => "connections::two_hundred_models connections::many_locked_models connections::many_models_with_locked_rows
+            connections::many_models_with_a_hanging";
+    "stuck-models-leave-room":
+        [(QUOTA, "Semaphore::new(places.div_ceil(2))", "Semaphore::new(1_000)"),
+         (QUOTA, "self.newest_is_next = !self.newest_is_next;", ""),
+         (BUDGET, "session.step_aside();", "")]
+        => "connections::many_locked_models connections::a_paused_node";
+    "load-connections-are-shared":
+        [("syncer/src/service/load.rs", "backlog.loads_several_models()", "false")]
+        => "connections::two_hundred_models";
+    "a-refused-model-leaves-the-desk":
+        [("syncer/src/service/load.rs", "Err(Error::Redis(counter_client::Error::Refused { .. })) => break,", "Err(Error::Timeout) => break,")]
+        => "connections::a_slow_or_refused";
+    "corrected-settings-are-picked-up":
+        [("syncer/src/store/pool.rs", "*renewed = time.max(*renewed);", "")]
+        => "connections::a_setting_that_connections_keep";
+    "panics-end-the-process":
+        [("syncer/src/cli/mod.rs", "std::process::exit(Exit::Bug as i32);", "")]
+        => "observability::a_panic";
+    "any-module-setting-works":
+        [("client/src/connection/link.rs", "(1..size).contains(&limit)", "(1..1).contains(&limit)"),
+         ("client/src/client.rs", "Err(Error::Unavailable(_)) => self.peek_one(key).await,", ""),
+         ("syncer/src/service/supervise.rs", "Err(error) if error.is_refusal(\"LIMIT\") => break,", "")]
+        => "settings::bind_verify settings::rejects_recounts settings::max_batch_can_be_lowered settings::the_client_reads
+            settings::a_load_that_outlasts settings::the_models_that_fit";
+    "parameters-may-hold-an-at-sign":
+        [("client/src/connection/url.rs", "starts_parameters(&head[..*at], after)", "false")]
+        => "config::an_at_sign config::a_typed_password";
 }

@@ -14,7 +14,6 @@ const OWNERSHIP: &str = "syncer/src/ownership.rs";
 const POSTGRES: &str = "syncer/src/backend/postgres/connection.rs";
 const RECOUNT: &str = "syncer/src/service/recount.rs";
 const ROWS: &str = "syncer/src/store/rows.rs";
-const SESSION: &str = "syncer/src/store/session.rs";
 
 guards! {
     "ledger-skips-duplicates":
@@ -36,7 +35,7 @@ guards! {
         [("syncer/src/backend/id.rs", ".filter(|_| plain)", ".filter(|_| plain || true)"),
          (ROWS, "let loose = self.keyed.compares_loosely();", "let loose = false;"),
          ("syncer/src/store/deadlines.rs", "if at <= now =>", "if at <= now || true =>"),
-         (SESSION, "self.lease.as_secs().max(1)", "9999")]
+         ("syncer/src/store/pool.rs", "self.lease.as_secs().max(1)", "9999")]
         => "tables::loosely_equal mysql::collations_never deadlines::postponed_cancelled delivery::frozen_syncer";
     "only-refusals-are-rejects":
         [("syncer/src/store/write.rs", "if error.belongs_to_row() =>", "if matches!(error, Error::Sql { .. }) =>")]

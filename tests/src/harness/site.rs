@@ -2,6 +2,9 @@ use super::{Config, Database, Redis, Syncer, eventually, render};
 
 pub const PROBLEMS: &str = "[models.problems]\ncolumns = ['like_count', 'view_count']\n";
 
+/// The most connections with which a syncer waits for the loads of one node.
+const LOAD_CONNECTIONS: usize = 8;
+
 pub fn likes(id: impl std::fmt::Display) -> String {
     format!("{{problems:{id}}}:like_count")
 }
@@ -55,7 +58,9 @@ impl Site {
             .lines()
             .filter(|line| line.starts_with("[models.") && line.matches('.').count() == 1)
             .count();
-        eventually(before + models as u64, || self.redis.number("blocked_clients"));
+        eventually(before + models.min(LOAD_CONNECTIONS) as u64, || {
+            self.redis.number("blocked_clients")
+        });
         syncer
     }
 
