@@ -91,4 +91,11 @@ guards! {
     "parameters-may-hold-an-at-sign":
         [("client/src/connection/url.rs", "starts_parameters(&head[..*at], after)", "false")]
         => "config::an_at_sign config::a_typed_password";
+    "the-aof-is-written-before-the-restart":
+        [("docs/getting-started.md", "redis-cli CONFIG SET appendonly yes\nready=", "ready="),
+         ("docs/getting-started.md", "= 4 ]; do", "= 3 ]; do")]
+        => "manual::getting_started";
+    "the-trial-waits-for-the-syncer":
+        [("docs/getting-started.md", "$(seq 30)", "1")]
+        => "manual::getting_started";
 }

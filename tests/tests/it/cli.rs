@@ -259,7 +259,7 @@ fn check_warns_of_a_default_user_that_cannot_replay_the_aof() {
     let site = Site::with("appendonly yes");
     assert!(!site.config(PROBLEMS).cli("check").exits(0).contains("default user"));
     site.redis.ok("ACL SETUSER default -counter.apply");
-    assert_has(site.config(PROBLEMS).cli("check").exits(0), "user default off ~* +@all");
+    assert_has(site.config(PROBLEMS).cli("check").exits(0), "user default off ~* &* +@all");
 }
 
 #[test]

@@ -9,7 +9,9 @@ use crate::error::{Error, Result};
 use crate::protocol::{self, Shard, parsed};
 use crate::service::Syncer;
 
-const RULES: &str = "give the user the ACL rules in docs/operating.md";
+const RULES: &str = "add +config|get to the rules of the syncer's user, on every node";
+const LOAD_MODULE: &str = "add `loadmodule /path/to/libcounter.so` to redis.conf, and restart. A \
+    restart loses what Redis has not saved, so follow \"Restarting Redis\" in docs/operating.md";
 
 async fn module_version(node: &Shard) -> Result<String> {
     let mut hello: HashMap<String, Value> = parsed(node.call(&cmd("HELLO")).await?)?;
@@ -59,13 +61,13 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
     let subject = format!("redis {}", node.address);
     let version = module_version(node).await;
     let has_module = version.is_ok();
-    report.outcome(&subject, version, "start the server with `loadmodule /path/to/libcounter.so`");
+    report.outcome(&subject, version, LOAD_MODULE);
     if has_module {
         report.outcome(
             &subject,
             permissions(syncer, node).await,
-            "point the URL at a writable primary, and give the user the ACL rules in \
-             docs/operating.md",
+            "point the URL at a writable primary, and give the syncer a user of its own with the ACL \
+             rules in docs/operating.md",
         );
     }
     let mut get = cmd("CONFIG");
@@ -107,34 +109,38 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
             is("appendonly", "yes") && matches!(replay, Ok(Value::BulkString(_))),
             "the default user replays the AOF but may not run COUNTER.APPLY: a restart \
              would skip increments",
-            "give it the permissions even if it is off: user default off ~* +@all",
+            "first give every client, replica and sentinel that logs in as default a user of its own. \
+             Only then turn it off, with all permissions: user default off ~* &* +@all",
         ),
         (
             is("appendonly", "no"),
             "appendonly is no: a crash loses the deltas that are not flushed yet",
-            "set appendonly yes",
+            "run CONFIG SET appendonly yes on every node, and wait until INFO persistence shows that \
+             the rewrite has ended. Only then put it in redis.conf, or a restart empties Redis",
         ),
         (
             is("appendonly", "yes") && is("appendfsync", "no"),
             "appendfsync is no: a power cut loses what the kernel had not written",
-            "set appendfsync everysec",
+            "run CONFIG SET appendfsync everysec on every node, and put it in redis.conf",
         ),
         (
             is("aof-use-rdb-preamble", "no"),
             "aof-use-rdb-preamble is no: a rewrite leaves out the deltas of deleted or \
              evicted keys",
-            "set aof-use-rdb-preamble yes",
+            "run CONFIG SET aof-use-rdb-preamble yes on every node, and put it in redis.conf",
         ),
         (
             is("cluster-enabled", "yes") && is("cluster-allow-replica-migration", "yes"),
             "cluster-allow-replica-migration is yes: a primary that gives away its last \
              slot is wiped, with the deltas of deleted or evicted keys",
-            "set cluster-allow-replica-migration no",
+            "run CONFIG SET cluster-allow-replica-migration no on every node, and put it in \
+             redis.conf. Spare replicas then no longer move to a primary that has none",
         ),
         (
             has_deadlines && is("maxmemory-policy", "allkeys") && !is("maxmemory", "0"),
             "maxmemory-policy is allkeys-*: deadlines can be evicted",
-            "set maxmemory-policy volatile-lru",
+            "set maxmemory-policy volatile-lru, but only if your other keys have TTLs, or a full Redis \
+             would refuse writes. Otherwise give the counters a Redis of their own",
         ),
     ];
     for (_, message, fix) in risks.into_iter().filter(|(applies, ..)| *applies) {
