@@ -27,7 +27,8 @@ struct Module {
 }
 
 fn load(ctx: ffi::Context) -> Result<(), &'static str> {
-    let state = State::new(state::Settings::default(), ffi::random() as u64, ffi::now());
+    let settings = state::Settings { in_cluster: ctx.flags().in_cluster(), ..Default::default() };
+    let state = State::new(settings, ffi::random() as u64, ffi::now());
     ffi::install(Module { state, waiting: Waiting::default(), lifecycle: Lifecycle::default() });
     ffi::register_data_type(ctx)?;
     ffi::register_commands(ctx)?;

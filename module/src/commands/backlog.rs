@@ -1,13 +1,14 @@
 //! `COUNTER.BACKLOG`: what a node has pending.
 
 use super::leases::reply_ids;
+use super::patterns::Patterns;
 use super::{Outcome, in_database_zero, parse};
 use crate::Module;
-use crate::ffi::{self, Context, Str};
-use crate::state::{Binding, Stuck, shown};
+use crate::ffi::{self, Access, Context, Str};
+use crate::state::{Binding, Permits, Stuck, shown};
 
 /// Tells a syncer which options it may send. Version 0.1.0 has no such field, and counts as 1.
-const PROTOCOL: i64 = 2;
+const PROTOCOL: i64 = 3;
 /// Dirty counters that one reply lists.
 const DIRTY_PAGE: usize = 1_000;
 
@@ -15,8 +16,13 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     in_database_zero(ctx)?;
     let parse::Backlog { model, stuck: stuck_limit, dirty_from } = parse::backlog(args)?;
     let (state, now) = (&mut module.state, ffi::now());
+    let mark = state.stamp(now);
+    let mut patterns = Patterns::of(ctx, Access::Read);
+    let dirty =
+        model.zip(dirty_from).map(|(model, from)| state.dirty_keys(model, from, DIRTY_PAGE));
+    patterns.require_keys(dirty.iter().flatten().map(|(key, _)| *key))?;
     let node = [
-        ("mark", Some(state.stamp(now) as i64)),
+        ("mark", Some(mark as i64)),
         ("primary", Some(i64::from(!ctx.flags().replica()))),
         ("max_batch", Some(state.settings.max_batch)),
     ];
@@ -36,7 +42,8 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ctx.reply_map(fields.len() + stuck_limit.map_or(0, |_| 2));
         ctx.reply_fields(&fields);
         if let Some(limit) = stuck_limit {
-            let (count, listed) = state.stuck(model.model, limit, now);
+            let (count, mut listed) = state.stuck(model.model, limit, now);
+            listed.retain(|stuck| patterns.key(stuck.key));
             ctx.reply_fields(&[("stuck", Some(count as i64))]);
             ctx.reply_text("stuck_counters");
             ctx.reply_array(listed.len());
@@ -54,8 +61,7 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ctx.reply_text(shown(model));
         reply_binding(ctx, binding);
     }
-    if let Some((model, from)) = model.zip(dirty_from) {
-        let dirty = state.dirty_keys(model, from, DIRTY_PAGE);
+    if let Some(dirty) = dirty {
         ctx.reply_text("dirty_counters");
         ctx.reply_array(dirty.len());
         for (key, oldest) in dirty {

@@ -135,7 +135,8 @@ commands! {
     c"counter.nack" => leases::nack, Syncer, c"may-replicate", -2,
         &[LEASE, option(c"DELAY", c"ms", Integer), option(c"WHY", c"cause", Text), many(option(c"KEYS", c"key", Text))],
         c"Gives back a lease, or some of its counters.";
-    c"counter.load" => leases::load, Syncer, c"may-replicate", -1, &[MODEL, COUNT, LEASE_MS, BLOCK_MS, DATABASE, ADDRESS],
+    c"counter.load" => leases::load, Syncer, c"may-replicate", -1,
+        &[MODEL, option(c"MODELS", c"lines", Text), COUNT, LEASE_MS, BLOCK_MS, DATABASE, ADDRESS],
         c"Leases counters whose column value readers have asked for.";
     c"counter.fill" => leases::fill, Syncer, c"may-replicate fast", -4, &[KEY, LEASE, arg(c"value", Text), option(c"ONCE", c"once", Word)],
         c"Delivers a loaded column value.";

@@ -4,7 +4,7 @@ use super::parse::Sign;
 use super::replay::replayed;
 use super::{Outcome, in_database_zero, on_primary, open, parse, within_batch};
 use crate::Module;
-use crate::ffi::{self, Context, Key, Mode, Str};
+use crate::ffi::{self, Context, Key, Mode, RELEASE_EVENT, Str};
 use crate::state::{Error, Hold, Slot};
 
 pub fn incr(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
@@ -115,7 +115,7 @@ pub fn release(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         None => false,
     };
     key.publish_for_wait();
-    key.announce_if_published(c"counter.release");
+    key.announce_if_published(RELEASE_EVENT);
     ctx.reply_integer(i64::from(released));
     Ok(())
 }

@@ -1,11 +1,12 @@
 //! The commands that syncers send.
 
+use super::patterns::Patterns;
 use super::{Outcome, on_primary, open, packed, parse, within_batch};
 use crate::Module;
-use crate::ffi::{self, Context, Key, Mode, OwnedStr, Str};
+use crate::ffi::{self, Access, Context, Key, Mode, OwnedStr, Str};
 use crate::state::{
-    Answer, Column, Delivery, Delta, DeltaId, Error, Lane, LeaseRequest, PREFETCHED, Slot, State,
-    model_of,
+    Answer, Column, Delivery, Delta, DeltaId, Error, Lane, LeaseRequest, PREFETCHED, Selection,
+    Slot, State, model_of,
 };
 
 /// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
@@ -25,6 +26,7 @@ pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         return lease(module, ctx, args, Lane::Flush);
     };
     standing_alone(ctx)?;
+    Patterns::of(ctx, Access::Write).require_model(model, &columns)?;
     module.state.bind(model, how, &database, &columns, witness, ffi::now())?;
     ctx.reply_ok();
     Ok(())
@@ -46,7 +48,7 @@ fn lease(module: &mut Module, ctx: Context, args: &[Str], lane: Lane) -> Outcome
         }
     }
     if !grant(&mut module.state, ctx, &request)? {
-        match block_ms.filter(|_| ctx.flags().may_block()) {
+        match block_ms {
             Some(block_ms) => module.waiting.block_syncer(ctx, request, block_ms),
             None => ctx.reply_value(None),
         }
@@ -67,10 +69,14 @@ pub(super) fn grant(
     request: &LeaseRequest,
 ) -> Result<bool, Error> {
     // A syncer that names its database gets the witnesses, to look for in its flush's transaction.
-    let binding = request.model.as_ref().filter(|_| request.database.is_some());
-    let witnesses =
-        binding.and_then(|model| state.bindings().get(model)).map(|b| b.witnesses.clone());
-    let Some(lease) = state.lease(request, ffi::now())? else {
+    let witnesses = match (&request.models, &request.database) {
+        (Selection::One(model), Some(_)) => {
+            state.bindings().get(model).map(|b| b.witnesses.clone())
+        }
+        _ => None,
+    };
+    let Some(lease) = state.lease(request, &mut Patterns::of(ctx, Access::Write), ffi::now())?
+    else {
         return Ok(false);
     };
     ctx.reply_array(2 + usize::from(witnesses.is_some()));
@@ -126,11 +132,13 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         let (key, name) = (Key::open(ctx, name, Mode::Maintain), name.as_ref());
         settle(state, key, name, now, |state, key| state.ack(token, name, key, answer, now))
     };
+    let mut patterns = Patterns::of(ctx, Access::Write);
     match args[1..].as_chunks::<2>() {
         ([[form, bytes]], []) if form.as_ref().eq_ignore_ascii_case(b"PACKED") => {
-            for some in
-                packed::answers(bytes.as_ref(), state.settings.max_batch)?.chunks(PREFETCHED)
-            {
+            let answers = packed::answers(bytes.as_ref(), state.settings.max_batch)?;
+            let keys = answers.iter().filter_map(|(at, _)| state.leased_key(token, *at, now));
+            patterns.require_keys(keys)?;
+            for some in answers.chunks(PREFETCHED) {
                 state.prefetch_leased(token, some.iter().map(|(position, _)| *position));
                 for (position, answer) in some {
                     if let Some(name) = state.leased_key(token, *position, now).map(OwnedStr::new) {
@@ -145,6 +153,7 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
                 .iter()
                 .map(|[name, value]| model_of(name.as_ref()).and(parse::column(value.as_ref())));
             let columns: Vec<Column> = columns.collect::<Result<_, _>>()?;
+            patterns.require_keys(pairs.iter().map(|[name, _]| name.as_ref()))?;
             for ([name, _], column) in pairs.iter().zip(columns) {
                 settled += ack_one(state, name, Answer::Read(column))?;
             }
@@ -180,6 +189,7 @@ pub fn nack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let token = parse::lease_token(args[0].as_ref())?;
     let refusal = parse::nack(&args[1..])?;
     within_batch(refusal.keys.len(), module.state.settings.max_batch)?;
+    Patterns::of(ctx, Access::Write).require_keys(module.state.keys_of_lease(token))?;
     ctx.reply_integer(module.state.nack(token, &refusal, ffi::now()) as i64);
     Ok(())
 }

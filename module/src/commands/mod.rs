@@ -7,6 +7,7 @@ mod deadlines;
 mod leases;
 pub mod packed;
 pub mod parse;
+mod patterns;
 mod reads;
 mod replay;
 pub(crate) mod waiting;

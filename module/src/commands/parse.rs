@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use crate::state::{
     Bind, Column, Database, DeltaId, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken,
-    Ms, Refusal, Set, model_named, valid_name,
+    MOST_MODELS, Ms, Refusal, Selection, Set, model_named, valid_name,
 };
 
 const HOUR_MS: Ms = 3_600_000;
@@ -95,11 +95,20 @@ pub fn set(args: &[impl AsRef<[u8]>]) -> Result<Set<'_>, Error> {
     })
 }
 
-fn model(name: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
+fn model(name: &[u8]) -> Result<&[u8], Error> {
     const INVALID: Error = Error::Invalid(
         "a model is 1 to 64 of A-Z a-z 0-9 _, or with a prefix, as in staging:{posts}",
     );
-    name.map(|name| model_named(name).ok_or(INVALID)).transpose()
+    model_named(name).ok_or(INVALID)
+}
+
+/// One model a line. No other separator will do, as a prefix can hold any but a control character.
+fn models(lines: &[u8]) -> Result<Vec<Box<[u8]>>, Error> {
+    let lines = || lines.split(|byte| *byte == b'\n');
+    if lines().nth(MOST_MODELS as usize).is_some() {
+        return Err(Error::OutOfRange("the number of MODELS", 1, MOST_MODELS));
+    }
+    lines().map(|name| model(name).map(Box::from)).collect()
 }
 
 fn note(bytes: &[u8]) -> &[u8] {
@@ -121,7 +130,7 @@ pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<Backlog<'_>, Error> {
         return Err(Error::Invalid(USAGE));
     }
     Ok(Backlog {
-        model: model(name)?,
+        model: name.map(model).transpose()?,
         stuck: stuck.map(|n| ranged(n, "STUCK", 0..=100)).transpose()?.map(|n| n as usize),
         dirty_from: dirty
             .map(|mark| ranged(mark, "DIRTY", 0..=i64::MAX))
@@ -172,7 +181,7 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> 
         text(columns.unwrap_or_default(), 1 << 17).map(|list| list.split_terminator(',').collect());
     let columns =
         columns.filter(|names: &Vec<&str>| names.iter().all(|name| valid_name(name.as_bytes())));
-    match (model(name)?, how, database(identity, address)?, columns) {
+    match (name.map(model).transpose()?, how, database(identity, address)?, columns) {
         (Some(model), Some((_, how)), Some(database), Some(columns)) => {
             Ok(Some(Binding { model, how: *how, database, columns, witness }))
         }
@@ -181,7 +190,8 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> 
 }
 
 /// `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark]
-/// [BY name] [REPLY PACKED]`. Also returns how long to block, where zero is for ever.
+/// [BY name] [REPLY PACKED]`, where a LOAD may have `MODELS lines` in place of `MODEL m`. Also returns
+/// how long to block, where zero is for ever.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
     lane: Lane,
@@ -189,10 +199,18 @@ pub fn lease(
 ) -> Result<(LeaseRequest, Option<Ms>), Error> {
     const USAGE: &str = "syntax error: expected [MODEL m [DATABASE identity [ADDRESS text]]] \
                          [COUNT n] [LEASE ms] [BLOCK ms] [REPLY PACKED], and for DRAIN also [UPTO mark] [BY name]";
-    let names = ["MODEL", "COUNT", "LEASE", "BLOCK", "UPTO", "BY", "DATABASE", "ADDRESS", "REPLY"];
-    let [name, count, lease, block, up_to, holder, identity, address, reply] =
+    let names = [
+        "MODEL", "MODELS", "COUNT", "LEASE", "BLOCK", "UPTO", "BY", "DATABASE", "ADDRESS", "REPLY",
+    ];
+    let [name, several, count, lease, block, up_to, holder, identity, address, reply] =
         options(args, names, USAGE)?;
-    if lane == Lane::Load && up_to.or(holder).is_some() || identity.is_some() && name.is_none() {
+    let models = match (name, several) {
+        (None, None) if identity.is_none() => Selection::All,
+        (Some(name), None) => Selection::One(model(name)?.into()),
+        (None, Some(lines)) if lane == Lane::Load => Selection::OneOf(models(lines)?),
+        _ => return Err(Error::Invalid(USAGE)),
+    };
+    if lane == Lane::Load && up_to.or(holder).is_some() {
         return Err(Error::Invalid(USAGE));
     }
     if reply.is_some_and(|form| !form.eq_ignore_ascii_case(b"PACKED")) {
@@ -203,7 +221,7 @@ pub fn lease(
     super::within_batch(count, max_batch)?;
     let request = LeaseRequest {
         lane,
-        model: model(name)?.map(Box::from),
+        models,
         count,
         lease_ms: lease.map_or(Ok(30_000), |ms| ranged(ms, "LEASE", 1..=HOUR_MS))?,
         up_to: up_to.map_or(Ok(i64::MAX), |mark| ranged(mark, "UPTO", 0..=i64::MAX))? as u64,

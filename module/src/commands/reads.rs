@@ -4,7 +4,7 @@ use super::waiting::{Read, Shape};
 use super::{Outcome, in_database_zero, open, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, HeldBack, Key, Mode, Str};
-use crate::state::{Column, Error, Slot, WaitingRead};
+use crate::state::{Column, Error, Slot};
 
 pub fn get(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
     read_and_wait(module, ctx, names, Shape::Value)
@@ -52,8 +52,7 @@ fn look(
 
 fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape) -> Outcome {
     let (mut read, wanting) = look(module, ctx, names, shape)?;
-    let timeout_ms = module.state.settings.load_timeout_ms;
-    if wanting.is_empty() || timeout_ms == 0 || !ctx.flags().may_block() {
+    if wanting.is_empty() || module.state.settings.load_timeout_ms == 0 {
         read.reply(ctx);
         return Ok(());
     }
@@ -61,20 +60,17 @@ fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape)
     // of those. Otherwise it gets what is cached, and an invalidation when the load arrives.
     let is_tracking = ctx.client_is_tracking();
     if !is_tracking || read.values.as_slice() == [None] {
-        let (client, now) = (module.waiting.next_client(), ffi::now());
-        for position in wanting {
-            let name = names[position].as_ref();
-            if module.state.await_load(name, WaitingRead { client, position }, now) {
-                read.awaited.insert(position, name.into());
-            }
-        }
-        if !read.awaited.is_empty() {
-            read.held_back = is_tracking.then(|| HeldBack::new(ctx, names[0].as_ref()));
-            module.waiting.block_reader(ctx, client, read, timeout_ms);
-            return Ok(());
-        }
+        let now = ffi::now();
+        let wanted = wanting.into_iter().map(|position| (position, names[position].as_ref()));
+        let expected = wanted.filter(|(_, name)| module.state.expects_load(name, now));
+        read.awaited = expected.map(|(position, name)| (position, name.into())).collect();
     }
-    read.reply(ctx);
+    if read.awaited.is_empty() {
+        read.reply(ctx);
+    } else {
+        read.held_back = is_tracking.then(|| HeldBack::new(ctx, names[0].as_ref()));
+        module.waiting.block_reader(ctx, &mut module.state, read);
+    }
     Ok(())
 }
 

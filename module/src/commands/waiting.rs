@@ -72,18 +72,30 @@ pub struct Waiting {
 }
 
 impl Waiting {
-    pub fn next_client(&mut self) -> u64 {
+    fn block(&mut self, ctx: Context, timeout_ms: Ms) -> Option<(u64, Blocked)> {
         self.last_client += 1;
-        self.last_client
+        Blocked::new(ctx, self.last_client, timeout_ms).map(|blocked| (self.last_client, blocked))
     }
 
-    pub fn block_reader(&mut self, ctx: Context, client: u64, read: Read, timeout_ms: Ms) {
-        self.readers.insert(client, (Blocked::new(ctx, client, timeout_ms), read));
+    /// Has a reader wait for the loads of `read.awaited`, or replies now if it cannot wait.
+    pub fn block_reader(&mut self, ctx: Context, state: &mut State, read: Read) {
+        let Some((client, blocked)) = self.block(ctx, state.settings.load_timeout_ms) else {
+            return read.reply(ctx);
+        };
+        for (position, key) in &read.awaited {
+            state.await_load(key, WaitingRead { client, position: *position });
+        }
+        self.readers.insert(client, (blocked, read));
     }
 
+    /// Has a syncer wait for work, or replies nil if it cannot wait.
     pub fn block_syncer(&mut self, ctx: Context, request: LeaseRequest, timeout_ms: Ms) {
-        let client = self.next_client();
-        self.syncers.insert(client, (Blocked::new(ctx, client, timeout_ms).watched(), request));
+        match self.block(ctx, timeout_ms) {
+            Some((client, blocked)) => {
+                _ = self.syncers.insert(client, (blocked.watched(), request))
+            }
+            None => ctx.reply_value(None),
+        }
     }
 
     pub fn wake(&mut self, ctx: Context, wakeups: Vec<Wakeup>) {
@@ -97,11 +109,9 @@ impl Waiting {
                         self.release(ctx, reader.client);
                     }
                 }
-                Wakeup::Unanswered(key) => ctx.touch_named(&key),
+                Wakeup::Outdated(key) => ctx.touch_named(&key),
                 Wakeup::Work(lane, model) => {
-                    self.offer(ctx, |r| {
-                        r.lane == lane && r.model.as_ref().is_none_or(|m| *m == model)
-                    });
+                    self.offer(ctx, |r| r.lane == lane && r.models.includes(&model));
                 }
             }
         }

@@ -17,12 +17,19 @@ pub struct Blocked {
 }
 
 impl Blocked {
-    /// Blocks the calling client, which must be allowed to block. A time-out of zero is none.
-    pub fn new(ctx: Context, client: u64, timeout_ms: Ms) -> Self {
+    /// Blocks the calling client. A time-out of zero is none. `None` means that the client cannot be
+    /// blocked, and needs its reply now: it is in MULTI or a script, or on Valkey, it has subscribed.
+    pub fn new(ctx: Context, client: u64, timeout_ms: Ms) -> Option<Self> {
+        if !ctx.flags().may_block() {
+            return None;
+        }
         // SAFETY: the context is valid. The timer's data is a number, never dereferenced.
         unsafe {
             let handle =
                 api!(RedisModule_BlockClient)(ctx.0, Some(on_unblock), None, Some(free), 0);
+            if handle.is_null() {
+                return None;
+            }
             let timer = (timeout_ms > 0).then(|| {
                 api!(RedisModule_CreateTimer)(
                     ctx.0,
@@ -31,7 +38,7 @@ impl Blocked {
                     client as *mut c_void,
                 )
             });
-            Self { handle, timer }
+            Some(Self { handle, timer })
         }
     }
 

@@ -1,12 +1,13 @@
 //! Calling Redis's own commands.
 
 use std::ffi::{CStr, c_int};
+use std::io::ErrorKind;
 use std::marker::PhantomData;
 
 use redis_module::raw;
 
-use super::Context;
 use super::context::OwnedStr;
+use super::{Context, UNREPLICATED, warn_unless_ok};
 use crate::state::Error;
 
 pub struct Reply<'a>(*mut raw::RedisModuleCallReply, PhantomData<Context<'a>>);
@@ -32,7 +33,7 @@ impl<'a> Context<'a> {
     pub fn replicate(self, command: &CStr, args: &[&[u8]]) {
         let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.
-        unsafe {
+        let status = unsafe {
             api!(RedisModule_Replicate)(
                 self.0,
                 command.as_ptr(),
@@ -41,6 +42,7 @@ impl<'a> Context<'a> {
                 argv.len(),
             )
         };
+        warn_unless_ok(status, UNREPLICATED);
     }
 
     fn call_as(self, format: &CStr, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
@@ -55,9 +57,12 @@ impl<'a> Context<'a> {
                 argv.len(),
             )
         };
-        // For a known command with the right arity, only the cluster's slot check gives no reply.
         if reply.is_null() {
-            return Err(Error::Migrating);
+            // Any other failure of a command with the right arity is the cluster's slot check.
+            return Err(match std::io::Error::last_os_error().kind() {
+                ErrorKind::NotFound => Error::NoCommand(command.to_string_lossy().into()),
+                _ => Error::Migrating,
+            });
         }
         let reply = Reply(reply, PhantomData);
         if reply.kind() == raw::REDISMODULE_REPLY_ERROR as c_int {
@@ -73,14 +78,21 @@ impl Reply<'_> {
         unsafe { api!(RedisModule_CallReplyType)(self.0) }
     }
 
+    /// Zero for a reply of another type.
     pub fn integer(&self) -> i64 {
+        if self.kind() != raw::REDISMODULE_REPLY_INTEGER as c_int {
+            return 0;
+        }
         // SAFETY: the reply is alive.
         unsafe { api!(RedisModule_CallReplyInteger)(self.0) }
     }
 
     /// The strings of an array, a lone string, or none for a nil.
     pub fn strings(&self) -> Vec<Vec<u8>> {
-        let string = |reply| {
+        let string = |reply: *mut raw::RedisModuleCallReply| {
+            if reply.is_null() {
+                return None;
+            }
             let mut len = 0;
             // SAFETY: the reply is alive. Redis returns null, or a buffer and its length.
             unsafe {

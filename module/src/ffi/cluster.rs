@@ -7,12 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use redis_module::raw;
 
-use super::{Context, OK, log_failure, now, observe, server_flags, succeeded};
+use super::{Context, OK, log_failure, now, observe, server_flags, succeeded, warn};
 use crate::state::{NodeOp, Slots};
 
 /// From `valkeymodule.h`. Redis gives the same numbers other meanings.
 const VALKEY_HANDLES_MIGRATION: c_int = 1 << 5;
 const VALKEY_MIGRATION_EVENT: u64 = 19;
+const NO_SLOTS: &str = "the server told of a slot migration, but not of its slots";
 
 #[repr(C)]
 struct ValkeyMigration {
@@ -39,10 +40,13 @@ pub(super) fn is_booting_replica(says_replica: bool) -> bool {
     let mut flags = 0;
     // The server's copy of its id does not end in a NUL, which the lookup needs.
     let mut id: [c_char; 41] = [0; 41];
-    // SAFETY: the server is in cluster mode, so it has an id of 40 bytes. The context is unused, and
-    // null outputs are skipped.
-    unsafe {
-        api!(RedisModule_GetMyClusterID)().copy_to_nonoverlapping(id.as_mut_ptr(), 40);
+    // SAFETY: an id has 40 bytes. The context is unused, and null outputs are skipped.
+    let status = unsafe {
+        let own = api!(RedisModule_GetMyClusterID)();
+        if own.is_null() {
+            return false;
+        }
+        own.copy_to_nonoverlapping(id.as_mut_ptr(), 40);
         let nothing = null_mut();
         api!(RedisModule_GetClusterNodeInfo)(
             null_mut(),
@@ -53,7 +57,8 @@ pub(super) fn is_booting_replica(says_replica: bool) -> bool {
             &mut flags,
         )
     };
-    let booting = flags & raw::REDISMODULE_NODE_SLAVE as c_int != 0 && !says_replica;
+    let booting =
+        status == OK && flags & raw::REDISMODULE_NODE_SLAVE as c_int != 0 && !says_replica;
     BOOTING.store(booting, Ordering::Relaxed);
     booting
 }
@@ -105,7 +110,10 @@ unsafe extern "C" fn on_redis_event(
     };
     // SAFETY: context and data are this callback's, and the array has that many ranges.
     let (ctx, ranges) = unsafe {
-        let slots = (*data.cast::<raw::RedisModuleClusterSlotMigrationInfo>()).slots;
+        let migration = data.cast::<raw::RedisModuleClusterSlotMigrationInfo>().as_ref();
+        let Some(slots) = migration.map(|it| it.slots).filter(|slots| !slots.is_null()) else {
+            return warn(NO_SLOTS);
+        };
         let first = (&raw const (*slots).ranges).cast::<raw::RedisModuleSlotRange>();
         (Context::new(ctx), from_raw_parts(first, (*slots).num_ranges as usize))
     };
@@ -129,7 +137,10 @@ unsafe extern "C" fn on_valkey_event(
     };
     // SAFETY: context and data are this callback's, and the array has that many ranges.
     let (ctx, ranges) = unsafe {
-        let migration = &*data.cast::<ValkeyMigration>();
+        let migration = data.cast::<ValkeyMigration>().as_ref();
+        let Some(migration) = migration.filter(|migration| !migration.ranges.is_null()) else {
+            return warn(NO_SLOTS);
+        };
         (Context::new(ctx), from_raw_parts(migration.ranges, migration.count as usize))
     };
     // Valkey passes the exporting node's stream straight on to replicas, where it can overtake our

@@ -282,8 +282,11 @@ unsafe extern "C" fn mem_usage(
     _: *const c_void,
     _: usize,
 ) -> usize {
-    // SAFETY: the context is this callback's, and always names a key.
+    // SAFETY: the context is this callback's.
     let name = Str(unsafe { api!(RedisModule_GetKeyNameFromOptCtx)(ctx) }.cast_mut());
+    if name.0.is_null() {
+        return size_of::<Cell>();
+    }
     size_of::<Cell>() + with_module(|module| Ok(module.state.bytes_of(name.as_ref()))).unwrap_or(0)
 }
 

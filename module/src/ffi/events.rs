@@ -82,8 +82,8 @@ unsafe extern "C" fn on_event(
             }
             raw::REDISMODULE_EVENT_SWAPDB => {
                 // SAFETY: this event's data is a `RedisModuleSwapDbInfo`.
-                let swap = unsafe { &*data.cast::<raw::RedisModuleSwapDbInfo>() };
-                if (swap.dbnum_first == 0) != (swap.dbnum_second == 0) {
+                let swap = unsafe { data.cast::<raw::RedisModuleSwapDbInfo>().as_ref() };
+                if swap.is_none_or(|swap| (swap.dbnum_first == 0) != (swap.dbnum_second == 0)) {
                     module.state.swap_database(now());
                 }
             }
@@ -129,7 +129,8 @@ fn tick(module: &mut Module, ctx: Context) -> Result<(), Error> {
         return Ok(());
     }
     // SAFETY: the context is valid.
-    unsafe { api!(RedisModule_SelectDb)(ctx.0, 0) };
+    let status = unsafe { api!(RedisModule_SelectDb)(ctx.0, 0) };
+    succeeded(status, "the server has no database 0").map_err(Error::Invalid)?;
     let mut visited = 0;
     while visited < HOLDS_PER_TICK
         && let Some((name, holds)) = module.state.next_lapsed(now())
@@ -138,7 +139,6 @@ fn tick(module: &mut Module, ctx: Context) -> Result<(), Error> {
         let string = OwnedStr::new(&name);
         let mut key = Key::open(ctx, &string.0, Mode::Maintain);
         module.state.lapse_holds(&name, &mut key, now())?;
-        key.announce(c"counter.release");
     }
     Ok(())
 }
@@ -169,7 +169,10 @@ unsafe extern "C" fn on_info(info: *mut raw::RedisModuleInfoCtx, _for_crash_repo
     let Ok(fields) = with_module(|module| Ok(module.state.info(now()))) else { return };
     // SAFETY: the context is this callback's, and Redis copies the names.
     unsafe {
-        api!(RedisModule_InfoAddSection)(info, c"".as_ptr());
+        // It fails if INFO has not asked for this section.
+        if api!(RedisModule_InfoAddSection)(info, c"".as_ptr()) != OK {
+            return;
+        }
         for (name, value) in fields {
             api!(RedisModule_InfoAddFieldULongLong)(info, c_string(name).as_ptr(), value);
         }

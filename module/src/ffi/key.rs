@@ -6,9 +6,13 @@ use std::ptr::null_mut;
 use redis_module::raw;
 
 use super::data_type::data_type;
-use super::{Context, Str};
+use super::{Context, OK, Str, UNREPLICATED, warn, warn_unless_ok};
 use crate::state::{Cached, Cell, Ms, Slot, encode};
 
+/// The keyspace notification for the end of a hold.
+pub const RELEASE_EVENT: &CStr = c"counter.release";
+
+/// How a key is opened.
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub enum Mode {
@@ -29,6 +33,8 @@ pub struct Key<'a> {
     /// Null unless the key holds our type.
     cell: *mut Cell,
     published: bool,
+    /// A hold has lapsed, which is announced when the key is closed.
+    has_lapsed: bool,
 }
 
 impl<'a> Key<'a> {
@@ -41,7 +47,7 @@ impl<'a> Key<'a> {
             let ours = api!(RedisModule_ModuleTypeGetType)(key) == data_type();
             let cell =
                 if ours { api!(RedisModule_ModuleTypeGetValue)(key).cast() } else { null_mut() };
-            Self { ctx, name, key, cell, published: false }
+            Self { ctx, name, key, cell, published: false, has_lapsed: false }
         }
     }
 
@@ -67,18 +73,12 @@ impl<'a> Key<'a> {
     /// the key, so it is closed first.
     #[inline]
     pub fn announce(self, event: &CStr) {
-        self.touch();
         let (ctx, name) = (self.ctx, self.name);
+        let is_announced = self.has_lapsed && event == RELEASE_EVENT;
         drop(self);
-        // SAFETY: context and name are alive.
-        unsafe {
-            api!(RedisModule_NotifyKeyspaceEvent)(
-                ctx.0,
-                raw::REDISMODULE_NOTIFY_MODULE,
-                event.as_ptr(),
-                name.0,
-            )
-        };
+        if !is_announced {
+            ctx.announce(name, event);
+        }
     }
 
     /// For a retry that finds nothing left to do. WAIT covers only what the same connection has
@@ -97,6 +97,16 @@ impl<'a> Key<'a> {
     }
 }
 
+impl Context<'_> {
+    #[inline]
+    fn announce(self, name: &Str, event: &CStr) {
+        self.touch(name);
+        let class = raw::REDISMODULE_NOTIFY_MODULE;
+        // SAFETY: context and name are alive.
+        unsafe { api!(RedisModule_NotifyKeyspaceEvent)(self.0, class, event.as_ptr(), name.0) };
+    }
+}
+
 impl Slot for Key<'_> {
     #[inline]
     fn cached(&self) -> Option<Cached> {
@@ -108,12 +118,18 @@ impl Slot for Key<'_> {
         if let Some(cell) = self.cell() {
             *cell = Cell::Ready(cached);
         } else if !self.key.is_null() && !self.is_foreign() {
-            self.cell = Box::into_raw(Box::new(Cell::Ready(cached)));
-            // SAFETY: an absent key is open only for writing. Redis takes over the box, and hands
-            // it to the data type's `free`.
+            let cell = Box::into_raw(Box::new(Cell::Ready(cached)));
+            // SAFETY: the key is open. If Redis takes over the box, it hands it to the data type's
+            // `free`; otherwise the box is still ours.
             unsafe {
-                api!(RedisModule_ModuleTypeSetValue)(self.key, data_type(), self.cell.cast())
-            };
+                match api!(RedisModule_ModuleTypeSetValue)(self.key, data_type(), cell.cast()) {
+                    OK => self.cell = cell,
+                    _ => {
+                        drop(Box::from_raw(cell));
+                        warn("the server refused to create a key, so its counter stays cold");
+                    }
+                }
+            }
         }
     }
 
@@ -121,7 +137,8 @@ impl Slot for Key<'_> {
         if !self.cell.is_null() {
             let time = time.unwrap_or(raw::REDISMODULE_NO_EXPIRE.into());
             // SAFETY: the key is open.
-            unsafe { api!(RedisModule_SetAbsExpire)(self.key, time) };
+            let status = unsafe { api!(RedisModule_SetAbsExpire)(self.key, time) };
+            warn_unless_ok(status, "the server refused to set a key's TTL");
         }
     }
 
@@ -129,7 +146,7 @@ impl Slot for Key<'_> {
         self.published = true;
         let (command, format) = (c"COUNTER.APPLY".as_ptr(), c"sb".as_ptr());
         // SAFETY: the format takes a live string, then a buffer and its length.
-        unsafe {
+        let status = unsafe {
             api!(RedisModule_Replicate)(
                 self.ctx.0,
                 command,
@@ -139,6 +156,11 @@ impl Slot for Key<'_> {
                 record.len(),
             )
         };
+        warn_unless_ok(status, UNREPLICATED);
+    }
+
+    fn note_lapse(&mut self) {
+        self.has_lapsed = true;
     }
 }
 
@@ -146,6 +168,9 @@ impl Drop for Key<'_> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the key is closed once, and CloseKey takes a null key.
-        unsafe { api!(RedisModule_CloseKey)(self.key) }
+        unsafe { api!(RedisModule_CloseKey)(self.key) };
+        if self.has_lapsed {
+            self.ctx.announce(self.name, RELEASE_EVENT);
+        }
     }
 }

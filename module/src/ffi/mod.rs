@@ -8,6 +8,7 @@ macro_rules! api {
     };
 }
 
+mod acl;
 mod alloc;
 mod announce;
 mod blocked;
@@ -27,12 +28,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use redis_module::raw;
 
+pub use acl::{Access, User};
 pub use blocked::Blocked;
 pub use cluster::register_migration_events;
 pub use context::{Context, Flags, OwnedStr, Str};
 pub use data_type::register_data_type;
 pub use events::register_events;
-pub use key::{Key, Mode};
+pub use key::{Key, Mode, RELEASE_EVENT};
 pub use register::register_commands;
 pub use settings::register_settings;
 pub use tracking::HeldBack;
@@ -58,7 +60,7 @@ const fn number(text: &str) -> c_int {
 struct UnderRedisLock<T>(T);
 
 // SAFETY: Redis calls into the module only while it holds its global lock. The exceptions are the
-// data type's `free` and `rdb_load`, which never touch these.
+// data type's `free`, and `rdb_load` for a key of a snapshot, which never touch these.
 unsafe impl<T> Sync for UnderRedisLock<T> {}
 
 static MODULE: UnderRedisLock<RefCell<Option<Module>>> = UnderRedisLock(RefCell::new(None));
@@ -113,6 +115,16 @@ fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> 
 fn log_failure(what: &str, result: Result<(), Error>) {
     if let Err(error) = result {
         warn(&format!("{what}: {error}"));
+    }
+}
+
+const UNREPLICATED: &str = "the server refused to pass a change on to its replicas and its AOF";
+
+/// For a call that no supported server refuses, and whose failure no client could mend.
+#[inline]
+fn warn_unless_ok(status: c_int, failure: &str) {
+    if status != OK {
+        warn(failure);
     }
 }
 

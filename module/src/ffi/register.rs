@@ -88,6 +88,9 @@ pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
             succeeded(status, "a command name is taken")?;
             api!(RedisModule_GetCommand)(ctx.0, name)
         };
+        if created.is_null() {
+            return Err("the server does not find a command that it has just created");
+        }
         document(created, command)?;
 
         if let Some(set_categories) = set_categories {

@@ -23,7 +23,7 @@ struct Awaited {
 static AWAITED: UnderRedisLock<RefCell<BTreeMap<Box<[u8]>, Awaited>>> =
     UnderRedisLock(RefCell::new(BTreeMap::new()));
 
-/// Of no client, so that a reader with NOLOOP is told too.
+/// A context that belongs to no client, so that a reader with NOLOOP is told too.
 static NEUTRAL: UnderRedisLock<Cell<*mut raw::RedisModuleCtx>> =
     UnderRedisLock(Cell::new(null_mut()));
 
@@ -48,7 +48,7 @@ impl Drop for HeldBack {
         awaited.readers -= 1;
         if awaited.readers == 0 && all.remove(&self.0).is_some_and(|awaited| awaited.changed) {
             let name = OwnedStr::new(&self.0);
-            // SAFETY: `new` made the context, and Redis's lock is held.
+            // SAFETY: `new` made the context, which cannot fail, and Redis's lock is held.
             unsafe { api!(RedisModule_SignalModifiedKey)(NEUTRAL.0.get(), name.0.0) };
         }
     }

@@ -85,6 +85,10 @@ impl Cached {
         self.loaded_at = now as u32;
     }
 
+    pub(super) fn mark_inherited(&mut self) {
+        self.loaded_at = 0;
+    }
+
     /// A value that was not loaded on this node is given the greatest age, and so is `Inherited`.
     pub(super) fn age_ms(&self, now: Ms) -> Ms {
         if self.loaded_at == 0 { now } else { (now as u32).wrapping_sub(self.loaded_at).into() }
@@ -135,4 +139,6 @@ pub trait Slot {
     fn store(&mut self, cached: Cached);
     fn expire_at(&mut self, time: Option<Ms>);
     fn publish(&mut self, record: &[u8]);
+    /// Clients are to be told that a hold has lapsed, whatever else becomes of the running command.
+    fn note_lapse(&mut self);
 }

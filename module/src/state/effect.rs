@@ -93,7 +93,7 @@ impl State {
         now: Ms,
     ) -> Result<Option<Handle>, Error> {
         if ops.iter().any(|op| matches!(op, Op::DropHold(_))) {
-            self.released.note(key, now);
+            self.history.note_gone_cold(key, now);
         }
         if self.imports.covers(key) {
             model_of(key)?;
@@ -139,15 +139,21 @@ impl State {
         at: Option<Ms>,
     ) {
         let column = if self.clashes_with_import(key) { Column::Cold } else { column };
-        let mut cached = slot
-            .cached()
+        let existing = slot.cached();
+        let mut cached = existing
             .filter(|cached| !self.was_swapped_out(*cached))
             .unwrap_or(Cached::new(column, self.swaps));
         cached.set(column);
         slot.store(cached);
         slot.expire_at(at);
         if let Some(handle) = entry {
-            self.table[handle].key_trust = Trust::Fresh;
+            let entry = &mut self.table[handle];
+            entry.key_trust = Trust::Fresh;
+            // While the key was absent its slot may have been on another node, which may have flushed
+            // more since a flush that is under way here read the column.
+            if existing.is_none() && self.settings.in_cluster {
+                entry.void_flushed_value();
+            }
         }
     }
 

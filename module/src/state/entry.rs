@@ -141,11 +141,16 @@ impl Entry {
 
     /// Call this on any change that a column value, which a syncer may have read already, would miss.
     pub fn void_values_in_flight(&mut self) {
-        if let Flush::Leased { trust, .. } = &mut self.flush {
-            *trust = Trust::Void;
-        }
+        self.void_flushed_value();
         if let Some(load) = self.rare.as_mut().and_then(|rare| rare.load.as_mut()) {
             load.trust = Trust::Void;
+        }
+    }
+
+    /// Keeps the ACK of the current flush lease from caching its value.
+    pub fn void_flushed_value(&mut self) {
+        if let Flush::Leased { trust, .. } = &mut self.flush {
+            *trust = Trust::Void;
         }
     }
 

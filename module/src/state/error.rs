@@ -35,6 +35,11 @@ pub enum Error {
     Undeclared(&'static str, String),
     #[error("FOREIGN this model belongs to another database, at {0}")]
     Foreign(String),
+    #[error(
+        "NOPERM the ACL key patterns of this user do not cover the {0} {1}: check the syncer's \
+         prefix and its user"
+    )]
+    Forbidden(&'static str, String),
     #[error("UNBOUND this node knows no database for this model")]
     Unbound,
     #[error("TRYAGAIN the slot of these deadlines is being migrated")]
@@ -48,6 +53,8 @@ pub enum Error {
          happens when the default user, which replays the AOF, lacks `~* +@all`"
     )]
     NoDelta,
+    #[error("ERR the module needs the command {0}, which this server has renamed or removed")]
+    NoCommand(String),
     #[error("ERR counter data is corrupt")]
     Corrupt,
     #[error(

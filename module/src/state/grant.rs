@@ -5,15 +5,18 @@ use std::rc::Rc;
 use itertools::Itertools;
 
 use super::entry::{Flush, Load, Seal};
-use super::ids::Handle;
+use super::ids::{Handle, LeaseId};
 use super::key::has_long_id;
-use super::{Database, Delta, Error, LeaseToken, Ms, State, Trust};
+use super::model::Model;
+use super::{Database, Delta, Error, LeaseToken, Ms, State, Trust, quoted, shown};
 
 /// How long after its last LOAD a syncer still counts as serving a model. Longer than the slowest
 /// cron period, because the cron renews it for a syncer that is blocked in LOAD.
 const SERVED_MS: Ms = 1_500;
 /// How long a counter is kept from DRAIN while its slot is imported, unless the import ends sooner.
 const IMPORT_PARK_MS: Ms = 3_600_000;
+/// How long a counter is kept from DRAIN after a syncer that may not touch it has come across it.
+const FORBIDDEN_PARK_MS: Ms = 1_000;
 /// Deltas and holds that a lease may cover beyond two per counter. It bounds DRAIN's and ACK's work.
 const SPARE_WORK: usize = 4_096;
 
@@ -23,17 +26,63 @@ pub enum Lane {
     Load,
 }
 
+/// The models whose counters a syncer asks for.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Selection {
+    /// Any, and a lease may mix them.
+    All,
+    One(Box<[u8]>),
+    /// Each lease has the counters of one of these: the one that has waited longest.
+    OneOf(Vec<Box<[u8]>>),
+}
+
+impl Selection {
+    /// The models that are named. `All` names none.
+    pub fn named(&self) -> &[Box<[u8]>] {
+        match self {
+            Self::All => &[],
+            Self::One(model) => std::slice::from_ref(model),
+            Self::OneOf(models) => models,
+        }
+    }
+
+    pub fn includes(&self, model: &[u8]) -> bool {
+        *self == Self::All || self.named().iter().any(|name| **name == *model)
+    }
+}
+
+/// What the ACL key patterns of a syncer's user let it touch.
+pub trait Permits {
+    /// Whether it may touch any counter of the model.
+    fn model(&mut self, state: &State, model: &[u8]) -> bool;
+    fn key(&mut self, key: &[u8]) -> bool;
+}
+
+/// The [`Permits`] of a user who may touch every key.
+pub struct Unrestricted;
+
+impl Permits for Unrestricted {
+    fn model(&mut self, _: &State, _: &[u8]) -> bool {
+        true
+    }
+
+    fn key(&mut self, _: &[u8]) -> bool {
+        true
+    }
+}
+
+/// The arguments of a DRAIN or a LOAD.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LeaseRequest {
     pub lane: Lane,
-    pub model: Option<Box<[u8]>>,
+    pub models: Selection,
     pub count: usize,
     pub lease_ms: Ms,
     /// Takes only counters whose oldest delta is no newer than this stamp.
     pub up_to: u64,
     /// Who is asking, for the list of stuck counters.
     pub holder: Rc<[u8]>,
-    /// Where the deltas will go, or the values come from. It goes with a `model`.
+    /// Where the deltas will go, or the values come from. It goes with named `models`.
     pub database: Option<Database>,
     /// The reply is to be one string. See `commands::packed`.
     pub is_packed: bool,
@@ -47,38 +96,19 @@ pub struct Granted<'a> {
 
 impl State {
     /// Leases the oldest counters of a lane.
-    pub fn lease(&mut self, request: &LeaseRequest, now: Ms) -> Result<Option<Granted<'_>>, Error> {
+    pub fn lease(
+        &mut self,
+        request: &LeaseRequest,
+        permits: &mut impl Permits,
+        now: Ms,
+    ) -> Result<Option<Granted<'_>>, Error> {
+        if let Some(model) = request.models.named().iter().find(|m| !permits.model(self, m)) {
+            return Err(Error::Forbidden("model", quoted(&shown(model))));
+        }
         self.lapse_leases(now, request.count);
         self.serve(request, now)?;
-        let mut spare = SPARE_WORK as isize;
-        // A syncer that names no database may be too old to read a long id, and would then fail the
-        // whole lease. So long ids get leases of their own.
-        let mut first_is_long = None;
-        let (importing, handles): (Vec<Handle>, Vec<Handle>) = (self.models)
-            .select(request.model.as_deref())
-            .into_iter()
-            .map(|model| model.queue(request.lane).iter())
-            .kmerge()
-            .take_while(|place| place.stamp() <= request.up_to)
-            .take(request.count)
-            .map(|place| place.handle())
-            .take_while(|handle| {
-                let is_long = request.database.is_none() && has_long_id(&self.table[*handle].key);
-                *first_is_long.get_or_insert(is_long) == is_long
-            })
-            .take_while_inclusive(|handle| {
-                spare -= self.table[*handle].handlers().saturating_sub(2) as isize;
-                spare > 0
-            })
-            .partition(|handle| {
-                request.lane == Lane::Flush && self.imports.covers(&self.table[*handle].key)
-            });
-        let parked = self.park(&importing, IMPORT_PARK_MS, now);
-        self.leases.awaiting_import.extend(parked);
-        if !importing.is_empty() {
-            let cause: Rc<[u8]> = Rc::from(&b"its slot is being imported by this node"[..]);
-            importing.iter().for_each(|handle| self.note_trouble(*handle, Some(&cause), now));
-        }
+        let handles = self.oldest(request, permits);
+        let handles = self.set_aside(handles, request.lane, permits, now);
         if handles.is_empty() {
             return Ok(None);
         }
@@ -114,24 +144,106 @@ impl State {
         Ok(Some(Granted { token: self.leases.token(lease), counters }))
     }
 
-    /// Notes that a syncer is ready for the loads of a model, so that readers may wait for them.
-    pub fn serve(&mut self, request: &LeaseRequest, now: Ms) -> Result<(), Error> {
-        if let Some(name) = &request.model {
-            self.fence(name, request.database.as_ref())?;
-        }
-        if let (Lane::Load, Some(name)) = (request.lane, &request.model) {
-            let model = self.admit_model(name, now)?;
-            let model = &mut self.models[model];
-            model.served_until = now + SERVED_MS;
-            if model.loads.is_empty() {
-                model.timeouts = 0;
+    /// The counters that have waited longest, as many as one lease can hold.
+    fn oldest(&self, request: &LeaseRequest, permits: &mut impl Permits) -> Vec<Handle> {
+        let mut models = self.selected(&request.models);
+        models.retain(|model| !model.queue(request.lane).is_empty());
+        match request.models {
+            Selection::All => models.retain(|model| permits.model(self, &model.name)),
+            Selection::One(_) => {}
+            Selection::OneOf(_) => {
+                models.sort_by_key(|model| model.queue(request.lane).first());
+                models.truncate(1);
             }
         }
-        Ok(())
+        let mut spare = SPARE_WORK as isize;
+        // A syncer that names no database may be too old to read a long id, and would then fail the
+        // whole lease. So long ids get leases of their own.
+        let mut first_is_long = None;
+        (models.into_iter().map(|model| model.queue(request.lane).iter()).kmerge())
+            .take_while(|place| place.stamp() <= request.up_to)
+            .take(request.count)
+            .map(|place| place.handle())
+            .take_while(|handle| {
+                let is_long = request.database.is_none() && has_long_id(&self.table[*handle].key);
+                *first_is_long.get_or_insert(is_long) == is_long
+            })
+            .take_while_inclusive(|handle| {
+                spare -= self.table[*handle].handlers().saturating_sub(2) as isize;
+                spare > 0
+            })
+            .collect()
+    }
+
+    /// Takes the counters that cannot be leased now out of their queue, so that they hold up no
+    /// others. Returns the rest.
+    fn set_aside(
+        &mut self,
+        mut handles: Vec<Handle>,
+        lane: Lane,
+        permits: &mut impl Permits,
+        now: Ms,
+    ) -> Vec<Handle> {
+        let forbidden = handles.extract_if(.., |h| !permits.key(&self.table[*h].key)).collect_vec();
+        if lane == Lane::Load {
+            forbidden.into_iter().for_each(|handle| self.give_up_load(handle));
+            return handles;
+        }
+        let cause = "the ACL key patterns of a syncer's user do not cover it";
+        self.park_for(cause, &forbidden, FORBIDDEN_PARK_MS, now);
+        let importing =
+            handles.extract_if(.., |h| self.imports.covers(&self.table[*h].key)).collect_vec();
+        let cause = "its slot is being imported by this node";
+        let parked = self.park_for(cause, &importing, IMPORT_PARK_MS, now);
+        self.leases.awaiting_import.extend(parked);
+        handles
+    }
+
+    fn park_for(&mut self, cause: &str, handles: &[Handle], ms: Ms, now: Ms) -> Option<LeaseId> {
+        let parked = self.park(handles, ms, now)?;
+        let cause: Rc<[u8]> = cause.as_bytes().into();
+        handles.iter().for_each(|handle| self.note_trouble(*handle, Some(&cause), now));
+        Some(parked)
+    }
+
+    fn selected(&self, selection: &Selection) -> Vec<&Model> {
+        match selection {
+            Selection::All => self.models.select(None),
+            _ => selection.named().iter().flat_map(|name| self.models.select(Some(name))).collect(),
+        }
+    }
+
+    /// Notes that a syncer is ready for the loads of its models, so that readers may wait for them.
+    pub fn serve(&mut self, request: &LeaseRequest, now: Ms) -> Result<(), Error> {
+        let names = request.models.named();
+        names.iter().try_for_each(|name| self.fence(name, request.database.as_ref()))?;
+        if request.lane == Lane::Flush {
+            return Ok(());
+        }
+        let mut refusal = None;
+        let mut serves_any = false;
+        for name in names {
+            match self.admit_model(name, now) {
+                Ok(model) => {
+                    let model = &mut self.models[model];
+                    model.served_until = now + SERVED_MS;
+                    if model.loads.is_empty() {
+                        model.timeouts = 0;
+                    }
+                    serves_any = true;
+                }
+                Err(error) => refusal = Some(error),
+            }
+        }
+        // A model for which there is no room has no loads either, and must not stop the others'.
+        match refusal {
+            Some(error) if !serves_any => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub fn has_work(&self, request: &LeaseRequest) -> bool {
-        let models = self.models.select(request.model.as_deref());
+        let models = self.selected(&request.models);
         models
             .iter()
             .filter_map(|m| m.queue(request.lane).first())

@@ -62,7 +62,11 @@ impl State {
         let holds = self.entry(key).map_or(&[][..], |entry| entry.holds());
         let ops: Ops =
             holds.iter().filter(|hold| hold.until <= now).map(|h| Op::DropHold(h.token)).collect();
-        if ops.is_empty() { Ok(()) } else { self.end_holds(key, slot, ops, now) }
+        if ops.is_empty() {
+            return Ok(());
+        }
+        slot.note_lapse();
+        self.end_holds(key, slot, ops, now)
     }
 
     fn end_holds(
@@ -72,7 +76,7 @@ impl State {
         ops: Ops,
         now: Ms,
     ) -> Result<(), Error> {
-        self.released.note(key, now);
+        self.history.note_gone_cold(key, now);
         self.forget(key, slot, ops, now)
     }
 }

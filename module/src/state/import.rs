@@ -115,6 +115,12 @@ impl State {
 
     pub(super) fn adopt_import(&mut self, slots: &Slots, now: Ms) -> Result<(), Error> {
         self.leases.end_import();
+        // The exporting node may have flushed more since a syncer read a column for this one.
+        for handle in self.leases.all_joined() {
+            if self.table.get(handle).is_some_and(|entry| covers(slots, &entry.key)) {
+                self.table[handle].void_values_in_flight();
+            }
+        }
         for (key, staged) in self.imports.end(slots) {
             self.adopt(&key, staged.ops().collect(), now)?;
         }

@@ -96,6 +96,11 @@ impl Leases {
         self.live.get(&id).map_or(&[], |lease| &lease.joined)
     }
 
+    /// [`joined`](Self::joined), of every live lease.
+    pub fn all_joined(&self) -> impl Iterator<Item = Handle> {
+        self.live.values().flat_map(|lease| &lease.joined).copied()
+    }
+
     /// Counts one member less. The lease ends with its last.
     pub fn leave(&mut self, id: LeaseId) {
         let Some(lease) = self.live.get_mut(&id) else { return };

@@ -28,8 +28,8 @@ mod node;
 mod queue;
 mod read;
 mod record;
-mod released;
 mod report;
+mod seed;
 mod set;
 mod settings;
 mod settle;
@@ -45,7 +45,7 @@ use std::collections::BTreeSet;
 pub use binding::{Bind, Database};
 pub use cell::{Cached, Cell, Column, Slot};
 pub use error::{Error, Need, quoted};
-pub use grant::{Granted, Lane, LeaseRequest};
+pub use grant::{Granted, Lane, LeaseRequest, Permits, Selection, Unrestricted};
 pub use incr::{Counted, Increment};
 pub use index::HashIndex;
 pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
@@ -57,7 +57,7 @@ pub use record::{
 };
 pub use report::{Backlog, Stats};
 pub use set::Set;
-pub use settings::{SETTINGS, Settings};
+pub use settings::{MOST_MODELS, SETTINGS, Settings};
 pub use settle::{Answer, Delivery, Refusal};
 pub use stuck::Stuck;
 pub use table::PREFETCHED;
@@ -70,7 +70,7 @@ use ids::{Handle, ModelId};
 use import::Imports;
 use lease::Leases;
 use model::Models;
-use released::Released;
+use seed::History;
 use table::Table;
 use tokens::Tokens;
 
@@ -84,8 +84,9 @@ pub enum Wakeup {
     Value(WaitingRead, Option<i64>),
     /// A model's queue is no longer empty.
     Work(Lane, Box<[u8]>),
-    /// A counter's load was given up, so a client that cached its nil should ask again.
-    Unanswered(Box<[u8]>),
+    /// A client that has cached its last read of this counter should ask again, although no command
+    /// has written its key: its load was given up, or a RESTORE has brought deltas for it.
+    Outdated(Box<[u8]>),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -101,7 +102,7 @@ pub struct State {
     models: Models,
     leases: Leases,
     tokens: Tokens,
-    released: Released,
+    history: History,
     imports: Imports,
     bindings: Bindings,
     /// Node records that replicas and the AOF have yet to get.
@@ -134,7 +135,7 @@ impl State {
             models: Models::default(),
             leases: Leases::new(random.u64(..)),
             tokens: Tokens::default(),
-            released: Released::default(),
+            history: History::default(),
             imports: Imports::default(),
             bindings: Bindings::new(),
             announcements: Vec::new(),

@@ -1,4 +1,4 @@
-//! Reading, and the life of a cached column value: loaded, seeded, forgotten.
+//! Reading, and the life of a cached column value: loaded and forgotten.
 
 use std::collections::BTreeSet;
 
@@ -72,17 +72,19 @@ impl State {
         view.column == Column::Cold || self.entry(key).is_some_and(Entry::is_awaited)
     }
 
-    /// Promises the reader a [`Wakeup::Value`] for a requested load, if waiting is worth it.
-    pub fn await_load(&mut self, key: &[u8], reader: WaitingRead, now: Ms) -> bool {
-        let Some(handle) = self.table.find(key) else { return false };
-        let entry = &mut self.table[handle];
-        let model = &self.models[entry.model];
-        let worth_it =
-            entry.wanted().is_some() && now <= model.served_until && model.timeouts < MAX_TIMEOUTS;
-        if worth_it {
-            entry.rare().readers.insert(reader);
+    /// Whether a load of the counter is requested, and a syncer is likely to answer it.
+    pub fn expects_load(&self, key: &[u8], now: Ms) -> bool {
+        self.entry(key).is_some_and(|entry| {
+            let model = &self.models[entry.model];
+            entry.wanted().is_some() && now <= model.served_until && model.timeouts < MAX_TIMEOUTS
+        })
+    }
+
+    /// Promises the reader a [`Wakeup::Value`] for a load that is [expected](Self::expects_load).
+    pub fn await_load(&mut self, key: &[u8], reader: WaitingRead) {
+        if let Some(handle) = self.table.find(key) {
+            self.table[handle].rare().readers.insert(reader);
         }
-        worth_it
     }
 
     fn is_served(&self, model: &[u8], now: Ms) -> bool {
@@ -117,7 +119,7 @@ impl State {
 
     /// Ends a load that has brought no value. Its readers get nil.
     pub(super) fn give_up_load(&mut self, handle: Handle) {
-        self.wakeups.push(Wakeup::Unanswered(self.table[handle].key.as_slice().into()));
+        self.wakeups.push(Wakeup::Outdated(self.table[handle].key.as_slice().into()));
         self.end_load(handle, None);
     }
 
@@ -169,34 +171,8 @@ impl State {
     /// Returns whether anything was cached.
     pub fn invalidate(&mut self, key: &[u8], slot: &mut impl Slot, now: Ms) -> Result<bool, Error> {
         let cached = self.view(key, slot.cached(), now).column != Column::Cold;
+        self.history.note_change(key, now);
         self.forget(key, slot, Ops::new(), now)?;
         Ok(cached)
-    }
-
-    /// Returns the counter's value, whether or not the seed was used.
-    pub fn seed(
-        &mut self,
-        key: &[u8],
-        slot: &mut impl Slot,
-        column: i64,
-        now: Ms,
-    ) -> Result<Option<i64>, Error> {
-        let model = model_of(key)?;
-        self.lapse_holds(key, slot, now)?;
-        let view = self.view(key, slot.cached(), now);
-        // Only the ledger knows whether the caller's value already includes a sealed delta.
-        let ambiguous =
-            self.entry(key).is_some_and(|e| !self.models[e.model].sealed_deltas(e).is_empty());
-        // The caller may have read it before the write that a hold announced.
-        let outdated = self.released.may_contain(key, now);
-        if ambiguous || outdated || matches!(view.column, Column::Value(_)) {
-            self.request_load(key, &view, now)?;
-            return Ok(view.value());
-        }
-        let column = Column::Value(column);
-        let value = View { column, ..view }.value().ok_or(Error::Overflow)?;
-        self.admit_model(model, now)?;
-        self.cache(self.table.find(key), key, slot, Ops::new(), column, now)?;
-        Ok(Some(value))
     }
 }

@@ -17,11 +17,14 @@ macro_rules! settings {
             $(pub $field: i64,)*
             /// `counter.strict`, the one setting that is no number.
             pub strict: bool,
+            /// The server's own `cluster-enabled`. A counter can then be away on another node for a
+            /// while, and be flushed there, without this one being told.
+            pub in_cluster: bool,
         }
 
         impl Default for Settings {
             fn default() -> Self {
-                Self { $($field: $default,)* strict: false }
+                Self { $($field: $default,)* strict: false, in_cluster: false }
             }
         }
 
@@ -31,6 +34,8 @@ macro_rules! settings {
 }
 
 const DAY_MS: i64 = 86_400_000;
+/// The highest value of `counter.max-models`.
+pub const MOST_MODELS: i64 = 16_384;
 
 settings! {
     ttl_ms: c"ttl-ms" = 3_600_000, 1..=365 * DAY_MS;
@@ -40,7 +45,7 @@ settings! {
     token_window_ms: c"token-window-ms" = 120_000, 1..=7 * DAY_MS;
     max_dirty: c"max-dirty" = 10_000_000, 1..=1_000_000_000;
     max_loads: c"max-loads" = 100_000, 1..=10_000_000;
-    max_models: c"max-models" = 1_024, 1..=16_384;
+    max_models: c"max-models" = 1_024, 1..=MOST_MODELS;
     max_batch: c"max-batch" = 10_000, 1..=100_000;
     max_tokens: c"max-tokens" = 1_000_000, 1..=1_000_000_000;
     max_counter_tokens: c"max-counter-tokens" = 200_000, 1..=1_000_000_000;

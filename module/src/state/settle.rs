@@ -49,6 +49,13 @@ impl State {
         (entry.flush.lease() == Some(lease)).then_some(&entry.key)
     }
 
+    /// The keys of the counters that are still in a lease.
+    pub fn keys_of_lease(&self, token: LeaseToken) -> impl Iterator<Item = &[u8]> {
+        let lease = token as LeaseId;
+        let entries = self.leases.joined(lease).iter().filter_map(|handle| self.table.get(*handle));
+        entries.filter(move |entry| is_in(entry, lease)).map(|entry| &*entry.key)
+    }
+
     /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will read.
     pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = usize>) {
         let joined = self.leases.joined(token as LeaseId);
@@ -84,9 +91,13 @@ impl State {
             self.witness(&model, &database, id, now)?;
         }
         self.stats.settled += u64::from(deltas);
+        self.history.note_change(key, now);
         // ACK names no key to the cluster, so it must not create one: the slot may have moved.
         match (answer, slot.cached().filter(|_| trust != Trust::Void)) {
-            (Answer::Read(Column::Cold), _) | (_, None) => self.forget(key, slot, ops, now)?,
+            (Answer::Read(Column::Cold), _) | (_, None) => {
+                self.history.note_gone_cold(key, now);
+                self.forget(key, slot, ops, now)?;
+            }
             (Answer::Read(column), _) => self.cache(Some(handle), key, slot, ops, column, now)?,
             // The deltas move into the cached value, which is as old and as trusted as it was.
             (Answer::Added, Some(cached)) => {

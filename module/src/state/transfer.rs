@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::entry::{Entry, Seal};
 use super::record::{MAX_DELTAS, MAX_HOLDS};
-use super::{Cached, Cell, Column, Error, Ms, Op, State, Trust, decode, encode, model_of};
+use super::{Cached, Cell, Column, Error, Ms, Op, State, Trust, Wakeup, decode, encode, model_of};
 
 /// What a snapshot has in place of a key for the node's record. No counter has this name.
 const NODE: &[u8] = b"node";
@@ -132,6 +132,9 @@ impl State {
         let replaces_our_key = key == Some(&*origin);
         if replaces_our_key && merged.theirs != Trust::Void {
             *cell = Cell::Ready(Cached::new(column, self.swaps));
+        }
+        if !replaces_our_key && merged.ours == Trust::Void {
+            self.wakeups.push(Wakeup::Outdated(origin.as_slice().into()));
         }
         if let Some(handle) = self.table.find(&origin) {
             let trust = &mut self.table[handle].key_trust;

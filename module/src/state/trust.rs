@@ -8,6 +8,7 @@
 //! |---|---|---|
 //! | `counter.refresh-ms` passes | The key's time of loading | `Old` |
 //! | It came from disk, another node or a former primary | The same | `Inherited` |
+//! | It is a seed, and the column may have changed since it was read | The same | `Inherited` |
 //! | A hold lapses, or a missing row has been cached for long enough | The clock | `Void` |
 //! | SWAPDB takes the key out of database 0, where it misses ACKs | The key's swap count | `Void` |
 //! | RESTORE under another name brings back deltas of this counter | `Entry::key_trust` | `Void` |

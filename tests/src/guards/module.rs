@@ -13,6 +13,7 @@ const GRANT: &str = "module/src/state/grant.rs";
 const SETTLE: &str = "module/src/state/settle.rs";
 const LIFECYCLE: &str = "module/src/lifecycle.rs";
 const READ: &str = "module/src/state/read.rs";
+const SEED: &str = "module/src/state/seed.rs";
 const SET: &str = "module/src/state/set.rs";
 const TRANSFER: &str = "module/src/state/transfer.rs";
 const VIEW: &str = "module/src/state/view.rs";
@@ -52,7 +53,7 @@ guards! {
         [(TRANSFER, "ops.retain(|op| !is_known(op));", "ops.clear();")]
         => "simulation::promises cluster::a_primary_that_is_wiped";
     "returning-keys-are-checked":
-        [(TRANSFER, "replaces_our_key && merged", "replaces_our_key || merged")]
+        [(TRANSFER, "replaces_our_key && merged.theirs", "replaces_our_key || merged.theirs")]
         => "simulation::promises persistence::deltas_stay_with_their_cell";
     "values-in-flight-are-discarded":
         [(ENTRY, "fn void_values_in_flight(&mut self) {", "fn void_values_in_flight(&mut self) { if true { return; }")]
@@ -101,7 +102,7 @@ guards! {
         => "simulation::promises";
     "the-module-trusts-no-edge" on newer:
         [(READ, "if view.trust == Trust::Inherited {", "if false {"),
-         (READ, "self.released.may_contain(key, now)", "false"),
+         (SEED, "self.history.has_gone_cold(key, now)", "false"),
          (INCR, "smallvec![Op::PutToken { token, until }], None", "smallvec![], None"),
          ("module/src/commands/reads.rs", "ctx.client_is_tracking()", "false"),
          (LIFECYCLE, "self.rejoining_until.is_some()", "false"),
@@ -115,6 +116,21 @@ guards! {
     "set-counts-the-difference":
         [(SET, "value.checked_sub(previous)", "value.checked_sub(0)"), (SET, "first.or(current)", "first.and(current)")]
         => "simulation::promises set::a_reset set::a_refused_set set::a_lost_reply set::resets_under_traffic";
+    "seeds-are-checked":
+        [(SEED, "self.history.may_have_changed(key, now) || self.history_has_gaps(model, now)", "false")]
+        => "simulation::promises bounds::a_set_or_a_bound_trusts_no_seed bounds::a_seed_is_declined";
+    "returning-slots-void-their-leases" on newer:
+        [(EFFECT, "existing.is_none() && self.settings.in_cluster", "false"),
+         (IMPORT, "self.table[handle].void_values_in_flight();", "")]
+        => "cluster::an_ack_from_while migration::an_ack_from_while";
+    "every-change-is-announced" on newer:
+        [("module/src/ffi/blocked.rs", "if handle.is_null() {", "if false {"),
+         ("module/src/state/hold.rs", "slot.note_lapse();", ""),
+         (TRANSFER, "!replaces_our_key && merged.ours == Trust::Void", "false")]
+        => "tracking::a_subscribed_client tracking::a_hold_that_lapses tracking::a_restore_under";
+    "key-patterns-bind-syncers":
+        [("module/src/commands/patterns.rs", "!user.may(access, ANYTHING)", "false")]
+        => "security::key_patterns_bind security::a_pattern_for_one";
     "announcements-spare-an-export" on newer:
         [("module/src/ffi/announce.rs", "if !(valkey_migrates() && ", "if !(false && valkey_migrates() && ")]
         => "migration::an_export_outlasts";

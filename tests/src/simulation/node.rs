@@ -62,13 +62,19 @@ impl Slot for Key<'_> {
     fn publish(&mut self, record: &[u8]) {
         self.stream.push(Effect::Apply(self.name.to_vec(), record.to_vec()));
     }
+
+    fn note_lapse(&mut self) {}
 }
 
 impl Node {
     pub fn start(snapshot: &Snapshot, seed: u64, now: Ms) -> Self {
         // Nothing ages out, so a value is stale only because it is inherited.
-        let settings =
-            Settings { refresh_ms: Ms::MAX, token_window_ms: 1 << 40, ..Settings::default() };
+        let settings = Settings {
+            refresh_ms: Ms::MAX,
+            token_window_ms: 86_400_000,
+            in_cluster: true,
+            ..Settings::default()
+        };
         let mut state = State::new(settings, seed, now);
         snapshot.aux.iter().for_each(|(name, record)| state.load(name, record, now).unwrap());
         let load = |(name, record): &(Name, Vec<u8>)| {

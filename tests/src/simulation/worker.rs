@@ -1,7 +1,8 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
 use counter::state::{
-    Answer, Column, Database, Delivery, Error, Lane, LeaseRequest, LeaseToken, Refusal,
+    Answer, Column, Database, Delivery, Error, Lane, LeaseRequest, LeaseToken, Refusal, Selection,
+    Unrestricted,
 };
 use counter_client::Key;
 use counter_syncer::ledger::{Counter, Delta, DeltaId, Ledger, spans};
@@ -51,7 +52,7 @@ fn read(value: Option<i128>) -> Answer {
 pub fn request(lane: Lane, count: usize, database: Database) -> LeaseRequest {
     LeaseRequest {
         lane,
-        model: Some(MODEL.into()),
+        models: Selection::One(MODEL.into()),
         count,
         lease_ms: 400,
         up_to: u64::MAX,
@@ -104,15 +105,16 @@ impl World<'_> {
         let shard = self.random.usize(..self.shards.len());
         let lane = if self.random.bool() { Lane::Flush } else { Lane::Load };
         let request = request(lane, self.random.usize(1..4), true_database());
-        let lease = match self.shards[shard].primary.state.lease(&request, self.now) {
-            Ok(Some(lease)) => lease,
-            Ok(None) => return Worker::Idle,
-            Err(error) => {
-                assert_eq!(error, Error::Unbound);
-                self.bind(shard);
-                return Worker::Idle;
-            }
-        };
+        let lease =
+            match self.shards[shard].primary.state.lease(&request, &mut Unrestricted, self.now) {
+                Ok(Some(lease)) => lease,
+                Ok(None) => return Worker::Idle,
+                Err(error) => {
+                    assert_eq!(error, Error::Unbound);
+                    self.bind(shard);
+                    return Worker::Idle;
+                }
+            };
         let counters = lease.counters.iter().zip(0..).map(|((name, deltas), position)| {
             let id = |id: counter::state::DeltaId| DeltaId { run: id.run, sequence: id.sequence };
             let deltas = deltas

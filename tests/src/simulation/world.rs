@@ -26,6 +26,10 @@ pub struct Truth {
     pub forgotten_bits: u64,
     /// A node may hold deltas, or a cached value, that the owner cannot know of.
     pub disturbed: bool,
+    /// An inherited value may be out of date, though one that a bound would go by is not.
+    pub may_lag: bool,
+    /// What the application has read from the column, and has yet to seed.
+    selected: Option<i64>,
     /// Increments that were sent with a token, which the owner must remember.
     pub tokens: Vec<i64>,
     pub hold: Option<Hold>,
@@ -96,7 +100,8 @@ impl<'a> World<'a> {
             match self.random.u32(..100) {
                 0..17 => self.increment(at),
                 17..20 => self.set(at),
-                20..28 => self.read(at),
+                20..26 => self.read(at),
+                26..28 => self.seed(at),
                 28..30 => self.try_other_databases(at % 2),
                 30..34 => self.write_sql(at),
                 34..36 => self.repeat_token(at),
@@ -187,6 +192,24 @@ impl<'a> World<'a> {
         node.state.request_load(&name, &view, now).unwrap();
     }
 
+    /// Reads the column; or having read it, at whatever time, seeds the counter with that.
+    fn seed(&mut self, at: usize) {
+        let Some(column) = self.truths[at].selected.take() else {
+            self.truths[at].selected = self.database.rows[at].column.map(|column| column as i64);
+            return;
+        };
+        if self.was_bound[self.truths[at].owner] {
+            let now = self.now;
+            let (node, name) = self.owner(at);
+            let was_cold = node.state.view(&name, node.cached(&name), now).value().is_none();
+            let (state, mut key) = node.open(&name);
+            if state.seed(&name, &mut key, column, now).unwrap().is_some() && was_cold {
+                self.truths[at].may_lag = true;
+                self.note("seed taken", (at, column));
+            }
+        }
+    }
+
     /// Takes a hold; or with one taken, writes the column and then releases or dies.
     fn write_sql(&mut self, at: usize) {
         let now = self.now;
@@ -223,8 +246,11 @@ impl<'a> World<'a> {
     fn check_read(&mut self, at: usize) {
         let now = self.now;
         let (node, name) = self.owner(at);
-        let value = node.state.view(&name, node.cached(&name), now).value();
-        if let Some((value, exact)) = value.zip(self.exact_value(at)) {
+        let view = node.state.view(&name, node.cached(&name), now);
+        if view.is_stale() && self.truths[at].may_lag {
+            return;
+        }
+        if let Some((value, exact)) = view.value().zip(self.exact_value(at)) {
             assert_eq!(value, exact, "exact reads, of counter {at}");
             *self.events.entry("exact read").or_default() += 1;
         }

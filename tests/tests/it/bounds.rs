@@ -94,3 +94,66 @@ fn a_bound_trusts_no_value_from_disk_a_dump_or_a_former_primary() {
         assert_eq!(replies[1..], ["100", "BOUND the value 100 would cross MAX 100"]);
     }
 }
+
+#[test]
+fn a_set_or_a_bound_trusts_no_seed_that_was_read_before_a_change() {
+    type Change = fn(&mut Site);
+    // Each leaves 44 in the column, and no key, after the application has read 41.
+    let changes: [Change; 4] = [
+        |site| {
+            evict(site);
+            site.drain();
+        },
+        |site| {
+            site.drain();
+            evict(site);
+        },
+        |site| {
+            site.drain();
+            evict(site);
+            site.redis.ok("SAVE");
+            site.redis.restart();
+        },
+        |site| {
+            site.drain();
+            evict(site);
+            site.redis = site.redis.replica();
+            site.redis.ok("REPLICAOF NO ONE");
+        },
+    ];
+    fn evict(site: &Site) {
+        assert_eq!(site.redis.run(&format!("DEL {}", likes(1))), "1");
+    }
+    for change in changes {
+        let mut site = Site::start();
+        site.db.run("UPDATE problems SET like_count = 41");
+        site.like(1, 3);
+        change(&mut site);
+        site.redis.run(&format!("COUNTER.SEED {} 41", likes(1)));
+        let (reset, sale) = ("COUNTER.SET @ 0", "COUNTER.INCR @ 1 MAX 42");
+        let send = |line: &str| site.redis.run(&line.replace('@', &likes(1)));
+        assert!(send(reset).starts_with("COLD") && send(sale).starts_with("COLD"));
+        let _syncer = site.serve(PROBLEMS);
+        assert_eq!((site.read(1), send(reset)), ("44".into(), "44".into()));
+        eventually("0", || site.db.likes(1));
+    }
+}
+
+#[test]
+fn a_seed_is_declined_or_checked_after_a_flush_or_an_invalidation_of_its_counter() {
+    let redis = Redis::start();
+    let send = |id: u64, line: &str| redis.run(&line.replace('@', &likes(id)));
+    let flush = |id| send(id, &format!("COUNTER.ACK {} @ 44", redis.lease("COUNTER.DRAIN").0));
+    (1..=2).for_each(|id| _ = send(id, "COUNTER.SEED @ 41"));
+    send(1, "COUNTER.INCR @ 3");
+    send(1, "DEL @");
+    flush(1);
+    send(2, "COUNTER.INCR @ 3");
+    flush(2);
+    send(2, "DEL @");
+    send(3, "COUNTER.INVALIDATE @");
+    let seeds = [1, 2, 3, 4].map(|id| send(id, "COUNTER.SEED @ 41"));
+    assert_eq!(seeds, ["nil", "41", "41", "41"]);
+    let sales = [1, 2, 3, 4].map(|id| send(id, "COUNTER.INCR @ 1 MAX 42")[..2].to_owned());
+    assert_eq!(sales, ["CO", "CO", "CO", "42"]);
+}

@@ -238,3 +238,36 @@ fn a_node_that_has_just_started_is_not_drained_before_it_knows_its_role() {
     }
     until(|| cluster.nodes[0].run("COUNTER.DRAIN").contains(&likes(1)));
 }
+
+/// Node 0 has kept a delta of the key, whose slot is now on node 1. It leases that delta, and gets
+/// the ACK only after node 1 has flushed 10 more, and `way_back` has returned the slot.
+pub fn an_old_ack_arrives_after(cluster: &Cluster, key: &str, way_back: impl FnOnce()) {
+    let (home, away) = (&cluster.nodes[0], &cluster.nodes[1]);
+    let (old, _) = home.lease("COUNTER.DRAIN LEASE 600000");
+    away.run(&format!("COUNTER.ACK {} {key} 44", away.lease("COUNTER.DRAIN").0));
+    away.incr(key, 10);
+    away.run(&format!("COUNTER.ACK {} {key} 54", away.lease("COUNTER.DRAIN").0));
+    way_back();
+    cluster.await_agreement();
+    assert_eq!(home.run(&format!("COUNTER.ACK {old} {key} 44")), "1");
+    assert_eq!(home.run(&format!("COUNTER.PEEK {key}")), "[nil]");
+    assert_has(home.run(&format!("COUNTER.INCR {key} 5 MAX 50")), "COLD");
+}
+
+#[test]
+fn an_ack_from_while_the_slot_was_away_caches_no_value() {
+    for key_comes_back in [true, false] {
+        let cluster = Cluster::start(2, false, "");
+        let key = (1..).map(likes).find(|key| cluster.owner(key) == 0).unwrap();
+        let slot = [slot_of(key.as_bytes())];
+        cluster.nodes[0].incr(&key, 3);
+        cluster.move_slots(&slot, 0, 1);
+        an_old_ack_arrives_after(&cluster, &key, || {
+            if !key_comes_back {
+                cluster.nodes[1].run(&format!("DEL {key}"));
+            }
+            cluster.move_slots(&slot, 1, 0);
+            cluster.nodes[0].incr(&key, 0);
+        });
+    }
+}

@@ -270,3 +270,32 @@ fn a_load_overlaps_a_flush_but_not_its_ack() {
     }
     assert_eq!(redis.info("counter_leases"), "0");
 }
+
+#[test]
+fn one_load_serves_several_models_and_leases_the_longest_waiting() {
+    let redis = Redis::with("counter.load-timeout-ms 10000");
+    let load = |block: &str| {
+        let args = ["COUNTER.LOAD", "MODELS", "a\nx,y:{b}", "BLOCK", block];
+        render(&redis.connect().call(&args))
+    };
+    for key in ["{other:1}:n", "x,y:{b:1}:n", "{a:1}:n", "x,y:{b:2}:n"] {
+        redis.connect().run_all([format!("COUNTER.PEEK {key}"), "DEBUG SLEEP 0.002".into()]);
+    }
+    assert_has(load("1"), "[[x,y:{b:1}:n, []], [x,y:{b:2}:n, []]]");
+    assert_has(load("1"), "[[{a:1}:n, []]]");
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| load("0"));
+        eventually("1", || redis.info("blocked_clients"));
+        let reader = scope.spawn(|| redis.run("COUNTER.GET x,y:{b:3}:n"));
+        let lease = waiting.join().unwrap();
+        redis.run(&format!("COUNTER.FILL x,y:{{b:3}}:n {} 7", &lease[1..17]));
+        assert_eq!(reader.join().unwrap(), "7");
+    });
+    assert_has(redis.run("COUNTER.DRAIN MODELS a"), "syntax error");
+}
+
+#[test]
+fn a_command_that_the_server_has_removed_is_named() {
+    let redis = Redis::with("rename-command ZADD \"\"");
+    assert_has(redis.run("COUNTER.DEADLINE {a}:deadlines 1 1"), "needs the command ZADD");
+}

@@ -168,3 +168,14 @@ fn an_export_outlasts_flushes_whose_witnesses_reach_only_its_own_replica() {
         assert_has(nodes[0].run("INFO commandstats"), "counter.applynode:calls=51,");
     }
 }
+
+#[test]
+#[ignore = "needs Redis 8.4 or Valkey 9"]
+fn an_ack_from_while_the_slot_was_away_caches_no_value() {
+    let Setting { cluster, key, slot, .. } = &start("");
+    cluster.start_migration(slot, 0, 1).finish();
+    cluster.await_agreement();
+    crate::cluster::an_old_ack_arrives_after(cluster, key, || {
+        cluster.start_migration(slot, 1, 0).finish();
+    });
+}

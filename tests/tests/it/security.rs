@@ -198,3 +198,51 @@ fn printed_schema_and_grants_are_enough() {
     config.cli("rejects discard --all").exits(0);
     assert_eq!(site.db.likes(1), "5");
 }
+
+#[test]
+fn key_patterns_bind_the_syncers_commands() {
+    let rules = documented_acl(workspace()).replace("~{*}*", "~staging:{*}*");
+    let site = Site::with(&rules);
+    let url = site.redis.url().replace("//", "//syncer:syncer-password@");
+    site.like(1, 5);
+    site.redis.incr(&format!("staging:{}", likes(2)), 7);
+    site.read(3);
+    for line in ["run", "drain", "bind problems"] {
+        assert_has(Config::new(&url, &site.db.url(), PROBLEMS).cli(line).exits(3), "NOPERM");
+    }
+    assert!(!site.redis.run("COUNTER.BACKLOG").contains("database"));
+
+    let mut staging = Connection::open(&url).unwrap();
+    let (lease, _) = site.redis.lease("COUNTER.DRAIN MODEL problems");
+    for line in [
+        "DRAIN MODEL problems",
+        "LOAD MODEL problems",
+        "LOAD MODELS problems",
+        "DRAIN BIND MOVED MODEL problems DATABASE 1 COLUMNS like_count",
+        "BACKLOG MODEL problems DIRTY 0",
+        &format!("ACK {lease} {} 5", likes(1)),
+        &format!("ACK {lease} PACKED \0\0\0\0U12345678"),
+        &format!("NACK {lease} DELAY 60000"),
+    ] {
+        assert_has(staging.run(&format!("COUNTER.{line}")), "NOPERM the ACL key patterns");
+    }
+    site.redis.run(&format!("COUNTER.NACK {lease} WHY locked"));
+    assert!(!staging.run("COUNTER.BACKLOG STUCK 9").contains(&likes(1)));
+    assert_eq!(staging.run("COUNTER.LOAD"), "nil");
+    assert_eq!(staging.run("COUNTER.DRAIN LEASE 1").matches("{problems").count(), 1);
+
+    Config::new(&url, &site.db.url(), &format!("prefix = 'staging:'\n{PROBLEMS}")).drain();
+    assert_eq!((site.db.likes(1), site.db.likes(2)), ("0".into(), "7".into()));
+}
+
+#[test]
+fn a_pattern_for_one_column_leaves_the_others_in_redis() {
+    let site =
+        Site::with(&documented_acl(workspace()).replace("~{*}*", "~{problems:*}:like_count"));
+    site.redis.incr("{problems:1}:view_count", 3);
+    site.like(1, 5);
+    let url = site.redis.url().replace("//", "//syncer:syncer-password@");
+    let _syncer = Config::new(&url, &site.db.url(), PROBLEMS).start();
+    eventually("5 0", || site.db.run("SELECT like_count, view_count FROM problems WHERE id = 1"));
+    assert_has(site.redis.run("COUNTER.BACKLOG STUCK 9"), "ACL key patterns");
+}

@@ -26,6 +26,7 @@ fn promises_hold_under_seeded_faults() {
         "load overtaken by a flush",
         "migration",
         "old snapshot restored",
+        "seed taken",
         "set",
         "set refused",
         "SQL write",

@@ -1,0 +1,80 @@
+//! ACL key patterns for the syncer's commands. Those name no key, so Redis itself checks none.
+
+use super::Outcome;
+use crate::ffi::{Access, Context, User};
+use crate::state::{Error, Permits, State, model_of, quoted, shown};
+
+/// No pattern spells this out, so only a wildcard matches it.
+const ANYTHING: &[u8] = b"\x01\x02\x03\x04\x05";
+
+/// The key patterns of the running command's user.
+pub struct Patterns {
+    /// `None` if every key is allowed.
+    user: Option<User>,
+    access: Access,
+    /// How the keys start of a model that is allowed as a whole. It saves asking for each key.
+    whole_model: Option<Vec<u8>>,
+}
+
+/// A model's keys up to the end of its name, such as `{posts` or `staging:{posts`.
+fn key_start(model: &[u8]) -> Vec<u8> {
+    if model.contains(&b'{') { model.to_vec() } else { [b"{", model].concat() }
+}
+
+impl Patterns {
+    pub fn of(ctx: Context, access: Access) -> Self {
+        let user = ctx.user().filter(|user| !user.may(access, ANYTHING));
+        Self { user, access, whole_model: None }
+    }
+
+    fn matches(&self, parts: &[&[u8]]) -> bool {
+        self.user.as_ref().is_none_or(|user| user.may(self.access, &parts.concat()))
+    }
+
+    fn covers_whole(&mut self, model: &[u8]) -> bool {
+        let start = [&key_start(model)[..], b":"].concat();
+        let is_covered = self.matches(&[&start, ANYTHING, b"}:", ANYTHING]);
+        if is_covered {
+            self.whole_model = Some(start);
+        }
+        is_covered
+    }
+
+    /// Whether the patterns cover one of a model's columns, or if it has none, its deadlines.
+    fn covers_some(&mut self, model: &[u8], columns: &[&str]) -> bool {
+        let start = key_start(model);
+        self.covers_whole(model)
+            || columns.iter().any(|column| self.matches(&[&start, b":1}:", column.as_bytes()]))
+            || columns.is_empty() && self.matches(&[&start, b"}:deadlines"])
+    }
+
+    pub fn require_model(&mut self, model: &[u8], columns: &[&str]) -> Outcome {
+        match self.covers_some(model, columns) {
+            true => Ok(()),
+            false => Err(Error::Forbidden("model", quoted(&shown(model)))),
+        }
+    }
+
+    pub fn require_keys<'k>(&mut self, mut keys: impl Iterator<Item = &'k [u8]>) -> Outcome {
+        if self.user.is_none() {
+            return Ok(());
+        }
+        keys.find(|key| !self.key(key)).map_or(Ok(()), |k| Err(Error::Forbidden("key", quoted(k))))
+    }
+}
+
+impl Permits for Patterns {
+    fn model(&mut self, state: &State, model: &[u8]) -> bool {
+        let declared = || state.bindings().get(model).into_iter().flat_map(|b| &b.columns);
+        self.user.is_none()
+            || self.covers_some(model, &declared().map(String::as_str).collect::<Vec<_>>())
+    }
+
+    #[inline]
+    fn key(&mut self, key: &[u8]) -> bool {
+        self.user.is_none()
+            || self.whole_model.as_ref().is_some_and(|start| key.starts_with(start))
+            || model_of(key).is_ok_and(|model| self.covers_whole(model))
+            || self.matches(&[key])
+    }
+}
