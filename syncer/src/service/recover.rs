@@ -88,7 +88,11 @@ pub async fn work_through<J: Job + Send>(
         match error {
             // The parts must not each wait as long again.
             Error::Contended if locking == Locking::Skip => locking = Locking::Probe,
-            Error::Timeout => session.hurry(),
+            Error::Timeout => {
+                session.hurry();
+                // A search among rows that hang is long, and other models must get their turn.
+                session.queue_as_troubled();
+            }
             _ => {}
         }
         let searched = first_failure.get_or_insert_with(Instant::now).elapsed();

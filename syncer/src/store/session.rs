@@ -91,6 +91,14 @@ impl Session<'_> {
         (self.admission, self.place) = (None, None);
     }
 
+    /// Steps aside, and will come back as work that is in trouble. See [`Quota::take`].
+    pub fn queue_as_troubled(&mut self) {
+        if let Some((quota, _)) = self.terms {
+            self.terms = Some((quota, true));
+            self.step_aside();
+        }
+    }
+
     /// For a problem that a corrected setting or privilege would end. See
     /// [`Database::doubt_settings`].
     pub fn doubt_settings(&self) {

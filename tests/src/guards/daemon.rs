@@ -68,8 +68,9 @@ guards! {
     "stuck-models-leave-room":
         [(QUOTA, "Semaphore::new(places.div_ceil(2))", "Semaphore::new(1_000)"),
          (QUOTA, "self.newest_is_next = !self.newest_is_next;", ""),
-         (BUDGET, "session.step_aside();", "")]
-        => "connections::many_locked_models connections::a_paused_node";
+         (BUDGET, "session.step_aside();", ""),
+         (RECOVER, "session.queue_as_troubled();", "")]
+        => "connections::many_locked_models connections::a_paused_node connections::models_whose_expiries";
     "load-connections-are-shared":
         [("syncer/src/service/load.rs", "backlog.loads_several_models()", "false")]
         => "connections::two_hundred_models";

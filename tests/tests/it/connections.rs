@@ -83,6 +83,11 @@ fn serve_many(models: u64) -> (Site, Syncer) {
     (site, syncer)
 }
 
+fn make_updates_hang(db: &Database) {
+    let sleep = either("SET @slept = SLEEP(1000)", "PERFORM pg_sleep(1000)");
+    db.run(&format!("CREATE TRIGGER hang BEFORE UPDATE ON wide FOR EACH ROW {sleep}"));
+}
+
 /// Each cold read of `problems` is answered at its first try, and each like reaches its column.
 fn problems_are_served(site: &Site) {
     for id in 1..=3 {
@@ -145,16 +150,35 @@ fn many_models_with_locked_rows_starve_no_other() {
 #[test]
 fn many_models_with_a_hanging_trigger_starve_no_other() {
     let (site, syncer) = serve_many(24);
-    site.db.run(either(
-        "CREATE TRIGGER hang BEFORE UPDATE ON wide FOR EACH ROW SET @slept = SLEEP(1000)",
-        "CREATE TRIGGER hang BEFORE UPDATE ON wide FOR EACH ROW PERFORM pg_sleep(1000)",
-    ));
+    make_updates_hang(&site.db);
     within_the_bound(&site.db, || {
         send_to_each(&site.redis, "INCR", 24);
         until(|| syncer.metric("errors_total") > 0.0);
         problems_are_served(&site);
         assert_eq!(site.db.run("SELECT SUM(c1), SUM(c24) FROM wide"), "0 0");
     });
+}
+
+#[test]
+fn models_whose_expiries_all_hang_keep_no_other_from_being_swept() {
+    let site = Site::start();
+    let rest = format!("{PROBLEMS}{}", many_models(&site.db, 2));
+    let rest =
+        rest.replace("columns", "deadline = { column = 'ends', set = { done = 1 } }\ncolumns");
+    for table in ["wide", "problems"] {
+        site.db.run(&format!(
+            "ALTER TABLE {table} ADD ends DATETIME DEFAULT '2001-01-01', ADD done INT"
+        ));
+    }
+    site.db.run("DELETE FROM wide");
+    site.db.fill("wide", 200);
+    make_updates_hang(&site.db);
+    let expire = |id: u64| format!("COUNTER.DEADLINE {{m{}}}:deadlines {id} 1", 1 + id % 2);
+    site.redis.connect().run_all((1..=200).map(expire));
+    let syncer = site.config(&rest).start();
+    eventually(200.0, || syncer.metric("deadlines_overdue"));
+    site.redis.ok("COUNTER.DEADLINE {problems}:deadlines 1 1");
+    eventually("1", || site.db.run("SELECT SUM(done) FROM problems"));
 }
 
 #[test]
