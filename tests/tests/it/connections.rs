@@ -112,6 +112,8 @@ fn two_hundred_models_share_twenty_connections_and_give_them_back() {
         site.redis.await_clean();
         assert_eq!(site.db.run("SELECT SUM(c1), SUM(c200) FROM wide"), "2 2");
         assert_eq!(syncer.metric("errors_total"), 0.0);
+        // Eight wait for loads, one is for all other commands, and one is this test's.
+        eventually(10, || site.redis.number("connected_clients"));
         until(|| connections(&mut site.db.connect()) <= 2);
     });
 }
