@@ -26,12 +26,16 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Counters of {{ $labels.model }} are stuck. counter-syncer status names them, with the cause."
-      - alert: CounterBacklogNearCap
-        # Half of the default counter.max-dirty.
-        expr: sum by (node) (max by (node, model) (counter_syncer_backlog)) > 5e6
+      - alert: CounterCapNearlyFull
+        expr: max by (node, cap) (counter_syncer_cap_used / counter_syncer_cap_limit) >= 0.8
+        labels: { severity: warning }
+        annotations:
+          summary: "The cap {{ $labels.cap }} of {{ $labels.node }} is {{ $value | humanizePercentage }} full."
+      - alert: CounterCapRefusing
+        expr: max by (node, cap) (increase(counter_syncer_cap_refusals_total[5m])) > 0
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.node }} will soon refuse increments of clean counters."
+          summary: "{{ $labels.node }} refuses commands at the cap {{ $labels.cap }}."
       - alert: CounterColumnHeldUp
         expr: max by (model) (counter_syncer_held_up_columns) > 0
         labels: { severity: critical }

@@ -1,6 +1,6 @@
 //! Where the server is in loading and saving its data set.
 
-use crate::state::{Error, Ms, Role, State};
+use crate::state::{Error, Ms, Role, State, Unflushed};
 
 /// How long a cluster primary that has started from disk waits for word of its cluster.
 const REJOIN_MS: Ms = 10_000;
@@ -17,6 +17,7 @@ pub enum Saving {
     PlainAof { is_first_key: bool },
 }
 
+/// What the module must remember while the state is replaced.
 #[derive(Default)]
 pub struct Lifecycle {
     pub saving: Saving,
@@ -25,6 +26,13 @@ pub struct Lifecycle {
     awaits_sync: bool,
     /// See [`is_rejoining`](Self::is_rejoining).
     rejoining_until: Option<Ms>,
+    is_replica: bool,
+    /// The node has been a primary, and is not yet in step with its successor.
+    was_demoted: bool,
+    /// What a demoted node had when a full sync began to replace it.
+    unflushed: Option<Unflushed>,
+    /// Deltas that such full syncs have discarded, since the server started.
+    pub discarded: u64,
 }
 
 impl Lifecycle {
@@ -32,8 +40,21 @@ impl Lifecycle {
         self.awaits_sync = true;
     }
 
+    pub fn role_changes(&mut self, role: Role) {
+        let was_replica = std::mem::replace(&mut self.is_replica, role == Role::Replica);
+        self.was_demoted = self.is_replica && (self.was_demoted || !was_replica);
+    }
+
+    /// The link to the primary is up. If that took no full sync, the primary has all of our deltas.
+    pub fn link_is_up(&mut self) {
+        self.was_demoted = false;
+    }
+
     /// The first of a data set arrives, or a load from disk starts.
     pub fn data_arrives(&mut self, state: &mut State, now: Ms) {
+        if std::mem::take(&mut self.was_demoted) {
+            self.unflushed = Some(state.unflushed());
+        }
         self.awaits_sync = false;
         state.clear(now);
     }
@@ -44,19 +65,23 @@ impl Lifecycle {
         }
     }
 
+    /// Returns how many of its own deltas a former primary has just discarded.
     pub fn load_ended(
         &mut self,
         state: &mut State,
         role: Role,
         in_cluster: bool,
         now: Ms,
-    ) -> Result<(), Error> {
+    ) -> Result<u64, Error> {
         // A data set without deltas may have no aux data at all.
         if self.awaits_sync {
             self.data_arrives(state, now);
         }
         self.rejoining_until = (in_cluster && role == Role::Primary).then_some(now + REJOIN_MS);
-        state.change_role(role, now)
+        self.is_replica = role == Role::Replica;
+        let discarded = self.unflushed.take().map_or(0, |deltas| deltas.missing_in(state));
+        self.discarded += discarded;
+        state.change_role(role, now).map(|()| discarded)
     }
 
     pub fn awaits_sync(&self) -> bool {

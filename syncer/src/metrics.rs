@@ -53,6 +53,9 @@ pub struct Metrics {
     pub lag_seconds: Gauges,
     pub stuck: Gauges,
     pub unconfigured_backlog: Gauges,
+    pub cap_used: Gauges,
+    pub cap_limit: Gauges,
+    pub cap_refusals: Counters,
     pub rejects: Gauges,
     pub flushes_lost: Gauges,
     pub held_up_columns: Gauges,
@@ -78,6 +81,10 @@ fn with(mut labels: Labels, name: &'static str, value: &str) -> Labels {
 
 pub fn by_node(node: &str, model: Option<&str>) -> Labels {
     with(model.map(by_model).unwrap_or_default(), "node", node)
+}
+
+pub fn by_cap(node: &str, cap: &str) -> Labels {
+    with(by_node(node, None), "cap", cap)
 }
 
 fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
@@ -113,6 +120,19 @@ impl Metrics {
                 "unconfigured_backlog",
                 "Dirty counters of models that are not in the config",
                 Gauges::default(),
+            ),
+            cap_used: add(
+                r,
+                "cap_used",
+                "How much of a cap of the module is in use",
+                Gauges::default(),
+            ),
+            cap_limit: add(r, "cap_limit", "The value of a cap of the module", Gauges::default()),
+            cap_refusals: add(
+                r,
+                "cap_refusals",
+                "Refusals at a cap of the module",
+                Counters::default(),
             ),
             rejects: add(r, "rejects", "Rows of the rejects table", Gauges::default()),
             flushes_lost: add(

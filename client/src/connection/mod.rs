@@ -8,6 +8,7 @@ mod link;
 mod naming;
 mod node;
 mod router;
+mod sentinels;
 mod topology;
 mod url;
 
@@ -15,6 +16,7 @@ pub use endpoint::{Address, Endpoint};
 pub use link::{Link, batch_limit, checked};
 pub use node::{Node, without_doubt};
 pub use router::{Request, Router, Sending};
+pub use sentinels::Sentinels;
 pub use topology::{Layout, Primary};
 pub use url::{Url, is_among};
 

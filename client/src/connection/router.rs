@@ -1,6 +1,6 @@
 //! Sending a command to the node that owns its key.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::naming::Naming;
 use super::node::without_doubt;
 use super::topology::slot_of;
-use super::{Address, Endpoint, Layout, Node, checked, lock};
+use super::{Address, Endpoint, Layout, Node, Sentinels, checked, lock};
 use crate::Error;
 
 /// A server that has not answered by then is not waited for before the next one is asked.
@@ -41,7 +41,7 @@ pub struct Request<'a> {
 pub struct Router {
     endpoint: Endpoint,
     timeout: Duration,
-    sentinels: Vec<Arc<Node>>,
+    sentinels: Option<Sentinels>,
     naming: Naming,
     routes: Mutex<Routes>,
     /// When the layout was last fetched. Held while fetching, so that callers share one fetch.
@@ -54,6 +54,8 @@ struct Routes {
     nodes: HashMap<Address, Arc<Node>>,
     /// By the last slot of each range.
     owners: BTreeMap<u16, Arc<Node>>,
+    /// Nodes that have been replaced, and may still take themselves for primaries.
+    former: BTreeSet<Address>,
     turn: usize,
     refresh_due: Option<Instant>,
 }
@@ -61,13 +63,8 @@ struct Routes {
 impl Router {
     /// Connects to nothing yet.
     pub fn new(endpoint: Endpoint, timeout: Duration) -> Arc<Self> {
-        let sentinels = endpoint.sentinel.iter().flat_map(|(_, login)| {
-            endpoint
-                .seeds
-                .iter()
-                .map(|seed| Arc::new(Node::new(seed.clone(), login.clone(), timeout)))
-        });
-        let sentinels = sentinels.collect();
+        let sentinels = (endpoint.sentinel.as_ref())
+            .map(|(name, login)| Sentinels::new(name, login, &endpoint.seeds, timeout));
         Arc::new(Self {
             naming: Naming::new(&endpoint),
             endpoint,
@@ -80,6 +77,29 @@ impl Router {
 
     pub fn is_cluster(&self) -> bool {
         lock(&self.routes).layout.cluster
+    }
+
+    pub fn sentinels(&self) -> Option<&Sentinels> {
+        self.sentinels.as_ref()
+    }
+
+    /// The layout as of the last refresh.
+    pub fn layout(&self) -> Layout {
+        lock(&self.routes).layout.clone()
+    }
+
+    /// A former primary is not asked for the layout, as it may not have heard of its successor.
+    pub fn set_former(&self, address: &Address, is_former: bool) {
+        let former = &mut lock(&self.routes).former;
+        if is_former {
+            former.insert(address.clone());
+        } else {
+            former.remove(address);
+        }
+    }
+
+    pub fn is_former(&self, address: &Address) -> bool {
+        lock(&self.routes).former.contains(address)
     }
 
     pub fn node(&self, address: &Address) -> Arc<Node> {
@@ -101,7 +121,7 @@ impl Router {
                 if rank > 0 {
                     sleep(HEDGE * u32::min(rank, 4)).await;
                 }
-                let Some((name, _)) = &self.endpoint.sentinel else {
+                let Some(Sentinels { name, .. }) = &self.sentinels else {
                     return Layout::from_server(&node, &self.naming).await;
                 };
                 // A sentinel can be out of date, so its answer is checked before it is believed.
@@ -118,7 +138,7 @@ impl Router {
             // In mid-failover there is no better answer, and commands wait for the next.
             Err(error) => Layout::single(lock(unconfirmed).take().ok_or(error)?),
         };
-        if !layout.cluster && self.sentinels.is_empty() && self.endpoint.seeds.len() > 1 {
+        if !layout.cluster && self.sentinels.is_none() && self.endpoint.seeds.len() > 1 {
             return Err(Error::InvalidUrl(
                 "several hosts are listed, but they are not a cluster".into(),
             ));
@@ -140,8 +160,8 @@ impl Router {
     /// Whom to ask, in order. Cluster nodes take turns, so that one that is cut off cannot mislead
     /// for long.
     fn informants(&self) -> Vec<Arc<Node>> {
-        if !self.sentinels.is_empty() {
-            return self.sentinels.clone();
+        if let Some(sentinels) = &self.sentinels {
+            return sentinels.in_order();
         }
         let mut routes = lock(&self.routes);
         routes.turn += 1;
@@ -151,7 +171,10 @@ impl Router {
             .cycle()
             .skip(routes.turn % members.len().max(1))
             .take(members.len().min(4));
-        let addresses: Vec<Address> = in_turn.chain(&self.endpoint.seeds).cloned().collect();
+        let mut addresses: Vec<Address> = in_turn.chain(&self.endpoint.seeds).cloned().collect();
+        if addresses.iter().any(|address| !routes.former.contains(address)) {
+            addresses.retain(|address| !routes.former.contains(address));
+        }
         drop(routes);
         addresses.iter().map(|address| self.node(address)).collect()
     }

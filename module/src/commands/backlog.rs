@@ -5,7 +5,7 @@ use super::patterns::Patterns;
 use super::{Outcome, in_database_zero, parse};
 use crate::Module;
 use crate::ffi::{self, Access, Context, Str};
-use crate::state::{Binding, Permits, Stuck, shown};
+use crate::state::{Binding, Level, Permits, Stuck, shown};
 
 /// Tells a syncer which options it may send. Version 0.1.0 has no such field, and counts as 1.
 const PROTOCOL: i64 = 3;
@@ -26,7 +26,9 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ("primary", Some(i64::from(!ctx.flags().replica()))),
         ("max_batch", Some(state.settings.max_batch)),
     ];
-    ctx.reply_map(node.len() + 3 + usize::from(dirty_from.is_some()));
+    ctx.reply_map(
+        node.len() + 3 + usize::from(dirty.is_some()) + if model.is_none() { 3 } else { 0 },
+    );
     ctx.reply_fields(&node);
     ctx.reply_text("models");
     let models = state.backlog(model);
@@ -70,7 +72,28 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
             ctx.reply_integer(oldest as i64);
         }
     }
+    // A syncer asks for single models often, and for the whole node once a second.
+    if model.is_none() {
+        let history = ctx.history();
+        for text in
+            [b"history", &history.own[..], b"inherited_history", &history.inherited, b"caps"]
+        {
+            ctx.reply_text(text);
+        }
+        reply_levels(ctx, &state.levels(now));
+    }
     Ok(())
+}
+
+fn reply_levels(ctx: Context, levels: &[Level]) {
+    ctx.reply_map(levels.len());
+    for Level { cap, used, limit, refusals } in levels {
+        let fields =
+            [("used", *used as i64), ("limit", *limit as i64), ("refusals", *refusals as i64)];
+        ctx.reply_text(cap.name());
+        ctx.reply_map(fields.len());
+        ctx.reply_fields(&fields.map(|(name, number)| (name, Some(number))));
+    }
 }
 
 fn reply_binding(ctx: Context, binding: &Binding) {

@@ -127,7 +127,8 @@ commands! {
         c"Has a row checked for expiry at a time. The key is {model}:deadlines.";
     c"counter.drain" => leases::drain, Syncer, c"may-replicate", -1,
         &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer), option(c"BY", c"name", Text), DATABASE, ADDRESS,
-          option(c"BIND", c"how", Text), option(c"COLUMNS", c"names", Text)],
+          option(c"BIND", c"how", Text), option(c"COLUMNS", c"names", Text),
+          option(c"RETIRE", c"ms", Integer), option(c"HISTORY", c"replication-id", Text)],
         c"Leases the oldest dirty counters of this node. Removes nothing.";
     c"counter.ack" => leases::ack, Syncer, c"may-replicate", -4,
         &[LEASE, many(arg(c"settled", Block(&[arg(c"key", Text), arg(c"value", Text)])))],

@@ -2,7 +2,7 @@
 
 use super::parse::Sign;
 use super::replay::replayed;
-use super::{Outcome, in_database_zero, on_primary, open, parse, within_batch};
+use super::{Outcome, admit_keys, in_database_zero, on_current_primary, on_primary, open, parse};
 use crate::Module;
 use crate::ffi::{self, Context, Key, Mode, RELEASE_EVENT, Str};
 use crate::state::{Error, Hold, Slot};
@@ -21,34 +21,38 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Outcome
     let request = parse::increment(&args[1..], sign)?;
     let name = args[0].as_ref();
     in_database_zero(ctx)?;
+    // Before the key is opened, so that the token's memory is fetched meanwhile.
+    let located = request.token.and_then(|token| module.state.locate_token(name, token));
     let mut key = Key::open(ctx, &args[0], Mode::Write);
 
     // Only a primary has open deltas, and only under valid keys, so this needs no other check.
-    let cached = key.cached().filter(|_| request.is_plain());
-    let value =
-        if let Some(value) = cached.and_then(|c| module.state.extend(name, c, request.delta)) {
+    let extended = key.cached().and_then(|cached| match located {
+        Some(token) => module.state.extend_once(name, cached, &request, token, ffi::now()),
+        None => module.state.extend(name, cached, &request),
+    });
+    let value = if let Some(value) = extended {
+        ctx.replicate_verbatim();
+        value
+    } else {
+        module.state.prefetch(name);
+        let flags = ctx.flags();
+        if flags.replayed() {
+            replayed(flags, module.state.replay_extend(name, &request, ffi::now))?;
             ctx.replicate_verbatim();
-            value
+            None
+        } else if flags.replica() {
+            return Err(Error::Replica);
+        } else if key.is_foreign() {
+            return Err(Error::WrongType);
         } else {
-            module.state.prefetch(name);
-            let flags = ctx.flags();
-            if flags.replayed() {
-                replayed(flags, module.state.replay_extend(name, request.delta))?;
-                ctx.replicate_verbatim();
-                None
-            } else if flags.replica() {
-                return Err(Error::Replica);
-            } else if key.is_foreign() {
-                return Err(Error::WrongType);
-            } else {
-                let counted = module.state.increment(name, &mut key, &request, ffi::now())?;
-                if counted.repeated {
-                    ctx.reply_value(counted.value);
-                    return Ok(());
-                }
-                counted.value
+            let counted = module.state.increment(name, &mut key, &request, ffi::now())?;
+            if counted.repeated {
+                ctx.reply_value(counted.value);
+                return Ok(());
             }
-        };
+            counted.value
+        }
+    };
     key.announce(event);
     ctx.reply_value(value);
     Ok(())
@@ -68,7 +72,7 @@ pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 }
 
 pub fn seed(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    on_primary(ctx)?;
+    on_current_primary(&module.state, ctx)?;
     let column = parse::integer(args[1].as_ref(), "value")?;
     let mut key = open(ctx, &args[0], Mode::Write)?;
     let value = module.state.seed(args[0].as_ref(), &mut key, column, ffi::now())?;
@@ -78,8 +82,8 @@ pub fn seed(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 }
 
 pub fn invalidate(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
-    on_primary(ctx)?;
-    within_batch(names.len(), module.state.settings.max_batch)?;
+    on_current_primary(&module.state, ctx)?;
+    admit_keys(&mut module.state, names.len())?;
     for name in names {
         open(ctx, name, Mode::Inspect)?;
     }
@@ -97,7 +101,7 @@ pub fn invalidate(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
 }
 
 pub fn hold(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    on_primary(ctx)?;
+    on_current_primary(&module.state, ctx)?;
     let now = ffi::now();
     let hold = Hold { token: ffi::random(), until: now + parse::hold_ms(args[1].as_ref())? };
     let mut key = open(ctx, &args[0], Mode::Write)?;
@@ -108,7 +112,7 @@ pub fn hold(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 }
 
 pub fn release(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    on_primary(ctx)?;
+    on_current_primary(&module.state, ctx)?;
     let mut key = open(ctx, &args[0], Mode::Write)?;
     let released = match parse::hold_token(args[1].as_ref()) {
         Some(token) => module.state.release(args[0].as_ref(), &mut key, token, ffi::now())?,

@@ -74,8 +74,9 @@ fn entry<'a>(id: &'a Str, time: &Str) -> Result<(&'a [u8], i64), Error> {
     Ok((id.as_ref(), parse::ranged(time.as_ref(), "the time, in Unix seconds,", 0..=LAST_SECOND)?))
 }
 
-pub fn set(_: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let index = Index::open(ctx, &args[0])?;
+    module.state.require_current(ffi::now())?;
     let (id, second) = entry(&args[1], &args[2])?;
     let day = index.day_of(second)?;
     if day.is_foreign {

@@ -20,7 +20,17 @@ fn standing_alone(ctx: Context) -> Outcome {
 }
 
 pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    // A form of DRAIN, so that every user who may flush a model may also bind it.
+    // These two are forms of DRAIN, so that a syncer's user needs no further ACL rule for them.
+    if let Some((ms, history)) = parse::retirement(args)? {
+        standing_alone(ctx)?;
+        // A node that has been restarted or promoted since the syncer looked has another id.
+        if ctx.history().own != history {
+            return Err(Error::Invalid("HISTORY is not this node's replication id"));
+        }
+        module.state.retire(ms, ffi::now());
+        ctx.reply_ok();
+        return Ok(());
+    }
     let Some(parse::Binding { model, how, database, columns, witness }) = parse::binding(args)?
     else {
         return lease(module, ctx, args, Lane::Flush);

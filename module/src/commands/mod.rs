@@ -12,8 +12,8 @@ mod reads;
 mod replay;
 pub(crate) mod waiting;
 
-use crate::ffi::{Context, Key, Mode, Str};
-use crate::state::{Error, model_of};
+use crate::ffi::{self, Context, Key, Mode, Str};
+use crate::state::{Cap, Error, State, model_of};
 
 type Outcome = Result<(), Error>;
 
@@ -44,12 +44,18 @@ fn open<'a>(ctx: Context<'a>, name: &'a Str, mode: Mode) -> Result<Key<'a>, Erro
 }
 
 fn within_batch(count: usize, limit: i64) -> Outcome {
-    if count as u64 > limit as u64 {
-        return Err(Error::Limit {
-            what: "the batch is too large",
-            setting: "counter.max-batch",
-            limit,
-        });
-    }
-    Ok(())
+    if count > limit as usize { Err(Cap::Batch.refusal(limit as usize)) } else { Ok(()) }
+}
+
+/// [`within_batch`], for an application's keys. A syncer fills its batches on purpose, so only these
+/// tell how near the cap is.
+fn admit_keys(state: &mut State, count: usize) -> Outcome {
+    state.gauges.note_use(Cap::Batch, count.min(state.settings.max_batch as usize));
+    within_batch(count, state.settings.max_batch)
+}
+
+/// An application's write needs a primary that has not been replaced.
+fn on_current_primary(state: &State, ctx: Context) -> Outcome {
+    on_primary(ctx)?;
+    state.require_current(ffi::now())
 }

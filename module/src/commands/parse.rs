@@ -8,6 +8,8 @@ use crate::state::{
 };
 
 const HOUR_MS: Ms = 3_600_000;
+/// A node that was retired by mistake takes writes again after this long at most.
+const LONGEST_RETIREMENT_MS: Ms = 10_000;
 /// Of a lease's holder and of a cause. The rest is cut off.
 const MAX_NOTE: usize = 512;
 
@@ -187,6 +189,18 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> 
         }
         _ => Err(Error::Invalid(USAGE)),
     }
+}
+
+/// `RETIRE ms HISTORY id`. `None` for the arguments of a DRAIN that does not start with RETIRE.
+pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>, Error> {
+    const USAGE: &str = "syntax error: expected RETIRE ms HISTORY id";
+    if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"RETIRE")) {
+        return Ok(None);
+    }
+    let [Some(ms), Some(history)] = options(args, ["RETIRE", "HISTORY"], USAGE)? else {
+        return Err(Error::Invalid(USAGE));
+    };
+    Ok(Some((ranged(ms, "RETIRE", 1..=LONGEST_RETIREMENT_MS)?, history)))
 }
 
 /// `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark]

@@ -1,7 +1,7 @@
 //! The commands that read counters.
 
 use super::waiting::{Read, Shape};
-use super::{Outcome, in_database_zero, open, within_batch};
+use super::{Outcome, admit_keys, in_database_zero, open};
 use crate::Module;
 use crate::ffi::{self, Context, HeldBack, Key, Mode, Str};
 use crate::state::{Column, Error, Slot};
@@ -28,7 +28,7 @@ fn look(
 ) -> Result<(Read, Vec<usize>), Error> {
     in_database_zero(ctx)?;
     let state = &mut module.state;
-    within_batch(names.len(), state.settings.max_batch)?;
+    admit_keys(state, names.len())?;
     let now = ffi::now();
     let (mut read, mut wanting) = (Read::new(names.len(), shape), Vec::new());
     for (position, name) in names.iter().enumerate() {
@@ -40,9 +40,10 @@ fn look(
             super::check(name, &key)?;
             if !ctx.flags().replica() {
                 // A page keeps its other values when there is no room for one more load.
-                state
-                    .request_load(name.as_ref(), &view, now)
-                    .or_else(|full| if shape == Shape::Array { Ok(()) } else { Err(full) })?;
+                match state.request_load(name.as_ref(), &view, now) {
+                    Err(full) if shape == Shape::Array => state.gauges.note_error(&full),
+                    requested => requested?,
+                }
                 wanting.extend(state.is_worth_waiting(name.as_ref(), &view).then_some(position));
             }
         }

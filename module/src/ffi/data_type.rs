@@ -158,7 +158,7 @@ unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
             // then the primary's full one would be skipped.
             None
         } else {
-            Some((name.to_vec(), module.state.dump(name, cached)))
+            Some((name.to_vec(), module.state.dump(name, cached, now())))
         })
     });
     let (origin, record) = match saved.map_err(fail_save) {
@@ -173,7 +173,14 @@ unsafe extern "C" fn rdb_load(io: *mut RedisModuleIO, version: c_int) -> *mut c_
     let mut cell = null_mut();
     let result = guarded(|| {
         readable(version)?;
-        cell = Box::into_raw(Box::new(Cell::decode(&Io(io).load()?, &Io(io).load()?)?));
+        let decoded = Cell::decode(&Io(io).load()?, &Io(io).load()?)?;
+        // RESTORE can fail only here. It then replies "Bad data format", and the log has the cause.
+        if matches!(decoded, Cell::Arriving(_))
+            && !(server_flags().replica() || server_flags().loading())
+        {
+            with_module(|module| module.state.admit(&decoded, now()))?;
+        }
+        cell = Box::into_raw(Box::new(decoded));
         Ok(())
     });
     log_failure("cannot read a key", result);
@@ -188,7 +195,7 @@ unsafe extern "C" fn aux_save(io: *mut RedisModuleIO, when: c_int) {
             // SAFETY: the pointer is only written while the module loads. Servers with ACL
             // categories (7.2+) leave out empty aux data, so the file loads without the module.
             let mut needs_end = unsafe { raw::RedisModule_SetCommandACLCategories }.is_none();
-            module.state.snapshot(|key, record| {
+            module.state.snapshot(now(), |key, record| {
                 io.save(key);
                 io.save(record);
                 needs_end = true;
@@ -250,7 +257,7 @@ unsafe extern "C" fn aof_rewrite(
                 io.emit(c"COUNTER.APPLYNODE", None, &record);
             }
         }
-        Ok(if io.key().1 { module.state.export(name.as_ref(), cached) } else { cold() })
+        Ok(if io.key().1 { module.state.export(name.as_ref(), cached, now()) } else { cold() })
     });
     let record = record.map_err(fail_save).unwrap_or_else(|()| INCOMPLETE.to_vec());
     io.emit(c"COUNTER.APPLY", Some(&name), &record);

@@ -7,7 +7,8 @@ use redis_module::raw;
 use super::announce::is_paused;
 use super::context::{OwnedStr, server_flags};
 use super::{
-    Context, Key, Mode, OK, Str, c_string, log_failure, now, observe, serve, succeeded, with_module,
+    Context, Key, Mode, OK, Str, c_string, log_failure, now, observe, serve, succeeded, warn,
+    with_module,
 };
 use crate::Module;
 use crate::lifecycle::Saving;
@@ -23,6 +24,8 @@ pub fn register_events(ctx: Context) -> Result<(), &'static str> {
     for id in [
         raw::REDISMODULE_EVENT_LOADING,
         raw::REDISMODULE_EVENT_REPLICATION_ROLE_CHANGED,
+        raw::REDISMODULE_EVENT_REPLICA_CHANGE,
+        raw::REDISMODULE_EVENT_MASTER_LINK_CHANGE,
         raw::REDISMODULE_EVENT_PERSISTENCE,
         raw::REDISMODULE_EVENT_FORK_CHILD,
         raw::REDISMODULE_EVENT_SWAPDB,
@@ -60,9 +63,19 @@ unsafe extern "C" fn on_event(
             raw::REDISMODULE_EVENT_REPLICATION_ROLE_CHANGED => {
                 module.waiting.release_all(ctx);
                 let promoted = kind == raw::REDISMODULE_EVENT_REPLROLECHANGED_NOW_MASTER;
-                module
-                    .state
-                    .change_role(if promoted { Role::Primary } else { Role::Replica }, now())?;
+                let role = if promoted { Role::Primary } else { Role::Replica };
+                module.lifecycle.role_changes(role);
+                module.state.change_role(role, now())?;
+            }
+            raw::REDISMODULE_EVENT_REPLICA_CHANGE
+                if kind == raw::REDISMODULE_SUBEVENT_REPLICA_CHANGE_OFFLINE =>
+            {
+                module.state.replica_left();
+            }
+            raw::REDISMODULE_EVENT_MASTER_LINK_CHANGE
+                if kind == raw::REDISMODULE_SUBEVENT_MASTER_LINK_UP =>
+            {
+                module.lifecycle.link_is_up();
             }
             raw::REDISMODULE_EVENT_PERSISTENCE => {
                 // Also at the end: a save that failed never reached the aux data after the keys.
@@ -110,7 +123,13 @@ fn on_loading(module: &mut Module, ctx: Context, kind: u64) -> Result<(), Error>
         raw::REDISMODULE_SUBEVENT_LOADING_FAILED => lifecycle.load_failed(state, now()),
         raw::REDISMODULE_SUBEVENT_LOADING_ENDED => {
             let flags = server_flags();
-            lifecycle.load_ended(state, flags.role(), flags.in_cluster(), now())?;
+            let discarded = lifecycle.load_ended(state, flags.role(), flags.in_cluster(), now())?;
+            if discarded > 0 {
+                warn(&format!(
+                    "discarded {discarded} unflushed deltas that this node had as a primary, and \
+                     that its successor lacks: they are lost, unless that has flushed them"
+                ));
+            }
         }
         _ => lifecycle.data_arrives(state, now()),
     }
@@ -166,14 +185,15 @@ unsafe extern "C" fn on_key_event(
 
 unsafe extern "C" fn on_info(info: *mut raw::RedisModuleInfoCtx, _for_crash_report: c_int) {
     // In a crash report the state may be in use. The section is then left out.
-    let Ok(fields) = with_module(|module| Ok(module.state.info(now()))) else { return };
+    let fields = with_module(|module| Ok((module.state.info(now()), module.lifecycle.discarded)));
+    let Ok((fields, discarded)) = fields else { return };
     // SAFETY: the context is this callback's, and Redis copies the names.
     unsafe {
         // It fails if INFO has not asked for this section.
         if api!(RedisModule_InfoAddSection)(info, c"".as_ptr()) != OK {
             return;
         }
-        for (name, value) in fields {
+        for (name, value) in fields.into_iter().chain([("total_discarded", discarded)]) {
             api!(RedisModule_InfoAddFieldULongLong)(info, c_string(name).as_ptr(), value);
         }
     }

@@ -17,6 +17,7 @@ mod cluster;
 mod context;
 mod data_type;
 mod events;
+mod history;
 mod key;
 mod register;
 mod settings;

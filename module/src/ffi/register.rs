@@ -41,6 +41,9 @@ unsafe extern "C" fn handler<const INDEX: usize>(
             ctx.publish_announcements(&mut module.state);
         }
         let outcome = run(module, ctx, args);
+        if let Err(error) = &outcome {
+            module.state.gauges.note_error(error);
+        }
         if matches!(audience, Audience::Syncer) {
             ctx.publish_announcements(&mut module.state);
         }

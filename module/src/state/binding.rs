@@ -4,10 +4,9 @@
 
 use std::collections::BTreeMap;
 
-use super::error::room;
 use super::key::{column_of, shown};
 use super::record::{Binding, NodeOp};
-use super::{DeltaId, Error, Ms, State, quoted};
+use super::{Cap, DeltaId, Error, Ms, State, quoted};
 
 /// Workers acknowledge in another order than they commit, so the last one alone would not do.
 const WITNESSES: usize = 8;
@@ -70,8 +69,11 @@ impl State {
             Some(_) if how != Bind::Moved => self.fence(model, Some(database))?,
             Some(_) => {}
             None => {
-                let what = "too many models are bound to a database";
-                room(self.bindings.len(), self.settings.max_models, what, "counter.max-models")?;
+                let (what, cap) = ("too many models are bound to a database", Cap::Models);
+                let limit = cap.limit(&self.settings);
+                if self.bindings.len() >= limit {
+                    return Err(Error::Limit { what, cap, limit });
+                }
             }
         }
         let fresh = Binding {
@@ -88,7 +90,10 @@ impl State {
         };
         witness.into_iter().for_each(|id| binding.add_witness(id, database, now));
         binding.columns.extend(columns.iter().map(|column| column.to_string()));
-        room(binding.columns.len(), Binding::MAX_COLUMNS + 1, "too many columns", "the limit")?;
+        let limit = Cap::Columns.limit(&self.settings);
+        if binding.columns.len() > limit {
+            return Err(Cap::Columns.refusal(limit));
+        }
         if known == Some(&binding) {
             return Ok(());
         }

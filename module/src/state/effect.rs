@@ -7,12 +7,15 @@ use smallvec::SmallVec;
 use super::entry::{Entry, Flush, Seal};
 use super::ids::Handle;
 use super::record::encode_in;
-use super::{Cached, Column, Error, Ms, Op, Slot, State, Trust, decode, model_of};
+use super::tokens::Owner;
+use super::{Cached, Column, Delta, Error, Ms, Op, Slot, State, Trust, decode, model_of};
 
 pub(super) type Ops<'a> = SmallVec<[Op<'a>; 3]>;
 
 /// The largest buffer for records that is kept for the next one.
 const KEPT_RECORD: usize = 1_024;
+/// Up to this many ops, searching the deltas for each is the quickest way.
+const FEW_OPS: usize = 64;
 
 impl State {
     /// Applies and publishes a change on a primary. With a `column` the key is written, created if
@@ -71,6 +74,7 @@ impl State {
             return Ok(());
         }
         let ops = decode(record)?;
+        self.note_replayed_expiry(key, &ops);
         let entry = self.apply_to(self.table.find(key), key, &ops, now)?;
         for op in ops {
             if let Op::Key { column, expires } = op {
@@ -95,6 +99,13 @@ impl State {
         if ops.iter().any(|op| matches!(op, Op::DropHold(_))) {
             self.history.note_gone_cold(key, now);
         }
+        // Tokens are not staged for an import. Should it fail, they still tell what was counted.
+        if ops.iter().any(Op::brings_tokens) {
+            model_of(key)?;
+            let owner = Owner::of(key);
+            let bringing = ops.iter().filter(|op| op.brings_tokens());
+            bringing.for_each(|op| self.tokens.apply(owner, op, now));
+        }
         if self.imports.covers(key) {
             model_of(key)?;
             self.imports.stage(key, ops);
@@ -105,21 +116,17 @@ impl State {
             }
             return Ok(self.table.find(key));
         }
-        for op in ops {
-            if let Op::PutToken { token, until } = op {
-                model_of(key)?;
-                // Expiring more than is added keeps pace with any rate of increments.
-                self.tokens.expire(now, 2);
-                self.tokens.put(key, token, *until);
-            }
-        }
-        if ops.iter().all(|op| matches!(op, Op::Key { .. } | Op::PutToken { .. })) {
+        if ops.iter().all(|op| matches!(op, Op::Key { .. }) || op.brings_tokens()) {
             return Ok(entry);
         }
         let latest = self.stamp(now);
         let handle = entry.map_or_else(|| self.add_entry(key, now), Ok)?;
         self.edit(handle, |entry| {
-            ops.iter().for_each(|op| apply(entry, op, latest));
+            if ops.len() > FEW_OPS {
+                put_many_deltas(entry, ops, latest);
+            } else {
+                ops.iter().for_each(|op| apply(entry, op, latest));
+            }
             drop_holds(entry, ops);
         });
         Ok(self.table.get(handle).map(|_| handle))
@@ -164,10 +171,8 @@ impl State {
             _ => self.settings.ttl_ms - self.random.i64(0..=self.settings.ttl_ms / 10),
         };
         // Tokens follow a resharding only inside their key.
-        match self.tokens.usage(key).tokens {
-            0 => ttl,
-            _ => ttl.max(self.settings.token_window_ms),
-        }
+        let window = self.settings.token_window_ms;
+        if ttl < window && self.tokens.has_any(Owner::of(key)) { window } else { ttl }
     }
 }
 
@@ -207,7 +212,21 @@ fn apply(entry: &mut Entry, op: &Op, latest: u64) {
                 entry.rare().holds.push(hold);
             }
         }
-        Op::DropHold(_) | Op::Key { .. } | Op::PutToken { .. } => {}
+        Op::DropHold(_) | Op::Key { .. } | Op::PutToken { .. } | Op::PutTokens { .. } => {}
+    }
+}
+
+/// Applies the ops as [`apply`] would, but does not search the deltas for one that is known to be new.
+fn put_many_deltas(entry: &mut Entry, ops: &[Op], latest: u64) {
+    let mut known: BTreeSet<_> = entry.deltas.iter().map(|delta| delta.id).collect();
+    for op in ops {
+        match *op {
+            Op::PutDelta(delta) if known.insert(delta.id) => {
+                entry.last_delta = Seal::Sealed;
+                entry.deltas.push(Delta { born: delta.born.min(latest), ..delta });
+            }
+            _ => apply(entry, op, latest),
+        }
     }
 }
 

@@ -6,8 +6,10 @@ use std::rc::Rc;
 use smallvec::SmallVec;
 
 use super::ids::{LeaseId, ModelId};
+use super::table::Named;
 use super::{Delta, Hold, Ms, Trust, WaitingRead};
 
+/// A counter that has pending deltas, holds, or a load.
 pub struct Entry {
     pub key: SmallVec<[u8; 40]>,
     /// In order of arrival, the same on a primary and its replicas.
@@ -90,6 +92,13 @@ pub struct Listing {
     pub wanted: Option<Ms>,
     pub first_lapse: Option<Ms>,
     pub troubled: Option<Ms>,
+}
+
+impl Named for Entry {
+    #[inline]
+    fn name(&self) -> &[u8] {
+        &self.key
+    }
 }
 
 impl Entry {

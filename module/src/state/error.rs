@@ -1,3 +1,7 @@
+//! The error replies.
+
+use super::Cap;
+
 /// A refusal. Its text is the error reply, which quotes the client's bytes only through [`quoted`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
@@ -21,8 +25,10 @@ pub enum Error {
     WrongType,
     #[error("READONLY You can't write against a read only replica.")]
     Replica,
-    #[error("LIMIT {what} ({setting} is {limit})")]
-    Limit { what: &'static str, setting: &'static str, limit: i64 },
+    #[error("READONLY You can't write against a former primary: its replica has taken over.")]
+    Retired,
+    #[error("LIMIT {what} ({} is {limit})", cap.label())]
+    Limit { what: &'static str, cap: Cap, limit: usize },
     #[error("BOUND the value {value} would cross {name} {bound}")]
     Bound { value: i64, name: &'static str, bound: i64 },
     #[error("MISMATCH the value {value} is not {expected}")]
@@ -82,14 +88,4 @@ pub fn quoted(bytes: &[u8]) -> String {
     const SHOWN: usize = 80;
     let more = if bytes.len() > SHOWN { "..." } else { "" };
     format!("'{}{more}'", bytes[..bytes.len().min(SHOWN)].escape_ascii())
-}
-
-/// Refuses one more of something that has reached its cap.
-pub(super) fn room(
-    used: usize,
-    limit: i64,
-    what: &'static str,
-    setting: &'static str,
-) -> Result<(), Error> {
-    if (used as i64) < limit { Ok(()) } else { Err(Error::Limit { what, setting, limit }) }
 }

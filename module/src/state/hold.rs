@@ -3,9 +3,7 @@
 use smallvec::smallvec;
 
 use super::effect::Ops;
-use super::error::room;
-use super::record::MAX_HOLDS;
-use super::{Error, Hold, HoldToken, Ms, Op, Slot, State, model_of};
+use super::{Cap, Error, Hold, HoldToken, Ms, Op, Slot, State, model_of};
 
 impl State {
     pub fn hold(
@@ -18,11 +16,8 @@ impl State {
         let model = model_of(key)?;
         self.lapse_holds(key, slot, now)?;
         match self.entry(key).map_or(0, |entry| entry.holds().len()) {
-            0 => {
-                let what = "too many held counters";
-                room(self.holds.len(), self.settings.max_holds, what, "counter.max-holds")?;
-            }
-            holds => room(holds, MAX_HOLDS as i64, "too many holds on this counter", "the limit")?,
+            0 => self.room(Cap::Holds, self.holds.len())?,
+            holds => self.room(Cap::CounterHolds, holds)?,
         }
         self.admit_model(model, now)?;
         let column = self.view(key, slot.cached(), now).column;

@@ -22,15 +22,12 @@ pub(super) struct Imports {
 struct Staged {
     deltas: Vec<Delta>,
     holds: Vec<Hold>,
-    tokens: BTreeMap<Box<[u8]>, Ms>,
 }
 
 impl Staged {
-    fn ops(&self) -> impl Iterator<Item = Op<'_>> {
+    fn ops(&self) -> impl Iterator<Item = Op<'static>> {
         let deltas = self.deltas.iter().copied().map(Op::PutDelta);
-        let holds = self.holds.iter().copied().map(Op::PutHold);
-        let tokens = self.tokens.iter().map(|(token, until)| Op::PutToken { token, until: *until });
-        deltas.chain(holds).chain(tokens)
+        deltas.chain(self.holds.iter().copied().map(Op::PutHold))
     }
 }
 
@@ -66,8 +63,7 @@ impl Imports {
                 Op::DropDelta(id) => staged.deltas.retain(|delta| delta.id != id),
                 Op::PutHold(hold) if !staged.holds.contains(&hold) => staged.holds.push(hold),
                 Op::DropHold(token) => staged.holds.retain(|hold| hold.token != token),
-                Op::PutToken { token, until } => _ = staged.tokens.insert(token.into(), until),
-                Op::PutHold(_) | Op::Key { .. } => {}
+                Op::PutHold(_) | Op::Key { .. } | Op::PutToken { .. } | Op::PutTokens { .. } => {}
             }
         }
         if staged.ops().next().is_none() {
@@ -84,7 +80,7 @@ impl Imports {
         Ok(())
     }
 
-    pub fn ops_of(&self, key: &[u8]) -> impl Iterator<Item = Op<'_>> {
+    pub fn ops_of(&self, key: &[u8]) -> impl Iterator<Item = Op<'static>> {
         self.staged.get(key).into_iter().flat_map(Staged::ops)
     }
 

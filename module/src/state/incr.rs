@@ -4,10 +4,10 @@ use smallvec::smallvec;
 
 use super::effect::{Ops, annotate};
 use super::entry::Seal;
-use super::error::{Need, room};
+use super::error::Need;
 use super::ids::Handle;
-use super::record::MAX_DELTAS;
-use super::{Cached, Column, Delta, DeltaId, Error, Ms, Op, Slot, State, View, model_of};
+use super::tokens::{Owner, Tokens};
+use super::{Cap, Column, Delta, DeltaId, Error, Ms, Op, Slot, State, View, model_of};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Increment<'a> {
@@ -20,11 +20,8 @@ pub struct Increment<'a> {
 impl Increment<'_> {
     pub const MAX_TOKEN: usize = 128;
 
-    pub fn is_plain(&self) -> bool {
-        self.token.is_none() && !self.is_bounded()
-    }
-
-    fn is_bounded(&self) -> bool {
+    #[inline]
+    pub(super) fn is_bounded(&self) -> bool {
         self.min.is_some() || self.max.is_some()
     }
 
@@ -50,38 +47,7 @@ pub struct Counted {
 }
 
 impl State {
-    /// The fast path: adds to the open delta with no clock, allocation or record, and returns the
-    /// reply. The caller replicates the command itself, for [`replay_extend`](Self::replay_extend).
-    /// `None` means that nothing changed and [`increment`](Self::increment) must decide.
-    #[inline]
-    pub fn extend(&mut self, key: &[u8], cached: Cached, delta: i64) -> Option<Option<i64>> {
-        let handle = cached.published()?;
-        let entry = self.table.get(handle).filter(|entry| *entry.key == *key)?;
-        let amount = self.models[entry.model].open_delta(entry)?.amount.checked_add(delta)?;
-        if self.is_void(Some(entry), cached) || !entry.holds().is_empty() {
-            return None;
-        }
-        let pending = i64::try_from(entry.pending() + i128::from(delta)).ok()?;
-        let value = match cached.column() {
-            Column::Value(column) => Some(column.checked_add(pending)?),
-            Column::Cold | Column::Missing => None,
-        };
-        self.table[handle].deltas.last_mut()?.amount = amount;
-        Some(value)
-    }
-
-    /// Repeats the primary's [`extend`](Self::extend).
-    #[inline]
-    pub fn replay_extend(&mut self, key: &[u8], delta: i64) -> Result<(), Error> {
-        if self.imports.covers(key) {
-            return self.imports.extend(key, delta);
-        }
-        let handle = self.table.find(key).ok_or(Error::NoDelta)?;
-        let newest = self.table[handle].deltas.last_mut().ok_or(Error::NoDelta)?;
-        newest.amount = newest.amount.checked_add(delta).ok_or(Error::Corrupt)?;
-        Ok(())
-    }
-
+    /// Counts by the slow path, which decides every case. See `extend` for the fast one.
     pub fn increment(
         &mut self,
         key: &[u8],
@@ -93,8 +59,9 @@ impl State {
         self.lapse_holds(key, slot, now)?;
         let mut entry = self.table.find(key);
         let view = self.view_of(entry, slot.cached(), now);
-        if let Some(token) = request.token
-            && let Some(until) = self.tokens.seen(key, token, now)
+        let token = request.token.map(|token| (token, Owner::of(key)));
+        if let Some((token, owner)) = token
+            && let Some(until) = self.tokens.seen(owner, token, now)
         {
             // Published again, so that WAIT after a retry covers the first attempt.
             self.commit(key, slot, smallvec![Op::PutToken { token, until }], None, now)?;
@@ -102,6 +69,8 @@ impl State {
             return Ok(Counted { value: view.value(), repeated: true });
         }
 
+        // After the token: a client that was told to move would count its increment again.
+        self.require_current(now)?;
         self.require_declared(model, key)?;
         let pending = view.pending + i128::from(request.delta);
         i64::try_from(pending).map_err(|_| Error::Overflow)?;
@@ -117,19 +86,22 @@ impl State {
         }
 
         let mut ops: Ops = smallvec![];
-        if let Some(token) = request.token {
-            self.tokens.expire(now, 2);
-            let limit = self.settings.max_tokens;
-            room(self.tokens.len(), limit, "too many ID tokens", "counter.max-tokens")?;
-            let (used, limit) = (self.tokens.usage(key).tokens, self.settings.max_counter_tokens);
-            room(used, limit, "too many ID tokens on this counter", "counter.max-counter-tokens")?;
-            ops.push(Op::PutToken { token, until: now + self.settings.token_window_ms });
+        let until = Tokens::expiry(self.settings.token_window_ms, now);
+        if let Some((token, owner)) = token {
+            let used = self.tokens.count(now);
+            self.room(Cap::Tokens, used)?;
+            let used = self.tokens.count_of(owner, Cap::CounterTokens.limit(&self.settings), now);
+            self.room(Cap::CounterTokens, used)?;
+            ops.push(Op::PutToken { token, until });
         }
         // Nothing may refuse after this. A sequence number that is given out and never flushed would
         // leave a gap in the ledger's ranges for ever.
         let (handle, delta) = self.next_delta(entry, key, model, request.delta, now)?;
         ops.push(Op::PutDelta(delta));
         self.commit_to(Some(handle), key, slot, ops, Some(view.column), now)?;
+        if token.is_some() {
+            self.published_expiry = Some(until);
+        }
         self.table[handle].last_delta = Seal::Open;
         annotate(slot, |cached| cached.mark_published(handle));
         Ok(Counted { value, repeated: false })
@@ -150,13 +122,9 @@ impl State {
                     let amount = open.amount.checked_add(amount).ok_or(Error::Overflow)?;
                     return Ok((handle, Delta { amount, ..*open }));
                 }
-                let what = "too many unflushed deltas on this counter";
-                room(entry.deltas.len(), MAX_DELTAS as i64, what, "the limit")?;
+                self.room(Cap::CounterDeltas, entry.deltas.len())?;
             }
-            _ => {
-                let what = "too many dirty counters: check the syncer";
-                room(self.dirty, self.settings.max_dirty, what, "counter.max-dirty")?;
-            }
+            _ => self.room(Cap::Dirty, self.dirty)?,
         }
         let model = self.admit_model(model, now)?;
         let handle = known.unwrap_or_else(|| self.add_entry_to(model, key));

@@ -5,17 +5,20 @@
 //! says when the cached value may be used.
 //!
 //! A primary changes either half only by building [`Op`]s, applying them and publishing them, so a
-//! replica that applies the same record ends up equal. [`State::extend`] is the one exception.
+//! replica that applies the same record ends up equal. The fast path, in `extend`, is the one exception.
 //! Leases, queued loads, troubles and the open mark of a delta are local to the node.
 //!
 //! To follow one increment, read `incr`, `grant` and `settle`, in that order. For a read, `read`.
 
 mod binding;
+mod caps;
 mod cell;
 mod effect;
 mod entry;
 mod error;
+mod extend;
 mod grant;
+mod handover;
 mod hold;
 mod ids;
 mod import;
@@ -43,9 +46,11 @@ mod view;
 use std::collections::BTreeSet;
 
 pub use binding::{Bind, Database};
+pub use caps::{Cap, Gauges, Level};
 pub use cell::{Cached, Cell, Column, Slot};
 pub use error::{Error, Need, quoted};
 pub use grant::{Granted, Lane, LeaseRequest, Permits, Selection, Unrestricted};
+pub use handover::Unflushed;
 pub use incr::{Counted, Increment};
 pub use index::HashIndex;
 pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
@@ -95,13 +100,21 @@ pub enum Role {
     Replica,
 }
 
+/// All counters of one node, but for their keys.
 pub struct State {
     pub settings: Settings,
     pub stats: Stats,
-    table: Table,
+    pub gauges: Gauges,
+    table: Table<Entry>,
     models: Models,
     leases: Leases,
     tokens: Tokens,
+    /// The expiry of the last token that this node has published in a record, and of the last that it
+    /// has replayed from one. See `extend`.
+    published_expiry: Option<Ms>,
+    replayed_expiry: Option<Ms>,
+    /// Until when applications' writes are refused. See `handover`.
+    retired_until: Ms,
     history: History,
     imports: Imports,
     bindings: Bindings,
@@ -131,10 +144,14 @@ impl State {
         Self {
             settings,
             stats: Stats::default(),
+            gauges: Gauges::default(),
             table: Table::new(&mut random),
             models: Models::default(),
             leases: Leases::new(random.u64(..)),
-            tokens: Tokens::default(),
+            tokens: Tokens::new(&mut random),
+            published_expiry: None,
+            replayed_expiry: None,
+            retired_until: 0,
             history: History::default(),
             imports: Imports::default(),
             bindings: Bindings::new(),
@@ -161,7 +178,7 @@ impl State {
     pub fn change_role(&mut self, role: Role, now: Ms) -> Result<(), Error> {
         self.models.restart(&mut self.random);
         self.lapse_leases(Ms::MAX, usize::MAX);
-        self.inherited_until = now;
+        (self.inherited_until, self.retired_until, self.published_expiry) = (now, 0, None);
         match role {
             Role::Primary => self.abandon_imports(now)?,
             Role::Replica => self.announcements.clear(),
@@ -181,7 +198,9 @@ impl State {
         self.lapse_leases(now, BUDGET);
         self.note_slow_leases(now, BUDGET);
         self.abandon_loads(now, BUDGET);
-        self.tokens.expire(now, BUDGET);
+        self.tokens.sweep(10 * BUDGET, now);
+        self.tokens.trim();
+        self.gauges.tick(now);
         self.table.trim();
     }
 

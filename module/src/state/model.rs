@@ -6,11 +6,12 @@ use std::ops::{Index, IndexMut};
 use slab::Slab;
 
 use super::entry::{Entry, Listing, Seal};
-use super::error::room;
 use super::ids::{Handle, ModelId};
 use super::queue::{Place, Queue};
-use super::{Delta, Error, Lane, Ms, State, Wakeup};
+use super::record::MAX_DELTAS;
+use super::{Cap, Delta, Error, Lane, Ms, State, Wakeup};
 
+/// One model on this node.
 #[derive(Default)]
 pub struct Model {
     pub name: Box<[u8]>,
@@ -19,6 +20,8 @@ pub struct Model {
     pub last_sequence: u64,
     /// The deltas of the run up to this sequence number can no longer grow.
     sealed_through: u64,
+    /// A replica that has left may know the deltas up to this sequence number. See `handover`.
+    shared_through: u64,
     entries: usize,
     /// Dirty counters that DRAIN may take, by their oldest delta.
     pub ready: Queue,
@@ -45,6 +48,8 @@ impl Model {
             entry.last_delta == Seal::Open
                 && id.run == self.run
                 && id.sequence > self.sealed_through
+                // A replica that keeps coming and going must not drive a counter to its cap.
+                && (id.sequence > self.shared_through || entry.deltas.len() >= MAX_DELTAS / 2)
         })
     }
 
@@ -138,6 +143,11 @@ impl Models {
         }
     }
 
+    /// How many models could not be forgotten to make room.
+    pub fn in_use(&self, now: Ms) -> usize {
+        self.all.len() - self.empty.iter().filter(|id| self[**id].served_until < now).count()
+    }
+
     /// Forgets unused models until there is room for one more, as far as there are any.
     fn make_room(&mut self, limit: i64, now: Ms) {
         while self.all.len() as i64 >= limit
@@ -153,10 +163,15 @@ impl Models {
         self.all.iter_mut().for_each(|(_, model)| model.sealed_through = model.last_sequence);
     }
 
+    /// Seals every delta, except that of a counter which has very many already.
+    pub fn seal_shared(&mut self) {
+        self.all.iter_mut().for_each(|(_, model)| model.shared_through = model.last_sequence);
+    }
+
     pub fn restart(&mut self, random: &mut fastrand::Rng) {
         for (_, model) in &mut self.all {
             model.run = random.u64(..);
-            (model.last_sequence, model.sealed_through) = (0, 0);
+            (model.last_sequence, model.sealed_through, model.shared_through) = (0, 0, 0);
             model.served_until = 0;
         }
     }
@@ -189,9 +204,8 @@ impl State {
         if let Some(id) = self.models.find(name) {
             return Ok(id);
         }
-        let limit = self.settings.max_models;
-        self.models.make_room(limit, now);
-        room(self.models.all.len(), limit, "too many models", "counter.max-models")?;
+        self.models.make_room(self.settings.max_models, now);
+        self.room(Cap::Models, self.models.all.len())?;
         Ok(self.intern_model(name, now))
     }
 }

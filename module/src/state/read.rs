@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use super::effect::{Ops, annotate};
 use super::entry::Entry;
-use super::error::{Need, room};
+use super::error::Need;
 use super::ids::Handle;
-use super::{Column, Error, Ms, Slot, State, Trust, View, Wakeup, model_of};
+use super::{Cap, Column, Error, Ms, Slot, State, Trust, View, Wakeup, model_of};
 
 /// A load that no syncer took for this long is dropped. The next read asks again.
 const LOAD_PATIENCE_MS: Ms = 10_000;
@@ -31,8 +31,7 @@ impl State {
         if !self.is_served(model, now) && self.wanted as i64 > self.settings.max_loads / 10 {
             return Ok(());
         }
-        let what = "too many loads are waiting: check the syncer";
-        let admitted = room(self.wanted, self.settings.max_loads, what, "counter.max-loads");
+        let admitted = self.room(Cap::Loads, self.wanted);
         if let Err(refusal) = admitted.and_then(|()| self.admit_model(model, now)) {
             // A refresh can wait for a later read.
             return if view.is_stale() { Ok(()) } else { Err(refusal) };

@@ -6,25 +6,31 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use rangemap::RangeInclusiveSet;
 use serde::{Deserialize, Serialize};
 
+use super::tokens::PACKED_BYTES;
 use super::{Column, Error, Ms};
 
-/// Of a counter's record, and of the data type.
+/// The version of the data type: how its records are laid out in a snapshot or a DUMP.
 pub const FORMAT_VERSION: u8 = 1;
+/// The version of a counter's record that has an [`Op::PutTokens`]. Any other is written as version 1,
+/// which every release can read.
+const PACKED_TOKENS_VERSION: u8 = 2;
 /// Of the node's record. It starts above 1, so that a module that lacks it refuses it as newer.
 const NODE_VERSION: u8 = 2;
-/// Ops in a record, tokens aside. The longest drops all deltas of a lease, which counts to 65,535.
-const MAX_OPS: usize = 1 << 16;
-/// Deltas that one counter can hold. Only a DUMP, a restart or a failover lengthens the list.
+/// Ops in a DUMP payload, single tokens aside. It is more than any counter within the caps has.
+const MAX_PAYLOAD_OPS: usize = 1 << 13;
+/// Deltas that one counter can hold. Only a DUMP, a restart, a failover or the loss of a replica
+/// lengthens the list.
 pub(super) const MAX_DELTAS: usize = 1_024;
 /// Holds that one counter can have.
 pub(super) const MAX_HOLDS: usize = 1_024;
 
 /// Together with the model, names a delta on every node and in the ledger.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct DeltaId {
     pub run: u64,
     /// Counts from 1 within the run.
@@ -56,12 +62,31 @@ pub struct Hold {
 /// An idempotent change to one counter: amounts and times are absolute.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Op<'a> {
-    Key { column: Column, expires: Option<Ms> },
+    Key {
+        column: Column,
+        expires: Option<Ms>,
+    },
     PutDelta(Delta),
     DropDelta(DeltaId),
     PutHold(Hold),
     DropHold(HoldToken),
-    PutToken { token: &'a [u8], until: Ms },
+    PutToken {
+        #[serde(with = "serde_bytes")]
+        token: &'a [u8],
+        until: Ms,
+    },
+    /// Tokens by their fingerprints, as `tokens/packed.rs` defines them.
+    PutTokens {
+        base: Ms,
+        #[serde(with = "serde_bytes")]
+        packed: &'a [u8],
+    },
+}
+
+impl Op<'_> {
+    pub fn brings_tokens(&self) -> bool {
+        matches!(self, Self::PutToken { .. } | Self::PutTokens { .. })
+    }
 }
 
 pub type Slots = RangeInclusiveSet<u16>;
@@ -119,10 +144,13 @@ fn versioned(version: u8, ops: &[impl Serialize], mut record: Vec<u8>) -> Vec<u8
     postcard::to_extend(ops, record).expect("a slice of ops has a known length and a Vec can grow")
 }
 
-fn body(record: &[u8], known: u8) -> Result<&[u8], Error> {
+/// A record's version, and what follows it.
+fn body(record: &[u8], known: RangeInclusive<u8>) -> Result<(u8, &[u8]), Error> {
     match record {
-        [version, body @ ..] if *version == known => Ok(body),
-        [version, ..] if *version > known => Err(Error::NewerFormat(u32::from(*version), known)),
+        [version, body @ ..] if known.contains(version) => Ok((*version, body)),
+        [version, ..] if version > known.end() => {
+            Err(Error::NewerFormat(u32::from(*version), *known.end()))
+        }
         _ => Err(Error::Corrupt),
     }
 }
@@ -133,22 +161,32 @@ pub fn encode(ops: &[Op]) -> Vec<u8> {
 
 /// [`encode`], into a buffer that is used again and again.
 pub(super) fn encode_in(buffer: Vec<u8>, ops: &[Op]) -> Vec<u8> {
-    versioned(FORMAT_VERSION, ops, buffer)
+    let is_packed = ops.iter().any(|op| matches!(op, Op::PutTokens { .. }));
+    versioned(if is_packed { PACKED_TOKENS_VERSION } else { 1 }, ops, buffer)
 }
 
 pub(super) fn encode_node(ops: &[NodeOp]) -> Vec<u8> {
     versioned(NODE_VERSION, ops, Vec::new())
 }
 
-/// A record may come from RESTORE, that is, from any client. So each op is validated before the
-/// next is read: a small payload that decompresses to millions of them is refused early.
+/// Reads a record that a server has written. It may be of any size: what was saved must load.
 pub fn decode(record: &[u8]) -> Result<Vec<Op<'_>>, Error> {
+    decode_at_most(record, usize::MAX)
+}
+
+/// Reads a record from RESTORE, that is, from any client. Each op is validated before the next is
+/// read, so a small payload that decompresses to millions of them is refused early.
+pub(super) fn decode_payload(record: &[u8]) -> Result<Vec<Op<'_>>, Error> {
+    decode_at_most(record, MAX_PAYLOAD_OPS)
+}
+
+fn decode_at_most(record: &[u8], most: usize) -> Result<Vec<Op<'_>>, Error> {
     fn next<'a, T: Deserialize<'a>>(rest: &mut &'a [u8]) -> Result<T, Error> {
         let (item, after) = postcard::take_from_bytes(rest).map_err(|_| Error::Corrupt)?;
         *rest = after;
         Ok(item)
     }
-    let mut rest = body(record, FORMAT_VERSION)?;
+    let (version, mut rest) = body(record, 1..=PACKED_TOKENS_VERSION)?;
     let (mut ops, mut tokens, mut last_token) = (Vec::new(), 0, &b""[..]);
     for _ in 0..next::<usize>(&mut rest)? {
         let op: Op = next(&mut rest)?;
@@ -161,10 +199,13 @@ pub fn decode(record: &[u8]) -> Result<Vec<Op<'_>>, Error> {
                 std::mem::replace(&mut last_token, token) < token
                     && token.len() <= super::Increment::MAX_TOKEN
             }
+            Op::PutTokens { packed, .. } => {
+                version >= PACKED_TOKENS_VERSION && packed.len() % PACKED_BYTES == 0
+            }
             Op::DropDelta(_) | Op::PutHold(_) | Op::DropHold(_) => true,
         };
         ops.push(op);
-        if !valid || ops.len() - tokens > MAX_OPS {
+        if !valid || ops.len() - tokens > most {
             return Err(Error::Corrupt);
         }
     }
@@ -172,7 +213,7 @@ pub fn decode(record: &[u8]) -> Result<Vec<Op<'_>>, Error> {
 }
 
 pub(super) fn decode_node(record: &[u8]) -> Result<Vec<NodeOp>, Error> {
-    match postcard::take_from_bytes(body(record, NODE_VERSION)?) {
+    match postcard::take_from_bytes(body(record, NODE_VERSION..=NODE_VERSION)?.1) {
         Ok((ops, [])) => Ok(ops),
         _ => Err(Error::Corrupt),
     }

@@ -3,6 +3,7 @@
 use itertools::Itertools;
 
 use super::entry::{Entry, Flush};
+use super::tokens::Owner;
 use super::{Cached, Delta, Ms, State, View};
 
 /// Totals since the data set was loaded.
@@ -67,7 +68,8 @@ impl State {
     }
 
     /// The fields of `INFO counter`.
-    pub fn info(&self, now: Ms) -> [(&'static str, u64); 15] {
+    pub fn info(&mut self, now: Ms) -> [(&'static str, u64); 16] {
+        let tokens = self.tokens.count(now);
         let models = self.backlog(None);
         let oldest = models.iter().filter_map(|model| model.oldest).min();
         [
@@ -77,7 +79,7 @@ impl State {
             ("leases", self.leases.len() as u64),
             ("waiting_loads", self.wanted as u64),
             ("held", self.holds.len() as u64),
-            ("tokens", self.tokens.len() as u64),
+            ("tokens", tokens as u64),
             ("models", models.len() as u64),
             ("importing", self.imports.len() as u64),
             ("total_deltas", self.stats.deltas),
@@ -86,6 +88,7 @@ impl State {
             ("total_loads", self.stats.loads),
             ("total_load_timeouts", self.stats.load_timeouts),
             ("total_repeats", self.stats.repeats),
+            ("total_refusals", self.gauges.total_refusals()),
         ]
     }
 
@@ -98,6 +101,6 @@ impl State {
             let deltas = if entry.deltas.spilled() { size_of_val(&*entry.deltas) } else { 0 };
             size_of::<Entry>() + INDEXES + key + deltas + size_of_val(entry.holds())
         });
-        entry + self.tokens.usage(key).bytes
+        entry + self.tokens.bytes_of(Owner::of(key))
     }
 }

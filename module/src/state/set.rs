@@ -1,10 +1,9 @@
 //! Setting a counter. It is an increment by the difference, so it is flushed like any other.
 
-use std::hash::Hasher;
-
 use smallvec::smallvec;
 
 use super::error::Need;
+use super::tokens::{Owner, Tokens, reply_token};
 use super::{Error, Increment, Ms, Op, Slot, State, model_of};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -12,14 +11,6 @@ pub struct Set<'a> {
     pub value: i64,
     pub if_equal: Option<i64>,
     pub token: Option<&'a [u8]>,
-}
-
-/// A retry must get the first attempt's reply, or a "read and reset" would lose what it read. So
-/// that reply is kept as a second token: this prefix, then the value. Part of the stored format.
-fn reply_prefix(token: &[u8]) -> Vec<u8> {
-    let mut digest = fnv::FnvHasher::default();
-    digest.write(token);
-    [&b"\xffset"[..], &digest.finish().to_be_bytes()].concat()
 }
 
 impl State {
@@ -34,14 +25,15 @@ impl State {
         let model = model_of(key)?;
         self.lapse_holds(key, slot, now)?;
         let Set { value, if_equal, token } = *request;
-        if let Some(token) = token.filter(|token| self.tokens.seen(key, token, now).is_some()) {
+        let owner = Owner::of(key);
+        if let Some(token) = token.filter(|token| self.tokens.seen(owner, token, now).is_some()) {
             let repeat = Increment { token: Some(token), ..Increment::default() };
             let current = self.increment(key, slot, &repeat, now)?.value;
-            let kept = self.tokens.newest_after(key, &reply_prefix(token));
-            let first = kept.and_then(|bytes| bytes.try_into().ok()).map(i64::from_be_bytes);
+            let first = self.tokens.reply_to(owner, token, now);
             return Ok((first.or(current), true));
         }
 
+        self.require_current(now)?;
         self.require_declared(model, key)?;
         let view = self.view(key, slot.cached(), now);
         let previous = self.trusted_value(key, &view, Need::Set, now)?;
@@ -51,8 +43,9 @@ impl State {
         let delta = value.checked_sub(previous).ok_or(Error::Overflow)?;
         self.increment(key, slot, &Increment { delta, token, ..Increment::default() }, now)?;
         if let Some(token) = token {
-            let reply = [reply_prefix(token), previous.to_be_bytes().into()].concat();
-            let until = now + self.settings.token_window_ms;
+            // A retry must get this reply, or a "read and reset" would lose what it read.
+            let reply = reply_token(token, previous);
+            let until = Tokens::expiry(self.settings.token_window_ms, now);
             self.commit(key, slot, smallvec![Op::PutToken { token: &reply, until }], None, now)?;
         }
         Ok((Some(previous), false))

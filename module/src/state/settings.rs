@@ -34,6 +34,8 @@ macro_rules! settings {
 }
 
 const DAY_MS: i64 = 86_400_000;
+/// The highest value of `counter.token-window-ms`.
+pub(super) const LONGEST_WINDOW_MS: i64 = 7 * DAY_MS;
 /// The highest value of `counter.max-models`.
 pub const MOST_MODELS: i64 = 16_384;
 
@@ -42,12 +44,12 @@ settings! {
     missing_ttl_ms: c"missing-ttl-ms" = 5_000, 1..=DAY_MS;
     refresh_ms: c"refresh-ms" = 60_000, 1..=30 * DAY_MS;
     load_timeout_ms: c"load-timeout-ms" = 250, 0..=10_000;
-    token_window_ms: c"token-window-ms" = 120_000, 1..=7 * DAY_MS;
+    token_window_ms: c"token-window-ms" = 120_000, 1..=LONGEST_WINDOW_MS;
     max_dirty: c"max-dirty" = 10_000_000, 1..=1_000_000_000;
     max_loads: c"max-loads" = 100_000, 1..=10_000_000;
     max_models: c"max-models" = 1_024, 1..=MOST_MODELS;
     max_batch: c"max-batch" = 10_000, 1..=100_000;
-    max_tokens: c"max-tokens" = 1_000_000, 1..=1_000_000_000;
-    max_counter_tokens: c"max-counter-tokens" = 200_000, 1..=1_000_000_000;
+    max_tokens: c"max-tokens" = 12_000_000, 1..=1_000_000_000;
+    max_counter_tokens: c"max-counter-tokens" = 10_000_000, 1..=1_000_000_000;
     max_holds: c"max-holds" = 100_000, 1..=10_000_000;
 }

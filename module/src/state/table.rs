@@ -1,4 +1,4 @@
-//! Entries by key and by handle. It grows and shrinks in small pieces, so no resize stalls Redis.
+//! Items by name and by handle. It grows and shrinks in small pieces, so no resize stalls Redis.
 
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
@@ -6,46 +6,51 @@ use std::ops::{Index, IndexMut};
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::entry::Entry;
 use super::ids::Handle;
 use super::index::HashIndex;
 
 const SHARDS: usize = 512;
 const CHUNK: usize = 256;
-/// A shard keeps this many places when its entries go, as the next interval will bring as many.
+/// A shard keeps this many places when its items go, as the next interval will bring as many.
 const KEPT_PLACES: usize = 512;
 /// How many lookups are best prepared together.
 pub const PREFETCHED: usize = 32;
 
-pub struct Table {
+/// An item of a [`Table`]. No two have the same name.
+pub trait Named {
+    fn name(&self) -> &[u8];
+}
+
+/// A map whose items also have a handle, which finds them without hashing.
+pub struct Table<T> {
     hasher: ahash::RandomState,
     shards: Box<[HashIndex; SHARDS]>,
     /// The shard that was trimmed last.
     trimmed: usize,
-    chunks: Chunks,
+    chunks: Chunks<T>,
 }
 
-#[derive(Default)]
-struct Chunks {
-    all: Vec<Slab<Entry>>,
+/// The items. A handle is a chunk's number, and a place in that chunk.
+struct Chunks<T> {
+    all: Vec<Slab<T>>,
     /// Filled lowest first, so that the high ones empty and give their memory back.
     with_room: BTreeSet<usize>,
 }
 
-impl Chunks {
-    fn get(&self, handle: Handle) -> &Entry {
+impl<T> Chunks<T> {
+    fn get(&self, handle: Handle) -> &T {
         &self.all[handle as usize / CHUNK][handle as usize % CHUNK]
     }
 }
 
-impl Table {
+impl<T: Named> Table<T> {
     pub fn new(random: &mut fastrand::Rng) -> Self {
         let [a, b, c, d] = std::array::from_fn(|_| random.u64(..));
         Self {
             hasher: ahash::RandomState::with_seeds(a, b, c, d),
             shards: Box::new(std::array::from_fn(|_| HashIndex::default())),
             trimmed: 0,
-            chunks: Chunks::default(),
+            chunks: Chunks { all: Vec::new(), with_room: BTreeSet::new() },
         }
     }
 
@@ -59,7 +64,7 @@ impl Table {
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<Handle> {
         let (shard, hash) = self.locate(key);
-        self.shards[shard].find(hash, |handle| *self[handle].key == *key)
+        self.shards[shard].find(hash, |handle| self[handle].name() == key)
     }
 
     #[inline]
@@ -75,8 +80,8 @@ impl Table {
         places.into_iter().for_each(|(shard, hash)| self.shards[shard].prefetch(hash));
     }
 
-    pub fn insert(&mut self, entry: Entry) -> Handle {
-        let ((shard, hash), chunks) = (self.locate(&entry.key), &mut self.chunks);
+    pub fn insert(&mut self, item: T) -> Handle {
+        let ((shard, hash), chunks) = (self.locate(item.name()), &mut self.chunks);
         let number = chunks.with_room.first().copied().unwrap_or_else(|| {
             chunks.with_room.insert(chunks.all.len());
             chunks.all.push(Slab::new());
@@ -84,7 +89,7 @@ impl Table {
         });
         let chunk = &mut chunks.all[number];
         chunk.reserve_exact(CHUNK - chunk.len());
-        let handle = (number * CHUNK + chunk.insert(entry)) as Handle;
+        let handle = (number * CHUNK + chunk.insert(item)) as Handle;
         if chunk.len() == CHUNK {
             chunks.with_room.remove(&number);
         }
@@ -93,7 +98,7 @@ impl Table {
     }
 
     pub fn remove(&mut self, handle: Handle) {
-        let ((shard, hash), chunks) = (self.locate(&self[handle].key), &mut self.chunks);
+        let ((shard, hash), chunks) = (self.locate(self[handle].name()), &mut self.chunks);
         let number = handle as usize / CHUNK;
         let chunk = &mut chunks.all[number];
         if chunk.len() == CHUNK {
@@ -114,27 +119,32 @@ impl Table {
     }
 
     /// For a handle that may have been freed, or even reused, since it was noted.
-    pub fn get(&self, handle: Handle) -> Option<&Entry> {
+    pub fn get(&self, handle: Handle) -> Option<&T> {
         self.chunks.all.get(handle as usize / CHUNK)?.get(handle as usize % CHUNK)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.chunks.all.iter().flatten().map(|(_, entry)| entry)
+    /// Every handle is below this.
+    pub fn end(&self) -> Handle {
+        (self.chunks.all.len() * CHUNK) as Handle
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.chunks.all.iter().flatten().map(|(_, item)| item)
     }
 }
 
-impl Index<Handle> for Table {
-    type Output = Entry;
+impl<T> Index<Handle> for Table<T> {
+    type Output = T;
 
     #[inline]
-    fn index(&self, handle: Handle) -> &Entry {
+    fn index(&self, handle: Handle) -> &T {
         self.chunks.get(handle)
     }
 }
 
-impl IndexMut<Handle> for Table {
+impl<T> IndexMut<Handle> for Table<T> {
     #[inline]
-    fn index_mut(&mut self, handle: Handle) -> &mut Entry {
+    fn index_mut(&mut self, handle: Handle) -> &mut T {
         &mut self.chunks.all[handle as usize / CHUNK][handle as usize % CHUNK]
     }
 }

@@ -1,13 +1,23 @@
 //! Counters leaving and arriving: snapshots, AOF rewrites, DUMP and RESTORE.
 
-use itertools::Itertools;
+use std::collections::BTreeSet;
+
+use itertools::{Itertools, izip};
 
 use super::entry::{Entry, Seal};
-use super::record::{MAX_DELTAS, MAX_HOLDS};
-use super::{Cached, Cell, Column, Error, Ms, Op, State, Trust, Wakeup, decode, encode, model_of};
+use super::record::{MAX_DELTAS, MAX_HOLDS, decode_payload};
+use super::tokens::{Owner, Packed};
+use super::{
+    Cached, Cap, Cell, Column, Error, Ms, Op, State, Trust, Wakeup, decode, encode, model_of,
+};
 
 /// What a snapshot has in place of a key for the node's record. No counter has this name.
 const NODE: &[u8] = b"node";
+/// In a snapshot, tokens stand under this byte and their [`Owner`]. No counter's key starts with it.
+const TOKENS: u8 = 1;
+/// A RESTORE may leave a counter with this many times the deltas and holds that commands may give it,
+/// because a counter that returns to a node is merged with what stayed there.
+const MERGED: usize = 2;
 
 /// An entry's deltas and holds, as ops.
 fn owed(entry: &Entry) -> impl Iterator<Item = Op<'static>> {
@@ -26,7 +36,7 @@ impl Cell {
     /// Decodes a key's stored value, with no side effect: Redis may still discard it. `origin` is
     /// the key that a DUMP was taken from, and is empty if the record holds only the column.
     pub fn decode(origin: &[u8], record: &[u8]) -> Result<Self, Error> {
-        let ops = decode(record)?;
+        let ops = decode_payload(record)?;
         let column = column_in(&ops)?;
         if origin.is_empty() {
             return if ops.len() == 1 {
@@ -37,11 +47,10 @@ impl Cell {
         }
         let deltas = ops.iter().filter(|op| matches!(op, Op::PutDelta(_))).count();
         let holds = ops.iter().filter(|op| matches!(op, Op::PutHold(_))).count();
-        let tokens = ops.iter().filter(|op| matches!(op, Op::PutToken { .. })).count();
-        // Twice the limits: a counter that returns to a node is merged with what stayed there.
+        let tokens = ops.iter().filter(|op| op.brings_tokens()).count();
         let plausible = 1 + deltas + holds + tokens == ops.len()
-            && deltas <= 2 * MAX_DELTAS
-            && holds <= 2 * MAX_HOLDS
+            && deltas <= MERGED * MAX_DELTAS
+            && holds <= MERGED * MAX_HOLDS
             && model_of(origin).is_ok();
         let arriving = || Self::Arriving(Box::new((origin.to_vec(), record.to_vec())));
         plausible.then(arriving).ok_or(Error::Corrupt)
@@ -50,12 +59,12 @@ impl Cell {
 
 impl State {
     /// Everything but the keys, as a record per counter, for a snapshot.
-    pub fn snapshot(&self, mut save: impl FnMut(&[u8], &[u8])) {
+    pub fn snapshot(&self, now: Ms, mut save: impl FnMut(&[u8], &[u8])) {
         for entry in self.table.iter().filter(|entry| entry.handlers() > 0) {
             save(&entry.key, &encode(&owed(entry).collect_vec()));
         }
-        for (key, token, until) in self.tokens.iter() {
-            save(key, &encode(&[Op::PutToken { token, until }]));
+        for (owner, tokens) in self.tokens.all(now) {
+            save(&[&[TOKENS], owner].concat(), &encode(&[tokens.op()]));
         }
         // Last, because from here on the records of importing slots are staged.
         if let Some(record) = self.node_record() {
@@ -70,6 +79,11 @@ impl State {
     pub fn load(&mut self, key: &[u8], record: &[u8], now: Ms) -> Result<(), Error> {
         match key {
             NODE => self.replay_node(record, now),
+            [TOKENS, owner @ ..] => {
+                let owner = Owner(owner.try_into().map_err(|_| Error::Corrupt)?);
+                decode(record)?.iter().for_each(|op| self.tokens.apply(owner, op, now));
+                Ok(())
+            }
             _ => self.apply_to_entry(key, &decode(record)?, now),
         }
     }
@@ -86,26 +100,89 @@ impl State {
     }
 
     /// The whole counter, for a format that has no place for anything but keys.
-    pub fn export(&self, key: &[u8], cached: Cached) -> Vec<u8> {
-        if self.imports.covers(key) {
-            let key_op = std::iter::once(self.key_op(key, cached));
-            return encode(&key_op.chain(self.imports.ops_of(key)).collect_vec());
-        }
-        let mut ops = self.counter_ops(key, cached);
-        ops.extend(self.tokens.of(key).map(|(token, until)| Op::PutToken { token, until }));
+    pub fn export(&self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
+        let tokens = self.tokens.of(Owner::of(key), now).collect_vec();
+        let mut ops = match self.imports.covers(key) {
+            true => {
+                [self.key_op(key, cached)].into_iter().chain(self.imports.ops_of(key)).collect()
+            }
+            false => self.counter_ops(key, cached),
+        };
+        ops.extend(tokens.iter().map(Packed::op));
         encode(&ops)
     }
 
     /// Exports a counter to a live node, whose copy of a delta may reach the ledger first. So the
     /// delta must stop growing, and a column value being read may or may not include it.
-    pub fn dump(&mut self, key: &[u8], cached: Cached) -> Vec<u8> {
+    pub fn dump(&mut self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
         if let Some(handle) = self.table.find(key) {
             let entry = &mut self.table[handle];
             if std::mem::replace(&mut entry.last_delta, Seal::Sealed) == Seal::Open {
                 entry.void_values_in_flight();
             }
         }
-        self.export(key, cached)
+        self.export(key, cached, now)
+    }
+
+    /// Refuses a DUMP from a client if taking it over would exceed a cap. What comes from a primary,
+    /// the AOF or an atomic migration cannot be refused, and does not come here.
+    pub fn admit(&mut self, cell: &Cell, now: Ms) -> Result<(), Error> {
+        let Cell::Arriving(arrival) = cell else { return Ok(()) };
+        let (key, record) = &**arrival;
+        if self.imports.covers(key) {
+            return Ok(());
+        }
+        let ops = decode(record)?;
+        let admitted =
+            self.admit_owed(key, &ops, now).and_then(|()| self.admit_tokens(key, &ops, now));
+        admitted.inspect_err(|refusal| self.gauges.note_error(refusal))
+    }
+
+    fn admit_owed(&mut self, key: &[u8], ops: &[Op], now: Ms) -> Result<(), Error> {
+        let known = self.entry(key).into_iter().flat_map(owed).collect_vec();
+        let count = |ops: &[&[Op]]| {
+            let (mut deltas, mut holds) = (BTreeSet::new(), BTreeSet::new());
+            for op in ops.iter().copied().flatten() {
+                match op {
+                    Op::PutDelta(delta) => _ = deltas.insert(delta.id),
+                    Op::PutHold(hold) => _ = holds.insert((hold.token, hold.until)),
+                    _ => {}
+                }
+            }
+            [deltas.len(), holds.len()]
+        };
+        let caps = [
+            (Cap::CounterDeltas, Cap::Dirty, self.dirty),
+            (Cap::CounterHolds, Cap::Holds, self.holds.len()),
+        ];
+        for (before, after, (own, all, counters)) in
+            izip!(count(&[&known]), count(&[&known, ops]), caps)
+        {
+            let most = MERGED * own.limit(&self.settings);
+            if after > before.max(most) {
+                return Err(own.refusal(most));
+            }
+            if before == 0 && after > 0 {
+                self.room(all, counters)?;
+                self.admit_model(model_of(key)?, now)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn admit_tokens(&mut self, key: &[u8], ops: &[Op], now: Ms) -> Result<(), Error> {
+        let (owner, all) = (Owner::of(key), self.tokens.count(now));
+        let own = self.tokens.count_of(owner, 0, now);
+        // A counter that has no tokens here may bring more than its cap, as the node that it comes
+        // from may have a higher one. It then gets no more until they have expired.
+        let own = (own > 0).then_some((Cap::CounterTokens, own));
+        for (cap, used) in [(Cap::Tokens, all)].into_iter().chain(own) {
+            let limit = cap.limit(&self.settings);
+            if self.tokens.exceed(owner, ops, limit.saturating_sub(used), now) {
+                return Err(cap.refusal(limit));
+            }
+        }
+        Ok(())
     }
 
     /// Takes over what a restored, renamed or moved key brought. `key` is its new name, or `None`

@@ -7,7 +7,7 @@ use super::output::{Format, seconds, stuck_table, table};
 use crate::config::Config;
 use crate::error::{Error, OWN_TABLE_GONE, Result, printable};
 use crate::ownership::Verdict;
-use crate::protocol::{self, StuckCounter};
+use crate::protocol::{self, CapLevel, StuckCounter};
 use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Syncer, stuck, sweep};
 use crate::store::own_tables;
@@ -17,6 +17,7 @@ use crate::store::rejects::{self, Filter, Group};
 struct Report {
     backlog: Vec<Line>,
     stuck: Vec<StuckCounter>,
+    caps: Vec<Cap>,
     rejects: Vec<Group>,
     deadlines: Vec<Deadlines>,
     /// Models with deltas that are not ours.
@@ -38,6 +39,14 @@ struct Line {
     oldest_ms: u64,
     leased: u64,
     loads: u64,
+}
+
+/// One cap of the module on one node.
+#[derive(Serialize)]
+struct Cap {
+    node: String,
+    #[serde(flatten)]
+    level: CapLevel,
 }
 
 #[derive(Serialize)]
@@ -99,6 +108,12 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
         nodes.iter().zip(join_all(nodes.iter().map(|node| protocol::backlog(node, None))).await)
     {
         let Some(backlog) = report.note(backlog) else { continue };
+        for level in &backlog.caps {
+            report
+                .warnings
+                .extend(level.warning().map(|text| format!("on {}, {text}", node.address)));
+            report.caps.push(Cap { node: node.address.to_string(), level: level.clone() });
+        }
         let mut note_other = |model: &str, dirty: u64, database: Option<&str>| {
             let (node, database) = (node.address.to_string(), database.map(printable));
             report.others.extend((dirty > 0).then(|| Other {
@@ -168,6 +183,21 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     })
 }
 
+/// Each cap on the node where it is fullest, with the refusals of all nodes.
+fn cap_table(caps: &[Cap]) -> Option<String> {
+    let groups = caps.iter().into_group_map_by(|cap| &cap.level.cap).into_values();
+    let rows = groups.filter_map(|nodes| {
+        let refusals: u64 = nodes.iter().map(|cap| cap.level.refusals).sum();
+        let Cap { node, level } =
+            nodes.iter().max_by(|a, b| a.level.share().total_cmp(&b.level.share()))?;
+        let (used, limit) = (level.used.to_string(), level.limit.to_string());
+        let full = format!("{:.0}%", (level.share() * 100.0).floor());
+        Some([level.cap.clone(), used, limit, full, node.clone(), refusals.to_string()])
+    });
+    let header = ["CAP", "USED", "LIMIT", "FULL", "ON NODE", "REFUSALS"];
+    (!caps.is_empty()).then(|| table(header, rows.sorted()))
+}
+
 fn as_text(report: &Report) -> String {
     let backlog = report.backlog.iter().map(|line| {
         let oldest = if line.dirty == 0 { "-".to_owned() } else { seconds(line.oldest_ms) };
@@ -182,6 +212,7 @@ fn as_text(report: &Report) -> String {
     });
     let mut parts = vec![table(["NODE", "MODEL", "DIRTY", "OLDEST", "LEASED", "LOADS"], backlog)];
     parts.extend(stuck_table(&report.stuck));
+    parts.extend(cap_table(&report.caps));
     if !report.rejects.is_empty() {
         let rows = report
             .rejects

@@ -8,7 +8,7 @@ use counter_client::Key;
 use redis::{Value, cmd};
 use serde::Serialize;
 
-use super::{Fields, Shard, delta_ids, parsed, unexpected};
+use super::{CapLevel, Fields, Shard, caps, delta_ids, parsed, unexpected};
 use crate::error::{Error, Result, printable};
 use crate::ownership::Binding;
 
@@ -30,6 +30,11 @@ pub struct Backlog {
     pub max_batch: usize,
     /// The version of the commands for syncers. It is 1 for version 0.1.0 of the module.
     protocol: u32,
+    /// The node's replication id, and that of the primary which it followed before its promotion.
+    /// These and the caps come only with the backlog of all models, and not up to version 0.2.0.
+    pub history: Option<String>,
+    pub inherited_history: Option<String>,
+    pub caps: Vec<CapLevel>,
     pub models: BTreeMap<String, ModelBacklog>,
     pub bindings: BTreeMap<String, Binding>,
     /// Models that this syncer can never serve, each with the address of its database, if it has
@@ -78,6 +83,9 @@ pub async fn backlog(shard: &Shard, model: Option<&str>) -> Result<Backlog> {
         primary: fields.take("primary")?,
         max_batch: fields.take("max_batch")?,
         protocol: fields.0.remove("protocol").map_or(Ok(1), parsed)?,
+        history: parsed(fields.0.remove("history").unwrap_or_default())?,
+        inherited_history: parsed(fields.0.remove("inherited_history").unwrap_or_default())?,
+        caps: caps::levels(fields.0.remove("caps").unwrap_or_default())?,
         models: BTreeMap::new(),
         bindings: BTreeMap::new(),
         other_prefixes: BTreeMap::new(),

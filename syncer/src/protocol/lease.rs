@@ -105,6 +105,18 @@ pub async fn bind(
     Ok(())
 }
 
+/// Whether the module has refused a model that the ACL key patterns of our user do not cover.
+pub fn is_outside_patterns(error: &Error) -> bool {
+    error.is_refusal("NOPERM") && error.to_string().contains("key patterns")
+}
+
+/// Has a former primary refuse applications' writes for a time, unless its replication id has changed.
+pub async fn retire(shard: &Shard, history: &str, time: Duration) -> Result<()> {
+    let ask = ("RETIRE", time.as_millis() as u64, "HISTORY", history);
+    shard.call(cmd("COUNTER.DRAIN").arg(ask)).await?;
+    Ok(())
+}
+
 /// What ACK and FILL tell Redis to cache.
 #[derive(Debug, Clone, Copy)]
 pub enum Column {

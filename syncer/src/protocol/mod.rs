@@ -5,6 +5,7 @@
 
 mod backlog;
 mod batches;
+mod caps;
 mod keys;
 mod lease;
 mod loader;
@@ -22,8 +23,11 @@ use smallvec::SmallVec;
 pub use backlog::{Backlog, Dirty, STUCK_LISTED, Stuck, StuckCounter, backlog, stuck};
 pub use batches::Batches;
 use batches::lower_limit;
+pub use caps::CapLevel;
 pub use keys::{Cached, Scan, cached, cached_at_owners};
-pub use lease::{Bind, Column, Held, Lease, Refusal, ack_size, bind, drain};
+pub use lease::{
+    Bind, Column, Held, Lease, Refusal, ack_size, bind, drain, is_outside_patterns, retire,
+};
 pub use loader::Loader;
 
 use crate::connection::{Node, checked};

@@ -180,14 +180,18 @@ impl Job for Flush<'_> {
             );
         }
         // Before the ACK, so that it is done again if this syncer dies.
-        let outdated: Vec<Key> = stored_keys.into_values().collect();
+        let mut outdated: Vec<Key> = stored_keys.into_values().collect();
+        // The ACK goes to this node, so its successor would not hear of the flush.
+        if syncer.router.is_former(node) {
+            outdated.extend(settled.iter().map(|(counter, _)| counter.key.clone()));
+        }
         if !outdated.is_empty()
             && let Err(error) = syncer
                 .budget
                 .wait_for_redis(node, session, syncer.client().invalidate(&outdated))
                 .await
         {
-            tracing::warn!(%error, "rows counted under another spelling may read stale until their next refresh");
+            tracing::warn!(%error, "rows counted under another spelling or on a former primary may read stale until their next refresh");
         }
         syncer.budget.wait_for_redis(node, session, lease.ack(&settled)).await?;
         syncer.budget.wait_for_redis(node, session, lease.nack(&Refusal::grouped(held_up))).await;

@@ -250,7 +250,9 @@ async fn review_in_turn(
             let how = if is_rewound { Bind::Lost } else { Bind::First };
             match protocol::bind(shard, how, config, &survey.here, witness).await {
                 Ok(()) => {}
-                Err(error) if error.casts_doubt() => return Err(error),
+                Err(error) if error.casts_doubt() || protocol::is_outside_patterns(&error) => {
+                    return Err(error);
+                }
                 Err(error) if error.is_refusal("LIMIT") => {
                     refusal = refusal.or(Some(error));
                     continue 'models;

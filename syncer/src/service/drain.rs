@@ -10,8 +10,8 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::Syncer;
 use super::flush::{Lane, RECHECK};
+use super::{Syncer, handover};
 use crate::connection::Address;
 use crate::error::{Error, Result};
 use crate::protocol::{self, Shard};
@@ -58,12 +58,36 @@ impl<'a> Drain<'a> {
 
     /// Runs until nothing is left, until nothing has moved for `patience`, or until `stop`.
     pub async fn run(&self, patience: Duration, stop: &CancellationToken) {
+        // Former primaries go first, as theirs is the fuller copy of a delta that two nodes have.
+        let mut stranded = Vec::new();
+        if self.syncer.primaries().await.is_ok() {
+            for node in handover::former_primaries(self.syncer).await {
+                let drain = Drain::new(self.syncer);
+                drain.run_on(&node, patience, stop).await;
+                stranded.extend(drain.unsettled());
+            }
+        }
+        self.run_passes(None, patience, stop).await;
+        self.unsettled.lock().extend(stranded);
+        self.syncer.stragglers.close();
+        self.syncer.stragglers.wait().await;
+    }
+
+    /// [`run`](Self::run), for one former primary. It ends at once if that becomes a replica, or is away.
+    pub(super) async fn run_on(&self, node: &Shard, patience: Duration, stop: &CancellationToken) {
+        self.run_passes(Some(node), patience, stop).await;
+    }
+
+    async fn run_passes(&self, only: Option<&Shard>, patience: Duration, stop: &CancellationToken) {
         let (mut moved, mut last_sign) = (Instant::now(), None);
         let mut lanes: BTreeMap<(Address, String), Lane> = BTreeMap::new();
         loop {
             // Every pass asks for the primaries again: a failover or a resharding moves deltas.
             let mut kept = std::mem::take(&mut lanes);
-            let nodes = self.syncer.primaries().await;
+            let nodes = match only {
+                Some(node) => Ok(vec![node.clone()]),
+                None => self.syncer.primaries().await,
+            };
             let passes = nodes.iter().flatten().map(|node| {
                 let own = kept.extract_if(.., |(address, _), _| *address == node.address).collect();
                 self.pass(node, own, stop)
@@ -76,7 +100,8 @@ impl<'a> Drain<'a> {
             if let Err(error) = nodes {
                 unsettled = unreachable(None, error.to_string());
             }
-            let is_over = unsettled.iter().all(|left| left.hopeless);
+            let is_away = |left: &Unsettled| only.is_some() && left.model.is_none();
+            let is_over = unsettled.iter().all(|left| left.hopeless || is_away(left));
             // Duplicates are no sign of progress: a delta whose ACK is refused comes back for ever.
             let tally = self.syncer.tally();
             let sign = Some((
@@ -93,8 +118,6 @@ impl<'a> Drain<'a> {
                 (moved, last_sign) = (Instant::now(), sign);
             }
         }
-        self.syncer.stragglers.close();
-        self.syncer.stragglers.wait().await;
     }
 
     /// One round for each model of a node. Returns what was pending before the rounds.

@@ -7,6 +7,7 @@ mod budget;
 pub mod claim;
 pub mod drain;
 mod flush;
+mod handover;
 pub mod http;
 mod load;
 mod load_desk;
@@ -20,6 +21,7 @@ pub mod supervise;
 mod suspects;
 pub mod sweep;
 pub mod verify;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +34,7 @@ pub use model::Model;
 use suspects::Suspects;
 
 use crate::config::Config;
-use crate::connection::{Primary, Router};
+use crate::connection::{Address, Primary, Router};
 use crate::error::Result;
 use crate::health::{Failures, Health};
 use crate::metrics::{Metrics, Tally};
@@ -112,19 +114,21 @@ impl Syncer {
         Ok(())
     }
 
-    /// The primaries that may hold deltas. One that failed and lost its slots has been replaced.
+    /// The primaries that may hold deltas. One that has been replaced is left to `handover`.
     pub async fn primaries(&self) -> Result<Vec<Shard>> {
+        if let Some(sentinels) = self.router.sentinels() {
+            sentinels.rank().await;
+        }
         let layout = self.router.refresh().await?;
-        let counts = |primary: &&Primary| !primary.failed || !primary.slots.is_empty();
-        Ok(layout
-            .primaries
-            .iter()
-            .filter(counts)
-            .map(|primary| Shard {
-                node: self.router.node(&primary.address),
-                prefix: Arc::clone(&self.config.prefix),
-            })
-            .collect())
+        let is_replaced = |primary: &Primary| {
+            primary.slots.is_empty() && (primary.failed || self.router.is_former(&primary.address))
+        };
+        let current = layout.primaries.iter().filter(|primary| !is_replaced(primary));
+        Ok(current.map(|primary| self.shard(&primary.address)).collect())
+    }
+
+    fn shard(&self, address: &Address) -> Shard {
+        Shard { node: self.router.node(address), prefix: Arc::clone(&self.config.prefix) }
     }
 
     pub fn model(&self, name: &str) -> Option<&Arc<Model>> {

@@ -1,6 +1,6 @@
 //! Keeping a set of loops running for every primary, as primaries come and go.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,16 +11,15 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::flush::Lane;
-use super::stuck::StuckLog;
-use super::{Syncer, claim, load, retry, sweep};
+use super::handover::Handovers;
+use super::{Syncer, claim, load, retry, sweep, watch};
 use crate::connection::Address;
 use crate::error::Result;
-use crate::metrics::{by_model, by_node};
+use crate::metrics::by_model;
 use crate::protocol::{self, Shard};
 use crate::store::rejects::{self, Filter};
 
 const TOPOLOGY_PERIOD: Duration = Duration::from_secs(1);
-const BACKLOG_PERIOD: Duration = Duration::from_secs(1);
 const REJECTS_PERIOD: Duration = Duration::from_secs(10);
 
 /// Waits until both servers answer. Fails if they say that waiting will not help.
@@ -96,19 +95,31 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     }
 
     let running: Mutex<HashMap<Address, CancellationToken>> = Mutex::default();
+    let handovers = Handovers::default();
     let follow = || async {
-        let nodes = syncer.primaries().await?;
+        let mut nodes = syncer.primaries().await?;
         let mut running = running.lock();
+        let mut left = Vec::new();
         for (address, stop) in
             running.extract_if(|address, _| nodes.iter().all(|node| node.address != *address))
         {
             tracing::info!(node = %address, "no longer a primary");
             stop.cancel();
+            left.push(address);
         }
+        nodes.retain(|node| !running.contains_key(&node.address));
+        if nodes.is_empty() && left.is_empty() {
+            return Ok(());
+        }
+        let handed_over = handovers.begin(syncer, left, &tasks, stop);
         for node in nodes {
-            running
-                .entry(node.address.clone())
-                .or_insert_with(|| start_node(syncer, &node, &tasks, stop.child_token()));
+            let stop = running.entry(node.address.clone()).or_insert(stop.child_token()).clone();
+            let (s, tracker, handed_over) =
+                (Arc::clone(syncer), tasks.clone(), handed_over.clone());
+            spawn(&tasks, &stop.clone(), async move {
+                handed_over.cancelled().await;
+                start_node(&s, &node, &tracker, &stop);
+            });
         }
         Ok(())
     };
@@ -117,12 +128,7 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     tasks.wait().await;
 }
 
-fn start_node(
-    syncer: &Arc<Syncer>,
-    node: &Shard,
-    tasks: &TaskTracker,
-    stop: CancellationToken,
-) -> CancellationToken {
+fn start_node(syncer: &Arc<Syncer>, node: &Shard, tasks: &TaskTracker, stop: &CancellationToken) {
     let models = syncer.models.iter().map(|model| &model.config.name).join(",");
     tracing::info!(node = %node.address, models, "serving");
     for model in &syncer.models {
@@ -130,72 +136,9 @@ fn start_node(
     }
     for models in load::groups(&syncer.models) {
         let (s, node) = (Arc::clone(syncer), node.clone());
-        spawn(tasks, &stop, async move { load::run(&s, &models, &node).await });
+        spawn(tasks, stop, async move { load::run(&s, &models, &node).await });
     }
-    let (s, node, stopped) = (Arc::clone(syncer), node.clone(), stop.clone());
-    tasks.spawn(async move {
-        let (warned, stuck_log) = (Mutex::default(), Mutex::default());
-        let name = format!("redis {}", node.address);
-        stopped
-            .run_until_cancelled(s.repeat(Some(&node), name, BACKLOG_PERIOD, || {
-                watch(&s, &node, &warned, &stuck_log)
-            }))
-            .await;
-        forget_gauges(&s, &node);
-    });
-    stop
-}
-
-/// No figure is better than an old one that looks current.
-fn forget_gauges(syncer: &Syncer, node: &Shard) {
-    let (metrics, address) = (&syncer.metrics, node.address.to_string());
-    metrics.unconfigured_backlog.remove(&by_node(&address, None));
-    for labels in syncer.models.iter().map(|model| by_node(&address, Some(&model.config.name))) {
-        metrics.backlog.remove(&labels);
-        metrics.lag_seconds.remove(&labels);
-        metrics.stuck.remove(&labels);
-    }
-}
-
-/// Updates a node's gauges, and warns once of stuck counters and of models that nobody here flushes.
-async fn watch(
-    syncer: &Syncer,
-    node: &Shard,
-    warned: &Mutex<BTreeSet<String>>,
-    stuck_log: &Mutex<StuckLog>,
-) -> Result<()> {
-    let backlog =
-        protocol::backlog(node, None).await.inspect_err(|_| forget_gauges(syncer, node))?;
-    let mut stuck = protocol::stuck(node, &backlog).await?;
-    let (metrics, address) = (&syncer.metrics, node.address.to_string());
-    for model in &syncer.models {
-        let name = &model.config.name;
-        let (pending, labels) = (backlog.models.get(name), by_node(&address, Some(name)));
-        metrics.backlog.get_or_create(&labels).set(pending.map_or(0, |p| p.dirty) as f64);
-        metrics
-            .lag_seconds
-            .get_or_create(&labels)
-            .set(pending.map_or(0.0, |p| backlog.age(p).as_secs_f64()));
-        let stuck = stuck.remove(name).unwrap_or_default();
-        metrics.stuck.get_or_create(&labels).set(stuck.count as f64);
-        stuck_log.lock().update(node, name, &stuck);
-        model.suspects.lock().prune();
-        metrics.held_up_columns.get_or_create(&by_model(name)).set(model.held_up_columns() as f64);
-    }
-    let unconfigured = backlog.models.iter().filter(|(name, pending)| {
-        pending.dirty > 0 && syncer.model(name).is_none() && !syncer.is_anothers(&backlog, name)
-    });
-    let dirty: u64 = unconfigured.clone().map(|(_, pending)| pending.dirty).sum();
-    metrics.unconfigured_backlog.get_or_create(&by_node(&address, None)).set(dirty as f64);
-    let names: BTreeSet<String> = unconfigured.map(|(name, _)| name.clone()).collect();
-    for model in names.difference(&std::mem::replace(&mut *warned.lock(), names.clone())) {
-        tracing::warn!(
-            model,
-            node = address,
-            "this model has deltas but is not in the config: see `counter-syncer status`"
-        );
-    }
-    Ok(())
+    tasks.spawn(watch::run(Arc::clone(syncer), node.clone(), stop.clone()));
 }
 
 async fn count_rejects(syncer: &Syncer) -> Result<()> {

@@ -16,32 +16,43 @@ const SAMPLE: usize = 20_000;
 const CONNECTIONS: usize = 8;
 const KILLS: u32 = 5;
 
+/// How increments are sent.
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    WithTokens,
+    Plain,
+    Lua,
+}
+
 /// A way to count in Redis, with the job that copies the counts to the table.
 struct Buffer<'a> {
-    redis: Redis,
     db: &'a Database,
-    is_ours: bool,
-    load: Pipelines,
+    way: Way,
 }
 
 impl<'a> Buffer<'a> {
-    fn new(db: &'a Database, is_ours: bool) -> Self {
-        let (redis, rows) = (Redis::start(), zipf_rows().take(INCREMENTS));
-        let load = match is_ours {
-            true => Pipelines::new(rows.map(|row| format!("COUNTER.INCR {}", key(row))), 100, 1),
-            false => lua_buffer::increments(&redis, rows),
+    fn load(&self, redis: &Redis) -> Pipelines {
+        let rows = zipf_rows().take(INCREMENTS);
+        let rest = match self.way {
+            Way::WithTokens => format!(" 1 ID {TOKEN}"),
+            Way::Plain => String::new(),
+            Way::Lua => return lua_buffer::increments(redis, rows),
         };
-        Self { redis, db, is_ours, load }
+        let mut load =
+            Pipelines::new(rows.map(|row| format!("COUNTER.INCR {}{rest}", key(row))), 100, 1);
+        load.renew_tokens();
+        load
     }
 
     /// Returns the seconds until Redis has nothing pending, and how many increments were lost.
     fn run(&self, kills: u32) -> (f64, u64) {
-        let Self { redis, db, is_ours, load } = self;
+        let (redis, db, is_ours) = (&Redis::start(), self.db, self.way != Way::Lua);
+        let load = self.load(redis);
         let (config, before) = (config(redis, db), total(db));
         let start = || {
             let mut lua = Command::new(std::env::current_exe().unwrap());
             lua.args([lua_buffer::JOB, &redis.url(), &db.url_via(db.port)]);
-            let mut command = if *is_ours { config.command("run") } else { lua };
+            let mut command = if is_ours { config.command("run") } else { lua };
             Process::spawn(&mut command, &redis.path("job.log"))
         };
         let is_pending = || match is_ours {
@@ -83,24 +94,25 @@ fn direct_updates(db: &Database, rows: &[u64]) -> f64 {
 }
 
 pub fn run(db: &Database, report: &mut Report) {
-    let buffers = [Buffer::new(db, true), Buffer::new(db, false)];
+    let buffers = [Way::WithTokens, Way::Plain, Way::Lua].map(|way| Buffer { db, way });
     let sample: Vec<u64> = zipf_rows().take(SAMPLE).collect();
-    let rates: Rounds<3> = interleaved(3, |at| match buffers.get(at).map(|buffer| buffer.run(0)) {
+    let rates: Rounds<4> = interleaved(3, |at| match buffers.get(at).map(|buffer| buffer.run(0)) {
         Some((time, lost)) => {
             assert_eq!(lost, 0);
             INCREMENTS as f64 / time
         }
         None => direct_updates(db, &sample),
     });
-    let names = ["counter-syncer", "Lua buffer and a job", "direct UPDATEs"];
+    let names =
+        ["counter-syncer, with tokens", "counter-syncer", "Lua buffer and a job", "direct UPDATEs"];
     for (name, rate) in names.into_iter().zip(rates.medians()) {
         show(name, rate, "increments/s into the table");
     }
     for (name, buffer) in names.iter().zip(&buffers) {
         let (_, lost) = buffer.run(KILLS);
-        assert!(lost == 0 || !buffer.is_ours);
+        assert!(lost == 0 || buffer.way == Way::Lua);
         show(&format!("{name}, killed {KILLS} times"), lost as f64, "increments lost");
     }
-    report.headline("end to end, times the Lua buffer's speed", rates.ratio(0, 1));
-    report.headline("end to end, times the speed of direct UPDATEs", rates.ratio(0, 2));
+    report.headline("end to end with tokens, times the Lua buffer's speed", rates.ratio(0, 2));
+    report.headline("end to end with tokens, times the speed of direct UPDATEs", rates.ratio(0, 3));
 }

@@ -10,6 +10,7 @@ mod recount;
 mod scale;
 mod service;
 mod tail;
+mod tokens;
 mod tools;
 mod writes;
 
@@ -18,8 +19,11 @@ use tools::Report;
 
 type Part = fn(&Database, &mut Report);
 
-const PARTS: [(&str, Part); 14] = [
+const PARTS: [(&str, Part); 17] = [
     ("writes", writes::run),
+    ("token-memory", tokens::memory),
+    ("token-window", tokens::window),
+    ("token-cap", tokens::cap),
     ("tail", tail::run),
     ("flush", flush::run),
     ("inserts", flush::inserts),

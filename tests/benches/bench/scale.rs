@@ -30,7 +30,7 @@ pub fn memory(_: &Database, report: &mut Report) {
 }
 
 /// The slowest module command since the last call, in milliseconds of wall time, and its name.
-fn slowest(redis: &Redis) -> (f64, String) {
+pub fn slowest(redis: &Redis) -> (f64, String) {
     let log = redis.connect().call(&["SLOWLOG", "GET", "-1"]);
     redis.ok("SLOWLOG RESET");
     let entries = log.as_sequence().unwrap().iter().map(|entry| entry.as_sequence().unwrap());

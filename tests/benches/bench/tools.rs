@@ -1,5 +1,6 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use counter_tests::harness::{Config, Database, Redis, either};
@@ -9,6 +10,8 @@ use crate::chart::Chart;
 pub const ROWS: u64 = 1_000_000;
 /// Twelve digits, which makes a key 34 bytes.
 pub const FIRST_ID: u64 = 100_000_000_000;
+/// An `ID` token of 32 bytes, for [`Pipelines::renew_tokens`] to fill in.
+pub const TOKEN: &str = "#0000000000000000000000000000000";
 pub const COLUMNS: [&str; 5] =
     ["like_count", "view_count", "vote_count", "save_count", "flag_count"];
 
@@ -169,6 +172,20 @@ impl Pipelines {
         )
     }
 
+    /// Makes every token that is written as [`TOKEN`] differ from all that were sent before.
+    pub fn renew_tokens(&mut self) {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        for (bytes, _) in &mut self.0 {
+            let mut rest = &mut bytes[..];
+            while let Some(at) = rest.iter().position(|byte| *byte == TOKEN.as_bytes()[0]) {
+                let number;
+                (number, rest) = rest[at + 1..].split_at_mut(16);
+                hex::encode_to_slice(NEXT.fetch_add(1, Ordering::Relaxed).to_be_bytes(), number)
+                    .unwrap();
+            }
+        }
+    }
+
     pub fn send(&self, redis: &Redis, times: usize) {
         let mut stream = TcpStream::connect(("127.0.0.1", redis.port)).unwrap();
         stream.set_nodelay(true).unwrap();
@@ -178,7 +195,14 @@ impl Pipelines {
             let mut awaited = *lines;
             while awaited > 0 {
                 let len = stream.read(&mut buffer).unwrap();
-                assert!(len > 0 && !buffer.starts_with(b"-E"), "{}", buffer[..len].escape_ascii());
+                assert!(
+                    len > 0
+                        && !buffer[..len]
+                            .windows(2)
+                            .any(|pair| pair[0] == b'-' && pair[1].is_ascii_uppercase()),
+                    "{}",
+                    buffer[..len].escape_ascii()
+                );
                 awaited -= buffer[..len].iter().filter(|byte| **byte == b'\n').count();
             }
         }

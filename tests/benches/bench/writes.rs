@@ -18,16 +18,21 @@ const LUA: &str = "local value = redis.call('INCR', KEYS[1])
     redis.call('INCR', KEYS[3])
     return value";
 
-/// Server CPU seconds per increment: native, ours, Lua, separate commands.
-fn contend(redis: &Redis, db: &Database) -> Rounds<4> {
+/// Server CPU seconds per increment: native, ours with a token and without, Lua, separate commands.
+fn contend(redis: &Redis, db: &Database) -> Rounds<5> {
     let script = render(&redis.connect().call(&["SCRIPT", "LOAD", LUA]));
     let each = |replies, line: &dyn Fn(String) -> String| {
-        Pipelines::new(shuffled(KEYS, 1).into_iter().map(key).map(line), DEPTH, replies)
+        Pipelines::new(
+            shuffled(KEYS, 1).repeat(PASSES).into_iter().map(key).map(line),
+            DEPTH,
+            replies,
+        )
     };
     // The baselines' keys are as long as ours.
     let named = |key: &str, letter: &str| key.replacen('p', letter, 1);
-    let contenders = [
+    let mut contenders = [
         each(1, &|key| format!("INCR {}", named(&key, "n"))),
+        each(1, &|key| format!("COUNTER.INCR {key} 1 ID {TOKEN}")),
         each(1, &|key| format!("COUNTER.INCR {key}")),
         each(1, &|key| {
             format!("EVALSHA {script} 3 {} dirty {}", named(&key, "v"), named(&key, "r"))
@@ -39,17 +44,23 @@ fn contend(redis: &Redis, db: &Database) -> Rounds<4> {
     each(1, &|key| format!("COUNTER.SEED {key} 0")).send(redis, 1);
     let before = total(db);
     let costs = interleaved(ROUNDS, |at| {
-        cpu_of(redis.process.id(), || contenders[at].send(redis, PASSES))
-            / (PASSES as u64 * KEYS) as f64
+        contenders[at].renew_tokens();
+        cpu_of(redis.process.id(), || contenders[at].send(redis, 1)) / (PASSES as u64 * KEYS) as f64
     });
     config(redis, db).drain();
-    assert_eq!(total(db) - before, (ROUNDS * PASSES) as u64 * KEYS);
+    assert_eq!(total(db) - before, (2 * ROUNDS * PASSES) as u64 * KEYS);
     assert_eq!(redis.run(&format!("GET {}", named(&key(0), "n"))), (ROUNDS * PASSES).to_string());
     costs
 }
 
 pub fn run(db: &Database, report: &mut Report) {
-    let names = ["native INCR", "COUNTER.INCR", "Lua: INCR, HSET, INCR", "three client commands"];
+    let names = [
+        "native INCR",
+        "COUNTER.INCR with a token",
+        "COUNTER.INCR",
+        "Lua: INCR, HSET, INCR",
+        "three client commands",
+    ];
     let alone = contend(&Redis::start(), db);
     let primary = Redis::with(
         "appendonly yes\nauto-aof-rewrite-percentage 0\nclient-output-buffer-limit replica 0 0 0",
@@ -72,9 +83,12 @@ pub fn run(db: &Database, report: &mut Report) {
     assert_eq!(total(db) - before, 6_000);
     show("a database UPDATE per increment", direct * 1e9, "ns of server CPU");
 
-    report.headline("COUNTER.INCR, share of native INCR's speed", alone.ratio(0, 1));
-    report.headline("COUNTER.INCR, times the Lua script's speed", alone.ratio(2, 1));
-    report.headline("COUNTER.INCR with a replica and AOF, share of native", durable.ratio(0, 1));
+    for at in [1, 2] {
+        report
+            .headline(&format!("{}, share of native INCR's speed", names[at]), alone.ratio(0, at));
+        report.headline("  times the Lua script's speed", alone.ratio(3, at));
+        report.headline("  with a replica and AOF, share of native", durable.ratio(0, at));
+    }
     let bars = names
         .into_iter()
         .zip(alone.medians())

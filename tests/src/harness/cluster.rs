@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 
-use super::{Redis, eventually, free_port, render, until};
+use super::{Proxy, Redis, eventually, free_port, render, until};
 
 const SLOTS: u16 = 16_384;
 /// How long Redis keeps the votes of an election: twice `cluster-node-timeout`, and a margin.
@@ -23,9 +23,16 @@ pub struct Cluster {
     config: String,
     /// When each node was last promoted, by its position.
     elected: Mutex<HashMap<usize, Instant>>,
+    /// In a cluster that can be partitioned, a proxy before each node's bus.
+    buses: Vec<Proxy>,
 }
 
 impl Redis {
+    fn bus_port(&self) -> u16 {
+        let setting = self.run("CONFIG GET cluster-port");
+        setting.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap()
+    }
+
     /// The slots that a cluster node holds to be its own.
     pub fn slots(&self) -> Vec<RangeInclusive<u16>> {
         let nodes = self.run("CLUSTER NODES");
@@ -40,8 +47,12 @@ impl Redis {
 
 impl Cluster {
     pub fn start(primaries: usize, with_replicas: bool, config: &str) -> Self {
-        let mut cluster =
-            Self { nodes: Vec::new(), config: config.to_owned(), elected: Mutex::default() };
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            config: config.to_owned(),
+            elected: Mutex::default(),
+            buses: Vec::new(),
+        };
         for at in 0..primaries {
             let share = |at: usize| at * usize::from(SLOTS) / primaries;
             let node = cluster.new_node();
@@ -65,6 +76,28 @@ impl Cluster {
         cluster
     }
 
+    /// A cluster with replicas, in which a node can be [cut off](Self::cut_off).
+    pub fn start_partitionable(primaries: usize, config: &str) -> Self {
+        let mut cluster = Self::start(primaries, true, config);
+        for node in &cluster.nodes {
+            let proxy = Proxy::to(node.bus_port());
+            node.ok(&format!("CONFIG SET cluster-announce-bus-port {}", proxy.port));
+            let knows =
+                |other: &Redis| other.run("CLUSTER NODES").contains(&format!("@{}", proxy.port));
+            until(|| cluster.nodes.iter().all(knows));
+            cluster.buses.push(proxy);
+        }
+        cluster.await_agreement();
+        cluster
+    }
+
+    /// Parts a node from the other nodes. Clients still reach it.
+    pub fn cut_off(&self, node: usize) {
+        let id = self.nodes[node].run("CLUSTER MYID");
+        self.buses.iter().for_each(|bus| bus.ban(&id));
+        self.buses[node].refuse(true);
+    }
+
     fn new_node(&self) -> Redis {
         Redis::with(&format!(
             "cluster-enabled yes\ncluster-port {}\ncluster-node-timeout 1500\ncluster-require-full-coverage no\n\
@@ -76,12 +109,7 @@ impl Cluster {
 
     fn introduce(&self) {
         for (node, other) in self.nodes.iter().tuple_combinations() {
-            let bus = other.run("CONFIG GET cluster-port");
-            node.ok(&format!(
-                "CLUSTER MEET 127.0.0.1 {} {}",
-                other.port,
-                bus.trim_matches(|c: char| !c.is_ascii_digit())
-            ));
+            node.ok(&format!("CLUSTER MEET 127.0.0.1 {} {}", other.port, other.bus_port()));
         }
         self.await_agreement();
     }

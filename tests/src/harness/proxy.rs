@@ -30,6 +30,8 @@ struct Shared {
     target: u16,
     /// What to overwrite in every request, and with what.
     rewrites: Vec<(&'static str, String)>,
+    /// See [`Proxy::ban`].
+    banned: Option<String>,
     stalling: bool,
     refusing: bool,
     closed: bool,
@@ -88,6 +90,11 @@ impl Proxy {
             (state.rule, state.hits, state.stalling) =
                 (Some((pattern, fault, times)), 0, fault == Fault::Stall)
         });
+    }
+
+    /// Before a cluster node's bus: closes every connection from the node with this id.
+    pub fn ban(&self, sender: &str) {
+        self.change(|state| state.banned = Some(sender.to_owned()));
     }
 
     pub fn hits(&self) -> usize {
@@ -155,6 +162,10 @@ fn relay(client: TcpStream, server: TcpStream, shared: Arc<(Mutex<Shared>, Condv
     pump(&server, &client, move |_| !lost.load(Ordering::SeqCst));
     pump(&client, &server, move |request| {
         let mut state = shared.0.lock().unwrap();
+        // A message on the bus names its sender in the bytes 40 to 80.
+        if state.banned.as_ref().is_some_and(|id| request.get(40..80) == Some(id.as_bytes())) {
+            return false;
+        }
         for (pattern, text) in &state.rewrites {
             if let Some(at) = find(request, pattern) {
                 request[at..at + text.len()].copy_from_slice(text.as_bytes());

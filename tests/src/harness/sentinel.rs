@@ -1,9 +1,14 @@
 use itertools::Itertools;
 
-use super::{Redis, free_port, until};
+use super::{Redis, eventually, free_port, until};
 
 /// Three sentinels that watch a primary, under the name `main`, and its one replica.
 pub struct Sentinels(pub Vec<Redis>);
+
+fn port_named_by(sentinel: &Redis) -> u16 {
+    let address = sentinel.run("SENTINEL GET-MASTER-ADDR-BY-NAME main");
+    address.trim_end_matches(']').rsplit(' ').next().unwrap().parse().unwrap()
+}
 
 impl Sentinels {
     pub fn watch(primary: &Redis, config: &str) -> Self {
@@ -18,6 +23,22 @@ impl Sentinels {
             until(|| sentinel.info("master0").ends_with("slaves=1,sentinels=3"));
         }
         sentinels
+    }
+
+    /// The port of the primary, as the first sentinel has it.
+    pub fn primary(&self) -> u16 {
+        port_named_by(&self.0[0])
+    }
+
+    /// Asks for a planned failover, and does not wait for it.
+    pub fn request_failover(&self) {
+        eventually("OK", || self.0[0].run("SENTINEL FAILOVER main"));
+    }
+
+    /// Makes a planned failover, and waits until every sentinel names the replica.
+    pub fn fail_over_to(&self, replica: &Redis) {
+        self.request_failover();
+        self.0.iter().for_each(|sentinel| eventually(replica.port, || port_named_by(sentinel)));
     }
 
     /// The hosts and the name, for a URL.

@@ -9,7 +9,7 @@ impl World<'_> {
     pub fn fault(&mut self, at: usize, lossy: bool) {
         let (now, name, owner) = (self.now, self.truths[at].name.clone(), self.truths[at].owner);
         let shard = &mut self.shards[owner];
-        match self.random.u32(..52) {
+        match self.random.u32(..55) {
             0..8 => shard.replicate(self.random.usize(..8), now),
             8..14 => {
                 self.now += self.random.i64(0..500);
@@ -25,9 +25,9 @@ impl World<'_> {
                 self.note("invalidation", at);
             }
             21..28 => self.migrate(at, lossy),
-            28..30 => shard.old_snapshot = shard.primary.save(),
+            28..30 => shard.old_snapshot = shard.primary.save(now),
             30..32 => {
-                let snapshot = shard.primary.save();
+                let snapshot = shard.primary.save(now);
                 self.restart(owner, &snapshot, false);
                 self.note("restart", owner);
             }
@@ -39,6 +39,11 @@ impl World<'_> {
             }
             36..38 => self.switch_over(owner),
             38..50 => self.step_import(at, lossy),
+            50 if self.random.bool() => self.hand_over(owner, lossy),
+            51 => {
+                shard.primary.state.replica_left();
+                self.note("replica reconnects", owner);
+            }
             _ => self.check_replica(owner),
         }
     }
@@ -65,7 +70,7 @@ impl World<'_> {
         let source = &mut self.shards[from].primary;
         match source.cached(&name) {
             Some(cached) => {
-                let record = source.state.dump(&name, cached);
+                let record = source.state.dump(&name, cached, self.now);
                 source.execute(Effect::Delete(name.clone()), self.now);
                 self.shards[to].primary.execute(Effect::Restore(name, record), self.now);
             }
@@ -107,7 +112,8 @@ impl World<'_> {
         self.note("switchover", at);
     }
 
-    fn replace_primary(&mut self, at: usize, mut node: Node, forgets: bool) {
+    /// Returns the node that was the primary.
+    pub fn replace_primary(&mut self, at: usize, mut node: Node, forgets: bool) -> Node {
         for truth in self.truths.iter_mut().filter(|_| forgets) {
             let bits = |node: &Node| node.pending_bits(&truth.name, self.now);
             let (had, has) = (bits(&self.shards[at].primary), bits(&node));
@@ -126,8 +132,10 @@ impl World<'_> {
         }
         self.was_bound[at] &= !forgets;
         let old_snapshot = std::mem::take(&mut self.shards[at].old_snapshot);
-        self.shards[at] = Shard::around(node, old_snapshot, self.random.u64(..), self.now);
+        let shard = Shard::around(node, old_snapshot, self.random.u64(..), self.now);
+        let replaced = std::mem::replace(&mut self.shards[at], shard);
         self.break_import(at);
+        replaced.primary
     }
 
     /// A replica that has the whole stream has the same counters.

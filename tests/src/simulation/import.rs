@@ -41,7 +41,8 @@ impl World<'_> {
         let (name, from) = (self.truths[counter].name.clone(), self.truths[counter].owner);
         let source = &self.shards[from].primary;
         // A forked child writes this, so it seals nothing.
-        let record = source.cached(&name).map(|cached| source.state.export(&name, cached));
+        let record =
+            source.cached(&name).map(|cached| source.state.export(&name, cached, self.now));
         if record.is_none() && !lossy {
             return;
         }

@@ -14,6 +14,7 @@
 mod binding;
 mod database;
 mod faults;
+mod handover;
 mod import;
 mod node;
 mod worker;

@@ -12,7 +12,8 @@ pub type Name = Vec<u8>;
 #[derive(Debug, Clone)]
 pub enum Effect {
     Apply(Name, Vec<u8>),
-    Extend(Name, i64),
+    /// An increment by the fast path, with its token.
+    Extend(Name, i64, Option<Vec<u8>>),
     Delete(Name),
     Restore(Name, Vec<u8>),
     Node(Vec<u8>),
@@ -22,7 +23,7 @@ impl Effect {
     pub fn concerns(&self, key: &[u8]) -> bool {
         match self {
             Self::Apply(name, _) | Self::Restore(name, _) => name == key,
-            Self::Extend(name, _) | Self::Delete(name) => name == key,
+            Self::Extend(name, ..) | Self::Delete(name) => name == key,
             Self::Node(_) => false,
         }
     }
@@ -97,9 +98,9 @@ impl Node {
         self.stream.extend(self.state.take_announcements().into_iter().map(Effect::Node));
     }
 
-    pub fn save(&self) -> Snapshot {
+    pub fn save(&self, now: Ms) -> Snapshot {
         let mut aux = Vec::new();
-        self.state.snapshot(|name, record| aux.push((name.to_vec(), record.to_vec())));
+        self.state.snapshot(now, |name, record| aux.push((name.to_vec(), record.to_vec())));
         let keys = self
             .keys
             .iter()
@@ -117,9 +118,14 @@ impl Node {
 
     /// Returns whether it counted, as opposed to having seen the token.
     pub fn incr(&mut self, name: &[u8], request: &Increment, now: Ms) -> Result<bool, Error> {
-        let cached = self.cached(name).filter(|_| request.is_plain());
-        if cached.and_then(|cached| self.state.extend(name, cached, request.delta)).is_some() {
-            self.stream.push(Effect::Extend(name.to_vec(), request.delta));
+        let located = request.token.and_then(|token| self.state.locate_token(name, token));
+        let extended = self.cached(name).and_then(|cached| match located {
+            Some(token) => self.state.extend_once(name, cached, request, token, now),
+            None => self.state.extend(name, cached, request),
+        });
+        if extended.is_some() {
+            let token = request.token.map(Vec::from);
+            self.stream.push(Effect::Extend(name.to_vec(), request.delta, token));
             return Ok(true);
         }
         let (state, mut key) = self.open(name);
@@ -139,7 +145,11 @@ impl Node {
                 let (state, mut key) = self.open(name);
                 state.replay(name, &mut key, record, now).unwrap();
             }
-            Effect::Extend(name, delta) => self.state.replay_extend(name, *delta).unwrap(),
+            Effect::Extend(name, delta, token) => {
+                let request =
+                    Increment { delta: *delta, token: token.as_deref(), ..Increment::default() };
+                self.state.replay_extend(name, &request, || now).unwrap();
+            }
             Effect::Node(record) => self.state.replay_node(record, now).unwrap(),
             Effect::Delete(name) => _ = self.keys.remove(name),
             Effect::Restore(name, record) => {
@@ -173,7 +183,7 @@ impl Shard {
     pub fn around(mut primary: Node, old_snapshot: Snapshot, seed: u64, now: Ms) -> Self {
         primary.stream.clear();
         Self {
-            replica: Node::start(&primary.save(), seed, now),
+            replica: Node::start(&primary.save(now), seed, now),
             primary,
             replicated: 0,
             old_snapshot,

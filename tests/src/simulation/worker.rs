@@ -39,6 +39,24 @@ pub struct Planned {
     is_unread: bool,
 }
 
+impl Worker {
+    /// The node that it has a lease from now has another position among the shards.
+    pub fn follow(&mut self, from: usize, to: usize) {
+        match self {
+            Self::Leased(_, job)
+            | Self::Reading(job, ..)
+            | Self::Direct(job, _)
+            | Self::Writing(job, _)
+            | Self::Answering(_, job, _)
+                if job.shard == from =>
+            {
+                job.shard = to
+            }
+            _ => {}
+        }
+    }
+}
+
 impl Job {
     fn ids(&self) -> impl Iterator<Item = DeltaId> {
         self.counters.iter().flat_map(|(_, counter)| &counter.deltas).map(|delta| delta.id)
@@ -102,7 +120,7 @@ impl World<'_> {
     }
 
     fn lease(&mut self, at: usize) -> Worker {
-        let shard = self.random.usize(..self.shards.len());
+        let shard = self.served[self.random.usize(..self.served.len())];
         let lane = if self.random.bool() { Lane::Flush } else { Lane::Load };
         let request = request(lane, self.random.usize(1..4), true_database());
         let lease =

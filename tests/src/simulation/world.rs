@@ -13,6 +13,8 @@ use super::worker::Worker;
 
 const STEPS: usize = 500;
 const COUNTERS: usize = 4;
+/// The cluster has the shards 0 and 1. This one holds the last primary that was replaced alive.
+pub const FORMER: usize = 2;
 /// Increments use the bits below this one. Each direct SQL write adds this one.
 const SQL_WRITE: i128 = 1 << 50;
 
@@ -36,16 +38,25 @@ pub struct Truth {
     sql_writes: i128,
 }
 
+impl Truth {
+    /// The next increment's own bit, while there are any.
+    pub fn next_delta(&self) -> Option<i64> {
+        Some(self.counted_bits as i64 + 1).filter(|delta| i128::from(*delta) < SQL_WRITE)
+    }
+}
+
 pub struct World<'a> {
     pub random: fastrand::Rng,
     pub now: Ms,
     pub shards: Vec<Shard>,
+    /// The shards that workers take leases from.
+    pub served: Vec<usize>,
     pub database: Database,
     pub workers: [Worker; 4],
     pub truths: Vec<Truth>,
     pub import: Option<Import>,
     /// Per shard: whether it has bound the model, and forgotten nothing since.
-    pub was_bound: [bool; 2],
+    pub was_bound: [bool; FORMER + 1],
     /// The ledger of a copy of the database.
     pub copy: Vec<Range>,
     /// The faults are over, and a worker caches all that it reads.
@@ -61,7 +72,7 @@ impl<'a> World<'a> {
             let primary = Node::start(&Snapshot::default(), random.u64(..), now);
             Shard::around(primary, Snapshot::default(), random.u64(..), now)
         };
-        let shards = (0..2).map(&mut shard).collect();
+        let shards = (0..=FORMER).map(&mut shard).collect();
         let truth =
             |at| Truth { name: format!("{{m:{at}}}:c").into(), owner: at % 2, ..Truth::default() };
         let rows = (0..COUNTERS)
@@ -73,11 +84,12 @@ impl<'a> World<'a> {
             random,
             now,
             shards,
+            served: vec![0, 1],
             database,
             workers: Default::default(),
             truths,
             import: None,
-            was_bound: [false; 2],
+            was_bound: [false; FORMER + 1],
             copy: Vec::new(),
             is_settling: false,
             trace: Vec::new(),
@@ -120,14 +132,11 @@ impl<'a> World<'a> {
         (&mut self.shards[self.truths[at].owner].primary, self.truths[at].name.clone())
     }
 
-    fn increment(&mut self, at: usize) {
-        let delta = self.truths[at].counted_bits as i64 + 1;
-        if i128::from(delta) >= SQL_WRITE {
-            return;
-        }
+    pub fn increment(&mut self, at: usize) {
+        let Some(delta) = self.truths[at].next_delta() else { return };
         let (token, now) = (delta.to_le_bytes(), self.now);
         let mut request = Increment { delta, ..Increment::default() };
-        request.token = (self.random.u32(..5) == 0).then_some(&token);
+        request.token = (self.random.bool()).then_some(&token);
         let exact = self.exact_value(at);
         let fits = self.random.bool();
         request.max = exact
@@ -151,8 +160,7 @@ impl<'a> World<'a> {
 
     /// Sets a counter to what one more increment would make it, and sends that twice.
     fn set(&mut self, at: usize) {
-        let delta = self.truths[at].counted_bits as i64 + 1;
-        let Some(exact) = self.exact_value(at).filter(|_| i128::from(delta) < SQL_WRITE) else {
+        let Some((delta, exact)) = self.truths[at].next_delta().zip(self.exact_value(at)) else {
             return;
         };
         let (token, now) = (delta.to_le_bytes(), self.now);

@@ -81,6 +81,7 @@ fn every_query_shows_what_happened() {
         let query = target["expr"].as_str().unwrap();
         eventually((query, true), || {
             site.like(1, 1);
+            assert_has(site.redis.run("COUNTER.DRAIN COUNT 99999"), "LIMIT");
             (query, prometheus.highest(query) > 0.0)
         });
         titles.push(panel["title"].as_str().unwrap());

@@ -1,6 +1,6 @@
-//! What format 1 stored must always open, and a newer format must be refused by name.
+//! What a release has stored must always open, and a newer format must be refused by name.
 //!
-//! The bytes here spell out format 1, independently of the encoder. They must never change.
+//! The bytes here spell out each format, independently of the encoder. They must never change.
 //!
 //! Runs on: Redis, MySQL.
 
@@ -30,7 +30,18 @@ fn type_id(version: u8) -> Vec<u8> {
 }
 
 fn string(bytes: &[u8]) -> Vec<u8> {
-    [&[5, 0x40, bytes.len() as u8], bytes].concat()
+    match u8::try_from(bytes.len()) {
+        Ok(len) => [&[5, 0x40, len], bytes].concat(),
+        Err(_) => [&[5, 0x80][..], &(bytes.len() as u32).to_be_bytes(), bytes].concat(),
+    }
+}
+
+/// What DUMP would give for a key with this record.
+pub fn payload(key: &str, record: &[u8]) -> Vec<u8> {
+    checksummed(
+        &[vec![7], type_id(1), string(key.as_bytes()), string(record), vec![0]].concat(),
+        &[10, 0],
+    )
 }
 
 fn record(version: u8) -> Vec<u8> {
@@ -75,7 +86,7 @@ fn aof(version: u8) -> Vec<u8> {
     commands.get_packed_pipeline()
 }
 
-fn start_from(config: &str, file: &str, bytes: &[u8]) -> Redis {
+pub fn start_from(config: &str, file: &str, bytes: &[u8]) -> Redis {
     let mut redis = Redis::with(config);
     redis.process.kill();
     std::fs::write(redis.path(file), bytes).unwrap();
@@ -83,7 +94,7 @@ fn start_from(config: &str, file: &str, bytes: &[u8]) -> Redis {
     redis
 }
 
-const AOF: &str = "appendonlydir/appendonly.aof.1.incr.aof";
+pub const AOF: &str = "appendonlydir/appendonly.aof.1.incr.aof";
 
 fn assert_whole(redis: &Redis) {
     eventually("105", || redis.run(&format!("COUNTER.GET {KEY}")));
@@ -105,18 +116,56 @@ fn format_1_opens_from_dump_rdb_and_aof() {
     assert_whole(&start_from("appendonly yes", AOF, &aof(1)));
 }
 
+/// Column 100, and the fingerprints of the token `t` and of a SET under `s` that replied -2^40.
+const RECORD_2: &str = "0202\
+    0002c80100\
+    0680c0ec9cef8b0440\
+    eada64c6973397765d1b064201000000\
+    9997503f7acd8c4070bbd12f01000000\
+    c0993eeb05fc067a0000000001000000\
+    7084e15ca2c61a4900ffffff01000000";
+
+#[test]
+fn format_2_opens_and_its_fingerprints_never_change() {
+    let redis = Redis::start();
+    assert_eq!(redis.restore(KEY, &payload(KEY, &hex::decode(RECORD_2).unwrap())), "OK");
+    assert_eq!(redis.run(&format!("COUNTER.INCR {KEY} 1 ID t")), "100");
+    assert_eq!(redis.run(&format!("COUNTER.SET {KEY} 1 ID s")), (-1_i64 << 40).to_string());
+
+    // In a snapshot, tokens stand under the fingerprint of their key.
+    let owner = hex::decode("015a4df27ac40fed89f3c377b9").unwrap();
+    let aux = [
+        vec![247],
+        type_id(1),
+        vec![2, 1],
+        string(&owner),
+        string(&hex::decode(RECORD_2).unwrap()),
+    ];
+    let file = [b"REDIS0010".into(), aux.concat(), string(b""), vec![0, 255], vec![0; 8]].concat();
+    let redis = start_from("", "dump.rdb", &file);
+    eventually("nil", || redis.run(&format!("COUNTER.INCR {KEY} 1 ID t")));
+    assert_eq!(redis.number("counter_dirty"), 0);
+}
+
 #[test]
 fn newer_formats_are_refused_by_name() {
     let redis = Redis::start();
-    for payload in [dump(2, 1), dump(1, 2)] {
+    for payload in [dump(2, 1), dump(1, 3)] {
         assert_has(redis.restore(KEY, &payload), "Bad data format");
     }
-    assert_eq!(redis.process.log().matches("has format 2").count(), 2);
-    for mut redis in
-        [start_from("", "dump.rdb", &rdb(2)), start_from("appendonly yes", AOF, &aof(2))]
-    {
-        redis.process.wait();
-        assert_has(redis.process.log(), "has format 2, but this module reads formats up to 1");
+    for (mut refuser, message) in [
+        (
+            start_from("", "dump.rdb", &rdb(2)),
+            "has format 2, but this module reads formats up to 1",
+        ),
+        (
+            start_from("appendonly yes", AOF, &aof(3)),
+            "has format 3, but this module reads formats up to 2",
+        ),
+    ] {
+        refuser.process.wait();
+        assert_has(refuser.process.log(), message);
+        assert_has(redis.process.log(), message);
     }
 }
 

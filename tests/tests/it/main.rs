@@ -5,6 +5,7 @@
 mod alterations;
 mod binding;
 mod bounds;
+mod caps;
 mod cli;
 mod client;
 mod cluster;
@@ -18,6 +19,7 @@ mod direct;
 mod following;
 mod formats;
 mod fuzz_seeds;
+mod handover;
 mod holds;
 mod ids;
 mod init;

@@ -246,7 +246,7 @@ fn fuzzed_payloads_are_refused_or_survive_a_save() {
         accepted += 1;
         node.arrive(Some(key.as_bytes()), &mut cell, 1).unwrap();
         node.view(key.as_bytes(), Some(cell.cached()), 2).value();
-        assert!(Cell::decode(key.as_bytes(), &node.dump(key.as_bytes(), cell.cached())).is_ok());
+        assert!(Cell::decode(key.as_bytes(), &node.dump(key.as_bytes(), cell.cached(), 1)).is_ok());
         if accepted % 3_000 == 0 {
             node.clear(1);
         }

@@ -106,10 +106,66 @@ fn one_counter_cannot_take_all_tokens_and_its_size_counts_them() {
     assert_eq!(redis.run(&format!("{ONCE}-7")), "nil");
     assert_eq!(redis.run(&ONCE.replace(":1}", ":2}")), "nil");
     let usage: u64 = redis.run(&format!("MEMORY USAGE {}", likes(1))).parse().unwrap();
-    assert!((100_000..200_000).contains(&usage), "{usage}");
+    assert!((16_000..30_000).contains(&usage), "{usage}");
 
-    // A counter of an earlier release may have more, and still moves whole.
+    // The node that a counter comes from may have a higher cap, and it still moves whole.
     let other = Redis::with("counter.max-counter-tokens 10");
     assert_eq!(other.restore(&likes(1), &redis.dump(&likes(1))), "OK");
     assert_eq!(other.info("counter_tokens"), "1000");
+}
+
+/// Increments of row 1 under the tokens with these numbers. Most of them take the fast path.
+fn count_once(redis: &Redis, numbers: std::ops::Range<u32>) {
+    let replies = redis.connect().run_all(numbers.map(|n| format!("{ONCE}-{n}")));
+    assert!(replies.iter().all(|reply| reply == "nil"), "{:?}", replies.last());
+}
+
+#[test]
+fn tokens_of_the_fast_path_reach_replicas_snapshots_the_aof_and_a_dump() {
+    const MANY: u32 = 6_000;
+    let mut redis = Redis::with("appendonly yes\naof-use-rdb-preamble no");
+    let streamed = redis.replica();
+    count_once(&redis, 0..MANY);
+    assert!(streamed.info("cmdstat_counter.incr").starts_with("calls="), "none took the fast path");
+    let (synced, restored) = (redis.replica(), Redis::start());
+    assert_eq!(restored.restore(&likes(1), &redis.dump(&likes(1))), "OK");
+    streamed.catch_up_with(&redis);
+    [&streamed, &synced].iter().for_each(|replica| replica.ok("REPLICAOF NO ONE"));
+    let knows_all = |node: &Redis| {
+        count_once(node, 0..MANY);
+        assert_eq!(node.counter(&likes(1))["pending"], MANY.to_string());
+        assert_eq!(node.number("counter_tokens"), u64::from(MANY));
+    };
+    [&streamed, &synced, &restored].into_iter().for_each(knows_all);
+    redis.restart();
+    knows_all(&redis);
+    redis.rewrite_aof();
+    redis.restart();
+    knows_all(&redis);
+}
+
+#[test]
+fn a_replayed_token_expires_when_it_did_on_the_primary() {
+    let mut redis = Redis::with("appendonly yes");
+    let replica = redis.replica();
+    // The replica and the restarted server keep the default of two minutes.
+    redis.ok("CONFIG SET counter.token-window-ms 1000");
+    count_once(&redis, 0..3_000);
+    eventually(0, || redis.number("counter_tokens"));
+    replica.catch_up_with(&redis);
+    redis.restart();
+    assert_eq!((redis.number("counter_tokens"), replica.number("counter_tokens")), (0, 0));
+    count_once(&redis, 0..3_000);
+    assert_eq!(redis.counter(&likes(1))["pending"], "6000");
+}
+
+#[test]
+fn a_token_takes_at_most_forty_bytes_which_come_back_when_it_expires() {
+    let redis = Redis::with("hz 100\ncounter.token-window-ms 15000");
+    let usage = || redis.run(&format!("MEMORY USAGE {}", likes(1))).parse::<u64>().unwrap();
+    for (from, to) in [(0, 100), (100, 4_097), (4_097, 20_000)] {
+        count_once(&redis, from..to);
+        assert!(usage() < u64::from(to) * 40, "{} bytes for {to}", usage());
+    }
+    until(|| usage() < 400);
 }

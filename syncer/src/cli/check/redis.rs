@@ -70,6 +70,13 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
              rules in docs/operating.md",
         );
     }
+    // If the node does not answer, that has been reported.
+    let caps = protocol::backlog(node, None).await.map(|backlog| backlog.caps).unwrap_or_default();
+    for warning in caps.iter().filter_map(protocol::CapLevel::warning) {
+        let fix =
+            "docs/configuration.md says what fills each cap, and what raising it costs in memory";
+        report.add(Level::Warning, &subject, warning, Some(fix));
+    }
     let mut get = cmd("CONFIG");
     get.arg(&[
         "GET",

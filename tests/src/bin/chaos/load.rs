@@ -1,24 +1,42 @@
 //! The load, and its account. A row's nth increment adds 4^n, so the nth base-4 digit of the column
 //! says how often that one increment arrived.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use counter_client::{Client, Error, Key};
-use counter_tests::harness::{Database, block_on, likes, slot_of};
+use counter_client::{Error, Key};
+use counter_tests::harness::{Database, likes, slot_of};
 use itertools::Itertools;
 
-use crate::faults::Loss;
-
-pub const WRITERS: u64 = 8;
+const WRITERS: u64 = 8;
 /// More than the writers can use up at their pace.
 pub const ROWS_PER_FAULT: u64 = 2_000;
 const DIGITS: u32 = 31;
 /// Rows that a writer works on at a time, so that increments both coalesce and straddle flushes.
 const WINDOW: usize = 6;
 
+/// When, and for which slots, a primary may have taken writes that its successor never got.
+pub struct Loss {
+    pub time: RangeInclusive<Instant>,
+    pub slots: Vec<RangeInclusive<u16>>,
+}
+
+/// A fault's name, and how to bring it about.
+pub type Fault<Target> = (&'static str, fn(&mut Target));
+
+/// Stops the writers even if a fault panics.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// One increment, and what its sender was told.
 pub struct Write {
     row: u64,
     digit: u32,
@@ -27,7 +45,50 @@ pub struct Write {
     outcome: Result<(), Error>,
 }
 
-pub fn write(client: &Client, writer: u64, rows: u64, done: &AtomicBool) -> Vec<Write> {
+/// Brings about `count` faults, and prints how many of each.
+pub fn inject<T>(target: &mut T, faults: &[Fault<T>], count: u64, seed: u64) {
+    let (mut random, mut deck) = (fastrand::Rng::with_seed(!seed), Vec::new());
+    let mut injected = BTreeMap::<&str, u32>::new();
+    for _ in 0..count {
+        // Dealt from a shuffled deck, so that even a short run meets every fault.
+        if deck.is_empty() {
+            deck = faults.to_vec();
+            random.shuffle(&mut deck);
+        }
+        let (name, inject) = deck.pop().unwrap();
+        std::thread::sleep(Duration::from_millis(random.u64(50..400)));
+        inject(target);
+        *injected.entry(name).or_default() += 1;
+    }
+    injected.iter().for_each(|(name, times)| println!("  {times:4} {name}"));
+    println!("faults injected  {count}");
+}
+
+/// Counts for as long as `faults` runs. `client` gives each writer its way to send an increment.
+pub fn during<C: FnMut(&Key, i64) -> Result<(), Error> + Send>(
+    rows: u64,
+    client: impl Fn(u64) -> C,
+    faults: impl FnOnce(),
+) -> Vec<Write> {
+    let done = &AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let start = |writer| {
+            let count = client(writer);
+            scope.spawn(move || write(count, writer, rows, done))
+        };
+        let (writers, stop) = ((0..WRITERS).map(start).collect_vec(), Stop(done));
+        faults();
+        drop(stop);
+        writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
+    })
+}
+
+fn write(
+    mut count: impl FnMut(&Key, i64) -> Result<(), Error>,
+    writer: u64,
+    rows: u64,
+    done: &AtomicBool,
+) -> Vec<Write> {
     let mut writes = Vec::new();
     for window in &(1 + writer..=rows).step_by(WRITERS as usize).chunks(WINDOW) {
         for (digit, row) in (0..DIGITS).cartesian_product(window.collect_vec()) {
@@ -35,7 +96,7 @@ pub fn write(client: &Client, writer: u64, rows: u64, done: &AtomicBool) -> Vec<
                 return writes;
             }
             let (key, sent) = (Key::new("problems", row, "like_count").unwrap(), Instant::now());
-            let outcome = block_on(client.count(&key, 1 << (2 * digit)));
+            let outcome = count(&key, 1 << (2 * digit));
             writes.push(Write { row, digit, sent, answered: Instant::now(), outcome });
             std::thread::sleep(Duration::from_millis(1));
         }
@@ -43,8 +104,10 @@ pub fn write(client: &Client, writer: u64, rows: u64, done: &AtomicBool) -> Vec<
     writes
 }
 
+/// What became of the increments.
 #[derive(Default)]
 pub struct Account {
+    has_rejects: bool,
     acknowledged: u64,
     refused: u64,
     in_doubt: u64,
@@ -65,7 +128,7 @@ pub fn account(writes: &[Write], db: &Database, losses: &[Loss]) -> Account {
     let rows = db.run("SELECT id, like_count FROM problems WHERE like_count <> 0");
     let mut columns: HashMap<u64, u64> =
         rows.replace(';', "").split_whitespace().map(|n| n.parse().unwrap()).tuples().collect();
-    let mut account = Account::default();
+    let mut account = Account { has_rejects: !db.rejects().is_empty(), ..Account::default() };
     for write in writes {
         let column = columns.entry(write.row).or_default();
         let arrivals = *column >> (2 * write.digit) & 3;
@@ -96,7 +159,7 @@ pub fn account(writes: &[Write], db: &Database, losses: &[Loss]) -> Account {
 
 impl Account {
     pub fn is_sound(&self) -> bool {
-        self.acknowledged > 0 && self.lost == 0 && self.doubled == 0
+        self.acknowledged > 0 && self.lost == 0 && self.doubled == 0 && !self.has_rejects
     }
 }
 
@@ -109,7 +172,7 @@ impl fmt::Display for Account {
             "in doubt         {} ({} of them were counted)",
             self.in_doubt, self.in_doubt_counted
         )?;
-        writeln!(f, "unreplicated     {} (gone with a killed primary)", self.unreplicated)?;
+        writeln!(f, "unreplicated     {} (in flight at a failover)", self.unreplicated)?;
         writeln!(f, "lost             {}", self.lost)?;
         write!(f, "doubled          {}", self.doubled)
     }

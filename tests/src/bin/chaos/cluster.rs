@@ -1,33 +1,59 @@
-use std::ops::RangeInclusive;
+//! The chaos run on a cluster, with the Rust client.
+
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use counter_tests::harness::{Cluster, Config, Database, Proxy, Syncer};
+use counter_client::Client;
+use counter_tests::harness::{Cluster, Database, block_on};
+use itertools::Itertools;
 
-pub struct Target {
-    pub cluster: Cluster,
-    pub db: Database,
-    pub proxy: Proxy,
-    pub config: Config,
-    pub syncers: [Syncer; 2],
-    pub random: fastrand::Rng,
-    pub losses: Vec<Loss>,
+use crate::backend::Backend;
+use crate::load::{self, Account, Fault, Loss, ROWS_PER_FAULT};
+
+/// What the faults happen to.
+struct Target {
+    cluster: Cluster,
+    backend: Backend,
+    random: fastrand::Rng,
+    losses: Vec<Loss>,
 }
 
-/// When, and for which slots, a killed primary may have taken writes that its replica never got.
-pub struct Loss {
-    pub time: RangeInclusive<Instant>,
-    pub slots: Vec<RangeInclusive<u16>>,
+pub fn run(seed: u64, faults: u64) -> Account {
+    // Only this run may start a failover: one that a busy machine caused could not be accounted for.
+    let cluster = Cluster::start(
+        3,
+        true,
+        "appendonly yes\ncluster-replica-no-failover yes\ncluster-allow-replica-migration no",
+    );
+    let (redis, database) = (cluster.nodes[0].name(), Database::program());
+    println!(
+        "Seed {seed}: {faults} faults on 3 primaries and 3 replicas of {redis}, 2 syncers and {database}."
+    );
+    let seeds = cluster.nodes.iter().map(|node| format!("127.0.0.1:{}", node.port)).join(",");
+    let rows = ROWS_PER_FAULT * faults;
+    let backend = Backend::start(&format!("redis://{seeds}"), rows);
+    let client = &block_on(Client::connect(&cluster.url())).unwrap();
+    let random = fastrand::Rng::with_seed(seed);
+    let mut target = Target { cluster, backend, random, losses: Vec::new() };
+
+    let deck = target.faults();
+    let writes = load::during(
+        rows,
+        |_| |key: &_, delta| block_on(client.count(key, delta)),
+        || load::inject(&mut target, &deck, faults, seed),
+    );
+    target.cluster.await_clean();
+    load::account(&writes, &target.backend.db, &target.losses)
 }
 
-type Inject = fn(&mut Target);
-
-const FAULTS: [(&str, Inject); 10] = [
-    ("SIGKILL of a syncer", Target::kill_syncer),
-    ("SIGKILL of a syncer", Target::kill_syncer),
-    ("SIGSTOP of a syncer past its lease", Target::freeze_syncer),
-    ("SIGKILL of the database", |target| target.db.restart()),
-    ("database connections cut", |target| target.proxy.cut()),
+const FAULTS: [Fault<Target>; 10] = [
+    ("SIGKILL of a syncer", |target| target.backend.kill_syncer(&mut target.random)),
+    ("SIGKILL of a syncer", |target| target.backend.kill_syncer(&mut target.random)),
+    ("SIGSTOP of a syncer past its lease", |target| {
+        target.backend.freeze_syncer(&mut target.random)
+    }),
+    ("SIGKILL of the database", |target| target.backend.db.restart()),
+    ("database connections cut", |target| target.backend.proxy.cut()),
     ("Redis connections cut", Target::cut_redis),
     ("FLUSHALL", Target::flush_all),
     ("planned failover", Target::fail_over),
@@ -35,7 +61,7 @@ const FAULTS: [(&str, Inject); 10] = [
     ("resharding", Target::reshard),
 ];
 
-const MIGRATION_FAULTS: [(&str, Inject); 5] = [
+const MIGRATION_FAULTS: [Fault<Target>; 5] = [
     ("atomic slot migration", Target::migrate),
     ("atomic slot migration, on and back at once", Target::migrate_on_and_back),
     ("cancelled import", Target::cancel_import),
@@ -45,7 +71,7 @@ const MIGRATION_FAULTS: [(&str, Inject); 5] = [
 
 impl Target {
     /// The faults that this server can have.
-    pub fn faults(&self) -> Vec<(&'static str, Inject)> {
+    fn faults(&self) -> Vec<Fault<Self>> {
         let migrations =
             MIGRATION_FAULTS.into_iter().filter(|_| self.cluster.migrates_atomically());
         FAULTS.into_iter().chain(migrations).collect()
@@ -59,17 +85,6 @@ impl Target {
         let replica = self.random.choice(replicas).unwrap();
         let port = nodes[replica].number("master_port");
         (nodes.iter().position(|node| u64::from(node.port) == port).unwrap(), replica)
-    }
-
-    fn kill_syncer(&mut self) {
-        self.syncers[self.random.usize(..2)] = self.config.spawn("run");
-    }
-
-    fn freeze_syncer(&mut self) {
-        let process = &mut self.syncers[self.random.usize(..2)].process;
-        process.freeze();
-        sleep(Duration::from_millis(self.random.u64(1_100..2_000)));
-        process.thaw();
     }
 
     fn cut_redis(&mut self) {
@@ -156,11 +171,11 @@ impl Target {
         let third = std::iter::repeat_with(|| self.shard().0)
             .find(|at| ![first, second].contains(at))
             .unwrap();
-        self.syncers.iter_mut().for_each(|syncer| syncer.process.freeze());
+        self.backend.syncers.iter_mut().for_each(|syncer| syncer.process.freeze());
         for (from, to) in [(first, second), (second, third), (third, first)] {
             self.migrate_slots(&slots, from, to);
         }
-        self.syncers.iter_mut().for_each(|syncer| syncer.process.thaw());
+        self.backend.syncers.iter_mut().for_each(|syncer| syncer.process.thaw());
     }
 
     fn cancel_import(&mut self) {
