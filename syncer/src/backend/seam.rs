@@ -231,6 +231,11 @@ pub trait Catalog: Sync {
     /// Those that the server will use, the primary key first.
     async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>>;
     async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks>;
+    /// Whether the table has a trigger, or a rule, that the server shows to this user.
+    async fn shows_triggers(&self, db: &mut dyn Ask, table: &TableName) -> Result<bool>;
+    /// Bytes that change when the table is replaced, or its columns, indexes or row security are
+    /// altered. Every flush and load asks for them, so they must be cheap.
+    async fn definition(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<u8>>;
     /// Whether the column is the first of an index.
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool>;
     async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64>;

@@ -185,8 +185,8 @@ impl<'a> Cells<'a> {
     /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
     /// Keys that name the same cell are added as one sum, and share its outcome.
     ///
-    /// Before it rejects or clamps by an inspection from before `started`, it checks that the table's
-    /// columns are unchanged.
+    /// It fails if the table has been altered since its inspection. An id counts as bad only by
+    /// what the catalog has said after `started`.
     pub async fn add(
         &mut self,
         session: &mut Session<'_>,
@@ -228,11 +228,11 @@ impl<'a> Cells<'a> {
             outcomes[write.at] =
                 Outcome { fate: Fate::Rejected(Reason::Refused, message), change: 0, value };
         }
-        if table.inspected < started
-            && outcomes.iter().any(|outcome| self.depends_on_types(&outcome.fate))
-            && table.has_changed(session).await?
-        {
-            return Err(Error::Overtaken("the table must be inspected again"));
+        table.require_unaltered_for_write(session).await?;
+        let is_bad_id =
+            |outcome: &Outcome| matches!(outcome.fate, Fate::Rejected(Reason::BadId, _));
+        if table.inspected < started && outcomes.iter().any(is_bad_id) {
+            table.require_same_columns(session).await?;
         }
         if table.quirks.may_have_triggers && written > 0 {
             self.find_again(session, writes.iter().map(|write| write.cell.row).dedup().collect())
@@ -276,18 +276,6 @@ impl<'a> Cells<'a> {
             }
         }
         Ok((passed.iter().map(|(_, reply)| reply.matched).sum(), refused))
-    }
-
-    fn depends_on_types(&self, fate: &Fate) -> bool {
-        match fate {
-            Fate::Clamped => true,
-            Fate::Rejected(Reason::OutOfRange | Reason::BadId | Reason::Refused, _) => true,
-            // A text id is looked up in the column's character set.
-            Fate::Dropped | Fate::Rejected(Reason::MissingRow, _) => {
-                self.table.keyed.compares_loosely()
-            }
-            Fate::Rejected(..) | Fate::Applied | Fate::Locked | Fate::HeldUp => false,
-        }
     }
 
     pub(super) fn update(&self, writes: &[Write]) -> String {

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
+use super::alteration::ALTERED;
 use super::cells::SEVERAL;
 use super::locking::Locking;
 use super::rows::{Located, Rows};
@@ -80,7 +81,7 @@ pub async fn sweep(
 
     // An id that does not fit the column is dropped, and the column may have been widened.
     if table.inspected < started && parsed.contains(&None) {
-        return Err(Error::Overtaken("the table must be inspected again"));
+        return Err(ALTERED);
     }
 
     session.begin().await?;
@@ -140,6 +141,7 @@ pub async fn sweep(
             update,
         )
         .await?;
+        table.require_unaltered_for_write(session).await?;
         let fired = passed.iter().map(|(_, reply)| reply.matched).sum();
         let may_skip = table.quirks.may_have_triggers || table.quirks.may_hide_rows;
         for (part, _) in passed.iter().filter(|_| may_skip && sql.update_returns_rows()) {

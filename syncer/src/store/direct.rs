@@ -130,14 +130,7 @@ pub async fn flush_directly(
             }
             rows += reply.matched;
         }
-        if table.sql.update_returns_rows() && !writes.is_empty() {
-            // A trigger that was created since the inspection may have kept a row as it was, which
-            // only the ordinary flush can tell. The UPDATE's lock keeps the answer true until COMMIT.
-            let quirks = session.catalog.quirks(session, &table.described.name).await?;
-            if quirks.may_have_triggers {
-                return Err(SURPRISE);
-            }
-        }
+        table.require_unaltered_for_write(session).await?;
         ledger::extend(session, model, &ids).await
     }
     .await;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use counter_client::Key;
 use itertools::Itertools;
 
+use super::alteration::ALTERED;
 use super::cells::Cells;
 use super::ledger;
 use super::locking::Locking;
@@ -183,6 +184,7 @@ pub async fn snapshot(
         if !counters.iter().all(|counter| ledger.agrees_on(&before, counter)) {
             continue;
         }
+        table.require_unaltered(session).await?;
         let loaded = counters.iter().enumerate().map(|(at, counter)| {
             let value = |column: i128| match cells.stored_key(at, &counter.key) {
                 Some(_) => Loaded::Uncacheable(ledger.without_settled(counter, column)),
@@ -192,7 +194,7 @@ pub async fn snapshot(
                 Found::Value(column, _) => value(column),
                 Found::Missing if table.starts_at_zero() => value(0),
                 Found::Nowhere(Reason::BadId, _) if table.inspected.elapsed() > RECENT => {
-                    return Err(Error::Overtaken("the table must be inspected again"));
+                    return Err(ALTERED);
                 }
                 Found::Locked | Found::HeldUp | Found::Nowhere(Reason::UnknownColumn, _) => {
                     Loaded::Unknown

@@ -14,6 +14,7 @@ use std::hash::Hasher;
 
 use itertools::Itertools;
 
+use super::alteration::ALTERED;
 use super::identity;
 use super::locking::Locking;
 use super::rows::{Located, UNION_SIZE};
@@ -137,11 +138,9 @@ impl Table {
             Err(error) if error.belongs_to_row() => return Ok(false),
             reply => reply.map_err(Error::or_contended)?,
         };
-        // A trigger may have been created since the table was inspected, and may have changed the
-        // amounts. The INSERT's lock on the table keeps the answer true until the COMMIT.
-        let quirks = session.catalog.quirks(session, &self.described.name).await?;
-        if quirks.may_have_triggers || reply.matched != rows as u64 {
-            return Err(Error::Overtaken("the table must be inspected again"));
+        // Only a trigger that is newer than the inspection can have skipped a row.
+        if reply.matched != rows as u64 {
+            return Err(ALTERED);
         }
         Ok(true)
     }

@@ -1,6 +1,7 @@
 //! Everything that is done in the database, written once for all of them. What differs between
 //! them comes from `backend`.
 
+mod alteration;
 mod cells;
 mod columns;
 pub mod deadlines;

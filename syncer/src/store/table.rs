@@ -6,6 +6,7 @@ use std::time::Instant;
 use counter_client::Key;
 use itertools::Itertools;
 
+use super::alteration;
 use super::columns::Described;
 use super::keying::keyed;
 use super::session::Session;
@@ -24,12 +25,16 @@ pub struct Table {
     pub(super) counters: Vec<std::result::Result<Units, String>>,
     pub(super) values: Values,
     pub(super) quirks: Quirks,
+    /// What tells whether the table has been altered since. See [`alteration`].
+    pub(super) definition: Option<Vec<u8>>,
     pub inspected: Instant,
 }
 
 impl Table {
     pub async fn inspect(session: &mut Session<'_>, model: &Arc<ModelConfig>) -> Result<Self> {
         let (inspected, table, sql) = (Instant::now(), &model.table, session.sql);
+        // It is read first, so that a change in the middle of the inspection is noticed too.
+        let definition = alteration::definition(session, table).await?;
         let described = Described::read(session, table).await?.ok_or_else(|| {
             Error::Schema(format!(
                 "table `{table}` (model {}) does not exist, or this user has no privilege on it",
@@ -65,14 +70,9 @@ impl Table {
             keyed,
             quirks,
             described,
+            definition,
             inspected,
         })
-    }
-
-    /// Whether its columns have been altered since it was inspected.
-    pub(super) async fn has_changed(&self, session: &mut Session<'_>) -> Result<bool> {
-        let Described { name, columns, .. } = &self.described;
-        Ok(session.catalog.columns(session, name).await? != *columns)
     }
 
     /// Why each unusable counter column is so.

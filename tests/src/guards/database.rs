@@ -2,6 +2,7 @@
 
 use super::Guard;
 
+const ALTERATION: &str = "syncer/src/store/alteration.rs";
 const BINDING: &str = "module/src/state/binding.rs";
 const CELLS: &str = "syncer/src/store/cells.rs";
 const CONNECT: &str = "syncer/src/backend/mysql/connection.rs";
@@ -50,7 +51,8 @@ guards! {
         => "simulation::promises";
     "tables-and-servers-are-inspected" on newer:
         [(KEYING, "column.is_invisible", "false"),
-         (CELLS, "self.depends_on_types(&outcome.fate)", "false"),
+         (CELLS, "table.require_unaltered_for_write(session).await?;", ""),
+         (CELLS, "outcomes.iter().any(is_bad_id)", "outcomes.iter().any(is_bad_id) && false"),
          (CONNECT, "range_optimizer_max_mem_size = 0, ", ""),
          ("syncer/src/backend/mysql/version.rs", "if numbers < if", "if false && numbers < if"),
          ("syncer/src/service/model.rs", "if *id != table.id_columns() {", "if false {"),
@@ -87,7 +89,7 @@ guards! {
          ("syncer/src/backend/postgres/dialect.rs", "(select system_identifier from pg_control_system())", "0"),
          ("syncer/src/backend/postgres/dialect.rs", "set constraints all deferred;", "set constraints all immediate;"),
          (ROWS, "locking == Locking::Wait || is_partitioned", "locking == Locking::Wait"),
-         (DIRECT, "if quirks.may_have_triggers {", "if quirks.may_have_triggers && false {")]
+         (DIRECT, "table.require_unaltered_for_write(session).await?;", "")]
         => "postgres::a_schema_of_its_own postgres::another_server_at postgres::a_trigger_may_rely postgres::a_locked_partition
             postgres::a_trigger_that_is_new";
     "what-a-recount-cannot-know-is-left":
@@ -117,7 +119,11 @@ guards! {
     "direct-flushes-fall-back":
         [(DIRECT, "if reply.matched != ", "if false && reply.matched != "), (DIRECT, "ids.iter().any(|id| ledger.contains(*id))", "false"),
          ("syncer/src/store/table.rs", "!(self.quirks.may_have_triggers || self.quirks.may_hide_rows)", "true"),
-         (INSERT, "if quirks.may_have_triggers || ", "if quirks.may_have_triggers && false || "),
+         (ALTERATION, "if !self.quirks.may_have_triggers", "if false"),
          (SETTLE, "i128::from(old) + added", "i128::from(old) + added * 0")]
         => "simulation::promises direct::a_backlog direct::a_surprise direct::a_trigger inserts::a_new_row_is_read_back inserts::a_trigger_that";
+    "stale-inspections-are-noticed" on postgres:
+        [(ALTERATION, "if current == *known {", "if current == *known || true {")]
+        => "alterations::a_decimal_that_loses alterations::a_big_batch alterations::the_retry_of alterations::a_load
+            alterations::a_sweep alterations::row_security";
 }

@@ -131,8 +131,21 @@ impl Catalog for Version {
 
     async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
         let may_have_triggers =
-            !self.sees_triggers(db, table).await? || !db.ask(triggers_of(table)).await?.is_empty();
+            !self.sees_triggers(db, table).await? || self.shows_triggers(db, table).await?;
         Ok(Quirks { may_have_triggers, may_hide_rows: false })
+    }
+
+    async fn shows_triggers(&self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
+        Ok(!db.ask(triggers_of(table)).await?.is_empty())
+    }
+
+    /// SHOW CREATE TABLE is several times faster than the information schema. The next
+    /// AUTO_INCREMENT value is left out of it, because every INSERT moves that.
+    async fn definition(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<u8>> {
+        let query = format!("SHOW CREATE TABLE {}", self.flavor().table(table));
+        let row = Row::only(db.ask(query).await?)?;
+        let words = row.bytes(1)?.unwrap_or_default().split_inclusive(|byte| *byte == b' ');
+        Ok(words.filter(|word| !word.starts_with(b"AUTO_INCREMENT=")).flatten().copied().collect())
     }
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {

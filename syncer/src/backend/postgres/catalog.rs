@@ -100,14 +100,31 @@ impl Catalog for SystemTables {
     }
 
     async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
+        Ok(Quirks {
+            may_have_triggers: self.shows_triggers(db, table).await?,
+            may_hide_rows: flag(db, format!("row_security_active({}::oid)", oid(table))).await?,
+        })
+    }
+
+    async fn shows_triggers(&self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
+        let exists = format!(
+            "exists (select from pg_trigger where tgrelid in {0} and not tgisinternal) \
+             or exists (select from pg_rewrite where ev_class in {0})",
+            family(table)
+        );
+        flag(db, exists).await
+    }
+
+    /// Altering a column rewrites its row of the catalog, which gives that row another `xmin`.
+    async fn definition(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<u8>> {
         let query = format!(
-            "select exists (select from pg_trigger where tgrelid in {0} and not tgisinternal) \
-             or exists (select from pg_rewrite where ev_class in {0}), coalesce(row_security_active({1}::oid), false)",
-            family(table),
+            "select concat(it, row_security_active(it), \
+               array(select xmin from pg_attribute where attrelid = it and attnum > 0 order by attnum), \
+               array(select indexrelid from pg_index where indrelid = it and indisvalid order by 1)) \
+             from (select {}::oid) as this (it)",
             oid(table)
         );
-        let row = Row::only(db.ask(query).await?)?;
-        Ok(Quirks { may_have_triggers: row.flag(0)?, may_hide_rows: row.flag(1)? })
+        Ok(Row::only(db.ask(query).await?)?.text(0)?.into_bytes())
     }
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {
