@@ -66,22 +66,28 @@ impl Table {
             self.keyed.read(row, first).map(|id| ids.binary_search(&id).ok())
         };
         let mut any_row = false;
-        for row in self.select(session, ids.iter().collect(), expressions, locking).await? {
-            any_row = true;
-            if let Some(at) = position(&row, expressions.len())?
-                && let Located::Row(_) = std::mem::replace(&mut found[at], Located::Row(row))
-            {
-                if self.model.unique {
-                    return Err(Error::Overtaken("two rows have the same id"));
+        // A SELECT that waits for a row misses the one that the other transaction inserts in its
+        // place, because that is newer than the statement. A second SELECT finds it.
+        for _ in 0..if locking == Locking::Wait { 2 } else { 1 } {
+            let wanted = absent(&found).into_iter().map(|at| &ids[at]).collect();
+            for row in self.select(session, wanted, expressions, locking).await? {
+                any_row = true;
+                if let Some(at) = position(&row, expressions.len())?
+                    && let Located::Row(_) = std::mem::replace(&mut found[at], Located::Row(row))
+                {
+                    if self.model.unique {
+                        return Err(Error::Overtaken("two rows have the same id"));
+                    }
+                    found[at] = Located::Several;
                 }
-                found[at] = Located::Several;
             }
         }
         let loose = self.keyed.compares_loosely();
-        // Having waited for its lock, a row that is there and was not returned is not locked.
+        // A policy, and not a lock, keeps back a row that is there and was waited for twice in vain.
         let is_filtered = locking == Locking::Wait && self.quirks.may_hide_rows;
         let passed_over = || if is_filtered { Located::Forbidden } else { Located::Locked };
-        if matches!(locking, Locking::Skip | Locking::Probe) || is_filtered || loose && any_row {
+        // Only a SELECT that takes no lock is sure to see a row that is being replaced.
+        if locking != Locking::None || loose && any_row {
             let rest = absent(&found).into_iter().map(|at| &ids[at]).collect();
             let visible = self.select(session, rest, &[], Locking::None).await?;
             for row in &visible {

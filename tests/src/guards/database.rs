@@ -125,5 +125,9 @@ guards! {
     "stale-inspections-are-noticed" on postgres:
         [(ALTERATION, "if current == *known {", "if current == *known || true {")]
         => "alterations::a_decimal_that_loses alterations::a_big_batch alterations::the_retry_of alterations::a_load
-            alterations::a_sweep alterations::row_security";
+            alterations::a_sweep postgres::row_security_that_is_new";
+    "a-replaced-row-is-not-missing" on postgres:
+        [(ROWS, "{ 2 } else { 1 }", "{ 1 } else { 1 }"),
+         (ROWS, "if locking != Locking::None ||", "if matches!(locking, Locking::Skip | Locking::Probe) ||")]
+        => "tables::a_row_that_is_replaced";
 }

@@ -135,21 +135,3 @@ fn a_sweep_reads_no_time_in_the_zone_of_its_former_type() {
     eventually("[0, []]", || due(&site));
     assert_eq!(expired(&site.db), "1");
 }
-
-#[test]
-#[ignore = "needs PostgreSQL"]
-fn row_security_that_is_new_drops_no_delta() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
-    site.db.run(
-        "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 0); CREATE USER app",
-    );
-    let url = site.db.url().replace("root", "app");
-    let config = Config::new(&site.redis.url(), &url, &format!("{T}on_missing_row = 'drop'"));
-    site.db.run(&config.cli("schema").exits(0));
-    let _syncer = config.start();
-    eventually("0", || site.redis.on("GET", "1", ""));
-    site.db.run("ALTER TABLE t ENABLE ROW LEVEL SECURITY");
-    add(&site, "1", 5);
-    site.redis.await_clean();
-    assert_eq!(site.db.rejects(), "1 n missing_row 5");
-}

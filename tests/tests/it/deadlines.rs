@@ -65,6 +65,22 @@ fn a_row_expires_when_its_time_comes_and_not_before() {
 }
 
 #[test]
+fn a_row_that_is_being_replaced_keeps_its_deadline() {
+    let site = start("");
+    site.db.run("INSERT INTO coupons (id, expires_at) VALUES (2, '2001-01-01')");
+    let mut application = site.db.connect();
+    application.run(
+        "BEGIN; DELETE FROM coupons WHERE id = 1;
+         INSERT INTO coupons (id, expires_at) VALUES (1, '2002-01-01')",
+    );
+    (1..=2).for_each(|id| set(&site, id, 1));
+    let _syncer = site.config(COUPONS).start();
+    eventually("[1, [[1, 1]]]", || due(&site));
+    application.run("COMMIT");
+    eventually("1; 2", || expired(&site.db));
+}
+
+#[test]
 fn postponed_cancelled_used_and_missing_rows_never_fire() {
     let site = start("");
     site.db.run(

@@ -5,7 +5,7 @@
 use counter_tests::harness::*;
 
 use crate::deadlines::{COUPONS, create_coupons, due, expired, set};
-use crate::tables::{T, add, column, site};
+use crate::tables::{T, add, await_waiting_flush, column, site};
 
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0); INSERT INTO t SELECT generate_series(1, 4)";
 
@@ -77,6 +77,26 @@ fn a_row_that_a_policy_hides_or_protects_keeps_what_it_is_owed() {
     site.db.run("ALTER USER app BYPASSRLS");
     config.cli("rejects retry").exits(0);
     assert_eq!(column(&site), "5; 5; 5; 5");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_row_that_is_replaced_is_not_taken_for_one_that_a_policy_protects() {
+    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    site.db.run(&format!(
+        "{TABLE}; CREATE USER app; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY everything ON t USING (true)"
+    ));
+    let config = Config::new(&site.redis.url(), &site.db.url().replace("root", "app"), T);
+    site.db.run(&config.cli("schema").exits(0));
+    let mut application = site.db.connect();
+    application.run("BEGIN; DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (1, 100)");
+    add(&site, "1", 7);
+    let _syncer = config.start();
+    await_waiting_flush(&site.db);
+    application.run("COMMIT");
+    site.redis.await_clean();
+    assert_eq!([column(&site), site.db.rejects()], ["107; 0; 0; 0", ""]);
 }
 
 #[test]
@@ -390,4 +410,22 @@ fn a_locked_partition_holds_up_only_its_own_rows() {
     maintenance.run("COMMIT");
     site.redis.await_clean();
     assert_eq!([column(&site), site.db.rejects()], ["20; 20; 20; 20", ""]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn row_security_that_is_new_drops_no_delta() {
+    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    site.db.run(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 0); CREATE USER app",
+    );
+    let url = site.db.url().replace("root", "app");
+    let config = Config::new(&site.redis.url(), &url, &format!("{T}on_missing_row = 'drop'"));
+    site.db.run(&config.cli("schema").exits(0));
+    let _syncer = config.start();
+    eventually("0", || site.redis.on("GET", "1", ""));
+    site.db.run("ALTER TABLE t ENABLE ROW LEVEL SECURITY");
+    add(&site, "1", 5);
+    site.redis.await_clean();
+    assert_eq!(site.db.rejects(), "1 n missing_row 5");
 }

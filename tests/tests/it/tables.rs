@@ -145,6 +145,36 @@ fn a_deleted_row_is_rejected_inserted_or_dropped_by_config() {
     }
 }
 
+/// Waits until a flush has been queueing for a row of `t`.
+pub fn await_waiting_flush(db: &Database) {
+    eventually("1", || {
+        db.run(either(
+            "SELECT COUNT(*) FROM information_schema.PROCESSLIST
+             WHERE DB = DATABASE() AND INFO LIKE 'SELECT `n`%FOR UPDATE'",
+            "SELECT COUNT(*) FROM pg_stat_activity
+             WHERE datname = current_database() AND wait_event_type = 'Lock'",
+        ))
+    });
+}
+
+#[test]
+fn a_row_that_is_replaced_in_one_transaction_is_not_missing() {
+    for policy in ["drop", "reject", "insert"] {
+        let site = site(
+            "CREATE TABLE t (pk INT PRIMARY KEY, id INT UNIQUE, n INT); INSERT INTO t VALUES (5, 1, 0)",
+        );
+        let mut application = site.db.connect();
+        application.run("BEGIN; DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (4, 1, 100)");
+        add(&site, "1", 7);
+        let syncer = site.serve(&format!("{T}id = 'id'\non_missing_row = '{policy}'"));
+        await_waiting_flush(&site.db);
+        application.run("COMMIT");
+        site.redis.await_clean();
+        assert_eq!([column(&site), site.db.rejects()], ["107", ""], "{policy}");
+        assert!(!syncer.log().contains("moved to counter_rejects"), "{policy}");
+    }
+}
+
 #[test]
 fn a_row_inserted_five_seconds_later_gets_its_delta() {
     let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
