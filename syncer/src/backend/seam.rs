@@ -35,6 +35,10 @@ pub trait Server: Send + Sync {
     /// On the connection, transactions are READ COMMITTED, and no lock is waited for longer than a
     /// second. The server ends a transaction that is `idle`, so a frozen syncer frees its locks.
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>>;
+    /// What `check` finds wrong with the URL's hosts together. It opens one connection at a time.
+    async fn risk(&self) -> Option<Risk> {
+        None
+    }
 }
 
 #[derive(Default)]

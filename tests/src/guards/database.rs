@@ -7,6 +7,7 @@ const BINDING: &str = "module/src/state/binding.rs";
 const CELLS: &str = "syncer/src/store/cells.rs";
 const CONNECT: &str = "syncer/src/backend/mysql/connection.rs";
 const DIRECT: &str = "syncer/src/store/direct.rs";
+const HOSTS: &str = "syncer/src/backend/postgres/hosts.rs";
 const INSERT: &str = "syncer/src/store/insert.rs";
 const KEYING: &str = "syncer/src/store/keying.rs";
 const SETTLE: &str = "module/src/state/settle.rs";
@@ -130,4 +131,9 @@ guards! {
         [(ROWS, "{ 2 } else { 1 }", "{ 1 } else { 1 }"),
          (ROWS, "if locking != Locking::None ||", "if matches!(locking, Locking::Skip | Locking::Probe) ||")]
         => "tables::a_row_that_is_replaced";
+    "hosts-are-tried-in-order" on postgres:
+        [(HOSTS, "usual.into_iter().chain(silent)", "usual.into_iter().chain(silent).rev()"),
+         (HOSTS, "Some(open) if standbys + 1 == self.0.len() =>", "Some(open) =>"),
+         (HOSTS, "if self.0.len() == 1 {", "if true {")]
+        => "postgres_hosts::the_first_writable postgres_hosts::a_read_only_host postgres_hosts::check_fails";
 }

@@ -1,11 +1,9 @@
-//! Finding the primary, and sending it statements together with the settings that they need.
+//! Opening a connection, and sending statements together with the settings that they need.
 
 use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
-use futures_util::future::select_ok;
-use itertools::Itertools;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
 use sqlx::{
     AssertSqlSafe, Column, ConnectOptions, Connection as _, Either, Row as _, TypeInfo, raw_sql,
@@ -14,15 +12,13 @@ use sqlx::{
 use super::catalog::SystemTables;
 use super::dialect::{LOCK_WAIT, Sql};
 use super::errors::translate;
+use super::hosts::{Hosts, Role};
 use super::sql;
-use crate::backend::dial::dial;
 use crate::backend::row::{Fields, Row};
-use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Scope, Server};
+use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Risk, Scope, Server};
 use crate::error::{Error, Result};
 
 const OLDEST: u32 = 150_000;
-const CERTIFICATE_HINT: &str =
-    "sslrootcert must hold its issuer. If it does not name the host, add sslmode=verify-ca";
 /// sqlx asks for UTC, which overrides the zone that a trigger's `now()` would otherwise be stored
 /// in.
 const ABOUT: &str = "\
@@ -31,31 +27,40 @@ const ABOUT: &str = "\
      where setting ilike 'timezone=%' \
      and setdatabase in (0, (select oid from pg_database where datname = current_database())) \
      and setrole in (0, (select oid from pg_roles where rolname = session_user)) \
-     order by setrole = 0, setdatabase = 0 limit 1)";
+     order by setrole = 0, setdatabase = 0 limit 1), \
+    current_setting('transaction_read_only') = 'on', extract(epoch from pg_postmaster_start_time())";
 
+/// Where a PostgreSQL URL leads.
 pub struct PostgresServer {
-    /// At least one.
-    pub hosts: Vec<PgConnectOptions>,
+    pub hosts: Hosts,
     /// From the URL.
     pub settings: Vec<(String, String)>,
     pub names_its_ca: bool,
 }
 
-struct Open {
+/// A connection to one host.
+pub struct Open {
     connection: PgConnection,
     /// What starts every transaction, also that of a lone statement.
     setup: String,
+    pub role: Role,
+    /// When the server was started, which tells it from others whatever address leads to it.
+    pub instance: String,
 }
 
-fn host_and_port(host: &PgConnectOptions) -> String {
-    let socket = host.get_socket().map(|folder| folder.display().to_string());
-    format!("{}:{}", socket.as_deref().unwrap_or(host.get_host()), host.get_port())
-}
-
-impl PostgresServer {
-    async fn open(&self, host: &PgConnectOptions, idle: Duration) -> Result<Open> {
-        let mut open =
-            Open { connection: host.connect().await.map_err(translate)?, setup: String::new() };
+impl Open {
+    /// `settings` are those of the URL.
+    pub async fn to(
+        host: &PgConnectOptions,
+        settings: &[(String, String)],
+        idle: Duration,
+    ) -> Result<Self> {
+        let mut open = Self {
+            connection: host.connect().await.map_err(translate)?,
+            setup: String::new(),
+            role: Role::Writable,
+            instance: String::new(),
+        };
         let about = Row::only(open.send(ABOUT.into(), Scope::Alone).await?.rows)?;
         if about.number::<u32>(0)? < OLDEST {
             return Err(Error::Config(format!(
@@ -63,19 +68,19 @@ impl PostgresServer {
                 about.text(1)?.escape_debug()
             )));
         }
-        // It may lag, so not even loads are served from it.
         if about.flag(2)? {
-            return Err(Error::Unreachable(
-                "it is a standby, and the URL must lead to the primary".into(),
-            ));
+            open.role = Role::Standby;
+        } else if about.flag(4)? {
+            open.role = Role::ReadOnly;
         }
+        open.instance = about.text(5)?;
         let zone =
             Some(("timezone".to_owned(), about.text(3)?)).filter(|(_, zone)| !zone.is_empty());
         // In a DO block, which unlike a SELECT adds no row to the reply.
         let set = |(name, value): &(String, String)| {
             format!("perform set_config({}, {}, true);", sql::text(name), sql::text(value))
         };
-        let wished: String = zone.iter().chain(&self.settings).map(set).collect();
+        let wished: String = zone.iter().chain(settings).map(set).collect();
         let wished = (!wished.is_empty())
             .then(|| format!("do {};", sql::text(&format!("begin {wished} end"))));
         open.setup = format!(
@@ -99,12 +104,12 @@ impl Server for PostgresServer {
     fn address(&self) -> String {
         let path = self.settings.iter().rfind(|(name, _)| name == "search_path");
         let path = path.map(|(_, path)| format!("?search_path={path}")).unwrap_or_default();
-        let database = self.hosts[0].get_database().unwrap_or_default();
-        format!("{}/{database}{path}", self.hosts.iter().map(host_and_port).format(","))
+        let database = self.hosts.first().get_database().unwrap_or_default();
+        format!("{}/{database}{path}", self.hosts.addresses())
     }
 
     fn user(&self) -> &str {
-        self.hosts[0].get_username()
+        self.hosts.first().get_username()
     }
 
     fn default_schema(&self) -> String {
@@ -116,14 +121,12 @@ impl Server for PostgresServer {
         self.names_its_ca
     }
 
-    /// All hosts are dialled at once, so that a dead one costs no time.
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>> {
-        let tries = self.hosts.iter().map(|host| {
-            Box::pin(async move {
-                dial(&host_and_port(host), CERTIFICATE_HINT, self.open(host, idle)).await
-            })
-        });
-        Ok(Box::new(select_ok(tries).await?.0))
+        Ok(Box::new(self.hosts.connect(&self.settings, idle).await?))
+    }
+
+    async fn risk(&self) -> Option<Risk> {
+        self.hosts.rivalry(&self.settings).await
     }
 }
 

@@ -67,3 +67,8 @@ pub fn translate(error: sqlx::Error) -> Error {
         hint(cause, error),
     )
 }
+
+/// Whether an error from [`translate`] says that the server has no connection to spare.
+pub fn is_full(error: &Error) -> bool {
+    error.to_string().starts_with("PostgreSQL error 53300")
+}

@@ -8,6 +8,7 @@ mod catalog;
 mod connection;
 mod dialect;
 mod errors;
+mod hosts;
 mod sql;
 mod types;
 mod url;

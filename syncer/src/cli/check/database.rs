@@ -33,6 +33,8 @@ fn fail(report: &mut Report, subject: &str, error: Error, otherwise: &'static st
 }
 
 async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
+    let server = &syncer.database.server;
+    add_risks(report, server.label(), server.risk().await.as_slice());
     // On a server that takes no writes, every table would only say so again.
     if check_server(syncer, report).await? {
         for name in own_tables::names() {
