@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use super::comparison::Comparison;
 use super::id::IdType;
 
 #[derive(PartialEq, Eq)]
@@ -14,6 +15,8 @@ pub struct Column {
     pub kind: Kind,
     /// `None` if it cannot be an id.
     pub id_type: Option<IdType>,
+    /// How its type is compared. An index may need another way.
+    pub comparison: Comparison,
     pub origin: Origin,
     /// An INSERT must name it.
     pub needs_value: bool,

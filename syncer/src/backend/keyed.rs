@@ -6,6 +6,7 @@
 use itertools::Itertools;
 use smallvec::SmallVec;
 
+use super::comparison::Comparison;
 use super::id::{IdType, Misfit, Part};
 use super::row::Row;
 use crate::error::{Error, Result};
@@ -19,7 +20,21 @@ pub struct IdColumn {
     pub id_type: IdType,
     /// See [`Column::sql_type`](super::Column::sql_type).
     pub sql_type: String,
+    /// That of the index which finds the rows.
+    pub comparison: Comparison,
     pub is_partition_key: bool,
+}
+
+impl IdColumn {
+    /// See [`Comparison::operand`].
+    pub fn operand(&self) -> String {
+        self.comparison.operand(&self.name)
+    }
+
+    /// The condition that it has the value, which is SQL.
+    pub fn equals(&self, value: &str) -> String {
+        self.comparison.equals(&self.name, value)
+    }
 }
 
 /// A table, and how its rows are found.
@@ -60,6 +75,17 @@ impl Keyed {
     /// The names of the id columns, with commas.
     pub fn names(&self) -> String {
         self.columns.iter().map(|column| &column.name).join(", ")
+    }
+
+    /// The id columns as the index compares them, with commas.
+    pub fn operands(&self) -> String {
+        self.columns.iter().map(IdColumn::operand).join(", ")
+    }
+
+    /// What to sort by, to get the rows in the order of the index.
+    pub fn sort_keys(&self) -> String {
+        let columns = self.order.iter().map(|at| &self.columns[*at]);
+        columns.map(|column| column.comparison.sort_key(&column.name)).join(", ")
     }
 
     /// The error says what is wrong, and if it can, the right spelling.

@@ -3,6 +3,7 @@
 //! such folder, and an entry in `BACKENDS`.
 
 mod column;
+mod comparison;
 mod dial;
 mod id;
 mod keyed;

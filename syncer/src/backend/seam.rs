@@ -7,6 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use super::column::Column;
+use super::comparison::Comparison;
 use super::id::Part;
 use super::keyed::{IdColumn, Keyed, RowId};
 use super::row::Row;
@@ -106,8 +107,7 @@ pub trait Dialect: Sync {
     fn selected(&self, column: &IdColumn) -> String;
     /// The condition for the model's rows, all of them or those that meet `condition`.
     fn within(&self, table: &Keyed, condition: String) -> String {
-        let fixed =
-            table.fixed.iter().map(|(c, part)| format!("{} = {}", c.name, self.part(c, part)));
+        let fixed = table.fixed.iter().map(|(c, part)| c.equals(&self.part(c, part)));
         fixed.chain([condition]).collect::<Vec<_>>().join(" AND ")
     }
     /// The condition for these ids, whatever the fixed columns hold.
@@ -175,6 +175,10 @@ pub trait Dialect: Sync {
     fn widen_rejects(&self, comment: &str) -> Option<String>;
     /// `host` is for a database whose accounts have one.
     fn grant(&self, rights: &str, table: &TableName, user: &str, host: &str) -> Vec<String>;
+    /// What a user needs to name the types of a table's columns in a statement.
+    fn grant_for_types(&self, _table: &TableName, _user: &str) -> Option<String> {
+        None
+    }
     /// What a user needs, beyond INSERT, to add rows to a table.
     fn grant_for_inserts(&self, table: &TableName, user: &str) -> Option<String>;
 }
@@ -185,10 +189,14 @@ pub trait Ask: Send {
     async fn ask(&mut self, query: String) -> Result<Vec<Row>>;
 }
 
+/// An index of a table.
+#[derive(Default)]
 pub struct Index {
     pub name: String,
     /// Its first columns, up to one that is an expression.
     pub columns: Vec<String>,
+    /// How it compares each of `columns`. It is empty if the server needs no help.
+    pub comparisons: Vec<Comparison>,
     /// No two rows agree in all of `columns`.
     pub is_unique: bool,
     pub is_primary: bool,
@@ -240,6 +248,11 @@ pub trait Catalog: Sync {
     /// Bytes that change when the table is replaced, or its columns, indexes or row security are
     /// altered. Every flush and load asks for them, so they must be cheap.
     async fn definition(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<u8>>;
+    /// The positions of the texts that no statement may hold, because the encoding of the database
+    /// lacks one of their characters.
+    async fn untranslatable(&self, _db: &mut dyn Ask, _texts: &[&[u8]]) -> Result<Vec<usize>> {
+        Ok(Vec::new())
+    }
     /// Whether the column is the first of an index.
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool>;
     async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64>;

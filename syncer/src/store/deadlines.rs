@@ -16,7 +16,7 @@ use super::session::Session;
 use super::table::Table;
 use super::values::literal;
 use super::write::{SKIPPED, Written, write_or_refuse};
-use crate::backend::{Kind, Row, RowId};
+use crate::backend::{Column, Kind, Row, RowId};
 use crate::config::{DeadlineConfig, Scalar};
 use crate::error::{Error, Result};
 
@@ -30,13 +30,24 @@ pub enum Swept {
     Refused(String),
 }
 
-/// The columns and values must have been validated.
-fn pairs(table: &Table, values: &BTreeMap<String, Scalar>, operator: &str) -> Vec<String> {
-    let pair = |(name, value): (&String, &Scalar)| {
-        let value = literal(table.sql, table.described.column(name)?, value).ok()?;
-        Some(format!("{} {operator} {value}", table.sql.name(name)))
+/// Each column with its value as SQL. Both must have been validated.
+fn pairs<'a>(
+    table: &'a Table,
+    values: &'a BTreeMap<String, Scalar>,
+) -> impl Iterator<Item = (&'a Column, String)> {
+    values.iter().filter_map(|(name, value)| {
+        let column = table.described.column(name)?;
+        Some((column, literal(table.sql, column, value).ok()?))
+    })
+}
+
+/// The conditions that the columns have these values.
+fn conditions(table: &Table, values: &BTreeMap<String, Scalar>) -> Vec<String> {
+    let condition = |(column, value): (&Column, String)| {
+        let operand = column.comparison.operand(&table.sql.name(&column.name));
+        format!("{operand} {} {value}", table.sql.same())
     };
-    values.iter().filter_map(pair).collect()
+    pairs(table, values).map(condition).collect()
 }
 
 /// Those of `set`, and the time for the touched columns that it leaves out.
@@ -46,7 +57,9 @@ fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
         |quoted: &str| deadline.set.keys().any(|c| sql.fold(&sql.name(c)) == sql.fold(quoted));
     let touched = table.values.touched.iter().filter(|(name, _)| !is_set(name));
     let touched = touched.map(|(name, time)| format!("{name} = {time}"));
-    pairs(table, &deadline.set, "=").into_iter().chain(touched).join(", ")
+    let set = pairs(table, &deadline.set);
+    let set = set.map(|(column, value)| format!("{} = {value}", sql.name(&column.name)));
+    set.chain(touched).join(", ")
 }
 
 /// `None` for NULL and for a zero date. A local time that occurs twice is the later: never early.
@@ -120,9 +133,9 @@ pub async fn sweep(
             let guards = [
                 table.id_in(due.iter().map(|(id, _)| *id)),
                 format!("{time} <= {}", sql.text(latest)),
-                format!("NOT ({})", pairs(table, &deadline.set, sql.same()).join(" AND ")),
+                format!("NOT ({})", conditions(table, &deadline.set).join(" AND ")),
             ];
-            guards.into_iter().chain(pairs(table, &deadline.only_if, sql.same())).join(" AND ")
+            guards.into_iter().chain(conditions(table, &deadline.only_if)).join(" AND ")
         };
         let assignments = assignments(table, deadline);
         let update = |due: &[(&RowId, String)]| {

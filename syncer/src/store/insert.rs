@@ -192,8 +192,9 @@ impl Table {
         // The first SELECT gives the others the collations of the table's columns.
         let query = format!(
             "SELECT MIN(counter_at) FROM (SELECT 0 AS counter_at, {names} FROM {table} WHERE false{}) \
-             AS candidates GROUP BY {names} ORDER BY 1",
-            candidates.format("")
+             AS candidates GROUP BY {} ORDER BY 1",
+            candidates.format(""),
+            self.keyed.operands()
         );
         let rows = session.rows(self.in_utc(query)).await?;
         rows.iter().map(|row| Ok(ids[row.number::<usize>(0)?])).collect()

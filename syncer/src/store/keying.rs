@@ -8,7 +8,12 @@ use crate::config::ModelConfig;
 use crate::error::Result;
 use crate::plan::OnMissingRow;
 
-fn id_column(table: &Described, model: &ModelConfig, column: &Column) -> Result<IdColumn> {
+fn id_column(
+    table: &Described,
+    model: &ModelConfig,
+    index: &Index,
+    column: &Column,
+) -> Result<IdColumn> {
     let Column { name, full_type, .. } = column;
     if model.on_missing_row == OnMissingRow::Insert && column.origin == Origin::Expression {
         return Err(table.problem(format!(
@@ -25,10 +30,13 @@ fn id_column(table: &Described, model: &ModelConfig, column: &Column) -> Result<
             )));
         }
     };
+    let indexed = index.columns.iter().zip(&index.comparisons).find(|(other, _)| *other == name);
+    let indexed = indexed.map(|(_, comparison)| comparison.clone()).unwrap_or_default();
     Ok(IdColumn {
         name: table.sql.name(name),
         id_type,
         sql_type: column.sql_type.clone(),
+        comparison: indexed.or(column.comparison.clone()),
         is_partition_key: column.is_partition_key,
     })
 }
@@ -104,7 +112,7 @@ pub(super) fn keyed(table: &Described, model: &ModelConfig) -> Result<Keyed> {
     let place = |at: &usize| index.columns.iter().position(|name| *name == ids[*at].name);
 
     let with_value = |(column, value): (&&Column, String)| -> Result<(IdColumn, Part)> {
-        let typed = id_column(table, model, column)?;
+        let typed = id_column(table, model, index, column)?;
         let part = typed.id_type.parse(value.as_bytes()).map_err(|misfit| {
             let Column { name, full_type, .. } = column;
             table.problem(format!(
@@ -118,7 +126,7 @@ pub(super) fn keyed(table: &Described, model: &ModelConfig) -> Result<Keyed> {
     let keyed = Keyed {
         name: table.sql.table(&table.name),
         index: table.sql.name(&index.name),
-        columns: ids.iter().map(|column| id_column(table, model, column)).try_collect()?,
+        columns: ids.iter().map(|column| id_column(table, model, index, column)).try_collect()?,
         order: (0..ids.len()).sorted_by_key(|at| place(at).unwrap_or(usize::MAX)).collect(),
         fixed: fixed.iter().zip(values).map(with_value).try_collect()?,
     };

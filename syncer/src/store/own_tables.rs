@@ -56,11 +56,13 @@ pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str)
     });
     let sources =
         models.iter().flat_map(|model| &model.recounts).map(|r| ("SELECT", r.table.as_str()));
+    let typed = tables.clone().chain(sources.clone()).map(|(_, table)| table);
     let inserting = models.iter().filter(|model| model.on_missing_row == OnMissingRow::Insert);
     own.into_iter()
         .chain(tables)
         .chain(sources)
         .flat_map(|(rights, table)| sql.grant(rights, &TableName::parse(table), user, host))
+        .chain(typed.filter_map(|table| sql.grant_for_types(&TableName::parse(table), user)))
         .chain(inserting.filter_map(|m| sql.grant_for_inserts(&TableName::parse(&m.table), user)))
         .unique()
         .collect()

@@ -184,7 +184,7 @@ impl<'a> Source<'a> {
         let whole = keyed.columns.iter().map(|column| format!("{} IS NOT NULL", column.name));
         let later = after.0.iter().map(|after| sql.ids_beside(keyed, after, Side::After));
         let start = sql.within(keyed, whole.chain(later).join(" AND "));
-        let order = keyed.order.iter().map(|at| &keyed.columns[*at].name).join(", ");
+        let order = keyed.sort_keys();
         let last = format!(
             "SELECT {id} FROM {rows} WHERE {start} ORDER BY {order} LIMIT 1 OFFSET {}",
             size - 1

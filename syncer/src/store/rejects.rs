@@ -123,8 +123,14 @@ pub(super) async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Res
     let (sql, now) = (session.sql, session.sql.now_in_ms());
     // In key order, so that two flushes cannot deadlock here.
     for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
-        let values = rejects.iter().map(|reject| {
-            let detail = sql.text(&reject.detail.chars().take(255).collect::<String>());
+        let details = rejects.iter().map(|reject| reject.detail.as_bytes()).collect_vec();
+        let unfit = session.catalog.untranslatable(session, &details).await?;
+        let values = rejects.iter().enumerate().map(|(at, reject)| {
+            let detail: String = match unfit.contains(&at) {
+                true => reject.detail.escape_default().take(255).collect(),
+                false => reject.detail.chars().take(255).collect(),
+            };
+            let detail = sql.text(&detail);
             // The row may be about to commit, and the column about to be in another syncer's
             // config.
             let may_heal = matches!(reject.reason, Reason::MissingRow | Reason::UnknownColumn);

@@ -5,7 +5,7 @@ use itertools::Itertools;
 use super::locking::Locking;
 use super::session::Session;
 use super::table::Table;
-use crate::backend::{Part, Row, RowId};
+use crate::backend::{IdType, Part, Row, RowId};
 use crate::error::{Error, Result};
 
 /// The most SELECTs in one UNION.
@@ -18,7 +18,8 @@ pub(super) enum Located {
     Missing,
     /// The collation matches the id to a row that is spelt thus.
     Misspelt(RowId),
-    /// The column's charset lacks a character of the id, and the `?` in its place matches a row.
+    /// The database's encoding lacks a character of the id. Or the column's charset does, and the `?`
+    /// in its place matches a row.
     Mangled,
     /// More than one row matches, as an index that is not unique allows.
     Several,
@@ -62,6 +63,9 @@ impl Table {
         locking: Locking,
     ) -> Result<Vec<Located>> {
         let mut found: Vec<Located> = ids.iter().map(|_| Located::Missing).collect();
+        for at in self.untranslatable(session, ids).await? {
+            found[at] = Located::Mangled;
+        }
         let position = |row: &Row, first: usize| {
             self.keyed.read(row, first).map(|id| ids.binary_search(&id).ok())
         };
@@ -109,11 +113,29 @@ impl Table {
             }
         }
         if any_row && !self.model.unique {
-            for row in self.twins(session, ids).await? {
+            let sent = ids.iter().zip(&found).filter(|(_, at)| !matches!(at, Located::Mangled));
+            for row in self.twins(session, sent.map(|(id, _)| id).collect()).await? {
                 position(&row, 0)?.inspect(|at| found[*at] = Located::Several);
             }
         }
         Ok(found)
+    }
+
+    /// The positions of the ids that would fail any statement which names them.
+    async fn untranslatable(&self, session: &mut Session<'_>, ids: &[RowId]) -> Result<Vec<usize>> {
+        let (mut positions, mut texts) = (Vec::new(), Vec::new());
+        for (at, id) in ids.iter().enumerate() {
+            for (column, part) in self.keyed.columns.iter().zip(id) {
+                if let (IdType::Text { .. }, Part::Bytes(text)) = (&column.id_type, part)
+                    && !text.is_ascii()
+                {
+                    positions.push(at);
+                    texts.push(text.as_slice());
+                }
+            }
+        }
+        let unfit = session.catalog.untranslatable(session, &texts).await?;
+        Ok(unfit.into_iter().filter_map(|at| positions.get(at).copied()).collect())
     }
 
     /// For those of the positions whose id matches a row, that row's id.
@@ -134,14 +156,17 @@ impl Table {
 
     /// The ids of rows that have the same id as another, by the server's comparison. One of the two
     /// may be locked, or spelt otherwise, so the rows that were returned do not tell.
-    async fn twins(&self, session: &mut Session<'_>, ids: &[RowId]) -> Result<Vec<Row>> {
+    async fn twins(&self, session: &mut Session<'_>, ids: Vec<&RowId>) -> Result<Vec<Row>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
         let parts = self.keyed.columns.iter().enumerate();
         let parts = parts.map(|(at, column)| format!("{} AS part_{at}", self.sql.selected(column)));
         let query = format!(
             "SELECT * FROM (SELECT {}, COUNT(*) OVER (PARTITION BY {}) AS matches FROM {} WHERE {}) \
              AS candidates WHERE matches > 1",
             parts.format(", "),
-            self.keyed.names(),
+            self.keyed.operands(),
             self.by_id(),
             self.id_in(ids)
         );

@@ -26,11 +26,12 @@ fn written(table: &Table) -> impl Iterator<Item = &String> {
     table.usable_columns().chain(model.deadline.iter().flat_map(|deadline| deadline.set.keys()))
 }
 
+/// It names a made-up id, as the types and operators for that may need privileges of their own.
 async fn try_select(session: &mut Session<'_>, table: &Table, lock: &str) -> Result<()> {
-    session
-        .execute(format!("select {} from {} where false{lock}", table.selected_id(), table.by_id()))
-        .await
-        .map(drop)
+    let example = table.keyed.parse(&table.keyed.example());
+    let filter = example.map(|id| format!(" and {}", table.id_in([&id]))).unwrap_or_default();
+    let (id, rows) = (table.selected_id(), table.by_id());
+    session.execute(format!("select {id} from {rows} where false{filter}{lock}")).await.map(drop)
 }
 
 /// The least that a load needs.

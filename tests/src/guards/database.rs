@@ -136,4 +136,8 @@ guards! {
          (HOSTS, "Some(open) if standbys + 1 == self.0.len() =>", "Some(open) =>"),
          (HOSTS, "if self.0.len() == 1 {", "if true {")]
         => "postgres_hosts::the_first_writable postgres_hosts::a_read_only_host postgres_hosts::check_fails";
+    "every-id-type-uses-its-index" on postgres:
+        [(KEYING, "indexed.or(column.comparison.clone())", "{ drop(indexed); Default::default() }"),
+         ("syncer/src/backend/postgres/catalog.rs", "if self.is_unicode ||", "if true || self.is_unicode ||")]
+        => "postgres_ids::an_id_is_found postgres_ids::a_citext postgres_ids::an_id_that_the_encoding";
 }

@@ -222,6 +222,43 @@ fn a_table_in_another_database_or_schema_works_with_the_printed_grants() {
     assert_eq!(site.db.run("SELECT n FROM `a.b`"), "2");
 }
 
+#[test]
+fn an_id_at_the_edge_of_its_type_is_counted_or_rejected_but_never_stuck() {
+    let times = ["0001-01-01 00:00:00", "1969-12-31 23:59:59", "9999-12-31 23:59:59"];
+    let uuids = ["ffffffff-ffff-ffff-0fff-ffffffffffff", "00000000-0000-0000-0000-000000000000"];
+    let texts = ["😀", "ж", "\u{ffff}", "a\0", " ", "?"];
+    let site = site("SELECT 1");
+    let mut kinds: Vec<(&str, &[&str])> = vec![
+        (either("TIMESTAMP", "TIMESTAMPTZ"), &times),
+        ("DATE", &["0001-01-01", "9999-12-31"]),
+        ("DECIMAL(38, 0)", &["-99999999999999999999999999999999999999"]),
+        ("CHAR(1)", &texts),
+    ];
+    if !on_postgres() {
+        let narrow =
+            ["VARCHAR(2) CHARSET ascii", "VARCHAR(2) CHARSET utf8mb3", "CHAR(2) CHARSET ucs2"];
+        kinds.extend(narrow.map(|kind| (kind, &texts[..])));
+    }
+    if on_postgres() || site.db.is_mariadb() {
+        kinds.push(("UUID", &uuids));
+    }
+    for (kind, ids) in kinds {
+        site.db.run(&format!(
+            "DROP TABLE IF EXISTS t; DROP TABLE IF EXISTS counter_rejects;
+             CREATE TABLE t (id {kind} PRIMARY KEY, n INT)"
+        ));
+        // The second round finds the rows that the first has made.
+        for _ in 0..2 {
+            ids.iter().for_each(|id| add(&site, id, 1));
+            site.config(&format!("{T}on_missing_row = 'insert'"))
+                .cli("drain --timeout 20s")
+                .exits(0);
+        }
+        let all = "SELECT SUM(n) FROM (SELECT n FROM t UNION ALL SELECT amount FROM counter_rejects) AS u";
+        assert_eq!(site.db.run(all), (2 * ids.len()).to_string(), "{kind}");
+    }
+}
+
 const UUID: &str = "6ccd780c-baba-1026-9564-5b8c656024db";
 
 #[test]
@@ -306,7 +343,7 @@ fn holds_rejects_verify_recount_and_deadlines_take_a_composite_id() {
 }
 
 /// Rows that the server has read in any other way than by a lookup.
-fn scanned(db: &Database) -> u64 {
+pub fn scanned(db: &Database) -> u64 {
     if on_postgres() {
         // A connection reports what it has read when it ends.
         let others = "SELECT COUNT(*) FROM pg_stat_activity WHERE datname = 'site' AND pid <> pg_backend_pid()";

@@ -35,6 +35,7 @@ mod observability;
 mod persistence;
 mod postgres;
 mod postgres_hosts;
+mod postgres_ids;
 mod prefixes;
 mod properties;
 mod proxies;

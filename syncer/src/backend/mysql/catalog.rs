@@ -116,7 +116,7 @@ impl Catalog for Version {
             let (name, column) = (row.text(0)?, row.text(1)?);
             if indexes.last().is_none_or(|index| index.name != name) {
                 let (is_primary, is_unique) = (name == "PRIMARY", row.flag(2)?);
-                indexes.push(Index { name, columns: Vec::new(), is_unique, is_primary });
+                indexes.push(Index { name, is_unique, is_primary, ..Index::default() });
             }
             let Some(index) = indexes.last_mut() else { continue };
             // An expression has no name, and a column that this user may not see leaves a gap.

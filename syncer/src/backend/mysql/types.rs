@@ -2,6 +2,7 @@
 
 use super::sql;
 use crate::backend::column::{Column, Kind, Origin, Size, Storage};
+use crate::backend::comparison::Comparison;
 use crate::backend::id::IdType;
 use crate::backend::row::Row;
 use crate::error::Result;
@@ -100,6 +101,7 @@ pub fn column(row: &Row) -> Result<Column> {
         needs_value: row.flag(7)? && origin == Origin::Application && kind != Kind::Enum,
         kind,
         id_type,
+        comparison: Comparison::default(),
         origin,
         is_invisible: extra.contains("invisible"),
         is_auto_timestamp: extra.contains("on update"),

@@ -3,14 +3,18 @@
 use async_trait::async_trait;
 use itertools::Itertools;
 
-use super::{sql, types};
+use super::{indexes, sql, types};
 use crate::backend::column::Column;
 use crate::backend::row::Row;
 use crate::backend::seam::{Ask, Catalog, Index, Owner, Quirks, Risk, Usage};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, GRANTS, Result};
 
-pub struct SystemTables;
+/// The catalog of one database.
+pub struct SystemTables {
+    /// Its encoding takes any text.
+    pub is_unicode: bool,
+}
 
 /// Only there do the syncer's own tables count. Further along the search path they may be another
 /// environment's, as when `staging, public` finds those of production in `public`.
@@ -77,26 +81,7 @@ impl Catalog for SystemTables {
     }
 
     async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>> {
-        // An expression has no name, and comes as null.
-        let query = format!(
-            "select relname::text, (select json_agg(attname order by at) from generate_series(0, indnkeyatts - 1) as at \
-               left join pg_attribute on attrelid = indrelid and attnum = indkey[at]), indisunique, indisprimary \
-             from pg_index join pg_class as c on c.oid = indexrelid join pg_am as m on m.oid = relam \
-             where indrelid = {} and indisvalid and indpred is null and amname in ('btree', 'hash') \
-             order by not indisprimary, 1",
-            oid(table)
-        );
-        let index = |row: &Row| {
-            let columns: Vec<Option<String>> = serde_json::from_str(&row.text(1)?)
-                .map_err(|_| Error::Undecodable("an index is malformed"))?;
-            Ok(Index {
-                name: row.text(0)?,
-                is_unique: row.flag(2)? && !columns.contains(&None),
-                is_primary: row.flag(3)?,
-                columns: columns.into_iter().while_some().collect(),
-            })
-        };
-        db.ask(query).await?.iter().map(index).collect()
+        db.ask(indexes::query(&oid(table))).await?.iter().map(indexes::index).collect()
     }
 
     async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
@@ -125,6 +110,24 @@ impl Catalog for SystemTables {
             oid(table)
         );
         Ok(Row::only(db.ask(query).await?)?.text(0)?.into_bytes())
+    }
+
+    /// The server converts a whole statement before it reads it, so the texts are sent as bytes. A
+    /// DO block can catch an error without ending the transaction, but answers only by a setting.
+    async fn untranslatable(&self, db: &mut dyn Ask, texts: &[&[u8]]) -> Result<Vec<usize>> {
+        if self.is_unicode || texts.iter().all(|text| text.is_ascii()) {
+            return Ok(Vec::new());
+        }
+        let query = format!(
+            "do $$ declare texts bytea[] := array[{}]; unfit int[] := '{{}}'; begin \
+               for at in 1 .. cardinality(texts) loop \
+                 begin perform convert_from(texts[at], 'UTF8'); \
+                 exception when untranslatable_character then unfit := unfit || (at - 1); end; \
+               end loop; perform set_config('counter.untranslatable', unfit::text, true); end $$; \
+             select unnest(current_setting('counter.untranslatable')::int[])",
+            texts.iter().map(|text| sql::bytes(text)).format(", ")
+        );
+        db.ask(query).await?.iter().map(|row| row.number(0)).collect()
     }
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {

@@ -28,7 +28,8 @@ const ABOUT: &str = "\
      and setdatabase in (0, (select oid from pg_database where datname = current_database())) \
      and setrole in (0, (select oid from pg_roles where rolname = session_user)) \
      order by setrole = 0, setdatabase = 0 limit 1), \
-    current_setting('transaction_read_only') = 'on', extract(epoch from pg_postmaster_start_time())";
+    current_setting('transaction_read_only') = 'on', extract(epoch from pg_postmaster_start_time()), \
+    current_setting('server_encoding') in ('UTF8', 'SQL_ASCII')";
 
 /// Where a PostgreSQL URL leads.
 pub struct PostgresServer {
@@ -43,6 +44,7 @@ pub struct Open {
     connection: PgConnection,
     /// What starts every transaction, also that of a lone statement.
     setup: String,
+    catalog: &'static SystemTables,
     pub role: Role,
     /// When the server was started, which tells it from others whatever address leads to it.
     pub instance: String,
@@ -58,6 +60,7 @@ impl Open {
         let mut open = Self {
             connection: host.connect().await.map_err(translate)?,
             setup: String::new(),
+            catalog: &SystemTables { is_unicode: true },
             role: Role::Writable,
             instance: String::new(),
         };
@@ -72,6 +75,9 @@ impl Open {
             open.role = Role::Standby;
         } else if about.flag(4)? {
             open.role = Role::ReadOnly;
+        }
+        if !about.flag(6)? {
+            open.catalog = &SystemTables { is_unicode: false };
         }
         open.instance = about.text(5)?;
         let zone =
@@ -158,7 +164,7 @@ impl Connection for Open {
     }
 
     fn catalog(&self) -> &'static dyn Catalog {
-        &SystemTables
+        self.catalog
     }
 
     fn closes_when_idle(&self) -> bool {

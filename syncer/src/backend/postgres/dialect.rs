@@ -4,6 +4,7 @@ use itertools::Itertools;
 
 use super::sql;
 use crate::backend::column::{Column, Kind, Storage};
+use crate::backend::comparison::Comparison;
 use crate::backend::id::{IdType, Part};
 use crate::backend::keyed::{IdColumn, Keyed, RowId};
 use crate::backend::seam::{Addition, Changes, Dialect, Side};
@@ -64,6 +65,29 @@ fn id_arrays(table: &Keyed, ids: &[&RowId]) -> String {
         )
     };
     table.columns.iter().enumerate().map(array).join(", ")
+}
+
+/// What a statement calls the arrays of [`id_arrays`], and the condition that a row has their id.
+fn id_parts(table: &Keyed) -> (String, String) {
+    let names = (0..table.columns.len()).map(|at| format!("counter_id_{at}")).collect_vec();
+    let mut matches = table.columns.iter().zip(&names).map(|(column, name)| column.equals(name));
+    (names.join(", "), matches.join(" AND "))
+}
+
+/// The operator that puts a value of the column on that side of a bound. With `is_strict`, the bound
+/// itself is on neither side.
+fn beyond(column: &IdColumn, side: Side, is_strict: bool) -> &str {
+    let Comparison { less, at_most, greater, .. } = &column.comparison;
+    match side {
+        Side::After => greater.as_deref().unwrap_or(">"),
+        Side::UpTo if is_strict => less.as_deref().unwrap_or("<"),
+        Side::UpTo => at_most.as_deref().unwrap_or("<="),
+    }
+}
+
+/// A DO statement.
+fn block(body: &str) -> String {
+    if body.contains('$') { format!("DO {}", sql::text(body)) } else { format!("DO $$ {body} $$") }
 }
 
 /// Further conditions for a composite id, so that the partitions of other days are not even locked.
@@ -141,27 +165,42 @@ impl Dialect for Sql {
 
     fn id_in(&self, table: &Keyed, ids: &mut dyn Iterator<Item = &RowId>) -> String {
         let ids = ids.collect_vec();
-        let (names, arrays) = (table.names(), id_arrays(table, &ids));
-        match table.columns.len() {
-            1 => format!("{names} = ANY ({arrays})"),
-            _ => {
-                format!("({names}) IN (SELECT * FROM unnest({arrays})){}", partitions(table, &ids))
-            }
+        let arrays = id_arrays(table, &ids);
+        if let [column] = table.columns.as_slice() {
+            return column.equals(&format!("ANY ({arrays})"));
         }
+        let (parts, matches) = id_parts(table);
+        format!(
+            "EXISTS (SELECT FROM unnest({arrays}) AS counter_ids ({parts}) WHERE {matches}){}",
+            partitions(table, &ids)
+        )
     }
 
     fn most_ids(&self, _: &Keyed) -> usize {
         usize::MAX
     }
 
+    /// A comparison of rows has one operator for all columns. If they need several, it is spelt out,
+    /// and only the first column narrows the search of the index.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
-        let names = table.order.iter().map(|at| &table.columns[*at].name).format(", ");
+        let columns = table.order.iter().map(|at| &table.columns[*at]).collect_vec();
         let parts = table.order.iter().map(|at| self.part(&table.columns[*at], &id[*at]));
-        format!(
-            "({names}) {} ({})",
-            if side == Side::After { ">" } else { "<=" },
-            parts.format(", ")
-        )
+        let parts = parts.collect_vec();
+        if let Ok(operator) = columns.iter().map(|c| beyond(c, side, false)).all_equal_value() {
+            let operands = columns.iter().map(|column| column.operand()).format(", ");
+            return format!("({operands}) {operator} ({})", parts.join(", "));
+        }
+        let terms = columns.iter().zip(&parts).enumerate().map(|(rank, (column, part))| {
+            let same = columns[..rank].iter().zip(&parts).map(|(column, part)| column.equals(part));
+            let operator = beyond(column, side, rank + 1 < columns.len());
+            same.chain([format!("{} {operator} {part}", column.operand())]).join(" AND ")
+        });
+        let (first, at_most) = (columns[0].operand(), beyond(columns[0], Side::UpTo, false));
+        let start = match side {
+            Side::After => format!("{} {at_most} {first}", parts[0]),
+            Side::UpTo => format!("{first} {at_most} {}", parts[0]),
+        };
+        format!("{start} AND ({})", terms.format(" OR "))
     }
 
     fn in_utc(&self, _: &Keyed, statement: String) -> String {
@@ -200,8 +239,7 @@ impl Dialect for Sql {
         let amounts = changing.iter().map(|Changes { units, amounts, .. }| {
             format!("'{{{}}}'::numeric[]", amounts.iter().map(|a| units.write(*a)).format(","))
         });
-        let parts = (0..table.columns.len()).map(|at| format!("counter_id_{at}")).join(", ");
-        let mut filter = format!("({}) = ({parts})", table.names());
+        let (parts, mut filter) = id_parts(table);
         // So that the planner, which knows how many they are, neither scans nor opens other
         // partitions.
         if table.columns.len() == 1 {
@@ -332,17 +370,27 @@ impl Dialect for Sql {
         usage.chain([format!("GRANT {rights} ON {} TO {user}", sql::table(table))]).collect()
     }
 
+    /// A type or a collation may be in a schema of its own, as those of extensions often are.
+    fn grant_for_types(&self, table: &TableName, user: &str) -> Option<String> {
+        let (table, user) = (sql::text(&sql::table(table)), sql::text(user));
+        Some(block(&format!(
+            "DECLARE used regnamespace; BEGIN FOR used IN\n  \
+             WITH RECURSIVE types (oid) AS (SELECT atttypid FROM pg_attribute WHERE attrelid = {table}::regclass\n    \
+             UNION SELECT typbasetype FROM pg_type JOIN types USING (oid))\n  \
+             SELECT typnamespace FROM pg_type JOIN types USING (oid) UNION SELECT collnamespace FROM pg_collation\n    \
+             JOIN pg_index ON oid = ANY (indcollation) WHERE indrelid = {table}::regclass\n\
+             LOOP IF NOT has_schema_privilege({user}, used, 'USAGE') THEN\n  \
+             EXECUTE format('GRANT USAGE ON SCHEMA %s TO %I', used, {user}); END IF; END LOOP; END"
+        )))
+    }
+
     /// A `serial` column draws from a sequence, whose name only the server knows.
     fn grant_for_inserts(&self, table: &TableName, user: &str) -> Option<String> {
-        let block = format!(
+        Some(block(&format!(
             "DECLARE used regclass; BEGIN FOR used IN SELECT s.oid FROM {} LOOP \
              EXECUTE format('GRANT USAGE ON SEQUENCE %s TO %I', used, {}); END LOOP; END",
             sql::sequences_of(table),
             sql::text(user)
-        );
-        Some(match block.contains('$') {
-            true => format!("DO {}", sql::text(&block)),
-            false => format!("DO $$ {block} $$"),
-        })
+        )))
     }
 }

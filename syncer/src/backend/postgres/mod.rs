@@ -9,6 +9,7 @@ mod connection;
 mod dialect;
 mod errors;
 mod hosts;
+mod indexes;
 mod sql;
 mod types;
 mod url;

@@ -1,6 +1,7 @@
 //! PostgreSQL's column types.
 
 use crate::backend::column::{Column, Kind, Origin, Size, Storage};
+use crate::backend::comparison::Comparison;
 use crate::backend::id::IdType;
 use crate::backend::row::Row;
 use crate::error::{Error, Result};
@@ -17,7 +18,8 @@ pub fn query(oid: &str) -> String {
          select attname, format_type(atttypid, atttypmod), typname, format_type(type, -1), modifier, \
            (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = type), \
            attgenerated <> '', attidentity <> '', is_required and not has_default, \
-           exists (select from pg_partitioned_table where partrelid = {oid} and number = any (partattrs)) \
+           exists (select from pg_partitioned_table where partrelid = {oid} and number = any (partattrs)), \
+           type <> atttypid, typnamespace::regnamespace::text \
          from chain join pg_type on oid = type and typtype <> 'd' \
          join pg_attribute on attrelid = {oid} and attnum = number order by number"
     )
@@ -30,11 +32,27 @@ fn numeric_size(modifier: i32) -> Size {
     Size { digits: digits.map(|bits| ((bits >> 16) as u32, bits << 21 >> 21)), is_unsigned: false }
 }
 
+/// The operators of `citext` are in the schema of its extension, which may be outside the search
+/// path. Those of an enum do not take a domain over it.
+fn comparison(row: &Row, kind: &Kind) -> Result<Comparison> {
+    if *kind == Kind::Enum && row.flag(10)? {
+        return Ok(Comparison { cast: Some(row.text(3)?), ..Comparison::default() });
+    }
+    if *kind == Kind::Enum || row.text(2)? != "citext" {
+        return Ok(Comparison::default());
+    }
+    let schema = row.text(11)?;
+    let [less, at_most, equal, greater] =
+        ["<", "<=", "=", ">"].map(|name| Some(format!("OPERATOR({schema}.{name})")));
+    Ok(Comparison { less, at_most, equal, greater, ..Comparison::default() })
+}
+
 pub fn column(row: &Row) -> Result<Column> {
     let (base_type, modifier) = (row.text(2)?, row.number::<i32>(4)?);
     let members: Option<Vec<String>> = (row.bytes(5)?.map(serde_json::from_slice).transpose())
         .map_err(|_| Error::Undecodable("an enum is malformed"))?;
     let kind = match base_type.as_str() {
+        _ if members.is_some() => Kind::Enum,
         "int2" => Kind::signed(16),
         "int4" => Kind::signed(32),
         "int8" => Kind::signed(64),
@@ -45,7 +63,6 @@ pub fn column(row: &Row) -> Result<Column> {
         "date" => Kind::Date,
         "timestamp" => Kind::LocalTime,
         "timestamptz" => Kind::Instant,
-        _ if members.is_some() => Kind::Enum,
         _ => Kind::Other,
     };
     let id_type = match (base_type.as_str(), &kind) {
@@ -55,10 +72,10 @@ pub fn column(row: &Row) -> Result<Column> {
             strips_spaces: base_type == "bpchar",
             holds_nul: false,
         }),
+        (_, Kind::Enum) => members.map(IdType::Enum),
         ("bytea", _) => Some(IdType::Binary(0..=usize::MAX)),
         ("uuid", _) => Some(IdType::NativeUuid),
         ("bool", _) => Some(IdType::Boolean),
-        (_, Kind::Enum) => members.map(IdType::Enum),
         _ => kind.id_type(usize::try_from(modifier).unwrap_or(6)),
     };
     let origin = match (row.flag(6)?, row.flag(7)?) {
@@ -70,6 +87,7 @@ pub fn column(row: &Row) -> Result<Column> {
         name: row.text(0)?,
         full_type: row.text(1)?,
         sql_type: row.text(3)?,
+        comparison: comparison(row, &kind)?,
         kind,
         id_type,
         origin,
