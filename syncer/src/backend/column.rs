@@ -18,6 +18,7 @@ pub struct Column {
     /// How its type is compared. An index may need another way.
     pub comparison: Comparison,
     pub origin: Origin,
+    pub preset: Preset,
     /// An INSERT must name it.
     pub needs_value: bool,
     /// `SELECT *` leaves it out.
@@ -65,6 +66,19 @@ pub enum Origin {
     /// The server numbers the rows, unless an INSERT gives the number.
     Sequence,
     Expression,
+}
+
+/// What a column gets from an INSERT that does not name it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Preset {
+    /// NULL, if the column allows that.
+    Nothing,
+    /// The same value in every row.
+    Constant,
+    /// The next number of a sequence, or of AUTO_INCREMENT.
+    Number,
+    /// The value of some other expression.
+    Computed,
 }
 
 impl Kind {

@@ -16,7 +16,7 @@ mod units;
 
 use std::sync::Arc;
 
-pub use column::{Column, Kind, Origin, Storage};
+pub use column::{Column, Kind, Origin, Preset, Storage};
 pub use dial::CONNECT_TIMEOUT;
 pub use id::{IdType, Part};
 pub use keyed::{IdColumn, Keyed, RowId};

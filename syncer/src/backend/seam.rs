@@ -134,6 +134,10 @@ pub trait Dialect: Sync {
     fn update_returns_rows(&self) -> bool;
     /// What goes between an INSERT's columns and its values, if one column is the id.
     fn overriding_id(&self) -> &'static str;
+    /// Moves a numbering past an id that an INSERT has given. `None` if the server does that itself.
+    fn pass_number(&self, _numbering: &Numbering, _id: i128) -> Option<String> {
+        None
+    }
     /// What follows an INSERT, before the assignments for a row whose `key` exists.
     fn on_duplicate(&self, key: &str) -> String;
     /// In those assignments, the value that was to be inserted.
@@ -199,7 +203,21 @@ pub struct Index {
     pub comparisons: Vec<Comparison>,
     /// No two rows agree in all of `columns`.
     pub is_unique: bool,
+    /// It is unique, and takes one NULL for the same as another.
+    pub has_equal_nulls: bool,
+    /// The server will use it to find rows. One that it will not use can still refuse them.
+    pub is_usable: bool,
     pub is_primary: bool,
+}
+
+/// The state of a sequence, or of a table's AUTO_INCREMENT.
+pub struct Numbering {
+    /// The sequence's name, as SQL. It is empty for AUTO_INCREMENT.
+    pub name: String,
+    /// Every lower number has been given out or passed over.
+    pub next: i128,
+    /// It can give out no higher number, even if the column could hold one.
+    pub last: i128,
 }
 
 pub struct Quirks {
@@ -240,7 +258,7 @@ pub trait Catalog: Sync {
     ) -> Result<Option<String>>;
     /// None if there is no such table.
     async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>>;
-    /// Those that the server will use, the primary key first.
+    /// Those that cover all rows, the primary key first.
     async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>>;
     async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks>;
     /// Whether the table has a trigger, or a rule, that the server shows to this user.
@@ -253,6 +271,14 @@ pub trait Catalog: Sync {
     async fn untranslatable(&self, _db: &mut dyn Ask, _texts: &[&[u8]]) -> Result<Vec<usize>> {
         Ok(Vec::new())
     }
+    /// What numbers a column with [`Preset::Number`](super::Preset::Number). `None` if that is a
+    /// sequence which has never been drawn from, or which this user may not draw from.
+    async fn numbering(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+        column: &str,
+    ) -> Result<Option<Numbering>>;
     /// Whether the column is the first of an index.
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool>;
     async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64>;

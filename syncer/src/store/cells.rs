@@ -27,7 +27,7 @@ pub struct Cells<'a> {
     /// The counter columns that the batch names, quoted.
     pub(super) columns: Vec<(String, &'a Units)>,
     /// Why a row could not be inserted.
-    refusals: BTreeMap<RowId, Error>,
+    refusals: BTreeMap<RowId, (Reason, String)>,
     /// The rows that were inserted with their amounts. They count as having been at zero before.
     inserted_with_amounts: BTreeSet<usize>,
 }
@@ -150,11 +150,7 @@ impl<'a> Cells<'a> {
                 value(units, None)
             }
             Located::Missing => match self.refusals.get(&self.rows.ids[cell.row]) {
-                // As a missing row it is retried, and the partition may be there by then.
-                Some(error) if error.lacks_partition() => {
-                    Found::Nowhere(Reason::MissingRow, error.to_string())
-                }
-                Some(error) => Found::Nowhere(Reason::Refused, error.to_string()),
+                Some((reason, detail)) => Found::Nowhere(*reason, detail.clone()),
                 None => Found::Missing,
             },
         })

@@ -1,7 +1,7 @@
 //! A table as its catalog describes it.
 
 use super::session::Session;
-use crate::backend::{Column, Dialect, Index, Owner, TableName};
+use crate::backend::{Column, Dialect, IdColumn, Index, Owner, TableName};
 use crate::error::{Error, Result};
 
 /// The table that the config means. A name with a dot is that of a table in another database or
@@ -22,6 +22,8 @@ pub struct Described {
     pub columns: Vec<Column>,
     /// Those that the server will use, the primary key first.
     pub indexes: Vec<Index>,
+    /// The others, which can still refuse a row.
+    pub(super) unusable_indexes: Vec<Index>,
     pub(super) sql: &'static dyn Dialect,
 }
 
@@ -34,11 +36,17 @@ impl Described {
         }
         let columns = catalog.columns(session, &name).await?;
         let indexes = catalog.indexes(session, &name).await?;
-        Ok(Some(Self { name, columns, indexes, sql: session.sql }))
+        let (indexes, unusable_indexes) = indexes.into_iter().partition(|index| index.is_usable);
+        Ok(Some(Self { name, columns, indexes, unusable_indexes, sql: session.sql }))
     }
 
     pub fn column(&self, name: &str) -> Option<&Column> {
         find(self.sql, &self.columns, name)
+    }
+
+    /// The column that a part of the id is kept in.
+    pub(super) fn column_of(&self, id: &IdColumn) -> Option<&Column> {
+        self.columns.iter().find(|column| self.sql.name(&column.name) == id.name)
     }
 
     /// The column that a key of the config names.

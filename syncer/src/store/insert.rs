@@ -17,12 +17,14 @@ use itertools::Itertools;
 use super::alteration::ALTERED;
 use super::identity;
 use super::locking::Locking;
+use super::numbering::Limits;
 use super::rows::{Located, UNION_SIZE};
 use super::session::Session;
 use super::table::Table;
 use super::write::write_or_refuse;
 use crate::backend::{RowId, Units};
 use crate::error::{Error, Result};
+use crate::plan::Reason;
 
 /// A row that was found to be missing.
 pub(super) struct NewRow {
@@ -35,8 +37,8 @@ pub(super) struct NewRow {
 pub(super) struct Inserted {
     /// The positions of the rows that were inserted with their amounts.
     pub with_amounts: BTreeSet<usize>,
-    /// The rows that the server refused, with its error.
-    pub refusals: BTreeMap<RowId, Error>,
+    /// The rows that were not inserted, each with the reason and the detail for its reject.
+    pub refusals: BTreeMap<RowId, (Reason, String)>,
 }
 
 impl Table {
@@ -58,7 +60,17 @@ impl Table {
             && (!self.model.unique || self.model.applies_other_spellings());
         let mut inserted = Inserted::default();
         let size = if may_clash { UNION_SIZE } else { usize::MAX };
-        for some in rows.iter().enumerate().collect_vec().chunks(size) {
+        let (limits, mut allowed) = (Limits::read(session, self).await?, Vec::new());
+        for (at, row) in rows.iter().enumerate() {
+            match limits.refusal(&row.id) {
+                // As a missing row it is retried, and the application may have made it by then.
+                Some(why) => {
+                    _ = inserted.refusals.insert(row.id.clone(), (Reason::MissingRow, why))
+                }
+                None => allowed.push((at, row)),
+            }
+        }
+        for some in allowed.chunks(size) {
             let ids = some.iter().map(|(_, row)| row.id.clone()).collect_vec();
             let located = self.locate(session, &ids, &[], Locking::None).await?;
             let missing = located.iter().positions(|located| matches!(located, Located::Missing));
@@ -79,9 +91,15 @@ impl Table {
                 |ids: &[&RowId]| self.insert_statement(ids.iter().map(|id| (*id, &zeros)));
             let written =
                 write_or_refuse(session, &ids, usize::MAX, locking, |_, _| false, statement);
-            let refused = written.await?.refused;
-            inserted.refusals.extend(refused.into_iter().map(|(id, error)| ((*id).clone(), error)));
+            for (id, error) in written.await?.refused {
+                // The partition may be there when the reject is retried.
+                let reason =
+                    if error.lacks_partition() { Reason::MissingRow } else { Reason::Refused };
+                inserted.refusals.insert((*id).clone(), (reason, error.to_string()));
+            }
         }
+        let made = rows.iter().map(|row| &row.id).filter(|id| !inserted.refusals.contains_key(*id));
+        limits.pass(session, &made.collect_vec()).await?;
         Ok(inserted)
     }
 
@@ -98,8 +116,14 @@ impl Table {
         let ids = rows.iter().map(|row| row.id.clone()).collect_vec();
         self.lock_for_insert(session, Locking::Skip).await?;
         let located = self.locate(session, &ids, &[], Locking::None).await?;
-        Ok(located.iter().all(|located| matches!(located, Located::Missing))
-            && self.insert_with_amounts(session, statement, rows.len(), Locking::Probe).await?)
+        let limits = Limits::read(session, self).await?;
+        let is_inserted = located.iter().all(|located| matches!(located, Located::Missing))
+            && ids.iter().all(|id| limits.refusal(id).is_none())
+            && self.insert_with_amounts(session, statement, rows.len(), Locking::Probe).await?;
+        if is_inserted {
+            limits.pass(session, &ids.iter().collect_vec()).await?;
+        }
+        Ok(is_inserted)
     }
 
     async fn lock_for_insert(&self, session: &mut Session<'_>, locking: Locking) -> Result<()> {

@@ -12,6 +12,7 @@ mod insert;
 mod keying;
 mod ledger;
 mod locking;
+mod numbering;
 pub mod own_tables;
 mod pool;
 mod quota;

@@ -140,4 +140,10 @@ guards! {
         [(KEYING, "indexed.or(column.comparison.clone())", "{ drop(indexed); Default::default() }"),
          ("syncer/src/backend/postgres/catalog.rs", "if self.is_unicode ||", "if true || self.is_unicode ||")]
         => "postgres_ids::an_id_is_found postgres_ids::a_citext postgres_ids::an_id_that_the_encoding";
+    "new-rows-use-up-no-ids":
+        [("syncer/src/store/numbering.rs", "limit.number_of(id) > Some(limit.highest)", "limit.number_of(id) > Some(i128::MAX)")]
+        => "numbered_ids::an_id_far numbered_ids::many_short_steps numbered_ids::a_big_batch";
+    "sequences-pass-new-rows" on postgres:
+        [("syncer/src/store/numbering.rs", "highest >= limit.numbering.next", "false")]
+        => "numbered_ids::an_id_far numbered_ids::a_big_batch";
 }

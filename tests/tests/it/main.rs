@@ -31,6 +31,7 @@ mod limits;
 mod manual;
 mod migration;
 mod mysql;
+mod numbered_ids;
 mod observability;
 mod persistence;
 mod postgres;

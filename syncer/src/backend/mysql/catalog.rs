@@ -10,7 +10,7 @@ use super::version::Version;
 use super::{sql, types};
 use crate::backend::column::Column;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Dialect, Index, Owner, Quirks, Risk, Usage};
+use crate::backend::seam::{Ask, Catalog, Dialect, Index, Numbering, Owner, Quirks, Risk, Usage};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, Result};
 
@@ -97,7 +97,7 @@ impl Catalog for Version {
             types::FIELDS,
             this_table(table)
         );
-        db.ask(query).await?.iter().map(types::column).collect()
+        db.ask(query).await?.iter().map(|row| types::column(*self.flavor(), row)).collect()
     }
 
     async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>> {
@@ -106,8 +106,8 @@ impl Catalog for Version {
             Flavor::Mariadb => "IGNORED = 'NO'",
         };
         let query = format!(
-            "SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE = 0, SEQ_IN_INDEX \
-             FROM information_schema.STATISTICS WHERE {} AND INDEX_TYPE = 'BTREE' AND {is_usable} \
+            "SELECT INDEX_NAME, COLUMN_NAME, NON_UNIQUE = 0, SEQ_IN_INDEX, \
+             INDEX_TYPE = 'BTREE' AND {is_usable} FROM information_schema.STATISTICS WHERE {} \
              ORDER BY INDEX_NAME <> 'PRIMARY', INDEX_NAME, SEQ_IN_INDEX",
             this_table(table)
         );
@@ -116,7 +116,8 @@ impl Catalog for Version {
             let (name, column) = (row.text(0)?, row.text(1)?);
             if indexes.last().is_none_or(|index| index.name != name) {
                 let (is_primary, is_unique) = (name == "PRIMARY", row.flag(2)?);
-                indexes.push(Index { name, is_unique, is_primary, ..Index::default() });
+                let is_usable = row.flag(4)?;
+                indexes.push(Index { name, is_unique, is_primary, is_usable, ..Index::default() });
             }
             let Some(index) = indexes.last_mut() else { continue };
             // An expression has no name, and a column that this user may not see leaves a gap.
@@ -146,6 +147,20 @@ impl Catalog for Version {
         let row = Row::only(db.ask(query).await?)?;
         let words = row.bytes(1)?.unwrap_or_default().split_inclusive(|byte| *byte == b' ');
         Ok(words.filter(|word| !word.starts_with(b"AUTO_INCREMENT=")).flatten().copied().collect())
+    }
+
+    async fn numbering(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+        _: &str,
+    ) -> Result<Option<Numbering>> {
+        let query = format!(
+            "SELECT COALESCE(MAX(AUTO_INCREMENT), 1) FROM information_schema.TABLES WHERE {}",
+            this_table(table)
+        );
+        let next = Row::only(db.ask(query).await?)?.number(0)?;
+        Ok(Some(Numbering { name: String::new(), next, last: i128::MAX }))
     }
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {

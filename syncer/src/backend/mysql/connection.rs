@@ -44,8 +44,12 @@ impl MysqlServer {
         open.version = Version::parse(&Row::only(version.rows)?.text(0)?)?;
         // Each server has a limit beyond which a long list of ids becomes a scan of the table.
         let own = match open.version.flavor() {
+            // By default, MySQL reports a table's AUTO_INCREMENT as it was up to a day ago.
             Flavor::Mysql => {
-                format!("range_optimizer_max_mem_size = 0, wait_timeout = {idle_seconds}")
+                format!(
+                    "range_optimizer_max_mem_size = 0, information_schema_stats_expiry = 0, \
+                 wait_timeout = {idle_seconds}"
+                )
             }
             Flavor::Mariadb => {
                 format!(

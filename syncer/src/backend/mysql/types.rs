@@ -1,7 +1,8 @@
 //! MySQL's column types.
 
+use super::dialect::Flavor;
 use super::sql;
-use crate::backend::column::{Column, Kind, Origin, Size, Storage};
+use crate::backend::column::{Column, Kind, Origin, Preset, Size, Storage};
 use crate::backend::comparison::Comparison;
 use crate::backend::id::IdType;
 use crate::backend::row::Row;
@@ -10,7 +11,7 @@ use crate::error::Result;
 /// What [`column`] reads, of `information_schema.COLUMNS`.
 pub const FIELDS: &str = "COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, EXTRA, CHARACTER_SET_NAME, \
     COLLATION_NAME, CHARACTER_MAXIMUM_LENGTH, IS_NULLABLE = 'NO' AND COLUMN_DEFAULT IS NULL, \
-    NUMERIC_PRECISION, NUMERIC_SCALE, DATETIME_PRECISION";
+    NUMERIC_PRECISION, NUMERIC_SCALE, DATETIME_PRECISION, COLUMN_DEFAULT";
 
 fn kind(data_type: &str, size: Size) -> Kind {
     let bits = match data_type {
@@ -56,7 +57,22 @@ fn members(full_type: &str) -> Vec<String> {
     members
 }
 
-pub fn column(row: &Row) -> Result<Column> {
+/// MySQL marks a default that is an expression in `extra`. MariaDB writes every default as SQL.
+fn preset(flavor: Flavor, default: Option<&[u8]>, extra: &str) -> Preset {
+    let is_literal = |sql: &[u8]| {
+        let is_number = sql.iter().all(|byte| b"-.0123456789".contains(byte));
+        is_number || sql.starts_with(b"'") || sql.starts_with(b"b'")
+    };
+    match (flavor, default) {
+        _ if extra.contains("auto_increment") => Preset::Number,
+        (_, None) | (Flavor::Mariadb, Some(b"NULL")) => Preset::Nothing,
+        (Flavor::Mysql, _) if !extra.contains("default_generated") => Preset::Constant,
+        (Flavor::Mariadb, Some(sql)) if is_literal(sql) => Preset::Constant,
+        _ => Preset::Computed,
+    }
+}
+
+pub fn column(flavor: Flavor, row: &Row) -> Result<Column> {
     let (data_type, full_type) = (row.text(1)?.to_lowercase(), row.text(2)?);
     let (extra, length) = (row.text(3)?.to_lowercase(), row.optional_number(6)?.unwrap_or(0));
     let size = Size {
@@ -88,6 +104,11 @@ pub fn column(row: &Row) -> Result<Column> {
     } else {
         Origin::Application
     };
+    let preset = match preset(flavor, row.bytes(11)?, &extra) {
+        // An ENUM falls back on its first member.
+        Preset::Nothing if kind == Kind::Enum && row.flag(7)? => Preset::Constant,
+        preset => preset,
+    };
     Ok(Column {
         name: row.text(0)?,
         full_type,
@@ -97,8 +118,8 @@ pub fn column(row: &Row) -> Result<Column> {
             sql::name(&row.text(4)?),
             sql::name(&row.text(5)?)
         ),
-        // An ENUM falls back on its first member.
-        needs_value: row.flag(7)? && origin == Origin::Application && kind != Kind::Enum,
+        preset,
+        needs_value: row.flag(7)? && origin == Origin::Application && preset == Preset::Nothing,
         kind,
         id_type,
         comparison: Comparison::default(),

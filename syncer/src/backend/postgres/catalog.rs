@@ -6,7 +6,7 @@ use itertools::Itertools;
 use super::{indexes, sql, types};
 use crate::backend::column::Column;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Index, Owner, Quirks, Risk, Usage};
+use crate::backend::seam::{Ask, Catalog, Index, Numbering, Owner, Quirks, Risk, Usage};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, GRANTS, Result};
 
@@ -128,6 +128,29 @@ impl Catalog for SystemTables {
             texts.iter().map(|text| sql::bytes(text)).format(", ")
         );
         db.ask(query).await?.iter().map(|row| row.number(0)).collect()
+    }
+
+    /// The sequence of an identity depends on its column, and a default depends on its sequence.
+    async fn numbering(
+        &self,
+        db: &mut dyn Ask,
+        table: &TableName,
+        column: &str,
+    ) -> Result<Option<Numbering>> {
+        let query = format!(
+            "select seqrelid::regclass::text, case when has_sequence_privilege(seqrelid, 'usage') \
+               then pg_sequence_last_value(seqrelid) end, seqmax from pg_sequence, pg_attribute \
+             where attrelid = {} and attname = {} and seqincrement > 0 and seqrelid in ( \
+               select objid from pg_depend where refobjid = attrelid and refobjsubid = attnum \
+                 and refclassid = 'pg_class'::regclass and deptype = 'i' \
+               union all select refobjid from pg_attrdef as a join pg_depend on objid = a.oid \
+                 and classid = 'pg_attrdef'::regclass where adrelid = attrelid and adnum = attnum)",
+            oid(table),
+            sql::text(column)
+        );
+        let Some(row) = db.ask(query).await?.pop() else { return Ok(None) };
+        let Some(drawn) = row.optional_number::<i128>(1)? else { return Ok(None) };
+        Ok(Some(Numbering { name: row.text(0)?, next: drawn + 1, last: row.number(2)? }))
     }
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {

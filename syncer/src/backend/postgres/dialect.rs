@@ -7,7 +7,7 @@ use crate::backend::column::{Column, Kind, Storage};
 use crate::backend::comparison::Comparison;
 use crate::backend::id::{IdType, Part};
 use crate::backend::keyed::{IdColumn, Keyed, RowId};
-use crate::backend::seam::{Addition, Changes, Dialect, Side};
+use crate::backend::seam::{Addition, Changes, Dialect, Numbering, Side};
 use crate::backend::table_name::TableName;
 use crate::backend::units::Units;
 
@@ -269,6 +269,13 @@ impl Dialect for Sql {
         " OVERRIDING SYSTEM VALUE"
     }
 
+    /// `setval` would need another privilege, and could move the sequence back past a number that the
+    /// application has just drawn.
+    fn pass_number(&self, numbering: &Numbering, id: i128) -> Option<String> {
+        let sequence = sql::text(&numbering.name);
+        Some(block(&format!("BEGIN WHILE nextval({sequence}) < {id} LOOP END LOOP; END")))
+    }
+
     fn on_duplicate(&self, key: &str) -> String {
         format!("ON CONFLICT ({key}) DO UPDATE SET")
     }
@@ -384,12 +391,15 @@ impl Dialect for Sql {
         )))
     }
 
-    /// A `serial` column draws from a sequence, whose name only the server knows.
+    /// A `serial` or identity column draws from a sequence, whose name only the server knows.
     fn grant_for_inserts(&self, table: &TableName, user: &str) -> Option<String> {
         Some(block(&format!(
-            "DECLARE used regclass; BEGIN FOR used IN SELECT s.oid FROM {} LOOP \
+            "DECLARE used regclass; BEGIN FOR used IN SELECT s.oid FROM {}\n  \
+             UNION SELECT objid FROM pg_depend JOIN pg_sequence ON seqrelid = objid \
+             WHERE refobjid = {}::regclass AND deptype = 'i'\nLOOP \
              EXECUTE format('GRANT USAGE ON SEQUENCE %s TO %I', used, {}); END LOOP; END",
             sql::sequences_of(table),
+            sql::text(&sql::table(table)),
             sql::text(user)
         )))
     }

@@ -40,7 +40,8 @@ pub fn query(oid: &str) -> String {
                where l.oid = indcollation[at] and l.oid <> attcollation), \
              'less', {less}, 'at_most', {at_most}, 'equal', {equal}, 'greater', {greater}) order by at) \
            from generate_series(0, indnkeyatts - 1) as at join pg_opclass as k on k.oid = indclass[at] \
-           left join pg_attribute on attrelid = indrelid and attnum = indkey[at]), indisunique, indisprimary \
+           left join pg_attribute on attrelid = indrelid and attnum = indkey[at]), indisunique, indisprimary, \
+           indnullsnotdistinct \
          from pg_index join pg_class as c on c.oid = indexrelid join pg_am as m on m.oid = relam \
          where indrelid = {oid} and indisvalid and indpred is null and amname in ('btree', 'hash') \
          order by not indisprimary, 1"
@@ -53,5 +54,13 @@ pub fn index(row: &Row) -> Result<Index> {
     let is_unique = row.flag(2)? && parts.iter().all(|part| part.name.is_some());
     let named = parts.into_iter().map_while(|part| Some((part.name?, part.comparison)));
     let (columns, comparisons) = named.unzip();
-    Ok(Index { name: row.text(0)?, columns, comparisons, is_unique, is_primary: row.flag(3)? })
+    Ok(Index {
+        name: row.text(0)?,
+        columns,
+        comparisons,
+        is_unique,
+        has_equal_nulls: row.flag(4)?,
+        is_usable: true,
+        is_primary: row.flag(3)?,
+    })
 }

@@ -1,6 +1,6 @@
 //! PostgreSQL's column types.
 
-use crate::backend::column::{Column, Kind, Origin, Size, Storage};
+use crate::backend::column::{Column, Kind, Origin, Preset, Size, Storage};
 use crate::backend::comparison::Comparison;
 use crate::backend::id::IdType;
 use crate::backend::row::Row;
@@ -19,7 +19,9 @@ pub fn query(oid: &str) -> String {
            (select json_agg(enumlabel order by enumsortorder) from pg_enum where enumtypid = type), \
            attgenerated <> '', attidentity <> '', is_required and not has_default, \
            exists (select from pg_partitioned_table where partrelid = {oid} and number = any (partattrs)), \
-           type <> atttypid, typnamespace::regnamespace::text \
+           type <> atttypid, typnamespace::regnamespace::text, \
+           coalesce((select pg_get_expr(adbin, adrelid) from pg_attrdef where adrelid = attrelid and adnum = attnum), \
+             (select d.typdefault from pg_type as d where d.oid = atttypid)) \
          from chain join pg_type on oid = type and typtype <> 'd' \
          join pg_attribute on attrelid = {oid} and attnum = number order by number"
     )
@@ -45,6 +47,21 @@ fn comparison(row: &Row, kind: &Kind) -> Result<Comparison> {
     let [less, at_most, equal, greater] =
         ["<", "<=", "=", ">"].map(|name| Some(format!("OPERATOR({schema}.{name})")));
     Ok(Comparison { less, at_most, equal, greater, ..Comparison::default() })
+}
+
+/// Judges a default as the server writes it, such as `0`, `'it''s'::text` or `now()`.
+fn preset(default: &str) -> Preset {
+    let value = default.rsplit_once("::").map_or(default, |(value, _)| value);
+    let text = value.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\''));
+    let is_text = text.is_some_and(|text| !text.replace("''", "").contains('\''));
+    let is_number = value.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    match value {
+        "" | "NULL" => Preset::Nothing,
+        "true" | "false" => Preset::Constant,
+        _ if is_text || is_number => Preset::Constant,
+        _ if value.starts_with("nextval(") => Preset::Number,
+        _ => Preset::Computed,
+    }
 }
 
 pub fn column(row: &Row) -> Result<Column> {
@@ -91,6 +108,7 @@ pub fn column(row: &Row) -> Result<Column> {
         kind,
         id_type,
         origin,
+        preset: if origin == Origin::Sequence { Preset::Number } else { preset(&row.text(12)?) },
         needs_value: row.flag(8)? && origin == Origin::Application,
         is_invisible: false,
         is_auto_timestamp: false,

@@ -7,9 +7,10 @@ use crate::ownership::Verdict;
 use crate::plan::OnMissingRow;
 use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Model, Syncer};
-use crate::store::{Table, own_tables, recount, trial};
+use crate::store::{Session, Table, own_tables, recount, trial};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
+const UNLESS_TRIGGER: &str = ", unless a trigger that this user cannot see sets it";
 
 pub async fn check(syncer: &Syncer, report: &mut Report) {
     if let Err(error) = check_all(syncer, report).await {
@@ -158,21 +159,8 @@ async fn check_model(
             report.add(Level::Warning, subject, problem, Some("add an index on that column"));
         }
     }
-    let unfilled = trial::unfilled_columns(&table).join("`, `");
-    if model.config.on_missing_row == OnMissingRow::Insert && !unfilled.is_empty() {
-        let problem = format!("a new row would have no value for `{unfilled}`");
-        let fix = Some(
-            "give that column a default; or name it in `touch_on_insert` if it is a time, or in `insert` if one value suits all rows",
-        );
-        match session.catalog.has_insert_trigger(&mut session, &table.described.name).await? {
-            Some(true) => {}
-            Some(false) => report.add(Level::Error, subject, problem, fix),
-            None => {
-                let problem =
-                    format!("{problem}, unless a trigger that this user cannot see sets it");
-                report.add(Level::Warning, subject, problem, fix);
-            }
-        }
+    if model.config.on_missing_row == OnMissingRow::Insert {
+        check_new_rows(&mut session, &table, subject, report).await?;
     }
     let config = &model.config;
     let usage = Usage {
@@ -182,5 +170,36 @@ async fn check_model(
     };
     let risks = session.catalog.table_risks(&mut session, &table.described.name, &usage).await?;
     add_risks(report, subject, &risks);
+    Ok(())
+}
+
+async fn check_new_rows(
+    session: &mut Session<'_>,
+    table: &Table,
+    subject: &str,
+    report: &mut Report,
+) -> Result<()> {
+    for (_, column) in table.numbered_ids() {
+        let problem = format!(
+            "the server numbers `{}`, but an increment of any id inserts a row with that id, which \
+             the application may need later. An id far beyond the table's next one is a reject",
+            column.name
+        );
+        let fix = "use on_missing_row = \"reject\" if the application inserts rows too; otherwise \
+                   let it increment only ids that it has checked";
+        report.add(Level::Warning, subject, problem, Some(fix));
+    }
+    let unfilled = trial::unfilled_columns(table).join("`, `");
+    if !unfilled.is_empty() {
+        let problem = format!("a new row would have no value for `{unfilled}`");
+        let fix = Some(
+            "give that column a default; or name it in `touch_on_insert` if it is a time, or in `insert` if one value suits all rows",
+        );
+        match session.catalog.has_insert_trigger(session, &table.described.name).await? {
+            Some(true) => {}
+            Some(false) => report.add(Level::Error, subject, problem, fix),
+            None => report.add(Level::Warning, subject, format!("{problem}{UNLESS_TRIGGER}"), fix),
+        }
+    }
     Ok(())
 }
