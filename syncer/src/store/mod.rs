@@ -3,6 +3,7 @@
 
 mod alteration;
 mod cells;
+mod clash;
 mod columns;
 pub mod deadlines;
 mod direct;
@@ -25,6 +26,7 @@ pub mod trial;
 mod values;
 mod write;
 
+pub use clash::{Clash, Sameness};
 pub use columns::Described;
 pub use direct::flush_directly;
 pub use flush::{Flushed, Loaded, flush, read_ledger, snapshot};

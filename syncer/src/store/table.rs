@@ -7,6 +7,7 @@ use counter_client::Key;
 use itertools::Itertools;
 
 use super::alteration;
+use super::clash::{Clash, Sameness};
 use super::columns::Described;
 use super::keying::keyed;
 use super::session::Session;
@@ -27,6 +28,7 @@ pub struct Table {
     pub(super) quirks: Quirks,
     /// What tells whether the table has been altered since. See [`alteration`].
     pub(super) definition: Option<Vec<u8>>,
+    pub clash: Option<Clash>,
     pub inspected: Instant,
 }
 
@@ -62,7 +64,7 @@ impl Table {
             };
             units.map_err(|reason| format!("column `{table}`.`{name}` {reason}"))
         });
-        Ok(Self {
+        let table = Self {
             model: Arc::clone(model),
             sql,
             counters: counters.collect(),
@@ -71,8 +73,10 @@ impl Table {
             quirks,
             described,
             definition,
+            clash: None,
             inspected,
-        })
+        };
+        Ok(Self { clash: table.find_clash(session).await?, ..table })
     }
 
     /// Why each unusable counter column is so.
@@ -99,6 +103,11 @@ impl Table {
 
     /// Fails unless the whole config of the model can be served.
     pub fn require_usable(&self) -> Result<()> {
+        if let Some(clash @ Clash { sameness: Sameness::Configured, may_be_mended: false, .. }) =
+            &self.clash
+        {
+            return Err(self.described.problem(format!("cannot take `insert`: {clash}")));
+        }
         match self.problems().join("; ") {
             problems if problems.is_empty() => self.validate_deadline(),
             problems => Err(Error::Schema(problems)),

@@ -146,4 +146,7 @@ guards! {
     "sequences-pass-new-rows" on postgres:
         [("syncer/src/store/numbering.rs", "highest >= limit.numbering.next", "false")]
         => "numbered_ids::an_id_far numbered_ids::a_big_batch";
+    "one-value-for-a-unique-column-is-refused":
+        [("syncer/src/store/clash.rs", "indexes.filter(|index| index.is_unique)", "indexes.filter(|_| false)")]
+        => "inserts::one_value_for";
 }

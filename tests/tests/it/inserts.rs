@@ -245,3 +245,55 @@ fn a_trigger_that_is_created_under_a_running_syncer_resets_no_amount() {
     site.redis.await_clean();
     assert_eq!(column(&site), "5; 7");
 }
+
+#[test]
+fn one_value_for_all_rows_of_a_unique_index_is_refused() {
+    let table = |rest: &str| site(&format!("CREATE TABLE t (id INT PRIMARY KEY, n INT, {rest})"));
+    let long = either("code VARCHAR(700) UNIQUE", "code TEXT UNIQUE");
+    for (rest, keys) in [
+        (long, "insert = { code = 'x' }"),
+        ("code INT, shop INT DEFAULT -1, UNIQUE (code, shop)", "insert = { code = 1 }"),
+        ("code INT, shop INT, UNIQUE (shop, code)", "insert = { code = 1 }\nfixed = { shop = 2 }"),
+    ] {
+        let site = table(rest);
+        let config = site.config(&format!("{T}{INSERT}{keys}"));
+        assert_has(config.cli("run").exits(2), "every new row would get the same");
+        config.cli("check").exits(1);
+    }
+    // The rows that exist are served, so `run` accepts these.
+    let own = either("code ENUM('a') NOT NULL UNIQUE", "code INT UNIQUE NULLS NOT DISTINCT");
+    for (rest, keys) in [
+        ("code VARCHAR(9) DEFAULT 'it''s' UNIQUE", INSERT.into()),
+        (
+            "code INT NOT NULL DEFAULT 0, flag BOOLEAN DEFAULT true, UNIQUE (code, flag)",
+            INSERT.into(),
+        ),
+        (own, INSERT.into()),
+        ("code DATE UNIQUE", format!("{INSERT}touch_on_insert = 'code'")),
+        ("code DATETIME(0) UNIQUE", "touch = 'code'".into()),
+    ] {
+        let site = table(rest);
+        let config = site.config(&format!("{T}{keys}"));
+        assert_has(config.cli("check").exits(1), "would get the same `code`");
+        config.drain();
+    }
+    let random = either("(UUID())", "'u' || gen_random_uuid()::text");
+    for (rest, keys) in [
+        ("code INT UNIQUE", ""),
+        ("code INT, shop INT, UNIQUE (code, shop)", "insert = { code = 1 }"),
+        ("code INT, UNIQUE (code, id)", "insert = { code = 1 }"),
+        (&format!("code VARCHAR(40) DEFAULT {random} UNIQUE"), ""),
+        ("code DATETIME(6) UNIQUE", "touch_on_insert = 'code'"),
+        (
+            "code INT UNIQUE); CREATE TRIGGER own BEFORE INSERT ON t FOR EACH ROW SET NEW.code = (NEW.id",
+            "insert = { code = 1 }",
+        ),
+    ] {
+        let site = table(rest);
+        let config = site.config(&format!("{T}{INSERT}{keys}"));
+        config.cli("check").exits(0);
+        ["1", "2"].iter().for_each(|id| add(&site, id, 3));
+        config.drain();
+        assert_eq!(column(&site), "3; 3", "{rest}");
+    }
+}

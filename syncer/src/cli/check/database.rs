@@ -7,7 +7,7 @@ use crate::ownership::Verdict;
 use crate::plan::OnMissingRow;
 use crate::service::claim::{Survey, lost_flushes};
 use crate::service::{Model, Syncer};
-use crate::store::{Session, Table, own_tables, recount, trial};
+use crate::store::{Clash, Sameness, Session, Table, own_tables, recount, trial};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
 const UNLESS_TRIGGER: &str = ", unless a trigger that this user cannot see sets it";
@@ -161,6 +161,15 @@ async fn check_model(
     }
     if model.config.on_missing_row == OnMissingRow::Insert {
         check_new_rows(&mut session, &table, subject, report).await?;
+    }
+    if let Some(clash) = &table.clash {
+        let level = match clash.sameness {
+            Sameness::FineTime => Level::Warning,
+            Sameness::Given if clash.may_be_mended => Level::Warning,
+            _ => Level::Error,
+        };
+        let unless = if clash.may_be_mended { UNLESS_TRIGGER } else { "" };
+        report.add(level, subject, format!("{clash}{unless}"), Some(Clash::FIX));
     }
     let config = &model.config;
     let usage = Usage {
