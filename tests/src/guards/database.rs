@@ -149,4 +149,7 @@ guards! {
     "one-value-for-a-unique-column-is-refused":
         [("syncer/src/store/clash.rs", "indexes.filter(|index| index.is_unique)", "indexes.filter(|_| false)")]
         => "inserts::one_value_for";
+    "versioned-tables-are-served":
+        [("syncer/src/backend/mysql/catalog.rs", "Some(&column) && index.is_unique", "Some(&column) && false")]
+        => "mysql::a_table_that_keeps_its_history";
 }

@@ -182,3 +182,28 @@ fn a_trigger_is_followed_whichever_grants_hide_it() {
         assert_eq!(site.read(id), "7", "with TRIGGER on {scope}");
     }
 }
+
+#[test]
+fn a_table_that_keeps_its_history_is_served() {
+    let site = site("SELECT 1");
+    let period = |kind: &str| {
+        format!(
+            ", since {kind} GENERATED ALWAYS AS ROW START, until {kind} GENERATED ALWAYS AS ROW END, \
+             PERIOD FOR SYSTEM_TIME (since, until)"
+        )
+    };
+    let periods = [period("TIMESTAMP(6)"), period("BIGINT UNSIGNED"), String::new()];
+    for (period, id) in itertools::iproduct!(periods, ["", "id = 'code'"]) {
+        // Oracle MySQL, which has no such tables, skips these comments.
+        site.db.run(&format!(
+            "DROP TABLE IF EXISTS t; CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, code INT UNIQUE,
+               n INT /*M! {period} */) /*M! WITH SYSTEM VERSIONING */;
+             INSERT INTO t (id, code, n) VALUES (1, 1, 0), (2, 2, 9); UPDATE t SET n = 10; DELETE FROM t WHERE id = 2"
+        ));
+        let config = site.config(&format!("{T}{id}\non_missing_row = 'insert'"));
+        config.cli("check").exits(0);
+        ["1", "2"].iter().for_each(|id| add(&site, id, 5));
+        config.drain();
+        assert_eq!([column(&site), site.db.rejects()], ["15; 5", ""], "{period} {id}");
+    }
+}

@@ -43,6 +43,20 @@ fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
 }
 
 impl Version {
+    /// The column in which a system-versioned table of MariaDB keeps the end of a row's time, if the
+    /// table declares one. The server adds it to every unique index. All current rows have the same
+    /// value in it, so they are unique without it.
+    async fn row_end(self, db: &mut dyn Ask, table: &TableName) -> Result<Option<String>> {
+        if self == Self::Mysql {
+            return Ok(None);
+        }
+        let query = format!(
+            "SELECT COLUMN_NAME FROM information_schema.COLUMNS WHERE {} AND GENERATION_EXPRESSION = 'ROW END'",
+            this_table(table)
+        );
+        db.ask(query).await?.first().map(|row| row.text(0)).transpose()
+    }
+
     /// Whether this user is shown the table's triggers. In doubt this says no.
     async fn sees_triggers(self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
         if self == Self::Mariadb {
@@ -111,6 +125,7 @@ impl Catalog for Version {
              ORDER BY INDEX_NAME <> 'PRIMARY', INDEX_NAME, SEQ_IN_INDEX",
             this_table(table)
         );
+        let row_end = self.row_end(db, table).await?;
         let mut indexes: Vec<Index> = Vec::new();
         for row in db.ask(query).await? {
             let (name, column) = (row.text(0)?, row.text(1)?);
@@ -120,6 +135,9 @@ impl Catalog for Version {
                 indexes.push(Index { name, is_unique, is_primary, is_usable, ..Index::default() });
             }
             let Some(index) = indexes.last_mut() else { continue };
+            if row_end.as_ref() == Some(&column) && index.is_unique {
+                continue;
+            }
             // An expression has no name, and a column that this user may not see leaves a gap.
             if !column.is_empty() && row.number::<usize>(3)? == index.columns.len() + 1 {
                 index.columns.push(column);
