@@ -3,6 +3,7 @@
 use itertools::Itertools;
 
 use super::columns::Described;
+use super::table::Table;
 use crate::backend::{Column, IdColumn, IdType, Index, Keyed, Origin, Part};
 use crate::config::ModelConfig;
 use crate::error::Result;
@@ -135,4 +136,19 @@ pub(super) fn keyed(table: &Described, model: &ModelConfig) -> Result<Keyed> {
         return Err(table.problem("has no BINARY(16) id column for `swap_uuid`"));
     }
     Ok(keyed)
+}
+
+impl Table {
+    /// The columns of the index that the table lacks, if the one in use holds only a part of the id.
+    /// A flush then reads every row that shares that part. A unique index has only one such row.
+    pub fn lacking_index(&self) -> Option<String> {
+        let (sql, keyed) = (self.sql, &self.keyed);
+        let index = self.described.indexes.iter().find(|i| sql.name(&i.name) == keyed.index)?;
+        let is_known = |name: &String| keyed.all_columns().any(|column| column.name == *name);
+        let known =
+            index.columns.iter().map(|name| sql.name(name)).take_while(is_known).collect_vec();
+        let finds_one_row = index.is_unique && known.len() == index.columns.len();
+        let has_whole_id = keyed.columns.iter().all(|column| known.contains(&column.name));
+        (!finds_one_row && !has_whole_id).then(|| keyed.all_columns().map(|c| &c.name).join(", "))
+    }
 }

@@ -152,4 +152,7 @@ guards! {
     "versioned-tables-are-served":
         [("syncer/src/backend/mysql/catalog.rs", "Some(&column) && index.is_unique", "Some(&column) && false")]
         => "mysql::a_table_that_keeps_its_history";
+    "a-lacking-index-is-named":
+        [(KEYING, "(!finds_one_row && !has_whole_id)", "(!finds_one_row && !has_whole_id && false)")]
+        => "ids::check_names_the_index";
 }

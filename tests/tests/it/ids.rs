@@ -259,6 +259,23 @@ fn an_id_at_the_edge_of_its_type_is_counted_or_rejected_but_never_stuck() {
     }
 }
 
+#[test]
+fn check_names_the_index_that_an_id_of_several_columns_lacks() {
+    for (index, is_lacking) in [
+        ("INDEX i ON t (a)", true),
+        ("INDEX i ON t (a, n, b, c)", true),
+        ("INDEX i ON t (shop, b, a)", true),
+        ("INDEX i ON t (c, b, a)", false),
+        ("UNIQUE INDEX i ON t (b, shop)", false),
+    ] {
+        let site =
+            site(&format!("CREATE TABLE t (a INT, b INT, c INT, shop INT, n INT); CREATE {index}"));
+        let models = format!("{T}id = ['a', 'b', 'c']\nfixed = {{ shop = 1 }}\nunique = false");
+        let said = site.config(&models).cli("check").exits(0).replace(['`', '"'], "");
+        assert_eq!(said.contains("lacks an index on (a, b, c, shop)"), is_lacking, "{said}");
+    }
+}
+
 const UUID: &str = "6ccd780c-baba-1026-9564-5b8c656024db";
 
 #[test]

@@ -99,7 +99,7 @@ impl Catalog for Version {
             }
             engine => Err(Error::Schema(format!(
                 "table `{table}` is {engine}, but exactly-once needs InnoDB: \
-                 ALTER TABLE {} ENGINE=InnoDB",
+                 ALTER TABLE {} ENGINE=InnoDB, which blocks writes to it while it is copied",
                 self.flavor().table(table)
             ))),
         }
@@ -237,16 +237,19 @@ impl Catalog for Version {
             }),
             (logs && value("binlog_format") == "STATEMENT").then(|| {
                 let problem = "binlog_format STATEMENT cannot log READ COMMITTED transactions";
-                Risk::fatal(problem, "set binlog_format to ROW or MIXED")
+                Risk::fatal(problem, "set binlog_format to MIXED or ROW, in the server's config file too. Do so first on \
+                     every replica that keeps a binlog, or its replication stops")
             }),
             (value("innodb_flush_log_at_trx_commit") != "1").then(|| {
                 let problem = "a crash can undo a COMMIT whose deltas Redis has dropped";
-                Risk::warning(problem, "set innodb_flush_log_at_trx_commit = 1")
+                Risk::warning(problem, "set innodb_flush_log_at_trx_commit = 1 if the disk can take it: every COMMIT on \
+                     this server then waits for a sync")
             }),
             (logs && value("sync_binlog") != "1").then(|| {
                 Risk::warning(
                     "after a crash, replicas can lack a committed flush",
-                    "set sync_binlog = 1",
+                    "set sync_binlog = 1 if the disk can take it: every COMMIT on this server then \
+                     waits for a sync",
                 )
             }),
             (value("wsrep_on") == "ON").then(|| {

@@ -206,7 +206,9 @@ impl Catalog for SystemTables {
         };
         let risks = [
             (row.text(1)? == "on").then(|| {
-                Risk::fatal("the server is read-only", "set default_transaction_read_only = off")
+                Risk::fatal("the server is read-only", "point the database URL at the server that the application writes to. Turn \
+                     default_transaction_read_only off only if this is that server, and no \
+                     subscriber or retired primary")
             }),
             (row.text(2)? == "off").then(|| {
                 Risk::warning(
@@ -214,7 +216,8 @@ impl Catalog for SystemTables {
                     "for the syncer's user alone: ALTER ROLE ... SET synchronous_commit = on",
                 )
             }),
-            (row.text(3)? == "off").then(|| Risk::warning(undone("fsync"), "set fsync = on")),
+            (row.text(3)? == "off").then(|| Risk::warning(undone("fsync"), "set fsync = on if the disk can take it, as every COMMIT on this server then waits \
+                     for a sync; then run `sync` on its machine, for what was written before")),
         ];
         Ok((row.text(0)?, risks.into_iter().flatten().collect()))
     }
@@ -242,7 +245,7 @@ impl Catalog for SystemTables {
             );
             Ok::<_, Error>(Risk::warning(
                 problem,
-                "drop that index if you can, or flush less often",
+                "flush less often; or, if no query or constraint needs that index, DROP INDEX CONCURRENTLY",
             ))
         };
         let mut risks: Vec<Risk> = db.ask(indexes).await?.iter().map(defeats_hot).try_collect()?;
@@ -257,7 +260,7 @@ impl Catalog for SystemTables {
         {
             let problem =
                 "the table is unlogged: a crash empties it, and a standby has none of its rows";
-            risks.push(Risk::warning(problem, "ALTER TABLE ... SET LOGGED"));
+            risks.push(Risk::warning(problem, "ALTER TABLE ... SET LOGGED, at a quiet time: it blocks reads and writes while it rewrites the table"));
         }
         // A trial INSERT of no rows draws no number, so it does not miss this grant.
         let sequences = format!(
@@ -273,7 +276,8 @@ impl Catalog for SystemTables {
             let problem = "row-level security applies to this user: a hidden row reads as missing, its deltas \
                            become rejects, and its deadline is dropped";
             risks
-                .push(Risk::warning(problem, "give this user a policy for all rows, or BYPASSRLS"));
+                .push(Risk::warning(problem, "give this user a policy for all rows, or BYPASSRLS; but first give the syncer a user \
+                 of its own, if the application shares this one"));
         }
         Ok(risks)
     }

@@ -10,6 +10,8 @@ use crate::service::{Model, Syncer};
 use crate::store::{Clash, Sameness, Session, Table, own_tables, recount, trial};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
+const ADD_INDEX: &str = "add that index without blocking writes: CREATE INDEX ... LOCK=NONE in \
+    MySQL, CREATE INDEX CONCURRENTLY in PostgreSQL";
 const UNLESS_TRIGGER: &str = ", unless a trigger that this user cannot see sets it";
 
 pub async fn check(syncer: &Syncer, report: &mut Report) {
@@ -53,7 +55,9 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
                  This widens it: {migration}",
                 own_tables::SHORT_ID
             );
-            let fix = Some("run that statement once every syncer is upgraded");
+            let fix = Some(
+                "run that statement once every syncer is upgraded. It rebuilds only that table",
+            );
             report.add(Level::Warning, "table counter_rejects", problem, fix);
         }
         // If Redis does not answer, that has been reported.
@@ -61,7 +65,8 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
         for model in &syncer.models {
             let subject = format!("model {}", model.config.name);
             if let Err(error) = check_model(syncer, model, &subject, report).await {
-                let fix = "correct the model's section of the config, or alter the table to fit";
+                let fix = "correct the model's section of the config; or alter the table to fit, which \
+                           can block its writes for as long as it is rebuilt";
                 fail(report, &subject, error, fix);
             }
             if let Some(survey) = &survey {
@@ -81,14 +86,16 @@ async fn check_owner(
 ) -> Result<()> {
     match survey.admit(&mut syncer.database.session().await?, model).await {
         Ok(verdict) if verdict == Verdict::Rewound || survey.has_lost_flushes(model) => {
-            report.add(Level::Warning, subject, lost_flushes(model), Some("recount, then bind"));
+            let fix = "make sure that the database URL leads to the live database; then recount, and bind";
+            report.add(Level::Warning, subject, lost_flushes(model), Some(fix));
         }
         Ok(_) => {}
         Err(error) => fail(
             report,
             subject,
             error,
-            "set `prefix`, correct the database URL, or run `counter-syncer bind`",
+            "correct the database URL, or set `prefix`. Run `counter-syncer bind` only if the model \
+             has moved here for good, as it takes all deltas away from the other database",
         ),
     }
     Ok(())
@@ -150,13 +157,21 @@ async fn check_model(
     let example = example(&syncer.config.prefix, &table);
     let message = format!("table {} can be read and written; {example}", model.config.table);
     report.add(Level::Ok, subject, message, None);
+    if let Some(columns) = table.lacking_index() {
+        let problem = format!(
+            "table {} lacks an index on ({columns}). Its index {} holds only a part of the id, so \
+             each flush and load reads many rows for every one that it needs",
+            model.config.table, table.keyed.index
+        );
+        report.add(Level::Warning, subject, problem, Some(ADD_INDEX));
+    }
     for source in &model.config.recounts {
         if !recount::Source::inspect(&mut session, &table, source).await?.is_indexed {
             let problem = format!(
                 "`{}`.`{}` is not the first column of an index, so a recount is very slow",
                 source.table, source.by[0]
             );
-            report.add(Level::Warning, subject, problem, Some("add an index on that column"));
+            report.add(Level::Warning, subject, problem, Some(ADD_INDEX));
         }
     }
     if model.config.on_missing_row == OnMissingRow::Insert {
