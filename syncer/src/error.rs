@@ -65,9 +65,10 @@ pub enum Remedy {
 }
 
 /// What to do when the syncer's own tables have vanished under it.
-pub const OWN_TABLE_GONE: &str = "the syncer creates it at its start, so if one is running, the \
-    table or the whole database was dropped since. Restore it from the backup that your tables came \
-    from; or, to go on with an empty ledger, restart the syncer";
+pub const OWN_TABLE_GONE: &str = "if a syncer has run here, the table or the whole database was \
+    dropped since. Restore it from the backup that your tables came from; or, to go on with an empty \
+    one, have a user who may create tables run what `counter-syncer schema` prints. If a schema tool \
+    dropped it, tell that tool to ignore counter_ledger and counter_rejects";
 
 pub const GRANTS: &str = "`counter-syncer schema` prints the grants that are needed";
 

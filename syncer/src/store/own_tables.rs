@@ -5,10 +5,12 @@ use itertools::Itertools;
 use super::session::Session;
 use crate::backend::{Dialect, IdType, Owner, TableName};
 use crate::config::ModelConfig;
-use crate::error::{Error, Result};
+use crate::error::{Cause, Error, Result};
 use crate::plan::OnMissingRow;
 
 const MARK: &str = "redis-counter format ";
+const RUN_SCHEMA: &str =
+    "Have a user who may create tables run what `counter-syncer schema` prints";
 
 pub const LEDGER: &str = "counter_ledger";
 pub const REJECTS: &str = "counter_rejects";
@@ -83,10 +85,19 @@ pub async fn exists(session: &mut Session<'_>, name: &str) -> Result<bool> {
              {known}: upgrade counter-syncer"
         ))),
         _ => Err(Error::Schema(format!(
-            "table `{name}` lacks the comment '{MARK}{known}': compare it with \
-             `counter-syncer schema`"
+            "table `{name}` lacks the comment '{MARK}{known}', as after a schema tool has made it \
+             anew: compare it with `counter-syncer schema`, and if only the comment differs, set \
+             that. Do not drop the table"
         ))),
     }
+}
+
+fn cannot_create(name: &str, error: &Error) -> Error {
+    let problem = format!(
+        "table `{name}` does not exist, or this user has no privilege on it, and this user may not \
+         create it: {error}"
+    );
+    Error::sql(Cause::Grant, &format!("{problem}. {RUN_SCHEMA}"), None)
 }
 
 /// Creates only what is absent, so a user without CREATE can run on tables that a DBA has made.
@@ -98,7 +109,7 @@ pub async fn ensure(session: &mut Session<'_>) -> Result<()> {
             // Another syncer may have been creating it at the same time.
             session.revive().await?;
             if !exists(session, name).await? {
-                return Err(error);
+                return Err(if error.lacks_grant() { cannot_create(name, &error) } else { error });
             }
         }
     }

@@ -155,4 +155,7 @@ guards! {
     "a-lacking-index-is-named":
         [(KEYING, "(!finds_one_row && !has_whole_id)", "(!finds_one_row && !has_whole_id && false)")]
         => "ids::check_names_the_index";
+    "dropped-tables-get-advice-that-works":
+        [("syncer/src/error.rs", "have a user who may create tables run", "restart the syncer, or run")]
+        => "schema_tools::the_advice";
 }
