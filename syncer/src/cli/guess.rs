@@ -9,13 +9,16 @@ use crate::store::Described;
 
 /// A word that makes a column a counter, also with an `s` after it.
 const COUNTED: &str = "count counter cnt num total like dislike view pageview hit click vote upvote \
-    downvote download share play visit follower impression stock quantity qty used spend spent";
+    downvote download share play visit follower impression stock quantity qty used spend spent \
+    usage quota score";
 /// One that does so only as it stands: `comment_parent` counts nothing.
 const PLURALS: &str = "replies comments edits posts topics reads favorites favourites tokens \
-    requests";
+    requests times points credits attempts bytes";
+/// A word after which `size` is a total that grows, and not the size of one thing.
+const SIZED: &str = "repository repo storage disk";
 /// A word that makes it a flag or a limit.
 const NEVER: &str = "is has can allow enable enabled use show hide manage track notify depends \
-    out max min limit threshold increments status";
+    out max min low limit threshold increments status";
 /// Those of them that can also be what is counted, as in `track_count`.
 const COUNTABLE: &str = "use show track status";
 /// A word after which `num` means "number", and not "number of".
@@ -52,7 +55,9 @@ pub fn is_likely(column: &Column) -> bool {
         || words.last().is_some_and(|word| is_among(NEVER_LAST, word))
         || !is_count && (words.contains(&"last") || words.iter().any(is_id) || words[0] == "in")
         || column.natural_scale().is_some() && words.iter().all(|w| *w == "total" || !counts(w));
-    is_possible(column) && !is_something_else && (is_count || words.iter().any(counts))
+    let is_total_size = words.windows(2).any(|pair| is_among(SIZED, pair[0]) && pair[1] == "size");
+    let is_counted = is_count || is_total_size || words.iter().any(counts);
+    is_possible(column) && !is_something_else && is_counted
 }
 
 fn is_time(column: &Column) -> bool {
@@ -69,6 +74,15 @@ pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
     let keys = unique.filter_map(|index| index.columns.iter().map(|c| table.column(c)).collect());
     let is_usable = |key: &Vec<&Column>| key.iter().all(|c| c.id_type.is_some() && !c.is_invisible);
     let mut keys: Vec<Vec<&Column>> = keys.filter(is_usable).collect();
+    // A counter may be in a unique index for sorting. Such an index is no id, if there is another.
+    let has_counter = |key: &Vec<&Column>| key.iter().any(|column| is_likely(column));
+    if !keys.iter().all(has_counter) {
+        let primary = table.indexes.first().filter(|index| index.is_primary);
+        let is_primary = |key: &Vec<&Column>| {
+            primary.is_some_and(|index| key.iter().map(|column| &column.name).eq(&index.columns))
+        };
+        keys.retain(|key| is_primary(key) || !has_counter(key));
+    }
     // A partitioned table has its partition key in its primary key too.
     let is_surrogate =
         |c: &&&Column| c.name.eq_ignore_ascii_case("id") || c.origin == Origin::Sequence;

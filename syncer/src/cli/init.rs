@@ -78,45 +78,42 @@ fn why_no_id(table: &Described) -> String {
     }
 }
 
-/// `None` for a table without a likely counter.
+/// The section for a table. It is commented out if none of the numeric columns looks like a counter,
+/// and `None` if there are none.
 fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result<Option<String>> {
     let ids = guess::ids(table);
     let is_in_id = |c: &Column| ids.first().is_some_and(|id| id.iter().any(|id| id.name == c.name));
-    let possible = table.columns.iter().filter(|c| guess::is_possible(c) && !is_in_id(c));
+    let possible = table.columns.iter().filter(|c| guess::is_possible(c));
+    let (in_id, possible): (Vec<&Column>, Vec<&Column>) = possible.partition(|c| is_in_id(c));
     let (likely, others): (Vec<&Column>, Vec<&Column>) =
-        possible.partition(|c| guess::is_likely(c));
-    if likely.is_empty() {
+        possible.iter().partition(|c| guess::is_likely(c));
+    let in_id = in_id.into_iter().filter(|c| guess::is_likely(c)).collect_vec();
+    if possible.is_empty() && in_id.is_empty() {
         return Ok(None);
     }
-    let Some((id, other_ids)) = ids.split_first() else {
-        return Err(Error::Schema(format!("table `{name}` {}", why_no_id(table))));
+    let names = |columns: &[&Column]| columns.iter().map(|column| &column.name).join(", ");
+    let left_out = |why: &str| {
+        let numeric = names(&[&possible[..], &in_id].concat());
+        Error::Schema(format!("table `{name}` {why}. Its numeric columns: {numeric}"))
     };
-    let model = model_name(name, taken);
-    let mut text = format!("\n[models.{model}]\ncolumns = {}\n", list(&likely));
-    if model != name {
-        let _ = writeln!(text, "table = {}", quoted(name));
+    let Some((id, other_ids)) = ids.split_first() else {
+        return Err(left_out(&why_no_id(table)));
+    };
+    if possible.is_empty() {
+        return Err(left_out("has numbers only in its id, which cannot be counted in"));
     }
-    let is_default =
-        table.indexes.iter().any(|i| i.is_primary && i.columns == [id[0].name.as_str()]);
-    match id.as_slice() {
-        [_] if is_default => {}
-        [column] => _ = writeln!(text, "id = {}", quoted(&column.name)),
-        columns => _ = writeln!(text, "id = {}", list(columns)),
+    if likely.is_empty() {
+        // It takes no name from a model that is in force.
+        let text = keys(name, table, &others, id, &mut taken.clone());
+        let lines = text.lines().map(|line| format!("# {}\n", printable(line)));
+        return Ok(Some(format!("\n{}", lines.format(""))));
     }
-    let scale = |c: &&Column| Some(format!("{} = {}", c.name, c.natural_scale()?));
-    let scales = likely.iter().filter_map(scale).join(", ");
-    if !scales.is_empty() {
-        let _ = writeln!(
-            text,
-            "scale = {{ {scales} }}   # decimal places: with 2, an increment of 1 adds 0.01"
-        );
-    }
+    let mut text = format!("\n{}", keys(name, table, &likely, id, taken));
     for id in other_ids {
         let _ = writeln!(text, "# Its rows could also be named by: {}", printable(&list(id)));
     }
     if !others.is_empty() {
-        let names = others.iter().map(|column| &column.name).join(", ");
-        let _ = writeln!(text, "# Its other numeric columns: {names}");
+        let _ = writeln!(text, "# Its other numeric columns: {}", names(&others));
     }
     text += match guess::is_periodic(id) {
         true => {
@@ -125,6 +122,37 @@ fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result
         false => "# on_missing_row = \"reject\"    # or \"insert\", \"drop\"\n",
     };
     Ok(Some(text + "# on_out_of_range = \"reject\"   # or \"clamp\"\n"))
+}
+
+/// The header and the keys of a model that counts in these columns.
+fn keys(
+    name: &str,
+    table: &Described,
+    counters: &[&Column],
+    id: &[&Column],
+    taken: &mut HashSet<String>,
+) -> String {
+    let model = model_name(name, taken);
+    let mut text = format!("[models.{model}]\ncolumns = {}\n", list(counters));
+    if model != name {
+        let _ = writeln!(text, "table = {}", quoted(name));
+    }
+    let is_default =
+        table.indexes.iter().any(|i| i.is_primary && i.columns == [id[0].name.as_str()]);
+    match id {
+        [_] if is_default => {}
+        [column] => _ = writeln!(text, "id = {}", quoted(&column.name)),
+        columns => _ = writeln!(text, "id = {}", list(columns)),
+    }
+    let scale = |c: &&Column| Some(format!("{} = {}", c.name, c.natural_scale()?));
+    let scales = counters.iter().filter_map(scale).join(", ");
+    if !scales.is_empty() {
+        let _ = writeln!(
+            text,
+            "scale = {{ {scales} }}   # decimal places: with 2, an increment of 1 adds 0.01"
+        );
+    }
+    text
 }
 
 pub async fn run(args: Args, source: &Source) -> Result<Exit> {
@@ -138,7 +166,8 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
          redis = {}\ndatabase = {}\n\
          interval = \"1s\"   # or: schedule = \"0 */5 * * * *\"\n\
          # metrics = \"127.0.0.1:9464\"\n\n\
-         # These columns were guessed from their names. They are the only ones that will be written.\n",
+         # These columns were guessed from their names. They are the only ones that will be written.\n\
+         # The comments list the other numeric columns.\n",
         without_secrets(redis.unwrap_or("redis://127.0.0.1:6379"), "REDIS_PASSWORD"),
         without_secrets(&url.unwrap_or_default(), "DB_PASSWORD"),
     );

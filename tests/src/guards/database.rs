@@ -158,4 +158,8 @@ guards! {
     "dropped-tables-get-advice-that-works":
         [("syncer/src/error.rs", "have a user who may create tables run", "restart the syncer, or run")]
         => "schema_tools::the_advice";
+    "init-lists-every-number":
+        [("syncer/src/cli/init.rs", "if possible.is_empty() && in_id.is_empty() {", "if likely.is_empty() {"),
+         ("syncer/src/cli/guess.rs", "if !keys.iter().all(has_counter) {", "if false {")]
+        => "init::every_numeric_column";
 }

@@ -29,6 +29,11 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
         "api_requests",
         "use_count",
         "track_count",
+        "times_seen",
+        "quota",
+        "usage",
+        "score",
+        "repository_size",
     ];
     let others = [
         "out_of_stock",
@@ -44,6 +49,9 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
         "qty_increments",
         "phone_num",
         "max_use_count",
+        "low_stock",
+        "font_size",
+        "quota_limit",
     ];
     let columns = counters
         .iter()
@@ -87,4 +95,30 @@ fn composite_ids_and_scales_are_proposed() {
     ] {
         assert_has(&text, part);
     }
+}
+
+#[test]
+fn every_numeric_column_is_offered_or_listed_in_a_comment() {
+    let site = site(
+        "CREATE TABLE plain (code INT PRIMARY KEY, karma INT, weight DECIMAL(9, 2), title TEXT);
+         CREATE TABLE mixed (id INT PRIMARY KEY, likes INT, karma INT);
+         CREATE TABLE ranked (id INT PRIMARY KEY, name VARCHAR(9), count INT, UNIQUE (count, name));
+         CREATE TABLE keyed (name VARCHAR(9), count INT, PRIMARY KEY (name, count));
+         CREATE TABLE heap (karma INT); CREATE TABLE words (id INT PRIMARY KEY, word TEXT)",
+    );
+    let text = proposed(&site);
+    for part in [
+        "# [models.plain]\n# columns = [\"karma\", \"weight\"]\n# scale = { weight = 2 }",
+        "columns = [\"likes\"]\n# Its other numeric columns: karma\n",
+        "[models.ranked]\ncolumns = [\"count\"]\n",
+        "table `keyed` has numbers only in its id, which cannot be counted in. Its numeric columns: count",
+        "unique = false. Its numeric columns: karma",
+    ] {
+        assert_has(&text, part);
+    }
+    assert!(!text.contains("words"), "{text}");
+    let uncommented = ["[models.plain]", "columns", "scale"]
+        .iter()
+        .fold(text, |text, start| text.replace(&format!("# {start}"), start));
+    assert_has(Config::of_bytes(uncommented.as_bytes()).cli("check").exits(0), "model plain");
 }
