@@ -14,6 +14,8 @@ use crate::error::{Error, Result};
 /// A part for each id column.
 pub type RowId = SmallVec<[Part; 1]>;
 
+/// A column that is part of an id, or that is fixed.
+#[derive(Clone)]
 pub struct IdColumn {
     /// Quoted.
     pub name: String,
@@ -23,9 +25,15 @@ pub struct IdColumn {
     /// That of the index which finds the rows.
     pub comparison: Comparison,
     pub is_partition_key: bool,
+    /// See [`Keyed::in_session_zone`].
+    pub is_in_session_zone: bool,
 }
 
 impl IdColumn {
+    pub fn is_instant(&self) -> bool {
+        matches!(self.id_type, IdType::DateTime { is_instant: true, .. })
+    }
+
     /// See [`Comparison::operand`].
     pub fn operand(&self) -> String {
         self.comparison.operand(&self.name)
@@ -38,6 +46,7 @@ impl IdColumn {
 }
 
 /// A table, and how its rows are found.
+#[derive(Clone)]
 pub struct Keyed {
     /// This and the next are quoted.
     pub name: String,
@@ -146,7 +155,18 @@ impl Keyed {
         self.columns.iter().chain(self.fixed.iter().map(|(column, _)| column))
     }
 
+    /// Whether a statement that names its rows must run in UTC, on a server that compares instants in
+    /// the session's zone.
     pub fn has_instant(&self) -> bool {
-        self.all_columns().any(|c| matches!(c.id_type, IdType::DateTime { is_instant: true, .. }))
+        self.all_columns().any(|column| column.is_instant() && !column.is_in_session_zone)
+    }
+
+    /// The same table, for statements that keep the session's zone and convert their instants
+    /// instead. Those may confuse the two instants of a local time that occurs twice.
+    pub fn in_session_zone(&self) -> Self {
+        let mut keyed = self.clone();
+        let fixed = keyed.fixed.iter_mut().map(|(column, _)| column);
+        keyed.columns.iter_mut().chain(fixed).for_each(|column| column.is_in_session_zone = true);
+        keyed
     }
 }

@@ -122,6 +122,8 @@ pub trait Dialect: Sync {
     fn stored(&self, column: &str, units: &Units) -> String;
     /// A counter column, to compare it with a number. A text that is no number may give any.
     fn as_number(&self, column: &str, units: &Units) -> String;
+    /// A floating-point column as the decimal number that is nearest to its value, for adding up.
+    fn as_decimal(&self, column: &str) -> String;
     /// The table, in a statement that finds its rows by id.
     fn by_id(&self, table: &Keyed) -> String;
     /// The weakest lock that keeps other writers off a row.
@@ -157,6 +159,15 @@ pub trait Dialect: Sync {
     /// A time column as a date and a time, or NULL. A column of instants is given in UTC.
     fn time_of(&self, column: &str, is_instant: bool) -> String;
 
+    /// Has the rest of a transaction read SQL as a new session of the server would, and not as the
+    /// syncer's own statements need. `None` if the two do not differ.
+    fn as_in_a_client(&self) -> Option<&'static str> {
+        None
+    }
+    /// Makes the rest of a transaction fail where row security would hide rows from it.
+    fn refuse_hidden_rows(&self) -> Option<&'static str> {
+        None
+    }
     /// It must fail if the transaction is not committed.
     fn commit(&self) -> &'static str;
     /// Ends the running statement of another connection.
@@ -227,6 +238,15 @@ pub struct Quirks {
     pub may_hide_rows: bool,
 }
 
+/// Settings under which a user's SQL may mean something else than it does in the syncer's statements.
+pub struct Interpretation {
+    /// What puts them in force for the rest of a transaction. `None` stands for the session's own
+    /// zone, which [`Dialect::in_utc`] overrides.
+    pub statement: Option<String>,
+    /// What to tell a user whose totals depend on them.
+    pub problem: &'static str,
+}
+
 /// A finding of `check`.
 pub struct Risk {
     /// No flush can work.
@@ -279,6 +299,15 @@ pub trait Catalog: Sync {
         table: &TableName,
         column: &str,
     ) -> Result<Option<Numbering>>;
+    /// The settings, other than those of the syncer's statements, under which the user may have
+    /// meant a recount's source.
+    async fn interpretations(
+        &self,
+        db: &mut dyn Ask,
+        counted: &Keyed,
+        source: &TableName,
+        has_filter: bool,
+    ) -> Result<Vec<Interpretation>>;
     /// Whether the column is the first of an index.
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool>;
     async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64>;

@@ -18,9 +18,10 @@ use super::{Model, Syncer, load};
 use crate::config::RecountConfig;
 use crate::drift::{Finding, Reading, Watch};
 use crate::error::{Error, Result};
-use crate::protocol::{self, Shard};
+use crate::ledger::Counter;
+use crate::protocol::{self, Cached, Shard};
 use crate::store::recount::{self, Cursor, Source, Total};
-use crate::store::{Loaded, identity, rejects};
+use crate::store::{self, Loaded, Session, Table, identity, rejects};
 
 /// Rows per chunk: the first, and the most. In between, a chunk is sized to take `CHUNK_TIME`.
 const CHUNK_ROWS: (u64, u64) = (1_000, 20_000);
@@ -52,7 +53,7 @@ pub enum Event {
 pub struct Recount<'a> {
     syncer: &'a Syncer,
     model: &'a Arc<Model>,
-    column: &'a str,
+    config: &'a RecountConfig,
     source: Source<'a>,
     options: &'a Options,
     report: &'a mut dyn FnMut(Event),
@@ -79,23 +80,18 @@ impl<'a> Recount<'a> {
                 "`{table}`.`{by}` starts no index, so each row's recount may scan that table"
             );
         }
-        let (column, (suspects, remembered, stranded)) = (&config.column, Default::default());
-        Ok(Self { syncer, model, column, source, options, report, suspects, remembered, stranded })
+        let (suspects, remembered, stranded) = Default::default();
+        Ok(Self { syncer, model, config, source, options, report, suspects, remembered, stranded })
     }
 
     pub async fn run(mut self) -> Result<()> {
-        let mut session = self.syncer.database.session().await?;
-        let table = self.model.table(&mut session).await?;
         let mut marks: Vec<(Shard, u64)> =
             self.syncer.primaries().await?.into_iter().map(|shard| (shard, 0)).collect();
         self.suspect_dirty(&mut marks).await?;
         if let Some(id) = &self.options.id {
-            let key = Key::new(&self.model.config.name, id.as_slice(), self.column);
+            let key = Key::new(&self.model.config.name, id.as_slice(), &self.config.column);
             let key = key.map_err(|error| Error::Config(format!("--id: {error}")))?;
-            session.revive().await?;
-            let totals =
-                self.source.totals(&mut session, &table, std::slice::from_ref(&key)).await?;
-            match totals[0] {
+            match self.totals(std::slice::from_ref(&key)).await?[0] {
                 Total::NoRow => self.undecided(&key, "it has no row"),
                 _ => (self.report)(Event::Compared(1)),
             }
@@ -103,13 +99,15 @@ impl<'a> Recount<'a> {
             return self.watch().await;
         }
 
+        let (mut session, table) = self.open().await?;
         (self.report)(Event::Expected(recount::estimated_rows(&mut session, &table).await?));
+        drop(session);
         let most = self.options.rate.map_or(CHUNK_ROWS.1, |rate| rate.clamp(1, CHUNK_ROWS.1));
         let (mut cursor, mut size) = (Some(Cursor::default()), CHUNK_ROWS.0.min(most));
         while let Some(after) = &cursor {
             let started = Instant::now();
             let chunk = async {
-                session.revive().await?;
+                let mut session = self.syncer.database.session().await?;
                 session.begin().await?;
                 let chunk = self.source.compare(&mut session, &table, after, size).await;
                 session.finish(chunk).await
@@ -128,7 +126,7 @@ impl<'a> Recount<'a> {
                 size.div_ceil(2)
             };
             for id in chunk.differing {
-                match Key::new(&self.model.config.name, id.as_slice(), self.column) {
+                match Key::new(&self.model.config.name, id.as_slice(), &self.config.column) {
                     Ok(key) if table.keyed.parse(&id).is_ok() => self.suspect(key),
                     _ => (self.report)(Event::Undecided(
                         id.escape_ascii().to_string(),
@@ -169,7 +167,7 @@ impl<'a> Recount<'a> {
             while let Some(mut keys) = dirty.next().await? {
                 let id = self.options.id.as_deref();
                 keys.retain(|key| {
-                    key.column() == self.column && id.is_none_or(|id| id == key.id())
+                    key.column() == self.config.column && id.is_none_or(|id| id == key.id())
                 });
                 if self.syncer.router.is_cluster() && !keys.is_empty() {
                     let found = protocol::cached(shard, &keys).await?;
@@ -242,27 +240,57 @@ impl<'a> Recount<'a> {
         (self.report)(Event::Undecided(self.syncer.shown(key), why));
     }
 
-    /// The value is worked out as a load would, so a cold or stale cache does not matter.
-    async fn read(&self, keys: &[Key]) -> Result<Vec<Seen>> {
-        let cached =
-            protocol::cached_at_owners(&self.syncer.router, &self.syncer.config.prefix, keys)
-                .await?;
-        let counters = cached.iter().map(|cached| cached.counter.clone()).collect_vec();
-        let found = load::read(self.syncer, self.model, &counters).await?;
+    /// A session, which must end before anything else asks for one, and the table.
+    async fn open(&self) -> Result<(Session<'a>, Arc<Table>)> {
         let mut session = self.syncer.database.session().await?;
         let table = self.model.table(&mut session).await?;
-        let totals = self.source.totals(&mut session, &table, keys).await?;
-        let seen =
-            izip!(cached, found, totals).map(|(cached, found, total)| match (found, total) {
-                (Loaded::Value(column), Total::Units(source)) if !cached.held => {
-                    let pending: i128 =
-                        cached.counter.deltas.iter().map(|d| i128::from(d.amount)).sum();
-                    Seen::Both(Reading { counter: column + pending, source })
-                }
-                (_, Total::NoRow) => Seen::NoRow,
-                _ => Seen::Held,
-            });
-        Ok(seen.collect())
+        Ok((session, table))
+    }
+
+    async fn totals(&self, keys: &[Key]) -> Result<Vec<Total>> {
+        let (mut session, table) = self.open().await?;
+        self.source.totals_alone(&mut session, &table, keys, None).await
+    }
+
+    async fn cached(&self, keys: &[Key]) -> Result<(Vec<Cached>, Vec<Counter>)> {
+        let Syncer { router, config, .. } = self.syncer;
+        let cached = protocol::cached_at_owners(router, &config.prefix, keys).await?;
+        let counters = cached.iter().map(|cached| cached.counter.clone()).collect();
+        Ok((cached, counters))
+    }
+
+    /// The value is worked out as a load would, so a cold or stale cache does not matter.
+    async fn read(&self, keys: &[Key]) -> Result<Vec<Seen>> {
+        let (cached, counters) = self.cached(keys).await?;
+        let found = load::read(self.syncer, self.model, &counters).await?;
+        Ok(izip!(cached, found, self.totals(keys).await?).map(Seen::of).collect())
+    }
+
+    /// Repairs those of the counters that still read as they did, and forgets the others.
+    async fn repair(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        certain: &mut Vec<(Key, Reading, i64)>,
+    ) -> Result<()> {
+        session.begin().await?;
+        let work = async {
+            // One recount at a time reads again and repairs, so the next one sees the repair.
+            identity::lock(session).await?;
+            let keys = certain.iter().map(|(key, ..)| key.clone()).collect_vec();
+            let (cached, counters) = self.cached(&keys).await?;
+            let found = store::snapshot(session, table, &counters).await?;
+            let totals = self.source.totals(session, table, &keys).await?;
+            let mut again = izip!(cached, found, totals).map(Seen::of);
+            certain.retain(|(_, reading, _)| again.next() == Some(Seen::Both(*reading)));
+            let client = self.syncer.client();
+            let repairs = certain.iter().map(|(key, _, difference)| client.count(key, *difference));
+            try_join_all(repairs).await.map_err(needing_incr)?;
+            // The drift may come from an SQL write that the cache has not seen.
+            Ok(client.invalidate(&keys).await?)
+        }
+        .await;
+        session.finish(work).await
     }
 
     /// Reports drift, and repairs it if asked. Returns the counters that it is done with.
@@ -270,13 +298,14 @@ impl<'a> Recount<'a> {
         if drifted.is_empty() {
             return Ok(HashSet::new());
         }
-        let mut session = self.syncer.database.session().await?;
-        let rejected =
-            rejects::existing(&mut session, &drifted.iter().map(|(key, _)| key).collect_vec())
-                .await?;
-        let table = self.model.table(&mut session).await?;
         let survey = Survey::take(self.syncer).await?;
         let has_twin = survey.twin_of(&self.model.config.name).is_some();
+        let (mut session, table) = self.open().await?;
+        // A recount can take hours, and its source may have been altered since it began.
+        self.source = Source::inspect(&mut session, &table, self.config).await?;
+        let keys = drifted.iter().map(|(key, _)| key.clone()).collect_vec();
+        self.source.require_one_meaning(&mut session, &table, &keys).await?;
+        let rejected = rejects::existing(&mut session, &keys.iter().collect_vec()).await?;
         let (mut done, mut certain) = (HashSet::new(), Vec::new());
         for (key, reading) in drifted {
             let doubt = match i64::try_from(reading.difference()) {
@@ -299,25 +328,9 @@ impl<'a> Recount<'a> {
             done.insert(key.clone());
         }
         if self.options.repair && !certain.is_empty() {
-            session.begin().await?;
-            let work = async {
-                // One recount at a time reads again and repairs, so the next one sees the repair.
-                identity::lock(&mut session).await?;
-                let keys = certain.iter().map(|(key, ..)| key.clone()).collect_vec();
-                let mut again = self.read(&keys).await?.into_iter();
-                certain.retain(|(_, reading, _)| again.next() == Some(Seen::Both(*reading)));
-                // The server ends an idle transaction, and with it the lock.
-                identity::lock(&mut session).await?;
-                let client = self.syncer.client();
-                let repairs =
-                    certain.iter().map(|(key, _, difference)| client.count(key, *difference));
-                try_join_all(repairs).await.map_err(needing_incr)?;
-                // The drift may come from an SQL write that the cache has not seen.
-                Ok(client.invalidate(&keys).await?)
-            }
-            .await;
-            match session.finish(work).await {
-                Err(Error::Contended) => return Ok(done),
+            match self.repair(&mut session, &table, &mut certain).await {
+                // The next round of the watch tries again.
+                Err(Error::Contended | Error::Overtaken(_)) => return Ok(done),
                 other => other?,
             }
         }
@@ -331,12 +344,33 @@ impl<'a> Recount<'a> {
 
 const RESTLESS: &str = "it never held still for long enough: try again at a quieter time";
 
+/// What one look at a counter and its source has shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Seen {
     Both(Reading),
     /// A hold announces a write to its column, or the row cannot be read.
     Held,
     NoRow,
+}
+
+impl Seen {
+    fn of((cached, found, total): (Cached, Loaded, Total)) -> Self {
+        match (found, total) {
+            (Loaded::Value(column), Total::Units { sum, slack }) if !cached.held => {
+                let pending: i128 =
+                    cached.counter.deltas.iter().map(|d| i128::from(d.amount)).sum();
+                let reading = Reading { counter: column + pending, source: sum };
+                let may_be_right = reading.difference().abs() <= slack;
+                Self::Both(if may_be_right {
+                    Reading { source: reading.counter, ..reading }
+                } else {
+                    reading
+                })
+            }
+            (_, Total::NoRow) => Self::NoRow,
+            _ => Self::Held,
+        }
+    }
 }
 
 fn needing_incr(error: counter_client::Error) -> Error {

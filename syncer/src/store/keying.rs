@@ -39,6 +39,7 @@ fn id_column(
         sql_type: column.sql_type.clone(),
         comparison: indexed.or(column.comparison.clone()),
         is_partition_key: column.is_partition_key,
+        is_in_session_zone: false,
     })
 }
 

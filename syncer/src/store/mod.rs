@@ -21,6 +21,8 @@ pub mod recount;
 pub mod rejects;
 mod rows;
 mod session;
+mod source;
+mod sums;
 mod table;
 pub mod trial;
 mod values;

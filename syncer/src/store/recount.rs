@@ -1,21 +1,22 @@
 //! Comparing a counter column with its source rows. Every read is a plain SELECT, and locks nothing.
 
-use counter_client::Key;
-use itertools::Itertools;
+use std::collections::HashMap;
 
-use super::columns::{find, resolve};
-use super::locking::Locking;
-use super::rows::Located;
+use counter_client::Key;
+use itertools::{Itertools, izip};
+
 use super::session::Session;
+pub use super::source::Source;
+use super::source::{problem, read_as_the_user, units};
 use super::table::Table;
-use crate::backend::{Column, IdType, Kind, RowId, Side, Storage, TableName, Units};
-use crate::config::RecountConfig;
-use crate::error::{Error, Result};
+use crate::backend::{Interpretation, Keyed, RowId, Side, Storage, Units};
+use crate::error::Result;
 
 /// Where a scan of the table goes on.
 #[derive(Default)]
 pub struct Cursor(Option<RowId>);
 
+/// What a comparison has found in some rows.
 pub struct Chunk {
     pub rows: u64,
     /// The ids of the rows that differ from their source, as keys spell them. Some, such as a zero
@@ -25,154 +26,21 @@ pub struct Chunk {
     pub next: Option<Cursor>,
 }
 
-/// The operator's own SQL. It ends its line, so that a comment in it hides nothing.
-fn filter(source: &RecountConfig) -> String {
-    source.filter.as_ref().map_or(String::new(), |filter| format!(" AND ({filter}\n)"))
+/// What the source rows of one counter add up to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Total {
+    /// The truth is at most `slack` units from `sum`.
+    Units {
+        sum: i128,
+        slack: i128,
+    },
+    /// It is no number, or the key has several rows.
+    Unknown,
+    NoRow,
 }
 
-/// A recount's source rows, as the config describes them.
-pub struct Source<'a> {
-    config: &'a RecountConfig,
-    name: TableName,
-    /// Its total is a floating-point number.
-    is_floating: bool,
-    /// Whether an index starts with a column of `by`.
-    pub is_indexed: bool,
-}
-
-/// Whether the server would match an id with just those values of a column that mean the same row.
-///
-/// MySQL compares any two types: it matches 7 with the text `7abc`, an enum with the numbers of its
-/// members, and a packed UUID with no text at all. A day would match only the times at midnight.
-/// A repair would then spoil counters that are right.
-fn is_comparable(id: &IdType, column: &Column) -> bool {
-    let lengths = |id_type: &IdType| match id_type {
-        IdType::Binary(lengths) => Some(lengths.clone()),
-        IdType::PackedUuid { .. } => Some(16..=16),
-        _ => None,
-    };
-    match (id, &column.id_type) {
-        (IdType::Integer(_) | IdType::Boolean, other) => {
-            column.kind.is_number() || matches!(other, Some(IdType::Integer(_) | IdType::Boolean))
-        }
-        (IdType::Text { .. } | IdType::Enum(_) | IdType::NativeUuid, other) => {
-            matches!(other, Some(IdType::Text { .. } | IdType::Enum(_) | IdType::NativeUuid))
-        }
-        (IdType::Date, _) => column.kind == Kind::Date,
-        (IdType::DateTime { is_instant: true, .. }, _) => column.kind == Kind::Instant,
-        (IdType::DateTime { .. }, _) => column.kind == Kind::LocalTime,
-        // A column of fixed length pads its values, so the other must not hold longer ones.
-        (IdType::Binary(_) | IdType::PackedUuid { .. }, other) => {
-            lengths(id).zip(other.as_ref().and_then(lengths)).is_some_and(|(ours, theirs)| {
-                ours.end() == theirs.end() || *ours.start() == 0 && *theirs.start() == 0
-            })
-        }
-    }
-}
-
-impl<'a> Source<'a> {
-    /// Fails unless the source can be read as the config says.
-    pub async fn inspect(
-        session: &mut Session<'_>,
-        table: &Table,
-        config: &'a RecountConfig,
-    ) -> Result<Self> {
-        let (name, sql) = (resolve(session, &config.table).await?, session.sql);
-        let problem =
-            |text: String| Error::Schema(format!("the recount's table `{}` {text}", config.table));
-        let columns = session.catalog.columns(session, &name).await?;
-        if columns.is_empty() {
-            return Err(problem("does not exist, or this user lacks SELECT on it".into()));
-        }
-        let column = |name: &str| {
-            find(sql, &columns, name).ok_or_else(|| problem(format!("has no column `{name}`")))
-        };
-        if config.by.len() != table.keyed.columns.len() {
-            let ids = table.keyed.names();
-            return Err(problem(format!(
-                "needs in `by` a column for each of {ids}, in that order"
-            )));
-        }
-        for (by, id) in config.by.iter().zip(&table.keyed.columns) {
-            let by = column(by)?;
-            if !is_comparable(&id.id_type, by) {
-                return Err(problem(format!(
-                    "has `{}` as {}, unlike {}: name a column, or a view, that has the same type",
-                    by.name, by.full_type, id.name
-                )));
-            }
-        }
-        let shared = table.model.fixed.iter().find(|(name, _)| column(name).is_ok());
-        if let Some((name, _)) = shared.filter(|_| config.filter.is_none()) {
-            return Err(problem(format!(
-                "has `{name}` too, which is fixed for the model: say in `where` which of its rows count"
-            )));
-        }
-        let sum = config.sum.as_deref().map(column).transpose()?;
-        if let Some(sum) = sum {
-            let takes_fractions = !units(table, config)?.is_integer();
-            if sum.kind.integer_range().is_none() && !(takes_fractions && sum.kind.is_number()) {
-                let wanted = if takes_fractions { "a number" } else { "an integer" };
-                return Err(problem(format!(
-                    "has `{}` as {}, not as {wanted}",
-                    sum.name, sum.full_type
-                )));
-            }
-        }
-        if session.catalog.quirks(session, &name).await?.may_hide_rows {
-            return Err(problem(
-                "has row-level security, so this user may not see all of its rows".into(),
-            ));
-        }
-        let is_floating = sum.is_some_and(|sum| {
-            matches!(sum.kind, Kind::Number(Storage::Single | Storage::Double, _))
-        });
-        let mut source = Self { config, name, is_floating, is_indexed: false };
-        // On its own, where a misspelt name cannot be taken for a column of the counter's table.
-        let filtered =
-            format!("select 1 from {} where false{}", sql.table(&source.name), filter(config));
-        let joined =
-            format!("select {} from {} where false", source.total(table), table.keyed.name);
-        let by = config.by.join("`, `");
-        let unmatched =
-            format!("cannot be matched by `{by}` with the ids of `{}`", table.model.table);
-        for (trial, failure) in
-            [(filtered, "cannot be filtered by its `where`"), (joined, &unmatched)]
-        {
-            match session.execute(trial).await {
-                Err(error @ Error::Sql { .. }) if !error.lacks_grant() && !error.is_outage() => {
-                    return Err(problem(format!("{failure}: {error}")));
-                }
-                other => other?,
-            };
-        }
-        for by in &config.by {
-            source.is_indexed |= session.catalog.is_indexed(session, &source.name, by).await?;
-        }
-        Ok(source)
-    }
-
-    /// What the source rows of the outer query's row add up to.
-    fn total(&self, table: &Table) -> String {
-        let (sql, outer) = (table.sql, &table.keyed.name);
-        // The operator's `where` may name the source table, without its schema.
-        let bare = sql.name(&self.name.name);
-        // A table may be its own source, as for the replies to a comment.
-        let alias = if outer.ends_with(&bare) { sql.name("counter_source") } else { bare };
-        let sum = |column: &String| format!("COALESCE(SUM({alias}.{}), 0)", sql.name(column));
-        let matches = self.config.by.iter().zip(&table.keyed.columns);
-        let matches =
-            matches.map(|(by, id)| format!("{alias}.{} = {outer}.{}", sql.name(by), id.name));
-        format!(
-            "(SELECT {} FROM {} AS {alias} WHERE {}{})",
-            self.config.sum.as_ref().map_or("COUNT(*)".into(), sum),
-            sql.table(&self.name),
-            matches.format(" AND "),
-            filter(self.config)
-        )
-    }
-
-    /// Compares the next rows, at most `size` of them, inside the server.
+impl Source<'_> {
+    /// Compares the next rows, at most `size` of them, inside the server. It needs a transaction.
     pub async fn compare(
         &self,
         session: &mut Session<'_>,
@@ -200,7 +68,7 @@ impl<'a> Source<'a> {
                 (start, session.rows(rest).await?.first().map_or(Ok(0), |row| row.number(0))?)
             }
         };
-        let (units, total) = (units(table, self.config)?, self.total(table));
+        let (units, total) = (units(table, self.config)?, &self.total);
         let column =
             format!("COALESCE({}, 0)", sql.as_number(&sql.name(&self.config.column), units));
         let differs = match units.is_integer() {
@@ -208,6 +76,7 @@ impl<'a> Source<'a> {
             false => format!("ABS({column} - {total}) * 2 >= {}", units.write(1)),
         };
         let differing = format!("SELECT {id} FROM {rows} WHERE {range} AND {differs}");
+        read_as_the_user(session, Some(table)).await?;
         let differing = session.rows(table.in_utc(differing)).await?;
         let differing = differing.iter().map(|row| keyed.read(row, 0).map(|id| keyed.spell(&id)));
         Ok(Chunk {
@@ -217,48 +86,105 @@ impl<'a> Source<'a> {
         })
     }
 
-    /// What the source rows of each key add up to, in the counter's units.
+    /// What the source rows of each key add up to, in the counter's units. It needs a transaction,
+    /// whose later statements must not mind the user's settings.
     pub async fn totals(
         &self,
         session: &mut Session<'_>,
         table: &Table,
         keys: &[Key],
     ) -> Result<Vec<Total>> {
-        let units = units(table, self.config)?;
+        self.totals_by(session, table, &table.keyed, keys).await
+    }
+
+    async fn totals_by(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        keyed: &Keyed,
+        keys: &[Key],
+    ) -> Result<Vec<Total>> {
+        let (sql, units) = (table.sql, units(table, self.config)?);
         // A total is rounded as its counter's column is, or to the nearest if it is inexact itself.
-        let is_inexact = self.is_floating || units.is_floating();
+        let is_inexact = self.slack.is_some() || units.is_floating();
         let storage = if is_inexact { Storage::Double } else { Storage::Decimal };
         let units = Units { storage, ..units.clone() };
-        let parsed = keys.iter().map(|key| table.keyed.parse(key.id()).ok()).collect_vec();
-        let ids = parsed.iter().flatten().cloned().sorted().dedup().collect_vec();
-        let located = table.locate(session, &ids, &[self.total(table)], Locking::None).await?;
-        let total = |id: &Option<RowId>| {
-            let at = id.as_ref().and_then(|id| ids.binary_search(id).ok());
-            Ok(match at.map(|at| &located[at]) {
-                Some(Located::Row(row)) => {
-                    units.read(row.bytes(0)?).map_or(Total::Unknown, Total::Units)
-                }
-                Some(Located::Several) => Total::Unknown,
-                _ => Total::NoRow,
-            })
-        };
-        parsed.iter().map(total).collect()
+        let parsed = keys.iter().map(|key| keyed.parse(key.id()).ok()).collect_vec();
+        let ids = parsed.iter().flatten().unique().collect_vec();
+        let id = keyed.columns.iter().map(|column| sql.selected(column)).join(", ");
+        let (total, slack) = (&self.total, self.slack.as_deref().unwrap_or("0"));
+        read_as_the_user(session, Some(table)).await?;
+        let mut found = HashMap::new();
+        for ids in ids.chunks(sql.most_ids(keyed)) {
+            let filter = sql.within(keyed, sql.id_in(keyed, &mut ids.iter().copied()));
+            let query =
+                format!("SELECT {total}, {slack}, {id} FROM {} WHERE {filter}", table.by_id());
+            for row in session.rows(sql.in_utc(keyed, query)).await? {
+                let total = match (units.read(row.bytes(0)?), units.read(row.bytes(1)?)) {
+                    (Some(sum), Some(slack)) => Total::Units { sum, slack },
+                    _ => Total::Unknown,
+                };
+                let entry = found.entry(keyed.read(&row, 2)?);
+                entry.and_modify(|twin| *twin = Total::Unknown).or_insert(total);
+            }
+        }
+        let total = |id: &Option<RowId>| id.as_ref().and_then(|id| found.get(id).copied());
+        Ok(parsed.iter().map(|id| total(id).unwrap_or(Total::NoRow)).collect())
     }
-}
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Total {
-    Units(i128),
-    /// It is no number, or the key has several rows.
-    Unknown,
-    NoRow,
-}
+    /// [`totals`](Self::totals) in a transaction of their own, and perhaps under other settings.
+    pub async fn totals_alone(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        keys: &[Key],
+        under: Option<&Interpretation>,
+    ) -> Result<Vec<Total>> {
+        session.begin().await?;
+        let work = async {
+            let Some(under) = under else { return self.totals(session, table, keys).await };
+            if let Some(statement) = &under.statement {
+                session.execute(statement).await?;
+            }
+            self.totals_by(session, table, &table.keyed.in_session_zone(), keys).await
+        }
+        .await;
+        session.finish(work).await
+    }
 
-fn units<'a>(table: &'a Table, config: &RecountConfig) -> Result<&'a Units> {
-    let mut columns = table.model.columns.iter().zip(&table.counters);
-    match columns.find(|(name, _)| **name == config.column) {
-        Some((_, units)) => units.as_ref().map_err(|problem| Error::Schema(problem.clone())),
-        None => Err(Error::Config(format!("{} is not among the model's columns", config.column))),
+    /// Fails if the totals of these keys depend on a setting whose value in the user's own client may
+    /// be another than here. What looks like drift may then be only that.
+    pub async fn require_one_meaning(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        keys: &[Key],
+    ) -> Result<()> {
+        let (catalog, has_filter) = (session.catalog, self.config.filter.is_some());
+        let others = catalog.interpretations(session, &table.keyed, &self.name, has_filter).await?;
+        if others.is_empty() {
+            return Ok(());
+        }
+        let mut before = self.totals_alone(session, table, keys, None).await?;
+        for other in &others {
+            let theirs = match self.totals_alone(session, table, keys, Some(other)).await {
+                // The user cannot have meant settings under which their SQL fails.
+                Err(error) if error.belongs_to_row() => continue,
+                result => result?,
+            };
+            if theirs == before {
+                continue;
+            }
+            // A total that has changed meanwhile shows nothing.
+            let after = self.totals_alone(session, table, keys, None).await?;
+            if izip!(&before, &theirs, &after)
+                .any(|(ours, theirs, again)| ours == again && ours != theirs)
+            {
+                return Err(problem(self.config, other.problem));
+            }
+            before = after;
+        }
+        Ok(())
     }
 }
 

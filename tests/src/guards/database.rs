@@ -16,6 +16,7 @@ const OWNERSHIP: &str = "syncer/src/ownership.rs";
 const POSTGRES: &str = "syncer/src/backend/postgres/connection.rs";
 const RECOUNT: &str = "syncer/src/service/recount.rs";
 const ROWS: &str = "syncer/src/store/rows.rs";
+const SOURCE: &str = "syncer/src/store/source.rs";
 
 guards! {
     "ledger-skips-duplicates":
@@ -95,7 +96,7 @@ guards! {
             postgres::a_trigger_that_is_new";
     "what-a-recount-cannot-know-is-left":
         [("syncer/src/drift.rs", "lasted >= self.longest_flight * FLIGHTS_PER_PAUSE", "FLIGHTS_PER_PAUSE > 0"),
-         ("syncer/src/store/recount.rs", "if !is_comparable(&id.id_type, by) {", "if !is_comparable(&id.id_type, by) && false {")]
+         (SOURCE, "if !is_comparable(&id.id_type, by) {", "if !is_comparable(&id.id_type, by) && false {")]
         => "recount::slow_likes recount::a_source_column";
     "edges-keep-their-promises":
         [("syncer/src/backend/mysql/dialect.rs", "write.strip_prefix(\"SET STATEMENT \")", "write.strip_prefix(\"none\")"),
@@ -162,4 +163,20 @@ guards! {
         [("syncer/src/cli/init.rs", "if possible.is_empty() && in_id.is_empty() {", "if likely.is_empty() {"),
          ("syncer/src/cli/guess.rs", "if !keys.iter().all(has_counter) {", "if false {")]
         => "init::every_numeric_column";
+    "recounts-keep-the-servers-mode-and-zone":
+        [(SOURCE, "Vec::from_iter(session.sql.as_in_a_client())", "Vec::new()"),
+         (RECOUNT, "self.source.require_one_meaning(&mut session, &table, &keys).await?;", "")]
+        => "recount_sources::a_where_means recount_sources::a_source_by_the_hour";
+    "the-syncers-mode-comes-back":
+        [(CONNECT, "if self.has_servers_mode && ", "if false && ")]
+        => "recount_sources::a_repair_is_flushed";
+    "recounts-refuse-what-they-cannot-see" on postgres:
+        [(SOURCE, "settings.extend(session.sql.refuse_hidden_rows());", "settings.clear();"),
+         (RECOUNT, "self.source.require_one_meaning(&mut session, &table, &keys).await?;", ""),
+         ("syncer/src/store/sums.rs", "Kind::Number(Storage::Single, _) =>", "Kind::Number(Storage::Single, _) if false =>")]
+        => "postgres_recount::row_security postgres_recount::a_view_of_days postgres_recount::a_date
+            recount_sources::a_sum_of_floats";
+    "a-where-sees-only-its-source":
+        [(SOURCE, "AS {AMOUNT} FROM {}\", sql.table(&name));", "AS {AMOUNT} FROM {} AS hidden\", sql.table(&name));")]
+        => "recount_sources::a_table_that_is_its_own";
 }

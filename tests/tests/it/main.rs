@@ -37,6 +37,7 @@ mod persistence;
 mod postgres;
 mod postgres_hosts;
 mod postgres_ids;
+mod postgres_recount;
 mod prefixes;
 mod properties;
 mod proxies;

@@ -37,7 +37,9 @@ fn blue_and_green() -> (Site, Database) {
 fn the_first_writable_host_is_used_although_another_answers_sooner() {
     let (site, green) = blue_and_green();
     let slow = Proxy::to(site.db.port);
-    let config = via(&site, &[free_port(), slow.port, green.port]);
+    let fast = Proxy::to(green.port);
+    fast.arm("counter-syncer", Fault::Watch, usize::MAX);
+    let config = via(&site, &[free_port(), slow.port, fast.port]);
     site.like(1, 5);
     slow.arm("server_version_num", Fault::Stall, 1);
     std::thread::scope(|scope| {
@@ -45,7 +47,7 @@ fn the_first_writable_host_is_used_although_another_answers_sooner() {
         until(|| drain.is_finished() || slow.hits() > 0);
         slow.resume();
     });
-    assert_eq!(site.db.likes(1), "5");
+    assert_eq!((site.db.likes(1), fast.hits()), ("5".into(), 0));
 }
 
 #[test]

@@ -9,8 +9,11 @@ use super::dialect::Flavor;
 use super::version::Version;
 use super::{sql, types};
 use crate::backend::column::Column;
+use crate::backend::keyed::Keyed;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Dialect, Index, Numbering, Owner, Quirks, Risk, Usage};
+use crate::backend::seam::{
+    Ask, Catalog, Dialect, Index, Interpretation, Numbering, Owner, Quirks, Risk, Usage,
+};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, Result};
 
@@ -179,6 +182,21 @@ impl Catalog for Version {
         );
         let next = Row::only(db.ask(query).await?)?.number(0)?;
         Ok(Some(Numbering { name: String::new(), next, last: i128::MAX }))
+    }
+
+    async fn interpretations(
+        &self,
+        _: &mut dyn Ask,
+        counted: &Keyed,
+        _: &TableName,
+        _: bool,
+    ) -> Result<Vec<Interpretation>> {
+        let problem = "has other totals in the server's time zone than in UTC, in which a table with \
+                       a TIMESTAMP in its id is read: write its `where` or its view so that the zone \
+                       does not matter, as with UNIX_TIMESTAMP()";
+        Ok(Vec::from_iter(
+            counted.has_instant().then_some(Interpretation { statement: None, problem }),
+        ))
     }
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {

@@ -15,10 +15,15 @@ use crate::backend::row::{Fields, Row};
 use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Scope, Server};
 use crate::error::Result;
 
-/// Strict, and with no row limit, so that nothing is cut short silently. No lock is waited for
-/// longer than a second. A bare COMMIT neither starts another transaction nor disconnects.
+/// Strict, so that no value is cut short silently.
+const OWN_MODE: &str =
+    "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION'";
+/// The mode decides, among other things, whether `"a"` is a name and what `||` does. MySQL has no
+/// setting for one transaction, so the connection itself goes back to [`OWN_MODE`] at its end.
+pub const SERVERS_MODE: &str = "SET SESSION sql_mode = DEFAULT";
+/// No result has a row limit, and no lock is waited for longer than a second. A bare COMMIT neither
+/// starts another transaction nor disconnects.
 const SETUP: &str = "\
-    SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION', \
     autocommit = 1, completion_type = 0, sql_select_limit = 18446744073709551615, \
     sql_safe_updates = 0, innodb_lock_wait_timeout = 1, lock_wait_timeout = 1";
 /// It takes no gap locks, and lets the ledger be read afresh inside a transaction.
@@ -34,12 +39,14 @@ pub struct MysqlServer {
 struct Open {
     connection: MySqlConnection,
     version: &'static Version,
+    /// The running transaction has sent [`SERVERS_MODE`].
+    has_servers_mode: bool,
 }
 
 impl MysqlServer {
     async fn open(&self, idle_seconds: u64) -> Result<Box<dyn Connection>> {
         let connection = self.options.connect().await.map_err(translate)?;
-        let mut open = Open { connection, version: &Version::Mysql };
+        let mut open = Open { connection, version: &Version::Mysql, has_servers_mode: false };
         let version = open.send("SELECT VERSION()".into(), Scope::Alone).await?;
         open.version = Version::parse(&Row::only(version.rows)?.text(0)?)?;
         // Each server has a limit beyond which a long list of ids becomes a scan of the table.
@@ -57,7 +64,7 @@ impl MysqlServer {
                 )
             }
         };
-        open.send(format!("{SETUP}, {own}"), Scope::Alone).await?;
+        open.send(format!("{OWN_MODE}, {SETUP}, {own}"), Scope::Alone).await?;
         open.send(ISOLATION.into(), Scope::Alone).await?;
         Ok(Box::new(open))
     }
@@ -122,6 +129,12 @@ impl Connection for Open {
     }
 
     async fn send(&mut self, sql: String, _: Scope) -> Result<Reply> {
+        // If this fails for the ROLLBACK too, the connection is given up.
+        if self.has_servers_mode && ["COMMIT", "ROLLBACK"].contains(&sql.as_str()) {
+            raw_sql(OWN_MODE).execute(&mut self.connection).await.map_err(translate)?;
+            self.has_servers_mode = false;
+        }
+        self.has_servers_mode |= sql == SERVERS_MODE;
         let mut reply = Reply::default();
         let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut self.connection);
         while let Some(result) = results.try_next().await.map_err(translate)? {

@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 
 use itertools::Itertools;
 
+use super::connection::SERVERS_MODE;
 use super::sql;
 use crate::backend::column::{Column, Kind, Storage};
 use crate::backend::id::{IdType, Part};
@@ -58,6 +59,9 @@ fn literal(column: &IdColumn, part: &Part) -> impl Display {
             }
             IdType::NativeUuid => text().fmt(f),
             IdType::Date => write!(f, "DATE {}", text()),
+            IdType::DateTime { is_instant: true, .. } if column.is_in_session_zone => {
+                write!(f, "CONVERT_TZ(TIMESTAMP {}, '+00:00', @@time_zone)", text())
+            }
             IdType::DateTime { .. } => write!(f, "TIMESTAMP {}", text()),
             _ => sql::bytes(bytes).fmt(f),
         }
@@ -141,6 +145,9 @@ impl Dialect for Flavor {
     }
 
     fn selected(&self, column: &IdColumn) -> String {
+        if column.is_instant() && column.is_in_session_zone {
+            return self.time_of(&column.name, true);
+        }
         let is_bit = matches!(column.id_type, IdType::Boolean);
         format!("{}{}", column.name, if is_bit { " + 0" } else { "" })
     }
@@ -217,6 +224,10 @@ impl Dialect for Flavor {
             Storage::Text => format!("CAST({column} AS DECIMAL(65, 30))"),
             _ => column.to_owned(),
         }
+    }
+
+    fn as_decimal(&self, column: &str) -> String {
+        format!("CAST({column} + 0e0 AS DECIMAL(65, 30))")
     }
 
     /// The hint keeps a long list of ids from becoming a scan.
@@ -318,6 +329,10 @@ impl Dialect for Flavor {
         format!(
             "(CAST('1970-01-01' AS DATETIME(6)) + INTERVAL NULLIF(UNIX_TIMESTAMP({column}), 0) SECOND)"
         )
+    }
+
+    fn as_in_a_client(&self) -> Option<&'static str> {
+        Some(SERVERS_MODE)
     }
 
     fn commit(&self) -> &'static str {

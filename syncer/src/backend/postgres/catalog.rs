@@ -3,10 +3,13 @@
 use async_trait::async_trait;
 use itertools::Itertools;
 
-use super::{indexes, sql, types};
+use super::{indexes, interpretations, sql, types};
 use crate::backend::column::Column;
+use crate::backend::keyed::Keyed;
 use crate::backend::row::Row;
-use crate::backend::seam::{Ask, Catalog, Index, Numbering, Owner, Quirks, Risk, Usage};
+use crate::backend::seam::{
+    Ask, Catalog, Index, Interpretation, Numbering, Owner, Quirks, Risk, Usage,
+};
 use crate::backend::table_name::TableName;
 use crate::error::{Error, GRANTS, Result};
 
@@ -151,6 +154,16 @@ impl Catalog for SystemTables {
         let Some(row) = db.ask(query).await?.pop() else { return Ok(None) };
         let Some(drawn) = row.optional_number::<i128>(1)? else { return Ok(None) };
         Ok(Some(Numbering { name: row.text(0)?, next: drawn + 1, last: row.number(2)? }))
+    }
+
+    async fn interpretations(
+        &self,
+        db: &mut dyn Ask,
+        _: &Keyed,
+        source: &TableName,
+        has_filter: bool,
+    ) -> Result<Vec<Interpretation>> {
+        interpretations::of(db, &oid(source), has_filter).await
     }
 
     async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {

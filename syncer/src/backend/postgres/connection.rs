@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;
+use itertools::Itertools;
 use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
 use sqlx::{
     AssertSqlSafe, Column, ConnectOptions, Connection as _, Either, Row as _, TypeInfo, raw_sql,
@@ -13,6 +14,7 @@ use super::catalog::SystemTables;
 use super::dialect::{LOCK_WAIT, Sql};
 use super::errors::translate;
 use super::hosts::{Hosts, Role};
+use super::interpretations::NAMED;
 use super::sql;
 use crate::backend::row::{Fields, Row};
 use crate::backend::seam::{Catalog, Connection, Dialect, Reply, Risk, Scope, Server};
@@ -86,7 +88,11 @@ impl Open {
         let set = |(name, value): &(String, String)| {
             format!("perform set_config({}, {}, true);", sql::text(name), sql::text(value))
         };
-        let wished: String = zone.iter().chain(settings).map(set).collect();
+        let mut wished = zone.iter().chain(settings).cloned().collect_vec();
+        if !wished.is_empty() {
+            wished.push((NAMED.to_owned(), wished.iter().map(|(name, _)| name).join(" ")));
+        }
+        let wished: String = wished.iter().map(set).collect();
         let wished = (!wished.is_empty())
             .then(|| format!("do {};", sql::text(&format!("begin {wished} end"))));
         open.setup = format!(

@@ -221,6 +221,11 @@ impl Dialect for Sql {
         }
     }
 
+    /// A direct cast would keep only 6 digits of a `real`.
+    fn as_decimal(&self, column: &str) -> String {
+        format!("{column}::text::numeric")
+    }
+
     fn by_id(&self, table: &Keyed) -> String {
         table.name.clone()
     }
@@ -325,6 +330,10 @@ impl Dialect for Sql {
         format!(
             "(CASE WHEN {time} < '0002-01-01' THEN '0002-01-01' WHEN {time} < '9999-01-01' THEN {time} END)"
         )
+    }
+
+    fn refuse_hidden_rows(&self) -> Option<&'static str> {
+        Some("set local row_security = off")
     }
 
     /// After an error, COMMIT alone would roll back and report success.

@@ -5,6 +5,8 @@ use sqlx::postgres::PgDatabaseError;
 use crate::error::{Cause, Error, GRANTS, OWN_TABLE_GONE, printable};
 
 const NO_PRIVILEGE: &str = "42501";
+/// What refuses a query under `row_security = off`. No grant would help.
+const HIDES_ROWS: &str = "check_enable_rls";
 
 fn cause(error: &PgDatabaseError) -> Cause {
     // PgBouncer has one code for everything.
@@ -12,6 +14,7 @@ fn cause(error: &PgDatabaseError) -> Cause {
     match (error.code(), error.code().get(..2).unwrap_or_default()) {
         // A policy's WITH CHECK shares its code with a missing grant.
         (NO_PRIVILEGE, _) if error.routine() == Some("ExecWithCheckOptions") => Cause::Data,
+        (NO_PRIVILEGE, _) if error.routine() == Some(HIDES_ROWS) => Cause::Unknown,
         (NO_PRIVILEGE, _) => Cause::Grant,
         ("3D000" | "3F000", _) | (_, "28") => Cause::Login,
         (_, "08") if refuses_login.iter().any(|text| error.message().contains(text)) => {
@@ -41,6 +44,10 @@ fn hint(cause: Cause, error: &PgDatabaseError) -> Option<&'static str> {
         ("3F000", _) => "no schema of the search_path exists, or this user lacks USAGE on it",
         ("42P01", _) if is_own => OWN_TABLE_GONE,
         ("25006", _) => "the database URL must lead to the writable primary",
+        _ if error.routine() == Some(HIDES_ROWS) => {
+            "a recount must see all rows: run it as a user with BYPASSRLS, who for a view that is \
+             not security_invoker must be its owner"
+        }
         (_, Cause::Login) => {
             "check the user and password in the database URL, and write a % in them as %25"
         }

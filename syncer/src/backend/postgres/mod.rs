@@ -10,6 +10,7 @@ mod dialect;
 mod errors;
 mod hosts;
 mod indexes;
+mod interpretations;
 mod sql;
 mod types;
 mod url;
