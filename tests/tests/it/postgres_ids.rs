@@ -14,7 +14,10 @@ const TYPES: &str = "CREATE USER app; CREATE SCHEMA ext; CREATE EXTENSION citext
     CREATE DOMAIN ext.edge AS ext.side; CREATE COLLATION ext.bytes FROM \"C\"";
 
 fn start() -> Site {
-    let site = Site { redis: Redis::start(), db: Database::private(&["autovacuum = off"]) };
+    // The planner then uses an index wherever it can, as it would for a large table.
+    let settings = ["autovacuum", "enable_seqscan", "enable_hashjoin", "enable_mergejoin"];
+    let settings = settings.map(|name| format!("{name} = off")).join("\n");
+    let site = Site { redis: Redis::start(), db: Database::private(&[&settings]) };
     site.db.run(TYPES);
     site
 }
