@@ -55,6 +55,7 @@ down: ## Stop them, and delete their data
 
 test: deps debug ## Run the tests on the system's Redis and MariaDB
 	cargo test --locked --workspace --doc
+	cargo test --locked --workspace --lib
 	$(ON) system
 	FAULTS=10 target/debug/chaos
 	target/debug/demo
@@ -70,17 +71,18 @@ test-all: test servers languages ## Also run them on the other servers, and test
 	$(ON) valkey-8.1 --include-ignored
 
 lint: ## Check formatting, types and lints
-	@tests/scripts/deps.sh build
+	@tests/scripts/deps.sh fuzz
 	cargo fmt --all --check
 	cargo check --locked --workspace --all-targets
 	cargo check --locked -p counter-client --no-default-features
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets --features counter-fuzz/libfuzzer -- -D warnings
 
 simulate: ## Run the simulation at length (SEED, SCHEDULES)
 	SCHEDULES=$(or $(SCHEDULES),200000) cargo test --locked --release --workspace --test it simulation:: -- --nocapture
 
-fuzz: deps build ## Fuzz the command parser and the decoder (SEED, FUZZ_RUNS)
-	FUZZ_RUNS=$(or $(FUZZ_RUNS),500000) cargo test --locked --release --workspace --test it fuzzed_
+fuzz: ## Fuzz the parsers, guided by coverage, for ten minutes each (TARGET, FUZZ_SECONDS)
+	@tests/scripts/deps.sh fuzz
+	tests/scripts/fuzz.sh $(TARGET)
 
 chaos: deps build ## Inject faults into a cluster under load (DB, SEED, FAULTS)
 	@tests/scripts/deps.sh $(DB)

@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
-# Installs what is missing for a purpose: build; mysql (build, plus Redis and MariaDB); postgres
-# (mysql, plus PostgreSQL and PgBouncer); test (mysql, plus tools); or languages (mysql, plus
-# Python, Node.js, PHP and Ruby).
+# Installs what is missing for a purpose: build; fuzz (build, plus C++ for libFuzzer); mysql (build,
+# plus Redis and MariaDB); postgres (mysql, plus PostgreSQL and PgBouncer); test (mysql, plus
+# tools); or languages (mysql, plus Python, Node.js, PHP and Ruby).
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-purpose=${1:?usage: deps.sh build|mysql|postgres|test|languages}
+purpose=${1:?usage: deps.sh build|fuzz|mysql|postgres|test|languages}
 PATH=$PATH:/usr/sbin
 tools=target/tools
 
@@ -16,6 +16,10 @@ has cargo || { echo "Rust is missing: install it with rustup, then run this agai
 
 missing=()
 has cc || missing+=(build-essential)
+if [ "$purpose" = fuzz ]; then
+  has c++ || missing+=(g++)
+  purpose=build
+fi
 has_libclang || [ -n "${LIBCLANG_PATH:-}" ] || missing+=(libclang-dev)
 if [ "$purpose" != build ]; then
   has redis-server || missing+=(redis-server)

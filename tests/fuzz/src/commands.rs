@@ -1,0 +1,163 @@
+//! Command arguments. The input is commands with semicolons between, such as `INCR {a:1}:n 5`. Each is parsed
+//! as the module parses it, and run on a real state. `$` stands for the token of the last lease.
+
+use counter::commands::packed;
+use counter::commands::parse::{self, Sign};
+use counter::state::{Answer, Delivery, Error, Hold, Lane, Unrestricted, WaitingRead, model_of};
+
+use crate::node::Node;
+use crate::{Seed, seeds_of};
+
+const UNKNOWN: Error = Error::Invalid("no such command");
+
+/// Runs a command whose first argument is a key.
+fn on_key(node: &mut Node, command: &[u8], name: &[u8], args: &[&[u8]]) -> Result<(), Error> {
+    model_of(name)?;
+    let now = node.now;
+    let (state, key) = node.open(name);
+    match (command, args) {
+        (b"INCR" | b"DECR", _) => {
+            let sign = if command == b"DECR" { Sign::Minus } else { Sign::Plus };
+            let request = parse::increment(args, sign)?;
+            if let (true, Some(cached)) = (request.is_plain(), key.cached)
+                && state.extend(name, cached, request.delta).is_some()
+            {
+                return Ok(());
+            }
+            state.increment(name, key, &request, now).map(drop)
+        }
+        (b"SET", _) => state.set(name, key, &parse::set(args)?, now).map(drop),
+        (b"SEED", [value]) => state.seed(name, key, parse::integer(value, "value")?, now).map(drop),
+        (b"HOLD", [ms]) => {
+            let until = now + parse::hold_ms(ms)?;
+            state.hold(name, key, Hold { token: 1, until }, now)
+        }
+        (b"RELEASE", [token]) => {
+            state.release(name, key, parse::hold_token(token).ok_or(UNKNOWN)?, now).map(drop)
+        }
+        (b"FILL", [token, value]) => {
+            let (token, column) = (parse::lease_token(token)?, parse::column(value)?);
+            state.fill(token, name, key, column, Delivery::Cache, now).map(drop)
+        }
+        (b"GET", []) => {
+            state.request_load(name, &state.view(name, key.cached, now), now)?;
+            if state.expects_load(name, now) {
+                state.await_load(name, WaitingRead { client: 1, position: 0 });
+            }
+            Ok(())
+        }
+        (b"INVALIDATE", []) => state.invalidate(name, key, now).map(drop),
+        (b"DEL", []) => {
+            key.cached = None;
+            Ok(())
+        }
+        _ => Err(UNKNOWN),
+    }
+}
+
+/// Runs DRAIN or LOAD. Returns the lease's token, if there is one.
+fn lease(node: &mut Node, lane: Lane, args: &[&[u8]]) -> Result<Option<String>, Error> {
+    let (state, now) = (&mut node.state, node.now);
+    if let (Lane::Flush, Some(bind)) = (lane, parse::binding(args)?) {
+        state.bind(bind.model, bind.how, &bind.database, &bind.columns, bind.witness, now)?;
+        return Ok(None);
+    }
+    let max_batch = state.settings.max_batch;
+    let (request, block_ms) = parse::lease(args, lane, max_batch)?;
+    assert!(request.lease_ms > 0 && block_ms.is_none_or(|ms| ms >= 0));
+    Ok(state.lease(&request, &mut Unrestricted, now)?.map(|lease| {
+        assert!((1..=max_batch).contains(&(lease.counters.len() as i64)));
+        format!("{:016x}", lease.token)
+    }))
+}
+
+fn ack(node: &mut Node, token: &[u8], form: &[u8], answer: &[u8]) -> Result<(), Error> {
+    let (token, now) = (parse::lease_token(token)?, node.now);
+    let mut answers = Vec::new();
+    if form == b"PACKED" {
+        for (position, answer) in packed::answers(answer, node.state.settings.max_batch)? {
+            node.state.prefetch_leased(token, [position].into_iter());
+            answers
+                .extend(node.state.leased_key(token, position, now).map(|k| (k.to_vec(), answer)));
+        }
+    } else {
+        model_of(form)?;
+        answers.push((form.to_vec(), Answer::Read(parse::column(answer)?)));
+    }
+    for (name, answer) in answers {
+        let (state, key) = node.open(&name);
+        state.ack(token, &name, key, answer, now)?;
+    }
+    Ok(())
+}
+
+fn run(node: &mut Node, words: &[&[u8]]) -> Result<Option<String>, Error> {
+    match words {
+        [b"DRAIN", args @ ..] => return lease(node, Lane::Flush, args),
+        [b"LOAD", args @ ..] => return lease(node, Lane::Load, args),
+        [b"ACK", token, form, answer] => ack(node, token, form, answer)?,
+        [b"NACK", token, args @ ..] => {
+            node.state.nack(parse::lease_token(token)?, &parse::nack(args)?, node.now);
+        }
+        [b"BACKLOG", args @ ..] => {
+            let ask = parse::backlog(args)?;
+            for backlog in node.state.backlog(ask.model) {
+                node.state.stuck(backlog.model, ask.stuck.unwrap_or(0), node.now);
+                node.state.dirty_keys(backlog.model, ask.dirty_from.unwrap_or(0), 10);
+            }
+        }
+        [b"WAIT", ms] => node.wait(parse::hold_ms(ms)?),
+        [command, name, args @ ..] => on_key(node, command, name, args)?,
+        _ => return Err(UNKNOWN),
+    }
+    Ok(None)
+}
+
+/// Runs every command, and returns the last refusal.
+pub(crate) fn run_all(node: &mut Node, script: &[u8]) -> Result<(), Error> {
+    let (mut token, mut outcome) = (String::new(), Ok(()));
+    for command in script.split(|byte| *byte == b';') {
+        let words = command.split(|byte| *byte == b' ');
+        let words: Vec<&[u8]> =
+            words.map(|w| if w == b"$" { token.as_bytes() } else { w }).collect();
+        match run(node, &words) {
+            Ok(lease) => token = lease.unwrap_or(token),
+            Err(error) => {
+                // A line break in an error reply would be read as the start of the next reply.
+                assert!(!error.to_string().contains(['\r', '\n']), "{error}");
+                outcome = Err(error);
+            }
+        }
+    }
+    outcome
+}
+
+pub fn check(input: &[u8]) -> bool {
+    let mut node = Node::new();
+    let is_accepted = run_all(&mut node, input).is_ok();
+    node.check_all_can_be_loaded();
+    is_accepted
+}
+
+pub fn seeds() -> Vec<Seed> {
+    seeds_of(
+        &[
+            "SEED {a:1}:n 41;INCR {a:1}:n 5 ID t MIN 0 MAX 50;DECR {a:1}:n;SET {a:1}:n 0 IFEQ 45 ID u",
+            "DRAIN BIND FIRST MODEL p:{a} DATABASE a1 ADDRESS db COLUMNS n,m WITNESS 7-1;INCR p:{a:1}:n;\
+             DRAIN MODEL p:{a} DATABASE a1 COUNT 2 LEASE 100 UPTO 9223372036854775807 BY me REPLY PACKED;\
+             ACK $ PACKED \0\0\0\0A\0\0\0\0\0\0\0\0",
+            "INCR {a:1}:n -9223372036854775808;DRAIN;NACK $ DELAY 5 WHY locked KEYS {a:1}:n;WAIT 6000;\
+             BACKLOG MODEL a STUCK 1 DIRTY 0;DEL {a:1}:n;DRAIN;ACK $ {a:1}:n MISSING",
+            "GET {a:1}:n;LOAD MODEL a BLOCK 0;FILL {a:1}:n $ 9223372036854775807;INVALIDATE {a:1}:n",
+            "GET {a:1}:n;GET p:{b:1}:n;LOAD MODELS a\np:{b} COUNT 1;NACK $",
+            "HOLD {a:1}:n 10;RELEASE {a:1}:n 00000000000000000000000000000001;HOLD {a:1}:n 1;WAIT 2",
+        ],
+        &[
+            "DECR {a:1}:n -9223372036854775808",
+            "INCR {a:1}:n 1 MIN 2 MAX 1",
+            "INCR {a\r:1}:n",
+            "DRAIN COUNT 6",
+            "LOAD DATABASE a1",
+        ],
+    )
+}

@@ -1,0 +1,3 @@
+#![no_main]
+
+counter_fuzz::target!(records);
