@@ -58,6 +58,7 @@ test: deps debug ## Run the tests on the system's Redis and MariaDB
 	cargo test --locked --workspace --lib
 	$(ON) system
 	FAULTS=10 target/debug/chaos
+	FORM=sentinel FAULTS=6 target/debug/chaos
 	target/debug/demo
 
 test-all: test servers languages ## Also run them on the other servers, and test languages, upgrading and shipping
@@ -67,7 +68,7 @@ test-all: test servers languages ## Also run them on the other servers, and test
 	  $(ON) $$servers --include-ignored && FAULTS=15 $(ON) $$servers -- target/debug/chaos || exit; \
 	done
 	$(ON) postgres -- target/debug/demo
-	$(ON) redis-8.2 --include-ignored
+	$(ON) redis-8.0 --include-ignored
 	$(ON) valkey-8.1 --include-ignored
 
 lint: ## Check formatting, types and lints
@@ -84,7 +85,7 @@ fuzz: ## Fuzz the parsers, guided by coverage, for ten minutes each (TARGET, FUZ
 	@tests/scripts/deps.sh fuzz
 	tests/scripts/fuzz.sh $(TARGET)
 
-chaos: deps build ## Inject faults into a cluster under load (DB, SEED, FAULTS)
+chaos: deps build ## Inject faults under load (FORM=cluster or sentinel, DB, SEED, FAULTS)
 	@tests/scripts/deps.sh $(DB)
 	@$(WITH_DB) $(RELEASE)/chaos
 

@@ -5,7 +5,7 @@
 # client library. The ORMs are found by those in old.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
-. tests/scripts/unstable.sh
+. tests/scripts/debian.sh
 home=$PWD/target/languages
 mkdir -p "$home"/{old,new}
 
@@ -30,7 +30,7 @@ script "$home/old/php" 'exec php "$@"'
 script "$home/old/ruby" 'exec ruby "$@"'
 
 root=$home/root
-unpack_unstable "$root" php-cli php-redis ruby ruby-redis-clustering
+unpack_debian sid "$root" php-cli php-redis ruby ruby-redis-clustering
 extensions=$(echo "$root"/usr/lib/php/2*)
 script "$home/new/php" "exec $(loader "$root" "$(echo "$root"/usr/bin/php[0-9]*)") -n \\
   -d 'extension_dir=$extensions' -d extension=igbinary -d extension=redis \"\$@\""

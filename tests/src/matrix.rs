@@ -58,7 +58,7 @@ pub const SERVERS: [Servers; 7] = [
         programs: &[(POSTGRES, "postgres-18")],
         meets: &[Need::Postgres],
     },
-    Servers { name: "redis-8.2", programs: &[(REDIS, "redis-8.2")], meets: &[Need::Redis] },
+    Servers { name: "redis-8.0", programs: &[(REDIS, "redis-8.0")], meets: &[Need::Redis] },
     Servers { name: "valkey-8.1", programs: &[(REDIS, "valkey-8.1")], meets: &[Need::Redis] },
 ];
 

@@ -160,6 +160,24 @@ impl Syncer {
         model.claim.lock().clone().ok_or(Error::Displaced)
     }
 
+    /// Binds a model on a former primary that no syncer had served. A review binds only the current
+    /// primaries, so that a former one that hangs cannot hold it up.
+    pub(super) async fn bind_if_former(
+        &self,
+        node: &Shard,
+        backlog: &Backlog,
+        model: &Arc<Model>,
+    ) -> Result<()> {
+        let is_free = backlog.is_current() && !backlog.bindings.contains_key(&model.config.name);
+        if is_free && self.router.is_former(&node.address) {
+            let database = self.claim(model).await?;
+            if database.identity.is_some() {
+                protocol::bind(node, Bind::First, &model.config, &database, None).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// The model, and after it the others that wait to be judged and were not refused last time.
     fn in_doubt_with(&self, model: &Arc<Model>) -> Vec<Arc<Model>> {
         let others = self.models.iter().filter(|other| {

@@ -90,6 +90,7 @@ impl Lane {
                 self.node.address
             )));
         }
+        self.syncer.bind_if_former(&self.node, backlog, &self.model).await?;
         let end = Instant::now() + ROUND;
         let was_flowing = std::mem::take(&mut self.in_full_flow);
         let work = async {

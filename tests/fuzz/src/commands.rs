@@ -19,9 +19,12 @@ fn on_key(node: &mut Node, command: &[u8], name: &[u8], args: &[&[u8]]) -> Resul
         (b"INCR" | b"DECR", _) => {
             let sign = if command == b"DECR" { Sign::Minus } else { Sign::Plus };
             let request = parse::increment(args, sign)?;
-            if let (true, Some(cached)) = (request.is_plain(), key.cached)
-                && state.extend(name, cached, request.delta).is_some()
-            {
+            let located = request.token.and_then(|token| state.locate_token(name, token));
+            let extended = key.cached.and_then(|cached| match located {
+                Some(token) => state.extend_once(name, cached, &request, token, now),
+                None => state.extend(name, cached, &request),
+            });
+            if extended.is_some() {
                 return Ok(());
             }
             state.increment(name, key, &request, now).map(drop)
@@ -60,6 +63,10 @@ fn lease(node: &mut Node, lane: Lane, args: &[&[u8]]) -> Result<Option<String>, 
     let (state, now) = (&mut node.state, node.now);
     if let (Lane::Flush, Some(bind)) = (lane, parse::binding(args)?) {
         state.bind(bind.model, bind.how, &bind.database, &bind.columns, bind.witness, now)?;
+        return Ok(None);
+    }
+    if let (Lane::Flush, Some((ms, _))) = (lane, parse::retirement(args)?) {
+        state.retire(ms, now);
         return Ok(None);
     }
     let max_batch = state.settings.max_batch;
@@ -150,6 +157,7 @@ pub fn seeds() -> Vec<Seed> {
              BACKLOG MODEL a STUCK 1 DIRTY 0;DEL {a:1}:n;DRAIN;ACK $ {a:1}:n MISSING",
             "GET {a:1}:n;LOAD MODEL a BLOCK 0;FILL {a:1}:n $ 9223372036854775807;INVALIDATE {a:1}:n",
             "GET {a:1}:n;GET p:{b:1}:n;LOAD MODELS a\np:{b} COUNT 1;NACK $",
+            "INCR {a:1}:n 1 ID a;INCR {a:1}:n 1 ID b;DRAIN RETIRE 5 HISTORY h;WAIT 200000;INCR {a:1}:n 1 ID a",
             "HOLD {a:1}:n 10;RELEASE {a:1}:n 00000000000000000000000000000001;HOLD {a:1}:n 1;WAIT 2",
         ],
         &[

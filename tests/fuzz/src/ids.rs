@@ -62,6 +62,8 @@ pub fn check(input: &[u8]) -> bool {
         id_type: id_type(*letter),
         sql_type: String::new(),
         is_partition_key: false,
+        comparison: Default::default(),
+        is_in_session_zone: false,
     };
     let columns: Vec<IdColumn> = letters.iter().take(6).map(column).collect();
     columns.iter().for_each(|column| part(&column.id_type, key.id()));

@@ -88,12 +88,13 @@ impl Node {
     /// Whatever the node has saved or replicated, another node must be able to load.
     pub fn check_all_can_be_loaded(mut self) {
         let now = self.now;
-        self.state.info(now);
         let (mut restarted, mut replica) = (Self::new(), Self::new());
-        self.state.snapshot(|name, record| {
+        self.state.snapshot(now, |name, record| {
             restarted.state.load(name, record, now).expect("a snapshot loads");
         });
         assert_eq!(Self::owed(&restarted.state, now), Self::owed(&self.state, now));
+        let tokens = |state: &mut State| state.info(now).into_iter().find(|f| f.0 == "tokens");
+        assert_eq!(tokens(&mut restarted.state), Some(tokens(&mut self.state).expect("a field")));
         assert_eq!(restarted.state.bindings(), self.state.bindings());
         restarted.state.change_role(Role::Primary, now).expect("a loaded node takes its role");
 
@@ -106,7 +107,7 @@ impl Node {
                 self.state.describe(name, Some(cached), now).view.value();
                 let saved = encode(&[self.state.key_op(name, cached)]);
                 Cell::decode(b"", &saved).expect("a saved key loads");
-                records.push(self.state.export(name, cached));
+                records.push(self.state.export(name, cached, now));
             }
             for record in records {
                 let (state, key) = replica.open(name);

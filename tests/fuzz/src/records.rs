@@ -21,6 +21,7 @@ const KINDS: u8 = 7;
 
 fn restore(node: &mut Node, origin: &[u8], name: &[u8], record: &[u8]) -> Result<(), Error> {
     let mut cell = Cell::decode(origin, record)?;
+    node.state.admit(&cell, node.now)?;
     let outcome = node.state.arrive(Some(name), &mut cell, node.now);
     node.open(name).1.cached = Some(cell.cached());
     outcome
@@ -90,12 +91,18 @@ pub fn seeds() -> Vec<Seed> {
     let binding =
         Binding { witnesses: vec![id], columns: ["n".into()].into(), ..Binding::default() };
     let bind = node_record(NodeOp::Bind(b"a".to_vec(), binding));
+    let mut counted = Node::new();
+    commands::run_all(&mut counted, b"SEED {a:1}:n 1;INCR {a:1}:n 1 ID t;SET {a:1}:n 0 ID u")
+        .expect("valid commands");
+    let cached = counted.keys[KEYS[0]].cached.expect("a key");
+    let fingerprints = counted.state.dump(KEYS[0], cached, counted.now);
     let flush = b"DRAIN MODEL a;ACK $ {a:1}:n 5;INCR {a:1}:n 1 ID t MAX 9";
     vec![
         (input(&[(RESTORE, 0, &dump), (RESTORE_ELSEWHERE, 3, &dump), (COMMAND, 0, flush)]), true),
         (input(&[(LOAD, 1, &dump), (REPLAY, 1, &settled), (REPLAY_NODE, 0, &bind)]), true),
         (input(&[(REPLAY_NODE, 0, &begin), (RESTORE, 2, &dump), (REPLAY_NODE, 0, &adopt)]), true),
         (input(&[(REPLAY_NODE, 0, &begin), (REPLAY, 0, &dump), (FAIL_OVER, 0, b"")]), true),
+        (input(&[(RESTORE, 0, &fingerprints), (COMMAND, 0, b"SET {a:1}:n 0 ID u")]), true),
         (input(&[(RESTORE, 0, &settled)]), false),
         (input(&[(RESTORE, 0, &dump[..dump.len() - 1])]), false),
         (input(&[(REPLAY, 0, b"\xff\0")]), false),

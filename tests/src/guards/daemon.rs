@@ -5,6 +5,7 @@ use super::Guard;
 const BATCH: &str = "syncer/src/service/batch.rs";
 const BINDING: &str = "module/src/state/binding.rs";
 const BUDGET: &str = "syncer/src/service/budget.rs";
+const HANDOVER: &str = "syncer/src/service/handover.rs";
 const QUOTA: &str = "syncer/src/store/quota.rs";
 const RECOVER: &str = "syncer/src/service/recover.rs";
 const ROUTER: &str = "client/src/connection/router.rs";
@@ -28,7 +29,7 @@ guards! {
         [(ROUTER, "if sending == Sending::Once { reply }", "if false { reply }")]
         => "client::a_write_with_an_unknown";
     "topology-is-followed":
-        [("syncer/src/service/mod.rs", "!primary.failed || !primary.slots.is_empty()", "!primary.slots.is_empty()"),
+        [("syncer/src/service/mod.rs", "primary.slots.is_empty() && (primary.failed ||", "primary.slots.is_empty() && (true ||"),
          (ROUTER, "time.elapsed() < MIN_REFRESH_GAP", "time.elapsed() < Duration::MAX"),
          (ROUTER, "if let Some(address) = redirect {", "if let Some(address) = redirect.filter(|_| false) {")]
         => "cluster::a_slotless_primary cluster::moving_every_slot sentinel::syncer_and_client_follow";
@@ -92,6 +93,13 @@ guards! {
     "parameters-may-hold-an-at-sign":
         [("client/src/connection/url.rs", "starts_parameters(&head[..*at], after)", "false")]
         => "config::an_at_sign config::a_typed_password";
+    "former-primaries-are-drained":
+        [(HANDOVER, "owner.primary && owner.inherited_history == history", "owner.primary && false")]
+        => "handover::a_planned_failover handover::a_syncer_or_a_drain handover::a_cluster_primary";
+    "successors-forget-and-sentinels-agree":
+        [(BATCH, "if syncer.router.is_former(node) {", "if false {"),
+         (HANDOVER, "!sentinels.have_replaced(&self.node.address).await", "sentinels.servers().await.is_empty()")]
+        => "handover::a_value_on_the_new handover::no_sentinel_that_is_wrong";
     "the-aof-is-written-before-the-restart":
         [("docs/getting-started.md", "redis-cli CONFIG SET appendonly yes\nready=", "ready="),
          ("docs/getting-started.md", "= 4 ]; do", "= 3 ]; do")]

@@ -7,6 +7,8 @@ const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
 const EFFECT: &str = "module/src/state/effect.rs";
 const ENTRY: &str = "module/src/state/entry.rs";
 const EVENTS: &str = "module/src/ffi/events.rs";
+const EXTEND: &str = "module/src/state/extend.rs";
+const HANDOVER: &str = "module/src/state/handover.rs";
 const IMPORT: &str = "module/src/state/import.rs";
 const INCR: &str = "module/src/state/incr.rs";
 const GRANT: &str = "module/src/state/grant.rs";
@@ -26,7 +28,7 @@ guards! {
         [(SETTLE, "self.leases.check(token, now) != Some(lease)", "self.leases.check(token, now) == Some(!lease)")]
         => "simulation::promises commands::lapsed_lease_is_fenced";
     "drain-seals":
-        [(INCR, "self.models[entry.model].open_delta(entry)?.amount", "entry.deltas.last()?.amount")]
+        [(EXTEND, "self.models[entry.model].open_delta(entry)?.amount", "entry.deltas.last()?.amount")]
         => "simulation::promises delivery::several_syncers_under_load";
     "retry-seals-no-more":
         [(GRANT, "if sealed == 0 {", "if true {")]
@@ -71,7 +73,7 @@ guards! {
         [(VIEW, "matches!(self.trust, Trust::Old | Trust::Inherited)", "false")]
         => "simulation::promises reads::a_value_from_disk reads::an_old_value";
     "tokens-count-once":
-        [(INCR, "self.tokens.seen(key, token, now)", "self.tokens.seen(key, token, Ms::MAX)")]
+        [(INCR, "self.tokens.seen(owner, token, now)", "self.tokens.seen(owner, token, Ms::MAX)")]
         => "simulation::promises tokens::a_lost_reply";
     "bounds-refuse":
         [(INCR, "request.check_bounds(before, value.ok_or(Error::Overflow)?)?", "drop(request.check_bounds(before, 0))")]
@@ -85,7 +87,7 @@ guards! {
     "oom-and-bad-payloads":
         [("module/src/commands/catalog.rs", "leases::ack, Syncer, c\"may-replicate\"", "leases::ack, Syncer, c\"write deny-oom\""),
          ("module/src/ffi/mod.rs", "raw::REDISMODULE_OPTIONS_HANDLE_IO_ERRORS", "0"),
-         (INCR, "cached.published()?", "cached.published().or(self.table.find(key))?")]
+         (EXTEND, "cached.published()?", "cached.published().or(self.table.find(key))?")]
         => "delivery::at_maxmemory input::restore_of_an_impossible persistence::without_the_preamble";
     "imports-are-staged" on newer:
         [(IMPORT, "self.slots.extend(slots);", "")]
@@ -131,6 +133,21 @@ guards! {
     "key-patterns-bind-syncers":
         [("module/src/commands/patterns.rs", "!user.may(access, ANYTHING)", "false")]
         => "security::key_patterns_bind security::a_pattern_for_one";
+    "replayed-tokens-and-restores-are-checked":
+        [(EXTEND, "Some(until) if !is_imported => until,", "Some(until) if false => until,"),
+         (TRANSFER, "admitted.inspect_err(|refusal| self.gauges.note_error(refusal))", "admitted.or(Ok(()))"),
+         ("module/src/state/caps.rs", "self.refusals[*cap as usize] += 1;", "self.refusals[*cap as usize] += 0;")]
+        => "tokens::a_replayed_token caps::a_restore_obeys caps::status_check";
+    "the-fast-path-replicates-its-token":
+        [(EXTEND, "self.tokens.apply(Owner::of(key), &Op::PutToken { token, until }, now);", "_ = (token, until);")]
+        => "simulation::promises tokens::tokens_of_the_fast_path";
+    "a-replica-that-leaves-seals":
+        [(HANDOVER, "self.models.seal_shared();", "")]
+        => "simulation::promises handover::increments_after_a_replica handover::a_planned_failover";
+    "former-primaries-retire-and-count":
+        [(HANDOVER, "self.retired_until = now + ms;", "self.retired_until = now.min(ms);"),
+         (HANDOVER, "self.0.len() as u64", "0")]
+        => "handover::a_node_is_retired handover::a_former_primary_says";
     "announcements-spare-an-export" on newer:
         [("module/src/ffi/announce.rs", "if !(valkey_migrates() && ", "if !(false && valkey_migrates() && ")]
         => "migration::an_export_outlasts";

@@ -186,7 +186,7 @@ fn check_says_how_to_fix_each_finding() {
     assert_eq!(report.code, 1);
     assert!(findings.iter().all(|finding| (finding["level"] == "ok") == finding["fix"].is_null()));
     for expected in [
-        "counter module 0.2.0",
+        "counter module 0.3.0",
         "appendonly is no",
         "aof-use-rdb-preamble is no",
         "(model gone) does not exist",

@@ -1,19 +1,19 @@
-# Sourced by servers.sh and languages.sh: programs from Debian's unstable suite. Nothing is
-# installed. They are unpacked with their own C library, and started through a wrapper.
+# Sourced by servers.sh and languages.sh: programs from another suite of Debian than the system's.
+# Nothing is installed. They are unpacked with their own C library, and started through a wrapper.
 
 fail() { echo "$1" >&2; exit 1; }
 
-unpack_unstable() { # into this folder; then the packages, of which the last overwrites the others' files
-  local root=$1 sources=/etc/apt/sources.list.d/debian.sources scratch package deb
-  shift
+unpack_debian() { # the suite; into this folder; the packages, of which the last overwrites the others' files
+  local suite=$1 root=$2 sources=/etc/apt/sources.list.d/debian.sources scratch package deb
+  shift 2
   [ -d "$root" ] && return
   [ -r $sources ] && [ "$(uname -m)" = x86_64 ] ||
     fail "make test-all needs Debian 12 or later on x86-64: it takes packages from the mirror in $sources."
-  echo "Fetching from Debian unstable: $*"
+  echo "Fetching from Debian $suite: $*"
   scratch=$(mktemp -d)
   mkdir -p "$scratch"/{sources,lists/partial,cache/archives/partial}
   touch "$scratch/status"
-  sed -e '/^$/,$d' -e 's/^Suites:.*/Suites: sid/' $sources >"$scratch/sources/sid.sources"
+  sed -e '/^$/,$d' -e "s/^Suites:.*/Suites: $suite/" $sources >"$scratch/sources/debian.sources"
   local apt=(apt-get -qq -y -o APT::Sandbox::User="$(id -un)" -o Dir::Etc::SourceList=/dev/null
     -o Dir::Etc::SourceParts="$scratch/sources" -o Dir::State::Lists="$scratch/lists"
     -o Dir::State::status="$scratch/status" -o Dir::Cache="$scratch/cache")
@@ -21,7 +21,7 @@ unpack_unstable() { # into this folder; then the packages, of which the last ove
   # One by one, because apt will not select MySQL and MariaDB together.
   for package; do
     "${apt[@]}" install --download-only --no-install-recommends "$package" >/dev/null ||
-      fail "Debian unstable has no installable $package today."
+      fail "Debian $suite has no installable $package today."
   done
   rm -rf "$root.partial"
   for deb in "$scratch"/cache/archives/{*,"${!#}"_*}.deb; do
