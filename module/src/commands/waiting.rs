@@ -128,9 +128,10 @@ impl Waiting {
 
     /// Keeps waiting syncers counted as serving, and offers work that a woken one left behind.
     pub fn tick(&mut self, ctx: Context, state: &mut State) {
-        for (_, request) in self.syncers.values() {
-            // It can only fail at the cap on models, and the syncer was told that when it asked.
-            let _ = state.serve(request, ffi::now());
+        // A syncer that has lost one of its models is woken to hear that, and can then ask for the rest.
+        let refused = self.syncers.extract_if(.., |_, (_, r)| state.serve(r, ffi::now()).is_err());
+        for (_, (blocked, request)) in refused {
+            blocked.unblock(ctx, Resume::Lease(request));
         }
         self.offer(ctx, |request| state.has_work(request));
     }

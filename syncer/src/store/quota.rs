@@ -16,9 +16,11 @@ pub struct Quota {
 /// The free places of a [`Quota`], and the tasks that wait for one, oldest first.
 struct Queue {
     free: usize,
-    waiting: VecDeque<oneshot::Sender<()>>,
+    /// Each with whether its model is known to be in trouble.
+    waiting: VecDeque<(oneshot::Sender<()>, bool)>,
     /// Places go to the oldest and to the newest waiter in turns. When many models get stuck at
     /// once, each keeps a place until it has failed, and a later model need not wait for them all.
+    /// A model in trouble never counts as the newest, as such models queue again all the time.
     newest_is_next: bool,
 }
 
@@ -45,7 +47,8 @@ impl Quota {
     /// Waits for a place. `is_troubled` says that the work is likely to hang or to fail.
     pub async fn take(&self, is_troubled: bool) -> Place<'_> {
         let as_troubled = if is_troubled { self.for_troubled.acquire().await.ok() } else { None };
-        let mut place = Place { quota: self, awaited: self.queue.lock().join(), as_troubled };
+        let awaited = self.queue.lock().join(is_troubled);
+        let mut place = Place { quota: self, awaited, as_troubled };
         if let Some(awaited) = &mut place.awaited {
             // The queue drops no sender of a live waiter without sending.
             let _ = awaited.await;
@@ -57,21 +60,21 @@ impl Quota {
 
 impl Queue {
     /// Takes a free place, or else returns what will announce one.
-    fn join(&mut self) -> Option<oneshot::Receiver<()>> {
+    fn join(&mut self, is_troubled: bool) -> Option<oneshot::Receiver<()>> {
         if self.free > 0 {
             self.free -= 1;
             return None;
         }
         let (sender, receiver) = oneshot::channel();
-        self.waiting.push_back(sender);
+        self.waiting.push_back((sender, is_troubled));
         Some(receiver)
     }
 
     fn pass_on(&mut self) {
-        let next =
-            if self.newest_is_next { self.waiting.pop_back() } else { self.waiting.pop_front() };
-        match next {
-            Some(waiter) => {
+        let newest = self.waiting.iter().rposition(|(_, is_troubled)| !is_troubled);
+        let next = if self.newest_is_next { newest.unwrap_or(0) } else { 0 };
+        match self.waiting.remove(next) {
+            Some((waiter, _)) => {
                 self.newest_is_next = !self.newest_is_next;
                 // A waiter that gives up leaves the queue, so this one is still there.
                 let _ = waiter.send(());
@@ -96,7 +99,7 @@ impl Drop for Place<'_> {
         if was_given {
             queue.pass_on();
         } else {
-            queue.waiting.retain(|waiter| !waiter.is_closed());
+            queue.waiting.retain(|(waiter, _)| !waiter.is_closed());
         }
     }
 }

@@ -82,7 +82,7 @@ guards! {
         [(LIFECYCLE, "self.awaits_sync = false;\n        state.clear(now);", "self.awaits_sync = false;"), (EVENTS, "module.state.swap_database(now());", "")]
         => "replication::partial_and_full persistence::deltas_stay_with_their_cell";
     "pause-and-replica-dump":
-        [(EVENTS, "if is_paused()\n", "if false\n"), (DATA_TYPE, "server_flags().replica() ||", "")]
+        [(EVENTS, "if is_paused()\n", "if false\n"), (DATA_TYPE, "server_flags().replica() || model_of", "model_of")]
         => "replication::reads_and_lapsing_holds replication::a_dump_from_a_replica";
     "oom-and-bad-payloads":
         [("module/src/commands/catalog.rs", "leases::ack, Syncer, c\"may-replicate\"", "leases::ack, Syncer, c\"write deny-oom\""),

@@ -221,7 +221,7 @@ fn resp3_docs_configs_and_memory_usage() {
     assert_eq!(redis.run(&format!("COMMAND GETKEYS counter.mget {KEY} b")), format!("[{KEY}, b]"));
     assert_eq!(redis.run("CONFIG GET counter.refresh-ms"), "[counter.refresh-ms, 1234]");
     assert_has(redis.run("CONFIG SET counter.ttl-ms 0"), "must be between");
-    assert_has(redis.run("MODULE LIST"), "name, counter, ver, 200");
+    assert_has(redis.run("MODULE LIST"), "name, counter, ver, 300");
 }
 
 #[test]

@@ -120,13 +120,14 @@ fn two_hundred_models_share_twenty_connections_and_give_them_back() {
 
 #[test]
 fn many_locked_models_starve_no_other() {
-    let (site, _syncer) = serve_many(100);
+    let (site, syncer) = serve_many(100);
     within_the_bound(&site.db, || {
         let mut locker = site.db.connect();
         locker.run(either("LOCK TABLES wide WRITE", "BEGIN; LOCK wide"));
         for command in ["INVALIDATE", "INCR", "PEEK"] {
             send_to_each(&site.redis, command, 100);
         }
+        until(|| syncer.metric("errors_total") > 0.0);
         problems_are_served(&site);
         locker.run(either("UNLOCK TABLES", "COMMIT"));
         site.redis.await_clean();

@@ -98,7 +98,7 @@ fn max_batch_can_be_lowered_in_mid_flush_and_under_a_waiting_load() {
     for id in 1..=3 {
         assert_eq!(site.redis.run(&format!("COUNTER.GET {{problems:{id}}}:view_count")), "0");
     }
-    assert!(!syncer.log().contains("max-batch"), "{}", syncer.log());
+    assert!(!syncer.log().contains("failing"), "{}", syncer.log());
 }
 
 #[test]
