@@ -126,6 +126,10 @@ impl Context<'_> {
     }
 
     fn client(self) -> Option<raw::RedisModuleClientInfo> {
+        // A script's or a module's client has no connection, and Valkey 9.1 crashes if asked about it.
+        if !self.flags().may_block() {
+            return None;
+        }
         // SAFETY: the context is valid, and Redis fills in a struct of the version that it names.
         unsafe {
             let mut info = raw::RedisModuleClientInfo { version: 1, ..std::mem::zeroed() };

@@ -181,6 +181,34 @@ fn multi_and_lua_count_and_never_block_or_drain() {
     assert_eq!(eval("return redis.call('COUNTER.GET', '{problems:2}:like_count')"), "nil");
     assert_has(eval("return redis.call('COUNTER.DRAIN')"), refusal);
     assert_eq!(redis.info("counter_total_load_timeouts"), "0");
+
+    // A script's client has no connection, which no command may ask the server about.
+    redis.ok("ACL SETUSER narrow on nopass ~{a:*}:* +@all");
+    let mut narrow = redis.connect();
+    assert_eq!(narrow.run("AUTH narrow any"), "OK");
+    for line in [
+        "MGET @",
+        "PEEK @",
+        "INFO @",
+        "SET @ 1",
+        "INVALIDATE @",
+        "HOLD @ 1",
+        "RELEASE @ t",
+        "FILL @ 1 1",
+        "BACKLOG",
+        "BACKLOG STUCK 1",
+        "BACKLOG MODEL a DIRTY 0",
+        "LOAD BLOCK 1",
+        "NACK 1",
+        "DRAIN RETIRE 1 HISTORY h",
+        "DRAIN BIND FIRST MODEL a DATABASE 1",
+    ] {
+        let words = format!("COUNTER.{line}").replace('@', "{a:2}:n").replace(' ', "', '");
+        let script = format!("redis.pcall('{words}'); return 1");
+        for connection in [&mut narrow, &mut redis.connect()] {
+            assert_eq!(render(&connection.call(&["EVAL", &script, "0"])), "1", "{line}");
+        }
+    }
 }
 
 #[test]
