@@ -54,6 +54,8 @@ pub enum Error {
         "TRYAGAIN this node has just started, and may have been replaced: its cluster will tell"
     )]
     Rejoining,
+    #[error("TRYAGAIN the counter's slot is still being imported")]
+    Importing,
     #[error(
         "ERR a replayed increment finds no delta to extend: an earlier change was skipped, as \
          happens when the default user, which replays the AOF, lacks `~* +@all`"

@@ -71,6 +71,10 @@ impl State {
 
         // After the token: a client that was told to move would count its increment again.
         self.require_current(now)?;
+        // Redis sends no client here for such a slot. If it did, the delta would be staged, and lost.
+        if self.imports.covers(key) {
+            return Err(Error::Importing);
+        }
         self.require_declared(model, key)?;
         let pending = view.pending + i128::from(request.delta);
         i64::try_from(pending).map_err(|_| Error::Overflow)?;

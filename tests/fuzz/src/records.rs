@@ -103,6 +103,7 @@ pub fn seeds() -> Vec<Seed> {
         (input(&[(REPLAY_NODE, 0, &begin), (RESTORE, 2, &dump), (REPLAY_NODE, 0, &adopt)]), true),
         (input(&[(REPLAY_NODE, 0, &begin), (REPLAY, 0, &dump), (FAIL_OVER, 0, b"")]), true),
         (input(&[(RESTORE, 0, &fingerprints), (COMMAND, 0, b"SET {a:1}:n 0 ID u")]), true),
+        (input(&[(REPLAY_NODE, 0, &begin), (COMMAND, 0, b"INCR {a:1}:n")]), false),
         (input(&[(RESTORE, 0, &settled)]), false),
         (input(&[(RESTORE, 0, &dump[..dump.len() - 1])]), false),
         (input(&[(REPLAY, 0, b"\xff\0")]), false),
