@@ -19,10 +19,13 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// This one, with its gaps filled from the other.
+    /// This one, with its gaps filled from the other. After a cast the other's operators do not fit.
     pub fn or(self, other: Self) -> Self {
+        if self.cast.is_some() {
+            return self;
+        }
         Self {
-            cast: self.cast.or(other.cast),
+            cast: other.cast,
             collation: self.collation.or(other.collation),
             less: self.less.or(other.less),
             at_most: self.at_most.or(other.at_most),
