@@ -24,7 +24,10 @@ mod client;
 pub mod connection;
 mod error;
 mod key;
+mod limit;
 mod options;
+mod reads;
+mod writes;
 
 pub use client::{Client, Hold};
 pub use error::Error;

@@ -5,11 +5,16 @@ use std::time::Duration;
 pub struct Options {
     pub(crate) timeout: Duration,
     pub(crate) token_retry: Duration,
+    pub(crate) call_timeout: Option<Duration>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(2), token_retry: Duration::from_secs(30) }
+        Self {
+            timeout: Duration::from_secs(2),
+            token_retry: Duration::from_secs(30),
+            call_timeout: None,
+        }
     }
 }
 
@@ -26,6 +31,14 @@ impl Options {
     #[must_use]
     pub fn token_retry(self, token_retry: Duration) -> Self {
         Self { token_retry, ..self }
+    }
+
+    /// Makes every call return within this time, retries included. A node that has stayed silent for a
+    /// whole call is then taken to be down: calls to it fail at once with
+    /// [`Error::Unavailable`](crate::Error::Unavailable), and one a second tries it again.
+    #[must_use]
+    pub fn call_timeout(self, call_timeout: Duration) -> Self {
+        Self { call_timeout: Some(call_timeout), ..self }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Sending a command to the node that owns its key.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -197,6 +198,15 @@ impl Router {
         routes.owners.range(slot..).next().map(|(_, node)| Arc::clone(node))
     }
 
+    pub(crate) fn refresh_soon(self: &Arc<Self>) {
+        self.refresh_in_background(&mut lock(&self.routes), ROLE_REFRESH);
+    }
+
+    /// The node that is taken to own the key.
+    pub(crate) fn address_of(self: &Arc<Self>, key: &[u8]) -> Option<Address> {
+        self.owner(key).map(|node| node.address.clone())
+    }
+
     /// Follows redirects and waits out a failover, until the time-out.
     pub async fn send(
         self: &Arc<Self>,
@@ -204,13 +214,25 @@ impl Router {
         command: &Cmd,
         sending: Sending,
     ) -> Result<Value, Error> {
+        self.send_watched(key, command, sending, &AtomicBool::new(false)).await
+    }
+
+    /// [`send`](Self::send), for a caller that may cancel it. `is_out` is set for as long as Redis
+    /// may have the command, and has not answered it.
+    pub(crate) async fn send_watched(
+        self: &Arc<Self>,
+        key: &[u8],
+        command: &Cmd,
+        sending: Sending,
+        is_out: &AtomicBool,
+    ) -> Result<Value, Error> {
         let give_up = Instant::now() + self.timeout;
         let (mut target, mut asking) = (self.owner(key), false);
         let mut tries: u32 = 0;
         loop {
             tries += 1;
             let outcome = match &target {
-                Some(node) => self.attempt(node, command, asking, sending).await,
+                Some(node) => self.attempt(node, command, asking, sending, is_out).await,
                 None => Err(Error::Unavailable("no node is known to own the key's slot".into())),
             };
             let (redirect, reason) = match outcome {
@@ -254,8 +276,10 @@ impl Router {
         command: &Cmd,
         asking: bool,
         sending: Sending,
+        is_out: &AtomicBool,
     ) -> Result<Value, Error> {
         let borrowed = node.borrow(sending == Sending::Blocking).await?;
+        let was_out = is_out.swap(true, Ordering::Relaxed);
         let reply = if asking {
             let mut both = Pipeline::new();
             both.add_command(cmd("ASKING")).add_command(command.clone());
@@ -268,6 +292,7 @@ impl Router {
             borrowed.link.send(command, self.timeout).await
         };
         node.give_back(borrowed);
+        is_out.store(was_out || reply.is_err(), Ordering::Relaxed);
         if sending == Sending::Once { reply } else { reply.map_err(without_doubt) }
     }
 

@@ -1,0 +1,111 @@
+//! [`Options::call_timeout`](crate::Options::call_timeout): bounding a call, and not waiting for a
+//! node that is known to be down.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use redis::cmd;
+use tokio::time::{Instant, timeout_at};
+
+use crate::Error;
+use crate::connection::{Address, Router, Sending, lock};
+
+const PROBE_PERIOD: Duration = Duration::from_secs(1);
+
+/// What is known of one node.
+#[derive(Clone, Copy)]
+enum Standing {
+    AnsweredAt(Instant),
+    /// It is down, and is to be tried again at this time.
+    ProbeAt(Instant),
+}
+
+/// The time that each call gets, and what calls have learnt of the nodes.
+pub(crate) struct Limit {
+    time: Duration,
+    nodes: Mutex<HashMap<Option<Address>, Standing>>,
+}
+
+impl Limit {
+    pub fn new(time: Duration) -> Self {
+        // Any longer time would be as good, and might overflow a clock.
+        Self { time: time.min(Duration::from_secs(86_400)), nodes: Mutex::default() }
+    }
+
+    /// When a call that began at `start` must have returned.
+    pub fn deadline(&self, start: Instant) -> Instant {
+        start + self.time
+    }
+
+    pub fn halfway(&self, start: Instant) -> Instant {
+        start + self.time / 2
+    }
+
+    /// A later attempt would have too little time, and so end in doubt.
+    pub fn last_try(&self, start: Instant) -> Instant {
+        start + self.time / 5 * 4
+    }
+
+    /// Runs a call to the node of `key`. `is_out` says whether it has sent a write that may yet count.
+    pub async fn run<T>(
+        &self,
+        router: &Arc<Router>,
+        key: &[u8],
+        start: Instant,
+        is_out: &AtomicBool,
+        call: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let node = router.address_of(key);
+        if self.claim_probe(&node) {
+            let mut peek = cmd("COUNTER.PEEK");
+            let probe = router.send(key, peek.arg(key), Sending::Repeatable);
+            let reply = timeout_at(start + self.time / 4, probe).await;
+            self.note(&node, reply.is_ok_and(|reply| !is_silence(&reply)), start);
+        }
+        if matches!(lock(&self.nodes).get(&node), Some(Standing::ProbeAt(_))) {
+            // The node may have been replaced.
+            router.refresh_soon();
+            return Err(Error::Unavailable("it is down, and is tried once a second".into()));
+        }
+        let outcome = timeout_at(self.deadline(start), call).await.unwrap_or_else(|_| {
+            let reason = format!("no reply in {:?}", self.time);
+            match is_out.load(Ordering::Relaxed) {
+                true => Err(Error::OutcomeUnknown(reason)),
+                false => Err(Error::Unavailable(reason)),
+            }
+        });
+        // A connection that fails at once does not show that its node is down.
+        if !is_silence(&outcome) || Instant::now() >= self.last_try(start) {
+            self.note(&node, !is_silence(&outcome), start);
+        }
+        outcome
+    }
+
+    /// Whether the caller is the one to try a node that is down.
+    fn claim_probe(&self, node: &Option<Address>) -> bool {
+        match lock(&self.nodes).get_mut(node) {
+            Some(Standing::ProbeAt(time)) if *time <= Instant::now() => {
+                *time = Instant::now() + PROBE_PERIOD;
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// A node that has answered another call since `start` is not down.
+    fn note(&self, node: &Option<Address>, has_answered: bool, start: Instant) {
+        let (mut nodes, now) = (lock(&self.nodes), Instant::now());
+        let standing = match nodes.get(node) {
+            _ if has_answered => Standing::AnsweredAt(now),
+            Some(Standing::AnsweredAt(time)) if *time > start => return,
+            _ => Standing::ProbeAt(now + PROBE_PERIOD),
+        };
+        nodes.insert(node.clone(), standing);
+    }
+}
+
+fn is_silence<T>(outcome: &Result<T, Error>) -> bool {
+    matches!(outcome, Err(Error::Unavailable(_) | Error::OutcomeUnknown(_)))
+}

@@ -1,0 +1,161 @@
+//! The client's calls that read counters.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use futures_util::future::join_all;
+use redis::Value;
+use tokio::time::{Instant, timeout_at};
+
+use crate::client::{command, value};
+use crate::connection::{Request, Sending, batch_limit};
+use crate::{Client, Error, Key};
+
+/// Keys per command, unless the server says that its `counter.max-batch` is lower.
+const KEYS_PER_COMMAND: usize = 500;
+
+type Values = Result<Vec<Option<i64>>, Error>;
+
+impl Client {
+    /// Reads a counter. `None` means that the row does not exist or could not be loaded. A cold
+    /// read waits on a connection of its own, so it holds up no other task.
+    pub async fn get(&self, key: &Key) -> Result<Option<i64>, Error> {
+        if self.limit.is_some() {
+            return Ok(self.mget(std::slice::from_ref(key)).await?.pop().flatten());
+        }
+        match self.peek_one(key).await? {
+            None => match self.wait_for(key).await {
+                // `counter.load-timeout-ms` may exceed the client's time-out. If Redis still
+                // answers, only the load was late.
+                Err(Error::Unavailable(_)) => self.peek_one(key).await,
+                loaded => loaded,
+            },
+            cached => Ok(cached),
+        }
+    }
+
+    async fn peek_one(&self, key: &Key) -> Result<Option<i64>, Error> {
+        Ok(self.peek(std::slice::from_ref(key)).await?.pop().flatten())
+    }
+
+    pub(crate) async fn wait_for(&self, key: &Key) -> Result<Option<i64>, Error> {
+        let get = command("COUNTER.GET", &self.name_of(key));
+        value(&self.router.send(&self.name_of(key), &get, Sending::Blocking).await?)
+    }
+
+    /// Reads counters of any slots in one round trip per node, and in a second if some are cold.
+    pub async fn mget(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
+        in_order(keys.len(), self.by_node(keys, |keys| self.read_and_load(keys)).await)
+    }
+
+    /// [`mget`](Self::mget) for a page that is to be shown in any case: a counter whose node is down
+    /// is `None`. Set [`Options::call_timeout`](crate::Options::call_timeout) with it.
+    pub async fn page(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
+        let mut parts = self.by_node(keys, |keys| self.read_and_load(keys)).await;
+        parts.retain(|(_, values)| !matches!(values, Err(Error::Unavailable(_))));
+        in_order(keys.len(), parts)
+    }
+
+    /// Makes a call for the keys of each node, so that one that is down holds up no other. Returns
+    /// each outcome with the positions of its keys. Without a call's time-out, all keys go together.
+    pub(crate) async fn by_node<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        keys: &[Key],
+        call: impl Fn(Vec<Key>) -> F,
+    ) -> Vec<(Vec<usize>, Result<T, Error>)> {
+        if self.limit.is_none() {
+            return vec![((0..keys.len()).collect(), call(keys.to_vec()).await)];
+        }
+        let mut groups: HashMap<_, Vec<usize>> = HashMap::new();
+        for (at, key) in keys.iter().enumerate() {
+            groups.entry(self.router.address_of(&self.name_of(key))).or_default().push(at);
+        }
+        let call = &call;
+        let calls = groups.into_values().map(|positions| async move {
+            let own: Vec<Key> = positions.iter().map(|at| keys[*at].clone()).collect();
+            let outcome = self.limited(&self.name_of(&keys[positions[0]]), call(own)).await;
+            (positions, outcome)
+        });
+        join_all(calls.collect::<Vec<_>>()).await
+    }
+
+    async fn read_and_load(&self, keys: Vec<Key>) -> Values {
+        // Early enough to leave time for a probe that came before.
+        let give_up = self.limit.as_ref().map(|limit| limit.halfway(Instant::now()));
+        let mut values = self.read("COUNTER.PEEK", &keys, Sending::Repeatable).await?;
+        let cold: Vec<Key> =
+            keys.iter().zip(&values).filter(|(_, v)| v.is_none()).map(|(k, _)| k.clone()).collect();
+        // What cannot be loaded is `None`, and must not cost the page the values that it has.
+        let load = self.read("COUNTER.MGET", &cold, Sending::Blocking);
+        let loaded = match give_up {
+            Some(give_up) => timeout_at(give_up, load).await.ok(),
+            None => Some(load.await),
+        };
+        if let Some(Ok(loaded)) = loaded {
+            let misses = values.iter_mut().filter(|value| value.is_none());
+            misses.zip(loaded).for_each(|(miss, value)| *miss = value);
+        }
+        Ok(values)
+    }
+
+    /// [`mget`](Self::mget) that never waits. A cold counter is `None`, and gets loaded.
+    pub async fn peek(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
+        let peek = |keys: Vec<Key>| async move {
+            self.read("COUNTER.PEEK", &keys, Sending::Repeatable).await
+        };
+        in_order(keys.len(), self.by_node(keys, peek).await)
+    }
+
+    async fn read(
+        &self,
+        name: &str,
+        keys: &[Key],
+        sending: Sending,
+    ) -> Result<Vec<Option<i64>>, Error> {
+        let mut values = Vec::with_capacity(keys.len());
+        for reply in self.send_keys(name, keys, sending).await? {
+            for element in reply.as_sequence().unwrap_or_default() {
+                values.push(value(element)?);
+            }
+        }
+        if values.len() != keys.len() {
+            return Err(Error::UnexpectedReply(format!(
+                "{} values for {} keys",
+                values.len(),
+                keys.len()
+            )));
+        }
+        Ok(values)
+    }
+
+    pub(crate) async fn send_keys(
+        &self,
+        name: &str,
+        keys: &[Key],
+        sending: Sending,
+    ) -> Result<Vec<Value>, Error> {
+        // In a cluster each key goes alone: a migrating slot refuses several if one is absent.
+        let mut size = if self.router.is_cluster() { 1 } else { KEYS_PER_COMMAND };
+        let names: Vec<Cow<[u8]>> = keys.iter().map(|key| self.name_of(key)).collect();
+        loop {
+            let requests = names.chunks(size).map(|names| {
+                let mut command = command(name, &names[0]);
+                names[1..].iter().for_each(|name| _ = command.arg(&**name));
+                Request { key: &names[0], command }
+            });
+            match self.router.send_all(&requests.collect::<Vec<_>>(), sending).await {
+                Err(error) => size = batch_limit(&error, size).ok_or(error)?,
+                replies => return replies,
+            }
+        }
+    }
+}
+
+/// Puts the values of several nodes at their positions.
+fn in_order(count: usize, parts: Vec<(Vec<usize>, Values)>) -> Values {
+    let mut all = vec![None; count];
+    for (positions, values) in parts {
+        positions.into_iter().zip(values?).for_each(|(at, value)| all[at] = value);
+    }
+    Ok(all)
+}
