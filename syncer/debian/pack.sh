@@ -5,7 +5,9 @@ version=${1:?usage: pack.sh VERSION FOLDER}
 here=$(cd "$(dirname "$0")" && pwd)
 cd "$2"
 
-install -d root/DEBIAN root/etc/counter-syncer debian
+install -d root/DEBIAN root/etc/counter-syncer root/etc/counter-redis debian
+cp root/usr/share/redis-counter/redis.conf root/etc/counter-redis
+echo /etc/counter-redis/redis.conf >root/DEBIAN/conffiles
 cp root/usr/share/doc/redis-counter/{LICENSE,copyright}
 install -m 755 "$here"/{postinst,prerm} root/DEBIAN
 # The packager's umask must not decide who can read the files.
