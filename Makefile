@@ -11,6 +11,9 @@ POSTGRES := COUNTER_TEST_POSTGRES=postgres
 BENCH := cargo bench --locked --quiet --workspace --bench bench --
 # The parts of the benchmark that are run on the other databases too.
 PER_DATABASE := flush inserts page
+# The sets of servers, besides the system's, that `test-all` runs on: see tests/src/matrix.rs.
+SETS := valkey-9 redis-8.6 postgres postgres-18 redis-8.0 valkey-8.1
+CLIENTS_TO := target/dist/clients
 DB := mysql
 ifeq ($(DB),postgres)
 WITH_DB := $(POSTGRES)
@@ -18,7 +21,7 @@ else ifneq ($(DB),mysql)
 $(error DB is mysql or postgres)
 endif
 
-.PHONY: help deps servers languages debug build demo up down test test-all lint simulate fuzz chaos guards bench install dist
+.PHONY: help deps servers languages debug build demo up down test test-all lint lint-clients simulate fuzz chaos guards bench install packages clients dist
 
 help: ## List these targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
@@ -28,13 +31,13 @@ deps: ## Install the missing system packages, and the tests' tools
 
 build: ## Build libcounter.so and counter-syncer into target/release
 	@tests/scripts/deps.sh build
-	cargo build --locked --release --workspace
+	cargo build --locked --release -p counter-module -p counter-syncer
 
 servers: deps ## Install PostgreSQL, and unpack the newer servers into target/servers/bin
 	@tests/scripts/deps.sh postgres
 	@tests/scripts/servers.sh
 
-languages: deps ## Fetch the Python, Node.js, PHP and Ruby libraries that the manual's code uses
+languages: deps ## Fetch what the clients of other languages are tested with
 	@tests/scripts/deps.sh languages
 	@tests/scripts/languages.sh
 
@@ -61,22 +64,23 @@ test: deps debug ## Run the tests on the system's Redis and MariaDB
 	FORM=sentinel FAULTS=6 target/debug/chaos
 	target/debug/demo
 
-test-all: test servers languages ## Also run them on the other servers, and test languages, upgrading and shipping
+test-all: test servers languages ## Also run them on the other servers, and test languages, upgrading and shipping (SETS)
 	tests/scripts/release.sh
 	$(ON) system --ignored
-	for servers in valkey-9 redis-8.6 postgres postgres-18; do \
+	for servers in $(SETS); do \
 	  $(ON) $$servers --include-ignored && FAULTS=15 $(ON) $$servers -- target/debug/chaos || exit; \
 	done
 	$(ON) postgres -- target/debug/demo
-	$(ON) redis-8.0 --include-ignored
-	$(ON) valkey-8.1 --include-ignored
 
 lint: ## Check formatting, types and lints
 	@tests/scripts/deps.sh fuzz
 	cargo fmt --all --check
-	cargo check --locked --workspace --all-targets
+	cargo check --locked --workspace
 	cargo check --locked -p counter-client --no-default-features
 	cargo clippy --locked --workspace --all-targets --features counter-fuzz/libfuzzer -- -D warnings
+
+lint-clients: languages ## The same for the clients of other languages, and the scripts
+	tests/scripts/lint-clients.sh
 
 simulate: ## Run the simulation at length (SEED, SCHEDULES)
 	SCHEDULES=$(or $(SCHEDULES),200000) cargo test --locked --release --workspace --test it simulation:: -- --nocapture
@@ -85,14 +89,16 @@ fuzz: ## Fuzz the parsers, guided by coverage, for ten minutes each (TARGET, FUZ
 	@tests/scripts/deps.sh fuzz
 	tests/scripts/fuzz.sh $(TARGET)
 
-chaos: deps build ## Inject faults under load (FORM=cluster or sentinel, DB, SEED, FAULTS)
+chaos: deps ## Inject faults under load (FORM=cluster or sentinel, DB, SEED, FAULTS)
 	@tests/scripts/deps.sh $(DB)
+	cargo build --locked --release --workspace
 	@$(WITH_DB) $(RELEASE)/chaos
 
 guards: servers languages ## Remove each safeguard in turn, and see its tests fail (GUARD)
 	cargo run --locked --bin guards -- $(GUARD)
 
-bench: servers build ## Measure beside the alternatives (PART, DB)
+bench: servers ## Measure beside the alternatives (PART, DB)
+	cargo build --locked --release --workspace
 	@$(WITH_DB) $(BENCH) $(PART)
 ifeq ($(PART),)
 	@COUNTER_TEST_MYSQL=$(SERVERS)/mysqld $(BENCH) $(PER_DATABASE)
@@ -105,10 +111,18 @@ install: $(if $(shell command -v cargo),build) ## Install under PREFIX (and DEST
 	install -D -m 755 $(RELEASE)/libcounter.so "$(DESTDIR)$(PREFIX)/lib/redis/modules/libcounter.so"
 	install -d "$(DESTDIR)$(PREFIX)/lib/systemd/system" "$(DESTDIR)$(PREFIX)/share/doc/redis-counter"
 	sed 's|/usr/local|$(PREFIX)|' syncer/counter-syncer.service > "$(DESTDIR)$(PREFIX)/lib/systemd/system/counter-syncer.service"
+	install -D -m 644 module/counter-redis.conf "$(DESTDIR)$(PREFIX)/share/redis-counter/redis.conf"
+	sed -i 's|/usr/local|$(PREFIX)|' "$(DESTDIR)$(PREFIX)/share/redis-counter/redis.conf"
+	install -m 644 module/counter-redis.service "$(DESTDIR)$(PREFIX)/lib/systemd/system"
 	cp -R README.md LICENSE docs "$(DESTDIR)$(PREFIX)/share/doc/redis-counter"
 
-dist: build ## Pack an archive for /usr/local, and a .deb, into target/dist
-	rm -rf target/dist
+dist: packages clients ## Both of the following
+
+clients: ## Pack the clients of Python, Node.js, Go, Ruby and PHP into target/dist/clients
+	client/pack.sh $(VERSION) "$(CLIENTS_TO)"
+
+packages: build ## Pack the module and the syncer as a .deb, and as an archive for /usr/local, into target/dist
+	rm -rf target/dist/root target/dist/redis-counter*
 	$(MAKE) --no-print-directory install PREFIX=/usr/local DESTDIR=target/dist/root
 	tar -czf target/dist/$(DIST).tar.gz --owner=0 --group=0 -C target/dist/root/usr --transform 's|^local|$(DIST)|' local
 	rm -rf target/dist/root

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs what is missing for a purpose: build; fuzz (build, plus C++ for libFuzzer); mysql (build,
 # plus Redis and MariaDB); postgres (mysql, plus PostgreSQL and PgBouncer); test (mysql, plus
-# tools); or languages (mysql, plus Python, Node.js, PHP and Ruby).
+# tools); or languages (mysql, plus Node.js, PHP, Ruby, their linters, and buildah).
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 purpose=${1:?usage: deps.sh build|fuzz|mysql|postgres|test|languages}
@@ -40,8 +40,9 @@ if [ "$purpose" = test ]; then
 fi
 if [ "$purpose" = languages ]; then
   has npm || missing+=(nodejs npm)
-  for package in php-{cli,redis,mysql} php-illuminate-{database,events} ruby{,-redis,-activerecord,-mysql2}; do
-    dpkg-query --showformat '${Status}' --show $package 2>/dev/null | grep -q ' installed' || missing+=($package)
+  for package in php-{cli,redis,mysql,apcu,zip,codesniffer} php-illuminate-{database,events} composer \
+    ruby{,-redis,-railties,-activerecord,-mysql2,-pg} bundler rubocop shellcheck buildah mmdebstrap python3-venv; do
+    dpkg-query --showformat '${Status}' --show $package 2>/dev/null | grep -q ' installed' || missing+=("$package")
   done
 fi
 

@@ -10,7 +10,8 @@ command -v cargo-fuzz >/dev/null || cargo install --locked --root target/tools c
 # Sanitizers need a nightly compiler, and would find little: the parsers have no unsafe code.
 cargo fuzz build --fuzz-dir tests/fuzz --sanitizer none --features libfuzzer --codegen-units 16 --target-dir "$work"
 programs=$work/$(rustc --print host-tuple)/release
-for target in ${*:-$(cargo fuzz list --fuzz-dir tests/fuzz)}; do
+targets=${*:-$(cargo fuzz list --fuzz-dir tests/fuzz)}
+for target in $targets; do
   export FUZZ_CORPUS=$work/corpus/$target
   mkdir -p "$FUZZ_CORPUS" "$work/findings"
   "$programs/$target" "$FUZZ_CORPUS" -max_total_time="${FUZZ_SECONDS:-600}" -timeout=20 \

@@ -7,19 +7,16 @@ cd "$(dirname "$0")/../.."
 mkdir -p target/servers/bin
 home=$PWD/target/servers
 
-. tests/scripts/debian.sh
+. tests/scripts/fetch.sh
 
 from_conda() { # name in bin/, the package with its version, its program
   [ -x "$home/bin/$1" ] && return
-  command -v micromamba >/dev/null ||
-    fail "make test-all takes $2 from conda-forge: install micromamba, then run this again."
-  echo "Fetching from conda-forge: $2"
   # Under root, PostgreSQL is started as another user, who may not be able to enter the checkout.
   local parent=$home folder
   [ "$(id -u)" != 0 ] || parent=/var/tmp
   folder=$(mktemp -d "$parent/redis-counter-$1.XXXXXX")
   chmod a+rx "$folder"
-  micromamba create --quiet --yes --prefix "$folder/env" --override-channels --channel conda-forge "$2" >/dev/null
+  conda_into "$folder/env" "$2"
   ln -sf "$folder/env/bin/$3" "$home/bin/$1"
 }
 

@@ -50,13 +50,30 @@ guards! {
          ("syncer/src/service/sweep.rs", "hanging.contains_key(id)", "hanging.contains_key(id) && false"),
          ("syncer/src/backend/mysql/errors.rs", "\"21000\"", "\"21\"")]
         => "recovery::a_row_whose_write recovery::a_row_whose_expiry recovery::a_trigger_that_is_broken";
-    "helpers-add-a-token":
-        [("docs/examples/counters.py", "token = uuid.uuid4().hex if token is None else token", "pass"),
-         ("docs/examples/counters.py", "\"ID\", token,", "*([\"ID\", token] if token else []),"),
-         ("docs/examples/counters.cjs", "\"ID\", token ?? randomUUID(),", "...(token ? [\"ID\", token] : []),"),
-         ("docs/examples/Counters.php", "'ID', $token ?? bin2hex(random_bytes(16)),", "...($token ? ['ID', $token] : []),"),
-         ("docs/examples/counters.rb", "\"ID\", token || SecureRandom.hex,", "*(token ? [\"ID\", token] : []),")]
-        => "languages::python_new languages::ioredis_new languages::node_redis_new languages::php_new languages::ruby_new";
+    "clients-add-a-token":
+        [("client/python/src/redis_counter/_calls.py", "(*command, \"ID\", token)", "command"),
+         ("client/node/src/counters.ts", "[...command, \"ID\", token]", "command"),
+         ("client/go/counters.go", "append(words, \"ID\", token)", "words"),
+         ("client/php/src/Counters.php", "[...$command, 'ID', $token]", "$command"),
+         ("client/ruby/lib/redis_counter/counters.rb", "[*command, \"ID\", token]", "command")]
+        => "languages::python_new::one languages::ioredis_new::one languages::go::one languages::php_new::one
+            languages::ruby_new::one";
+    "clients-do-not-wait-for-a-dead-node":
+        [("client/python/src/redis_counter/_health.py", "return node in self._probe_at", "return False"),
+         ("client/node/src/health.ts", "this.probeAt.has(node)", "this.probeAt.has(`no ${node}`)"),
+         ("client/go/health.go", "isDown = !n.probeAt.IsZero() }", "isDown = false }"),
+         ("client/php/src/Internal/Health.php", "$this->probeAt($node) < INF", "false"),
+         ("client/ruby/lib/redis_counter/health.rb", "@probe_at.key?(node)", "false"),
+         ("client/src/limit.rs", "Some(Standing::ProbeAt(_))) {", "Some(Standing::ProbeAt(_)) if false) {")]
+        => "languages::asyncio_new::one languages::node_redis_new::one languages::go::one languages::php_old::one
+            languages::ruby_new::one languages::rust::one";
+    "libraries-do-not-resend-and-models-wait-for-the-commit":
+        [("client/node/src/ioredis.ts", "if (isOut) finish(", "if (isOut && isOver) finish("),
+         ("client/go/goredis.go", "f.sends > 0 && !f.mayResend", "false"),
+         ("client/ruby/lib/redis_counter/server.rb", "redis.without_reconnect do", "redis.then do"),
+         ("client/python/src/redis_counter/django.py", "if add else models.F(self.attname)", ""),
+         ("client/ruby/lib/redis_counter/active_record.rb", "def rolledback!(**) = nil", "def rolledback!(**) = @action.call")]
+        => "languages::ioredis_new::one languages::go::one languages::ruby_new::one frameworks::django frameworks::rails";
     "roles-are-checked":
         [("client/src/connection/node.rs", "role == \"replica\"", "false"),
          ("client/src/connection/topology.rs", "layout = by_name;", "")]
@@ -86,7 +103,7 @@ guards! {
         => "observability::a_panic";
     "any-module-setting-works":
         [("client/src/connection/link.rs", "(1..size).contains(&limit)", "(1..1).contains(&limit)"),
-         ("client/src/client.rs", "Err(Error::Unavailable(_)) => self.peek_one(key).await,", ""),
+         ("client/src/reads.rs", "Err(Error::Unavailable(_)) => self.peek_one(key).await,", ""),
          ("syncer/src/service/supervise.rs", "Err(error) if error.is_refusal(\"LIMIT\") => break,", "")]
         => "settings::bind_verify settings::rejects_recounts settings::max_batch_can_be_lowered settings::the_client_reads
             settings::a_load_that_outlasts settings::the_models_that_fit";
@@ -101,10 +118,10 @@ guards! {
          (HANDOVER, "!sentinels.have_replaced(&self.node.address).await", "sentinels.servers().await.is_empty()")]
         => "handover::a_value_on_the_new handover::no_sentinel_that_is_wrong";
     "the-aof-is-written-before-the-restart":
-        [("docs/getting-started.md", "redis-cli CONFIG SET appendonly yes\nready=", "ready="),
-         ("docs/getting-started.md", "= 4 ]; do", "= 3 ]; do")]
-        => "manual::getting_started";
+        [("docs/operating.md", "redis-cli CONFIG SET appendonly yes\nready=", "ready="),
+         ("docs/operating.md", "= 4 ]; do", "= 3 ]; do")]
+        => "manual::loading_the_module";
     "the-trial-waits-for-the-syncer":
         [("docs/getting-started.md", "$(seq 30)", "1")]
-        => "manual::getting_started";
+        => "getting_started::the_page";
 }

@@ -2,15 +2,19 @@
 
 mod cluster;
 mod database;
+mod deployment;
 mod dialect;
 mod dialogue;
+mod driver;
 mod migration;
 mod mysql_server;
+mod pages;
 mod postgres_server;
 mod process;
 mod proxy;
 mod redis;
 mod sentinel;
+mod shipped;
 mod site;
 mod syncer;
 mod tls;
@@ -22,13 +26,17 @@ use std::time::{Duration, Instant};
 pub use self::redis::{Connection, Redis, render};
 pub use cluster::{Cluster, slot_of};
 pub use database::{Database, Sql};
+pub use deployment::Deployment;
 pub use dialect::{either, on_postgres};
 pub use dialogue::Dialogue;
+pub use driver::{Driver, INSTALLED, interpreter};
+pub use pages::{blocks, read};
 pub use postgres_server::Pooler;
 pub use process::{Process, artifact, build_command, free_port, workspace};
 pub use proxy::{COMMIT, Fault, Proxy};
 pub use sentinel::Sentinels;
-pub use site::{PROBLEMS, Site, likes};
+pub use shipped::{build_packages, repository};
+pub use site::{POSTS, PROBLEMS, Site, likes};
 pub use syncer::{Config, Finished, Syncer, syncer_command};
 pub use tls::Certificates;
 

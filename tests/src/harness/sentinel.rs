@@ -12,10 +12,13 @@ fn port_named_by(sentinel: &Redis) -> u16 {
 
 impl Sentinels {
     pub fn watch(primary: &Redis, config: &str) -> Self {
+        Self::watch_port(primary.port, config)
+    }
+
+    pub fn watch_port(port: u16, config: &str) -> Self {
         let config = format!(
-            "sentinel monitor main 127.0.0.1 {} 2\nsentinel down-after-milliseconds main 1000\n\
-             sentinel failover-timeout main 3000\n{config}",
-            primary.port
+            "sentinel monitor main 127.0.0.1 {port} 2\nsentinel down-after-milliseconds main 1000\n\
+             sentinel failover-timeout main 3000\n{config}"
         );
         let sentinels =
             Self((0..3).map(|_| Redis::bare(&Redis::program(), free_port(), &config)).collect());
@@ -37,8 +40,12 @@ impl Sentinels {
 
     /// Makes a planned failover, and waits until every sentinel names the replica.
     pub fn fail_over_to(&self, replica: &Redis) {
+        self.fail_over_to_port(replica.port);
+    }
+
+    pub fn fail_over_to_port(&self, port: u16) {
         self.request_failover();
-        self.0.iter().for_each(|sentinel| eventually(replica.port, || port_named_by(sentinel)));
+        self.0.iter().for_each(|sentinel| eventually(port, || port_named_by(sentinel)));
     }
 
     /// The hosts and the name, for a URL.

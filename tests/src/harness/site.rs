@@ -1,6 +1,7 @@
 use super::{Config, Database, Redis, Syncer, eventually, render};
 
 pub const PROBLEMS: &str = "[models.problems]\ncolumns = ['like_count', 'view_count']\n";
+pub const POSTS: &str = "[models.posts]\ncolumns = ['likes', 'views']\n";
 
 /// The most connections with which a syncer waits for the loads of one node.
 const LOAD_CONNECTIONS: usize = 8;
@@ -25,6 +26,11 @@ impl Database {
         self
     }
 
+    pub fn with_posts(self) -> Self {
+        self.run(&super::read("docs/examples/sample.sql"));
+        self
+    }
+
     pub fn likes(&self, id: u64) -> String {
         self.run(&format!("SELECT like_count FROM problems WHERE id = {id}"))
     }
@@ -42,6 +48,11 @@ impl Site {
     /// With a database server of its own.
     pub fn private() -> Self {
         Self { redis: Redis::start(), db: Database::private(&[]).with_problems(100) }
+    }
+
+    /// With the manual's table `posts` in place of `problems`. Post 1 has 41 likes.
+    pub fn sample() -> Self {
+        Self { redis: Redis::start(), db: Database::start().with_posts() }
     }
 
     pub fn config(&self, rest: &str) -> Config {

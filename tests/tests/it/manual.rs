@@ -2,11 +2,9 @@
 //!
 //! Runs on: Redis, MySQL.
 
-use std::path::Path;
 use std::process::Command;
 
 use counter_tests::harness::*;
-use itertools::Itertools;
 
 #[test]
 fn the_readmes_session_gives_the_replies_that_it_shows() {
@@ -38,72 +36,28 @@ fn a_plain_incr_key_is_adopted_once() {
     assert_eq!(site.db.likes(1), "5");
 }
 
-/// The shell commands of one numbered step of getting-started.md.
-fn commands_of_step(step: u32) -> String {
-    let page = std::fs::read_to_string(workspace().join("docs/getting-started.md")).unwrap();
-    let section = page.split("\n## ").find(|text| text.starts_with(&format!("{step}."))).unwrap();
-    section.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect()
-}
-
-/// Runs commands of the manual against the site's servers, with its files in `folder`, and returns
-/// what they print. Nothing is installed, and `systemctl enable` starts a syncer until the end.
-fn paste(site: &Site, folder: &Path, commands: &str) -> String {
-    let (redis, db) = (site.redis.port, site.db.port);
-    let stand_ins = format!(
-        r#"set -e
-        sudo() {{ "$@"; }}; make() {{ :; }}; dpkg() {{ :; }}
-        redis-cli() {{ command redis-cli -p {redis} "$@"; }}
-        mysql() {{ command mysql --no-defaults -h 127.0.0.1 -P {db} -u root "$@"; }}
-        systemctl() {{
-            [ "$1" = enable ] || return 0
-            (set -a; . etc/environment; exec counter-syncer run --config etc/counter.toml) >&2 &
-            trap "kill $!" EXIT
-        }}
-        mkdir -p etc
-        "#
-    );
+#[test]
+fn loading_the_module_keeps_the_keys_of_a_redis_that_had_no_aof() {
+    // The delay makes the AOF take a second to write, as a large one would.
+    let mut redis = Redis::bare(&Redis::program(), free_port(), "rdb-key-save-delay 1000");
+    redis.connect().run_all((0..1_002).map(|n| format!("SET session:{n} kept")));
+    let page = read("docs/operating.md");
+    let section = page.split("\n### ").find(|text| text.starts_with("Using a Redis")).unwrap();
+    let commands = blocks(section, "sh").collect::<String>();
     let commands = commands
-        .replace("/etc/redis/redis.conf", site.redis.path("redis.conf").to_str().unwrap())
+        .strip_suffix("sudo systemctl restart redis-server\n")
+        .unwrap()
+        .replace("sudo ", "")
+        .replace("redis-cli", &format!("redis-cli -p {}", redis.port))
+        .replace("/etc/redis/redis.conf", redis.path("redis.conf").to_str().unwrap())
         .replace(
             "/usr/lib/redis/modules/libcounter.so",
             artifact("libcounter.so").to_str().unwrap(),
-        )
-        .replace("/etc/counter-syncer", "etc")
-        .replace("redis://127.0.0.1", &site.redis.url())
-        .replace("127.0.0.1/site", &format!("127.0.0.1:{db}/site"));
-    let path = format!("{}:{}", artifact("").display(), std::env::var("PATH").unwrap());
-    let mut bash = Command::new("timeout");
-    bash.args(["120", "bash", "-c", &(stand_ins + &commands)]).current_dir(folder);
-    let pasted = Finished::of(bash.env_clear().env("PATH", path));
-    pasted.exits(0);
-    pasted.stdout
-}
-
-#[test]
-fn getting_started_keeps_the_keys_of_a_redis_that_had_no_aof_and_gives_its_replies() {
-    // The delay makes the AOF take a second to write, as a large one would.
-    let redis = Redis::bare(&Redis::program(), free_port(), "rdb-key-save-delay 1000");
-    let mut site = Site { redis, db: Database::private(&[]) };
-    site.redis.connect().run_all((0..1_002).map(|n| format!("SET session:{n} kept")));
-    site.db.run(
-        "CREATE TABLE posts (id BIGINT PRIMARY KEY, likes INT NOT NULL); INSERT INTO posts VALUES (1, 41);
-         CREATE USER app@'%' IDENTIFIED BY 'secret'; GRANT ALL ON site.* TO app@'%'",
-    );
-    let folder = tempfile::tempdir().unwrap();
-
-    let install = commands_of_step(1);
-    assert!(install.ends_with("systemctl restart redis-server\n"));
-    paste(&site, folder.path(), &install);
-    site.redis.process.terminate();
-    site.redis.restart();
-    assert_eq!(site.redis.run("DBSIZE"), "1002");
-
-    let printed = paste(&site, folder.path(), &(2..=4).map(commands_of_step).collect::<String>());
-    let is_number = |text: &&str| text.parse::<u64>().is_ok();
-    let trial = commands_of_step(4);
-    let shown = trial.lines().filter_map(|line| Some(line.rsplit_once("# ")?.1));
-    assert_eq!(printed.lines().filter(is_number).collect_vec(), shown.collect_vec());
-    assert_has(printed, "42");
+        );
+    Finished::of(Command::new("timeout").args(["120", "bash", "-ec", &commands])).exits(0);
+    redis.process.terminate();
+    redis.restart();
+    assert_eq!((redis.run("DBSIZE"), redis.number("counter_dirty")), ("1002".into(), 0));
 }
 
 #[test]
@@ -132,8 +86,7 @@ fn the_module_can_be_removed_from_a_primary_and_its_replica() {
 
 #[test]
 fn every_test_that_the_manual_or_a_guard_names_exists() {
-    let read = |path: &str| std::fs::read_to_string(workspace().join(path)).unwrap_or_default();
-    let text = read("docs/guarantees.md");
+    let text = read("tests/README.md");
     let named = text
         .split('`')
         .skip(1)
@@ -142,7 +95,8 @@ fn every_test_that_the_manual_or_a_guard_names_exists() {
     let named: Vec<(&str, &str)> = named.filter_map(|name| name.split_once("::")).collect();
     assert!(named.len() > 50);
     for (file, test) in named {
-        // A test is a function, or a row of a macro that writes one.
+        // A test is a function, or a row of a macro that writes some.
+        let test = test.split("::").next().unwrap();
         let source = read(&format!("tests/tests/it/{file}.rs"));
         let forms = [format!("fn {test}"), format!("\n    {test}: ")];
         assert!(forms.iter().any(|form| source.contains(form)), "no test {file}::{test}");

@@ -12,22 +12,9 @@ fn page() -> String {
     std::fs::read_to_string(workspace().join("docs/recipes.md")).unwrap()
 }
 
-/// The contents of the code blocks in one language.
-fn blocks<'a>(text: &'a str, language: &'a str) -> impl Iterator<Item = &'a str> {
-    let fenced = text.split("```").skip(1).step_by(2);
-    fenced.filter_map(move |block| block.strip_prefix(language)?.strip_prefix('\n'))
-}
-
-/// The code that the recipe about ORMs gives for a language.
-pub fn only_block(language: &str) -> String {
-    let page = page();
-    let section = page.split("\n## ").find(|section| section.contains("Rails")).unwrap();
-    itertools::Itertools::exactly_one(blocks(section, language)).ok().unwrap().to_owned()
-}
-
 /// The servers that a recipe runs on.
-pub struct Kitchen {
-    pub site: Site,
+struct Kitchen {
+    site: Site,
     staging: Database,
     sql: Sql,
     config: Config,
@@ -38,7 +25,7 @@ pub struct Kitchen {
 
 impl Kitchen {
     /// With the tables and the config of the introduction, and those of the section.
-    pub fn start(section: &str) -> Self {
+    fn start(section: &str) -> Self {
         let text = format!("{}{section}", page().split("\n## ").next().unwrap());
         let (site, staging) =
             (Site { redis: Redis::start(), db: Database::start() }, Database::start());
@@ -62,7 +49,7 @@ impl Kitchen {
     }
 
     /// Runs a line with its prompt, and returns the answer as the page writes it.
-    pub fn run(&mut self, line: &str) -> String {
+    fn run(&mut self, line: &str) -> String {
         match line.split_once(' ').unwrap() {
             ("redis>", command) => self.site.redis.run(command),
             ("staging-sql>", statement) => self.staging.run(statement),
@@ -126,4 +113,24 @@ fn every_recipe_gives_the_answers_that_it_shows() {
         }
         assert!(checked >= 2, "\"{title}\" shows too few answers");
     }
+}
+
+#[test]
+#[ignore = "needs make languages"]
+fn the_recipe_keeps_laravel_from_overwriting_a_counter() {
+    let likes_after_saving = |model: &str| {
+        let mut kitchen = Kitchen::start("");
+        let (port, database) = (kitchen.site.db.port.to_string(), &kitchen.site.db.database);
+        let mut php = Command::new(workspace().join("target/languages/old/php"));
+        php.arg(workspace().join("tests/languages/php/laravel.php"));
+        let mut orm = Dialogue::start(php.args([&port, database, model]));
+        assert_eq!(orm.hear(), "loaded");
+        kitchen.run("redis> COUNTER.INCR {posts:1}:likes 100");
+        kitchen.run("$ counter-syncer drain");
+        orm.say("");
+        assert_eq!(orm.hear(), "saved");
+        kitchen.run("sql> SELECT likes FROM posts WHERE title = 'Edited'").parse::<i64>().unwrap()
+    };
+    assert!(likes_after_saving("class Post extends Model {}") < 100, "the test shows nothing");
+    assert_eq!(likes_after_saving(blocks(&page(), "php").next().unwrap()), 141);
 }

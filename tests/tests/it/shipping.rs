@@ -13,19 +13,6 @@ fn run(folder: &Path, line: &str) -> String {
     Finished::of(command.env("CARGO_TARGET_DIR", workspace().join("target/shipping"))).exits(0)
 }
 
-/// A repository that holds the working tree as it is now.
-fn repository(folder: &Path) -> String {
-    run(
-        folder,
-        "mkdir repository && tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | \
-         tar -x -C repository",
-    );
-    let commit = "git init -q && git add -A && git -c user.name=test -c user.email=test@example.org \
-         commit -qm test";
-    run(&folder.join("repository"), commit);
-    format!("file://{}/repository", folder.display())
-}
-
 fn drains(program: &Path, site: &Site) {
     let line = format!(
         "{} drain --redis {} --mysql {} --counter problems.like_count",
@@ -53,9 +40,10 @@ fn runs_the_main_job(prefix: &Path) {
 #[ignore = "builds the packages, which is slow"]
 fn the_archive_and_the_deb_run_the_main_job() {
     let folder = tempfile::tempdir().unwrap();
+    build_packages();
     run(
         folder.path(),
-        "make -C \"$ROOT\" dist && mkdir local && tar -xzf \"$ROOT\"/target/dist/*.tar.gz \
+        "mkdir local && tar -xzf \"$ROOT\"/target/dist/*.tar.gz \
          --strip-components=1 -C local && cd \"$ROOT\"/target/dist && sha256sum -c *.sha256",
     );
     runs_the_main_job(&folder.path().join("local"));
@@ -81,6 +69,10 @@ fn the_archive_and_the_deb_run_the_main_job() {
     runs_the_main_job(&usr);
     let unit = std::fs::read_to_string(usr.join("lib/systemd/system/counter-syncer.service"));
     assert_has(unit.unwrap(), "ExecStart=/usr/bin/counter-syncer run");
+    let config = std::fs::read_to_string(folder.path().join("root/etc/counter-redis/redis.conf"));
+    assert_has(config.unwrap(), "loadmodule /usr/lib/redis/modules/libcounter.so");
+    assert_has(&status, "Conffiles:\n /etc/counter-redis/redis.conf");
+    assert!(usr.join("lib/systemd/system/counter-redis.service").exists());
     dpkg("--purge redis-counter");
     assert!(!usr.join("bin/counter-syncer").exists());
 

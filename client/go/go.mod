@@ -1,0 +1,3 @@
+module rediscounter
+
+go 1.21

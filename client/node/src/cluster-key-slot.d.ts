@@ -1,0 +1,4 @@
+declare module "cluster-key-slot" {
+  function slotOf(key: string): number;
+  export = slotOf;
+}
