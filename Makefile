@@ -114,7 +114,7 @@ install: $(if $(shell command -v cargo),build) ## Install under PREFIX (and DEST
 	install -D -m 644 module/counter-redis.conf "$(DESTDIR)$(PREFIX)/share/redis-counter/redis.conf"
 	sed -i 's|/usr/local|$(PREFIX)|' "$(DESTDIR)$(PREFIX)/share/redis-counter/redis.conf"
 	install -m 644 module/counter-redis.service "$(DESTDIR)$(PREFIX)/lib/systemd/system"
-	cp -R README.md LICENSE docs "$(DESTDIR)$(PREFIX)/share/doc/redis-counter"
+	cp -R --parents README.md LICENSE docs client/*/README.md tests/README.md "$(DESTDIR)$(PREFIX)/share/doc/redis-counter"
 
 dist: packages clients ## Both of the following
 
