@@ -120,14 +120,8 @@ pub fn cap(_: &Database, report: &mut Report) {
     let migrate = ["MIGRATE", "127.0.0.1", &target.port.to_string(), &key(0), "0", "60000", "COPY"];
     let time = seconds(|| assert_eq!(render(&redis.connect().call(&migrate)), "OK"));
     assert_eq!(target.number("counter_tokens"), CAPS.0);
-    show(
-        "MIGRATE of the largest counter",
-        time,
-        &format!(
-            "s; at most {:.0} MB on the source",
-            redis.number("used_memory_peak") as f64 / 1e6
-        ),
-    );
+    show("MIGRATE of the largest counter", time, "s");
+    show("  the source's peak", peak_megabytes(redis.process.id()).unwrap(), "MiB resident");
     drop(target);
 
     let expiring = longest_pause(&redis, || {

@@ -27,6 +27,8 @@ const VISIT_COST: usize = 4;
 const DROP_COST: usize = 16;
 /// What each new set sweeps: more than it will cost itself, so that sweeping keeps pace.
 const SWEEP_PER_SET: usize = 2 * (VISIT_COST + DROP_COST);
+/// When many tokens arrive together, the slot of one is fetched this many tokens before its turn.
+const FETCHED_AHEAD: usize = 8;
 
 /// Whose tokens these are: the fingerprint of a counter's key.
 #[derive(Clone, Copy)]
@@ -140,11 +142,16 @@ impl Tokens {
     /// Remembers the tokens that an op brings, whatever the caps.
     pub fn apply(&mut self, owner: Owner, op: &Op, now: Ms) {
         let mut set = self.sets.find(&owner.0);
-        for (token, until) in tokens_in(op).filter(|(_, until)| *until > now) {
+        let live = || tokens_in(op).filter(|(_, until)| *until > now);
+        let mut ahead = matches!(op, Op::PutTokens { .. }).then(|| live().skip(FETCHED_AHEAD));
+        for (token, until) in live() {
             let set = *set.get_or_insert_with(|| {
                 self.sweep(SWEEP_PER_SET, now);
                 self.sets.insert(TokenSet::new(owner.0))
             });
+            if let Some((later, _)) = ahead.as_mut().and_then(Iterator::next) {
+                self.sets[set].shard(later.head, self.spread).prefetch(later.head, self.spread);
+            }
             // Twice the longest window, for a node whose clock is ahead of ours.
             let until = rounded(until.min(now + 2 * LONGEST_WINDOW_MS), now);
             let put = self.sets[set].put(token, until, true, self.spread, now);
