@@ -7,7 +7,7 @@ redis() {
   # Through standard input, so that no list of processes shows it. In hexadecimal, any byte is safe there.
   local password
   password=$(printf %s "$COUNTER_REDIS_PASSWORD" | od -An -v -tx1 | tr -d '\n' | sed 's/ /\\x/g')
-  exec redis-server /etc/counter-redis/redis.conf - "$@" <<<"bind * -::*
+  exec redis-server /etc/counter-redis/redis.conf "$@" - <<<"bind * -::*
 requirepass \"$password\""
 }
 
