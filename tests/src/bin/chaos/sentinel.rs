@@ -83,7 +83,7 @@ pub fn run(seed: u64, faults: u64) -> Account {
     ];
     let writer = |number: u64| {
         let mut client =
-            SlowClient { sentinels, connection: None, heeds_readonly: number % 2 == 0 };
+            SlowClient { sentinels, connection: None, heeds_readonly: number.is_multiple_of(2) };
         move |key: &Key, delta| client.count(key, delta)
     };
     let writes = load::during(rows, writer, || load::inject(&mut target, &deck, faults, seed));
