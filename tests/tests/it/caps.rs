@@ -160,7 +160,8 @@ fn a_restore_obeys_every_cap_and_names_it_in_the_log() {
             None => assert_eq!(reply, "OK"),
             Some(cause) => {
                 assert_has(reply, "Bad data format");
-                assert_has(redis.process.log().lines().last().unwrap(), cause);
+                let log = redis.process.log();
+                assert_has(log.lines().rfind(|line| line.contains("<counter>")).unwrap(), cause);
             }
         }
     }
