@@ -116,6 +116,9 @@ impl State {
         let holder = (request.lane == Lane::Flush).then(|| Rc::clone(&request.holder));
         let lease = self.leases.open(&handles, holder, now, request.lease_ms);
         self.leases.set_database(lease, request.database.clone());
+        if request.lane == Lane::Load {
+            self.leases.loading.insert(lease);
+        }
         for handle in &handles {
             let entry = &self.table[*handle];
             let sealed = self.models[entry.model].sealed_deltas(entry).len();

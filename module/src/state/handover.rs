@@ -38,6 +38,8 @@ impl State {
         self.retired_until = now + ms;
         // The fast path does not look at the time, so it must find no open delta.
         self.models.seal();
+        // A syncer drops its loads when it leaves a node, and a counter is not flushed during its load.
+        self.leases.end_loads();
     }
 
     #[inline]

@@ -33,6 +33,8 @@ pub(super) struct Leases {
     pub young: BTreeSet<(Ms, LeaseId)>,
     /// Groups of this node's own dirty counters whose slots it is importing.
     pub awaiting_import: BTreeSet<LeaseId>,
+    /// The leases that LOAD has granted.
+    pub loading: BTreeSet<LeaseId>,
 }
 
 impl Leases {
@@ -45,6 +47,7 @@ impl Leases {
             by_expiry: BTreeSet::new(),
             young: BTreeSet::new(),
             awaiting_import: BTreeSet::new(),
+            loading: BTreeSet::new(),
         }
     }
 
@@ -109,13 +112,25 @@ impl Leases {
             self.by_expiry.remove(&(lease.until, id));
             self.young.remove(&(lease.since, id));
             self.awaiting_import.remove(&id);
+            self.loading.remove(&id);
             self.live.remove(&id);
         }
     }
 
     /// Makes the groups that wait for an import due to lapse.
     pub fn end_import(&mut self) {
-        for id in std::mem::take(&mut self.awaiting_import) {
+        let ids = std::mem::take(&mut self.awaiting_import);
+        self.end(ids);
+    }
+
+    /// Makes the leases of loads due to lapse.
+    pub fn end_loads(&mut self) {
+        let ids = std::mem::take(&mut self.loading);
+        self.end(ids);
+    }
+
+    fn end(&mut self, ids: BTreeSet<LeaseId>) {
+        for id in ids {
             if let Some(lease) = self.live.get_mut(&id) {
                 self.by_expiry.remove(&(std::mem::take(&mut lease.until), id));
                 self.by_expiry.insert((lease.until, id));

@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::Syncer;
-use super::drain::Drain;
+use super::drain::{Drain, Unsettled};
 use crate::connection::Address;
 use crate::error::Error;
 use crate::protocol::{self, Backlog, Shard};
@@ -164,6 +164,11 @@ async fn standing(syncer: &Syncer, node: &Shard, was_served: bool) -> Standing {
     }
 }
 
+fn warn_of(left: &Unsettled) {
+    let Unsettled { node, model, dirty, reason, .. } = left;
+    tracing::warn!(node, model, dirty, reason, "a former primary is not drained yet");
+}
+
 /// The work on one node that may be a former primary.
 struct Handover {
     syncer: Arc<Syncer>,
@@ -233,7 +238,11 @@ impl Handover {
                     if history.is_some() {
                         give_up = Instant::now() + SEARCH_TIME;
                     }
-                    Drain::new(&self.syncer).run_on(&self.node, DRAIN_PATIENCE, &self.stop).await;
+                    let drain = Drain::new(&self.syncer);
+                    drain.run_on(&self.node, DRAIN_PATIENCE, &self.stop).await;
+                    if !self.done.is_cancelled() {
+                        drain.unsettled().iter().for_each(warn_of);
+                    }
                 }
                 _ => return,
             }

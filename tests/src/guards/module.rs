@@ -148,6 +148,9 @@ guards! {
         [(HANDOVER, "self.retired_until = now + ms;", "self.retired_until = now.min(ms);"),
          (HANDOVER, "self.0.len() as u64", "0")]
         => "handover::a_node_is_retired handover::a_former_primary_says";
+    "retirement-ends-loads":
+        [(HANDOVER, "self.leases.end_loads();", "")]
+        => "handover::an_abandoned_load";
     "announcements-spare-an-export" on newer:
         [("module/src/ffi/announce.rs", "if !(valkey_migrates() && ", "if !(false && valkey_migrates() && ")]
         => "migration::an_export_outlasts";

@@ -70,7 +70,7 @@ fn a_planned_failover_loses_nothing_of_the_clients_that_stay() {
     syncer.process.thaw();
     eventually("BOUND the value 13 would cross MAX 13", || {
         let reply = new.run(&sale);
-        assert!(reply.parse::<i64>().is_err(), "the bound went by a value that lacks increments");
+        assert!(reply.parse::<i64>().is_err(), "{reply}: the bound's value lacked increments");
         reply
     });
     until(|| is_retired(old));
@@ -174,6 +174,19 @@ fn a_node_is_retired_only_under_its_own_replication_id_and_for_a_short_time() {
     redis.ok("SET other 1");
     assert_eq!(retire(1, &id), "OK");
     until(|| !is_retired(&redis));
+}
+
+#[test]
+fn an_abandoned_load_does_not_hold_up_the_drain_of_a_retired_node() {
+    let redis = Redis::with("counter.load-timeout-ms 0");
+    redis.incr(&likes(1), 1);
+    redis.run("COUNTER.LOAD");
+    redis.run(&format!("COUNTER.GET {}", likes(1)));
+    let (load, _) = redis.lease("COUNTER.LOAD LEASE 600000");
+    assert_eq!(redis.run("COUNTER.DRAIN"), "nil");
+    redis.ok(&format!("COUNTER.DRAIN RETIRE 10000 HISTORY {}", redis.info("master_replid")));
+    assert_has(redis.run("COUNTER.DRAIN"), &likes(1));
+    assert_eq!(redis.run(&format!("COUNTER.FILL {} {load} 5", likes(1))), "0");
 }
 
 #[test]
