@@ -13,6 +13,9 @@ from redis.asyncio.sentinel import SentinelConnectionPool
 from . import _library as library
 from ._calls import Send
 from ._library import Flight
+from ._outcomes import Command, Refusal
+
+WRITES = {"COUNTER.INCR", "COUNTER.SET"}
 
 
 class TaskTransport:
@@ -58,16 +61,35 @@ class TaskTransport:
                 await self._client.initialize()
                 raise redis.ConnectionError("no node of the cluster has the key's slot")
             await self._exchange(flight)
-            for command in flight.redirections:
-                # With a node named, redis-py follows the redirection, and does not retry.
-                reply = await self._client.execute_command(
-                    *library.encoded(command), target_nodes=flight.node
-                )
-                flight.outcomes.setdefault(command, reply)
+            for command, redirection in flight.redirections.items():
+                outcome = await self._follow(flight.node, command, redirection)
+                flight.outcomes.setdefault(command, outcome)
         except Exception as error:
             flight.fail(error)
             if self._is_cluster:
                 self._remap_soon(flight)
+
+    async def _follow(self, node: Any, command: Command, redirection: Refusal) -> Any:
+        """Follows a MOVED or an ASK that `node` gave.
+
+        redis-py sends on a connection without looking whether it has ended, which would leave a
+        write in doubt. So it gets a write only if we do not know the node that is to be asked.
+        """
+        target = self._client.get_node(node_name=redirection.text.rpartition(" ")[2])
+        if redirection.code == "ASK" and target is not None:
+            visit = Flight(target)
+            visit.commands += [("ASKING",), command]
+            await self._exchange(visit)
+            return (visit.redirections | visit.outcomes)[command]
+        # With a node named, redis-py follows the redirection, and does not retry.
+        if redirection.code == "ASK" or command[0] not in WRITES:
+            return await self._client.execute_command(*library.encoded(command), target_nodes=node)
+        # A read corrects the client's map, for the caller's next attempt.
+        with contextlib.suppress(Exception):
+            await self._client.execute_command(
+                "COUNTER.PEEK", command[1].encode(), target_nodes=node
+            )
+        return redirection
 
     async def _exchange(self, flight: Flight) -> None:
         if self._is_cluster:
