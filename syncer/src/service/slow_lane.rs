@@ -154,6 +154,10 @@ impl Batch {
             );
             self.model.batch_size.lock().shrink_to(size);
             self.syncer.database.renew();
+        } else if !counters.is_empty() && left.culprits.is_empty() && left.unreached.is_none() {
+            // A fault that ends during a search also looks like a limit. If only suspects are
+            // pending then, no other batch would bring the size back.
+            self.model.batch_size.lock().grow();
         }
         let mut suspects = self.model.suspects.lock();
         for counter in left.unreached.iter().flat_map(|(range, _)| &counters[range.clone()]) {
