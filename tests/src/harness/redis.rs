@@ -251,6 +251,8 @@ impl Redis {
     pub fn replica(&self) -> Self {
         let replica = Self::with(&format!("replicaof 127.0.0.1 {}", self.port));
         replica.catch_up_with(self);
+        // Until the primary has seen the child that sent the copy end, it refuses SAVE.
+        eventually(0, || self.number("rdb_bgsave_in_progress"));
         replica
     }
 
