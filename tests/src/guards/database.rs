@@ -134,9 +134,11 @@ guards! {
         => "tables::a_row_that_is_replaced";
     "hosts-are-tried-in-order" on postgres:
         [(HOSTS, "usual.into_iter().chain(silent)", "usual.into_iter().chain(silent).rev()"),
-         (HOSTS, "Some(open) if standbys + 1 == self.0.len() =>", "Some(open) =>"),
          (HOSTS, "if self.0.len() == 1 {", "if true {")]
-        => "postgres_hosts::the_first_writable postgres_hosts::a_read_only_host postgres_hosts::check_fails";
+        => "postgres_hosts::the_first_writable postgres_hosts::check_fails";
+    "a-read-only-host-must-be-the-primary" on postgres:
+        [(HOSTS, "Some(open) if standbys + 1 == self.0.len() =>", "Some(open) =>")]
+        => "postgres_hosts::a_read_only_host";
     "every-id-type-uses-its-index" on postgres:
         [(KEYING, "indexed.or(column.comparison.clone())", "{ drop(indexed); Default::default() }"),
          ("syncer/src/backend/postgres/catalog.rs", "if self.is_unicode ||", "if true || self.is_unicode ||")]

@@ -126,6 +126,7 @@ fn tokens_of_the_fast_path_reach_replicas_snapshots_the_aof_and_a_dump() {
     let mut redis = Redis::with("appendonly yes\naof-use-rdb-preamble no");
     let streamed = redis.replica();
     count_once(&redis, 0..MANY);
+    streamed.catch_up_with(&redis);
     assert!(streamed.info("cmdstat_counter.incr").starts_with("calls="), "none took the fast path");
     let (synced, restored) = (redis.replica(), Redis::start());
     assert_eq!(restored.restore(&likes(1), &redis.dump(&likes(1))), "OK");
