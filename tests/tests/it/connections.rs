@@ -192,17 +192,28 @@ fn a_paused_node_with_many_models_keeps_no_connection_from_the_others() {
     Config::new(&cluster.url(), &db.url(), &rest).drain();
     // A node replies MOVED to the keys of the other.
     let [paused, healthy] = [&cluster.nodes[0], &cluster.nodes[1]];
-    send_to_each(paused, "INCR", 60);
-    paused.ok("CLIENT PAUSE 600000 WRITE");
-    let waiting = paused.number("counter_dirty");
-    let _syncer = Config::new(&cluster.url(), &db.url(), &rest).start();
-    for _ in 0..3 {
+    let mut syncer = Config::new(&cluster.url(), &db.url(), &rest).start();
+    let blocked_drain = || {
+        let clients = paused.run("CLIENT LIST");
+        let is_it = |line: &&str| line.contains(" flags=b ") && line.contains("cmd=counter.drain");
+        Some(clients.lines().find(is_it)?.split(' ').next()?.to_owned())
+    };
+    // The other node is flushed while one DRAIN waits. On a busy machine that may time out first.
+    until(|| {
+        until(|| paused.number("blocked_clients") == 8);
+        syncer.process.freeze();
+        send_to_each(paused, "INCR", 60);
+        paused.ok("CLIENT PAUSE 600000 WRITE");
+        syncer.process.thaw();
+        until(|| blocked_drain().is_some() || paused.number("blocked_clients") != 8);
+        let waiting = blocked_drain();
         send_to_each(healthy, "INCR", 60);
         healthy.await_clean();
-    }
-    assert!(waiting > 0 && paused.number("counter_dirty") == waiting);
-    paused.ok("CLIENT UNPAUSE");
-    paused.await_clean();
+        let has_overtaken = waiting.is_some() && blocked_drain() == waiting;
+        paused.ok("CLIENT UNPAUSE");
+        paused.await_clean();
+        has_overtaken
+    });
 }
 
 #[test]
@@ -228,7 +239,8 @@ fn a_slow_or_refused_model_holds_up_none_that_shares_its_redis_connection() {
     Config::new(&site.redis.url(), &other.url(), &many_models(&other, 1)).cli("bind m1").exits(0);
     syncer.await_log("the database of m1");
     others_load(2);
-    assert!(!syncer.log().contains("loads of m9"), "{}", syncer.log());
+    let log = syncer.log();
+    assert!((2..=24).all(|n| !log.contains(&format!("\"loads of m{n}\""))), "{log}");
 }
 
 #[test]
