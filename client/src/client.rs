@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use counter_connection::{Endpoint, Router, Sending};
 use redis::{Cmd, Value};
 use tokio::time::Instant;
 
-use crate::connection::{Endpoint, Router, Sending};
 use crate::key::{checked_name, checked_prefix};
 use crate::limit::Limit;
 use crate::{Error, Id, Key, Options};
@@ -59,7 +59,8 @@ impl Client {
         Ok(Self::with_router(router, options))
     }
 
-    #[doc(hidden)]
+    /// Builds a client on existing connections. This is meant for `counter-syncer`, which shares its
+    /// router with a client. Applications should call [`connect`](Self::connect).
     pub fn with_router(router: Arc<Router>, options: Options) -> Self {
         let limit = options.call_timeout.map(|time| Arc::new(Limit::new(time)));
         Self { router, options, limit, prefix: "".into() }

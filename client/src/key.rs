@@ -1,6 +1,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use counter_protocol::key::{self, Parts};
+
 use crate::Error;
 
 /// A row's id: an integer, text, bytes or a flag; or for an id of several columns, a tuple of those.
@@ -31,7 +33,7 @@ macro_rules! id_from_tuple {
     ($(($($kind:ident $part:ident),+))*) => {$(
         impl<$($kind: Into<Id>),+> From<($($kind),+)> for Id {
             fn from(($($part),+): ($($kind),+)) -> Self {
-                Self([$($part.into().escaped()),+].join(&b','))
+                Self(key::join_id(&[$($part.into().0),+]))
             }
         }
     )*};
@@ -46,36 +48,21 @@ id_from_tuple! {
 }
 
 impl Id {
-    /// As one part of several.
-    fn escaped(self) -> Vec<u8> {
-        let escape = |byte: u8| b",\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
-        self.0.into_iter().flat_map(escape).collect()
-    }
-
     pub(crate) fn checked(&self) -> Result<&[u8], Error> {
-        if (1..=1024).contains(&self.0.len()) && !self.0.contains(&b'}') {
-            return Ok(&self.0);
-        }
-        Err(Error::InvalidKey("an id is 1 to 1024 bytes, any but '}'"))
+        if key::is_id(&self.0) { Ok(&self.0) } else { Err(Error::InvalidKey(key::ID_RULE)) }
     }
 }
 
 pub(crate) fn checked_name(name: &str) -> Result<&[u8], Error> {
-    if (1..=64).contains(&name.len())
-        && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_')
-    {
-        return Ok(name.as_bytes());
-    }
-    Err(Error::InvalidKey("a model or column is 1 to 64 of A-Z a-z 0-9 _"))
+    let name = name.as_bytes();
+    if key::is_name(name) { Ok(name) } else { Err(Error::InvalidKey(key::NAME_RULE)) }
 }
 
-/// Shared with `counter-syncer`. Not part of this crate's stable API.
+/// Returns the prefix if it is valid.
 #[doc(hidden)]
 pub fn checked_prefix(prefix: &str) -> Result<&str, Error> {
-    if prefix.len() <= 128 && !prefix.contains(|c: char| c == '{' || c == '}' || c.is_control()) {
-        return Ok(prefix);
-    }
-    Err(Error::InvalidKey("a prefix is up to 128 bytes, without braces or control characters"))
+    let is_valid = key::is_prefix(prefix.as_bytes());
+    if is_valid { Ok(prefix) } else { Err(Error::InvalidKey(key::PREFIX_RULE)) }
 }
 
 /// A valid counter key, without the [prefix](crate::Client::with_prefix): `{model:id}:column`.
@@ -102,15 +89,12 @@ impl Key {
 
     /// Reads a key as Redis holds it.
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
-        let parts = || {
-            let rest = bytes.strip_prefix(b"{")?;
-            let (model, rest) = rest.split_at(rest.iter().position(|b| *b == b':')?);
-            let (id, rest) = rest[1..].split_at(rest.iter().position(|b| *b == b'}')? - 1);
-            Some((str::from_utf8(model).ok()?, id, str::from_utf8(rest.strip_prefix(b"}:")?).ok()?))
-        };
-        let (model, id, column) =
-            parts().ok_or(Error::InvalidKey("the form is {model:id}:column"))?;
-        Self::new(model, id, column)
+        if let Some(Parts { prefix: [], model, id, column }) = Parts::split(bytes)
+            && let (Ok(model), Ok(column)) = (str::from_utf8(model), str::from_utf8(column))
+        {
+            return Self::new(model, id, column);
+        }
+        Err(Error::InvalidKey("the form is {model:id}:column"))
     }
 
     /// The model's name.

@@ -19,10 +19,6 @@
 #![warn(missing_docs)]
 
 mod client;
-/// Shared with `counter-syncer`. Not part of this crate's stable API.
-#[doc(hidden)]
-pub mod connection;
-mod error;
 mod key;
 mod limit;
 mod options;
@@ -30,6 +26,8 @@ mod reads;
 mod writes;
 
 pub use client::{Client, Hold};
-pub use error::Error;
+#[doc(hidden)]
+pub use counter_connection as connection;
+pub use counter_connection::Error;
 pub use key::{Id, Key, checked_prefix};
 pub use options::{Increment, Options, Set};

@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use counter_connection::{Address, Router, Sending, lock};
 use redis::cmd;
 use tokio::time::{Instant, timeout_at};
 
 use crate::Error;
-use crate::connection::{Address, Router, Sending, lock};
 
 const PROBE_PERIOD: Duration = Duration::from_secs(1);
 

@@ -3,12 +3,12 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use counter_connection::{Request, Sending, batch_limit};
 use futures_util::future::join_all;
 use redis::Value;
 use tokio::time::{Instant, timeout_at};
 
 use crate::client::{command, value};
-use crate::connection::{Request, Sending, batch_limit};
 use crate::{Client, Error, Key};
 
 /// Keys per command, unless the server says that its `counter.max-batch` is lower.

@@ -3,11 +3,11 @@
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use counter_connection::Sending;
 use redis::Cmd;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::client::{command, value};
-use crate::connection::Sending;
 use crate::{Client, Error, Increment, Key, Set};
 
 const TOKEN_RETRY_PAUSE: Duration = Duration::from_millis(50);

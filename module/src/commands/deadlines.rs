@@ -6,12 +6,13 @@
 //! Both may start with a prefix, as counters may. This layout is format 1. Another layout must use
 //! other key names.
 
+use counter_protocol::key::{ID_RULE, is_id, split_model_name};
 use jiff::{Timestamp, tz::Offset};
 
 use super::{Outcome, on_primary, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Str};
-use crate::state::{Error, after_prefix, quoted, valid_id, valid_name};
+use crate::state::{Error, quoted};
 
 const DAY: i64 = 86_400;
 /// 9999-01-01. Milliseconds passed by mistake lie far beyond it.
@@ -39,8 +40,10 @@ impl<'a> Index<'a> {
     fn open(ctx: Context<'a>, key: &'a Str) -> Result<Self, Error> {
         on_primary(ctx)?;
         let key = key.as_ref();
-        match after_prefix(key).and_then(|(_, rest)| rest.strip_suffix(b"}:deadlines")) {
-            Some(model) if valid_name(model) => Ok(Self { ctx, key }),
+        match key.strip_suffix(b":deadlines") {
+            Some(model) if model.ends_with(b"}") && split_model_name(model).is_some() => {
+                Ok(Self { ctx, key })
+            }
             _ => Err(Error::BadDeadlinesKey(quoted(key))),
         }
     }
@@ -68,8 +71,8 @@ impl<'a> Index<'a> {
 }
 
 fn entry<'a>(id: &'a Str, time: &Str) -> Result<(&'a [u8], i64), Error> {
-    if !valid_id(id.as_ref()) {
-        return Err(Error::Invalid("an id is 1 to 1024 bytes, any but '}'"));
+    if !is_id(id.as_ref()) {
+        return Err(Error::Invalid(ID_RULE));
     }
     Ok((id.as_ref(), parse::ranged(time.as_ref(), "the time, in Unix seconds,", 0..=LAST_SECOND)?))
 }

@@ -1,11 +1,13 @@
 //! The commands that syncers send.
 
+use counter_protocol::packed;
+
 use super::patterns::Patterns;
-use super::{Outcome, on_primary, open, packed, parse, within_batch};
+use super::{Outcome, on_primary, open, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Access, Context, Key, Mode, OwnedStr, Str};
 use crate::state::{
-    Answer, Column, Delivery, Delta, DeltaId, Error, Lane, LeaseRequest, PREFETCHED, Selection,
+    Answer, Delivery, DeltaId, Error, LeaseKind, LeaseRequest, MarkedDelta, PREFETCHED, Selection,
     Slot, State, model_of,
 };
 
@@ -33,7 +35,7 @@ pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     }
     let Some(parse::Binding { model, how, database, columns, witness }) = parse::binding(args)?
     else {
-        return lease(module, ctx, args, Lane::Flush);
+        return lease(module, ctx, args, LeaseKind::Flush);
     };
     standing_alone(ctx)?;
     Patterns::of(ctx, Access::Write).require_model(model, &columns)?;
@@ -43,13 +45,13 @@ pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 }
 
 pub fn load(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    lease(module, ctx, args, Lane::Load)
+    lease(module, ctx, args, LeaseKind::Load)
 }
 
-fn lease(module: &mut Module, ctx: Context, args: &[Str], lane: Lane) -> Outcome {
+fn lease(module: &mut Module, ctx: Context, args: &[Str], kind: LeaseKind) -> Outcome {
     standing_alone(ctx)?;
-    let (mut request, block_ms) = parse::lease(args, lane, module.state.settings.max_batch)?;
-    if lane == Lane::Flush {
+    let (mut request, block_ms) = parse::lease(args, kind, module.state.settings.max_batch)?;
+    if kind == LeaseKind::Flush {
         if module.lifecycle.is_rejoining(ffi::now(), || cluster_is_up(ctx)) {
             return Err(Error::Rejoining);
         }
@@ -92,7 +94,7 @@ pub(super) fn grant(
     ctx.reply_array(2 + usize::from(witnesses.is_some()));
     ctx.reply_text(format!("{:016x}", lease.token));
     if request.is_packed {
-        ctx.reply_text(packed::lease(&lease.counters));
+        ctx.reply_text(packed::write_lease(&lease.counters));
     } else {
         ctx.reply_array(lease.counters.len());
         for (key, deltas) in lease.counters {
@@ -110,7 +112,7 @@ pub(super) fn reply_ids(ctx: Context, ids: &[DeltaId]) {
     ids.iter().for_each(|id| ctx.reply_text(id.to_string()));
 }
 
-pub(super) fn reply_deltas(ctx: Context, deltas: &[Delta]) {
+pub(super) fn reply_deltas(ctx: Context, deltas: &[MarkedDelta]) {
     ctx.reply_array(deltas.len() * 2);
     for delta in deltas {
         ctx.reply_text(delta.id.to_string());
@@ -145,7 +147,7 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let mut patterns = Patterns::of(ctx, Access::Write);
     match args[1..].as_chunks::<2>() {
         ([[form, bytes]], []) if form.as_ref().eq_ignore_ascii_case(b"PACKED") => {
-            let answers = packed::answers(bytes.as_ref(), state.settings.max_batch)?;
+            let answers = parse::packed_ack(bytes.as_ref(), state.settings.max_batch)?;
             let keys = answers.iter().filter_map(|(at, _)| state.leased_key(token, *at, now));
             patterns.require_keys(keys)?;
             for some in answers.chunks(PREFETCHED) {
@@ -159,13 +161,13 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         }
         (pairs, []) => {
             within_batch(pairs.len(), state.settings.max_batch)?;
-            let columns = pairs
+            let answers = pairs
                 .iter()
-                .map(|[name, value]| model_of(name.as_ref()).and(parse::column(value.as_ref())));
-            let columns: Vec<Column> = columns.collect::<Result<_, _>>()?;
+                .map(|[name, value]| model_of(name.as_ref()).and(parse::answer(value.as_ref())));
+            let answers: Vec<Answer> = answers.collect::<Result<_, _>>()?;
             patterns.require_keys(pairs.iter().map(|[name, _]| name.as_ref()))?;
-            for ([name, _], column) in pairs.iter().zip(columns) {
-                settled += ack_one(state, name, Answer::Read(column))?;
+            for ([name, _], answer) in pairs.iter().zip(answers) {
+                settled += ack_one(state, name, answer)?;
             }
         }
         _ => return Err(Error::Invalid("syntax error: expected lease key value [key value ...]")),
@@ -177,7 +179,7 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     on_primary(ctx)?;
     let token = parse::lease_token(args[1].as_ref())?;
-    let column = parse::column(args[2].as_ref())?;
+    let column = parse::answer(args[2].as_ref())?.into();
     let once = match &args[3..] {
         [] => false,
         [word] if word.as_ref().eq_ignore_ascii_case(b"ONCE") => true,

@@ -5,7 +5,6 @@ pub(crate) mod catalog;
 mod counters;
 mod deadlines;
 mod leases;
-pub mod packed;
 pub mod parse;
 mod patterns;
 mod reads;

@@ -2,9 +2,12 @@
 
 use std::ops::RangeInclusive;
 
+use counter_protocol::key::is_name;
+use counter_protocol::packed;
+
 use crate::state::{
-    Bind, Column, Database, DeltaId, Error, HoldToken, Increment, Lane, LeaseRequest, LeaseToken,
-    MOST_MODELS, Ms, Refusal, Selection, Set, model_named, valid_name,
+    Answer, Bind, Database, DeltaId, Error, HoldToken, Increment, LeaseKind, LeaseRequest,
+    LeaseToken, MOST_MODELS, Ms, Refusal, Selection, Set, model_named,
 };
 
 const HOUR_MS: Ms = 3_600_000;
@@ -150,12 +153,6 @@ fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Da
     }))
 }
 
-/// As [`DeltaId`] displays it.
-fn delta_id(bytes: &[u8]) -> Option<DeltaId> {
-    let (run, sequence) = text(bytes, 40)?.split_once('-')?;
-    Some(DeltaId { run: u64::from_str_radix(run, 16).ok()?, sequence: sequence.parse().ok()? })
-}
-
 pub struct Binding<'a> {
     pub model: &'a [u8],
     pub how: Bind,
@@ -174,18 +171,15 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> 
     }
     let [how, name, identity, address, columns, witness] =
         options(args, ["BIND", "MODEL", "DATABASE", "ADDRESS", "COLUMNS", "WITNESS"], USAGE)?;
-    let witness = witness.map(|id| delta_id(id).ok_or(Error::Invalid(USAGE))).transpose()?;
-    let hows = [("FIRST", Bind::First), ("LOST", Bind::Lost), ("MOVED", Bind::Moved)];
-    let how = hows
-        .iter()
-        .find(|(word, _)| how.is_some_and(|how| how.eq_ignore_ascii_case(word.as_bytes())));
+    let witness = witness.map(|id| DeltaId::parse(id).ok_or(Error::Invalid(USAGE))).transpose()?;
+    let how = how.and_then(Bind::parse);
     let columns =
         text(columns.unwrap_or_default(), 1 << 17).map(|list| list.split_terminator(',').collect());
     let columns =
-        columns.filter(|names: &Vec<&str>| names.iter().all(|name| valid_name(name.as_bytes())));
+        columns.filter(|names: &Vec<&str>| names.iter().all(|name| is_name(name.as_bytes())));
     match (name.map(model).transpose()?, how, database(identity, address)?, columns) {
-        (Some(model), Some((_, how)), Some(database), Some(columns)) => {
-            Ok(Some(Binding { model, how: *how, database, columns, witness }))
+        (Some(model), Some(how), Some(database), Some(columns)) => {
+            Ok(Some(Binding { model, how, database, columns, witness }))
         }
         _ => Err(Error::Invalid(USAGE)),
     }
@@ -208,7 +202,7 @@ pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>, Erro
 /// how long to block, where zero is for ever.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
-    lane: Lane,
+    kind: LeaseKind,
     max_batch: i64,
 ) -> Result<(LeaseRequest, Option<Ms>), Error> {
     const USAGE: &str = "syntax error: expected [MODEL m [DATABASE identity [ADDRESS text]]] \
@@ -221,10 +215,10 @@ pub fn lease(
     let models = match (name, several) {
         (None, None) if identity.is_none() => Selection::All,
         (Some(name), None) => Selection::One(model(name)?.into()),
-        (None, Some(lines)) if lane == Lane::Load => Selection::OneOf(models(lines)?),
+        (None, Some(lines)) if kind == LeaseKind::Load => Selection::OneOf(models(lines)?),
         _ => return Err(Error::Invalid(USAGE)),
     };
-    if lane == Lane::Load && up_to.or(holder).is_some() {
+    if kind == LeaseKind::Load && up_to.or(holder).is_some() {
         return Err(Error::Invalid(USAGE));
     }
     if reply.is_some_and(|form| !form.eq_ignore_ascii_case(b"PACKED")) {
@@ -234,7 +228,7 @@ pub fn lease(
         count.map_or(Ok(max_batch.min(100)), |n| ranged(n, "COUNT", 1..=i64::MAX))? as usize;
     super::within_batch(count, max_batch)?;
     let request = LeaseRequest {
-        lane,
+        kind,
         models,
         count,
         lease_ms: lease.map_or(Ok(30_000), |ms| ranged(ms, "LEASE", 1..=HOUR_MS))?,
@@ -261,14 +255,18 @@ pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Refusal<'_>, Error> {
     Ok(Refusal { keys, delay_ms, cause: cause.map(note) })
 }
 
-/// An integer, `MISSING` or `UNKNOWN`.
-pub fn column(bytes: &[u8]) -> Result<Column, Error> {
-    match integer(bytes, "") {
-        Ok(value) => Ok(Column::Value(value)),
-        Err(_) if bytes.eq_ignore_ascii_case(b"MISSING") => Ok(Column::Missing),
-        Err(_) if bytes.eq_ignore_ascii_case(b"UNKNOWN") => Ok(Column::Cold),
-        Err(_) => Err(Error::Invalid("a column value is a 64-bit integer, MISSING or UNKNOWN")),
-    }
+/// Parses a column value: an integer, `MISSING` or `UNKNOWN`.
+pub fn answer(bytes: &[u8]) -> Result<Answer, Error> {
+    const INVALID: &str = "a column value is a 64-bit integer, MISSING or UNKNOWN";
+    Answer::parse(bytes).ok_or(Error::Invalid(INVALID))
+}
+
+/// Parses a packed ACK into each counter's position in the lease and its answer.
+pub fn packed_ack(bytes: &[u8], max_batch: i64) -> Result<Vec<(u32, Answer)>, Error> {
+    const MALFORMED: Error = Error::Invalid("the packed ACK is malformed");
+    let answers = packed::read_ack(bytes).ok_or(MALFORMED)?;
+    super::within_batch(answers.len(), max_batch)?;
+    answers.collect::<Option<_>>().ok_or(MALFORMED)
 }
 
 pub fn lease_token(bytes: &[u8]) -> Result<LeaseToken, Error> {

@@ -4,7 +4,7 @@ use super::waiting::{Read, Shape};
 use super::{Outcome, admit_keys, in_database_zero, open};
 use crate::Module;
 use crate::ffi::{self, Context, HeldBack, Key, Mode, Str};
-use crate::state::{Column, Error, Slot};
+use crate::state::{ColumnState, Error, Slot};
 
 pub fn get(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
     read_and_wait(module, ctx, names, Shape::Value)
@@ -80,9 +80,9 @@ pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let cached = open(ctx, &args[0], Mode::Inspect)?.cached();
     let counter = module.state.describe(args[0].as_ref(), cached, ffi::now());
     let (state, column) = match counter.view.column {
-        Column::Cold => ("cold", None),
-        Column::Missing => ("missing", None),
-        Column::Value(column) => ("loaded", Some(column)),
+        ColumnState::Cold => ("cold", None),
+        ColumnState::Missing => ("missing", None),
+        ColumnState::Value(column) => ("loaded", Some(column)),
     };
     let fields = [
         ("value", counter.view.value()),

@@ -110,8 +110,8 @@ impl Waiting {
                     }
                 }
                 Wakeup::Outdated(key) => ctx.touch_named(&key),
-                Wakeup::Work(lane, model) => {
-                    self.offer(ctx, |r| r.lane == lane && r.models.includes(&model));
+                Wakeup::Work(kind, model) => {
+                    self.offer(ctx, |r| r.kind == kind && r.models.includes(&model));
                 }
             }
         }

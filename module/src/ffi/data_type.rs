@@ -12,7 +12,7 @@ use redis_module::raw::{self, RedisModuleIO};
 use super::context::server_flags;
 use super::{Context, ERR, OK, Str, guarded, log_failure, now, warn, with_module};
 use crate::lifecycle::Saving;
-use crate::state::{Cached, Cell, Column, Error, FORMAT_VERSION, Op, encode, model_of};
+use crate::state::{Cached, Cell, ColumnState, Error, FORMAT_VERSION, Op, encode, model_of};
 
 const BEFORE_KEYS: c_int = raw::REDISMODULE_AUX_BEFORE_RDB as c_int;
 const AFTER_KEYS: c_int = raw::REDISMODULE_AUX_AFTER_RDB as c_int;
@@ -134,7 +134,7 @@ unsafe fn cached(value: *const c_void) -> Cached {
 }
 
 fn cold() -> Vec<u8> {
-    encode(&[Op::Key { column: Column::Cold, expires: None }])
+    encode(&[Op::Key { column: ColumnState::Cold, expires: None }])
 }
 
 fn readable(version: c_int) -> Result<(), Error> {
@@ -272,7 +272,7 @@ unsafe extern "C" fn digest(digest: *mut raw::RedisModuleDigest, value: *mut c_v
             for op in &mut ops {
                 // Each node caps this by its own clock.
                 if let Op::PutDelta(delta) = op {
-                    delta.born = 0;
+                    delta.mark = 0;
                 }
             }
             let record = encode(&ops);

@@ -5,8 +5,8 @@
 use std::collections::BTreeMap;
 
 use super::key::{column_of, shown};
-use super::record::{Binding, NodeOp};
-use super::{Cap, DeltaId, Error, Ms, State, quoted};
+use super::record::NodeOp;
+use super::{Bind, Binding, Cap, DeltaId, Error, Ms, State, quoted};
 
 /// Workers acknowledge in another order than they commit, so the last one alone would not do.
 const WITNESSES: usize = 8;
@@ -20,22 +20,10 @@ pub struct Database {
     pub address: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Bind {
-    /// Binds a model that is free, or adds columns to one that is this database's.
-    First,
-    /// Notes that the model's database lacks flushes that it had acknowledged.
-    Lost,
-    /// Takes the model from whichever database has it.
-    Moved,
-}
-
-impl Binding {
-    fn add_witness(&mut self, id: DeltaId, database: &Database, now: Ms) {
-        self.witnesses.insert(0, id);
-        self.witnesses.truncate(WITNESSES);
-        (self.address, self.flushed_at) = (database.address.clone(), now);
-    }
+fn add_witness(binding: &mut Binding, id: DeltaId, database: &Database, now: Ms) {
+    binding.witnesses.insert(0, id);
+    binding.witnesses.truncate(WITNESSES);
+    (binding.address, binding.flushed_at) = (database.address.clone(), now);
 }
 
 impl State {
@@ -88,7 +76,9 @@ impl State {
             (Bind::Lost, Some(known)) => Binding { columns: known.columns.clone(), ..fresh },
             _ => fresh,
         };
-        witness.into_iter().for_each(|id| binding.add_witness(id, database, now));
+        if let Some(id) = witness {
+            add_witness(&mut binding, id, database, now);
+        }
         binding.columns.extend(columns.iter().map(|column| column.to_string()));
         let limit = Cap::Columns.limit(&self.settings);
         if binding.columns.len() > limit {
@@ -118,7 +108,7 @@ impl State {
     ) -> Result<(), Error> {
         let ours = self.bindings.get(model).filter(|known| known.database == database.identity);
         let Some(mut binding) = ours.cloned() else { return Ok(()) };
-        binding.add_witness(id, database, now);
+        add_witness(&mut binding, id, database, now);
         self.announce(NodeOp::Bind(model.into(), binding), now)
     }
 

@@ -1,6 +1,6 @@
 //! The caps on what a node keeps: how full each is, and how often it has refused.
 
-use super::record::{Binding, MAX_DELTAS, MAX_HOLDS};
+use super::record::{MAX_COLUMNS, MAX_DELTAS, MAX_HOLDS};
 use super::{Error, Ms, Settings, State};
 
 /// A peak is remembered for between one and two of these.
@@ -71,7 +71,7 @@ impl Cap {
             Self::Holds => settings.max_holds,
             Self::CounterDeltas => MAX_DELTAS as i64,
             Self::CounterHolds => MAX_HOLDS as i64,
-            Self::Columns => Binding::MAX_COLUMNS,
+            Self::Columns => MAX_COLUMNS as i64,
         };
         limit as usize
     }

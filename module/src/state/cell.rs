@@ -4,15 +4,25 @@ use std::num::NonZeroU8;
 
 use serde::{Deserialize, Serialize};
 
-use super::Ms;
 use super::ids::Handle;
+use super::{Answer, Ms};
 
 /// What is known of the database's column, pending deltas not included. Part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Column {
+pub enum ColumnState {
     Cold,
     Missing,
     Value(i64),
+}
+
+impl From<Answer> for ColumnState {
+    fn from(answer: Answer) -> Self {
+        match answer {
+            Answer::Value(value) => Self::Value(value),
+            Answer::Missing => Self::Missing,
+            Answer::Unknown | Answer::Added => Self::Cold,
+        }
+    }
 }
 
 /// A key remembers the swap count of database 0 modulo this.
@@ -23,7 +33,7 @@ const MISSING: u8 = 1;
 const VALUE: u8 = 2;
 const NO_HANDLE: [u8; 3] = [0xff; 3];
 
-/// A [`Column`] and what this node knows about it, packed so that a key's value is one 16-byte
+/// A [`ColumnState`] and what this node knows about it, packed so that a key's value is one 16-byte
 /// allocation.
 #[derive(Debug, Clone, Copy)]
 pub struct Cached {
@@ -37,18 +47,18 @@ pub struct Cached {
     /// stores deltas only with their keys, and a replayed INCR must find the delta that it extends.
     published: [u8; 3],
     /// From the top: one bit that is always set, so that [`Cell`] can use zero as its tag; two bits
-    /// for the kind of [`Column`]; five for the swap count.
+    /// for the kind of [`ColumnState`]; five for the swap count.
     state: NonZeroU8,
 }
 
 impl Default for Cached {
     fn default() -> Self {
-        Self::new(Column::Cold, 0)
+        Self::new(ColumnState::Cold, 0)
     }
 }
 
 impl Cached {
-    pub(super) fn new(column: Column, swaps: u8) -> Self {
+    pub(super) fn new(column: ColumnState, swaps: u8) -> Self {
         let mut cached =
             Self { value: 0, loaded_at: 0, published: NO_HANDLE, state: pack(COLD, swaps) };
         cached.set(column);
@@ -64,19 +74,19 @@ impl Cached {
         self.state.get() % SWAP_CYCLE
     }
 
-    pub(super) fn column(&self) -> Column {
+    pub(super) fn column(&self) -> ColumnState {
         match self.kind() {
-            VALUE => Column::Value(self.value),
-            MISSING => Column::Missing,
-            _ => Column::Cold,
+            VALUE => ColumnState::Value(self.value),
+            MISSING => ColumnState::Missing,
+            _ => ColumnState::Cold,
         }
     }
 
-    pub(super) fn set(&mut self, column: Column) {
+    pub(super) fn set(&mut self, column: ColumnState) {
         let (kind, value) = match column {
-            Column::Cold => (COLD, 0),
-            Column::Missing => (MISSING, 0),
-            Column::Value(value) => (VALUE, value),
+            ColumnState::Cold => (COLD, 0),
+            ColumnState::Missing => (MISSING, 0),
+            ColumnState::Value(value) => (VALUE, value),
         };
         (self.state, self.value) = (pack(kind, self.swaps()), value);
     }

@@ -8,7 +8,9 @@ use super::entry::{Entry, Flush, Seal};
 use super::ids::Handle;
 use super::record::encode_in;
 use super::tokens::Owner;
-use super::{Cached, Column, Delta, Error, Ms, Op, Slot, State, Trust, decode, model_of};
+use super::{
+    Cached, ColumnState, Error, MarkedDelta, Ms, Op, Slot, State, Trust, decode, model_of,
+};
 
 pub(super) type Ops<'a> = SmallVec<[Op<'a>; 3]>;
 
@@ -25,7 +27,7 @@ impl State {
         key: &[u8],
         slot: &mut impl Slot,
         ops: Ops,
-        column: Option<Column>,
+        column: Option<ColumnState>,
         now: Ms,
     ) -> Result<(), Error> {
         self.commit_to(self.table.find(key), key, slot, ops, column, now).map(drop)
@@ -39,7 +41,7 @@ impl State {
         key: &[u8],
         slot: &mut impl Slot,
         mut ops: Ops,
-        column: Option<Column>,
+        column: Option<ColumnState>,
         now: Ms,
     ) -> Result<Option<Handle>, Error> {
         let entry = self.apply_to(entry, key, &ops, now)?;
@@ -142,10 +144,10 @@ impl State {
         entry: Option<Handle>,
         key: &[u8],
         slot: &mut impl Slot,
-        column: Column,
+        column: ColumnState,
         at: Option<Ms>,
     ) {
-        let column = if self.clashes_with_import(key) { Column::Cold } else { column };
+        let column = if self.clashes_with_import(key) { ColumnState::Cold } else { column };
         let existing = slot.cached();
         let mut cached = existing
             .filter(|cached| !self.was_swapped_out(*cached))
@@ -164,9 +166,9 @@ impl State {
         }
     }
 
-    fn ttl_ms(&mut self, key: &[u8], column: Column) -> Ms {
+    fn ttl_ms(&mut self, key: &[u8], column: ColumnState) -> Ms {
         let ttl = match column {
-            Column::Missing => self.settings.missing_ttl_ms,
+            ColumnState::Missing => self.settings.missing_ttl_ms,
             // The jitter keeps counters that were flushed together from missing together.
             _ => self.settings.ttl_ms - self.random.i64(0..=self.settings.ttl_ms / 10),
         };
@@ -189,7 +191,7 @@ fn apply(entry: &mut Entry, op: &Op, latest: u64) {
         Op::PutDelta(mut delta) => {
             entry.last_delta = Seal::Sealed;
             // A clock that ran ahead elsewhere must not hide the delta from `DRAIN UPTO`.
-            delta.born = delta.born.min(latest);
+            delta.mark = delta.mark.min(latest);
             match entry.deltas.iter_mut().rev().find(|known| known.id == delta.id) {
                 Some(known) => known.amount = delta.amount,
                 None => entry.deltas.push(delta),
@@ -223,7 +225,7 @@ fn put_many_deltas(entry: &mut Entry, ops: &[Op], latest: u64) {
         match *op {
             Op::PutDelta(delta) if known.insert(delta.id) => {
                 entry.last_delta = Seal::Sealed;
-                entry.deltas.push(Delta { born: delta.born.min(latest), ..delta });
+                entry.deltas.push(MarkedDelta { mark: delta.mark.min(latest), ..delta });
             }
             _ => apply(entry, op, latest),
         }

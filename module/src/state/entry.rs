@@ -7,13 +7,13 @@ use smallvec::SmallVec;
 
 use super::ids::{LeaseId, ModelId};
 use super::table::Named;
-use super::{Delta, Hold, Ms, Trust, WaitingRead};
+use super::{Hold, MarkedDelta, Ms, Trust, WaitingRead};
 
 /// A counter that has pending deltas, holds, or a load.
 pub struct Entry {
     pub key: SmallVec<[u8; 40]>,
     /// In order of arrival, the same on a primary and its replicas.
-    pub deltas: SmallVec<[Delta; 1]>,
+    pub deltas: SmallVec<[MarkedDelta; 1]>,
     rare: Option<Box<Rare>>,
     pub flush: Flush,
     pub model: ModelId,
@@ -176,7 +176,7 @@ impl Entry {
         Listing {
             flush: self.flush.lease(),
             load: self.load().map(|load| load.lease),
-            oldest: self.deltas.iter().map(|delta| delta.born).min(),
+            oldest: self.deltas.iter().map(|delta| delta.mark).min(),
             wanted: self.wanted(),
             first_lapse: self.holds().iter().map(|hold| hold.until).min(),
             troubled: self.trouble().map(|trouble| trouble.since),

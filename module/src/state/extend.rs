@@ -7,7 +7,7 @@
 
 use super::ids::Handle;
 use super::tokens::{Located, Owner, Tokens};
-use super::{Cached, Cap, Column, Error, Increment, Ms, Op, State};
+use super::{Cached, Cap, ColumnState, Error, Increment, Ms, Op, State};
 
 /// An increment of an open delta that has been checked, and has yet to be made.
 struct Extension {
@@ -29,8 +29,8 @@ impl State {
         }
         let pending = i64::try_from(entry.pending() + i128::from(request.delta)).ok()?;
         let reply = match cached.column() {
-            Column::Value(column) => Some(column.checked_add(pending)?),
-            Column::Cold | Column::Missing => None,
+            ColumnState::Value(column) => Some(column.checked_add(pending)?),
+            ColumnState::Cold | ColumnState::Missing => None,
         };
         Some(Extension { handle, amount, reply })
     }

@@ -8,7 +8,7 @@ use super::entry::{Flush, Load, Seal};
 use super::ids::{Handle, LeaseId};
 use super::key::has_long_id;
 use super::model::Model;
-use super::{Database, Delta, Error, LeaseToken, Ms, State, Trust, quoted, shown};
+use super::{Database, Error, LeaseToken, MarkedDelta, Ms, State, Trust, quoted, shown};
 
 /// How long after its last LOAD a syncer still counts as serving a model. Longer than the slowest
 /// cron period, because the cron renews it for a syncer that is blocked in LOAD.
@@ -21,7 +21,7 @@ const FORBIDDEN_PARK_MS: Ms = 1_000;
 const SPARE_WORK: usize = 4_096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Lane {
+pub enum LeaseKind {
     Flush,
     Load,
 }
@@ -74,7 +74,7 @@ impl Permits for Unrestricted {
 /// The arguments of a DRAIN or a LOAD.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LeaseRequest {
-    pub lane: Lane,
+    pub kind: LeaseKind,
     pub models: Selection,
     pub count: usize,
     pub lease_ms: Ms,
@@ -84,18 +84,18 @@ pub struct LeaseRequest {
     pub holder: Rc<[u8]>,
     /// Where the deltas will go, or the values come from. It goes with named `models`.
     pub database: Option<Database>,
-    /// The reply is to be one string. See `commands::packed`.
+    /// The reply is to be one string. See `counter_protocol::packed`.
     pub is_packed: bool,
 }
 
 pub struct Granted<'a> {
     pub token: LeaseToken,
     /// Each counter's key and sealed deltas.
-    pub counters: Vec<(&'a [u8], &'a [Delta])>,
+    pub counters: Vec<(&'a [u8], &'a [MarkedDelta])>,
 }
 
 impl State {
-    /// Leases the oldest counters of a lane.
+    /// Leases the oldest counters of a kind.
     pub fn lease(
         &mut self,
         request: &LeaseRequest,
@@ -108,22 +108,22 @@ impl State {
         self.lapse_leases(now, request.count);
         self.serve(request, now)?;
         let handles = self.oldest(request, permits);
-        let handles = self.set_aside(handles, request.lane, permits, now);
+        let handles = self.set_aside(handles, request.kind, permits, now);
         if handles.is_empty() {
             return Ok(None);
         }
 
-        let holder = (request.lane == Lane::Flush).then(|| Rc::clone(&request.holder));
+        let holder = (request.kind == LeaseKind::Flush).then(|| Rc::clone(&request.holder));
         let lease = self.leases.open(&handles, holder, now, request.lease_ms);
         self.leases.set_database(lease, request.database.clone());
-        if request.lane == Lane::Load {
+        if request.kind == LeaseKind::Load {
             self.leases.loading.insert(lease);
         }
         for handle in &handles {
             let entry = &self.table[*handle];
             let sealed = self.models[entry.model].sealed_deltas(entry).len();
             self.edit(*handle, |entry| {
-                if request.lane == Lane::Load {
+                if request.kind == LeaseKind::Load {
                     entry.rare().load = Some(Load { lease, trust: Trust::Fresh });
                     return;
                 }
@@ -150,12 +150,12 @@ impl State {
     /// The counters that have waited longest, as many as one lease can hold.
     fn oldest(&self, request: &LeaseRequest, permits: &mut impl Permits) -> Vec<Handle> {
         let mut models = self.selected(&request.models);
-        models.retain(|model| !model.queue(request.lane).is_empty());
+        models.retain(|model| !model.queue(request.kind).is_empty());
         match request.models {
             Selection::All => models.retain(|model| permits.model(self, &model.name)),
             Selection::One(_) => {}
             Selection::OneOf(_) => {
-                models.sort_by_key(|model| model.queue(request.lane).first());
+                models.sort_by_key(|model| model.queue(request.kind).first());
                 models.truncate(1);
             }
         }
@@ -163,7 +163,7 @@ impl State {
         // A syncer that names no database may be too old to read a long id, and would then fail the
         // whole lease. So long ids get leases of their own.
         let mut first_is_long = None;
-        (models.into_iter().map(|model| model.queue(request.lane).iter()).kmerge())
+        (models.into_iter().map(|model| model.queue(request.kind).iter()).kmerge())
             .take_while(|place| place.stamp() <= request.up_to)
             .take(request.count)
             .map(|place| place.handle())
@@ -183,12 +183,12 @@ impl State {
     fn set_aside(
         &mut self,
         mut handles: Vec<Handle>,
-        lane: Lane,
+        kind: LeaseKind,
         permits: &mut impl Permits,
         now: Ms,
     ) -> Vec<Handle> {
         let forbidden = handles.extract_if(.., |h| !permits.key(&self.table[*h].key)).collect_vec();
-        if lane == Lane::Load {
+        if kind == LeaseKind::Load {
             forbidden.into_iter().for_each(|handle| self.give_up_load(handle));
             return handles;
         }
@@ -220,7 +220,7 @@ impl State {
     pub fn serve(&mut self, request: &LeaseRequest, now: Ms) -> Result<(), Error> {
         let names = request.models.named();
         names.iter().try_for_each(|name| self.fence(name, request.database.as_ref()))?;
-        if request.lane == Lane::Flush {
+        if request.kind == LeaseKind::Flush {
             return Ok(());
         }
         let mut refusal = None;
@@ -249,7 +249,7 @@ impl State {
         let models = self.selected(&request.models);
         models
             .iter()
-            .filter_map(|m| m.queue(request.lane).first())
+            .filter_map(|m| m.queue(request.kind).first())
             .any(|p| p.stamp() <= request.up_to)
     }
 }

@@ -8,8 +8,10 @@
 
 use std::collections::BTreeMap;
 
+use counter_protocol::key::slot_of;
+
 use super::record::{NodeOp, Slots};
-use super::{Delta, Error, Hold, Ms, Op, State};
+use super::{Error, Hold, MarkedDelta, Ms, Op, State};
 
 #[derive(Default)]
 pub(super) struct Imports {
@@ -20,7 +22,7 @@ pub(super) struct Imports {
 
 #[derive(Default)]
 struct Staged {
-    deltas: Vec<Delta>,
+    deltas: Vec<MarkedDelta>,
     holds: Vec<Hold>,
 }
 
@@ -29,13 +31,6 @@ impl Staged {
         let deltas = self.deltas.iter().copied().map(Op::PutDelta);
         deltas.chain(self.holds.iter().copied().map(Op::PutHold))
     }
-}
-
-/// The cluster slot of a counter, whose key always has a hash tag.
-fn slot_of(key: &[u8]) -> u16 {
-    let mut parts = key.splitn(2, |b| *b == b'{').skip(1);
-    let tag = parts.next().and_then(|rest| rest.split(|b| *b == b'}').next());
-    crc16::State::<crc16::XMODEM>::calculate(tag.unwrap_or(key)) % 16_384
 }
 
 fn covers(slots: &Slots, key: &[u8]) -> bool {

@@ -7,7 +7,7 @@ use super::entry::Seal;
 use super::error::Need;
 use super::ids::Handle;
 use super::tokens::{Owner, Tokens};
-use super::{Cap, Column, Delta, DeltaId, Error, Ms, Op, Slot, State, View, model_of};
+use super::{Cap, ColumnState, DeltaId, Error, MarkedDelta, Ms, Op, Slot, State, View, model_of};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Increment<'a> {
@@ -79,7 +79,7 @@ impl State {
         let pending = view.pending + i128::from(request.delta);
         i64::try_from(pending).map_err(|_| Error::Overflow)?;
         let value = View { pending, ..view }.value();
-        if value.is_none() && matches!(view.column, Column::Value(_)) {
+        if value.is_none() && matches!(view.column, ColumnState::Value(_)) {
             return Err(Error::Overflow);
         }
         if request.is_bounded() {
@@ -119,12 +119,12 @@ impl State {
         model: &[u8],
         amount: i64,
         now: Ms,
-    ) -> Result<(Handle, Delta), Error> {
+    ) -> Result<(Handle, MarkedDelta), Error> {
         match known.map(|handle| (handle, &self.table[handle])) {
             Some((handle, entry)) if !entry.deltas.is_empty() => {
                 if let Some(open) = self.models[entry.model].open_delta(entry) {
                     let amount = open.amount.checked_add(amount).ok_or(Error::Overflow)?;
-                    return Ok((handle, Delta { amount, ..*open }));
+                    return Ok((handle, MarkedDelta { amount, ..*open }));
                 }
                 self.room(Cap::CounterDeltas, entry.deltas.len())?;
             }
@@ -136,6 +136,6 @@ impl State {
         model.last_sequence += 1;
         let id = DeltaId { run: model.run, sequence: model.last_sequence };
         self.stats.deltas += 1;
-        Ok((handle, Delta { id, amount, born: self.stamp(now) }))
+        Ok((handle, MarkedDelta { id, amount, mark: self.stamp(now) }))
     }
 }

@@ -45,25 +45,24 @@ mod view;
 
 use std::collections::BTreeSet;
 
-pub use binding::{Bind, Database};
+pub use binding::Database;
 pub use caps::{Cap, Gauges, Level};
-pub use cell::{Cached, Cell, Column, Slot};
+pub use cell::{Cached, Cell, ColumnState, Slot};
+pub use counter_protocol::{Answer, Bind, Binding, DeltaId};
 pub use error::{Error, Need, quoted};
-pub use grant::{Granted, Lane, LeaseRequest, Permits, Selection, Unrestricted};
+pub use grant::{Granted, LeaseKind, LeaseRequest, Permits, Selection, Unrestricted};
 pub use handover::Unflushed;
 pub use incr::{Counted, Increment};
 pub use index::HashIndex;
-pub use key::{after_prefix, model_named, model_of, shown, valid_id, valid_name};
+pub use key::{model_named, model_of, shown};
 pub use lease::LeaseToken;
 pub use queue::{Place, Queue};
 pub use read::WaitingRead;
-pub use record::{
-    Binding, Delta, DeltaId, FORMAT_VERSION, Hold, HoldToken, NodeOp, Op, Slots, decode, encode,
-};
+pub use record::{FORMAT_VERSION, Hold, HoldToken, MarkedDelta, NodeOp, Op, Slots, decode, encode};
 pub use report::{Backlog, Stats};
 pub use set::Set;
 pub use settings::{MOST_MODELS, SETTINGS, Settings};
-pub use settle::{Answer, Delivery, Refusal};
+pub use settle::{Delivery, Refusal};
 pub use stuck::Stuck;
 pub use table::PREFETCHED;
 pub use trust::Trust;
@@ -88,7 +87,7 @@ pub enum Wakeup {
     /// The load that a reader waits for has ended.
     Value(WaitingRead, Option<i64>),
     /// A model's queue is no longer empty.
-    Work(Lane, Box<[u8]>),
+    Work(LeaseKind, Box<[u8]>),
     /// A client that has cached its last read of this counter should ask again, although no command
     /// has written its key: its load was given up, or a RESTORE has brought deltas for it.
     Outdated(Box<[u8]>),

@@ -9,7 +9,7 @@ use super::entry::{Entry, Listing, Seal};
 use super::ids::{Handle, ModelId};
 use super::queue::{Place, Queue};
 use super::record::MAX_DELTAS;
-use super::{Cap, Delta, Error, Lane, Ms, State, Wakeup};
+use super::{Cap, Error, LeaseKind, MarkedDelta, Ms, State, Wakeup};
 
 /// One model on this node.
 #[derive(Default)]
@@ -43,8 +43,8 @@ impl Model {
     /// The entry's last delta, if increments may still be added to it: this node opened it in its
     /// current run, and has sealed neither it nor all deltas at once.
     #[inline]
-    pub fn open_delta<'a>(&self, entry: &'a Entry) -> Option<&'a Delta> {
-        entry.deltas.last().filter(|Delta { id, .. }| {
+    pub fn open_delta<'a>(&self, entry: &'a Entry) -> Option<&'a MarkedDelta> {
+        entry.deltas.last().filter(|MarkedDelta { id, .. }| {
             entry.last_delta == Seal::Open
                 && id.run == self.run
                 && id.sequence > self.sealed_through
@@ -54,14 +54,14 @@ impl Model {
     }
 
     /// The entry's deltas whose amounts are final.
-    pub fn sealed_deltas<'a>(&self, entry: &'a Entry) -> &'a [Delta] {
+    pub fn sealed_deltas<'a>(&self, entry: &'a Entry) -> &'a [MarkedDelta] {
         &entry.deltas[..entry.deltas.len() - usize::from(self.open_delta(entry).is_some())]
     }
 
-    pub fn queue(&self, lane: Lane) -> &Queue {
-        match lane {
-            Lane::Flush => &self.ready,
-            Lane::Load => &self.loads,
+    pub fn queue(&self, kind: LeaseKind) -> &Queue {
+        match kind {
+            LeaseKind::Flush => &self.ready,
+            LeaseKind::Load => &self.loads,
         }
     }
 
@@ -71,15 +71,15 @@ impl Model {
 
     /// Moves an entry between the queues after a change, and wakes a syncer if one was empty.
     pub fn relist(&mut self, handle: Handle, old: &Listing, new: &Listing, news: &mut Vec<Wakeup>) {
-        let dirty = |l: &Listing| l.oldest.map(|born| (born, l.flush.or(l.load).is_none()));
+        let dirty = |l: &Listing| l.oldest.map(|mark| (mark, l.flush.or(l.load).is_none()));
         if dirty(old) != dirty(new) {
-            if let Some((born, free)) = dirty(old) {
-                self.dirty_set(free).remove(Place::new(born, handle));
+            if let Some((mark, free)) = dirty(old) {
+                self.dirty_set(free).remove(Place::new(mark, handle));
             }
-            if let Some((born, free)) = dirty(new) {
-                self.dirty_set(free).insert(Place::new(born, handle));
+            if let Some((mark, free)) = dirty(new) {
+                self.dirty_set(free).insert(Place::new(mark, handle));
                 if free && self.ready.len() == 1 {
-                    news.push(Wakeup::Work(Lane::Flush, self.name.clone()));
+                    news.push(Wakeup::Work(LeaseKind::Flush, self.name.clone()));
                 }
             }
         }
@@ -95,7 +95,7 @@ impl Model {
             if let Some(place) = queued(new) {
                 self.loads.insert(place);
                 if self.loads.len() == 1 {
-                    news.push(Wakeup::Work(Lane::Load, self.name.clone()));
+                    news.push(Wakeup::Work(LeaseKind::Load, self.name.clone()));
                 }
             }
         }

@@ -6,7 +6,7 @@ use super::effect::{Ops, annotate};
 use super::entry::Entry;
 use super::error::Need;
 use super::ids::Handle;
-use super::{Cap, Column, Error, Ms, Slot, State, Trust, View, Wakeup, model_of};
+use super::{Cap, ColumnState, Error, Ms, Slot, State, Trust, View, Wakeup, model_of};
 
 /// A load that no syncer took for this long is dropped. The next read asks again.
 const LOAD_PATIENCE_MS: Ms = 10_000;
@@ -60,15 +60,15 @@ impl State {
             return Err(Error::Cold(need));
         }
         match view.column {
-            Column::Value(_) => view.value().ok_or(Error::Overflow),
-            Column::Missing => Err(Error::NoRow(need)),
-            Column::Cold => Err(Error::Cold(need)),
+            ColumnState::Value(_) => view.value().ok_or(Error::Overflow),
+            ColumnState::Missing => Err(Error::NoRow(need)),
+            ColumnState::Cold => Err(Error::Cold(need)),
         }
     }
 
     /// Whether a read should wait for the counter's load, rather than reply with the view.
     pub fn is_worth_waiting(&self, key: &[u8], view: &View) -> bool {
-        view.column == Column::Cold || self.entry(key).is_some_and(Entry::is_awaited)
+        view.column == ColumnState::Cold || self.entry(key).is_some_and(Entry::is_awaited)
     }
 
     /// Whether a load of the counter is requested, and a syncer is likely to answer it.
@@ -141,7 +141,7 @@ impl State {
         key: &[u8],
         slot: &mut impl Slot,
         ops: Ops,
-        column: Column,
+        column: ColumnState,
         now: Ms,
     ) -> Result<(), Error> {
         let entry = self.commit_to(entry, key, slot, ops, Some(column), now)?;
@@ -163,13 +163,13 @@ impl State {
         if let Some(handle) = self.table.find(key) {
             self.table[handle].void_values_in_flight();
         }
-        let column = slot.cached().map(|_| Column::Cold);
+        let column = slot.cached().map(|_| ColumnState::Cold);
         self.commit(key, slot, ops, column, now)
     }
 
     /// Returns whether anything was cached.
     pub fn invalidate(&mut self, key: &[u8], slot: &mut impl Slot, now: Ms) -> Result<bool, Error> {
-        let cached = self.view(key, slot.cached(), now).column != Column::Cold;
+        let cached = self.view(key, slot.cached(), now).column != ColumnState::Cold;
         self.history.note_change(key, now);
         self.forget(key, slot, Ops::new(), now)?;
         Ok(cached)

@@ -2,17 +2,15 @@
 //!
 //! A record is a version byte followed by a postcard-encoded list: of [`Op`]s for one counter, or
 //! of [`NodeOp`]s for the node as a whole. Postcard encodes by position, so variants and fields
-//! here, and in [`Column`], can never be reordered or removed. A new variant needs a new version.
+//! here, and in [`ColumnState`], can never be reordered or removed. A new variant needs a new version.
 
-use std::collections::BTreeSet;
-use std::fmt;
 use std::ops::RangeInclusive;
 
 use rangemap::RangeInclusiveSet;
 use serde::{Deserialize, Serialize};
 
 use super::tokens::PACKED_BYTES;
-use super::{Column, Error, Ms};
+use super::{Binding, ColumnState, DeltaId, Error, Ms};
 
 /// The version of the data type: how its records are laid out in a snapshot or a DUMP.
 pub const FORMAT_VERSION: u8 = 1;
@@ -28,27 +26,21 @@ const MAX_PAYLOAD_OPS: usize = 1 << 13;
 pub(super) const MAX_DELTAS: usize = 1_024;
 /// Holds that one counter can have.
 pub(super) const MAX_HOLDS: usize = 1_024;
-
-/// Together with the model, names a delta on every node and in the ledger.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct DeltaId {
-    pub run: u64,
-    /// Counts from 1 within the run.
-    pub sequence: u64,
-}
-
-impl fmt::Display for DeltaId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}-{}", self.run, self.sequence)
-    }
-}
+/// The most columns that one model can declare.
+pub(super) const MAX_COLUMNS: usize = 1_024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Delta {
+pub struct MarkedDelta {
     pub id: DeltaId,
     pub amount: i64,
     /// The stamp of its first increment.
-    pub born: u64,
+    pub mark: u64,
+}
+
+impl From<MarkedDelta> for counter_protocol::Delta {
+    fn from(MarkedDelta { id, amount, .. }: MarkedDelta) -> Self {
+        Self { id, amount }
+    }
 }
 
 pub type HoldToken = u128;
@@ -63,10 +55,10 @@ pub struct Hold {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Op<'a> {
     Key {
-        column: Column,
+        column: ColumnState,
         expires: Option<Ms>,
     },
-    PutDelta(Delta),
+    PutDelta(MarkedDelta),
     DropDelta(DeltaId),
     PutHold(Hold),
     DropHold(HoldToken),
@@ -99,24 +91,6 @@ pub enum NodeOp {
     DiscardImport(#[serde(with = "slot_pairs")] Slots),
     /// A model, and all that is known of its database.
     Bind(Vec<u8>, Binding),
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Binding {
-    /// The random identity that the database keeps in its ledger.
-    pub database: u64,
-    /// Where the last flush went, and when; or before the first, where it was bound.
-    pub address: String,
-    pub flushed_at: Ms,
-    /// Deltas that were settled lately, newest first. The true database's ledger has them all.
-    pub witnesses: Vec<DeltaId>,
-    pub columns: BTreeSet<String>,
-    /// When the database was last found to lack a witness.
-    pub lost_at: Option<Ms>,
-}
-
-impl Binding {
-    pub const MAX_COLUMNS: i64 = 1_024;
 }
 
 /// Slots are stored as pairs of first and last.

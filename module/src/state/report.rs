@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::entry::{Entry, Flush};
 use super::tokens::Owner;
-use super::{Cached, Delta, Ms, State, View};
+use super::{Cached, MarkedDelta, Ms, State, View};
 
 /// Totals since the data set was loaded.
 #[derive(Debug, Default, Clone, Copy)]
@@ -28,7 +28,7 @@ pub struct Backlog<'a> {
 
 pub struct Description<'a> {
     pub view: View,
-    pub deltas: &'a [Delta],
+    pub deltas: &'a [MarkedDelta],
     pub holds: usize,
     pub leased: bool,
     pub loaded_at: Ms,
@@ -74,7 +74,7 @@ impl State {
         let oldest = models.iter().filter_map(|model| model.oldest).min();
         [
             ("dirty", self.dirty as u64),
-            ("oldest_dirty_ms", oldest.map_or(0, |born| (now as u64).saturating_sub(born / 1000))),
+            ("oldest_dirty_ms", oldest.map_or(0, |mark| (now as u64).saturating_sub(mark / 1000))),
             ("leased", models.iter().map(|model| model.leased as u64).sum()),
             ("leases", self.leases.len() as u64),
             ("waiting_loads", self.wanted as u64),

@@ -6,7 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::effect::{Ops, annotate};
-use super::{Cached, Column, Error, Ms, Slot, State, View, model_of};
+use super::{Cached, ColumnState, Error, Ms, Slot, State, View, model_of};
 
 /// No application takes this long between reading a value and seeding it.
 const MEMORY_MS: Ms = 600_000;
@@ -86,11 +86,11 @@ impl State {
         let ambiguous =
             self.entry(key).is_some_and(|e| !self.models[e.model].sealed_deltas(e).is_empty());
         let outdated = self.history.has_gone_cold(key, now);
-        if ambiguous || outdated || matches!(view.column, Column::Value(_)) {
+        if ambiguous || outdated || matches!(view.column, ColumnState::Value(_)) {
             self.request_load(key, &view, now)?;
             return Ok(view.value());
         }
-        let column = Column::Value(column);
+        let column = ColumnState::Value(column);
         let value = View { column, ..view }.value().ok_or(Error::Overflow)?;
         self.admit_model(model, now)?;
         if self.history.may_have_changed(key, now) || self.history_has_gaps(model, now) {

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::effect::Ops;
 use super::entry::{Entry, Flush, Load};
 use super::ids::{Handle, LeaseId};
-use super::{Column, DeltaId, Error, LeaseToken, Ms, Op, Slot, State, Trust, View};
+use super::{Answer, ColumnState, DeltaId, Error, LeaseToken, Ms, Op, Slot, State, Trust, View};
 
 /// A counter that stays in one flush lease for this long is in trouble.
 const SLOW_LEASE_MS: Ms = 1_000;
@@ -23,15 +23,6 @@ pub struct Refusal<'a> {
     pub cause: Option<&'a [u8]>,
 }
 
-/// What a syncer says of a counter whose leased deltas it has settled.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Answer {
-    /// The column, as it was read with the deltas in it.
-    Read(Column),
-    /// The deltas were added to the column, which was not read.
-    Added,
-}
-
 /// What FILL does with a loaded value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Delivery {
@@ -43,9 +34,9 @@ pub enum Delivery {
 
 impl State {
     /// The key at a position of a live flush lease's reply, if its counter is still in that lease.
-    pub fn leased_key(&self, token: LeaseToken, position: usize, now: Ms) -> Option<&[u8]> {
+    pub fn leased_key(&self, token: LeaseToken, position: u32, now: Ms) -> Option<&[u8]> {
         let lease = self.leases.check(token, now)?;
-        let entry = self.table.get(*self.leases.joined(lease).get(position)?)?;
+        let entry = self.table.get(*self.leases.joined(lease).get(position as usize)?)?;
         (entry.flush.lease() == Some(lease)).then_some(&entry.key)
     }
 
@@ -57,9 +48,9 @@ impl State {
     }
 
     /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will read.
-    pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = usize>) {
+    pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = u32>) {
         let joined = self.leases.joined(token as LeaseId);
-        let entries = positions.filter_map(|at| self.table.get(*joined.get(at)?));
+        let entries = positions.filter_map(|at| self.table.get(*joined.get(at as usize)?));
         self.table.prefetch_all(entries.map(|entry| &*entry.key));
     }
 
@@ -94,18 +85,20 @@ impl State {
         self.history.note_change(key, now);
         // ACK names no key to the cluster, so it must not create one: the slot may have moved.
         match (answer, slot.cached().filter(|_| trust != Trust::Void)) {
-            (Answer::Read(Column::Cold), _) | (_, None) => {
+            (Answer::Unknown, _) | (_, None) => {
                 self.history.note_gone_cold(key, now);
                 self.forget(key, slot, ops, now)?;
             }
-            (Answer::Read(column), _) => self.cache(Some(handle), key, slot, ops, column, now)?,
+            (Answer::Value(_) | Answer::Missing, _) => {
+                self.cache(Some(handle), key, slot, ops, answer.into(), now)?
+            }
             // The deltas move into the cached value, which is as old and as trusted as it was.
             (Answer::Added, Some(cached)) => {
                 let column = match self.usable_column(Some(&self.table[handle]), cached) {
-                    Column::Value(old) => i64::try_from(i128::from(old) + added).ok(),
-                    Column::Cold | Column::Missing => None,
+                    ColumnState::Value(old) => i64::try_from(i128::from(old) + added).ok(),
+                    ColumnState::Cold | ColumnState::Missing => None,
                 };
-                let column = column.map_or(Column::Cold, Column::Value);
+                let column = column.map_or(ColumnState::Cold, ColumnState::Value);
                 self.commit_to(Some(handle), key, slot, ops, Some(column), now)?;
             }
         }
@@ -119,7 +112,7 @@ impl State {
         token: LeaseToken,
         key: &[u8],
         slot: &mut impl Slot,
-        column: Column,
+        column: ColumnState,
         delivery: Delivery,
         now: Ms,
     ) -> Result<bool, Error> {
@@ -135,7 +128,7 @@ impl State {
             self.cache(Some(handle), key, slot, Ops::new(), column, now)?;
         } else if is_usable {
             self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
-            if slot.cached().is_some_and(|cached| cached.column() != Column::Cold) {
+            if slot.cached().is_some_and(|cached| cached.column() != ColumnState::Cold) {
                 self.forget(key, slot, Ops::new(), now)?;
             }
         }

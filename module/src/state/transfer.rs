@@ -8,7 +8,7 @@ use super::entry::{Entry, Seal};
 use super::record::{MAX_DELTAS, MAX_HOLDS, decode_payload};
 use super::tokens::{Owner, Packed};
 use super::{
-    Cached, Cap, Cell, Column, Error, Ms, Op, State, Trust, Wakeup, decode, encode, model_of,
+    Cached, Cap, Cell, ColumnState, Error, Ms, Op, State, Trust, Wakeup, decode, encode, model_of,
 };
 
 /// What a snapshot has in place of a key for the node's record. No counter has this name.
@@ -25,7 +25,7 @@ fn owed(entry: &Entry) -> impl Iterator<Item = Op<'static>> {
     deltas.chain(entry.holds().iter().copied().map(Op::PutHold))
 }
 
-fn column_in(ops: &[Op]) -> Result<Column, Error> {
+fn column_in(ops: &[Op]) -> Result<ColumnState, Error> {
     match ops.first() {
         Some(Op::Key { column, .. }) => Ok(*column),
         _ => Err(Error::Corrupt),

@@ -2,18 +2,18 @@
 
 use super::entry::Entry;
 use super::ids::Handle;
-use super::{Cached, Column, Ms, State, Trust};
+use super::{Cached, ColumnState, Ms, State, Trust};
 
 /// A counter as a read sees it.
 #[derive(Debug, Clone, Copy)]
 pub struct View {
-    pub column: Column,
+    pub column: ColumnState,
     pub pending: i128,
     pub trust: Trust,
 }
 
 impl View {
-    pub fn fresh(column: Column, pending: i128) -> Self {
+    pub fn fresh(column: ColumnState, pending: i128) -> Self {
         Self { column, pending, trust: Trust::Fresh }
     }
 
@@ -23,12 +23,12 @@ impl View {
     }
 
     pub fn value(&self) -> Option<i64> {
-        let Column::Value(column) = self.column else { return None };
+        let ColumnState::Value(column) = self.column else { return None };
         i64::try_from(i128::from(column) + self.pending).ok()
     }
 
     pub fn needs_load(&self) -> bool {
-        self.is_stale() || self.column == Column::Cold
+        self.is_stale() || self.column == ColumnState::Cold
     }
 }
 
@@ -41,7 +41,7 @@ impl State {
         let entry = entry.map(|handle| &self.table[handle]);
         let cached = cached.unwrap_or_default();
         let trust = self.trust_in(entry, cached, now);
-        let column = if trust == Trust::Void { Column::Cold } else { cached.column() };
+        let column = if trust == Trust::Void { ColumnState::Cold } else { cached.column() };
         View { column, pending: entry.map_or(0, Entry::pending), trust }
     }
 
@@ -51,9 +51,9 @@ impl State {
         // The cron ends lapsed holds too, but it is late, and never runs on a replica.
         let lapsed = entry.is_some_and(|entry| entry.holds().iter().any(|hold| hold.until <= now));
         match self.usable_column(entry, cached) {
-            Column::Cold => Trust::Void,
+            ColumnState::Cold => Trust::Void,
             _ if lapsed => Trust::Void,
-            Column::Missing if age_ms > self.settings.missing_ttl_ms => Trust::Void,
+            ColumnState::Missing if age_ms > self.settings.missing_ttl_ms => Trust::Void,
             _ if age_ms > now - self.inherited_until => Trust::Inherited,
             _ if age_ms > self.settings.refresh_ms => Trust::Old,
             _ => Trust::Fresh,
@@ -62,8 +62,8 @@ impl State {
 
     /// The value in a counter's key, or `Cold` if an event has made it void. Unlike
     /// [`trust_in`](Self::trust_in) it ignores the clock, so a primary and its replicas agree on it.
-    pub(super) fn usable_column(&self, entry: Option<&Entry>, cached: Cached) -> Column {
-        if self.is_void(entry, cached) { Column::Cold } else { cached.column() }
+    pub(super) fn usable_column(&self, entry: Option<&Entry>, cached: Cached) -> ColumnState {
+        if self.is_void(entry, cached) { ColumnState::Cold } else { cached.column() }
     }
 
     #[inline]

@@ -1,9 +1,8 @@
 //! Command arguments. The input is commands with semicolons between, such as `INCR {a:1}:n 5`. Each is parsed
 //! as the module parses it, and run on a real state. `$` stands for the token of the last lease.
 
-use counter::commands::packed;
 use counter::commands::parse::{self, Sign};
-use counter::state::{Answer, Delivery, Error, Hold, Lane, Unrestricted, WaitingRead, model_of};
+use counter::state::{Delivery, Error, Hold, LeaseKind, Unrestricted, WaitingRead, model_of};
 
 use crate::node::Node;
 use crate::{Seed, seeds_of};
@@ -39,7 +38,7 @@ fn on_key(node: &mut Node, command: &[u8], name: &[u8], args: &[&[u8]]) -> Resul
             state.release(name, key, parse::hold_token(token).ok_or(UNKNOWN)?, now).map(drop)
         }
         (b"FILL", [token, value]) => {
-            let (token, column) = (parse::lease_token(token)?, parse::column(value)?);
+            let (token, column) = (parse::lease_token(token)?, parse::answer(value)?.into());
             state.fill(token, name, key, column, Delivery::Cache, now).map(drop)
         }
         (b"GET", []) => {
@@ -59,18 +58,18 @@ fn on_key(node: &mut Node, command: &[u8], name: &[u8], args: &[&[u8]]) -> Resul
 }
 
 /// Runs DRAIN or LOAD. Returns the lease's token, if there is one.
-fn lease(node: &mut Node, lane: Lane, args: &[&[u8]]) -> Result<Option<String>, Error> {
+fn lease(node: &mut Node, kind: LeaseKind, args: &[&[u8]]) -> Result<Option<String>, Error> {
     let (state, now) = (&mut node.state, node.now);
-    if let (Lane::Flush, Some(bind)) = (lane, parse::binding(args)?) {
+    if let (LeaseKind::Flush, Some(bind)) = (kind, parse::binding(args)?) {
         state.bind(bind.model, bind.how, &bind.database, &bind.columns, bind.witness, now)?;
         return Ok(None);
     }
-    if let (Lane::Flush, Some((ms, _))) = (lane, parse::retirement(args)?) {
+    if let (LeaseKind::Flush, Some((ms, _))) = (kind, parse::retirement(args)?) {
         state.retire(ms, now);
         return Ok(None);
     }
     let max_batch = state.settings.max_batch;
-    let (request, block_ms) = parse::lease(args, lane, max_batch)?;
+    let (request, block_ms) = parse::lease(args, kind, max_batch)?;
     assert!(request.lease_ms > 0 && block_ms.is_none_or(|ms| ms >= 0));
     Ok(state.lease(&request, &mut Unrestricted, now)?.map(|lease| {
         assert!((1..=max_batch).contains(&(lease.counters.len() as i64)));
@@ -82,14 +81,14 @@ fn ack(node: &mut Node, token: &[u8], form: &[u8], answer: &[u8]) -> Result<(), 
     let (token, now) = (parse::lease_token(token)?, node.now);
     let mut answers = Vec::new();
     if form == b"PACKED" {
-        for (position, answer) in packed::answers(answer, node.state.settings.max_batch)? {
+        for (position, answer) in parse::packed_ack(answer, node.state.settings.max_batch)? {
             node.state.prefetch_leased(token, [position].into_iter());
             answers
                 .extend(node.state.leased_key(token, position, now).map(|k| (k.to_vec(), answer)));
         }
     } else {
         model_of(form)?;
-        answers.push((form.to_vec(), Answer::Read(parse::column(answer)?)));
+        answers.push((form.to_vec(), parse::answer(answer)?));
     }
     for (name, answer) in answers {
         let (state, key) = node.open(&name);
@@ -100,8 +99,8 @@ fn ack(node: &mut Node, token: &[u8], form: &[u8], answer: &[u8]) -> Result<(), 
 
 fn run(node: &mut Node, words: &[&[u8]]) -> Result<Option<String>, Error> {
     match words {
-        [b"DRAIN", args @ ..] => return lease(node, Lane::Flush, args),
-        [b"LOAD", args @ ..] => return lease(node, Lane::Load, args),
+        [b"DRAIN", args @ ..] => return lease(node, LeaseKind::Flush, args),
+        [b"LOAD", args @ ..] => return lease(node, LeaseKind::Load, args),
         [b"ACK", token, form, answer] => ack(node, token, form, answer)?,
         [b"NACK", token, args @ ..] => {
             node.state.nack(parse::lease_token(token)?, &parse::nack(args)?, node.now);

@@ -1,7 +1,8 @@
 //! Keys and ids. The input is a line with a letter for the type of each id column, and then a key.
 
 use counter::state;
-use counter_client::{Id, Key, checked_prefix};
+use counter_client::{Id, Key};
+use counter_protocol::key::is_prefix;
 use counter_syncer::parsers::{IdColumn, IdType, Keyed};
 
 use crate::{Seed, first_line, seeds_of};
@@ -30,7 +31,7 @@ fn id_type(letter: u8) -> IdType {
 /// The module and the client must take the same keys, and find the same model in them.
 fn key(name: &[u8]) -> Option<Key> {
     let (prefix, rest) = name.split_at(name.iter().position(|byte| *byte == b'{').unwrap_or(0));
-    let has_prefix = str::from_utf8(prefix).is_ok_and(|prefix| checked_prefix(prefix).is_ok());
+    let has_prefix = is_prefix(prefix);
     let (key, model) = (Key::parse(rest), state::model_of(name));
     assert_eq!(has_prefix && key.is_ok(), model.is_ok());
     let (key, model) = (key.ok()?, model.ok()?);

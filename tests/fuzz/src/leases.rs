@@ -1,83 +1,50 @@
-//! Packed leases and ACKs. The module and the syncer each have their own half of the format, so what
-//! one reads, the other must write again as it was.
+//! Packed leases and ACKs. Whatever is read must be written again as it was.
 
-use counter::commands::packed as module;
-use counter::state::{self, Answer};
-use counter_syncer::ledger::Counter;
-use counter_syncer::parsers::{Column, packed as syncer};
+use counter::commands::parse;
+use counter_protocol::packed::{read_counter, write_ack, write_lease};
+use counter_protocol::{Answer, Delta, DeltaId};
 
 use crate::Seed;
 
 const MAX_BATCH: i64 = 100;
 
-fn lease(prefix: &str, bytes: &[u8]) -> bool {
-    let Ok(counters) = syncer::counters(prefix, bytes) else { return false };
-    let in_module = |(counter, position): (&Counter, u32)| {
-        assert_eq!(counter.position, position);
-        let deltas = counter.deltas.iter().map(|delta| state::Delta {
-            id: state::DeltaId { run: delta.id.run, sequence: delta.id.sequence },
-            amount: delta.amount,
-            born: 0,
-        });
-        ([prefix.as_bytes(), counter.key.as_bytes()].concat(), deltas.collect())
-    };
-    let owned: Vec<(Vec<u8>, Vec<state::Delta>)> =
-        counters.iter().zip(0..).map(in_module).collect();
-    assert!(owned.iter().all(|(key, _)| state::model_of(key).is_ok()));
-    let borrowed: Vec<_> = owned.iter().map(|(key, deltas)| (&key[..], &deltas[..])).collect();
-    assert_eq!(module::lease(&borrowed), bytes);
+fn lease(bytes: &[u8]) -> bool {
+    let (mut rest, mut counters) = (bytes, Vec::new());
+    while !rest.is_empty() {
+        let Some((key, deltas)) = read_counter(&mut rest) else { return false };
+        counters.push((key, deltas.collect::<Vec<_>>()));
+    }
+    let borrowed: Vec<_> = counters.iter().map(|(key, deltas)| (*key, &deltas[..])).collect();
+    assert_eq!(write_lease(&borrowed), bytes);
     true
 }
 
-/// The ACK that a syncer writes to give these answers.
-fn ack_of(answers: &[(usize, Answer)]) -> Vec<u8> {
-    let key: counter_client::Key = "{a:1}:b".parse().expect("a valid key");
-    let counter = |position: usize| Counter {
-        key: key.clone(),
-        deltas: Default::default(),
-        position: position as u32,
-    };
-    let counters: Vec<Counter> = answers.iter().map(|(position, _)| counter(*position)).collect();
-    let columns = answers.iter().map(|(_, answer)| match *answer {
-        Answer::Read(state::Column::Value(value)) => Column::Value(value.into()),
-        Answer::Read(state::Column::Missing) => Column::Missing,
-        Answer::Read(state::Column::Cold) => Column::Unknown,
-        Answer::Added => Column::Added,
-    });
-    syncer::answers(&counters.iter().zip(columns).collect::<Vec<_>>())
-}
-
 fn ack(bytes: &[u8]) -> bool {
-    let Ok(answers) = module::answers(bytes, MAX_BATCH) else { return false };
+    let Ok(answers) = parse::packed_ack(bytes, MAX_BATCH) else { return false };
     assert!(answers.len() as i64 <= MAX_BATCH);
-    assert_eq!(module::answers(&ack_of(&answers), MAX_BATCH), Ok(answers));
+    assert_eq!(parse::packed_ack(&write_ack(answers.iter().copied()), MAX_BATCH), Ok(answers));
     true
 }
 
 pub fn check(input: &[u8]) -> bool {
-    [lease("", input), lease("staging:", input), ack(input)].contains(&true)
+    [lease(input), ack(input)].contains(&true)
 }
 
 pub fn seeds() -> Vec<Seed> {
-    let delta = |sequence, amount| state::Delta {
-        id: state::DeltaId { run: u64::MAX, sequence },
-        amount,
-        born: 0,
-    };
+    let delta = |sequence, amount| Delta { id: DeltaId { run: u64::MAX, sequence }, amount };
     let deltas = [delta(1, i64::MIN), delta(2, 5)];
-    let plain = module::lease(&[(b"{posts:1}:likes", &deltas), (b"{posts:\xff\0}:views", &[])]);
+    let plain = write_lease(&[(b"{posts:1}:likes", &deltas), (b"{posts:\xff\0}:views", &[])]);
     let cut_short = plain[..plain.len() - 1].to_vec();
-    let mut claims_more_deltas = module::lease(&[(b"{a:1}:b", &[])]);
-    claims_more_deltas[11..].fill(0xff);
-    let columns = [state::Column::Value(-1), state::Column::Missing, state::Column::Cold];
-    let answers = columns.map(Answer::Read).into_iter().chain([Answer::Added]);
-    let answers: Vec<_> = answers.enumerate().collect();
+    let mut lacks_its_deltas = write_lease::<Delta>(&[(b"{a:1}:b", &[])]);
+    lacks_its_deltas[11..].fill(0xff);
+    let answers =
+        [(0, Answer::Value(-1)), (1, Answer::Missing), (2, Answer::Unknown), (3, Answer::Added)];
     vec![
         (plain, true),
-        (module::lease(&[(b"staging:{posts:1}:likes", &deltas[..1])]), true),
-        (ack_of(&answers), true),
+        (write_lease(&[(b"staging:{posts:1}:likes", &deltas[..1])]), true),
+        (write_ack(answers.into_iter()), true),
         (cut_short, false),
-        (claims_more_deltas, false),
-        (ack_of(&vec![(0, Answer::Added); MAX_BATCH as usize + 1]), false),
+        (lacks_its_deltas, false),
+        (write_ack(std::iter::repeat_n((0, Answer::Added), MAX_BATCH as usize + 1)), false),
     ]
 }

@@ -2,7 +2,7 @@
 //! what to do, with which key, and the record's length.
 
 use counter::state::{
-    Binding, Cell, Column, Delta, DeltaId, Error, Hold, NodeOp, Op, Role, decode, encode,
+    Binding, Cell, ColumnState, DeltaId, Error, Hold, MarkedDelta, NodeOp, Op, Role, decode, encode,
 };
 
 use crate::node::Node;
@@ -75,15 +75,15 @@ pub fn seeds() -> Vec<Seed> {
     let id = DeltaId { run: 7, sequence: 1 };
     let later = Node::new().now + 1_000;
     let dump = encode(&[
-        Op::Key { column: Column::Value(41), expires: None },
-        Op::PutDelta(Delta { id, amount: i64::MAX - 41, born: 1 }),
+        Op::Key { column: ColumnState::Value(41), expires: None },
+        Op::PutDelta(MarkedDelta { id, amount: i64::MAX - 41, mark: 1 }),
         Op::PutHold(Hold { token: 9, until: later }),
         Op::PutToken { token: b"t", until: later },
     ]);
     let settled = encode(&[
         Op::DropDelta(id),
         Op::DropHold(9),
-        Op::Key { column: Column::Missing, expires: Some(later) },
+        Op::Key { column: ColumnState::Missing, expires: Some(later) },
     ]);
     let slots = || [0..=16_383].into_iter().collect();
     let [begin, adopt] =

@@ -1,7 +1,7 @@
 //! Redis and database URLs. The input is a line with a password, and then a URL in which `PASSWORD`
 //! stands for it. Nothing here connects, or opens a file that the input names.
 
-use counter_client::connection::{Endpoint, Url};
+use counter_connection::{Endpoint, Url};
 use counter_syncer::parsers::server_at;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 

@@ -8,7 +8,7 @@ const BUDGET: &str = "syncer/src/service/budget.rs";
 const HANDOVER: &str = "syncer/src/service/handover.rs";
 const QUOTA: &str = "syncer/src/store/quota.rs";
 const RECOVER: &str = "syncer/src/service/recover.rs";
-const ROUTER: &str = "client/src/connection/router.rs";
+const ROUTER: &str = "client/connection/src/router.rs";
 const SESSION: &str = "syncer/src/store/session.rs";
 
 guards! {
@@ -75,8 +75,8 @@ guards! {
          ("client/ruby/lib/redis_counter/active_record.rb", "def rolledback!(**) = nil", "def rolledback!(**) = @action.call")]
         => "languages::ioredis_new::one languages::go::one languages::ruby_new::one frameworks::django frameworks::rails";
     "roles-are-checked":
-        [("client/src/connection/node.rs", "role == \"replica\"", "false"),
-         ("client/src/connection/topology.rs", "layout = by_name;", "")]
+        [("client/connection/src/node.rs", "role == \"replica\"", "false"),
+         ("client/connection/src/topology.rs", "layout = by_name;", "")]
         => "following::a_stable_name following::a_stale_sentinel following::a_cluster_that_prefers";
     "connections-are-bounded":
         [(BUDGET, "const LOADS: usize = 4;", "const LOADS: usize = 400;"),
@@ -102,13 +102,13 @@ guards! {
         [("syncer/src/cli/mod.rs", "std::process::exit(Exit::Bug as i32);", "")]
         => "observability::a_panic";
     "any-module-setting-works":
-        [("client/src/connection/link.rs", "(1..size).contains(&limit)", "(1..1).contains(&limit)"),
+        [("client/connection/src/link.rs", "(1..size).contains(&limit)", "(1..1).contains(&limit)"),
          ("client/src/reads.rs", "Err(Error::Unavailable(_)) => self.peek_one(key).await,", ""),
          ("syncer/src/service/supervise.rs", "Err(error) if error.is_refusal(\"LIMIT\") => break,", "")]
         => "settings::bind_verify settings::rejects_recounts settings::max_batch_can_be_lowered settings::the_client_reads
             settings::a_load_that_outlasts settings::the_models_that_fit";
     "parameters-may-hold-an-at-sign":
-        [("client/src/connection/url.rs", "starts_parameters(&head[..*at], after)", "false")]
+        [("client/connection/src/url.rs", "starts_parameters(&head[..*at], after)", "false")]
         => "config::an_at_sign config::a_typed_password";
     "former-primaries-are-drained":
         [(HANDOVER, "owner.primary && owner.inherited_history == history", "owner.primary && false")]

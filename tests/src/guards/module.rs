@@ -112,7 +112,7 @@ guards! {
         => "bounds::a_bound_trusts_no holds::a_seed_after_a_hold holds::a_seed_from_before tokens::wait_after
             tracking::a_cold_get cluster::a_node_that_has_just_started replication::deltas_stay";
     "copies-lack-witnesses":
-        [(BINDING, "self.witnesses.insert(0, id);", "")]
+        [(BINDING, "binding.witnesses.insert(0, id);", "")]
         => "simulation::promises binding::a_copy_is_served binding::of_a_copy binding::a_database_that_goes_back
             binding::after_bind binding::a_copy_that_has_missed";
     "set-counts-the-difference":

@@ -1,6 +1,6 @@
 //! Syncers for other databases: a stranger's, and a copy of the true one.
 
-use counter::state::{Bind, Database as Named, Error, Lane, Unrestricted};
+use counter::state::{Bind, Database as Named, Error, LeaseKind, Unrestricted};
 use counter_syncer::ledger::{DeltaId, Range};
 use counter_syncer::ownership::{Binding, Location, Verdict, judge};
 
@@ -51,10 +51,10 @@ impl World<'_> {
         }
 
         let stranger = Named { identity: 2, address: "elsewhere".into() };
-        let lane = if self.random.bool() { Lane::Flush } else { Lane::Load };
+        let kind = if self.random.bool() { LeaseKind::Flush } else { LeaseKind::Load };
         let state = &mut self.shards[shard].primary.state;
         let refusal =
-            state.lease(&request(lane, 1, stranger.clone()), &mut Unrestricted, self.now).err();
+            state.lease(&request(kind, 1, stranger.clone()), &mut Unrestricted, self.now).err();
         if refusal == Some(Error::Unbound) {
             return assert!(!self.was_bound[shard], "a binding lasts");
         }

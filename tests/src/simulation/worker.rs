@@ -1,7 +1,7 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
 use counter::state::{
-    Answer, Column, Database, Delivery, Error, Lane, LeaseRequest, LeaseToken, Refusal, Selection,
+    Answer, Database, Delivery, Error, LeaseKind, LeaseRequest, LeaseToken, Refusal, Selection,
     Unrestricted,
 };
 use counter_client::Key;
@@ -15,14 +15,14 @@ use super::world::World;
 pub enum Worker {
     #[default]
     Idle,
-    Leased(Lane, Job),
+    Leased(LeaseKind, Job),
     /// A load has read the ledger, and perhaps the columns after it.
     Reading(Job, Ledger, Option<Vec<Option<i128>>>),
     /// A direct flush has read the ledger, and has locked nothing yet.
     Direct(Job, Ledger),
     /// Rows are locked and the ledger is read, but nothing is committed.
     Writing(Job, Vec<Planned>),
-    Answering(Lane, Job, Vec<(usize, Answer)>),
+    Answering(LeaseKind, Job, Vec<(usize, Answer)>),
 }
 
 pub struct Job {
@@ -64,12 +64,12 @@ impl Job {
 }
 
 fn read(value: Option<i128>) -> Answer {
-    Answer::Read(value.map_or(Column::Missing, |value| Column::Value(value as i64)))
+    value.map_or(Answer::Missing, Answer::from)
 }
 
-pub fn request(lane: Lane, count: usize, database: Database) -> LeaseRequest {
+pub fn request(kind: LeaseKind, count: usize, database: Database) -> LeaseRequest {
     LeaseRequest {
-        lane,
+        kind,
         models: Selection::One(MODEL.into()),
         count,
         lease_ms: 400,
@@ -84,7 +84,7 @@ impl World<'_> {
     pub fn step_worker(&mut self, at: usize) {
         self.workers[at] = match std::mem::take(&mut self.workers[at]) {
             Worker::Idle => self.lease(at),
-            Worker::Leased(Lane::Load, job) => {
+            Worker::Leased(LeaseKind::Load, job) => {
                 let ledger = self.database.read_ledger(&spans(job.ids()));
                 Worker::Reading(job, ledger, None)
             }
@@ -94,14 +94,14 @@ impl World<'_> {
                 Worker::Reading(job, ledger, Some(columns))
             }
             Worker::Reading(job, before, Some(columns)) => self.load(job, &before, &columns),
-            Worker::Leased(Lane::Flush, job) if self.random.u8(..3) == 0 => {
+            Worker::Leased(LeaseKind::Flush, job) if self.random.u8(..3) == 0 => {
                 let ledger = self.database.read_ledger(&spans(job.ids()));
                 Worker::Direct(job, ledger)
             }
-            Worker::Leased(Lane::Flush, job) => self.lock_and_plan(job),
+            Worker::Leased(LeaseKind::Flush, job) => self.lock_and_plan(job),
             Worker::Direct(job, ledger) => self.write_directly(job, &ledger),
             Worker::Writing(job, planned) => self.commit(job, planned),
-            Worker::Answering(lane, job, values) => self.answer(lane, &job, values),
+            Worker::Answering(kind, job, values) => self.answer(kind, &job, values),
         };
     }
 
@@ -121,8 +121,8 @@ impl World<'_> {
 
     fn lease(&mut self, at: usize) -> Worker {
         let shard = self.served[self.random.usize(..self.served.len())];
-        let lane = if self.random.bool() { Lane::Flush } else { Lane::Load };
-        let request = request(lane, self.random.usize(1..4), true_database());
+        let kind = if self.random.bool() { LeaseKind::Flush } else { LeaseKind::Load };
+        let request = request(kind, self.random.usize(1..4), true_database());
         let lease =
             match self.shards[shard].primary.state.lease(&request, &mut Unrestricted, self.now) {
                 Ok(Some(lease)) => lease,
@@ -143,8 +143,8 @@ impl World<'_> {
             (row, Counter { key: Key::parse(name).unwrap(), deltas, position })
         });
         let job = Job { shard, token: lease.token, counters: counters.collect() };
-        self.note("lease", (at, lane, shard, &job.counters));
-        Worker::Leased(lane, job)
+        self.note("lease", (at, kind, shard, &job.counters));
+        Worker::Leased(kind, job)
     }
 
     fn load(&mut self, job: Job, before: &Ledger, columns: &[Option<i128>]) -> Worker {
@@ -158,7 +158,7 @@ impl World<'_> {
         };
         let values: Vec<_> = job.counters.iter().zip(columns).map(value).collect();
         self.note("load", &values);
-        Worker::Answering(Lane::Load, job, values)
+        Worker::Answering(LeaseKind::Load, job, values)
     }
 
     fn lock_and_plan(&mut self, job: Job) -> Worker {
@@ -219,7 +219,7 @@ impl World<'_> {
         let Some(extension) = self.database.read_ledger(&spans(ids.iter().copied())).extend(&ids)
         else {
             self.note("ledger race lost", &ids);
-            return Worker::Leased(Lane::Flush, job);
+            return Worker::Leased(LeaseKind::Flush, job);
         };
         self.note("commit", &ids);
         self.database.write_ledger(extension);
@@ -233,10 +233,14 @@ impl World<'_> {
             row.column = row.column.map(|column| column + outcome.change);
         }
         let answer = |p: &Planned| if p.is_unread { Answer::Added } else { read(p.outcome.value) };
-        Worker::Answering(Lane::Flush, job, planned.iter().map(|p| (p.row, answer(p))).collect())
+        Worker::Answering(
+            LeaseKind::Flush,
+            job,
+            planned.iter().map(|p| (p.row, answer(p))).collect(),
+        )
     }
 
-    fn answer(&mut self, lane: Lane, job: &Job, values: Vec<(usize, Answer)>) -> Worker {
+    fn answer(&mut self, kind: LeaseKind, job: &Job, values: Vec<(usize, Answer)>) -> Worker {
         let mut settled = Vec::new();
         for (row, answer) in values {
             let pending = |world: &Self| {
@@ -250,22 +254,22 @@ impl World<'_> {
             let caches = self.is_settling || self.random.u8(..8) > 0;
             let delivery = if caches { Delivery::Cache } else { Delivery::Once };
             let (state, mut key) = self.shards[job.shard].primary.open(&name);
-            let taken = match (lane, answer) {
-                (Lane::Flush, _) => {
+            let taken = match (kind, answer) {
+                (LeaseKind::Flush, _) => {
                     let position = job.counters.iter().position(|(at, _)| *at == row).unwrap();
-                    let named = state.leased_key(job.token, position, self.now).map(Vec::from);
+                    let named =
+                        state.leased_key(job.token, position as u32, self.now).map(Vec::from);
                     assert!(named.as_ref().is_none_or(|named| *named == name), "a position moved");
                     let taken = state.ack(job.token, &name, &mut key, answer, self.now).unwrap();
                     assert!(named.is_some() || !taken, "a packed ACK would have missed it");
                     taken
                 }
-                (Lane::Load, Answer::Read(column)) => {
+                (LeaseKind::Load, answer) => {
                     is_owner
                         && state
-                            .fill(job.token, &name, &mut key, column, delivery, self.now)
+                            .fill(job.token, &name, &mut key, answer.into(), delivery, self.now)
                             .unwrap()
                 }
-                (Lane::Load, Answer::Added) => unreachable!("a load reads"),
             };
             self.shards[job.shard].primary.publish_announcements();
             let after = pending(self);
@@ -273,7 +277,7 @@ impl World<'_> {
             settled.extend(gone.map(|id| DeltaId { run: id.run, sequence: id.sequence }));
             self.note(
                 if taken { "answer taken" } else { "late answer refused" },
-                (lane, row, answer),
+                (kind, row, answer),
             );
         }
         self.check_copy(&settled);

@@ -2,7 +2,7 @@
 
 use std::fmt::Debug;
 
-use counter::state::{Column, Error, Hold, Increment, Ms, Role, Set};
+use counter::state::{ColumnState, Error, Hold, Increment, Ms, Role, Set};
 use counter_syncer::ledger::Range;
 
 use super::Events;
@@ -325,7 +325,7 @@ impl<'a> World<'a> {
             let (node, name) = self.owner(at);
             assert_eq!(
                 node.state.view(&name, node.cached(&name), now).column,
-                Column::Value(column.unwrap() as i64),
+                ColumnState::Value(column.unwrap() as i64),
                 "a refresh heals"
             );
         }

@@ -4,7 +4,7 @@
 
 use std::process::Command;
 
-use counter::state::{Column, Delta, DeltaId, Hold, Op, encode};
+use counter::state::{ColumnState, DeltaId, Hold, MarkedDelta, Op, encode};
 use counter_tests::harness::*;
 
 use crate::formats::{AOF, payload, start_from};
@@ -110,11 +110,11 @@ fn the_alerts_fire_for_a_cap_that_is_nearly_full_and_for_one_that_refuses() {
     assert_has(ended.exits(0), "SUCCESS");
 }
 
-const COLD: Op = Op::Key { column: Column::Cold, expires: None };
+const COLD: Op = Op::Key { column: ColumnState::Cold, expires: None };
 
 fn deltas(run: u64, count: u64) -> Vec<Op<'static>> {
     let delta =
-        |sequence| Op::PutDelta(Delta { id: DeltaId { run, sequence }, amount: 1, born: 1 });
+        |sequence| Op::PutDelta(MarkedDelta { id: DeltaId { run, sequence }, amount: 1, mark: 1 });
     [COLD].into_iter().chain((1..=count).map(delta)).collect()
 }
 

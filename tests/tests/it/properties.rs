@@ -5,8 +5,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use counter::commands::{packed, parse};
-use counter::state::{self, Cell, Column, HashIndex, Hold, Lane, Op, Place, Queue};
+use counter::commands::parse;
+use counter::state::{self, Cell, ColumnState, HashIndex, Hold, LeaseKind, Op, Place, Queue};
 use counter_client::{Key, checked_prefix};
 use counter_syncer::drift::{Finding, Reading, Watch};
 use counter_syncer::ledger::{DeltaId, Ledger, Range};
@@ -209,12 +209,17 @@ fn a_watch_finds_no_drift_if_increments_take_under_a_tenth_of_the_grace() {
 }
 
 fn record(random: &mut Rng) -> Vec<Op<'static>> {
-    let column = [Column::Cold, Column::Missing, Column::Value(random.i64(..))][random.usize(..3)];
+    let column = [ColumnState::Cold, ColumnState::Missing, ColumnState::Value(random.i64(..))]
+        [random.usize(..3)];
     let mut ops = vec![Op::Key { column, expires: random.bool().then(|| random.i64(0..)) }];
     for token in [&b"s"[..], b"t}\0", b"u"].into_iter().take(random.usize(..4)) {
         let id = state::DeltaId { run: random.u64(..), sequence: random.u64(1..1 << 62) };
         ops.push(match random.u8(..5) {
-            0 => Op::PutDelta(state::Delta { id, amount: random.i64(..), born: random.u64(..) }),
+            0 => Op::PutDelta(state::MarkedDelta {
+                id,
+                amount: random.i64(..),
+                mark: random.u64(..),
+            }),
             1 => Op::DropDelta(id),
             2 => Op::PutHold(Hold { token: random.u128(..), until: random.i64(..) }),
             3 => Op::DropHold(random.u128(..)),
@@ -260,7 +265,7 @@ fn fuzzed_arguments_parse_to_requests_within_their_limits() {
     cases(|random| {
         let args = words(random, b"00ff");
         let rest = &args[args.len().min(1)..];
-        rest.iter().for_each(|bytes| _ = packed::answers(bytes.as_ref(), 100));
+        rest.iter().for_each(|bytes| _ = parse::packed_ack(bytes.as_ref(), 100));
         if let Ok(request) = parse::increment(
             rest,
             if random.bool() { parse::Sign::Plus } else { parse::Sign::Minus },
@@ -269,7 +274,7 @@ fn fuzzed_arguments_parse_to_requests_within_their_limits() {
             assert!(request.min.zip(request.max).is_none_or(|(min, max)| min <= max));
             parsed += 1;
         }
-        if let Ok((request, block)) = parse::lease(rest, Lane::Flush, 5) {
+        if let Ok((request, block)) = parse::lease(rest, LeaseKind::Flush, 5) {
             assert!(
                 (1..=5).contains(&request.count)
                     && request.lease_ms > 0
@@ -280,7 +285,7 @@ fn fuzzed_arguments_parse_to_requests_within_their_limits() {
         let _ = (parse::backlog(rest), parse::set(rest), parse::binding(rest));
         for arg in &args {
             let _ = (
-                parse::column(arg),
+                parse::answer(arg),
                 parse::lease_token(arg),
                 parse::hold_token(arg),
                 parse::hold_ms(arg),

@@ -2,14 +2,12 @@
 
 use std::ops::RangeInclusive;
 
+use counter_protocol::key::SLOTS;
 use redis::cmd;
 
-use super::link::parsed;
-use super::naming::Naming;
-use super::{Address, Node};
-use crate::Error;
-
-const SLOTS: u16 = 16_384;
+use crate::link::parsed;
+use crate::naming::Naming;
+use crate::{Address, Error, Node};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Primary {
@@ -25,25 +23,17 @@ pub struct Layout {
     pub cluster: bool,
     pub primaries: Vec<Primary>,
     /// The live cluster nodes, any of which can be asked next time.
-    pub(super) members: Vec<Address>,
-}
-
-pub(super) fn slot_of(key: &[u8]) -> u16 {
-    let tag = || {
-        let rest = &key[key.iter().position(|b| *b == b'{')? + 1..];
-        Some(&rest[..rest.iter().position(|b| *b == b'}')?]).filter(|tag| !tag.is_empty())
-    };
-    crc16::State::<crc16::XMODEM>::calculate(tag().unwrap_or(key)) % SLOTS
+    pub(crate) members: Vec<Address>,
 }
 
 impl Layout {
-    pub(super) fn single(address: Address) -> Self {
+    pub(crate) fn single(address: Address) -> Self {
         let primary = Primary { address, slots: vec![0..=SLOTS - 1], failed: false };
         Self { cluster: false, primaries: vec![primary], members: Vec::new() }
     }
 
     /// Where a sentinel believes the primary to be.
-    pub(super) async fn ask_sentinel(sentinel: &Node, name: &str) -> Result<Address, Error> {
+    pub(crate) async fn ask_sentinel(sentinel: &Node, name: &str) -> Result<Address, Error> {
         let reply = sentinel.call(cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name)).await?;
         let unknown = || {
             Error::InvalidUrl(format!(
@@ -55,7 +45,7 @@ impl Layout {
         Ok(Address { host, port })
     }
 
-    pub(super) async fn from_server(node: &Node, naming: &Naming) -> Result<Self, Error> {
+    pub(crate) async fn from_server(node: &Node, naming: &Naming) -> Result<Self, Error> {
         // So a user of a single Redis needs no permission for CLUSTER.
         match node.hello().await?.mode.as_str() {
             "cluster" => {

@@ -21,7 +21,7 @@ pub enum Error {
         /// The counter's value, which did not change.
         value: i64,
     },
-    /// The counter did not have the value that [`Set::if_equal`](crate::Set::if_equal) demanded.
+    /// The counter did not have the value that `Set::if_equal` demanded.
     #[error("the counter has the value {value}, and not the one that was expected")]
     #[non_exhaustive]
     Mismatch {

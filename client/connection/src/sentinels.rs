@@ -8,9 +8,9 @@ use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use redis::{Pipeline, Value};
 
-use super::endpoint::Login;
-use super::link::parsed;
-use super::{Address, Layout, Node, checked, lock};
+use crate::endpoint::Login;
+use crate::link::parsed;
+use crate::{Address, Layout, Node, checked, lock};
 
 /// A sentinel that has not answered by then has no say.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// The sentinels that a URL names.
 pub struct Sentinels {
     /// The name under which they know the primary.
-    pub(super) name: String,
+    pub(crate) name: String,
     login: Login,
     /// In the order in which they are asked.
     listed: Mutex<Vec<Arc<Node>>>,
@@ -71,7 +71,7 @@ impl Opinion {
 }
 
 impl Sentinels {
-    pub(super) fn new(name: &str, login: &Login, seeds: &[Address], timeout: Duration) -> Self {
+    pub(crate) fn new(name: &str, login: &Login, seeds: &[Address], timeout: Duration) -> Self {
         let node = |seed: &Address| Arc::new(Node::new(seed.clone(), login.clone(), timeout));
         Self {
             name: name.to_owned(),
@@ -81,7 +81,7 @@ impl Sentinels {
         }
     }
 
-    pub(super) fn in_order(&self) -> Vec<Arc<Node>> {
+    pub(crate) fn in_order(&self) -> Vec<Arc<Node>> {
         lock(&self.listed).clone()
     }
 

@@ -1,9 +1,10 @@
 //! Finding the right node and talking to it. The `redis` crate's cluster connection is not used,
 //! because it resends a command after a dropped connection, and so doubles increments.
 
-#![allow(missing_docs)]
+#![forbid(unsafe_code)]
 
 mod endpoint;
+mod error;
 mod link;
 mod naming;
 mod node;
@@ -13,6 +14,7 @@ mod topology;
 mod url;
 
 pub use endpoint::{Address, Endpoint};
+pub use error::Error;
 pub use link::{Link, batch_limit, checked};
 pub use node::{Node, without_doubt};
 pub use router::{Request, Router, Sending};
@@ -21,6 +23,6 @@ pub use topology::{Layout, Primary};
 pub use url::{Url, is_among};
 
 /// Every critical section here leaves its data whole, so a poisoned lock is still good.
-pub(crate) fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -5,15 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use counter_protocol::key::slot_of;
 use futures_util::future::{join_all, select_ok, try_join_all};
 use redis::{Cmd, Pipeline, Value, cmd};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::naming::Naming;
-use super::node::without_doubt;
-use super::topology::slot_of;
-use super::{Address, Endpoint, Layout, Node, Sentinels, checked, lock};
-use crate::Error;
+use crate::naming::Naming;
+use crate::node::without_doubt;
+use crate::{Address, Endpoint, Error, Layout, Node, Sentinels, checked, lock};
 
 /// A server that has not answered by then is not waited for before the next one is asked.
 const HEDGE: Duration = Duration::from_millis(150);
@@ -198,12 +197,12 @@ impl Router {
         routes.owners.range(slot..).next().map(|(_, node)| Arc::clone(node))
     }
 
-    pub(crate) fn refresh_soon(self: &Arc<Self>) {
+    pub fn refresh_soon(self: &Arc<Self>) {
         self.refresh_in_background(&mut lock(&self.routes), ROLE_REFRESH);
     }
 
     /// The node that is taken to own the key.
-    pub(crate) fn address_of(self: &Arc<Self>, key: &[u8]) -> Option<Address> {
+    pub fn address_of(self: &Arc<Self>, key: &[u8]) -> Option<Address> {
         self.owner(key).map(|node| node.address.clone())
     }
 
@@ -219,7 +218,7 @@ impl Router {
 
     /// [`send`](Self::send), for a caller that may cancel it. `is_out` is set for as long as Redis
     /// may have the command, and has not answered it.
-    pub(crate) async fn send_watched(
+    pub async fn send_watched(
         self: &Arc<Self>,
         key: &[u8],
         command: &Cmd,

@@ -7,13 +7,12 @@ use std::time::{Duration, Instant};
 
 use redis::cmd;
 
-use super::link::parsed;
-use super::{Endpoint, Node, lock};
-use crate::Error;
+use crate::link::parsed;
+use crate::{Endpoint, Error, Node, lock};
 
 const ASK_EVERY: Duration = Duration::from_secs(10);
 
-pub(super) struct Naming {
+pub(crate) struct Naming {
     is_secure: bool,
     reads_config: bool,
     known: Mutex<Option<(bool, Instant)>>,

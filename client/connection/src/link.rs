@@ -10,9 +10,8 @@ use redis::{
     RedisError, RedisResult, Value,
 };
 
-use super::Address;
-use super::endpoint::Login;
-use crate::Error;
+use crate::endpoint::Login;
+use crate::{Address, Error};
 
 /// Commands that can wait to be written before their senders have to.
 const QUEUE: usize = 1_024;
@@ -39,12 +38,12 @@ pub fn batch_limit(error: &Error, size: usize) -> Option<usize> {
     (1..size).contains(&limit).then_some(limit)
 }
 
-pub(super) fn parsed<T: FromRedisValue>(reply: Value) -> Result<T, Error> {
+pub(crate) fn parsed<T: FromRedisValue>(reply: Value) -> Result<T, Error> {
     T::from_redis_value(reply).map_err(|error| Error::UnexpectedReply(error.to_string()))
 }
 
 impl Link {
-    pub(super) async fn open(
+    pub(crate) async fn open(
         login: &Login,
         address: &Address,
         timeout: Duration,

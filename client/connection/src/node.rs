@@ -8,10 +8,9 @@ use std::time::Duration;
 use redis::{Cmd, Pipeline, Value, cmd};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::endpoint::Login;
-use super::link::parsed;
-use super::{Address, Link, checked, lock};
-use crate::Error;
+use crate::endpoint::Login;
+use crate::link::parsed;
+use crate::{Address, Error, Link, checked, lock};
 
 /// Cold reads that wait at once. Further ones queue here while their loads are already under way.
 const MAX_SPARES: usize = 32;
@@ -29,14 +28,14 @@ pub struct Node {
 }
 
 /// A link for one call. Dropped before [`Node::give_back`], a spare closes, as it may be blocked.
-pub(super) struct Borrowed<'a> {
+pub(crate) struct Borrowed<'a> {
     pub link: Link,
     permit: Option<SemaphorePermit<'a>>,
     redials: u64,
 }
 
 /// What a server says of itself.
-pub(super) struct Hello {
+pub(crate) struct Hello {
     /// `standalone`, `cluster` or `sentinel`.
     pub mode: String,
     pub is_replica: bool,
@@ -51,7 +50,7 @@ pub fn without_doubt(error: Error) -> Error {
 }
 
 impl Node {
-    pub(super) fn new(address: Address, login: Login, timeout: Duration) -> Self {
+    pub(crate) fn new(address: Address, login: Login, timeout: Duration) -> Self {
         Self {
             address,
             login,
@@ -81,7 +80,7 @@ impl Node {
     }
 
     /// HELLO needs no ACL permission. Outside a cluster, links that lead to a replica are dropped.
-    pub(super) async fn hello(&self) -> Result<Hello, Error> {
+    pub(crate) async fn hello(&self) -> Result<Hello, Error> {
         let mut fields: HashMap<String, Value> = parsed(self.call(&cmd("HELLO")).await?)?;
         let mut text =
             |name: &str| parsed::<Option<String>>(fields.remove(name).unwrap_or_default());
@@ -95,7 +94,7 @@ impl Node {
 
     /// Drops the links, so that the address is looked up again. After a failover, a DNS name or a
     /// load balancer leads new connections to the new primary, but leaves old ones where they are.
-    pub(super) fn redial(&self) {
+    pub(crate) fn redial(&self) {
         self.redials.fetch_add(1, Ordering::Relaxed);
         *lock(&self.shared) = None;
         lock(&self.spares).clear();
@@ -115,7 +114,7 @@ impl Node {
         Ok(link)
     }
 
-    pub(super) async fn borrow(&self, alone: bool) -> Result<Borrowed<'_>, Error> {
+    pub(crate) async fn borrow(&self, alone: bool) -> Result<Borrowed<'_>, Error> {
         let redials = self.redials.load(Ordering::Relaxed);
         if !alone {
             return Ok(Borrowed { link: self.shared().await?, permit: None, redials });
@@ -129,7 +128,7 @@ impl Node {
         Ok(Borrowed { link, permit, redials })
     }
 
-    pub(super) fn give_back(&self, borrowed: Borrowed) {
+    pub(crate) fn give_back(&self, borrowed: Borrowed) {
         if borrowed.permit.is_some() && borrowed.redials == self.redials.load(Ordering::Relaxed) {
             lock(&self.spares).push(borrowed.link);
         }

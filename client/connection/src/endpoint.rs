@@ -8,8 +8,7 @@ use redis::{
     ConnectionAddr, IntoConnectionInfo, ProtocolVersion, RedisConnectionInfo, RedisResult,
 };
 
-use super::{Url, is_among};
-use crate::Error;
+use crate::{Error, Url, is_among};
 
 const ONLY_DATABASE_0: &str =
     "counters live in database 0: to keep environments apart, give each a key prefix";
@@ -29,7 +28,7 @@ pub struct Address {
 
 impl Address {
     /// Reads `host:port` as a cluster node writes it. No host means that node's own.
-    pub(super) fn announced(text: &str, by: &Self) -> Option<Self> {
+    pub(crate) fn announced(text: &str, by: &Self) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
         let host = if host.is_empty() || host == "?" { &by.host } else { host };
         Some(Self { host: host.to_owned(), port: port.parse().ok().filter(|port| *port != 0)? })
@@ -60,12 +59,12 @@ struct Tls {
 
 #[derive(Clone)]
 pub struct Endpoint {
-    pub(super) seeds: Vec<Address>,
-    pub(super) login: Login,
+    pub(crate) seeds: Vec<Address>,
+    pub(crate) login: Login,
     /// The primary's name, and how to log in to the seeds, which are then sentinels.
-    pub(super) sentinel: Option<(String, Login)>,
+    pub(crate) sentinel: Option<(String, Login)>,
     /// The user is more likely to be allowed CONFIG GET than CLUSTER SLOTS.
-    pub(super) reads_config: bool,
+    pub(crate) reads_config: bool,
 }
 
 impl Endpoint {
@@ -155,11 +154,11 @@ impl Endpoint {
 }
 
 impl Login {
-    pub(super) fn is_secure(&self) -> bool {
+    pub(crate) fn is_secure(&self) -> bool {
         self.tls.is_some()
     }
 
-    pub(super) fn client(&self, address: &Address) -> RedisResult<redis::Client> {
+    pub(crate) fn client(&self, address: &Address) -> RedisResult<redis::Client> {
         // RESP3 is what lets a connection report that it closed while idle.
         let mut settings = RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3);
         if let Some(username) = &self.username {

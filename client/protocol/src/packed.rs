@@ -1,0 +1,113 @@
+//! The compact forms of a lease and of its ACK. One string in place of thousands of replies and
+//! arguments saves Redis and the syncer much of a flush's work. Numbers are little-endian.
+//!
+//! - A lease has for each counter: the length of its key (u32), the key, the number of its deltas
+//!   (u32), and for each delta its run (u64), its sequence number (u64) and its amount (i64).
+//! - An ACK has for each counter: its position in the lease (u32), a letter, and a value (i64). The
+//!   letter is `V`, `M`, `U` or `A`, the initial of an [`Answer`]. Only `V` uses the value.
+
+use crate::{Answer, Delta, DeltaId};
+
+const DELTA_BYTES: usize = 24;
+const ANSWER_BYTES: usize = 13;
+
+/// Writes a lease, given each counter's key and deltas.
+pub fn write_lease<D: Copy + Into<Delta>>(counters: &[(&[u8], &[D])]) -> Vec<u8> {
+    let size = |(key, deltas): &(&[u8], &[D])| 8 + key.len() + DELTA_BYTES * deltas.len();
+    let mut bytes = Vec::with_capacity(counters.iter().map(size).sum());
+    for (key, deltas) in counters {
+        bytes.extend((key.len() as u32).to_le_bytes());
+        bytes.extend_from_slice(key);
+        bytes.extend((deltas.len() as u32).to_le_bytes());
+        for Delta { id, amount } in deltas.iter().copied().map(D::into) {
+            bytes.extend(id.run.to_le_bytes());
+            bytes.extend(id.sequence.to_le_bytes());
+            bytes.extend(amount.to_le_bytes());
+        }
+    }
+    bytes
+}
+
+/// Takes the first counter off a lease, and returns its key and its deltas without allocating.
+/// Returns `None` if the lease is malformed. Call this until `lease` is empty.
+#[inline]
+pub fn read_counter<'a>(
+    lease: &mut &'a [u8],
+) -> Option<(&'a [u8], impl ExactSizeIterator<Item = Delta> + use<'a>)> {
+    let key = take_list(lease, 1)?;
+    let (words, _) = take_list(lease, DELTA_BYTES)?.as_chunks::<8>();
+    let deltas = words.as_chunks().0.iter().map(|&[run, sequence, amount]| Delta {
+        id: DeltaId { run: u64::from_le_bytes(run), sequence: u64::from_le_bytes(sequence) },
+        amount: i64::from_le_bytes(amount),
+    });
+    Some((key, deltas))
+}
+
+/// Takes a count off `bytes`, and then that many items of `item_size` bytes each.
+#[inline]
+fn take_list<'a>(bytes: &mut &'a [u8], item_size: usize) -> Option<&'a [u8]> {
+    let count = u32::from_le_bytes(*bytes.split_off(..4)?.first_chunk()?);
+    bytes.split_off(..item_size.checked_mul(count as usize)?)
+}
+
+/// Writes an ACK, given each counter's position in the lease and its answer.
+pub fn write_ack(answers: impl ExactSizeIterator<Item = (u32, Answer)>) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(answers.len() * ANSWER_BYTES);
+    for (position, answer) in answers {
+        let (letter, value) = match answer {
+            Answer::Value(value) => (b'V', value),
+            Answer::Missing => (b'M', 0),
+            Answer::Unknown => (b'U', 0),
+            Answer::Added => (b'A', 0),
+        };
+        bytes.extend(position.to_le_bytes());
+        bytes.push(letter);
+        bytes.extend(value.to_le_bytes());
+    }
+    bytes
+}
+
+/// Reads the positions and answers of an ACK. Returns `None` if the ACK is cut short, and yields
+/// `None` for an unknown letter. The caller can thus refuse a huge ACK before reading any of it.
+#[inline]
+pub fn read_ack(ack: &[u8]) -> Option<impl ExactSizeIterator<Item = Option<(u32, Answer)>>> {
+    let (answers, []) = ack.as_chunks::<ANSWER_BYTES>() else { return None };
+    Some(answers.iter().map(|&[a, b, c, d, letter, ref value @ ..]| {
+        let answer = match letter {
+            b'V' => Answer::Value(i64::from_le_bytes(*value)),
+            b'M' => Answer::Missing,
+            b'U' => Answer::Unknown,
+            b'A' => Answer::Added,
+            _ => return None,
+        };
+        Some((u32::from_le_bytes([a, b, c, d]), answer))
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lease_is_read_back_and_no_part_of_a_counter_is() {
+        let delta = Delta { id: DeltaId { run: 1, sequence: 2 }, amount: -1 };
+        let bytes = write_lease(&[(b"k", &[delta])]);
+        let numbers = [1, 2, -1].map(i64::to_le_bytes).concat();
+        assert_eq!(bytes, [b"\x01\0\0\0k\x01\0\0\0", &numbers[..]].concat());
+        let mut rest = &bytes[..];
+        let (key, deltas) = read_counter(&mut rest).unwrap();
+        assert_eq!((key, deltas.collect(), rest.len()), (&b"k"[..], vec![delta], 0));
+        assert!((0..bytes.len()).all(|end| read_counter(&mut &bytes[..end]).is_none()));
+    }
+
+    #[test]
+    fn an_ack_is_read_back() {
+        let answers =
+            [(7, Answer::Value(5)), (1, Answer::Missing), (2, Answer::Unknown), (3, Answer::Added)];
+        let bytes = write_ack(answers.into_iter());
+        assert_eq!(&bytes[..ANSWER_BYTES], b"\x07\0\0\0V\x05\0\0\0\0\0\0\0");
+        assert!(read_ack(&bytes).unwrap().eq(answers.map(Some)));
+        assert!(read_ack(&bytes[1..]).is_none());
+        assert!(read_ack(&[0; ANSWER_BYTES]).unwrap().eq([None]));
+    }
+}
