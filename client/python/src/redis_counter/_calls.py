@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from ._errors import NotCounted, OutcomeUnknown
 from ._health import Health
 from ._keys import Id, checked_prefix, integer, key_of
-from ._outcomes import Command, Loss, Refusal
+from ._outcomes import Command, Loss, Refusal, is_write
 
 # Retries must end well within counter.token-window-ms.
 LONGEST_TIMEOUT = 60.0
@@ -103,7 +103,7 @@ class Calls:
     def _request(self, command: Command, token: str | None) -> Call[Any]:
         """Sends one command until it is answered. A write with no token goes out at most once."""
         start, pause = time.monotonic(), 0.002
-        name, key = command[:2]
+        key = command[1]
         if not (yield from self._admit([key])):
             raise NotCounted("DOWN Redis is not answering, and is tried once a second")
         in_doubt = in_flight = False
@@ -114,7 +114,7 @@ class Calls:
                 in_doubt = in_flight or (in_doubt and outcome.code not in VERDICTS)
                 is_final = outcome.code not in PASSING
             elif isinstance(outcome, Loss):
-                in_doubt |= outcome.was_sent and name != "COUNTER.PEEK"
+                in_doubt |= outcome.was_sent and is_write(command)
                 in_flight |= in_doubt and outcome.timed_out
                 is_final = in_doubt and token is None
             else:

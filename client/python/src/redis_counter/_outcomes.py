@@ -1,9 +1,14 @@
-"""What can come of sending one command, besides its reply."""
+"""A command, and what can come of sending it besides its reply."""
 
 from dataclasses import dataclass
 
 Command = tuple[str, ...]
 """A name, a key, and further arguments."""
+
+
+def is_write(command: Command) -> bool:
+    """Whether the command changes a counter, so that sending it twice could count twice."""
+    return command[0] in ("COUNTER.INCR", "COUNTER.SET")
 
 
 @dataclass(frozen=True)

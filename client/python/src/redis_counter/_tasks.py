@@ -13,9 +13,7 @@ from redis.asyncio.sentinel import SentinelConnectionPool
 from . import _library as library
 from ._calls import Send
 from ._library import Flight
-from ._outcomes import Command, Refusal
-
-WRITES = {"COUNTER.INCR", "COUNTER.SET"}
+from ._outcomes import Command, Refusal, is_write
 
 
 class TaskTransport:
@@ -82,7 +80,7 @@ class TaskTransport:
             await self._exchange(visit)
             return (visit.redirections | visit.outcomes)[command]
         # With a node named, redis-py follows the redirection, and does not retry.
-        if redirection.code == "ASK" or command[0] not in WRITES:
+        if redirection.code == "ASK" or not is_write(command):
             return await self._client.execute_command(*library.encoded(command), target_nodes=node)
         # A read corrects the client's map, for the caller's next attempt.
         with contextlib.suppress(Exception):
