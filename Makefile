@@ -7,6 +7,9 @@ RELEASE := target/release
 SERVERS := $(CURDIR)/target/servers/bin
 # Runs the tests, or another program, on one set of servers.
 ON := target/debug/matrix
+# Builds the module, the syncer and one more program. With `--workspace` the dependencies get the
+# same features as in `make test`, which therefore does not compile them again.
+BUILD_PRODUCT_AND := cargo build --locked --workspace --exclude counter-fuzz --lib --bin counter-syncer
 POSTGRES := COUNTER_TEST_POSTGRES=postgres
 BENCH := cargo bench --locked --quiet --workspace --bench bench --
 # The parts of the benchmark that are run on the other databases too.
@@ -21,7 +24,7 @@ else ifneq ($(DB),mysql)
 $(error DB is mysql or postgres)
 endif
 
-.PHONY: help deps servers languages debug build demo up down test test-all lint lint-clients simulate fuzz chaos guards bench install packages clients dist
+.PHONY: help deps servers languages build demo up down test test-all lint lint-clients simulate fuzz chaos guards bench install packages clients dist
 
 help: ## List these targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/  make \1\t\2/p' Makefile | expand -t 18
@@ -41,22 +44,21 @@ languages: deps ## Fetch what the clients of other languages are tested with
 	@tests/scripts/deps.sh languages
 	@tests/scripts/languages.sh
 
-# The build that the demo and the tests share.
-debug:
-	@tests/scripts/deps.sh mysql
-	cargo build --locked --workspace
-
-demo: debug ## Count under load, kill the syncer, and compare the sums (DB)
+demo: ## Count under load, kill the syncer, and compare the sums (DB)
 	@tests/scripts/deps.sh $(DB)
+	$(BUILD_PRODUCT_AND) --bin demo
 	@$(WITH_DB) target/debug/demo
 
-up: debug ## Start a private Redis, MariaDB and syncer to play with
+up: ## Start a private Redis, MariaDB and syncer to play with
+	@tests/scripts/deps.sh mysql
+	$(BUILD_PRODUCT_AND) --bin stack
 	@target/debug/stack up
 
 down: ## Stop them, and delete their data
 	@if [ -x target/debug/stack ]; then target/debug/stack down; fi
 
-test: deps debug ## Run the tests on the system's Redis and MariaDB
+test: deps ## Run the tests on the system's Redis and MariaDB
+	cargo build --locked --workspace
 	cargo test --locked --workspace --doc
 	cargo test --locked --workspace --lib
 	$(ON) system
@@ -72,10 +74,11 @@ test-all: test servers languages ## Also run them on the other servers, and test
 	done
 	$(ON) postgres -- target/debug/demo
 
-lint: ## Check formatting, types and lints
+lint: ## Check formatting, types, lints and doc comments
 	@tests/scripts/deps.sh fuzz
 	cargo fmt --all --check
 	cargo check --locked --workspace
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --document-private-items
 	cargo check --locked -p counter-client --no-default-features
 	cargo clippy --locked --workspace --all-targets --features counter-fuzz/libfuzzer -- -D warnings
 
@@ -114,7 +117,7 @@ install: $(if $(shell command -v cargo),build) ## Install under PREFIX (and DEST
 	install -D -m 644 module/counter-redis.conf "$(DESTDIR)$(PREFIX)/share/redis-counter/redis.conf"
 	sed -i 's|/usr/local|$(PREFIX)|' "$(DESTDIR)$(PREFIX)/share/redis-counter/redis.conf"
 	install -m 644 module/counter-redis.service "$(DESTDIR)$(PREFIX)/lib/systemd/system"
-	cp -R --parents README.md LICENSE docs client/*/README.md tests/README.md "$(DESTDIR)$(PREFIX)/share/doc/redis-counter"
+	cp -R --parents README.md CHANGELOG.md CONTRIBUTING.md SECURITY.md LICENSE docs client/*/README.md tests/README.md "$(DESTDIR)$(PREFIX)/share/doc/redis-counter"
 
 dist: packages clients ## Both of the following
 

@@ -118,5 +118,7 @@ fn the_syncer_installs_and_the_client_is_a_dependency_from_git() {
     site.like(1, 5);
     drains(&folder.join("installed/bin/counter-syncer"), &site);
 
-    run(&folder.join("repository"), "cargo package --quiet --locked -p counter-client");
+    // Cargo builds each crate from its archive, with the archives of the crates that it depends on.
+    let crates = "-p counter-protocol -p counter-connection -p counter-client";
+    run(&folder.join("repository"), &format!("cargo package --quiet --locked {crates}"));
 }
