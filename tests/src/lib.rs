@@ -4,6 +4,7 @@
 //! - [`simulation`] drives the real state machine and ledger logic through seeded faults.
 //! - [`guards`] lists the safeguards, each with the tests that fail without it.
 //! - [`matrix`] says which tests run on which servers.
+//! - [`sample`] is the small site of `make demo` and `make up`.
 
 pub mod guards;
 pub mod harness;
@@ -11,7 +12,7 @@ pub mod matrix;
 pub mod sample;
 pub mod simulation;
 
-/// A number from the environment, for run lengths and seeds.
+/// Reads a number from the environment, such as a seed or the length of a run.
 pub fn setting(name: &str, default: u64) -> u64 {
     let parse = |text: String| text.parse().unwrap_or_else(|_| panic!("{name} must be a number"));
     std::env::var(name).map_or(default, parse)

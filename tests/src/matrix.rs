@@ -15,7 +15,7 @@ use crate::harness::workspace;
 
 const HEADER: &str = "//! Runs on: ";
 
-/// A word of a `Runs on` line.
+/// A kind of server that a test file must run on: one word of its `Runs on` line.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Need {
     Redis,
@@ -25,7 +25,7 @@ pub enum Need {
     System,
 }
 
-/// Servers that the tests are run on together.
+/// A set of servers that the tests are run on together.
 pub struct Servers {
     pub name: &'static str,
     /// The harness's variables, each with a program in `target/servers/bin`, or an empty name for
@@ -40,6 +40,7 @@ const MYSQL: &str = "COUNTER_TEST_MYSQL";
 const POSTGRES: &str = "COUNTER_TEST_POSTGRES";
 const NEWEST: &[Need] = &[Need::Redis, Need::Mysql, Need::AtomicMigration];
 
+/// Every set that `make test-all` knows.
 pub const SERVERS: [Servers; 7] = [
     Servers { name: "system", programs: &[], meets: &[Need::Redis, Need::Mysql, Need::System] },
     Servers {
@@ -78,7 +79,7 @@ pub fn needs_in(source: &str) -> Result<Vec<Need>, String> {
 }
 
 impl Servers {
-    /// Whether a test, named as `file::function`, runs on these servers.
+    /// Returns whether a test, named as `file::function`, runs on these servers.
     pub fn run(&self, test: &str) -> Result<bool, String> {
         let file = format!("tests/tests/it/{}.rs", test.split("::").next().unwrap_or(test));
         let source = std::fs::read_to_string(workspace().join(&file)).map_err(|e| e.to_string());
@@ -87,7 +88,7 @@ impl Servers {
         Ok(needs.iter().any(|need| self.meets.contains(need)))
     }
 
-    /// The variables that make the harness start these servers.
+    /// Returns the variables that make the harness start these servers.
     pub fn variables(&self) -> impl Iterator<Item = (&'static str, String)> {
         self.programs.iter().map(|(variable, program)| match *program {
             "" => (*variable, "postgres".to_owned()),

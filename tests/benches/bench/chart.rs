@@ -1,3 +1,4 @@
+/// One bar chart of the manual.
 pub struct Chart {
     pub title: &'static str,
     /// Ours is the one whose name starts with `COUNTER` or `counter`.

@@ -17,6 +17,7 @@ mod writes;
 use counter_tests::harness::{Database, workspace};
 use tools::Report;
 
+/// One part of the benchmark, which `PART` can select.
 type Part = fn(&Database, &mut Report);
 
 const PARTS: [(&str, Part); 17] = [

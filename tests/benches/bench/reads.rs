@@ -20,8 +20,8 @@ impl Direct {
             true => Either::Right(runtime.block_on(PgConnection::connect(&db.url())).unwrap()),
             false => Either::Left(runtime.block_on(MySqlConnection::connect(&db.url())).unwrap()),
         };
-        let marks = (1..=rows).map(|at| either("?".into(), format!("${at}"))).join(",");
-        let query = format!("SELECT id, like_count FROM problems WHERE id IN ({marks})");
+        let parameters = (1..=rows).map(|at| either("?".into(), format!("${at}"))).join(",");
+        let query = format!("SELECT id, like_count FROM problems WHERE id IN ({parameters})");
         Self { runtime, connection, query }
     }
 

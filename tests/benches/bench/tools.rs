@@ -209,6 +209,7 @@ impl Pipelines {
     }
 }
 
+/// What a run prints and draws at its end.
 #[derive(Default)]
 pub struct Report {
     pub headlines: Vec<String>,

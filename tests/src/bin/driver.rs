@@ -40,6 +40,7 @@ async fn run(client: &Client, call: &Value, token: &str) -> Result<Value, Error>
     })
 }
 
+/// Makes one call, and returns its result or its error in the form that all languages share.
 async fn attempt(client: &Client, call: &Value) -> Value {
     let token = call[2]["token"].as_str().map_or(fastrand::u128(..).to_string(), str::to_owned);
     let error = match run(client, call, &token).await {

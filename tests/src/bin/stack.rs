@@ -45,6 +45,8 @@ fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
+/// Runs the servers for as long as the file `running` exists. That file has the greeting that `make
+/// up` prints.
 fn serve(folder: &Path, running: &Path) {
     let [redis_port, mysql_port] =
         [("REDIS_PORT", 7379), ("MYSQL_PORT", 7306)].map(|(name, default)| {

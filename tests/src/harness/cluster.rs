@@ -1,3 +1,5 @@
+//! A private Redis Cluster, and ways to reshard it and to fail it over.
+
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::sync::Mutex;
@@ -11,19 +13,21 @@ const SLOTS: u16 = 16_384;
 /// How long Redis keeps the votes of an election: twice `cluster-node-timeout`, and a margin.
 const VOTES_LAST: Duration = Duration::from_millis(3_200);
 
-/// The slot of a counter's key.
+/// Returns the slot of a counter's key.
 pub fn slot_of(key: &[u8]) -> u16 {
     let tag = key.split(|b| b"{}".contains(b)).nth(1).expect("a hash tag");
     crc::Crc::<u16>::new(&crc::CRC_16_XMODEM).checksum(tag) % SLOTS
 }
 
+/// A Redis Cluster whose nodes all have the module. Its methods name a node by its position in
+/// `nodes`.
 pub struct Cluster {
     /// The primaries, then their replicas in the same order.
     pub nodes: Vec<Redis>,
     config: String,
     /// When each node was last promoted, by its position.
     elected: Mutex<HashMap<usize, Instant>>,
-    /// In a cluster that can be partitioned, a proxy before each node's bus.
+    /// A proxy before each node's bus. Only a cluster that can be partitioned has them.
     buses: Vec<Proxy>,
 }
 
@@ -33,7 +37,7 @@ impl Redis {
         setting.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap()
     }
 
-    /// The slots that a cluster node holds to be its own.
+    /// Returns the slots that this cluster node believes it owns.
     pub fn slots(&self) -> Vec<RangeInclusive<u16>> {
         let nodes = self.run("CLUSTER NODES");
         let range = |text: &str| {
@@ -46,6 +50,7 @@ impl Redis {
 }
 
 impl Cluster {
+    /// Starts primaries with equal shares of the slots. `config` has further lines of redis.conf.
     pub fn start(primaries: usize, with_replicas: bool, config: &str) -> Self {
         let mut cluster = Self {
             nodes: Vec::new(),
@@ -76,7 +81,7 @@ impl Cluster {
         cluster
     }
 
-    /// A cluster with replicas, in which a node can be [cut off](Self::cut_off).
+    /// Starts a cluster with replicas, in which a node can be [cut off](Self::cut_off).
     pub fn start_partitionable(primaries: usize, config: &str) -> Self {
         let mut cluster = Self::start(primaries, true, config);
         for node in &cluster.nodes {
@@ -91,7 +96,7 @@ impl Cluster {
         cluster
     }
 
-    /// Parts a node from the other nodes. Clients still reach it.
+    /// Parts a node from the other nodes. Clients still reach that node.
     pub fn cut_off(&self, node: usize) {
         let id = self.nodes[node].run("CLUSTER MYID");
         self.buses.iter().for_each(|bus| bus.ban(&id));
@@ -148,13 +153,14 @@ impl Cluster {
     /// Has a replica take over from its primary. `how` is empty, or FORCE if the primary is dead.
     pub fn promote(&self, replica: usize, how: &str) {
         let node = &self.nodes[replica];
-        // With the votes of its last election it would win at once, in that election's old epoch,
-        // and then lose the slots to its primary again.
+        // The votes of the node's last election must expire first. With them the node would win at
+        // once, in that election's old epoch, and then lose the slots to its primary again.
         let mut elected = self.elected.lock().unwrap();
         if let Some(time) = elected.get(&replica) {
             std::thread::sleep(VOTES_LAST.saturating_sub(time.elapsed()));
         }
-        // A request lapses after five seconds, and a recent election delays the next.
+        // Redis drops a request after five seconds, and a recent election delays the next one. So
+        // the request is repeated every six seconds.
         until(|| {
             node.run(&format!("CLUSTER FAILOVER {how}"));
             (0..120).any(|_| {
@@ -172,7 +178,7 @@ impl Cluster {
         self.await_agreement();
     }
 
-    /// The position of the live node that owns the key.
+    /// Returns the position of the live node that owns the key.
     pub fn owner(&self, key: &str) -> usize {
         let slot = slot_of(key.as_bytes());
         (0..self.nodes.len())
@@ -180,13 +186,14 @@ impl Cluster {
             .expect("an owner")
     }
 
-    /// Marks a slot as migrating.
+    /// Begins to move a slot, and moves none of its keys.
     pub fn open_slot(&self, slot: u16, from: usize, to: usize) {
         let id = |node: usize| self.nodes[node].run("CLUSTER MYID");
         self.nodes[to].ok(&format!("CLUSTER SETSLOT {slot} IMPORTING {}", id(from)));
         self.nodes[from].ok(&format!("CLUSTER SETSLOT {slot} MIGRATING {}", id(to)));
     }
 
+    /// Moves one key of a slot that is [open](Self::open_slot).
     pub fn migrate_key(&self, key: &str, from: usize, to: usize) {
         let port = self.nodes[to].port.to_string();
         let reply = render(&self.nodes[from].connect().call(&[
@@ -208,7 +215,7 @@ impl Cluster {
             let each = |action: String| {
                 slots.iter().map(move |slot| format!("CLUSTER SETSLOT {slot} {action}"))
             };
-            // An atomic migration of the slots that has just ended can refuse this for a moment.
+            // A node refuses these commands for a moment after an atomic migration of the slots.
             eventually(None, || {
                 let importing = target.run_all(each(format!("IMPORTING {}", id(from))));
                 let migrating = source.run_all(each(format!("MIGRATING {}", id(to))));
@@ -225,7 +232,7 @@ impl Cluster {
             assert!(
                 target.run_all(each(format!("NODE {}", id(to)))).iter().all(|reply| reply == "OK")
             );
-            // The source may already have learnt it by gossip, and have become a replica.
+            // The source may refuse: gossip may have told it already, and made it a replica.
             source.run_all(each(format!("NODE {}", id(to))));
         }
     }

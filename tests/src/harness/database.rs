@@ -9,13 +9,15 @@ use sqlx::postgres::{PgConnectOptions, PgConnection};
 use sqlx::{AssertSqlSafe, Column, Connection, Row, TypeInfo};
 
 use super::dialect::{either, for_postgres, on_postgres};
-use super::{Process, block_on, free_port, mysql_server, postgres_server};
+use super::{Process, block_on, eventually, free_port, mysql_server, postgres_server};
 
+/// Returns the start of a URL, up to the port, for the administrator of a server that the harness
+/// has started.
 fn root() -> String {
     format!("{}://root@127.0.0.1", either("mysql", "postgres"))
 }
 
-/// One connection, for statements that must share a transaction.
+/// One connection to a database, for statements that must share a transaction.
 pub enum Sql {
     Mysql(MySqlConnection),
     Postgres(PgConnection),
@@ -24,14 +26,15 @@ pub enum Sql {
 impl Sql {
     pub fn open(url: &str) -> sqlx::Result<Self> {
         if url.starts_with("postgres") {
-            // PgBouncer refuses that parameter.
+            // PgBouncer refuses the parameter `extra_float_digits`.
             let options = url.parse::<PgConnectOptions>()?.extra_float_digits(None);
             return block_on(PgConnection::connect_with(&options)).map(Self::Postgres);
         }
         block_on(MySqlConnection::connect(url)).map(Self::Mysql)
     }
 
-    /// The rows as text: columns parted by spaces, rows by `; `. True is 1.
+    /// Runs statements, and returns their rows as text. Spaces part the columns, and `; ` parts the
+    /// rows. A true boolean is 1.
     pub fn attempt(&mut self, sql: &str) -> sqlx::Result<String> {
         let shown = |bytes: Option<Vec<u8>>| {
             bytes.map_or("NULL".into(), |b| String::from_utf8_lossy(&b).into_owned())
@@ -63,12 +66,14 @@ impl Sql {
         })
     }
 
+    /// Does what [`Self::attempt`] does, and panics on an error.
     #[track_caller]
     pub fn run(&mut self, sql: &str) -> String {
         self.attempt(sql).unwrap_or_else(|error| panic!("{error} in: {sql:.300}"))
     }
 }
 
+/// A database server that the harness has started.
 enum Server {
     Mysql(mysql_server::Server),
     Postgres(postgres_server::Server),
@@ -83,7 +88,8 @@ impl Server {
     }
 }
 
-/// The port of the one server that this program's tests share. It is stopped at exit.
+/// Returns the port of the one server that this program's tests share. The server starts at the
+/// first call, and stops when the program exits.
 fn shared_port() -> u16 {
     static SERVER: Mutex<Option<Server>> = Mutex::new(None);
     extern "C" fn stop() {
@@ -108,22 +114,25 @@ fn shared_port() -> u16 {
     *PORT
 }
 
-/// An empty database.
+/// A database that one test has to itself. It starts empty, and is deleted when it is dropped.
 pub struct Database {
     pub port: u16,
-    /// `mysql://user:password@host`.
+    /// The start of the URL: `mysql://user:password@host`.
     server: String,
+    /// The name of the database.
     pub database: String,
+    /// The server, if no other test uses it.
     private: Option<Server>,
 }
 
 impl Database {
-    /// The server that the harness starts, such as `MariaDB 10.11.19`.
+    /// Returns the name of the server that the harness starts, such as `MariaDB 10.11.19`.
     pub fn program() -> String {
         if on_postgres() { postgres_server::name() } else { mysql_server::PROGRAM.name.clone() }
     }
 
-    /// On the server that the tests share, or on that of `COUNTER_TEST_MYSQL_URL`.
+    /// Creates a database on the server that the tests share, or on that of
+    /// `COUNTER_TEST_MYSQL_URL`.
     pub fn start() -> Self {
         let url = std::env::var("COUNTER_TEST_MYSQL_URL")
             .unwrap_or_else(|_| format!("{}:{}", root(), shared_port()));
@@ -139,12 +148,13 @@ impl Database {
         .created()
     }
 
-    /// On a server of its own, for a test that kills the server or changes it as a whole. `args`
-    /// are MySQL's flags, or lines of `postgresql.conf`.
+    /// Creates a database on a server of its own, for a test that kills the server or changes it as
+    /// a whole. `args` are MySQL's flags, or lines of `postgresql.conf`.
     pub fn private(args: &[&str]) -> Self {
         Self::launch(free_port(), args)
     }
 
+    /// Does what [`Self::private`] does, on a given port.
     pub fn launch(port: u16, args: &[&str]) -> Self {
         let private = Some(Server::launch(port, args));
         Self { port, server: root(), database: "site".into(), private }.created()
@@ -159,12 +169,12 @@ impl Database {
         self
     }
 
-    /// A connection to the server, but not to this database.
+    /// Connects to the server, but not to this database.
     fn outside(&self) -> sqlx::Result<Sql> {
         Sql::open(&format!("{}:{}{}", self.server, self.port, either("", "/postgres")))
     }
 
-    /// A streaming replica of a private PostgreSQL.
+    /// Starts a streaming replica of a private PostgreSQL.
     pub fn standby(&self) -> Self {
         let Some(Server::Postgres(primary)) = &self.private else {
             panic!("not a private PostgreSQL")
@@ -196,7 +206,7 @@ impl Database {
         }
     }
 
-    /// A file in a private server's data folder.
+    /// Returns the path of a file in a private server's data folder.
     pub fn path(&self, file: &str) -> PathBuf {
         match self.private.as_ref().expect("a private server") {
             Server::Mysql(server) => server.data().join(file),
@@ -208,6 +218,19 @@ impl Database {
         self.run("SELECT VERSION()").contains("MariaDB")
     }
 
+    /// Waits until one statement queues for a lock. MySQL shows such a wait only with a delay, so
+    /// there the statement is found by its text, which must match the LIKE pattern.
+    #[track_caller]
+    pub fn await_lock_waiter(&self, pattern: &str) {
+        let mysql = format!(
+            "SELECT COUNT(*) FROM information_schema.PROCESSLIST
+             WHERE DB = DATABASE() AND INFO LIKE '{pattern}'"
+        );
+        let postgres = "SELECT COUNT(*) FROM pg_stat_activity
+             WHERE datname = current_database() AND wait_event_type = 'Lock'";
+        eventually("1", || self.run(either(&mysql, postgres)));
+    }
+
     /// Ends every connection of a user.
     pub fn disconnect(&self, user: &str) {
         if on_postgres() {
@@ -217,7 +240,7 @@ impl Database {
         let ids = format!("SELECT ID FROM information_schema.PROCESSLIST WHERE USER = '{user}'");
         let mut sql = self.connect();
         for id in sql.run(&ids).split_terminator("; ") {
-            // It may have ended by itself.
+            // The connection may have ended by itself.
             let _ = sql.attempt(&format!("KILL {id}"));
         }
     }
@@ -226,7 +249,8 @@ impl Database {
         format!("{}:{}/{}", self.server, self.port, self.database)
     }
 
-    /// Through a proxy, and without TLS, so that the proxy can read the statements.
+    /// Returns the URL for a proxy on this port. The URL turns TLS off, so that the proxy can read
+    /// the statements.
     pub fn url_via(&self, port: u16) -> String {
         format!(
             "{}:{port}/{}?{}",
@@ -237,16 +261,17 @@ impl Database {
     }
 
     pub fn connect(&self) -> Sql {
-        // Without TLS, whose handshake is slow in a debug build.
+        // This URL turns off TLS, whose handshake is slow in a debug build.
         Sql::open(&self.url_via(self.port)).unwrap()
     }
 
+    /// Runs statements on a new connection, and returns their rows as [`Sql::attempt`] does.
     #[track_caller]
     pub fn run(&self, sql: &str) -> String {
         self.connect().run(sql)
     }
 
-    /// Inserts rows 1 to `rows`, by doubling.
+    /// Inserts the rows with the ids 1 to `rows`. Each statement doubles the table.
     pub fn fill(&self, table: &str, rows: u64) {
         let mut sql = self.connect();
         sql.run(&format!("INSERT INTO {table} (id) VALUES (1)"));
@@ -260,7 +285,7 @@ impl Database {
         }
     }
 
-    /// Each reject's id, column, reason and amount.
+    /// Returns each reject's id, column, reason and amount.
     pub fn rejects(&self) -> String {
         self.run("SELECT row_id, column_name, reason, amount FROM counter_rejects ORDER BY 1, 2, 3")
     }

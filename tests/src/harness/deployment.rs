@@ -2,24 +2,29 @@
 
 use super::{Cluster, Proxy, Redis, Sentinels, eventually, until};
 
+/// The servers of a deployment.
 enum Form {
     One(Vec<Redis>),
     Cluster(Cluster),
     Sentinel(Vec<Redis>, Sentinels),
 }
 
-/// Every node is known, also to the others, by the port of its proxy.
+/// A single Redis, a cluster, or a primary and a replica under Sentinel. Clients and other nodes
+/// know each node by the port of its proxy, so a test can break any connection.
 pub struct Deployment {
     form: Form,
+    /// The proxy before each node, in the order of the nodes.
     pub proxies: Vec<Proxy>,
-    /// The position of the primary that faults happen to. In a cluster it has the first third of the slots.
+    /// The position of the primary that faults happen to. In a cluster, that primary has the first
+    /// third of the slots.
     pub primary: usize,
-    /// The position of its replica, unless there is only one node.
+    /// The position of that primary's replica. It equals `primary` if there is only one node.
     pub replica: usize,
 }
 
 impl Deployment {
-    /// `topology` is `one`, `cluster` or `sentinel`. Only the test starts a failover.
+    /// Starts the `topology`, which is `one`, `cluster` or `sentinel`. No node fails over by
+    /// itself.
     pub fn start(topology: &str, config: &str) -> Self {
         let before = |nodes: &[Redis]| nodes.iter().map(|node| Proxy::to(node.port)).collect();
         let (form, proxies, replica): (Form, Vec<Proxy>, usize) = match topology {
@@ -79,7 +84,8 @@ impl Deployment {
         if let Form::Cluster(cluster) = &self.form { Some(cluster) } else { None }
     }
 
-    /// The port that a client is given: a sentinel's, or that of a node to which no fault happens.
+    /// Returns the port that a client is given: a sentinel's, or that of a node to which no fault
+    /// happens.
     pub fn entrance(&self) -> u16 {
         match &self.form {
             Form::One(_) => self.proxies[0].port,
@@ -138,6 +144,7 @@ impl Deployment {
     }
 }
 
+/// Makes a node give out its proxy's port as its own, also after a restart.
 fn announce(node: &Redis, setting: &str, proxy: &Proxy) {
     node.ok(&format!("CONFIG SET {setting} {}", proxy.port));
     node.edit_config(|config| format!("{config}\n{setting} {}\n", proxy.port));

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use regex_lite::Regex;
 
+/// Patterns in MySQL's SQL, each with its replacement for PostgreSQL. They apply in this order.
 const RESPELLINGS: [(&str, &str); 18] = [
     ("`((?:[^`]|``)*)`", "\"$1\""),
     ("``", "`"),
@@ -23,7 +24,7 @@ const RESPELLINGS: [(&str, &str); 18] = [
     ("SHOW TABLES", "SELECT tablename FROM pg_tables WHERE schemaname = 'public'"),
     (r"SET (NEW\.\w+) =", "$1 :="),
     ("SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT =", "RAISE"),
-    // A trigger must be the last statement.
+    // This pattern takes all the rest as the body, so a trigger must be the last statement.
     (
         r"(?s)CREATE TRIGGER (\w+) (.*? FOR EACH ROW)(.*)",
         "CREATE FUNCTION $1() RETURNS trigger LANGUAGE plpgsql AS $$$$ BEGIN $3; RETURN NEW; END $$$$; \
@@ -31,15 +32,17 @@ const RESPELLINGS: [(&str, &str); 18] = [
     ),
 ];
 
-/// Whether the tests run on PostgreSQL.
+/// Returns whether the tests run on PostgreSQL.
 pub fn on_postgres() -> bool {
     std::env::var_os("COUNTER_TEST_POSTGRES").is_some_and(|program| !program.is_empty())
 }
 
+/// Picks the value for the database that the tests run on.
 pub fn either<T>(mysql: T, postgres: T) -> T {
     if on_postgres() { postgres } else { mysql }
 }
 
+/// Respells MySQL's SQL for PostgreSQL.
 pub fn for_postgres(sql: &str) -> String {
     static RULES: LazyLock<[(Regex, &str); RESPELLINGS.len()]> =
         LazyLock::new(|| RESPELLINGS.map(|(from, to)| (Regex::new(from).unwrap(), to)));

@@ -4,6 +4,8 @@ use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 
+/// A child process that reads lines from the test and prints lines to it. It is killed when it is
+/// dropped.
 pub struct Dialogue {
     child: Child,
     lines: Receiver<String>,
@@ -26,6 +28,7 @@ impl Dialogue {
         writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
     }
 
+    /// Waits for the next line that the program prints.
     #[track_caller]
     pub fn hear(&mut self) -> String {
         self.lines.recv_timeout(super::PATIENCE).expect("the program printed no further line")

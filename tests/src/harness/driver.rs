@@ -1,6 +1,6 @@
 //! An application that uses one of the clients, and makes the calls that a test sends it.
 //!
-//! A line to it is a JSON array of calls, which may run at the same time. A call is a method's name,
+//! A line to the application is a JSON array of calls, which may run at the same time. A call is a method's name,
 //! its arguments and its named arguments. The answer is an array of the results, in which an error is
 //! text that starts with `not counted: CODE`, `unknown: TOKEN` or `invalid:`.
 //!
@@ -28,7 +28,8 @@ pub static INSTALLED: LazyLock<PathBuf> = LazyLock::new(|| {
     folder.keep()
 });
 
-/// A program of `target/languages`, such as `old/php`, that finds the installed package.
+/// Returns a command for a program of `target/languages`, such as `old/php`, that finds the
+/// installed package.
 pub fn interpreter(program: &str) -> Command {
     let language = Path::new(program).file_name().unwrap();
     let folder = INSTALLED.join(language);
@@ -41,12 +42,13 @@ pub fn interpreter(program: &str) -> Command {
     command
 }
 
-/// See the module.
+/// A running application that makes calls with one client. The top of this file describes the
+/// calls.
 pub struct Driver(Dialogue);
 
 impl Driver {
-    /// `client` is `rust`, `go`, or an interpreter with its arguments. `topology` is `one`, `cluster`,
-    /// `sentinel` or `fake`.
+    /// Starts the application. `client` is `rust`, `go`, or an interpreter with its arguments.
+    /// `topology` is `one`, `cluster`, `sentinel` or `fake`.
     pub fn start(client: &str, topology: &str, port: u16, prefix: &str) -> Self {
         let mut words = client.split(' ');
         let mut command = match words.next().unwrap() {
@@ -55,7 +57,7 @@ impl Driver {
             program => interpreter(program),
         };
         if client.starts_with("old/ruby") {
-            // Each call is then checked against the gem's signatures.
+            // These settings make RBS check each call against the gem's signatures.
             let signatures = concat!("-I gems/redis_counter-", env!("CARGO_PKG_VERSION"), "/sig");
             command.env("RBS_TEST_TARGET", "RedisCounter::Counters,RedisCounter::OutcomeUnknown");
             command.envs([("RBS_TEST_OPT", signatures), ("RBS_TEST_LOGLEVEL", "error")]);
@@ -69,6 +71,7 @@ impl Driver {
         self.0.say(&Value::from_iter(calls).to_string());
     }
 
+    /// Waits for the results of the calls that [`Self::begin`] has started.
     #[track_caller]
     pub fn results(&mut self) -> Value {
         let line = self.0.hear();
@@ -86,6 +89,7 @@ impl Driver {
         self.call_all([call])[0].take()
     }
 
+    /// Makes the application use a new client, whose calls have this time-out.
     #[track_caller]
     pub fn limit(&mut self, seconds: u64) {
         assert_eq!(self.call(json!(["limit", [seconds], {}])), Value::Null);

@@ -4,7 +4,7 @@ use itertools::Itertools;
 
 use super::{Cluster, Redis, until};
 
-/// A migration that has been started.
+/// An atomic slot migration that has started, and waits to be finished or cancelled.
 pub struct Migration<'a> {
     source: &'a Redis,
     target: &'a Redis,
@@ -16,6 +16,7 @@ fn is_valkey(node: &Redis) -> bool {
 }
 
 impl Cluster {
+    /// Returns whether this version of the server has atomic slot migration.
     pub fn migrates_atomically(&self) -> bool {
         let node = &self.nodes[0];
         let ask = if is_valkey(node) {
@@ -38,7 +39,7 @@ impl Cluster {
         let ranges = slots.chunk_by(|a, b| a + 1 == *b);
         let ranges =
             ranges.map(|range| format!("{} {}", range[0], range[range.len() - 1])).join(" ");
-        migration.hold_handover(true);
+        migration.pause_handover(true);
         let Migration { source, target, .. } = migration;
         if is_valkey(source) {
             let id = target.run("CLUSTER MYID");
@@ -52,16 +53,18 @@ impl Cluster {
         migration
     }
 
-    /// Redis starts a failed import again by itself, and it would wait for ever to be finished.
+    /// Cancels every migration. Redis restarts a failed import by itself, and that import would
+    /// wait for ever to be finished.
     pub fn forget_migrations(&self) {
         self.nodes.iter().for_each(|node| _ = node.run("CLUSTER MIGRATION CANCEL ALL"));
     }
 }
 
 impl Migration<'_> {
-    fn hold_handover(&self, hold: bool) {
-        let line = match (is_valkey(self.source), hold) {
-            (true, _) => ["DEBUG", "SLOTMIGRATION", "PREVENT-PAUSE", if hold { "1" } else { "0" }],
+    /// Keeps the source from handing the slots over, or allows that again.
+    fn pause_handover(&self, pause: bool) {
+        let line = match (is_valkey(self.source), pause) {
+            (true, _) => ["DEBUG", "SLOTMIGRATION", "PREVENT-PAUSE", if pause { "1" } else { "0" }],
             (false, true) => ["DEBUG", "ASM-FAILPOINT", "migrate-main-channel", "handoff-prep"],
             (false, false) => ["DEBUG", "ASM-FAILPOINT", "", ""],
         };
@@ -70,7 +73,7 @@ impl Migration<'_> {
 
     /// Lets the slots change hands, and waits until the source knows.
     pub fn finish(self) {
-        self.hold_handover(false);
+        self.pause_handover(false);
         let owns = |node: &Redis| node.slots().iter().any(|slots| slots.contains(&self.slot));
         until(|| owns(self.target) && !owns(self.source));
     }

@@ -8,8 +8,10 @@ use tempfile::TempDir;
 
 use super::{Finished, Process, Sql, artifact};
 
+/// The flags for MariaDB alone.
 const MARIADB: [&str; 1] = ["--innodb-log-file-size=8M"];
-/// Its binlog and its performance schema are on by default, and make each start slow.
+/// The flags for Oracle MySQL alone. Its binlog and its performance schema are on by default, and
+/// would make each start slow.
 const ORACLE: [&str; 6] = [
     "--innodb-redo-log-capacity=16M",
     "--secure-file-priv=NULL",
@@ -18,6 +20,7 @@ const ORACLE: [&str; 6] = [
     "--performance-schema=0",
     "--innodb-doublewrite=0",
 ];
+/// The flags for both servers.
 const BOTH: [&str; 4] = [
     "--innodb-buffer-pool-size=32M",
     "--skip-name-resolve",
@@ -25,13 +28,14 @@ const BOTH: [&str; 4] = [
     "--max-connections=500",
 ];
 
-/// The server that `COUNTER_TEST_MYSQL` names, or the system's MariaDB.
+/// The executable of a MariaDB or MySQL server.
 pub struct Program {
     path: PathBuf,
-    /// Such as `MariaDB 10.11.19` or `MySQL 9.7.4`.
+    /// The product and its version, such as `MariaDB 10.11.19` or `MySQL 9.7.4`.
     pub name: String,
 }
 
+/// The server that `COUNTER_TEST_MYSQL` names, or the system's MariaDB.
 pub static PROGRAM: LazyLock<Program> = LazyLock::new(|| {
     let path = std::env::var_os("COUNTER_TEST_MYSQL").map_or("mariadbd".into(), PathBuf::from);
     let banner = Finished::of(with_sbin(&path).arg("--version")).exits(0);
@@ -40,7 +44,8 @@ pub static PROGRAM: LazyLock<Program> = LazyLock::new(|| {
     Program { path, name: format!("{maker} {}", version.expect("a version")) }
 });
 
-/// Servers are in sbin, which a user's PATH often lacks.
+/// Returns a command that also looks in `/usr/sbin`. Servers are there, and a user's PATH often
+/// lacks that folder.
 pub fn with_sbin(program: &Path) -> Command {
     let mut command = Command::new(program);
     command.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default()));
@@ -56,11 +61,12 @@ impl Program {
         let mut command = with_sbin(program);
         command.arg("--no-defaults").arg(format!("--datadir={}", data.display())).args(BOTH);
         command.args(if self.is_mariadb() { &MARIADB[..] } else { &ORACLE });
-        // SAFETY: it has no preconditions.
+        // SAFETY: `geteuid` has no preconditions.
         command.args((unsafe { libc::geteuid() } == 0).then_some("--user=root"));
         command
     }
 
+    /// Creates a data folder in which root needs no password.
     fn install(&self, data: &Path) {
         if self.is_mariadb() {
             let mut install = self.command(&self.path.with_file_name("mariadb-install-db"), data);
@@ -78,18 +84,19 @@ impl Program {
     }
 }
 
-/// A fresh data folder, made once and then copied.
+/// A fresh data folder. The harness makes it once, and copies it for each server.
 static TEMPLATE: LazyLock<PathBuf> = LazyLock::new(|| {
     let template = artifact(&PROGRAM.name.replace(' ', "-"));
     if !template.exists() {
         let draft = tempfile::tempdir_in(template.parent().unwrap()).unwrap();
         PROGRAM.install(&draft.path().join("data"));
-        // It fails only if another process was faster.
+        // The rename fails only if another process has made the template first.
         let _ = std::fs::rename(draft.path().join("data"), &template);
     }
     template
 });
 
+/// A running MariaDB or MySQL, with its temporary folder.
 pub struct Server {
     pub process: Process,
     port: u16,
@@ -120,7 +127,7 @@ impl Server {
 fn spawn(folder: &Path, port: u16, args: &[String]) -> Process {
     let mut command = PROGRAM.command(&PROGRAM.path, &folder.join("data"));
     command.args(["--bind-address=127.0.0.1", &format!("--port={port}"), "--socket=mysql.sock"]);
-    // A server that starts deletes the temporary tables that it finds, even another's.
+    // Each server needs its own tmpdir: at its start it deletes all temporary tables that are there.
     command.arg(format!("--tmpdir={}", folder.display())).args(args);
     let mut process = Process::spawn(&mut command, &folder.join("mysql.log"));
     process.await_ready(|_| {

@@ -10,16 +10,17 @@ use tempfile::TempDir;
 use super::mysql_server::with_sbin;
 use super::{Finished, Process, Sql, free_port, until};
 
-/// PostgreSQL refuses to run as root.
+/// The user that runs the servers if the tests run as root, which PostgreSQL refuses.
 const NOBODY: u32 = 65_534;
-/// Only the user `secure` needs a password.
+/// The contents of `pg_hba.conf`. Only the user `secure` needs a password.
 const ACCESS: &str = "host all secure 127.0.0.1/32 scram-sha-256\nhost all all 127.0.0.1/32 trust\n\
                       host replication all 127.0.0.1/32 trust\nlocal all all trust\n";
-/// With `mmap`, a killed server leaves nothing outside its folder.
+/// The start of `postgresql.conf`. With `mmap`, a killed server leaves nothing outside its folder.
 const SETTINGS: &str = "listen_addresses = '127.0.0.1'\nmax_connections = 200\nshared_buffers = 32MB\n\
                         dynamic_shared_memory_type = mmap\n";
 
-/// The folder of the server that `COUNTER_TEST_POSTGRES` names. Debian keeps it off the PATH.
+/// The folder of the server that `COUNTER_TEST_POSTGRES` names. Debian keeps that folder off the
+/// PATH.
 static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
     let named = PathBuf::from(std::env::var_os("COUNTER_TEST_POSTGRES").unwrap_or_default());
     // The other programs are beside the server itself, not beside a link to it.
@@ -31,16 +32,17 @@ static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
     folder.or(debians.max()).unwrap_or_default()
 });
 
-/// Such as `PostgreSQL 15.14`.
+/// Returns the product and its version, such as `PostgreSQL 15.14`.
 pub fn name() -> String {
     let banner = Finished::of(Command::new(PROGRAMS.join("postgres")).arg("--version")).exits(0);
     format!("PostgreSQL {}", banner.split_whitespace().nth(2).expect("a version"))
 }
 
-/// A command whose user owns the folder, and everything in it.
+/// Returns a command that does not run as root, and whose user owns the folder and everything in
+/// it.
 fn unprivileged(program: &Path, folder: &Path) -> Command {
     let mut command = with_sbin(program);
-    // SAFETY: it has no preconditions.
+    // SAFETY: `geteuid` has no preconditions.
     if unsafe { libc::geteuid() } == 0 {
         Finished::of(Command::new("chown").args(["-R", &format!("{NOBODY}:{NOBODY}")]).arg(folder))
             .exits(0);
@@ -54,6 +56,7 @@ fn answers(port: u16) -> bool {
     Sql::open(&format!("postgres://root@127.0.0.1:{port}/postgres?sslmode=disable")).is_ok()
 }
 
+/// A running PostgreSQL, with its temporary folder.
 pub struct Server {
     pub process: Process,
     port: u16,
@@ -61,7 +64,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// `settings` are lines of `postgresql.conf`.
+    /// Starts a new server. `settings` are lines of `postgresql.conf`.
     pub fn launch(port: u16, settings: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut install = unprivileged(&PROGRAMS.join("initdb"), folder.path());
@@ -74,6 +77,7 @@ impl Server {
         Self { process: spawn(folder.path(), port), port, folder }
     }
 
+    /// Starts a streaming replica of this server.
     pub fn standby(&self, port: u16) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut copy = unprivileged(&PROGRAMS.join("pg_basebackup"), folder.path());
@@ -94,7 +98,8 @@ impl Server {
 }
 
 impl Drop for Server {
-    /// Unlike SIGKILL, this ends its child processes and frees its shared memory at once.
+    /// Sends SIGQUIT, which ends the server's children and frees its shared memory at once. SIGKILL
+    /// would do neither.
     fn drop(&mut self) {
         self.process.quit();
     }
@@ -108,7 +113,7 @@ fn spawn(folder: &Path, port: u16) -> Process {
     };
     let mut process = start();
     until(|| {
-        // It does not start while the children of a killed server are still ending.
+        // PostgreSQL does not start while the children of a killed server are still ending.
         if process.exit().is_some() {
             process = start();
         }
@@ -117,7 +122,7 @@ fn spawn(folder: &Path, port: u16) -> Process {
     process
 }
 
-/// PgBouncer in transaction mode. It takes turns among its few connections to the server.
+/// A running PgBouncer in transaction mode. It uses its four connections to the server in rotation.
 pub struct Pooler {
     pub port: u16,
     _process: Process,

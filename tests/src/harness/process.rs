@@ -1,3 +1,5 @@
+//! Child processes, the ports that they listen on, and the programs that Cargo builds for them.
+
 use std::fs::File;
 use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
@@ -6,12 +8,13 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+/// Returns the top folder of the checkout.
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
-/// For a program that builds. What Cargo set for ours would look like a change to some build
-/// scripts.
+/// Returns a command for a program that may run Cargo. The command lacks the variables that Cargo
+/// has set for this process, because some build scripts would see them as a change, and run again.
 pub fn build_command(program: &str) -> Command {
     let mut command = Command::new(program);
     let names = std::env::vars().map(|(name, _)| name);
@@ -23,12 +26,13 @@ pub fn build_command(program: &str) -> Command {
     command
 }
 
-/// `libcounter.so` or `counter-syncer`, freshly built in the profile of the running program.
+/// Returns the path of a file that Cargo builds, such as `libcounter.so` or `counter-syncer`. The
+/// file is up to date, and in the profile of the running program.
 pub fn artifact(name: &str) -> PathBuf {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let program = std::env::current_exe().unwrap();
         let folder = program.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap();
-        // Make has built them already.
+        // Under make, a recipe has built the files already.
         if std::env::var_os("MAKELEVEL").is_none() {
             let mut build = build_command(env!("CARGO"));
             build
@@ -41,7 +45,8 @@ pub fn artifact(name: &str) -> PathBuf {
     FOLDER.join(name)
 }
 
-/// Below the ephemeral range, so that no outgoing connection takes the port of a restarting server.
+/// Returns a port that nothing listens on. The port is below the ephemeral range, so that no
+/// outgoing connection takes it while its server restarts.
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(fastrand::u32(..20_000)));
     let candidates =
@@ -52,7 +57,8 @@ pub fn free_port() -> u16 {
         .expect("a free port")
 }
 
-/// A child that writes to a log file, and dies with the thread that started it.
+/// A child process that writes to a log file. It dies when it is dropped, or with the thread that
+/// started it.
 pub struct Process {
     child: Child,
     log: PathBuf,
@@ -117,6 +123,7 @@ impl Process {
         self.child.wait().unwrap()
     }
 
+    /// Returns the exit status if the process has ended, and does not wait.
     pub fn exit(&mut self) -> Option<ExitStatus> {
         self.child.try_wait().unwrap()
     }

@@ -7,30 +7,32 @@ use std::sync::{Arc, Condvar, Mutex};
 
 use super::{either, free_port, until};
 
-/// COMMIT on the wire. In MySQL's protocol the byte 3 starts a statement.
+/// The bytes of a COMMIT on the wire. In MySQL's protocol the byte 3 starts a statement.
 pub const COMMIT: &str = "\x03COMMIT";
 
+/// What a [`Proxy`] does to a request that matches its pattern.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
-    /// Closes the connection in place of forwarding the request.
+    /// The proxy closes the connection in place of forwarding the request.
     Cut,
-    /// Forwards the request, and closes the connection in place of forwarding the reply.
+    /// The proxy forwards the request, and closes the connection in place of forwarding the reply.
     LoseReply,
-    /// Keeps the request back until [`Proxy::resume`].
+    /// The proxy keeps the request back until [`Proxy::resume`].
     Stall,
-    /// Only counts it.
+    /// The proxy only counts the request.
     Watch,
 }
 
+/// The state that a proxy shares with the threads of its connections.
 #[derive(Default)]
 struct Shared {
-    /// What to look for, what to do then, and how many more times.
+    /// The pattern to look for, the fault to apply then, and how many more times to apply it.
     rule: Option<(&'static str, Fault, usize)>,
     hits: usize,
     target: u16,
-    /// What to overwrite in every request, and with what.
+    /// The patterns to overwrite in every request, each with its replacement.
     rewrites: Vec<(&'static str, String)>,
-    /// See [`Proxy::ban`].
+    /// The id of the cluster node whose connections are closed: see [`Proxy::ban`].
     banned: Option<String>,
     stalling: bool,
     refusing: bool,
@@ -38,6 +40,8 @@ struct Shared {
     streams: Vec<TcpStream>,
 }
 
+/// A TCP proxy on loopback, with which a test breaks, stalls or rewrites the requests to one
+/// server.
 pub struct Proxy {
     pub port: u16,
     shared: Arc<(Mutex<Shared>, Condvar)>,
@@ -68,6 +72,11 @@ impl Proxy {
         proxy
     }
 
+    /// Returns the URL of a Redis that is behind this proxy.
+    pub fn redis_url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
     fn change(&self, change: impl FnOnce(&mut Shared)) {
         change(&mut self.shared.0.lock().unwrap());
         self.shared.1.notify_all();
@@ -83,7 +92,7 @@ impl Proxy {
         self.change(|state| state.rewrites.push((pattern, format!("{text:0$}", pattern.len()))));
     }
 
-    /// Applies the fault to the next `times` requests that hold `pattern`.
+    /// Applies the fault to the next `times` requests that contain `pattern`.
     pub fn arm(&self, pattern: &'static str, fault: Fault, times: usize) {
         let pattern = either(pattern, pattern.replace('`', "\"").replace('\x03', "; ").leak());
         self.change(|state| {
@@ -92,20 +101,24 @@ impl Proxy {
         });
     }
 
-    /// Before a cluster node's bus: closes every connection from the node with this id.
+    /// Closes every connection from the cluster node with this id. The proxy must be before another
+    /// node's bus.
     pub fn ban(&self, sender: &str) {
         self.change(|state| state.banned = Some(sender.to_owned()));
     }
 
+    /// Returns how many requests have matched since [`Self::arm`].
     pub fn hits(&self) -> usize {
         self.shared.0.lock().unwrap().hits
     }
 
+    /// Waits until a request has matched.
     #[track_caller]
     pub fn await_hit(&self) {
         until(|| self.hits() > 0);
     }
 
+    /// Ends the fault, and forwards the requests that were stalled.
     pub fn resume(&self) {
         self.change(|state| (state.rule, state.stalling) = (None, false));
     }
@@ -118,7 +131,7 @@ impl Proxy {
         self.resume();
     }
 
-    /// Cuts, and while `refusing` closes every new connection too.
+    /// Closes every connection. While `refusing` is true, the proxy closes every new one too.
     pub fn refuse(&self, refusing: bool) {
         self.change(|state| state.refusing = refusing);
         self.cut();
@@ -133,7 +146,7 @@ impl Drop for Proxy {
     }
 }
 
-/// Copies until either side closes or `pass` says no, then closes both.
+/// Copies bytes until either side closes or `pass` returns false, and then closes both sides.
 fn pump(
     from: &TcpStream,
     to: &TcpStream,
@@ -156,6 +169,7 @@ fn find(request: &[u8], pattern: &str) -> Option<usize> {
     request.windows(pattern.len()).position(|window| window == pattern.as_bytes())
 }
 
+/// Forwards one connection in both directions, and applies the proxy's faults to it.
 fn relay(client: TcpStream, server: TcpStream, shared: Arc<(Mutex<Shared>, Condvar)>) {
     let lose_reply = Arc::new(AtomicBool::new(false));
     let lost = Arc::clone(&lose_reply);

@@ -1,3 +1,5 @@
+//! A private Redis or Valkey process, and commands sent to it.
+
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -8,7 +10,10 @@ use tempfile::TempDir;
 
 use super::{Process, artifact, eventually, free_port, until};
 
-/// A reply as text: `5`, `nil`, `OK`, `[a, b]` or `ERR why`.
+/// The file in a server's folder to which a new AOF appends its commands.
+pub const AOF: &str = "appendonlydir/appendonly.aof.1.incr.aof";
+
+/// Shows a reply as text: `5`, `nil`, `OK`, `[a, b]` or `ERR why`.
 pub fn render(reply: &Value) -> String {
     match reply {
         Value::Nil => "nil".into(),
@@ -30,6 +35,8 @@ pub fn render(reply: &Value) -> String {
     }
 }
 
+/// One connection to Redis. A failure of the connection comes back as a reply that starts with
+/// `IO`.
 pub struct Connection(pub redis::Connection);
 
 impl Connection {
@@ -39,6 +46,7 @@ impl Connection {
         Ok(Self(connection))
     }
 
+    /// Runs one command, whose arguments may contain any bytes.
     pub fn call(&mut self, args: &[impl AsRef<[u8]>]) -> Value {
         let mut command = redis::Cmd::new();
         args.iter().for_each(|arg| _ = command.arg(arg.as_ref()));
@@ -69,22 +77,23 @@ impl Connection {
     }
 }
 
+/// A running Redis or Valkey, with its temporary folder.
 pub struct Redis {
     pub process: Process,
     pub port: u16,
-    /// Where the harness connects: `redis://`, credentials, and the plain port.
+    /// The URL at which the harness connects. It has the password, and the port without TLS.
     pub admin_url: String,
     folder: TempDir,
     program: String,
 }
 
 impl Redis {
-    /// The server that `COUNTER_TEST_REDIS` names, or the system's.
+    /// Returns the server that `COUNTER_TEST_REDIS` names, or the system's.
     pub fn program() -> String {
         std::env::var("COUNTER_TEST_REDIS").unwrap_or_else(|_| "redis-server".into())
     }
 
-    /// Such as `Valkey 9.1.2`.
+    /// Returns the product and its version, such as `Valkey 9.1.2`.
     pub fn name(&self) -> String {
         match self.info("valkey_version").as_str() {
             "" => format!("Redis {}", self.info("redis_version")),
@@ -96,9 +105,18 @@ impl Redis {
         Self::with("")
     }
 
-    /// With further lines of redis.conf.
+    /// Starts a server with the module, and with further lines of redis.conf.
     pub fn with(config: &str) -> Self {
         Self::launch(&Self::program(), free_port(), config)
+    }
+
+    /// Starts a server whose folder has this file, and does not wait until it has read the file.
+    pub fn start_from(config: &str, file: &str, bytes: &[u8]) -> Self {
+        let mut redis = Self::with(config);
+        redis.process.kill();
+        std::fs::write(redis.path(file), bytes).unwrap();
+        redis.respawn();
+        redis
     }
 
     pub fn launch(program: &str, port: u16, config: &str) -> Self {
@@ -114,7 +132,8 @@ impl Redis {
         Self::bare(program, port, &config)
     }
 
-    /// Without the module. It is a sentinel if the config says what to monitor.
+    /// Starts a server without the module. The server is a sentinel if the config says what to
+    /// monitor.
     pub fn bare(program: &str, port: u16, config: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let text =
@@ -163,8 +182,9 @@ impl Redis {
         std::fs::write(&path, edit(std::fs::read_to_string(&path).unwrap())).unwrap();
     }
 
+    /// Kills the server, starts it on the same files, and waits until it answers.
     pub fn restart(&mut self) {
-        // While a slow disk syncs, `everysec` puts off even the write of the AOF. This one does not.
+        // While a slow disk syncs, `everysec` puts off even the write of the AOF, and `no` does not.
         if self.process.exit().is_none() {
             self.run("CONFIG SET appendfsync no");
         }
@@ -184,17 +204,19 @@ impl Redis {
         Connection::open(&self.admin_url).unwrap()
     }
 
+    /// Runs a line of words on a new connection.
     pub fn run(&self, line: &str) -> String {
         Connection::open(&self.admin_url)
             .map_or_else(|error| format!("IO {error}"), |mut c| c.run(line))
     }
 
+    /// Runs a line of words, and fails unless the reply is OK.
     #[track_caller]
     pub fn ok(&self, line: &str) {
         assert_eq!(self.run(line), "OK", "{line}");
     }
 
-    /// A field of `INFO`, or nothing.
+    /// Returns a field of `INFO`, or an empty string if there is no such field.
     pub fn info(&self, field: &str) -> String {
         let info = self.run("INFO everything");
         info.lines()
@@ -204,11 +226,12 @@ impl Redis {
             .to_owned()
     }
 
+    /// Returns a field of `INFO` that must be a number.
     pub fn number(&self, field: &str) -> u64 {
         self.info(field).parse().unwrap_or_else(|_| panic!("INFO has no number {field}"))
     }
 
-    /// The fields of `COUNTER.INFO`.
+    /// Returns the fields of `COUNTER.INFO`.
     pub fn counter(&self, key: &str) -> HashMap<String, String> {
         let reply = self.connect().call(&["COUNTER.INFO", key]);
         let fields = reply.as_sequence().unwrap_or_else(|| panic!("{}", render(&reply)));
@@ -238,6 +261,7 @@ impl Redis {
         eventually("0", || self.info("counter_dirty"));
     }
 
+    /// Rewrites the AOF, and waits for the end of the rewrite.
     pub fn rewrite_aof(&self) {
         let idle = || {
             self.info("aof_rewrite_in_progress") == "0" && self.info("aof_rewrite_scheduled") == "0"
@@ -248,15 +272,16 @@ impl Redis {
         assert_eq!(self.info("aof_last_bgrewrite_status"), "ok");
     }
 
+    /// Starts a replica of this server, and waits until the replica has caught up.
     pub fn replica(&self) -> Self {
         let replica = Self::with(&format!("replicaof 127.0.0.1 {}", self.port));
         replica.catch_up_with(self);
-        // Until the primary has seen the child that sent the copy end, it refuses SAVE.
+        // The primary refuses SAVE until it has noticed the end of the child that sent the copy.
         eventually(0, || self.number("rdb_bgsave_in_progress"));
         replica
     }
 
-    /// Waits until this server has all that the other has now.
+    /// Waits until this server has all that the primary has now.
     #[track_caller]
     pub fn catch_up_with(&self, primary: &Self) {
         eventually("up", || self.info("master_link_status"));

@@ -1,3 +1,5 @@
+//! Private sentinels, and the planned failovers that they make.
+
 use itertools::Itertools;
 
 use super::{Redis, eventually, free_port, until};
@@ -28,7 +30,7 @@ impl Sentinels {
         sentinels
     }
 
-    /// The port of the primary, as the first sentinel has it.
+    /// Returns the port of the node that the first sentinel names as the primary.
     pub fn primary(&self) -> u16 {
         port_named_by(&self.0[0])
     }
@@ -48,7 +50,8 @@ impl Sentinels {
         self.0.iter().for_each(|sentinel| eventually(port, || port_named_by(sentinel)));
     }
 
-    /// The hosts and the name, for a URL.
+    /// Returns the sentinels' addresses and the primary's name, as a `redis+sentinel://` URL has
+    /// them.
     pub fn location(&self) -> String {
         format!(
             "{}/main",

@@ -13,7 +13,8 @@ pub fn build_packages() {
     });
 }
 
-/// Makes `repository` in the folder, with the working tree as it is now. Returns its URL.
+/// Commits the working tree, as it is now, to a new git repository in `folder/repository`, and
+/// returns that repository's URL.
 pub fn repository(folder: &Path) -> String {
     let script = "mkdir repository && cd repository
         tar -C \"$ROOT\" --exclude=./target --exclude=./.git -c . | tar -x

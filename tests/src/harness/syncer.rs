@@ -1,3 +1,5 @@
+//! The syncer's config file, its subcommands, and its running process.
+
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
@@ -8,7 +10,7 @@ use tempfile::TempDir;
 
 use super::{Process, artifact, free_port, until};
 
-/// The binary, free of any `COUNTER_*` variable of the caller's.
+/// Returns a command for the syncer, which inherits no `COUNTER_*` variable.
 pub fn syncer_command() -> Command {
     command_of(&artifact("counter-syncer"))
 }
@@ -21,6 +23,7 @@ fn command_of(program: &Path) -> Command {
     command
 }
 
+/// The exit code and the output of a program that has ended.
 #[derive(Debug)]
 pub struct Finished {
     pub code: i32,
@@ -29,6 +32,7 @@ pub struct Finished {
 }
 
 impl Finished {
+    /// Runs a command to its end.
     pub fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap_or_else(|e| {
             panic!("cannot run {:?}: {e}; run `make deps`", command.get_program())
@@ -54,7 +58,7 @@ impl Finished {
     }
 }
 
-/// A config file.
+/// A syncer's config file, and the build of the syncer that reads it.
 #[derive(Clone)]
 pub struct Config {
     folder: Arc<TempDir>,
@@ -62,7 +66,8 @@ pub struct Config {
 }
 
 impl Config {
-    /// `rest` may override the short interval and lease that suit tests.
+    /// Writes a config with a short interval and a short lease, which suit tests. `rest` has the
+    /// models, and may override both times.
     pub fn new(redis: &str, db: &str, rest: &str) -> Self {
         let top = rest.split("[models").next().unwrap_or_default();
         let mut text = format!("redis = '{redis}'\nmysql = '{db}'\n");
@@ -84,7 +89,7 @@ impl Config {
         config
     }
 
-    /// The same file, for another build of the syncer.
+    /// Returns the same file for another build of the syncer.
     pub fn run_by(&self, program: &Path) -> Self {
         Self { program: program.to_owned(), ..self.clone() }
     }
@@ -99,7 +104,8 @@ impl Config {
         command
     }
 
-    /// Runs a subcommand to its end. One that should have ended, and serves on, gives code 124.
+    /// Runs a subcommand to its end. A subcommand that still runs after five minutes is stopped,
+    /// and gives the code 124.
     pub fn cli(&self, line: &str) -> Finished {
         let syncer = self.command(line);
         let mut limited = command_of(Path::new("timeout"));
@@ -118,7 +124,7 @@ impl Config {
         syncer
     }
 
-    /// Starts a `run` line with metrics on, and does not wait.
+    /// Starts a subcommand such as `run` with metrics on, and does not wait for it.
     pub fn spawn(&self, line: &str) -> Syncer {
         let (folder, port) = (Arc::clone(&self.folder), free_port());
         let process = Process::spawn(
@@ -129,9 +135,10 @@ impl Config {
     }
 }
 
+/// A running `counter-syncer run`.
 pub struct Syncer {
     pub process: Process,
-    /// Where it serves its metrics.
+    /// The port on which the syncer serves its metrics.
     pub port: u16,
     _folder: Arc<TempDir>,
 }
@@ -147,7 +154,7 @@ impl Syncer {
         until(|| self.log().contains(text));
     }
 
-    /// The whole HTTP response, or nothing.
+    /// Returns the whole HTTP response to a GET, or an empty string if the syncer does not listen.
     pub fn get(&self, path: &str) -> String {
         let mut response = String::new();
         if let Ok(mut stream) = TcpStream::connect(("127.0.0.1", self.port)) {
@@ -157,7 +164,7 @@ impl Syncer {
         response
     }
 
-    /// The sum of the series whose name, after the prefix, starts like this.
+    /// Returns the sum of all series whose name starts with `counter_syncer_` and then `series`.
     pub fn metric(&self, series: &str) -> f64 {
         let value = |line: &str| {
             line.strip_prefix("counter_syncer_")?

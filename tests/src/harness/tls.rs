@@ -1,10 +1,13 @@
+//! Certificates for the tests of TLS.
+
 use std::process::Command;
 
 use tempfile::TempDir;
 
 use super::Finished;
 
-/// A fresh authority, and one certificate from it for 127.0.0.1 that serves servers and clients.
+/// The files of a fresh authority, and of one certificate from it for 127.0.0.1. Servers and
+/// clients can both use that certificate.
 pub struct Certificates {
     pub ca: String,
     pub cert: String,

@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::deadlines::{COUPONS, create_coupons, set};
-
 fn config(redis: &Redis, db: &Database) -> Config {
     Config::new(&redis.url(), &db.url(), PROBLEMS)
 }
@@ -211,13 +209,13 @@ fn after_bind_neither_the_former_database_nor_an_old_copy_is_served() {
 #[test]
 fn a_copy_that_has_missed_only_a_sweep_is_refused() {
     let site = Site::start();
-    create_coupons(&site.db);
+    site.db.create_coupons();
     let syncer = site.config(COUPONS).start();
     let copy = copy_of(&site.db);
-    create_coupons(&copy);
+    copy.create_coupons();
     let staging = Config::new(&site.redis.url(), &copy.url(), COUPONS);
     staging.cli("status").exits(0);
-    set(&site, 1, 1);
+    site.set_deadline(1, 1);
     eventually(2, || staging.cli("status").code);
     drop(syncer);
     assert_has(staging.cli("run").exits(2), "lacks later");

@@ -5,15 +5,13 @@
 use counter_client::{Error, Increment};
 use counter_tests::harness::*;
 
-use crate::client::{connect, key};
-
 #[test]
 fn two_hundred_buyers_get_a_cold_stock_of_fifty() {
     let site = Site::start();
     site.db.run("UPDATE problems SET like_count = 50");
     let _syncer = site.serve(&format!("interval = '2ms'\n{PROBLEMS}"));
-    let buyers: Vec<_> = (0..200).map(|_| connect(site.redis.port)).collect();
-    let (stock, one) = (key(1), Increment::by(-1).min(0));
+    let buyers: Vec<_> = (0..200).map(|_| rust_client(site.redis.port)).collect();
+    let (stock, one) = (likes_key(1), Increment::by(-1).min(0));
     let outcomes = block_on(futures_util::future::join_all(
         buyers.iter().map(|buyer| buyer.incr_with(&stock, &one)),
     ));
@@ -27,7 +25,7 @@ fn two_hundred_buyers_get_a_cold_stock_of_fifty() {
     );
     site.redis.await_clean();
     assert_eq!(site.db.likes(1), "0");
-    assert_eq!(block_on(buyers[0].incr_with(&key(999), &one)), Err(Error::NoRow));
+    assert_eq!(block_on(buyers[0].incr_with(&likes_key(999), &one)), Err(Error::NoRow));
 }
 
 #[test]
@@ -38,7 +36,7 @@ fn a_bound_refuses_only_what_would_cross_it() {
         "COLD MIN and MAX need the column value: read it first",
     );
     assert_eq!(
-        block_on(connect(redis.port).incr_with(&key(1), &Increment::by(1).max(5))),
+        block_on(rust_client(redis.port).incr_with(&likes_key(1), &Increment::by(1).max(5))),
         Err(Error::NotLoaded)
     );
     assert_eq!(redis.info("counter_dirty"), "0");

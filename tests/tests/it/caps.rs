@@ -7,8 +7,6 @@ use std::process::Command;
 use counter::state::{ColumnState, DeltaId, Hold, MarkedDelta, Op, encode};
 use counter_tests::harness::*;
 
-use crate::formats::{AOF, payload, start_from};
-
 #[test]
 fn status_check_and_the_metrics_show_each_cap_fill_and_count_its_refusals() {
     let site = Site::with(
@@ -155,7 +153,7 @@ fn a_restore_obeys_every_cap_and_names_it_in_the_log() {
         ("{a:1}:n", tokens(&names[50..51]), Some("max-counter-tokens")),
     ] {
         // Under another name too, the payload's contents go to the counter that it names.
-        let reply = redis.restore("copy", &payload(key, &encode(&ops)));
+        let reply = redis.restore("copy", &dump_payload(key, &encode(&ops)));
         match refusal {
             None => assert_eq!(reply, "OK"),
             Some(cause) => {
@@ -182,11 +180,11 @@ fn a_counter_that_an_earlier_release_let_grow_past_the_caps_is_saved_and_loaded(
         aof.cmd("RESTORE").arg((
             likes(1),
             0,
-            payload(&likes(1), &encode(&deltas(run, 2_048))),
+            dump_payload(&likes(1), &encode(&deltas(run, 2_048))),
             "REPLACE",
         ));
     }
-    let redis = start_from("appendonly yes", AOF, &aof.get_packed_pipeline());
+    let redis = Redis::start_from("appendonly yes", AOF, &aof.get_packed_pipeline());
     eventually("PONG", || redis.run("PING"));
     redis.ok("DEBUG RELOAD");
     assert_eq!(redis.counter(&likes(1))["pending"], "67584");

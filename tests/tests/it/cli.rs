@@ -2,8 +2,6 @@
 //!
 //! Runs on: Redis, MySQL, PostgreSQL.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
 use counter_tests::harness::*;
 
 #[test]
@@ -107,19 +105,15 @@ fn drain_shows_progress_on_a_terminal() {
     );
 }
 
+/// Runs `work` while 50 rows are liked without a pause.
 fn under_traffic(site: &Site, work: impl FnOnce()) {
-    let done = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            let mut connection = site.redis.connect();
-            for _ in (0..200_000).take_while(|_| !done.load(Ordering::Relaxed)) {
-                connection.run_all((1..=50).map(|id| format!("COUNTER.INCR {}", likes(id))));
-            }
-        });
+    let mut connection = site.redis.connect();
+    let like_each = || {
+        connection.run_all((1..=50).map(|id| format!("COUNTER.INCR {}", likes(id))));
+    };
+    while_repeating([like_each], || {
         until(|| site.redis.number("counter_total_deltas") >= 50);
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-        done.store(true, Ordering::Relaxed);
-        outcome.unwrap();
+        work();
     });
 }
 

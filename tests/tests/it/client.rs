@@ -2,45 +2,30 @@
 //!
 //! Runs on: Redis, MySQL.
 
-use std::time::Duration;
-
 use counter_client::{Client, Error, Key, Options};
 use counter_tests::harness::*;
-
-pub fn key(id: u64) -> Key {
-    Key::new("problems", id, "like_count").unwrap()
-}
-
-/// Time-outs that a busy test machine does not run into.
-pub fn patient() -> Options {
-    Options::default().timeout(Duration::from_secs(20)).token_retry(Duration::from_secs(90))
-}
-
-pub fn connect(port: u16) -> Client {
-    block_on(Client::connect_with(&format!("redis://127.0.0.1:{port}"), patient())).unwrap()
-}
 
 #[test]
 fn incr_returns_the_value_of_a_cold_counter_and_count_reads_nothing() {
     let site = Site::start();
     site.db.run("UPDATE problems SET like_count = 41");
     let _syncer = site.serve(&format!("interval = '1h'\n{PROBLEMS}"));
-    let client = connect(site.redis.port);
+    let client = rust_client(site.redis.port);
     block_on(async {
-        client.count(&key(2), 1).await.unwrap();
+        client.count(&likes_key(2), 1).await.unwrap();
         assert_eq!(site.redis.info("counter_total_loads"), "0");
-        assert_eq!(client.incr(&key(1), 1).await, Ok(Some(42)));
-        assert_eq!(client.incr(&key(999), 1).await, Ok(None));
-        assert_eq!(client.get(&key(3)).await, Ok(Some(41)));
+        assert_eq!(client.incr(&likes_key(1), 1).await, Ok(Some(42)));
+        assert_eq!(client.incr(&likes_key(999), 1).await, Ok(None));
+        assert_eq!(client.get(&likes_key(3)).await, Ok(Some(41)));
         assert_eq!(
-            client.mget(&[key(1), key(999), key(2), key(4)]).await,
+            client.mget(&[likes_key(1), likes_key(999), likes_key(2), likes_key(4)]).await,
             Ok(vec![Some(42), None, Some(42), Some(41)])
         );
         assert_eq!(client.mget(&[]).await, Ok(vec![]));
-        let many = client.mget(&(1..=1_200).map(key).collect::<Vec<_>>()).await.unwrap();
+        let many = client.mget(&(1..=1_200).map(likes_key).collect::<Vec<_>>()).await.unwrap();
         assert_eq!((many.len(), many.iter().flatten().count()), (1_200, 100));
-        client.invalidate(&[key(1)]).await.unwrap();
-        assert_eq!(client.seed(&key(1), 7).await, Ok(Some(8)));
+        client.invalidate(&[likes_key(1)]).await.unwrap();
+        assert_eq!(client.seed(&likes_key(1), 7).await, Ok(Some(8)));
     });
 }
 
@@ -48,21 +33,21 @@ fn incr_returns_the_value_of_a_cold_counter_and_count_reads_nothing() {
 fn a_counted_increment_is_not_failed_by_its_read() {
     let redis = Redis::start();
     redis.ok("ACL SETUSER default -counter.get");
-    assert_eq!(block_on(connect(redis.port).incr(&key(1), 5)), Ok(None));
+    assert_eq!(block_on(rust_client(redis.port).incr(&likes_key(1), 5)), Ok(None));
     assert_eq!(redis.counter(&likes(1))["pending"], "5");
 }
 
 #[test]
 fn a_cold_read_holds_up_no_other_task() {
     let redis = Redis::with("counter.load-timeout-ms 10000");
-    let client = connect(redis.port);
+    let client = rust_client(redis.port);
     std::thread::scope(|scope| {
         let syncer = scope.spawn(|| redis.lease("COUNTER.LOAD MODEL problems BLOCK 0").0);
         eventually("1", || redis.info("blocked_clients"));
-        let reader = scope.spawn(|| block_on(client.get(&key(1))));
+        let reader = scope.spawn(|| block_on(client.get(&likes_key(1))));
         let lease = syncer.join().unwrap();
         eventually("1", || redis.info("blocked_clients"));
-        assert_eq!(block_on(client.seed(&key(2), 7)), Ok(Some(7)));
+        assert_eq!(block_on(client.seed(&likes_key(2), 7)), Ok(Some(7)));
         assert_eq!(redis.run(&format!("COUNTER.FILL {} {lease} 41", likes(1))), "1");
         assert_eq!(reader.join().unwrap(), Ok(Some(41)));
     });
@@ -72,16 +57,16 @@ fn a_cold_read_holds_up_no_other_task() {
 fn a_write_with_an_unknown_outcome_is_never_resent() {
     let redis = Redis::start();
     let proxy = Proxy::to(redis.port);
-    let client = connect(proxy.port);
+    let client = rust_client(proxy.port);
     proxy.arm("COUNTER.INCR", Fault::LoseReply, 1);
-    let error = block_on(client.incr(&key(1), 1)).unwrap_err();
+    let error = block_on(client.incr(&likes_key(1), 1)).unwrap_err();
     assert!(matches!(error, Error::OutcomeUnknown(_)));
     assert_has(error.to_string(), "may or may not have been applied");
     assert_eq!(redis.counter(&likes(1))["pending"], "1");
 
     proxy.arm("COUNTER.PEEK", Fault::LoseReply, 2);
-    assert_eq!(block_on(client.seed(&key(1), 0)), Ok(Some(1)));
-    assert_eq!(block_on(client.get(&key(1))), Ok(Some(1)));
+    assert_eq!(block_on(client.seed(&likes_key(1), 0)), Ok(Some(1)));
+    assert_eq!(block_on(client.get(&likes_key(1))), Ok(Some(1)));
 }
 
 #[test]
@@ -89,10 +74,10 @@ fn a_connection_that_closed_while_idle_leaves_no_doubt() {
     let mut redis = Redis::start();
     let client = block_on(Client::connect_with(&redis.url(), Options::default())).unwrap();
     redis.restart();
-    assert_eq!(block_on(client.count(&key(1), 1)), Ok(()));
+    assert_eq!(block_on(client.count(&likes_key(1), 1)), Ok(()));
     redis.process.kill();
-    until(|| block_on(client.peek(&[key(1)])).is_err());
-    assert!(matches!(block_on(client.count(&key(1), 1)), Err(Error::Unavailable(_))));
+    until(|| block_on(client.peek(&[likes_key(1)])).is_err());
+    assert!(matches!(block_on(client.count(&likes_key(1), 1)), Err(Error::Unavailable(_))));
 }
 
 #[test]
@@ -110,11 +95,11 @@ fn errors_are_typed_and_name_their_cause() {
     let redis = Redis::start();
     redis.ok(&format!("SET {} 1", likes(1)));
     assert!(
-        matches!(block_on(connect(redis.port).incr(&key(1), 1)), Err(Error::Refused { code, .. }) if code == "WRONGTYPE")
+        matches!(block_on(rust_client(redis.port).incr(&likes_key(1), 1)), Err(Error::Refused { code, .. }) if code == "WRONGTYPE")
     );
     let plain = Redis::bare(&Redis::program(), free_port(), "");
     assert_has(
-        block_on(connect(plain.port).incr(&key(1), 1)).unwrap_err().to_string(),
+        block_on(rust_client(plain.port).incr(&likes_key(1), 1)).unwrap_err().to_string(),
         "loadmodule",
     );
 }

@@ -2,13 +2,10 @@
 //!
 //! Runs on: Redis, MySQL.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use counter_client::{Client, Increment, Key};
 use counter_tests::harness::*;
-
-use crate::client::key;
 
 fn start(
     primaries: usize,
@@ -22,34 +19,27 @@ fn start(
     );
     let db = Database::start().with_problems(300);
     let syncer = Config::new(&cluster.url(), &db.url(), PROBLEMS);
-    let client = block_on(Client::connect_with(&cluster.url(), crate::client::patient())).unwrap();
+    let client = block_on(Client::connect_with(&cluster.url(), patient_options())).unwrap();
     (cluster, db, syncer, client)
-}
-
-fn sum(db: &Database) -> String {
-    db.run("SELECT SUM(like_count) FROM problems")
 }
 
 #[test]
 fn moving_every_slot_off_a_primary_under_load_loses_nothing() {
     let (cluster, db, config, client) = start(3, false, "");
     let _syncer = config.start();
-    let done = AtomicBool::new(false);
-    let acknowledged = std::thread::scope(|scope| {
-        let load = scope.spawn(|| {
-            let ids =
-                (1..=300).cycle().take(2_000_000).take_while(|_| !done.load(Ordering::Relaxed));
-            ids.map(|id| block_on(client.count(&key(id), 1)).unwrap()).count()
-        });
+    let mut acknowledged = 0;
+    let like_next = || {
+        block_on(client.count(&likes_key(1 + acknowledged % 300), 1)).unwrap();
+        acknowledged += 1;
+    };
+    while_repeating([like_next], || {
         let slots: Vec<u16> = cluster.nodes[0].slots().into_iter().flatten().collect();
         cluster.move_slots(&slots, 0, 1);
         cluster.await_agreement();
-        done.store(true, Ordering::Relaxed);
-        load.join().unwrap()
     });
     cluster.await_clean();
-    assert!(cluster.nodes[0].slots().is_empty() && acknowledged > 0);
-    assert_eq!(sum(&db), acknowledged.to_string());
+    assert!(cluster.nodes[0].slots().is_empty() && acknowledged > 1);
+    assert_eq!(db.total_likes(), acknowledged.to_string());
 }
 
 #[test]
@@ -59,7 +49,7 @@ fn a_primary_that_is_wiped_with_its_last_slot_loses_nothing() {
     let small = cluster.grow();
     cluster.move_slots(&[slot], from, small);
     cluster.await_agreement();
-    block_on(client.count(&key(1), 5)).unwrap();
+    block_on(client.count(&likes_key(1), 5)).unwrap();
     cluster.move_slots(&[slot], small, from);
     eventually("up", || cluster.nodes[small].info("master_link_status"));
     cluster.await_agreement();
@@ -85,7 +75,7 @@ fn a_slotless_primary_is_drained() {
 #[test]
 fn values_holds_tokens_and_bounds_follow_ask_and_moved() {
     let (cluster, db, config, client) = start(2, false, "");
-    let (from, slot, key) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()), key(1));
+    let (from, slot, key) = (cluster.owner(&likes(1)), slot_of(likes(1).as_bytes()), likes_key(1));
     let page = [key.clone(), Key::new("problems", 1, "view_count").unwrap()];
     let sale = Increment::by(5).max(5).id("once");
     block_on(client.seed(&key, 0)).unwrap();
@@ -112,7 +102,7 @@ fn a_page_across_slots_takes_one_round_trip_per_node() {
     db.run("UPDATE problems SET like_count = id");
     let mut syncer = config.start();
     cluster.nodes.iter().for_each(|node| eventually("1", || node.info("blocked_clients")));
-    let page: Vec<Key> = (1..=100).map(key).collect();
+    let page: Vec<Key> = (1..=100).map(likes_key).collect();
     let expected: Vec<Option<i64>> = (1..=100).map(Some).collect();
     assert_eq!(block_on(client.mget(&page)).unwrap(), expected);
     syncer.process.kill();
@@ -137,8 +127,8 @@ fn syncer_and_client_follow_a_failover_and_a_dead_node_holds_up_no_other() {
     let (mut cluster, db, config, client) = start(3, true, "cluster-replica-no-failover yes");
     let on = |node| (1..=300).find(|id| cluster.owner(&likes(id)) == node).unwrap();
     let (on_dead, on_live) = (on(0), on(1));
-    block_on(client.count(&key(on_dead), 5)).unwrap();
-    block_on(client.seed(&key(on_dead), 0)).unwrap();
+    block_on(client.count(&likes_key(on_dead), 5)).unwrap();
+    block_on(client.seed(&likes_key(on_dead), 0)).unwrap();
     cluster.nodes[3].catch_up_with(&cluster.nodes[0]);
     let from_replica = cluster.nodes[3]
         .connect()
@@ -148,22 +138,22 @@ fn syncer_and_client_follow_a_failover_and_a_dead_node_holds_up_no_other() {
 
     // It is also the only node that the URL names.
     cluster.nodes[0].process.freeze();
-    block_on(client.count(&key(on_live), 3)).unwrap();
+    block_on(client.count(&likes_key(on_live), 3)).unwrap();
     eventually("3", || db.likes(on_live));
     cluster.nodes[0].process.kill();
     cluster.nodes[3].ok("CONFIG SET cluster-replica-no-failover no");
-    block_on(client.incr_once(&key(on_dead), 2)).unwrap();
+    block_on(client.incr_once(&likes_key(on_dead), 2)).unwrap();
     eventually("7", || db.likes(on_dead));
     cluster.nodes[3].await_clean();
-    assert_eq!(sum(&db), "10");
+    assert_eq!(db.total_likes(), "10");
 }
 
 #[test]
 fn an_ack_across_slots_replays_from_the_aof_and_on_a_replica() {
     let (mut cluster, _mysql, config, client) = start(1, true, "appendonly yes");
-    (1..=50).for_each(|id| block_on(client.count(&key(id), 1)).unwrap());
+    (1..=50).for_each(|id| block_on(client.count(&likes_key(id), 1)).unwrap());
     config.drain();
-    (1..=25).for_each(|id| block_on(client.count(&key(id), 1)).unwrap());
+    (1..=25).for_each(|id| block_on(client.count(&likes_key(id), 1)).unwrap());
     cluster.nodes[1].catch_up_with(&cluster.nodes[0]);
     let digest = cluster.nodes[0].run("DEBUG DIGEST");
     assert_eq!(cluster.nodes[1].run("DEBUG DIGEST"), digest);
@@ -178,7 +168,7 @@ fn an_ack_across_slots_replays_from_the_aof_and_on_a_replica() {
 #[test]
 fn deadlines_survive_a_migration_that_parts_their_keys() {
     let (cluster, db, _, client) = start(2, false, "");
-    crate::deadlines::create_coupons(&db);
+    db.create_coupons();
     let index = "{coupons}:deadlines";
     let (from, slot) = (cluster.owner(index), slot_of(index.as_bytes()));
     block_on(client.deadline("coupons", 1, std::time::UNIX_EPOCH)).unwrap();
@@ -188,8 +178,8 @@ fn deadlines_survive_a_migration_that_parts_their_keys() {
         assert!(cluster.nodes[from].run(&line).starts_with("TRYAGAIN"), "{line}");
     }
     cluster.move_slots(&[slot], from, 1 - from);
-    let _syncer = Config::new(&cluster.url(), &db.url(), crate::deadlines::COUPONS).start();
-    eventually("1", || crate::deadlines::expired(&db));
+    let _syncer = Config::new(&cluster.url(), &db.url(), COUPONS).start();
+    eventually("1", || db.expired_coupons());
 }
 
 #[test]
@@ -199,7 +189,7 @@ fn a_cold_counter_in_a_migrating_slot_is_loaded() {
     cluster.nodes.iter().for_each(|node| eventually("1", || node.info("blocked_clients")));
     let from = cluster.owner(&likes(1));
     cluster.open_slot(slot_of(likes(1).as_bytes()), from, 1 - from);
-    assert_eq!(block_on(client.get(&key(1))), Ok(Some(0)));
+    assert_eq!(block_on(client.get(&likes_key(1))), Ok(Some(0)));
 }
 
 #[test]
@@ -207,12 +197,12 @@ fn a_paused_node_keeps_no_worker_from_the_others() {
     let (cluster, db, _, client) = start(2, false, "");
     let on = |node| (1..=300).find(|id| cluster.owner(&likes(id)) == node).unwrap();
     let (on_paused, on_live) = (on(0), on(1));
-    block_on(client.count(&key(on_paused), 1)).unwrap();
+    block_on(client.count(&likes_key(on_paused), 1)).unwrap();
     cluster.nodes[0].ok("CLIENT PAUSE 60000 WRITE");
     let syncer =
         Config::new(&cluster.url(), &db.url(), &format!("workers = 1\n{PROBLEMS}")).start();
     until(|| cluster.nodes[0].run("CLIENT LIST").contains("cmd=counter.drain"));
-    block_on(client.count(&key(on_live), 3)).unwrap();
+    block_on(client.count(&likes_key(on_live), 3)).unwrap();
     eventually("3", || db.likes(on_live));
     // The DRAIN that took the only worker is still waiting.
     assert_eq!(syncer.metric("errors_total"), 0.0);
@@ -239,21 +229,6 @@ fn a_node_that_has_just_started_is_not_drained_before_it_knows_its_role() {
     until(|| cluster.nodes[0].run("COUNTER.DRAIN").contains(&likes(1)));
 }
 
-/// Node 0 has kept a delta of the key, whose slot is now on node 1. It leases that delta, and gets
-/// the ACK only after node 1 has flushed 10 more, and `way_back` has returned the slot.
-pub fn an_old_ack_arrives_after(cluster: &Cluster, key: &str, way_back: impl FnOnce()) {
-    let (home, away) = (&cluster.nodes[0], &cluster.nodes[1]);
-    let (old, _) = home.lease("COUNTER.DRAIN LEASE 600000");
-    away.run(&format!("COUNTER.ACK {} {key} 44", away.lease("COUNTER.DRAIN").0));
-    away.incr(key, 10);
-    away.run(&format!("COUNTER.ACK {} {key} 54", away.lease("COUNTER.DRAIN").0));
-    way_back();
-    cluster.await_agreement();
-    assert_eq!(home.run(&format!("COUNTER.ACK {old} {key} 44")), "1");
-    assert_eq!(home.run(&format!("COUNTER.PEEK {key}")), "[nil]");
-    assert_has(home.run(&format!("COUNTER.INCR {key} 5 MAX 50")), "COLD");
-}
-
 #[test]
 fn an_ack_from_while_the_slot_was_away_caches_no_value() {
     for key_comes_back in [true, false] {
@@ -262,7 +237,7 @@ fn an_ack_from_while_the_slot_was_away_caches_no_value() {
         let slot = [slot_of(key.as_bytes())];
         cluster.nodes[0].incr(&key, 3);
         cluster.move_slots(&slot, 0, 1);
-        an_old_ack_arrives_after(&cluster, &key, || {
+        cluster.assert_late_ack_caches_nothing(&key, || {
             if !key_comes_back {
                 cluster.nodes[1].run(&format!("DEL {key}"));
             }

@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-const KEY: &str = "{problems:1}:like_count";
-
 #[test]
 fn counting_moves_value_dirty_set_and_refcount_together() {
     let redis = Redis::start();
@@ -306,6 +304,7 @@ fn one_load_serves_several_models_and_leases_the_longest_waiting() {
         let args = ["COUNTER.LOAD", "MODELS", "a\nx,y:{b}", "BLOCK", block];
         render(&redis.connect().call(&args))
     };
+    // Redis notes the time of a request in milliseconds, so its clock must advance between two.
     for key in ["{other:1}:n", "x,y:{b:1}:n", "{a:1}:n", "x,y:{b:2}:n"] {
         redis.connect().run_all([format!("COUNTER.PEEK {key}"), "DEBUG SLEEP 0.002".into()]);
     }

@@ -2,13 +2,15 @@
 //!
 //! Runs on: MySQL, PostgreSQL.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use counter_tests::harness::*;
 use itertools::Itertools;
 
 /// The default of `workers`, and twelve.
 const BOUND: u64 = 20;
+/// The pause between two counts of the connections.
+const SAMPLING_PERIOD: Duration = Duration::from_millis(10);
 
 /// Creates the table `wide`, and returns the config of one model for each of its columns.
 fn many_models(db: &Database, models: u64) -> String {
@@ -53,23 +55,14 @@ fn url_of_app(db: &Database) -> String {
 
 /// Runs `work`, and fails if `app` has more connections than the bound meanwhile.
 fn within_the_bound(db: &Database, work: impl FnOnce()) {
-    let is_done = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        let watcher = scope.spawn(|| {
-            let (mut sql, mut most) = (db.connect(), 0);
-            while !is_done.load(Ordering::Relaxed) {
-                most = most.max(connections(&mut sql));
-                std::thread::sleep(std::time::Duration::from_millis(10));
-            }
-            most
-        });
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-        is_done.store(true, Ordering::Relaxed);
-        let most = watcher.join().unwrap();
-        println!("at most {most} database connections");
-        assert!((1..=BOUND).contains(&most), "{most} connections");
-        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-    });
+    let (mut sql, mut most) = (db.connect(), 0);
+    let sample = || {
+        most = most.max(connections(&mut sql));
+        std::thread::sleep(SAMPLING_PERIOD);
+    };
+    while_repeating([sample], work);
+    println!("at most {most} database connections");
+    assert!((1..=BOUND).contains(&most), "{most} connections");
 }
 
 /// A site with `problems` and as many other models, and a syncer that has loaded each of them.
@@ -83,6 +76,7 @@ fn serve_many(models: u64) -> (Site, Syncer) {
     (site, syncer)
 }
 
+/// Makes every UPDATE of `wide` last longer than any test does.
 fn make_updates_hang(db: &Database) {
     let sleep = either("SET @slept = SLEEP(1000)", "PERFORM pg_sleep(1000)");
     db.run(&format!("CREATE TRIGGER hang BEFORE UPDATE ON wide FOR EACH ROW {sleep}"));
@@ -112,8 +106,8 @@ fn two_hundred_models_share_twenty_connections_and_give_them_back() {
         site.redis.await_clean();
         assert_eq!(site.db.run("SELECT SUM(c1), SUM(c200) FROM wide"), "2 2");
         assert_eq!(syncer.metric("errors_total"), 0.0);
-        // Eight wait for loads, one is for all other commands, and one is this test's.
-        eventually(10, || site.redis.number("connected_clients"));
+        // Besides those for loads, the syncer has one for all other commands, and this test has one.
+        eventually(LOAD_CONNECTIONS + 2, || site.redis.number("connected_clients"));
         until(|| connections(&mut site.db.connect()) <= 2);
     });
 }
@@ -200,12 +194,13 @@ fn a_paused_node_with_many_models_keeps_no_connection_from_the_others() {
     };
     // The other node is flushed while one DRAIN waits. On a busy machine that may time out first.
     until(|| {
-        until(|| paused.number("blocked_clients") == 8);
+        // An idle syncer blocks on each connection that it has for loads, and on no other.
+        until(|| paused.number("blocked_clients") == LOAD_CONNECTIONS);
         syncer.process.freeze();
         send_to_each(paused, "INCR", 60);
         paused.ok("CLIENT PAUSE 600000 WRITE");
         syncer.process.thaw();
-        until(|| blocked_drain().is_some() || paused.number("blocked_clients") != 8);
+        until(|| blocked_drain().is_some() || paused.number("blocked_clients") != LOAD_CONNECTIONS);
         let waiting = blocked_drain();
         send_to_each(healthy, "INCR", 60);
         healthy.await_clean();
@@ -246,7 +241,7 @@ fn a_slow_or_refused_model_holds_up_none_that_shares_its_redis_connection() {
 #[test]
 fn a_setting_that_connections_keep_is_picked_up_once_it_is_corrected() {
     let args = either(&["--log-bin", "--server-id=1"][..], &[]);
-    let site = Site { redis: Redis::start(), db: Database::private(args).with_problems(1) };
+    let site = Site::on(Database::private(args).with_problems(1));
     site.drain();
     site.db.run(either(
         "SET GLOBAL binlog_format = STATEMENT",

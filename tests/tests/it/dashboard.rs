@@ -58,8 +58,7 @@ fn every_query_shows_what_happened() {
     let dashboard: Value = serde_json::from_str(&text).unwrap();
     let site = Site::start();
     let proxy = Proxy::to(site.redis.port);
-    let config =
-        Config::new(&format!("redis://127.0.0.1:{}", proxy.port), &site.db.url(), PROBLEMS);
+    let config = Config::new(&proxy.redis_url(), &site.db.url(), PROBLEMS);
     let syncers = [config.start(), config.start()];
     let prometheus = Prometheus::scraping(&syncers);
     until(|| prometheus.highest("sum(up)") == 2.0);

@@ -6,43 +6,14 @@ use std::time::{Duration, SystemTime};
 
 use counter_tests::harness::*;
 
-pub fn create_coupons(db: &Database) {
-    let statuses = "ENUM('active', 'used', 'expired')";
-    db.run(&format!(
-        "{} CREATE TABLE coupons (id INT PRIMARY KEY, status {} DEFAULT 'active', expires_at DATETIME);
-         INSERT INTO coupons (id, expires_at) VALUES (1, '2001-01-01')",
-        either("", &format!("CREATE TYPE status AS {statuses};")),
-        either(statuses, "status")
-    ));
-}
-
-pub const COUPONS: &str = "[models.coupons]
-[models.coupons.deadline]
-column = 'expires_at'
-set = { status = 'expired' }
-only_if = { status = 'active' }
-";
-
-pub fn expired(db: &Database) -> String {
-    db.run("SELECT id FROM coupons WHERE status = 'expired' ORDER BY id")
-}
-
 fn now() -> i64 {
     jiff::Timestamp::now().as_second()
 }
 
 fn start(redis_config: &str) -> Site {
     let site = Site::with(redis_config);
-    create_coupons(&site.db);
+    site.db.create_coupons();
     site
-}
-
-pub fn set(site: &Site, id: u64, second: i64) {
-    site.redis.ok(&format!("COUNTER.DEADLINE {{coupons}}:deadlines {id} {second}"));
-}
-
-pub fn due(site: &Site) -> String {
-    site.redis.run("COUNTER.DUE {coupons}:deadlines 0 100")
 }
 
 #[test]
@@ -53,13 +24,13 @@ fn a_row_expires_when_its_time_comes_and_not_before() {
          CREATE TRIGGER stamp BEFORE UPDATE ON coupons FOR EACH ROW SET NEW.changed = UTC_TIMESTAMP(6)",
     );
     let _syncer = site.config(COUPONS).start();
-    block_on(crate::client::connect(site.redis.port).deadline(
+    block_on(rust_client(site.redis.port).deadline(
         "coupons",
         1,
         SystemTime::now() + Duration::from_secs(2),
     ))
     .unwrap();
-    eventually("1", || expired(&site.db));
+    eventually("1", || site.db.expired_coupons());
     assert_eq!(site.db.run("SELECT changed >= expires_at FROM coupons"), "1");
     eventually("0", || site.redis.run("DBSIZE"));
 }
@@ -73,11 +44,11 @@ fn a_row_that_is_being_replaced_keeps_its_deadline() {
         "BEGIN; DELETE FROM coupons WHERE id = 1;
          INSERT INTO coupons (id, expires_at) VALUES (1, '2002-01-01')",
     );
-    (1..=2).for_each(|id| set(&site, id, 1));
+    (1..=2).for_each(|id| site.set_deadline(id, 1));
     let _syncer = site.config(COUPONS).start();
-    eventually("[1, [[1, 1]]]", || due(&site));
+    eventually("[1, [[1, 1]]]", || site.due_deadlines());
     application.run("COMMIT");
-    eventually("1; 2", || expired(&site.db));
+    eventually("1; 2", || site.db.expired_coupons());
 }
 
 #[test]
@@ -87,10 +58,10 @@ fn postponed_cancelled_used_and_missing_rows_never_fire() {
         "INSERT INTO coupons VALUES (2, 'active', '2999-01-02 03:04:05'), \
          (3, 'active', NULL), (4, 'used', '2001-01-01')",
     );
-    (1..=5).for_each(|id| set(&site, id, now() - 10));
+    (1..=5).for_each(|id| site.set_deadline(id, now() - 10));
     let _syncer = site.config(COUPONS).start();
-    eventually("[0, []]", || due(&site));
-    assert_eq!(expired(&site.db), "1");
+    eventually("[0, []]", || site.due_deadlines());
+    assert_eq!(site.db.expired_coupons(), "1");
     assert_eq!(
         site.redis.run("ZRANGE {coupons}:deadlines:2999-01-02 0 -1 WITHSCORES"),
         "[2, 32472241445]"
@@ -126,7 +97,7 @@ fn missed_days_show_as_overdue_and_are_caught_up_by_several_syncers() {
 #[test]
 fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
     let site = Site::private();
-    create_coupons(&site.db);
+    site.db.create_coupons();
     site.db.run(
         "INSERT INTO coupons (id, expires_at) VALUES (2, '2001-01-01'), (3, '2001-01-01'); \
          ALTER TABLE coupons ADD CHECK (id <> 2 OR status <> 'expired')",
@@ -134,17 +105,17 @@ fn an_entry_stays_until_commit_and_a_bad_row_delays_only_itself() {
     let proxy = Proxy::to(site.db.port);
     let mut locker = site.db.connect();
     locker.run("BEGIN; SELECT * FROM coupons WHERE id = 1 FOR UPDATE");
-    (1..=3).for_each(|id| set(&site, id, 1));
+    (1..=3).for_each(|id| site.set_deadline(id, 1));
     proxy.arm(COMMIT, Fault::Cut, usize::MAX);
     let syncer = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), COUPONS).start();
     until(|| proxy.hits() >= 2);
     eventually(3.0, || syncer.metric("deadlines_overdue"));
-    assert_eq!(due(&site), "[3, [[1, 1], [2, 1], [3, 1]]]");
+    assert_eq!(site.due_deadlines(), "[3, [[1, 1], [2, 1], [3, 1]]]");
     proxy.resume();
-    eventually("3", || expired(&site.db));
+    eventually("3", || site.db.expired_coupons());
     locker.run("COMMIT");
-    eventually("[1, [[2, 1]]]", || due(&site));
-    assert_eq!(expired(&site.db), "1; 3");
+    eventually("[1, [[2, 1]]]", || site.due_deadlines());
+    assert_eq!(site.db.expired_coupons(), "1; 3");
     syncer.await_log("row 2 cannot expire");
 }
 
@@ -159,20 +130,20 @@ fn datetime_columns_in_local_time_follow_the_configured_zone() {
         site.db.run(&format!(
             "DELETE FROM coupons; INSERT INTO coupons VALUES (1, {past}), (2, {future})"
         ));
-        (1..=2).for_each(|id| set(&site, id, 1));
+        (1..=2).for_each(|id| site.set_deadline(id, 1));
         let _syncer = site.config(&format!("{COUPONS}zone = '{zone}'")).start();
-        eventually("[0, []]", || due(&site));
-        assert_eq!(expired(&site.db), "1", "{zone}");
+        eventually("[0, []]", || site.due_deadlines());
+        assert_eq!(site.db.expired_coupons(), "1", "{zone}");
     }
 }
 
 #[test]
 fn a_deadline_set_again_during_a_sweep_stays() {
     let site = start("");
-    set(&site, 1, 10);
-    set(&site, 1, 20);
+    site.set_deadline(1, 10);
+    site.set_deadline(1, 20);
     assert_eq!(site.redis.run("COUNTER.SWEPT {coupons}:deadlines 1 10"), "0");
-    assert_eq!(due(&site), "[1, [[1, 20]]]");
+    assert_eq!(site.due_deadlines(), "[1, [[1, 20]]]");
 }
 
 #[test]
@@ -203,7 +174,7 @@ fn a_day_whose_key_has_another_type_changes_nothing_and_stops_no_sweep() {
     assert!(site.redis.run("COUNTER.DEADLINE {coupons}:deadlines 1 1").starts_with("WRONGTYPE"));
     assert_eq!(site.redis.run("DBSIZE"), "1");
     site.redis.run("ZADD {coupons}:deadlines 0 1970-01-01");
-    set(&site, 1, 86_400);
-    assert_eq!(due(&site), "[1, [[1, 86400]]]");
+    site.set_deadline(1, 86_400);
+    assert_eq!(site.due_deadlines(), "[1, [[1, 86400]]]");
     assert_eq!(site.redis.run("COUNTER.SWEPT {coupons}:deadlines 1 86400 1 1"), "1");
 }

@@ -4,14 +4,6 @@
 
 use counter_tests::harness::*;
 
-/// A site whose syncers reach MySQL through a proxy.
-pub fn proxied() -> (Site, Proxy, Config) {
-    let site = Site::private();
-    let proxy = Proxy::to(site.db.port);
-    let config = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), PROBLEMS);
-    (site, proxy, config)
-}
-
 #[test]
 fn the_main_job() {
     let site = Site::start();
@@ -45,7 +37,7 @@ fn other_writers_of_the_column_are_not_overwritten() {
 
 #[test]
 fn mysql_stopped_mid_flush_and_syncer_killed_counts_once() {
-    let (mut site, proxy, config) = proxied();
+    let (mut site, proxy, config) = Site::private().proxied();
     let mut syncer = config.start();
     proxy.arm(COMMIT, Fault::Stall, 1);
     site.like(1, 5);
@@ -61,7 +53,7 @@ fn mysql_stopped_mid_flush_and_syncer_killed_counts_once() {
 
 #[test]
 fn syncer_killed_between_update_and_commit_counts_once() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::private().proxied();
     site.redis.connect().run_all((0..100_000).map(|_| format!("COUNTER.INCR {}", likes(1))));
     assert_eq!(
         (site.redis.number("counter_dirty"), site.redis.number("counter_total_deltas")),
@@ -79,7 +71,7 @@ fn syncer_killed_between_update_and_commit_counts_once() {
 
 #[test]
 fn lost_commit_reply_counts_once() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::private().proxied();
     site.like(1, 5);
     proxy.arm(COMMIT, Fault::LoseReply, 1);
     assert_eq!(config.cli("drain --json").json()["deltas"]["duplicate"], 1);
@@ -88,7 +80,7 @@ fn lost_commit_reply_counts_once() {
 
 #[test]
 fn failed_commit_is_not_acknowledged() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::private().proxied();
     site.like(1, 5);
     proxy.arm(COMMIT, Fault::Cut, 3);
     config.drain();
@@ -161,7 +153,7 @@ fn frozen_syncer_that_wakes_after_its_lease_changes_nothing() {
 
 #[test]
 fn racing_flushes_of_a_missing_row_reject_it_once() {
-    let (site, proxy, _) = proxied();
+    let (site, proxy, _) = Site::private().proxied();
     let config = Config::new(
         &site.redis.url(),
         &site.db.url_via(proxy.port),
@@ -296,7 +288,7 @@ fn eviction_del_expiry_and_flushall_lose_nothing() {
 
 #[test]
 fn at_maxmemory_incr_is_refused_and_the_flush_frees_memory() {
-    let site = Site { redis: Redis::start(), db: Database::start().with_problems(30_000) };
+    let site = Site::on(Database::start().with_problems(30_000));
     site.redis.connect().run_all((1..=30_000).map(|id| format!("COUNTER.INCR {}", likes(id))));
     let full = site.redis.number("used_memory");
     site.redis.ok(&format!("CONFIG SET maxmemory {}", full - 500_000));

@@ -9,7 +9,7 @@ const ROWS: u64 = 50_000;
 
 /// Row 1 has a cached value. Every row has one like pending.
 fn backlog() -> Site {
-    let site = Site { redis: Redis::start(), db: Database::start().with_problems(ROWS) };
+    let site = Site::on(Database::start().with_problems(ROWS));
     site.drain();
     site.db.run("UPDATE problems SET like_count = 40 WHERE id <= 2");
     site.redis.run(&format!("COUNTER.SEED {} 40", likes(1)));
@@ -28,7 +28,7 @@ fn drain(config: &Config) -> bool {
 }
 
 fn sum(site: &Site) -> u64 {
-    site.db.run("SELECT SUM(like_count) FROM problems").parse().unwrap()
+    site.db.total_likes().parse().unwrap()
 }
 
 #[test]
@@ -143,16 +143,13 @@ fn a_packed_ack_names_counters_by_position_and_refuses_what_is_malformed() {
 #[test]
 fn a_backlog_with_an_instant_in_its_id_never_waits_for_a_lock() {
     let utc = either("--default-time-zone=+00:00", "timezone = 'UTC'");
-    let site = Site { redis: Redis::start(), db: Database::private(&[utc]) };
+    let site = Site::on(Database::private(&[utc]));
     site.db.run(&format!(
         "CREATE TABLE t (id INT, hour {} DEFAULT '2026-12-20 13:00:00', n INT DEFAULT 0, PRIMARY KEY (id, hour))",
         either("TIMESTAMP", "TIMESTAMPTZ")
     ));
     site.db.fill("t", ROWS);
-    let script = format!(
-        "for id = 1, {ROWS} do redis.call('COUNTER.INCR', '{{t:' .. id .. ',2026-12-20 13:00:00}}:n') end"
-    );
-    site.redis.connect().call(&["EVAL", &script, "0"]);
+    site.redis.incr_each("{t:#,2026-12-20 13:00:00}:n", 1..=ROWS, 1);
     let mut application = site.db.connect();
     application.run("BEGIN; SELECT 1 FROM t WHERE id = 900 FOR UPDATE");
     let proxy = Proxy::to(site.db.port);

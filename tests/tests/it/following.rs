@@ -5,8 +5,6 @@
 use counter_client::Client;
 use counter_tests::harness::*;
 
-use crate::client::{connect, key, patient};
-
 fn switch_over(from: &Redis, to: &Redis) {
     to.catch_up_with(from);
     eventually("OK", || from.run("FAILOVER"));
@@ -20,14 +18,14 @@ fn a_stable_name_is_followed_to_the_new_primary() {
     let (successor, name) = (site.redis.replica(), Proxy::to(site.redis.port));
     let url = format!("redis://127.0.0.1:{}", name.port);
     let _syncer = Config::new(&url, &site.db.url(), PROBLEMS).start();
-    let (writer, reader) = (connect(name.port), connect(name.port));
-    eventually(Ok(Some(0)), || block_on(reader.get(&key(2))));
+    let (writer, reader) = (rust_client(name.port), rust_client(name.port));
+    eventually(Ok(Some(0)), || block_on(reader.get(&likes_key(2))));
     switch_over(&site.redis, &successor);
     name.point_at(successor.port);
-    block_on(writer.count(&key(1), 10)).unwrap();
+    block_on(writer.count(&likes_key(1), 10)).unwrap();
     eventually("10", || site.db.likes(1));
     // The former primary would give nil for ever, and never an error.
-    eventually(Ok(Some(0)), || block_on(reader.get(&key(3))));
+    eventually(Ok(Some(0)), || block_on(reader.get(&likes_key(3))));
 }
 
 #[test]
@@ -42,15 +40,15 @@ fn a_stale_sentinel_is_passed_over() {
     let sentinels = [&replica, &dead, &site.redis].map(sentinel);
     let hosts = sentinels.each_ref().map(|sentinel| format!("127.0.0.1:{}", sentinel.port));
     let url = format!("redis+sentinel://{}/main", hosts.join(","));
-    let client = block_on(Client::connect_with(&url, patient())).unwrap();
-    block_on(client.count(&key(1), 10)).unwrap();
+    let client = block_on(Client::connect_with(&url, patient_options())).unwrap();
+    block_on(client.count(&likes_key(1), 10)).unwrap();
     Config::new(&url, &site.db.url(), PROBLEMS).drain();
     assert_eq!(site.db.likes(1), "10");
 }
 
 #[test]
 fn a_cluster_that_prefers_hostnames_is_dialled_by_them() {
-    let rules = crate::security::documented_acl(workspace());
+    let rules = documented_acl(workspace());
     let cluster =
         Cluster::start(2, false, &format!("{rules}\ncluster-announce-hostname localhost"));
     let db = Database::start().with_problems(1);
@@ -89,7 +87,7 @@ fn flushes_loads_and_sweeps_go_on_while_redis_refuses_writes() {
     ];
     for (code, refuse) in refusals {
         let site = Site::start();
-        crate::deadlines::create_coupons(&site.db);
+        site.db.create_coupons();
         site.db.run("UPDATE problems SET like_count = 41; INSERT INTO coupons VALUES (0, 'active', '2999-01-01')");
         site.like(1, 5);
         (0..=1).for_each(|id| {
@@ -97,7 +95,7 @@ fn flushes_loads_and_sweeps_go_on_while_redis_refuses_writes() {
         });
         refuse(&site.redis);
         assert_has(site.redis.run(&format!("COUNTER.INCR {}", likes(1))), code);
-        let _syncer = site.serve(&format!("{PROBLEMS}{}", crate::deadlines::COUPONS));
+        let _syncer = site.serve(&format!("{PROBLEMS}{}", COUPONS));
         site.redis.await_clean();
         assert_eq!([site.db.likes(1), site.read(1), site.read(2)], ["46", "46", "41"]);
         eventually("[1, [[0, 1]]]", || site.redis.run("COUNTER.DUE {coupons}:deadlines 0 9"));

@@ -14,36 +14,6 @@ const RECORD_1: &str = "0104\
     030180c0ec9cef8b04\
     05017480c0ec9cef8b04";
 
-pub fn without_footer(payload: &[u8]) -> (&[u8], &[u8]) {
-    payload[..payload.len() - 8].split_at(payload.len() - 10)
-}
-
-pub fn checksummed(body: &[u8], rdb_version: &[u8]) -> Vec<u8> {
-    let signed = [body, rdb_version].concat();
-    let checksum = crc::Crc::<u64>::new(&crc::CRC_64_REDIS).checksum(&signed);
-    [signed, checksum.to_le_bytes().into()].concat()
-}
-
-/// `counterdb` and a format version, as RDB files name a module type.
-fn type_id(version: u8) -> Vec<u8> {
-    [&hex::decode("81728ba7b5eadd6c").unwrap()[..], &[version]].concat()
-}
-
-fn string(bytes: &[u8]) -> Vec<u8> {
-    match u8::try_from(bytes.len()) {
-        Ok(len) => [&[5, 0x40, len], bytes].concat(),
-        Err(_) => [&[5, 0x80][..], &(bytes.len() as u32).to_be_bytes(), bytes].concat(),
-    }
-}
-
-/// What DUMP would give for a key with this record.
-pub fn payload(key: &str, record: &[u8]) -> Vec<u8> {
-    checksummed(
-        &[vec![7], type_id(1), string(key.as_bytes()), string(record), vec![0]].concat(),
-        &[10, 0],
-    )
-}
-
 fn record(version: u8) -> Vec<u8> {
     [&[version], &hex::decode(RECORD_1).unwrap()[1..]].concat()
 }
@@ -51,9 +21,9 @@ fn record(version: u8) -> Vec<u8> {
 fn dump(type_version: u8, record_version: u8) -> Vec<u8> {
     let body = [
         vec![7],
-        type_id(type_version),
-        string(KEY.as_bytes()),
-        string(&record(record_version)),
+        rdb_type_id(type_version),
+        rdb_string(KEY.as_bytes()),
+        rdb_string(&record(record_version)),
         vec![0],
     ];
     checksummed(&body.concat(), &[10, 0])
@@ -62,19 +32,19 @@ fn dump(type_version: u8, record_version: u8) -> Vec<u8> {
 fn rdb(version: u8) -> Vec<u8> {
     let aux = [
         vec![247],
-        type_id(version),
+        rdb_type_id(version),
         vec![2, 1],
-        string(KEY.as_bytes()),
-        string(&record(1)),
-        string(b""),
+        rdb_string(KEY.as_bytes()),
+        rdb_string(&record(1)),
+        rdb_string(b""),
         vec![0],
     ];
     let key = [
         vec![254, 0, 7],
-        string(KEY.as_bytes())[1..].into(),
-        type_id(version),
-        string(b""),
-        string(b"\x01\x01\x00\x02\xc8\x01\x00"),
+        rdb_string(KEY.as_bytes())[1..].into(),
+        rdb_type_id(version),
+        rdb_string(b""),
+        rdb_string(b"\x01\x01\x00\x02\xc8\x01\x00"),
         vec![0],
     ];
     [b"REDIS0010".into(), aux.concat(), key.concat(), vec![255], vec![0; 8]].concat()
@@ -85,16 +55,6 @@ fn aof(version: u8) -> Vec<u8> {
     commands.cmd("COUNTER.APPLY").arg(KEY).arg(record(version)).cmd("COUNTER.INCR").arg(KEY).arg(0);
     commands.get_packed_pipeline()
 }
-
-pub fn start_from(config: &str, file: &str, bytes: &[u8]) -> Redis {
-    let mut redis = Redis::with(config);
-    redis.process.kill();
-    std::fs::write(redis.path(file), bytes).unwrap();
-    redis.respawn();
-    redis
-}
-
-pub const AOF: &str = "appendonlydir/appendonly.aof.1.incr.aof";
 
 fn assert_whole(redis: &Redis) {
     eventually("105", || redis.run(&format!("COUNTER.GET {KEY}")));
@@ -112,8 +72,8 @@ fn format_1_opens_from_dump_rdb_and_aof() {
     let redis = Redis::start();
     assert_eq!(redis.restore(KEY, &dump(1, 1)), "OK");
     assert_whole(&redis);
-    assert_whole(&start_from("", "dump.rdb", &rdb(1)));
-    assert_whole(&start_from("appendonly yes", AOF, &aof(1)));
+    assert_whole(&Redis::start_from("", "dump.rdb", &rdb(1)));
+    assert_whole(&Redis::start_from("appendonly yes", AOF, &aof(1)));
 }
 
 /// Column 100, and the fingerprints of the token `t` and of a SET under `s` that replied -2^40.
@@ -128,7 +88,7 @@ const RECORD_2: &str = "0202\
 #[test]
 fn format_2_opens_and_its_fingerprints_never_change() {
     let redis = Redis::start();
-    assert_eq!(redis.restore(KEY, &payload(KEY, &hex::decode(RECORD_2).unwrap())), "OK");
+    assert_eq!(redis.restore(KEY, &dump_payload(KEY, &hex::decode(RECORD_2).unwrap())), "OK");
     assert_eq!(redis.run(&format!("COUNTER.INCR {KEY} 1 ID t")), "100");
     assert_eq!(redis.run(&format!("COUNTER.SET {KEY} 1 ID s")), (-1_i64 << 40).to_string());
 
@@ -136,13 +96,14 @@ fn format_2_opens_and_its_fingerprints_never_change() {
     let owner = hex::decode("015a4df27ac40fed89f3c377b9").unwrap();
     let aux = [
         vec![247],
-        type_id(1),
+        rdb_type_id(1),
         vec![2, 1],
-        string(&owner),
-        string(&hex::decode(RECORD_2).unwrap()),
+        rdb_string(&owner),
+        rdb_string(&hex::decode(RECORD_2).unwrap()),
     ];
-    let file = [b"REDIS0010".into(), aux.concat(), string(b""), vec![0, 255], vec![0; 8]].concat();
-    let redis = start_from("", "dump.rdb", &file);
+    let file =
+        [b"REDIS0010".into(), aux.concat(), rdb_string(b""), vec![0, 255], vec![0; 8]].concat();
+    let redis = Redis::start_from("", "dump.rdb", &file);
     eventually("nil", || redis.run(&format!("COUNTER.INCR {KEY} 1 ID t")));
     assert_eq!(redis.number("counter_dirty"), 0);
 }
@@ -155,11 +116,11 @@ fn newer_formats_are_refused_by_name() {
     }
     for (mut refuser, message) in [
         (
-            start_from("", "dump.rdb", &rdb(2)),
+            Redis::start_from("", "dump.rdb", &rdb(2)),
             "has format 2, but this module reads formats up to 1",
         ),
         (
-            start_from("appendonly yes", AOF, &aof(3)),
+            Redis::start_from("appendonly yes", AOF, &aof(3)),
             "has format 3, but this module reads formats up to 2",
         ),
     ] {
@@ -238,8 +199,8 @@ fn the_nodes_record_of_version_2_opens_and_a_newer_one_is_refused() {
         commands.cmd("COUNTER.APPLYNODE").arg(&[version, 1, 1, 1, 0, 0xff, 0x7f][..]);
         commands.get_packed_pipeline()
     };
-    assert_whole(&start_from("appendonly yes", AOF, &aof(2)));
-    let mut redis = start_from("appendonly yes", AOF, &aof(3));
+    assert_whole(&Redis::start_from("appendonly yes", AOF, &aof(2)));
+    let mut redis = Redis::start_from("appendonly yes", AOF, &aof(3));
     redis.process.wait();
     assert_has(redis.process.log(), "has format 3, but this module reads formats up to 2");
 }
@@ -249,7 +210,7 @@ fn a_binding_in_the_nodes_record_of_version_2_opens() {
     // The model `p:` `m` belongs to database 0x2a at `db`, with one witness and the column `c`.
     let record = b"\x02\x01\x03\x04p:{m\x2a\x02db\x00\x01\x07\x09\x01\x01c\x00";
     let aof = redis::cmd("COUNTER.APPLYNODE").arg(record).get_packed_command();
-    let redis = start_from("appendonly yes\ncounter.strict yes", AOF, &aof);
+    let redis = Redis::start_from("appendonly yes\ncounter.strict yes", AOF, &aof);
     eventually("nil", || redis.run("COUNTER.INCR p:{m:1}:c"));
     assert_has(redis.run("COUNTER.DRAIN MODEL p:{m} DATABASE 1"), "another database, at");
     assert_has(redis.run("COUNTER.DRAIN MODEL p:{m} DATABASE 2a"), "0000000000000007-9");

@@ -8,7 +8,7 @@ fn blog(program: &str, file: &str) {
     let mut site = Site::sample();
     let syncer = site.serve(&format!("interval = '1h'\n{POSTS}"));
     let proxy = Proxy::to(site.redis.port);
-    let url = format!("redis://127.0.0.1:{}", proxy.port);
+    let url = proxy.redis_url();
     let app = &mut Dialogue::start(interpreter(program).args([file, &site.db.url(), &url]));
     let get = |app: &mut Dialogue, path: &str| {
         app.say(path);

@@ -6,10 +6,6 @@ use std::time::Duration;
 
 use counter_tests::harness::*;
 
-use crate::client::{connect, key};
-
-const KEY: &str = "{problems:1}:like_count";
-
 fn hold(redis: &Redis, ms: u64) -> String {
     redis.run(&format!("COUNTER.HOLD {KEY} {ms}"))
 }
@@ -51,11 +47,8 @@ fn a_load_or_a_flush_in_flight_cannot_bring_back_the_old_value() {
     for stage in ["COUNTER.FILL", "COUNTER.ACK"] {
         let site = Site::with("counter.load-timeout-ms 10000");
         let proxy = Proxy::to(site.redis.port);
-        let config = Config::new(
-            &format!("redis://127.0.0.1:{}", proxy.port),
-            &site.db.url(),
-            &format!("lease = '30s'\n{PROBLEMS}"),
-        );
+        let config =
+            Config::new(&proxy.redis_url(), &site.db.url(), &format!("lease = '30s'\n{PROBLEMS}"));
         let _syncer = config.start();
         eventually("1", || site.redis.info("blocked_clients"));
         proxy.arm(stage, Fault::Stall, 1);
@@ -107,8 +100,8 @@ fn holds_survive_eviction_restart_and_failover_and_lapse_on_a_replica() {
 fn the_client_wraps_a_write_in_a_hold() {
     let site = Site::start();
     let _syncer = site.serve(PROBLEMS);
-    let client = connect(site.redis.port);
-    assert_eq!(block_on(client.get(&key(1))), Ok(Some(0)));
+    let client = rust_client(site.redis.port);
+    assert_eq!(block_on(client.get(&likes_key(1))), Ok(Some(0)));
     let write = || async {
         std::thread::scope(|scope| {
             scope.spawn(|| site.db.run("UPDATE problems SET like_count = 50")).join().unwrap()
@@ -116,11 +109,11 @@ fn the_client_wraps_a_write_in_a_hold() {
         site.redis.counter(KEY)["holds"].clone()
     };
     assert_eq!(
-        block_on(client.with_hold(&key(1), Duration::from_secs(600), write)),
+        block_on(client.with_hold(&likes_key(1), Duration::from_secs(600), write)),
         Ok("1".to_owned())
     );
     assert_eq!(
-        (block_on(client.get(&key(1))), site.redis.number("counter_held")),
+        (block_on(client.get(&likes_key(1))), site.redis.number("counter_held")),
         (Ok(Some(50)), 0)
     );
 }

@@ -5,22 +5,20 @@
 use counter_client::{Client, Key};
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, site};
-
 fn details(site: &Site) -> String {
     site.db.run("SELECT detail FROM counter_rejects ORDER BY row_id")
 }
 
 #[test]
 fn a_primary_key_of_several_columns_is_the_id_in_its_order() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id BIGINT, type SMALLINT, period VARCHAR(8), n BIGINT NOT NULL, PRIMARY KEY (type, period, id));
          INSERT INTO t VALUES (5, 0, '20261219', 10), (0, 5, '20261220', 20)",
     );
     for id in
         ["0,20261220,5", "0,20261219,5", "0,20261220", "0,20261220,5,1", r"0,2026\1220,5", "0,,05"]
     {
-        add(&site, id, 2);
+        site.add(id, 2);
     }
     let config = site.config(&format!("{T}on_missing_row = 'insert'"));
     assert_has(config.cli("check").exits(0), "a key looks like {t:42,text,42}:n");
@@ -36,13 +34,13 @@ fn a_primary_key_of_several_columns_is_the_id_in_its_order() {
 
 #[test]
 fn hourly_rows_beside_a_surrogate_id_take_escapes_and_show_the_right_spelling() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, page VARCHAR(99), hour DATETIME(0), n INT, UNIQUE (page, hour));
          INSERT INTO t (page, hour, n) VALUES ('/a,b', '2026-12-20 13:00:00', 0), ('/a', '2026-12-20 13:00:00', 0)",
     );
     let _syncer = site.serve(&format!("{T}id = ['page', 'hour']\non_missing_row = 'insert'"));
-    add(&site, r"/a\,b,2026-12-20 13:00:00", 1);
-    add(&site, r"/a\,b,2026-12-20T13:00", 1);
+    site.add(r"/a\,b,2026-12-20 13:00:00", 1);
+    site.add(r"/a\,b,2026-12-20T13:00", 1);
     let awkward = r#"\"',{ \,"#;
     let key = Key::new("t", (awkward, "2026-12-20 14:00:00"), "n").unwrap();
     let client = block_on(Client::connect(&site.redis.url())).unwrap();
@@ -81,7 +79,8 @@ fn each_type_of_part_has_one_spelling() {
     let own: &[(&str, &str, &[&str])] =
         either(&[("BIT(1)", "1", &["2"]), ("YEAR", "2026", &["26"])], &[("uuid", UUID, &["1"])]);
     for (kind, right, wrong) in common.iter().chain(own) {
-        let site = site(either("SELECT 1", "CREATE TYPE mood AS ENUM ('b', 'it''s', '1')"));
+        let site =
+            Site::with_schema(either("SELECT 1", "CREATE TYPE mood AS ENUM ('b', 'it''s', '1')"));
         site.db.run(&format!(
             "CREATE TABLE t (a INT, b {kind}, n INT, PRIMARY KEY (a, b)); CREATE TABLE u (b {kind} PRIMARY KEY, n INT)"
         ));
@@ -89,8 +88,8 @@ fn each_type_of_part_has_one_spelling() {
         let config = site.config(&format!("{T}{insert}\n[models.u]\ncolumns = ['n']\n{insert}"));
         // The second round finds the rows that the first has made.
         for _ in 0..2 {
-            (1..=2).for_each(|a| add(&site, &format!("{a},{right}"), a));
-            wrong.iter().for_each(|wrong| add(&site, &format!("1,{wrong}"), 1));
+            (1..=2).for_each(|a| site.add(&format!("{a},{right}"), a));
+            wrong.iter().for_each(|wrong| site.add(&format!("1,{wrong}"), 1));
             site.redis.connect().call(&["COUNTER.INCR", &format!("{{u:{right}}}:n")]);
             config.drain();
         }
@@ -104,7 +103,7 @@ fn each_type_of_part_has_one_spelling() {
 
         let example = config.cli("check").exits(0);
         let example = example.split_once("{t:").unwrap().1.split_once('}').unwrap().0;
-        add(&site, example, 7);
+        site.add(example, 7);
         config.drain();
         assert_eq!(site.db.run("SELECT n FROM t WHERE a = 42"), "7", "{kind}");
     }
@@ -113,7 +112,7 @@ fn each_type_of_part_has_one_spelling() {
 #[test]
 fn an_instant_is_spelt_in_utc_whatever_the_servers_zone() {
     let zone = either("--default-time-zone=+05:00", "timezone = 'Asia/Karachi'");
-    let site = Site { redis: Redis::start(), db: Database::private(&[zone]) };
+    let site = Site::on(Database::private(&[zone]));
     let (kind, seconds) = either(
         ("TIMESTAMP NULL", "UNIX_TIMESTAMP(@)"),
         ("TIMESTAMPTZ", "EXTRACT(epoch FROM @)::bigint"),
@@ -125,7 +124,7 @@ fn an_instant_is_spelt_in_utc_whatever_the_servers_zone() {
     let config =
         site.config(&format!("{T}id = ['a', 'hour']\non_missing_row = 'insert'\ntouch = 'seen'"));
     for _ in 0..2 {
-        ["1,2026-12-20 13:00:00", "1,2026-12-20 18:00:00"].iter().for_each(|id| add(&site, id, 1));
+        ["1,2026-12-20 13:00:00", "1,2026-12-20 18:00:00"].iter().for_each(|id| site.add(id, 1));
         config.drain();
     }
     let rows = format!("SELECT {}, n FROM t ORDER BY 1", seconds.replace('@', "hour"));
@@ -137,7 +136,7 @@ fn an_instant_is_spelt_in_utc_whatever_the_servers_zone() {
 
 #[test]
 fn fixed_columns_keep_a_model_to_its_own_rows() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT PRIMARY KEY, product INT, variant INT, shop INT, kind VARCHAR(9), n INT,
            UNIQUE (shop, product, variant, kind));
          INSERT INTO t VALUES (1, 7, 0, 1, '0', 10), (2, 7, 0, 2, '0', 10), (3, 7, 0, 1, 'other', 10), (4, 8, 0, 1, '0', 10)",
@@ -191,7 +190,7 @@ fn fixed_columns_keep_a_model_to_its_own_rows() {
 
 #[test]
 fn a_table_in_another_database_or_schema_works_with_the_printed_grants() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run(&format!(
         "CREATE SCHEMA stats; CREATE USER app@'%'; CREATE TABLE pages (page INT PRIMARY KEY, n INT);
          CREATE TABLE stats.pages (id {} PRIMARY KEY, page INT UNIQUE, n INT);
@@ -205,7 +204,7 @@ fn a_table_in_another_database_or_schema_works_with_the_printed_grants() {
     let config = Config::new(&site.redis.url(), &site.db.url().replace("root", "app"), &models);
     site.db.run(&config.cli("schema").exits(0));
     config.cli("check").exits(0);
-    add(&site, "1", 1);
+    site.add("1", 1);
     config.drain();
     config.cli("recount --grace 0s").exits(0);
     assert_eq!(
@@ -227,7 +226,7 @@ fn an_id_at_the_edge_of_its_type_is_counted_or_rejected_but_never_stuck() {
     let times = ["0001-01-01 00:00:00", "1969-12-31 23:59:59", "9999-12-31 23:59:59"];
     let uuids = ["ffffffff-ffff-ffff-0fff-ffffffffffff", "00000000-0000-0000-0000-000000000000"];
     let texts = ["😀", "ж", "\u{ffff}", "a\0", " ", "?"];
-    let site = site("SELECT 1");
+    let site = Site::with_schema("SELECT 1");
     let mut kinds: Vec<(&str, &[&str])> = vec![
         (either("TIMESTAMP", "TIMESTAMPTZ"), &times),
         ("DATE", &["0001-01-01", "9999-12-31"]),
@@ -249,7 +248,7 @@ fn an_id_at_the_edge_of_its_type_is_counted_or_rejected_but_never_stuck() {
         ));
         // The second round finds the rows that the first has made.
         for _ in 0..2 {
-            ids.iter().for_each(|id| add(&site, id, 1));
+            ids.iter().for_each(|id| site.add(id, 1));
             site.config(&format!("{T}on_missing_row = 'insert'"))
                 .cli("drain --timeout 20s")
                 .exits(0);
@@ -268,8 +267,9 @@ fn check_names_the_index_that_an_id_of_several_columns_lacks() {
         ("INDEX i ON t (c, b, a)", false),
         ("UNIQUE INDEX i ON t (b, shop)", false),
     ] {
-        let site =
-            site(&format!("CREATE TABLE t (a INT, b INT, c INT, shop INT, n INT); CREATE {index}"));
+        let site = Site::with_schema(&format!(
+            "CREATE TABLE t (a INT, b INT, c INT, shop INT, n INT); CREATE {index}"
+        ));
         let models = format!("{T}id = ['a', 'b', 'c']\nfixed = {{ shop = 1 }}\nunique = false");
         let said = site.config(&models).cli("check").exits(0).replace(['`', '"'], "");
         assert_eq!(said.contains("lacks an index on (a, b, c, shop)"), is_lacking, "{said}");
@@ -280,14 +280,14 @@ const UUID: &str = "6ccd780c-baba-1026-9564-5b8c656024db";
 
 #[test]
 fn long_ids_are_counted_read_and_rejected() {
-    let site = site(either(
+    let site = Site::with_schema(either(
         "CREATE TABLE t (id VARCHAR(1024) CHARACTER SET ascii PRIMARY KEY, n INT)",
         "CREATE TABLE t (id text PRIMARY KEY, n INT)",
     ));
     let path = |length: usize| "/%E2%82%AC".repeat(200)[..length].to_owned();
     site.db.run(&format!("INSERT INTO t VALUES ('{}', 0), ('{}', 0)", path(240), path(1024)));
     let _syncer = site.serve(T);
-    [240, 241, 1023, 1024].iter().for_each(|length| add(&site, &path(*length), 1));
+    [240, 241, 1023, 1024].iter().for_each(|length| site.add(&path(*length), 1));
     assert_has(site.redis.on("INCR", &path(1025), ""), "1 to 1024 bytes");
     assert!(Key::new("t", path(1024), "n").is_ok() && Key::new("t", path(1025), "n").is_err());
     site.redis.await_clean();
@@ -299,7 +299,7 @@ fn long_ids_are_counted_read_and_rejected() {
 
 #[test]
 fn holds_rejects_verify_recount_and_deadlines_take_a_composite_id() {
-    let site = site(either("SELECT 1", "CREATE TYPE side AS ENUM ('z', 'a', 'm')"));
+    let site = Site::with_schema(either("SELECT 1", "CREATE TYPE side AS ENUM ('z', 'a', 'm')"));
     site.db.run(&format!(
         "CREATE TABLE t (post INT, day DATE, side {0}, shop INT, n SMALLINT NOT NULL DEFAULT 0, ends DATETIME,
            state VARCHAR(9), PRIMARY KEY (shop, side, day, post));
@@ -346,7 +346,7 @@ fn holds_rejects_verify_recount_and_deadlines_take_a_composite_id() {
     site.db.run(&format!("UPDATE t SET n = 6 WHERE {row}"));
     assert_has(config.cli("verify --repair").exits(0), id);
 
-    add(&site, id, 40_000);
+    site.add(id, 40_000);
     eventually(format!("{id} n out_of_range 40000"), || site.db.rejects());
     site.db.run("ALTER TABLE t MODIFY n INT");
     config.cli(&format!("rejects retry --id {id}")).exits(0);
@@ -359,26 +359,11 @@ fn holds_rejects_verify_recount_and_deadlines_take_a_composite_id() {
     assert_eq!(site.db.run("SELECT COUNT(state) FROM t"), "1");
 }
 
-/// Rows that the server has read in any other way than by a lookup.
-pub fn scanned(db: &Database) -> u64 {
-    if on_postgres() {
-        // A connection reports what it has read when it ends.
-        let others = "SELECT COUNT(*) FROM pg_stat_activity WHERE datname = 'site' AND pid <> pg_backend_pid()";
-        eventually("0", || db.run(others));
-    }
-    let counters = db.run(either(
-        "SHOW GLOBAL STATUS WHERE Variable_name IN ('Handler_read_next', 'Handler_read_rnd_next')",
-        "SELECT SUM(seq_tup_read), (SELECT SUM(idx_tup_read) FROM pg_stat_user_indexes WHERE relname = 't') \
-         FROM pg_stat_user_tables WHERE relname = 't'",
-    ));
-    counters.split([' ', ';']).filter_map(|word| word.parse::<u64>().ok()).sum()
-}
-
 #[test]
 fn lookups_of_composite_ids_use_the_index_for_one_row_and_for_a_full_batch() {
     const ROWS: u64 = 150_000;
     let memory = either("--innodb-buffer-pool-size=256M", "autovacuum = off");
-    let site = Site { redis: Redis::start(), db: Database::private(&[memory]) };
+    let site = Site::on(Database::private(&[memory]));
     site.db.run(either("SELECT 1", "CREATE TYPE side AS ENUM ('a', 'b', 'c')"));
     site.db.run(&format!(
         "CREATE TABLE numbers (id INT PRIMARY KEY);
@@ -398,9 +383,9 @@ fn lookups_of_composite_ids_use_the_index_for_one_row_and_for_a_full_batch() {
         let incr =
             |id: u64| format!("COUNTER.INCR {{t:/{id},{},2026-12-20,b}}:n {}", id % 7, 1 + id % 2);
         site.redis.connect().run_all((first..first + rows).map(incr));
-        let before = scanned(&site.db);
+        let before = site.db.rows_scanned();
         config.drain();
-        let read = scanned(&site.db) - before;
+        let read = site.db.rows_scanned() - before;
         assert!(read < 5_000 + rows * 5, "{read} rows were read to flush {rows}");
     }
     assert_eq!(site.db.run("SELECT COUNT(*), SUM(n) FROM t WHERE n > 0"), "12003 18005");

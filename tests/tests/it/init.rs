@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::site;
-
 /// The config that `init` proposes, which `check` must pass.
 fn proposed(site: &Site) -> String {
     let urls = ["--redis", &site.redis.url(), "--database", &site.db.url()];
@@ -60,7 +58,7 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
         .collect::<Vec<_>>()
         .join(", ");
     let flag = either("TINYINT(1)", "BOOLEAN");
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "CREATE TABLE t (id INT PRIMARY KEY, {columns}, share {flag}, total DECIMAL(9, 2))"
     ));
     assert_has(proposed(&site), &format!("columns = {counters:?}\n"));
@@ -68,7 +66,7 @@ fn counters_are_told_from_flags_limits_times_and_ids() {
 
 #[test]
 fn composite_ids_and_scales_are_proposed() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE daily (day DATE, version INT, downloads INT, PRIMARY KEY (version, day));
          CREATE TABLE hourly (id INT PRIMARY KEY, page VARCHAR(9), hour DATETIME, hits INT, UNIQUE (page, hour));
          CREATE TABLE stats (id INT PRIMARY KEY, status_id INT UNIQUE, replies_count INT, updated_at DATETIME);
@@ -99,7 +97,7 @@ fn composite_ids_and_scales_are_proposed() {
 
 #[test]
 fn every_numeric_column_is_offered_or_listed_in_a_comment() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE plain (code INT PRIMARY KEY, karma INT, weight DECIMAL(9, 2), title TEXT);
          CREATE TABLE mixed (id INT PRIMARY KEY, likes INT, karma INT);
          CREATE TABLE ranked (id INT PRIMARY KEY, name VARCHAR(9), count INT, UNIQUE (count, name));

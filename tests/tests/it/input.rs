@@ -5,10 +5,6 @@
 use counter_tests::harness::*;
 use counter_tests::setting;
 
-use crate::formats::{checksummed, without_footer};
-
-const KEY: &str = "{problems:1}:like_count";
-
 #[test]
 fn malformed_keys_and_arguments_get_clear_errors() {
     let redis = Redis::start();
@@ -214,7 +210,7 @@ fn fuzzed_commands_and_payloads_leave_the_server_whole() {
     let mut lease = b"0".to_vec();
     for _ in 0..setting("FUZZ_RUNS", 20_000) {
         let mut args = vec![format!("COUNTER.{}", random.choice(names).unwrap()).into_bytes()];
-        args.extend(crate::properties::words(&mut random, &lease));
+        args.extend(nearly_right_arguments(&mut random, &lease));
         if args.iter().any(|arg| arg.eq_ignore_ascii_case(b"BLOCK")) {
             continue;
         }

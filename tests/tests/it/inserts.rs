@@ -5,25 +5,25 @@
 use counter_client::{Client, Increment, Key};
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, column, site};
-
 const INSERT: &str = "on_missing_row = 'insert'\n";
 const RECENT: &str =
     "BETWEEN UTC_TIMESTAMP() - INTERVAL 10 MINUTE AND UTC_TIMESTAMP() + INTERVAL 1 MINUTE";
 
 #[test]
 fn a_new_row_starts_at_zero_and_not_at_its_default() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (version INT, date DATE, n INT NOT NULL DEFAULT 1, PRIMARY KEY (version, date))",
     );
-    add(&site, "8,2026-12-20", 3);
+    site.add("8,2026-12-20", 3);
     site.config(&format!("{T}{INSERT}")).drain();
     assert_eq!(site.db.run("SELECT * FROM t"), "8 2026-12-20 3");
 }
 
 #[test]
 fn a_daily_quota_reads_zero_and_is_bounded_before_its_row_exists() {
-    let site = site("CREATE TABLE t (account INT, day DATE, n INT, PRIMARY KEY (account, day))");
+    let site = Site::with_schema(
+        "CREATE TABLE t (account INT, day DATE, n INT, PRIMARY KEY (account, day))",
+    );
     let models = format!("{T}{INSERT}");
     let _syncer = site.serve(&models);
     assert_eq!(
@@ -48,7 +48,7 @@ fn a_daily_quota_reads_zero_and_is_bounded_before_its_row_exists() {
 
 #[test]
 fn touched_columns_and_other_values_fill_a_new_row() {
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, status_id BIGINT NOT NULL UNIQUE, n INT NOT NULL,
            kind VARCHAR(9) NOT NULL, code VARCHAR(9) NOT NULL, public BOOLEAN NOT NULL, weight DOUBLE NOT NULL,
            created_at DATETIME(6) NOT NULL, updated_at DATETIME NOT NULL, seen {}, seen_on DATE, last_view INT NOT NULL)",
@@ -61,7 +61,7 @@ fn touched_columns_and_other_values_fill_a_new_row() {
          insert = {{ kind = \"it's\", code = 7, public = true, weight = 0.5 }}"
     ));
     assert!(!config.cli("check").exits(0).contains("no value"));
-    add(&site, "9", 3);
+    site.add("9", 3);
     config.drain();
     let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
     let times = format!(
@@ -73,7 +73,7 @@ fn touched_columns_and_other_values_fill_a_new_row() {
 
     let old = "'2020-01-01'";
     site.db.run(&format!("UPDATE t SET created_at = {old}, updated_at = {old}, seen = {old}, seen_on = {old}, last_view = 0, kind = 'b'"));
-    add(&site, "9", 1);
+    site.add("9", 1);
     config.drain();
     assert_eq!(
         (site.db.run(&times), site.db.run("SELECT kind FROM t")),
@@ -99,7 +99,7 @@ const VIEWS: &str = "id = 'post_id'\nfixed = { meta_key = 'views' }\nscale = { n
 
 #[test]
 fn a_meta_table_without_a_unique_index_rejects_a_row_that_is_there_twice() {
-    let site = site(POSTMETA);
+    let site = Site::with_schema(POSTMETA);
     site.db.run(
         "INSERT INTO t (post_id, meta_key, n) VALUES (1, 'views', '41'), (1, 'title', 'abc'), (2, 'likes', '9'),
          (3, 'views', 'abc'), (4, 'views', '1'), (4, 'views', '2'), (5, 'views', '1'), (5, 'views', '2')",
@@ -108,7 +108,7 @@ fn a_meta_table_without_a_unique_index_rejects_a_row_that_is_there_twice() {
     // A lock must not make one of two rows look like the only one.
     let mut application = site.db.connect();
     application.run("BEGIN; SELECT 1 FROM t WHERE meta_id = 8 FOR UPDATE");
-    (1..=5).for_each(|id| add(&site, &id.to_string(), 1));
+    (1..=5).for_each(|id| site.add(&id.to_string(), 1));
     let models = format!("{T}{VIEWS}unique = false");
     let _syncer = site.serve(&models);
     site.redis.await_clean();
@@ -133,7 +133,7 @@ fn deadlocks(db: &Database) -> String {
 fn racing_syncers_make_each_row_once_without_a_deadlock_or_a_wasted_id() {
     const ROWS: u64 = 3_000;
     for index in ["CREATE UNIQUE INDEX once ON t (meta_key, post_id)", ""] {
-        let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+        let site = Site::on(Database::private(&[]));
         site.db.run(&format!("{POSTMETA}; {index}"));
         let config = site.config(&format!(
             "batch_size = 100\nworkers = 2\nlease = '30s'\n[models.t]\ncolumns = ['n', 'm']\n{VIEWS}unique = {}",
@@ -161,27 +161,27 @@ fn racing_syncers_make_each_row_once_without_a_deadlock_or_a_wasted_id() {
 
 #[test]
 fn a_new_row_that_waits_for_its_parent_keeps_no_other_from_being_made() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE posts (id INT PRIMARY KEY); INSERT INTO posts VALUES (1), (2), (3);
          CREATE TABLE t (id INT PRIMARY KEY, n INT, FOREIGN KEY (id) REFERENCES posts (id))",
     );
     let mut application = site.db.connect();
     application.run("BEGIN; SELECT 1 FROM posts WHERE id = 1 FOR UPDATE");
-    ["1", "2", "4"].iter().for_each(|id| add(&site, id, 1));
+    ["1", "2", "4"].iter().for_each(|id| site.add(id, 1));
     let _syncer = site.serve(&format!("{T}{INSERT}"));
     eventually("4 n refused 1", || site.db.rejects());
-    add(&site, "3", 3);
-    eventually("1; 3", || column(&site));
+    site.add("3", 3);
+    eventually("1; 3", || site.column());
     application.run("COMMIT");
-    eventually("1; 1; 3", || column(&site));
+    eventually("1; 1; 3", || site.column());
 }
 
 #[test]
 fn a_reject_beside_new_rows_wastes_no_id_and_other_models_counters_start_at_zero() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, post INT UNIQUE, n INT DEFAULT 1, m INT DEFAULT 1)",
     );
-    ["1", "2", "02", "3"].iter().for_each(|id| add(&site, id, 5));
+    ["1", "2", "02", "3"].iter().for_each(|id| site.add(id, 5));
     let rest = format!("id = 'post'\n{INSERT}");
     site.config(&format!("{T}{rest}[models.u]\ntable = 't'\ncolumns = ['m']\n{rest}")).drain();
     assert_eq!(site.db.run("SELECT * FROM t ORDER BY id"), "1 1 5 0; 2 2 5 0; 3 3 5 0");
@@ -189,14 +189,14 @@ fn a_reject_beside_new_rows_wastes_no_id_and_other_models_counters_start_at_zero
 
 #[test]
 fn a_day_without_its_partition_is_retried_and_a_locked_old_one_holds_nothing_up() {
-    let site = site(either(
+    let site = Site::with_schema(either(
         "CREATE TABLE t (post INT, day DATE, n INT, PRIMARY KEY (post, day))
          PARTITION BY RANGE COLUMNS (day) (PARTITION old VALUES LESS THAN ('2026-12-01'))",
         "CREATE TABLE t (post INT, day DATE, n INT, PRIMARY KEY (post, day)) PARTITION BY RANGE (day);
          CREATE TABLE old PARTITION OF t FOR VALUES FROM (MINVALUE) TO ('2026-12-01')",
     ));
     let _syncer = site.serve(&format!("{T}{INSERT}"));
-    add(&site, "1,2026-12-20", 2);
+    site.add("1,2026-12-20", 2);
     eventually("1,2026-12-20 n missing_row 2", || site.db.rejects());
     assert_has(site.db.run("SELECT detail FROM counter_rejects"), "no partition");
     site.db.run(either(
@@ -207,25 +207,27 @@ fn a_day_without_its_partition_is_retried_and_a_locked_old_one_holds_nothing_up(
 
     let mut maintenance = site.db.connect();
     maintenance.run(either("SELECT 1", "BEGIN; LOCK old"));
-    ["1,2026-12-20", "2,2026-12-21"].iter().for_each(|id| add(&site, id, 1));
+    ["1,2026-12-20", "2,2026-12-21"].iter().for_each(|id| site.add(id, 1));
     eventually("4", || site.db.run("SELECT SUM(n) FROM t WHERE day > '2026-12-01'"));
 }
 
 #[test]
 fn a_new_row_is_read_back_if_a_trigger_may_change_it() {
-    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
+    let site = Site::with_schema("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
     site.db.run("CREATE TRIGGER bonus BEFORE INSERT ON t FOR EACH ROW SET NEW.n = NEW.n + 100");
-    add(&site, "1", 5);
+    site.add("1", 5);
     site.config(&format!("{T}{INSERT}")).drain();
-    assert_eq!((column(&site), site.redis.on("PEEK", "1", "")), ("105".into(), "[105]".into()));
+    assert_eq!((site.column(), site.redis.on("PEEK", "1", "")), ("105".into(), "[105]".into()));
 }
 
 #[test]
 fn an_amount_that_a_new_row_refuses_keeps_back_none_of_its_others() {
     for (amount, reason) in [(-1, "refused"), (40_000, "out_of_range")] {
-        let site = site("CREATE TABLE t (id INT PRIMARY KEY, m INT, n SMALLINT CHECK (n >= 0))");
-        add(&site, "1", amount);
-        add(&site, "2", 7);
+        let site = Site::with_schema(
+            "CREATE TABLE t (id INT PRIMARY KEY, m INT, n SMALLINT CHECK (n >= 0))",
+        );
+        site.add("1", amount);
+        site.add("2", 7);
         site.redis.incr("{t:1}:m", 3);
         site.config(&format!("[models.t]\ncolumns = ['n', 'm']\n{INSERT}")).drain();
         assert_eq!(site.db.run("SELECT * FROM t ORDER BY id"), "1 3 0; 2 0 7");
@@ -236,19 +238,21 @@ fn an_amount_that_a_new_row_refuses_keeps_back_none_of_its_others() {
 
 #[test]
 fn a_trigger_that_is_created_under_a_running_syncer_resets_no_amount() {
-    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
+    let site = Site::with_schema("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
     let _syncer = site.serve(&format!("{T}{INSERT}"));
-    add(&site, "1", 5);
+    site.add("1", 5);
     site.redis.await_clean();
     site.db.run("CREATE TRIGGER fresh BEFORE INSERT ON t FOR EACH ROW SET NEW.n = 0");
-    add(&site, "2", 7);
+    site.add("2", 7);
     site.redis.await_clean();
-    assert_eq!(column(&site), "5; 7");
+    assert_eq!(site.column(), "5; 7");
 }
 
 #[test]
 fn one_value_for_all_rows_of_a_unique_index_is_refused() {
-    let table = |rest: &str| site(&format!("CREATE TABLE t (id INT PRIMARY KEY, n INT, {rest})"));
+    let table = |rest: &str| {
+        Site::with_schema(&format!("CREATE TABLE t (id INT PRIMARY KEY, n INT, {rest})"))
+    };
     let long = either("code VARCHAR(700) UNIQUE", "code TEXT UNIQUE");
     for (rest, keys) in [
         (long, "insert = { code = 'x' }"),
@@ -292,8 +296,8 @@ fn one_value_for_all_rows_of_a_unique_index_is_refused() {
         let site = table(rest);
         let config = site.config(&format!("{T}{INSERT}{keys}"));
         config.cli("check").exits(0);
-        ["1", "2"].iter().for_each(|id| add(&site, id, 3));
+        ["1", "2"].iter().for_each(|id| site.add(id, 3));
         config.drain();
-        assert_eq!(column(&site), "3; 3", "{rest}");
+        assert_eq!(site.column(), "3; 3", "{rest}");
     }
 }

@@ -4,23 +4,21 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, column, site};
-
 #[test]
 fn an_invisible_primary_key_is_not_taken_for_the_id() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (hidden INT AUTO_INCREMENT INVISIBLE PRIMARY KEY, id INT UNIQUE, n INT);
          INSERT INTO t (id, n) VALUES (2, 0), (1, 0)",
     );
-    add(&site, "1", 100);
+    site.add("1", 100);
     assert_has(site.config(T).cli("run").exits(2), "invisible primary key `hidden`: set `id`");
     site.config(&format!("{T}id = 'id'")).drain();
-    assert_eq!(column(&site), "100; 0");
+    assert_eq!(site.column(), "100; 0");
 }
 
 #[test]
 fn an_index_that_the_server_will_not_use_and_a_generated_id_are_refused() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (pk INT PRIMARY KEY, id INT, n INT, UNIQUE KEY a (id), twice INT AS (pk * 2) STORED UNIQUE)",
     );
     let hidden = if site.db.is_mariadb() { "IGNORED" } else { "INVISIBLE" };
@@ -30,9 +28,9 @@ fn an_index_that_the_server_will_not_use_and_a_generated_id_are_refused() {
     let config = site.config(&format!("{T}id = 'id'"));
     assert_has(config.cli("run").exits(2), "other than an invisible, ignored");
     site.db.run("ALTER TABLE t ADD UNIQUE KEY b (id)");
-    add(&site, "1", 3);
+    site.add("1", 3);
     config.drain();
-    assert_eq!(column(&site), "3");
+    assert_eq!(site.column(), "3");
     let inserting = site.config(&format!("{T}id = 'twice'\non_missing_row = 'insert'"));
     assert_has(inserting.cli("run").exits(2), "generates its id column `twice`");
 }
@@ -44,12 +42,12 @@ fn an_id_that_is_widened_while_running_is_counted_and_read() {
         ("VARCHAR(2)", "VARCHAR(9)", "longer", "other"),
         ("VARCHAR(2) CHARACTER SET latin1", "VARCHAR(2) CHARACTER SET utf8mb4", "ж", "x"),
     ] {
-        let site = site(&format!("CREATE TABLE t (id {from} PRIMARY KEY, n INT)"));
+        let site = Site::with_schema(&format!("CREATE TABLE t (id {from} PRIMARY KEY, n INT)"));
         let _syncer = site.serve(&format!("{T}on_missing_row = 'drop'"));
         site.db.run(&format!(
             "ALTER TABLE t MODIFY id {to}; INSERT INTO t VALUES ('{id}', 0), ('{other}', 7)"
         ));
-        add(&site, id, 1);
+        site.add(id, 1);
         site.redis.await_clean();
         assert_eq!(
             (site.db.run("SELECT SUM(n) FROM t"), site.db.rejects()),
@@ -62,19 +60,21 @@ fn an_id_that_is_widened_while_running_is_counted_and_read() {
 
 #[test]
 fn a_primary_key_that_changes_while_running_sends_no_delta_to_another_row() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT, other INT NOT NULL); INSERT INTO t VALUES (1, 0, 2), (2, 0, 1)",
     );
     let syncer = site.serve(T);
     site.db.run("ALTER TABLE t DROP PRIMARY KEY, ADD PRIMARY KEY (other), CHANGE id old INT");
-    add(&site, "1", 5);
+    site.add("1", 5);
     syncer.await_log("has changed from `id` to `other`");
     assert_eq!(site.db.run("SELECT SUM(n) FROM t"), "0");
 }
 
 #[test]
 fn a_value_that_is_no_integer_is_never_read_as_zero() {
-    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 0)");
+    let site = Site::with_schema(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 0)",
+    );
     let syncer = site.serve(T);
     site.db.run("ALTER TABLE t MODIFY n BLOB; UPDATE t SET n = X'FF00'");
     assert_eq!(site.redis.run("COUNTER.GET {t:1}:n"), "nil");
@@ -102,8 +102,7 @@ fn a_database_that_is_dropped_and_made_again_is_explained() {
 
 #[test]
 fn a_full_batch_of_long_text_ids_scans_nothing() {
-    let site =
-        Site { redis: Redis::start(), db: Database::private(&["--innodb-buffer-pool-size=256M"]) };
+    let site = Site::on(Database::private(&["--innodb-buffer-pool-size=256M"]));
     site.db.run("CREATE TABLE numbers (id INT PRIMARY KEY); CREATE TABLE t (id VARCHAR(255) PRIMARY KEY, n INT)");
     site.db.fill("numbers", 40_000);
     site.db.run("INSERT INTO t SELECT CONCAT('/page/', id), 0 FROM numbers");
@@ -157,7 +156,7 @@ fn a_user_that_may_not_write_is_refused_but_a_read_only_server_is_served() {
 
 #[test]
 fn check_and_run_agree_on_a_trigger_that_fills_a_new_row() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT, title VARCHAR(9) NOT NULL); CREATE USER app@'%';
          CREATE TRIGGER fill BEFORE INSERT ON t FOR EACH ROW SET NEW.title = 'new';
@@ -169,7 +168,7 @@ fn check_and_run_agree_on_a_trigger_that_fills_a_new_row() {
     let config = Config::new(&site.redis.url(), &site.db.url().replace("root", "app"), &models);
     site.db.run(&config.cli("schema").exits(0));
     config.cli("check").exits(0);
-    add(&site, "1", 5);
+    site.add("1", 5);
     config.drain();
     assert_eq!(
         (site.db.run("SELECT * FROM t"), site.redis.run("COUNTER.GET {t:1}:n")),

@@ -111,7 +111,7 @@ struct Scenario {
 
 impl Scenario {
     fn start(client: &str, topology: &str) -> Self {
-        let acl = crate::security::documented_acl(workspace()).replace('~', &format!("~{PREFIX}"));
+        let acl = documented_acl(workspace()).replace('~', &format!("~{PREFIX}"));
         let (redis, db) = (Deployment::start(topology, &acl), Database::start().with_problems(99));
         db.run("CREATE TABLE hits (page VARCHAR(50), day DATE, n INT, PRIMARY KEY (page, day))");
         let config =

@@ -63,7 +63,7 @@ fn an_outage_costs_memory_per_counter_not_per_increment_or_retry() {
 
 #[test]
 fn after_a_million_deltas_the_ledger_is_one_range() {
-    let site = Site { redis: Redis::start(), db: Database::start().with_problems(100_000) };
+    let site = Site::on(Database::start().with_problems(100_000));
     let config = site.config(&format!("lease = '30s'\n{PROBLEMS}"));
     // Some sum to zero and some are rejected: they take their place in the ledger all the same.
     let script = "for id = 1, 100010 do
@@ -112,6 +112,7 @@ fn holds_that_lapse_together_are_released_a_few_counters_per_cron_run() {
     let script = "for id = 1, 24 do for _ = 1, 1024 do
         redis.call('COUNTER.HOLD', '{a:' .. id .. '}:n', 2000) end end";
     connection.call(&["EVAL", script, "0"]);
+    // Every hold lapses while Redis sleeps, so its next cron run finds them all overdue.
     connection.run("DEBUG SLEEP 2");
     let mut held = vec![24];
     eventually(0, || {

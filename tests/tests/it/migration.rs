@@ -175,7 +175,7 @@ fn an_ack_from_while_the_slot_was_away_caches_no_value() {
     let Setting { cluster, key, slot, .. } = &start("");
     cluster.start_migration(slot, 0, 1).finish();
     cluster.await_agreement();
-    crate::cluster::an_old_ack_arrives_after(cluster, key, || {
+    cluster.assert_late_ack_caches_nothing(key, || {
         cluster.start_migration(slot, 1, 0).finish();
     });
 }

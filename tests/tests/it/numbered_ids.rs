@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, site};
-
 const INSERT: &str = "on_missing_row = 'insert'\n";
 
 /// Inserts a row as the application would, and returns its id.
@@ -16,7 +14,7 @@ fn next_id(site: &Site) -> u64 {
 
 #[test]
 fn an_id_far_beyond_the_next_one_is_a_reject_and_a_near_one_is_passed_over() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run("CREATE USER app@'%'");
     let own = either(
         [("TINYINT AUTO_INCREMENT", 127), ("MEDIUMINT UNSIGNED AUTO_INCREMENT", 16_777_215)],
@@ -35,7 +33,7 @@ fn an_id_far_beyond_the_next_one_is_a_reject_and_a_near_one_is_passed_over() {
         let config = Config::new(&site.redis.url(), &url, &format!("{T}{INSERT}"));
         site.db.run(&config.cli("schema").exits(0));
         assert_has(config.cli("check").exits(0), "the server numbers `id`");
-        [2, 5, far].iter().for_each(|id| add(&site, &format!("{id}{rest}"), 3));
+        [2, 5, far].iter().for_each(|id| site.add(&format!("{id}{rest}"), 3));
         config.drain();
         config.cli("rejects retry").exits(1);
         assert_eq!(site.db.rejects(), format!("{far}{rest} n missing_row 3"));
@@ -46,11 +44,11 @@ fn an_id_far_beyond_the_next_one_is_a_reject_and_a_near_one_is_passed_over() {
 
 #[test]
 fn many_short_steps_leave_half_of_the_ids_to_the_application() {
-    let site = site("CREATE TABLE t (id SMALLINT AUTO_INCREMENT PRIMARY KEY, n INT)");
+    let site = Site::with_schema("CREATE TABLE t (id SMALLINT AUTO_INCREMENT PRIMARY KEY, n INT)");
     next_id(&site);
     let _syncer = site.serve(&format!("{T}{INSERT}"));
     for id in (767..=32_767).step_by(2_000) {
-        add(&site, &id.to_string(), 1);
+        site.add(&id.to_string(), 1);
         site.redis.await_clean();
     }
     assert_eq!(next_id(&site), 14_768);
@@ -66,9 +64,9 @@ fn a_big_batch_of_new_rows_obeys_the_same_limit() {
     // So many counters go by the direct flush.
     let rows = either(50_000, 200);
     for far in [Some(i32::MAX), None] {
-        let site = site("CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, n INT)");
+        let site = Site::with_schema("CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, n INT)");
         next_id(&site);
-        far.iter().for_each(|id| add(&site, &id.to_string(), 1));
+        far.iter().for_each(|id| site.add(&id.to_string(), 1));
         site.redis.connect().run_all((2..=rows).map(|id| format!("COUNTER.INCR {{t:{id}}}:n")));
         site.config(&format!("lease = '60s'\nworkers = 1\n{T}{INSERT}")).drain();
         let rejects = far.map(|id| format!("{id} n missing_row 1")).unwrap_or_default();

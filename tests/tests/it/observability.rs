@@ -82,8 +82,8 @@ fn alert_rules_pass_promtool_and_use_only_real_metrics() {
     );
 
     let site = Site::start();
-    crate::deadlines::create_coupons(&site.db);
-    let syncer = site.config(&format!("{PROBLEMS}{}", crate::deadlines::COUPONS)).start();
+    site.db.create_coupons();
+    let syncer = site.config(&format!("{PROBLEMS}{}", COUPONS)).start();
     let text = std::fs::read_to_string(rules).unwrap();
     let names: Vec<&str> = text
         .split(|c: char| !c.is_alphanumeric() && c != '_')

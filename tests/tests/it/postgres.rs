@@ -4,19 +4,16 @@
 
 use counter_tests::harness::*;
 
-use crate::deadlines::{COUPONS, create_coupons, due, expired, set};
-use crate::tables::{T, add, await_waiting_flush, column, site};
-
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0); INSERT INTO t SELECT generate_series(1, 4)";
 
 fn add_to_each(site: &Site) {
-    ["1", "2", "3", "4"].iter().for_each(|id| add(site, id, 5));
+    ["1", "2", "3", "4"].iter().for_each(|id| site.add(id, 5));
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_flush_blocks_no_insert_of_a_like_and_uses_no_savepoint() {
-    let (site, proxy, config) = crate::delivery::proxied();
+    let (site, proxy, config) = Site::private().proxied();
     site.db.run("CREATE TABLE likes (problem_id BIGINT REFERENCES problems)");
     let mut liker = site.db.connect();
     liker.run("SET lock_timeout = '200ms'; BEGIN; INSERT INTO likes VALUES (1)");
@@ -44,10 +41,10 @@ fn deferred_constraints_and_triggers_that_skip_a_row_make_rejects() {
          INSERT INTO allowed SELECT id, 0 FROM t UNION SELECT id, 5 FROM t WHERE id <> 2;
          ALTER TABLE t ADD FOREIGN KEY (id, n) REFERENCES allowed (id, n) DEFERRABLE INITIALLY DEFERRED",
     ] {
-        let site = site(&format!("{TABLE}; {fault}"));
+        let site = Site::with_schema(&format!("{TABLE}; {fault}"));
         add_to_each(&site);
         site.config(T).drain();
-        assert_eq!([column(&site), site.db.rejects()], ["5; 0; 5; 5", "2 n refused 5"], "{fault}");
+        assert_eq!([site.column(), site.db.rejects()], ["5; 0; 5; 5", "2 n refused 5"], "{fault}");
         assert_eq!(site.redis.run("COUNTER.GET {t:2}:n"), "0");
         site.config(T).cli("rejects retry").exits(1);
     }
@@ -56,7 +53,7 @@ fn deferred_constraints_and_triggers_that_skip_a_row_make_rejects() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_row_that_a_policy_hides_or_protects_keeps_what_it_is_owed() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run(&format!(
         "{TABLE}; CREATE USER app; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
          CREATE POLICY seen ON t FOR SELECT USING (id <> 2);
@@ -69,20 +66,20 @@ fn a_row_that_a_policy_hides_or_protects_keeps_what_it_is_owed() {
     assert_has(config.cli("check").exits(0), "row-level security applies");
     add_to_each(&site);
     config.drain();
-    assert_eq!(column(&site), "5; 0; 0; 0");
+    assert_eq!(site.column(), "5; 0; 0; 0");
     assert_eq!(site.db.rejects(), "2 n missing_row 5; 3 n refused 5; 4 n refused 5");
 
     site.db.run("ALTER TABLE counter_ledger ENABLE ROW LEVEL SECURITY");
     assert_has(config.cli("drain").exits(2), "`counter_ledger` has row-level security");
     site.db.run("ALTER USER app BYPASSRLS");
     config.cli("rejects retry").exits(0);
-    assert_eq!(column(&site), "5; 5; 5; 5");
+    assert_eq!(site.column(), "5; 5; 5; 5");
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_row_that_is_replaced_is_not_taken_for_one_that_a_policy_protects() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run(&format!(
         "{TABLE}; CREATE USER app; ALTER TABLE t ENABLE ROW LEVEL SECURITY;
          CREATE POLICY everything ON t USING (true)"
@@ -91,19 +88,19 @@ fn a_row_that_is_replaced_is_not_taken_for_one_that_a_policy_protects() {
     site.db.run(&config.cli("schema").exits(0));
     let mut application = site.db.connect();
     application.run("BEGIN; DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (1, 100)");
-    add(&site, "1", 7);
+    site.add("1", 7);
     let _syncer = config.start();
-    await_waiting_flush(&site.db);
+    site.db.await_waiting_flush();
     application.run("COMMIT");
     site.redis.await_clean();
-    assert_eq!([column(&site), site.db.rejects()], ["107; 0; 0; 0", ""]);
+    assert_eq!([site.column(), site.db.rejects()], ["107; 0; 0; 0", ""]);
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_deadline_that_a_trigger_skips_stays_and_any_time_is_understood() {
     let site = Site::start();
-    create_coupons(&site.db);
+    site.db.create_coupons();
     site.db.run(&format!(
         "ALTER DATABASE {} SET timezone = 'Asia/Tokyo';
          ALTER TABLE coupons ALTER expires_at TYPE timestamptz, ADD changed timestamp, ADD done boolean;
@@ -113,10 +110,10 @@ fn a_deadline_that_a_trigger_skips_stays_and_any_time_is_understood() {
          IF NEW.id = 1 THEN RETURN NULL; END IF",
         site.db.database
     ));
-    (1..=6).for_each(|id| set(&site, id, 1));
+    (1..=6).for_each(|id| site.set_deadline(id, 1));
     let syncer = site.config(&COUPONS.replace("'expired'", "'expired', done = true")).start();
-    eventually("[1, [[1, 1]]]", || due(&site));
-    assert_eq!(expired(&site.db), "2; 6");
+    eventually("[1, [[1, 1]]]", || site.due_deadlines());
+    assert_eq!(site.db.expired_coupons(), "2; 6");
     syncer.await_log("row 1 cannot expire");
     let hours = "SELECT done, round(extract(epoch FROM changed - UTC_TIMESTAMP()) / 3600) FROM coupons WHERE id = 6";
     assert_eq!(site.db.run(hours), "1 9");
@@ -132,18 +129,18 @@ fn each_id_names_one_row_whatever_its_type_and_its_bytes() {
         ("code", "bad_id 7; missing_row 3"),
         ("bytea", "missing_row 10"),
     ] {
-        let site = site(&format!(
+        let site = Site::with_schema(&format!(
             "CREATE EXTENSION citext; CREATE DOMAIN short AS char(9); CREATE DOMAIN code AS short;
              CREATE TABLE t (id {kind} PRIMARY KEY, n INT)"
         ));
-        odd.iter().for_each(|id| add(&site, id, 1));
+        odd.iter().for_each(|id| site.add(id, 1));
         let inserting = site.config(&format!("{T}on_missing_row = 'insert'"));
         inserting.drain();
-        odd.iter().for_each(|id| add(&site, id, 1));
-        add(&site, "null", 3);
-        add(&site, "it's\0", 7);
+        odd.iter().for_each(|id| site.add(id, 1));
+        site.add("null", 3);
+        site.add("it's\0", 7);
         site.config(T).drain();
-        assert_eq!(column(&site), "2; 2; 2; 2; 2", "{kind}");
+        assert_eq!(site.column(), "2; 2; 2; 2; 2", "{kind}");
         let by_reason = "SELECT reason, SUM(amount) FROM counter_rejects GROUP BY 1 ORDER BY 1";
         assert_eq!(site.db.run(by_reason), rejects, "{kind}");
     }
@@ -152,7 +149,7 @@ fn each_id_names_one_row_whatever_its_type_and_its_bytes() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn schemas_partitions_and_names_in_capitals_work() {
-    let site = site(
+    let site = Site::with_schema(
         r#"CREATE SCHEMA "App"; CREATE SCHEMA other;
         CREATE TABLE "App"."Post" (id INT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, "Likes" INT, likes INT) PARTITION BY RANGE (id);
         CREATE TABLE "App".low PARTITION OF "App"."Post" FOR VALUES FROM (0) TO (10);
@@ -218,7 +215,7 @@ fn a_standby_is_never_used_until_it_is_promoted() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn pgbouncer_in_transaction_mode_gets_exact_sums_and_keeps_no_setting() {
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "CREATE SCHEMA app; SET search_path = app; {TABLE}; ALTER TABLE t ADD CHECK (id <> 4 OR n = 0)"
     ));
     site.db.run(&format!(
@@ -333,7 +330,7 @@ fn tls_and_sockets_work_as_in_libpq() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_schema_of_its_own_is_another_database_although_its_path_finds_the_ledger() {
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "{TABLE}; CREATE SCHEMA staging; CREATE TABLE staging.t (LIKE t INCLUDING ALL);
          INSERT INTO staging.t SELECT * FROM t"
     ));
@@ -344,13 +341,13 @@ fn a_schema_of_its_own_is_another_database_although_its_path_finds_the_ledger() 
     assert_has(staging.cli("check").exits(1), "schema public");
     assert_has(staging.cli("drain").exits(2), "schema public");
     site.config(T).drain();
-    assert_eq!(column(&site), "5; 5; 5; 5");
+    assert_eq!(site.column(), "5; 5; 5; 5");
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn another_server_at_the_same_address_is_told_by_its_system_identifier() {
-    let (site, proxy, config) = crate::delivery::proxied();
+    let (site, proxy, config) = Site::private().proxied();
     site.like(1, 1);
     config.drain();
     let other = Database::private(&[]).with_problems(1);
@@ -364,7 +361,7 @@ fn another_server_at_the_same_address_is_told_by_its_system_identifier() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_trigger_may_rely_on_a_deferred_constraint() {
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "{TABLE}; CREATE TABLE parents (id INT PRIMARY KEY);
          CREATE TABLE children (parent INT REFERENCES parents DEFERRABLE INITIALLY DEFERRED);
          CREATE TRIGGER family BEFORE UPDATE ON t FOR EACH ROW
@@ -372,20 +369,19 @@ fn a_trigger_may_rely_on_a_deferred_constraint() {
     ));
     add_to_each(&site);
     site.config(T).drain();
-    assert_eq!([column(&site), site.db.rejects()], ["5; 5; 5; 5", ""]);
+    assert_eq!([site.column(), site.db.rejects()], ["5; 5; 5; 5", ""]);
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_trigger_that_is_new_and_keeps_a_row_of_a_big_batch_makes_a_reject() {
-    let site = Site { redis: Redis::start(), db: Database::start().with_problems(200) };
+    let site = Site::on(Database::start().with_problems(200));
     let _syncer = site.serve(PROBLEMS);
     assert_eq!(site.read(1), "0");
     site.db.run(
         "CREATE TRIGGER undo BEFORE UPDATE ON problems FOR EACH ROW IF NEW.id = 3 THEN RETURN OLD; END IF",
     );
-    let script = "for id = 1, 200 do redis.call('COUNTER.INCR', '{problems:' .. id .. '}:like_count', 5) end";
-    site.redis.connect().call(&["EVAL", script, "0"]);
+    site.redis.incr_each(&likes("#"), 1..=200, 5);
     site.redis.await_clean();
     assert_eq!(site.db.rejects(), "3 like_count refused 5");
 }
@@ -393,7 +389,7 @@ fn a_trigger_that_is_new_and_keeps_a_row_of_a_big_batch_makes_a_reject() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn a_locked_partition_holds_up_only_its_own_rows() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0) PARTITION BY RANGE (id);
          CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (3);
          CREATE TABLE high PARTITION OF t FOR VALUES FROM (3) TO (9);
@@ -409,13 +405,13 @@ fn a_locked_partition_holds_up_only_its_own_rows() {
     }
     maintenance.run("COMMIT");
     site.redis.await_clean();
-    assert_eq!([column(&site), site.db.rejects()], ["20; 20; 20; 20", ""]);
+    assert_eq!([site.column(), site.db.rejects()], ["20; 20; 20; 20", ""]);
 }
 
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn row_security_that_is_new_drops_no_delta() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 0); CREATE USER app",
     );
@@ -425,7 +421,7 @@ fn row_security_that_is_new_drops_no_delta() {
     let _syncer = config.start();
     eventually("0", || site.redis.on("GET", "1", ""));
     site.db.run("ALTER TABLE t ENABLE ROW LEVEL SECURITY");
-    add(&site, "1", 5);
+    site.add("1", 5);
     site.redis.await_clean();
     assert_eq!(site.db.rejects(), "1 n missing_row 5");
 }

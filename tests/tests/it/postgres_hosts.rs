@@ -16,7 +16,7 @@ fn via(site: &Site, ports: &[u16]) -> Config {
 /// Two primaries, of which the second subscribes to all tables of the first.
 fn blue_and_green() -> (Site, Database) {
     let blue = Database::private(&["wal_level = logical"]).with_problems(2);
-    let site = Site { redis: Redis::start(), db: blue };
+    let site = Site::on(blue);
     site.drain();
     site.db.run("CREATE PUBLICATION everything FOR ALL TABLES");
     let green = Database::private(&[]).with_problems(1);
@@ -97,7 +97,7 @@ fn a_read_only_host_is_skipped_and_serves_loads_only_if_it_must_be_the_primary()
 fn a_switch_to_a_logical_subscriber_counts_each_delta_once() {
     let (site, green) = blue_and_green();
     let proxy = Proxy::to(site.redis.port);
-    let redis = format!("redis://127.0.0.1:{}", proxy.port);
+    let redis = proxy.redis_url();
     // The last flush to the old server is never acknowledged, so only the ledger knows of it.
     proxy.arm("COUNTER.ACK", Fault::Stall, 1);
     site.like(1, 5);

@@ -4,9 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::ids::scanned;
-use crate::tables::{T, add, column};
-
 const ROWS: u64 = 3_000;
 /// Nothing here is in the search path.
 const TYPES: &str = "CREATE USER app; CREATE SCHEMA ext; CREATE EXTENSION citext SCHEMA ext;
@@ -17,7 +14,7 @@ fn start() -> Site {
     // The planner then uses an index wherever it can, as it would for a large table.
     let settings = ["autovacuum", "enable_seqscan", "enable_hashjoin", "enable_mergejoin"];
     let settings = settings.map(|name| format!("{name} = off")).join("\n");
-    let site = Site { redis: Redis::start(), db: Database::private(&[&settings]) };
+    let site = Site::on(Database::private(&[&settings]));
     site.db.run(TYPES);
     site
 }
@@ -57,12 +54,10 @@ fn an_id_is_found_through_its_index_however_both_are_declared() {
         let config = least_privileged(&site, &format!("{T}{keys}\non_missing_row = 'insert'"));
         config.cli("check").exits(0);
         let side = if keys == pair { ",a" } else { "" };
-        let before = scanned(&site.db);
-        ["Tag1", "tag2", "new", "newer"]
-            .iter()
-            .for_each(|id| add(&site, &format!("{id}{side}"), 2));
+        let before = site.db.rows_scanned();
+        ["Tag1", "tag2", "new", "newer"].iter().for_each(|id| site.add(&format!("{id}{side}"), 2));
         config.drain();
-        let read = scanned(&site.db) - before;
+        let read = site.db.rows_scanned() - before;
         assert!(read < ROWS / 10, "{read} rows were read for {kind} and {index}");
         assert_eq!(site.db.run("SELECT SUM(n) FROM t"), (ROWS + 8).to_string(), "{index}");
         let said = config.cli("recount --repair --grace 0s").exits(0);
@@ -80,7 +75,7 @@ fn a_citext_id_outside_the_search_path_knows_its_other_spellings() {
     );
     let models = format!("{T}on_missing_row = 'drop'\nrecount.n = {{ table = 's', by = 'tag' }}");
     let config = least_privileged(&site, &models);
-    add(&site, "tag1", 5);
+    site.add("tag1", 5);
     config.drain();
     assert_eq!(site.db.rejects(), "tag1 n bad_id 5");
     assert_has(config.cli("recount --repair --grace 0s").exits(0), " 0 drifted");
@@ -111,12 +106,12 @@ fn an_id_that_the_encoding_of_the_database_lacks_is_a_bad_id() {
     site.db.database = "latin".into();
     site.db.run("CREATE TABLE t (id text, slot INT, n INT, PRIMARY KEY (id, slot))");
     site.db.run("INSERT INTO t SELECT 'é', generate_series(1, 100), 0");
-    (1..=100).for_each(|slot| add(&site, &format!("é,{slot}"), 1));
+    (1..=100).for_each(|slot| site.add(&format!("é,{slot}"), 1));
     // The reject of the last has the right spelling of its id in its detail.
-    ["ü,1", "ж,1", "ж,01"].iter().for_each(|id| add(&site, id, 1));
+    ["ü,1", "ж,1", "ж,01"].iter().for_each(|id| site.add(id, 1));
     let _syncer = site.serve(&format!("{T}on_missing_row = 'insert'"));
     site.redis.await_clean();
-    assert_eq!(column(&site), ["1"; 101].join("; "));
+    assert_eq!(site.column(), ["1"; 101].join("; "));
     assert_eq!(site.db.rejects(), "ж,01 n bad_id 1; ж,1 n bad_id 1");
     assert_eq!(site.redis.on("GET", "я,1", ""), "nil");
 }

@@ -4,13 +4,11 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, column};
-
 const REPAIR: &str = "recount --repair --grace 0s";
 
 /// A private server on which the user `app` may read and write everything that `ddl` makes.
 fn start(settings: &[&str], ddl: &str) -> Site {
-    let site = Site { redis: Redis::start(), db: Database::private(settings) };
+    let site = Site::on(Database::private(settings));
     site.db.run(&format!("{ddl}; CREATE USER app; GRANT ALL ON SCHEMA public TO app"));
     site.db.run("GRANT ALL ON ALL TABLES IN SCHEMA public TO app");
     site
@@ -37,7 +35,7 @@ fn row_security_behind_a_view_a_subquery_or_a_function_is_refused() {
         let said = config(&site, "", &format!("by = 't_id', {source}")).cli(REPAIR);
         assert_ne!(said.code, 0, "{source}");
         assert_has(said.stderr, "row-level security");
-        assert_eq!(column(&site), "30");
+        assert_eq!(site.column(), "30");
     };
     refused("table = 'seen'");
     refused("table = 'open', where = 't_id IN (TABLE secret)'");
@@ -49,7 +47,7 @@ fn row_security_behind_a_view_a_subquery_or_a_function_is_refused() {
     refused("table = 'seen'");
     site.db.run("UPDATE t SET n = 7");
     config(&site, "", "by = 't_id', table = 'owned'").cli(REPAIR).exits(0);
-    assert_eq!(column(&site), "30");
+    assert_eq!(site.column(), "30");
 }
 
 #[test]
@@ -65,11 +63,11 @@ fn a_view_of_days_is_refused_until_its_zone_is_named() {
     );
     let days = "table = 'days', by = 'day'";
     assert_has(config(&site, "", days).cli(REPAIR).exits(2), "?timezone=");
-    assert_eq!(column(&site), "24");
+    assert_eq!(site.column(), "24");
     let repairs = |config: Config| {
         site.db.run("UPDATE t SET n = 3");
         config.cli(REPAIR).exits(0);
-        assert_eq!(column(&site), "24");
+        assert_eq!(site.column(), "24");
     };
     repairs(config(&site, "", "table = 'local_days', by = 'day'"));
     repairs(config(&site, "?timezone=America/New_York", days));
@@ -89,7 +87,7 @@ fn a_date_that_can_be_read_in_two_ways_is_refused() {
         config(&site, "", &format!("table = 's', by = 't_id', where = \"day < '{date}'\""))
     };
     assert_has(before("01/02/2026").cli(REPAIR).exits(2), "write dates as YYYY-MM-DD");
-    assert_eq!(column(&site), "1");
+    assert_eq!(site.column(), "1");
     before("2026-01-02").cli(REPAIR).exits(0);
-    assert_eq!(column(&site), "0");
+    assert_eq!(site.column(), "0");
 }

@@ -4,16 +4,9 @@
 
 use counter_tests::harness::*;
 
-fn proxied() -> (Site, Proxy, Config) {
-    let site = Site::start();
-    let proxy = Proxy::to(site.db.port);
-    let config = Config::new(&site.redis.url(), &site.db.url_via(proxy.port), PROBLEMS);
-    (site, proxy, config)
-}
-
 #[test]
 fn a_reject_is_retried_once_even_if_locks_are_ignored() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::start().proxied();
     site.like(999, 300);
     site.drain();
     site.db.run("INSERT INTO problems (id) VALUES (999)");
@@ -30,7 +23,7 @@ fn a_reject_is_retried_once_even_if_locks_are_ignored() {
 
 #[test]
 fn a_row_that_is_deleted_past_an_ignored_lock_becomes_a_reject() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::start().proxied();
     site.like(1, 5);
     proxy.rewrite("FOR UPDATE SKIP LOCKED", "");
     proxy.arm("UPDATE `problems`", Fault::Stall, 1);
@@ -44,7 +37,7 @@ fn a_row_that_is_deleted_past_an_ignored_lock_becomes_a_reject() {
 
 #[test]
 fn a_proxy_that_drops_the_isolation_level_is_named_and_nothing_is_flushed() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::start().proxied();
     proxy.rewrite("SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED", "DO 0");
     site.like(1, 5);
     assert_has(config.cli("drain --timeout 2s").exits(1), "a proxy must keep SET SESSION");

@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::delivery::proxied;
-
 fn serve(site: &Site, config: &Config) -> Syncer {
     site.redis.ok("CONFIG SET counter.load-timeout-ms 10000");
     let syncer = config.start();
@@ -73,7 +71,7 @@ fn three_seeds_at_once_give_the_seed() {
 
 #[test]
 fn five_hundred_readers_of_a_cold_counter_cause_one_select() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::private().proxied();
     let _syncer = serve(&site, &config);
     site.db.run("UPDATE problems SET like_count = 41");
     let mut readers: Vec<Connection> = (0..500).map(|_| site.redis.connect()).collect();
@@ -91,7 +89,7 @@ fn five_hundred_readers_of_a_cold_counter_cause_one_select() {
 
 #[test]
 fn a_missing_row_is_cached_briefly() {
-    let (site, proxy, config) = proxied();
+    let (site, proxy, config) = Site::private().proxied();
     let _syncer = serve(&site, &config);
     proxy.arm("FROM `problems`", Fault::Watch, usize::MAX);
     let replies =
@@ -133,7 +131,7 @@ fn a_value_from_disk_is_refreshed_by_its_first_read() {
 
 #[test]
 fn a_stuck_flush_does_not_delay_loads() {
-    let (site, proxy, _) = proxied();
+    let (site, proxy, _) = Site::private().proxied();
     let config = Config::new(
         &site.redis.url(),
         &site.db.url_via(proxy.port),

@@ -27,8 +27,7 @@ impl Kitchen {
     /// With the tables and the config of the introduction, and those of the section.
     fn start(section: &str) -> Self {
         let text = format!("{}{section}", page().split("\n## ").next().unwrap());
-        let (site, staging) =
-            (Site { redis: Redis::start(), db: Database::start() }, Database::start());
+        let (site, staging) = (Site::on(Database::start()), Database::start());
         for (db, sql) in
             itertools::iproduct!([&site.db, &staging], blocks(&text, "sql").collect::<Vec<_>>())
         {

@@ -2,7 +2,6 @@
 //!
 //! Runs on: MySQL, PostgreSQL.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{scope, sleep};
 use std::time::Duration;
 
@@ -29,24 +28,23 @@ fn counts(site: &Site) -> String {
     site.db.run("SELECT id, like_count FROM problems WHERE like_count <> 0 ORDER BY id")
 }
 
-/// Runs `work` while each of the rows is liked again and again, with this pause in between.
+/// Runs `work` while each of the rows is liked again and again. The pause sets the pace of the likes.
 fn while_liking<T>(site: &Site, ids: &[u64], pause_ms: u64, work: impl FnOnce() -> T) -> T {
-    let done = AtomicBool::new(false);
-    scope(|scope| {
-        scope.spawn(|| {
-            let mut sql = site.db.connect();
-            while !done.load(Ordering::Relaxed) {
-                for id in ids {
-                    sql.run(&insert(*id, 1));
-                    site.like(*id, 1);
-                }
-                sleep(Duration::from_millis(pause_ms));
-            }
-        });
-        let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-        done.store(true, Ordering::Relaxed);
-        result.unwrap()
-    })
+    let (mut sql, mut rounds) = (site.db.connect(), 0);
+    let like_each = || {
+        if rounds > 0 {
+            sleep(Duration::from_millis(pause_ms));
+        }
+        for id in ids {
+            sql.run(&insert(*id, 1));
+            site.like(*id, 1);
+        }
+        rounds += 1;
+    };
+    let result = while_repeating([like_each], work);
+    // The first round comes before the work, and the last may come after it.
+    assert!(rounds > 2, "no row was liked during the work");
+    result
 }
 
 #[test]
@@ -91,6 +89,7 @@ fn a_like_in_flight_is_no_drift_and_no_source_row_is_locked() {
     scope(|scope| {
         let recount = scope.spawn(|| config.cli("recount --repair --grace 12s"));
         until(|| recount.is_finished() || lookups() > 8);
+        assert!(!recount.is_finished(), "the recount did not wait for the like in flight");
         site.like(1, 1);
         assert_has(recount.join().unwrap().exits(0), " 0 drifted");
     });
@@ -112,15 +111,19 @@ fn busy_rows_are_repaired_in_one_run() {
 
 #[test]
 fn slow_likes_on_a_busy_row_are_no_drift_and_leave_true_drift_in_doubt() {
+    // These times are the subject: a like's flight from its INSERT to its INCR outlasts the pause
+    // before the next like.
+    const FLIGHT: Duration = Duration::from_millis(1_200);
+    const PAUSE: Duration = Duration::from_millis(800);
     let (site, config) = start();
     site.db.run(&insert(2, 2));
     scope(|scope| {
         let recount = scope.spawn(|| config.cli("recount --repair"));
         while !recount.is_finished() {
             site.db.run(&[insert(1, 1), insert(2, 1)].join(";"));
-            sleep(Duration::from_millis(1_200));
+            sleep(FLIGHT);
             (1..=2).for_each(|id| _ = site.like(id, 1));
-            sleep(Duration::from_millis(800));
+            sleep(PAUSE);
         }
         // Row 2 would look the same if it were right, and its increments were later still.
         let said = recount.join().unwrap().exits(1);
@@ -142,21 +145,29 @@ fn a_row_that_never_holds_still_is_reported_and_left_alone() {
 
 #[test]
 fn two_recounts_at_once_repair_once() {
-    let (site, config) = start();
+    let (site, _) = start();
     site.db.run("INSERT INTO likes (problem_id) SELECT id FROM problems");
     site.drain();
-    // The first stops just before its repair, and the second catches up with it.
-    let proxy = Proxy::to(site.redis.port);
-    proxy.arm("COUNTER.INCR", Fault::Stall, 1);
-    let url = format!("redis://127.0.0.1:{}", proxy.port);
-    let stalled = Config::new(&url, &site.db.url(), &format!("lease = '1m'\n{PROBLEMS}{SOURCE}"));
+    let (to_redis, to_database) = (Proxy::to(site.redis.port), Proxy::to(site.db.port));
+    let recount = |redis: String, database: String| {
+        let config = Config::new(&redis, &database, &format!("lease = '1m'\n{PROBLEMS}{SOURCE}"));
+        config.cli("recount --repair --grace 0s")
+    };
     scope(|scope| {
-        let first = scope.spawn(|| stalled.cli("recount --repair --grace 0s"));
-        proxy.await_hit();
-        let second = scope.spawn(|| config.cli("recount --repair --grace 0s"));
-        sleep(Duration::from_secs(1));
-        proxy.resume();
-        [first, second].into_iter().for_each(|recount| _ = recount.join().unwrap().exits(0));
+        // The loser has found the drift, and is stopped before it locks the ledger for its repair.
+        to_database.arm("update counter_ledger set last_seq = last_seq", Fault::Stall, 1);
+        let loser = scope.spawn(|| recount(site.redis.url(), site.db.url_via(to_database.port)));
+        to_database.await_hit();
+        // The winner finds the same drift, takes that lock, and is stopped before its increments.
+        to_redis.arm("COUNTER.INCR", Fault::Stall, 1);
+        let winner = scope.spawn(|| recount(to_redis.redis_url(), site.db.url()));
+        to_redis.await_hit();
+
+        to_database.resume();
+        site.db.await_lock_waiter("update counter_ledger %");
+        to_redis.resume();
+        assert_has(winner.join().unwrap().exits(0), " 100 drifted");
+        assert_has(loser.join().unwrap().exits(0), " 0 drifted");
     });
     site.drain();
     assert_eq!(site.db.run("SELECT MIN(like_count), MAX(like_count) FROM problems"), "1 1");

@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, column, site};
-
 const REPAIR: &str = "recount --repair --grace 0s";
 
 fn recounted(keys: &str) -> String {
@@ -14,7 +12,7 @@ fn recounted(keys: &str) -> String {
 
 #[test]
 fn a_table_that_is_its_own_source_is_filtered_by_the_source_row() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT PRIMARY KEY, parent INT, deleted INT, n INT, KEY (parent));
          INSERT INTO t VALUES (1, NULL, 0, 1), (2, NULL, 1, 2), (3, 1, 0, 0), (4, 1, 1, 0), (5, 1, 1, 0),
            (6, 2, 0, 0), (7, 2, 0, 0);
@@ -32,7 +30,7 @@ fn a_table_that_is_its_own_source_is_filtered_by_the_source_row() {
         let config = site
             .config(&recounted(&format!("table = '{table}'\nby = 'parent'\nwhere = '{filter}'")));
         assert_has(config.cli(REPAIR).exits(0), " 1 drifted");
-        assert_eq!(column(&site), "1; 2; 0; 0; 0; 0; 0", "{filter}");
+        assert_eq!(site.column(), "1; 2; 0; 0; 0; 0; 0", "{filter}");
     }
 }
 
@@ -40,7 +38,7 @@ fn a_table_that_is_its_own_source_is_filtered_by_the_source_row() {
 fn a_sum_of_floats_spoils_no_counter_and_still_finds_a_cent() {
     for (kind, rows) in [(either("FLOAT", "REAL"), 65_536), ("DOUBLE", 500)] {
         let total = format!("{}.{:02}", rows * 1999 / 100, rows * 1999 % 100);
-        let site = site(&format!(
+        let site = Site::with_schema(&format!(
             "CREATE TABLE t (id INT PRIMARY KEY, n DECIMAL(12, 2));
              INSERT INTO t VALUES (1, {total}), (2, 12345.66), (3, 1234567.89);
              CREATE TABLE s (id INT, t_id INT DEFAULT 1, cost {kind} DEFAULT 19.99, KEY (t_id))"
@@ -50,7 +48,7 @@ fn a_sum_of_floats_spoils_no_counter_and_still_finds_a_cent() {
         site.db.run("INSERT INTO s VALUES (0, 2, 12345.67), (0, 3, 1234567.89)");
         let keys = "scale = { n = 2 }\nrecount.n = { table = 's', by = 't_id', sum = 'cost' }";
         site.config(&format!("{T}{keys}")).cli(REPAIR).exits(0);
-        assert_eq!(column(&site), format!("{total}; 12345.67; 1234567.89"), "{kind}");
+        assert_eq!(site.column(), format!("{total}; 12345.67; 1234567.89"), "{kind}");
     }
 }
 
@@ -63,7 +61,7 @@ fn a_where_means_what_it_means_under_the_servers_own_settings() {
         ],
         ["standard_conforming_strings = on", "timezone = 'America/New_York'"],
     );
-    let site = Site { redis: Redis::start(), db: Database::private(&settings) };
+    let site = Site::on(Database::private(&settings));
     site.db.run(&format!(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 1);
          CREATE TABLE s (t_id INT, kind VARCHAR(9), at {}); INSERT INTO s VALUES (1, 'a', '2026-12-20 02:00:00')",
@@ -79,13 +77,13 @@ fn a_where_means_what_it_means_under_the_servers_own_settings() {
     ] {
         let models = recounted(&format!("table = 's'\nby = 't_id'\nwhere = '''{filter} '''"));
         let said = Config::new(&site.redis.url(), &url, &models).cli(REPAIR).exits(0);
-        assert_eq!(column(&site), "1", "{filter}: {said}");
+        assert_eq!(site.column(), "1", "{filter}: {said}");
     }
 }
 
 #[test]
 fn a_repair_is_flushed_under_the_syncers_own_settings() {
-    let site = Site { redis: Redis::start(), db: Database::private(either(&["--sql-mode="], &[])) };
+    let site = Site::on(Database::private(either(&["--sql-mode="], &[])));
     site.db.run(
         "CREATE TABLE t (id INT PRIMARY KEY, n VARCHAR(1)); INSERT INTO t VALUES (1, '9');
          CREATE TABLE s (t_id INT, amount INT); INSERT INTO s VALUES (1, 25)",
@@ -93,13 +91,13 @@ fn a_repair_is_flushed_under_the_syncers_own_settings() {
     // Without strict mode, MySQL would cut the 25 short.
     let keys = "scale = { n = 0 }\nrecount.n = { table = 's', by = 't_id', sum = 'amount' }";
     site.config(&format!("{T}{keys}")).cli(REPAIR).exits(1);
-    assert_eq!([column(&site), site.db.rejects()], ["9", "1 n refused 16"]);
+    assert_eq!([site.column(), site.db.rejects()], ["9", "1 n refused 16"]);
 }
 
 #[test]
 fn a_source_by_the_hour_is_refused_only_if_the_zone_changes_its_totals() {
     let zone = either("--default-time-zone=-05:00", "timezone = 'America/New_York'");
-    let site = Site { redis: Redis::start(), db: Database::private(&[zone]) };
+    let site = Site::on(Database::private(&[zone]));
     site.db.run(&format!(
         "CREATE TABLE t (id {0} PRIMARY KEY, n INT); INSERT INTO t VALUES ('2026-12-20 02:00:00', 1);
          CREATE TABLE s (hour {0}); INSERT INTO s SELECT id FROM t",
@@ -109,24 +107,24 @@ fn a_source_by_the_hour_is_refused_only_if_the_zone_changes_its_totals() {
         site.config(&recounted(&format!("table = 's'\nby = 'hour'\nwhere = '{filter}'")))
     };
     assert_has(config("EXTRACT(HOUR FROM hour) = 21").cli(REPAIR).exits(2), "time zone");
-    assert_eq!(column(&site), "1");
+    assert_eq!(site.column(), "1");
     site.db.run("UPDATE t SET n = 5");
     config("hour IS NOT NULL").cli(REPAIR).exits(0);
-    assert_eq!(column(&site), "1");
+    assert_eq!(site.column(), "1");
 }
 
 #[test]
 fn the_source_is_read_through_its_index() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run(
         "CREATE TABLE p (id INT PRIMARY KEY, n INT DEFAULT 0); INSERT INTO p (id) VALUES (1), (2), (3);
          CREATE TABLE t (id INT PRIMARY KEY, deleted INT DEFAULT 0)",
     );
     site.db.fill("t", 20_000);
     site.db.run(either("ANALYZE TABLE t", "ANALYZE t"));
-    let before = crate::ids::scanned(&site.db);
+    let before = site.db.rows_scanned();
     let models = "[models.p]\ncolumns = ['n']\nrecount.n = { table = 't', by = 'id', where = 'deleted = 0' }";
     assert_has(site.config(models).cli(REPAIR).exits(0), " 3 drifted");
-    let read = crate::ids::scanned(&site.db) - before;
+    let read = site.db.rows_scanned() - before;
     assert!(read < 10_000, "{read} rows were read");
 }

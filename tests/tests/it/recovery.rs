@@ -4,12 +4,10 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, site};
-
 const TABLE: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0)";
 
 /// A trigger that fails, with an error that is no refusal of the row's data.
-pub fn failing_when(condition: &str) -> String {
+fn failing_when(condition: &str) -> String {
     format!(
         "CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
          BEGIN IF {condition} THEN SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = 1260, MESSAGE_TEXT = 'cut'; END IF; END"
@@ -18,7 +16,7 @@ pub fn failing_when(condition: &str) -> String {
 
 fn count_each(site: &Site, rows: u64) {
     site.db.fill("t", rows);
-    site.redis.connect().run_all((1..=rows).map(|id| format!("COUNTER.INCR {{t:{id}}}:n")));
+    site.redis.incr_each("{t:#}:n", 1..=rows, 1);
 }
 
 fn sum(site: &Site) -> String {
@@ -35,7 +33,7 @@ fn heals(site: &Site) {
 
 #[test]
 fn a_row_with_an_unlisted_error_is_named_and_delays_no_other() {
-    let site = site(TABLE);
+    let site = Site::with_schema(TABLE);
     site.db.run(
         "CREATE TABLE tags (id INT, tag MEDIUMTEXT); INSERT INTO tags VALUES (7, REPEAT('x', 2000000));
          ALTER TABLE t ADD tags MEDIUMTEXT;
@@ -54,7 +52,10 @@ fn a_row_with_an_unlisted_error_is_named_and_delays_no_other() {
 
 #[test]
 fn healthy_rows_get_past_hundreds_of_failing_ones() {
-    let site = site(&format!("{TABLE}; {}", failing_when("NEW.id <= 600 OR NEW.id % 50 = 0")));
+    let site = Site::with_schema(&format!(
+        "{TABLE}; {}",
+        failing_when("NEW.id <= 600 OR NEW.id % 50 = 0")
+    ));
     count_each(&site, 1_000);
     let _syncer = site.serve(&format!("batch_size = 200\n{T}"));
     eventually("392", || sum(&site));
@@ -63,26 +64,26 @@ fn healthy_rows_get_past_hundreds_of_failing_ones() {
 
 #[test]
 fn an_unlisted_error_of_every_row_makes_no_reject() {
-    let site = site(&format!("{TABLE}; {}", failing_when("TRUE")));
+    let site = Site::with_schema(&format!("{TABLE}; {}", failing_when("TRUE")));
     count_each(&site, 50);
     let syncer = site.serve(T);
     eventually(50.0, || syncer.metric("stuck"));
     heals(&site);
 }
 
-/// Writes to row 3 do not end while `hang` has a row.
+/// Writes to row 3 do not end while `hang` has a row. The trigger looks ten times a second.
 const HANGING: &str = "CREATE TRIGGER fault BEFORE UPDATE ON t FOR EACH ROW
     BEGIN WHILE NEW.id = 3 AND (SELECT COUNT(*) FROM hang) > 0 DO DO SLEEP(0.1); END WHILE; END;
     CREATE TABLE hang (n INT); INSERT INTO hang VALUES (1)";
 
 #[test]
 fn a_row_whose_write_never_ends_is_found_and_its_neighbours_are_freed() {
-    let site = site(&format!("{TABLE}; {HANGING}"));
+    let site = Site::with_schema(&format!("{TABLE}; {HANGING}"));
     count_each(&site, 4);
     let _syncer = site.serve(&format!("lease = '15s'\n{T}"));
     for round in 1..=10 {
         eventually((3 * round).to_string(), || sum(&site));
-        (1..=4).for_each(|id| add(&site, &id.to_string(), 1));
+        (1..=4).for_each(|id| site.add(&id.to_string(), 1));
     }
     assert_eq!(site.redis.number("counter_total_lapsed"), 0);
     site.db.run("DELETE FROM hang");
@@ -92,7 +93,7 @@ fn a_row_whose_write_never_ends_is_found_and_its_neighbours_are_freed() {
 
 #[test]
 fn a_row_whose_expiry_never_ends_is_passed_over_by_later_sweeps() {
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "{TABLE}; ALTER TABLE t ADD ends DATETIME DEFAULT '2001-01-01', ADD done INT;
          CREATE TABLE tries (n INT) ENGINE = MyISAM; {}",
         HANGING.replace("BEGIN", "BEGIN INSERT INTO tries VALUES (NEW.id);")
@@ -111,7 +112,7 @@ fn a_row_whose_expiry_never_ends_is_passed_over_by_later_sweeps() {
 
 #[test]
 fn a_trigger_that_is_broken_for_some_rows_makes_no_reject() {
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "{TABLE}; CREATE TABLE log (a INT, b INT); CREATE TRIGGER fault BEFORE UPDATE ON t
          FOR EACH ROW BEGIN IF NEW.id = 2 THEN INSERT INTO log VALUES (1); END IF; END"
     ));
@@ -137,9 +138,8 @@ fn a_batch_that_is_too_big_for_a_limit_shrinks_and_grows_back() {
     syncer.await_log("larger batches fail");
 
     site.db.run("SET GLOBAL max_binlog_cache_size = 1e9 DIV 1");
-    let script = "for id = 1, 2000 do redis.call('COUNTER.INCR', '{t:' .. id .. '}:n') end";
     until(|| {
-        site.redis.connect().call(&["EVAL", script, "0"]);
+        site.redis.incr_each("{t:#}:n", 1..=2_000, 1);
         site.redis.await_clean();
         syncer.metric("flush_rows_count") > syncer.metric("flush_rows_bucket{le=\"1024")
     });
@@ -147,7 +147,8 @@ fn a_batch_that_is_too_big_for_a_limit_shrinks_and_grows_back() {
 
 #[test]
 fn a_time_limit_on_statements_shrinks_the_batch() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
+    // Each row takes a millisecond, so a statement for all 2,000 exceeds the limit of one second.
     site.db.run(&format!(
         "{TABLE}; CREATE TRIGGER slow BEFORE UPDATE ON t FOR EACH ROW SET @slept = SLEEP(0.001)"
     ));
@@ -165,12 +166,12 @@ fn a_time_limit_on_statements_shrinks_the_batch() {
 
 #[test]
 fn a_failing_row_holds_up_no_other_reject_or_deadline() {
-    let site = site(&format!(
+    let site = Site::with_schema(&format!(
         "{TABLE}; ALTER TABLE t ADD ends DATETIME DEFAULT '2001-01-01', ADD done INT"
     ));
     let config = format!("{T}deadline = {{ column = 'ends', set = {{ done = 1 }} }}");
     for id in ["1", "2", "3"] {
-        add(&site, id, 1);
+        site.add(id, 1);
     }
     site.config(T).drain();
     site.db.run(&failing_when("NEW.id = 1"));
@@ -184,7 +185,7 @@ fn a_failing_row_holds_up_no_other_reject_or_deadline() {
 
 #[test]
 fn a_row_that_cannot_be_read_holds_up_no_other_load() {
-    let site = site(TABLE);
+    let site = Site::with_schema(TABLE);
     site.db.fill("t", 20);
     let proxy = Proxy::to(site.db.port);
     site.redis.ok("CONFIG SET counter.load-timeout-ms 10000");

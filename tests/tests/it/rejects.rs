@@ -51,7 +51,7 @@ fn concurrent_retries_apply_each_reject_once() {
 
 #[test]
 fn a_retry_overtaken_by_another_applies_nothing_twice() {
-    let (site, proxy, slow) = crate::delivery::proxied();
+    let (site, proxy, slow) = Site::private().proxied();
     site.like(999, 5);
     site.drain();
     site.db.run("INSERT INTO problems (id) VALUES (999)");

@@ -6,10 +6,6 @@ use std::io::{BufRead, BufReader, Write};
 
 use counter_tests::harness::*;
 
-use crate::persistence::{fingerprint, random_workload};
-
-const KEY: &str = "{problems:1}:like_count";
-
 #[test]
 fn chained_replicas_equal_their_primary_after_a_random_workload() {
     let primary = Redis::start();
@@ -23,12 +19,12 @@ fn chained_replicas_equal_their_primary_after_a_random_workload() {
     random_workload(&primary, 3, true);
     for node in [&replica, &last] {
         node.catch_up_with(&primary);
-        assert_eq!(fingerprint(node), fingerprint(&primary));
+        assert_eq!(workload_state(node), workload_state(&primary));
     }
     // What a replica wrote to its own AOF is whole too.
     replica.ok("CONFIG SET requirepass keep-out");
     last.restart();
-    assert_eq!(fingerprint(&last), fingerprint(&primary));
+    assert_eq!(workload_state(&last), workload_state(&primary));
 }
 
 #[test]
@@ -50,7 +46,7 @@ fn partial_and_full_resyncs_leave_the_replica_equal() {
             link.refuse(false);
             eventually(before + 1, || primary.number(resync));
             replica.catch_up_with(&primary);
-            assert_eq!(fingerprint(&replica), fingerprint(&primary), "{resync}");
+            assert_eq!(workload_state(&replica), workload_state(&primary), "{resync}");
         }
     }
 }

@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, column, site};
-
 fn scaled(scale: u32) -> String {
     format!("{T}scale = {{ n = {scale} }}\n")
 }
@@ -13,7 +11,7 @@ fn scaled(scale: u32) -> String {
 fn table(kind: &str, values: &[&str]) -> Site {
     let rows: Vec<String> =
         values.iter().zip(1..).map(|(value, id)| format!("({id}, {value})")).collect();
-    site(&format!(
+    Site::with_schema(&format!(
         "CREATE TABLE t (id INT PRIMARY KEY, n {kind}); INSERT INTO t VALUES {}",
         rows.join(", ")
     ))
@@ -35,9 +33,9 @@ fn a_decimal_stock_is_bounded_and_set_in_units() {
     assert_eq!(site.redis.on("DECR", "1", "12500 MIN 0"), "42500");
     assert_has(site.redis.on("DECR", "1", "42501 MIN 0"), "BOUND");
     assert_eq!(site.redis.on("SET", "3", "-1"), "0");
-    add(&site, "2", 2);
+    site.add("2", 2);
     site.redis.await_clean();
-    assert_eq!(column(&site), "4.2500; 99999999.9998; -0.0001");
+    assert_eq!(site.column(), "4.2500; 99999999.9998; -0.0001");
     assert_eq!(site.db.rejects(), "2 n out_of_range 2");
 }
 
@@ -71,9 +69,9 @@ fn finer_digits_are_kept_and_rounded_down_for_reads() {
     let site = table("DECIMAL(5, 3)", &["1.239", "-1.231", "-99.999", "99.985"]);
     let _syncer = site.serve(&format!("{}on_out_of_range = 'clamp'", scaled(2)));
     assert_eq!(reads(&site, 4), "123; -124; -10000; 9998");
-    (1..=4).for_each(|id| add(&site, &id.to_string(), 200));
+    (1..=4).for_each(|id| site.add(&id.to_string(), 200));
     site.redis.await_clean();
-    assert_eq!(column(&site), "3.239; 0.769; -97.999; 99.995");
+    assert_eq!(site.column(), "3.239; 0.769; -97.999; 99.995");
     site.config(&scaled(2)).cli("verify").exits(0);
     assert_eq!(reads(&site, 4), "323; 76; -9800; 9999");
 }
@@ -91,7 +89,7 @@ fn a_million_units_over_many_flushes_add_up_exactly_in_a_double() {
     }
     assert_eq!(reads(&site, 3), "1000000; 123456790000001; 1800000");
     assert_eq!(site.db.run("SELECT n FROM t WHERE id < 3 ORDER BY id"), "1; 123456790.000001");
-    add(&site, "4", 1);
+    site.add("4", 1);
     eventually("4 n out_of_range 1", || site.db.rejects());
 }
 
@@ -100,7 +98,7 @@ fn a_single_precision_column_is_exact_or_refuses() {
     let site = table(either("FLOAT", "REAL"), &["0", "83885.07", "-0.125"]);
     let _syncer = site.serve(&format!("interval = '1ms'\n{}", scaled(2)));
     for _ in 0..101 {
-        ["1", "2", "3"].iter().for_each(|id| add(&site, id, 1));
+        ["1", "2", "3"].iter().for_each(|id| site.add(id, 1));
         site.redis.await_clean();
     }
     assert_eq!(
@@ -118,10 +116,10 @@ fn a_text_column_counts_only_what_is_a_plain_number() {
         (2, "41.01; 0.01; 0.01; -0.49; 7.01", "4101; 1; 1; -49; 701"),
     ] {
         let site = table("VARCHAR(5)", &texts);
-        (1..=9).for_each(|id| add(&site, &id.to_string(), 1));
+        (1..=9).for_each(|id| site.add(&id.to_string(), 1));
         let _syncer = site.serve(&scaled(scale));
         site.redis.await_clean();
-        assert_eq!(column(&site), format!("{columns}; 41abc; 1e3;  4; 99999; abc"));
+        assert_eq!(site.column(), format!("{columns}; 41abc; 1e3;  4; 99999; abc"));
         assert_eq!(reads(&site, 6), format!("{values}; nil"));
         assert_eq!(site.db.rejects(), "6 n refused 1; 7 n refused 1; 8 n refused 1; 9 n refused 1");
     }
@@ -129,7 +127,7 @@ fn a_text_column_counts_only_what_is_a_plain_number() {
 
 #[test]
 fn columns_of_every_kind_change_together_and_leave_the_others_alone() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT, d DECIMAL(9, 2), f DOUBLE, s VARCHAR(9));
          INSERT INTO t VALUES (1, 1, 1.5, 0.1, 'abc'), (2, NULL, NULL, NULL, '5'), (3, 0, 0, 0.30000000000000004, NULL)",
     );

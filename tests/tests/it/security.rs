@@ -5,19 +5,6 @@
 use counter_client::{Client, Error};
 use counter_tests::harness::*;
 
-use crate::client::key;
-
-/// The `user` lines that the manual gives.
-pub fn documented_acl(tree: &std::path::Path) -> String {
-    let manual = std::fs::read_to_string(tree.join("docs/operating.md")).unwrap();
-    let rules: Vec<&str> = manual
-        .lines()
-        .filter(|line| line.starts_with("user app ") || line.starts_with("user syncer "))
-        .collect();
-    assert_eq!(rules.len(), 2);
-    rules.join("\n")
-}
-
 #[test]
 fn documented_acl_rules_run_the_job_and_keep_applications_from_draining() {
     let cluster = Cluster::start(2, false, &documented_acl(workspace()));
@@ -27,7 +14,7 @@ fn documented_acl_rules_run_the_job_and_keep_applications_from_draining() {
     assert!(!config.cli("check").exits(0).contains("not checked"));
     let _syncer = config.start();
     let client = block_on(Client::connect(&url("app"))).unwrap();
-    block_on(client.count(&key(1), 5)).unwrap();
+    block_on(client.count(&likes_key(1), 5)).unwrap();
     eventually("5", || db.likes(1));
     config.cli("verify --repair").exits(0);
 
@@ -92,7 +79,7 @@ fn tls_to_both_servers_verifies_their_certificates() {
     let mysql_url = |ca: &str| db.url().replace("root", "secure") + &parameters(ca);
 
     let client = block_on(Client::connect(&redis_url(ca))).unwrap();
-    block_on(client.count(&key(1), 5)).unwrap();
+    block_on(client.count(&likes_key(1), 5)).unwrap();
     for (redis_ca, mysql_ca) in [(&foreign.ca, ca), (ca, &foreign.ca)] {
         assert_has(
             Config::new(&redis_url(redis_ca), &mysql_url(mysql_ca), PROBLEMS).cli("drain").exits(3),
@@ -125,7 +112,7 @@ fn a_certificate_that_does_not_name_the_host_is_explained() {
         [format!("--ssl-ca={ca}"), format!("--ssl-cert={cert}"), format!("--ssl-key={key}")];
     let is_mariadb = Database::program().starts_with("MariaDB");
     let args: Vec<&str> = given.iter().map(String::as_str).filter(|_| is_mariadb).collect();
-    let site = Site { redis: Redis::start(), db: Database::private(&args).with_problems(1) };
+    let site = Site::on(Database::private(&args).with_problems(1));
     let ca = if is_mariadb { ca.into() } else { site.db.path("ca.pem") };
     let url =
         format!("{}?ssl-ca={}", site.db.url().replace("127.0.0.1", "localhost"), ca.display());

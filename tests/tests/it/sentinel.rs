@@ -5,8 +5,6 @@
 use counter_client::Client;
 use counter_tests::harness::*;
 
-use crate::client::{key, patient};
-
 #[test]
 fn syncer_and_client_follow_a_sentinel_failover() {
     let db = Database::start().with_problems(1);
@@ -18,13 +16,13 @@ fn syncer_and_client_follow_a_sentinel_failover() {
         Sentinels::watch(&primary, "sentinel auth-pass main s3cret\nrequirepass watch");
     let url = format!("redis+sentinel://:s3cret@{}?sentinel-password=watch", sentinels.location());
     let _syncer = Config::new(&url, &db.url(), PROBLEMS).start();
-    let client = block_on(Client::connect_with(&url, patient())).unwrap();
+    let client = block_on(Client::connect_with(&url, patient_options())).unwrap();
 
-    block_on(client.count(&key(1), 5)).unwrap();
+    block_on(client.count(&likes_key(1), 5)).unwrap();
     replica.catch_up_with(&primary);
     primary.process.kill();
     sentinels.0[0].process.kill();
-    block_on(client.incr_once(&key(1), 2)).unwrap();
+    block_on(client.incr_once(&likes_key(1), 2)).unwrap();
     replica.await_clean();
     assert_eq!((replica.info("role"), db.likes(1)), ("master".into(), "7".into()));
 

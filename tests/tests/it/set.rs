@@ -5,8 +5,6 @@
 use counter_client::{Error, Set};
 use counter_tests::harness::*;
 
-use crate::client::{connect, key};
-
 fn set(site: &Site, id: u64, rest: &str) -> String {
     site.redis.run(&format!("COUNTER.SET {} {rest}", likes(id)))
 }
@@ -54,18 +52,18 @@ fn a_lost_reply_is_retried_and_gives_the_first_value_again() {
     site.db.run("UPDATE problems SET like_count = 40");
     let _syncer = site.serve(PROBLEMS);
     let proxy = Proxy::to(site.redis.port);
-    let client = connect(proxy.port);
+    let client = rust_client(proxy.port);
     site.read(1);
     proxy.arm("COUNTER.SET", Fault::LoseReply, 2);
-    assert_eq!(block_on(client.set(&key(1), 0)), Ok(40));
+    assert_eq!(block_on(client.set(&likes_key(1), 0)), Ok(40));
 
     let once = Set::to(10).id("reset");
-    assert_eq!(block_on(client.set_with(&key(2), &once)), Ok(40));
+    assert_eq!(block_on(client.set_with(&likes_key(2), &once)), Ok(40));
     site.like(2, 1);
-    assert_eq!(block_on(client.set_with(&key(2), &once)), Ok(40));
-    let refused = block_on(client.set_with(&key(2), &Set::to(0).if_equal(10)));
+    assert_eq!(block_on(client.set_with(&likes_key(2), &once)), Ok(40));
+    let refused = block_on(client.set_with(&likes_key(2), &Set::to(0).if_equal(10)));
     assert!(matches!(refused, Err(Error::Mismatch { value: 11, .. })), "{refused:?}");
-    assert_eq!(block_on(client.set(&key(999), 0)), Err(Error::NoRow));
+    assert_eq!(block_on(client.set(&likes_key(999), 0)), Err(Error::NoRow));
     site.redis.await_clean();
     assert_eq!([site.db.likes(1), site.db.likes(2)], ["0", "11"]);
 }
@@ -74,7 +72,7 @@ fn a_lost_reply_is_retried_and_gives_the_first_value_again() {
 fn resets_under_traffic_take_out_each_increment_once() {
     let site = Site::start();
     let _syncer = site.serve(&format!("interval = '1ms'\n{PROBLEMS}"));
-    let (client, replica) = (connect(site.redis.port), site.redis.replica());
+    let (client, replica) = (rust_client(site.redis.port), site.redis.replica());
     let taken: i64 = std::thread::scope(|scope| {
         let liker = scope.spawn(|| {
             let mut connection = site.redis.connect();
@@ -82,9 +80,9 @@ fn resets_under_traffic_take_out_each_increment_once() {
         });
         let mut taken = 0;
         while !liker.is_finished() {
-            taken += block_on(client.set(&key(1), 0)).unwrap();
+            taken += block_on(client.set(&likes_key(1), 0)).unwrap();
         }
-        taken + block_on(client.set(&key(1), 0)).unwrap()
+        taken + block_on(client.set(&likes_key(1), 0)).unwrap()
     });
     site.redis.await_clean();
     replica.catch_up_with(&site.redis);

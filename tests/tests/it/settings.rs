@@ -9,14 +9,8 @@ use counter_client::{Client, Options};
 use counter_tests::harness::*;
 use itertools::Itertools;
 
-use crate::client::{connect, key};
-
 fn like_each(site: &Site, rows: u64) {
     site.redis.connect().run_all((1..=rows).map(|id| format!("COUNTER.INCR {}", likes(id))));
-}
-
-fn sum(site: &Site) -> String {
-    site.db.run("SELECT SUM(like_count) FROM problems")
 }
 
 fn cache_each(site: &Site, value: i64) {
@@ -94,7 +88,7 @@ fn max_batch_can_be_lowered_in_mid_flush_and_under_a_waiting_load() {
     until(|| site.config(PROBLEMS).cli("status").exits(0).contains("its row is locked"));
     locker.run("COMMIT");
     site.redis.await_clean();
-    assert_eq!(sum(&site), "100");
+    assert_eq!(site.db.total_likes(), "100");
     for id in 1..=3 {
         assert_eq!(site.redis.run(&format!("COUNTER.GET {{problems:{id}}}:view_count")), "0");
     }
@@ -105,7 +99,7 @@ fn max_batch_can_be_lowered_in_mid_flush_and_under_a_waiting_load() {
 fn the_client_reads_and_invalidates_any_number_of_keys_at_any_max_batch() {
     let site = Site::start();
     let _syncer = site.serve(PROBLEMS);
-    let (client, keys) = (connect(site.redis.port), (1..=100).map(key).collect_vec());
+    let (client, keys) = (rust_client(site.redis.port), (1..=100).map(likes_key).collect_vec());
     for limit in [30, 1] {
         site.redis.ok(&format!("CONFIG SET counter.max-batch {limit}"));
         site.db.run(&format!("UPDATE problems SET like_count = id + {limit}"));
@@ -123,11 +117,11 @@ fn a_load_that_outlasts_the_clients_time_out_reads_as_none() {
     let client = block_on(Client::connect_with(&redis.url(), options)).unwrap();
     // A syncer that has asked for loads, and then answers none.
     let ask = || redis.run("COUNTER.LOAD MODEL problems LEASE 60000");
-    assert_eq!(block_on(client.seed(&key(3), 7)), Ok(Some(7)));
+    assert_eq!(block_on(client.seed(&likes_key(3), 7)), Ok(Some(7)));
     ask();
-    assert_eq!(block_on(client.get(&key(1))), Ok(None));
+    assert_eq!(block_on(client.get(&likes_key(1))), Ok(None));
     ask();
-    assert_eq!(block_on(client.mget(&[key(2), key(3)])), Ok(vec![None, Some(7)]));
+    assert_eq!(block_on(client.mget(&[likes_key(2), likes_key(3)])), Ok(vec![None, Some(7)]));
 }
 
 #[test]
@@ -160,7 +154,7 @@ fn counting_works_with_every_setting_at_its_least_and_at_its_most() {
             site.like(id, 1);
             site.redis.await_clean();
         }
-        assert_eq!(sum(&site), "5");
+        assert_eq!(site.db.total_likes(), "5");
         for line in ["verify --repair", "bind problems", "status", "drain"] {
             config.cli(line).exits(0);
         }

@@ -4,12 +4,10 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, site};
-
 const APPLY: &str = "on_other_spelling = 'apply'\n";
 
 fn terms(index: &str) -> Site {
-    let site = site(either("SELECT 1", "CREATE EXTENSION citext"));
+    let site = Site::with_schema(either("SELECT 1", "CREATE EXTENSION citext"));
     site.db.run(&format!(
         "CREATE TABLE t (term {}, n SMALLINT, ends DATETIME, state INT); CREATE {index} terms ON t (term);
          INSERT INTO t VALUES ('shoes', 0, '2020-01-01', 0), ('Hats', 32766, NULL, 0)",
@@ -25,7 +23,7 @@ fn rows(site: &Site) -> String {
 #[test]
 fn other_spellings_are_counted_in_the_row_and_share_its_fate() {
     let site = terms("UNIQUE INDEX");
-    add(&site, "Shoes", 1);
+    site.add("Shoes", 1);
     site.config(&format!("{T}id = 'term'")).drain();
     assert_has(site.db.run("SELECT reason, detail FROM counter_rejects"), "write shoes");
 
@@ -34,7 +32,7 @@ fn other_spellings_are_counted_in_the_row_and_share_its_fate() {
     for (id, amount) in
         [("SHOES", 2), ("shoes", 4), ("sHoes", 8), ("hats", 1), ("HATS", 1), ("new", 1), ("NEW", 2)]
     {
-        add(&site, id, amount);
+        site.add(id, amount);
     }
     config.drain();
     assert_eq!(rows(&site), "hats 32766; new 3; shoes 15");
@@ -52,11 +50,11 @@ fn only_the_stored_spelling_is_cached_so_no_read_misses_a_flush() {
         for reader in ["shoes", "Shoes", "SHOES"] {
             assert_eq!(site.redis.on("GET", reader, ""), round.to_string(), "{reader}");
         }
-        add(&site, id, 1);
+        site.add(id, 1);
         site.redis.await_clean();
     }
     assert_eq!(site.redis.on("GET", "Socks", ""), "0");
-    add(&site, "socks", 5);
+    site.add("socks", 5);
     site.redis.await_clean();
     assert_eq!(site.redis.on("GET", "Socks", ""), "5");
     assert_has(site.redis.on("SET", "Shoes", "0"), "COLD");
@@ -75,7 +73,7 @@ fn without_a_unique_index_spellings_make_one_row_and_two_rows_make_a_reject() {
     for (id, amount) in
         [("shoes", 1), ("SHOES", 2), ("Shoes", 3), ("new", 1), ("NEW", 2), ("other", 4)]
     {
-        add(&site, id, amount);
+        site.add(id, amount);
     }
     site.config(&format!("{T}id = 'term'\nunique = false\n{APPLY}on_missing_row = 'insert'"))
         .drain();

@@ -4,8 +4,6 @@
 
 use counter_tests::harness::*;
 
-use crate::tables::{T, add, site};
-
 #[test]
 fn a_locked_row_is_named_by_status_drain_the_log_and_a_metric() {
     let site = Site::start();
@@ -37,9 +35,11 @@ fn a_locked_row_is_named_by_status_drain_the_log_and_a_metric() {
 
 #[test]
 fn a_held_up_column_and_another_holders_lease_are_named() {
-    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 0)");
+    let site = Site::with_schema(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 0)",
+    );
     let status = || site.config(T).cli("status").exits(0);
-    add(&site, "1\n", 1);
+    site.add("1\n", 1);
     let (lease, _) = site.redis.lease("COUNTER.DRAIN");
     until(|| status().contains("in the lease of 127.0.0.1:"));
     assert_has(status(), "{t:1\\n}:n");
@@ -51,13 +51,13 @@ fn a_held_up_column_and_another_holders_lease_are_named() {
     site.redis.await_clean();
     assert!(!status().contains("STUCK"));
     site.db.run("ALTER TABLE t CHANGE n m INT");
-    add(&site, "1", 1);
+    site.add("1", 1);
     until(|| status().contains("column `t`.`n` does not exist"));
 }
 
 #[test]
 fn a_frozen_syncer_is_named_by_its_process() {
-    let (site, proxy, _) = crate::delivery::proxied();
+    let (site, proxy, _) = Site::private().proxied();
     let config = Config::new(
         &site.redis.url(),
         &site.db.url_via(proxy.port),

@@ -4,47 +4,26 @@
 
 use counter_tests::harness::*;
 
-pub const T: &str = "[models.t]\ncolumns = ['n']\n";
-
-pub fn site(ddl: &str) -> Site {
-    let site = Site { redis: Redis::start(), db: Database::start() };
-    site.db.run(ddl);
-    site
-}
-
-pub fn add(site: &Site, id: &str, delta: i64) {
-    let reply = render(&site.redis.connect().call(&[
-        "COUNTER.INCR",
-        &format!("{{t:{id}}}:n"),
-        &delta.to_string(),
-    ]));
-    assert!(reply == "nil" || reply.parse::<i64>().is_ok(), "{reply}");
-}
-
-pub fn column(site: &Site) -> String {
-    site.db.run("SELECT n FROM t ORDER BY id")
-}
-
 #[test]
 fn out_of_range_is_rejected_or_clamped_beside_a_healthy_row() {
     for (policy, columns, rejects) in
         [("reject", "2147483646; 5", "1 n out_of_range 5"), ("clamp", "2147483647; 5", "")]
     {
-        let site = site(
+        let site = Site::with_schema(
             "CREATE TABLE t (id INT PRIMARY KEY, n INT); \
              INSERT INTO t VALUES (1, 2147483646), (2, 0)",
         );
-        add(&site, "1", 5);
-        add(&site, "2", 5);
+        site.add("1", 5);
+        site.add("2", 5);
         site.config(&format!("{T}on_out_of_range = '{policy}'")).drain();
-        assert_eq!((column(&site), site.db.rejects()), (columns.into(), rejects.into()));
+        assert_eq!((site.column(), site.db.rejects()), (columns.into(), rejects.into()));
         assert_eq!(site.redis.run("COUNTER.GET {t:1}:n"), columns[..10]);
     }
 }
 
 #[test]
 fn every_integer_type_reaches_both_its_ends_and_no_further() {
-    let site = site("SELECT 1");
+    let site = Site::with_schema("SELECT 1");
     let types = [("SMALLINT", 16), ("INT", 32), ("BIGINT", 64), ("TINYINT", 8), ("MEDIUMINT", 24)];
     let (types, signs) =
         either((&types[..], &["", "UNSIGNED", "ZEROFILL"][..]), (&types[..3], &[""]));
@@ -84,39 +63,40 @@ fn every_integer_type_reaches_both_its_ends_and_no_further() {
 
 #[test]
 fn unsigned_underflow_is_rejected_and_later_deltas_apply() {
-    let site = site(either(
+    let site = Site::with_schema(either(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT UNSIGNED)",
         "CREATE DOMAIN natural_number AS INT CHECK (VALUE >= 0); CREATE TABLE t (id INT PRIMARY KEY, n natural_number)",
     ));
     site.db.run("INSERT INTO t VALUES (1, 1)");
     for delta in [-2, 4] {
-        add(&site, "1", delta);
+        site.add("1", delta);
         site.config(T).drain();
     }
     assert_eq!(
-        (column(&site), site.db.rejects()),
+        (site.column(), site.db.rejects()),
         ("5".into(), either("1 n out_of_range -2", "1 n refused -2").into())
     );
 }
 
 #[test]
 fn a_column_widened_while_running_is_not_clamped_by_its_old_type() {
-    let site =
-        site("CREATE TABLE t (id INT PRIMARY KEY, n SMALLINT); INSERT INTO t VALUES (1, 32767)");
+    let site = Site::with_schema(
+        "CREATE TABLE t (id INT PRIMARY KEY, n SMALLINT); INSERT INTO t VALUES (1, 32767)",
+    );
     let _syncer = site.serve(&format!("{T}on_out_of_range = 'clamp'"));
     site.db.run("ALTER TABLE t MODIFY n INT");
-    add(&site, "1", 5);
+    site.add("1", 5);
     site.redis.await_clean();
-    assert_eq!(column(&site), "32772");
+    assert_eq!(site.column(), "32772");
 }
 
 #[test]
 fn null_counts_from_zero_and_other_nulls_stay() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE t (id INT PRIMARY KEY, n INT, m INT); \
          INSERT INTO t (id) VALUES (1), (2), (3)",
     );
-    add(&site, "1", 3);
+    site.add("1", 3);
     site.redis.incr("{t:2}:m", 4);
     let _syncer = site.serve("[models.t]\ncolumns = ['n', 'm']");
     site.redis.await_clean();
@@ -129,74 +109,66 @@ fn a_deleted_row_is_rejected_inserted_or_dropped_by_config() {
     for (policy, columns, rejects) in
         [("reject", "", "1 n missing_row 4"), ("insert", "4", ""), ("drop", "", "")]
     {
-        let site = site(
+        let site = Site::with_schema(
             "CREATE TABLE t (id INT AUTO_INCREMENT PRIMARY KEY, n INT NOT NULL); \
              INSERT INTO t VALUES (1, 9)",
         );
-        add(&site, "1", 4);
-        add(&site, "2", 0);
+        site.add("1", 4);
+        site.add("2", 0);
         site.db.run("DELETE FROM t");
         site.config(&format!("{T}on_missing_row = '{policy}'")).drain();
         assert_eq!(
-            (column(&site), site.db.rejects()),
+            (site.column(), site.db.rejects()),
             (columns.into(), rejects.into()),
             "{policy}"
         );
     }
 }
 
-/// Waits until a flush has been queueing for a row of `t`.
-pub fn await_waiting_flush(db: &Database) {
-    eventually("1", || {
-        db.run(either(
-            "SELECT COUNT(*) FROM information_schema.PROCESSLIST
-             WHERE DB = DATABASE() AND INFO LIKE 'SELECT `n`%FOR UPDATE'",
-            "SELECT COUNT(*) FROM pg_stat_activity
-             WHERE datname = current_database() AND wait_event_type = 'Lock'",
-        ))
-    });
-}
-
 #[test]
 fn a_row_that_is_replaced_in_one_transaction_is_not_missing() {
     for policy in ["drop", "reject", "insert"] {
-        let site = site(
+        let site = Site::with_schema(
             "CREATE TABLE t (pk INT PRIMARY KEY, id INT UNIQUE, n INT); INSERT INTO t VALUES (5, 1, 0)",
         );
         let mut application = site.db.connect();
         application.run("BEGIN; DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (4, 1, 100)");
-        add(&site, "1", 7);
+        site.add("1", 7);
         let syncer = site.serve(&format!("{T}id = 'id'\non_missing_row = '{policy}'"));
-        await_waiting_flush(&site.db);
+        site.db.await_waiting_flush();
         application.run("COMMIT");
         site.redis.await_clean();
-        assert_eq!([column(&site), site.db.rejects()], ["107", ""], "{policy}");
+        assert_eq!([site.column(), site.db.rejects()], ["107", ""], "{policy}");
         assert!(!syncer.log().contains("moved to counter_rejects"), "{policy}");
     }
 }
 
 #[test]
 fn a_row_inserted_five_seconds_later_gets_its_delta() {
-    let site = site("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
+    let site = Site::with_schema("CREATE TABLE t (id INT PRIMARY KEY, n INT)");
     let _syncer = site.serve(T);
     site.redis.ok("CONFIG SET counter.missing-ttl-ms 600000");
     let mut application = site.db.connect();
     application.run("BEGIN; INSERT INTO t VALUES (1, 0)");
-    add(&site, "1", 1);
+    site.add("1", 1);
+    // A flush meets the uncommitted row. It waits for the row, or has made a reject of the delta.
+    until(|| site.redis.number("counter_leased") > 0 || site.redis.number("counter_dirty") == 0);
+    // The delay is the subject: it outlasts the lease, and several retries.
     application.run("DO SLEEP(5); COMMIT");
     eventually("1", || site.redis.run("COUNTER.GET {t:1}:n"));
-    assert_eq!((column(&site), site.db.rejects()), ("1".into(), "".into()));
+    assert_eq!((site.column(), site.db.rejects()), ("1".into(), "".into()));
 }
 
 #[test]
 fn loosely_equal_integer_ids_touch_no_row() {
-    let site =
-        site("CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (0, 0), (12, 0)");
+    let site = Site::with_schema(
+        "CREATE TABLE t (id INT PRIMARY KEY, n INT); INSERT INTO t VALUES (0, 0), (12, 0)",
+    );
     let ids = ["12abc", "012", "+12", "12.0", " 12", "12 ", "1.2e1", "0x0c", "-0", "abc"];
-    ids.iter().for_each(|id| add(&site, id, 1));
+    ids.iter().for_each(|id| site.add(id, 1));
     let _syncer = site.serve(&format!("{T}on_missing_row = 'drop'"));
     site.redis.await_clean();
-    assert_eq!(column(&site), "0; 0");
+    assert_eq!(site.column(), "0; 0");
     assert_eq!(site.db.run("SELECT reason, COUNT(*) FROM counter_rejects GROUP BY 1"), "bad_id 10");
     assert_eq!(site.redis.run("COUNTER.GET {t:12x}:n"), "nil");
 }
@@ -211,18 +183,18 @@ fn uuid_ids_work_as_text_and_as_binary() {
             ("UUID", format!("'{uuid}'")),
         ),
     ] {
-        let site = site(&format!(
+        let site = Site::with_schema(&format!(
             "CREATE TABLE t (id {kind} PRIMARY KEY, n INT); INSERT INTO t VALUES ({literal}, 10)"
         ));
         let _syncer = site.serve(&format!("{T}on_missing_row = 'insert'"));
         assert_eq!(site.redis.run(&format!("COUNTER.GET {{t:{uuid}}}:n")), "10");
-        add(&site, uuid, 1);
+        site.add(uuid, 1);
         // In PostgreSQL, text in another case is another row's id.
-        add(&site, &either(uuid.to_uppercase(), format!("{uuid} ")), 2);
-        add(&site, &uuid.replace("abcd", "ffff"), 3);
+        site.add(&either(uuid.to_uppercase(), format!("{uuid} ")), 2);
+        site.add(&uuid.replace("abcd", "ffff"), 3);
         site.redis.await_clean();
         assert_eq!(
-            (column(&site), site.db.run("SELECT reason, amount FROM counter_rejects")),
+            (site.column(), site.db.run("SELECT reason, amount FROM counter_rejects")),
             ("11; 3".into(), "bad_id 2".into())
         );
     }
@@ -230,7 +202,7 @@ fn uuid_ids_work_as_text_and_as_binary() {
 
 #[test]
 fn reserved_words_odd_names_and_a_secondary_id_work() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE `or``der é` (pk INT PRIMARY KEY, `key` VARCHAR(9) UNIQUE, `like` INT); \
          INSERT INTO `or``der é` VALUES (1, 'k', 0)",
     );
@@ -241,7 +213,7 @@ fn reserved_words_odd_names_and_a_secondary_id_work() {
 
 #[test]
 fn checks_triggers_and_foreign_keys_reject_only_their_own_counter() {
-    let site = site(
+    let site = Site::with_schema(
         "CREATE TABLE parents (id INT PRIMARY KEY); INSERT INTO parents VALUES (1), (2), (3), (4), (5), (6), (8);
          CREATE TABLE t (id INT PRIMARY KEY, n INT, m INT, CHECK (n <= m), FOREIGN KEY (id) REFERENCES parents (id));
          INSERT INTO t VALUES (1, 0, 9), (2, 0, 0), (3, 0, 0), (4, 0, 9), (5, 0, 9);
@@ -252,7 +224,7 @@ fn checks_triggers_and_foreign_keys_reject_only_their_own_counter() {
          END",
     );
     for id in ["1", "2", "3", "4", "5", "7", "8"] {
-        add(&site, id, 5);
+        site.add(id, 5);
     }
     // Row 2 passes its CHECK only with both columns at once. Row 3 can take its m, but not its n.
     for (key, delta) in [("{t:2}:m", 5), ("{t:3}:m", 1), ("{t:6}:m", 1)] {
@@ -284,25 +256,20 @@ fn a_locked_row_delays_only_itself() {
 #[test]
 fn a_row_that_is_never_free_is_still_flushed() {
     let site = Site::start();
-    let done = std::sync::atomic::AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        for _ in 0..3 {
-            scope.spawn(|| {
-                let mut application = site.db.connect();
-                for _ in (0..2_000).take_while(|_| !done.load(std::sync::atomic::Ordering::Relaxed))
-                {
-                    application.run(
-                        "BEGIN; UPDATE problems SET view_count = view_count + 1 WHERE id = 1; \
-                         DO SLEEP(0.02); COMMIT",
-                    );
-                }
-            });
+    // Each writer keeps the row for 20 ms, during which the others queue for it.
+    let writer = || {
+        let mut application = site.db.connect();
+        move || {
+            application.run(
+                "BEGIN; UPDATE problems SET view_count = view_count + 1 WHERE id = 1; \
+                 DO SLEEP(0.02); COMMIT",
+            );
         }
-        until(|| site.db.run("SELECT view_count > 3 FROM problems WHERE id = 1") == "1");
+    };
+    while_repeating([writer(), writer(), writer()], || {
+        until(|| site.db.run("SELECT view_count > 6 FROM problems WHERE id = 1") == "1");
         site.like(1, 5);
-        let drained = site.config(PROBLEMS).cli("drain");
-        done.store(true, std::sync::atomic::Ordering::Relaxed);
-        drained.exits(0);
+        site.drain();
     });
     assert_eq!(site.db.likes(1), "5");
 }
@@ -312,21 +279,21 @@ const AUDITED: &str = "CREATE TABLE t (id INT PRIMARY KEY, n INT DEFAULT 0); CRE
 
 #[test]
 fn a_lock_behind_a_trigger_delays_only_its_row() {
-    let site = site(AUDITED);
+    let site = Site::with_schema(AUDITED);
     ["t", "audit"].iter().for_each(|table| site.db.fill(table, 4));
     let mut application = site.db.connect();
     application.run("BEGIN; SELECT * FROM audit WHERE id = 2 FOR UPDATE");
-    ["1", "2", "3", "4"].iter().for_each(|id| add(&site, id, 5));
+    ["1", "2", "3", "4"].iter().for_each(|id| site.add(id, 5));
     let _syncer = site.serve(&format!("lease = '30s'\n{T}"));
-    eventually("5; 0; 5; 5", || column(&site));
+    eventually("5; 0; 5; 5", || site.column());
     application.run("COMMIT");
     site.redis.await_clean();
-    assert_eq!((column(&site), site.db.rejects()), ("5; 5; 5; 5".into(), "".into()));
+    assert_eq!((site.column(), site.db.rejects()), ("5; 5; 5; 5".into(), "".into()));
 }
 
 #[test]
 fn a_deadlock_with_the_application_counts_once() {
-    let site = site(AUDITED);
+    let site = Site::with_schema(AUDITED);
     ["t", "audit"].iter().for_each(|table| site.db.fill(table, 100));
     let mut application = site.db.connect();
     if on_postgres() {
@@ -350,7 +317,7 @@ fn a_deadlock_with_the_application_counts_once() {
     until(|| {
         // The heavier transaction wins a deadlock.
         application.run("BEGIN; UPDATE audit SET n = n - 1");
-        add(&site, "1", 5);
+        site.add("1", 5);
         eventually("1", || site.db.run(waiting));
         application.run("UPDATE t SET n = n + 100 WHERE id = 1; COMMIT");
         site.redis.await_clean();
@@ -363,7 +330,7 @@ fn a_deadlock_with_the_application_counts_once() {
 
 #[test]
 fn unusable_tables_are_refused_at_start_by_name() {
-    let site = site("CREATE TABLE base (id INT PRIMARY KEY, n INT)");
+    let site = Site::with_schema("CREATE TABLE base (id INT PRIMARY KEY, n INT)");
     for (ddl, id, error) in [
         either(
             ("TABLE t (id INT PRIMARY KEY, n INT) ENGINE=MyISAM", "", "table `t` is MyISAM"),
@@ -471,7 +438,7 @@ fn only_configured_columns_are_written() {
 
 #[test]
 fn a_locked_parent_behind_a_trigger_delays_only_its_children() {
-    let site = Site { redis: Redis::start(), db: Database::private(&[]) };
+    let site = Site::on(Database::private(&[]));
     site.db.run(&AUDITED.replace("id = NEW.id", "id = 1 + NEW.id % 20"));
     site.db.fill("t", 1_000);
     site.db.fill("audit", 20);

@@ -7,8 +7,6 @@ use std::time::Duration;
 use counter_client::{Client, Error};
 use counter_tests::harness::*;
 
-use crate::client::{connect, key, patient};
-
 const ONCE: &str = "COUNTER.INCR {problems:1}:like_count 1 ID request-1";
 
 #[test]
@@ -16,7 +14,7 @@ fn a_lost_reply_is_retried_with_its_token_and_counts_once() {
     let site = Site::start();
     let proxy = Proxy::to(site.redis.port);
     proxy.arm("COUNTER.INCR", Fault::LoseReply, 3);
-    block_on(connect(proxy.port).incr_once(&key(1), 1)).unwrap();
+    block_on(rust_client(proxy.port).incr_once(&likes_key(1), 1)).unwrap();
     site.drain();
     assert_eq!((site.db.likes(1), site.redis.number("counter_total_repeats")), ("1".into(), 3));
 }
@@ -25,13 +23,12 @@ fn a_lost_reply_is_retried_with_its_token_and_counts_once() {
 fn a_retry_that_runs_out_of_time_still_reports_its_doubt() {
     let redis = Redis::start();
     let proxy = Proxy::to(redis.port);
-    let options = patient().timeout(Duration::from_secs(1)).token_retry(Duration::from_secs(1));
-    let client =
-        block_on(Client::connect_with(&format!("redis://127.0.0.1:{}", proxy.port), options))
-            .unwrap();
+    let options =
+        patient_options().timeout(Duration::from_secs(1)).token_retry(Duration::from_secs(1));
+    let client = block_on(Client::connect_with(&proxy.redis_url(), options)).unwrap();
     proxy.arm("COUNTER.INCR", Fault::Stall, 1);
     std::thread::scope(|scope| {
-        let writer = scope.spawn(|| block_on(client.incr_once(&key(1), 1)));
+        let writer = scope.spawn(|| block_on(client.incr_once(&likes_key(1), 1)));
         proxy.await_hit();
         proxy.refuse(true);
         assert!(matches!(writer.join().unwrap(), Err(Error::OutcomeUnknown(_))));

@@ -117,7 +117,7 @@ fn a_hold_that_lapses_inside_another_command_is_announced_as_by_the_cron() {
         redis.run(&format!("COUNTER.SEED {key} 4"));
         redis.run(&format!("COUNTER.INCR {key} 1 ID first"));
         let (lease, _) = redis.lease("COUNTER.DRAIN");
-        // One pipeline, in which the cron has no chance to end the hold first.
+        // The hold lapses while Redis sleeps. In one pipeline, the cron cannot end the hold first.
         let line = format!("COUNTER.{}", line.replace("KEY", &key).replace("LEASE", &lease));
         let (hold, watch) = (format!("COUNTER.HOLD {key} 20"), format!("WATCH {key}"));
         let steps = [&hold, &watch, "DEBUG SLEEP 0.03", &line, "MULTI", "PING", "EXEC"];

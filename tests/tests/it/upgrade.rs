@@ -35,7 +35,7 @@ fn a_rolling_upgrade_under_load_keeps_every_sum_and_needs_no_ddl_or_grant() {
 fn roll_from(release: &str) {
     let released = |file: &str| built(release, file);
     let old_module = released("bin/libcounter.so");
-    let rules = crate::security::documented_acl(&released(""));
+    let rules = documented_acl(&released(""));
     let start = |module: &Path, more: &str| {
         Redis::with_module(
             &Redis::program(),

@@ -22,6 +22,7 @@ impl Backend {
         Self { db, proxy, syncers: [config.start(), config.start()], config }
     }
 
+    /// Kills one of the syncers, and starts another in its place.
     pub fn kill_syncer(&mut self, random: &mut fastrand::Rng) {
         self.syncers[random.usize(..2)] = self.config.spawn("run");
     }
@@ -30,6 +31,7 @@ impl Backend {
         self.syncers = [self.config.spawn("run"), self.config.spawn("run")];
     }
 
+    /// Stops one of the syncers for longer than its lease lasts.
     pub fn freeze_syncer(&mut self, random: &mut fastrand::Rng) {
         let process = &mut self.syncers[random.usize(..2)].process;
         process.freeze();

@@ -10,7 +10,7 @@ use itertools::Itertools;
 use crate::backend::Backend;
 use crate::load::{self, Account, Fault, Loss, ROWS_PER_FAULT};
 
-/// What the faults happen to.
+/// The servers that the faults happen to, and the losses that those faults may have caused.
 struct Target {
     cluster: Cluster,
     backend: Backend,
@@ -18,6 +18,7 @@ struct Target {
     losses: Vec<Loss>,
 }
 
+/// Counts on a cluster during this many faults, and accounts for every increment.
 pub fn run(seed: u64, faults: u64) -> Account {
     // Only this run may start a failover: one that a busy machine caused could not be accounted for.
     let cluster = Cluster::start(
@@ -70,14 +71,14 @@ const MIGRATION_FAULTS: [Fault<Target>; 5] = [
 ];
 
 impl Target {
-    /// The faults that this server can have.
+    /// Returns the faults that this version of the server can have.
     fn faults(&self) -> Vec<Fault<Self>> {
         let migrations =
             MIGRATION_FAULTS.into_iter().filter(|_| self.cluster.migrates_atomically());
         FAULTS.into_iter().chain(migrations).collect()
     }
 
-    /// A primary and its replica, by position.
+    /// Picks a primary and its replica at random, and returns their positions.
     fn shard(&mut self) -> (usize, usize) {
         let nodes = &self.cluster.nodes;
         let replicas: Vec<usize> =
@@ -115,6 +116,8 @@ impl Target {
         self.kill_ahead_of_replica(primary);
     }
 
+    /// Lets a primary take writes that its replica does not get, then kills it and promotes the
+    /// replica.
     fn kill_ahead_of_replica(&mut self, primary: usize) {
         let replica = self.replica_of(primary);
         let (slots, from) = (self.cluster.nodes[primary].slots(), Instant::now());
@@ -132,7 +135,8 @@ impl Target {
         self.cluster.rejoin(primary, replica);
     }
 
-    /// Some slots of one primary, its position, and that of another.
+    /// Picks some slots of one primary. Returns them, that primary's position, and the position of
+    /// another primary.
     fn slots_to_move(&mut self) -> (Vec<u16>, usize, usize) {
         let (from, _) = self.shard();
         let to = std::iter::repeat_with(|| self.shard().0).find(|to| *to != from).unwrap();
@@ -148,7 +152,7 @@ impl Target {
         self.cluster.await_agreement();
     }
 
-    /// Lets increments be forwarded for a while.
+    /// Waits for a random time, in which the source of a migration forwards increments.
     fn linger(&self) {
         sleep(Duration::from_millis(self.random.clone().u64(50..300)));
     }
@@ -165,7 +169,8 @@ impl Target {
         self.migrate_slots(&slots, from, to);
     }
 
-    /// With the syncers frozen, so that each node is left with copies.
+    /// Takes slots round all three primaries. The syncers are frozen meanwhile, so that each node
+    /// is left with copies of deltas.
     fn migrate_on_and_back(&mut self) {
         let (slots, first, second) = self.slots_to_move();
         let third = std::iter::repeat_with(|| self.shard().0)

@@ -8,17 +8,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use counter_client::{Error, Key};
-use counter_tests::harness::{Database, likes, slot_of};
+use counter_tests::harness::{Database, StopOnDrop, likes, likes_key, slot_of};
 use itertools::Itertools;
 
 const WRITERS: u64 = 8;
-/// More than the writers can use up at their pace.
+/// The rows that the table gets for each fault. The writers cannot use up so many at their pace.
 pub const ROWS_PER_FAULT: u64 = 2_000;
+/// The increments that each row gets: as many base-4 digits as a BIGINT has room for.
 const DIGITS: u32 = 31;
-/// Rows that a writer works on at a time, so that increments both coalesce and straddle flushes.
+/// The rows that a writer works on at a time. With so few, some increments of a row share a delta,
+/// and others fall into different flushes.
 const WINDOW: usize = 6;
 
-/// When, and for which slots, a primary may have taken writes that its successor never got.
+/// A time in which a primary may have taken writes that its successor never got, and the slots of
+/// that primary.
 pub struct Loss {
     pub time: RangeInclusive<Instant>,
     pub slots: Vec<RangeInclusive<u16>>,
@@ -26,15 +29,6 @@ pub struct Loss {
 
 /// A fault's name, and how to bring it about.
 pub type Fault<Target> = (&'static str, fn(&mut Target));
-
-/// Stops the writers even if a fault panics.
-struct Stop<'a>(&'a AtomicBool);
-
-impl Drop for Stop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-}
 
 /// One increment, and what its sender was told.
 pub struct Write {
@@ -50,7 +44,7 @@ pub fn inject<T>(target: &mut T, faults: &[Fault<T>], count: u64, seed: u64) {
     let (mut random, mut deck) = (fastrand::Rng::with_seed(!seed), Vec::new());
     let mut injected = BTreeMap::<&str, u32>::new();
     for _ in 0..count {
-        // Dealt from a shuffled deck, so that even a short run meets every fault.
+        // The faults are dealt from a shuffled deck, so that even a short run meets every fault.
         if deck.is_empty() {
             deck = faults.to_vec();
             random.shuffle(&mut deck);
@@ -76,13 +70,14 @@ pub fn during<C: FnMut(&Key, i64) -> Result<(), Error> + Send>(
             let count = client(writer);
             scope.spawn(move || write(count, writer, rows, done))
         };
-        let (writers, stop) = ((0..WRITERS).map(start).collect_vec(), Stop(done));
+        let (writers, stop) = ((0..WRITERS).map(start).collect_vec(), StopOnDrop(done));
         faults();
         drop(stop);
         writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
     })
 }
 
+/// Increments one writer's share of the rows until `done` is true, and returns what it has sent.
 fn write(
     mut count: impl FnMut(&Key, i64) -> Result<(), Error>,
     writer: u64,
@@ -95,7 +90,7 @@ fn write(
             if done.load(Ordering::Relaxed) {
                 return writes;
             }
-            let (key, sent) = (Key::new("problems", row, "like_count").unwrap(), Instant::now());
+            let (key, sent) = (likes_key(row), Instant::now());
             let outcome = count(&key, 1 << (2 * digit));
             writes.push(Write { row, digit, sent, answered: Instant::now(), outcome });
             std::thread::sleep(Duration::from_millis(1));
@@ -104,7 +99,7 @@ fn write(
     writes
 }
 
-/// What became of the increments.
+/// A tally of what became of the increments.
 #[derive(Default)]
 pub struct Account {
     has_rejects: bool,
@@ -117,6 +112,7 @@ pub struct Account {
     doubled: u64,
 }
 
+/// Returns whether the loss explains that the write is missing.
 fn is_excused(write: &Write, loss: &Loss) -> bool {
     let slot = slot_of(likes(write.row).as_bytes());
     write.answered >= *loss.time.start()
@@ -124,6 +120,7 @@ fn is_excused(write: &Write, loss: &Loss) -> bool {
         && loss.slots.iter().any(|slots| slots.contains(&slot))
 }
 
+/// Compares the writes with the digits that the columns have.
 pub fn account(writes: &[Write], db: &Database, losses: &[Loss]) -> Account {
     let rows = db.run("SELECT id, like_count FROM problems WHERE like_count <> 0");
     let mut columns: HashMap<u64, u64> =
@@ -144,7 +141,7 @@ pub fn account(writes: &[Write], db: &Database, losses: &[Loss]) -> Account {
                 account.in_doubt += 1;
                 account.in_doubt_counted += arrivals.min(1);
             }
-            // Counted although it was refused: its sender's retry would be the second time.
+            // A refused increment that arrived counts as doubled, because its sender would retry it.
             (Err(_), _) => {
                 account.refused += 1;
                 account.doubled += arrivals.min(1);

@@ -10,7 +10,7 @@ use redis::Value;
 use crate::backend::Backend;
 use crate::load::{self, Account, Fault, Loss, ROWS_PER_FAULT};
 
-/// What the faults happen to.
+/// The servers that the faults happen to, and the losses that those faults may have caused.
 struct Target<'a> {
     /// The primary, then its replica.
     nodes: [Redis; 2],
@@ -20,11 +20,12 @@ struct Target<'a> {
     losses: Vec<Loss>,
 }
 
-/// Asks a sentinel for the primary only when it has no connection, as most libraries do by default.
+/// A client that asks a sentinel for the primary only when it has no connection, as most libraries
+/// do by default.
 struct SlowClient<'a> {
     sentinels: &'a Sentinels,
     connection: Option<Connection>,
-    /// It drops its connection on READONLY, as redis-py does, and as ioredis does not.
+    /// Whether the client drops its connection on READONLY. redis-py does, and ioredis does not.
     heeds_readonly: bool,
 }
 
@@ -55,6 +56,7 @@ impl SlowClient<'_> {
     }
 }
 
+/// Counts under Sentinel during this many faults, and accounts for every increment.
 pub fn run(seed: u64, faults: u64) -> Account {
     let primary = Redis::with("appendonly yes");
     let replica = primary.replica();
@@ -92,10 +94,10 @@ pub fn run(seed: u64, faults: u64) -> Account {
 }
 
 impl Target<'_> {
-    /// `meanwhile` happens while both nodes are primaries.
+    /// Makes a planned failover, and runs `meanwhile` while both nodes are primaries.
     fn fail_over(&mut self, meanwhile: fn(&mut Self)) {
         let [old, new] = &self.nodes;
-        // The last moment at which the replica is known to have had everything.
+        // `replicated` is the last moment at which the replica is known to have had everything.
         let mut replicated = Instant::now();
         new.catch_up_with(old);
         self.sentinels.request_failover();
