@@ -1,36 +1,53 @@
 //! Applies the deltas of the counter module to MySQL or PostgreSQL, exactly once.
 //!
-//! - [`ledger`], [`plan`] and [`search`]: which deltas are new, what becomes of them, and how a
-//!   failing batch is split. [`ownership`]: whose a model is. [`drift`]: what a recount finds. No IO.
-//! - `store`: what is done in the database. `backend`: what differs between databases, in a folder
-//!   for each. `protocol`: the module's commands, sent over the `connection` code of the client.
-//! - `service`: the loops that join the two: flush, load, retry, sweep, recount.
-//! - [`cli`]: a file per subcommand. `config`, `error`, `health` and `metrics` serve them all.
+//! Each job has a folder with its logic, its SQL, its loop and its state:
+//!
+//! - `flush` adds deltas to their columns, and `handover` does so for a former primary.
+//! - `load` reads the columns of cold counters.
+//! - `rejects` keeps and retries what a column could not take.
+//! - `deadlines` expires rows.
+//! - `recount` compares counters with the rows that they count.
+//! - `binding` makes sure that a model belongs to this database.
+//!
+//! The jobs share `ledger` (which deltas are settled), `table` (what a table looks like), `cells`
+//! (finding rows and adding to them) and `isolate` (getting a batch past the rows that fail). `db`
+//! and `redis` talk to the two servers, and `compat` has all that serves older releases. `daemon`
+//! runs the jobs, `config` reads the settings, and [`cli`] has a file per subcommand.
 //!
 //! This Rust interface serves the binary and the workspace's tests. It is not a public API.
 
 #![deny(unsafe_code)]
 
-mod backend;
+mod binding;
+mod cells;
 pub mod cli;
+mod compat;
 mod config;
-mod connection;
-pub mod drift;
+mod daemon;
+mod db;
+mod deadlines;
 mod error;
-mod health;
-pub mod ledger;
-mod metrics;
-pub mod ownership;
-pub mod plan;
-mod protocol;
-pub mod search;
-mod service;
-mod store;
+mod flush;
+mod handover;
+mod isolate;
+mod ledger;
+mod load;
+mod recount;
+mod redis;
+mod rejects;
+mod table;
+#[cfg(test)]
+mod testing;
 
-pub use protocol::ack_size;
+/// The decisions that need no IO, for the simulation and the benchmarks.
+pub mod logic {
+    pub use crate::binding::verdict::{Location, Verdict, judge};
+    pub use crate::cells::{Fate, Found, Outcome, decide};
+    pub use crate::flush::ack_size;
+    pub use crate::ledger::{Counter, Extension, Ledger, Range, spans};
+}
 
-/// What reads bytes from outside, for the fuzz targets.
+/// The parsers of input from outside, for the fuzz targets.
 pub mod parsers {
-    pub use crate::backend::{IdColumn, IdType, Keyed, server_at};
-    pub use crate::protocol::{Column, packed};
+    pub use crate::db::{IdColumn, IdType, Keyed, server_at};
 }

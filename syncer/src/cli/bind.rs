@@ -1,7 +1,8 @@
 use super::{Exit, output};
+use crate::binding::take_over;
 use crate::config::Config;
+use crate::daemon::Syncer;
 use crate::error::{Error, Result};
-use crate::service::{Syncer, claim};
 
 #[derive(clap::Args)]
 #[command(
@@ -20,7 +21,7 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     let unknown = || Error::Config(format!("the model {name} is not in the config"));
     let model = syncer.model(&args.model).ok_or_else(unknown)?;
     syncer.prepare_to_write().await?;
-    let former = claim::bind(&syncer, model).await?;
+    let former = take_over(&syncer, model).await?;
     syncer.database.close().await;
     let former = former.map(|address| format!(", and no longer to {address}")).unwrap_or_default();
     output::print(&format!(

@@ -1,19 +1,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use indicatif::ProgressBar;
 use itertools::Itertools;
 use serde::Serialize;
 
 use super::output::{Format, progress_bar, stuck_table};
 use super::{Exit, on_signals};
+use crate::binding::review;
 use crate::config::Config;
+use crate::daemon::{Syncer, Tally};
 use crate::error::{Error, Result};
-use crate::metrics::Tally;
-use crate::protocol::{self, StuckCounter};
-use crate::service::drain::{Drain, Unsettled};
-use crate::service::{Syncer, claim, retry, stuck};
-use crate::store::rejects;
+use crate::flush::stuck::{self, StuckCounter};
+use crate::flush::{Drain, Unsettled};
+use crate::rejects::{self, retry};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]
@@ -25,7 +26,7 @@ pub struct Args {
     format: Format,
 }
 
-fn timeout(text: &str) -> std::result::Result<Duration, humantime::DurationError> {
+fn timeout(text: &str) -> Result<Duration, humantime::DurationError> {
     text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))
 }
 
@@ -41,9 +42,9 @@ struct Report {
 async fn prepare(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
-    match claim::review(syncer, &syncer.models).await {
+    match review(syncer, &syncer.models).await {
         // Another database's syncer has just taken the model, which a second look explains.
-        Err(error) if error.casts_doubt() => claim::review(syncer, &syncer.models).await?,
+        Err(error) if error.casts_doubt() => review(syncer, &syncer.models).await?,
         // The rounds report the nodes that are away, and review again.
         Err(error @ Error::Redis(_)) if !error.needs_operator() => {}
         other => other?,
@@ -53,11 +54,9 @@ async fn prepare(syncer: &Syncer) -> Result<u64> {
         tracing::warn!(%error, "rejects could not be retried");
     }
     let mut dirty = 0;
-    for backlog in
-        futures_util::future::join_all(nodes.iter().map(|node| protocol::backlog(node, None))).await
-    {
+    for backlog in join_all(nodes.iter().map(|node| node.backlog(None))).await {
         match backlog {
-            Ok(backlog) => dirty += backlog.models.values().map(|model| model.dirty).sum::<u64>(),
+            Ok(backlog) => dirty += backlog.dirty(),
             Err(error) if error.needs_operator() => return Err(error),
             Err(_) => {}
         }

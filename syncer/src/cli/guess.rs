@@ -3,9 +3,9 @@
 use heck::ToSnakeCase;
 use itertools::Itertools;
 
-use crate::backend::{Column, Kind, Origin, Units};
 use crate::config::is_name;
-use crate::store::Described;
+use crate::db::{Column, Kind, Origin, Units};
+use crate::table::Described;
 
 /// A word that makes a column a counter, also with an `s` after it.
 const COUNTED: &str = "count counter cnt num total like dislike view pageview hit click vote upvote \

@@ -3,14 +3,14 @@ use std::fmt::Write as _;
 use std::io::Write as _;
 use std::path::PathBuf;
 
+use counter_connection::Url;
 use itertools::Itertools;
 
 use super::{Exit, guess, output};
-use crate::backend::Column;
-use crate::config::Source;
-use crate::connection::Url;
+use crate::config::ConfigArgs;
+use crate::db::{Column, Database, own_tables};
 use crate::error::{Error, Result, printable};
-use crate::store::{Database, Described, own_tables};
+use crate::table::Described;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:
@@ -115,11 +115,10 @@ fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result
     if !others.is_empty() {
         let _ = writeln!(text, "# Its other numeric columns: {}", names(&others));
     }
-    text += match guess::is_periodic(id) {
-        true => {
-            "# on_missing_row = \"insert\"    # for a new row each day or hour; the default is \"reject\"\n"
-        }
-        false => "# on_missing_row = \"reject\"    # or \"insert\", \"drop\"\n",
+    text += if guess::is_periodic(id) {
+        "# on_missing_row = \"insert\"    # for a new row each day or hour; the default is \"reject\"\n"
+    } else {
+        "# on_missing_row = \"reject\"    # or \"insert\", \"drop\"\n"
     };
     Ok(Some(text + "# on_out_of_range = \"reject\"   # or \"clamp\"\n"))
 }
@@ -155,11 +154,11 @@ fn keys(
     text
 }
 
-pub async fn run(args: Args, source: &Source) -> Result<Exit> {
-    let config = source.load_without_file()?;
+pub async fn run(args: Args, config_args: &ConfigArgs) -> Result<Exit> {
+    let config = config_args.load_without_file()?;
     let database = Database::new(config.database()?, config.lease);
     let mut session = database.session().await?;
-    let (redis, url) = source.urls();
+    let (redis, url) = config_args.urls();
     let mut text = format!(
         "# Test this file with `counter-syncer check`, then start `counter-syncer run`.\n\
          # A variable such as ${{DB_PASSWORD}} is read from the environment.\n\
@@ -204,7 +203,7 @@ pub async fn run(args: Args, source: &Source) -> Result<Exit> {
     drop(session);
     database.close().await;
 
-    let file = args.output.as_deref().unwrap_or(source.path());
+    let file = args.output.as_deref().unwrap_or(config_args.path());
     let path = file.display();
     if file.as_os_str() == "-" {
         output::print(text.trim_end());

@@ -27,7 +27,7 @@ use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::config::Source;
+use crate::config::ConfigArgs;
 use crate::error::{Error, Result};
 
 const EXAMPLES: &str = "\
@@ -52,7 +52,7 @@ struct Cli {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
-    source: Source,
+    config_args: ConfigArgs,
     /// How much to log to standard error: error, warn, info or debug
     #[arg(
         long,
@@ -152,7 +152,7 @@ pub async fn main() -> ExitCode {
     let cli = parse();
     start_logging(cli.log_level, cli.log_format);
     exit_on_panic();
-    let exit = dispatch(cli.command, &cli.source).await.unwrap_or_else(|error| {
+    let exit = dispatch(cli.command, &cli.config_args).await.unwrap_or_else(|error| {
         match cli.log_format {
             LogFormat::Text => eprintln!("error: {error}"),
             LogFormat::Json => tracing::error!(%error, "exiting"),
@@ -168,18 +168,18 @@ pub async fn main() -> ExitCode {
     ExitCode::from(exit as u8)
 }
 
-async fn dispatch(command: Command, source: &Source) -> Result<Exit> {
+async fn dispatch(command: Command, config_args: &ConfigArgs) -> Result<Exit> {
     match command {
-        Command::Run(args) => run::run(args, source.load()?).await,
-        Command::Drain(args) => drain::run(args, source.load()?).await,
-        Command::Init(args) => init::run(args, source).await,
-        Command::Schema(args) => schema::run(&args, source),
-        Command::Check(format) => check::run(format, source.load()?).await,
-        Command::Status(format) => status::run(format, source.load()?).await,
-        Command::Rejects(command) => rejects::run(command, source.load()?).await,
-        Command::Verify(args) => verify::run(args, source.load()?).await,
-        Command::Recount(args) => recount::run(args, source.load()?).await,
-        Command::Bind(args) => bind::run(args, source.load()?).await,
+        Command::Run(args) => run::run(args, config_args.load()?).await,
+        Command::Drain(args) => drain::run(args, config_args.load()?).await,
+        Command::Init(args) => init::run(args, config_args).await,
+        Command::Schema(args) => schema::run(&args, config_args),
+        Command::Check(format) => check::run(format, config_args.load()?).await,
+        Command::Status(format) => status::run(format, config_args.load()?).await,
+        Command::Rejects(command) => rejects::run(command, config_args.load()?).await,
+        Command::Verify(args) => verify::run(args, config_args.load()?).await,
+        Command::Recount(args) => recount::run(args, config_args.load()?).await,
+        Command::Bind(args) => bind::run(args, config_args.load()?).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "counter-syncer", &mut script);

@@ -6,7 +6,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use itertools::Itertools;
 use serde::Serialize;
 
-use crate::protocol::StuckCounter;
+use crate::flush::stuck::StuckCounter;
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Format {

@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use itertools::Itertools;
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use super::Exit;
 use super::output::{self, Format, progress_bar};
+use crate::binding::{Survey, review};
 use crate::config::{Config, duration};
+use crate::daemon::Syncer;
 use crate::error::{Error, Result};
-use crate::service::Syncer;
-use crate::service::claim::{self, Survey};
-use crate::service::drain::Drain;
-use crate::service::recount::{Event, Options, Recount};
+use crate::flush::Drain;
+use crate::recount::{Event, Options, Recount};
 
 /// How long the flush of the repairs may make no progress. What it leaves stays in Redis.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
@@ -48,7 +48,7 @@ pub struct Args {
     format: Format,
 }
 
-fn grace(text: &str) -> std::result::Result<Duration, String> {
+fn grace(text: &str) -> Result<Duration, String> {
     duration(text, Duration::ZERO, Duration::from_secs(600))
 }
 
@@ -90,9 +90,10 @@ impl Printer {
                 .iter()
                 .map(|(key, why)| json!({ "key": key, "reason": why }))
                 .collect_vec();
-            let rest = json!({ "checked": compared, "repaired": repaired, "undecided": undecided })
-                .to_string();
-            return output::print(&format!("], {}", &rest[1..]));
+            let undecided = Value::from(undecided);
+            return output::print(&format!(
+                r#"], "checked":{compared},"repaired":{repaired},"undecided":{undecided}}}"#
+            ));
         }
         undecided
             .iter()
@@ -125,7 +126,7 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
     let syncer = Syncer::new(config)?;
     if args.repair {
         syncer.prepare_to_write().await?;
-        claim::review(&syncer, &syncer.models).await?;
+        review(&syncer, &syncer.models).await?;
     } else {
         syncer.prepare_tables().await?;
         Survey::take(&syncer).await?.admit_all(&syncer).await?;

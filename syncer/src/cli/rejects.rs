@@ -7,12 +7,11 @@ use serde_json::json;
 use super::Exit;
 use super::output::{Format, table};
 use crate::config::{Config, is_name};
+use crate::daemon::Syncer;
+use crate::db::{Database, own_tables};
 use crate::error::{Error, Result, printable};
-use crate::plan::Reason;
-use crate::service::Syncer;
-use crate::service::retry::{self, Retried};
-use crate::store::rejects::{self, Filter};
-use crate::store::{Database, own_tables};
+use crate::rejects::retry::{self, Retried};
+use crate::rejects::{self, Filter, Reason};
 
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
@@ -70,11 +69,11 @@ pub struct Which {
     format: Format,
 }
 
-fn name(text: &str) -> std::result::Result<String, &'static str> {
+fn name(text: &str) -> Result<String, &'static str> {
     if is_name(text) { Ok(text.to_owned()) } else { Err("a name is 1 to 64 of A-Z a-z 0-9 _") }
 }
 
-fn from_hex(text: &str) -> std::result::Result<OsString, hex::FromHexError> {
+fn from_hex(text: &str) -> Result<OsString, hex::FromHexError> {
     hex::decode(text).map(OsString::from_vec)
 }
 
@@ -191,7 +190,7 @@ pub async fn run(command: Command, config: Config) -> Result<Exit> {
         Command::Import { model, format } => {
             config.require_models()?;
             let syncer = Syncer::new(config)?;
-            let (moved, left) = retry::import(&syncer, &model).await?;
+            let (moved, left) = rejects::import(&syncer, &model).await?;
             syncer.database.close().await;
             format.print(&json!({ "moved": moved, "left": left }), |_| {
                 format!("{moved} deltas moved to the rejects, {left} counters left in a lease")

@@ -3,9 +3,9 @@ use std::time::Duration;
 
 use super::{Exit, on_signals};
 use crate::config::{Config, metrics_address};
+use crate::daemon::{Syncer, http, supervise};
 use crate::error::Result;
-use crate::service::drain::Drain;
-use crate::service::{Syncer, http, supervise};
+use crate::flush::Drain;
 
 /// Below the 30 seconds that Kubernetes and our systemd unit allow.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(20);

@@ -1,9 +1,10 @@
 use itertools::Itertools;
 
 use super::{Exit, output};
-use crate::config::Source;
+use crate::compat::widening;
+use crate::config::ConfigArgs;
+use crate::db::own_tables;
 use crate::error::Result;
-use crate::store::own_tables;
 
 #[derive(clap::Args)]
 #[command(
@@ -38,22 +39,23 @@ impl Args {
     }
 }
 
-pub fn run(args: &Args, source: &Source) -> Result<Exit> {
-    let config = if args.user.is_some() { source.load_without_urls()? } else { source.load()? };
+pub fn run(args: &Args, config_args: &ConfigArgs) -> Result<Exit> {
+    let config =
+        if args.user.is_some() { config_args.load_without_urls()? } else { config_args.load()? };
     let from_url = config.database().ok().map(|server| server.user().to_owned());
-    let sql = source.dialect()?;
+    let sql = config_args.dialect()?;
     let (user, host) = args.account();
     let user = user.or(from_url.as_deref()).unwrap_or("counter");
     let statements =
         |statements: &[String]| statements.iter().map(|sql| format!("{sql};")).join("\n");
-    let widening = own_tables::widening(sql).map(|statement| {
+    let migration = widening(sql).map(|statement| {
         format!("\n-- A counter_rejects of format 1 needs this for long ids, once every syncer is upgraded:\n-- {statement};")
     });
     output::print(&format!(
         "-- Run this in the database that the syncer's URL names.\n{}{}\n\n\
          -- The user must exist.\n{}",
         statements(&own_tables::ddl(sql)),
-        widening.unwrap_or_default(),
+        migration.unwrap_or_default(),
         statements(&own_tables::grants(sql, &config.models, user, host)),
     ));
     Ok(Exit::Done)

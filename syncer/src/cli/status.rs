@@ -1,17 +1,20 @@
+use std::collections::BTreeSet;
+
 use futures_util::future::join_all;
 use itertools::Itertools;
 use serde::Serialize;
 
 use super::Exit;
 use super::output::{Format, seconds, stuck_table, table};
+use crate::binding::{Survey, lost_flushes};
 use crate::config::Config;
+use crate::daemon::Syncer;
+use crate::db::own_tables;
+use crate::deadlines::Pending;
 use crate::error::{Error, OWN_TABLE_GONE, Result, printable};
-use crate::ownership::Verdict;
-use crate::protocol::{self, CapLevel, StuckCounter};
-use crate::service::claim::{Survey, lost_flushes};
-use crate::service::{Syncer, stuck, sweep};
-use crate::store::own_tables;
-use crate::store::rejects::{self, Filter, Group};
+use crate::flush::stuck::{self, StuckCounter};
+use crate::redis::{Backlog, CapLevel};
+use crate::rejects::{self, Filter, Group};
 
 #[derive(Default, Serialize)]
 struct Report {
@@ -86,11 +89,9 @@ async fn look_at_own_tables(syncer: &Syncer, report: &mut Report) -> Result<()> 
 async fn judge_models(syncer: &Syncer, survey: &Survey, report: &mut Report) -> Result<()> {
     let mut session = syncer.database.session().await?;
     for name in syncer.config.models.iter().map(|model| &model.name) {
-        match survey.admit(&mut session, name).await {
-            Ok(verdict) if verdict == Verdict::Rewound || survey.has_lost_flushes(name) => {
-                report.flushes_lost.push(name.clone());
-            }
-            Ok(_) => {}
+        match survey.finds_loss(&mut session, name).await {
+            Ok(true) => report.flushes_lost.push(name.clone()),
+            Ok(false) => {}
             Err(error @ Error::Foreign { .. }) => report.refusals.push(error.to_string()),
             Err(error) => return Err(error),
         }
@@ -98,71 +99,78 @@ async fn judge_models(syncer: &Syncer, survey: &Survey, report: &mut Report) -> 
     Ok(())
 }
 
+/// Adds to the report the caps of one node, and what its models have pending.
+fn look_at_node(
+    syncer: &Syncer,
+    survey: Option<&Survey>,
+    node: &str,
+    backlog: &Backlog,
+    report: &mut Report,
+) {
+    for level in &backlog.caps {
+        report.warnings.extend(level.warning().map(|text| format!("on {node}, {text}")));
+        report.caps.push(Cap { node: node.into(), level: level.clone() });
+    }
+    let mut note_other = |model: &str, dirty: u64, database: Option<&str>| {
+        if dirty > 0 {
+            let (model, database) = (printable(model), database.map(printable));
+            report.others.push(Other { node: node.into(), model, dirty, database });
+        }
+    };
+    for (model, (pending, database)) in &backlog.other_prefixes {
+        note_other(model, pending.dirty, database.as_deref());
+    }
+    let mut ours: BTreeSet<&String> = syncer.config.models.iter().map(|m| &m.name).collect();
+    for (model, pending) in backlog.models.iter().filter(|(_, pending)| pending.dirty > 0) {
+        let other_database = match survey {
+            _ if ours.contains(model) => None,
+            Some(survey) => survey.other_database_of(model),
+            // A model that is bound to any database is no typo, so it is not listed as ours.
+            None => backlog.bindings.get(model).map(|binding| binding.address.clone()),
+        };
+        match other_database {
+            Some(address) => note_other(model, pending.dirty, Some(&address)),
+            None => _ = ours.insert(model),
+        }
+    }
+    for model in ours {
+        let pending = backlog.of(model);
+        report.backlog.push(Line {
+            node: node.into(),
+            model: model.clone(),
+            configured: syncer.model(model).is_some(),
+            dirty: pending.dirty,
+            oldest_ms: backlog.age(&pending).as_millis() as u64,
+            leased: pending.leased,
+            loads: pending.loads,
+        });
+    }
+}
+
 pub async fn run(format: Format, config: Config) -> Result<Exit> {
     let syncer = Syncer::new(config)?;
     let mut report = Report::default();
     let nodes = report.note(syncer.primaries().await).unwrap_or_default();
-    // If it fails, so do the looks at the nodes or at the tables, which say why.
+    // If the survey fails, so do the looks at the nodes or at the tables, and those say why.
     let survey = Survey::take(&syncer).await.ok();
-    for (node, backlog) in
-        nodes.iter().zip(join_all(nodes.iter().map(|node| protocol::backlog(node, None))).await)
-    {
-        let Some(backlog) = report.note(backlog) else { continue };
-        for level in &backlog.caps {
-            report
-                .warnings
-                .extend(level.warning().map(|text| format!("on {}, {text}", node.address)));
-            report.caps.push(Cap { node: node.address.to_string(), level: level.clone() });
-        }
-        let mut note_other = |model: &str, dirty: u64, database: Option<&str>| {
-            let (node, database) = (node.address.to_string(), database.map(printable));
-            report.others.extend((dirty > 0).then(|| Other {
-                node,
-                model: printable(model),
-                dirty,
-                database,
-            }));
-        };
-        for (model, (pending, database)) in &backlog.other_prefixes {
-            note_other(model, pending.dirty, database.as_deref());
-        }
-        let mut backlog = backlog;
-        backlog.models.retain(|model, pending| {
-            let owner = match &survey {
-                _ if syncer.model(model).is_some() => None,
-                Some(survey) => survey.owner_of(model),
-                // Whichever database it belongs to, a model that has one is no typo.
-                None => backlog.bindings.get(model).map(|binding| binding.address.clone()),
-            };
-            owner.inspect(|owner| note_other(model, pending.dirty, Some(owner))).is_none()
-        });
-        let dirty =
-            backlog.models.iter().filter(|(_, pending)| pending.dirty > 0).map(|(name, _)| name);
-        for model in
-            syncer.config.models.iter().map(|model| &model.name).chain(dirty).sorted().dedup()
-        {
-            let pending = backlog.models.get(model).copied().unwrap_or_default();
-            report.backlog.push(Line {
-                node: node.address.to_string(),
-                model: model.clone(),
-                configured: syncer.model(model).is_some(),
-                dirty: pending.dirty,
-                oldest_ms: backlog.age(&pending).as_millis() as u64,
-                leased: pending.leased,
-                loads: pending.loads,
-            });
+    let backlogs = join_all(nodes.iter().map(|node| node.backlog(None))).await;
+    for (node, backlog) in nodes.iter().zip(backlogs) {
+        if let Some(backlog) = report.note(backlog) {
+            look_at_node(
+                &syncer,
+                survey.as_ref(),
+                &node.address.to_string(),
+                &backlog,
+                &mut report,
+            );
         }
     }
-    for model in
-        syncer.models.iter().filter(|model| model.config.deadline.is_some() && !nodes.is_empty())
-    {
-        if let Some(due) = report.note(sweep::overdue(&syncer, model).await) {
-            let model = model.config.name.clone();
-            report.deadlines.push(Deadlines {
-                model,
-                overdue: due.overdue,
-                oldest_ms: due.lag_seconds() * 1000,
-            });
+    for model in syncer.models.iter().filter(|model| model.config.deadline.is_some()) {
+        if !nodes.is_empty()
+            && let Some(due) = report.note(Pending::of(&syncer, model).due(0, 1).await)
+        {
+            let (model, oldest_ms) = (model.config.name.clone(), due.lag_seconds() * 1000);
+            report.deadlines.push(Deadlines { model, overdue: due.overdue, oldest_ms });
         }
     }
     if report.backlog.iter().any(|line| line.dirty > 0) {

@@ -1,10 +1,10 @@
 use super::Exit;
 use super::output::{Format, table};
+use crate::binding::Survey;
 use crate::config::Config;
+use crate::daemon::Syncer;
 use crate::error::Result;
-use crate::service::Syncer;
-use crate::service::claim::Survey;
-use crate::service::verify::{Report, verify};
+use crate::load::verify::{Report, verify};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer verify --config counter.toml --repair")]

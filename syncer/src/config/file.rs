@@ -10,8 +10,8 @@ use toml::de::{DeTable, DeValue, Deserializer};
 
 use super::nearest::nearest;
 use super::{Scalar, variables};
+use crate::cells::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 use crate::error::{Error, Result, printable};
-use crate::plan::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 
 type Text = Option<Spanned<String>>;
 
@@ -114,10 +114,10 @@ pub struct File {
 
 /// Whether a key can hold this as a model or column name.
 pub fn is_name(name: &str) -> bool {
-    counter_client::Key::new(name, 0, name).is_ok()
+    counter_protocol::key::is_name(name.as_bytes())
 }
 
-fn decode(bytes: &[u8]) -> std::result::Result<String, String> {
+fn decode(bytes: &[u8]) -> Result<String, String> {
     // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
     let encoding = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
@@ -160,7 +160,7 @@ impl File {
         &self,
         key: &str,
         value: &Option<Spanned<T>>,
-        check: impl FnOnce(&T) -> std::result::Result<U, String>,
+        check: impl FnOnce(&T) -> Result<U, String>,
     ) -> Result<Option<U>> {
         let Some(value) = value else { return Ok(None) };
         check(value.get_ref())
@@ -212,8 +212,8 @@ impl File {
             } else {
                 format!("{}; did you mean `{near}`?", message.replacen("field", "key", 1))
             };
-        } else if let Some((_, expected)) =
-            message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid type"))
+        } else if message.starts_with("invalid type")
+            && let Some((_, expected)) = message.rsplit_once(", expected ")
         {
             let expected = expected.replace("i64", "an integer, without quotes");
             let expected = expected.replace("a map", "names with values, as in { name = 1 }");

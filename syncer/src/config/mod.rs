@@ -1,12 +1,17 @@
 //! The configuration: a file, flags and the environment, checked and merged.
 
+mod args;
 mod file;
 mod model;
 mod nearest;
 mod roots;
 mod schedule;
-mod source;
 mod variables;
+
+pub use args::{ConfigArgs, metrics_address};
+pub use file::is_name;
+pub use nearest::nearest;
+pub use schedule::{Schedule, duration};
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -15,18 +20,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use counter_client::Key;
+use counter_connection::Endpoint;
 use jiff::tz::TimeZone;
 use serde::Deserialize;
 
-pub use file::is_name;
-pub use nearest::nearest;
-pub use schedule::{Schedule, duration};
-pub use source::{Source, metrics_address};
-
-use crate::backend::Server;
-use crate::connection::Endpoint;
+use crate::cells::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
+use crate::db::Server;
 use crate::error::{Error, Result};
-use crate::plan::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 
 /// No `Debug`: it holds secrets.
 pub struct Config {
@@ -42,7 +42,8 @@ pub struct Config {
     pub models: Vec<ModelConfig>,
 }
 
-#[derive(Debug, Clone)]
+/// A `[models.NAME]` section: one table, and its counter columns.
+#[derive(Debug, Clone, Default)]
 pub struct ModelConfig {
     pub name: String,
     pub table: String,
@@ -147,27 +148,7 @@ impl Config {
 impl ModelConfig {
     /// A model with every default, and no columns yet.
     pub fn named(name: &str, schedule: Schedule) -> Self {
-        Self {
-            name: name.to_owned(),
-            table: name.to_owned(),
-            id: Vec::new(),
-            fixed: BTreeMap::new(),
-            unique: true,
-            swap_uuid: false,
-            columns: Vec::new(),
-            scale: BTreeMap::new(),
-            touch: Vec::new(),
-            touch_on_insert: Vec::new(),
-            insert: BTreeMap::new(),
-            other_counters: Vec::new(),
-            on_other_spelling: OnOtherSpelling::default(),
-            on_missing_row: OnMissingRow::default(),
-            on_out_of_range: OnOutOfRange::default(),
-            touch_timestamps: false,
-            schedule,
-            deadline: None,
-            recounts: Vec::new(),
-        }
+        Self { name: name.into(), table: name.into(), unique: true, schedule, ..Self::default() }
     }
 
     pub fn applies_other_spellings(&self) -> bool {

@@ -9,10 +9,11 @@ use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
 use super::file::{DeadlineKeys, File, ModelKeys, Names, RecountKeys, is_name};
-use super::{DeadlineConfig, ModelConfig, RecountConfig, Schedule};
-use crate::backend::Dialect;
+use super::schedule::Schedule;
+use super::{DeadlineConfig, ModelConfig, RecountConfig};
+use crate::cells::{OnMissingRow, OnOtherSpelling};
+use crate::db::Dialect;
 use crate::error::{Error, Result};
-use crate::plan::{OnMissingRow, OnOtherSpelling};
 
 pub const NAME_RULE: &str = "must be 1 to 64 of A-Z a-z 0-9 _";
 /// A finer unit would leave no room for a whole number in 64 bits.
@@ -125,19 +126,15 @@ pub fn model(
     if keys.columns.is_empty() && keys.deadline.is_none() {
         return Err(file.error(name.span(), "this model needs `columns`, such as [\"like_count\"]"));
     }
-    let for_new_rows = [
-        (
-            "touch_on_insert",
-            keys.touch_on_insert
-                .as_ref()
-                .filter(|n| !matches!(n.get_ref(), Names::Several(n) if n.is_empty()))
-                .map(Spanned::span),
-        ),
-        ("insert", keys.insert.as_ref().filter(|v| !v.get_ref().is_empty()).map(Spanned::span)),
-    ];
-    for (key, span) in for_new_rows {
-        if let Some(span) = span.filter(|_| keys.on_missing_row != OnMissingRow::Insert) {
-            return Err(file.error(span, &format!("{key}: it needs on_missing_row = \"insert\"")));
+    if keys.on_missing_row != OnMissingRow::Insert {
+        let needs_insert = |key: &str| format!("{key}: it needs on_missing_row = \"insert\"");
+        if let Some(names) = &keys.touch_on_insert
+            && !matches!(names.get_ref(), Names::Several(names) if names.is_empty())
+        {
+            return Err(file.error(names.span(), &needs_insert("touch_on_insert")));
+        }
+        if let Some(values) = keys.insert.as_ref().filter(|values| !values.get_ref().is_empty()) {
+            return Err(file.error(values.span(), &needs_insert("insert")));
         }
     }
     if let Some(column) = keys.recount.keys().next()
@@ -191,9 +188,9 @@ fn are_apart(sql: &dyn Dialect, one: &ModelConfig, other: &ModelConfig) -> bool 
 /// Checks and completes the models that name the same rows. `schema` is where a table is that is
 /// named without one.
 pub fn relate(sql: &dyn Dialect, schema: &str, models: &mut [ModelConfig]) -> Result<()> {
-    let full_name = |model: &ModelConfig| match model.table.contains('.') {
-        true => model.table.clone(),
-        false => format!("{schema}.{}", model.table),
+    let full_name = |model: &ModelConfig| {
+        let table = &model.table;
+        if table.contains('.') { table.clone() } else { format!("{schema}.{table}") }
     };
     for (at, other_at) in (0..models.len()).cartesian_product(0..models.len()) {
         let (model, other) = (&models[at], &models[other_at]);
@@ -201,7 +198,7 @@ pub fn relate(sql: &dyn Dialect, schema: &str, models: &mut [ModelConfig]) -> Re
             continue;
         }
         // Two keys for one cell would each cache a value that misses the other's deltas.
-        let theirs = other.columns.iter().filter(|_| at != other_at);
+        let theirs = if at == other_at { &[][..] } else { &other.columns };
         if let Some(column) =
             model.columns.iter().chain(theirs).duplicates_by(|c| sql.fold(c)).next()
         {

@@ -3,7 +3,7 @@
 //! sqlx adds that file to the system's roots, and has no way to leave them out. So they are hidden
 //! from the whole process, after a copy is taken for the Redis connections that rely on them.
 
-use crate::connection::Endpoint;
+use counter_connection::Endpoint;
 use pem_rfc7468::{LineEnding, encode_string};
 
 /// Must run before any thread is started.

@@ -1,9 +1,9 @@
 //! `${NAME}` in the strings of the config file.
 
+use counter_connection::Url;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::nearest::nearest;
-use crate::connection::Url;
 
 /// Replaces each `${NAME}`; `$${` is a literal `${`. In a URL's credentials or parameters the value
 /// is percent-encoded, so that a password can hold any character.

@@ -60,7 +60,7 @@ fn drain_by_hand(redis: &Redis) -> (f64, String) {
     let mut connection = redis.connect();
     let drain = ["COUNTER.DRAIN", "COUNT", "2000", "REPLY", "PACKED"];
     let answer = |position: u32| [&position.to_le_bytes()[..], b"V", &1_i64.to_le_bytes()].concat();
-    let size = counter_syncer::ack_size(redis.number("counter_dirty"));
+    let size = counter_syncer::logic::ack_size(redis.number("counter_dirty"));
     let acks = (0..2_000).map(answer).collect_vec().chunks(size).map(<[_]>::concat).collect_vec();
     while let [token, _] = connection.call(&drain).as_sequence().unwrap() {
         for answers in &acks {

@@ -39,7 +39,7 @@ fn survivors(copy: &Path, guard: &Guard) -> Vec<&'static str> {
         "postgres" => "COUNTER_TEST_POSTGRES=postgres",
         _ => "",
     };
-    let run = "cargo test --workspace --test it -- --include-ignored --test-threads 6";
+    let run = "cargo test --workspace --no-fail-fast --lib --test it -- --include-ignored --test-threads 6";
     let report = shell(copy, &format!("{servers} {run} {tests}")).stdout;
     for (file, source) in originals.into_iter().rev() {
         fs::write(copy.join(file), source).unwrap();

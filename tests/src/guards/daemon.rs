@@ -2,20 +2,20 @@
 
 use super::Guard;
 
-const BATCH: &str = "syncer/src/service/batch.rs";
+const BATCH: &str = "syncer/src/flush/batch.rs";
 const BINDING: &str = "module/src/state/binding.rs";
-const BUDGET: &str = "syncer/src/service/budget.rs";
-const HANDOVER: &str = "syncer/src/service/handover.rs";
-const QUOTA: &str = "syncer/src/store/quota.rs";
-const RECOVER: &str = "syncer/src/service/recover.rs";
+const BUDGET: &str = "syncer/src/daemon/budget.rs";
+const HANDOVER: &str = "syncer/src/handover/mod.rs";
+const QUOTA: &str = "syncer/src/db/session/quota.rs";
+const ISOLATE: &str = "syncer/src/isolate/mod.rs";
 const ROUTER: &str = "client/connection/src/router.rs";
-const SESSION: &str = "syncer/src/store/session.rs";
+const SESSION: &str = "syncer/src/db/session/mod.rs";
 
 guards! {
     "ack-follows-commit":
-        [(BATCH, "let (config, began) = (&model.config, Instant::now());",
-          "lease.ack(&counters.iter().map(|c| (c, Column::Unknown)).collect::<Vec<_>>()).await?;
-           let (config, began) = (&model.config, Instant::now());")]
+        [(BATCH, "let (batch, began) = (self.batch, Instant::now());",
+          "self.batch.lease.ack(&counters.iter().map(|c| (c, Answer::Unknown)).collect::<Vec<_>>()).await?;
+           let (batch, began) = (self.batch, Instant::now());")]
         => "delivery::mysql_stopped_mid_flush delivery::syncer_killed_between delivery::failed_commit
             delivery::one_table_timing_out reads::read_is_exact tables::a_deadlock tables::a_dropped_column
             tables::server_errors tables::a_lock_behind tables::a_locked_parent";
@@ -23,18 +23,18 @@ guards! {
         [(SESSION, "if result.is_err() &&", "if false &&")]
         => "delivery::a_failed_ledger_write";
     "drain-gives-up":
-        [("syncer/src/service/drain.rs", "tally.total() - tally.duplicate", "tally.total()")]
+        [("syncer/src/flush/drain.rs", "tally.total() - tally.duplicate", "tally.total()")]
         => "cli::drain_gives_up";
     "client-never-resends":
         [(ROUTER, "if sending == Sending::Once { reply }", "if false { reply }")]
         => "client::a_write_with_an_unknown";
     "topology-is-followed":
-        [("syncer/src/service/mod.rs", "primary.slots.is_empty() && (primary.failed ||", "primary.slots.is_empty() && (true ||"),
+        [("syncer/src/daemon/mod.rs", "primary.slots.is_empty() && (primary.failed ||", "primary.slots.is_empty() && (true ||"),
          (ROUTER, "time.elapsed() < MIN_REFRESH_GAP", "time.elapsed() < Duration::MAX"),
          (ROUTER, "if let Some(address) = redirect {", "if let Some(address) = redirect.filter(|_| false) {")]
         => "cluster::a_slotless_primary cluster::moving_every_slot sentinel::syncer_and_client_follow";
     "failures-are-isolated":
-        [(RECOVER, "if error.remedy() == Remedy::Wait {", "if true {")]
+        [(ISOLATE, "if error.remedy() == Remedy::Wait {", "if true {")]
         => "recovery::a_row_with_an_unlisted recovery::healthy_rows_get_past recovery::a_batch_that_is_too_big
             recovery::a_time_limit recovery::a_failing_row_holds_up recovery::a_row_that_cannot_be_read
             recovery::a_row_whose_write tables::a_lock_behind";
@@ -42,13 +42,13 @@ guards! {
         [(SESSION, "self.database.interrupt(thread).await;", "")]
         => "tables::a_locked_parent";
     "others-keys-are-left-alone":
-        [("syncer/src/service/claim.rs", "other.map(|binding| binding.address)", "other.map(|binding| binding.address).filter(|_| false)"),
+        [("syncer/src/binding/survey.rs", "other.map(|binding| binding.address)", "other.map(|binding| binding.address).filter(|_| false)"),
          (BINDING, "if !self.settings.strict {", "if true {")]
         => "binding::another_applications strict::only_declared strict::switching_it_on";
     "hanging-rows-stay-apart":
         [(SESSION, "(self.database.lease / 3)", "(self.database.lease * 1)"),
-         ("syncer/src/service/sweep.rs", "hanging.contains_key(id)", "hanging.contains_key(id) && false"),
-         ("syncer/src/backend/mysql/errors.rs", "\"21000\"", "\"21\"")]
+         ("syncer/src/deadlines/mod.rs", "row.seen.elapsed() < HANGING_PAUSE", "row.seen.elapsed() < HANGING_PAUSE * 0"),
+         ("syncer/src/db/mysql/errors.rs", "\"21000\"", "\"21\"")]
         => "recovery::a_row_whose_write recovery::a_row_whose_expiry recovery::a_trigger_that_is_broken";
     "clients-add-a-token":
         [("client/python/src/redis_counter/_calls.py", "(*command, \"ID\", token)", "command"),
@@ -87,16 +87,16 @@ guards! {
         [(QUOTA, "Semaphore::new(places.div_ceil(2))", "Semaphore::new(1_000)"),
          (QUOTA, "self.newest_is_next = !self.newest_is_next;", ""),
          (BUDGET, "session.step_aside();", ""),
-         (RECOVER, "session.queue_as_troubled();", "")]
+         (ISOLATE, "session.queue_as_stuck();", "")]
         => "connections::many_locked_models connections::a_paused_node connections::models_whose_expiries";
     "load-connections-are-shared":
-        [("syncer/src/service/load.rs", "backlog.loads_several_models()", "false")]
+        [("syncer/src/load/mod.rs", "backlog.protocol.loads_several_models()", "false")]
         => "connections::two_hundred_models";
     "a-refused-model-leaves-the-desk":
-        [("syncer/src/service/load.rs", "Err(Error::Redis(counter_client::Error::Refused { .. })) => break,", "Err(Error::Timeout) => break,")]
+        [("syncer/src/load/mod.rs", "Err(Error::Redis(counter_client::Error::Refused { .. })) => break,", "Err(Error::Timeout) => break,")]
         => "connections::a_slow_or_refused";
     "corrected-settings-are-picked-up":
-        [("syncer/src/store/pool.rs", "*renewed = time.max(*renewed);", "")]
+        [("syncer/src/db/session/pool.rs", "*renewed = time.max(*renewed);", "")]
         => "connections::a_setting_that_connections_keep";
     "panics-end-the-process":
         [("syncer/src/cli/mod.rs", "std::process::exit(Exit::Bug as i32);", "")]
@@ -104,14 +104,14 @@ guards! {
     "any-module-setting-works":
         [("client/connection/src/link.rs", "(1..size).contains(&limit)", "(1..1).contains(&limit)"),
          ("client/src/reads.rs", "Err(Error::Unavailable(_)) => self.peek_one(key).await,", ""),
-         ("syncer/src/service/supervise.rs", "Err(error) if error.is_refusal(\"LIMIT\") => break,", "")]
+         ("syncer/src/daemon/supervise.rs", "Err(error) if error.is_refusal(\"LIMIT\") => break,", "")]
         => "settings::bind_verify settings::rejects_recounts settings::max_batch_can_be_lowered settings::the_client_reads
             settings::a_load_that_outlasts settings::the_models_that_fit";
     "parameters-may-hold-an-at-sign":
         [("client/connection/src/url.rs", "starts_parameters(&head[..*at], after)", "false")]
         => "config::an_at_sign config::a_typed_password";
     "former-primaries-are-drained":
-        [(HANDOVER, "owner.primary && owner.inherited_history == history", "owner.primary && false")]
+        [("syncer/src/handover/role.rs", "owner.primary && owner.inherited_history == history", "owner.primary && false")]
         => "handover::a_planned_failover handover::a_syncer_or_a_drain handover::a_cluster_primary";
     "successors-forget-and-sentinels-agree":
         [(BATCH, "if syncer.router.is_former(node) {", "if false {"),

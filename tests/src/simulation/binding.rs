@@ -1,8 +1,8 @@
 //! Syncers for other databases: a stranger's, and a copy of the true one.
 
 use counter::state::{Bind, Database as Named, Error, LeaseKind, Unrestricted};
-use counter_syncer::ledger::{DeltaId, Range};
-use counter_syncer::ownership::{Binding, Location, Verdict, judge};
+use counter_protocol::{Binding, DeltaId};
+use counter_syncer::logic::{Ledger, Location, Range, Verdict, judge};
 
 use super::worker::request;
 use super::world::World;
@@ -18,17 +18,7 @@ pub fn true_database() -> Named {
 impl World<'_> {
     fn verdict(&self, identity: u64, address: &str, ledger: &[Range]) -> Verdict {
         let known = self.shards.iter().filter_map(|s| s.primary.state.bindings().get(MODEL));
-        let id = |id: &counter::state::DeltaId| DeltaId { run: id.run, sequence: id.sequence };
-        let bindings: Vec<Binding> = known
-            .map(|binding| Binding {
-                database: binding.database,
-                address: binding.address.clone(),
-                flushed_at: binding.flushed_at,
-                lost_at: binding.lost_at,
-                witnesses: binding.witnesses.iter().map(id).collect(),
-                columns: Vec::new(),
-            })
-            .collect();
+        let bindings: Vec<Binding> = known.cloned().collect();
         let here = Location { identity: Some(identity), address: address.into() };
         judge(&here, &ledger.iter().copied().collect(), &bindings)
     }
@@ -66,7 +56,7 @@ impl World<'_> {
 
     /// Called once deltas have been acknowledged.
     pub fn check_copy(&mut self, settled: &[DeltaId]) {
-        let copied: counter_syncer::ledger::Ledger = self.copy.iter().copied().collect();
+        let copied: Ledger = self.copy.iter().copied().collect();
         if !settled.is_empty() && !settled.iter().any(|id| copied.contains(*id)) {
             assert_eq!(self.verdict(OURS, "copy", &self.copy), Verdict::Behind(HOME.into()));
             assert_eq!(self.verdict(OURS, HOME, &self.copy), Verdict::Rewound);

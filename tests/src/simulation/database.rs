@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
-use counter_syncer::ledger::{Extension, Ledger, Range};
+use counter_syncer::logic::{Extension, Ledger, Range};
 
 #[derive(Default)]
 pub struct Row {

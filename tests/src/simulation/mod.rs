@@ -1,5 +1,5 @@
 //! A deterministic simulation of the protocol. The module's [`counter::state`] and the syncer's
-//! [`counter_syncer::ledger`] and [`counter_syncer::plan`] are the real ones. Redis's keyspace and
+//! [`counter_syncer::logic`] are the real ones. Redis's keyspace and
 //! replication, MySQL's transactions, and the order of a syncer's steps are modelled.
 //!
 //! Each increment of a counter adds its own power of two, so a sum shows which increments it holds:

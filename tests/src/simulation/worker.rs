@@ -5,8 +5,8 @@ use counter::state::{
     Unrestricted,
 };
 use counter_client::Key;
-use counter_syncer::ledger::{Counter, Delta, DeltaId, Ledger, spans};
-use counter_syncer::plan::{Fate, Found, Outcome, decide};
+use counter_protocol::{Delta, DeltaId};
+use counter_syncer::logic::{Counter, Fate, Found, Ledger, Outcome, decide, spans};
 
 use super::binding::{MODEL, true_database};
 use super::world::World;

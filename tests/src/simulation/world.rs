@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use counter::state::{ColumnState, Error, Hold, Increment, Ms, Role, Set};
-use counter_syncer::ledger::Range;
+use counter_syncer::logic::Range;
 
 use super::Events;
 use super::database::{Database, Row};

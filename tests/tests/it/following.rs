@@ -64,9 +64,8 @@ fn a_cluster_that_prefers_hostnames_is_dialled_by_them() {
             let lines = status["backlog"].as_array().unwrap().iter();
             lines.map(|line| line["node"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
         });
-        let endpoint = counter_client::connection::Endpoint::parse(&url("app")).unwrap();
-        let router =
-            counter_client::connection::Router::new(endpoint, std::time::Duration::from_secs(20));
+        let endpoint = counter_connection::Endpoint::parse(&url("app")).unwrap();
+        let router = counter_connection::Router::new(endpoint, std::time::Duration::from_secs(20));
         let primaries = block_on(router.refresh()).unwrap().primaries;
         assert_eq!(primaries.iter().map(|p| p.address.to_string()).collect::<Vec<_>>(), expected);
     }

@@ -95,7 +95,15 @@ fn every_test_that_the_manual_or_a_guard_names_exists() {
     let named: Vec<(&str, &str)> = named.filter_map(|name| name.split_once("::")).collect();
     assert!(named.len() > 50);
     for (file, test) in named {
-        // A test is a function, or a row of a macro that writes some.
+        // A unit test is named by its path, and is in the source of the crate that it tests.
+        if let Some((_, test)) = format!("{file}::{test}").split_once("tests::") {
+            let grep = ["-rq", &format!("fn {test}"), "module/src", "syncer/src", "client"];
+            let found =
+                std::process::Command::new("grep").args(grep).current_dir(workspace()).status();
+            assert!(found.unwrap().success(), "no unit test {test}");
+            continue;
+        }
+        // Any other test is a function, or a row of a macro that writes some.
         let test = test.split("::").next().unwrap();
         let source = read(&format!("tests/tests/it/{file}.rs"));
         let forms = [format!("fn {test}"), format!("\n    {test}: ")];

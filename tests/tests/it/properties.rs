@@ -3,14 +3,10 @@
 //! Runs on: the system's servers.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use counter::commands::parse;
 use counter::state::{self, Cell, ColumnState, HashIndex, Hold, LeaseKind, Op, Place, Queue};
 use counter_client::{Key, checked_prefix};
-use counter_syncer::drift::{Finding, Reading, Watch};
-use counter_syncer::ledger::{DeltaId, Ledger, Range};
-use counter_syncer::search::Search;
 use counter_tests::setting;
 use fastrand::Rng;
 
@@ -73,139 +69,6 @@ fn module_and_client_agree_on_which_keys_are_valid() {
         }
     });
     assert!(valid > 0 && invalid > 0);
-}
-
-#[test]
-fn ledger_ranges_equal_a_plain_set_and_stay_merged() {
-    let (mut rows, mut model) = (BTreeSet::<Range>::new(), BTreeSet::new());
-    cases(|random| {
-        if model.len() > 60 {
-            (rows, model) = Default::default();
-        }
-        let ids: Vec<DeltaId> = (0..random.u8(1..5))
-            .map(|_| DeltaId { run: random.u64(..2), sequence: random.u64(1..40) })
-            .collect();
-        let extension = rows.iter().copied().collect::<Ledger>().extend(&ids);
-        assert_eq!(extension.is_none(), ids.iter().any(|id| model.contains(id)));
-        let Some(extension) = extension else { return };
-        assert!(extension.delete.iter().all(|range| rows.remove(range)));
-        rows.retain(|old| {
-            extension.put.iter().all(|new| (new.run, new.first) != (old.run, old.first))
-        });
-        rows.extend(extension.put);
-        model.extend(ids);
-        let listed = rows
-            .iter()
-            .flat_map(|r| (r.first..=r.last).map(|sequence| DeltaId { run: r.run, sequence }));
-        assert!(listed.eq(model.iter().copied()));
-        assert!(
-            rows.iter()
-                .zip(rows.iter().skip(1))
-                .all(|(a, b)| a.run != b.run || a.last + 1 < b.first)
-        );
-    });
-}
-
-#[test]
-fn a_search_finds_exactly_the_culprits_and_passes_the_rest_once() {
-    cases(|random| {
-        // Each item's row, and whether it fails. A row's items pass only together, unless one fails.
-        let (odds, limit, mut row) = (random.u8(1..40), random.usize(3..60), 0);
-        let rows: Vec<usize> = (0..random.usize(..20))
-            .flat_map(|_| {
-                row += 1;
-                vec![row; random.usize(1..=3)]
-            })
-            .collect();
-        let bad: Vec<bool> = rows.iter().map(|_| random.u8(..odds) == 0).collect();
-        let mut search = Search::new(&rows, random.usize(1..80), |a, b| a == b);
-        let (mut passed, mut culprits, mut tries) = (Vec::new(), Vec::new(), 0);
-        while let Some(part) = search.next_part() {
-            tries += 1;
-            let cuts = |at: usize| at > 0 && rows.get(at) == Some(&rows[at - 1]);
-            for at in [part.start, part.end].into_iter().filter(|at| cuts(*at)) {
-                assert!((0..rows.len()).any(|other| bad[other] && rows[other] == rows[at]));
-            }
-            if part.len() > limit || bad[part.clone()].contains(&true) {
-                culprits.extend(search.failed());
-            } else {
-                passed.extend(part);
-                search.passed();
-            }
-        }
-        let (expected, healthy): (Vec<usize>, Vec<usize>) =
-            (0..rows.len()).partition(|at| bad[*at]);
-        assert_eq!((culprits, passed), (expected, healthy));
-        assert!(tries <= 4 * rows.len());
-    });
-}
-
-#[test]
-fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
-    let (mut judged, ms) = (0, Duration::from_millis);
-    cases(|random| {
-        // Each like reaches the counter after the source, but before the next like and the grace.
-        let (drift, gap) = (random.i128(-2..=2), random.u64(200..6_000));
-        let slowest = random.u64(1..(gap - 100).min(2_900));
-        let phase = random.u64(..gap);
-        let likes: Vec<(u64, u64)> = (0..30_000 / gap)
-            .map(|n| (phase + n * gap, random.u64(slowest / 2..=slowest)))
-            .collect();
-        // Some applications increment just before they commit.
-        let counts_first = drift == 0 && slowest < gap / 4 && random.bool();
-        let mut watch = Watch::default();
-        let finding = (0..).step_by(100).find_map(|now| {
-            let begun = likes.iter().filter(|(at, _)| *at <= now).count() as i128;
-            let ended = likes.iter().filter(|(at, delay)| at + delay <= now).count() as i128;
-            let (source, counter) =
-                if counts_first { (ended, begun) } else { (begun + drift, ended) };
-            watch.observe(Some(Reading { counter, source }), (ms(now), ms(now + 5)), ms(3_000))
-        });
-        let case = (drift, gap, slowest, phase, counts_first);
-        match finding.unwrap() {
-            Finding::Drift(reading) => assert_eq!(reading.difference(), drift, "{case:?}"),
-            // A slow like can hide a counter that is one too high, until the next recount.
-            Finding::Matches => {
-                assert!(drift == 0 || drift == -1 && (slowest > 300 || gap < 600), "{case:?}")
-            }
-            Finding::Restless => {
-                return assert!(
-                    counts_first || gap < 900 || drift != 0 && slowest > (gap - 300) / 3,
-                    "{case:?}"
-                );
-            }
-        }
-        judged += 1;
-    });
-    assert!(judged > 0);
-}
-
-#[test]
-fn a_watch_finds_no_drift_if_increments_take_under_a_tenth_of_the_grace() {
-    let ms = Duration::from_millis;
-    let mut matched = 0;
-    cases(|random| {
-        // Likes overlap: many increments arrive after the row's next like.
-        let (gap, slowest) = (random.u64(50..1_000), random.u64(1..300));
-        let mut at = 0;
-        let likes: Vec<(u64, u64)> = (0..20_000 / gap)
-            .map(|_| {
-                at += random.u64(gap / 2..=gap * 2);
-                (at, at + random.u64(slowest / 2..=slowest))
-            })
-            .collect();
-        let mut watch = Watch::default();
-        let finding = (0..).step_by(100).find_map(|now| {
-            let source = likes.partition_point(|(at, _)| *at <= now + 1_000) as i128;
-            let begun = &likes[..source as usize];
-            let in_flight = begun.iter().rev().take(15).filter(|(_, end)| *end > now + 1_000);
-            let reading = Reading { counter: source - in_flight.count() as i128, source };
-            watch.observe(Some(reading), (ms(now), ms(now + 5)), ms(3_000))
-        });
-        assert!(!matches!(finding, Some(Finding::Drift(_))), "{gap} {slowest}");
-        matched += u32::from(finding == Some(Finding::Matches));
-    });
-    assert!(matched > 0);
 }
 
 fn record(random: &mut Rng) -> Vec<Op<'static>> {

@@ -1,13 +1,14 @@
 //! What `check` asks of the database.
 
 use super::{Level, Report};
-use crate::backend::{Risk, Usage};
+use crate::binding::{Survey, lost_flushes};
+use crate::cells::OnMissingRow;
+use crate::compat::{NarrowRejects, SHORT_ID};
+use crate::daemon::{Model, Syncer};
+use crate::db::{Risk, Session, Usage, own_tables};
 use crate::error::{Error, Result, printable};
-use crate::ownership::Verdict;
-use crate::plan::OnMissingRow;
-use crate::service::claim::{Survey, lost_flushes};
-use crate::service::{Model, Syncer};
-use crate::store::{Clash, Sameness, Session, Table, own_tables, recount, trial};
+use crate::recount::Source;
+use crate::table::{Clash, Sameness, Table, trial};
 
 const GRANT: &str = "`counter-syncer schema` prints the tables and grants to give to your DBA";
 const ADD_INDEX: &str = "add that index without blocking writes: CREATE INDEX ... LOCK=NONE in \
@@ -47,13 +48,11 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
                 Err(error) => fail(report, &subject, error, GRANT),
             }
         }
-        if let Some(migration) =
-            own_tables::migration(&mut syncer.database.session().await?).await?
-        {
+        let narrow = NarrowRejects::find(&mut syncer.database.session().await?).await?;
+        if let Some(NarrowRejects { migration }) = narrow {
             let problem = format!(
-                "it holds ids of up to {} bytes, so the reject of a longer one waits in Redis. \
-                 This widens it: {migration}",
-                own_tables::SHORT_ID
+                "it holds ids of up to {SHORT_ID} bytes, so the reject of a longer one waits in Redis. \
+                 This widens it: {migration}"
             );
             let fix = Some(
                 "run that statement once every syncer is upgraded. It rebuilds only that table",
@@ -70,26 +69,26 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
                 fail(report, &subject, error, fix);
             }
             if let Some(survey) = &survey {
-                check_owner(syncer, survey, &model.config.name, &subject, report).await?;
+                check_binding(syncer, survey, &model.config.name, &subject, report).await?;
             }
         }
     }
     Ok(())
 }
 
-async fn check_owner(
+async fn check_binding(
     syncer: &Syncer,
     survey: &Survey,
     model: &str,
     subject: &str,
     report: &mut Report,
 ) -> Result<()> {
-    match survey.admit(&mut syncer.database.session().await?, model).await {
-        Ok(verdict) if verdict == Verdict::Rewound || survey.has_lost_flushes(model) => {
+    match survey.finds_loss(&mut syncer.database.session().await?, model).await {
+        Ok(true) => {
             let fix = "make sure that the database URL leads to the live database; then recount, and bind";
             report.add(Level::Warning, subject, lost_flushes(model), Some(fix));
         }
-        Ok(_) => {}
+        Ok(false) => {}
         Err(error) => fail(
             report,
             subject,
@@ -151,7 +150,7 @@ async fn check_model(
     report: &mut Report,
 ) -> Result<()> {
     let mut session = syncer.database.session().await?;
-    let table = model.inspect(&mut session).await?;
+    let table = model.table.inspect(&mut session).await?;
     table.require_usable()?;
     trial::try_table(&mut session, &table).await?;
     let example = example(&syncer.config.prefix, &table);
@@ -166,7 +165,7 @@ async fn check_model(
         report.add(Level::Warning, subject, problem, Some(ADD_INDEX));
     }
     for source in &model.config.recounts {
-        if !recount::Source::inspect(&mut session, &table, source).await?.is_indexed {
+        if !Source::inspect(&mut session, &table, source).await?.is_indexed {
             let problem = format!(
                 "`{}`.`{}` is not the first column of an index, so a recount is very slow",
                 source.table, source.by[0]

@@ -7,8 +7,8 @@ use serde::Serialize;
 use super::Exit;
 use super::output::Format;
 use crate::config::Config;
+use crate::daemon::Syncer;
 use crate::error::Result;
-use crate::service::Syncer;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]

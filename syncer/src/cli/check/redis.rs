@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use redis::{Value, cmd};
 
 use super::{Level, Report};
+use crate::daemon::Syncer;
 use crate::error::{Error, Result};
-use crate::protocol::{self, Shard, parsed};
-use crate::service::Syncer;
+use crate::redis::{CapLevel, Shard, parsed};
 
 const RULES: &str = "add +config|get to the rules of the syncer's user, on every node";
 const LOAD_MODULE: &str = "add `loadmodule /path/to/libcounter.so` to redis.conf, and restart. A \
@@ -33,7 +33,7 @@ async fn module_version(node: &Shard) -> Result<String> {
 
 /// Sends each command with arguments that it refuses, which it does only after the ACL check.
 async fn permissions(syncer: &Syncer, node: &Shard) -> Result<String> {
-    if !protocol::backlog(node, None).await?.primary {
+    if !node.backlog(None).await?.primary {
         return Err(Error::Config("this is a replica, and only a primary can be drained".into()));
     }
     let mut commands =
@@ -71,8 +71,8 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
         );
     }
     // If the node does not answer, that has been reported.
-    let caps = protocol::backlog(node, None).await.map(|backlog| backlog.caps).unwrap_or_default();
-    for warning in caps.iter().filter_map(protocol::CapLevel::warning) {
+    let caps = node.backlog(None).await.map(|backlog| backlog.caps).unwrap_or_default();
+    for warning in caps.iter().filter_map(CapLevel::warning) {
         let fix =
             "docs/configuration.md says what fills each cap, and what raising it costs in memory";
         report.add(Level::Warning, &subject, warning, Some(fix));

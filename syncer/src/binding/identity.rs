@@ -1,0 +1,56 @@
+//! A database's identity: a random number in a row of the ledger that no model can have. So it needs
+//! no DDL, and a backup or a replica of the database carries it along.
+
+use std::time::{Duration, Instant};
+
+use super::verdict::{self, Location};
+use crate::db::{Row, Session};
+use crate::error::{Error, Result};
+use crate::ledger::KEY;
+
+const ROW: &str = "run = '0000000000000000' AND model = '' AND first_seq = 0";
+/// How long a connection's identity is believed. A database can be replaced under it.
+const BELIEVED_FOR: Duration = Duration::from_secs(1);
+
+/// Asks the database for its identity and its address. One that has no ledger has no identity.
+pub async fn locate(session: &mut Session<'_>, has_ledger: bool) -> Result<Location> {
+    let from_ledger = format!("(select last_seq from counter_ledger where {ROW})");
+    let identity = if has_ledger { &from_ledger } else { "null" };
+    let query = format!("select {identity}, {}", session.sql.keywords().own_name);
+    let row = Row::only(session.rows(query).await?)?;
+    let address = verdict::address(&session.address(), &row.text(1)?);
+    Ok(Location { identity: row.optional_number(0)?, address })
+}
+
+/// Gives the database this identity, unless it has one.
+pub async fn adopt(session: &mut Session<'_>, identity: u64) -> Result<()> {
+    let insert = format!(
+        "insert into counter_ledger (run, model, first_seq, last_seq) \
+         values ('0000000000000000', '', 0, {identity}) {} last_seq = counter_ledger.last_seq",
+        session.sql.for_own_tables().on_duplicate(KEY)
+    );
+    session.execute(insert).await.map(drop)
+}
+
+/// Fails unless the connection leads to the database with this identity.
+pub async fn confirm(session: &mut Session<'_>, identity: u64) -> Result<()> {
+    let is_believed =
+        |(known, at): (u64, Instant)| known == identity && at.elapsed() < BELIEVED_FOR;
+    if !session.confirmed().is_some_and(|known| known.is_some_and(is_believed)) {
+        if locate(session, true).await?.identity != Some(identity) {
+            return Err(Error::Displaced);
+        }
+        session.confirmed().map(|known| known.replace((identity, Instant::now())));
+    }
+    Ok(())
+}
+
+/// Within a transaction, keeps every other caller out until it ends. It is a write, because a server
+/// may ignore FOR UPDATE. Flushes only read this row, so they do not wait.
+pub async fn lock(session: &mut Session<'_>) -> Result<()> {
+    let update = format!("update counter_ledger set last_seq = last_seq where {ROW}");
+    match session.execute(update).await.map_err(Error::or_contended)? {
+        1 => Ok(()),
+        _ => Err(Error::Displaced),
+    }
+}

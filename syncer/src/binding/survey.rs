@@ -1,0 +1,144 @@
+//! Collecting what Redis and the database know about the models' bindings.
+
+use counter_protocol::Binding;
+use futures_util::future::join_all;
+use itertools::Itertools;
+
+use super::identity;
+use super::verdict::{Location, Verdict, former_identity, judge};
+use crate::daemon::Syncer;
+use crate::db::{Session, own_tables};
+use crate::error::{Error, Result, printable};
+use crate::ledger;
+use crate::redis::{Backlog, Shard};
+
+/// What the primaries that answered know, and where the database is.
+pub struct Survey {
+    pub nodes: Vec<(Shard, Backlog)>,
+    pub here: Location,
+    /// Why a primary is not among `nodes`.
+    pub unreached: Option<Error>,
+    has_ledger: bool,
+}
+
+impl Survey {
+    /// Redis is asked first, so that the database has every witness that it should.
+    pub async fn take(syncer: &Syncer) -> Result<Self> {
+        let shards = syncer.primaries().await?;
+        let answers = join_all(shards.iter().map(|shard| shard.backlog(None))).await;
+        let answers = shards.into_iter().zip(answers).map(|(shard, answer)| Ok((shard, answer?)));
+        let (nodes, mut errors): (Vec<_>, Vec<Error>) = answers.partition_result();
+        let unreached = errors.pop();
+        if let Some(error) = &unreached
+            && nodes.is_empty()
+        {
+            return Err(error.clone());
+        }
+        let mut session = syncer.database.session().await?;
+        let has_ledger = syncer.health.has_started()
+            || own_tables::exists(&mut session, own_tables::LEDGER).await?;
+        let here = identity::locate(&mut session, has_ledger).await?;
+        Ok(Self { nodes, here, unreached, has_ledger })
+    }
+
+    /// Whether any node has a module that keeps bindings.
+    pub fn keeps_bindings(&self) -> bool {
+        self.nodes.iter().any(|(_, backlog)| backlog.protocol.keeps_bindings())
+    }
+
+    pub fn bindings(&self, model: &str) -> Vec<Binding> {
+        self.nodes.iter().filter_map(|(_, backlog)| backlog.bindings.get(model)).cloned().collect()
+    }
+
+    /// Whether a syncer has found that the database lost flushes, and no `bind` has run since.
+    pub fn has_lost_flushes(&self, model: &str) -> bool {
+        self.bindings(model).iter().any(|binding| binding.lost_at.is_some())
+    }
+
+    /// The address of the model's database, if that is not ours.
+    pub fn other_database_of(&self, model: &str) -> Option<String> {
+        let other =
+            self.bindings(model).into_iter().find(|b| Some(b.database) != self.here.identity);
+        other.map(|binding| binding.address)
+    }
+
+    /// The same model under another prefix, if it has deltas for the same database.
+    pub fn twin_of(&self, model: &str) -> Option<&str> {
+        let mut others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
+        let is_twin = |name: &str| name == model || name.ends_with(&format!("{{{model}}}"));
+        let twin = others.find(|(name, (pending, other))| {
+            is_twin(name) && pending.dirty > 0 && other.as_ref() == Some(&self.here.address)
+        });
+        twin.map(|(name, _)| name.as_str())
+    }
+
+    pub async fn verdict(&self, session: &mut Session<'_>, model: &str) -> Result<Verdict> {
+        let bindings = self.bindings(model);
+        let witnesses = bindings.iter().flat_map(|binding| &binding.witnesses).copied();
+        let witnesses = if self.has_ledger { witnesses.collect() } else { Vec::new() };
+        let ledger = ledger::read(session, model, &witnesses).await?;
+        Ok(judge(&self.here, &ledger, &bindings))
+    }
+
+    /// The verdict, unless it is that the model may not be served.
+    pub async fn admit(&self, session: &mut Session<'_>, model: &str) -> Result<Verdict> {
+        let here = &self.here.address;
+        let reason = match self.verdict(session, model).await? {
+            Verdict::Foreign(other) if other == *here => format!(
+                "belongs to the database that was at {here} before. Another has taken its place, \
+                 as when a dump of another database is loaded"
+            ),
+            Verdict::Foreign(other) => format!(
+                "belongs to the database at {other}, and {here} is another. To share a Redis, \
+                 give each database a `prefix` of its own"
+            ),
+            Verdict::Behind(other) => format!(
+                "belongs to the database at {other}, and {here} is a copy of it that lacks later \
+                 flushes. To share a Redis, give the copy a `prefix` of its own"
+            ),
+            verdict => return Ok(verdict),
+        };
+        Err(Error::Foreign { model: model.to_owned(), reason: printable(&reason) })
+    }
+
+    /// Fails as [`admit`](Self::admit) does, and otherwise says whether the model has lost flushes,
+    /// by this survey or by an earlier review.
+    pub async fn finds_loss(&self, session: &mut Session<'_>, model: &str) -> Result<bool> {
+        Ok(self.admit(session, model).await? == Verdict::Rewound || self.has_lost_flushes(model))
+    }
+
+    /// For a command that changes nothing: fails if a model is not this database's.
+    pub async fn admit_all(&self, syncer: &Syncer) -> Result<()> {
+        let mut session = syncer.database.session().await?;
+        for model in &syncer.models {
+            self.admit(&mut session, &model.config.name).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives the database an identity if it has none, and if it takes writes.
+    pub async fn identify(&mut self, syncer: &Syncer, session: &mut Session<'_>) -> Result<()> {
+        if self.here.identity.is_none() {
+            let bindings =
+                syncer.models.iter().flat_map(|m| self.bindings(&m.config.name)).collect_vec();
+            let identity = former_identity(&self.here.address, &bindings);
+            match identity::adopt(session, identity.unwrap_or_else(|| fastrand::u64(1..1 << 63)))
+                .await
+            {
+                // A read-only server still answers loads.
+                Err(Error::Sql { .. }) => {}
+                other => other?,
+            }
+            self.here = identity::locate(session, true).await?;
+        }
+        Ok(())
+    }
+
+    /// The primaries whose module keeps bindings. They are in one order for all syncers, so of two
+    /// that race for a free model, the first node picks one.
+    pub fn binding_nodes(&self) -> impl Iterator<Item = &(Shard, Backlog)> {
+        self.nodes
+            .iter()
+            .filter(|(_, backlog)| backlog.primary && backlog.protocol.keeps_bindings())
+    }
+}

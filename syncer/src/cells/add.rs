@@ -1,0 +1,226 @@
+//! Adding amounts to the cells of a batch, inside the caller's transaction.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use itertools::Itertools;
+
+use super::insert::NewRow;
+use super::outcome::{Fate, Found, OnMissingRow, Outcome, decide};
+use super::rows::Located;
+use super::{Cell, Cells, stored};
+use crate::db::{Addition, Changes, Locking, Reply, RowId, Session};
+use crate::error::{Error, Result};
+use crate::isolate::{SKIPPED, Written, write_or_refuse};
+use crate::rejects::Reason;
+
+/// A change to one cell that an UPDATE is to make.
+pub struct Write {
+    pub cell: Cell,
+    pub change: i128,
+    /// The position in the batch of the key that asks for the change.
+    pub at: usize,
+}
+
+impl Write {
+    pub fn is_of_same_row(&self, other: &Self) -> bool {
+        self.cell.row == other.cell.row
+    }
+}
+
+impl Cells<'_> {
+    /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
+    /// Keys that name the same cell are added as one sum, and share its outcome.
+    ///
+    /// The call fails if the table has been altered since its inspection. An id is rejected as bad
+    /// only on the word of a catalog that was read after `started`.
+    pub async fn add(
+        &mut self,
+        session: &mut Session<'_>,
+        amounts: &[i128],
+        started: Instant,
+    ) -> Result<(Vec<Outcome>, u64)> {
+        let (table, leaders) = (self.table, self.leaders());
+        let mut sums = vec![0; amounts.len()];
+        leaders.iter().zip(amounts).for_each(|(leader, amount)| sums[*leader] += amount);
+        if table.model.on_missing_row == OnMissingRow::Insert {
+            self.insert_missing(session, &sums).await?;
+        }
+        let (mut outcomes, writes) = self.plan(&sums)?;
+        let (written, refused) = self.write(session, &writes, &outcomes).await?;
+        for (write, message) in refused {
+            let value = outcomes[write.at].value.map(|value| value - write.change);
+            outcomes[write.at] =
+                Outcome { fate: Fate::Rejected(Reason::Refused, message), change: 0, value };
+        }
+
+        table.require_unaltered_for_write(session).await?;
+        let is_bad_id = |o: &Outcome| matches!(o.fate, Fate::Rejected(Reason::BadId, _));
+        if table.inspected < started && outcomes.iter().any(is_bad_id) {
+            table.require_same_columns(session).await?;
+        }
+        if table.quirks.may_have_triggers && written > 0 {
+            self.read_back(session, &writes, &mut outcomes).await?;
+        }
+        for (at, leader) in leaders.into_iter().enumerate().filter(|(at, leader)| at != leader) {
+            outcomes[at] = outcomes[leader].clone();
+        }
+        Ok((outcomes, written + self.inserted_with_amounts.len() as u64))
+    }
+
+    /// Returns, for each key, the position of the first key that names the same cell. Two keys can
+    /// share a cell only if the model applies other spellings of an id.
+    fn leaders(&self) -> Vec<usize> {
+        let (mut first, may_share) = (BTreeMap::new(), self.table.model.applies_other_spellings());
+        let leaders = self.targets.iter().enumerate().map(|(at, target)| match target {
+            Ok(cell) if may_share => *first.entry(*cell).or_insert(at),
+            _ => at,
+        });
+        leaders.collect()
+    }
+
+    /// Decides what becomes of each amount. Also returns the writes for that, in the order of rows.
+    fn plan(&self, amounts: &[i128]) -> Result<(Vec<Outcome>, Vec<Write>)> {
+        let (table, model) = (self.table, &self.table.model);
+        // A row that may only be hidden is not gone, so its amount must be kept as a reject.
+        let on_missing_row =
+            if table.quirks.may_hide_rows { OnMissingRow::Reject } else { model.on_missing_row };
+        let mut outcomes = Vec::with_capacity(amounts.len());
+        let mut writes = Vec::with_capacity(amounts.len());
+        for (at, amount) in amounts.iter().copied().enumerate() {
+            let found = self.found(at)?;
+            let reads_as_zero = found == Found::Missing && amount == 0 && table.starts_at_zero();
+            let mut outcome = decide(found, amount, on_missing_row, model.on_out_of_range);
+            if reads_as_zero {
+                outcome.value = Some(0);
+            }
+            if let Ok(cell) = &self.targets[at]
+                && outcome.change != 0
+                && !self.inserted_with_amounts.contains(&cell.row)
+            {
+                writes.push(Write { cell: *cell, change: outcome.change, at });
+            }
+            outcomes.push(outcome);
+        }
+        writes.sort_unstable_by_key(|write| write.cell);
+        Ok((outcomes, writes))
+    }
+
+    /// Reads the written rows again, because a trigger may have stored other values in them.
+    async fn read_back(
+        &mut self,
+        session: &mut Session<'_>,
+        writes: &[Write],
+        outcomes: &mut [Outcome],
+    ) -> Result<()> {
+        let rows = writes.iter().map(|write| write.cell.row).dedup().collect();
+        self.find_again(session, rows).await?;
+        for (at, outcome) in outcomes.iter_mut().enumerate() {
+            if let Found::Value(stored, _) = self.found(at)? {
+                outcome.value = Some(stored);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many rows were written, and the writes that were refused, with the reason.
+    async fn write<'w>(
+        &self,
+        session: &mut Session<'_>,
+        writes: &'w [Write],
+        outcomes: &[Outcome],
+    ) -> Result<(u64, Vec<(&'w Write, String)>)> {
+        let (sql, same_row) = (self.table.sql, Write::is_of_same_row);
+        let most = sql.most_ids(&self.table.keyed);
+        let Written { passed, refused } =
+            write_or_refuse(session, writes, most, self.locking, same_row, |w| self.update(w))
+                .await?;
+        let mut refused =
+            refused.into_iter().map(|(w, error)| (w, error.to_string())).collect_vec();
+        for (part, reply) in &passed {
+            // The count is checked although the rows are locked: a proxy may drop the locks, and a
+            // second row with the same id may have been inserted.
+            let rows = part.chunk_by(same_row).count() as u64;
+            if reply.matched > rows || reply.matched < rows && !sql.keywords().update_returns_rows {
+                return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
+            }
+            if sql.keywords().update_returns_rows {
+                for (write, returned) in part.iter().zip(self.returned(part, reply)?) {
+                    let old = outcomes[write.at].value.map(|new| new - write.change);
+                    if returned.is_none_or(|stored| stored == old) {
+                        refused.push((write, SKIPPED.into()));
+                    }
+                }
+            }
+        }
+        Ok((passed.iter().map(|(_, reply)| reply.matched).sum(), refused))
+    }
+
+    pub fn update(&self, writes: &[Write]) -> String {
+        let rows = writes.chunk_by(Write::is_of_same_row).collect_vec();
+        let mut changes = (self.columns.iter())
+            .map(|(column, units)| Changes { column, units, amounts: vec![0; rows.len()] })
+            .collect_vec();
+        for (at, row) in rows.iter().enumerate() {
+            row.iter().for_each(|write| changes[write.cell.column].amounts[at] = write.change);
+        }
+        let ids = rows.iter().map(|row| &self.rows.ids[row[0].cell.row]).collect();
+        let addition = Addition { ids, changes, also: self.table.timestamps().collect() };
+        self.table.in_utc(self.table.sql.add(&self.table.keyed, &addition))
+    }
+
+    /// Returns the value that an UPDATE gave back for each write. The outer `None` means that the
+    /// row was not among those returned, and the inner one that the cell holds no number.
+    pub fn returned(&self, writes: &[Write], reply: &Reply) -> Result<Vec<Option<Option<i128>>>> {
+        let id = |row| self.table.keyed.read(row, self.columns.len()).map(|id| (id, row));
+        let rows: BTreeMap<RowId, _> = reply.rows.iter().map(id).try_collect()?;
+        let value = |Write { cell, .. }: &Write| match rows.get(&self.rows.ids[cell.row]) {
+            Some(row) => Ok(Some(self.columns[cell.column].1.read(row.bytes(cell.column)?))),
+            None => Ok(None),
+        };
+        writes.iter().map(value).collect()
+    }
+
+    /// The rows to insert for these amounts, by their position among the batch's rows.
+    pub fn new_rows(
+        &self,
+        owed: impl Iterator<Item = (Cell, i128)>,
+    ) -> Result<BTreeMap<usize, NewRow>> {
+        let usable =
+            self.table.usable_columns().map(|name| self.table.sql.name(name)).collect_vec();
+        let mut rows = BTreeMap::new();
+        for (Cell { row, column }, amount) in owed {
+            let new = || NewRow { id: self.rows.ids[row].clone(), amounts: vec![0; usable.len()] };
+            let at = usable.iter().position(|name| *name == self.columns[column].0);
+            let at = at.ok_or(Error::Undecodable("a cell has no usable column"))?;
+            rows.entry(row).or_insert_with(new).amounts[at] += amount;
+        }
+        Ok(rows)
+    }
+
+    async fn insert_missing(&mut self, session: &mut Session<'_>, amounts: &[i128]) -> Result<()> {
+        let owed = self.targets.iter().zip(amounts).filter(|(_, amount)| **amount != 0);
+        let owed = owed.filter_map(|(target, amount)| Some((*target.as_ref().ok()?, *amount)));
+        let missing = self.new_rows(
+            owed.filter(|(cell, _)| matches!(self.rows.located[cell.row], Located::Missing)),
+        )?;
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let (mut rows, new_rows): (Vec<usize>, Vec<NewRow>) = missing.into_iter().unzip();
+        let inserted = self.table.insert(session, &new_rows, self.locking).await?;
+        self.inserted_with_amounts = inserted.with_amounts.into_iter().map(|at| rows[at]).collect();
+        self.refusals = inserted.refusals;
+        // Also the refused ones: someone else may just have inserted them.
+        rows.retain(|row| !self.inserted_with_amounts.contains(row));
+        self.find_again(session, rows).await
+    }
+
+    async fn find_again(&mut self, session: &mut Session<'_>, rows: Vec<usize>) -> Result<()> {
+        let ids = rows.iter().map(|row| self.rows.ids[*row].clone()).collect_vec();
+        let expressions = stored(self.table, &self.columns);
+        let located = self.table.locate(session, &ids, &expressions, Locking::Skip).await?;
+        rows.into_iter().zip(located).for_each(|(row, located)| self.rows.located[row] = located);
+        Ok(())
+    }
+}

@@ -1,0 +1,219 @@
+//! Inserting the rows that deltas are owed to.
+//!
+//! A new row gets its amounts at once where that is sure to store them as they are. Otherwise its
+//! counters start at zero, and the flush's UPDATE treats it like any other row.
+//!
+//! Transactions that insert into one table take turns. Each looks for its rows again in its turn,
+//! so none sends an INSERT for a row that another has made. That would waste auto-increment values,
+//! could deadlock, and without a unique index would make the row twice. Only a retry after a lock or
+//! a time-out skips the turn.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::hash::Hasher;
+
+use itertools::Itertools;
+
+use super::numbering::Limits;
+use super::rows::{Located, UNION_SIZE};
+use crate::db::{Locking, RowId, Session, Units};
+use crate::error::{Error, Result};
+use crate::isolate::write_or_refuse;
+use crate::ledger;
+use crate::rejects::Reason;
+use crate::table::{ALTERED, Table};
+
+/// A row that was found to be missing.
+pub struct NewRow {
+    pub id: RowId,
+    /// What each of the model's usable columns is owed.
+    pub amounts: Vec<i128>,
+}
+
+#[derive(Default)]
+pub struct Inserted {
+    /// The positions of the rows that were inserted with their amounts.
+    pub with_amounts: BTreeSet<usize>,
+    /// The rows that were not inserted, each with the reason and the detail for its reject.
+    pub refusals: BTreeMap<RowId, (Reason, String)>,
+}
+
+impl Table {
+    /// The ids must be sorted and distinct.
+    pub async fn insert(
+        &self,
+        session: &mut Session<'_>,
+        rows: &[NewRow],
+        locking: Locking,
+    ) -> Result<Inserted> {
+        // A retry after a lock or a time-out might keep the turn for long. It can do without one if a
+        // unique index lets only one INSERT of a row through.
+        let is_retry = locking != Locking::Skip || session.is_hurried();
+        if !(is_retry && self.model.unique) {
+            self.lock_for_insert(session, locking).await?;
+        }
+        // Two spellings of one id must not become two rows, nor fail the INSERT if they are usual.
+        let may_clash = self.keyed.compares_loosely()
+            && (!self.model.unique || self.model.applies_other_spellings());
+        let mut inserted = Inserted::default();
+        let size = if may_clash { UNION_SIZE } else { usize::MAX };
+        let (limits, mut allowed) = (Limits::read(session, self).await?, Vec::new());
+        for (at, row) in rows.iter().enumerate() {
+            match limits.refusal(&row.id) {
+                // As a missing row it is retried, and the application may have made it by then.
+                Some(why) => {
+                    _ = inserted.refusals.insert(row.id.clone(), (Reason::MissingRow, why))
+                }
+                None => allowed.push((at, row)),
+            }
+        }
+        for some in allowed.chunks(size) {
+            let ids = some.iter().map(|(_, row)| row.id.clone()).collect_vec();
+            let located = self.locate(session, &ids, &[], Locking::None).await?;
+            let missing = located.iter().positions(|located| matches!(located, Located::Missing));
+            let (positions, rows): (Vec<usize>, Vec<&NewRow>) = missing.map(|at| some[at]).unzip();
+            if !is_retry
+                && let Some(statement) = self.with_amounts(&rows)
+                && self.insert_with_amounts(session, statement, rows.len(), locking).await?
+            {
+                inserted.with_amounts.extend(positions);
+                continue;
+            }
+            let mut ids = rows.iter().map(|row| &row.id).collect_vec();
+            if may_clash && ids.len() > 1 {
+                ids = self.one_spelling_each(session, &ids).await?;
+            }
+            let zeros = self.usable_columns().map(|_| self.sql.number(0)).join(", ");
+            let statement =
+                |ids: &[&RowId]| self.insert_statement(ids.iter().map(|id| (*id, &zeros)));
+            let written =
+                write_or_refuse(session, &ids, usize::MAX, locking, |_, _| false, statement);
+            for (id, error) in written.await?.refused {
+                // The partition may be there when the reject is retried.
+                let reason =
+                    if error.lacks_partition() { Reason::MissingRow } else { Reason::Refused };
+                inserted.refusals.insert((*id).clone(), (reason, error.to_string()));
+            }
+        }
+        let made = rows.iter().map(|row| &row.id).filter(|id| !inserted.refusals.contains_key(*id));
+        limits.pass(session, &made.collect_vec()).await?;
+        Ok(inserted)
+    }
+
+    /// For the direct flush: inserts the rows with their amounts if all are missing, and else none.
+    pub async fn insert_all(&self, session: &mut Session<'_>, rows: &[NewRow]) -> Result<bool> {
+        // Written before the turn, which other workers wait for.
+        let Some(statement) = self.with_amounts(&rows.iter().collect_vec()) else {
+            return Ok(false);
+        };
+        let ids = rows.iter().map(|row| row.id.clone()).collect_vec();
+        self.lock_for_insert(session, Locking::Skip).await?;
+        let located = self.locate(session, &ids, &[], Locking::None).await?;
+        let limits = Limits::read(session, self).await?;
+        let is_inserted = located.iter().all(|located| matches!(located, Located::Missing))
+            && ids.iter().all(|id| limits.refusal(id).is_none())
+            && self.insert_with_amounts(session, statement, rows.len(), Locking::Probe).await?;
+        if is_inserted {
+            limits.pass(session, &ids.iter().collect_vec()).await?;
+        }
+        Ok(is_inserted)
+    }
+
+    async fn lock_for_insert(&self, session: &mut Session<'_>, locking: Locking) -> Result<()> {
+        let mut table = fnv::FnvHasher::default();
+        table.write(self.described.name.name.to_lowercase().as_bytes());
+        ledger::lock_for_insert(session, table.finish() as u32, locking).await
+    }
+
+    /// The INSERT that gives rows their amounts. There is none for text ids, for rows that need reading
+    /// back, or if an amount is out of range.
+    fn with_amounts(&self, rows: &[&NewRow]) -> Option<String> {
+        let units = self.counters.iter().flatten().collect_vec();
+        let fits = |(units, amount): (&&Units, &i128)| units.range.contains(amount);
+        if rows.is_empty()
+            || !self.stores_as_written()
+            || self.keyed.compares_loosely()
+            || !rows.iter().all(|row| units.iter().zip(&row.amounts).all(fits))
+        {
+            return None;
+        }
+        let amounts =
+            |row: &NewRow| units.iter().zip(&row.amounts).map(|(u, n)| u.write(*n)).join(", ");
+        Some(self.insert_statement(rows.iter().map(|row| (&row.id, amounts(row)))))
+    }
+
+    /// Sends a statement from [`with_amounts`](Self::with_amounts). Returns false, with nothing
+    /// inserted, if a row is refused. The rows then start at zero, so that each counter has its own outcome.
+    async fn insert_with_amounts(
+        &self,
+        session: &mut Session<'_>,
+        statement: String,
+        rows: usize,
+        locking: Locking,
+    ) -> Result<bool> {
+        let reply = match session.write(statement, rows, locking).await {
+            Err(error) if error.belongs_to_row() => return Ok(false),
+            reply => reply.map_err(Error::or_contended)?,
+        };
+        // Only a trigger that is newer than the inspection can have skipped a row.
+        if reply.matched != rows as u64 {
+            return Err(ALTERED);
+        }
+        Ok(true)
+    }
+
+    /// The columns of a new row other than its id and its counters, each with its value.
+    fn other_values(&self) -> impl Iterator<Item = (String, String)> {
+        let fixed = self.keyed.fixed.iter();
+        let fixed =
+            fixed.map(|(column, part)| (column.name.clone(), self.sql.new_part(column, part)));
+        fixed.chain(self.values.inserted.iter().cloned())
+    }
+
+    /// The columns of a new row other than its id, quoted, with the counters first.
+    pub fn new_columns(&self) -> impl Iterator<Item = String> {
+        let counters = self.usable_columns().map(|name| self.sql.name(name));
+        counters.chain(self.other_values().map(|(name, _)| name))
+    }
+
+    /// Each row is an id, and the values of its counters.
+    fn insert_statement<'r>(
+        &self,
+        rows: impl Iterator<Item = (&'r RowId, impl Display)>,
+    ) -> String {
+        let others: String = self.other_values().map(|(_, value)| format!(", {value}")).collect();
+        let rows = rows.format_with(", ", |(id, counters), write| {
+            let parts = self.keyed.columns.iter().zip(id).map(|(c, p)| self.sql.new_part(c, p));
+            write(&format_args!("({}, {counters}{others})", parts.format(", ")))
+        });
+        self.in_utc(format!(
+            "INSERT INTO {} ({}, {}){} VALUES {rows}",
+            self.keyed.name,
+            self.keyed.names(),
+            self.new_columns().format(", "),
+            self.sql.keywords().overriding_id
+        ))
+    }
+
+    /// Of ids that the server takes for the same, the first.
+    async fn one_spelling_each<'a>(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[&'a RowId],
+    ) -> Result<Vec<&'a RowId>> {
+        let (names, table) = (self.keyed.names(), &self.keyed.name);
+        let candidates = ids.iter().enumerate().map(|(at, id)| {
+            let parts = self.keyed.columns.iter().zip(*id).map(|(c, part)| self.sql.part(c, part));
+            format!(" UNION ALL SELECT {at}, {}", parts.format(", "))
+        });
+        // The first SELECT gives the others the collations of the table's columns.
+        let query = format!(
+            "SELECT MIN(counter_at) FROM (SELECT 0 AS counter_at, {names} FROM {table} WHERE false{}) \
+             AS candidates GROUP BY {} ORDER BY 1",
+            candidates.format(""),
+            self.keyed.operands()
+        );
+        let rows = session.rows(self.in_utc(query)).await?;
+        rows.iter().map(|row| Ok(ids[row.number::<usize>(0)?])).collect()
+    }
+}

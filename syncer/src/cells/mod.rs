@@ -1,0 +1,185 @@
+//! Finding the cells that a batch of counters names, and adding to them. A *cell* is one column of
+//! one row. Flushes, loads and retries of rejects all go through [`Cells`].
+
+mod add;
+mod insert;
+mod numbering;
+mod outcome;
+mod rows;
+
+pub use add::Write;
+pub use outcome::{Fate, Found, OnMissingRow, OnOtherSpelling, OnOutOfRange, Outcome, decide};
+pub use rows::{Located, Rows};
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use counter_client::Key;
+use itertools::Itertools;
+
+use crate::db::{Locking, RowId, Session, Units};
+use crate::error::{Error, Result};
+use crate::isolate::SKIPPED;
+use crate::rejects::Reason;
+use crate::table::Table;
+
+pub const SEVERAL: &str = "several rows have this id: delete all but one";
+
+/// The cells of one batch, and what the table has in them. A key is named by its position.
+pub struct Cells<'a> {
+    pub table: &'a Table,
+    locking: Locking,
+    /// For each key, its cell or why it has none.
+    pub targets: Vec<Result<Cell, Found>>,
+    pub rows: Rows,
+    /// The counter columns that the batch names, quoted.
+    pub columns: Vec<(String, &'a Units)>,
+    /// Why a row could not be inserted.
+    refusals: BTreeMap<RowId, (Reason, String)>,
+    /// The rows that were inserted with their amounts. They count as having been at zero before.
+    inserted_with_amounts: BTreeSet<usize>,
+}
+
+/// One cell, as positions among the rows and the columns of its batch.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cell {
+    pub row: usize,
+    pub column: usize,
+}
+
+/// What a column's stored value means for a counter.
+fn value(units: &Units, stored: Option<&[u8]>) -> Found {
+    let (min, max) = units.range.clone().into_inner();
+    match units.read(stored) {
+        None => Found::Nowhere(Reason::Refused, "the column does not hold a number".into()),
+        Some(value) if units.is_floating() && !units.range.contains(&value) => Found::Nowhere(
+            Reason::OutOfRange,
+            "the column's value is too large for its type to tell single units apart".into(),
+        ),
+        // Rounding down can leave the range by one.
+        Some(value) => Found::Value(value, min.min(value)..=max.max(value)),
+    }
+}
+
+impl<'a> Cells<'a> {
+    pub async fn find<'k>(
+        session: &mut Session<'_>,
+        table: &'a Table,
+        keys: impl Iterator<Item = &'k Key>,
+        locking: Locking,
+    ) -> Result<Self> {
+        let mut cells = Self { locking, ..Self::unread(table, keys) };
+        let expressions = stored(table, &cells.columns);
+        if let Some(moved) =
+            table.find_rows(session, &mut cells.rows, &expressions, locking).await?
+        {
+            cells.targets.iter_mut().flatten().for_each(|cell| cell.row = moved[cell.row]);
+        }
+        Ok(cells)
+    }
+
+    /// The cells that the keys name, without a look at the database.
+    pub fn unread<'k>(table: &'a Table, keys: impl Iterator<Item = &'k Key>) -> Self {
+        let mut columns: Vec<(&String, &Units)> = Vec::new();
+        let named: Vec<Result<(RowId, usize), Found>> = keys
+            .map(|key| {
+                let at = table.model.column_of(key).ok_or_else(|| {
+                    Found::Nowhere(Reason::UnknownColumn, "the column is not in the config".into())
+                })?;
+                let units = table.counters[at].as_ref().map_err(|_| Found::Deferred)?;
+                let id = table.keyed.parse(key.id());
+                let id = id.map_err(|why| Found::Nowhere(Reason::BadId, why))?;
+                let known = columns.iter().position(|(name, _)| *name == key.column());
+                let column = known.unwrap_or_else(|| {
+                    columns.push((&table.model.columns[at], units));
+                    columns.len() - 1
+                });
+                Ok((id, column))
+            })
+            .collect();
+        let columns = columns.into_iter().map(|(name, u)| (table.sql.name(name), u)).collect_vec();
+        let ids = named.iter().flatten().map(|(id, _)| id).collect_vec();
+        let (rows, positions) = Rows::of(&ids);
+        let mut positions = positions.into_iter();
+        let targets = named.into_iter().map(|named| {
+            named.map(|(_, column)| Cell { row: positions.next().unwrap_or_default(), column })
+        });
+        Self {
+            table,
+            locking: Locking::None,
+            targets: targets.collect(),
+            rows,
+            columns,
+            refusals: BTreeMap::new(),
+            inserted_with_amounts: BTreeSet::new(),
+        }
+    }
+
+    /// What the database has for the key at that position.
+    pub fn found(&self, at: usize) -> Result<Found> {
+        let cell = match &self.targets[at] {
+            Ok(cell) => cell,
+            Err(found) => return Ok(found.clone()),
+        };
+        let units = self.columns[cell.column].1;
+        Ok(match &self.rows.located[cell.row] {
+            Located::Row(row) => match value(units, row.bytes(cell.column)?) {
+                Found::Nowhere(..) if units.is_integer() => {
+                    return Err(Error::Undecodable("a value is not an integer"));
+                }
+                found => found,
+            },
+            Located::Locked => Found::Locked,
+            Located::Forbidden => Found::Nowhere(Reason::Refused, SKIPPED.into()),
+            Located::Several => Found::Nowhere(Reason::Refused, SEVERAL.into()),
+            // The row has only just been inserted or renamed. The next look finds it.
+            Located::Misspelt(_) if self.table.model.applies_other_spellings() => Found::Locked,
+            Located::Misspelt(stored) => Found::Nowhere(
+                Reason::BadId,
+                format!(
+                    "the table spells this id otherwise (case, accents or trailing spaces): write {}",
+                    String::from_utf8_lossy(&self.table.keyed.spell(stored))
+                ),
+            ),
+            Located::Mangled => {
+                Found::Nowhere(Reason::BadId, "the id column's charset cannot hold this id".into())
+            }
+            Located::Missing if self.inserted_with_amounts.contains(&cell.row) => {
+                value(units, None)
+            }
+            Located::Missing => match self.refusals.get(&self.rows.ids[cell.row]) {
+                Some((reason, detail)) => Found::Nowhere(*reason, detail.clone()),
+                None => Found::Missing,
+            },
+        })
+    }
+
+    /// If the table spells this key's id otherwise, the key with the stored spelling. Only that key may
+    /// cache the value. While the row is missing, this returns the key itself, so that none caches.
+    pub fn stored_key(&self, at: usize, key: &Key) -> Option<Key> {
+        if !self.table.model.applies_other_spellings() {
+            return None;
+        }
+        let cell = self.targets[at].as_ref().ok()?;
+        if matches!(self.rows.located[cell.row], Located::Missing) && self.table.starts_at_zero() {
+            return self.table.keyed.compares_loosely().then(|| key.clone());
+        }
+        let id = self.table.keyed.spell(&self.rows.ids[cell.row]);
+        (id != key.id()).then(|| Key::new(key.model(), id, key.column()).unwrap_or(key.clone()))
+    }
+
+    /// Whether adding the amount would leave the column's range.
+    pub fn overflows(&self, at: usize, amount: i128) -> bool {
+        let Ok(Found::Value(value, range)) = self.found(at) else { return false };
+        !range.contains(&value.saturating_add(amount))
+    }
+
+    /// Leaves the key's deltas pending.
+    pub fn defer(&mut self, at: usize) {
+        self.targets[at] = Err(Found::Deferred);
+    }
+}
+
+/// What to select for the columns.
+fn stored(table: &Table, columns: &[(String, &Units)]) -> Vec<String> {
+    columns.iter().map(|(name, units)| table.sql.stored(name, units)).collect()
+}

@@ -1,0 +1,81 @@
+//! New rows whose id the server would otherwise choose, as for AUTO_INCREMENT.
+//!
+//! A row with a high id moves the table's next id past it. Anybody who can make the application
+//! increment an id could thus use up all ids, and the application's own INSERTs would fail. So a new
+//! row may move the next id only by a short step, and never into the upper half of its range.
+
+use crate::db::{Column, IdType, Numbering, Part, Preset, RowId, Session};
+use crate::error::Result;
+use crate::table::Table;
+
+/// The longest step.
+const MOST_SKIPPED: i128 = 100_000;
+/// In a narrow type, a step is at most its range divided by this.
+const FEWEST_STEPS: i128 = 16;
+
+/// One numbered part of the id, and how far it may go.
+struct Limit {
+    /// Its position in the id.
+    at: usize,
+    numbering: Numbering,
+    highest: i128,
+}
+
+/// Which new rows a table takes at this moment.
+pub struct Limits(Vec<Limit>);
+
+impl Limit {
+    fn number_of(&self, id: &RowId) -> Option<i128> {
+        if let Part::Integer(number) = id[self.at] { Some(number) } else { None }
+    }
+}
+
+impl Table {
+    /// The id columns that the server numbers, each with its position in the id.
+    pub fn numbered_ids(&self) -> impl Iterator<Item = (usize, &Column)> {
+        let columns = self.keyed.columns.iter().enumerate();
+        let columns = columns.filter_map(|(at, id)| Some((at, self.described.column_of(id)?)));
+        columns.filter(|(_, column)| column.preset == Preset::Number)
+    }
+}
+
+impl Limits {
+    pub async fn read(session: &mut Session<'_>, table: &Table) -> Result<Self> {
+        let mut limits = Vec::new();
+        for (at, column) in table.numbered_ids().collect::<Vec<_>>() {
+            let Some(IdType::Integer(range)) = &column.id_type else { continue };
+            let numbering = session.catalog.numbering(session, &table.described.name, &column.name);
+            let Some(numbering) = numbering.await? else { continue };
+            let last = numbering.last.min(*range.end());
+            let reach = numbering.next + MOST_SKIPPED.min(last / FEWEST_STEPS);
+            let highest = reach.min(last / 2).max(numbering.next - 1);
+            limits.push(Limit { at, numbering, highest });
+        }
+        Ok(Self(limits))
+    }
+
+    /// Why no row may be made for the id, if none may.
+    pub fn refusal(&self, id: &RowId) -> Option<String> {
+        let limit = self.0.iter().find(|limit| limit.number_of(id) > Some(limit.highest))?;
+        Some(format!(
+            "no row has this id, and none is inserted above {}, as that would use up the ids which \
+             the table gives out",
+            limit.highest
+        ))
+    }
+
+    /// Keeps the server from giving the application an id that one of these new rows has.
+    pub async fn pass(&self, session: &mut Session<'_>, inserted: &[&RowId]) -> Result<()> {
+        for limit in &self.0 {
+            let highest = inserted.iter().filter_map(|id| limit.number_of(id)).max();
+            if let Some(highest) = highest
+                && highest >= limit.numbering.next
+                && let Some(statement) =
+                    session.sql.for_rows().pass_number(&limit.numbering, highest)
+            {
+                session.execute(statement).await?;
+            }
+        }
+        Ok(())
+    }
+}

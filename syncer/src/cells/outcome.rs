@@ -1,0 +1,92 @@
+//! What becomes of an amount that is owed to a column.
+
+use std::ops::RangeInclusive;
+
+use serde::Deserialize;
+
+use crate::rejects::Reason;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnMissingRow {
+    #[default]
+    Reject,
+    Insert,
+    Drop,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnOutOfRange {
+    #[default]
+    Reject,
+    Clamp,
+}
+
+/// For a text id that the collation matches to a row that is spelt otherwise.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum OnOtherSpelling {
+    #[default]
+    Reject,
+    Apply,
+}
+
+/// What the database has for a counter.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Found {
+    /// The column's value, where NULL is 0, and the values that its type can hold.
+    Value(i128, RangeInclusive<i128>),
+    Missing,
+    /// There is no such cell, and inserting a row would not make one.
+    Nowhere(Reason, String),
+    /// Another transaction has the row.
+    Locked,
+    /// It must wait: for a configured column that is gone or has changed its type, or for a reject.
+    Deferred,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Fate {
+    Applied,
+    Clamped,
+    Dropped,
+    Rejected(Reason, String),
+    /// This and the next leave the deltas pending.
+    Locked,
+    Deferred,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Outcome {
+    pub fate: Fate,
+    /// What is added to the column.
+    pub change: i128,
+    /// The column afterwards. `None` if there is no such cell, or it was not read.
+    pub value: Option<i128>,
+}
+
+pub fn decide(found: Found, amount: i128, missing: OnMissingRow, range: OnOutOfRange) -> Outcome {
+    let unchanged = |fate, value| Outcome { fate, change: 0, value };
+    match found {
+        Found::Locked => unchanged(Fate::Locked, None),
+        Found::Deferred => unchanged(Fate::Deferred, None),
+        Found::Missing | Found::Nowhere(..) if amount == 0 => unchanged(Fate::Applied, None),
+        Found::Missing if missing == OnMissingRow::Drop => unchanged(Fate::Dropped, None),
+        Found::Missing => {
+            unchanged(Fate::Rejected(Reason::MissingRow, "no row has this id".into()), None)
+        }
+        Found::Nowhere(reason, detail) => unchanged(Fate::Rejected(reason, detail), None),
+        Found::Value(old, limits) => {
+            let (min, max) = limits.into_inner();
+            let wanted = old.saturating_add(amount);
+            let new = wanted.clamp(min, max);
+            if new != wanted && range == OnOutOfRange::Reject {
+                let detail = format!("{old} {amount:+} is outside {min} to {max}");
+                return unchanged(Fate::Rejected(Reason::OutOfRange, detail), Some(old));
+            }
+            let fate = if new == wanted { Fate::Applied } else { Fate::Clamped };
+            Outcome { fate, change: new - old, value: Some(new) }
+        }
+    }
+}

@@ -1,0 +1,282 @@
+//! Finding the rows of a batch.
+
+use itertools::Itertools;
+
+use crate::db::{IdType, Locking, Part, Row, RowId, Session};
+use crate::error::{Error, Result};
+use crate::table::Table;
+
+/// The most SELECTs in one UNION.
+pub const UNION_SIZE: usize = 200;
+
+pub enum Located {
+    /// The requested expressions, then the id.
+    Row(Row),
+    Locked,
+    Missing,
+    /// The collation matches the id to a row that is spelt thus.
+    Misspelt(RowId),
+    /// The database's encoding lacks a character of the id. Or the column's charset does, and the `?`
+    /// in its place matches a row.
+    Mangled,
+    /// More than one row matches, as an index that is not unique allows.
+    Several,
+    /// This user may read the row, but not write it.
+    Forbidden,
+}
+
+fn question_marks(id: &RowId) -> usize {
+    let count = |part: &Part| match part {
+        Part::Bytes(text) => text.iter().filter(|byte| **byte == b'?').count(),
+        Part::Integer(_) => 0,
+    };
+    id.iter().map(count).sum()
+}
+
+/// Returns the ids for which nothing has been found yet.
+fn absent<'a>(ids: &'a [RowId], found: &[Located]) -> Vec<&'a RowId> {
+    let pairs = ids.iter().zip(found);
+    pairs.filter(|(_, located)| matches!(located, Located::Missing)).map(|(id, _)| id).collect()
+}
+
+impl Table {
+    /// Looks up ids, which must be sorted and distinct.
+    pub async fn locate(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[RowId],
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<Vec<Located>> {
+        let mut found = Vec::with_capacity(ids.len());
+        for ids in ids.chunks(self.sql.most_ids(&self.keyed)) {
+            found.extend(self.locate_some(session, ids, expressions, locking).await?);
+        }
+        Ok(found)
+    }
+
+    /// Does the work of [`locate`](Self::locate) for as many ids as one statement may name.
+    async fn locate_some(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[RowId],
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<Vec<Located>> {
+        let mut found: Vec<Located> = ids.iter().map(|_| Located::Missing).collect();
+        for at in self.untranslatable(session, ids).await? {
+            found[at] = Located::Mangled;
+        }
+        let mut rows = self.select(session, absent(ids, &found), expressions, locking).await?;
+        let mut any_row = !rows.is_empty();
+        self.place(rows, expressions.len(), ids, &mut found)?;
+        // A SELECT that waits for a row misses the one that the other transaction inserts in its
+        // place, because that is newer than the statement. A second SELECT finds it.
+        if locking == Locking::Wait {
+            rows = self.select(session, absent(ids, &found), expressions, locking).await?;
+            any_row |= !rows.is_empty();
+            self.place(rows, expressions.len(), ids, &mut found)?;
+        }
+        if locking != Locking::None || any_row && self.keyed.compares_loosely() {
+            any_row |= self.explain_absent(session, ids, &mut found, locking).await?;
+        }
+        if any_row && !self.model.unique {
+            let sent = ids.iter().zip(&found).filter(|(_, at)| !matches!(at, Located::Mangled));
+            for row in self.twins(session, sent.map(|(id, _)| id).collect()).await? {
+                if let Ok(at) = ids.binary_search(&self.keyed.read(&row, 0)?) {
+                    found[at] = Located::Several;
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    /// Files each row under its id, which starts at the field `id_at`. A row whose id is spelt
+    /// otherwise than any that was asked for is left out.
+    fn place(
+        &self,
+        rows: Vec<Row>,
+        id_at: usize,
+        ids: &[RowId],
+        found: &mut [Located],
+    ) -> Result<()> {
+        for row in rows {
+            let Ok(at) = ids.binary_search(&self.keyed.read(&row, id_at)?) else { continue };
+            found[at] = match found[at] {
+                Located::Row(_) if self.model.unique => {
+                    return Err(Error::Overtaken("two rows have the same id"));
+                }
+                Located::Row(_) => Located::Several,
+                _ => Located::Row(row),
+            };
+        }
+        Ok(())
+    }
+
+    /// Finds out which of the absent ids have a row after all, one that is locked, forbidden or
+    /// spelt otherwise. Returns whether there was any such row.
+    async fn explain_absent(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[RowId],
+        found: &mut [Located],
+        locking: Locking,
+    ) -> Result<bool> {
+        // If a row was waited for twice in vain, a policy keeps it back, and not a lock.
+        let is_filtered = locking == Locking::Wait && self.quirks.may_hide_rows;
+        let passed_over = || if is_filtered { Located::Forbidden } else { Located::Locked };
+        // Only a SELECT that takes no lock is sure to see a row that is being replaced.
+        let visible = self.select(session, absent(ids, found), &[], Locking::None).await?;
+        for row in &visible {
+            if let Ok(at) = ids.binary_search(&self.keyed.read(row, 0)?)
+                && matches!(found[at], Located::Missing)
+            {
+                found[at] = passed_over();
+            }
+        }
+        if visible.is_empty() || !self.keyed.compares_loosely() {
+            return Ok(!visible.is_empty());
+        }
+        let unexplained = found.iter().positions(|at| matches!(at, Located::Missing)).collect_vec();
+        for some in unexplained.chunks(UNION_SIZE) {
+            for (at, stored) in self.spellings(session, ids, some).await? {
+                found[at] = if stored == ids[at] {
+                    passed_over()
+                } else if question_marks(&stored) > question_marks(&ids[at]) {
+                    Located::Mangled
+                } else {
+                    Located::Misspelt(stored)
+                };
+            }
+        }
+        Ok(true)
+    }
+
+    /// The positions of the ids that would fail any statement which names them.
+    async fn untranslatable(&self, session: &mut Session<'_>, ids: &[RowId]) -> Result<Vec<usize>> {
+        let (mut positions, mut texts) = (Vec::new(), Vec::new());
+        for (at, id) in ids.iter().enumerate() {
+            for (column, part) in self.keyed.columns.iter().zip(id) {
+                if let (IdType::Text { .. }, Part::Bytes(text)) = (&column.id_type, part)
+                    && !text.is_ascii()
+                {
+                    positions.push(at);
+                    texts.push(text.as_slice());
+                }
+            }
+        }
+        let unfit = session.catalog.untranslatable(session, &texts).await?;
+        Ok(unfit.into_iter().filter_map(|at| positions.get(at).copied()).collect())
+    }
+
+    /// For those of the positions whose id matches a row, that row's id.
+    async fn spellings(
+        &self,
+        session: &mut Session<'_>,
+        ids: &[RowId],
+        positions: &[usize],
+    ) -> Result<Vec<(usize, RowId)>> {
+        let (id, table) = (self.selected_id(), self.by_id());
+        let select = |at: &usize| {
+            format!("SELECT {at}, {id} FROM {table} WHERE {}", self.id_in([&ids[*at]]))
+        };
+        let rows =
+            session.rows(self.in_utc(positions.iter().map(select).join(" UNION ALL "))).await?;
+        rows.iter().map(|row| Ok((row.number(0)?, self.keyed.read(row, 1)?))).collect()
+    }
+
+    /// The ids of rows that have the same id as another, by the server's comparison. One of the two
+    /// may be locked, or spelt otherwise, so the rows that were returned do not tell.
+    async fn twins(&self, session: &mut Session<'_>, ids: Vec<&RowId>) -> Result<Vec<Row>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let parts = self.keyed.columns.iter().enumerate();
+        let parts = parts.map(|(at, column)| format!("{} AS part_{at}", self.sql.selected(column)));
+        let query = format!(
+            "SELECT * FROM (SELECT {}, COUNT(*) OVER (PARTITION BY {}) AS matches FROM {} WHERE {}) \
+             AS candidates WHERE matches > 1",
+            parts.format(", "),
+            self.keyed.operands(),
+            self.by_id(),
+            self.id_in(ids)
+        );
+        session.rows(self.in_utc(query)).await
+    }
+
+    async fn select(
+        &self,
+        session: &mut Session<'_>,
+        ids: Vec<&RowId>,
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<Vec<Row>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let lock = match locking {
+            Locking::None => String::new(),
+            Locking::Skip | Locking::Probe => {
+                format!(" {} SKIP LOCKED", self.sql.keywords().row_lock)
+            }
+            Locking::Wait => format!(" {}", self.sql.keywords().row_lock),
+        };
+        let list = expressions.iter().cloned().chain([self.selected_id()]).join(", ");
+        let query = format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids));
+        let query = self.in_utc(query);
+        // SKIP LOCKED waits for a partition that is locked as a whole, as by VACUUM FULL. That lock
+        // concerns only some of the rows, so it is treated as theirs.
+        let is_partitioned = self.keyed.all_columns().any(|column| column.is_partition_key);
+        let rows = if is_partitioned && locking == Locking::Probe {
+            session.rows_without_waiting(query).await
+        } else {
+            session.rows(query).await
+        };
+        let blames_rows = locking == Locking::Wait || is_partitioned;
+        rows.map_err(|e| if blames_rows { e.or_contended() } else { e })
+    }
+
+    /// [`locate`](Self::locate), following `on_other_spelling`. If that has changed the ids, it
+    /// returns the new position of each.
+    pub async fn find_rows(
+        &self,
+        session: &mut Session<'_>,
+        rows: &mut Rows,
+        expressions: &[String],
+        locking: Locking,
+    ) -> Result<Option<Vec<usize>>> {
+        rows.located = self.locate(session, &rows.ids, expressions, locking).await?;
+        let is_misspelt = |located: &Located| matches!(located, Located::Misspelt(_));
+        if !(self.model.applies_other_spellings() && rows.located.iter().any(is_misspelt)) {
+            return Ok(None);
+        }
+        let stored = rows.ids.iter().zip(&rows.located).map(|(id, located)| match located {
+            Located::Misspelt(stored) => stored,
+            _ => id,
+        });
+        let moved;
+        (*rows, moved) = Rows::of(&stored.collect_vec());
+        rows.located = self.locate(session, &rows.ids, expressions, locking).await?;
+        Ok(Some(moved))
+    }
+}
+
+/// Sorted, distinct ids, and what the table has for each.
+pub struct Rows {
+    pub ids: Vec<RowId>,
+    pub located: Vec<Located>,
+}
+
+impl Rows {
+    /// Nothing is located yet. Also returns the position of each id among the distinct ones.
+    pub fn of(named: &[&RowId]) -> (Self, Vec<usize>) {
+        let (mut ids, mut positions) = (Vec::with_capacity(named.len()), vec![0; named.len()]);
+        for (at, id) in named.iter().enumerate().sorted_unstable_by_key(|(_, id)| **id) {
+            if ids.last() != Some(*id) {
+                ids.push((*id).clone());
+            }
+            positions[at] = ids.len() - 1;
+        }
+        (Self { ids, located: Vec::new() }, positions)
+    }
+}

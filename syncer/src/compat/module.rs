@@ -1,0 +1,62 @@
+//! What the modules of older releases lack, and the unpacked forms that release 0.1.0 needs.
+
+use counter_protocol::Answer;
+use redis::{Cmd, Value};
+
+use crate::error::Result;
+use crate::ledger::Counter;
+use crate::redis::{Shard, deltas, unexpected};
+
+/// The version of a module's commands for syncers: 1 in release 0.1.0, 2 in 0.2.0, and 3 since.
+#[derive(Clone, Copy)]
+pub struct Protocol(u32);
+
+impl Protocol {
+    /// Takes the field `protocol` of a BACKLOG reply, which release 0.1.0 does not send.
+    pub fn new(version: Option<u32>) -> Self {
+        Self(version.unwrap_or(1))
+    }
+
+    /// Whether the module keeps bindings, and so takes the options BIND, DATABASE and ADDRESS.
+    pub fn keeps_bindings(self) -> bool {
+        self.0 >= 2
+    }
+
+    /// Whether leases and ACKs can be packed. Only a packed ACK can carry [`Answer::Added`].
+    pub fn packs(self) -> bool {
+        self.0 >= 2
+    }
+
+    /// Whether BACKLOG can list dirty and stuck counters, whose causes the options BY and WHY give.
+    pub fn lists_counters(self) -> bool {
+        self.0 >= 2
+    }
+
+    /// Whether FILL takes ONCE, which answers the waiting readers and caches nothing.
+    pub fn answers_once(self) -> bool {
+        self.0 >= 2
+    }
+
+    /// Whether one LOAD can wait for several models.
+    pub fn loads_several_models(self) -> bool {
+        self.0 >= 3
+    }
+}
+
+/// Reads the counters of a lease that came as nested arrays.
+pub fn unpacked_lease(shard: &Shard, entries: &[Value]) -> Result<Vec<Counter>> {
+    let counter = |(entry, position): (&Value, u32)| match entry.as_sequence() {
+        Some([Value::BulkString(key), Value::Array(pairs), ..]) => {
+            Ok(Counter { key: shard.key(key)?, deltas: deltas(pairs)?, position })
+        }
+        _ => Err(unexpected("a malformed lease")),
+    };
+    entries.iter().zip(0..).map(counter).collect()
+}
+
+/// Adds the key and the answer of each settled counter to an ACK, as separate arguments.
+pub fn unpacked_ack(ack: &mut Cmd, shard: &Shard, settled: &[(&Counter, Answer)]) {
+    for (counter, answer) in settled {
+        ack.arg(shard.key_name(&counter.key)).arg(answer.to_string());
+    }
+}

@@ -1,0 +1,165 @@
+//! The process: what all jobs share, the task that starts their loops, and its health and metrics.
+//!
+//! Each node and model gets loops of its own, so that a dead node or a locked table delays nothing
+//! else. Syncers never coordinate: leases divide the work, and the ledger makes overlap harmless.
+
+mod budget;
+mod health;
+pub mod http;
+mod metrics;
+mod monitor;
+pub mod supervise;
+
+pub use health::Failures;
+pub use metrics::{Tally, by_model};
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use counter_client::{Client, Key, Options};
+use counter_connection::{Address, Primary, Router};
+
+use crate::binding::{BindingState, ReviewLock};
+use crate::config::{Config, ModelConfig};
+use crate::db::{Database, own_tables};
+use crate::error::Result;
+use crate::flush::{FlushState, SlowLane};
+use crate::isolate::Suspects;
+use crate::load::LoadState;
+use crate::redis::{Shard, TIMEOUT};
+use crate::table::{TableCache, trial};
+use budget::Budget;
+use health::Health;
+use metrics::Metrics;
+
+/// What all loops of one process share: its config, its connections, and its models.
+pub struct Syncer {
+    pub config: Config,
+    pub router: Arc<Router>,
+    pub database: Database,
+    pub models: Vec<Arc<Model>>,
+    pub metrics: Metrics,
+    pub health: Health,
+    pub budget: Budget,
+    /// The client for the commands that are routed by key.
+    pub client: Client,
+    pub review_lock: ReviewLock,
+    pub slow_lane: SlowLane,
+}
+
+/// A configured model. Each job keeps its state for the model in a field that only the job can open.
+pub struct Model {
+    pub config: Arc<ModelConfig>,
+    pub table: TableCache,
+    pub binding: BindingState,
+    pub flush: FlushState,
+    pub load: LoadState,
+}
+
+impl Syncer {
+    /// Sets up a syncer, without connecting to anything yet.
+    pub fn new(config: Config) -> Result<Arc<Self>> {
+        let router = Router::new(config.redis()?.reading_config(), TIMEOUT);
+        let (server, suspects) = (config.database()?, Suspects::default());
+        let models = config.models.iter().cloned().map(Arc::new).map(|model| Model {
+            table: TableCache::new(&model),
+            binding: BindingState::new(),
+            flush: FlushState::new(config.batch_size, suspects.share(config.models.len())),
+            load: LoadState::new(),
+            config: model,
+        });
+        let client = Client::with_router(Arc::clone(&router), Options::default());
+        Ok(Arc::new(Self {
+            client: client.with_prefix(&config.prefix)?,
+            router,
+            models: models.map(Arc::new).collect(),
+            metrics: Metrics::new(server.label(), config.models.iter().map(|m| m.name.as_str())),
+            database: Database::with_limit(
+                server,
+                config.lease,
+                Budget::connections(config.workers),
+            ),
+            health: Health::default(),
+            budget: Budget::new(config.workers),
+            review_lock: ReviewLock::default(),
+            slow_lane: SlowLane::default(),
+            config,
+        }))
+    }
+
+    /// Refuses tables that cannot be served, and creates our own.
+    pub async fn prepare_tables(&self) -> Result<()> {
+        let mut session = self.database.session().await?;
+        for model in &self.models {
+            model.table.inspect(&mut session).await?.require_usable()?;
+        }
+        own_tables::ensure(&mut session).await
+    }
+
+    /// [`prepare_tables`](Self::prepare_tables), and refuses a user that may not write. A server
+    /// that takes no writes at the moment is accepted: loads work, and flushes wait.
+    pub async fn prepare_to_write(&self) -> Result<()> {
+        self.prepare_tables().await?;
+        let unless_passing =
+            |trial: Result<()>| trial.or_else(|e| if e.lacks_grant() { Err(e) } else { Ok(()) });
+        for model in &self.models {
+            let mut session = self.database.session().await?;
+            let table = model.table.get(&mut session).await?;
+            unless_passing(trial::try_table(&mut session, &table).await)?;
+        }
+        for name in own_tables::names() {
+            unless_passing(trial::try_own_table(&mut self.database.session().await?, name).await)?;
+        }
+        Ok(())
+    }
+
+    /// The primaries that may hold deltas. One that has been replaced is left to `handover`.
+    pub async fn primaries(&self) -> Result<Vec<Shard>> {
+        if let Some(sentinels) = self.router.sentinels() {
+            sentinels.rank().await;
+        }
+        let layout = self.router.refresh().await?;
+        let is_replaced = |primary: &Primary| {
+            primary.slots.is_empty() && (primary.failed || self.router.is_former(&primary.address))
+        };
+        let current = layout.primaries.iter().filter(|primary| !is_replaced(primary));
+        Ok(current.map(|primary| self.shard(&primary.address)).collect())
+    }
+
+    pub fn shard(&self, address: &Address) -> Shard {
+        Shard { node: self.router.node(address), prefix: Arc::clone(&self.config.prefix) }
+    }
+
+    pub fn model(&self, name: &str) -> Option<&Arc<Model>> {
+        self.models.iter().find(|model| model.config.name == name)
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.metrics.tally(self.models.iter().map(|model| model.config.name.as_str()))
+    }
+
+    /// A key as Redis holds it, escaped.
+    pub fn shown(&self, key: &Key) -> String {
+        self.config.shown(key)
+    }
+
+    pub fn failures(&self, node: Option<&Shard>, job: String) -> Failures<'_> {
+        let redis = node.map_or("redis".to_owned(), |node| format!("redis {}", node.address));
+        Failures::new(&self.health, &self.metrics, redis, job)
+    }
+
+    /// Repeats a job for ever, pausing for `period` after a success and backing off after a
+    /// failure.
+    pub async fn repeat<F: Future<Output = Result<()>>>(
+        &self,
+        node: Option<&Shard>,
+        name: String,
+        period: Duration,
+        job: impl Fn() -> F,
+    ) {
+        let mut failures = self.failures(node, name);
+        loop {
+            failures.pause_after(job().await, period).await;
+        }
+    }
+}

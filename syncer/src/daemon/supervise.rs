@@ -1,0 +1,128 @@
+//! Keeping a set of loops running for every primary, as primaries come and go.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use counter_connection::Address;
+use itertools::Itertools;
+use parking_lot::Mutex;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::{Syncer, monitor};
+use crate::binding::{review, review_for_ever};
+use crate::deadlines;
+use crate::error::Result;
+use crate::flush::Flusher;
+use crate::handover::Handovers;
+use crate::load;
+use crate::redis::Shard;
+use crate::rejects::{self, retry};
+
+const TOPOLOGY_PERIOD: Duration = Duration::from_secs(1);
+
+/// Waits until both servers answer. Fails if they say that waiting will not help.
+pub async fn start(syncer: &Syncer) -> Result<()> {
+    let mut failures = syncer.failures(None, "start-up".to_owned());
+    loop {
+        let redis = async {
+            let nodes = syncer.primaries().await?;
+            let probes = nodes.iter().map(|node| Box::pin(node.backlog(None)));
+            if !nodes.is_empty() {
+                futures_util::future::select_ok(probes).await?;
+            }
+            Ok(())
+        };
+        let error = match tokio::join!(syncer.prepare_to_write(), redis) {
+            (Ok(()), Ok(())) => match review(syncer, &syncer.models).await {
+                Ok(()) => break,
+                // The models that Redis has room for are served, and the others' loops report this.
+                Err(error) if error.is_refusal("LIMIT") => break,
+                Err(error) => error,
+            },
+            (Err(error), _) | (_, Err(error)) if error.needs_operator() => error,
+            (Err(error), _) | (_, Err(error)) => error,
+        };
+        if error.needs_operator() {
+            return Err(error);
+        }
+        sleep(failures.note(&error)).await;
+    }
+    failures.clear();
+    syncer.health.start();
+    Ok(())
+}
+
+/// Runs a loop that can be dropped at any moment, until `stop`.
+fn spawn(
+    tasks: &TaskTracker,
+    stop: &CancellationToken,
+    work: impl Future<Output = ()> + Send + 'static,
+) {
+    tasks.spawn(stop.clone().run_until_cancelled_owned(work));
+}
+
+/// Serves until `stop`, then waits for the batches in flight.
+pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
+    let tasks = TaskTracker::new();
+    let s = Arc::clone(syncer);
+    spawn(&tasks, stop, async move { retry::for_ever(&s).await });
+    let s = Arc::clone(syncer);
+    spawn(&tasks, stop, async move { review_for_ever(&s).await });
+    if syncer.config.metrics.is_some() {
+        let s = Arc::clone(syncer);
+        spawn(&tasks, stop, async move { rejects::count_for_ever(&s).await });
+    }
+    for model in &syncer.models {
+        let (s, model) = (Arc::clone(syncer), Arc::clone(model));
+        spawn(&tasks, stop, async move { deadlines::sweep_for_ever(&s, &model).await });
+    }
+
+    let running: Mutex<HashMap<Address, CancellationToken>> = Mutex::default();
+    let handovers = Handovers::default();
+    let follow = || async {
+        let mut nodes = syncer.primaries().await?;
+        let mut running = running.lock();
+        let mut left = Vec::new();
+        for (address, stop) in
+            running.extract_if(|address, _| nodes.iter().all(|node| node.address != *address))
+        {
+            tracing::info!(node = %address, "no longer a primary");
+            stop.cancel();
+            left.push(address);
+        }
+        nodes.retain(|node| !running.contains_key(&node.address));
+        if nodes.is_empty() && left.is_empty() {
+            return Ok(());
+        }
+        let handed_over = handovers.begin(syncer, left, &tasks, stop);
+        for node in nodes {
+            let stop = running.entry(node.address.clone()).or_insert(stop.child_token()).clone();
+            let (s, tracker, handed_over) =
+                (Arc::clone(syncer), tasks.clone(), handed_over.clone());
+            spawn(&tasks, &stop.clone(), async move {
+                handed_over.cancelled().await;
+                start_node(&s, &node, &tracker, &stop);
+            });
+        }
+        Ok(())
+    };
+    stop.run_until_cancelled(syncer.repeat(None, "topology".into(), TOPOLOGY_PERIOD, follow)).await;
+    tasks.close();
+    tasks.wait().await;
+}
+
+fn start_node(syncer: &Arc<Syncer>, node: &Shard, tasks: &TaskTracker, stop: &CancellationToken) {
+    let models = syncer.models.iter().map(|model| &model.config.name).join(",");
+    tracing::info!(node = %node.address, models, "serving");
+    for model in &syncer.models {
+        tasks.spawn(Flusher::new(syncer, model, node).run(stop.clone()));
+    }
+    for models in load::groups(&syncer.models) {
+        let (s, node) = (Arc::clone(syncer), node.clone());
+        spawn(tasks, stop, async move { load::run(&s, &models, &node).await });
+    }
+    tasks.spawn(monitor::run(Arc::clone(syncer), node.clone(), stop.clone()));
+}

@@ -1,0 +1,71 @@
+//! A MySQL URL, as people and frameworks write it.
+
+use counter_connection::{Url, is_among};
+use sqlx::ConnectOptions;
+use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
+
+use super::connection::MysqlServer;
+use crate::db::seam::read_file;
+
+const FORM: &str = "the form is mysql://user:password@host:port/database";
+
+/// Settings of other drivers and their pools. None of them bears on security, or on the syncer,
+/// which always speaks utf8mb4 and has its own time-outs.
+const IGNORED: &str = "\
+    charset encoding collation characterencoding charactersetresults connectioncollation useunicode \
+    timezone servertimezone connectiontimezone loc parsetime datestrings uselegacydatetimecode \
+    usejdbccomplianttimezoneshift zerodatetimebehavior tinyint1isbit supportbignumbers \
+    bignumberstrings serverversion autocommit reconnect autoreconnect pool poolsize pooltimeout \
+    poolrecycle poolpreping checkouttimeout idletimeout reapingfrequency connectionlimit \
+    connmaxage timeout connecttimeout readtimeout writetimeout sockettimeout cacheprepstmts \
+    prepstmtcachesize prepstmtcachesqllimit useserverprepstmts preparedstatements \
+    rewritebatchedstatements interpolateparams statementcachecapacity binaryprefix";
+
+/// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
+pub fn parse(url: &str) -> Result<MysqlServer, String> {
+    let url = Url::parse(url)?;
+    let [(host, port)] = url.hosts.as_slice() else {
+        return Err(FORM.into());
+    };
+    if url.path.is_empty() {
+        return Err(format!("it names no database: {FORM}, with %40 for an @ in the name"));
+    }
+    let mut options =
+        MySqlConnectOptions::new().host(host).port(port.unwrap_or(3306)).database(&url.path);
+    if let Some(username) = &url.username {
+        options = options.username(username);
+    }
+    if let Some(password) = &url.password {
+        options = options.password(password);
+    }
+    let names_its_ca = url.parameters.iter().any(|(name, _)| name == "ssl-ca");
+    if names_its_ca {
+        options = options.ssl_mode(MySqlSslMode::VerifyIdentity);
+    }
+    for (name, value) in &url.parameters {
+        let file = || read_file(name, value);
+        options = match name.as_str() {
+            "ssl-mode" => options.ssl_mode(value.parse().map_err(
+                |_| "ssl-mode is disabled, preferred, required, verify_ca or verify_identity",
+            )?),
+            "ssl-ca" => options.ssl_ca_from_pem(file()?),
+            "ssl-cert" => options.ssl_client_cert_from_pem(file()?),
+            "ssl-key" => options.ssl_client_key_from_pem(file()?),
+            "socket" | "unix_socket" | "socketPath" => options.socket(value),
+            "user" => options.username(value),
+            "password" => options.password(value),
+            _ if is_among(name, IGNORED) => options,
+            _ => {
+                return Err(
+                    "the only parameters are ssl-mode, ssl-ca, ssl-cert, ssl-key, socket, \
+                            user and password, and some that are ignored, such as charset"
+                        .into(),
+                );
+            }
+        };
+    }
+    // The server's own zone, so that NOW() in triggers and defaults means what it does for the
+    // site. The session sets its whole sql_mode, and proxies choke on sqlx's way of adding to it.
+    let options = options.timezone(None).pipes_as_concat(false).no_engine_substitution(false);
+    Ok(MysqlServer { options: options.disable_statement_logging(), names_its_ca })
+}

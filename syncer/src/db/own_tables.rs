@@ -1,0 +1,102 @@
+//! The syncer's two tables, and the grants that it needs. A table's comment carries its format.
+
+use itertools::Itertools;
+
+use super::schema::TableName;
+use super::seam::{Dialect, Owner};
+use super::session::Session;
+use crate::cells::OnMissingRow;
+use crate::config::ModelConfig;
+use crate::error::{Cause, Error, Result};
+
+const COMMENT_START: &str = "redis-counter format ";
+const RUN_SCHEMA: &str =
+    "Have a user who may create tables run what `counter-syncer schema` prints";
+
+pub const LEDGER: &str = "counter_ledger";
+pub const REJECTS: &str = "counter_rejects";
+
+/// The format that a new table gets. Earlier ones still work.
+fn format_of(name: &str) -> u32 {
+    if name == REJECTS { 2 } else { 1 }
+}
+
+/// Returns the comment that a new table gets, which names its format.
+pub fn comment_of(name: &str) -> String {
+    format!("{COMMENT_START}{}", format_of(name))
+}
+
+pub fn names() -> [&'static str; 2] {
+    [LEDGER, REJECTS]
+}
+
+pub fn ddl(sql: &dyn Dialect) -> [String; 2] {
+    sql.for_own_tables().create(names().map(comment_of))
+}
+
+/// By table, not by column: keeping an automatic timestamp unchanged counts as writing it.
+pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str) -> Vec<String> {
+    let sql = sql.for_own_tables();
+    let own = names().map(|name| ("SELECT, INSERT, UPDATE, DELETE", name));
+    let tables = models.iter().map(|model| match model.on_missing_row {
+        OnMissingRow::Insert => ("SELECT, INSERT, UPDATE", model.table.as_str()),
+        _ => ("SELECT, UPDATE", model.table.as_str()),
+    });
+    let sources =
+        models.iter().flat_map(|model| &model.recounts).map(|r| ("SELECT", r.table.as_str()));
+    let typed = tables.clone().chain(sources.clone()).map(|(_, table)| table);
+    let inserting = models.iter().filter(|model| model.on_missing_row == OnMissingRow::Insert);
+    own.into_iter()
+        .chain(tables)
+        .chain(sources)
+        .flat_map(|(rights, table)| sql.grant(rights, &TableName::parse(table), user, host))
+        .chain(typed.filter_map(|table| sql.grant_for_types(&TableName::parse(table), user)))
+        .chain(inserting.filter_map(|m| sql.grant_for_inserts(&TableName::parse(&m.table), user)))
+        .unique()
+        .collect()
+}
+
+/// Whether the table exists. It fails if it does, but is not in a format that we know.
+pub async fn exists(session: &mut Session<'_>, name: &str) -> Result<bool> {
+    let Some(comment) =
+        session.catalog.comment(session, &TableName::plain(name), Owner::Syncer).await?
+    else {
+        return Ok(false);
+    };
+    let known = format_of(name);
+    match comment.strip_prefix(COMMENT_START).and_then(|number| number.parse::<u32>().ok()) {
+        Some(format) if (1..=known).contains(&format) => Ok(true),
+        Some(newer) if newer > known => Err(Error::Schema(format!(
+            "table `{name}` has format {newer}, but this syncer knows formats up to \
+             {known}: upgrade counter-syncer"
+        ))),
+        _ => Err(Error::Schema(format!(
+            "table `{name}` lacks the comment '{COMMENT_START}{known}', as after a schema tool has made it \
+             anew: compare it with `counter-syncer schema`, and if only the comment differs, set \
+             that. Do not drop the table"
+        ))),
+    }
+}
+
+fn cannot_create(name: &str, error: &Error) -> Error {
+    let problem = format!(
+        "table `{name}` does not exist, or this user has no privilege on it, and this user may not \
+         create it: {error}"
+    );
+    Error::sql(Cause::Grant, &format!("{problem}. {RUN_SCHEMA}"), None)
+}
+
+/// Creates only what is absent, so a user without CREATE can run on tables that a DBA has made.
+pub async fn ensure(session: &mut Session<'_>) -> Result<()> {
+    for (name, ddl) in names().into_iter().zip(ddl(session.sql)) {
+        if !exists(session, name).await?
+            && let Err(error) = session.execute(ddl).await
+        {
+            // Another syncer may have been creating it at the same time.
+            if !exists(session, name).await? {
+                return Err(if error.lacks_grant() { cannot_create(name, &error) } else { error });
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,212 @@
+//! Opening a connection, and sending statements together with the settings that they need.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use itertools::Itertools;
+use sqlx::postgres::{PgConnectOptions, PgConnection, PgRow};
+use sqlx::{
+    AssertSqlSafe, Column, ConnectOptions, Connection as _, Either, Row as _, TypeInfo, raw_sql,
+};
+
+use super::catalog::SystemTables;
+use super::dialect::{LOCK_WAIT, Sql};
+use super::errors::translate;
+use super::hosts::{Hosts, Role};
+use super::interpretations::NAMED;
+use super::sql;
+use crate::db::seam::{
+    Catalog, Connection, Dialect, Fields, Reply, Risk, Row, Scope, Server, TransactionSql,
+};
+use crate::error::{Error, Result};
+
+const OLDEST: u32 = 150_000;
+/// sqlx asks for UTC, which overrides the zone that a trigger's `now()` would otherwise be stored
+/// in.
+const ABOUT: &str = "\
+    select current_setting('server_version_num'), current_setting('server_version'), pg_is_in_recovery(), \
+    (select split_part(setting, '=', 2) from pg_db_role_setting, unnest(setconfig) as setting \
+     where setting ilike 'timezone=%' \
+     and setdatabase in (0, (select oid from pg_database where datname = current_database())) \
+     and setrole in (0, (select oid from pg_roles where rolname = session_user)) \
+     order by setrole = 0, setdatabase = 0 limit 1), \
+    current_setting('transaction_read_only') = 'on', extract(epoch from pg_postmaster_start_time()), \
+    current_setting('server_encoding') in ('UTF8', 'SQL_ASCII')";
+
+/// Where a PostgreSQL URL leads.
+pub struct PostgresServer {
+    pub hosts: Hosts,
+    /// From the URL.
+    pub settings: Vec<(String, String)>,
+    pub names_its_ca: bool,
+}
+
+/// A connection to one host.
+pub struct Open {
+    connection: PgConnection,
+    /// What starts every transaction, also that of a lone statement.
+    setup: String,
+    catalog: &'static SystemTables,
+    pub role: Role,
+    /// When the server was started, which tells it from others whatever address leads to it.
+    pub instance: String,
+}
+
+impl Open {
+    /// `settings` are those of the URL.
+    pub async fn to(
+        host: &PgConnectOptions,
+        settings: &[(String, String)],
+        idle: Duration,
+    ) -> Result<Self> {
+        let mut open = Self {
+            connection: host.connect().await.map_err(translate)?,
+            setup: String::new(),
+            catalog: &SystemTables { is_unicode: true },
+            role: Role::Writable,
+            instance: String::new(),
+        };
+        let about = Row::only(open.send(ABOUT.into(), Scope::Alone).await?.rows)?;
+        if about.number::<u32>(0)? < OLDEST {
+            return Err(Error::Config(format!(
+                "the database server has version {}, but the syncer needs PostgreSQL 15 or later",
+                about.text(1)?.escape_debug()
+            )));
+        }
+        if about.flag(2)? {
+            open.role = Role::Standby;
+        } else if about.flag(4)? {
+            open.role = Role::ReadOnly;
+        }
+        if !about.flag(6)? {
+            open.catalog = &SystemTables { is_unicode: false };
+        }
+        open.instance = about.text(5)?;
+        let zone =
+            Some(("timezone".to_owned(), about.text(3)?)).filter(|(_, zone)| !zone.is_empty());
+        // In a DO block, which unlike a SELECT adds no row to the reply.
+        let set = |(name, value): &(String, String)| {
+            format!("perform set_config({}, {}, true);", sql::text(name), sql::text(value))
+        };
+        let mut wished = zone.iter().chain(settings).cloned().collect_vec();
+        if !wished.is_empty() {
+            wished.push((NAMED.to_owned(), wished.iter().map(|(name, _)| name).join(" ")));
+        }
+        let wished: String = wished.iter().map(set).collect();
+        let wished = (!wished.is_empty())
+            .then(|| format!("do {};", sql::text(&format!("begin {wished} end"))));
+        open.setup = format!(
+            "set transaction isolation level read committed; {} {LOCK_WAIT}; set local jit = off; \
+             set local idle_in_transaction_session_timeout = {}; set local bytea_output = hex; \
+             set local extra_float_digits = 1; ",
+            wished.unwrap_or_default(),
+            idle.as_millis()
+        );
+        Ok(open)
+    }
+}
+
+#[async_trait]
+impl Server for PostgresServer {
+    fn label(&self) -> &'static str {
+        "postgres"
+    }
+
+    /// A copy in another schema is at another address.
+    fn address(&self) -> String {
+        let path = self.settings.iter().rfind(|(name, _)| name == "search_path");
+        let path = path.map(|(_, path)| format!("?search_path={path}")).unwrap_or_default();
+        let database = self.hosts.first().get_database().unwrap_or_default();
+        format!("{}/{database}{path}", self.hosts.addresses())
+    }
+
+    fn user(&self) -> &str {
+        self.hosts.first().get_username()
+    }
+
+    fn default_schema(&self) -> String {
+        let path = self.settings.iter().rfind(|(name, _)| name == "search_path");
+        path.and_then(|(_, path)| path.split(',').next()).unwrap_or("public").trim().to_owned()
+    }
+
+    fn names_its_ca(&self) -> bool {
+        self.names_its_ca
+    }
+
+    async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>> {
+        Ok(Box::new(self.hosts.connect(&self.settings, idle).await?))
+    }
+
+    async fn risk(&self) -> Option<Risk> {
+        self.hosts.rivalry(&self.settings).await
+    }
+}
+
+struct Decoded(Vec<Option<Vec<u8>>>);
+
+impl Fields for Decoded {
+    fn field(&self, at: usize) -> Option<Option<&[u8]>> {
+        self.0.get(at).map(Option::as_deref)
+    }
+}
+
+fn decode(row: &PgRow) -> sqlx::Result<Row> {
+    let field = |at: usize| {
+        let text = || row.try_get_unchecked::<Option<&str>, _>(at);
+        Ok(match row.column(at).type_info().name() {
+            "BYTEA" => row.try_get_unchecked(at)?,
+            "BOOL" => text()?.map(|flag| vec![b'0' + u8::from(flag == "t")]),
+            "CHAR" => text()?.map(|padded| padded.trim_end_matches(' ').into()),
+            _ => text()?.map(Vec::from),
+        })
+    };
+    Ok(Row::new(Decoded((0..row.len()).map(field).collect::<sqlx::Result<_>>()?)))
+}
+
+#[async_trait]
+impl Connection for Open {
+    fn dialect(&self) -> &'static dyn Dialect {
+        &Sql
+    }
+
+    fn transactions(&self) -> &'static dyn TransactionSql {
+        &Sql
+    }
+
+    fn catalog(&self) -> &'static dyn Catalog {
+        self.catalog
+    }
+
+    fn closes_when_idle(&self) -> bool {
+        false
+    }
+
+    fn begin(&self) -> Vec<String> {
+        vec![format!("BEGIN; {}select pg_backend_pid()", self.setup)]
+    }
+
+    /// Statements in one message are one transaction.
+    async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply> {
+        let sql = if scope == Scope::Transaction { sql } else { format!("{}{sql}", self.setup) };
+        let mut reply = Reply::default();
+        let mut results = raw_sql(AssertSqlSafe(sql)).fetch_many(&mut self.connection);
+        while let Some(result) = results.try_next().await.map_err(translate)? {
+            match result {
+                Either::Left(done) => reply.matched += done.rows_affected(),
+                Either::Right(row) => reply
+                    .rows
+                    .push(decode(&row).map_err(|_| Error::Undecodable("a value is malformed"))?),
+            }
+        }
+        Ok(reply)
+    }
+
+    async fn ping(&mut self) -> Result<()> {
+        self.connection.ping().await.map_err(translate)
+    }
+
+    async fn close(self: Box<Self>) {
+        let _ = self.connection.close().await;
+    }
+}

@@ -1,0 +1,87 @@
+//! PostgreSQL's quoting, its keywords, and the SQL that controls its transactions.
+
+use super::sql;
+use crate::db::seam::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
+
+/// How long any statement waits for a lock.
+pub const LOCK_WAIT: &str = "set local lock_timeout = '1s'";
+
+pub const KEYWORDS: Keywords = Keywords {
+    // FOR UPDATE would block the INSERT of a row that references the locked one.
+    row_lock: "FOR NO KEY UPDATE",
+    overriding_id: " OVERRIDING SYSTEM VALUE",
+    same: "IS NOT DISTINCT FROM",
+    now: "(statement_timestamp() AT TIME ZONE 'UTC')",
+    now_in_ms: "date_trunc('milliseconds', statement_timestamp() AT TIME ZONE 'UTC')",
+    is_read_committed: "current_setting('transaction_isolation') = 'read committed'",
+    // Many servers have the address 127.0.0.1, so the name includes the random number that `initdb`
+    // gave the server. It includes the schema too, as each schema can have a ledger of its own.
+    own_name: "concat(host(inet_server_addr()), ':', current_setting('port'), \
+        ', system ', (select system_identifier from pg_control_system()), ', schema ', current_schema())",
+    as_in_a_client: None,
+    refuse_hidden_rows: Some("set local row_security = off"),
+    update_returns_rows: true,
+    can_refuse_to_wait: true,
+};
+
+/// PostgreSQL's dialect, which is the same on every supported version.
+pub struct Sql;
+
+impl Dialect for Sql {
+    fn name(&self, name: &str) -> String {
+        sql::name(name)
+    }
+
+    fn fold(&self, name: &str) -> String {
+        name.to_owned()
+    }
+
+    fn text(&self, text: &str) -> String {
+        sql::text(text)
+    }
+
+    fn bytes(&self, bytes: &[u8]) -> String {
+        sql::bytes(bytes)
+    }
+
+    /// In quotes it takes the column's type, so 1 and 0 also suit a boolean.
+    fn number(&self, number: i64) -> String {
+        format!("'{number}'")
+    }
+
+    fn keywords(&self) -> &'static Keywords {
+        &KEYWORDS
+    }
+
+    fn for_rows(&self) -> &'static dyn RowSql {
+        &Self
+    }
+
+    fn for_own_tables(&self) -> &'static dyn OwnTableSql {
+        &Self
+    }
+}
+
+impl TransactionSql for Sql {
+    /// After an error, COMMIT alone would roll back and report success.
+    fn commit(&self) -> &'static str {
+        "SELECT; COMMIT"
+    }
+
+    fn interrupt(&self, connection: u64) -> String {
+        format!("SELECT pg_cancel_backend({connection})")
+    }
+
+    fn without_waiting(&self, write: String) -> String {
+        format!("set local lock_timeout = '5ms'; {write}; {LOCK_WAIT}")
+    }
+
+    /// Not before its end, as a trigger may insert a child row before its parent.
+    fn with_constraints_checked(&self, write: String) -> String {
+        format!("set constraints all deferred; {write}; set constraints all immediate")
+    }
+
+    fn with_savepoint(&self, write: &str) -> Option<(String, &'static str)> {
+        Some((format!("SAVEPOINT part; {write}; RELEASE part"), "ROLLBACK TO part; RELEASE part"))
+    }
+}

@@ -1,0 +1,217 @@
+//! PostgreSQL's SQL for the rows of a user's table.
+
+use itertools::Itertools;
+
+use super::dialect::{KEYWORDS, Sql};
+use super::sql;
+use crate::db::schema::{
+    Column, Comparison, IdColumn, IdType, Keyed, Kind, Part, RowId, Storage, Units,
+};
+use crate::db::seam::{Addition, Changes, Numbering, RowSql, Side};
+
+/// As the column's type writes it.
+fn spelt(column: &IdColumn, part: &Part) -> String {
+    match (&column.id_type, part) {
+        (_, Part::Integer(number)) => number.to_string(),
+        (IdType::Binary(_), Part::Bytes(id)) => format!("\\x{}", hex::encode(id)),
+        (IdType::DateTime { is_instant: true, .. }, Part::Bytes(time)) if time.contains(&b':') => {
+            format!("{}+00", String::from_utf8_lossy(time))
+        }
+        (_, Part::Bytes(id)) => String::from_utf8_lossy(id).into(),
+    }
+}
+
+/// For a composite id an array is a subquery, which hides its length from the planner. That then
+/// looks each id up, where for thousands it would rather scan the table.
+fn for_lookups(table: &Keyed, array: String) -> String {
+    if table.columns.len() == 1 { array } else { format!("(SELECT {array})") }
+}
+
+/// An array for each id column.
+fn id_arrays(table: &Keyed, ids: &[&RowId]) -> String {
+    let array = |(at, column): (usize, &IdColumn)| {
+        for_lookups(
+            table,
+            sql::array(ids.iter().map(|id| spelt(column, &id[at])), &column.sql_type),
+        )
+    };
+    table.columns.iter().enumerate().map(array).join(", ")
+}
+
+/// What a statement calls the arrays of [`id_arrays`], and the condition that a row has their id.
+fn id_parts(table: &Keyed) -> (String, String) {
+    let names = (0..table.columns.len()).map(|at| format!("counter_id_{at}")).collect_vec();
+    let mut matches = table.columns.iter().zip(&names).map(|(column, name)| column.equals(name));
+    (names.join(", "), matches.join(" AND "))
+}
+
+/// The operator that puts a value of the column on that side of a bound. With `is_strict`, the bound
+/// itself is on neither side.
+fn beyond(column: &IdColumn, side: Side, is_strict: bool) -> &str {
+    let Comparison { less, at_most, greater, .. } = &column.comparison;
+    match side {
+        Side::After => greater.as_deref().unwrap_or(">"),
+        Side::UpTo if is_strict => less.as_deref().unwrap_or("<"),
+        Side::UpTo => at_most.as_deref().unwrap_or("<="),
+    }
+}
+
+/// Further conditions for a composite id, so that the partitions of other days are not even locked.
+/// They take in the week before: the statistics do not know today yet, and a planner that expects
+/// one row of today would read all of them for each id.
+fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
+    let bounds = |(at, column): (usize, &IdColumn)| {
+        let is_time = matches!(column.id_type, IdType::Date | IdType::DateTime { .. });
+        if !(is_time && column.is_partition_key) {
+            return None;
+        }
+        let (first, last) = ids.iter().map(|id| &id[at]).minmax().into_option()?;
+        let [first, last] = [first, last].map(|part| Sql.part(column, part));
+        let week = match column.id_type {
+            IdType::Date => format!("{first} - 7"),
+            IdType::DateTime { is_instant: false, .. } => format!("{first} - interval '7 days'"),
+            // In this form the planner can work it out, whatever the session's zone.
+            _ => format!("timezone('UTC', timezone('UTC', {first}) - interval '7 days')"),
+        };
+        Some(format!(" AND {} BETWEEN {week} AND {last}", column.name))
+    };
+    table.columns.iter().enumerate().filter_map(bounds).collect()
+}
+
+/// The column plus an amount. Fractions are added as decimals, so that no error builds up.
+fn plus(name: &str, units: &Units, amount: &str) -> String {
+    match units.storage {
+        Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
+        // A direct cast would keep only 15 digits.
+        Storage::Double => format!("(COALESCE({name}::text::numeric, 0) + {amount})::float8"),
+        Storage::Single => {
+            let rounded = units.nearest(&format!("{name}::float8::text::numeric"));
+            format!("(COALESCE({rounded}, 0) + {amount})::float4")
+        }
+        Storage::Text => {
+            format!("(COALESCE(trim_scale(NULLIF({name}::text, '')::numeric), 0) + {amount})::text")
+        }
+    }
+}
+
+impl RowSql for Sql {
+    fn part(&self, column: &IdColumn, part: &Part) -> String {
+        format!("{}::{}", sql::text(&spelt(column, part)), column.sql_type)
+    }
+
+    fn selected(&self, IdColumn { name, id_type, .. }: &IdColumn) -> String {
+        match id_type {
+            IdType::DateTime { is_instant: true, .. } => format!("({name} AT TIME ZONE 'UTC')"),
+            _ => name.clone(),
+        }
+    }
+
+    fn id_in(&self, table: &Keyed, ids: &[&RowId]) -> String {
+        let arrays = id_arrays(table, ids);
+        if let [column] = table.columns.as_slice() {
+            return column.equals(&format!("ANY ({arrays})"));
+        }
+        let (parts, matches) = id_parts(table);
+        format!(
+            "EXISTS (SELECT FROM unnest({arrays}) AS counter_ids ({parts}) WHERE {matches}){}",
+            partitions(table, ids)
+        )
+    }
+
+    /// A comparison of rows has one operator for all columns. If they need several, it is spelt out,
+    /// and only the first column narrows the search of the index.
+    fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
+        let columns = table.order.iter().map(|at| &table.columns[*at]).collect_vec();
+        let parts = table.order.iter().map(|at| self.part(&table.columns[*at], &id[*at]));
+        let parts = parts.collect_vec();
+        if let Ok(operator) = columns.iter().map(|c| beyond(c, side, false)).all_equal_value() {
+            let operands = columns.iter().map(|column| column.operand()).format(", ");
+            return format!("({operands}) {operator} ({})", parts.join(", "));
+        }
+        let terms = columns.iter().zip(&parts).enumerate().map(|(rank, (column, part))| {
+            let same = columns[..rank].iter().zip(&parts).map(|(column, part)| column.equals(part));
+            let operator = beyond(column, side, rank + 1 < columns.len());
+            same.chain([format!("{} {operator} {part}", column.operand())]).join(" AND ")
+        });
+        let (first, at_most) = (columns[0].operand(), beyond(columns[0], Side::UpTo, false));
+        let start = match side {
+            Side::After => format!("{} {at_most} {first}", parts[0]),
+            Side::UpTo => format!("{first} {at_most} {}", parts[0]),
+        };
+        format!("{start} AND ({})", terms.format(" OR "))
+    }
+
+    /// The shortest text of a `real` can be more than half a unit from its value.
+    fn stored(&self, column: &str, units: &Units) -> String {
+        format!("{column}{}", if units.storage == Storage::Single { "::float8" } else { "" })
+    }
+
+    fn as_number(&self, column: &str, units: &Units) -> String {
+        match units.storage {
+            Storage::Text => {
+                format!("substring({column}::text FROM '^[-+]?[0-9]+(?:[.][0-9]+)?$')::numeric")
+            }
+            _ => column.to_owned(),
+        }
+    }
+
+    /// A direct cast would keep only 6 digits of a `real`.
+    fn as_decimal(&self, column: &str) -> String {
+        format!("{column}::text::numeric")
+    }
+
+    fn add(&self, table: &Keyed, Addition { ids, changes, also }: &Addition) -> String {
+        let changing = changes.iter().filter(|c| c.amounts.iter().any(|a| *a != 0)).collect_vec();
+        let assignments = changing.iter().enumerate().map(|(at, Changes { column, units, .. })| {
+            let sum = plus(column, units, &format!("counter_amount_{at}"));
+            format!("{column} = CASE counter_amount_{at} WHEN 0 THEN {column} ELSE {sum} END")
+        });
+        let amounts = changing.iter().map(|Changes { units, amounts, .. }| {
+            format!("'{{{}}}'::numeric[]", amounts.iter().map(|a| units.write(*a)).format(","))
+        });
+        let (parts, mut filter) = id_parts(table);
+        // So that the planner, which knows how many they are, neither scans nor opens other
+        // partitions.
+        if table.columns.len() == 1 {
+            filter = format!("{filter} AND {}", self.id_in(table, ids));
+        } else {
+            filter += &partitions(table, ids);
+        }
+        let returned = changes.iter().map(|c| self.stored(c.column, c.units));
+        format!(
+            "UPDATE {} SET {} FROM unnest({}, {}) AS counter_batch ({parts}, counter_amount_{}) \
+             WHERE {} RETURNING {}",
+            table.name,
+            assignments.chain(also.iter().cloned()).format(", "),
+            id_arrays(table, ids),
+            amounts.map(|array| for_lookups(table, array)).format(", "),
+            (0..changing.len()).format(", counter_amount_"),
+            table.within(self, filter),
+            returned.chain(table.columns.iter().map(|column| self.selected(column))).format(", ")
+        )
+    }
+
+    /// `setval` would need another privilege, and could move the sequence back past a number that the
+    /// application has just drawn.
+    fn pass_number(&self, numbering: &Numbering, id: i128) -> Option<String> {
+        let sequence = sql::text(&numbering.name);
+        Some(sql::block(&format!("BEGIN WHILE nextval({sequence}) < {id} LOOP END LOOP; END")))
+    }
+
+    fn now_for(&self, column: &Column) -> String {
+        match column.kind {
+            Kind::Instant => "statement_timestamp()".into(),
+            Kind::LocalTime | Kind::Date => KEYWORDS.now.into(),
+            _ => "floor(EXTRACT(epoch FROM statement_timestamp()))".into(),
+        }
+    }
+
+    /// Times beyond the years 2 to 9998, such as `infinity`, become "long ago" and "never".
+    fn time_of(&self, column: &str, is_instant: bool) -> String {
+        let time =
+            if is_instant { format!("({column} AT TIME ZONE 'UTC')") } else { column.to_owned() };
+        format!(
+            "(CASE WHEN {time} < '0002-01-01' THEN '0002-01-01' WHEN {time} < '9999-01-01' THEN {time} END)"
+        )
+    }
+}

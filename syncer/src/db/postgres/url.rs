@@ -1,0 +1,134 @@
+//! A PostgreSQL URL, as libpq and frameworks write it.
+
+use counter_connection::{Url, is_among};
+use sqlx::ConnectOptions;
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
+
+use super::connection::PostgresServer;
+use super::sql;
+use crate::db::seam::read_file;
+
+/// Settings of other drivers and their pools. None of them bears on security, or on the syncer,
+/// which always speaks UTF-8, has its own time-outs, and always looks for the primary.
+const IGNORED: &str = "\
+    charset encoding clientencoding serverversion pgbouncer pool poolsize pooltimeout poolrecycle \
+    poolpreping poolmaxconns poolminconns checkouttimeout idletimeout reapingfrequency reconnect \
+    connectionlimit connmaxage timeout connecttimeout sockettimeout logintimeout keepalives \
+    keepalivesidle keepalivesinterval keepalivescount tcpkeepalive tcpusertimeout preparedstatements \
+    preparethreshold statementcachesize statementcachecapacity preparedstatementcachesize \
+    rewritebatchedinserts stringtype binaryparameters fallbackapplicationname targetsessionattrs \
+    targetservertype loadbalancehosts sslcompression sslsni uselibpqcompat supa";
+const KNOWN: &str = "the only parameters are sslmode, sslrootcert, sslcert, sslkey, host, port, user, \
+    password, dbname, application_name, options, search_path and timezone, and some that are \
+    ignored, such as pool";
+
+/// Takes `-c name=value` and `--name=value`. A backslash keeps the space after it.
+fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
+    let options = options.replace("\\ ", "\0").replace("+-", " -").replace("-c+", "-c");
+    let setting = |word: &str| {
+        let (name, value) =
+            word.trim_start_matches("-c").trim_start_matches("--").split_once('=')?;
+        Some((name.replace('-', "_"), value.replace('\0', " ")))
+    };
+    let settings = options.split_whitespace().filter(|word| *word != "-c").map(setting);
+    settings.collect::<Option<_>>().ok_or("options is a list of -c name=value")
+}
+
+/// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
+pub fn parse(url: &str) -> Result<PostgresServer, String> {
+    // The host may be left to a parameter, as in postgres:///site?host=/run/postgresql.
+    let host_at = Url::end_of_credentials(url)
+        .map(|at| at + 1)
+        .or(url.find("://").map(|at| at + 3))
+        .unwrap_or(0);
+    let (head, tail) = url.split_at(host_at);
+    let url = if tail.starts_with('/') {
+        Url::parse(&format!("{head}localhost{tail}"))?
+    } else if tail.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("%2F")) {
+        // A socket's folder in place of the host, as in postgres://%2Frun%2Fpostgresql/site.
+        let (folder, rest) = tail.split_at(tail.find([':', '/', '?']).unwrap_or(tail.len()));
+        let separator = if rest.contains('?') { '&' } else { '?' };
+        Url::parse(&format!("{head}localhost{rest}{separator}host={folder}"))?
+    } else {
+        Url::parse(url)?
+    };
+    let mut options = PgConnectOptions::new_without_pgpass().application_name("counter-syncer");
+    let (mut hosts, mut database, mut settings) = (url.hosts, url.path, Vec::new());
+    let (mut user, mut password, mut mode) = (url.username, url.password, None);
+    let mut names_its_ca = false;
+    for (name, value) in url.parameters {
+        let file = || read_file(&name, &value);
+        match (name.replace(['_', '-'], "").to_ascii_lowercase().as_str(), value.as_str()) {
+            ("ssl", "true" | "1") => mode = mode.or(Some(PgSslMode::VerifyFull)),
+            ("ssl", "false" | "0") => mode = mode.or(Some(PgSslMode::Disable)),
+            // sqlx would never use TLS for `allow`.
+            ("sslmode", "allow") => mode = Some(PgSslMode::Prefer),
+            ("sslmode" | "ssl", value) => {
+                let known = "sslmode is disable, allow, prefer, require, verify-ca or verify-full";
+                mode = Some(value.parse().map_err(|_| known)?);
+            }
+            ("sslrootcert", "system") => mode = mode.or(Some(PgSslMode::VerifyFull)),
+            ("sslrootcert", _) => {
+                (options, names_its_ca) = (options.ssl_root_cert_from_pem(file()?), true)
+            }
+            ("sslcert", _) => options = options.ssl_client_cert_from_pem(file()?),
+            ("sslkey", _) => options = options.ssl_client_key_from_pem(file()?),
+            ("channelbinding" | "gssencmode", "disable" | "prefer") => {}
+            ("channelbinding", _) => {
+                return Err(
+                    "channel_binding=require is not supported: use sslmode=verify-full instead"
+                        .into(),
+                );
+            }
+            ("host", _) => {
+                hosts = value.split(',').map(|host| (host.to_owned(), hosts[0].1)).collect()
+            }
+            ("port", _) => {
+                let port = value.parse().map_err(|_| "a port is a number up to 65535")?;
+                hosts.iter_mut().for_each(|host| host.1 = Some(port));
+            }
+            ("user", _) => user = Some(value),
+            ("password", _) => password = Some(value),
+            ("dbname", _) => database = value,
+            ("applicationname", _) => options = options.application_name(&value),
+            ("options", _) => settings.extend(settings_in(&value)?),
+            ("searchpath" | "currentschema" | "schemasearchpath", _) => {
+                settings.push(("search_path".into(), value))
+            }
+            // Prisma's, which is case-sensitive.
+            ("schema", _) => settings.push(("search_path".into(), sql::name(&value))),
+            ("timezone", _) => settings.push(("timezone".into(), value)),
+            _ if is_among(&name, IGNORED) => {}
+            _ => return Err(KNOWN.into()),
+        }
+    }
+    if database.is_empty() {
+        return Err(
+            "it names no database: the form is postgres://user:password@host:port/database, with %40 for an @ in the name".into(),
+        );
+    }
+    // As in libpq, `require` checks the certificate if there is an authority to check it by.
+    options = match (mode, names_its_ca) {
+        (None, true) => options.ssl_mode(PgSslMode::VerifyFull),
+        (Some(PgSslMode::Require), true) => options.ssl_mode(PgSslMode::VerifyCa),
+        (Some(mode), _) => options.ssl_mode(mode),
+        (None, false) => options,
+    };
+    if let Some(user) = user {
+        options = options.username(&user);
+    }
+    if let Some(password) = password {
+        options = options.password(&password);
+    }
+    // PgBouncer refuses a connection that sets extra_float_digits.
+    let options = options.database(&database).extra_float_digits(None).disable_statement_logging();
+    let at = |(host, port): (String, Option<u16>)| {
+        let options = options.clone().port(port.unwrap_or(5432));
+        if host.starts_with('/') {
+            options.host("localhost").socket(host)
+        } else {
+            options.host(&host)
+        }
+    };
+    Ok(PostgresServer { hosts: hosts.into_iter().map(at).collect(), settings, names_its_ca })
+}

@@ -1,0 +1,292 @@
+//! Statements and transactions on one connection, which is taken from a pool.
+
+mod locking;
+mod pool;
+mod quota;
+
+pub use locking::Locking;
+pub use pool::Database;
+pub use quota::Quota;
+
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use tokio::sync::SemaphorePermit;
+use tokio::time::timeout;
+
+use super::seam::{Ask, Catalog, Dialect, Reply, Row, Scope, TransactionSql};
+use crate::error::{Cause, Error, Result};
+use pool::Pooled;
+use quota::Place;
+
+/// How long a statement gets to end after it is interrupted. It is more than the wait for a lock.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// A connection in use. If the connection is lost or given up, the next transaction or lone statement
+/// gets another. A session that is dropped inside a statement or a transaction closes its connection.
+pub struct Session<'a> {
+    database: &'a Database,
+    open: Option<Pooled>,
+    /// This and the next are `None` after [`step_aside`](Self::step_aside).
+    admission: Option<SemaphorePermit<'a>>,
+    place: Option<Place<'a>>,
+    /// How to take its place again, if it belongs to a quota.
+    terms: Option<(&'a Quota, bool)>,
+    pub sql: &'static dyn Dialect,
+    pub catalog: &'static dyn Catalog,
+    transactions: &'static dyn TransactionSql,
+    scope: Scope,
+    /// The connection's id on the server. Only inside a transaction is it sure to stay ours, as a
+    /// proxy may share the server's connections.
+    thread: Option<u64>,
+    /// How long a statement may take.
+    patience: Duration,
+    is_hurried: bool,
+    /// As measured at the start of the transaction.
+    round_trip: Duration,
+    /// A write has been refused. Until then no savepoint is set, as each costs the server dearly.
+    uses_savepoints: bool,
+}
+
+impl Database {
+    /// A session outside every quota, for work that does not grow with the number of models or nodes.
+    pub async fn session(&self) -> Result<Session<'_>> {
+        self.start_session(None).await
+    }
+
+    /// A session that keeps this place of a quota. Its holder must not wait for another such place.
+    pub async fn session_in<'a>(&'a self, place: Place<'a>) -> Result<Session<'a>> {
+        self.start_session(Some(place)).await
+    }
+
+    async fn start_session<'a>(&'a self, place: Option<Place<'a>>) -> Result<Session<'a>> {
+        let admission = self.admit().await;
+        let open = self.take().await?;
+        Ok(Session {
+            database: self,
+            sql: open.connection.dialect(),
+            catalog: open.connection.catalog(),
+            transactions: open.connection.transactions(),
+            open: Some(open),
+            admission,
+            terms: place.as_ref().map(Place::terms),
+            place,
+            scope: Scope::Alone,
+            thread: None,
+            patience: self.lease.max(Duration::from_secs(10)),
+            is_hurried: false,
+            round_trip: Duration::ZERO,
+            uses_savepoints: false,
+        })
+    }
+}
+
+impl Session<'_> {
+    pub fn address(&self) -> String {
+        self.database.server.address()
+    }
+
+    pub fn confirmed(&mut self) -> Option<&mut Option<(u64, Instant)>> {
+        self.open.as_mut().map(|open| &mut open.confirmed)
+    }
+
+    /// Lets others have its connection and its place, until its next statement.
+    pub fn step_aside(&mut self) {
+        // Inside a transaction the connection is closed instead, which rolls back.
+        if let Some(open) = self.open.take()
+            && self.scope == Scope::Alone
+        {
+            self.database.give_back(open);
+        }
+        (self.admission, self.place) = (None, None);
+    }
+
+    /// Steps aside, and will come back as work that is in trouble. See [`Quota::take`].
+    pub fn queue_as_stuck(&mut self) {
+        if let Some((quota, _)) = self.terms {
+            self.terms = Some((quota, true));
+            self.step_aside();
+        }
+    }
+
+    /// For a problem that a corrected setting or privilege would end. See
+    /// [`Database::doubt_settings`].
+    pub fn doubt_settings(&self) {
+        self.database.doubt_settings();
+    }
+
+    /// Gives up a connection that has died while the session was idle, so that its loss is not
+    /// blamed on the rows of the next statement.
+    pub async fn drop_if_dead(&mut self) {
+        if let Some(open) = self.open.take() {
+            self.open = open.if_alive().await;
+        }
+    }
+
+    /// Takes the session's connection, or a new one if it has none and is between transactions.
+    async fn connection(&mut self) -> Result<Pooled> {
+        if let Some(open) = self.open.take() {
+            return Ok(open);
+        }
+        if self.scope == Scope::Transaction {
+            return Err(Error::Unreachable("the connection was lost".into()));
+        }
+        if self.admission.is_none() {
+            if let Some((quota, is_stuck)) = self.terms {
+                self.place = Some(quota.take(is_stuck).await);
+            }
+            self.admission = self.database.admit().await;
+        }
+        let open = self.database.take().await?;
+        let new = &open.connection;
+        (self.sql, self.catalog) = (new.dialect(), new.catalog());
+        self.transactions = new.transactions();
+        Ok(open)
+    }
+
+    /// For a batch: a statement that hangs must leave enough of the lease to find the row to blame.
+    pub fn leave_time_to_search(&mut self) {
+        self.patience = (self.database.lease / 3).max(Duration::from_secs(5));
+    }
+
+    /// Gives each further statement less time, for finding the row that made one time out.
+    pub fn hurry(&mut self) {
+        self.patience = (self.database.lease / 16).max(Duration::from_secs(1));
+        self.is_hurried = true;
+    }
+
+    pub fn is_hurried(&self) -> bool {
+        self.is_hurried
+    }
+
+    pub async fn rows(&mut self, sql: impl Into<String>) -> Result<Vec<Row>> {
+        Ok(self.run(sql.into(), self.patience).await?.rows)
+    }
+
+    /// Runs a query that fails rather than wait for a lock, if the server can do that.
+    pub async fn rows_without_waiting(&mut self, sql: String) -> Result<Vec<Row>> {
+        self.rows(self.transactions.without_waiting(sql)).await
+    }
+
+    /// Returns the number of rows matched.
+    pub async fn execute(&mut self, sql: impl Into<String>) -> Result<u64> {
+        Ok(self.run(sql.into(), self.patience).await?.matched)
+    }
+
+    /// Runs a write of that many rows in a transaction, which goes on if the error
+    /// [belongs to a row](Error::belongs_to_row). With `Locking::Probe`, a lock makes it fail.
+    pub async fn write(&mut self, sql: String, rows: usize, locking: Locking) -> Result<Reply> {
+        let mut sql = self.transactions.with_constraints_checked(sql);
+        if locking == Locking::Probe {
+            if !self.sql.keywords().can_refuse_to_wait {
+                return self.run_or_interrupt(sql, rows).await;
+            }
+            sql = self.transactions.without_waiting(sql);
+        }
+        let Some((guarded, undo)) = self.transactions.with_savepoint(&sql) else {
+            return self.run(sql, self.patience).await;
+        };
+        let result =
+            self.run(if self.uses_savepoints { guarded } else { sql }, self.patience).await;
+        if result.as_ref().is_err_and(Error::belongs_to_row) {
+            if !std::mem::replace(&mut self.uses_savepoints, true) {
+                return Err(Error::Overtaken("a refused write has ended the transaction"));
+            }
+            self.execute(undo).await?;
+        }
+        result
+    }
+
+    /// For a server that cannot refuse to wait for a lock: a write that takes long for its size is
+    /// interrupted instead.
+    async fn run_or_interrupt(&mut self, sql: String, rows: usize) -> Result<Reply> {
+        let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
+        match self.run(sql, patience + self.round_trip * 2).await {
+            Err(Error::Timeout) => Err(Error::Contended),
+            result => result,
+        }
+    }
+
+    /// The running statement owns the connection, so cancelling it closes the connection.
+    async fn run(&mut self, sql: String, patience: Duration) -> Result<Reply> {
+        let mut open = self.connection().await?;
+        let result = {
+            let mut work = open.connection.send(sql, self.scope);
+            match (timeout(patience, &mut work).await, self.thread) {
+                (Ok(result), _) => result,
+                (Err(_), None) => return Err(Error::Timeout),
+                // Left alone, the statement would keep the locks of its whole batch.
+                (Err(_), Some(thread)) => {
+                    self.database.interrupt(thread).await;
+                    // Even a success is not trusted: a trigger may have been cut short.
+                    match timeout(GRACE, work).await.map_err(|_| Error::Timeout)? {
+                        Err(error) if error.is_outage() => Err(error),
+                        _ => Err(Error::Timeout),
+                    }
+                }
+            }
+        };
+        if let Err(Error::Sql { cause, .. }) = &result
+            && !matches!(cause, Cause::LockTimeout | Cause::Deadlock)
+        {
+            self.doubt_settings();
+        }
+        open.used = Instant::now();
+        match &result {
+            Err(error) if error.is_outage() => self.database.drop_idle(),
+            // A new connection also picks up privileges that were granted in the meantime.
+            Err(error) if error.needs_operator() => {}
+            _ => self.open = Some(open),
+        }
+        result
+    }
+
+    /// Runs `work` in a transaction, which commits if the work succeeds and otherwise rolls back.
+    pub async fn transaction<T>(
+        &mut self,
+        work: impl AsyncFnOnce(&mut Session<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let open = self.connection().await?;
+        let begin = self.open.insert(open).connection.begin();
+        self.scope = Scope::Transaction;
+        let result = async {
+            self.begin(begin).await?;
+            let value = work(self).await;
+            self.thread = None;
+            let value = value?;
+            self.execute(self.transactions.commit()).await.map(|_| value)
+        };
+        let result = result.await;
+        // A failed transaction must not stay open: the next BEGIN would commit the part that passed.
+        if result.is_err() && self.execute("ROLLBACK").await.is_err() {
+            self.open = None;
+        }
+        self.scope = Scope::Alone;
+        result
+    }
+
+    /// Sends the statements that start a transaction. The last one returns the connection's id.
+    async fn begin(&mut self, statements: Vec<String>) -> Result<()> {
+        let mut rows = Vec::new();
+        for statement in statements {
+            let sent = Instant::now();
+            rows = self.rows(statement).await?;
+            self.round_trip = sent.elapsed();
+        }
+        self.thread = rows.last().map(|row| row.number(0)).transpose()?;
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Ask for Session<'_> {
+    async fn ask(&mut self, query: String) -> Result<Vec<Row>> {
+        self.rows(query).await
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        self.step_aside();
+    }
+}

@@ -1,0 +1,210 @@
+//! Expiring rows. The time column decides, and Redis only says when to look.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Instant;
+
+use itertools::Itertools;
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+
+use crate::cells::{Located, Rows, SEVERAL};
+use crate::config::{DeadlineConfig, Scalar};
+use crate::db::{Column, Kind, Locking, Row, RowId, Session};
+use crate::error::{Error, Result};
+use crate::isolate::{Job, SKIPPED, Written, write_or_refuse};
+use crate::table::{ALTERED, Table, literal};
+
+static UTC: TimeZone = TimeZone::UTC;
+
+/// What a sweep has done about one row.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Swept {
+    /// It has fired, had fired before, or was cancelled; or there is no such row.
+    Done,
+    /// The time column now says this Unix second.
+    Postponed(i64),
+    Locked,
+    Refused(String),
+}
+
+/// Each column with its value as SQL. Both must have been validated.
+fn pairs<'a>(
+    table: &'a Table,
+    values: &'a BTreeMap<String, Scalar>,
+) -> impl Iterator<Item = (&'a Column, String)> {
+    values.iter().filter_map(|(name, value)| {
+        let column = table.described.column(name)?;
+        Some((column, literal(table.sql, column, value).ok()?))
+    })
+}
+
+/// The conditions that the columns have these values.
+fn conditions(table: &Table, values: &BTreeMap<String, Scalar>) -> Vec<String> {
+    let condition = |(column, value): (&Column, String)| {
+        let operand = column.comparison.operand(&table.sql.name(&column.name));
+        format!("{operand} {} {value}", table.sql.keywords().same)
+    };
+    pairs(table, values).map(condition).collect()
+}
+
+/// Those of `set`, and the time for the touched columns that it leaves out.
+fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
+    let sql = table.sql;
+    let is_set =
+        |quoted: &str| deadline.set.keys().any(|c| sql.fold(&sql.name(c)) == sql.fold(quoted));
+    let touched = table.values.touched.iter().filter(|(name, _)| !is_set(name));
+    let touched = touched.map(|(name, time)| format!("{name} = {time}"));
+    let set = pairs(table, &deadline.set);
+    let set = set.map(|(column, value)| format!("{} = {value}", sql.name(&column.name)));
+    set.chain(touched).join(", ")
+}
+
+/// `None` for NULL and for a zero date. A local time that occurs twice is the later: never early.
+fn instant(row: &Row, at: usize, zone: &TimeZone) -> Result<Option<Timestamp>> {
+    let text = row.text(at)?;
+    if text.is_empty() || text.contains("-00") {
+        return Ok(None);
+    }
+    let time: DateTime = text.parse().map_err(|_| Error::Undecodable("a time is malformed"))?;
+    // The last hours of the year 9999 are out of range, and as good as never.
+    Ok(zone.to_ambiguous_timestamp(time).later().ok())
+}
+
+/// The job of expiring rows, with its results so far.
+pub struct Expiry<'a> {
+    pub deadline: &'a DeadlineConfig,
+    pub started: Instant,
+    /// What became of each row, by its id as Redis has it.
+    pub swept: HashMap<Vec<u8>, Swept>,
+    /// How many rows were changed.
+    pub fired: u64,
+}
+
+/// A row whose time has come, with that time as the database wrote it.
+type DueRow<'a> = (&'a RowId, String);
+
+impl Job for Expiry<'_> {
+    type Item = Vec<u8>;
+
+    async fn attempt(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        ids: &[Vec<u8>],
+        locking: Locking,
+    ) -> Result<()> {
+        table.validate_deadline()?;
+        let parsed = ids.iter().map(|id| table.keyed.parse(id).ok()).collect_vec();
+        // An id that does not fit its column is dropped. That needs a fresh inspection, because the
+        // column may have been widened.
+        if table.inspected < self.started && parsed.contains(&None) {
+            return Err(ALTERED);
+        }
+        let valid = parsed.iter().flatten().collect_vec();
+        let work =
+            async |session: &mut Session<'_>| self.expire(session, table, &valid, locking).await;
+        let (swept, fired) = session.transaction(work).await?;
+        let mut swept = swept.into_iter();
+        for (id, parsed) in ids.iter().zip(parsed) {
+            let outcome = if parsed.is_some() { swept.next() } else { None };
+            self.swept.insert(id.clone(), outcome.unwrap_or(Swept::Done));
+        }
+        self.fired += fired;
+        Ok(())
+    }
+}
+
+impl Expiry<'_> {
+    /// Expires the rows whose time has come, inside a transaction. Returns what became of each id,
+    /// and how many rows changed.
+    async fn expire(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        ids: &[&RowId],
+        locking: Locking,
+    ) -> Result<(Vec<Swept>, u64)> {
+        let (mut rows, mut positions) = Rows::of(ids);
+        let (time, zone) = self.time_column(table);
+        let times = [time, table.sql.keywords().now.into()];
+        if let Some(moved) = table.find_rows(session, &mut rows, &times, locking).await? {
+            positions.iter_mut().for_each(|at| *at = moved[*at]);
+        }
+        let (mut swept, mut due) = (BTreeMap::new(), Vec::new());
+        for (id, located) in rows.ids.iter().zip(&rows.located) {
+            let outcome = match located {
+                Located::Row(row) => match (instant(row, 0, zone)?, instant(row, 1, &UTC)?) {
+                    (Some(at), Some(now)) if at > now => {
+                        Swept::Postponed(at.as_second() + i64::from(at.subsec_nanosecond() > 0))
+                    }
+                    (Some(_), Some(_)) => {
+                        due.push((id, row.text(0)?));
+                        Swept::Done
+                    }
+                    _ => Swept::Done,
+                },
+                Located::Locked => Swept::Locked,
+                Located::Forbidden => Swept::Refused(SKIPPED.into()),
+                Located::Several => Swept::Refused(SEVERAL.into()),
+                Located::Missing | Located::Misspelt(_) | Located::Mangled => Swept::Done,
+            };
+            swept.insert(id.clone(), outcome);
+        }
+        let (fired, refused) = self.update(session, table, &due, locking).await?;
+        swept.extend(refused.into_iter().map(|(id, why)| (id, Swept::Refused(why))));
+        Ok((positions.iter().map(|at| swept[&rows.ids[*at]].clone()).collect(), fired))
+    }
+
+    /// Writes the deadline's `set` to the rows. Returns how many changed, and the rows that the
+    /// server refused or skipped, each with the reason.
+    async fn update(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        due: &[DueRow<'_>],
+        locking: Locking,
+    ) -> Result<(u64, Vec<(RowId, String)>)> {
+        let (rows, set) = (table.by_id(), assignments(table, self.deadline));
+        let update = |due: &[DueRow]| {
+            table.in_utc(format!("UPDATE {rows} SET {set} WHERE {}", self.guards(table, due)))
+        };
+        let most = table.sql.most_ids(&table.keyed);
+        let Written { passed, refused } =
+            write_or_refuse(session, due, most, locking, |_, _| false, update).await?;
+        table.require_unaltered_for_write(session).await?;
+        let mut refused =
+            refused.iter().map(|((id, _), e)| ((*id).clone(), e.to_string())).collect_vec();
+        // A trigger or a policy can skip a row without an error. Such a row still meets the guards.
+        let may_skip = table.quirks.may_have_triggers || table.quirks.may_hide_rows;
+        if may_skip && table.sql.keywords().update_returns_rows {
+            for (part, _) in &passed {
+                let (id, guards) = (table.selected_id(), self.guards(table, part));
+                let still_due = table.in_utc(format!("SELECT {id} FROM {rows} WHERE {guards}"));
+                for row in session.rows(still_due).await? {
+                    refused.push((table.keyed.read(&row, 0)?, SKIPPED.into()));
+                }
+            }
+        }
+        Ok((passed.iter().map(|(_, reply)| reply.matched).sum(), refused))
+    }
+
+    /// Returns the condition for those of the rows that are still due, and have not expired yet.
+    fn guards(&self, table: &Table, due: &[DueRow]) -> String {
+        let latest = due.iter().map(|(_, at)| at.as_str()).max().unwrap_or_default();
+        let guards = [
+            table.id_in(due.iter().map(|(id, _)| *id)),
+            format!("{} <= {}", self.time_column(table).0, table.sql.text(latest)),
+            format!("NOT ({})", conditions(table, &self.deadline.set).join(" AND ")),
+        ];
+        guards.into_iter().chain(conditions(table, &self.deadline.only_if)).join(" AND ")
+    }
+
+    /// Returns the SQL for a row's deadline, and the zone in which that gives its time.
+    fn time_column(&self, table: &Table) -> (String, &TimeZone) {
+        let DeadlineConfig { column, zone, .. } = self.deadline;
+        let is_instant = table.described.column(column).is_some_and(|c| c.kind == Kind::Instant);
+        let time = table.sql.time_of(&table.sql.name(column), is_instant);
+        (time, if is_instant { &UTC } else { zone })
+    }
+}

@@ -1,0 +1,152 @@
+//! The deadline sweep: expiring rows when their time has come.
+//!
+//! Redis says which rows to look at ([`pending`]), and the row's time column decides ([`expire`]).
+//! A sweep takes no lease, because its guarded UPDATE changes nothing the second time.
+
+mod expire;
+mod pending;
+
+pub use pending::Pending;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::binding::database_of;
+use crate::config::DeadlineConfig;
+use crate::daemon::{Model, Syncer, by_model};
+use crate::error::{Error, Result};
+use crate::isolate::{Plan, Suspects, work_through};
+use expire::{Expiry, Swept};
+use pending::{Entry, PAGE};
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// A row whose expiry has hung is left out for this long, since each try delays the other rows.
+const HANGING_PAUSE: Duration = Duration::from_secs(120);
+/// The latest time that `COUNTER.DEADLINE` takes. A later one is as good as none.
+const LAST_SECOND: i64 = 253_370_764_800;
+
+/// The sweeps of one model, and what they remember from one to the next.
+struct Sweeper<'a> {
+    syncer: &'a Syncer,
+    model: &'a Arc<Model>,
+    deadline: &'a DeadlineConfig,
+    pending: Pending<'a>,
+    /// The rows whose expiry has timed out.
+    hanging: Suspects<Vec<u8>>,
+    /// The last page failed or hung. See [`Quota::take`](crate::db::Quota::take).
+    is_stuck: bool,
+}
+
+/// Sweeps a model every second. Returns at once if the model has no deadlines.
+pub async fn sweep_for_ever(syncer: &Syncer, model: &Arc<Model>) {
+    let Some(deadline) = &model.config.deadline else { return };
+    let (pending, hanging) = (Pending::of(syncer, model), Suspects::default());
+    let mut sweeper = Sweeper { syncer, model, deadline, pending, hanging, is_stuck: false };
+    let mut failures = syncer.failures(None, format!("deadlines of {}", model.config.name));
+    loop {
+        failures.pause_after(sweeper.sweep().await, PERIOD).await;
+    }
+}
+
+impl Sweeper<'_> {
+    /// Sweeps all that is due, however many days back. A row that cannot expire is stepped over, so
+    /// that it delays only itself, and the last such problem is returned at the end.
+    async fn sweep(&mut self) -> Result<()> {
+        database_of(self.syncer, self.model).await?;
+        let (metrics, labels) = (&self.syncer.metrics, by_model(&self.model.config.name));
+        let (mut skip, mut problem) = (0, None);
+        loop {
+            let due = self.pending.due(skip, PAGE).await?;
+            metrics.deadlines_overdue.get_or_create(&labels).set(due.overdue as f64);
+            if skip == 0 {
+                metrics.deadlines_lag_seconds.get_or_create(&labels).set(due.lag_seconds() as f64);
+            }
+            if due.entries.is_empty() {
+                return problem.map_or(Ok(()), Err);
+            }
+            let swept = self.expire_page(&due.entries, &mut problem).await?;
+            let mut done = Vec::new();
+            for entry in &due.entries {
+                if self.is_done(entry, swept.get(&entry.0), &mut problem).await? {
+                    done.push(entry);
+                }
+            }
+            skip += due.entries.len() - done.len();
+            self.pending.remove(&done).await?;
+        }
+    }
+
+    /// Expires the rows of one page in the database. Returns what became of each, by id. A row that
+    /// met a lock or an outage is absent.
+    async fn expire_page(
+        &mut self,
+        entries: &[Entry],
+        problem: &mut Option<Error>,
+    ) -> Result<HashMap<Vec<u8>, Swept>> {
+        let Self { syncer, model, deadline, .. } = *self;
+        let mut job = Expiry { deadline, started: Instant::now(), swept: HashMap::new(), fired: 0 };
+        let mut ids = Vec::new();
+        for (id, _) in entries {
+            if self.hanging.get(id).is_some_and(|row| row.seen.elapsed() < HANGING_PAUSE) {
+                job.swept.insert(id.clone(), Swept::Refused(Error::Timeout.to_string()));
+            } else {
+                ids.push(id.clone());
+            }
+        }
+        let place = syncer.budget.chores.take(self.is_stuck).await;
+        let mut session = syncer.database.session_in(place).await?;
+        session.leave_time_to_search();
+        let left = work_through(model, &mut session, &mut job, &ids, Plan::THOROUGH).await;
+        self.is_stuck = !left.as_ref().is_ok_and(|left| left.culprits.is_empty());
+        syncer
+            .metrics
+            .deadlines_fired
+            .get_or_create(&by_model(&model.config.name))
+            .inc_by(job.fired);
+        if job.fired > 0 {
+            model.binding.want_witness();
+        }
+        for (at, error) in left?.culprits {
+            if matches!(error, Error::Timeout) {
+                self.hanging.note(&ids[at], None);
+            }
+            if error.is_outage() {
+                *problem = Some(error);
+            } else if !matches!(error, Error::Contended) {
+                job.swept.insert(ids[at].clone(), Swept::Refused(error.to_string()));
+            }
+        }
+        Ok(job.swept)
+    }
+
+    /// Says whether an entry may be removed from Redis. A row whose time has moved gets its new
+    /// deadline first.
+    async fn is_done(
+        &self,
+        (id, second): &Entry,
+        swept: Option<&Swept>,
+        problem: &mut Option<Error>,
+    ) -> Result<bool> {
+        match swept {
+            // The database's clock is behind that of Redis, so the entry is due again shortly.
+            Some(Swept::Postponed(later)) if later <= second => {}
+            Some(Swept::Postponed(later @ ..=LAST_SECOND)) => {
+                match self.pending.add(id, *later).await {
+                    // Redis may be refusing writes, and the rows that are due must still expire.
+                    Err(error @ Error::Redis(counter_client::Error::Refused { .. })) => {
+                        *problem = Some(error)
+                    }
+                    added => return added.map(|()| true),
+                }
+            }
+            Some(Swept::Done | Swept::Postponed(_)) => return Ok(true),
+            Some(Swept::Refused(message)) => {
+                let id = id.escape_ascii();
+                *problem = Some(Error::Schema(format!("row {id} cannot expire: {message}")));
+            }
+            Some(Swept::Locked) | None => {}
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,248 @@
+//! Settling one lease: flush and ACK. Counters that fail or are locked go to the slow lane, so that
+//! the worker can go on with the next lease.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use counter_client::Key;
+use counter_protocol::Answer;
+use parking_lot::MutexGuard;
+
+use super::Memory;
+use super::direct::flush_directly;
+use super::lease::{FlushLease, Refusal};
+use super::transaction::{self, Flushed};
+use crate::cells::Fate;
+use crate::compat::SHORT_ID;
+use crate::daemon::{Model, Syncer};
+use crate::db::{Locking, Session};
+use crate::error::{Error, Result};
+use crate::isolate::{Job, Left, Plan, work_through};
+use crate::ledger::Counter;
+use crate::table::Table;
+
+/// A smaller batch gains too little from a direct flush.
+const DIRECT_FROM: usize = 100;
+/// How long a deferred counter stays in Redis before it is leased again.
+const DEFERRED_DELAY: Duration = Duration::from_secs(1);
+/// How long a worker waits for the search that its batch has started. This keeps a backlog of
+/// failing counters from being leased faster than it can be searched.
+const SEARCH_WAIT: Duration = Duration::from_secs(1);
+
+/// One lease, with what is needed to flush it.
+#[derive(Clone)]
+pub struct Batch {
+    pub syncer: Arc<Syncer>,
+    pub model: Arc<Model>,
+    pub lease: FlushLease,
+    /// The node has many more dirty counters than this batch.
+    pub is_backlog: bool,
+    /// Added to the delay of what is given back. It grows with the number of such counters, so that
+    /// retrying them never crowds out the rest.
+    pub extra_delay: Duration,
+}
+
+/// The flush of some counters of a batch, each transaction with its ACK.
+pub struct Flush<'a> {
+    batch: &'a Batch,
+    started: Instant,
+    /// Only the first attempt at a fresh batch may be a direct flush.
+    may_be_direct: bool,
+    /// Counters that were passed over, because another transaction has their row.
+    pub locked: Vec<Counter>,
+}
+
+impl Batch {
+    pub(super) fn memory(&self) -> MutexGuard<'_, Memory> {
+        self.model.flush.memory.lock()
+    }
+
+    /// Flushes the counters that are not suspects, and sends the rest to the slow lane. After an
+    /// error for which no row is to blame, what is left of the lease is given back.
+    pub async fn settle(self, mut session: Session<'_>, counters: Vec<Counter>) -> Result<()> {
+        let (mut suspects, mut fresh): (Vec<Counter>, Vec<Counter>) = {
+            let memory = self.memory();
+            counters.into_iter().partition(|counter| memory.suspects.get(&counter.key).is_some())
+        };
+        session.leave_time_to_search();
+        let mut flush = Flush { may_be_direct: fresh.len() >= DIRECT_FROM, ..Flush::new(&self) };
+        let plan = Plan { search_for: None, ..Plan::THOROUGH };
+        let left = work_through(&self.model, &mut session, &mut flush, &fresh, plan).await;
+        drop(session);
+        let locked = flush.locked;
+        let left = match left {
+            Ok(left) => left,
+            Err(error) => {
+                self.memory().is_stuck |= !matches!(error, Error::Redis(_));
+                let refusal =
+                    Refusal { keys: Vec::new(), delay: Duration::ZERO, cause: error.to_string() };
+                self.lease.nack(&[refusal]).await;
+                return Err(error);
+            }
+        };
+        if !fresh.is_empty() {
+            self.memory().is_stuck = left.unreached.is_some();
+            self.learn(&fresh, &left, plan);
+        }
+        let Some((_, error)) = left.unreached else {
+            self.hand_over(suspects, locked, None).await;
+            return Ok(());
+        };
+        self.syncer.metrics.error(&error);
+        suspects.append(&mut fresh);
+        let search = self.hand_over(suspects, locked, Some(error.clone())).await.ok_or(error)?;
+        let _ = tokio::time::timeout(SEARCH_WAIT, search).await;
+        Ok(())
+    }
+
+    /// Remembers what a flush of these counters has left undone, and adjusts the batch size to it.
+    pub fn learn(&self, counters: &[Counter], left: &Left, plan: Plan) {
+        let mut memory = self.memory();
+        // After a wait for a lock, a smaller part may pass only because the lock is gone.
+        if let Some(size) = left.fitting_size
+            && plan.locking == Locking::Skip
+        {
+            let model = &self.model.config.name;
+            tracing::info!(model, size, "larger batches fail: using this size for now");
+            memory.batch_size.shrink_to(size);
+            self.syncer.database.renew();
+        } else if !counters.is_empty() && left.culprits.is_empty() && left.unreached.is_none() {
+            memory.batch_size.grow();
+        }
+        for counter in left.unreached.iter().flat_map(|(range, _)| &counters[range.clone()]) {
+            memory.suspects.note(&counter.key, None);
+        }
+        for (at, error) in &left.culprits {
+            self.syncer.metrics.error(error);
+            memory.suspects.note(&counters[*at].key, Some(error.clone()));
+        }
+    }
+
+    /// Counts a committed flush in the metrics, and logs it.
+    fn report(&self, counters: &[Counter], flushed: &Flushed, time: Duration) {
+        let Flushed { tally, rows, is_direct, .. } = *flushed;
+        let (model, node) = (&self.model.config.name, &self.lease.node.address);
+        self.syncer.metrics.flushed(model, rows as usize, time);
+        self.syncer.metrics.settled(model, tally);
+        tracing::debug!(model, %node, counters = counters.len(), rows, is_direct, ?tally, "flushed");
+        for (Counter { key, .. }, outcome) in counters.iter().zip(&flushed.outcomes).rev() {
+            if let Fate::Rejected(reason, detail) = &outcome.fate {
+                return tracing::warn!(
+                    model, deltas = tally.rejected, %key, reason = reason.name(), detail,
+                    "moved to counter_rejects: see `counter-syncer rejects list`"
+                );
+            }
+        }
+    }
+
+    /// Sends the ACK for the settled counters. Before that, it invalidates the cached values that the
+    /// ACK will not correct. In that order, both are done again if this syncer dies between them.
+    async fn acknowledge(
+        &self,
+        session: &mut Session<'_>,
+        settled: &[(&Counter, Answer)],
+        mut outdated: Vec<Key>,
+    ) -> Result<()> {
+        let (syncer, node) = (&self.syncer, &self.lease.node.address);
+        // The ACK goes to the former primary, so its successor would not hear of the flush.
+        if syncer.router.is_former(node) {
+            outdated.extend(settled.iter().map(|(counter, _)| counter.key.clone()));
+        }
+        if !outdated.is_empty() {
+            let invalidate = syncer.client.invalidate(&outdated);
+            if let Err(error) = syncer.budget.wait_for_redis(node, session, invalidate).await {
+                tracing::warn!(%error, "rows counted under another spelling or on a former primary may read stale until their next refresh");
+            }
+        }
+        syncer.budget.wait_for_redis(node, session, self.lease.ack(settled)).await
+    }
+}
+
+impl<'a> Flush<'a> {
+    pub fn new(batch: &'a Batch) -> Self {
+        Self { batch, started: Instant::now(), may_be_direct: false, locked: Vec::new() }
+    }
+
+    /// Writes the counters by a direct flush if that is worth a try and passes, and otherwise by the
+    /// ordinary one.
+    async fn write(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        counters: &[Counter],
+        locking: Locking,
+    ) -> Result<Flushed> {
+        let Batch { lease, is_backlog, .. } = self.batch;
+        if std::mem::take(&mut self.may_be_direct)
+            && table.suits_direct_flush(*is_backlog && lease.protocol.packs())
+            && self.batch.memory().direct_tries.take()
+        {
+            let direct = flush_directly(session, table, counters, &lease.witnesses).await;
+            self.batch.memory().direct_tries.note(matches!(direct, Ok(Some(_))));
+            if let Some(flushed) = direct? {
+                return Ok(flushed);
+            }
+        }
+        transaction::flush(session, table, counters, &lease.witnesses, locking, self.started).await
+    }
+}
+
+impl Job for Flush<'_> {
+    type Item = Counter;
+
+    fn same_row(a: &Counter, b: &Counter) -> bool {
+        a.key.id() == b.key.id()
+    }
+
+    async fn attempt(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        counters: &[Counter],
+        locking: Locking,
+    ) -> Result<()> {
+        let (batch, began) = (self.batch, Instant::now());
+        let flushed = self.write(session, table, counters, locking).await?;
+        batch.report(counters, &flushed, began.elapsed());
+
+        let (mut settled, mut deferred) = (Vec::with_capacity(counters.len()), Vec::new());
+        let delay = DEFERRED_DELAY + batch.extra_delay;
+        for (at, counter @ Counter { key, .. }) in counters.iter().enumerate() {
+            match flushed.outcomes[at].fate {
+                Fate::Locked => self.locked.push(counter.clone()),
+                Fate::Deferred => deferred.push((key, delay, why_deferred(table, &flushed, key))),
+                _ => settled.push((counter, answer(table, &flushed, at, key))),
+            }
+        }
+        batch.memory().suspects.clear(settled.iter().map(|(counter, _)| &counter.key));
+        batch.acknowledge(session, &settled, flushed.stored_keys.into_values().collect()).await?;
+        let (lease, refusals) = (&batch.lease, Refusal::grouped(deferred));
+        batch
+            .syncer
+            .budget
+            .wait_for_redis(&lease.node.address, session, lease.nack(&refusals))
+            .await;
+        Ok(())
+    }
+}
+
+/// Returns what Redis is to cache for the settled counter at this position of a flush.
+fn answer(table: &Table, flushed: &Flushed, at: usize, key: &Key) -> Answer {
+    match flushed.outcomes[at].value {
+        // Only the key that spells the id as the table does may cache the value.
+        _ if flushed.stored_keys.contains_key(&at) => Answer::Unknown,
+        Some(value) => value.into(),
+        None if flushed.is_direct => Answer::Added,
+        None if table.model.column_of(key).is_some() => Answer::Missing,
+        None => Answer::Unknown,
+    }
+}
+
+/// Returns the cause that `status` shows for a deferred counter.
+fn why_deferred(table: &Table, flushed: &Flushed, key: &Key) -> String {
+    match (table.problem_of(key), &flushed.narrow_rejects) {
+        (Some(problem), _) => problem.to_owned(),
+        (_, Some(narrow)) if key.id().len() > SHORT_ID => narrow.to_string(),
+        _ => "it waits for the retry of its reject".to_owned(),
+    }
+}

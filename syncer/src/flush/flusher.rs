@@ -1,0 +1,153 @@
+//! The loop that flushes one model on one node.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::batch::Batch;
+use super::lease::FlushLease;
+use crate::binding;
+use crate::config::Schedule;
+use crate::daemon::{Model, Syncer};
+use crate::error::{Error, Result};
+use crate::redis::{Backlog, Shard};
+
+/// How long a round works before it looks at the schedule and the backlog again.
+const ROUND: Duration = Duration::from_secs(2);
+/// How often to look for counters that are locked, or in another syncer's lease.
+pub const RECHECK: Duration = Duration::from_millis(200);
+/// From this many dirty counters on, a flush need not read its columns back.
+const BACKLOG: u64 = 50_000;
+const DELAY_PER_WAITING_COUNTER: Duration = Duration::from_micros(50);
+const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
+
+/// The flushes of one model on one node. In each *round*, its workers settle batch after batch.
+pub struct Flusher {
+    syncer: Arc<Syncer>,
+    model: Arc<Model>,
+    node: Shard,
+    /// The last round ended with work left and no error.
+    in_full_flow: bool,
+}
+
+impl Flusher {
+    pub fn new(syncer: &Arc<Syncer>, model: &Arc<Model>, node: &Shard) -> Self {
+        Self {
+            syncer: Arc::clone(syncer),
+            model: Arc::clone(model),
+            node: node.clone(),
+            in_full_flow: false,
+        }
+    }
+
+    /// At each tick, flushes what is pending then. What fails is retried without waiting for the
+    /// next.
+    pub async fn run(mut self, stop: CancellationToken) {
+        let (syncer, config) = (Arc::clone(&self.syncer), Arc::clone(&self.model.config));
+        let mut failures = syncer.failures(Some(&self.node), format!("flush of {}", config.name));
+        let mut next_tick = Instant::now() + config.schedule.until_next();
+        let mut mark = None;
+        while !stop.is_cancelled() {
+            let step = async {
+                let backlog = self.node.backlog(Some(&config.name)).await?;
+                if Instant::now() >= next_tick {
+                    next_tick = Instant::now() + config.schedule.until_next();
+                    mark = Some(backlog.mark);
+                }
+                // At the start, only what has already waited for an interval is due.
+                let mark = *mark.get_or_insert(match config.schedule {
+                    Schedule::Every(interval) => {
+                        backlog.mark.saturating_sub(interval.as_micros() as u64)
+                    }
+                    Schedule::Cron(_) => 0,
+                });
+                if !backlog.has_up_to(&config.name, mark) {
+                    return Ok(Duration::MAX);
+                }
+                Ok(if self.round(&backlog, mark, &stop).await? { Duration::ZERO } else { RECHECK })
+            };
+            let pause = match step.await {
+                Ok(pause) => {
+                    failures.clear();
+                    pause.min(next_tick.saturating_duration_since(Instant::now()))
+                }
+                Err(error) => failures.note(&error),
+            };
+            stop.run_until_cancelled(sleep(pause)).await;
+        }
+    }
+
+    /// Flushes deltas up to the mark, for a bounded time. Returns whether it leased any.
+    pub async fn round(
+        &mut self,
+        backlog: &Backlog,
+        mark: u64,
+        stop: &CancellationToken,
+    ) -> Result<bool> {
+        if !backlog.primary {
+            return Err(Error::Config(format!(
+                "{} is a replica: only a primary can be drained",
+                self.node.address
+            )));
+        }
+        binding::bind_if_former(&self.syncer, &self.node, backlog, &self.model).await?;
+        let end = Instant::now() + ROUND;
+        let was_flowing = std::mem::take(&mut self.in_full_flow);
+        let work = async {
+            // One batch goes alone first, so that a failing table takes only one worker.
+            if !was_flowing {
+                let count = self.count(backlog);
+                let leased = self.batch(backlog, mark).await?;
+                if leased < count {
+                    return Ok(leased > 0);
+                }
+            }
+            let worker = || async {
+                while Instant::now() < end
+                    && !stop.is_cancelled()
+                    && self.batch(backlog, mark).await? > 0
+                {}
+                Ok(true)
+            };
+            let results = join_all((0..self.syncer.config.workers).map(|_| worker())).await;
+            results.into_iter().try_fold(true, |_, result: Result<bool>| result)
+        };
+        let result = work.await;
+        self.in_full_flow = result.is_ok() && Instant::now() >= end;
+        result
+    }
+
+    fn count(&self, backlog: &Backlog) -> usize {
+        self.model.flush.memory.lock().batch_size.get().min(backlog.max_batch)
+    }
+
+    /// Returns how many counters it leased.
+    async fn batch(&self, backlog: &Backlog, mark: u64) -> Result<usize> {
+        let (syncer, name) = (&self.syncer, &self.model.config.name);
+        let database = binding::database_of(syncer, &self.model).await?;
+        let is_stuck = self.model.flush.memory.lock().is_stuck;
+        let place = syncer.budget.flushes.take(is_stuck).await;
+        // The database first: while it is away, nothing is leased.
+        let mut session = syncer.database.session_in(place).await?;
+        let (count, time) = (self.count(backlog), syncer.config.lease);
+        let drain =
+            FlushLease::take(&self.node, backlog, (name, Some(&database)), count, time, mark);
+        let drained = syncer.budget.wait_for_redis(&self.node.address, &mut session, drain).await;
+        let Some((lease, counters)) = drained.inspect_err(|e| self.model.binding.doubt(e))? else {
+            return Ok(0);
+        };
+        let waiting = u32::try_from(backlog.of(name).leased).unwrap_or(u32::MAX);
+        let batch = Batch {
+            syncer: Arc::clone(syncer),
+            model: Arc::clone(&self.model),
+            lease,
+            is_backlog: backlog.of(name).dirty >= BACKLOG,
+            extra_delay: (DELAY_PER_WAITING_COUNTER * waiting).min(MAX_EXTRA_DELAY),
+        };
+        let leased = counters.len();
+        batch.settle(session, counters).await.map(|()| leased)
+    }
+}

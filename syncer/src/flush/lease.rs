@@ -1,0 +1,151 @@
+//! Leasing deltas, and settling them or giving them back.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use counter_client::Key;
+use counter_connection::checked;
+use counter_protocol::{Answer, DeltaId, packed};
+use itertools::Itertools;
+use redis::{Pipeline, cmd};
+
+use crate::binding::Location;
+use crate::compat::{Protocol, unpacked_ack};
+use crate::error::{Error, Result};
+use crate::ledger::Counter;
+use crate::redis::{Backlog, Chunks, Lease, Shard, lower_limit, name_database};
+
+/// The name under which this process takes leases. `status` shows it beside a stuck counter.
+static LESSEE: LazyLock<String> = LazyLock::new(|| {
+    let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    format!("counter-syncer {} on {}", std::process::id(), host.trim())
+});
+
+/// A flush lease that this syncer holds.
+#[derive(Clone)]
+pub struct FlushLease {
+    pub node: Shard,
+    /// Deltas that the ledger must have, if it is the right one.
+    pub witnesses: Vec<DeltaId>,
+    token: String,
+    ack_size: usize,
+    pub protocol: Protocol,
+}
+
+/// Counters that are given back unsettled.
+pub struct Refusal<'a> {
+    /// If empty, all counters that are left in the lease.
+    pub keys: Vec<&'a Key>,
+    pub delay: Duration,
+    pub cause: String,
+}
+
+impl<'a> Refusal<'a> {
+    /// One for each distinct delay and cause.
+    pub fn grouped(counters: impl IntoIterator<Item = (&'a Key, Duration, String)>) -> Vec<Self> {
+        let groups =
+            counters.into_iter().map(|(key, delay, cause)| ((delay, cause), key)).into_group_map();
+        groups.into_iter().map(|((delay, cause), keys)| Self { keys, delay, cause }).collect()
+    }
+}
+
+/// Counters per ACK, when this many are dirty. Redis serves other clients between two ACKs. A large
+/// backlog gets smaller ones: as it drains, Redis's table of TTLs doubles several times, and just
+/// after each doubling a counter costs ten times as much.
+pub fn ack_size(dirty: u64) -> usize {
+    if dirty < 250_000 { 250 } else { 100 }
+}
+
+impl FlushLease {
+    /// Leases up to `count` counters of a model whose oldest delta is at or below the mark. If a
+    /// `database` is named, the node refuses a model that is bound to another.
+    pub async fn take(
+        node: &Shard,
+        backlog: &Backlog,
+        (model, database): (&str, Option<&Location>),
+        count: usize,
+        time: Duration,
+        mark: u64,
+    ) -> Result<Option<(Self, Vec<Counter>)>> {
+        let Backlog { max_batch, protocol, .. } = *backlog;
+        let (ack_size, mut count) =
+            (ack_size(backlog.dirty()).min(max_batch), count.min(max_batch));
+        loop {
+            let mut drain = cmd("COUNTER.DRAIN");
+            drain.arg(("MODEL", node.model_name(model)));
+            if let Some(database) = database
+                && protocol.keeps_bindings()
+            {
+                name_database(&mut drain, database);
+            }
+            drain.arg(("COUNT", count, "LEASE", time.as_millis() as u64, "UPTO", mark));
+            drain.arg(protocol.lists_counters().then_some(("BY", &*LESSEE)));
+            drain.arg(protocol.packs().then_some(("REPLY", "PACKED")));
+            let reply = node.call(&drain).await.map_err(Error::from);
+            if let Some(limit) = lower_limit(&reply, count) {
+                count = limit;
+                continue;
+            }
+            return Ok(Lease::read(node, reply?)?.map(|Lease { token, counters, witnesses }| {
+                (Self { node: node.clone(), witnesses, token, ack_size, protocol }, counters)
+            }));
+        }
+    }
+
+    /// Tells the node that these counters are settled, and what to cache for each.
+    pub async fn ack(&self, settled: &[(&Counter, Answer)]) -> Result<()> {
+        let mut chunks = Chunks::new(settled, self.ack_size);
+        while let Some(chunk) = chunks.next() {
+            let mut ack = cmd("COUNTER.ACK");
+            ack.arg(&self.token);
+            if self.protocol.packs() {
+                let answers = chunk.iter().map(|(counter, answer)| (counter.position, *answer));
+                ack.arg(("PACKED", packed::write_ack(answers)));
+            } else {
+                unpacked_ack(&mut ack, &self.node, chunk);
+            }
+            // A second try on a new connection saves waiting for the lease to lapse.
+            let mut reply = self.node.call(&ack).await;
+            if reply.is_err() {
+                reply = self.node.call(&ack).await;
+            }
+            chunks.note(reply.map_err(Error::from))?;
+        }
+        Ok(())
+    }
+
+    /// It cannot fail: what is not given back lapses.
+    pub async fn nack(&self, refusals: &[Refusal<'_>]) {
+        let Some(mut size) = refusals.iter().map(|refusal| refusal.keys.len().max(1)).max() else {
+            return;
+        };
+        let mut outcome = self.nack_in_parts(refusals, size).await;
+        // The counters that were given back have left the lease, so naming them again does nothing.
+        while let Some(limit) = lower_limit(&outcome, size) {
+            size = limit;
+            outcome = self.nack_in_parts(refusals, size).await;
+        }
+        if let Err(error) = outcome {
+            tracing::debug!(%error, "could not give back a lease");
+        }
+    }
+
+    /// Sends commands of at most `size` keys, in one round trip.
+    async fn nack_in_parts(&self, refusals: &[Refusal<'_>], size: usize) -> Result<()> {
+        let mut nacks = Pipeline::with_capacity(refusals.len());
+        for Refusal { keys, delay, cause } in refusals {
+            let whole_lease = keys.is_empty().then_some(&keys[..]);
+            for keys in keys.chunks(size).chain(whole_lease) {
+                nacks.cmd("COUNTER.NACK").arg((&self.token, "DELAY", delay.as_millis() as u64));
+                nacks
+                    .arg(self.protocol.lists_counters().then_some(("WHY", cause)))
+                    .arg((!keys.is_empty()).then_some("KEYS"));
+                keys.iter().for_each(|key| _ = nacks.arg(self.node.key_name(key)));
+            }
+        }
+        for reply in self.node.call_all(&nacks).await? {
+            checked(reply)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,63 @@
+//! How large a model's next batch is, and whether it is tried as a direct flush.
+
+use std::time::{Duration, Instant};
+
+/// If batches were too big twice within a minute, their size stays down for this long. Once may be
+/// chance, as two lost connections look the same.
+const GROWTH_PAUSE: Duration = Duration::from_secs(10);
+
+/// Counters per transaction. It shrinks to what the server's limits let through, and grows back.
+pub struct BatchSize {
+    now: usize,
+    configured: usize,
+    shrunk: Option<Instant>,
+    grows_from: Instant,
+}
+
+impl BatchSize {
+    pub fn new(configured: usize) -> Self {
+        Self { now: configured, configured, shrunk: None, grows_from: Instant::now() }
+    }
+
+    pub fn get(&self) -> usize {
+        self.now
+    }
+
+    pub fn shrink_to(&mut self, size: usize) {
+        if self.shrunk.is_some_and(|time| time.elapsed() < Duration::from_secs(60)) {
+            self.grows_from = Instant::now() + GROWTH_PAUSE;
+        }
+        (self.now, self.shrunk) = (self.now.min(size), Some(Instant::now()));
+    }
+
+    pub fn grow(&mut self) {
+        if Instant::now() >= self.grows_from {
+            self.now = (self.now + self.now.div_ceil(4)).min(self.configured);
+        }
+    }
+}
+
+/// Whether a direct flush is worth a try. A table where they keep failing, as for deleted or locked
+/// rows, gets one for every 64 batches.
+#[derive(Default)]
+pub struct DirectTries {
+    to_skip: u32,
+    last_pause: u32,
+}
+
+impl DirectTries {
+    pub fn take(&mut self) -> bool {
+        let is_due = self.to_skip == 0;
+        self.to_skip = self.to_skip.saturating_sub(1);
+        is_due
+    }
+
+    pub fn note(&mut self, has_passed: bool) {
+        if has_passed {
+            self.last_pause /= 2;
+        } else {
+            self.last_pause = (self.last_pause * 2).clamp(2, 64);
+            self.to_skip = self.last_pause;
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The slow lane: counters of a lease that have failed before, or whose row is locked.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use counter_client::Key;
+use itertools::Itertools;
+use tokio::task::JoinHandle;
+use tokio_util::task::TaskTracker;
+
+use super::batch::{Batch, Flush};
+use super::lease::Refusal;
+use super::{FlushState, Memory};
+use crate::db::{Locking, Session};
+use crate::error::{Error, Result};
+use crate::isolate::{Plan, work_through};
+use crate::ledger::Counter;
+
+const LOCKED_DELAY: Duration = Duration::from_millis(200);
+const LOCKED: &str = "its row is locked by another transaction";
+/// A culprit is tried again after a tenth of the time that it has been failing, within these.
+const CULPRIT_DELAY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(30)];
+/// Pauses before locked rows are tried again. Most locks, another worker's among them, are brief.
+const BRIEF_PAUSES_MS: [u64; 3] = [10, 30, 80];
+const SEARCH_BUDGET: Duration = Duration::from_secs(2);
+const WAITING_BUDGET: Duration = Duration::from_secs(1);
+/// How long counters wait for a connection of the slow lane, before they go back to Redis.
+const QUEUE_BUDGET: Duration = Duration::from_secs(1);
+
+/// What the slow-lane tasks of all models share.
+#[derive(Default)]
+pub struct SlowLane {
+    /// The running tasks. They still have leases, so a drain waits for them.
+    pub(super) tasks: TaskTracker,
+    /// Locked while a row that has hung before is given the full time for its statement.
+    hanging_row: tokio::sync::Mutex<()>,
+}
+
+impl Batch {
+    /// Starts a task for the counters, or gives them back if the lane is full. `failure` is what
+    /// has just made some of them suspects.
+    pub async fn hand_over(
+        self,
+        suspects: Vec<Counter>,
+        locked: Vec<Counter>,
+        failure: Option<Error>,
+    ) -> Option<JoinHandle<()>> {
+        let keys: Vec<Key> = suspects.iter().chain(&locked).map(|c| c.key.clone()).collect();
+        if keys.is_empty() {
+            return None;
+        }
+        // Healthy counters among the suspects must not queue behind those known to be stuck.
+        let has_unproven = suspects.iter().any(|counter| self.proven(&counter.key).is_none());
+        let FlushState { searching_tasks, retrying_tasks, .. } = &self.model.flush;
+        let permits = if has_unproven { searching_tasks } else { retrying_tasks };
+        let Ok(permit) = Arc::clone(permits).try_acquire_owned() else {
+            self.give_back(&keys, failure.as_ref()).await;
+            return None;
+        };
+        Some(self.syncer.slow_lane.tasks.clone().spawn(async move {
+            let outage =
+                self.work_slowly(suspects, locked, failure.as_ref(), has_unproven).await.err();
+            if let Some(error) = &outage {
+                self.syncer.metrics.error(error);
+            }
+            // Those that were settled have left the lease, so naming them does nothing.
+            self.give_back(&keys, outage.or(failure).as_ref()).await;
+            drop(permit);
+        }))
+    }
+
+    fn proven(&self, key: &Key) -> Option<Error> {
+        self.memory().suspects.proven(key).cloned()
+    }
+
+    /// `None` if the slow lane stays full.
+    async fn slow_session(&self, is_stuck: bool) -> Result<Option<Session<'_>>> {
+        let place = self.syncer.budget.slow_lane.take(is_stuck);
+        match tokio::time::timeout(QUEUE_BUDGET, place).await {
+            Ok(place) => self.syncer.database.session_in(place).await.map(Some),
+            Err(_) => Ok(None),
+        }
+    }
+
+    /// Flushes what it can of the counters, in three steps: a search among the suspects, a few quick
+    /// retries of the locked rows, and a wait for each row that is still locked or slow.
+    async fn work_slowly(
+        &self,
+        suspects: Vec<Counter>,
+        mut locked: Vec<Counter>,
+        failure: Option<&Error>,
+        has_unproven: bool,
+    ) -> Result<()> {
+        let Some(mut session) = self.slow_session(!has_unproven).await? else { return Ok(()) };
+        let suspects = self.in_search_order(suspects);
+        let errors = suspects.iter().filter_map(|counter| self.proven(&counter.key));
+        let errors = errors.chain(failure.cloned()).collect_vec();
+        if errors.iter().any(|error| matches!(error, Error::Timeout)) {
+            session.hurry();
+        }
+        let met_a_lock = errors.iter().any(|error| matches!(error, Error::Contended));
+        let locking = if met_a_lock { Locking::Probe } else { Locking::Skip };
+        locked.extend(self.search(&mut session, &suspects, locking).await?);
+
+        for pause_ms in BRIEF_PAUSES_MS {
+            if !locked.is_empty() {
+                tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+                locked = self.search(&mut session, &locked, Locking::Skip).await?;
+            }
+        }
+        drop(session);
+
+        let needs_time =
+            |c: &Counter| matches!(self.proven(&c.key), Some(Error::Contended | Error::Timeout));
+        locked.extend(suspects.into_iter().filter(needs_time));
+        self.wait_for_rows(locked.into_iter().unique_by(|c| c.key.clone()).collect()).await
+    }
+
+    /// Lets each counter queue for the lock of its row, since a row that the application locks all
+    /// the time is never found free. Each goes in a transaction of its own, as it may wait in vain.
+    async fn wait_for_rows(&self, mut counters: Vec<Counter>) -> Result<()> {
+        fastrand::shuffle(&mut counters);
+        let give_up = Instant::now() + WAITING_BUDGET;
+        for alone in counters.chunks(1) {
+            if Instant::now() >= give_up {
+                break;
+            }
+            // Only one row that hangs is tried at a time, or such rows would use every connection.
+            let key = &alone[0].key;
+            let mut _only_one = None;
+            if let Some(Error::Timeout) = self.proven(key) {
+                let Ok(lock) = self.syncer.slow_lane.hanging_row.try_lock() else { continue };
+                _only_one = Some(lock);
+            }
+            let Some(mut session) = self.slow_session(true).await? else { break };
+            let (mut flush, plan) =
+                (Flush::new(self), Plan { locking: Locking::Wait, ..Plan::THOROUGH });
+            let left = work_through(&self.model, &mut session, &mut flush, alone, plan).await?;
+            if let [(_, Error::Timeout)] = left.culprits[..] {
+                self.memory().suspects.note(key, Some(Error::Timeout));
+            }
+        }
+        Ok(())
+    }
+
+    /// A row's counters together, and known culprits last. Otherwise at random, so that searches
+    /// that run out of time do not all end at the same place.
+    fn in_search_order(&self, suspects: Vec<Counter>) -> Vec<Counter> {
+        let mut rows = suspects
+            .into_iter()
+            .into_group_map_by(|c| c.key.id().to_vec())
+            .into_values()
+            .collect_vec();
+        rows.sort_by_cached_key(|row| row.iter().all(|c| self.proven(&c.key).is_some()));
+        rows.concat()
+    }
+
+    /// Flushes what can be flushed, and notes the culprits. Returns the counters that are locked.
+    async fn search(
+        &self,
+        session: &mut Session<'_>,
+        counters: &[Counter],
+        locking: Locking,
+    ) -> Result<Vec<Counter>> {
+        let size = self.memory().batch_size.get();
+        let plan = Plan { locking, size, search_for: Some(SEARCH_BUDGET) };
+        let mut flush = Flush::new(self);
+        let left = work_through(&self.model, session, &mut flush, counters, plan).await?;
+        // A suspect whose row is merely locked now is reported as locked. But a row that hangs may be
+        // locked by our own last attempt at it, and must stay out of the healthy batches.
+        let mut cleared = flush.locked.iter().map(|counter| &counter.key).collect_vec();
+        cleared.retain(|key| !matches!(self.proven(key), Some(Error::Timeout)));
+        self.memory().suspects.clear(cleared.into_iter());
+        self.learn(counters, &left, plan);
+        Ok(flush.locked)
+    }
+
+    /// `failure` is the cause for the suspects that have none of their own.
+    async fn give_back(&self, keys: &[Key], failure: Option<&Error>) {
+        let refusals = {
+            let Memory { suspects, .. } = &*self.memory();
+            Refusal::grouped(keys.iter().map(|key| {
+                let (delay, cause) = match suspects.get(key).map(|s| (s.since, &s.proven)) {
+                    None => (LOCKED_DELAY, LOCKED.to_owned()),
+                    Some((_, Some(error @ Error::Contended))) => (LOCKED_DELAY, error.to_string()),
+                    Some((since, Some(error))) => {
+                        let delay = Duration::from_secs(since.elapsed().as_secs() / 10);
+                        (delay.clamp(CULPRIT_DELAY[0], CULPRIT_DELAY[1]), error.to_string())
+                    }
+                    Some((_, None)) => {
+                        let error = failure.map(|error| format!(": {error}")).unwrap_or_default();
+                        (LOCKED_DELAY, format!("it was in a batch that failed{error}"))
+                    }
+                };
+                (key, delay + self.extra_delay, cause)
+            }))
+        };
+        self.lease.nack(&refusals).await;
+    }
+}

@@ -1,0 +1,158 @@
+//! The transaction of an ordinary flush, which writes the columns, the rejects and the ledger.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use counter_client::Key;
+use counter_protocol::DeltaId;
+use itertools::Itertools;
+
+use crate::cells::{Cells, Fate, Outcome};
+use crate::compat::NarrowRejects;
+use crate::daemon::Tally;
+use crate::db::{Locking, Session};
+use crate::error::{Error, Result};
+use crate::ledger::{self, Counter, Ledger, ids_of};
+use crate::rejects::{self, Reason, Reject};
+use crate::table::Table;
+
+/// What a flush has committed.
+#[derive(Default)]
+pub struct Flushed {
+    /// What became of each counter, in the order of the batch.
+    pub outcomes: Vec<Outcome>,
+    /// By position, the counters whose id the table spells otherwise, each with its stored key.
+    pub stored_keys: BTreeMap<usize, Key>,
+    /// This is set if counters were deferred because the rejects table cannot hold their ids.
+    pub narrow_rejects: Option<NarrowRejects>,
+    pub tally: Tally,
+    pub rows: u64,
+    /// It was a direct flush, so a column may have been added to without being read.
+    pub is_direct: bool,
+}
+
+/// Settles the new deltas of one model's counters in one transaction. If that fails, even in COMMIT,
+/// it is safe to run again. A ledger that lacks one of the `witnesses` is not written to, because
+/// this flush would soon replace them, and so hide that the database has lost flushes.
+pub async fn flush(
+    session: &mut Session<'_>,
+    table: &Table,
+    counters: &[Counter],
+    witnesses: &[DeltaId],
+    locking: Locking,
+    started: Instant,
+) -> Result<Flushed> {
+    let model = &table.model.name;
+    let work = async |session: &mut Session<'_>| {
+        // The rows are locked before the ledger is read: whoever applied one of these deltas before
+        // us has committed by the time we have its row.
+        let mut cells =
+            Cells::find(session, table, counters.iter().map(|c| &c.key), locking).await?;
+        let ledger = ledger::read(session, model, &[&ids_of(counters), witnesses].concat()).await?;
+        if !witnesses.iter().all(|id| ledger.contains(*id)) {
+            return Err(Error::Displaced);
+        }
+        let (outcomes, rows) = apply(session, &mut cells, &ledger, counters, started).await?;
+        let stored_key = |at: usize| Some((at, cells.stored_key(at, &counters[at].key)?));
+        let stored_keys = (0..counters.len()).filter_map(stored_key).collect();
+        Ok(Flushed {
+            stored_keys,
+            rows,
+            ..record(session, model, &ledger, counters, outcomes).await?
+        })
+    };
+    session.transaction(work).await
+}
+
+/// Moves the new deltas of a model that is not in the config to the rejects, in one transaction.
+pub async fn reject_all(
+    session: &mut Session<'_>,
+    model: &str,
+    counters: &[Counter],
+) -> Result<Flushed> {
+    let fate = Fate::Rejected(Reason::UnknownModel, "the model is not in the config".into());
+    let outcomes = vec![Outcome { fate, change: 0, value: None }; counters.len()];
+    let work = async |session: &mut Session<'_>| {
+        let ledger = ledger::read(session, model, &ids_of(counters)).await?;
+        record(session, model, &ledger, counters, outcomes).await
+    };
+    session.transaction(work).await
+}
+
+/// Adds to each cell what its counter is owed. Returns the outcomes, and how many rows were written.
+///
+/// A counter that its column would refuse is deferred instead, if it has a reject that is still to be
+/// retried. Otherwise an unlike could underflow only because the like before it is in the rejects.
+async fn apply(
+    session: &mut Session<'_>,
+    cells: &mut Cells<'_>,
+    ledger: &Ledger,
+    counters: &[Counter],
+    started: Instant,
+) -> Result<(Vec<Outcome>, u64)> {
+    let amounts = counters.iter().map(|counter| ledger.owed(counter)).collect_vec();
+    let out_of_range = (0..counters.len()).filter(|at| cells.overflows(*at, amounts[*at]));
+    for at in awaiting_retry(session, counters, out_of_range.collect()).await? {
+        cells.defer(at);
+    }
+    let (mut outcomes, rows) = cells.add(session, &amounts, started).await?;
+    let refused =
+        outcomes.iter().positions(|o| matches!(o.fate, Fate::Rejected(Reason::Refused, _)));
+    for at in awaiting_retry(session, counters, refused.collect()).await? {
+        outcomes[at].fate = Fate::Deferred;
+    }
+    Ok((outcomes, rows))
+}
+
+/// Keeps only the positions whose counter has a reject that the syncer will retry unasked.
+async fn awaiting_retry(
+    session: &mut Session<'_>,
+    counters: &[Counter],
+    mut positions: Vec<usize>,
+) -> Result<Vec<usize>> {
+    let keys = positions.iter().map(|at| &counters[*at].key).collect_vec();
+    let awaiting = rejects::awaiting_retry(session, &keys).await?;
+    positions.retain(|at| awaiting.contains(&counters[*at].key));
+    Ok(positions)
+}
+
+/// Writes the rejects among the outcomes, and enters every delta that is settled in the ledger.
+async fn record(
+    session: &mut Session<'_>,
+    model: &str,
+    ledger: &Ledger,
+    counters: &[Counter],
+    mut outcomes: Vec<Outcome>,
+) -> Result<Flushed> {
+    let narrow_rejects =
+        NarrowRejects::defer_long(session, ledger, counters, &mut outcomes).await?;
+    let (mut tally, mut settled, mut rejected) = (Tally::default(), Vec::new(), Vec::new());
+    for (counter, outcome) in counters.iter().zip(&outcomes) {
+        let deltas = ledger.new_deltas(counter).count() as u64;
+        match &outcome.fate {
+            Fate::Locked | Fate::Deferred => continue,
+            Fate::Applied => tally.applied += deltas,
+            Fate::Clamped => tally.clamped += deltas,
+            Fate::Dropped => tally.dropped += deltas,
+            Fate::Rejected(reason, detail) => {
+                tally.rejected += deltas;
+                let (key, amount) = (counter.key.clone(), ledger.owed(counter));
+                if amount != 0 {
+                    rejected.push(Reject {
+                        key,
+                        reason: *reason,
+                        amount,
+                        deltas,
+                        detail: detail.clone(),
+                    });
+                }
+            }
+        }
+        tally.duplicate += counter.deltas.len() as u64 - deltas;
+        settled.extend(ledger.new_deltas(counter).map(|delta| delta.id));
+    }
+    rejects::record(session, &rejected).await?;
+    // The ledger comes last, so that a worker keeps the ledger's lock only for its COMMIT.
+    ledger::extend(session, model, &settled).await?;
+    Ok(Flushed { outcomes, narrow_rejects, tally, ..Flushed::default() })
+}

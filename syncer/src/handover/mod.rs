@@ -1,0 +1,189 @@
+//! Rescuing what is counted on a former primary.
+//!
+//! After a failover, the former primary takes writes until it is made a replica, and then discards
+//! them. Sentinel needs about ten seconds for that, and some clients stay until then. So the syncer
+//! *retires* such a node, which makes it refuse counter writes, and drains it for as long as it is
+//! there.
+//!
+//! The successor is served only after the first of those drains. By then the former primary's fuller
+//! copy of a delta is in the ledger, and a value that is loaded includes all that was counted there.
+
+mod role;
+
+pub use role::former_primaries;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use counter_connection::Address;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use redis::cmd;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::daemon::Syncer;
+use crate::flush::{Drain, Unsettled};
+use crate::redis::Shard;
+use role::{ANSWER_TIME, NodeRole, ask, candidates, role_of, slot_owners};
+
+/// The longest that a successor waits to be served.
+const LONGEST_HANDOVER: Duration = Duration::from_secs(5);
+/// The first drain ends early if nothing has moved for this long.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
+const DRAIN_PERIOD: Duration = Duration::from_millis(50);
+/// How long a node is looked for that does not answer. It may only be frozen, or cut off.
+const SEARCH_TIME: Duration = Duration::from_secs(600);
+const RETIREMENT: Duration = Duration::from_secs(3);
+const RENEWAL_PERIOD: Duration = Duration::from_millis(500);
+
+/// The nodes that are being looked at or drained, each with a token that is cancelled once its
+/// successor need not wait for it.
+#[derive(Clone, Default)]
+pub struct Handovers(Arc<Mutex<BTreeMap<Address, CancellationToken>>>);
+
+impl Handovers {
+    /// Attends to the former primaries after a change of the layout, in which the syncer has `left`
+    /// those nodes. The returned token is cancelled when new primaries may be served.
+    pub fn begin(
+        &self,
+        syncer: &Arc<Syncer>,
+        left: Vec<Address>,
+        tasks: &TaskTracker,
+        stop: &CancellationToken,
+    ) -> CancellationToken {
+        let all_done = CancellationToken::new();
+        let done = all_done.clone().drop_guard();
+        let (handovers, syncer) = (self.clone(), Arc::clone(syncer));
+        let (tracker, stop) = (tasks.clone(), stop.clone());
+        tasks.spawn(async move {
+            let attend = |address: &Address| {
+                handovers.attend(&syncer, address, left.contains(address), &tracker, &stop)
+            };
+            let mut waits: Vec<CancellationToken> = left.iter().map(attend).collect();
+            waits.extend(candidates(&syncer).await.iter().map(attend));
+            let waits = join_all(waits.iter().map(CancellationToken::cancelled));
+            let _ = timeout(LONGEST_HANDOVER, waits).await;
+            drop(done);
+        });
+        all_done
+    }
+
+    fn attend(
+        &self,
+        syncer: &Arc<Syncer>,
+        address: &Address,
+        was_served: bool,
+        tasks: &TaskTracker,
+        stop: &CancellationToken,
+    ) -> CancellationToken {
+        let start = || {
+            let handover = Handover {
+                syncer: Arc::clone(syncer),
+                node: syncer.shard(address),
+                done: CancellationToken::new(),
+                stop: stop.clone(),
+            };
+            let (done, handovers) = (handover.done.clone(), self.clone());
+            tasks.spawn(async move {
+                handover.run(was_served).await;
+                handover.done.cancel();
+                handovers.0.lock().remove(&handover.node.address);
+            });
+            done
+        };
+        self.0.lock().entry(address.clone()).or_insert_with(start).clone()
+    }
+}
+
+fn warn_of(left: &Unsettled) {
+    let Unsettled { node, model, dirty, reason, .. } = left;
+    tracing::warn!(node, model, dirty, reason, "a former primary is not drained yet");
+}
+
+/// The work on one node that may be a former primary.
+struct Handover {
+    syncer: Arc<Syncer>,
+    node: Shard,
+    /// Cancelled once the successor need not wait any longer.
+    done: CancellationToken,
+    stop: CancellationToken,
+}
+
+impl Handover {
+    async fn run(&self, was_served: bool) {
+        let Some(Some(history)) = self.stop.run_until_cancelled(self.find(was_served)).await else {
+            return;
+        };
+        let (router, address) = (&self.syncer.router, &self.node.address);
+        router.set_former(address, true);
+        let is_retired = self.retire(history.as_deref()).await;
+        tracing::info!(node = %address, is_retired, "draining a former primary until it is a replica");
+        let renew = async {
+            loop {
+                sleep(RENEWAL_PERIOD).await;
+                self.retire(history.as_deref()).await;
+            }
+        };
+        tokio::select! { () = self.drain(&history) => {}, _ = renew => {} }
+        router.set_former(address, false);
+        tracing::info!(node = %address, "done with a former primary");
+    }
+
+    /// Returns the history of [`NodeRole::Former`], if the node is found to be that.
+    async fn find(&self, mut was_served: bool) -> Option<Option<String>> {
+        let give_up = Instant::now() + SEARCH_TIME;
+        while Instant::now() < give_up {
+            match role_of(&self.syncer, &self.node, was_served).await {
+                NodeRole::Former(history) => return Some(history),
+                NodeRole::Other => break,
+                NodeRole::Unknown => self.done.cancel(),
+            }
+            // It may come back from an older state on disk, which only its history would show.
+            was_served = false;
+            sleep(ANSWER_TIME).await;
+        }
+        None
+    }
+
+    /// Returns whether the node now refuses writes. In a cluster, it is enough that another node has
+    /// its slots. Sentinels must agree, so that no single one can stop a healthy primary.
+    async fn retire(&self, history: Option<&str>) -> bool {
+        let Some(history) = history else { return false };
+        if let Some(sentinels) = self.syncer.router.sentinels()
+            && !sentinels.have_replaced(&self.node.address).await
+        {
+            return false;
+        }
+        // The node refuses the command if its replication id is no longer `history`.
+        let mut retire = cmd("COUNTER.DRAIN");
+        retire.arg(("RETIRE", RETIREMENT.as_millis() as u64, "HISTORY", history));
+        matches!(timeout(ANSWER_TIME, self.node.call(&retire)).await, Ok(Ok(_)))
+    }
+
+    /// Drains the node, whatever the schedule, until it is no longer the same former primary.
+    async fn drain(&self, history: &Option<String>) {
+        let mut give_up = Instant::now() + SEARCH_TIME;
+        while !self.stop.is_cancelled() && Instant::now() < give_up {
+            match ask(&self.node).await {
+                _ if slot_owners(&self.syncer).contains(&self.node.address) => return,
+                None if history.is_some() => {}
+                Some(Some(backlog)) if backlog.primary && backlog.history == *history => {
+                    if history.is_some() {
+                        give_up = Instant::now() + SEARCH_TIME;
+                    }
+                    let drain = Drain::new(&self.syncer);
+                    drain.run_on(&self.node, DRAIN_PATIENCE, &self.stop).await;
+                    if !self.done.is_cancelled() {
+                        drain.unsettled().iter().for_each(warn_of);
+                    }
+                }
+                _ => return,
+            }
+            self.done.cancel();
+            sleep(DRAIN_PERIOD).await;
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! Getting through a list of which some items fail, by trying it in parts. No IO.
+//!
+//! A part that fails is halved. That ends in one of two ways: a single item fails, and is a
+//! *culprit*; or all of the failed part passes in smaller pieces, so it was merely too big.
+
+use std::ops::Range;
+
+pub struct Search {
+    /// For each item, whether it is the first of its row.
+    row_starts: Vec<bool>,
+    /// The part that was handed out last. All before it has passed, or is a culprit.
+    part: Range<usize>,
+    size: usize,
+    /// No part is longer.
+    ceiling: usize,
+    /// The end of the last part that failed, until a culprit or its size explains that.
+    unexplained: Option<usize>,
+    /// A row is tried whole before its items are tried apart. This is the end of the last such row.
+    failed_row: usize,
+    found_too_big: bool,
+}
+
+impl Search {
+    /// Neighbours that are of the `same_row` stay together as long as they can: a CHECK may relate
+    /// their columns.
+    pub fn new<T>(items: &[T], ceiling: usize, same_row: impl Fn(&T, &T) -> bool) -> Self {
+        let starts_row = |at: usize| at == 0 || !same_row(&items[at - 1], &items[at]);
+        let ceiling = ceiling.clamp(1, items.len().max(1));
+        Self {
+            row_starts: (0..items.len()).map(starts_row).collect(),
+            part: 0..0,
+            size: ceiling,
+            ceiling,
+            unexplained: None,
+            failed_row: 0,
+            found_too_big: false,
+        }
+    }
+
+    fn is_boundary(&self, at: usize) -> bool {
+        self.row_starts.get(at).is_none_or(|starts| *starts)
+    }
+
+    /// The next part to try. Its outcome goes to [`passed`](Self::passed) or
+    /// [`failed`](Self::failed).
+    pub fn next_part(&mut self) -> Option<Range<usize>> {
+        let (start, len) = (self.part.start, self.row_starts.len());
+        if start == len {
+            return None;
+        }
+        let wanted = (start + self.size).min(self.unexplained.unwrap_or(len));
+        let end = if start < self.failed_row {
+            wanted.min(self.failed_row)
+        } else {
+            let whole_rows = (start + 1..=wanted).rev().chain(wanted..=len);
+            whole_rows.into_iter().find(|end| self.is_boundary(*end)).unwrap_or(len)
+        };
+        self.part = start..end;
+        Some(self.part.clone())
+    }
+
+    pub fn passed(&mut self) {
+        self.part.start = self.part.end;
+        match self.unexplained {
+            Some(end) if end > self.part.end => {}
+            Some(_) => {
+                (self.unexplained, self.ceiling, self.found_too_big) = (None, self.size, true)
+            }
+            None => self.size = (self.size * 2).min(self.ceiling),
+        }
+    }
+
+    /// Returns the position of the culprit, if the part was a single item.
+    pub fn failed(&mut self) -> Option<usize> {
+        let Range { start, end } = self.part;
+        if end - start == 1 {
+            (self.part.start, self.size, self.unexplained) = (end, 1, None);
+            return Some(start);
+        }
+        if !(start + 1..end).any(|at| self.is_boundary(at)) {
+            self.failed_row = self.failed_row.max(end);
+        }
+        (self.size, self.unexplained) = ((end - start).div_ceil(2), Some(end));
+        None
+    }
+
+    /// Whether a failure is being narrowed down, which takes a few more parts at most.
+    pub fn is_narrowing(&self) -> bool {
+        self.unexplained.is_some()
+    }
+
+    /// The items that have neither passed nor been found to be culprits.
+    pub fn unreached(&self) -> Range<usize> {
+        self.part.start..self.row_starts.len()
+    }
+
+    /// A size that passes, if a larger one failed with no culprit in it.
+    pub fn fitting_size(&self) -> Option<usize> {
+        self.found_too_big.then_some(self.ceiling)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::cases;
+
+    #[test]
+    fn a_search_finds_exactly_the_culprits_and_passes_the_rest_once() {
+        cases(|random| {
+            // Each item's row, and whether it fails. A row's items pass only together, unless one fails.
+            let (odds, limit, mut row) = (random.u8(1..40), random.usize(3..60), 0);
+            let rows: Vec<usize> = (0..random.usize(..20))
+                .flat_map(|_| {
+                    row += 1;
+                    vec![row; random.usize(1..=3)]
+                })
+                .collect();
+            let bad: Vec<bool> = rows.iter().map(|_| random.u8(..odds) == 0).collect();
+            let mut search = Search::new(&rows, random.usize(1..80), |a, b| a == b);
+            let (mut passed, mut culprits, mut tries) = (Vec::new(), Vec::new(), 0);
+            while let Some(part) = search.next_part() {
+                tries += 1;
+                let cuts = |at: usize| at > 0 && rows.get(at) == Some(&rows[at - 1]);
+                for at in [part.start, part.end].into_iter().filter(|at| cuts(*at)) {
+                    assert!((0..rows.len()).any(|other| bad[other] && rows[other] == rows[at]));
+                }
+                if part.len() > limit || bad[part.clone()].contains(&true) {
+                    culprits.extend(search.failed());
+                } else {
+                    passed.extend(part);
+                    search.passed();
+                }
+            }
+            let (expected, healthy): (Vec<usize>, Vec<usize>) =
+                (0..rows.len()).partition(|at| bad[*at]);
+            assert_eq!((culprits, passed), (expected, healthy));
+            assert!(tries <= 4 * rows.len());
+        });
+    }
+}

@@ -1,0 +1,92 @@
+//! Setting aside the rows that have failed, so that one fault does not fail batch after batch.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use crate::error::Error;
+
+/// Longer than a counter is ever kept from DRAIN.
+const MEMORY: Duration = Duration::from_secs(600);
+/// All models together remember this many. Beyond it, each may still fill an equal share of it, so
+/// that one model's failures cannot use up another's room.
+const MAX_SUSPECTS: usize = 200_000;
+
+/// The items of one model that were in a failed transaction: counters for the flush, and row ids for
+/// the deadline sweep. The job keeps them apart from the others until they pass.
+pub struct Suspects<K> {
+    all: HashMap<K, Suspect>,
+    pruned: Option<Instant>,
+    /// How many the syncer's models have together.
+    total: Arc<AtomicUsize>,
+    /// How many this model may have, whatever the others do.
+    share: usize,
+}
+
+/// What is known of one suspect.
+pub struct Suspect {
+    /// When the item first failed.
+    pub since: Instant,
+    /// When the item last failed.
+    pub seen: Instant,
+    /// What it failed with on its own. Until then it may just have been a culprit's neighbour.
+    pub proven: Option<Error>,
+}
+
+impl<K> Default for Suspects<K> {
+    fn default() -> Self {
+        Self { all: HashMap::new(), pruned: None, total: Arc::default(), share: 0 }
+    }
+}
+
+impl<K: Hash + Eq + Clone> Suspects<K> {
+    /// Returns an empty set for one of so many `models`. All sets that are made from the same one
+    /// count against [`MAX_SUSPECTS`] together.
+    pub fn share(&self, models: usize) -> Self {
+        Self { total: Arc::clone(&self.total), share: MAX_SUSPECTS / models, ..Self::default() }
+    }
+
+    pub fn get(&self, key: &K) -> Option<&Suspect> {
+        // Spares every healthy flush the hashing.
+        if self.all.is_empty() { None } else { self.all.get(key) }
+    }
+
+    /// Returns the error with which the item has failed on its own, if it has.
+    pub fn proven(&self, key: &K) -> Option<&Error> {
+        self.get(key)?.proven.as_ref()
+    }
+
+    pub fn note(&mut self, key: &K, proven: Option<Error>) {
+        let now = Instant::now();
+        self.prune();
+        if let Some(suspect) = self.all.get_mut(key) {
+            (suspect.seen, suspect.proven) = (now, proven.or(suspect.proven.take()));
+        } else if self.total.load(Ordering::Relaxed) < MAX_SUSPECTS || self.all.len() < self.share {
+            self.total.fetch_add(1, Ordering::Relaxed);
+            self.all.insert(key.clone(), Suspect { since: now, seen: now, proven });
+        }
+    }
+
+    /// Forgets these items, because they have passed.
+    pub fn clear<'k>(&mut self, keys: impl Iterator<Item = &'k K>)
+    where
+        K: 'k,
+    {
+        if !self.all.is_empty() {
+            let removed = keys.filter(|key| self.all.remove(key).is_some()).count();
+            self.total.fetch_sub(removed, Ordering::Relaxed);
+        }
+    }
+
+    /// Now and then forgets those not seen for long, as another syncer may have flushed them.
+    pub fn prune(&mut self) {
+        if self.pruned.is_none_or(|time| time.elapsed() > MEMORY / 10) {
+            let old = self.all.extract_if(|_, suspect| suspect.seen.elapsed() >= MEMORY).count();
+            self.total.fetch_sub(old, Ordering::Relaxed);
+            self.all.shrink_to_fit();
+            self.pruned = Some(Instant::now());
+        }
+    }
+}

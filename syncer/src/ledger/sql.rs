@@ -1,0 +1,103 @@
+//! The `counter_ledger` table. Each run has an anchor: the range that starts at 0, which no delta
+//! has. Locking it is what lets one transaction at a time extend the run.
+
+use counter_protocol::DeltaId;
+use itertools::Itertools;
+
+use super::{Ledger, Range, spans};
+use crate::db::{Locking, OwnTableSql, Session};
+use crate::error::{Error, Result};
+
+/// Reads as much of a model's ledger as concerns these ids. However many ranges a run has, the query
+/// visits only those around the ids.
+pub async fn read(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> Result<Ledger> {
+    let spans = spans(ids.iter().copied());
+    let model = session.sql.text(model);
+    let mut ranges = Vec::new();
+    let isolation = session.sql.keywords().is_read_committed;
+    for spans in spans.iter().collect_vec().chunks(100) {
+        let selects = spans.iter().map(|(run, span)| {
+            let select = format!(
+                "SELECT run, first_seq, last_seq, {isolation} FROM counter_ledger \
+                 WHERE run = '{run:016x}' AND model = {model}"
+            );
+            let (first, last) = (span.start(), span.end());
+            format!(
+                "({select} AND first_seq < {first} ORDER BY first_seq DESC LIMIT 1) \
+                 UNION ALL ({select} AND first_seq BETWEEN {first} AND {last})"
+            )
+        });
+        let query = selects.format(" UNION ALL ").to_string();
+        for row in session.rows(query).await? {
+            // At another level, a second read in a transaction would miss what others have settled.
+            if !row.flag(3)? {
+                return Err(Error::Config(
+                    "the session has lost its isolation level: a proxy must keep SET SESSION"
+                        .into(),
+                ));
+            }
+            let run = u64::from_str_radix(&row.text(0)?, 16)
+                .map_err(|_| Error::Schema("counter_ledger holds a malformed run".into()))?;
+            ranges.push(Range { run, first: row.number(1)?, last: row.number(2)? });
+        }
+    }
+    Ok(ranges.into_iter().collect())
+}
+
+pub const KEY: &str = "run, model, first_seq";
+
+fn upsert(
+    sql: &dyn OwnTableSql,
+    model: &str,
+    ranges: impl Iterator<Item = Range>,
+    last: &str,
+) -> String {
+    let model = sql.text(model);
+    let values = ranges
+        .map(|Range { run, first, last }| format!("('{run:016x}', {model}, {first}, {last})"));
+    format!(
+        "INSERT INTO counter_ledger (run, model, first_seq, last_seq) VALUES {} \
+         {} last_seq = {last}",
+        values.format(", "),
+        sql.on_duplicate(KEY)
+    )
+}
+
+/// Records the ids, or fails if another transaction has recorded one since the ledger was read.
+/// Other workers queue behind the anchor until the COMMIT, so this comes last.
+pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> Result<()> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    let (spans, sql) = (spans(ids.iter().copied()), session.sql.for_own_tables());
+    let anchors = upsert(
+        sql,
+        model,
+        spans.keys().map(|run| Range { run: *run, first: 0, last: 0 }),
+        "counter_ledger.last_seq",
+    );
+    session.execute(anchors).await?;
+
+    let extension = read(session, model, ids).await?.extend(ids);
+    let extension = extension.ok_or(Error::Overtaken("another flush settled the same deltas"))?;
+    for ranges in extension.delete.chunk_by(|a, b| a.run == b.run) {
+        let (run, starts) = (ranges[0].run, ranges.iter().map(|range| range.first).join(", "));
+        let model = sql.text(model);
+        let filter = format!("run = '{run:016x}' AND model = {model} AND first_seq IN ({starts})");
+        session.execute(format!("DELETE FROM counter_ledger WHERE {filter}")).await?;
+    }
+    let put = upsert(sql, model, extension.put.into_iter(), &sql.incoming("last_seq"));
+    session.execute(put).await.map(drop)
+}
+
+/// Makes the transactions that insert into one table run one at a time, by locking a ledger row that
+/// stands for the table with this `number`. With `Locking::Probe`, the call fails instead of waiting.
+pub async fn lock_for_insert(
+    session: &mut Session<'_>,
+    number: u32,
+    locking: Locking,
+) -> Result<()> {
+    let row = Range { run: 0, first: u64::from(number) + 1, last: 0 };
+    let upsert = upsert(session.sql.for_own_tables(), "", [row].into_iter(), "0");
+    session.write(upsert, 1, locking).await.map(drop).map_err(Error::or_contended)
+}

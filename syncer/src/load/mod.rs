@@ -1,0 +1,210 @@
+//! The load: reading the columns of cold counters for Redis, whatever the flushes are doing.
+//!
+//! Each model has a loop per node. The loop waits for a lease through a [`Loader`], or through a
+//! [`Desk`] that several models share, and answers it from a [`snapshot()`] of the table.
+
+mod desk;
+mod loader;
+mod snapshot;
+pub mod verify;
+
+pub use snapshot::{Loaded, snapshot};
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use counter_client::Key;
+use counter_protocol::Answer;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use crate::binding::database_of;
+use crate::daemon::{Failures, Model, Syncer, by_model};
+use crate::db::{Locking, Session};
+use crate::error::{Error, Result};
+use crate::isolate::{Job, Plan, probe, work_through};
+use crate::ledger::Counter;
+use crate::redis::{Lease, Shard};
+use crate::table::Table;
+use desk::Desk;
+use loader::Loader;
+
+/// The most connections that wait for loads on one node. More models than this share them.
+const LINKS_PER_NODE: usize = 8;
+const BLOCK: Duration = Duration::from_secs(5);
+/// Readers do not wait long, so neither does the search for a row that cannot be read.
+const SEARCH_BUDGET: Duration = Duration::from_millis(500);
+/// A model whose read takes this long counts as stuck, even if the read succeeds.
+const SLOW_READ: Duration = Duration::from_secs(1);
+const LOG_EVERY: Duration = Duration::from_secs(60);
+
+/// What the load loops of one model share, across all nodes.
+pub struct LoadState {
+    /// The permits that limit how many of the model's reads queue for a connection at a time.
+    readers: Semaphore,
+    /// The last read failed or was slow. See [`Quota::take`](crate::db::Quota::take).
+    is_stuck: AtomicBool,
+    /// When a row that cannot be read was last logged.
+    unreadable_logged: Mutex<Option<Instant>>,
+}
+
+impl LoadState {
+    pub fn new() -> Self {
+        Self {
+            readers: Semaphore::new(2),
+            is_stuck: false.into(),
+            unreadable_logged: Mutex::default(),
+        }
+    }
+}
+
+/// The models that share each connection to a node.
+pub fn groups(models: &[Arc<Model>]) -> impl Iterator<Item = Vec<Arc<Model>>> {
+    (0..models.len().min(LINKS_PER_NODE))
+        .map(|first| models[first..].iter().step_by(LINKS_PER_NODE).cloned().collect())
+}
+
+/// Answers the loads of one of the [`groups`] for ever.
+pub async fn run(syncer: &Syncer, models: &[Arc<Model>], node: &Shard) {
+    let desk = Desk::new(node, models.len(), BLOCK);
+    let shared = (models.len() > 1).then_some(&desk);
+    let loops = models.iter().map(|model| run_model(syncer, model, node, shared));
+    tokio::join!(desk.run(), join_all(loops));
+}
+
+async fn run_model(syncer: &Syncer, model: &Arc<Model>, node: &Shard, desk: Option<&Desk<'_>>) {
+    let mut failures = syncer.failures(Some(node), format!("loads of {}", model.config.name));
+    loop {
+        let Err(error) = serve(syncer, model, node, desk, &mut failures).await;
+        model.binding.doubt(&error);
+        tokio::time::sleep(failures.note(&error)).await;
+    }
+}
+
+async fn serve(
+    syncer: &Syncer,
+    model: &Arc<Model>,
+    node: &Shard,
+    desk: Option<&Desk<'_>>,
+    failures: &mut Failures<'_>,
+) -> Result<Infallible> {
+    let name = &model.config.name;
+    let backlog = node.backlog(Some(name)).await?;
+    // Asking for loads makes readers wait for them, so first make sure that they can be answered.
+    {
+        let _permit = model.load.readers.acquire().await;
+        let probed = probe::<Read>(model, &mut session(syncer, model).await?).await;
+        model.load.is_stuck.store(probed.is_err(), Ordering::Relaxed);
+        probed?;
+    }
+    let mut loader = Loader::new(node, &backlog, syncer.router.is_cluster());
+    let (Some(desk), true) = (desk, backlog.protocol.loads_several_models()) else {
+        let mut loader = loader.on_own_link().await?;
+        loop {
+            let block = if failures.any() { Duration::from_millis(1) } else { BLOCK };
+            let lease =
+                loader.next(&[name], &database_of(syncer, model).await?, Some(block)).await?;
+            answer(syncer, model, &mut loader, lease).await?;
+            failures.clear();
+        }
+    };
+    loop {
+        // The model asks alone before it joins the desk, and again after a refusal there. So a
+        // refusal is blamed on the model that causes it, which then stays away from the others.
+        let mut lease = loader.next(&[name], &database_of(syncer, model).await?, None).await?;
+        loop {
+            answer(syncer, model, &mut loader, lease).await?;
+            loader.send_answers().await?;
+            failures.clear();
+            lease = match desk.next(name, database_of(syncer, model).await?).await {
+                Err(Error::Redis(counter_client::Error::Refused { .. })) => break,
+                lease => lease?,
+            };
+        }
+    }
+}
+
+/// Reads the counters of a lease, if there is one, and leaves the answers with the loader.
+async fn answer(
+    syncer: &Syncer,
+    model: &Model,
+    loader: &mut Loader<'_>,
+    lease: Option<Lease>,
+) -> Result<()> {
+    let loads = syncer.metrics.loads.get_or_create(&by_model(&model.config.name)).clone();
+    let Some(Lease { token, counters, .. }) = lease else { return Ok(()) };
+    let found = match read(syncer, model, &counters).await {
+        Ok(found) => found,
+        Err(error) => {
+            loader.finish(&token);
+            // If this fails too, the lease lapses.
+            let _ = loader.send_answers().await;
+            return Err(error);
+        }
+    };
+    for (Counter { key, .. }, found) in counters.iter().zip(found) {
+        match found {
+            Loaded::Value(value) => loader.fill(&token, key, value.into()),
+            Loaded::Uncacheable(value) => loader.answer_once(&token, key, value),
+            Loaded::Missing => loader.fill(&token, key, Answer::Missing),
+            Loaded::Unknown => continue,
+        }
+        loads.inc();
+    }
+    loader.finish(&token);
+    Ok(())
+}
+
+async fn session<'a>(syncer: &'a Syncer, model: &Model) -> Result<Session<'a>> {
+    let place = syncer.budget.loads.take(model.load.is_stuck.load(Ordering::Relaxed)).await;
+    syncer.database.session_in(place).await
+}
+
+/// The job of reading counters, with what it has found so far.
+#[derive(Default)]
+struct Read(HashMap<Key, Loaded>);
+
+impl Job for Read {
+    type Item = Counter;
+    const WRITES: bool = false;
+
+    async fn attempt(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        counters: &[Counter],
+        _: Locking,
+    ) -> Result<()> {
+        let found = snapshot(session, table, counters).await?;
+        self.0.extend(counters.iter().map(|counter| counter.key.clone()).zip(found));
+        Ok(())
+    }
+}
+
+/// A counter whose row cannot be read is [`Loaded::Unknown`].
+pub async fn read(syncer: &Syncer, model: &Model, counters: &[Counter]) -> Result<Vec<Loaded>> {
+    let _permit = model.load.readers.acquire().await;
+    let mut session = session(syncer, model).await?;
+    let (mut read, plan) =
+        (Read::default(), Plan { search_for: Some(SEARCH_BUDGET), ..Plan::THOROUGH });
+    let started = Instant::now();
+    let left = work_through(model, &mut session, &mut read, counters, plan).await;
+    model.load.is_stuck.store(left.is_err() || started.elapsed() >= SLOW_READ, Ordering::Relaxed);
+    let left = left?;
+    if let Some((at, error)) = left.culprits.first() {
+        syncer.metrics.error(error);
+        let mut logged = model.load.unreadable_logged.lock();
+        if logged.is_none_or(|time| time.elapsed() > LOG_EVERY) {
+            *logged = Some(Instant::now());
+            tracing::warn!(key = %counters[*at].key, %error, "a counter cannot be loaded, and reads as nil");
+        }
+    }
+    Ok(counters
+        .iter()
+        .map(|counter| read.0.get(&counter.key).copied().unwrap_or(Loaded::Unknown))
+        .collect())
+}

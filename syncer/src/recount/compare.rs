@@ -1,0 +1,198 @@
+//! Comparing a counter column with its source rows. Every read is a plain SELECT, and locks nothing.
+
+use std::collections::HashMap;
+
+use counter_client::Key;
+use itertools::{Itertools, izip};
+
+use super::source::{Source, problem, read_as_the_user, units};
+use crate::db::{Interpretation, Keyed, RowId, Session, Side, Storage, Units};
+use crate::error::Result;
+use crate::table::Table;
+
+/// Where a scan of the table goes on.
+#[derive(Default)]
+pub struct Cursor(Option<RowId>);
+
+/// What a comparison has found in some rows.
+pub struct Chunk {
+    pub rows: u64,
+    /// The ids of the rows that differ from their source, as keys spell them. Some, such as a zero
+    /// date, may be no valid ids.
+    pub differing: Vec<Vec<u8>>,
+    /// `None` after the last chunk.
+    pub next: Option<Cursor>,
+}
+
+/// What the source rows of one counter add up to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Total {
+    /// The truth is at most `slack` units from `sum`.
+    Units {
+        sum: i128,
+        slack: i128,
+    },
+    /// It is no number, or the key has several rows.
+    Unknown,
+    NoRow,
+}
+
+impl Source<'_> {
+    /// Compares the next rows, at most `size` of them, inside the server.
+    pub async fn compare(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        after: &Cursor,
+        size: u64,
+    ) -> Result<Chunk> {
+        session
+            .transaction(async |session| self.compare_rows(session, table, after, size).await)
+            .await
+    }
+
+    async fn compare_rows(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        after: &Cursor,
+        size: u64,
+    ) -> Result<Chunk> {
+        let (sql, keyed, id, rows) = (table.sql, &table.keyed, table.selected_id(), table.by_id());
+        let whole = keyed.columns.iter().map(|column| format!("{} IS NOT NULL", column.name));
+        let later = after.0.iter().map(|after| sql.ids_beside(keyed, after, Side::After));
+        let start = keyed.within(sql, whole.chain(later).join(" AND "));
+        let order = keyed.sort_keys();
+        let last = format!(
+            "SELECT {id} FROM {rows} WHERE {start} ORDER BY {order} LIMIT 1 OFFSET {}",
+            size - 1
+        );
+        let last = session.rows(table.in_utc(last)).await?;
+        let last = last.first().map(|row| keyed.read(row, 0)).transpose()?;
+        let (range, count) = match &last {
+            Some(last) => {
+                (format!("{start} AND {}", sql.ids_beside(keyed, last, Side::UpTo)), size)
+            }
+            None => {
+                let rest = table.in_utc(format!("SELECT COUNT(*) FROM {rows} WHERE {start}"));
+                (start, session.rows(rest).await?.first().map_or(Ok(0), |row| row.number(0))?)
+            }
+        };
+        let (units, total) = (units(table, self.config)?, &self.total);
+        let column =
+            format!("COALESCE({}, 0)", sql.as_number(&sql.name(&self.config.column), units));
+        let differs = if units.is_integer() {
+            format!("{column} <> {total}")
+        } else {
+            format!("ABS({column} - {total}) * 2 >= {}", units.write(1))
+        };
+        let differing = format!("SELECT {id} FROM {rows} WHERE {range} AND {differs}");
+        read_as_the_user(session, Some(table)).await?;
+        let differing = session.rows(table.in_utc(differing)).await?;
+        let differing = differing.iter().map(|row| keyed.read(row, 0).map(|id| keyed.spell(&id)));
+        Ok(Chunk {
+            rows: count,
+            differing: differing.try_collect()?,
+            next: last.map(|id| Cursor(Some(id))),
+        })
+    }
+
+    /// What the source rows of each key add up to, in the counter's units. It needs a transaction,
+    /// whose later statements must not mind the user's settings.
+    pub async fn totals(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        keys: &[Key],
+    ) -> Result<Vec<Total>> {
+        self.totals_by(session, table, &table.keyed, keys).await
+    }
+
+    async fn totals_by(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        keyed: &Keyed,
+        keys: &[Key],
+    ) -> Result<Vec<Total>> {
+        let (sql, units) = (table.sql, units(table, self.config)?);
+        // A total is rounded as its counter's column is, or to the nearest if it is inexact itself.
+        let is_inexact = self.slack.is_some() || units.is_floating();
+        let storage = if is_inexact { Storage::Double } else { Storage::Decimal };
+        let units = Units { storage, ..units.clone() };
+        let parsed = keys.iter().map(|key| keyed.parse(key.id()).ok()).collect_vec();
+        let ids = parsed.iter().flatten().unique().collect_vec();
+        let id = keyed.columns.iter().map(|column| sql.selected(column)).join(", ");
+        let (total, slack) = (&self.total, self.slack.as_deref().unwrap_or("0"));
+        read_as_the_user(session, Some(table)).await?;
+        let mut found = HashMap::new();
+        for ids in ids.chunks(sql.most_ids(keyed)) {
+            let filter = keyed.within(sql, sql.id_in(keyed, ids));
+            let query =
+                format!("SELECT {total}, {slack}, {id} FROM {} WHERE {filter}", table.by_id());
+            for row in session.rows(sql.in_utc(keyed, query)).await? {
+                let total = match (units.read(row.bytes(0)?), units.read(row.bytes(1)?)) {
+                    (Some(sum), Some(slack)) => Total::Units { sum, slack },
+                    _ => Total::Unknown,
+                };
+                let entry = found.entry(keyed.read(&row, 2)?);
+                entry.and_modify(|twin| *twin = Total::Unknown).or_insert(total);
+            }
+        }
+        let total = |id: &Option<RowId>| id.as_ref().and_then(|id| found.get(id).copied());
+        Ok(parsed.iter().map(|id| total(id).unwrap_or(Total::NoRow)).collect())
+    }
+
+    /// [`totals`](Self::totals) in a transaction of their own, and perhaps under other settings.
+    pub async fn totals_alone(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        keys: &[Key],
+        under: Option<&Interpretation>,
+    ) -> Result<Vec<Total>> {
+        let work = async |session: &mut Session<'_>| {
+            let Some(under) = under else { return self.totals(session, table, keys).await };
+            if let Some(statement) = &under.statement {
+                session.execute(statement).await?;
+            }
+            self.totals_by(session, table, &table.keyed.in_session_zone(), keys).await
+        };
+        session.transaction(work).await
+    }
+
+    /// Fails if the totals of these keys depend on a setting whose value in the user's own client may
+    /// be another than here. What looks like drift may then be only that.
+    pub async fn require_one_meaning(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        keys: &[Key],
+    ) -> Result<()> {
+        let (catalog, has_filter) = (session.catalog, self.config.filter.is_some());
+        let others = catalog.interpretations(session, &table.keyed, &self.name, has_filter).await?;
+        if others.is_empty() {
+            return Ok(());
+        }
+        let mut before = self.totals_alone(session, table, keys, None).await?;
+        for other in &others {
+            let theirs = match self.totals_alone(session, table, keys, Some(other)).await {
+                // The user cannot have meant settings under which their SQL fails.
+                Err(error) if error.belongs_to_row() => continue,
+                result => result?,
+            };
+            if theirs == before {
+                continue;
+            }
+            // A total that has changed meanwhile shows nothing.
+            let after = self.totals_alone(session, table, keys, None).await?;
+            if izip!(&before, &theirs, &after)
+                .any(|(ours, theirs, again)| ours == again && ours != theirs)
+            {
+                return Err(problem(self.config, other.problem));
+            }
+            before = after;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+//! Telling drift from a like that is between its INSERT and its INCR. No IO.
+//!
+//! A counter and its source rows are read again and again. A *stretch* is a time in which neither
+//! changes. A difference that lasts for a stretch as long as the grace is drift.
+//!
+//! A row that is liked more often has no such stretch, so there the order of the changes decides.
+//! After the source alone has changed, a like is in *flight*, and the difference says nothing. Once
+//! the counter has followed, it does. That difference is drift if it is the same after every like
+//! for two graces, and then lasts for a pause that is long beside every flight.
+//!
+//! The last condition is for increments that arrive only after the row's next like. They look like
+//! drift, but their flights seem about as long as the pauses, where prompt ones are short.
+
+use std::time::Duration;
+
+/// How long a counter that will not hold still is watched: this many graces, but at least so long.
+const PATIENCE: (u32, Duration) = (5, Duration::from_secs(5));
+/// A pause is a stretch of at least the grace divided by this.
+const PAUSES_PER_GRACE: u32 = 10;
+/// On a busy row, drift must show for this many graces.
+const GRACES_TO_AGREE: u32 = 2;
+/// On a busy row, drift must last for a pause this many times as long as the longest flight.
+const FLIGHTS_PER_PAUSE: u32 = 2;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Reading {
+    /// The column plus what is pending.
+    pub counter: i128,
+    /// What the source rows add up to.
+    pub source: i128,
+}
+
+impl Reading {
+    /// What the counter lacks.
+    pub fn difference(self) -> i128 {
+        self.source - self.counter
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Finding {
+    Matches,
+    Drift(Reading),
+    /// It never held still for long enough to tell.
+    Restless,
+}
+
+/// What changed at the start of a stretch.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Change {
+    /// The stretch began before the watch.
+    Unseen,
+    Source,
+    Counter,
+    Both,
+}
+
+#[derive(Clone, Copy)]
+struct Stretch {
+    reading: Reading,
+    since: Duration,
+    began_with: Change,
+}
+
+/// Times count from the start of the watch.
+#[derive(Default)]
+pub struct Watch {
+    stretch: Option<Stretch>,
+    /// The difference after the latest likes, and since when it has been that.
+    agreed: Option<(i128, Duration)>,
+    last_pause: Option<Duration>,
+    /// If the application increments before it commits, it is the pauses that look like flights.
+    longest_flight: Duration,
+    readings: u32,
+    matching: u32,
+}
+
+impl Watch {
+    /// Takes a reading that was made between two times. `None` is one that could not be made.
+    pub fn observe(
+        &mut self,
+        reading: Option<Reading>,
+        (from, until): (Duration, Duration),
+        grace: Duration,
+    ) -> Option<Finding> {
+        self.readings += 1;
+        self.matching += u32::from(reading.is_some_and(|reading| reading.difference() == 0));
+        let finding = match reading {
+            Some(reading) => self.judge(reading, (from, until), grace),
+            None => {
+                (self.stretch, self.agreed) = (None, None);
+                None
+            }
+        };
+        // A hot counter that is right has no pauses either, but seldom shows a difference.
+        let mostly_matches =
+            from >= grace && self.matching > 1 && self.matching * 4 > self.readings * 3;
+        let is_hot = self.last_pause.is_none_or(|time| from > time + grace);
+        match finding {
+            None if is_hot && mostly_matches => Some(Finding::Matches),
+            None if Self::is_overdue(from, grace) => Some(Finding::Restless),
+            finding => finding,
+        }
+    }
+
+    /// Returns a finding if this reading, together with the earlier ones, leaves no doubt.
+    fn judge(
+        &mut self,
+        reading: Reading,
+        (from, until): (Duration, Duration),
+        grace: Duration,
+    ) -> Option<Finding> {
+        let is_unchanged = self.stretch.is_some_and(|stretch| stretch.reading == reading);
+        let stretch = self.stretch_with(reading, until);
+        let (is_right, lasted) = (reading.difference() == 0, from.saturating_sub(stretch.since));
+        let is_pause = is_unchanged && lasted >= grace / PAUSES_PER_GRACE;
+        if is_pause {
+            self.last_pause = Some(from);
+        }
+        let is_certain = match stretch.began_with {
+            _ if is_pause && lasted >= grace => true,
+            // A like is in flight, so the difference says nothing.
+            Change::Source => {
+                self.longest_flight = self.longest_flight.max(lasted);
+                false
+            }
+            Change::Unseen => is_pause && is_right,
+            Change::Both if !is_pause => false,
+            // The counter has followed its source, so the difference counts.
+            Change::Counter | Change::Both => {
+                let has_lasted = from >= self.agreed_since(stretch) + grace * GRACES_TO_AGREE;
+                let outlasts_flights = lasted >= self.longest_flight * FLIGHTS_PER_PAUSE;
+                let has_paused = self.last_pause.is_some_and(|time| from <= time + grace);
+                has_paused && (is_right || is_pause && has_lasted && outlasts_flights)
+            }
+        };
+        is_certain.then_some(if is_right { Finding::Matches } else { Finding::Drift(reading) })
+    }
+
+    /// Returns the stretch that a reading belongs to. A reading that differs starts a new one.
+    fn stretch_with(&mut self, reading: Reading, now: Duration) -> Stretch {
+        let began_with = match self.stretch {
+            Some(last) if last.reading == reading => return last,
+            Some(last) if last.reading.counter == reading.counter => Change::Source,
+            Some(last) if last.reading.source == reading.source => Change::Counter,
+            Some(_) => Change::Both,
+            None => Change::Unseen,
+        };
+        *self.stretch.insert(Stretch { reading, since: now, began_with })
+    }
+
+    /// Returns since when every like has ended with the same difference as this stretch has.
+    fn agreed_since(&mut self, stretch: Stretch) -> Duration {
+        let difference = stretch.reading.difference();
+        match self.agreed {
+            Some((earlier, since)) if earlier == difference => since,
+            _ => self.agreed.insert((difference, stretch.since)).1,
+        }
+    }
+
+    /// Whether a counter has been watched for so long that the recount gives up on it.
+    pub fn is_overdue(watched: Duration, grace: Duration) -> bool {
+        watched >= (grace * PATIENCE.0).max(PATIENCE.1)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+    use crate::testing::cases;
+
+    #[test]
+    fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
+        let (mut judged, ms) = (0, Duration::from_millis);
+        cases(|random| {
+            // Each like reaches the counter after the source, but before the next like and the grace.
+            let (drift, gap) = (random.i128(-2..=2), random.u64(200..6_000));
+            let slowest = random.u64(1..(gap - 100).min(2_900));
+            let phase = random.u64(..gap);
+            let likes: Vec<(u64, u64)> = (0..30_000 / gap)
+                .map(|n| (phase + n * gap, random.u64(slowest / 2..=slowest)))
+                .collect();
+            // Some applications increment just before they commit.
+            let counts_first = drift == 0 && slowest < gap / 4 && random.bool();
+            let mut watch = Watch::default();
+            let finding = (0..).step_by(100).find_map(|now| {
+                let begun = likes.iter().filter(|(at, _)| *at <= now).count() as i128;
+                let ended = likes.iter().filter(|(at, delay)| at + delay <= now).count() as i128;
+                let (source, counter) =
+                    if counts_first { (ended, begun) } else { (begun + drift, ended) };
+                watch.observe(Some(Reading { counter, source }), (ms(now), ms(now + 5)), ms(3_000))
+            });
+            let case = (drift, gap, slowest, phase, counts_first);
+            match finding.unwrap() {
+                Finding::Drift(reading) => assert_eq!(reading.difference(), drift, "{case:?}"),
+                // A slow like can hide a counter that is one too high, until the next recount.
+                Finding::Matches => {
+                    assert!(drift == 0 || drift == -1 && (slowest > 300 || gap < 600), "{case:?}")
+                }
+                Finding::Restless => {
+                    return assert!(
+                        counts_first || gap < 900 || drift != 0 && slowest > (gap - 300) / 3,
+                        "{case:?}"
+                    );
+                }
+            }
+            judged += 1;
+        });
+        assert!(judged > 0);
+    }
+
+    #[test]
+    fn a_watch_finds_no_drift_if_increments_take_under_a_tenth_of_the_grace() {
+        let ms = Duration::from_millis;
+        let mut matched = 0;
+        cases(|random| {
+            // Likes overlap: many increments arrive after the row's next like.
+            let (gap, slowest) = (random.u64(50..1_000), random.u64(1..300));
+            let mut at = 0;
+            let likes: Vec<(u64, u64)> = (0..20_000 / gap)
+                .map(|_| {
+                    at += random.u64(gap / 2..=gap * 2);
+                    (at, at + random.u64(slowest / 2..=slowest))
+                })
+                .collect();
+            let mut watch = Watch::default();
+            let finding = (0..).step_by(100).find_map(|now| {
+                let source = likes.partition_point(|(at, _)| *at <= now + 1_000) as i128;
+                let begun = &likes[..source as usize];
+                let in_flight = begun.iter().rev().take(15).filter(|(_, end)| *end > now + 1_000);
+                let reading = Reading { counter: source - in_flight.count() as i128, source };
+                watch.observe(Some(reading), (ms(now), ms(now + 5)), ms(3_000))
+            });
+            assert!(!matches!(finding, Some(Finding::Drift(_))), "{gap} {slowest}");
+            matched += u32::from(finding == Some(Finding::Matches));
+        });
+        assert!(matched > 0);
+    }
+}

@@ -1,0 +1,216 @@
+//! Comparing counters with their source rows while traffic runs, and repairing them.
+//!
+//! The database compares the columns, a chunk at a time. A row that differs is only a candidate, as
+//! its pending deltas may explain the difference. So is a dirty counter, whose column may match by
+//! chance. Candidates are watched, with their deltas, until [`Watch`] has a finding.
+//!
+//! [`Watch`]: drift::Watch
+
+mod compare;
+mod dirty;
+mod drift;
+mod repair;
+mod source;
+mod sums;
+mod watching;
+
+pub use source::Source;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use counter_client::Key;
+use tokio::time::sleep;
+
+use crate::config::RecountConfig;
+use crate::daemon::{Model, Syncer};
+use crate::db::Session;
+use crate::error::{Error, Result};
+use crate::redis::Shard;
+use crate::table::Table;
+use compare::{Cursor, Total};
+use dirty::Dirty;
+use drift::Reading;
+
+/// Rows per chunk: the first, and the most. In between, a chunk is sized to take `CHUNK_TIME`.
+const CHUNK_ROWS: (u64, u64) = (1_000, 20_000);
+const CHUNK_TIME: Duration = Duration::from_millis(500);
+/// Candidates that are watched together. With the next, it bounds the memory of a recount.
+const WATCHED: usize = 20_000;
+/// Candidates that are remembered, so that a busy counter is watched only once.
+const REMEMBERED: usize = 200_000;
+
+/// How the user wants a recount to be made.
+pub struct Options {
+    pub repair: bool,
+    pub grace: Duration,
+    /// Rows to compare per second.
+    pub rate: Option<u64>,
+    pub id: Option<Vec<u8>>,
+}
+
+/// What a recount reports while it runs.
+pub enum Event {
+    /// This many more rows are expected.
+    Expected(u64),
+    Compared(u64),
+    Drift(Key, Reading),
+    /// A counter, shown as its key, and why it was neither cleared nor repaired.
+    Undecided(String, &'static str),
+}
+
+/// The recount of one counter column.
+pub struct Recount<'a> {
+    syncer: &'a Syncer,
+    model: &'a Arc<Model>,
+    config: &'a RecountConfig,
+    source: Source<'a>,
+    options: &'a Options,
+    report: &'a mut dyn FnMut(Event),
+    candidates: Vec<Key>,
+    remembered: HashSet<Key>,
+    /// Counters with deltas on a node that no longer owns them, which no reading includes.
+    stranded: HashSet<Key>,
+}
+
+impl<'a> Recount<'a> {
+    pub async fn new(
+        syncer: &'a Syncer,
+        model: &'a Arc<Model>,
+        config: &'a RecountConfig,
+        options: &'a Options,
+        report: &'a mut dyn FnMut(Event),
+    ) -> Result<Self> {
+        let mut session = syncer.database.session().await?;
+        let table = model.table.get(&mut session).await?;
+        let source = Source::inspect(&mut session, &table, config).await?;
+        if !source.is_indexed {
+            let (table, by) = (&config.table, &config.by[0]);
+            tracing::warn!(
+                "`{table}`.`{by}` starts no index, so each row's recount may scan that table"
+            );
+        }
+        let (candidates, remembered, stranded) = Default::default();
+        Ok(Self {
+            syncer,
+            model,
+            config,
+            source,
+            options,
+            report,
+            candidates,
+            remembered,
+            stranded,
+        })
+    }
+
+    pub async fn run(mut self) -> Result<()> {
+        let mut marks: Vec<(Shard, u64)> =
+            self.syncer.primaries().await?.into_iter().map(|shard| (shard, 0)).collect();
+        self.add_dirty(&mut marks).await?;
+        if let Some(id) = &self.options.id {
+            let key = Key::new(&self.model.config.name, id.as_slice(), &self.config.column);
+            let key = key.map_err(|error| Error::Config(format!("--id: {error}")))?;
+            match self.totals(std::slice::from_ref(&key)).await?[0] {
+                Total::NoRow => self.undecided(&key, "it has no row"),
+                _ => (self.report)(Event::Compared(1)),
+            }
+            self.add_candidate(key);
+            return self.watch().await;
+        }
+
+        let (mut session, table) = self.open().await?;
+        let rows = session.catalog.estimated_rows(&mut session, &table.described.name).await?;
+        (self.report)(Event::Expected(rows));
+        drop(session);
+        let most = self.options.rate.map_or(CHUNK_ROWS.1, |rate| rate.clamp(1, CHUNK_ROWS.1));
+        let (mut cursor, mut size) = (Some(Cursor::default()), CHUNK_ROWS.0.min(most));
+        while let Some(after) = &cursor {
+            let started = Instant::now();
+            let chunk = async {
+                let mut session = self.syncer.database.session().await?;
+                self.source.compare(&mut session, &table, after, size).await
+            };
+            let chunk = match chunk.await {
+                // Perhaps a limit of the server.
+                Err(Error::Timeout | Error::Sql { .. }) if size > 1 => {
+                    size = size.div_ceil(8);
+                    continue;
+                }
+                chunk => chunk?,
+            };
+            size = if started.elapsed() < CHUNK_TIME {
+                (size * 2).min(most)
+            } else {
+                size.div_ceil(2)
+            };
+            for id in chunk.differing {
+                match Key::new(&self.model.config.name, id.as_slice(), &self.config.column) {
+                    Ok(key) if table.keyed.parse(&id).is_ok() => self.add_candidate(key),
+                    _ => (self.report)(Event::Undecided(
+                        id.escape_ascii().to_string(),
+                        "no key can hold this id",
+                    )),
+                }
+            }
+            if self.remembered.len() < REMEMBERED {
+                self.add_dirty(&mut marks).await?;
+            }
+            if let Some(rate) = self.options.rate {
+                let allowed = Duration::from_secs_f64(chunk.rows as f64 / rate as f64);
+                sleep(allowed.saturating_sub(started.elapsed())).await;
+            }
+            (self.report)(Event::Compared(chunk.rows));
+            cursor = chunk.next;
+            if self.candidates.len() >= WATCHED {
+                self.watch().await?;
+            }
+        }
+        self.watch().await
+    }
+
+    fn add_candidate(&mut self, key: Key) {
+        if !self.remembered.contains(&key) {
+            if self.remembered.len() < REMEMBERED {
+                self.remembered.insert(key.clone());
+            }
+            self.candidates.push(key);
+        }
+    }
+
+    /// Takes the counters that have become dirty on each node since its mark, and moves that on.
+    async fn add_dirty(&mut self, marks: &mut [(Shard, u64)]) -> Result<()> {
+        for (shard, mark) in marks {
+            let mut dirty = Dirty::since(shard, &self.model.config.name, *mark).await?;
+            while let Some(mut keys) = dirty.next().await? {
+                let id = self.options.id.as_deref();
+                keys.retain(|key| {
+                    key.column() == self.config.column && id.is_none_or(|id| id == key.id())
+                });
+                if self.syncer.router.is_cluster() && !keys.is_empty() {
+                    let found = keys.iter().zip(shard.cached(&keys).await?);
+                    let moved = found.filter(|(_, cached)| cached.is_none());
+                    self.stranded.extend(moved.map(|(key, _)| key.clone()));
+                }
+                keys.into_iter().for_each(|key| self.add_candidate(key));
+                if self.candidates.len() >= WATCHED {
+                    self.watch().await?;
+                }
+            }
+            *mark = dirty.end();
+        }
+        Ok(())
+    }
+
+    fn undecided(&mut self, key: &Key, why: &'static str) {
+        (self.report)(Event::Undecided(self.syncer.shown(key), why));
+    }
+
+    /// A session, which must end before anything else asks for one, and the table.
+    async fn open(&self) -> Result<(Session<'a>, Arc<Table>)> {
+        let mut session = self.syncer.database.session().await?;
+        let table = self.model.table.get(&mut session).await?;
+        Ok((session, table))
+    }
+}

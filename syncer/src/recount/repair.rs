@@ -1,0 +1,104 @@
+//! Reporting drift, and repairing it with an increment.
+
+use std::collections::HashSet;
+
+use counter_client::Key;
+use futures_util::future::try_join_all;
+use itertools::{Itertools, izip};
+
+use super::drift::Reading;
+use super::source::Source;
+use super::watching::Seen;
+use super::{Event, Recount};
+use crate::binding::{Survey, identity};
+use crate::db::Session;
+use crate::error::{Error, Result};
+use crate::load::snapshot;
+use crate::rejects;
+use crate::table::Table;
+
+impl Recount<'_> {
+    /// Repairs those of the counters that still read as they did, and forgets the others.
+    async fn repair(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        certain: &mut Vec<(Key, Reading, i64)>,
+    ) -> Result<()> {
+        let work = async |session: &mut Session<'_>| {
+            // One recount at a time reads again and repairs, so the next one sees the repair.
+            identity::lock(session).await?;
+            let keys = certain.iter().map(|(key, ..)| key.clone()).collect_vec();
+            let (cached, counters) = self.cached(&keys).await?;
+            let found = snapshot(session, table, &counters).await?;
+            let totals = self.source.totals(session, table, &keys).await?;
+            let mut again = izip!(cached, found, totals).map(Seen::of);
+            certain.retain(|(_, reading, _)| again.next() == Some(Seen::Both(*reading)));
+            let client = &self.syncer.client;
+            let repairs = certain.iter().map(|(key, _, difference)| client.count(key, *difference));
+            try_join_all(repairs).await.map_err(needing_incr)?;
+            // The drift may come from an SQL write that the cache has not seen.
+            Ok(client.invalidate(&keys).await?)
+        };
+        session.transaction(work).await
+    }
+
+    /// Reports drift, and repairs it if asked. Returns the counters that it is done with.
+    pub async fn settle(&mut self, drifted: &[(Key, Reading)]) -> Result<HashSet<Key>> {
+        if drifted.is_empty() {
+            return Ok(HashSet::new());
+        }
+        let survey = Survey::take(self.syncer).await?;
+        let has_twin = survey.twin_of(&self.model.config.name).is_some();
+        let (mut session, table) = self.open().await?;
+        // A recount can take hours, and its source may have been altered since it began.
+        self.source = Source::inspect(&mut session, &table, self.config).await?;
+        let keys = drifted.iter().map(|(key, _)| key.clone()).collect_vec();
+        self.source.require_one_meaning(&mut session, &table, &keys).await?;
+        let rejected = rejects::existing(&mut session, &keys.iter().collect_vec()).await?;
+        let (mut done, mut certain) = (HashSet::new(), Vec::new());
+        for (key, reading) in drifted {
+            let doubt = match i64::try_from(reading.difference()) {
+                // A retry would add its amount on top of the repair.
+                _ if rejected.contains(key) => "it has a reject: retry or discard that first",
+                _ if self.stranded.contains(key) => {
+                    "a former owner had deltas of it: drain, and recount again"
+                }
+                _ if has_twin => "another prefix has deltas for its table: drain those first",
+                _ if !table.holds(key, reading.source) => {
+                    "its column cannot hold its source's total"
+                }
+                Err(_) => "the difference does not fit in 64 bits",
+                Ok(difference) => {
+                    certain.push((key.clone(), *reading, difference));
+                    continue;
+                }
+            };
+            self.undecided(key, doubt);
+            done.insert(key.clone());
+        }
+        if self.options.repair && !certain.is_empty() {
+            match self.repair(&mut session, &table, &mut certain).await {
+                // The next round of the watch tries again.
+                Err(Error::Contended | Error::Overtaken(_)) => return Ok(done),
+                other => other?,
+            }
+        }
+        for (key, reading, _) in certain {
+            (self.report)(Event::Drift(key.clone(), reading));
+            done.insert(key);
+        }
+        Ok(done)
+    }
+}
+
+/// Adds to a refusal by the ACL which rule a repair needs.
+fn needing_incr(error: counter_client::Error) -> Error {
+    match error {
+        counter_client::Error::Refused { code, message } if code == "NOPERM" => {
+            let message = format!("{message} (recount --repair needs the ACL rule +counter.incr)");
+            counter_client::Error::Refused { code, message }.into()
+        }
+        other => other.into(),
+    }
+}

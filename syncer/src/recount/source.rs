@@ -1,0 +1,192 @@
+//! A recount's source rows, and the SQL that adds them up.
+//!
+//! The user's `where` and views must mean here what they mean in the user's own client, or a repair
+//! would spoil counters that are right. So the `where` gets a SELECT of its own, which has only the
+//! source table, under its own name. And it runs under the server's settings, not the syncer's.
+
+use itertools::Itertools;
+
+use super::sums::{AMOUNT, Sum};
+use crate::config::RecountConfig;
+use crate::db::{Column, IdColumn, IdType, Kind, Session, TableName, Units};
+use crate::error::{Error, Result};
+use crate::table::{Table, find_column, resolve};
+
+/// A recount's source rows, as the config describes them.
+pub struct Source<'a> {
+    pub config: &'a RecountConfig,
+    pub name: TableName,
+    /// A subquery for what the source rows of a row of the counter's table add up to.
+    pub total: String,
+    /// One for [`Sum::slack`].
+    pub slack: Option<String>,
+    /// Whether an index starts with a column of `by`.
+    pub is_indexed: bool,
+}
+
+pub fn problem(config: &RecountConfig, text: &str) -> Error {
+    Error::Schema(format!("the recount's table `{}` {text}", config.table))
+}
+
+/// The condition that the source's column at this position of `by` has the outer row's id.
+fn matching(table: &Table, by: &Column, id: &IdColumn, at: usize) -> String {
+    let (inner, outer) = (format!("counter_by_{at}"), format!("{}.{}", table.keyed.name, id.name));
+    match table.described.column_of(id) {
+        Some(id) if id.sql_type == by.sql_type => {
+            by.comparison.equals(&inner, &id.comparison.operand(&outer))
+        }
+        _ => format!("{inner} = {outer}"),
+    }
+}
+
+/// Whether the server would match an id with just those values of a column that mean the same row.
+///
+/// MySQL compares any two types: it matches 7 with the text `7abc`, an enum with the numbers of its
+/// members, and a packed UUID with no text at all. A day would match only the times at midnight.
+/// A repair would then spoil counters that are right.
+fn is_comparable(id: &IdType, column: &Column) -> bool {
+    let lengths = |id_type: &IdType| match id_type {
+        IdType::Binary(lengths) => Some(lengths.clone()),
+        IdType::PackedUuid { .. } => Some(16..=16),
+        _ => None,
+    };
+    match (id, &column.id_type) {
+        (IdType::Integer(_) | IdType::Boolean, other) => {
+            column.kind.is_number() || matches!(other, Some(IdType::Integer(_) | IdType::Boolean))
+        }
+        (IdType::Text { .. } | IdType::Enum(_) | IdType::NativeUuid, other) => {
+            matches!(other, Some(IdType::Text { .. } | IdType::Enum(_) | IdType::NativeUuid))
+        }
+        (IdType::Date, _) => column.kind == Kind::Date,
+        (IdType::DateTime { is_instant: true, .. }, _) => column.kind == Kind::Instant,
+        (IdType::DateTime { .. }, _) => column.kind == Kind::LocalTime,
+        // A column of fixed length pads its values, so the other must not hold longer ones.
+        (IdType::Binary(_) | IdType::PackedUuid { .. }, other) => {
+            lengths(id).zip(other.as_ref().and_then(lengths)).is_some_and(|(ours, theirs)| {
+                ours.end() == theirs.end() || *ours.start() == 0 && *theirs.start() == 0
+            })
+        }
+    }
+}
+
+impl<'a> Source<'a> {
+    /// Fails unless the source can be read as the config says. It must not be in a transaction.
+    pub async fn inspect(
+        session: &mut Session<'_>,
+        table: &Table,
+        config: &'a RecountConfig,
+    ) -> Result<Self> {
+        let (name, sql) = (resolve(session, &config.table).await?, table.sql);
+        let problem = |text: String| problem(config, &text);
+        let columns = session.catalog.columns(session, &name).await?;
+        if columns.is_empty() {
+            return Err(problem("does not exist, or this user lacks SELECT on it".into()));
+        }
+        let column = |name: &str| {
+            find_column(sql, &columns, name)
+                .ok_or_else(|| problem(format!("has no column `{name}`")))
+        };
+        if config.by.len() != table.keyed.columns.len() {
+            let ids = table.keyed.names();
+            return Err(problem(format!(
+                "needs in `by` a column for each of {ids}, in that order"
+            )));
+        }
+        let mut matches = Vec::new();
+        for (by, id) in config.by.iter().zip(&table.keyed.columns) {
+            let by = column(by)?;
+            if !is_comparable(&id.id_type, by) {
+                return Err(problem(format!(
+                    "has `{}` as {}, unlike {}: name a column, or a view, that has the same type",
+                    by.name, by.full_type, id.name
+                )));
+            }
+            matches.push(matching(table, by, id, matches.len()));
+        }
+        let shared = table.model.fixed.iter().find(|(name, _)| column(name).is_ok());
+        if let Some((name, _)) = shared
+            && config.filter.is_none()
+        {
+            return Err(problem(format!(
+                "has `{name}` too, which is fixed for the model: say in `where` which of its rows count"
+            )));
+        }
+        let sum = config.sum.as_deref().map(column).transpose()?;
+        if let Some(sum) = sum {
+            let takes_fractions = !units(table, config)?.is_integer();
+            if sum.kind.integer_range().is_none() && !(takes_fractions && sum.kind.is_number()) {
+                let wanted = if takes_fractions { "a number" } else { "an integer" };
+                return Err(problem(format!(
+                    "has `{}` as {}, not as {wanted}",
+                    sum.name, sum.full_type
+                )));
+            }
+        }
+        if session.catalog.quirks(session, &name).await?.may_hide_rows {
+            return Err(problem(
+                "has row-level security, so this user may not see all of its rows".into(),
+            ));
+        }
+        let Sum { amount, total, slack } = Sum::of(sql, sum, units(table, config)?);
+        let by = config.by.iter().enumerate();
+        let by = by.map(|(at, by)| format!("{} AS counter_by_{at}", sql.name(by))).join(", ");
+        let all_rows = format!("SELECT {by}, {amount} AS {AMOUNT} FROM {}", name.quoted(sql));
+        // The user's SQL ends its line, so that a comment in it hides nothing.
+        let filter = config.filter.as_ref().map(|filter| format!(" WHERE ({filter}\n)"));
+        let rows = format!("{all_rows}{}", filter.unwrap_or_default());
+        let matches = matches.join(" AND ");
+        let subquery =
+            |of: String| format!("(SELECT {of} FROM ({rows}) AS counter_source WHERE {matches})");
+        let (total, slack) = (subquery(total), slack.map(subquery));
+
+        let by = config.by.join("`, `");
+        let unmatched =
+            format!("cannot be matched by `{by}` with the ids of `{}`", table.model.table);
+        // The first two stand alone, where a misspelt name cannot be taken for a column of the
+        // counter's table.
+        for (trial, failure, outer) in [
+            (all_rows, "cannot be read", None),
+            (rows, "cannot be filtered by its `where`", None),
+            (format!("SELECT {total} FROM {}", table.keyed.name), &unmatched, Some(table)),
+        ] {
+            let work = async |session: &mut Session<'_>| {
+                read_as_the_user(session, outer).await?;
+                session.execute(format!("{trial} LIMIT 0")).await
+            };
+            match session.transaction(work).await {
+                Err(error @ Error::Sql { .. }) if !error.lacks_grant() && !error.is_outage() => {
+                    return Err(problem(format!("{failure}: {error}")));
+                }
+                other => other?,
+            };
+        }
+        let mut is_indexed = false;
+        for by in &config.by {
+            is_indexed |= session.catalog.is_indexed(session, &name, by).await?;
+        }
+        Ok(Self { config, name, total, slack, is_indexed })
+    }
+}
+
+/// Prepares the rest of a transaction for statements that hold the source.
+///
+/// If they also read a counter's table that has row security, that cannot be refused for the source
+/// alone. Then only [`Source::inspect`] finds it.
+pub async fn read_as_the_user(session: &mut Session<'_>, outer: Option<&Table>) -> Result<()> {
+    let mut settings = Vec::from_iter(session.sql.keywords().as_in_a_client);
+    if !outer.is_some_and(|table| table.quirks.may_hide_rows) {
+        settings.extend(session.sql.keywords().refuse_hidden_rows);
+    }
+    for setting in settings {
+        session.execute(setting).await?;
+    }
+    Ok(())
+}
+
+pub fn units<'a>(table: &'a Table, config: &RecountConfig) -> Result<&'a Units> {
+    let mut columns = table.model.columns.iter().zip(&table.counters);
+    match columns.find(|(name, _)| **name == config.column) {
+        Some((_, units)) => units.as_ref().map_err(|problem| Error::Schema(problem.clone())),
+        None => Err(Error::Config(format!("{} is not among the model's columns", config.column))),
+    }
+}

@@ -1,0 +1,44 @@
+//! Adding up the source rows of a recount.
+//!
+//! A floating-point column holds 19.99 only roughly, and over many rows the errors add up to whole
+//! units. So each value is taken for the number of units that it stands for, and those are added as
+//! decimals. A value that is too large to tell single units apart adds to the slack of its total.
+
+use crate::db::{Column, Kind, RowSql, Storage, Units};
+
+/// What the aggregates call the summed column.
+pub const AMOUNT: &str = "counter_amount";
+
+/// The SQL that gives the total of one counter's source rows.
+pub struct Sum {
+    /// What to select from a source row as [`AMOUNT`].
+    pub amount: String,
+    pub total: String,
+    /// How far the total may be from the truth. Only a floating-point column has that.
+    pub slack: Option<String>,
+}
+
+impl Sum {
+    /// Without a column, the rows are counted.
+    pub fn of(sql: &dyn RowSql, column: Option<&Column>, units: &Units) -> Self {
+        let Some(column) = column else {
+            return Self { amount: "1".into(), total: "COUNT(*)".into(), slack: None };
+        };
+        let (name, sum) = (sql.name(&column.name), |of: &str| format!("COALESCE(SUM({of}), 0)"));
+        // The greatest distance between two neighbouring values, as a share of either.
+        let spacing = match column.kind {
+            Kind::Number(Storage::Single, _) => "0.00000012",
+            Kind::Number(Storage::Double, _) => "0.00000000000000023",
+            _ => return Self { amount: name, total: sum(AMOUNT), slack: None },
+        };
+        let error = format!("ABS({AMOUNT}) * {spacing}");
+        let rounded = format!("ROUND({AMOUNT}, {})", units.scale);
+        let is_whole = format!("ABS({AMOUNT} - {rounded}) <= {error}");
+        let is_certain = format!("{is_whole} AND {error} * 2 < {}", units.write(1));
+        Self {
+            amount: sql.as_decimal(&name),
+            total: sum(&format!("CASE WHEN {is_whole} THEN {rounded} ELSE {AMOUNT} END")),
+            slack: Some(sum(&format!("CASE WHEN {is_certain} THEN 0 ELSE {error} END"))),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Finding counters' keys, and asking what they hold.
+
+use std::sync::Arc;
+
+use counter_client::Key;
+use counter_connection::{Request, Router, Sending};
+use itertools::Itertools;
+use redis::{Pipeline, Value, cmd};
+
+use super::reply::{Fields, deltas, is_elsewhere, parsed};
+use super::{Shard, prefixed};
+use crate::error::Result;
+use crate::ledger::Counter;
+
+/// The fields of `COUNTER.INFO` that tell whether a cached value is right.
+pub struct Cached {
+    /// `Some(None)` is a cached missing row.
+    pub column: Option<Option<i64>>,
+    pub loaded_at: Option<i64>,
+    pub held: bool,
+    pub leased: bool,
+    pub counter: Counter,
+}
+
+/// A walk over a node's counter keys.
+pub struct Scan<'a> {
+    shard: &'a Shard,
+    pattern: String,
+    /// `None` at the end.
+    cursor: Option<u64>,
+}
+
+impl<'a> Scan<'a> {
+    /// Those of one model, or of all.
+    pub fn new(shard: &'a Shard, model: Option<&str>) -> Self {
+        let literal = shard.prefix.chars().flat_map(|c| ['\\', c]).collect::<String>();
+        Self {
+            shard,
+            pattern: format!("{literal}{{{}:*}}:*", model.unwrap_or("*")),
+            cursor: Some(0),
+        }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Vec<Key>>> {
+        let Some(cursor) = self.cursor else { return Ok(None) };
+        let scan = (cursor, "MATCH", &self.pattern, "COUNT", 500, "TYPE", "counterdb");
+        let (cursor, names): (u64, Vec<Vec<u8>>) =
+            parsed(self.shard.call(cmd("SCAN").arg(scan)).await?)?;
+        self.cursor = (cursor != 0).then_some(cursor);
+        Ok(Some(names.iter().filter_map(|name| self.shard.key(name).ok()).collect()))
+    }
+}
+
+fn described(key: &Key, reply: Value) -> Result<Cached> {
+    let mut fields = Fields::new(reply)?;
+    let column = fields.take("column")?;
+    Ok(Cached {
+        column: (fields.take::<String>("state")? != "cold").then_some(column),
+        loaded_at: fields.take("loaded_at")?,
+        held: fields.take("holds")?,
+        leased: fields.take("leased")?,
+        counter: Counter {
+            key: key.clone(),
+            deltas: deltas(&fields.take::<Vec<Value>>("deltas")?)?,
+            position: 0,
+        },
+    })
+}
+
+impl Shard {
+    /// Asks the node what it has cached for each key. The result is `None` for a key that has moved away or is of another type.
+    pub async fn cached(&self, keys: &[Key]) -> Result<Vec<Option<Cached>>> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut pipeline = Pipeline::with_capacity(keys.len());
+        keys.iter().for_each(|key| _ = pipeline.cmd("COUNTER.INFO").arg(self.key_name(key)));
+        let replies = self.call_all(&pipeline).await?.into_iter().zip(keys);
+        replies
+            .map(|(reply, key)| (!is_elsewhere(&reply)).then(|| described(key, reply)).transpose())
+            .collect()
+    }
+}
+
+/// Does the same as [`Shard::cached`], but asks whichever node owns each key.
+pub async fn cached_at_owners(
+    router: &Arc<Router>,
+    prefix: &str,
+    keys: &[Key],
+) -> Result<Vec<Cached>> {
+    let names = keys.iter().map(|key| prefixed(prefix, key)).collect_vec();
+    let requests =
+        names.iter().map(|key| Request { key, command: cmd("COUNTER.INFO").arg(key).clone() });
+    let replies = router.send_all(&requests.collect_vec(), Sending::Repeatable).await?;
+    keys.iter().zip(replies).map(|(key, reply)| described(key, reply)).collect()
+}

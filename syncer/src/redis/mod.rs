@@ -1,0 +1,73 @@
+//! Talking to the module on one Redis node. The commands that only one job sends are in its folder.
+//!
+//! The rest of the syncer knows keys and models without the config's `prefix`, which [`Shard`] adds
+//! and removes.
+
+mod backlog;
+mod caps;
+mod chunks;
+mod keys;
+mod lease;
+mod reply;
+
+pub use backlog::Backlog;
+pub use caps::CapLevel;
+pub use chunks::{Chunks, lower_limit};
+pub use keys::{Cached, Scan, cached_at_owners};
+pub use lease::{Lease, name_database};
+pub use reply::{Fields, deltas, is_elsewhere, parsed, unexpected};
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use counter_client::Key;
+use counter_connection::Node;
+use counter_protocol::key;
+
+use crate::error::Result;
+
+/// How long Redis may take to answer a command that does not block.
+pub const TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A Redis node, as far as it concerns the keys with one prefix.
+#[derive(Clone)]
+pub struct Shard {
+    pub node: Arc<Node>,
+    pub prefix: Arc<str>,
+}
+
+impl Deref for Shard {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        &self.node
+    }
+}
+
+fn prefixed(prefix: &str, key: &Key) -> Vec<u8> {
+    [prefix.as_bytes(), key.as_bytes()].concat()
+}
+
+impl Shard {
+    /// Returns a key as Redis holds it, with the prefix.
+    pub fn key_name(&self, key: &Key) -> Vec<u8> {
+        prefixed(&self.prefix, key)
+    }
+
+    /// Reads a key as Redis holds it. Fails if the key has another prefix.
+    pub fn key(&self, name: &[u8]) -> Result<Key> {
+        Ok(Key::parse(name.strip_prefix(self.prefix.as_bytes()).unwrap_or_default())?)
+    }
+
+    /// Returns a model's name as commands take it: `posts`, or with a prefix `staging:{posts}`.
+    pub fn model_name(&self, model: &str) -> String {
+        key::model_name(&self.prefix, model)
+    }
+
+    /// Reads a model's name from a reply. Returns `None` for a model of another prefix.
+    pub fn model<'a>(&self, name: &'a str) -> Option<&'a str> {
+        let (prefix, model) = key::split_model_name(name.as_bytes())?;
+        (*prefix == *self.prefix).then_some(model)
+    }
+}

@@ -1,0 +1,49 @@
+//! Making rejects of the deltas of a model that no config names, such as a misspelt one.
+
+use counter_protocol::Answer;
+
+use crate::binding::Survey;
+use crate::cells::Fate;
+use crate::daemon::Syncer;
+use crate::error::{Error, Result, printable};
+use crate::flush::{FlushLease, reject_all};
+
+/// Moves the deltas that a model has now into the rejects. Returns how many it moved, and how many
+/// counters it left because they are in someone's lease.
+pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
+    if syncer.model(model).is_some() {
+        return Err(Error::Config(format!(
+            "the model {model} is configured: `counter-syncer drain` flushes it"
+        )));
+    }
+    let (survey, mut session) = (Survey::take(syncer).await?, syncer.database.session().await?);
+    if let Some(other) = survey.verdict(&mut session, model).await?.other_database() {
+        return Err(Error::Config(format!(
+            "the model {model} is another application's: it belongs to the database at {}",
+            printable(other)
+        )));
+    }
+    let (mut moved, mut left) = (0, 0);
+    for node in syncer.primaries().await? {
+        let backlog = node.backlog(Some(model)).await?;
+        let (count, time) = (syncer.config.batch_size, syncer.config.lease);
+        while let Some((lease, counters)) =
+            FlushLease::take(&node, &backlog, (model, None), count, time, backlog.mark).await?
+        {
+            let flushed = reject_all(&mut session, model, &counters).await?;
+            moved += flushed.tally.rejected;
+            if let Some(why) = flushed.narrow_rejects {
+                tracing::warn!("a counter stays in Redis: {why}");
+            }
+            let settled =
+                counters.iter().zip(&flushed.outcomes).filter(|(_, o)| o.fate != Fate::Deferred);
+            let settled: Vec<_> = settled.map(|(counter, _)| (counter, Answer::Unknown)).collect();
+            lease.ack(&settled).await?;
+        }
+        let after = node.backlog(Some(model)).await?;
+        if after.has_up_to(model, backlog.mark) {
+            left += after.of(model).leased;
+        }
+    }
+    Ok((moved, left))
+}

@@ -1,0 +1,70 @@
+//! The rejects: amounts that their column could not take, which are kept in a table for another try.
+//!
+//! A flush records them through [`sql`]. [`retry`] applies them again, and [`import()`] makes rejects
+//! of the deltas of a model that no config names.
+
+mod import;
+mod reason;
+pub mod retry;
+mod sql;
+
+pub use import::import;
+pub use reason::Reason;
+pub use sql::{LONGEST_PAUSE, awaiting_retry, discard, existing, groups, list, record};
+
+use std::time::Duration;
+
+use counter_client::Key;
+use serde::Serialize;
+
+use crate::daemon::{Syncer, by_model};
+use crate::error::Result;
+
+const COUNT_PERIOD: Duration = Duration::from_secs(10);
+
+/// One row of the rejects table: what one counter is still owed for one reason.
+#[derive(Debug, Clone)]
+pub struct Reject {
+    pub key: Key,
+    pub reason: Reason,
+    pub amount: i128,
+    pub deltas: u64,
+    pub detail: String,
+}
+
+/// A choice of rejects. A field that is `None` matches every reject.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Filter {
+    pub model: Option<String>,
+    pub column: Option<String>,
+    pub id: Option<Vec<u8>>,
+    pub reason: Option<Reason>,
+    /// Only those whose automatic retry is due within this time.
+    pub due_in: Option<Duration>,
+}
+
+/// How many rejects one model has for one reason.
+#[derive(Debug, Serialize)]
+pub struct Group {
+    pub model: String,
+    pub reason: Reason,
+    pub rejects: u64,
+}
+
+/// Keeps the metric of each model's rejects up to date.
+pub async fn count_for_ever(syncer: &Syncer) {
+    syncer.repeat(None, "count of rejects".into(), COUNT_PERIOD, || count(syncer)).await;
+}
+
+async fn count(syncer: &Syncer) -> Result<()> {
+    let mut session = syncer.database.session_in(syncer.budget.chores.take(false).await).await?;
+    let groups = groups(&mut session, &Filter::default()).await?;
+    syncer.metrics.rejects.clear();
+    let configured = syncer.models.iter().map(|model| &model.config.name);
+    for name in configured.chain(groups.iter().map(|group| &group.model)) {
+        let rows: u64 =
+            groups.iter().filter(|group| group.model == *name).map(|group| group.rejects).sum();
+        syncer.metrics.rejects.get_or_create(&by_model(name)).set(rows as f64);
+    }
+    Ok(())
+}

@@ -1,0 +1,188 @@
+//! Giving rejects another try, on a schedule or on demand.
+
+use std::time::{Duration, Instant};
+
+use counter_client::Key;
+use itertools::Itertools;
+use serde::Serialize;
+
+use super::sql::{self, PAGE};
+use super::{Filter, Reject};
+use crate::cells::{Cells, Fate};
+use crate::daemon::{Model, Syncer};
+use crate::db::{Locking, Session};
+use crate::error::{Error, Result};
+use crate::isolate::{Job, Plan, work_through};
+use crate::table::Table;
+
+const PERIOD: Duration = Duration::from_secs(2);
+
+/// How many rejects a retry has settled, and how many it has kept.
+#[derive(Debug, Default, Clone, Copy, Serialize)]
+pub struct Retried {
+    pub settled: u64,
+    /// This and the next are among the settled.
+    pub clamped: u64,
+    pub dropped: u64,
+    pub kept: u64,
+}
+
+/// Retries each reject when its time has come.
+pub async fn for_ever(syncer: &Syncer) {
+    syncer.repeat(None, "retry of rejects".into(), PERIOD, || due(syncer, Duration::ZERO)).await;
+}
+
+/// Retries the rejects whose next try is due within `time`.
+pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
+    let due = Filter { due_in: Some(time), ..Filter::default() };
+    let groups = sql::groups(&mut syncer.database.session().await?, &due).await?;
+    let mut outcome = Ok(());
+    for group in groups {
+        let Some(model) = syncer.model(&group.model) else { continue };
+        let filter = Filter { model: Some(group.model), reason: Some(group.reason), ..due.clone() };
+        // One model's failure must not keep the next from its turn.
+        let mut retried = Retried::default();
+        let failure = pages(syncer, model, &filter, &mut retried).await.unwrap_or_else(Some);
+        outcome = failure.map_or(outcome, Err);
+        if let Retried { settled: settled @ 1.., clamped, dropped, .. } = retried {
+            let model = &model.config.name;
+            tracing::info!(model, settled, clamped, dropped, "rejects were settled on a retry");
+        }
+    }
+    outcome
+}
+
+/// Retries every reject that matches. Those of a model that is not configured are kept.
+pub async fn matching(syncer: &Syncer, filter: &Filter) -> Result<Retried> {
+    let groups = sql::groups(&mut syncer.database.session().await?, filter).await?;
+    let mut retried = Retried::default();
+    for group in groups {
+        if let Some(model) = syncer.model(&group.model) {
+            let filter =
+                Filter { model: Some(group.model), reason: Some(group.reason), ..filter.clone() };
+            if let Some(error) = pages(syncer, model, &filter, &mut retried).await? {
+                tracing::warn!(%error, "a reject is kept");
+            }
+        }
+    }
+    let left = sql::groups(&mut syncer.database.session().await?, filter).await?;
+    Ok(Retried { kept: left.iter().map(|group| group.rejects).sum(), ..retried })
+}
+
+/// The job of applying rejects, which counts its results in `total`.
+struct Retry<'a> {
+    syncer: &'a Syncer,
+    /// For how long a reject that fails again is rescheduled. A retry on demand has `None`.
+    window: Option<Duration>,
+    started: Instant,
+    total: &'a mut Retried,
+}
+
+impl Retry<'_> {
+    /// Applies rejects inside a transaction. Returns the fate of each that is settled, with the key
+    /// that caches its cell.
+    ///
+    /// The transaction commits only if its DELETE finds every settled reject unchanged. So a reject
+    /// is applied once however many retries run, even on a server that ignores FOR UPDATE.
+    async fn apply(
+        &self,
+        session: &mut Session<'_>,
+        table: &Table,
+        listed: &[Reject],
+        locking: Locking,
+    ) -> Result<Vec<(Key, Fate)>> {
+        // The rows are locked first: another retry has committed by the time we have its row.
+        let mut cells = Cells::find(session, table, listed.iter().map(|r| &r.key), locking).await?;
+        let current = sql::reread(session, listed).await?;
+        let rejects = listed.iter().map(|reject| current.get(&reject.key)).collect_vec();
+        let amounts = rejects.iter().map(|reject| reject.map_or(0, |r| r.amount)).collect_vec();
+        let (outcomes, _) = cells.add(session, &amounts, self.started).await?;
+
+        let mut settled = Vec::new();
+        let (mut gone, mut moved, mut kept) = (Vec::new(), Vec::new(), Vec::new());
+        for (at, (reject, outcome)) in rejects.into_iter().zip(outcomes).enumerate() {
+            let Some(reject) = reject else { continue };
+            match outcome.fate {
+                Fate::Applied | Fate::Clamped | Fate::Dropped => {
+                    let caching = cells.stored_key(at, &reject.key).unwrap_or(reject.key.clone());
+                    settled.push((caching, outcome.fate));
+                    gone.push(reject);
+                }
+                Fate::Rejected(reason, detail) if reason != reject.reason => {
+                    moved.push(Reject { reason, detail, ..reject.clone() });
+                    gone.push(reject);
+                }
+                Fate::Rejected(..) | Fate::Locked | Fate::Deferred => kept.push(reject),
+            }
+        }
+        sql::delete_unchanged(session, &gone).await?;
+        sql::record(session, &moved).await?;
+        if let Some(window) = self.window {
+            sql::reschedule(session, &kept, window).await?;
+        }
+        Ok(settled)
+    }
+}
+
+impl Job for Retry<'_> {
+    type Item = Reject;
+
+    fn same_row(a: &Reject, b: &Reject) -> bool {
+        a.key.id() == b.key.id()
+    }
+
+    async fn attempt(
+        &mut self,
+        session: &mut Session<'_>,
+        table: &Table,
+        listed: &[Reject],
+        locking: Locking,
+    ) -> Result<()> {
+        let work =
+            async |session: &mut Session<'_>| self.apply(session, table, listed, locking).await;
+        let mut keys = Vec::new();
+        for (key, fate) in session.transaction(work).await? {
+            self.total.settled += 1;
+            self.total.clamped += u64::from(fate == Fate::Clamped);
+            self.total.dropped += u64::from(fate == Fate::Dropped);
+            keys.push(key);
+        }
+        // To Redis this was a direct SQL write. If it cannot be told, its refresh catches up.
+        if let Err(error) = self.syncer.client.invalidate(&keys).await {
+            tracing::warn!(%error, "retried rejects may read stale until their next refresh");
+        }
+        Ok(())
+    }
+}
+
+/// A reject that fails on its own is stepped over. Returns the last such error, other than a lock.
+async fn pages(
+    syncer: &Syncer,
+    model: &Model,
+    filter: &Filter,
+    total: &mut Retried,
+) -> Result<Option<Error>> {
+    let mut session = syncer.database.session().await?;
+    let window = filter.due_in.map(|_| syncer.config.retry_missing_rows_for);
+    let mut retry = Retry { syncer, window, started: Instant::now(), total };
+    let (mut after, mut failure) = (None, None);
+    loop {
+        let mut page = sql::page(&mut session, filter, after.as_ref()).await?;
+        for (at, error) in
+            work_through(model, &mut session, &mut retry, &page, Plan::THOROUGH).await?.culprits
+        {
+            if !matches!(error, Error::Contended) {
+                // It may take long to fail, and the others would wait for that on every pass.
+                sql::postpone(&mut session, &page[at]).await?;
+                failure = Some(Error::Schema(format!(
+                    "the reject of {} cannot be applied: {error}",
+                    page[at].key
+                )));
+            }
+        }
+        if page.len() < PAGE {
+            return Ok(failure);
+        }
+        after = page.pop().map(|reject| reject.key);
+    }
+}

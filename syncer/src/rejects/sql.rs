@@ -1,0 +1,269 @@
+//! The `counter_rejects` table: one row per counter and reason, holding the sum that is still owed.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use counter_client::Key;
+use itertools::Itertools;
+
+use super::reason::Reason;
+use super::{Filter, Group, Reject};
+use crate::db::{Dialect, Row, Session};
+use crate::error::{Error, Result};
+
+pub const PAGE: usize = 500;
+pub const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+impl Filter {
+    fn sql(&self, sql: &dyn Dialect) -> String {
+        let terms = [
+            self.model.as_ref().map(|model| format!("model = {}", sql.text(model))),
+            self.column.as_ref().map(|column| format!("column_name = {}", sql.text(column))),
+            self.id.as_ref().map(|id| format!("row_id = {}", sql.bytes(id))),
+            self.reason.map(|reason| format!("reason = '{}'", reason.name())),
+            self.due_in.map(|time| format!("retry_at <= {}", from_now(sql, time.as_secs()))),
+            Some("TRUE".to_owned()),
+        ];
+        terms.into_iter().flatten().join(" AND ")
+    }
+}
+
+fn from_now(sql: &dyn Dialect, seconds: impl ToString) -> String {
+    format!("{} + {}", sql.keywords().now_in_ms, sql.for_own_tables().seconds(&seconds.to_string()))
+}
+
+fn reason(row: &Row, at: usize) -> Result<Reason> {
+    let name = row.text(at)?;
+    Reason::ALL.into_iter().find(|reason| reason.name() == name).ok_or_else(|| {
+        Error::Schema("counter_rejects holds a reason that this syncer does not know".into())
+    })
+}
+
+const FIELDS: &str = "model, row_id, column_name, reason, amount, deltas, detail";
+
+fn reject(row: &Row) -> Result<Reject> {
+    Ok(Reject {
+        key: Key::new(&row.text(0)?, row.bytes(1)?.unwrap_or_default(), &row.text(2)?)?,
+        reason: reason(row, 3)?,
+        amount: row.number(4)?,
+        deltas: row.number(5)?,
+        detail: row.text(6)?,
+    })
+}
+
+fn primary_key(sql: &dyn Dialect, reject: &Reject) -> String {
+    let key = &reject.key;
+    format!(
+        "{}, {}, {}, '{}'",
+        sql.text(key.model()),
+        sql.bytes(key.id()),
+        sql.text(key.column()),
+        reject.reason.name()
+    )
+}
+
+/// The condition for a reject's row.
+fn this_one(sql: &dyn Dialect, reject: &Reject) -> String {
+    let (key, reason) = (&reject.key, Some(reject.reason));
+    let (model, column, id) =
+        (Some(key.model().into()), Some(key.column().into()), Some(key.id().into()));
+    Filter { model, column, id, reason, due_in: None }.sql(sql)
+}
+
+/// The condition for a reject's row as it was read, with nothing added since.
+fn unchanged(sql: &dyn Dialect, reject: &Reject) -> String {
+    format!(
+        "{} AND amount = {} AND deltas = {}",
+        this_one(sql, reject),
+        reject.amount,
+        reject.deltas
+    )
+}
+
+/// Spelt out, because not every server uses the index for an IN of tuples.
+fn any_of<'a>(
+    sql: &dyn Dialect,
+    rejects: impl IntoIterator<Item = &'a Reject>,
+    condition: fn(&dyn Dialect, &Reject) -> String,
+) -> String {
+    rejects.into_iter().map(|reject| format!("({})", condition(sql, reject))).join(" OR ")
+}
+
+pub async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Result<()> {
+    let (sql, now) = (session.sql.for_own_tables(), session.sql.keywords().now_in_ms);
+    // In key order, so that two flushes cannot deadlock here.
+    for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
+        let details = rejects.iter().map(|reject| reject.detail.as_bytes()).collect_vec();
+        let unfit = session.catalog.untranslatable(session, &details).await?;
+        let values = rejects.iter().enumerate().map(|(at, reject)| {
+            let detail: String = if unfit.contains(&at) {
+                reject.detail.escape_default().take(255).collect()
+            } else {
+                reject.detail.chars().take(255).collect()
+            };
+            let detail = sql.text(&detail);
+            let retry = if Reason::RETRIED.contains(&reject.reason) { now } else { "NULL" };
+            format!(
+                "({}, {}, {}, {detail}, {now}, {now}, {retry})",
+                primary_key(sql, reject),
+                reject.amount,
+                reject.deltas
+            )
+        });
+        let summed = ["amount", "deltas"]
+            .map(|c| format!("{c} = counter_rejects.{c} + {}", sql.incoming(c)));
+        let replaced =
+            ["detail", "last_at", "retry_at"].map(|c| format!("{c} = {}", sql.incoming(c)));
+        let insert = format!(
+            "INSERT INTO counter_rejects ({FIELDS}, first_at, last_at, retry_at) VALUES {} {} {}",
+            values.format(", "),
+            sql.on_duplicate("model, reason, row_id, column_name"),
+            summed.iter().chain(&replaced).format(", ")
+        );
+        session.execute(insert).await.map_err(Error::or_contended)?;
+    }
+    Ok(())
+}
+
+pub async fn groups(session: &mut Session<'_>, filter: &Filter) -> Result<Vec<Group>> {
+    let query = format!(
+        "SELECT model, reason, COUNT(*) FROM counter_rejects WHERE {} \
+         GROUP BY model, reason ORDER BY model, reason",
+        filter.sql(session.sql)
+    );
+    let group = |row: &Row| {
+        Ok(Group { model: row.text(0)?, reason: reason(row, 1)?, rejects: row.number(2)? })
+    };
+    session.rows(query).await?.iter().map(group).collect()
+}
+
+/// The newest rejects, each with the UTC times of its first and last delta.
+pub async fn list(
+    session: &mut Session<'_>,
+    filter: &Filter,
+    limit: u64,
+) -> Result<Vec<(Reject, [String; 2])>> {
+    let query = format!(
+        "SELECT {FIELDS}, first_at, last_at FROM counter_rejects WHERE {} \
+         ORDER BY last_at DESC LIMIT {limit}",
+        filter.sql(session.sql)
+    );
+    let time = |row: &Row, at| row.text(at).map(|time| time.replace(' ', "T") + "Z");
+    session
+        .rows(query)
+        .await?
+        .iter()
+        .map(|row| Ok((reject(row)?, [time(row, 7)?, time(row, 8)?])))
+        .collect()
+}
+
+pub async fn discard(session: &mut Session<'_>, filter: &Filter) -> Result<u64> {
+    let (sql, mut discarded) = (session.sql.for_own_tables(), 0);
+    loop {
+        match session.execute(sql.delete_some("counter_rejects", &filter.sql(sql), PAGE)).await? {
+            0 => return Ok(discarded),
+            rows => discarded += rows,
+        }
+    }
+}
+
+/// Those of the keys, all of one model, that have a reject for which the condition holds.
+async fn having(
+    session: &mut Session<'_>,
+    keys: &[&Key],
+    reasons: &[Reason],
+    condition: &str,
+) -> Result<HashSet<Key>> {
+    let Some(first) = keys.first() else { return Ok(HashSet::new()) };
+    let sql = session.sql;
+    // The reasons are listed because they come before the id in the primary key.
+    let query = format!(
+        "SELECT {FIELDS} FROM counter_rejects WHERE model = {} AND reason IN ('{}') \
+         AND row_id IN ({}) AND {condition}",
+        sql.text(first.model()),
+        reasons.iter().map(|reason| reason.name()).join("', '"),
+        keys.iter().map(|key| sql.bytes(key.id())).join(", ")
+    );
+    session.rows(query).await?.iter().map(|row| Ok(reject(row)?.key)).collect()
+}
+
+/// Those of the keys that have a reject which will be retried by itself.
+pub async fn awaiting_retry(session: &mut Session<'_>, keys: &[&Key]) -> Result<HashSet<Key>> {
+    having(session, keys, &Reason::RETRIED, "retry_at IS NOT NULL").await
+}
+
+/// Those of the keys that have a reject with an amount that is still owed.
+pub async fn existing(session: &mut Session<'_>, keys: &[&Key]) -> Result<HashSet<Key>> {
+    having(session, keys, &Reason::ALL, "amount <> 0").await
+}
+
+/// Puts off the automatic retry of a reject whose retry fails.
+pub async fn postpone(session: &mut Session<'_>, reject: &Reject) -> Result<()> {
+    let later = from_now(session.sql, LONGEST_PAUSE.as_secs());
+    let filter = this_one(session.sql, reject);
+    let update = format!(
+        "UPDATE counter_rejects SET retry_at = {later} WHERE {filter} AND retry_at IS NOT NULL"
+    );
+    session.execute(update).await.map(drop)
+}
+
+/// The next rejects of one model and reason, which the filter must name.
+pub async fn page(
+    session: &mut Session<'_>,
+    filter: &Filter,
+    after: Option<&Key>,
+) -> Result<Vec<Reject>> {
+    let sql = session.sql;
+    let after = after.map_or("TRUE".to_owned(), |key| {
+        format!(
+            "row_id >= {0} AND (row_id > {0} OR column_name > {1})",
+            sql.bytes(key.id()),
+            sql.text(key.column())
+        )
+    });
+    let query = format!(
+        "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} \
+         ORDER BY row_id, column_name LIMIT {PAGE}",
+        filter.sql(session.sql)
+    );
+    session.rows(query).await?.iter().map(reject).collect()
+}
+
+/// Reads these rejects again, by key. One that has been settled in the meantime is absent.
+pub async fn reread(session: &mut Session<'_>, listed: &[Reject]) -> Result<HashMap<Key, Reject>> {
+    let filter = any_of(session.sql, listed, this_one);
+    let rows = session.rows(format!("SELECT {FIELDS} FROM counter_rejects WHERE {filter}")).await?;
+    rows.iter().map(|row| reject(row).map(|reject| (reject.key.clone(), reject))).collect()
+}
+
+/// Deletes these rejects, and fails unless every one of them was still as it had been read.
+pub async fn delete_unchanged(session: &mut Session<'_>, gone: &[&Reject]) -> Result<()> {
+    if gone.is_empty() {
+        return Ok(());
+    }
+    let filter = any_of(session.sql, gone.iter().copied(), unchanged);
+    let deleted = session.execute(format!("DELETE FROM counter_rejects WHERE {filter}")).await;
+    if deleted.map_err(Error::or_contended)? != gone.len() as u64 {
+        return Err(Error::Overtaken("another retry or a flush changed the same rejects"));
+    }
+    Ok(())
+}
+
+/// Schedules the next automatic retry of rejects that have failed again. The longer a reject has not
+/// grown, the later that is. After `window` there is none.
+pub async fn reschedule(
+    session: &mut Session<'_>,
+    kept: &[&Reject],
+    window: Duration,
+) -> Result<()> {
+    if kept.is_empty() {
+        return Ok(());
+    }
+    let sql = session.sql.for_own_tables();
+    let age = sql.seconds_between("last_at", sql.keywords().now_in_ms);
+    let next = from_now(sql, format!("LEAST({}, 1 + FLOOR({age} / 10))", LONGEST_PAUSE.as_secs()));
+    let next = format!("CASE WHEN {age} < {} THEN {next} END", window.as_secs());
+    let filter = any_of(sql, kept.iter().copied(), this_one);
+    let update = format!("UPDATE counter_rejects SET retry_at = {next} WHERE {filter}");
+    session.execute(update).await.map(drop).map_err(Error::or_contended)
+}

@@ -1,0 +1,54 @@
+//! Noticing that a table has been altered since it was inspected.
+//!
+//! An inspection is kept for a while, and statements are written by it. A server does not always
+//! refuse one that is out of date: it rounds an amount that a column has become too coarse for. So
+//! each transaction checks the inspection after its last write to the table. Its locks keep the
+//! table from being altered between that write and the COMMIT.
+
+use super::Table;
+use super::described::resolve;
+use crate::db::Session;
+use crate::error::{Error, Remedy, Result};
+
+/// The work is repeated at once, on a new inspection.
+pub const ALTERED: Error = Error::Overtaken("the table must be inspected again");
+
+/// The table's [definition](crate::db::Catalog::definition). It is `None` if the table is
+/// missing, or if the server refuses it, as MySQL does to a user who has only column grants.
+pub async fn definition(session: &mut Session<'_>, table: &str) -> Result<Option<Vec<u8>>> {
+    let name = resolve(session, table).await?;
+    match session.catalog.definition(session, &name).await {
+        Err(error) if error.lacks_grant() || error.remedy() == Remedy::Repeat => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+impl Table {
+    /// Fails unless the table is still as it was inspected. This is enough after a read.
+    pub async fn require_unaltered(&self, session: &mut Session<'_>) -> Result<()> {
+        let Some(known) = &self.definition else {
+            return self.require_same_columns(session).await;
+        };
+        let current = session.catalog.definition(session, &self.described.name).await?;
+        if current == *known { Ok(()) } else { Err(ALTERED) }
+    }
+
+    /// The check after a write. It also fails if the table has got its first trigger, which may have
+    /// stored other values than were written.
+    pub async fn require_unaltered_for_write(&self, session: &mut Session<'_>) -> Result<()> {
+        self.require_unaltered(session).await?;
+        if !self.quirks.may_have_triggers
+            && session.catalog.shows_triggers(session, &self.described.name).await?
+        {
+            return Err(ALTERED);
+        }
+        Ok(())
+    }
+
+    /// A slower check, which also sees a new member of a PostgreSQL enum. Such a type is altered
+    /// without its table.
+    pub async fn require_same_columns(&self, session: &mut Session<'_>) -> Result<()> {
+        let current = session.catalog.columns(session, &self.described.name).await?;
+        if current == self.described.columns { Ok(()) } else { Err(ALTERED) }
+    }
+}

@@ -1,0 +1,104 @@
+//! A unique index in which the rows that the syncer writes would all have the same value. It would
+//! take the first of them, and refuse the rest.
+
+use std::fmt;
+
+use itertools::Itertools;
+
+use super::Table;
+use crate::cells::OnMissingRow;
+use crate::db::{Column, IdType, Index, Origin, Preset, Session};
+use crate::error::Result;
+
+/// Why a column has the same value in each row. An index is judged by the last of these that it has.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sameness {
+    /// It is fixed, or gets its default.
+    Given,
+    /// The model's `insert` sets it.
+    Configured,
+    /// It gets the time, to the second or the day.
+    Time,
+    /// It gets the time to the microsecond, so its rows pass if each has a statement of its own.
+    FineTime,
+}
+
+/// A unique index that refuses the syncer's rows.
+pub struct Clash {
+    index: String,
+    columns: Vec<String>,
+    pub sameness: Sameness,
+    /// A trigger that this user is not shown may give each row a value of its own.
+    pub may_be_mended: bool,
+}
+
+impl Clash {
+    pub const FIX: &str = "take that column out of `insert`, `touch` and `touch_on_insert`; if it \
+        then needs a value, give it a default that differs from row to row, or add it to `id`";
+}
+
+impl fmt::Display for Clash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rows = match self.sameness {
+            Sameness::Given | Sameness::Configured => "every new row",
+            Sameness::Time | Sameness::FineTime => "all rows of a flush",
+        };
+        write!(
+            f,
+            "{rows} would get the same `{}`, which the unique index `{}` allows only once",
+            self.columns.iter().format("`, `"),
+            self.index
+        )
+    }
+}
+
+impl Table {
+    /// `None` if the column may differ between the rows that the syncer writes.
+    fn sameness(&self, column: &Column, index: &Index) -> Option<Sameness> {
+        let (model, quoted) = (&self.model, self.sql.name(&column.name));
+        let is_this = |name: &String| self.sql.fold(name) == self.sql.fold(&column.name);
+        if model.touch.iter().chain(&model.touch_on_insert).any(is_this) {
+            let is_fine = matches!(column.id_type, Some(IdType::DateTime { digits: 6, .. }));
+            return Some(if is_fine { Sameness::FineTime } else { Sameness::Time });
+        }
+        if model.fixed.keys().any(is_this) {
+            return Some(Sameness::Given);
+        }
+        if model.insert.keys().any(is_this) {
+            return Some(Sameness::Configured);
+        }
+        let is_constant = match column.preset {
+            Preset::Constant => true,
+            Preset::Nothing => index.has_equal_nulls && !column.needs_value,
+            Preset::Number | Preset::Computed => false,
+        };
+        let gets_its_default = model.on_missing_row == OnMissingRow::Insert
+            && column.origin == Origin::Application
+            && !model.columns.iter().any(is_this)
+            && !self.keyed.columns.iter().any(|id| id.name == quoted);
+        (gets_its_default && is_constant).then_some(Sameness::Given)
+    }
+
+    /// The clash that is surest to do harm. There is none if a trigger is known to run before each
+    /// INSERT, as it may set the columns.
+    pub async fn find_clash(&self, session: &mut Session<'_>) -> Result<Option<Clash>> {
+        let inserts = self.model.on_missing_row == OnMissingRow::Insert;
+        let indexes = self.described.indexes.iter().chain(&self.described.unusable_indexes);
+        let clashes = indexes.filter(|index| index.is_unique).filter_map(|index| {
+            let of_column = |name: &String| self.sameness(self.described.column(name)?, index);
+            let all: Option<Vec<Sameness>> = index.columns.iter().map(of_column).collect();
+            Some((index, all?.into_iter().max()?))
+        });
+        let clashes = clashes.filter(|(_, sameness)| inserts || *sameness >= Sameness::Time);
+        let worst =
+            clashes.min_by_key(|(_, sameness)| (*sameness != Sameness::Configured, *sameness));
+        let Some((index, sameness)) = worst else { return Ok(None) };
+        let may_be_mended =
+            match session.catalog.has_insert_trigger(session, &self.described.name).await? {
+                Some(true) if inserts => return Ok(None),
+                known => inserts && known.is_none(),
+            };
+        let (columns, index) = (index.columns.clone(), index.name.clone());
+        Ok(Some(Clash { index, columns, sameness, may_be_mended }))
+    }
+}

@@ -1,0 +1,193 @@
+//! A user's table as the syncer has inspected it, checked against the model's config.
+
+mod alteration;
+mod cache;
+mod clash;
+mod described;
+mod keying;
+pub mod trial;
+mod values;
+
+pub use alteration::ALTERED;
+pub use cache::TableCache;
+pub use clash::{Clash, Sameness};
+pub use described::{Described, find_column, resolve};
+pub use values::literal;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use counter_client::Key;
+use itertools::Itertools;
+
+use crate::cells::OnMissingRow;
+use crate::config::{ModelConfig, nearest};
+use crate::db::{Keyed, Kind, Quirks, RowId, RowSql, Session, Storage, Units};
+use crate::error::{Error, Result};
+use keying::keyed;
+use values::Values;
+
+/// A model's table at the time of one inspection. Every statement on the table is written from it.
+pub struct Table {
+    pub model: Arc<ModelConfig>,
+    pub described: Described,
+    pub keyed: Keyed,
+    pub sql: &'static dyn RowSql,
+    /// For each configured column, how it keeps its number, or why it cannot be a counter.
+    pub counters: Vec<Result<Units, String>>,
+    pub values: Values,
+    pub quirks: Quirks,
+    /// What tells whether the table has been altered since. See [`alteration`].
+    pub definition: Option<Vec<u8>>,
+    pub clash: Option<Clash>,
+    pub inspected: Instant,
+}
+
+impl Table {
+    pub async fn inspect(session: &mut Session<'_>, model: &Arc<ModelConfig>) -> Result<Self> {
+        let (inspected, table, sql) = (Instant::now(), &model.table, session.sql.for_rows());
+        // It is read first, so that a change in the middle of the inspection is noticed too.
+        let definition = alteration::definition(session, table).await?;
+        let described = Described::read(session, table).await?.ok_or_else(|| {
+            Error::Schema(format!(
+                "table `{table}` (model {}) does not exist, or this user has no privilege on it",
+                model.name
+            ))
+        })?;
+        let quirks = session.catalog.quirks(session, &described.name).await?;
+        let keyed = keyed(&described, model)?;
+        let mut taken = keyed.all_columns().map(|column| column.name.clone()).collect_vec();
+        let counters = model.columns.iter().map(|name| {
+            let units = match described.column(name) {
+                None => {
+                    let numbers = described.columns.iter().filter(|c| c.kind.is_number());
+                    let near = nearest(name, numbers.map(|column| column.name.as_str()));
+                    let hint = near.map(|near| format!(" (the nearest is `{near}`)"));
+                    Err(format!("does not exist{}", hint.unwrap_or_default()))
+                }
+                Some(column) if taken.contains(&sql.name(&column.name)) => {
+                    Err("is the id column, or part of the id".into())
+                }
+                Some(column) => {
+                    taken.push(sql.name(&column.name));
+                    Units::of(column, name, model.scale.get(name).copied())
+                }
+            };
+            units.map_err(|reason| format!("column `{table}`.`{name}` {reason}"))
+        });
+        let table = Self {
+            model: Arc::clone(model),
+            sql,
+            counters: counters.collect(),
+            values: Values::new(&described, model, taken)?,
+            keyed,
+            quirks,
+            described,
+            definition,
+            clash: None,
+            inspected,
+        };
+        Ok(Self { clash: table.find_clash(session).await?, ..table })
+    }
+
+    /// Why each unusable counter column is so.
+    pub fn problems(&self) -> impl Iterator<Item = &String> {
+        self.counters.iter().filter_map(|counter| counter.as_ref().err())
+    }
+
+    /// Why the key's column cannot be written, if it is configured and cannot.
+    pub fn problem_of(&self, key: &Key) -> Option<&str> {
+        self.counters[self.model.column_of(key)?].as_ref().err().map(String::as_str)
+    }
+
+    /// Whether the key's column can hold the value.
+    pub fn holds(&self, key: &Key, value: i128) -> bool {
+        let units = self.model.column_of(key).and_then(|at| self.counters[at].as_ref().ok());
+        units.is_some_and(|units| units.range.contains(&value))
+    }
+
+    /// The configured counter columns that can be written.
+    pub fn usable_columns(&self) -> impl Iterator<Item = &String> {
+        let columns = self.model.columns.iter().zip(&self.counters);
+        columns.filter(|(_, units)| units.is_ok()).map(|(name, _)| name)
+    }
+
+    /// Fails unless the whole config of the model can be served.
+    pub fn require_usable(&self) -> Result<()> {
+        if let Some(clash @ Clash { sameness: Sameness::Configured, may_be_mended: false, .. }) =
+            &self.clash
+        {
+            return Err(self.described.problem(format!("cannot take `insert`: {clash}")));
+        }
+        match self.problems().join("; ") {
+            problems if problems.is_empty() => self.validate_deadline(),
+            problems => Err(Error::Schema(problems)),
+        }
+    }
+
+    /// The id columns, quoted, in the form in which names are compared.
+    pub fn id_columns(&self) -> String {
+        self.sql.fold(&self.keyed.names())
+    }
+
+    /// Whether a row that is not found is one that a flush would insert, with its counters at 0.
+    pub fn starts_at_zero(&self) -> bool {
+        self.model.on_missing_row == OnMissingRow::Insert && !self.quirks.may_hide_rows
+    }
+
+    /// Whether a write needs no reading back: when last inspected, the table had no triggers or row
+    /// security, and only integer or decimal counters.
+    pub fn stores_as_written(&self) -> bool {
+        let is_exact = |units: &Units| matches!(units.storage, Storage::Integer | Storage::Decimal);
+        !(self.quirks.may_have_triggers || self.quirks.may_hide_rows)
+            && self.counters.iter().flatten().all(is_exact)
+    }
+
+    pub fn validate_deadline(&self) -> Result<()> {
+        let Some(deadline) = &self.model.deadline else { return Ok(()) };
+        let problem = |name: &str, text: &str| {
+            Error::Schema(format!("deadline column `{}`.`{name}` {text}", self.model.table))
+        };
+        let column =
+            |name: &str| self.described.column(name).ok_or_else(|| problem(name, "does not exist"));
+        if !matches!(column(&deadline.column)?.kind, Kind::LocalTime | Kind::Instant) {
+            return Err(problem(&deadline.column, "is not a DATETIME or TIMESTAMP"));
+        }
+        for (name, value) in deadline.set.iter().chain(&deadline.only_if) {
+            literal(self.sql, column(name)?, value).map_err(|why| problem(name, &why))?;
+        }
+        Ok(())
+    }
+
+    pub fn by_id(&self) -> String {
+        self.sql.by_id(&self.keyed)
+    }
+
+    /// What to select for [`Keyed::read`].
+    pub fn selected_id(&self) -> String {
+        self.keyed.columns.iter().map(|column| self.sql.selected(column)).join(", ")
+    }
+
+    /// The condition for the model's rows with these ids.
+    pub fn id_in<'a>(&self, ids: impl IntoIterator<Item = &'a RowId>) -> String {
+        let ids = ids.into_iter().collect_vec();
+        self.keyed.within(self.sql, self.sql.id_in(&self.keyed, &ids))
+    }
+
+    /// Every statement that names or returns ids goes through this.
+    pub fn in_utc(&self, statement: String) -> String {
+        self.sql.in_utc(&self.keyed, statement)
+    }
+
+    /// What a flush assigns beside the counters: the time to the touched columns, and their own
+    /// value to ON UPDATE CURRENT_TIMESTAMP columns, which keeps them as they are.
+    pub fn timestamps(&self) -> impl Iterator<Item = String> {
+        let Values { touched, .. } = &self.values;
+        let automatic = self.described.columns.iter().filter(|c| c.is_auto_timestamp);
+        let pinned = automatic.map(|column| self.sql.name(&column.name)).filter(|name| {
+            !self.model.touch_timestamps && !touched.iter().any(|(other, _)| other == name)
+        });
+        let pinned = pinned.map(|name| format!("{name} = {name}"));
+        touched.iter().map(|(name, time)| format!("{name} = {time}")).chain(pinned)
+    }
+}

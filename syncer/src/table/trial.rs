@@ -1,0 +1,94 @@
+//! Looking around, and trying statements on no rows. Nothing here changes a row.
+//!
+//! The trial statements are in lower case, which tells them from real writes in the server's logs.
+
+use itertools::Itertools;
+
+use super::Table;
+use crate::cells::OnMissingRow;
+use crate::db::{Session, own_tables};
+use crate::error::Result;
+
+async fn try_update<'a>(
+    session: &mut Session<'_>,
+    table: &Table,
+    columns: impl Iterator<Item = &'a String>,
+) -> Result<()> {
+    let unchanged = columns.map(|column| format!("{0} = {0}", table.sql.name(column)));
+    let assignments = unchanged.chain(table.timestamps()).join(", ");
+    let name = &table.keyed.name;
+    session.execute(format!("update {name} set {assignments} where false")).await.map(drop)
+}
+
+fn written(table: &Table) -> impl Iterator<Item = &String> {
+    let model = &table.model;
+    table.usable_columns().chain(model.deadline.iter().flat_map(|deadline| deadline.set.keys()))
+}
+
+/// It names a made-up id, as the types and operators for that may need privileges of their own.
+async fn try_select(session: &mut Session<'_>, table: &Table, lock: &str) -> Result<()> {
+    let example = table.keyed.parse(&table.keyed.example());
+    let filter = example.map(|id| format!(" and {}", table.id_in([&id]))).unwrap_or_default();
+    let (id, rows) = (table.selected_id(), table.by_id());
+    session.execute(format!("select {id} from {rows} where false{filter}{lock}")).await.map(drop)
+}
+
+/// The least that a load needs.
+pub async fn try_read(session: &mut Session<'_>, table: &Table) -> Result<()> {
+    try_select(session, table, "").await
+}
+
+/// The least that a flush of any row needs: the ledger, and one column that can be written.
+pub async fn try_flush(session: &mut Session<'_>, table: &Table) -> Result<()> {
+    try_own_table(session, own_tables::LEDGER).await?;
+    let mut outcome = Ok(());
+    for column in written(table) {
+        outcome = try_update(session, table, std::iter::once(column)).await;
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    outcome
+}
+
+/// Each kind of statement that the syncer sends to a table.
+pub async fn try_table(session: &mut Session<'_>, table: &Table) -> Result<()> {
+    try_select(
+        session,
+        table,
+        &format!(" {} skip locked", table.sql.keywords().row_lock.to_lowercase()),
+    )
+    .await?;
+    try_update(session, table, written(table).collect_vec().into_iter()).await?;
+    if table.model.on_missing_row == OnMissingRow::Insert {
+        let (name, overriding) = (&table.keyed.name, table.sql.keywords().overriding_id);
+        let columns = table.new_columns().chain([table.keyed.names()]).join(", ");
+        let insert = format!(
+            "insert into {name} ({columns}){overriding} select {columns} from {name} where false"
+        );
+        // MariaDB misses a default even if a trigger would fill the column. See `unfilled_columns`.
+        if let Err(error) = session.execute(insert).await
+            && !error.belongs_to_row()
+        {
+            return Err(error);
+        }
+    }
+    Ok(())
+}
+
+/// [`try_table`], for the ledger or the rejects.
+pub async fn try_own_table(session: &mut Session<'_>, name: &str) -> Result<()> {
+    session.execute(format!("insert into {name} select * from {name} where false")).await?;
+    session.execute(format!("update {name} set model = model where false")).await?;
+    session.execute(format!("delete from {name} where false")).await.map(drop)
+}
+
+/// The columns that need a value in a new row, and get none from the syncer.
+pub fn unfilled_columns(table: &Table) -> Vec<&str> {
+    let ids = table.keyed.columns.iter().map(|column| column.name.clone());
+    let filled = table.new_columns().chain(ids);
+    let filled = filled.map(|name| table.sql.fold(&name)).collect_vec();
+    let is_filled = |name: &str| filled.contains(&table.sql.fold(&table.sql.name(name)));
+    let unfilled = table.described.columns.iter().filter(|c| c.needs_value && !is_filled(&c.name));
+    unfilled.map(|column| column.name.as_str()).collect()
+}
