@@ -49,6 +49,7 @@ pub use deployment::Deployment;
 pub use dialect::{either, on_postgres};
 pub use dialogue::Dialogue;
 pub use driver::{Driver, INSTALLED, interpreter};
+pub use migration::Migration;
 pub use pages::{blocks, documented_acl, read};
 pub use plain_table::T;
 pub use postgres_server::Pooler;

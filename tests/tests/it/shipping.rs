@@ -118,7 +118,24 @@ fn the_syncer_installs_and_the_client_is_a_dependency_from_git() {
     site.like(1, 5);
     drains(&folder.join("installed/bin/counter-syncer"), &site);
 
-    // Cargo builds each crate from its archive, with the archives of the crates that it depends on.
-    let crates = "-p counter-protocol -p counter-connection -p counter-client";
-    run(&folder.join("repository"), &format!("cargo package --quiet --locked {crates}"));
+    the_clients_archives_build(folder);
+}
+
+/// Packs the client of `folder/repository` with the crates that it depends on, and builds it from
+/// those archives alone.
+///
+/// The verification of `cargo package` would do that too. But it keeps the first copy that it has
+/// seen of a version, and would build a changed client with the old copies of the other two.
+fn the_clients_archives_build(folder: &Path) {
+    let script = r#"set -e; cd repository
+        cargo package --quiet --locked --no-verify --target-dir ../packed \
+          -p counter-protocol -p counter-connection -p counter-client
+        cd ../packed
+        for crate in protocol connection client; do
+          mkdir $crate && tar -xzf package/counter-$crate-*.crate --strip-components=1 -C $crate
+        done
+        cd client
+        cargo build --quiet --config 'patch.crates-io.counter-protocol.path="../protocol"' \
+          --config 'patch.crates-io.counter-connection.path="../connection"'"#;
+    run(folder, script);
 }
