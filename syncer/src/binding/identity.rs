@@ -3,8 +3,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::verdict::{self, Location};
-use crate::db::{Row, Session};
+use super::{Location, verdict};
+use crate::db::Session;
 use crate::error::{Error, Result};
 use crate::ledger::KEY;
 
@@ -13,17 +13,17 @@ const ROW: &str = "run = '0000000000000000' AND model = '' AND first_seq = 0";
 const BELIEVED_FOR: Duration = Duration::from_secs(1);
 
 /// Asks the database for its identity and its address. One that has no ledger has no identity.
-pub async fn locate(session: &mut Session<'_>, has_ledger: bool) -> Result<Location> {
+pub async fn locate(session: &mut Session, has_ledger: bool) -> Result<Location> {
     let from_ledger = format!("(select last_seq from counter_ledger where {ROW})");
     let identity = if has_ledger { &from_ledger } else { "null" };
     let query = format!("select {identity}, {}", session.sql.keywords().own_name);
-    let row = Row::only(session.rows(query).await?)?;
+    let row = session.row(query).await?;
     let address = verdict::address(&session.address(), &row.text(1)?);
     Ok(Location { identity: row.optional_number(0)?, address })
 }
 
 /// Gives the database this identity, unless it has one.
-pub async fn adopt(session: &mut Session<'_>, identity: u64) -> Result<()> {
+pub async fn adopt(session: &mut Session, identity: u64) -> Result<()> {
     let insert = format!(
         "insert into counter_ledger (run, model, first_seq, last_seq) \
          values ('0000000000000000', '', 0, {identity}) {} last_seq = counter_ledger.last_seq",
@@ -33,7 +33,7 @@ pub async fn adopt(session: &mut Session<'_>, identity: u64) -> Result<()> {
 }
 
 /// Fails unless the connection leads to the database with this identity.
-pub async fn confirm(session: &mut Session<'_>, identity: u64) -> Result<()> {
+pub async fn confirm(session: &mut Session, identity: u64) -> Result<()> {
     let is_believed =
         |(known, at): (u64, Instant)| known == identity && at.elapsed() < BELIEVED_FOR;
     if !session.confirmed().is_some_and(|known| known.is_some_and(is_believed)) {
@@ -47,7 +47,7 @@ pub async fn confirm(session: &mut Session<'_>, identity: u64) -> Result<()> {
 
 /// Within a transaction, keeps every other caller out until it ends. It is a write, because a server
 /// may ignore FOR UPDATE. Flushes only read this row, so they do not wait.
-pub async fn lock(session: &mut Session<'_>) -> Result<()> {
+pub async fn lock(session: &mut Session) -> Result<()> {
     let update = format!("update counter_ledger set last_seq = last_seq where {ROW}");
     match session.execute(update).await.map_err(Error::or_contended)? {
         1 => Ok(()),

@@ -72,7 +72,7 @@ impl BindingState {
     }
 
     /// Fails if the session leads to another database than the one that the model is bound to.
-    pub async fn confirm(&self, session: &mut Session<'_>) -> Result<()> {
+    pub async fn confirm(&self, session: &mut Session) -> Result<()> {
         match self.standing() {
             Standing::Ours(Location { identity: Some(identity), .. }) => {
                 identity::confirm(session, identity).await.inspect_err(|error| self.doubt(error))
@@ -100,7 +100,7 @@ impl BindingState {
     }
 
     /// Puts an id that no delta has into the ledger. Every earlier copy of the database lacks it.
-    async fn make_witness(&self, session: &mut Session<'_>, model: &str) -> Result<DeltaId> {
+    async fn make_witness(&self, session: &mut Session, model: &str) -> Result<DeltaId> {
         self.0.lock().last_witness.sequence += 1;
         let id = self.0.lock().last_witness;
         session.transaction(async |session| ledger::extend(session, model, &[id]).await).await?;

@@ -6,13 +6,11 @@ use std::time::Duration;
 
 use counter_connection::{Address, checked, without_doubt};
 use counter_protocol::{Bind, Binding, DeltaId};
-use parking_lot::Mutex;
 use redis::cmd;
 use tokio::sync::MutexGuard;
 
-use super::Standing;
-use super::survey::Survey;
-use super::verdict::{Location, Verdict};
+use super::verdict::Verdict;
+use super::{Location, Standing, Survey};
 use crate::config::ModelConfig;
 use crate::daemon::{Model, Syncer, by_model};
 use crate::db::Session;
@@ -31,9 +29,10 @@ pub struct ReviewLock(tokio::sync::Mutex<()>);
 
 /// Reviews one group of models after another.
 pub async fn review_for_ever(syncer: &Syncer) {
-    let groups = Mutex::new(syncer.models.chunks(MODELS_PER_REVIEW).cycle());
-    let next = || review(syncer, groups.lock().next().unwrap_or_default());
-    syncer.repeat(None, "review of the models' database".into(), PERIOD, next).await;
+    let mut failures = syncer.failures(None, "review of the models' database".into());
+    for models in syncer.models.chunks(MODELS_PER_REVIEW).cycle() {
+        failures.pause_after(review(syncer, models).await, PERIOD).await;
+    }
 }
 
 /// Judges the models afresh, binds them on the nodes that lack that, and declares their columns.
@@ -114,7 +113,7 @@ async fn review_locked(
 
 /// Does [`Survey::admit`], and also refuses a model that is free only because Redis has lost its
 /// data. Such a model must not go to whichever syncer asks first.
-async fn admit(survey: &Survey, session: &mut Session<'_>, model: &Model) -> Result<Verdict> {
+async fn admit(survey: &Survey, session: &mut Session, model: &Model) -> Result<Verdict> {
     let verdict = survey.admit(session, &model.config.name).await?;
     if verdict == Verdict::Free && model.binding.standing() == Standing::Refused {
         let reason = "belonged to another database until Redis forgot that".to_owned();
@@ -127,7 +126,7 @@ async fn admit(survey: &Survey, session: &mut Session<'_>, model: &Model) -> Res
 /// take it is added to `silent`, and is left out until the next review.
 async fn bind_everywhere(
     survey: &Survey,
-    session: &mut Session<'_>,
+    session: &mut Session,
     model: &Model,
     is_rewound: bool,
     silent: &mut BTreeSet<Address>,

@@ -4,8 +4,8 @@ use counter_protocol::Binding;
 use futures_util::future::join_all;
 use itertools::Itertools;
 
-use super::identity;
-use super::verdict::{Location, Verdict, former_identity, judge};
+use super::verdict::{Verdict, former_identity, judge};
+use super::{Location, identity};
 use crate::daemon::Syncer;
 use crate::db::{Session, own_tables};
 use crate::error::{Error, Result, printable};
@@ -72,7 +72,7 @@ impl Survey {
         twin.map(|(name, _)| name.as_str())
     }
 
-    pub async fn verdict(&self, session: &mut Session<'_>, model: &str) -> Result<Verdict> {
+    pub async fn verdict(&self, session: &mut Session, model: &str) -> Result<Verdict> {
         let bindings = self.bindings(model);
         let witnesses = bindings.iter().flat_map(|binding| &binding.witnesses).copied();
         let witnesses = if self.has_ledger { witnesses.collect() } else { Vec::new() };
@@ -81,7 +81,7 @@ impl Survey {
     }
 
     /// The verdict, unless it is that the model may not be served.
-    pub async fn admit(&self, session: &mut Session<'_>, model: &str) -> Result<Verdict> {
+    pub async fn admit(&self, session: &mut Session, model: &str) -> Result<Verdict> {
         let here = &self.here.address;
         let reason = match self.verdict(session, model).await? {
             Verdict::Foreign(other) if other == *here => format!(
@@ -103,7 +103,7 @@ impl Survey {
 
     /// Fails as [`admit`](Self::admit) does, and otherwise says whether the model has lost flushes,
     /// by this survey or by an earlier review.
-    pub async fn finds_loss(&self, session: &mut Session<'_>, model: &str) -> Result<bool> {
+    pub async fn finds_loss(&self, session: &mut Session, model: &str) -> Result<bool> {
         Ok(self.admit(session, model).await? == Verdict::Rewound || self.has_lost_flushes(model))
     }
 
@@ -117,7 +117,7 @@ impl Survey {
     }
 
     /// Gives the database an identity if it has none, and if it takes writes.
-    pub async fn identify(&mut self, syncer: &Syncer, session: &mut Session<'_>) -> Result<()> {
+    pub async fn identify(&mut self, syncer: &Syncer, session: &mut Session) -> Result<()> {
         if self.here.identity.is_none() {
             let bindings =
                 syncer.models.iter().flat_map(|m| self.bindings(&m.config.name)).collect_vec();

@@ -6,9 +6,7 @@ use std::time::Instant;
 use itertools::Itertools;
 
 use super::insert::NewRow;
-use super::outcome::{Fate, Found, OnMissingRow, Outcome, decide};
-use super::rows::Located;
-use super::{Cell, Cells, stored};
+use super::{Cell, Cells, Fate, Found, Located, OnMissingRow, Outcome, decide, stored};
 use crate::db::{Addition, Changes, Locking, Reply, RowId, Session};
 use crate::error::{Error, Result};
 use crate::isolate::{SKIPPED, Written, write_or_refuse};
@@ -36,7 +34,7 @@ impl Cells<'_> {
     /// only on the word of a catalog that was read after `started`.
     pub async fn add(
         &mut self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         amounts: &[i128],
         started: Instant,
     ) -> Result<(Vec<Outcome>, u64)> {
@@ -109,7 +107,7 @@ impl Cells<'_> {
     /// Reads the written rows again, because a trigger may have stored other values in them.
     async fn read_back(
         &mut self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         writes: &[Write],
         outcomes: &mut [Outcome],
     ) -> Result<()> {
@@ -126,7 +124,7 @@ impl Cells<'_> {
     /// Returns how many rows were written, and the writes that were refused, with the reason.
     async fn write<'w>(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         writes: &'w [Write],
         outcomes: &[Outcome],
     ) -> Result<(u64, Vec<(&'w Write, String)>)> {
@@ -198,7 +196,7 @@ impl Cells<'_> {
         Ok(rows)
     }
 
-    async fn insert_missing(&mut self, session: &mut Session<'_>, amounts: &[i128]) -> Result<()> {
+    async fn insert_missing(&mut self, session: &mut Session, amounts: &[i128]) -> Result<()> {
         let owed = self.targets.iter().zip(amounts).filter(|(_, amount)| **amount != 0);
         let owed = owed.filter_map(|(target, amount)| Some((*target.as_ref().ok()?, *amount)));
         let missing = self.new_rows(
@@ -216,7 +214,7 @@ impl Cells<'_> {
         self.find_again(session, rows).await
     }
 
-    async fn find_again(&mut self, session: &mut Session<'_>, rows: Vec<usize>) -> Result<()> {
+    async fn find_again(&mut self, session: &mut Session, rows: Vec<usize>) -> Result<()> {
         let ids = rows.iter().map(|row| self.rows.ids[*row].clone()).collect_vec();
         let expressions = stored(self.table, &self.columns);
         let located = self.table.locate(session, &ids, &expressions, Locking::Skip).await?;

@@ -14,8 +14,9 @@ use std::hash::Hasher;
 
 use itertools::Itertools;
 
+use super::Located;
 use super::numbering::Limits;
-use super::rows::{Located, UNION_SIZE};
+use super::rows::UNION_SIZE;
 use crate::db::{Locking, RowId, Session, Units};
 use crate::error::{Error, Result};
 use crate::isolate::write_or_refuse;
@@ -42,7 +43,7 @@ impl Table {
     /// The ids must be sorted and distinct.
     pub async fn insert(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         rows: &[NewRow],
         locking: Locking,
     ) -> Result<Inserted> {
@@ -101,7 +102,7 @@ impl Table {
     }
 
     /// For the direct flush: inserts the rows with their amounts if all are missing, and else none.
-    pub async fn insert_all(&self, session: &mut Session<'_>, rows: &[NewRow]) -> Result<bool> {
+    pub async fn insert_all(&self, session: &mut Session, rows: &[NewRow]) -> Result<bool> {
         // Written before the turn, which other workers wait for.
         let Some(statement) = self.with_amounts(&rows.iter().collect_vec()) else {
             return Ok(false);
@@ -119,7 +120,7 @@ impl Table {
         Ok(is_inserted)
     }
 
-    async fn lock_for_insert(&self, session: &mut Session<'_>, locking: Locking) -> Result<()> {
+    async fn lock_for_insert(&self, session: &mut Session, locking: Locking) -> Result<()> {
         let mut table = fnv::FnvHasher::default();
         table.write(self.described.name.name.to_lowercase().as_bytes());
         ledger::lock_for_insert(session, table.finish() as u32, locking).await
@@ -146,7 +147,7 @@ impl Table {
     /// inserted, if a row is refused. The rows then start at zero, so that each counter has its own outcome.
     async fn insert_with_amounts(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         statement: String,
         rows: usize,
         locking: Locking,
@@ -198,7 +199,7 @@ impl Table {
     /// Of ids that the server takes for the same, the first.
     async fn one_spelling_each<'a>(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         ids: &[&'a RowId],
     ) -> Result<Vec<&'a RowId>> {
         let (names, table) = (self.keyed.names(), &self.keyed.name);

@@ -62,7 +62,7 @@ fn value(units: &Units, stored: Option<&[u8]>) -> Found {
 
 impl<'a> Cells<'a> {
     pub async fn find<'k>(
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &'a Table,
         keys: impl Iterator<Item = &'k Key>,
         locking: Locking,

@@ -40,7 +40,7 @@ impl Table {
 }
 
 impl Limits {
-    pub async fn read(session: &mut Session<'_>, table: &Table) -> Result<Self> {
+    pub async fn read(session: &mut Session, table: &Table) -> Result<Self> {
         let mut limits = Vec::new();
         for (at, column) in table.numbered_ids().collect::<Vec<_>>() {
             let Some(IdType::Integer(range)) = &column.id_type else { continue };
@@ -65,7 +65,7 @@ impl Limits {
     }
 
     /// Keeps the server from giving the application an id that one of these new rows has.
-    pub async fn pass(&self, session: &mut Session<'_>, inserted: &[&RowId]) -> Result<()> {
+    pub async fn pass(&self, session: &mut Session, inserted: &[&RowId]) -> Result<()> {
         for limit in &self.0 {
             let highest = inserted.iter().filter_map(|id| limit.number_of(id)).max();
             if let Some(highest) = highest

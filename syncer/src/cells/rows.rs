@@ -43,7 +43,7 @@ impl Table {
     /// Looks up ids, which must be sorted and distinct.
     pub async fn locate(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         ids: &[RowId],
         expressions: &[String],
         locking: Locking,
@@ -58,7 +58,7 @@ impl Table {
     /// Does the work of [`locate`](Self::locate) for as many ids as one statement may name.
     async fn locate_some(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         ids: &[RowId],
         expressions: &[String],
         locking: Locking,
@@ -117,7 +117,7 @@ impl Table {
     /// spelt otherwise. Returns whether there was any such row.
     async fn explain_absent(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         ids: &[RowId],
         found: &mut [Located],
         locking: Locking,
@@ -153,7 +153,7 @@ impl Table {
     }
 
     /// The positions of the ids that would fail any statement which names them.
-    async fn untranslatable(&self, session: &mut Session<'_>, ids: &[RowId]) -> Result<Vec<usize>> {
+    async fn untranslatable(&self, session: &mut Session, ids: &[RowId]) -> Result<Vec<usize>> {
         let (mut positions, mut texts) = (Vec::new(), Vec::new());
         for (at, id) in ids.iter().enumerate() {
             for (column, part) in self.keyed.columns.iter().zip(id) {
@@ -172,7 +172,7 @@ impl Table {
     /// For those of the positions whose id matches a row, that row's id.
     async fn spellings(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         ids: &[RowId],
         positions: &[usize],
     ) -> Result<Vec<(usize, RowId)>> {
@@ -187,7 +187,7 @@ impl Table {
 
     /// The ids of rows that have the same id as another, by the server's comparison. One of the two
     /// may be locked, or spelt otherwise, so the rows that were returned do not tell.
-    async fn twins(&self, session: &mut Session<'_>, ids: Vec<&RowId>) -> Result<Vec<Row>> {
+    async fn twins(&self, session: &mut Session, ids: Vec<&RowId>) -> Result<Vec<Row>> {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
@@ -206,7 +206,7 @@ impl Table {
 
     async fn select(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         ids: Vec<&RowId>,
         expressions: &[String],
         locking: Locking,
@@ -240,7 +240,7 @@ impl Table {
     /// returns the new position of each.
     pub async fn find_rows(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         rows: &mut Rows,
         expressions: &[String],
         locking: Locking,

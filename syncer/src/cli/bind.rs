@@ -26,7 +26,7 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     let former = former.map(|address| format!(", and no longer to {address}")).unwrap_or_default();
     output::print(&format!(
         "The model {name} belongs to {}{former}.",
-        syncer.database.server.address()
+        syncer.database.server.facts().address
     ));
     Ok(Exit::Done)
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use counter_connection::Url;
 use itertools::Itertools;
 
-use super::{Exit, guess, output};
+use super::{Exit, FEW_CONNECTIONS, guess, output};
 use crate::config::ConfigArgs;
 use crate::db::{Column, Database, own_tables};
 use crate::error::{Error, Result, printable};
@@ -156,7 +156,7 @@ fn keys(
 
 pub async fn run(args: Args, config_args: &ConfigArgs) -> Result<Exit> {
     let config = config_args.load_without_file()?;
-    let database = Database::new(config.database()?, config.lease);
+    let database = Database::new(config.database()?, config.lease, FEW_CONNECTIONS);
     let mut session = database.session().await?;
     let (redis, url) = config_args.urls();
     let mut text = format!(
@@ -177,13 +177,8 @@ pub async fn run(args: Args, config_args: &ConfigArgs) -> Result<Exit> {
         );
     }
     let mut models = HashSet::new();
-    for name in session
-        .catalog
-        .table_names(&mut session)
-        .await?
-        .iter()
-        .filter(|name| !own_tables::names().contains(&name.as_str()))
-    {
+    let names = session.catalog.table_names(&mut session).await?;
+    for name in names.iter().filter(|name| !own_tables::names().contains(&name.as_str())) {
         let table = Described::read(&mut session, name).await;
         match table
             .and_then(|table| table.map_or(Ok(None), |table| section(name, &table, &mut models)))

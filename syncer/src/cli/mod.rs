@@ -30,6 +30,9 @@ use tracing_subscriber::prelude::*;
 use crate::config::ConfigArgs;
 use crate::error::{Error, Result};
 
+/// The limit on connections for a command that does one thing at a time.
+const FEW_CONNECTIONS: usize = 8;
+
 const EXAMPLES: &str = "\
 Examples:
   counter-syncer init --database mysql://app@127.0.0.1/site    write counter.toml

@@ -1,11 +1,12 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
+use std::sync::Arc;
 
 use serde::Serialize;
 use serde_json::json;
 
-use super::Exit;
 use super::output::{Format, table};
+use super::{Exit, FEW_CONNECTIONS};
 use crate::config::{Config, is_name};
 use crate::daemon::Syncer;
 use crate::db::{Database, own_tables};
@@ -112,7 +113,12 @@ struct Line {
     last_at: String,
 }
 
-async fn list(config: &Config, database: &Database, which: &Which, limit: u64) -> Result<Exit> {
+async fn list(
+    config: &Config,
+    database: &Arc<Database>,
+    which: &Which,
+    limit: u64,
+) -> Result<Exit> {
     let mut session = database.session().await?;
     let found = if own_tables::exists(&mut session, own_tables::REJECTS).await? {
         rejects::list(&mut session, &which.filter(), limit.saturating_add(1)).await?
@@ -133,31 +139,23 @@ async fn list(config: &Config, database: &Database, which: &Which, limit: u64) -
         first_at,
         last_at,
     });
-    which.format.print(
-        &Listing { rejects: lines.collect(), truncated },
-        |Listing { rejects: lines, .. }| {
-            let rows = lines.iter().map(|l| {
-                [
-                    l.key.clone(),
-                    format!("{:+}", l.amount),
-                    l.reason.name().to_owned(),
-                    l.last_at.clone(),
-                    l.detail.clone(),
-                ]
-            });
-            let more = if truncated { "\nThere are more: raise --limit." } else { "" };
-            if lines.is_empty() {
-                "No rejects.".to_owned()
-            } else {
-                table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
-            }
-        },
-    );
+    which.format.print(&Listing { rejects: lines.collect(), truncated }, as_text);
     Ok(Exit::Done)
 }
 
+fn as_text(Listing { rejects, truncated }: &Listing) -> String {
+    if rejects.is_empty() {
+        return "No rejects.".to_owned();
+    }
+    let rows = rejects.iter().map(|Line { key, amount, reason, last_at, detail, .. }| {
+        [key.clone(), format!("{amount:+}"), reason.name().into(), last_at.clone(), detail.clone()]
+    });
+    let more = if *truncated { "\nThere are more: raise --limit." } else { "" };
+    table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
+}
+
 pub async fn run(command: Command, config: Config) -> Result<Exit> {
-    let database = Database::new(config.database()?, config.lease);
+    let database = Database::new(config.database()?, config.lease, FEW_CONNECTIONS);
     if !matches!(command, Command::List { .. }) {
         own_tables::ensure(&mut database.session().await?).await?;
     }

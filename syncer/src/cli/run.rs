@@ -5,7 +5,7 @@ use super::{Exit, on_signals};
 use crate::config::{Config, metrics_address};
 use crate::daemon::{Syncer, http, supervise};
 use crate::error::Result;
-use crate::flush::Drain;
+use crate::flush::{Drain, Unsettled};
 
 /// Below the 30 seconds that Kubernetes and our systemd unit allow.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(20);
@@ -48,14 +48,8 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
         tokio::time::sleep(SHUTDOWN_TIME).await;
     };
     tokio::select! { () = work => {}, () = out_of_time => {}, () = abort.cancelled() => {} }
-    for left in drain.unsettled() {
-        tracing::warn!(
-            node = left.node,
-            model = left.model,
-            dirty = left.dirty,
-            reason = left.reason,
-            "deltas stay in Redis for the next start"
-        );
+    for Unsettled { node, model, dirty, reason, .. } in drain.unsettled() {
+        tracing::warn!(node, model, dirty, reason, "deltas stay in Redis for the next start");
     }
     tracing::info!("stopped");
     Ok(Exit::Done)

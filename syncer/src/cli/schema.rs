@@ -42,7 +42,7 @@ impl Args {
 pub fn run(args: &Args, config_args: &ConfigArgs) -> Result<Exit> {
     let config =
         if args.user.is_some() { config_args.load_without_urls()? } else { config_args.load()? };
-    let from_url = config.database().ok().map(|server| server.user().to_owned());
+    let from_url = config.database().ok().map(|server| server.facts().user.clone());
     let sql = config_args.dialect()?;
     let (user, host) = args.account();
     let user = user.or(from_url.as_deref()).unwrap_or("counter");

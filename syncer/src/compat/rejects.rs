@@ -24,7 +24,7 @@ pub fn widening(sql: &dyn Dialect) -> Option<String> {
 
 impl NarrowRejects {
     /// Looks at the rejects table, and returns `None` if it holds every id.
-    pub async fn find(session: &mut Session<'_>) -> Result<Option<Self>> {
+    pub async fn find(session: &mut Session) -> Result<Option<Self>> {
         let name = TableName::plain(own_tables::REJECTS);
         for column in session.catalog.columns(session, &name).await? {
             if matches!(column.id_type, Some(IdType::Binary(lengths)) if *lengths.end() < 1024) {
@@ -36,7 +36,7 @@ impl NarrowRejects {
 
     /// Defers the counters whose reject the table could not hold. Returns `None` if there are none.
     pub async fn defer_long(
-        session: &mut Session<'_>,
+        session: &mut Session,
         ledger: &Ledger,
         counters: &[Counter],
         outcomes: &mut [Outcome],

@@ -7,10 +7,9 @@ use std::time::Duration;
 use counter_connection::Endpoint;
 use counter_protocol::key;
 
-use super::file::{File, is_name};
+use super::file::File;
 use super::model::{NAME_RULE, model, relate, schedule};
-use super::schedule::{Schedule, duration};
-use super::{Config, ModelConfig, Scalar, roots};
+use super::{Config, ModelConfig, Scalar, Schedule, duration, is_name, roots};
 use crate::db::{self, Dialect};
 use crate::error::{Error, Result};
 
@@ -164,9 +163,12 @@ impl ConfigArgs {
         let from_flag = self.urls().1.as_ref().map(server).transpose().map_err(flag("database"))?;
         let from_file = file.check("database", &keys.database, server)?;
         let database = from_flag.or(from_file).or(file.check("mysql", &keys.mysql, server)?);
-        let schema = database.as_ref().map(|server| server.default_schema()).unwrap_or_default();
+        let schema = database
+            .as_ref()
+            .map(|server| server.facts().default_schema.clone())
+            .unwrap_or_default();
         relate(self.dialect_in(file), &schema, &mut models)?;
-        if database.as_ref().is_some_and(|server| server.names_its_ca()) {
+        if database.as_ref().is_some_and(|server| server.facts().names_its_ca) {
             roots::keep_from_database(redis.as_mut());
         }
         let from_file = file.check("prefix", &keys.prefix, |text| prefix(text))?;

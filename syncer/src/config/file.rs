@@ -8,8 +8,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
-use super::nearest::nearest;
-use super::{Scalar, variables};
+use super::{Scalar, nearest, variables};
 use crate::cells::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 use crate::error::{Error, Result, printable};
 

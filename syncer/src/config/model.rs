@@ -8,9 +8,8 @@ use toml::Spanned;
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
-use super::file::{DeadlineKeys, File, ModelKeys, Names, RecountKeys, is_name};
-use super::schedule::Schedule;
-use super::{DeadlineConfig, ModelConfig, RecountConfig};
+use super::file::{DeadlineKeys, File, ModelKeys, Names, RecountKeys};
+use super::{DeadlineConfig, ModelConfig, RecountConfig, Schedule, is_name};
 use crate::cells::{OnMissingRow, OnOtherSpelling};
 use crate::db::Dialect;
 use crate::error::{Error, Result};

@@ -3,7 +3,7 @@
 use counter_connection::Url;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::nearest::nearest;
+use super::nearest;
 
 /// Replaces each `${NAME}`; `$${` is a literal `${`. In a URL's credentials or parameters the value
 /// is percent-encoded, so that a password can hold any character.

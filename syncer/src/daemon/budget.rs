@@ -53,7 +53,7 @@ impl Budget {
     pub async fn wait_for_redis<F: Future>(
         &self,
         node: &Address,
-        session: &mut Session<'_>,
+        session: &mut Session,
         call: F,
     ) -> F::Output {
         let is_recent = |time: &Instant| time.elapsed() < SLOWNESS_REMEMBERED;

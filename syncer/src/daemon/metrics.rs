@@ -4,6 +4,7 @@
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use counter_connection::Address;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
@@ -40,8 +41,8 @@ impl Tally {
         ]
     }
 
-    pub fn total(mut self) -> u64 {
-        self.by_outcome().iter().map(|(_, count)| **count).sum()
+    pub fn total(self) -> u64 {
+        self.applied + self.duplicate + self.rejected + self.clamped + self.dropped
     }
 }
 
@@ -79,11 +80,11 @@ fn with(mut labels: Labels, name: &'static str, value: &str) -> Labels {
     labels
 }
 
-pub fn by_node(node: &str, model: Option<&str>) -> Labels {
-    with(model.map(by_model).unwrap_or_default(), "node", node)
+pub fn by_node(node: &Address, model: Option<&str>) -> Labels {
+    with(model.map(by_model).unwrap_or_default(), "node", &node.to_string())
 }
 
-pub fn by_cap(node: &str, cap: &str) -> Labels {
+pub fn by_cap(node: &Address, cap: &str) -> Labels {
     with(by_node(node, None), "cap", cap)
 }
 

@@ -14,7 +14,6 @@ pub use health::Failures;
 pub use metrics::{Tally, by_model};
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use counter_client::{Client, Key, Options};
 use counter_connection::{Address, Primary, Router};
@@ -36,7 +35,7 @@ use metrics::Metrics;
 pub struct Syncer {
     pub config: Config,
     pub router: Arc<Router>,
-    pub database: Database,
+    pub database: Arc<Database>,
     pub models: Vec<Arc<Model>>,
     pub metrics: Metrics,
     pub health: Health,
@@ -73,12 +72,11 @@ impl Syncer {
             client: client.with_prefix(&config.prefix)?,
             router,
             models: models.map(Arc::new).collect(),
-            metrics: Metrics::new(server.label(), config.models.iter().map(|m| m.name.as_str())),
-            database: Database::with_limit(
-                server,
-                config.lease,
-                Budget::connections(config.workers),
+            metrics: Metrics::new(
+                server.facts().label,
+                config.models.iter().map(|m| m.name.as_str()),
             ),
+            database: Database::new(server, config.lease, Budget::connections(config.workers)),
             health: Health::default(),
             budget: Budget::new(config.workers),
             review_lock: ReviewLock::default(),
@@ -146,20 +144,5 @@ impl Syncer {
     pub fn failures(&self, node: Option<&Shard>, job: String) -> Failures<'_> {
         let redis = node.map_or("redis".to_owned(), |node| format!("redis {}", node.address));
         Failures::new(&self.health, &self.metrics, redis, job)
-    }
-
-    /// Repeats a job for ever, pausing for `period` after a success and backing off after a
-    /// failure.
-    pub async fn repeat<F: Future<Output = Result<()>>>(
-        &self,
-        node: Option<&Shard>,
-        name: String,
-        period: Duration,
-        job: impl Fn() -> F,
-    ) {
-        let mut failures = self.failures(node, name);
-        loop {
-            failures.pause_after(job().await, period).await;
-        }
     }
 }

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use counter_connection::Address;
 use itertools::Itertools;
-use parking_lot::Mutex;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -80,11 +79,16 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
         spawn(&tasks, stop, async move { deadlines::sweep_for_ever(&s, &model).await });
     }
 
-    let running: Mutex<HashMap<Address, CancellationToken>> = Mutex::default();
-    let handovers = Handovers::default();
-    let follow = || async {
-        let mut nodes = syncer.primaries().await?;
-        let mut running = running.lock();
+    stop.run_until_cancelled(follow_primaries(syncer, &tasks, stop)).await;
+    tasks.close();
+    tasks.wait().await;
+}
+
+/// Starts the loops of each new primary, and stops those of a node that is a primary no longer.
+async fn follow_primaries(syncer: &Arc<Syncer>, tasks: &TaskTracker, stop: &CancellationToken) {
+    let (mut running, handovers) =
+        (HashMap::<Address, CancellationToken>::new(), Handovers::new(syncer, tasks, stop));
+    let mut follow = |mut nodes: Vec<Shard>| {
         let mut left = Vec::new();
         for (address, stop) in
             running.extract_if(|address, _| nodes.iter().all(|node| node.address != *address))
@@ -95,23 +99,23 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
         }
         nodes.retain(|node| !running.contains_key(&node.address));
         if nodes.is_empty() && left.is_empty() {
-            return Ok(());
+            return;
         }
-        let handed_over = handovers.begin(syncer, left, &tasks, stop);
+        let handed_over = handovers.begin(left);
         for node in nodes {
             let stop = running.entry(node.address.clone()).or_insert(stop.child_token()).clone();
             let (s, tracker, handed_over) =
                 (Arc::clone(syncer), tasks.clone(), handed_over.clone());
-            spawn(&tasks, &stop.clone(), async move {
+            spawn(tasks, &stop.clone(), async move {
                 handed_over.cancelled().await;
                 start_node(&s, &node, &tracker, &stop);
             });
         }
-        Ok(())
     };
-    stop.run_until_cancelled(syncer.repeat(None, "topology".into(), TOPOLOGY_PERIOD, follow)).await;
-    tasks.close();
-    tasks.wait().await;
+    let mut failures = syncer.failures(None, "topology".into());
+    loop {
+        failures.pause_after(syncer.primaries().await.map(&mut follow), TOPOLOGY_PERIOD).await;
+    }
 }
 
 fn start_node(syncer: &Arc<Syncer>, node: &Shard, tasks: &TaskTracker, stop: &CancellationToken) {

@@ -19,16 +19,16 @@ use std::sync::Arc;
 
 use counter_connection::Url;
 
-const BACKENDS: [&dyn Backend; 2] = [&mysql::Mysql, &postgres::Postgres];
+const BACKENDS: [&Backend; 2] = [&mysql::BACKEND, &postgres::BACKEND];
 const FORM: &str = "the form is mysql://user:password@host:port/database, or postgres://...";
 
 /// By the scheme alone, which may be JDBC's `jdbc:mysql` or SQLAlchemy's `mysql+driver`.
-fn backend_of(url: &str) -> Option<&'static dyn Backend> {
+fn backend_of(url: &str) -> Option<&'static Backend> {
     let scheme = url.trim().split_once("://")?.0.to_ascii_lowercase();
     let name = scheme.trim_start_matches("jdbc:").split('+').next()?;
     BACKENDS
         .into_iter()
-        .find(|backend| backend.schemes().contains(&name) && !scheme.ends_with("+srv"))
+        .find(|backend| backend.schemes.contains(&name) && !scheme.ends_with("+srv"))
 }
 
 /// An error never quotes the URL.
@@ -36,10 +36,10 @@ pub fn server_at(url: &str) -> Result<Arc<dyn Server>, String> {
     let Some(backend) = backend_of(url) else {
         return Err(Url::parse(url).err().unwrap_or(FORM).into());
     };
-    backend.server_at(url)
+    (backend.server_at)(url)
 }
 
 /// For printing SQL without connecting. Without a known scheme it is MySQL's.
 pub fn dialect_of(url: &str) -> &'static dyn Dialect {
-    backend_of(url).unwrap_or(BACKENDS[0]).dialect()
+    backend_of(url).unwrap_or(BACKENDS[0]).dialect
 }

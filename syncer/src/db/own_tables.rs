@@ -2,9 +2,7 @@
 
 use itertools::Itertools;
 
-use super::schema::TableName;
-use super::seam::{Dialect, Owner};
-use super::session::Session;
+use super::{Dialect, Owner, Session, TableName};
 use crate::cells::OnMissingRow;
 use crate::config::ModelConfig;
 use crate::error::{Cause, Error, Result};
@@ -57,7 +55,7 @@ pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str)
 }
 
 /// Whether the table exists. It fails if it does, but is not in a format that we know.
-pub async fn exists(session: &mut Session<'_>, name: &str) -> Result<bool> {
+pub async fn exists(session: &mut Session, name: &str) -> Result<bool> {
     let Some(comment) =
         session.catalog.comment(session, &TableName::plain(name), Owner::Syncer).await?
     else {
@@ -87,7 +85,7 @@ fn cannot_create(name: &str, error: &Error) -> Error {
 }
 
 /// Creates only what is absent, so a user without CREATE can run on tables that a DBA has made.
-pub async fn ensure(session: &mut Session<'_>) -> Result<()> {
+pub async fn ensure(session: &mut Session) -> Result<()> {
     for (name, ddl) in names().into_iter().zip(ddl(session.sql)) {
         if !exists(session, name).await?
             && let Err(error) = session.execute(ddl).await

@@ -1,7 +1,6 @@
 //! Expiring rows. The time column decides, and Redis only says when to look.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::Instant;
 
 use itertools::Itertools;
 use jiff::Timestamp;
@@ -12,7 +11,7 @@ use crate::cells::{Located, Rows, SEVERAL};
 use crate::config::{DeadlineConfig, Scalar};
 use crate::db::{Column, Kind, Locking, Row, RowId, Session};
 use crate::error::{Error, Result};
-use crate::isolate::{Job, SKIPPED, Written, write_or_refuse};
+use crate::isolate::{Attempt, Job, SKIPPED, Written, write_or_refuse};
 use crate::table::{ALTERED, Table, literal};
 
 static UTC: TimeZone = TimeZone::UTC;
@@ -74,7 +73,6 @@ fn instant(row: &Row, at: usize, zone: &TimeZone) -> Result<Option<Timestamp>> {
 /// The job of expiring rows, with its results so far.
 pub struct Expiry<'a> {
     pub deadline: &'a DeadlineConfig,
-    pub started: Instant,
     /// What became of each row, by its id as Redis has it.
     pub swept: HashMap<Vec<u8>, Swept>,
     /// How many rows were changed.
@@ -87,23 +85,17 @@ type DueRow<'a> = (&'a RowId, String);
 impl Job for Expiry<'_> {
     type Item = Vec<u8>;
 
-    async fn attempt(
-        &mut self,
-        session: &mut Session<'_>,
-        table: &Table,
-        ids: &[Vec<u8>],
-        locking: Locking,
-    ) -> Result<()> {
+    async fn attempt(&mut self, on: Attempt<'_>, ids: &[Vec<u8>]) -> Result<()> {
+        let Attempt { session, table, locking, started } = on;
         table.validate_deadline()?;
         let parsed = ids.iter().map(|id| table.keyed.parse(id).ok()).collect_vec();
         // An id that does not fit its column is dropped. That needs a fresh inspection, because the
         // column may have been widened.
-        if table.inspected < self.started && parsed.contains(&None) {
+        if table.inspected < started && parsed.contains(&None) {
             return Err(ALTERED);
         }
         let valid = parsed.iter().flatten().collect_vec();
-        let work =
-            async |session: &mut Session<'_>| self.expire(session, table, &valid, locking).await;
+        let work = async |session: &mut Session| self.expire(session, table, &valid, locking).await;
         let (swept, fired) = session.transaction(work).await?;
         let mut swept = swept.into_iter();
         for (id, parsed) in ids.iter().zip(parsed) {
@@ -120,7 +112,7 @@ impl Expiry<'_> {
     /// and how many rows changed.
     async fn expire(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         ids: &[&RowId],
         locking: Locking,
@@ -160,7 +152,7 @@ impl Expiry<'_> {
     /// server refused or skipped, each with the reason.
     async fn update(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         due: &[DueRow<'_>],
         locking: Locking,

@@ -10,7 +10,7 @@ pub use pending::Pending;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::binding::database_of;
 use crate::config::DeadlineConfig;
@@ -85,7 +85,7 @@ impl Sweeper<'_> {
         problem: &mut Option<Error>,
     ) -> Result<HashMap<Vec<u8>, Swept>> {
         let Self { syncer, model, deadline, .. } = *self;
-        let mut job = Expiry { deadline, started: Instant::now(), swept: HashMap::new(), fired: 0 };
+        let mut job = Expiry { deadline, swept: HashMap::new(), fired: 0 };
         let mut ids = Vec::new();
         for (id, _) in entries {
             if self.hanging.get(id).is_some_and(|row| row.seen.elapsed() < HANGING_PAUSE) {
@@ -94,8 +94,7 @@ impl Sweeper<'_> {
                 ids.push(id.clone());
             }
         }
-        let place = syncer.budget.chores.take(self.is_stuck).await;
-        let mut session = syncer.database.session_in(place).await?;
+        let mut session = syncer.database.session_in(&syncer.budget.chores, self.is_stuck).await?;
         session.leave_time_to_search();
         let left = work_through(model, &mut session, &mut job, &ids, Plan::THOROUGH).await;
         self.is_stuck = !left.as_ref().is_ok_and(|left| left.culprits.is_empty());

@@ -8,16 +8,16 @@ use counter_client::Key;
 use counter_protocol::Answer;
 use parking_lot::MutexGuard;
 
-use super::Memory;
 use super::direct::flush_directly;
-use super::lease::{FlushLease, Refusal};
+use super::lease::Refusal;
 use super::transaction::{self, Flushed};
+use super::{FlushLease, Memory};
 use crate::cells::Fate;
 use crate::compat::SHORT_ID;
 use crate::daemon::{Model, Syncer};
 use crate::db::{Locking, Session};
 use crate::error::{Error, Result};
-use crate::isolate::{Job, Left, Plan, work_through};
+use crate::isolate::{Attempt, Job, Left, Plan, work_through};
 use crate::ledger::Counter;
 use crate::table::Table;
 
@@ -45,7 +45,6 @@ pub struct Batch {
 /// The flush of some counters of a batch, each transaction with its ACK.
 pub struct Flush<'a> {
     batch: &'a Batch,
-    started: Instant,
     /// Only the first attempt at a fresh batch may be a direct flush.
     may_be_direct: bool,
     /// Counters that were passed over, because another transaction has their row.
@@ -59,7 +58,7 @@ impl Batch {
 
     /// Flushes the counters that are not suspects, and sends the rest to the slow lane. After an
     /// error for which no row is to blame, what is left of the lease is given back.
-    pub async fn settle(self, mut session: Session<'_>, counters: Vec<Counter>) -> Result<()> {
+    pub async fn settle(self, mut session: Session, counters: Vec<Counter>) -> Result<()> {
         let (mut suspects, mut fresh): (Vec<Counter>, Vec<Counter>) = {
             let memory = self.memory();
             counters.into_iter().partition(|counter| memory.suspects.get(&counter.key).is_some())
@@ -139,7 +138,7 @@ impl Batch {
     /// ACK will not correct. In that order, both are done again if this syncer dies between them.
     async fn acknowledge(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         settled: &[(&Counter, Answer)],
         mut outdated: Vec<Key>,
     ) -> Result<()> {
@@ -160,30 +159,24 @@ impl Batch {
 
 impl<'a> Flush<'a> {
     pub fn new(batch: &'a Batch) -> Self {
-        Self { batch, started: Instant::now(), may_be_direct: false, locked: Vec::new() }
+        Self { batch, may_be_direct: false, locked: Vec::new() }
     }
 
     /// Writes the counters by a direct flush if that is worth a try and passes, and otherwise by the
     /// ordinary one.
-    async fn write(
-        &mut self,
-        session: &mut Session<'_>,
-        table: &Table,
-        counters: &[Counter],
-        locking: Locking,
-    ) -> Result<Flushed> {
+    async fn write(&mut self, on: Attempt<'_>, counters: &[Counter]) -> Result<Flushed> {
         let Batch { lease, is_backlog, .. } = self.batch;
         if std::mem::take(&mut self.may_be_direct)
-            && table.suits_direct_flush(*is_backlog && lease.protocol.packs())
+            && on.table.suits_direct_flush(*is_backlog && lease.protocol.packs())
             && self.batch.memory().direct_tries.take()
         {
-            let direct = flush_directly(session, table, counters, &lease.witnesses).await;
+            let direct = flush_directly(on.session, on.table, counters, &lease.witnesses).await;
             self.batch.memory().direct_tries.note(matches!(direct, Ok(Some(_))));
             if let Some(flushed) = direct? {
                 return Ok(flushed);
             }
         }
-        transaction::flush(session, table, counters, &lease.witnesses, locking, self.started).await
+        transaction::flush(on, counters, &lease.witnesses).await
     }
 }
 
@@ -194,15 +187,10 @@ impl Job for Flush<'_> {
         a.key.id() == b.key.id()
     }
 
-    async fn attempt(
-        &mut self,
-        session: &mut Session<'_>,
-        table: &Table,
-        counters: &[Counter],
-        locking: Locking,
-    ) -> Result<()> {
+    async fn attempt(&mut self, on: Attempt<'_>, counters: &[Counter]) -> Result<()> {
         let (batch, began) = (self.batch, Instant::now());
-        let flushed = self.write(session, table, counters, locking).await?;
+        let Attempt { session, table, .. } = on;
+        let flushed = self.write(Attempt { session, ..on }, counters).await?;
         batch.report(counters, &flushed, began.elapsed());
 
         let (mut settled, mut deferred) = (Vec::with_capacity(counters.len()), Vec::new());

@@ -11,7 +11,7 @@ use itertools::Itertools;
 use super::transaction::Flushed;
 use crate::cells::{Cells, Fate, Located, Outcome, Write};
 use crate::daemon::Tally;
-use crate::db::{Locking, Row, Session};
+use crate::db::{Locking, Session};
 use crate::error::{Error, Result};
 use crate::ledger::{self, Counter, ids_of};
 use crate::table::Table;
@@ -30,7 +30,7 @@ impl Table {
 }
 
 /// Whether the batch's first row needs inserting. If it does, all may, as in a table of days at midnight.
-async fn looks_new(session: &mut Session<'_>, cells: &Cells<'_>, writes: &[Write]) -> Result<bool> {
+async fn looks_new(session: &mut Session, cells: &Cells<'_>, writes: &[Write]) -> Result<bool> {
     let table = cells.table;
     let Some(first) = writes.first() else { return Ok(false) };
     if !table.starts_at_zero() || table.keyed.compares_loosely() {
@@ -44,7 +44,7 @@ async fn looks_new(session: &mut Session<'_>, cells: &Cells<'_>, writes: &[Write
 /// none that fails at once on a lock, so there this locks the rows with SKIP LOCKED, and gives up
 /// unless it got them all. Returns how to send the UPDATE.
 async fn prepare_not_to_wait(
-    session: &mut Session<'_>,
+    session: &mut Session,
     cells: &Cells<'_>,
     writes: &[Write],
 ) -> Result<Locking> {
@@ -56,14 +56,14 @@ async fn prepare_not_to_wait(
     let (from, filter, lock) =
         (table.by_id(), table.id_in(ids.iter().copied()), table.sql.keywords().row_lock);
     let query = format!("SELECT COUNT(*) FROM {from} WHERE {filter} {lock} SKIP LOCKED");
-    let locked: usize = Row::only(session.rows(table.in_utc(query)).await?)?.number(0)?;
+    let locked: usize = session.row(table.in_utc(query)).await?.number(0)?;
     if locked == ids.len() { Ok(Locking::Skip) } else { Err(SURPRISE) }
 }
 
 /// `None` if nothing was written, and the batch needs the ordinary [flush](super::transaction::flush). An outcome
 /// without a value is that of a column which was not read.
 pub async fn flush_directly(
-    session: &mut Session<'_>,
+    session: &mut Session,
     table: &Table,
     counters: &[Counter],
     witnesses: &[DeltaId],
@@ -81,7 +81,7 @@ pub async fn flush_directly(
     writes.sort_unstable_by_key(|write| write.cell);
 
     let (model, ids) = (&table.model.name, ids_of(counters));
-    let work = async |session: &mut Session<'_>| {
+    let work = async |session: &mut Session| {
         let ledger = ledger::read(session, model, &[&ids, witnesses].concat()).await?;
         // A delta that is settled may have been rejected, so it must not pass as added.
         if ids.iter().any(|id| ledger.contains(*id))
@@ -110,7 +110,7 @@ pub async fn flush_directly(
 
 /// Inserts all rows with their amounts, and returns how many they are.
 async fn insert(
-    session: &mut Session<'_>,
+    session: &mut Session,
     cells: &Cells<'_>,
     writes: &[Write],
     outcomes: &mut [Outcome],
@@ -126,7 +126,7 @@ async fn insert(
 
 /// Updates all rows, and returns how many they are. The outcomes get any values that come back.
 async fn update(
-    session: &mut Session<'_>,
+    session: &mut Session,
     cells: &Cells<'_>,
     writes: &[Write],
     outcomes: &mut [Outcome],

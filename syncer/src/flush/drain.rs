@@ -11,12 +11,15 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::flusher::{Flusher, RECHECK};
+use super::Flusher;
+use super::flusher::RECHECK;
 use crate::binding;
 use crate::daemon::Syncer;
-use crate::error::{Error, Result};
+use crate::error::Error;
 use crate::handover;
 use crate::redis::Shard;
+
+const TOO_SLOW: &str = "not flushed in time: stuck, leased elsewhere, or too many";
 
 /// Counters that are still pending, or a node that could not be asked.
 #[derive(Debug, Clone, Serialize)]
@@ -32,14 +35,13 @@ pub struct Unsettled {
     hopeless: bool,
 }
 
-/// The flushers of a drain, by node and model.
-type Flushers = BTreeMap<(Address, String), Flusher>;
-
 /// One attempt to settle all that is pending when it starts. Later increments are left in Redis.
 pub struct Drain<'a> {
     syncer: &'a Arc<Syncer>,
     /// Each node's mark when it was first seen.
     marks: Mutex<BTreeMap<Address, u64>>,
+    /// The flushers by node and model, between their rounds.
+    flushers: Mutex<BTreeMap<(Address, String), Flusher>>,
     unsettled: Mutex<Vec<Unsettled>>,
 }
 
@@ -53,6 +55,7 @@ impl<'a> Drain<'a> {
         Self {
             syncer,
             marks: Mutex::default(),
+            flushers: Mutex::default(),
             unsettled: Mutex::new(unreachable(None, "stopped during the first round".into())),
         }
     }
@@ -69,7 +72,7 @@ impl<'a> Drain<'a> {
         if self.syncer.primaries().await.is_ok() {
             for node in handover::former_primaries(self.syncer).await {
                 let drain = Drain::new(self.syncer);
-                drain.run_on(&node, patience, stop).await;
+                drain.run_passes(Some(&node), patience, stop).await;
                 stranded.extend(drain.unsettled());
             }
         }
@@ -79,33 +82,27 @@ impl<'a> Drain<'a> {
         self.syncer.slow_lane.tasks.wait().await;
     }
 
-    /// [`run`](Self::run), for one former primary. It ends at once if that becomes a replica, or is away.
-    pub async fn run_on(&self, node: &Shard, patience: Duration, stop: &CancellationToken) {
-        self.run_passes(Some(node), patience, stop).await;
-    }
-
-    async fn run_passes(&self, only: Option<&Shard>, patience: Duration, stop: &CancellationToken) {
+    /// Makes passes over all primaries, or `only` over one former primary. The passes over a former
+    /// primary end at once if it becomes a replica, or does not answer.
+    pub async fn run_passes(
+        &self,
+        only: Option<&Shard>,
+        patience: Duration,
+        stop: &CancellationToken,
+    ) {
         let (mut moved, mut last_sign) = (Instant::now(), None);
-        let mut flushers: Flushers = BTreeMap::new();
         loop {
             // Every pass asks for the primaries again: a failover or a resharding moves deltas.
-            let mut kept = std::mem::take(&mut flushers);
             let nodes = match only {
                 Some(node) => Ok(vec![node.clone()]),
                 None => self.syncer.primaries().await,
             };
-            let passes = nodes.iter().flatten().map(|node| {
-                let own = kept.extract_if(.., |(address, _), _| *address == node.address).collect();
-                self.pass(node, own, stop)
-            });
-            let mut unsettled = Vec::new();
-            for (own, found) in join_all(passes.collect::<Vec<_>>()).await {
-                flushers.extend(own);
-                unsettled.extend(found);
-            }
-            if let Err(error) = nodes {
-                unsettled = unreachable(None, error.to_string());
-            }
+            let unsettled = match nodes {
+                Ok(nodes) => {
+                    join_all(nodes.iter().map(|node| self.pass(node, stop))).await.concat()
+                }
+                Err(error) => unreachable(None, error.to_string()),
+            };
             let is_away = |left: &Unsettled| only.is_some() && left.model.is_none();
             let is_over = unsettled.iter().all(|left| left.hopeless || is_away(left));
             // Duplicates are no sign of progress: a delta whose ACK is refused comes back for ever.
@@ -126,56 +123,45 @@ impl<'a> Drain<'a> {
         }
     }
 
-    /// One round for each model of a node. Returns what was pending before the rounds.
-    async fn pass(
-        &self,
-        node: &Shard,
-        mut flushers: Flushers,
-        stop: &CancellationToken,
-    ) -> (Flushers, Vec<Unsettled>) {
-        let backlog = match node.backlog(None).await {
+    /// Makes one round for each model of a node. Returns what was pending before the rounds.
+    async fn pass(&self, node: &Shard, stop: &CancellationToken) -> Vec<Unsettled> {
+        let backlog = &match node.backlog(None).await {
             Ok(backlog) if backlog.primary => backlog,
-            Ok(_) => return (flushers, unreachable(Some(node), "it is a replica".into())),
-            Err(error) => return (flushers, unreachable(Some(node), error.to_string())),
+            Ok(_) => return unreachable(Some(node), "it is a replica".into()),
+            Err(error) => return unreachable(Some(node), error.to_string()),
         };
         let mark = *self.marks.lock().entry(node.address.clone()).or_insert(backlog.mark);
-        let pending = backlog.models.iter().filter(|(name, _)| {
-            let is_ours = self.syncer.model(name).is_some()
-                || !binding::is_anothers(self.syncer, &backlog, name);
-            is_ours && backlog.has_up_to(name, mark)
-        });
-        let backlog = &backlog;
-        let rounds = pending.map(|(name, pending)| {
-            let key = (node.address.clone(), name.clone());
-            let new = || Some(Flusher::new(self.syncer, self.syncer.model(name)?, node));
-            let mut flusher = flushers.remove(&key).or_else(new);
-            async move {
-                let round: Option<Result<bool>> = match &mut flusher {
-                    Some(flusher) => Some(flusher.round(backlog, mark, stop).await),
-                    None => None,
-                };
-                let is_refused = matches!(round, Some(Err(Error::Foreign { .. })));
-                let reason = match round {
-                    None => "the model is not in the config".into(),
-                    Some(Err(error)) => error.to_string(),
-                    Some(Ok(_)) => {
-                        "not flushed in time: stuck, leased elsewhere, or too many".into()
-                    }
-                };
-                let (node, model) = (Some(key.0.to_string()), Some(name.clone()));
-                let left = Unsettled {
+        let mut rounds = Vec::new();
+        for (name, pending) in
+            backlog.models.iter().filter(|(name, _)| backlog.has_up_to(name, mark))
+        {
+            let model = self.syncer.model(name);
+            if model.is_none() && binding::is_anothers(self.syncer, backlog, name) {
+                continue;
+            }
+            rounds.push(async move {
+                let (mut reason, mut hopeless) = ("the model is not in the config".into(), true);
+                if let Some(model) = model {
+                    let key = (node.address.clone(), name.clone());
+                    let kept = self.flushers.lock().remove(&key);
+                    let mut flusher =
+                        kept.unwrap_or_else(|| Flusher::new(self.syncer, model, node));
+                    let round = flusher.round(backlog, mark, stop).await;
+                    self.flushers.lock().insert(key, flusher);
+                    hopeless = matches!(round, Err(Error::Foreign { .. }));
+                    reason = round.map_or_else(|error| error.to_string(), |_| TOO_SLOW.into());
+                }
+                let (node, model) = (Some(node.address.to_string()), Some(name.clone()));
+                Unsettled {
                     node,
                     model,
                     dirty: Some(pending.dirty),
                     reason,
                     oldest: pending.oldest,
-                    hopeless: flusher.is_none() || is_refused,
-                };
-                (flusher.map(|flusher| (key, flusher)), left)
-            }
-        });
-        let (flushers, unsettled): (Vec<_>, Vec<_>) =
-            join_all(rounds.collect::<Vec<_>>()).await.into_iter().unzip();
-        (flushers.into_iter().flatten().collect(), unsettled)
+                    hopeless,
+                }
+            });
+        }
+        join_all(rounds).await
     }
 }

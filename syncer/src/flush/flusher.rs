@@ -7,8 +7,8 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
+use super::FlushLease;
 use super::batch::Batch;
-use super::lease::FlushLease;
 use crate::binding;
 use crate::config::Schedule;
 use crate::daemon::{Model, Syncer};
@@ -129,9 +129,8 @@ impl Flusher {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
         let database = binding::database_of(syncer, &self.model).await?;
         let is_stuck = self.model.flush.memory.lock().is_stuck;
-        let place = syncer.budget.flushes.take(is_stuck).await;
         // The database first: while it is away, nothing is leased.
-        let mut session = syncer.database.session_in(place).await?;
+        let mut session = syncer.database.session_in(&syncer.budget.flushes, is_stuck).await?;
         let (count, time) = (self.count(backlog), syncer.config.lease);
         let drain =
             FlushLease::take(&self.node, backlog, (name, Some(&database)), count, time, mark);

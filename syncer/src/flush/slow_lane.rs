@@ -74,10 +74,10 @@ impl Batch {
     }
 
     /// `None` if the slow lane stays full.
-    async fn slow_session(&self, is_stuck: bool) -> Result<Option<Session<'_>>> {
+    async fn slow_session(&self, is_stuck: bool) -> Result<Option<Session>> {
         let place = self.syncer.budget.slow_lane.take(is_stuck);
         match tokio::time::timeout(QUEUE_BUDGET, place).await {
-            Ok(place) => self.syncer.database.session_in(place).await.map(Some),
+            Ok(place) => self.syncer.database.start_session(Some(place)).await.map(Some),
             Err(_) => Ok(None),
         }
     }
@@ -158,7 +158,7 @@ impl Batch {
     /// Flushes what can be flushed, and notes the culprits. Returns the counters that are locked.
     async fn search(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         counters: &[Counter],
         locking: Locking,
     ) -> Result<Vec<Counter>> {

@@ -10,11 +10,11 @@ use itertools::Itertools;
 use crate::cells::{Cells, Fate, Outcome};
 use crate::compat::NarrowRejects;
 use crate::daemon::Tally;
-use crate::db::{Locking, Session};
+use crate::db::Session;
 use crate::error::{Error, Result};
+use crate::isolate::Attempt;
 use crate::ledger::{self, Counter, Ledger, ids_of};
 use crate::rejects::{self, Reason, Reject};
-use crate::table::Table;
 
 /// What a flush has committed.
 #[derive(Default)]
@@ -35,15 +35,13 @@ pub struct Flushed {
 /// it is safe to run again. A ledger that lacks one of the `witnesses` is not written to, because
 /// this flush would soon replace them, and so hide that the database has lost flushes.
 pub async fn flush(
-    session: &mut Session<'_>,
-    table: &Table,
+    on: Attempt<'_>,
     counters: &[Counter],
     witnesses: &[DeltaId],
-    locking: Locking,
-    started: Instant,
 ) -> Result<Flushed> {
+    let Attempt { session, table, locking, started } = on;
     let model = &table.model.name;
-    let work = async |session: &mut Session<'_>| {
+    let work = async |session: &mut Session| {
         // The rows are locked before the ledger is read: whoever applied one of these deltas before
         // us has committed by the time we have its row.
         let mut cells =
@@ -66,13 +64,13 @@ pub async fn flush(
 
 /// Moves the new deltas of a model that is not in the config to the rejects, in one transaction.
 pub async fn reject_all(
-    session: &mut Session<'_>,
+    session: &mut Session,
     model: &str,
     counters: &[Counter],
 ) -> Result<Flushed> {
     let fate = Fate::Rejected(Reason::UnknownModel, "the model is not in the config".into());
     let outcomes = vec![Outcome { fate, change: 0, value: None }; counters.len()];
-    let work = async |session: &mut Session<'_>| {
+    let work = async |session: &mut Session| {
         let ledger = ledger::read(session, model, &ids_of(counters)).await?;
         record(session, model, &ledger, counters, outcomes).await
     };
@@ -84,7 +82,7 @@ pub async fn reject_all(
 /// A counter that its column would refuse is deferred instead, if it has a reject that is still to be
 /// retried. Otherwise an unlike could underflow only because the like before it is in the rejects.
 async fn apply(
-    session: &mut Session<'_>,
+    session: &mut Session,
     cells: &mut Cells<'_>,
     ledger: &Ledger,
     counters: &[Counter],
@@ -106,7 +104,7 @@ async fn apply(
 
 /// Keeps only the positions whose counter has a reject that the syncer will retry unasked.
 async fn awaiting_retry(
-    session: &mut Session<'_>,
+    session: &mut Session,
     counters: &[Counter],
     mut positions: Vec<usize>,
 ) -> Result<Vec<usize>> {
@@ -118,7 +116,7 @@ async fn awaiting_retry(
 
 /// Writes the rejects among the outcomes, and enters every delta that is settled in the ledger.
 async fn record(
-    session: &mut Session<'_>,
+    session: &mut Session,
     model: &str,
     ledger: &Ledger,
     counters: &[Counter],

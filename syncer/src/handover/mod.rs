@@ -41,29 +41,29 @@ const RENEWAL_PERIOD: Duration = Duration::from_millis(500);
 
 /// The nodes that are being looked at or drained, each with a token that is cancelled once its
 /// successor need not wait for it.
-#[derive(Clone, Default)]
-pub struct Handovers(Arc<Mutex<BTreeMap<Address, CancellationToken>>>);
+#[derive(Clone)]
+pub struct Handovers {
+    syncer: Arc<Syncer>,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+    running: Arc<Mutex<BTreeMap<Address, CancellationToken>>>,
+}
 
 impl Handovers {
+    pub fn new(syncer: &Arc<Syncer>, tasks: &TaskTracker, stop: &CancellationToken) -> Self {
+        let (syncer, tasks, stop) = (Arc::clone(syncer), tasks.clone(), stop.clone());
+        Self { syncer, tasks, stop, running: Arc::default() }
+    }
+
     /// Attends to the former primaries after a change of the layout, in which the syncer has `left`
     /// those nodes. The returned token is cancelled when new primaries may be served.
-    pub fn begin(
-        &self,
-        syncer: &Arc<Syncer>,
-        left: Vec<Address>,
-        tasks: &TaskTracker,
-        stop: &CancellationToken,
-    ) -> CancellationToken {
-        let all_done = CancellationToken::new();
+    pub fn begin(&self, left: Vec<Address>) -> CancellationToken {
+        let (all_done, all) = (CancellationToken::new(), self.clone());
         let done = all_done.clone().drop_guard();
-        let (handovers, syncer) = (self.clone(), Arc::clone(syncer));
-        let (tracker, stop) = (tasks.clone(), stop.clone());
-        tasks.spawn(async move {
-            let attend = |address: &Address| {
-                handovers.attend(&syncer, address, left.contains(address), &tracker, &stop)
-            };
+        self.tasks.spawn(async move {
+            let attend = |address: &Address| all.attend(address, left.contains(address));
             let mut waits: Vec<CancellationToken> = left.iter().map(attend).collect();
-            waits.extend(candidates(&syncer).await.iter().map(attend));
+            waits.extend(candidates(&all.syncer).await.iter().map(attend));
             let waits = join_all(waits.iter().map(CancellationToken::cancelled));
             let _ = timeout(LONGEST_HANDOVER, waits).await;
             drop(done);
@@ -71,30 +71,21 @@ impl Handovers {
         all_done
     }
 
-    fn attend(
-        &self,
-        syncer: &Arc<Syncer>,
-        address: &Address,
-        was_served: bool,
-        tasks: &TaskTracker,
-        stop: &CancellationToken,
-    ) -> CancellationToken {
+    /// Starts the handover of one node, unless it is running. Returns its token.
+    fn attend(&self, address: &Address, was_served: bool) -> CancellationToken {
         let start = || {
-            let handover = Handover {
-                syncer: Arc::clone(syncer),
-                node: syncer.shard(address),
-                done: CancellationToken::new(),
-                stop: stop.clone(),
-            };
-            let (done, handovers) = (handover.done.clone(), self.clone());
-            tasks.spawn(async move {
+            let (Self { syncer, stop, running, .. }, done) =
+                (self.clone(), CancellationToken::new());
+            let handover =
+                Handover { node: syncer.shard(address), syncer, done: done.clone(), stop };
+            self.tasks.spawn(async move {
                 handover.run(was_served).await;
                 handover.done.cancel();
-                handovers.0.lock().remove(&handover.node.address);
+                running.lock().remove(&handover.node.address);
             });
             done
         };
-        self.0.lock().entry(address.clone()).or_insert_with(start).clone()
+        self.running.lock().entry(address.clone()).or_insert_with(start).clone()
     }
 }
 
@@ -175,7 +166,7 @@ impl Handover {
                         give_up = Instant::now() + SEARCH_TIME;
                     }
                     let drain = Drain::new(&self.syncer);
-                    drain.run_on(&self.node, DRAIN_PATIENCE, &self.stop).await;
+                    drain.run_passes(Some(&self.node), DRAIN_PATIENCE, &self.stop).await;
                     if !self.done.is_cancelled() {
                         drain.unsettled().iter().for_each(warn_of);
                     }

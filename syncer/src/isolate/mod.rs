@@ -34,14 +34,21 @@ pub trait Job {
         false
     }
 
-    /// One transaction. The job keeps its results itself.
+    /// Makes one transaction of these items. The job keeps the results itself.
     fn attempt(
         &mut self,
-        session: &mut Session<'_>,
-        table: &Table,
+        on: Attempt<'_>,
         items: &[Self::Item],
-        locking: Locking,
     ) -> impl Future<Output = Result<()>> + Send;
+}
+
+/// What a job is given for one transaction.
+pub struct Attempt<'a> {
+    pub session: &'a mut Session,
+    pub table: &'a Table,
+    pub locking: Locking,
+    /// When the work on the batch began. Only a later look at the catalog may condemn an id.
+    pub started: Instant,
 }
 
 /// How [`work_through`] is to treat locks, large batches and failures.
@@ -73,17 +80,18 @@ pub struct Left {
 /// Fails if no row is to blame. Parts that passed before that stay done.
 pub async fn work_through<J: Job + Send>(
     model: &Model,
-    session: &mut Session<'_>,
+    session: &mut Session,
     job: &mut J,
     items: &[J::Item],
     plan: Plan,
 ) -> Result<Left> {
     let mut search = Search::new(items, plan.size, J::same_row);
-    let (mut culprits, mut unreached) = (Vec::new(), None);
+    let (mut culprits, mut unreached, started) = (Vec::new(), None, Instant::now());
     let (mut locking, mut first_failure) = (plan.locking, None::<Instant>);
     while let Some(part) = search.next_part() {
         session.drop_if_dead().await;
-        let Err(error) = attempt(model, session, job, &items[part], locking).await else {
+        let Err(error) = attempt(model, session, job, &items[part], (locking, started)).await
+        else {
             search.passed();
             continue;
         };
@@ -115,7 +123,7 @@ pub async fn work_through<J: Job + Send>(
 }
 
 /// Runs the job's kind of statement on no rows.
-pub async fn probe<J: Job>(model: &Model, session: &mut Session<'_>) -> Result<()> {
+pub async fn probe<J: Job>(model: &Model, session: &mut Session) -> Result<()> {
     let table = model.table.inspect(session).await?;
     if J::WRITES {
         trial::try_flush(session, &table).await
@@ -126,16 +134,16 @@ pub async fn probe<J: Job>(model: &Model, session: &mut Session<'_>) -> Result<(
 
 async fn attempt<J: Job + Send>(
     model: &Model,
-    session: &mut Session<'_>,
+    session: &mut Session,
     job: &mut J,
     items: &[J::Item],
-    locking: Locking,
+    (locking, started): (Locking, Instant),
 ) -> Result<()> {
     let mut repeats = 0;
     loop {
         model.binding.confirm(session).await?;
         let table = model.table.get(session).await?;
-        match job.attempt(session, &table, items, locking).await {
+        match job.attempt(Attempt { session, table: &table, locking, started }, items).await {
             Err(error) if error.remedy() == Remedy::Repeat && repeats < MAX_REPEATS => {
                 model.table.forget();
                 repeats += 1;

@@ -16,7 +16,7 @@ pub struct Written<'i, T> {
 /// Writes `most` items in one statement, or fewer if the server refuses the data of some. Any other
 /// error ends the transaction.
 pub async fn write_or_refuse<'i, T>(
-    session: &mut Session<'_>,
+    session: &mut Session,
     items: &'i [T],
     most: usize,
     locking: Locking,

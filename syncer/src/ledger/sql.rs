@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 
 /// Reads as much of a model's ledger as concerns these ids. However many ranges a run has, the query
 /// visits only those around the ids.
-pub async fn read(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> Result<Ledger> {
+pub async fn read(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result<Ledger> {
     let spans = spans(ids.iter().copied());
     let model = session.sql.text(model);
     let mut ranges = Vec::new();
@@ -65,7 +65,7 @@ fn upsert(
 
 /// Records the ids, or fails if another transaction has recorded one since the ledger was read.
 /// Other workers queue behind the anchor until the COMMIT, so this comes last.
-pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> Result<()> {
+pub async fn extend(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result<()> {
     if ids.is_empty() {
         return Ok(());
     }
@@ -92,11 +92,7 @@ pub async fn extend(session: &mut Session<'_>, model: &str, ids: &[DeltaId]) -> 
 
 /// Makes the transactions that insert into one table run one at a time, by locking a ledger row that
 /// stands for the table with this `number`. With `Locking::Probe`, the call fails instead of waiting.
-pub async fn lock_for_insert(
-    session: &mut Session<'_>,
-    number: u32,
-    locking: Locking,
-) -> Result<()> {
+pub async fn lock_for_insert(session: &mut Session, number: u32, locking: Locking) -> Result<()> {
     let row = Range { run: 0, first: u64::from(number) + 1, last: 0 };
     let upsert = upsert(session.sql.for_own_tables(), "", [row].into_iter(), "0");
     session.write(upsert, 1, locking).await.map(drop).map_err(Error::or_contended)

@@ -24,12 +24,11 @@ use tokio::sync::Semaphore;
 
 use crate::binding::database_of;
 use crate::daemon::{Failures, Model, Syncer, by_model};
-use crate::db::{Locking, Session};
+use crate::db::Session;
 use crate::error::{Error, Result};
-use crate::isolate::{Job, Plan, probe, work_through};
+use crate::isolate::{Attempt, Job, Plan, probe, work_through};
 use crate::ledger::Counter;
 use crate::redis::{Lease, Shard};
-use crate::table::Table;
 use desk::Desk;
 use loader::Loader;
 
@@ -159,9 +158,9 @@ async fn answer(
     Ok(())
 }
 
-async fn session<'a>(syncer: &'a Syncer, model: &Model) -> Result<Session<'a>> {
-    let place = syncer.budget.loads.take(model.load.is_stuck.load(Ordering::Relaxed)).await;
-    syncer.database.session_in(place).await
+async fn session(syncer: &Syncer, model: &Model) -> Result<Session> {
+    let is_stuck = model.load.is_stuck.load(Ordering::Relaxed);
+    syncer.database.session_in(&syncer.budget.loads, is_stuck).await
 }
 
 /// The job of reading counters, with what it has found so far.
@@ -172,14 +171,8 @@ impl Job for Read {
     type Item = Counter;
     const WRITES: bool = false;
 
-    async fn attempt(
-        &mut self,
-        session: &mut Session<'_>,
-        table: &Table,
-        counters: &[Counter],
-        _: Locking,
-    ) -> Result<()> {
-        let found = snapshot(session, table, counters).await?;
+    async fn attempt(&mut self, on: Attempt<'_>, counters: &[Counter]) -> Result<()> {
+        let found = snapshot(on.session, on.table, counters).await?;
         self.0.extend(counters.iter().map(|counter| counter.key.clone()).zip(found));
         Ok(())
     }

@@ -27,7 +27,7 @@ pub enum Loaded {
 /// Reads what Redis should cache for each counter. It writes and locks nothing, so a locked row or
 /// a read-only server does not stop it.
 pub async fn snapshot(
-    session: &mut Session<'_>,
+    session: &mut Session,
     table: &Table,
     counters: &[Counter],
 ) -> Result<Vec<Loaded>> {

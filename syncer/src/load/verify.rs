@@ -4,7 +4,7 @@ use counter_client::Key;
 use itertools::{Itertools, izip};
 use serde::Serialize;
 
-use super::snapshot::Loaded;
+use super::Loaded;
 use crate::cells::OnMissingRow;
 use crate::daemon::{Model, Syncer};
 use crate::error::Result;

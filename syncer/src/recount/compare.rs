@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use counter_client::Key;
 use itertools::{Itertools, izip};
 
-use super::source::{Source, problem, read_as_the_user, units};
+use super::Source;
+use super::source::{problem, read_as_the_user, units};
 use crate::db::{Interpretation, Keyed, RowId, Session, Side, Storage, Units};
 use crate::error::Result;
 use crate::table::Table;
@@ -41,7 +42,7 @@ impl Source<'_> {
     /// Compares the next rows, at most `size` of them, inside the server.
     pub async fn compare(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         after: &Cursor,
         size: u64,
@@ -53,7 +54,7 @@ impl Source<'_> {
 
     async fn compare_rows(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         after: &Cursor,
         size: u64,
@@ -97,20 +98,11 @@ impl Source<'_> {
         })
     }
 
-    /// What the source rows of each key add up to, in the counter's units. It needs a transaction,
-    /// whose later statements must not mind the user's settings.
+    /// Returns what the source rows of each key add up to, in the counter's units. The call needs a
+    /// transaction, whose later statements will run under the user's settings.
     pub async fn totals(
         &self,
-        session: &mut Session<'_>,
-        table: &Table,
-        keys: &[Key],
-    ) -> Result<Vec<Total>> {
-        self.totals_by(session, table, &table.keyed, keys).await
-    }
-
-    async fn totals_by(
-        &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         keyed: &Keyed,
         keys: &[Key],
@@ -146,17 +138,19 @@ impl Source<'_> {
     /// [`totals`](Self::totals) in a transaction of their own, and perhaps under other settings.
     pub async fn totals_alone(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         keys: &[Key],
         under: Option<&Interpretation>,
     ) -> Result<Vec<Total>> {
-        let work = async |session: &mut Session<'_>| {
-            let Some(under) = under else { return self.totals(session, table, keys).await };
+        let work = async |session: &mut Session| {
+            let Some(under) = under else {
+                return self.totals(session, table, &table.keyed, keys).await;
+            };
             if let Some(statement) = &under.statement {
                 session.execute(statement).await?;
             }
-            self.totals_by(session, table, &table.keyed.in_session_zone(), keys).await
+            self.totals(session, table, &table.keyed.in_session_zone(), keys).await
         };
         session.transaction(work).await
     }
@@ -165,7 +159,7 @@ impl Source<'_> {
     /// be another than here. What looks like drift may then be only that.
     pub async fn require_one_meaning(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         keys: &[Key],
     ) -> Result<()> {

@@ -208,7 +208,7 @@ impl<'a> Recount<'a> {
     }
 
     /// A session, which must end before anything else asks for one, and the table.
-    async fn open(&self) -> Result<(Session<'a>, Arc<Table>)> {
+    async fn open(&self) -> Result<(Session, Arc<Table>)> {
         let mut session = self.syncer.database.session().await?;
         let table = self.model.table.get(&mut session).await?;
         Ok((session, table))

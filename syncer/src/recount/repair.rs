@@ -7,9 +7,8 @@ use futures_util::future::try_join_all;
 use itertools::{Itertools, izip};
 
 use super::drift::Reading;
-use super::source::Source;
 use super::watching::Seen;
-use super::{Event, Recount};
+use super::{Event, Recount, Source};
 use crate::binding::{Survey, identity};
 use crate::db::Session;
 use crate::error::{Error, Result};
@@ -21,17 +20,17 @@ impl Recount<'_> {
     /// Repairs those of the counters that still read as they did, and forgets the others.
     async fn repair(
         &self,
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         certain: &mut Vec<(Key, Reading, i64)>,
     ) -> Result<()> {
-        let work = async |session: &mut Session<'_>| {
+        let work = async |session: &mut Session| {
             // One recount at a time reads again and repairs, so the next one sees the repair.
             identity::lock(session).await?;
             let keys = certain.iter().map(|(key, ..)| key.clone()).collect_vec();
             let (cached, counters) = self.cached(&keys).await?;
             let found = snapshot(session, table, &counters).await?;
-            let totals = self.source.totals(session, table, &keys).await?;
+            let totals = self.source.totals(session, table, &table.keyed, &keys).await?;
             let mut again = izip!(cached, found, totals).map(Seen::of);
             certain.retain(|(_, reading, _)| again.next() == Some(Seen::Both(*reading)));
             let client = &self.syncer.client;

@@ -72,7 +72,7 @@ fn is_comparable(id: &IdType, column: &Column) -> bool {
 impl<'a> Source<'a> {
     /// Fails unless the source can be read as the config says. It must not be in a transaction.
     pub async fn inspect(
-        session: &mut Session<'_>,
+        session: &mut Session,
         table: &Table,
         config: &'a RecountConfig,
     ) -> Result<Self> {
@@ -149,7 +149,7 @@ impl<'a> Source<'a> {
             (rows, "cannot be filtered by its `where`", None),
             (format!("SELECT {total} FROM {}", table.keyed.name), &unmatched, Some(table)),
         ] {
-            let work = async |session: &mut Session<'_>| {
+            let work = async |session: &mut Session| {
                 read_as_the_user(session, outer).await?;
                 session.execute(format!("{trial} LIMIT 0")).await
             };
@@ -172,7 +172,7 @@ impl<'a> Source<'a> {
 ///
 /// If they also read a counter's table that has row security, that cannot be refused for the source
 /// alone. Then only [`Source::inspect`] finds it.
-pub async fn read_as_the_user(session: &mut Session<'_>, outer: Option<&Table>) -> Result<()> {
+pub async fn read_as_the_user(session: &mut Session, outer: Option<&Table>) -> Result<()> {
     let mut settings = Vec::from_iter(session.sql.keywords().as_in_a_client);
     if !outer.is_some_and(|table| table.quirks.may_hide_rows) {
         settings.extend(session.sql.keywords().refuse_hidden_rows);

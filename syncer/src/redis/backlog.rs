@@ -6,9 +6,8 @@ use std::time::Duration;
 use counter_protocol::Binding;
 use redis::{Value, cmd};
 
-use super::Shard;
-use super::caps::{self, CapLevel};
-use super::reply::{Fields, delta_ids, unexpected};
+use super::reply::delta_ids;
+use super::{CapLevel, Fields, Shard, caps, unexpected};
 use crate::compat::Protocol;
 use crate::error::Result;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use redis::Value;
 use serde::Serialize;
 
-use super::reply::{Fields, parsed};
+use super::{Fields, parsed};
 use crate::error::{Result, printable};
 
 /// From this share of a cap on, `status` and `check` warn. The shipped alert has the same threshold.

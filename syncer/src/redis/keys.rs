@@ -7,8 +7,7 @@ use counter_connection::{Request, Router, Sending};
 use itertools::Itertools;
 use redis::{Pipeline, Value, cmd};
 
-use super::reply::{Fields, deltas, is_elsewhere, parsed};
-use super::{Shard, prefixed};
+use super::{Fields, Shard, deltas, is_elsewhere, parsed, prefixed};
 use crate::error::Result;
 use crate::ledger::Counter;
 

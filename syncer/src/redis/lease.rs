@@ -4,8 +4,8 @@ use counter_connection::checked;
 use counter_protocol::{DeltaId, packed};
 use redis::{Cmd, Value};
 
-use super::Shard;
-use super::reply::{delta_ids, unexpected};
+use super::reply::delta_ids;
+use super::{Shard, unexpected};
 use crate::binding::Location;
 use crate::compat::unpacked_lease;
 use crate::error::Result;

@@ -53,11 +53,14 @@ pub struct Group {
 
 /// Keeps the metric of each model's rejects up to date.
 pub async fn count_for_ever(syncer: &Syncer) {
-    syncer.repeat(None, "count of rejects".into(), COUNT_PERIOD, || count(syncer)).await;
+    let mut failures = syncer.failures(None, "count of rejects".into());
+    loop {
+        failures.pause_after(count(syncer).await, COUNT_PERIOD).await;
+    }
 }
 
 async fn count(syncer: &Syncer) -> Result<()> {
-    let mut session = syncer.database.session_in(syncer.budget.chores.take(false).await).await?;
+    let mut session = syncer.database.session_in(&syncer.budget.chores, false).await?;
     let groups = groups(&mut session, &Filter::default()).await?;
     syncer.metrics.rejects.clear();
     let configured = syncer.models.iter().map(|model| &model.config.name);

@@ -1,6 +1,6 @@
 //! Giving rejects another try, on a schedule or on demand.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use counter_client::Key;
 use itertools::Itertools;
@@ -10,10 +10,9 @@ use super::sql::{self, PAGE};
 use super::{Filter, Reject};
 use crate::cells::{Cells, Fate};
 use crate::daemon::{Model, Syncer};
-use crate::db::{Locking, Session};
+use crate::db::Session;
 use crate::error::{Error, Result};
-use crate::isolate::{Job, Plan, work_through};
-use crate::table::Table;
+use crate::isolate::{Attempt, Job, Plan, work_through};
 
 const PERIOD: Duration = Duration::from_secs(2);
 
@@ -29,7 +28,10 @@ pub struct Retried {
 
 /// Retries each reject when its time has come.
 pub async fn for_ever(syncer: &Syncer) {
-    syncer.repeat(None, "retry of rejects".into(), PERIOD, || due(syncer, Duration::ZERO)).await;
+    let mut failures = syncer.failures(None, "retry of rejects".into());
+    loop {
+        failures.pause_after(due(syncer, Duration::ZERO).await, PERIOD).await;
+    }
 }
 
 /// Retries the rejects whose next try is due within `time`.
@@ -74,7 +76,6 @@ struct Retry<'a> {
     syncer: &'a Syncer,
     /// For how long a reject that fails again is rescheduled. A retry on demand has `None`.
     window: Option<Duration>,
-    started: Instant,
     total: &'a mut Retried,
 }
 
@@ -84,19 +85,14 @@ impl Retry<'_> {
     ///
     /// The transaction commits only if its DELETE finds every settled reject unchanged. So a reject
     /// is applied once however many retries run, even on a server that ignores FOR UPDATE.
-    async fn apply(
-        &self,
-        session: &mut Session<'_>,
-        table: &Table,
-        listed: &[Reject],
-        locking: Locking,
-    ) -> Result<Vec<(Key, Fate)>> {
+    async fn apply(&self, on: Attempt<'_>, listed: &[Reject]) -> Result<Vec<(Key, Fate)>> {
+        let Attempt { session, table, locking, started } = on;
         // The rows are locked first: another retry has committed by the time we have its row.
         let mut cells = Cells::find(session, table, listed.iter().map(|r| &r.key), locking).await?;
         let current = sql::reread(session, listed).await?;
         let rejects = listed.iter().map(|reject| current.get(&reject.key)).collect_vec();
         let amounts = rejects.iter().map(|reject| reject.map_or(0, |r| r.amount)).collect_vec();
-        let (outcomes, _) = cells.add(session, &amounts, self.started).await?;
+        let (outcomes, _) = cells.add(session, &amounts, started).await?;
 
         let mut settled = Vec::new();
         let (mut gone, mut moved, mut kept) = (Vec::new(), Vec::new(), Vec::new());
@@ -131,17 +127,11 @@ impl Job for Retry<'_> {
         a.key.id() == b.key.id()
     }
 
-    async fn attempt(
-        &mut self,
-        session: &mut Session<'_>,
-        table: &Table,
-        listed: &[Reject],
-        locking: Locking,
-    ) -> Result<()> {
+    async fn attempt(&mut self, on: Attempt<'_>, listed: &[Reject]) -> Result<()> {
         let work =
-            async |session: &mut Session<'_>| self.apply(session, table, listed, locking).await;
+            async |session: &mut Session| self.apply(Attempt { session, ..on }, listed).await;
         let mut keys = Vec::new();
-        for (key, fate) in session.transaction(work).await? {
+        for (key, fate) in on.session.transaction(work).await? {
             self.total.settled += 1;
             self.total.clamped += u64::from(fate == Fate::Clamped);
             self.total.dropped += u64::from(fate == Fate::Dropped);
@@ -164,7 +154,7 @@ async fn pages(
 ) -> Result<Option<Error>> {
     let mut session = syncer.database.session().await?;
     let window = filter.due_in.map(|_| syncer.config.retry_missing_rows_for);
-    let mut retry = Retry { syncer, window, started: Instant::now(), total };
+    let mut retry = Retry { syncer, window, total };
     let (mut after, mut failure) = (None, None);
     loop {
         let mut page = sql::page(&mut session, filter, after.as_ref()).await?;

@@ -6,8 +6,7 @@ use std::time::Duration;
 use counter_client::Key;
 use itertools::Itertools;
 
-use super::reason::Reason;
-use super::{Filter, Group, Reject};
+use super::{Filter, Group, Reason, Reject};
 use crate::db::{Dialect, Row, Session};
 use crate::error::{Error, Result};
 
@@ -89,7 +88,7 @@ fn any_of<'a>(
     rejects.into_iter().map(|reject| format!("({})", condition(sql, reject))).join(" OR ")
 }
 
-pub async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Result<()> {
+pub async fn record(session: &mut Session, rejects: &[Reject]) -> Result<()> {
     let (sql, now) = (session.sql.for_own_tables(), session.sql.keywords().now_in_ms);
     // In key order, so that two flushes cannot deadlock here.
     for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
@@ -125,7 +124,7 @@ pub async fn record(session: &mut Session<'_>, rejects: &[Reject]) -> Result<()>
     Ok(())
 }
 
-pub async fn groups(session: &mut Session<'_>, filter: &Filter) -> Result<Vec<Group>> {
+pub async fn groups(session: &mut Session, filter: &Filter) -> Result<Vec<Group>> {
     let query = format!(
         "SELECT model, reason, COUNT(*) FROM counter_rejects WHERE {} \
          GROUP BY model, reason ORDER BY model, reason",
@@ -139,7 +138,7 @@ pub async fn groups(session: &mut Session<'_>, filter: &Filter) -> Result<Vec<Gr
 
 /// The newest rejects, each with the UTC times of its first and last delta.
 pub async fn list(
-    session: &mut Session<'_>,
+    session: &mut Session,
     filter: &Filter,
     limit: u64,
 ) -> Result<Vec<(Reject, [String; 2])>> {
@@ -157,7 +156,7 @@ pub async fn list(
         .collect()
 }
 
-pub async fn discard(session: &mut Session<'_>, filter: &Filter) -> Result<u64> {
+pub async fn discard(session: &mut Session, filter: &Filter) -> Result<u64> {
     let (sql, mut discarded) = (session.sql.for_own_tables(), 0);
     loop {
         match session.execute(sql.delete_some("counter_rejects", &filter.sql(sql), PAGE)).await? {
@@ -169,7 +168,7 @@ pub async fn discard(session: &mut Session<'_>, filter: &Filter) -> Result<u64> 
 
 /// Those of the keys, all of one model, that have a reject for which the condition holds.
 async fn having(
-    session: &mut Session<'_>,
+    session: &mut Session,
     keys: &[&Key],
     reasons: &[Reason],
     condition: &str,
@@ -188,17 +187,17 @@ async fn having(
 }
 
 /// Those of the keys that have a reject which will be retried by itself.
-pub async fn awaiting_retry(session: &mut Session<'_>, keys: &[&Key]) -> Result<HashSet<Key>> {
+pub async fn awaiting_retry(session: &mut Session, keys: &[&Key]) -> Result<HashSet<Key>> {
     having(session, keys, &Reason::RETRIED, "retry_at IS NOT NULL").await
 }
 
 /// Those of the keys that have a reject with an amount that is still owed.
-pub async fn existing(session: &mut Session<'_>, keys: &[&Key]) -> Result<HashSet<Key>> {
+pub async fn existing(session: &mut Session, keys: &[&Key]) -> Result<HashSet<Key>> {
     having(session, keys, &Reason::ALL, "amount <> 0").await
 }
 
 /// Puts off the automatic retry of a reject whose retry fails.
-pub async fn postpone(session: &mut Session<'_>, reject: &Reject) -> Result<()> {
+pub async fn postpone(session: &mut Session, reject: &Reject) -> Result<()> {
     let later = from_now(session.sql, LONGEST_PAUSE.as_secs());
     let filter = this_one(session.sql, reject);
     let update = format!(
@@ -209,7 +208,7 @@ pub async fn postpone(session: &mut Session<'_>, reject: &Reject) -> Result<()> 
 
 /// The next rejects of one model and reason, which the filter must name.
 pub async fn page(
-    session: &mut Session<'_>,
+    session: &mut Session,
     filter: &Filter,
     after: Option<&Key>,
 ) -> Result<Vec<Reject>> {
@@ -230,14 +229,14 @@ pub async fn page(
 }
 
 /// Reads these rejects again, by key. One that has been settled in the meantime is absent.
-pub async fn reread(session: &mut Session<'_>, listed: &[Reject]) -> Result<HashMap<Key, Reject>> {
+pub async fn reread(session: &mut Session, listed: &[Reject]) -> Result<HashMap<Key, Reject>> {
     let filter = any_of(session.sql, listed, this_one);
     let rows = session.rows(format!("SELECT {FIELDS} FROM counter_rejects WHERE {filter}")).await?;
     rows.iter().map(|row| reject(row).map(|reject| (reject.key.clone(), reject))).collect()
 }
 
 /// Deletes these rejects, and fails unless every one of them was still as it had been read.
-pub async fn delete_unchanged(session: &mut Session<'_>, gone: &[&Reject]) -> Result<()> {
+pub async fn delete_unchanged(session: &mut Session, gone: &[&Reject]) -> Result<()> {
     if gone.is_empty() {
         return Ok(());
     }
@@ -251,11 +250,7 @@ pub async fn delete_unchanged(session: &mut Session<'_>, gone: &[&Reject]) -> Re
 
 /// Schedules the next automatic retry of rejects that have failed again. The longer a reject has not
 /// grown, the later that is. After `window` there is none.
-pub async fn reschedule(
-    session: &mut Session<'_>,
-    kept: &[&Reject],
-    window: Duration,
-) -> Result<()> {
+pub async fn reschedule(session: &mut Session, kept: &[&Reject], window: Duration) -> Result<()> {
     if kept.is_empty() {
         return Ok(());
     }

@@ -5,8 +5,7 @@
 //! each transaction checks the inspection after its last write to the table. Its locks keep the
 //! table from being altered between that write and the COMMIT.
 
-use super::Table;
-use super::described::resolve;
+use super::{Table, resolve};
 use crate::db::Session;
 use crate::error::{Error, Remedy, Result};
 
@@ -15,7 +14,7 @@ pub const ALTERED: Error = Error::Overtaken("the table must be inspected again")
 
 /// The table's [definition](crate::db::Catalog::definition). It is `None` if the table is
 /// missing, or if the server refuses it, as MySQL does to a user who has only column grants.
-pub async fn definition(session: &mut Session<'_>, table: &str) -> Result<Option<Vec<u8>>> {
+pub async fn definition(session: &mut Session, table: &str) -> Result<Option<Vec<u8>>> {
     let name = resolve(session, table).await?;
     match session.catalog.definition(session, &name).await {
         Err(error) if error.lacks_grant() || error.remedy() == Remedy::Repeat => Ok(None),
@@ -25,7 +24,7 @@ pub async fn definition(session: &mut Session<'_>, table: &str) -> Result<Option
 
 impl Table {
     /// Fails unless the table is still as it was inspected. This is enough after a read.
-    pub async fn require_unaltered(&self, session: &mut Session<'_>) -> Result<()> {
+    pub async fn require_unaltered(&self, session: &mut Session) -> Result<()> {
         let Some(known) = &self.definition else {
             return self.require_same_columns(session).await;
         };
@@ -35,7 +34,7 @@ impl Table {
 
     /// The check after a write. It also fails if the table has got its first trigger, which may have
     /// stored other values than were written.
-    pub async fn require_unaltered_for_write(&self, session: &mut Session<'_>) -> Result<()> {
+    pub async fn require_unaltered_for_write(&self, session: &mut Session) -> Result<()> {
         self.require_unaltered(session).await?;
         if !self.quirks.may_have_triggers
             && session.catalog.shows_triggers(session, &self.described.name).await?
@@ -47,7 +46,7 @@ impl Table {
 
     /// A slower check, which also sees a new member of a PostgreSQL enum. Such a type is altered
     /// without its table.
-    pub async fn require_same_columns(&self, session: &mut Session<'_>) -> Result<()> {
+    pub async fn require_same_columns(&self, session: &mut Session) -> Result<()> {
         let current = session.catalog.columns(session, &self.described.name).await?;
         if current == self.described.columns { Ok(()) } else { Err(ALTERED) }
     }

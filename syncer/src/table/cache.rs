@@ -37,7 +37,7 @@ impl TableCache {
     }
 
     /// Returns a recent inspection, or else makes a new one.
-    pub async fn get(&self, session: &mut Session<'_>) -> Result<Arc<Table>> {
+    pub async fn get(&self, session: &mut Session) -> Result<Arc<Table>> {
         let max_age =
             if self.unusable_columns() > 0 { INSPECT_BROKEN_EVERY } else { INSPECT_EVERY };
         let known = self.known.lock().table.clone();
@@ -50,7 +50,7 @@ impl TableCache {
     }
 
     /// Inspects the table now. Fails if its id columns are no longer those that were first found.
-    pub async fn inspect(&self, session: &mut Session<'_>) -> Result<Arc<Table>> {
+    pub async fn inspect(&self, session: &mut Session) -> Result<Arc<Table>> {
         self.forget();
         let table = Table::inspect(session, &self.model).await;
         // The role or the search path that a connection began with can hide a table or a column.

@@ -81,7 +81,7 @@ impl Table {
 
     /// The clash that is surest to do harm. There is none if a trigger is known to run before each
     /// INSERT, as it may set the columns.
-    pub async fn find_clash(&self, session: &mut Session<'_>) -> Result<Option<Clash>> {
+    pub async fn find_clash(&self, session: &mut Session) -> Result<Option<Clash>> {
         let inserts = self.model.on_missing_row == OnMissingRow::Insert;
         let indexes = self.described.indexes.iter().chain(&self.described.unusable_indexes);
         let clashes = indexes.filter(|index| index.is_unique).filter_map(|index| {

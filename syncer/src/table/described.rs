@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 
 /// The table that the config means. A name with a dot is that of a table in another database or
 /// schema, unless a table here has that very name.
-pub async fn resolve(session: &mut Session<'_>, text: &str) -> Result<TableName> {
+pub async fn resolve(session: &mut Session, text: &str) -> Result<TableName> {
     let (plain, parsed) = (TableName::plain(text), TableName::parse(text));
     let is_plain =
         parsed.schema.is_none() || !session.catalog.columns(session, &plain).await?.is_empty();
@@ -28,7 +28,7 @@ pub struct Described {
 
 impl Described {
     /// `None` if there is no such table.
-    pub async fn read(session: &mut Session<'_>, table: &str) -> Result<Option<Self>> {
+    pub async fn read(session: &mut Session, table: &str) -> Result<Option<Self>> {
         let (name, catalog) = (resolve(session, table).await?, session.catalog);
         if catalog.comment(session, &name, Owner::Application).await?.is_none() {
             return Ok(None);

@@ -2,8 +2,7 @@
 
 use itertools::Itertools;
 
-use super::Table;
-use super::described::Described;
+use super::{Described, Table};
 use crate::cells::OnMissingRow;
 use crate::config::ModelConfig;
 use crate::db::{Column, IdColumn, IdType, Index, Keyed, Origin, Part};

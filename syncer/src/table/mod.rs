@@ -44,7 +44,7 @@ pub struct Table {
 }
 
 impl Table {
-    pub async fn inspect(session: &mut Session<'_>, model: &Arc<ModelConfig>) -> Result<Self> {
+    pub async fn inspect(session: &mut Session, model: &Arc<ModelConfig>) -> Result<Self> {
         let (inspected, table, sql) = (Instant::now(), &model.table, session.sql.for_rows());
         // It is read first, so that a change in the middle of the inspection is noticed too.
         let definition = alteration::definition(session, table).await?;

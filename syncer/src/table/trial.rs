@@ -10,7 +10,7 @@ use crate::db::{Session, own_tables};
 use crate::error::Result;
 
 async fn try_update<'a>(
-    session: &mut Session<'_>,
+    session: &mut Session,
     table: &Table,
     columns: impl Iterator<Item = &'a String>,
 ) -> Result<()> {
@@ -26,7 +26,7 @@ fn written(table: &Table) -> impl Iterator<Item = &String> {
 }
 
 /// It names a made-up id, as the types and operators for that may need privileges of their own.
-async fn try_select(session: &mut Session<'_>, table: &Table, lock: &str) -> Result<()> {
+async fn try_select(session: &mut Session, table: &Table, lock: &str) -> Result<()> {
     let example = table.keyed.parse(&table.keyed.example());
     let filter = example.map(|id| format!(" and {}", table.id_in([&id]))).unwrap_or_default();
     let (id, rows) = (table.selected_id(), table.by_id());
@@ -34,12 +34,12 @@ async fn try_select(session: &mut Session<'_>, table: &Table, lock: &str) -> Res
 }
 
 /// The least that a load needs.
-pub async fn try_read(session: &mut Session<'_>, table: &Table) -> Result<()> {
+pub async fn try_read(session: &mut Session, table: &Table) -> Result<()> {
     try_select(session, table, "").await
 }
 
 /// The least that a flush of any row needs: the ledger, and one column that can be written.
-pub async fn try_flush(session: &mut Session<'_>, table: &Table) -> Result<()> {
+pub async fn try_flush(session: &mut Session, table: &Table) -> Result<()> {
     try_own_table(session, own_tables::LEDGER).await?;
     let mut outcome = Ok(());
     for column in written(table) {
@@ -52,7 +52,7 @@ pub async fn try_flush(session: &mut Session<'_>, table: &Table) -> Result<()> {
 }
 
 /// Each kind of statement that the syncer sends to a table.
-pub async fn try_table(session: &mut Session<'_>, table: &Table) -> Result<()> {
+pub async fn try_table(session: &mut Session, table: &Table) -> Result<()> {
     try_select(
         session,
         table,
@@ -77,7 +77,7 @@ pub async fn try_table(session: &mut Session<'_>, table: &Table) -> Result<()> {
 }
 
 /// [`try_table`], for the ledger or the rejects.
-pub async fn try_own_table(session: &mut Session<'_>, name: &str) -> Result<()> {
+pub async fn try_own_table(session: &mut Session, name: &str) -> Result<()> {
     session.execute(format!("insert into {name} select * from {name} where false")).await?;
     session.execute(format!("update {name} set model = model where false")).await?;
     session.execute(format!("delete from {name} where false")).await.map(drop)

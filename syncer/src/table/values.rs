@@ -1,6 +1,6 @@
 //! What the config has the syncer write beside the counters, as SQL.
 
-use super::described::Described;
+use super::Described;
 use crate::config::{ModelConfig, Scalar};
 use crate::db::{Column, Dialect, IdType, Kind, Origin, Storage};
 use crate::error::Result;

@@ -17,12 +17,8 @@ const UNLESS_TRIGGER: &str = ", unless a trigger that this user cannot see sets 
 
 pub async fn check(syncer: &Syncer, report: &mut Report) {
     if let Err(error) = check_all(syncer, report).await {
-        fail(
-            report,
-            syncer.database.server.label(),
-            error,
-            "check the database URL, and that the server runs",
-        );
+        let fix = "check the database URL, and that the server runs";
+        fail(report, syncer.database.server.facts().label, error, fix);
     }
 }
 
@@ -38,7 +34,7 @@ fn fail(report: &mut Report, subject: &str, error: Error, otherwise: &'static st
 
 async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
     let server = &syncer.database.server;
-    add_risks(report, server.label(), server.risk().await.as_slice());
+    add_risks(report, server.facts().label, server.risk().await.as_slice());
     // On a server that takes no writes, every table would only say so again.
     if check_server(syncer, report).await? {
         for name in own_tables::names() {
@@ -54,10 +50,9 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
                 "it holds ids of up to {SHORT_ID} bytes, so the reject of a longer one waits in Redis. \
                  This widens it: {migration}"
             );
-            let fix = Some(
-                "run that statement once every syncer is upgraded. It rebuilds only that table",
-            );
-            report.add(Level::Warning, "table counter_rejects", problem, fix);
+            let fix =
+                "run that statement once every syncer is upgraded. It rebuilds only that table";
+            report.warn("table counter_rejects", problem, fix);
         }
         // If Redis does not answer, that has been reported.
         let survey = Survey::take(syncer).await.ok();
@@ -86,7 +81,7 @@ async fn check_binding(
     match survey.finds_loss(&mut syncer.database.session().await?, model).await {
         Ok(true) => {
             let fix = "make sure that the database URL leads to the live database; then recount, and bind";
-            report.add(Level::Warning, subject, lost_flushes(model), Some(fix));
+            report.warn(subject, lost_flushes(model), fix);
         }
         Ok(false) => {}
         Err(error) => fail(
@@ -104,7 +99,7 @@ async fn check_binding(
 async fn check_server(syncer: &Syncer, report: &mut Report) -> Result<bool> {
     let mut session = syncer.database.session().await?;
     let (version, risks) = session.catalog.server_risks(&mut session).await?;
-    let subject = syncer.database.server.label();
+    let subject = syncer.database.server.facts().label;
     report.add(Level::Ok, subject, format!("version {version}"), None);
     add_risks(report, subject, &risks);
     Ok(!risks.iter().any(|risk| risk.is_fatal))
@@ -112,12 +107,8 @@ async fn check_server(syncer: &Syncer, report: &mut Report) -> Result<bool> {
 
 fn add_risks(report: &mut Report, subject: &str, risks: &[Risk]) {
     for Risk { is_fatal, problem, fix } in risks {
-        report.add(
-            if *is_fatal { Level::Error } else { Level::Warning },
-            subject,
-            problem,
-            Some(fix),
-        );
+        let level = if *is_fatal { Level::Error } else { Level::Warning };
+        report.add(level, subject, problem, Some(fix));
     }
 }
 
@@ -162,7 +153,7 @@ async fn check_model(
              each flush and load reads many rows for every one that it needs",
             model.config.table, table.keyed.index
         );
-        report.add(Level::Warning, subject, problem, Some(ADD_INDEX));
+        report.warn(subject, problem, ADD_INDEX);
     }
     for source in &model.config.recounts {
         if !Source::inspect(&mut session, &table, source).await?.is_indexed {
@@ -170,7 +161,7 @@ async fn check_model(
                 "`{}`.`{}` is not the first column of an index, so a recount is very slow",
                 source.table, source.by[0]
             );
-            report.add(Level::Warning, subject, problem, Some(ADD_INDEX));
+            report.warn(subject, problem, ADD_INDEX);
         }
     }
     if model.config.on_missing_row == OnMissingRow::Insert {
@@ -197,7 +188,7 @@ async fn check_model(
 }
 
 async fn check_new_rows(
-    session: &mut Session<'_>,
+    session: &mut Session,
     table: &Table,
     subject: &str,
     report: &mut Report,
@@ -210,7 +201,7 @@ async fn check_new_rows(
         );
         let fix = "use on_missing_row = \"reject\" if the application inserts rows too; otherwise \
                    let it increment only ids that it has checked";
-        report.add(Level::Warning, subject, problem, Some(fix));
+        report.warn(subject, problem, fix);
     }
     let unfilled = trial::unfilled_columns(table).join("`, `");
     if !unfilled.is_empty() {

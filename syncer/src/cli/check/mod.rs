@@ -18,12 +18,16 @@ enum Level {
     Error,
 }
 
+/// What the operator can do about a problem.
+type Fix = &'static str;
+
+/// One line of the report.
 #[derive(Serialize)]
 struct Finding {
     level: Level,
     subject: String,
     message: String,
-    fix: Option<&'static str>,
+    fix: Option<Fix>,
 }
 
 #[derive(Default, Serialize)]
@@ -33,22 +37,20 @@ struct Report {
 }
 
 impl Report {
-    fn add(
-        &mut self,
-        level: Level,
-        subject: &str,
-        message: impl ToString,
-        fix: Option<&'static str>,
-    ) {
+    fn add(&mut self, level: Level, subject: &str, message: impl ToString, fix: Option<Fix>) {
         self.findings.push(Finding {
             level,
-            subject: subject.to_owned(),
+            subject: subject.into(),
             message: message.to_string(),
             fix,
         });
     }
 
-    fn outcome(&mut self, subject: &str, result: Result<String>, fix: &'static str) {
+    fn warn(&mut self, subject: &str, problem: impl ToString, fix: Fix) {
+        self.add(Level::Warning, subject, problem, Some(fix));
+    }
+
+    fn outcome(&mut self, subject: &str, result: Result<String>, fix: Fix) {
         match result {
             Ok(message) => self.add(Level::Ok, subject, message, None),
             Err(error) => self.add(Level::Error, subject, error, Some(fix)),

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use redis::{Value, cmd};
 
-use super::{Level, Report};
+use super::Report;
 use crate::daemon::Syncer;
 use crate::error::{Error, Result};
 use crate::redis::{CapLevel, Shard, parsed};
@@ -42,13 +42,8 @@ async fn permissions(syncer: &Syncer, node: &Shard) -> Result<String> {
         commands.extend([("DUE", 3), ("SWEPT", 3), ("DEADLINE", 3)]);
     }
     for (name, arguments) in commands {
-        match node
-            .call(
-                cmd(&format!("COUNTER.{name}"))
-                    .arg(vec![format!("{}{{check:0}}", node.prefix); arguments]),
-            )
-            .await
-        {
+        let key = format!("{}{{check:0}}", node.prefix);
+        match node.call(cmd(&format!("COUNTER.{name}")).arg(vec![key; arguments])).await {
             Err(counter_client::Error::Refused { code, .. })
                 if ["ERR", "MOVED", "ASK"].contains(&code.as_str()) => {}
             other => _ = other?,
@@ -75,42 +70,24 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
     for warning in caps.iter().filter_map(CapLevel::warning) {
         let fix =
             "docs/configuration.md says what fills each cap, and what raising it costs in memory";
-        report.add(Level::Warning, &subject, warning, Some(fix));
+        report.warn(&subject, warning, fix);
     }
     let mut get = cmd("CONFIG");
-    get.arg(&[
-        "GET",
-        "append*",
-        "aof-use-rdb-preamble",
-        "maxmemory*",
-        "cluster-enabled",
-        "cluster-allow-replica-migration",
-    ]);
-    let settings: HashMap<String, String> =
-        match node.call(&get).await.map_err(Error::from).and_then(parsed) {
-            Ok(settings) => settings,
-            Err(error) => {
-                return report.add(
-                    Level::Warning,
-                    &subject,
-                    format!("its settings were not checked: {error}"),
-                    Some(RULES),
-                );
-            }
-        };
+    get.arg(("GET", "append*", "aof-use-rdb-preamble", "maxmemory*"));
+    get.arg(("cluster-enabled", "cluster-allow-replica-migration"));
+    let settings = node.call(&get).await.map_err(Error::from);
+    let settings: HashMap<String, String> = match settings.and_then(parsed) {
+        Ok(settings) => settings,
+        Err(error) => {
+            return report.warn(&subject, format!("its settings were not checked: {error}"), RULES);
+        }
+    };
     let is = |name: &str, value: &str| {
         settings.get(name).is_some_and(|actual| actual.starts_with(value))
     };
     let has_deadlines = syncer.config.models.iter().any(|model| model.deadline.is_some());
-    let replay = node
-        .call(cmd("ACL").arg(&[
-            "DRYRUN",
-            "default",
-            "COUNTER.APPLY",
-            &format!("{}{{check:0}}:n", node.prefix),
-            "x",
-        ]))
-        .await;
+    let key = format!("{}{{check:0}}:n", node.prefix);
+    let replay = node.call(cmd("ACL").arg(("DRYRUN", "default", "COUNTER.APPLY", key, "x"))).await;
     let risks = [
         (
             is("appendonly", "yes") && matches!(replay, Ok(Value::BulkString(_))),
@@ -151,6 +128,6 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
         ),
     ];
     for (_, message, fix) in risks.into_iter().filter(|(applies, ..)| *applies) {
-        report.add(Level::Warning, &subject, message, Some(fix));
+        report.warn(&subject, message, fix);
     }
 }

@@ -8,9 +8,9 @@ use itertools::Itertools;
 use super::dialect::Flavor;
 use super::version::Version;
 use super::{sql, types};
-use crate::db::schema::{Column, Keyed, TableName};
-use crate::db::seam::{
-    Ask, Catalog, Index, Interpretation, Numbering, Owner, Quirks, Risk, Row, Usage,
+use crate::db::{
+    Catalog, Column, Index, Interpretation, Keyed, Numbering, Owner, Quirks, Risk, Row, Session,
+    TableName, Usage,
 };
 use crate::error::{Error, Result};
 
@@ -31,8 +31,8 @@ fn triggers_of(table: &TableName) -> String {
     )
 }
 
-async fn grants(db: &mut dyn Ask) -> Result<Vec<String>> {
-    db.ask("SHOW GRANTS".into()).await?.iter().map(|row| row.text(0)).collect()
+async fn grants(db: &mut Session) -> Result<Vec<String>> {
+    db.rows("SHOW GRANTS").await?.iter().map(|row| row.text(0)).collect()
 }
 
 /// The scope of a line of SHOW GRANTS, such as `*.*`, if the line has the verb and names the right.
@@ -46,7 +46,7 @@ impl Version {
     /// The column in which a system-versioned table of MariaDB keeps the end of a row's time, if the
     /// table declares one. The server adds it to every unique index. All current rows have the same
     /// value in it, so they are unique without it.
-    async fn row_end(self, db: &mut dyn Ask, table: &TableName) -> Result<Option<String>> {
+    async fn row_end(self, db: &mut Session, table: &TableName) -> Result<Option<String>> {
         if self == Self::Mysql {
             return Ok(None);
         }
@@ -54,15 +54,15 @@ impl Version {
             "SELECT COLUMN_NAME FROM information_schema.COLUMNS WHERE {} AND GENERATION_EXPRESSION = 'ROW END'",
             this_table(table)
         );
-        db.ask(query).await?.first().map(|row| row.text(0)).transpose()
+        db.rows(query).await?.first().map(|row| row.text(0)).transpose()
     }
 
     /// Whether this user is shown the table's triggers. In doubt this says no.
-    async fn sees_triggers(self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
+    async fn sees_triggers(self, db: &mut Session, table: &TableName) -> Result<bool> {
         if self == Self::Mariadb {
             return Ok(true);
         }
-        let schema = Row::only(db.ask(format!("SELECT {}", schema_of(table))).await?)?.text(0)?;
+        let schema = db.row(format!("SELECT {}", schema_of(table))).await?.text(0)?;
         let (schema, name) = (sql::name(&schema), sql::name(&table.name));
         // In the grant of a whole database, an underscore may be escaped.
         let escaped = schema.replace('_', "\\_");
@@ -83,7 +83,7 @@ impl Version {
 impl Catalog for Version {
     async fn comment(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         _: Owner,
     ) -> Result<Option<String>> {
@@ -91,7 +91,7 @@ impl Catalog for Version {
             "SELECT ENGINE, TABLE_COMMENT FROM information_schema.TABLES WHERE {}",
             this_table(table)
         );
-        let Some(row) = db.ask(query).await?.pop() else { return Ok(None) };
+        let Some(row) = db.rows(query).await?.pop() else { return Ok(None) };
         match row.text(0)?.as_str() {
             "InnoDB" => Ok(Some(row.text(1)?)),
             "" => {
@@ -105,16 +105,16 @@ impl Catalog for Version {
         }
     }
 
-    async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>> {
+    async fn columns(&self, db: &mut Session, table: &TableName) -> Result<Vec<Column>> {
         let query = format!(
             "SELECT {} FROM information_schema.COLUMNS WHERE {} ORDER BY ORDINAL_POSITION",
             types::FIELDS,
             this_table(table)
         );
-        db.ask(query).await?.iter().map(|row| types::column(*self.flavor(), row)).collect()
+        db.rows(query).await?.iter().map(|row| types::column(*self.flavor(), row)).collect()
     }
 
-    async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>> {
+    async fn indexes(&self, db: &mut Session, table: &TableName) -> Result<Vec<Index>> {
         let is_usable = match self.flavor() {
             Flavor::Mysql => "IS_VISIBLE = 'YES'",
             Flavor::Mariadb => "IGNORED = 'NO'",
@@ -127,7 +127,7 @@ impl Catalog for Version {
         );
         let row_end = self.row_end(db, table).await?;
         let mut indexes: Vec<Index> = Vec::new();
-        for row in db.ask(query).await? {
+        for row in db.rows(query).await? {
             let (name, column) = (row.text(0)?, row.text(1)?);
             if indexes.last().is_none_or(|index| index.name != name) {
                 let (is_primary, is_unique) = (name == "PRIMARY", row.flag(2)?);
@@ -148,28 +148,28 @@ impl Catalog for Version {
         Ok(indexes)
     }
 
-    async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
+    async fn quirks(&self, db: &mut Session, table: &TableName) -> Result<Quirks> {
         let may_have_triggers =
             !self.sees_triggers(db, table).await? || self.shows_triggers(db, table).await?;
         Ok(Quirks { may_have_triggers, may_hide_rows: false })
     }
 
-    async fn shows_triggers(&self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
-        Ok(!db.ask(triggers_of(table)).await?.is_empty())
+    async fn shows_triggers(&self, db: &mut Session, table: &TableName) -> Result<bool> {
+        Ok(!db.rows(triggers_of(table)).await?.is_empty())
     }
 
     /// SHOW CREATE TABLE is several times faster than the information schema. The next
     /// AUTO_INCREMENT value is left out of it, because every INSERT moves that.
-    async fn definition(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<u8>> {
+    async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>> {
         let query = format!("SHOW CREATE TABLE {}", table.quoted(self.flavor()));
-        let row = Row::only(db.ask(query).await?)?;
+        let row = db.row(query).await?;
         let words = row.bytes(1)?.unwrap_or_default().split_inclusive(|byte| *byte == b' ');
         Ok(words.filter(|word| !word.starts_with(b"AUTO_INCREMENT=")).flatten().copied().collect())
     }
 
     async fn numbering(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         _: &str,
     ) -> Result<Option<Numbering>> {
@@ -177,13 +177,13 @@ impl Catalog for Version {
             "SELECT COALESCE(MAX(AUTO_INCREMENT), 1) FROM information_schema.TABLES WHERE {}",
             this_table(table)
         );
-        let next = Row::only(db.ask(query).await?)?.number(0)?;
+        let next = db.row(query).await?.number(0)?;
         Ok(Some(Numbering { name: String::new(), next, last: i128::MAX }))
     }
 
     async fn interpretations(
         &self,
-        _: &mut dyn Ask,
+        _: &mut Session,
         counted: &Keyed,
         _: &TableName,
         _: bool,
@@ -196,54 +196,54 @@ impl Catalog for Version {
         ))
     }
 
-    async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {
+    async fn is_indexed(&self, db: &mut Session, table: &TableName, column: &str) -> Result<bool> {
         let query = format!(
             "SELECT 1 FROM information_schema.STATISTICS WHERE {} AND SEQ_IN_INDEX = 1 AND COLUMN_NAME = {}",
             this_table(table),
             sql::text(column)
         );
-        Ok(!db.ask(query).await?.is_empty())
+        Ok(!db.rows(query).await?.is_empty())
     }
 
-    async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64> {
+    async fn estimated_rows(&self, db: &mut Session, table: &TableName) -> Result<u64> {
         let query = format!(
             "SELECT COALESCE(MAX(TABLE_ROWS), 0) FROM information_schema.TABLES WHERE {}",
             this_table(table)
         );
-        Row::only(db.ask(query).await?)?.number(0)
+        db.row(query).await?.number(0)
     }
 
-    async fn table_names(&self, db: &mut dyn Ask) -> Result<Vec<String>> {
+    async fn table_names(&self, db: &mut Session) -> Result<Vec<String>> {
         let query = "SELECT TABLE_NAME FROM information_schema.TABLES WHERE TABLE_SCHEMA = DATABASE() \
                      AND TABLE_TYPE <> 'VIEW' ORDER BY TABLE_NAME";
-        db.ask(query.into()).await?.iter().map(|row| row.text(0)).collect()
+        db.rows(query).await?.iter().map(|row| row.text(0)).collect()
     }
 
-    async fn may_create_tables(&self, db: &mut dyn Ask) -> Result<bool> {
+    async fn may_create_tables(&self, db: &mut Session) -> Result<bool> {
         // A guess, as the grant may be for another database.
         Ok(grants(db).await?.iter().any(|line| scope_of(line, "GRANT", "CREATE").is_some()))
     }
 
     async fn has_insert_trigger(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
     ) -> Result<Option<bool>> {
         let query = format!(
             "{} AND EVENT_MANIPULATION = 'INSERT' AND ACTION_TIMING = 'BEFORE'",
             triggers_of(table)
         );
-        let found = !db.ask(query).await?.is_empty();
+        let found = !db.rows(query).await?.is_empty();
         let is_sure = found || self.sees_triggers(db, table).await?;
         Ok(is_sure.then_some(found))
     }
 
-    async fn server_risks(&self, db: &mut dyn Ask) -> Result<(String, Vec<Risk>)> {
+    async fn server_risks(&self, db: &mut Session) -> Result<(String, Vec<Risk>)> {
         let query = "SHOW VARIABLES WHERE Variable_name IN ('version', 'read_only', 'log_bin', \
                      'binlog_format', 'sync_binlog', 'innodb_flush_log_at_trx_commit', 'wsrep_on')";
         let pair = |row: &Row| Ok::<_, Error>((row.text(0)?, row.text(1)?));
         let variables: HashMap<String, String> =
-            db.ask(query.into()).await?.iter().map(pair).try_collect()?;
+            db.rows(query).await?.iter().map(pair).try_collect()?;
         let value = |name: &str| variables.get(name).map_or("", String::as_str);
         let logs = value("log_bin") == "ON";
         let risks = [
@@ -278,11 +278,11 @@ impl Catalog for Version {
     /// Column grants hide the other columns even from the information schema.
     async fn table_risks(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         usage: &Usage,
     ) -> Result<Vec<Risk>> {
-        match db.ask(format!("select * from {} where false", table.quoted(self.flavor()))).await {
+        match db.rows(format!("select * from {} where false", table.quoted(self.flavor()))).await {
             Err(error) if error.lacks_grant() => Ok(Vec::from_iter(usage.pins_timestamps.then(|| {
                 Risk::warning(
                     "this user cannot see every column: a flush would move a hidden ON UPDATE timestamp",

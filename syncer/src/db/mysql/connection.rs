@@ -10,8 +10,8 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection as _, Either, Row as _, raw
 use super::dialect::Flavor;
 use super::errors::translate;
 use super::version::Version;
-use crate::db::seam::{
-    Catalog, Connection, Dialect, Fields, Reply, Row, Scope, Server, TransactionSql, dial,
+use crate::db::{
+    Catalog, Connection, Dialect, Fields, Reply, Row, Scope, Server, TransactionSql, UrlFacts, dial,
 };
 use crate::error::Result;
 
@@ -33,7 +33,7 @@ const CERTIFICATE_HINT: &str = "ssl-ca must hold its issuer. If it does not name
 
 pub struct MysqlServer {
     pub options: MySqlConnectOptions,
-    pub names_its_ca: bool,
+    pub facts: UrlFacts,
 }
 
 struct Open {
@@ -53,53 +53,25 @@ impl MysqlServer {
         let own = match open.version.flavor() {
             // By default, MySQL reports a table's AUTO_INCREMENT as it was up to a day ago.
             Flavor::Mysql => {
-                format!(
-                    "range_optimizer_max_mem_size = 0, information_schema_stats_expiry = 0, \
-                 wait_timeout = {idle_seconds}"
-                )
+                "range_optimizer_max_mem_size = 0, information_schema_stats_expiry = 0, wait_timeout"
             }
-            Flavor::Mariadb => {
-                format!(
-                    "in_predicate_conversion_threshold = 0, idle_transaction_timeout = {idle_seconds}"
-                )
-            }
+            Flavor::Mariadb => "in_predicate_conversion_threshold = 0, idle_transaction_timeout",
         };
-        open.send(format!("{OWN_MODE}, {SETUP}, {own}"), Scope::Alone).await?;
+        open.send(format!("{OWN_MODE}, {SETUP}, {own} = {idle_seconds}"), Scope::Alone).await?;
         open.send(ISOLATION.into(), Scope::Alone).await?;
         Ok(Box::new(open))
-    }
-
-    fn host_and_port(&self) -> String {
-        format!("{}:{}", self.options.get_host(), self.options.get_port())
     }
 }
 
 #[async_trait]
 impl Server for MysqlServer {
-    fn label(&self) -> &'static str {
-        "mysql"
-    }
-
-    fn address(&self) -> String {
-        let socket = self.options.get_socket().map(|socket| socket.display().to_string());
-        let database = self.options.get_database().unwrap_or_default();
-        format!("{}/{database}", socket.unwrap_or_else(|| self.host_and_port()))
-    }
-
-    fn user(&self) -> &str {
-        self.options.get_username()
-    }
-
-    fn default_schema(&self) -> String {
-        self.options.get_database().unwrap_or_default().to_owned()
-    }
-
-    fn names_its_ca(&self) -> bool {
-        self.names_its_ca
+    fn facts(&self) -> &UrlFacts {
+        &self.facts
     }
 
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>> {
-        dial(&self.host_and_port(), CERTIFICATE_HINT, self.open(idle.as_secs())).await
+        let address = format!("{}:{}", self.options.get_host(), self.options.get_port());
+        dial(&address, CERTIFICATE_HINT, self.open(idle.as_secs())).await
     }
 }
 

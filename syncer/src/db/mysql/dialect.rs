@@ -2,7 +2,7 @@
 
 use super::connection::SERVERS_MODE;
 use super::sql;
-use crate::db::seam::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
+use crate::db::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
 
 /// The two families of servers that speak MySQL's protocol.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -13,21 +13,11 @@ mod version;
 
 use std::sync::Arc;
 
-use super::seam::{Backend, Dialect, Server};
+use super::Backend;
 
-pub struct Mysql;
-
-impl Backend for Mysql {
-    /// The last two are Rails's.
-    fn schemes(&self) -> &'static [&'static str] {
-        &["mysql", "mariadb", "mysql2", "trilogy"]
-    }
-
-    fn server_at(&self, url: &str) -> Result<Arc<dyn Server>, String> {
-        Ok(Arc::new(url::parse(url)?))
-    }
-
-    fn dialect(&self) -> &'static dyn Dialect {
-        &dialect::Flavor::Mysql
-    }
-}
+pub const BACKEND: Backend = Backend {
+    // The last two are the names of Rails's adapters.
+    schemes: &["mysql", "mariadb", "mysql2", "trilogy"],
+    server_at: |url| Ok(Arc::new(url::parse(url)?)),
+    dialect: &dialect::Flavor::Mysql,
+};

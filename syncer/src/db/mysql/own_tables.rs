@@ -2,8 +2,7 @@
 
 use super::dialect::Flavor;
 use super::sql;
-use crate::db::schema::TableName;
-use crate::db::seam::OwnTableSql;
+use crate::db::{OwnTableSql, TableName};
 
 const LEDGER: &str = "  run CHAR(16) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,
   model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin NOT NULL,

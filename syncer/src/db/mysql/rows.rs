@@ -7,8 +7,10 @@ use itertools::Itertools;
 
 use super::dialect::Flavor;
 use super::sql;
-use crate::db::schema::{Column, IdColumn, IdType, Keyed, Kind, Part, RowId, Storage, Units};
-use crate::db::seam::{Addition, Changes, RowSql, Side};
+use crate::db::{
+    Addition, Changes, Column, IdColumn, IdType, Keyed, Kind, Part, RowId, RowSql, Side, Storage,
+    Units,
+};
 
 /// MariaDB scans instead if the ranges of a statement have more than 16,000 parts in all.
 const MOST_PARTS: usize = 4_000;

@@ -2,8 +2,7 @@
 
 use super::dialect::Flavor;
 use super::sql;
-use crate::db::schema::{Column, Comparison, IdType, Kind, Origin, Preset, Size, Storage};
-use crate::db::seam::Row;
+use crate::db::{Column, Comparison, IdType, Kind, Origin, Preset, Row, Size, Storage};
 use crate::error::Result;
 
 /// What [`column`] reads, of `information_schema.COLUMNS`.

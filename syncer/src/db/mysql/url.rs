@@ -5,7 +5,7 @@ use sqlx::ConnectOptions;
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 
 use super::connection::MysqlServer;
-use crate::db::seam::read_file;
+use crate::db::{UrlFacts, read_file};
 
 const FORM: &str = "the form is mysql://user:password@host:port/database";
 
@@ -67,5 +67,11 @@ pub fn parse(url: &str) -> Result<MysqlServer, String> {
     // The server's own zone, so that NOW() in triggers and defaults means what it does for the
     // site. The session sets its whole sql_mode, and proxies choke on sqlx's way of adding to it.
     let options = options.timezone(None).pipes_as_concat(false).no_engine_substitution(false);
-    Ok(MysqlServer { options: options.disable_statement_logging(), names_its_ca })
+    let place = match options.get_socket() {
+        Some(socket) => socket.display().to_string(),
+        None => format!("{host}:{}", options.get_port()),
+    };
+    let (address, user) = (format!("{place}/{}", url.path), options.get_username().into());
+    let facts = UrlFacts { label: "mysql", address, user, default_schema: url.path, names_its_ca };
+    Ok(MysqlServer { options: options.disable_statement_logging(), facts })
 }

@@ -4,9 +4,9 @@ use async_trait::async_trait;
 use itertools::Itertools;
 
 use super::{indexes, interpretations, sql, types};
-use crate::db::schema::{Column, Keyed, TableName};
-use crate::db::seam::{
-    Ask, Catalog, Index, Interpretation, Numbering, Owner, Quirks, Risk, Row, Usage,
+use crate::db::{
+    Catalog, Column, Index, Interpretation, Keyed, Numbering, Owner, Quirks, Risk, Row, Session,
+    TableName, Usage,
 };
 use crate::error::{Error, GRANTS, Result};
 
@@ -35,15 +35,15 @@ fn family(table: &TableName) -> String {
     )
 }
 
-async fn flag(db: &mut dyn Ask, condition: String) -> Result<bool> {
-    Row::only(db.ask(format!("select coalesce({condition}, false)")).await?)?.flag(0)
+async fn flag(db: &mut Session, condition: String) -> Result<bool> {
+    db.row(format!("select coalesce({condition}, false)")).await?.flag(0)
 }
 
 #[async_trait]
 impl Catalog for SystemTables {
     async fn comment(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         owner: Owner,
     ) -> Result<Option<String>> {
@@ -58,7 +58,7 @@ impl Catalog for SystemTables {
                 _ => "",
             }
         );
-        let Some(row) = db.ask(query).await?.pop() else { return Ok(None) };
+        let Some(row) = db.rows(query).await?.pop() else { return Ok(None) };
         let problem = match row.text(0)?.as_str() {
             "v" | "m" => "is a view: name the table behind it",
             _ if row.flag(4)? => {
@@ -76,22 +76,22 @@ impl Catalog for SystemTables {
         Err(Error::Schema(format!("table `{table}` {problem}")))
     }
 
-    async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>> {
-        db.ask(types::query(&oid(table))).await?.iter().map(types::column).collect()
+    async fn columns(&self, db: &mut Session, table: &TableName) -> Result<Vec<Column>> {
+        db.rows(types::query(&oid(table))).await?.iter().map(types::column).collect()
     }
 
-    async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>> {
-        db.ask(indexes::query(&oid(table))).await?.iter().map(indexes::index).collect()
+    async fn indexes(&self, db: &mut Session, table: &TableName) -> Result<Vec<Index>> {
+        db.rows(indexes::query(&oid(table))).await?.iter().map(indexes::index).collect()
     }
 
-    async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks> {
+    async fn quirks(&self, db: &mut Session, table: &TableName) -> Result<Quirks> {
         Ok(Quirks {
             may_have_triggers: self.shows_triggers(db, table).await?,
             may_hide_rows: flag(db, format!("row_security_active({}::oid)", oid(table))).await?,
         })
     }
 
-    async fn shows_triggers(&self, db: &mut dyn Ask, table: &TableName) -> Result<bool> {
+    async fn shows_triggers(&self, db: &mut Session, table: &TableName) -> Result<bool> {
         let exists = format!(
             "exists (select from pg_trigger where tgrelid in {0} and not tgisinternal) \
              or exists (select from pg_rewrite where ev_class in {0})",
@@ -101,7 +101,7 @@ impl Catalog for SystemTables {
     }
 
     /// Altering a column rewrites its row of the catalog, which gives that row another `xmin`.
-    async fn definition(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<u8>> {
+    async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>> {
         let query = format!(
             "select concat(it, row_security_active(it), \
                array(select xmin from pg_attribute where attrelid = it and attnum > 0 order by attnum), \
@@ -109,12 +109,12 @@ impl Catalog for SystemTables {
              from (select {}::oid) as this (it)",
             oid(table)
         );
-        Ok(Row::only(db.ask(query).await?)?.text(0)?.into_bytes())
+        Ok(db.row(query).await?.text(0)?.into_bytes())
     }
 
     /// The server converts a whole statement before it reads it, so the texts are sent as bytes. A
     /// DO block can catch an error without ending the transaction, but answers only by a setting.
-    async fn untranslatable(&self, db: &mut dyn Ask, texts: &[&[u8]]) -> Result<Vec<usize>> {
+    async fn untranslatable(&self, db: &mut Session, texts: &[&[u8]]) -> Result<Vec<usize>> {
         if self.is_unicode || texts.iter().all(|text| text.is_ascii()) {
             return Ok(Vec::new());
         }
@@ -127,13 +127,13 @@ impl Catalog for SystemTables {
              select unnest(current_setting('counter.untranslatable')::int[])",
             texts.iter().map(|text| sql::bytes(text)).format(", ")
         );
-        db.ask(query).await?.iter().map(|row| row.number(0)).collect()
+        db.rows(query).await?.iter().map(|row| row.number(0)).collect()
     }
 
     /// The sequence of an identity depends on its column, and a default depends on its sequence.
     async fn numbering(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         column: &str,
     ) -> Result<Option<Numbering>> {
@@ -148,14 +148,14 @@ impl Catalog for SystemTables {
             oid(table),
             sql::text(column)
         );
-        let Some(row) = db.ask(query).await?.pop() else { return Ok(None) };
+        let Some(row) = db.rows(query).await?.pop() else { return Ok(None) };
         let Some(drawn) = row.optional_number::<i128>(1)? else { return Ok(None) };
         Ok(Some(Numbering { name: row.text(0)?, next: drawn + 1, last: row.number(2)? }))
     }
 
     async fn interpretations(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         _: &Keyed,
         source: &TableName,
         has_filter: bool,
@@ -163,7 +163,7 @@ impl Catalog for SystemTables {
         interpretations::of(db, &oid(source), has_filter).await
     }
 
-    async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool> {
+    async fn is_indexed(&self, db: &mut Session, table: &TableName, column: &str) -> Result<bool> {
         let exists = format!(
             "exists (select from pg_index join pg_attribute on attrelid = indrelid and attnum = indkey[0] \
              where indrelid in {} and indisvalid and attname = {})",
@@ -173,30 +173,30 @@ impl Catalog for SystemTables {
         flag(db, exists).await
     }
 
-    async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64> {
+    async fn estimated_rows(&self, db: &mut Session, table: &TableName) -> Result<u64> {
         let query = format!(
             "select coalesce(sum(greatest(reltuples, 0)), 0)::bigint from pg_class where oid in {} and relkind = 'r'",
             family(table)
         );
-        Row::only(db.ask(query).await?)?.number(0)
+        db.row(query).await?.number(0)
     }
 
     /// Those outside the search path come with their schema.
-    async fn table_names(&self, db: &mut dyn Ask) -> Result<Vec<String>> {
+    async fn table_names(&self, db: &mut Session) -> Result<Vec<String>> {
         let query = "select case when pg_table_is_visible(c.oid) then relname::text else nspname || '.' || relname end \
                      from pg_class as c join pg_namespace as n on n.oid = relnamespace \
                      where relkind in ('r', 'p') and not relispartition and nspname !~ '^(pg_|information_schema$)' \
                      and has_schema_privilege(n.oid, 'usage') and has_any_column_privilege(c.oid, 'select') order by 1";
-        db.ask(query.into()).await?.iter().map(|row| row.text(0)).collect()
+        db.rows(query).await?.iter().map(|row| row.text(0)).collect()
     }
 
-    async fn may_create_tables(&self, db: &mut dyn Ask) -> Result<bool> {
+    async fn may_create_tables(&self, db: &mut Session) -> Result<bool> {
         flag(db, "has_schema_privilege(current_schema(), 'create')".into()).await
     }
 
     async fn has_insert_trigger(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
     ) -> Result<Option<bool>> {
         // The bits are those of FOR EACH ROW, BEFORE and INSERT.
@@ -207,10 +207,10 @@ impl Catalog for SystemTables {
         flag(db, exists).await.map(Some)
     }
 
-    async fn server_risks(&self, db: &mut dyn Ask) -> Result<(String, Vec<Risk>)> {
+    async fn server_risks(&self, db: &mut Session) -> Result<(String, Vec<Risk>)> {
         let settings = ["server_version", "transaction_read_only", "synchronous_commit", "fsync"];
         let query = format!("select current_setting('{}')", settings.join("'), current_setting('"));
-        let row = Row::only(db.ask(query).await?)?;
+        let row = db.row(query).await?;
         let undone = |setting: &str| {
             format!("{setting} is off: a crash can undo a COMMIT whose deltas Redis has dropped")
         };
@@ -234,7 +234,7 @@ impl Catalog for SystemTables {
 
     async fn table_risks(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         usage: &Usage,
     ) -> Result<Vec<Risk>> {
@@ -258,16 +258,9 @@ impl Catalog for SystemTables {
                 "flush less often; or, if no query or constraint needs that index, DROP INDEX CONCURRENTLY",
             ))
         };
-        let mut risks: Vec<Risk> = db.ask(indexes).await?.iter().map(defeats_hot).try_collect()?;
-        if flag(
-            db,
-            format!(
-                "exists (select from pg_class where oid in {} and relpersistence = 'u')",
-                family(table)
-            ),
-        )
-        .await?
-        {
+        let mut risks: Vec<Risk> = db.rows(indexes).await?.iter().map(defeats_hot).try_collect()?;
+        let unlogged = format!("oid in {} and relpersistence = 'u'", family(table));
+        if flag(db, format!("exists (select from pg_class where {unlogged})")).await? {
             let problem =
                 "the table is unlogged: a crash empties it, and a standby has none of its rows";
             risks.push(Risk::warning(problem, "ALTER TABLE ... SET LOGGED, at a quiet time: it blocks reads and writes while it rewrites the table"));
@@ -278,7 +271,7 @@ impl Catalog for SystemTables {
              then not has_sequence_privilege(s.oid, 'usage, update') end",
             sql::sequences_of(table)
         );
-        for row in if usage.inserts { db.ask(sequences).await? } else { Vec::new() } {
+        for row in if usage.inserts { db.rows(sequences).await? } else { Vec::new() } {
             let problem = format!("a new row needs USAGE on the sequence {}", row.text(0)?);
             risks.push(Risk::fatal(problem, GRANTS));
         }

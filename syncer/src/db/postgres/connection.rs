@@ -16,8 +16,8 @@ use super::errors::translate;
 use super::hosts::{Hosts, Role};
 use super::interpretations::NAMED;
 use super::sql;
-use crate::db::seam::{
-    Catalog, Connection, Dialect, Fields, Reply, Risk, Row, Scope, Server, TransactionSql,
+use crate::db::{
+    Catalog, Connection, Dialect, Fields, Reply, Risk, Row, Scope, Server, TransactionSql, UrlFacts,
 };
 use crate::error::{Error, Result};
 
@@ -39,7 +39,7 @@ pub struct PostgresServer {
     pub hosts: Hosts,
     /// From the URL.
     pub settings: Vec<(String, String)>,
-    pub names_its_ca: bool,
+    pub facts: UrlFacts,
 }
 
 /// A connection to one host.
@@ -109,29 +109,8 @@ impl Open {
 
 #[async_trait]
 impl Server for PostgresServer {
-    fn label(&self) -> &'static str {
-        "postgres"
-    }
-
-    /// A copy in another schema is at another address.
-    fn address(&self) -> String {
-        let path = self.settings.iter().rfind(|(name, _)| name == "search_path");
-        let path = path.map(|(_, path)| format!("?search_path={path}")).unwrap_or_default();
-        let database = self.hosts.first().get_database().unwrap_or_default();
-        format!("{}/{database}{path}", self.hosts.addresses())
-    }
-
-    fn user(&self) -> &str {
-        self.hosts.first().get_username()
-    }
-
-    fn default_schema(&self) -> String {
-        let path = self.settings.iter().rfind(|(name, _)| name == "search_path");
-        path.and_then(|(_, path)| path.split(',').next()).unwrap_or("public").trim().to_owned()
-    }
-
-    fn names_its_ca(&self) -> bool {
-        self.names_its_ca
+    fn facts(&self) -> &UrlFacts {
+        &self.facts
     }
 
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>> {

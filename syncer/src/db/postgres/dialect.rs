@@ -1,7 +1,7 @@
 //! PostgreSQL's quoting, its keywords, and the SQL that controls its transactions.
 
 use super::sql;
-use crate::db::seam::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
+use crate::db::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
 
 /// How long any statement waits for a lock.
 pub const LOCK_WAIT: &str = "set local lock_timeout = '1s'";

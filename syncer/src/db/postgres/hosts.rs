@@ -11,7 +11,7 @@ use sqlx::postgres::PgConnectOptions;
 
 use super::connection::Open;
 use super::errors::is_full;
-use crate::db::seam::{CONNECT_TIMEOUT, Connection, Risk, dial};
+use crate::db::{CONNECT_TIMEOUT, Connection, Risk, dial};
 use crate::error::{Error, Result};
 
 const CERTIFICATE_HINT: &str =
@@ -87,11 +87,6 @@ fn combined(mut errors: Vec<Error>) -> Error {
 }
 
 impl Hosts {
-    /// All hosts have the same user and database.
-    pub fn first(&self) -> &PgConnectOptions {
-        &self.0[0].options
-    }
-
     pub fn addresses(&self) -> String {
         self.0.iter().map(Host::address).join(",")
     }

@@ -2,8 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::db::schema::Comparison;
-use crate::db::seam::{Index, Row};
+use crate::db::{Comparison, Index, Row};
 use crate::error::{Error, Result};
 
 /// One column of an index, as [`query`] describes it.

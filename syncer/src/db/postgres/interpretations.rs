@@ -5,7 +5,7 @@
 //! them, each possible value is a candidate.
 
 use super::sql;
-use crate::db::seam::{Ask, Interpretation, Row};
+use crate::db::{Interpretation, Session};
 use crate::error::Result;
 
 /// A setting of the syncer's own, which lists those that the URL, the role or the database has named.
@@ -20,11 +20,11 @@ const ORDER_MATTERS: &str = "has totals that depend on the order of day, month a
     write dates as YYYY-MM-DD";
 
 /// `source` is the oid of a table or a view. A table's own rows read the same under any setting.
-pub async fn of(db: &mut dyn Ask, source: &str, has_filter: bool) -> Result<Vec<Interpretation>> {
+pub async fn of(db: &mut Session, source: &str, has_filter: bool) -> Result<Vec<Interpretation>> {
     let query = format!(
         "select relkind in ('r', 'p', 'm'), current_setting('{NAMED}', true) from pg_class where oid = {source}"
     );
-    let row = Row::only(db.ask(query).await?)?;
+    let row = db.row(query).await?;
     if row.flag(0)? && !has_filter {
         return Ok(Vec::new());
     }
@@ -39,7 +39,7 @@ pub async fn of(db: &mut dyn Ask, source: &str, has_filter: bool) -> Result<Vec<
         all.extend(["DMY", "YMD"].map(|order| under("datestyle", order, ORDER_MATTERS)));
     }
     if !is_named("timezone") {
-        for zone in db.ask(ZONES.into()).await? {
+        for zone in db.rows(ZONES).await? {
             all.push(under("timezone", &zone.text(0)?, ZONE_MATTERS));
         }
     }

@@ -19,21 +19,11 @@ mod url;
 
 use std::sync::Arc;
 
-use super::seam::{Backend, Dialect, Server};
+use super::Backend;
 
-pub struct Postgres;
-
-impl Backend for Postgres {
-    /// The last three are those of PHP, of GeoDjango and Rails with PostGIS, and of Ecto.
-    fn schemes(&self) -> &'static [&'static str] {
-        &["postgres", "postgresql", "pgsql", "postgis", "ecto"]
-    }
-
-    fn server_at(&self, url: &str) -> Result<Arc<dyn Server>, String> {
-        Ok(Arc::new(url::parse(url)?))
-    }
-
-    fn dialect(&self) -> &'static dyn Dialect {
-        &dialect::Sql
-    }
-}
+pub const BACKEND: Backend = Backend {
+    // The last three are written by PHP, by GeoDjango and Rails with PostGIS, and by Ecto.
+    schemes: &["postgres", "postgresql", "pgsql", "postgis", "ecto"],
+    server_at: |url| Ok(Arc::new(url::parse(url)?)),
+    dialect: &dialect::Sql,
+};

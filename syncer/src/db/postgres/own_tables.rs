@@ -2,8 +2,7 @@
 
 use super::dialect::Sql;
 use super::sql;
-use crate::db::schema::TableName;
-use crate::db::seam::OwnTableSql;
+use crate::db::{OwnTableSql, TableName};
 
 /// The ledger's few rows are rewritten all the time, which free space on their page makes cheap.
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS counter_ledger (

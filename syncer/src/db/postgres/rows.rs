@@ -4,10 +4,10 @@ use itertools::Itertools;
 
 use super::dialect::{KEYWORDS, Sql};
 use super::sql;
-use crate::db::schema::{
-    Column, Comparison, IdColumn, IdType, Keyed, Kind, Part, RowId, Storage, Units,
+use crate::db::{
+    Addition, Changes, Column, Comparison, IdColumn, IdType, Keyed, Kind, Numbering, Part, RowId,
+    RowSql, Side, Storage, Units,
 };
-use crate::db::seam::{Addition, Changes, Numbering, RowSql, Side};
 
 /// As the column's type writes it.
 fn spelt(column: &IdColumn, part: &Part) -> String {

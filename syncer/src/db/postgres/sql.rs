@@ -1,7 +1,7 @@
 //! The only ways that a name or a value gets into a statement.
 
 use super::dialect::Sql;
-use crate::db::schema::TableName;
+use crate::db::TableName;
 
 pub fn name(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\"").replace('\0', "\u{fffd}"))

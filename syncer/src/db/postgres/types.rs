@@ -1,7 +1,6 @@
 //! PostgreSQL's column types.
 
-use crate::db::schema::{Column, Comparison, IdType, Kind, Origin, Preset, Size, Storage};
-use crate::db::seam::Row;
+use crate::db::{Column, Comparison, IdType, Kind, Origin, Preset, Row, Size, Storage};
 use crate::error::{Error, Result};
 
 /// The rows that [`column`] reads, for the table with this oid. A domain is followed down to its

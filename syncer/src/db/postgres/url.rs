@@ -5,8 +5,9 @@ use sqlx::ConnectOptions;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
 use super::connection::PostgresServer;
+use super::hosts::Hosts;
 use super::sql;
-use crate::db::seam::read_file;
+use crate::db::{UrlFacts, read_file};
 
 /// Settings of other drivers and their pools. None of them bears on security, or on the syncer,
 /// which always speaks UTF-8, has its own time-outs, and always looks for the primary.
@@ -130,5 +131,14 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
             options.host(&host)
         }
     };
-    Ok(PostgresServer { hosts: hosts.into_iter().map(at).collect(), settings, names_its_ca })
+    let hosts: Hosts = hosts.into_iter().map(at).collect();
+    let (mut address, mut schema) = (format!("{}/{database}", hosts.addresses()), "public");
+    // A copy of the tables in another schema counts as another database, so the path is in the address.
+    if let Some((_, path)) = settings.iter().rfind(|(name, _)| name == "search_path") {
+        address += &format!("?search_path={path}");
+        schema = path.split(',').next().unwrap_or(schema).trim();
+    }
+    let (user, default_schema) = (options.get_username().into(), schema.into());
+    let facts = UrlFacts { label: "postgres", address, user, default_schema, names_its_ca };
+    Ok(PostgresServer { hosts, settings, facts })
 }

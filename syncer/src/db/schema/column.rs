@@ -2,8 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::comparison::Comparison;
-use super::id::IdType;
+use crate::db::{Comparison, IdType};
 
 #[derive(PartialEq, Eq)]
 pub struct Column {

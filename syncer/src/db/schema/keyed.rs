@@ -4,9 +4,8 @@ use counter_protocol::key::{join_id, split_id};
 use itertools::Itertools;
 use smallvec::SmallVec;
 
-use super::comparison::Comparison;
-use super::id::{IdType, Misfit, Part};
-use crate::db::seam::{Row, RowSql};
+use super::id::Misfit;
+use crate::db::{Comparison, IdType, Part, Row, RowSql};
 use crate::error::{Error, Result};
 
 /// A part for each id column.

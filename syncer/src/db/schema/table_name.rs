@@ -4,7 +4,7 @@ use std::fmt;
 
 use itertools::Itertools;
 
-use crate::db::seam::Dialect;
+use crate::db::Dialect;
 
 #[derive(Debug, Clone)]
 pub struct TableName {

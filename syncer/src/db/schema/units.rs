@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use bigdecimal::num_bigint::BigInt;
 use bigdecimal::{BigDecimal, RoundingMode, ToPrimitive};
 
-use super::column::{Column, Kind, Origin, Storage};
+use crate::db::{Column, Kind, Origin, Storage};
 
 /// Every range here fits an `i128`, and the rejects' `amount`.
 const MAX_DIGITS: u32 = 37;

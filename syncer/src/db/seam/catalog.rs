@@ -2,15 +2,8 @@
 
 use async_trait::async_trait;
 
-use super::row::Row;
-use crate::db::schema::{Column, Comparison, Keyed, TableName};
+use crate::db::{Column, Comparison, Keyed, Session, TableName};
 use crate::error::Result;
-
-/// Runs a catalog's queries.
-#[async_trait]
-pub trait Ask: Send {
-    async fn ask(&mut self, query: String) -> Result<Vec<Row>>;
-}
 
 /// An index of a table.
 #[derive(Default)]
@@ -80,30 +73,30 @@ pub trait Catalog: Sync {
     /// together with the ledger.
     async fn comment(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         owner: Owner,
     ) -> Result<Option<String>>;
     /// None if there is no such table.
-    async fn columns(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Column>>;
+    async fn columns(&self, db: &mut Session, table: &TableName) -> Result<Vec<Column>>;
     /// Those that cover all rows, the primary key first.
-    async fn indexes(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<Index>>;
-    async fn quirks(&self, db: &mut dyn Ask, table: &TableName) -> Result<Quirks>;
+    async fn indexes(&self, db: &mut Session, table: &TableName) -> Result<Vec<Index>>;
+    async fn quirks(&self, db: &mut Session, table: &TableName) -> Result<Quirks>;
     /// Whether the table has a trigger, or a rule, that the server shows to this user.
-    async fn shows_triggers(&self, db: &mut dyn Ask, table: &TableName) -> Result<bool>;
+    async fn shows_triggers(&self, db: &mut Session, table: &TableName) -> Result<bool>;
     /// Bytes that change when the table is replaced, or its columns, indexes or row security are
     /// altered. Every flush and load asks for them, so they must be cheap.
-    async fn definition(&self, db: &mut dyn Ask, table: &TableName) -> Result<Vec<u8>>;
+    async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>>;
     /// The positions of the texts that no statement may hold, because the encoding of the database
     /// lacks one of their characters.
-    async fn untranslatable(&self, _db: &mut dyn Ask, _texts: &[&[u8]]) -> Result<Vec<usize>> {
+    async fn untranslatable(&self, _db: &mut Session, _texts: &[&[u8]]) -> Result<Vec<usize>> {
         Ok(Vec::new())
     }
     /// What numbers a column with [`Preset::Number`](crate::db::Preset::Number). `None` if that is a
     /// sequence which has never been drawn from, or which this user may not draw from.
     async fn numbering(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         column: &str,
     ) -> Result<Option<Numbering>>;
@@ -111,24 +104,24 @@ pub trait Catalog: Sync {
     /// meant a recount's source.
     async fn interpretations(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         counted: &Keyed,
         source: &TableName,
         has_filter: bool,
     ) -> Result<Vec<Interpretation>>;
     /// Whether the column is the first of an index.
-    async fn is_indexed(&self, db: &mut dyn Ask, table: &TableName, column: &str) -> Result<bool>;
-    async fn estimated_rows(&self, db: &mut dyn Ask, table: &TableName) -> Result<u64>;
-    async fn table_names(&self, db: &mut dyn Ask) -> Result<Vec<String>>;
-    async fn may_create_tables(&self, db: &mut dyn Ask) -> Result<bool>;
+    async fn is_indexed(&self, db: &mut Session, table: &TableName, column: &str) -> Result<bool>;
+    async fn estimated_rows(&self, db: &mut Session, table: &TableName) -> Result<u64>;
+    async fn table_names(&self, db: &mut Session) -> Result<Vec<String>>;
+    async fn may_create_tables(&self, db: &mut Session) -> Result<bool>;
     /// Whether a trigger runs before each INSERT. `None` if the server hides that from this user.
-    async fn has_insert_trigger(&self, db: &mut dyn Ask, table: &TableName)
+    async fn has_insert_trigger(&self, db: &mut Session, table: &TableName)
     -> Result<Option<bool>>;
     /// The version, and the settings that bear on durability and on being able to write.
-    async fn server_risks(&self, db: &mut dyn Ask) -> Result<(String, Vec<Risk>)>;
+    async fn server_risks(&self, db: &mut Session) -> Result<(String, Vec<Risk>)>;
     async fn table_risks(
         &self,
-        db: &mut dyn Ask,
+        db: &mut Session,
         table: &TableName,
         usage: &Usage,
     ) -> Result<Vec<Risk>>;

@@ -5,30 +5,35 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
-use super::catalog::{Catalog, Risk};
-use super::dialect::Dialect;
-use super::row::Row;
+use crate::db::{Catalog, Dialect, Risk, Row};
 use crate::error::Result;
 
 /// A kind of database, such as MySQL.
-pub trait Backend: Sync {
-    fn schemes(&self) -> &'static [&'static str];
-    fn server_at(&self, url: &str) -> Result<Arc<dyn Server>, String>;
-    fn dialect(&self) -> &'static dyn Dialect;
+pub struct Backend {
+    /// The schemes that its URLs may have.
+    pub schemes: &'static [&'static str],
+    pub server_at: fn(&str) -> Result<Arc<dyn Server>, String>,
+    /// The dialect for printing SQL without a connection, which would tell the server's version.
+    pub dialect: &'static dyn Dialect,
+}
+
+/// What a database URL says, apart from its secrets.
+pub struct UrlFacts {
+    /// `mysql` or `postgres`: the database's name in metrics, in `/readyz` and in `check`.
+    pub label: &'static str,
+    /// The hosts and the database, without the credentials.
+    pub address: String,
+    pub user: String,
+    /// The database or schema of a table that is named without one, as far as the URL tells.
+    pub default_schema: String,
+    /// Whether the URL names the only authority that the server's certificate may come from.
+    pub names_its_ca: bool,
 }
 
 /// Where a URL leads. It holds secrets.
 #[async_trait]
 pub trait Server: Send + Sync {
-    /// `mysql` or `postgres`: its name in metrics, in `/readyz` and in `check`.
-    fn label(&self) -> &'static str;
-    /// Without the credentials.
-    fn address(&self) -> String;
-    fn user(&self) -> &str;
-    /// Where a table is that is named without its database or schema, as far as the URL tells.
-    fn default_schema(&self) -> String;
-    /// Whether the URL names the only authority that the certificate may come from.
-    fn names_its_ca(&self) -> bool;
+    fn facts(&self) -> &UrlFacts;
     /// On the connection, transactions are READ COMMITTED, and no lock is waited for longer than a
     /// second. The server ends a transaction that is `idle`, so a frozen syncer frees its locks.
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>>;

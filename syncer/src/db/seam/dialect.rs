@@ -1,8 +1,7 @@
 //! The SQL that differs between databases. [`Dialect`] is what every job needs, and it leads to the
 //! SQL for the user's rows and for the syncer's own tables.
 
-use super::catalog::Numbering;
-use crate::db::schema::{Column, IdColumn, Keyed, Part, RowId, TableName, Units};
+use crate::db::{Column, IdColumn, Keyed, Numbering, Part, RowId, TableName, Units};
 
 /// How a database quotes. A name or a value gets into a statement only through these methods.
 pub trait Dialect: Sync {

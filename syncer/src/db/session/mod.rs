@@ -8,13 +8,13 @@ pub use locking::Locking;
 pub use pool::Database;
 pub use quota::Quota;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use async_trait::async_trait;
-use tokio::sync::SemaphorePermit;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 
-use super::seam::{Ask, Catalog, Dialect, Reply, Row, Scope, TransactionSql};
+use super::{Catalog, Dialect, Reply, Row, Scope, TransactionSql};
 use crate::error::{Cause, Error, Result};
 use pool::Pooled;
 use quota::Place;
@@ -24,14 +24,14 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// A connection in use. If the connection is lost or given up, the next transaction or lone statement
 /// gets another. A session that is dropped inside a statement or a transaction closes its connection.
-pub struct Session<'a> {
-    database: &'a Database,
+pub struct Session {
+    database: Arc<Database>,
     open: Option<Pooled>,
     /// This and the next are `None` after [`step_aside`](Self::step_aside).
-    admission: Option<SemaphorePermit<'a>>,
-    place: Option<Place<'a>>,
+    admission: Option<OwnedSemaphorePermit>,
+    place: Option<Place>,
     /// How to take its place again, if it belongs to a quota.
-    terms: Option<(&'a Quota, bool)>,
+    terms: Option<(Quota, bool)>,
     pub sql: &'static dyn Dialect,
     pub catalog: &'static dyn Catalog,
     transactions: &'static dyn TransactionSql,
@@ -50,20 +50,22 @@ pub struct Session<'a> {
 
 impl Database {
     /// A session outside every quota, for work that does not grow with the number of models or nodes.
-    pub async fn session(&self) -> Result<Session<'_>> {
+    pub async fn session(self: &Arc<Self>) -> Result<Session> {
         self.start_session(None).await
     }
 
-    /// A session that keeps this place of a quota. Its holder must not wait for another such place.
-    pub async fn session_in<'a>(&'a self, place: Place<'a>) -> Result<Session<'a>> {
-        self.start_session(Some(place)).await
+    /// Waits for a place of the quota, and returns a session that keeps it. The caller must not wait
+    /// for a second place meanwhile. For `is_stuck`, see [`Quota::take`].
+    pub async fn session_in(self: &Arc<Self>, quota: &Quota, is_stuck: bool) -> Result<Session> {
+        self.start_session(Some(quota.take(is_stuck).await)).await
     }
 
-    async fn start_session<'a>(&'a self, place: Option<Place<'a>>) -> Result<Session<'a>> {
+    /// Starts a session that keeps a place which the caller has already taken, if any.
+    pub async fn start_session(self: &Arc<Self>, place: Option<Place>) -> Result<Session> {
         let admission = self.admit().await;
         let open = self.take().await?;
         Ok(Session {
-            database: self,
+            database: Arc::clone(self),
             sql: open.connection.dialect(),
             catalog: open.connection.catalog(),
             transactions: open.connection.transactions(),
@@ -81,9 +83,9 @@ impl Database {
     }
 }
 
-impl Session<'_> {
+impl Session {
     pub fn address(&self) -> String {
-        self.database.server.address()
+        self.database.server.facts().address.clone()
     }
 
     pub fn confirmed(&mut self) -> Option<&mut Option<(u64, Instant)>> {
@@ -103,8 +105,8 @@ impl Session<'_> {
 
     /// Steps aside, and will come back as work that is in trouble. See [`Quota::take`].
     pub fn queue_as_stuck(&mut self) {
-        if let Some((quota, _)) = self.terms {
-            self.terms = Some((quota, true));
+        if let Some((_, is_stuck)) = &mut self.terms {
+            *is_stuck = true;
             self.step_aside();
         }
     }
@@ -132,8 +134,8 @@ impl Session<'_> {
             return Err(Error::Unreachable("the connection was lost".into()));
         }
         if self.admission.is_none() {
-            if let Some((quota, is_stuck)) = self.terms {
-                self.place = Some(quota.take(is_stuck).await);
+            if let Some((quota, is_stuck)) = &self.terms {
+                self.place = Some(quota.take(*is_stuck).await);
             }
             self.admission = self.database.admit().await;
         }
@@ -161,6 +163,11 @@ impl Session<'_> {
 
     pub async fn rows(&mut self, sql: impl Into<String>) -> Result<Vec<Row>> {
         Ok(self.run(sql.into(), self.patience).await?.rows)
+    }
+
+    /// Runs a query that has exactly one row.
+    pub async fn row(&mut self, sql: impl Into<String>) -> Result<Row> {
+        Row::only(self.rows(sql).await?)
     }
 
     /// Runs a query that fails rather than wait for a lock, if the server can do that.
@@ -244,7 +251,7 @@ impl Session<'_> {
     /// Runs `work` in a transaction, which commits if the work succeeds and otherwise rolls back.
     pub async fn transaction<T>(
         &mut self,
-        work: impl AsyncFnOnce(&mut Session<'_>) -> Result<T>,
+        work: impl AsyncFnOnce(&mut Session) -> Result<T>,
     ) -> Result<T> {
         let open = self.connection().await?;
         let begin = self.open.insert(open).connection.begin();
@@ -278,14 +285,7 @@ impl Session<'_> {
     }
 }
 
-#[async_trait]
-impl Ask for Session<'_> {
-    async fn ask(&mut self, query: String) -> Result<Vec<Row>> {
-        self.rows(query).await
-    }
-}
-
-impl Drop for Session<'_> {
+impl Drop for Session {
     fn drop(&mut self) {
         self.step_aside();
     }

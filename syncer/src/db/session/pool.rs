@@ -6,14 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use crate::db::seam::{CONNECT_TIMEOUT, Connection, Scope, Server};
+use crate::db::{CONNECT_TIMEOUT, Connection, Scope, Server};
 use crate::error::Result;
 
-/// The limit for a command that does one thing at a time.
-const FEW_CONNECTIONS: usize = 8;
 const PING_AFTER: Duration = Duration::from_millis(500);
 /// A connection is replaced at this age, so that a name which has come to point at another server
 /// is followed.
@@ -42,7 +40,7 @@ pub struct Database {
     connections: Arc<Semaphore>,
     /// One permit for each session. There is one fewer than connections, so that a statement can be
     /// interrupted while every session is in use.
-    sessions: Semaphore,
+    sessions: Arc<Semaphore>,
     /// Held while that last connection is in use.
     interrupting: tokio::sync::Mutex<()>,
     idle: Mutex<Vec<Pooled>>,
@@ -51,22 +49,17 @@ pub struct Database {
 }
 
 impl Database {
-    /// For a command that needs only a session or two.
-    pub fn new(server: Arc<dyn Server>, lease: Duration) -> Self {
-        Self::with_limit(server, lease, FEW_CONNECTIONS)
-    }
-
-    /// Never has more than `connections` open.
-    pub fn with_limit(server: Arc<dyn Server>, lease: Duration, connections: usize) -> Self {
-        Self {
+    /// Makes a pool that never has more than `connections` open.
+    pub fn new(server: Arc<dyn Server>, lease: Duration, connections: usize) -> Arc<Self> {
+        Arc::new(Self {
             server,
             lease,
             connections: Arc::new(Semaphore::new(connections)),
-            sessions: Semaphore::new(connections - 1),
+            sessions: Arc::new(Semaphore::new(connections - 1)),
             interrupting: tokio::sync::Mutex::default(),
             idle: Mutex::default(),
             renewed: Mutex::new(Instant::now()),
-        }
+        })
     }
 
     /// Has each connection replaced before its next use. A connection keeps the server's limits as
@@ -89,8 +82,8 @@ impl Database {
     }
 
     /// Waits for the right to [`take`](Self::take) one connection at a time.
-    pub async fn admit(&self) -> Option<SemaphorePermit<'_>> {
-        self.sessions.acquire().await.ok()
+    pub async fn admit(&self) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.sessions).acquire_owned().await.ok()
     }
 
     pub async fn take(&self) -> Result<Pooled> {

@@ -1,19 +1,22 @@
 //! Sharing a few connections out among any number of models, some of which may be stuck.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 /// The connections that one kind of work, such as flushing or loading, may use at a time.
 ///
 /// Models that are known to be in trouble share half of the places, so the rest keep moving.
+#[derive(Clone)]
 pub struct Quota {
-    queue: Mutex<Queue>,
-    for_stuck: Semaphore,
+    queue: Arc<Mutex<Queue>>,
+    for_stuck: Arc<Semaphore>,
 }
 
 /// The free places of a [`Quota`], and the tasks that wait for one, oldest first.
+#[derive(Default)]
 struct Queue {
     free: usize,
     /// Each with whether its model is known to be in trouble.
@@ -25,30 +28,25 @@ struct Queue {
 }
 
 /// The right to use one connection of a [`Quota`]. Dropping it passes it on.
-pub struct Place<'a> {
-    quota: &'a Quota,
+pub struct Place {
+    quota: Quota,
     /// Set while this is only a place in the queue.
     awaited: Option<oneshot::Receiver<()>>,
-    as_stuck: Option<SemaphorePermit<'a>>,
+    as_stuck: Option<OwnedSemaphorePermit>,
 }
 
 impl Quota {
     pub fn new(places: usize) -> Self {
-        Self {
-            queue: Mutex::new(Queue {
-                free: places,
-                waiting: VecDeque::new(),
-                newest_is_next: false,
-            }),
-            for_stuck: Semaphore::new(places.div_ceil(2)),
-        }
+        let queue = Arc::new(Mutex::new(Queue { free: places, ..Queue::default() }));
+        Self { queue, for_stuck: Arc::new(Semaphore::new(places.div_ceil(2))) }
     }
 
     /// Waits for a place. `is_stuck` says that the work is likely to hang or to fail.
-    pub async fn take(&self, is_stuck: bool) -> Place<'_> {
-        let as_stuck = if is_stuck { self.for_stuck.acquire().await.ok() } else { None };
+    pub async fn take(&self, is_stuck: bool) -> Place {
+        let as_stuck =
+            if is_stuck { Arc::clone(&self.for_stuck).acquire_owned().await.ok() } else { None };
         let awaited = self.queue.lock().join(is_stuck);
-        let mut place = Place { quota: self, awaited, as_stuck };
+        let mut place = Place { quota: self.clone(), awaited, as_stuck };
         if let Some(awaited) = &mut place.awaited {
             // The queue drops no sender of a live waiter without sending.
             let _ = awaited.await;
@@ -84,14 +82,14 @@ impl Queue {
     }
 }
 
-impl<'a> Place<'a> {
+impl Place {
     /// The quota and the argument with which a place like this one is taken again.
-    pub fn terms(&self) -> (&'a Quota, bool) {
-        (self.quota, self.as_stuck.is_some())
+    pub fn terms(&self) -> (Quota, bool) {
+        (self.quota.clone(), self.as_stuck.is_some())
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Place {
     fn drop(&mut self) {
         let mut queue = self.quota.queue.lock();
         // A task may be cancelled before it is given its place, or just after.
