@@ -92,14 +92,8 @@ impl Client {
         key: &[u8],
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        match &self.limit {
-            Some(limit) => {
-                limit
-                    .run(&self.router, key, Instant::now(), &AtomicBool::new(false), Box::pin(call))
-                    .await
-            }
-            None => call.await,
-        }
+        let Some(limit) = &self.limit else { return call.await };
+        limit.run(&self.router, key, Instant::now(), &AtomicBool::new(false), Box::pin(call)).await
     }
 
     /// Sends a command that is safe to repeat.
@@ -175,10 +169,9 @@ impl Client {
     ) -> Result<(), Error> {
         let key = [self.prefix.as_bytes(), b"{", checked_name(model)?, b"}:deadlines"].concat();
         let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let seconds = since.as_secs() + u64::from(since.subsec_nanos() > 0);
         let mut deadline = command("COUNTER.DEADLINE", &key);
-        deadline
-            .arg(id.into().checked()?)
-            .arg(since.as_secs() + u64::from(since.subsec_nanos() > 0));
+        deadline.arg(id.into().checked()?).arg(seconds);
         self.send(&key, &deadline).await.map(drop)
     }
 }

@@ -138,3 +138,29 @@ impl fmt::Debug for Key {
         write!(f, "Key({self})")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_client_takes_the_same_keys_as_the_module() {
+        let long = format!("{{{}:{}}}:{}", "a".repeat(64), "1".repeat(1_024), "b".repeat(64));
+        for key in ["{a:1}:b", &long].map(str::as_bytes) {
+            for at in 0..key.len() {
+                for put in [&b""[..], b"aa", b"{", b"}", b":", b"-", b"\0", b"\xff"] {
+                    let bytes = [&key[..at], put, &key[at + 1..]].concat();
+                    let (ours, theirs) = (Key::parse(&bytes).ok(), Parts::parse(&bytes));
+                    assert_eq!(
+                        ours.as_ref().map(|k| (
+                            k.model().as_bytes(),
+                            k.id(),
+                            k.column().as_bytes()
+                        )),
+                        theirs.filter(|p| p.prefix.is_empty()).map(|p| (p.model, p.id, p.column))
+                    );
+                }
+            }
+        }
+    }
+}

@@ -58,7 +58,7 @@ impl Limit {
         call: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let node = router.address_of(key);
-        if self.claim_probe(&node) {
+        if self.take_probe(&node) {
             let mut peek = cmd("COUNTER.PEEK");
             let probe = router.send(key, peek.arg(key), Sending::Repeatable);
             let reply = timeout_at(start + self.time / 4, probe).await;
@@ -71,10 +71,8 @@ impl Limit {
         }
         let outcome = timeout_at(self.deadline(start), call).await.unwrap_or_else(|_| {
             let reason = format!("no reply in {:?}", self.time);
-            match is_out.load(Ordering::Relaxed) {
-                true => Err(Error::OutcomeUnknown(reason)),
-                false => Err(Error::Unavailable(reason)),
-            }
+            let in_doubt = is_out.load(Ordering::Relaxed);
+            Err(if in_doubt { Error::OutcomeUnknown(reason) } else { Error::Unavailable(reason) })
         });
         // A connection that fails at once does not show that its node is down.
         if !is_silence(&outcome) || Instant::now() >= self.last_try(start) {
@@ -84,7 +82,7 @@ impl Limit {
     }
 
     /// Whether the caller is the one to try a node that is down.
-    fn claim_probe(&self, node: &Option<Address>) -> bool {
+    fn take_probe(&self, node: &Option<Address>) -> bool {
         match lock(&self.nodes).get_mut(node) {
             Some(Standing::ProbeAt(time)) if *time <= Instant::now() => {
                 *time = Instant::now() + PROBE_PERIOD;

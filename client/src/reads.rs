@@ -106,12 +106,7 @@ impl Client {
         in_order(keys.len(), self.by_node(keys, peek).await)
     }
 
-    async fn read(
-        &self,
-        name: &str,
-        keys: &[Key],
-        sending: Sending,
-    ) -> Result<Vec<Option<i64>>, Error> {
+    async fn read(&self, name: &str, keys: &[Key], sending: Sending) -> Values {
         let mut values = Vec::with_capacity(keys.len());
         for reply in self.send_keys(name, keys, sending).await? {
             for element in reply.as_sequence().unwrap_or_default() {
@@ -119,11 +114,8 @@ impl Client {
             }
         }
         if values.len() != keys.len() {
-            return Err(Error::UnexpectedReply(format!(
-                "{} values for {} keys",
-                values.len(),
-                keys.len()
-            )));
+            let problem = format!("{} values for {} keys", values.len(), keys.len());
+            return Err(Error::UnexpectedReply(problem));
         }
         Ok(values)
     }

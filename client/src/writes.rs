@@ -108,12 +108,8 @@ impl Client {
         let (start, is_out) = (Instant::now(), AtomicBool::new(false));
         let last_try = self.limit.as_ref().map(|limit| limit.last_try(start));
         let call = self.retry_write(key, write, has_token, last_try, &is_out);
-        match &self.limit {
-            Some(limit) => {
-                limit.run(&self.router, &self.name_of(key), start, &is_out, Box::pin(call)).await
-            }
-            None => call.await,
-        }
+        let Some(limit) = &self.limit else { return call.await };
+        limit.run(&self.router, &self.name_of(key), start, &is_out, Box::pin(call)).await
     }
 
     async fn retry_write(
@@ -134,11 +130,10 @@ impl Client {
                 Ok(reply) => return Ok(value(&reply).unwrap_or(None)),
                 Err(error) => error,
             };
+            let may_load =
+                || last_try.map_or(loads < LOADS_PER_INCREMENT, |last| Instant::now() < last);
             match error {
-                Error::NotLoaded
-                    if last_try
-                        .map_or(loads < LOADS_PER_INCREMENT, |last| Instant::now() < last) =>
-                {
+                Error::NotLoaded if may_load() => {
                     loads += 1;
                     // If this fails, the next attempt says so.
                     self.wait_until(key, last_try).await;
@@ -149,7 +144,7 @@ impl Client {
                 }
                 // The module checks the token first, so these say that no attempt has counted yet.
                 Error::Bound { .. } | Error::Mismatch { .. } | Error::NoRow | Error::NotLoaded => {
-                    return Err(doubt.filter(|_| in_flight).unwrap_or(error));
+                    return Err(if in_flight { doubt.unwrap_or(error) } else { error });
                 }
                 Error::OutcomeUnknown(_) => {
                     in_flight |= sent.elapsed() >= self.options.timeout;

@@ -3,6 +3,7 @@
 //! - [`state`]: deltas, leases, holds and the stored format. Plain Rust, with no IO and no clock.
 //! - [`commands`]: a handler parses, calls the state, and replies.
 //! - `lifecycle`: what loading and saving mean for the state.
+//! - `compat`: what is needed only beside older releases.
 //! - `ffi`: all unsafe code: safe wrappers of the module API, and the callbacks that Redis makes.
 //!
 //! This Rust interface serves the workspace's tests. It is not a public API.
@@ -10,9 +11,12 @@
 #![deny(unsafe_code)]
 
 pub mod commands;
+mod compat;
 #[allow(unsafe_code)]
 mod ffi;
 mod lifecycle;
+#[cfg(test)]
+mod seeded_tests;
 pub mod state;
 
 use commands::waiting::Waiting;

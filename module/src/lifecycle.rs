@@ -1,6 +1,6 @@
 //! Where the server is in loading and saving its data set.
 
-use crate::state::{Error, Ms, Role, State, Unflushed};
+use crate::state::{Ms, Result, Role, State, Unflushed};
 
 /// How long a cluster primary that has started from disk waits for word of its cluster.
 const REJOIN_MS: Ms = 10_000;
@@ -72,7 +72,7 @@ impl Lifecycle {
         role: Role,
         in_cluster: bool,
         now: Ms,
-    ) -> Result<u64, Error> {
+    ) -> Result<u64> {
         // A data set without deltas may have no aux data at all.
         if self.awaits_sync {
             self.data_arrives(state, now);

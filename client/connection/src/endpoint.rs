@@ -186,10 +186,8 @@ impl Login {
                 client_cert,
                 client_key,
             });
-            return redis::Client::build_with_tls(
-                info,
-                redis::TlsCertificates { client_tls, root_cert: ca },
-            );
+            let certificates = redis::TlsCertificates { client_tls, root_cert: ca };
+            return redis::Client::build_with_tls(info, certificates);
         }
         redis::Client::open(info)
     }

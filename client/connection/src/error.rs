@@ -47,6 +47,9 @@ pub enum Error {
     UnexpectedReply(String),
 }
 
+const NO_MODULE: &str = "the counter module is not loaded, or is too old: \
+                         add `loadmodule /path/to/libcounter.so` to redis.conf";
+
 impl Error {
     pub(crate) fn from_reply(code: &str, message: Option<&str>) -> Self {
         let message = message.unwrap_or_default().to_owned();
@@ -58,13 +61,9 @@ impl Error {
             ("MISMATCH", Some(value)) => Self::Mismatch { value },
             ("NOROW", _) => Self::NoRow,
             ("COLD", _) => Self::NotLoaded,
-            ("ERR", _) if message.starts_with("unknown command 'COUNTER.") => Self::Refused {
-                code: code.to_owned(),
-                message:
-                    "the counter module is not loaded, or is too old: add `loadmodule /path/to/libcounter.so` \
-                          to redis.conf"
-                        .to_owned(),
-            },
+            ("ERR", _) if message.starts_with("unknown command 'COUNTER.") => {
+                Self::Refused { code: code.to_owned(), message: NO_MODULE.to_owned() }
+            }
             _ => Self::Refused { code: code.to_owned(), message },
         }
     }

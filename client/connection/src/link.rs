@@ -82,11 +82,8 @@ impl Link {
         commands: &Pipeline,
         timeout: Duration,
     ) -> Result<Vec<Value>, Error> {
-        self.within(
-            timeout,
-            self.connection.clone().send_packed_commands(commands, 0, commands.len()),
-        )
-        .await
+        let mut connection = self.connection.clone();
+        self.within(timeout, connection.send_packed_commands(commands, 0, commands.len())).await
     }
 
     async fn within<T>(

@@ -56,7 +56,7 @@ struct Routes {
     owners: BTreeMap<u16, Arc<Node>>,
     /// Nodes that have been replaced, and may still take themselves for primaries.
     former: BTreeSet<Address>,
-    turn: usize,
+    rotation: usize,
     refresh_due: Option<Instant>,
 }
 
@@ -164,14 +164,11 @@ impl Router {
             return sentinels.in_order();
         }
         let mut routes = lock(&self.routes);
-        routes.turn += 1;
+        routes.rotation += 1;
         let members = &routes.layout.members;
-        let in_turn = members
-            .iter()
-            .cycle()
-            .skip(routes.turn % members.len().max(1))
-            .take(members.len().min(4));
-        let mut addresses: Vec<Address> = in_turn.chain(&self.endpoint.seeds).cloned().collect();
+        let first = routes.rotation % members.len().max(1);
+        let some = members.iter().cycle().skip(first).take(members.len().min(4));
+        let mut addresses: Vec<Address> = some.chain(&self.endpoint.seeds).cloned().collect();
         if addresses.iter().any(|address| !routes.former.contains(address)) {
             addresses.retain(|address| !routes.former.contains(address));
         }
@@ -237,11 +234,14 @@ impl Router {
             let (redirect, reason) = match outcome {
                 Ok(Value::ServerError(error)) if RETRYABLE.contains(&error.code()) => {
                     asking = error.code() == "ASK";
-                    let to = error.details().filter(|_| asking || error.code() == "MOVED");
-                    let to = to.zip(target).and_then(|(to, from)| {
-                        Address::announced(to.split(' ').nth(1)?, &from.address)
-                    });
-                    (to, format!("{} {}", error.code(), error.details().unwrap_or_default()))
+                    let details = error.details().unwrap_or_default();
+                    let to = match (error.code(), details.split(' ').nth(1), &target) {
+                        ("ASK" | "MOVED", Some(to), Some(by)) => {
+                            Address::announced(to, &by.address)
+                        }
+                        _ => None,
+                    };
+                    (to, format!("{} {details}", error.code()))
                 }
                 Ok(reply) => return checked(reply),
                 Err(Error::Unavailable(reason)) => (None, reason),
@@ -282,11 +282,8 @@ impl Router {
         let reply = if asking {
             let mut both = Pipeline::new();
             both.add_command(cmd("ASKING")).add_command(command.clone());
-            borrowed
-                .link
-                .send_all(&both, self.timeout)
-                .await
-                .map(|mut replies| replies.pop().unwrap_or_default())
+            let replies = borrowed.link.send_all(&both, self.timeout).await;
+            replies.map(|mut replies| replies.pop().unwrap_or_default())
         } else {
             borrowed.link.send(command, self.timeout).await
         };
@@ -323,18 +320,16 @@ impl Router {
         });
         let mut replies: Vec<Option<Value>> = vec![None; requests.len()];
         for (at, reply) in join_all(trips).await.into_iter().flatten().flatten() {
-            replies[at] = Some(reply).filter(
-                |reply| !matches!(reply, Value::ServerError(e) if RETRYABLE.contains(&e.code())),
-            );
+            if !matches!(&reply, Value::ServerError(e) if RETRYABLE.contains(&e.code())) {
+                replies[at] = Some(reply);
+            }
         }
         let again = replies.iter_mut().zip(requests).filter(|(reply, _)| reply.is_none());
-        let again: Vec<_> = again
-            .map(|(reply, request)| async move {
-                *reply = Some(self.send(request.key, &request.command, sending).await?);
-                Ok::<(), Error>(())
-            })
-            .collect();
-        try_join_all(again).await?;
+        let resends = again.map(|(reply, request)| async move {
+            *reply = Some(self.send(request.key, &request.command, sending).await?);
+            Ok::<(), Error>(())
+        });
+        try_join_all(resends.collect::<Vec<_>>()).await?;
         replies.into_iter().flatten().map(checked).collect()
     }
 }

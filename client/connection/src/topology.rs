@@ -35,13 +35,9 @@ impl Layout {
     /// Where a sentinel believes the primary to be.
     pub(crate) async fn ask_sentinel(sentinel: &Node, name: &str) -> Result<Address, Error> {
         let reply = sentinel.call(cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name)).await?;
-        let unknown = || {
-            Error::InvalidUrl(format!(
-                "sentinel {} knows no primary of that name",
-                sentinel.address
-            ))
-        };
-        let (host, port) = parsed::<Option<(String, u16)>>(reply)?.ok_or_else(unknown)?;
+        let unknown = || format!("sentinel {} knows no primary of that name", sentinel.address);
+        let primary: Option<(String, u16)> = parsed(reply)?;
+        let (host, port) = primary.ok_or_else(|| Error::InvalidUrl(unknown()))?;
         Ok(Address { host, port })
     }
 
@@ -57,10 +53,8 @@ impl Layout {
                 }
                 // A node that was removed or reset knows only itself, and must not be believed.
                 if layout.primaries.iter().all(|primary| primary.slots.is_empty()) {
-                    return Err(Error::Unavailable(format!(
-                        "{}: no cluster slot is assigned",
-                        node.address
-                    )));
+                    let reason = format!("{}: no cluster slot is assigned", node.address);
+                    return Err(Error::Unavailable(reason));
                 }
                 Ok(layout)
             }
@@ -81,14 +75,13 @@ impl Layout {
                 continue;
             };
             let has = |flag: &str| flags.split(',').any(|f| f == flag);
-            let Some((socket, rest)) = location.split_once('@').filter(|_| !has("handshake"))
-            else {
+            if has("handshake") {
                 continue;
-            };
+            }
+            let Some((socket, rest)) = location.split_once('@') else { continue };
             let Some(mut address) = Address::announced(socket, asked) else { continue };
-            if let Some(name) =
-                rest.split(',').nth(1).filter(|name| prefer_names && !name.is_empty())
-            {
+            let name = rest.split(',').nth(1).unwrap_or_default();
+            if prefer_names && !name.is_empty() {
                 address.host = name.to_owned();
             }
             if !has("fail") {

@@ -2,21 +2,20 @@
 
 use super::leases::reply_ids;
 use super::patterns::Patterns;
-use super::{Outcome, in_database_zero, parse};
+use super::{in_database_zero, parse};
 use crate::Module;
+use crate::compat::PROTOCOL;
 use crate::ffi::{self, Access, Context, Str};
-use crate::state::{Binding, Level, Permits, Stuck, shown};
+use crate::state::{Binding, Level, Permits, Result, StuckCounter, shown};
 
-/// Tells a syncer which options it may send. Version 0.1.0 has no such field, and counts as 1.
-const PROTOCOL: i64 = 3;
 /// Dirty counters that one reply lists.
 const DIRTY_PAGE: usize = 1_000;
 
-pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     in_database_zero(ctx)?;
-    let parse::Backlog { model, stuck: stuck_limit, dirty_from } = parse::backlog(args)?;
+    let parse::BacklogRequest { model, stuck: stuck_limit, dirty_from } = parse::backlog(args)?;
     let (state, now) = (&mut module.state, ffi::now());
-    let mark = state.stamp(now);
+    let mark = state.next_mark(now);
     let mut patterns = Patterns::of(ctx, Access::Read);
     let dirty =
         model.zip(dirty_from).map(|(model, from)| state.dirty_keys(model, from, DIRTY_PAGE));
@@ -26,9 +25,9 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ("primary", Some(i64::from(!ctx.flags().replica()))),
         ("max_batch", Some(state.settings.max_batch)),
     ];
-    ctx.reply_map(
-        node.len() + 3 + usize::from(dirty.is_some()) + if model.is_none() { 3 } else { 0 },
-    );
+    // The fields `models`, `protocol` and `bindings` are always there.
+    let whole_node_fields = if model.is_none() { 3 } else { 0 };
+    ctx.reply_map(node.len() + 3 + usize::from(dirty.is_some()) + whole_node_fields);
     ctx.reply_fields(&node);
     ctx.reply_text("models");
     let models = state.backlog(model);
@@ -38,7 +37,7 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
             ("dirty", Some(model.dirty as i64)),
             ("leased", Some(model.leased as i64)),
             ("loads", Some(model.loads as i64)),
-            ("oldest", model.oldest.map(|stamp| stamp as i64)),
+            ("oldest", model.oldest.map(|mark| mark as i64)),
         ];
         ctx.reply_text(shown(model.model));
         ctx.reply_map(fields.len() + stuck_limit.map_or(0, |_| 2));
@@ -75,11 +74,8 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     // A syncer asks for single models often, and for the whole node once a second.
     if model.is_none() {
         let history = ctx.history();
-        for text in
-            [b"history", &history.own[..], b"inherited_history", &history.inherited, b"caps"]
-        {
-            ctx.reply_text(text);
-        }
+        ctx.reply_texts(&[("history", &history.own), ("inherited_history", &history.inherited)]);
+        ctx.reply_text("caps");
         reply_levels(ctx, &state.levels(now));
     }
     Ok(())
@@ -98,9 +94,8 @@ fn reply_levels(ctx: Context, levels: &[Level]) {
 
 fn reply_binding(ctx: Context, binding: &Binding) {
     ctx.reply_map(6);
-    for text in ["database", &format!("{:016x}", binding.database), "address", &binding.address] {
-        ctx.reply_text(text);
-    }
+    let database = format!("{:016x}", binding.database);
+    ctx.reply_texts(&[("database", &database), ("address", &binding.address)]);
     ctx.reply_fields(&[("flushed_at", Some(binding.flushed_at)), ("lost_at", binding.lost_at)]);
     ctx.reply_text("witnesses");
     reply_ids(ctx, &binding.witnesses);
@@ -109,8 +104,8 @@ fn reply_binding(ctx: Context, binding: &Binding) {
     binding.columns.iter().for_each(|column| ctx.reply_text(column));
 }
 
-fn reply_stuck(ctx: Context, stuck: &Stuck) {
-    let texts = [("key", Some(stuck.key)), ("cause", stuck.cause), ("holder", stuck.holder)];
+fn reply_stuck(ctx: Context, stuck: &StuckCounter) {
+    let texts = [("key", Some(stuck.key)), ("cause", stuck.cause), ("holder", stuck.lessee)];
     let numbers = [
         ("pending", i64::try_from(stuck.pending).ok()),
         ("oldest", Some(stuck.oldest as i64)),

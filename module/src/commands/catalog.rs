@@ -1,8 +1,9 @@
 //! Every command, with what `COMMAND DOCS` and the ACL system need to know of it.
 
+use crate::state::Result;
 use std::ffi::CStr;
 
-use super::{Outcome, backlog, counters, deadlines, leases, reads, replay};
+use super::{backlog, counters, deadlines, leases, reads, replay};
 use crate::Module;
 use crate::ffi::{Context, Str};
 
@@ -15,7 +16,7 @@ pub struct Command {
     pub audience: Audience,
     pub args: &'static [Arg],
     /// Gets the arguments after the command's name. It replies, blocks or returns an error.
-    pub run: fn(&mut Module, Context, &[Str]) -> Outcome,
+    pub run: fn(&mut Module, Context, &[Str]) -> Result,
 }
 
 /// Who sends a command. It decides the ACL categories.

@@ -2,21 +2,21 @@
 
 use super::parse::Sign;
 use super::replay::replayed;
-use super::{Outcome, admit_keys, in_database_zero, on_current_primary, on_primary, open, parse};
+use super::{admit_keys, in_database_zero, on_active_primary, on_primary, open, parse};
 use crate::Module;
 use crate::ffi::{self, Context, Key, Mode, RELEASE_EVENT, Str};
-use crate::state::{Error, Hold, Slot};
+use crate::state::{Error, Hold, Result, Store};
 
-pub fn incr(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn incr(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     count(module, ctx, args, Sign::Plus)
 }
 
-pub fn decr(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn decr(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     count(module, ctx, args, Sign::Minus)
 }
 
 #[inline]
-fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Outcome {
+fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Result {
     let event = if sign == Sign::Minus { c"counter.decr" } else { c"counter.incr" };
     let request = parse::increment(&args[1..], sign)?;
     let name = args[0].as_ref();
@@ -53,36 +53,36 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Outcome
             counted.value
         }
     };
-    key.announce(event);
+    key.notify(event);
     ctx.reply_value(value);
     Ok(())
 }
 
-pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     on_primary(ctx)?;
     let request = parse::set(&args[1..])?;
     let mut key = open(ctx, &args[0], Mode::Write)?;
     let (previous, repeated) =
         module.state.set(args[0].as_ref(), &mut key, &request, ffi::now())?;
     if !repeated {
-        key.announce(c"counter.set");
+        key.notify(c"counter.set");
     }
     ctx.reply_value(previous);
     Ok(())
 }
 
-pub fn seed(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    on_current_primary(&module.state, ctx)?;
+pub fn seed(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
+    on_active_primary(&module.state, ctx)?;
     let column = parse::integer(args[1].as_ref(), "value")?;
     let mut key = open(ctx, &args[0], Mode::Write)?;
     let value = module.state.seed(args[0].as_ref(), &mut key, column, ffi::now())?;
-    key.announce_if_published(c"counter.seed");
+    key.notify_if_published(c"counter.seed");
     ctx.reply_value(value);
     Ok(())
 }
 
-pub fn invalidate(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
-    on_current_primary(&module.state, ctx)?;
+pub fn invalidate(module: &mut Module, ctx: Context, names: &[Str]) -> Result {
+    on_active_primary(&module.state, ctx)?;
     admit_keys(&mut module.state, names.len())?;
     for name in names {
         open(ctx, name, Mode::Inspect)?;
@@ -94,32 +94,32 @@ pub fn invalidate(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
         if position == 0 {
             key.publish_for_wait();
         }
-        key.announce_if_published(c"counter.invalidate");
+        key.notify_if_published(c"counter.invalidate");
     }
     ctx.reply_integer(forgotten);
     Ok(())
 }
 
-pub fn hold(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    on_current_primary(&module.state, ctx)?;
+pub fn hold(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
+    on_active_primary(&module.state, ctx)?;
     let now = ffi::now();
     let hold = Hold { token: ffi::random(), until: now + parse::hold_ms(args[1].as_ref())? };
     let mut key = open(ctx, &args[0], Mode::Write)?;
     module.state.hold(args[0].as_ref(), &mut key, hold, now)?;
-    key.announce(c"counter.hold");
+    key.notify(c"counter.hold");
     ctx.reply_text(format!("{:032x}", hold.token));
     Ok(())
 }
 
-pub fn release(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
-    on_current_primary(&module.state, ctx)?;
+pub fn release(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
+    on_active_primary(&module.state, ctx)?;
     let mut key = open(ctx, &args[0], Mode::Write)?;
     let released = match parse::hold_token(args[1].as_ref()) {
         Some(token) => module.state.release(args[0].as_ref(), &mut key, token, ffi::now())?,
         None => false,
     };
     key.publish_for_wait();
-    key.announce_if_published(RELEASE_EVENT);
+    key.notify_if_published(RELEASE_EVENT);
     ctx.reply_integer(i64::from(released));
     Ok(())
 }

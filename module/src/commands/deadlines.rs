@@ -9,10 +9,10 @@
 use counter_protocol::key::{ID_RULE, is_id, split_model_name};
 use jiff::{Timestamp, tz::Offset};
 
-use super::{Outcome, on_primary, parse, within_batch};
+use super::{on_primary, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Context, Str};
-use crate::state::{Error, quoted};
+use crate::state::{Error, Result, quoted};
 
 const DAY: i64 = 86_400;
 /// 9999-01-01. Milliseconds passed by mistake lie far beyond it.
@@ -37,7 +37,7 @@ fn digits(number: i64) -> Vec<u8> {
 }
 
 impl<'a> Index<'a> {
-    fn open(ctx: Context<'a>, key: &'a Str) -> Result<Self, Error> {
+    fn open(ctx: Context<'a>, key: &'a Str) -> Result<Self> {
         on_primary(ctx)?;
         let key = key.as_ref();
         match key.strip_suffix(b":deadlines") {
@@ -48,7 +48,7 @@ impl<'a> Index<'a> {
         }
     }
 
-    fn day(&self, date: &[u8]) -> Result<Day, Error> {
+    fn day(&self, date: &[u8]) -> Result<Day> {
         let key = [self.key, b":", date].concat();
         // The cluster routed this command by the index alone. Naming both keys in one call makes it
         // check that a migration has not parted them.
@@ -57,12 +57,12 @@ impl<'a> Index<'a> {
         Ok(Day { date: date.to_vec(), key, is_foreign: kind != b"zset" && kind != b"none" })
     }
 
-    fn day_of(&self, second: i64) -> Result<Day, Error> {
+    fn day_of(&self, second: i64) -> Result<Day> {
         let time = Timestamp::from_second(second).map_err(|_| Error::Corrupt)?;
         self.day(Offset::UTC.to_datetime(time).date().to_string().as_bytes())
     }
 
-    fn unlist_if_empty(&self, day: &Day) -> Outcome {
+    fn unlist_if_empty(&self, day: &Day) -> Result {
         if day.is_foreign || self.ctx.call(c"ZCARD", &[&day.key])?.integer() == 0 {
             self.ctx.call_replicated(c"ZREM", &[self.key, &day.date])?;
         }
@@ -70,52 +70,53 @@ impl<'a> Index<'a> {
     }
 }
 
-fn entry<'a>(id: &'a Str, time: &Str) -> Result<(&'a [u8], i64), Error> {
+fn deadline<'a>(id: &'a Str, time: &Str) -> Result<(&'a [u8], i64)> {
     if !is_id(id.as_ref()) {
         return Err(Error::Invalid(ID_RULE));
     }
     Ok((id.as_ref(), parse::ranged(time.as_ref(), "the time, in Unix seconds,", 0..=LAST_SECOND)?))
 }
 
-pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     let index = Index::open(ctx, &args[0])?;
-    module.state.require_current(ffi::now())?;
-    let (id, second) = entry(&args[1], &args[2])?;
+    module.state.require_not_retired(ffi::now())?;
+    let (id, second) = deadline(&args[1], &args[2])?;
     let day = index.day_of(second)?;
     if day.is_foreign {
         return Err(Error::WrongType);
     }
     let (midnight, second) = (digits(second - second % DAY), digits(second));
     // The index goes first: if it is of another type, nothing has changed yet.
-    for entry in [[index.key, &midnight, &day.date], [&day.key, &second, id]] {
-        ctx.call(c"ZADD", &entry)?;
-        ctx.replicate(c"ZADD", &entry);
+    for member in [[index.key, &midnight, &day.date], [&day.key, &second, id]] {
+        ctx.call(c"ZADD", &member)?;
+        ctx.replicate(c"ZADD", &member);
     }
     ctx.reply_ok();
     Ok(())
 }
 
-pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     let index = Index::open(ctx, &args[0])?;
     let mut skip = parse::ranged(args[1].as_ref(), "skip", 0..=i64::from(u32::MAX))?;
     let mut wanted = parse::ranged(args[2].as_ref(), "count", 1..=i64::MAX)?
         .min(module.state.settings.max_batch);
     let now = digits(ffi::now() / 1000);
 
-    let (mut overdue, mut entries) = (0, Vec::new());
+    let (mut overdue, mut deadlines) = (0, Vec::new());
     let dates =
         ctx.call(c"ZRANGEBYSCORE", &[index.key, b"-inf", &now, b"LIMIT", b"0", MAX_DAYS])?;
     for date in dates.strings() {
         let day = index.day(&date)?;
-        let count = match day.is_foreign {
-            true => 0,
-            false => ctx.call(c"ZCOUNT", &[&day.key, b"-inf", &now])?.integer(),
+        let count = if day.is_foreign {
+            0
+        } else {
+            ctx.call(c"ZCOUNT", &[&day.key, b"-inf", &now])?.integer()
         };
         let take = wanted.min(count - skip);
         if take > 0 {
             let (first, last) = (digits(skip), digits(skip + take - 1));
-            entries
-                .extend(ctx.call(c"ZRANGE", &[&day.key, &first, &last, b"WITHSCORES"])?.strings());
+            let range = ctx.call(c"ZRANGE", &[&day.key, &first, &last, b"WITHSCORES"])?;
+            deadlines.extend(range.strings());
             wanted -= take;
         } else if count == 0 {
             index.unlist_if_empty(&day)?;
@@ -125,8 +126,8 @@ pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     }
     ctx.reply_array(2);
     ctx.reply_integer(overdue);
-    ctx.reply_array(entries.len() / 2);
-    for [id, second] in entries.as_chunks().0 {
+    ctx.reply_array(deadlines.len() / 2);
+    for [id, second] in deadlines.as_chunks().0 {
         ctx.reply_array(2);
         ctx.reply_text(id);
         ctx.reply_integer(parse::integer(second, "").unwrap_or(0));
@@ -134,20 +135,23 @@ pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     Ok(())
 }
 
-pub fn swept(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn swept(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     let index = Index::open(ctx, &args[0])?;
     let (pairs, []) = args[1..].as_chunks::<2>() else {
         return Err(Error::Invalid("syntax error: expected key id time [id time ...]"));
     };
     within_batch(pairs.len(), module.state.settings.max_batch)?;
-    let entries: Vec<_> =
-        pairs.iter().map(|[id, time]| entry(id, time)).collect::<Result<_, _>>()?;
+    let deadlines: Vec<_> =
+        pairs.iter().map(|[id, time]| deadline(id, time)).collect::<Result<_, _>>()?;
 
     let mut removed = 0;
-    for entries in entries.chunk_by(|a, b| a.1 / DAY == b.1 / DAY) {
-        let day = index.day_of(entries[0].1)?;
+    for deadlines in deadlines.chunk_by(|a, b| a.1 / DAY == b.1 / DAY) {
+        let day = index.day_of(deadlines[0].1)?;
+        if day.is_foreign {
+            continue;
+        }
         let mut unchanged: Vec<&[u8]> = vec![&day.key];
-        for (id, second) in entries.iter().filter(|_| !day.is_foreign) {
+        for (id, second) in deadlines {
             // A deadline that was set again during the sweep stays.
             if ctx.call(c"ZSCORE", &[&day.key, id])?.strings() == [digits(*second)] {
                 unchanged.push(id);

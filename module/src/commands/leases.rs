@@ -3,17 +3,17 @@
 use counter_protocol::packed;
 
 use super::patterns::Patterns;
-use super::{Outcome, on_primary, open, parse, within_batch};
+use super::{on_primary, open, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Access, Context, Key, Mode, OwnedStr, Str};
 use crate::state::{
-    Answer, Delivery, DeltaId, Error, LeaseKind, LeaseRequest, MarkedDelta, PREFETCHED, Selection,
-    Slot, State, model_of,
+    Answer, Delivery, DeltaId, Error, LeaseKind, LeaseRequest, MarkedDelta, PREFETCHED, Result,
+    Selection, State, Store, model_of,
 };
 
 /// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
 /// keys up in the wrong place.
-fn standing_alone(ctx: Context) -> Outcome {
+fn standing_alone(ctx: Context) -> Result {
     on_primary(ctx)?;
     if ctx.flags().nested() {
         return Err(Error::Invalid("this command is not allowed inside MULTI or a script"));
@@ -21,7 +21,7 @@ fn standing_alone(ctx: Context) -> Outcome {
     Ok(())
 }
 
-pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     // These two are forms of DRAIN, so that a syncer's user needs no further ACL rule for them.
     if let Some((ms, history)) = parse::retirement(args)? {
         standing_alone(ctx)?;
@@ -33,30 +33,29 @@ pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ctx.reply_ok();
         return Ok(());
     }
-    let Some(parse::Binding { model, how, database, columns, witness }) = parse::binding(args)?
-    else {
+    let Some(bind) = parse::binding(args)? else {
         return lease(module, ctx, args, LeaseKind::Flush);
     };
     standing_alone(ctx)?;
-    Patterns::of(ctx, Access::Write).require_model(model, &columns)?;
-    module.state.bind(model, how, &database, &columns, witness, ffi::now())?;
+    Patterns::of(ctx, Access::Write).require_model(bind.model, &bind.columns)?;
+    module.state.bind(&bind, ffi::now())?;
     ctx.reply_ok();
     Ok(())
 }
 
-pub fn load(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn load(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     lease(module, ctx, args, LeaseKind::Load)
 }
 
-fn lease(module: &mut Module, ctx: Context, args: &[Str], kind: LeaseKind) -> Outcome {
+fn lease(module: &mut Module, ctx: Context, args: &[Str], kind: LeaseKind) -> Result {
     standing_alone(ctx)?;
     let (mut request, block_ms) = parse::lease(args, kind, module.state.settings.max_batch)?;
     if kind == LeaseKind::Flush {
         if module.lifecycle.is_rejoining(ffi::now(), || cluster_is_up(ctx)) {
             return Err(Error::Rejoining);
         }
-        if request.holder.is_empty() {
-            request.holder = ctx.client_address().as_bytes().into();
+        if request.lessee.is_empty() {
+            request.lessee = ctx.client_address().as_bytes().into();
         }
     }
     if !grant(&mut module.state, ctx, &request)? {
@@ -75,18 +74,13 @@ fn cluster_is_up(ctx: Context) -> bool {
 }
 
 /// Replies with a lease, if there is anything to lease.
-pub(super) fn grant(
-    state: &mut State,
-    ctx: Context,
-    request: &LeaseRequest,
-) -> Result<bool, Error> {
+pub(super) fn grant(state: &mut State, ctx: Context, request: &LeaseRequest) -> Result<bool> {
     // A syncer that names its database gets the witnesses, to look for in its flush's transaction.
-    let witnesses = match (&request.models, &request.database) {
-        (Selection::One(model), Some(_)) => {
-            state.bindings().get(model).map(|b| b.witnesses.clone())
-        }
+    let binding = match (&request.models, &request.database) {
+        (Selection::One(model), Some(_)) => state.bindings().get(model),
         _ => None,
     };
+    let witnesses = binding.map(|binding| binding.witnesses.clone());
     let Some(lease) = state.lease(request, &mut Patterns::of(ctx, Access::Write), ffi::now())?
     else {
         return Ok(false);
@@ -103,7 +97,9 @@ pub(super) fn grant(
             reply_deltas(ctx, deltas);
         }
     }
-    witnesses.inspect(|ids| reply_ids(ctx, ids));
+    if let Some(ids) = witnesses {
+        reply_ids(ctx, &ids);
+    }
     Ok(true)
 }
 
@@ -121,28 +117,28 @@ pub(super) fn reply_deltas(ctx: Context, deltas: &[MarkedDelta]) {
 }
 
 /// Runs a change that a syncer makes, and breaks WATCH and client caches only if it shows.
-fn settle(
+fn apply_answer(
     state: &mut State,
     mut key: Key,
     name: &[u8],
     now: i64,
-    change: impl FnOnce(&mut State, &mut Key) -> Result<bool, Error>,
-) -> Result<i64, Error> {
+    change: impl FnOnce(&mut State, &mut Key) -> Result<bool>,
+) -> Result<i64> {
     let before = state.view(name, key.cached(), now).value();
     let done = change(state, &mut key)?;
     if state.view(name, key.cached(), now).value() != before {
-        key.announce(c"counter.load");
+        key.notify(c"counter.load");
     }
     Ok(i64::from(done))
 }
 
-pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     standing_alone(ctx)?;
     let token = parse::lease_token(args[0].as_ref())?;
     let (state, now, mut settled) = (&mut module.state, ffi::now(), 0);
     let ack_one = |state: &mut State, name: &Str, answer: Answer| {
         let (key, name) = (Key::open(ctx, name, Mode::Maintain), name.as_ref());
-        settle(state, key, name, now, |state, key| state.ack(token, name, key, answer, now))
+        apply_answer(state, key, name, now, |state, key| state.ack(token, name, key, answer, now))
     };
     let mut patterns = Patterns::of(ctx, Access::Write);
     match args[1..].as_chunks::<2>() {
@@ -161,10 +157,10 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         }
         (pairs, []) => {
             within_batch(pairs.len(), state.settings.max_batch)?;
-            let answers = pairs
-                .iter()
-                .map(|[name, value]| model_of(name.as_ref()).and(parse::answer(value.as_ref())));
-            let answers: Vec<Answer> = answers.collect::<Result<_, _>>()?;
+            let parse = |[name, value]: &[Str; 2]| {
+                model_of(name.as_ref()).and(parse::answer(value.as_ref()))
+            };
+            let answers: Vec<Answer> = pairs.iter().map(parse).collect::<Result<_, _>>()?;
             patterns.require_keys(pairs.iter().map(|[name, _]| name.as_ref()))?;
             for ([name, _], answer) in pairs.iter().zip(answers) {
                 settled += ack_one(state, name, answer)?;
@@ -176,7 +172,7 @@ pub fn ack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     Ok(())
 }
 
-pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     on_primary(ctx)?;
     let token = parse::lease_token(args[1].as_ref())?;
     let column = parse::answer(args[2].as_ref())?.into();
@@ -190,18 +186,18 @@ pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     let has_room = key.cached().is_some() || !ctx.flags().out_of_memory();
     let delivery = if has_room && !once { Delivery::Cache } else { Delivery::Once };
     let (name, now) = (args[0].as_ref(), ffi::now());
-    ctx.reply_integer(settle(&mut module.state, key, name, now, |state, key| {
+    ctx.reply_integer(apply_answer(&mut module.state, key, name, now, |state, key| {
         state.fill(token, name, key, column, delivery, now)
     })?);
     Ok(())
 }
 
-pub fn nack(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn nack(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     standing_alone(ctx)?;
     let token = parse::lease_token(args[0].as_ref())?;
-    let refusal = parse::nack(&args[1..])?;
-    within_batch(refusal.keys.len(), module.state.settings.max_batch)?;
+    let nack = parse::nack(&args[1..])?;
+    within_batch(nack.keys.len(), module.state.settings.max_batch)?;
     Patterns::of(ctx, Access::Write).require_keys(module.state.keys_of_lease(token))?;
-    ctx.reply_integer(module.state.nack(token, &refusal, ffi::now()) as i64);
+    ctx.reply_integer(module.state.nack(token, &nack, ffi::now()) as i64);
     Ok(())
 }

@@ -12,11 +12,9 @@ mod replay;
 pub(crate) mod waiting;
 
 use crate::ffi::{self, Context, Key, Mode, Str};
-use crate::state::{Cap, Error, State, model_of};
+use crate::state::{Cap, Error, Result, State, model_of};
 
-type Outcome = Result<(), Error>;
-
-fn in_database_zero(ctx: Context) -> Outcome {
+fn in_database_zero(ctx: Context) -> Result {
     match ctx.database() {
         0 => Ok(()),
         _ => Err(Error::Invalid(
@@ -26,35 +24,35 @@ fn in_database_zero(ctx: Context) -> Outcome {
 }
 
 /// Refuses a writable replica too: nothing drains a replica, so its own deltas would be lost.
-fn on_primary(ctx: Context) -> Outcome {
+fn on_primary(ctx: Context) -> Result {
     in_database_zero(ctx)?;
     if ctx.flags().replica() { Err(Error::Replica) } else { Ok(()) }
 }
 
 /// A counter's key is well-formed, and absent or of our type.
-fn check(name: &Str, key: &Key) -> Outcome {
+fn check(name: &Str, key: &Key) -> Result {
     if key.is_foreign() { Err(Error::WrongType) } else { model_of(name.as_ref()).map(drop) }
 }
 
-fn open<'a>(ctx: Context<'a>, name: &'a Str, mode: Mode) -> Result<Key<'a>, Error> {
+fn open<'a>(ctx: Context<'a>, name: &'a Str, mode: Mode) -> Result<Key<'a>> {
     let key = Key::open(ctx, name, mode);
     check(name, &key)?;
     Ok(key)
 }
 
-fn within_batch(count: usize, limit: i64) -> Outcome {
+fn within_batch(count: usize, limit: i64) -> Result {
     if count > limit as usize { Err(Cap::Batch.refusal(limit as usize)) } else { Ok(()) }
 }
 
 /// [`within_batch`], for an application's keys. A syncer fills its batches on purpose, so only these
 /// tell how near the cap is.
-fn admit_keys(state: &mut State, count: usize) -> Outcome {
+fn admit_keys(state: &mut State, count: usize) -> Result {
     state.gauges.note_use(Cap::Batch, count.min(state.settings.max_batch as usize));
     within_batch(count, state.settings.max_batch)
 }
 
 /// An application's write needs a primary that has not been replaced.
-fn on_current_primary(state: &State, ctx: Context) -> Outcome {
+fn on_active_primary(state: &State, ctx: Context) -> Result {
     on_primary(ctx)?;
-    state.require_current(ffi::now())
+    state.require_not_retired(ffi::now())
 }

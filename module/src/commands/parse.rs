@@ -6,25 +6,25 @@ use counter_protocol::key::is_name;
 use counter_protocol::packed;
 
 use crate::state::{
-    Answer, Bind, Database, DeltaId, Error, HoldToken, Increment, LeaseKind, LeaseRequest,
-    LeaseToken, MOST_MODELS, Ms, Refusal, Selection, Set, model_named,
+    Answer, Bind, BindRequest, Database, DeltaId, Error, HoldToken, Increment, LeaseKind,
+    LeaseRequest, LeaseToken, MOST_MODELS, Ms, Nack, Result, Selection, Set, model_named,
 };
 
 const HOUR_MS: Ms = 3_600_000;
 /// A node that was retired by mistake takes writes again after this long at most.
 const LONGEST_RETIREMENT_MS: Ms = 10_000;
-/// Of a lease's holder and of a cause. The rest is cut off.
+/// Of a lease's lessee and of a cause. The rest is cut off.
 const MAX_NOTE: usize = 512;
 
 fn text(bytes: &[u8], max_len: usize) -> Option<&str> {
     if bytes.len() > max_len { None } else { str::from_utf8(bytes).ok() }
 }
 
-pub fn integer(bytes: &[u8], name: &'static str) -> Result<i64, Error> {
+pub fn integer(bytes: &[u8], name: &'static str) -> Result<i64> {
     text(bytes, 20).and_then(|text| text.parse().ok()).ok_or(Error::NotInteger(name))
 }
 
-pub fn ranged(bytes: &[u8], name: &'static str, range: RangeInclusive<i64>) -> Result<i64, Error> {
+pub fn ranged(bytes: &[u8], name: &'static str, range: RangeInclusive<i64>) -> Result<i64> {
     let number = integer(bytes, name).ok().filter(|number| range.contains(number));
     number.ok_or(Error::OutOfRange(name, *range.start(), *range.end()))
 }
@@ -34,7 +34,7 @@ fn options<'a, const N: usize>(
     args: &'a [impl AsRef<[u8]>],
     names: [&str; N],
     usage: &'static str,
-) -> Result<[Option<&'a [u8]>; N], Error> {
+) -> Result<[Option<&'a [u8]>; N]> {
     let mut values = [None; N];
     for pair in args.chunks(2) {
         let at =
@@ -56,7 +56,7 @@ pub enum Sign {
 
 /// `[delta] [ID token] [MIN n] [MAX n]`
 #[inline]
-pub fn increment(args: &[impl AsRef<[u8]>], sign: Sign) -> Result<Increment<'_>, Error> {
+pub fn increment(args: &[impl AsRef<[u8]>], sign: Sign) -> Result<Increment<'_>> {
     const NAMES: [&str; 3] = ["ID", "MIN", "MAX"];
     const USAGE: &str = "syntax error: expected key [delta] [ID token] [MIN n] [MAX n]";
     let is_option = |arg: &[u8]| NAMES.iter().any(|name| arg.eq_ignore_ascii_case(name.as_bytes()));
@@ -81,7 +81,7 @@ pub fn increment(args: &[impl AsRef<[u8]>], sign: Sign) -> Result<Increment<'_>,
     Ok(Increment { delta, token, min, max })
 }
 
-fn valid_token(token: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
+fn valid_token(token: Option<&[u8]>) -> Result<Option<&[u8]>> {
     if token.is_some_and(|token| !(1..=Increment::MAX_TOKEN).contains(&token.len())) {
         return Err(Error::Invalid("an ID token is 1 to 128 bytes"));
     }
@@ -89,7 +89,7 @@ fn valid_token(token: Option<&[u8]>) -> Result<Option<&[u8]>, Error> {
 }
 
 /// `value [IFEQ old] [ID token]`
-pub fn set(args: &[impl AsRef<[u8]>]) -> Result<Set<'_>, Error> {
+pub fn set(args: &[impl AsRef<[u8]>]) -> Result<Set<'_>> {
     const USAGE: &str = "syntax error: expected key value [IFEQ old] [ID token]";
     let (value, rest) = args.split_first().ok_or(Error::Invalid(USAGE))?;
     let [if_equal, token] = options(rest, ["IFEQ", "ID"], USAGE)?;
@@ -100,7 +100,7 @@ pub fn set(args: &[impl AsRef<[u8]>]) -> Result<Set<'_>, Error> {
     })
 }
 
-fn model(name: &[u8]) -> Result<&[u8], Error> {
+fn model(name: &[u8]) -> Result<&[u8]> {
     const INVALID: Error = Error::Invalid(
         "a model is 1 to 64 of A-Z a-z 0-9 _, or with a prefix, as in staging:{posts}",
     );
@@ -108,7 +108,7 @@ fn model(name: &[u8]) -> Result<&[u8], Error> {
 }
 
 /// One model a line. No other separator will do, as a prefix can hold any but a control character.
-fn models(lines: &[u8]) -> Result<Vec<Box<[u8]>>, Error> {
+fn models(lines: &[u8]) -> Result<Vec<Box<[u8]>>> {
     let lines = || lines.split(|byte| *byte == b'\n');
     if lines().nth(MOST_MODELS as usize).is_some() {
         return Err(Error::OutOfRange("the number of MODELS", 1, MOST_MODELS));
@@ -120,7 +120,7 @@ fn note(bytes: &[u8]) -> &[u8] {
     &bytes[..bytes.len().min(MAX_NOTE)]
 }
 
-pub struct Backlog<'a> {
+pub struct BacklogRequest<'a> {
     pub model: Option<&'a [u8]>,
     pub stuck: Option<usize>,
     /// The mark from which to list dirty counters.
@@ -128,23 +128,21 @@ pub struct Backlog<'a> {
 }
 
 /// `[MODEL m] [STUCK n] [DIRTY mark]`
-pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<Backlog<'_>, Error> {
+pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<BacklogRequest<'_>> {
     const USAGE: &str = "syntax error: expected [MODEL m [DIRTY mark]] [STUCK n]";
     let [name, stuck, dirty] = options(args, ["MODEL", "STUCK", "DIRTY"], USAGE)?;
     if dirty.is_some() && name.is_none() {
         return Err(Error::Invalid(USAGE));
     }
-    Ok(Backlog {
+    let mark = |mark| ranged(mark, "DIRTY", 0..=i64::MAX).map(|mark| mark as u64);
+    Ok(BacklogRequest {
         model: name.map(model).transpose()?,
         stuck: stuck.map(|n| ranged(n, "STUCK", 0..=100)).transpose()?.map(|n| n as usize),
-        dirty_from: dirty
-            .map(|mark| ranged(mark, "DIRTY", 0..=i64::MAX))
-            .transpose()?
-            .map(|m| m as u64),
+        dirty_from: dirty.map(mark).transpose()?,
     })
 }
 
-fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Database>, Error> {
+fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Database>> {
     let Some(identity) = identity else { return Ok(None) };
     let identity = text(identity, 16).and_then(|text| u64::from_str_radix(text, 16).ok());
     Ok(Some(Database {
@@ -153,17 +151,9 @@ fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Da
     }))
 }
 
-pub struct Binding<'a> {
-    pub model: &'a [u8],
-    pub how: Bind,
-    pub database: Database,
-    pub columns: Vec<&'a str>,
-    pub witness: Option<DeltaId>,
-}
-
 /// `BIND FIRST|LOST|MOVED MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b] [WITNESS id]`.
 /// `None` for the arguments of a DRAIN that does not start with BIND.
-pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> {
+pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<BindRequest<'_>>> {
     const USAGE: &str = "syntax error: expected BIND FIRST|LOST|MOVED MODEL m DATABASE identity \
                          [ADDRESS text] [COLUMNS a,b] [WITNESS id]";
     if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"BIND")) {
@@ -179,14 +169,14 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<Binding<'_>>, Error> 
         columns.filter(|names: &Vec<&str>| names.iter().all(|name| is_name(name.as_bytes())));
     match (name.map(model).transpose()?, how, database(identity, address)?, columns) {
         (Some(model), Some(how), Some(database), Some(columns)) => {
-            Ok(Some(Binding { model, how, database, columns, witness }))
+            Ok(Some(BindRequest { model, how, database, columns, witness }))
         }
         _ => Err(Error::Invalid(USAGE)),
     }
 }
 
 /// `RETIRE ms HISTORY id`. `None` for the arguments of a DRAIN that does not start with RETIRE.
-pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>, Error> {
+pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>> {
     const USAGE: &str = "syntax error: expected RETIRE ms HISTORY id";
     if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"RETIRE")) {
         return Ok(None);
@@ -204,13 +194,13 @@ pub fn lease(
     args: &[impl AsRef<[u8]>],
     kind: LeaseKind,
     max_batch: i64,
-) -> Result<(LeaseRequest, Option<Ms>), Error> {
+) -> Result<(LeaseRequest, Option<Ms>)> {
     const USAGE: &str = "syntax error: expected [MODEL m [DATABASE identity [ADDRESS text]]] \
                          [COUNT n] [LEASE ms] [BLOCK ms] [REPLY PACKED], and for DRAIN also [UPTO mark] [BY name]";
     let names = [
         "MODEL", "MODELS", "COUNT", "LEASE", "BLOCK", "UPTO", "BY", "DATABASE", "ADDRESS", "REPLY",
     ];
-    let [name, several, count, lease, block, up_to, holder, identity, address, reply] =
+    let [name, several, count, lease, block, up_to, lessee, identity, address, reply] =
         options(args, names, USAGE)?;
     let models = match (name, several) {
         (None, None) if identity.is_none() => Selection::All,
@@ -218,10 +208,8 @@ pub fn lease(
         (None, Some(lines)) if kind == LeaseKind::Load => Selection::OneOf(models(lines)?),
         _ => return Err(Error::Invalid(USAGE)),
     };
-    if kind == LeaseKind::Load && up_to.or(holder).is_some() {
-        return Err(Error::Invalid(USAGE));
-    }
-    if reply.is_some_and(|form| !form.eq_ignore_ascii_case(b"PACKED")) {
+    let has_unknown_form = reply.is_some_and(|form| !form.eq_ignore_ascii_case(b"PACKED"));
+    if has_unknown_form || kind == LeaseKind::Load && up_to.or(lessee).is_some() {
         return Err(Error::Invalid(USAGE));
     }
     let count =
@@ -233,7 +221,7 @@ pub fn lease(
         count,
         lease_ms: lease.map_or(Ok(30_000), |ms| ranged(ms, "LEASE", 1..=HOUR_MS))?,
         up_to: up_to.map_or(Ok(i64::MAX), |mark| ranged(mark, "UPTO", 0..=i64::MAX))? as u64,
-        holder: note(holder.unwrap_or_default()).into(),
+        lessee: note(lessee.unwrap_or_default()).into(),
         database: database(identity, address)?,
         is_packed: reply.is_some(),
     };
@@ -241,7 +229,7 @@ pub fn lease(
 }
 
 /// `[DELAY ms] [WHY cause] [KEYS key...]`
-pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Refusal<'_>, Error> {
+pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Nack<'_>> {
     const USAGE: &str = "syntax error: expected lease [DELAY ms] [WHY cause] [KEYS key...]";
     let keys_at =
         (0..args.len()).step_by(2).find(|at| args[*at].as_ref().eq_ignore_ascii_case(b"KEYS"));
@@ -252,33 +240,91 @@ pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Refusal<'_>, Error> {
         return Err(Error::Invalid(USAGE));
     }
     let delay_ms = delay.map_or(Ok(0), |ms| ranged(ms, "DELAY", 0..=HOUR_MS))?;
-    Ok(Refusal { keys, delay_ms, cause: cause.map(note) })
+    Ok(Nack { keys, delay_ms, cause: cause.map(note) })
 }
 
 /// Parses a column value: an integer, `MISSING` or `UNKNOWN`.
-pub fn answer(bytes: &[u8]) -> Result<Answer, Error> {
+pub fn answer(bytes: &[u8]) -> Result<Answer> {
     const INVALID: &str = "a column value is a 64-bit integer, MISSING or UNKNOWN";
     Answer::parse(bytes).ok_or(Error::Invalid(INVALID))
 }
 
 /// Parses a packed ACK into each counter's position in the lease and its answer.
-pub fn packed_ack(bytes: &[u8], max_batch: i64) -> Result<Vec<(u32, Answer)>, Error> {
+pub fn packed_ack(bytes: &[u8], max_batch: i64) -> Result<Vec<(u32, Answer)>> {
     const MALFORMED: Error = Error::Invalid("the packed ACK is malformed");
     let answers = packed::read_ack(bytes).ok_or(MALFORMED)?;
     super::within_batch(answers.len(), max_batch)?;
     answers.collect::<Option<_>>().ok_or(MALFORMED)
 }
 
-pub fn lease_token(bytes: &[u8]) -> Result<LeaseToken, Error> {
+pub fn lease_token(bytes: &[u8]) -> Result<LeaseToken> {
     let token = text(bytes, 16).and_then(|text| LeaseToken::from_str_radix(text, 16).ok());
     token.ok_or(Error::Invalid("not a lease token of COUNTER.DRAIN or COUNTER.LOAD"))
 }
 
-pub fn hold_ms(bytes: &[u8]) -> Result<Ms, Error> {
+pub fn hold_ms(bytes: &[u8]) -> Result<Ms> {
     ranged(bytes, "ms", 1..=24 * HOUR_MS)
 }
 
 /// `None` for what HOLD cannot have returned.
 pub fn hold_token(bytes: &[u8]) -> Option<HoldToken> {
     HoldToken::from_str_radix(text(bytes, 32).filter(|text| text.len() == 32)?, 16).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::seeded_tests::{cases, mutate};
+
+    /// Arguments that are nearly right.
+    fn words(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
+        let known = "{a:1}:b {a:2}:b {a}:deadlines 0 1 -1 2 7 9223372036854775807 -9223372036854775808 ID MIN MAX MODEL a \
+                 IFEQ BIND FIRST LOST MOVED DATABASE ADDRESS COLUMNS DIRTY 00000000000000a1 p:{a:1}:b p:{a} \
+                 COUNT LEASE BLOCK UPTO BY WHY STUCK DELAY KEYS MISSING UNKNOWN 00000000000000000000000000000001";
+        let known: Vec<&[u8]> =
+            known.split_whitespace().map(str::as_bytes).chain([lease]).collect();
+        let likely_first = [known[0], known[0], known[1], known[2], lease];
+        let mut words = Vec::new();
+        for at in 0..random.usize(..6) {
+            let choices = if at < 2 && random.bool() { &likely_first[..] } else { &known[..] };
+            let mut word = random.choice(choices).unwrap().to_vec();
+            if random.u8(..12) == 0 {
+                mutate(random, &mut word);
+            }
+            words.push(word);
+        }
+        words
+    }
+
+    #[test]
+    fn fuzzed_arguments_parse_to_requests_within_their_limits() {
+        let mut parsed = 0;
+        cases(|random| {
+            let args = words(random, b"00ff");
+            let rest = &args[args.len().min(1)..];
+            rest.iter().for_each(|bytes| _ = packed_ack(bytes.as_ref(), 100));
+            if let Ok(request) =
+                increment(rest, if random.bool() { Sign::Plus } else { Sign::Minus })
+            {
+                assert!(request.token.is_none_or(|token| (1..=128).contains(&token.len())));
+                assert!(request.min.zip(request.max).is_none_or(|(min, max)| min <= max));
+                parsed += 1;
+            }
+            if let Ok((request, block)) = lease(rest, LeaseKind::Flush, 5) {
+                assert!(
+                    (1..=5).contains(&request.count)
+                        && request.lease_ms > 0
+                        && block.is_none_or(|ms| ms >= 0)
+                );
+            }
+            assert!(nack(rest).map_or(true, |refusal| refusal.delay_ms >= 0));
+            let _ = (backlog(rest), set(rest), binding(rest));
+            for arg in &args {
+                let _ = (answer(arg), lease_token(arg), hold_token(arg), hold_ms(arg));
+            }
+        });
+        assert!(parsed > 0);
+    }
 }

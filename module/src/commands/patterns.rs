@@ -1,8 +1,7 @@
 //! ACL key patterns for the syncer's commands. Those name no key, so Redis itself checks none.
 
-use super::Outcome;
 use crate::ffi::{Access, Context, User};
-use crate::state::{Error, Permits, State, model_of, quoted, shown};
+use crate::state::{Error, Permits, Result, State, model_of, quoted, shown};
 
 /// No pattern spells this out, so only a wildcard matches it.
 const ANYTHING: &[u8] = b"\x01\x02\x03\x04\x05";
@@ -48,14 +47,14 @@ impl Patterns {
             || columns.is_empty() && self.matches(&[&start, b"}:deadlines"])
     }
 
-    pub fn require_model(&mut self, model: &[u8], columns: &[&str]) -> Outcome {
-        match self.covers_some(model, columns) {
-            true => Ok(()),
-            false => Err(Error::Forbidden("model", quoted(&shown(model)))),
+    pub fn require_model(&mut self, model: &[u8], columns: &[&str]) -> Result {
+        if self.covers_some(model, columns) {
+            return Ok(());
         }
+        Err(Error::Forbidden("model", quoted(&shown(model))))
     }
 
-    pub fn require_keys<'k>(&mut self, mut keys: impl Iterator<Item = &'k [u8]>) -> Outcome {
+    pub fn require_keys<'k>(&mut self, mut keys: impl Iterator<Item = &'k [u8]>) -> Result {
         if self.user.is_none() {
             return Ok(());
         }

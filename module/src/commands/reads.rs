@@ -1,20 +1,20 @@
 //! The commands that read counters.
 
 use super::waiting::{Read, Shape};
-use super::{Outcome, admit_keys, in_database_zero, open};
+use super::{admit_keys, in_database_zero, open};
 use crate::Module;
-use crate::ffi::{self, Context, HeldBack, Key, Mode, Str};
-use crate::state::{ColumnState, Error, Slot};
+use crate::ffi::{self, Context, DelayedInvalidation, Key, Mode, Str};
+use crate::state::{ColumnState, Result, Store};
 
-pub fn get(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
+pub fn get(module: &mut Module, ctx: Context, names: &[Str]) -> Result {
     read_and_wait(module, ctx, names, Shape::Value)
 }
 
-pub fn mget(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
+pub fn mget(module: &mut Module, ctx: Context, names: &[Str]) -> Result {
     read_and_wait(module, ctx, names, Shape::Array)
 }
 
-pub fn peek(module: &mut Module, ctx: Context, names: &[Str]) -> Outcome {
+pub fn peek(module: &mut Module, ctx: Context, names: &[Str]) -> Result {
     look(module, ctx, names, Shape::Array)?.0.reply(ctx);
     Ok(())
 }
@@ -25,7 +25,7 @@ fn look(
     ctx: Context,
     names: &[Str],
     shape: Shape,
-) -> Result<(Read, Vec<usize>), Error> {
+) -> Result<(Read, Vec<usize>)> {
     in_database_zero(ctx)?;
     let state = &mut module.state;
     admit_keys(state, names.len())?;
@@ -44,14 +44,16 @@ fn look(
                     Err(full) if shape == Shape::Array => state.gauges.note_error(&full),
                     requested => requested?,
                 }
-                wanting.extend(state.is_worth_waiting(name.as_ref(), &view).then_some(position));
+                if state.is_worth_waiting(name.as_ref(), &view) {
+                    wanting.push(position);
+                }
             }
         }
     }
     Ok((read, wanting))
 }
 
-fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape) -> Outcome {
+fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape) -> Result {
     let (mut read, wanting) = look(module, ctx, names, shape)?;
     if wanting.is_empty() || module.state.settings.load_timeout_ms == 0 {
         read.reply(ctx);
@@ -69,13 +71,13 @@ fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape)
     if read.awaited.is_empty() {
         read.reply(ctx);
     } else {
-        read.held_back = is_tracking.then(|| HeldBack::new(ctx, names[0].as_ref()));
+        read.delayed = is_tracking.then(|| DelayedInvalidation::new(ctx, names[0].as_ref()));
         module.waiting.block_reader(ctx, &mut module.state, read);
     }
     Ok(())
 }
 
-pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     in_database_zero(ctx)?;
     let cached = open(ctx, &args[0], Mode::Inspect)?.cached();
     let counter = module.state.describe(args[0].as_ref(), cached, ffi::now());
@@ -84,6 +86,7 @@ pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ColumnState::Missing => ("missing", None),
         ColumnState::Value(column) => ("loaded", Some(column)),
     };
+    let is_fresh = !counter.view.needs_load();
     let fields = [
         ("value", counter.view.value()),
         ("column", column),
@@ -92,14 +95,10 @@ pub fn info(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
         ("handlers", Some((counter.deltas.len() + counter.holds) as i64)),
         ("holds", Some(counter.holds as i64)),
         ("leased", Some(i64::from(counter.leased))),
-        (
-            "loaded_at",
-            Some(counter.loaded_at).filter(|_| state != "cold" && !counter.view.is_stale()),
-        ),
+        ("loaded_at", is_fresh.then_some(counter.loaded_at)),
     ];
     ctx.reply_map(fields.len() + 2);
-    ctx.reply_text("state");
-    ctx.reply_text(state);
+    ctx.reply_texts(&[("state", state)]);
     ctx.reply_fields(&fields);
     ctx.reply_text("deltas");
     super::leases::reply_deltas(ctx, counter.deltas);

@@ -1,24 +1,23 @@
 //! The effects that replicas, the AOF and importing nodes get in place of commands.
 
-use super::Outcome;
 use crate::Module;
 use crate::ffi::{self, Context, Flags, Key, Mode, Str};
-use crate::state::{Error, Slot};
+use crate::state::{Error, Result, Store};
 
 /// Not left to ACLs: an AOF is replayed as the default user.
-fn from_a_server(ctx: Context) -> Result<Flags, Error> {
-    let refusal = Error::Invalid("this command is accepted only from a primary or the AOF");
-    Some(ctx.flags()).filter(|flags| flags.replayed()).ok_or(refusal)
+fn from_a_server(ctx: Context) -> Result<Flags> {
+    let (flags, refusal) = (ctx.flags(), "this command is accepted only from a primary or the AOF");
+    if flags.replayed() { Ok(flags) } else { Err(Error::Invalid(refusal)) }
 }
 
-pub fn apply(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn apply(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     let flags = from_a_server(ctx)?;
     let mut key = Key::open(ctx, &args[0], Mode::Write);
     if ctx.database() == 0 {
         let applied = module.state.replay(args[0].as_ref(), &mut key, args[1].as_ref(), ffi::now());
         replayed(flags, applied)?;
     } else {
-        key.store(Default::default());
+        key.put(Default::default());
     }
     key.touch();
     ctx.replicate_verbatim();
@@ -26,7 +25,7 @@ pub fn apply(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
     Ok(())
 }
 
-pub fn apply_node(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
+pub fn apply_node(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     replayed(from_a_server(ctx)?, module.state.replay_node(args[0].as_ref(), ffi::now()))?;
     ctx.replicate_verbatim();
     ctx.reply_ok();
@@ -34,8 +33,10 @@ pub fn apply_node(module: &mut Module, ctx: Context, args: &[Str]) -> Outcome {
 }
 
 /// Redis ignores errors while it replays an AOF, and would start without these deltas.
-pub(super) fn replayed(flags: Flags, outcome: Outcome) -> Outcome {
-    if let (Err(error), true) = (&outcome, flags.loading()) {
+pub(super) fn replayed(flags: Flags, outcome: Result) -> Result {
+    if flags.loading()
+        && let Err(error) = &outcome
+    {
         ffi::refuse_to_start(&format!("cannot replay the AOF: {error}"));
     }
     outcome

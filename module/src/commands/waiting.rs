@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
-use super::Outcome;
 use super::leases::grant;
 use crate::Module;
-use crate::ffi::{self, Blocked, Context, HeldBack};
-use crate::state::{LeaseRequest, Ms, State, WaitingRead, Wakeup};
+use crate::ffi::{self, Blocked, Context, DelayedInvalidation};
+use crate::state::{LeaseRequest, Ms, Result, State, WaitingRead, Wakeup};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
@@ -22,18 +21,14 @@ pub struct Read {
     /// The keys still waited for, by their position in `values`.
     pub awaited: BTreeMap<usize, Box<[u8]>>,
     /// Dropped with this, once the reply is out.
-    pub held_back: Option<HeldBack>,
+    pub delayed: Option<DelayedInvalidation>,
     shape: Shape,
 }
 
 impl Read {
     pub fn new(keys: usize, shape: Shape) -> Self {
-        Self {
-            values: SmallVec::with_capacity(keys),
-            awaited: BTreeMap::new(),
-            held_back: None,
-            shape,
-        }
+        let values = SmallVec::with_capacity(keys);
+        Self { values, awaited: BTreeMap::new(), delayed: None, shape }
     }
 
     pub fn reply(&self, ctx: Context) {
@@ -53,7 +48,7 @@ pub enum Resume {
 
 impl Resume {
     /// A lease is taken only here, when the client is known to be still connected.
-    pub fn run(&self, module: &mut Module, ctx: Context) -> Outcome {
+    pub fn run(&self, module: &mut Module, ctx: Context) -> Result {
         match self {
             Self::Read(read) => read.reply(ctx),
             Self::Lease(request)
@@ -90,12 +85,10 @@ impl Waiting {
 
     /// Has a syncer wait for work, or replies nil if it cannot wait.
     pub fn block_syncer(&mut self, ctx: Context, request: LeaseRequest, timeout_ms: Ms) {
-        match self.block(ctx, timeout_ms) {
-            Some((client, blocked)) => {
-                _ = self.syncers.insert(client, (blocked.watched(), request))
-            }
-            None => ctx.reply_value(None),
-        }
+        let Some((client, blocked)) = self.block(ctx, timeout_ms) else {
+            return ctx.reply_value(None);
+        };
+        self.syncers.insert(client, (blocked.watched(), request));
     }
 
     pub fn wake(&mut self, ctx: Context, wakeups: Vec<Wakeup>) {
@@ -106,7 +99,7 @@ impl Waiting {
                     read.values[reader.position] = value;
                     read.awaited.remove(&reader.position);
                     if read.awaited.is_empty() {
-                        self.release(ctx, reader.client);
+                        self.unblock(ctx, reader.client);
                     }
                 }
                 Wakeup::Outdated(key) => ctx.touch_named(&key),
@@ -119,9 +112,8 @@ impl Waiting {
 
     /// Wakes the one syncer that has waited longest for such work.
     fn offer(&mut self, ctx: Context, fits: impl Fn(&LeaseRequest) -> bool) {
-        if let Some((_, (blocked, request))) =
-            self.syncers.extract_if(.., |_, (_, r)| fits(r)).next()
-        {
+        let mut fitting = self.syncers.extract_if(.., |_, (_, request)| fits(request));
+        if let Some((_, (blocked, request))) = fitting.next() {
             blocked.unblock(ctx, Resume::Lease(request));
         }
     }
@@ -146,21 +138,21 @@ impl Waiting {
         } else if let Some((blocked, _)) = self.syncers.get_mut(&client) {
             blocked.timer_fired();
         }
-        self.release(ctx, client);
+        self.unblock(ctx, client);
     }
 
     pub fn disconnected(&mut self, ctx: Context, is_it: impl Fn(&Blocked) -> bool) {
         if let Some((client, _)) = self.syncers.iter().find(|(_, (blocked, _))| is_it(blocked)) {
-            self.release(ctx, *client);
+            self.unblock(ctx, *client);
         }
     }
 
-    pub fn release_all(&mut self, ctx: Context) {
+    pub fn unblock_all(&mut self, ctx: Context) {
         let clients: Vec<u64> = self.readers.keys().chain(self.syncers.keys()).copied().collect();
-        clients.into_iter().for_each(|client| self.release(ctx, client));
+        clients.into_iter().for_each(|client| self.unblock(ctx, client));
     }
 
-    fn release(&mut self, ctx: Context, client: u64) {
+    fn unblock(&mut self, ctx: Context, client: u64) {
         if let Some((blocked, read)) = self.readers.remove(&client) {
             blocked.unblock(ctx, Resume::Read(read));
         } else if let Some((blocked, _)) = self.syncers.remove(&client) {

@@ -11,7 +11,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use redis_module::raw;
 
 use super::cluster::valkey_migrates;
-use super::{Context, log_failure, serve};
+use super::{Context, serve_callback};
+use crate::Module;
 use crate::state::State;
 
 const APPLYNODE: &CStr = c"COUNTER.APPLYNODE";
@@ -61,11 +62,7 @@ impl Context<'_> {
 }
 
 unsafe extern "C" fn on_timer(ctx: *mut raw::RedisModuleCtx, _: *mut c_void) {
-    // SAFETY: the context is this callback's.
-    let ctx = unsafe { Context::new(ctx) };
-    let result = serve(ctx, |module| {
-        ctx.publish_announcements(&mut module.state);
-        Ok(())
-    });
-    log_failure("announcement", result);
+    let publish = |module: &mut Module, ctx: Context| ctx.publish_announcements(&mut module.state);
+    // SAFETY: Redis passed the context to this callback.
+    unsafe { serve_callback(ctx, "announcement", publish) }
 }

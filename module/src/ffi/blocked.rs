@@ -6,7 +6,7 @@ use std::ptr::null_mut;
 
 use redis_module::raw;
 
-use super::{Context, OK, log_failure, serve};
+use super::{Context, OK, serve, serve_callback};
 use crate::commands::waiting::Resume;
 use crate::state::Ms;
 
@@ -30,14 +30,8 @@ impl Blocked {
             if handle.is_null() {
                 return None;
             }
-            let timer = (timeout_ms > 0).then(|| {
-                api!(RedisModule_CreateTimer)(
-                    ctx.0,
-                    timeout_ms,
-                    Some(on_timer),
-                    client as *mut c_void,
-                )
-            });
+            let (start, data) = (api!(RedisModule_CreateTimer), client as *mut c_void);
+            let timer = (timeout_ms > 0).then(|| start(ctx.0, timeout_ms, Some(on_timer), data));
             Some(Self { handle, timer })
         }
     }
@@ -71,10 +65,8 @@ unsafe extern "C" fn on_unblock(
 ) -> c_int {
     // SAFETY: the context is this callback's, and its private data is the box from `unblock`.
     let (ctx, resume) = unsafe {
-        (
-            Context::new(ctx),
-            api!(RedisModule_GetBlockedClientPrivateData)(ctx).cast::<Resume>().as_ref(),
-        )
+        let private_data = api!(RedisModule_GetBlockedClientPrivateData);
+        (Context::new(ctx), private_data(ctx).cast::<Resume>().as_ref())
     };
     if let Err(error) = serve(ctx, |module| resume.unwrap_or(&Resume::Nil).run(module, ctx)) {
         ctx.reply_error(&error);
@@ -90,24 +82,19 @@ unsafe extern "C" fn free(_: *mut raw::RedisModuleCtx, resume: *mut c_void) {
 }
 
 unsafe extern "C" fn on_timer(ctx: *mut raw::RedisModuleCtx, client: *mut c_void) {
-    // SAFETY: the context is this callback's.
-    let ctx = unsafe { Context::new(ctx) };
-    let result = serve(ctx, |module| {
-        module.waiting.time_out(ctx, &mut module.state, client as u64);
-        Ok(())
-    });
-    log_failure("time-out", result);
+    // SAFETY: Redis passed the context to this callback.
+    unsafe {
+        serve_callback(ctx, "time-out", |m, ctx| {
+            m.waiting.time_out(ctx, &mut m.state, client as u64)
+        })
+    }
 }
 
 unsafe extern "C" fn on_disconnect(
     ctx: *mut raw::RedisModuleCtx,
     handle: *mut raw::RedisModuleBlockedClient,
 ) {
-    // SAFETY: the context is this callback's.
-    let ctx = unsafe { Context::new(ctx) };
-    let result = serve(ctx, |module| {
-        module.waiting.disconnected(ctx, |blocked| blocked.handle == handle);
-        Ok(())
-    });
-    log_failure("disconnect", result);
+    let is_it = |blocked: &Blocked| blocked.handle == handle;
+    // SAFETY: Redis passed the context to this callback.
+    unsafe { serve_callback(ctx, "disconnect", |m, ctx| m.waiting.disconnected(ctx, is_it)) }
 }

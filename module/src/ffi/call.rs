@@ -8,7 +8,7 @@ use redis_module::raw;
 
 use super::context::OwnedStr;
 use super::{Context, UNREPLICATED, warn_unless_ok};
-use crate::state::Error;
+use crate::state::{Error, Result};
 
 pub struct Reply<'a>(*mut raw::RedisModuleCallReply, PhantomData<Context<'a>>);
 
@@ -20,11 +20,11 @@ fn arguments(args: &[&[u8]]) -> (Vec<OwnedStr>, Vec<*mut raw::RedisModuleString>
 }
 
 impl<'a> Context<'a> {
-    pub fn call(self, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
+    pub fn call(self, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>> {
         self.call_as(c"v", command, args)
     }
 
-    pub fn call_replicated(self, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
+    pub fn call_replicated(self, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>> {
         self.call_as(c"!v", command, args)
     }
 
@@ -34,28 +34,18 @@ impl<'a> Context<'a> {
         let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.
         let status = unsafe {
-            api!(RedisModule_Replicate)(
-                self.0,
-                command.as_ptr(),
-                c"v".as_ptr(),
-                argv.as_ptr(),
-                argv.len(),
-            )
+            let (replicate, name) = (api!(RedisModule_Replicate), command.as_ptr());
+            replicate(self.0, name, c"v".as_ptr(), argv.as_ptr(), argv.len())
         };
         warn_unless_ok(status, UNREPLICATED);
     }
 
-    fn call_as(self, format: &CStr, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>, Error> {
+    fn call_as(self, format: &CStr, command: &CStr, args: &[&[u8]]) -> Result<Reply<'a>> {
         let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.
         let reply = unsafe {
-            api!(RedisModule_Call)(
-                self.0,
-                command.as_ptr(),
-                format.as_ptr(),
-                argv.as_ptr(),
-                argv.len(),
-            )
+            let (call, name) = (api!(RedisModule_Call), command.as_ptr());
+            call(self.0, name, format.as_ptr(), argv.as_ptr(), argv.len())
         };
         if reply.is_null() {
             // Any other failure of a command with the right arity is the cluster's slot check.

@@ -47,15 +47,8 @@ pub(super) fn is_booting_replica(says_replica: bool) -> bool {
             return false;
         }
         own.copy_to_nonoverlapping(id.as_mut_ptr(), 40);
-        let nothing = null_mut();
-        api!(RedisModule_GetClusterNodeInfo)(
-            null_mut(),
-            id.as_ptr(),
-            nothing,
-            nothing,
-            null_mut(),
-            &mut flags,
-        )
+        let node_info = api!(RedisModule_GetClusterNodeInfo);
+        node_info(null_mut(), id.as_ptr(), null_mut(), null_mut(), null_mut(), &mut flags)
     };
     let booting =
         status == OK && flags & raw::REDISMODULE_NODE_SLAVE as c_int != 0 && !says_replica;

@@ -180,10 +180,10 @@ impl Context<'_> {
     }
 
     pub fn reply_text(self, text: impl AsRef<[u8]>) {
-        let bytes = text.as_ref();
         // SAFETY: the context is valid, and Redis copies that many bytes.
         unsafe {
-            api!(RedisModule_ReplyWithStringBuffer)(self.0, bytes.as_ptr().cast(), bytes.len())
+            let (bytes, reply) = (text.as_ref(), api!(RedisModule_ReplyWithStringBuffer));
+            reply(self.0, bytes.as_ptr().cast(), bytes.len())
         };
     }
 
@@ -208,6 +208,14 @@ impl Context<'_> {
         for (name, value) in fields {
             self.reply_text(name);
             self.reply_value(*value);
+        }
+    }
+
+    /// Replies with pairs of a map, like [`reply_fields`](Self::reply_fields), whose values are text.
+    pub fn reply_texts(self, fields: &[(&str, impl AsRef<[u8]>)]) {
+        for (name, text) in fields {
+            self.reply_text(name);
+            self.reply_text(text);
         }
     }
 

@@ -12,7 +12,9 @@ use redis_module::raw::{self, RedisModuleIO};
 use super::context::server_flags;
 use super::{Context, ERR, OK, Str, guarded, log_failure, now, warn, with_module};
 use crate::lifecycle::Saving;
-use crate::state::{Cached, Cell, ColumnState, Error, FORMAT_VERSION, Op, encode, model_of};
+use crate::state::{
+    Cached, Cell, ColumnState, Error, FORMAT_VERSION, Op, Result, encode, model_of,
+};
 
 const BEFORE_KEYS: c_int = raw::REDISMODULE_AUX_BEFORE_RDB as c_int;
 const AFTER_KEYS: c_int = raw::REDISMODULE_AUX_AFTER_RDB as c_int;
@@ -40,14 +42,10 @@ pub fn register_data_type(ctx: Context) -> Result<(), &'static str> {
         // SAFETY: the other fields are optional function pointers, for which zero is `None`.
         ..unsafe { std::mem::zeroed() }
     };
-    // SAFETY: Redis copies the methods. The name has the nine characters that it demands.
+    // SAFETY: Redis copies the methods. The name has the nine characters that Redis demands.
     let created = unsafe {
-        api!(RedisModule_CreateDataType)(
-            ctx.0,
-            c"counterdb".as_ptr(),
-            FORMAT_VERSION.into(),
-            &mut methods,
-        )
+        let (create, name) = (api!(RedisModule_CreateDataType), c"counterdb".as_ptr());
+        create(ctx.0, name, FORMAT_VERSION.into(), &mut methods)
     };
     DATA_TYPE.store(created, Ordering::Relaxed);
     if created.is_null() { Err("the data type `counterdb` is taken") } else { Ok(()) }
@@ -64,7 +62,7 @@ impl Io {
     }
 
     /// While it waits for data, Redis may serve other clients. So the module's state must be free.
-    fn load(self) -> Result<Loaded, Error> {
+    fn load(self) -> Result<Loaded> {
         let mut len = 0;
         // SAFETY: the stream is valid.
         let buffer = unsafe { api!(RedisModule_LoadStringBuffer)(self.0, &mut len) };
@@ -137,12 +135,11 @@ fn cold() -> Vec<u8> {
     encode(&[Op::Key { column: ColumnState::Cold, expires: None }])
 }
 
-fn readable(version: c_int) -> Result<(), Error> {
+fn readable(version: c_int) -> Result {
     if version > FORMAT_VERSION.into() {
-        Err(Error::NewerFormat(version as u32, FORMAT_VERSION))
-    } else {
-        Ok(())
+        return Err(Error::NewerFormat(version as u32, FORMAT_VERSION));
     }
+    Ok(())
 }
 
 unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
@@ -229,7 +226,7 @@ unsafe extern "C" fn aux_load(io: *mut RedisModuleIO, version: c_int, when: c_in
             && !key.is_empty()
         {
             let record = io.load()?;
-            with_module(|module| module.state.load(&key, &record, now))?;
+            with_module(|module| module.state.replay_snapshot(&key, &record, now))?;
         }
         Ok(())
     });

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::Module;
 use crate::lifecycle::Saving;
-use crate::state::{Error, Role};
+use crate::state::{Error, Result, Role};
 
 /// Holds that one cron run visits to release those that have lapsed. Reads see a lapse without it.
 const HOLDS_PER_TICK: usize = 8_192;
@@ -39,13 +39,15 @@ pub fn register_events(ctx: Context) -> Result<(), &'static str> {
     }
     let generic = raw::REDISMODULE_NOTIFY_GENERIC;
     // SAFETY: the context is valid.
-    unsafe {
-        succeeded(
-            api!(RedisModule_SubscribeToKeyspaceEvents)(ctx.0, generic, Some(on_key_event)),
-            REFUSED,
-        )?;
-        succeeded(api!(RedisModule_RegisterInfoFunc)(ctx.0, Some(on_info)), REFUSED)
-    }
+    succeeded(
+        unsafe {
+            let subscribe = api!(RedisModule_SubscribeToKeyspaceEvents);
+            subscribe(ctx.0, generic, Some(on_key_event))
+        },
+        REFUSED,
+    )?;
+    // SAFETY: the context is valid.
+    succeeded(unsafe { api!(RedisModule_RegisterInfoFunc)(ctx.0, Some(on_info)) }, REFUSED)
 }
 
 unsafe extern "C" fn on_event(
@@ -61,7 +63,7 @@ unsafe extern "C" fn on_event(
             raw::REDISMODULE_EVENT_CRON_LOOP => tick(module, ctx)?,
             raw::REDISMODULE_EVENT_LOADING => on_loading(module, ctx, kind)?,
             raw::REDISMODULE_EVENT_REPLICATION_ROLE_CHANGED => {
-                module.waiting.release_all(ctx);
+                module.waiting.unblock_all(ctx);
                 let promoted = kind == raw::REDISMODULE_EVENT_REPLROLECHANGED_NOW_MASTER;
                 let role = if promoted { Role::Primary } else { Role::Replica };
                 module.lifecycle.role_changes(role);
@@ -115,9 +117,9 @@ fn writes_plain_aof(ctx: Context) -> bool {
 }
 
 /// The state is replaced here, and never on the flush event: a FLUSHALL must keep the deltas.
-fn on_loading(module: &mut Module, ctx: Context, kind: u64) -> Result<(), Error> {
+fn on_loading(module: &mut Module, ctx: Context, kind: u64) -> Result {
     let Module { state, waiting, lifecycle } = module;
-    waiting.release_all(ctx);
+    waiting.unblock_all(ctx);
     match kind {
         raw::REDISMODULE_SUBEVENT_LOADING_REPL_START => lifecycle.sync_starts(),
         raw::REDISMODULE_SUBEVENT_LOADING_FAILED => lifecycle.load_failed(state, now()),
@@ -136,7 +138,7 @@ fn on_loading(module: &mut Module, ctx: Context, kind: u64) -> Result<(), Error>
     Ok(())
 }
 
-fn tick(module: &mut Module, ctx: Context) -> Result<(), Error> {
+fn tick(module: &mut Module, ctx: Context) -> Result {
     module.state.tick(now());
     module.waiting.tick(ctx, &mut module.state);
     ctx.publish_announcements(&mut module.state);

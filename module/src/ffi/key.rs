@@ -1,4 +1,4 @@
-//! An open key: the real [`Slot`].
+//! An open key: the real [`Store`].
 
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
@@ -7,7 +7,7 @@ use redis_module::raw;
 
 use super::data_type::data_type;
 use super::{Context, OK, Str, UNREPLICATED, warn, warn_unless_ok};
-use crate::state::{Cached, Cell, Ms, Slot, encode};
+use crate::state::{Cached, Cell, Ms, Store, encode};
 
 /// The keyspace notification for the end of a hold.
 pub const RELEASE_EVENT: &CStr = c"counter.release";
@@ -72,12 +72,12 @@ impl<'a> Key<'a> {
     /// Touches the key and sends a keyspace notification. Another module's subscriber may delete
     /// the key, so it is closed first.
     #[inline]
-    pub fn announce(self, event: &CStr) {
+    pub fn notify(self, event: &CStr) {
         let (ctx, name) = (self.ctx, self.name);
-        let is_announced = self.has_lapsed && event == RELEASE_EVENT;
+        let is_notified = self.has_lapsed && event == RELEASE_EVENT;
         drop(self);
-        if !is_announced {
-            ctx.announce(name, event);
+        if !is_notified {
+            ctx.notify(name, event);
         }
     }
 
@@ -90,16 +90,16 @@ impl<'a> Key<'a> {
         }
     }
 
-    pub fn announce_if_published(self, event: &CStr) {
+    pub fn notify_if_published(self, event: &CStr) {
         if self.published {
-            self.announce(event);
+            self.notify(event);
         }
     }
 }
 
 impl Context<'_> {
     #[inline]
-    fn announce(self, name: &Str, event: &CStr) {
+    fn notify(self, name: &Str, event: &CStr) {
         self.touch(name);
         let class = raw::REDISMODULE_NOTIFY_MODULE;
         // SAFETY: context and name are alive.
@@ -107,14 +107,14 @@ impl Context<'_> {
     }
 }
 
-impl Slot for Key<'_> {
+impl Store for Key<'_> {
     #[inline]
     fn cached(&self) -> Option<Cached> {
         // SAFETY: the value lives as long as its key is open.
         unsafe { self.cell.as_ref() }.map(Cell::cached)
     }
 
-    fn store(&mut self, cached: Cached) {
+    fn put(&mut self, cached: Cached) {
         if let Some(cell) = self.cell() {
             *cell = Cell::Ready(cached);
         } else if !self.key.is_null() && !self.is_foreign() {
@@ -122,12 +122,11 @@ impl Slot for Key<'_> {
             // SAFETY: the key is open. If Redis takes over the box, it hands it to the data type's
             // `free`; otherwise the box is still ours.
             unsafe {
-                match api!(RedisModule_ModuleTypeSetValue)(self.key, data_type(), cell.cast()) {
-                    OK => self.cell = cell,
-                    _ => {
-                        drop(Box::from_raw(cell));
-                        warn("the server refused to create a key, so its counter stays cold");
-                    }
+                if api!(RedisModule_ModuleTypeSetValue)(self.key, data_type(), cell.cast()) == OK {
+                    self.cell = cell;
+                } else {
+                    drop(Box::from_raw(cell));
+                    warn("the server refused to create a key, so its counter stays cold");
                 }
             }
         }
@@ -147,14 +146,8 @@ impl Slot for Key<'_> {
         let (command, format) = (c"COUNTER.APPLY".as_ptr(), c"sb".as_ptr());
         // SAFETY: the format takes a live string, then a buffer and its length.
         let status = unsafe {
-            api!(RedisModule_Replicate)(
-                self.ctx.0,
-                command,
-                format,
-                self.name.0,
-                record.as_ptr(),
-                record.len(),
-            )
+            let (replicate, ctx, name) = (api!(RedisModule_Replicate), self.ctx.0, self.name.0);
+            replicate(ctx, command, format, name, record.as_ptr(), record.len())
         };
         warn_unless_ok(status, UNREPLICATED);
     }
@@ -170,7 +163,7 @@ impl Drop for Key<'_> {
         // SAFETY: the key is closed once, and CloseKey takes a null key.
         unsafe { api!(RedisModule_CloseKey)(self.key) };
         if self.has_lapsed {
-            self.ctx.announce(self.name, RELEASE_EVENT);
+            self.ctx.notify(self.name, RELEASE_EVENT);
         }
     }
 }

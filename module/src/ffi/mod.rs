@@ -24,7 +24,7 @@ mod settings;
 mod tracking;
 
 use std::cell::RefCell;
-use std::ffi::{CStr, CString, c_int};
+use std::ffi::{CString, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use redis_module::raw;
@@ -38,11 +38,11 @@ pub use events::register_events;
 pub use key::{Key, Mode, RELEASE_EVENT};
 pub use register::register_commands;
 pub use settings::register_settings;
-pub use tracking::HeldBack;
+pub use tracking::DelayedInvalidation;
 
 use self::context::server_flags;
 use crate::Module;
-use crate::state::{Error, Ms};
+use crate::state::{Error, Ms, Result};
 
 const OK: c_int = raw::REDISMODULE_OK as c_int;
 const ERR: c_int = raw::REDISMODULE_ERR as c_int;
@@ -72,7 +72,7 @@ pub fn install(module: Module) {
 
 /// Keeps a panic from unwinding into Redis.
 #[inline]
-fn guarded<R>(run: impl FnOnce() -> Result<R, Error>) -> Result<R, Error> {
+fn guarded<R>(run: impl FnOnce() -> Result<R, Error>) -> Result<R> {
     catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         warn(&format!("internal error: {}", text.or(panic.downcast_ref().copied()).unwrap_or("?")));
@@ -83,14 +83,14 @@ fn guarded<R>(run: impl FnOnce() -> Result<R, Error>) -> Result<R, Error> {
 /// The one way to the module's state. It refuses to nest, as when another module's notification
 /// handler calls one of our commands.
 #[inline]
-fn with_module<R>(run: impl FnOnce(&mut Module) -> Result<R, Error>) -> Result<R, Error> {
+fn with_module<R>(run: impl FnOnce(&mut Module) -> Result<R, Error>) -> Result<R> {
     const NESTED: Error = Error::Invalid("a counter command cannot run inside another");
     guarded(|| run(MODULE.0.try_borrow_mut().map_err(|_| NESTED)?.as_mut().ok_or(NESTED)?))
 }
 
 /// Like [`with_module`], then wakes the clients for which there is news.
 #[inline]
-fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> Result<(), Error> {
+fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     with_module(|module| {
         let result = run(module);
         let wakeups = module.state.take_wakeups();
@@ -102,7 +102,7 @@ fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> Re
 }
 
 /// [`serve`], for a server event. What the state announces is published just afterwards.
-fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> Result<(), Error> {
+fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     serve(ctx, |module| {
         let result = run(module);
         if module.state.has_announcements() {
@@ -112,8 +112,26 @@ fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result<(), Error>) -> 
     })
 }
 
+/// Runs the body of a timer or of a like callback, which has no client to tell of a failure.
+///
+/// # Safety
+/// `ctx` must be the context that Redis passed to the running callback.
+unsafe fn serve_callback(
+    ctx: *mut raw::RedisModuleCtx,
+    what: &str,
+    run: impl FnOnce(&mut Module, Context),
+) {
+    // SAFETY: the caller promises that the context is valid.
+    let ctx = unsafe { Context::new(ctx) };
+    let result = serve(ctx, |module| {
+        run(module, ctx);
+        Ok(())
+    });
+    log_failure(what, result);
+}
+
 /// For callbacks that have no client to tell.
-fn log_failure(what: &str, result: Result<(), Error>) {
+fn log_failure(what: &str, result: Result) {
     if let Err(error) = result {
         warn(&format!("{what}: {error}"));
     }
@@ -137,12 +155,8 @@ fn warn(message: &str) {
     let message = c_string(&format!("<counter> {message}"));
     // SAFETY: the context may be null, and the message is an argument, never the format.
     unsafe {
-        api!(RedisModule_Log)(
-            std::ptr::null_mut(),
-            c"warning".as_ptr(),
-            c"%s".as_ptr(),
-            message.as_ptr(),
-        )
+        let (log, no_context) = (api!(RedisModule_Log), std::ptr::null_mut());
+        log(no_context, c"warning".as_ptr(), c"%s".as_ptr(), message.as_ptr())
     }
 }
 
@@ -168,8 +182,6 @@ fn succeeded(status: c_int, failure: &'static str) -> Result<(), &'static str> {
     if status == OK { Ok(()) } else { Err(failure) }
 }
 
-const NAME: &CStr = c"counter";
-
 /// # Safety
 /// Only Redis may call this, to load the module.
 #[unsafe(no_mangle)]
@@ -180,13 +192,8 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
 ) -> c_int {
     // SAFETY: this is the call that fills in the API, and nothing has allocated before it.
     let api_is_recent = unsafe {
-        if raw::Export_RedisModule_Init(
-            ctx,
-            NAME.as_ptr(),
-            VERSION,
-            raw::REDISMODULE_APIVER_1 as c_int,
-        ) != OK
-        {
+        let api_version = raw::REDISMODULE_APIVER_1 as c_int;
+        if raw::Export_RedisModule_Init(ctx, c"counter".as_ptr(), VERSION, api_version) != OK {
             return ERR;
         }
         matches!(raw::RedisModule_RegisterNumericConfig, Some(_register))
@@ -199,12 +206,10 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
         } else {
             let options = raw::REDISMODULE_OPTIONS_HANDLE_IO_ERRORS
                 | raw::REDISMODULE_OPTION_NO_IMPLICIT_SIGNAL_MODIFIED;
+            let options = options as c_int | cluster::migration_option();
             // SAFETY: the context is valid throughout this call.
             crate::load(unsafe {
-                api!(RedisModule_SetModuleOptions)(
-                    ctx,
-                    options as c_int | cluster::migration_option(),
-                );
+                api!(RedisModule_SetModuleOptions)(ctx, options);
                 Context::new(ctx)
             })
         };

@@ -3,6 +3,7 @@
 use std::ffi::{CStr, c_int};
 use std::mem::zeroed;
 use std::ptr::{null, null_mut};
+use std::slice::from_raw_parts;
 
 use redis_module::raw;
 
@@ -25,10 +26,7 @@ unsafe extern "C" fn handler<const INDEX: usize>(
     // SAFETY: the context is this callback's, and `argv` is `argc` strings, the name first. `Str`
     // is a transparent wrapper of such a pointer.
     let (ctx, args) = unsafe {
-        (
-            Context::new(ctx),
-            std::slice::from_raw_parts(argv.add(1).cast::<Str>(), argc as usize - 1),
-        )
+        (Context::new(ctx), from_raw_parts(argv.add(1).cast::<Str>(), argc as usize - 1))
     };
     let Command { run, audience, .. } = const { &COMMANDS[INDEX] };
     if matches!(audience, Audience::Replica) && is_relaying() {
@@ -79,15 +77,8 @@ pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
         let (name, flags) = (command.name.as_ptr(), command.flags.as_ptr());
         // SAFETY: the context is valid, and the strings are static.
         let created = unsafe {
-            let status = api!(RedisModule_CreateCommand)(
-                ctx.0,
-                name,
-                Some(handler),
-                flags,
-                first,
-                last,
-                first,
-            );
+            let create = api!(RedisModule_CreateCommand);
+            let status = create(ctx.0, name, Some(handler), flags, first, last, first);
             succeeded(status, "a command name is taken")?;
             api!(RedisModule_GetCommand)(ctx.0, name)
         };
@@ -124,14 +115,11 @@ fn document(created: *mut raw::RedisModuleCommand, command: &Command) -> Result<
     let mut key_specs: [raw::RedisModuleCommandKeySpec; 2] = unsafe { zeroed() };
     if let Arg { kind: Kind::Key, multiple, .. } = command.args[0] {
         let spec = &mut key_specs[0];
-        spec.flags = u64::from(match command.audience {
-            Audience::ReadingApp => raw::REDISMODULE_CMD_KEY_RO | raw::REDISMODULE_CMD_KEY_ACCESS,
-            _ => {
-                raw::REDISMODULE_CMD_KEY_RW
-                    | raw::REDISMODULE_CMD_KEY_ACCESS
-                    | raw::REDISMODULE_CMD_KEY_UPDATE
-            }
-        });
+        let change = match command.audience {
+            Audience::ReadingApp => raw::REDISMODULE_CMD_KEY_RO,
+            _ => raw::REDISMODULE_CMD_KEY_RW | raw::REDISMODULE_CMD_KEY_UPDATE,
+        };
+        spec.flags = u64::from(change | raw::REDISMODULE_CMD_KEY_ACCESS);
         spec.begin_search_type = raw::RedisModuleKeySpecBeginSearchType_REDISMODULE_KSPEC_BS_INDEX;
         spec.bs.index.pos = 1;
         spec.find_keys_type = raw::RedisModuleKeySpecFindKeysType_REDISMODULE_KSPEC_FK_RANGE;
@@ -151,10 +139,8 @@ fn document(created: *mut raw::RedisModuleCommand, command: &Command) -> Result<
         args: raw_args(command.args, &mut lists),
     };
     // SAFETY: all that `info` points to outlives the call, and Redis copies it.
-    succeeded(
-        unsafe { api!(RedisModule_SetCommandInfo)(created, &info) },
-        "a command's docs were refused",
-    )
+    let status = unsafe { api!(RedisModule_SetCommandInfo)(created, &info) };
+    succeeded(status, "a command's docs were refused")
 }
 
 /// A list that ends in a zeroed element. `lists` owns it and the lists nested in it.
@@ -177,10 +163,9 @@ fn raw_args(
         token: arg.token.map_or(null(), CStr::as_ptr),
         flags: (u32::from(arg.optional) * raw::REDISMODULE_CMD_ARG_OPTIONAL
             + u32::from(arg.multiple) * raw::REDISMODULE_CMD_ARG_MULTIPLE) as c_int,
-        subargs: if let Kind::Block(inner) = arg.kind {
-            raw_args(inner, lists)
-        } else {
-            null_mut()
+        subargs: match arg.kind {
+            Kind::Block(inner) => raw_args(inner, lists),
+            _ => null_mut(),
         },
         ..empty
     };

@@ -1,6 +1,7 @@
 //! The `counter.*` settings, as CONFIG sees them.
 
 use std::ffi::{c_char, c_int, c_void};
+use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
 use redis_module::raw;
@@ -16,38 +17,19 @@ pub fn register_settings(ctx: Context) -> Result<(), &'static str> {
     for (index, setting) in SETTINGS.iter().enumerate() {
         let default = *(setting.field)(&mut Settings::default());
         VALUES[index].store(default, Ordering::Relaxed);
-        let (name, min, max) =
-            (setting.name.as_ptr(), *setting.range.start(), *setting.range.end());
-        // SAFETY: the context is valid. The private data is an index, never dereferenced.
+        let (name, data) = (setting.name.as_ptr(), index as *mut c_void);
+        let (min, max) = setting.range.clone().into_inner();
+        // SAFETY: the context is valid. The private data is an index, which is never dereferenced.
         let status = unsafe {
-            api!(RedisModule_RegisterNumericConfig)(
-                ctx.0,
-                name,
-                default,
-                0,
-                min,
-                max,
-                Some(get),
-                Some(set),
-                None,
-                index as *mut c_void,
-            )
+            let add = api!(RedisModule_RegisterNumericConfig);
+            add(ctx.0, name, default, 0, min, max, Some(get), Some(set), None, data)
         };
         succeeded(status, "a setting was refused")?;
     }
     // SAFETY: the context is valid.
     let status = unsafe {
-        let (name, nothing) = (c"strict".as_ptr(), std::ptr::null_mut());
-        api!(RedisModule_RegisterBoolConfig)(
-            ctx.0,
-            name,
-            0,
-            0,
-            Some(get_strict),
-            Some(set_strict),
-            None,
-            nothing,
-        )
+        let (add, name) = (api!(RedisModule_RegisterBoolConfig), c"strict".as_ptr());
+        add(ctx.0, name, 0, 0, Some(get_strict), Some(set_strict), None, null_mut())
     };
     succeeded(status, "a setting was refused")?;
     // SAFETY: the context is valid.

@@ -28,9 +28,9 @@ static NEUTRAL: UnderRedisLock<Cell<*mut raw::RedisModuleCtx>> =
     UnderRedisLock(Cell::new(null_mut()));
 
 /// Holds back the invalidation of a key until it is dropped.
-pub struct HeldBack(Box<[u8]>);
+pub struct DelayedInvalidation(Box<[u8]>);
 
-impl HeldBack {
+impl DelayedInvalidation {
     pub fn new(ctx: Context, key: &[u8]) -> Self {
         if NEUTRAL.0.get().is_null() {
             // SAFETY: the context is valid. The new one is never freed.
@@ -41,7 +41,7 @@ impl HeldBack {
     }
 }
 
-impl Drop for HeldBack {
+impl Drop for DelayedInvalidation {
     fn drop(&mut self) {
         let mut all = AWAITED.0.borrow_mut();
         let Some(awaited) = all.get_mut(&self.0) else { return };

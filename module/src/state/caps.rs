@@ -1,97 +1,61 @@
 //! The caps on what a node keeps: how full each is, and how often it has refused.
 
-use super::record::{MAX_COLUMNS, MAX_DELTAS, MAX_HOLDS};
-use super::{Error, Ms, Settings, State};
+use super::formats::record::{MAX_COLUMNS, MAX_DELTAS, MAX_HOLDS};
+use super::{Error, Ms, Result, Settings, State};
 
 /// A peak is remembered for between one and two of these.
 const PEAK_MS: Ms = 30_000;
 
-/// A limit at which a command is refused with `LIMIT`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Cap {
-    Dirty,
-    Loads,
-    Models,
-    Batch,
-    Tokens,
-    CounterTokens,
-    Holds,
-    CounterDeltas,
-    CounterHolds,
-    Columns,
+/// Defines [`Cap`] from one row per cap: its name, its limit, and the text of its refusal.
+macro_rules! caps {
+    ($settings:ident: $($cap:ident: $name:literal = $limit:expr, $what:literal;)*) => {
+        /// A limit at which a command is refused with `LIMIT`.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum Cap { $($cap,)* }
+
+        const CAPS: [Cap; [$($name),*].len()] = [$(Cap::$cap),*];
+
+        impl Cap {
+            /// Returns the cap's setting without `counter.`, or for a fixed cap, what it limits.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$cap => $name,)* }
+            }
+
+            #[inline]
+            pub fn limit(self, $settings: &Settings) -> usize {
+                match self { $(Self::$cap => $limit as usize,)* }
+            }
+
+            /// Returns the error for a command that has reached `limit`.
+            #[cold]
+            pub fn refusal(self, limit: usize) -> Error {
+                Error::Limit { what: match self { $(Self::$cap => $what,)* }, cap: self, limit }
+            }
+        }
+    };
 }
 
-const CAPS: [Cap; 10] = [
-    Cap::Dirty,
-    Cap::Loads,
-    Cap::Models,
-    Cap::Batch,
-    Cap::Tokens,
-    Cap::CounterTokens,
-    Cap::Holds,
-    Cap::CounterDeltas,
-    Cap::CounterHolds,
-    Cap::Columns,
-];
+caps! { settings:
+    Dirty: "max-dirty" = settings.max_dirty, "too many dirty counters: check the syncer";
+    Loads: "max-loads" = settings.max_loads, "too many loads are waiting: check the syncer";
+    Models: "max-models" = settings.max_models, "too many models";
+    Batch: "max-batch" = settings.max_batch, "the batch is too large";
+    Tokens: "max-tokens" = settings.max_tokens, "too many ID tokens";
+    CounterTokens: "max-counter-tokens" = settings.max_counter_tokens,
+        "too many ID tokens on this counter";
+    Holds: "max-holds" = settings.max_holds, "too many held counters";
+    CounterDeltas: "deltas-per-counter" = MAX_DELTAS, "too many unflushed deltas on this counter";
+    CounterHolds: "holds-per-counter" = MAX_HOLDS, "too many holds on this counter";
+    Columns: "columns-per-model" = MAX_COLUMNS, "too many columns";
+}
 
 impl Cap {
-    /// Its setting without `counter.`, or for a cap that is fixed, what it limits.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Dirty => "max-dirty",
-            Self::Loads => "max-loads",
-            Self::Models => "max-models",
-            Self::Batch => "max-batch",
-            Self::Tokens => "max-tokens",
-            Self::CounterTokens => "max-counter-tokens",
-            Self::Holds => "max-holds",
-            Self::CounterDeltas => "deltas-per-counter",
-            Self::CounterHolds => "holds-per-counter",
-            Self::Columns => "columns-per-model",
-        }
-    }
-
-    /// How an error reply names it.
-    pub(super) fn label(self) -> String {
+    /// Returns the name that an error reply gives the cap.
+    pub(crate) fn label(self) -> String {
         match self {
             Self::CounterDeltas | Self::CounterHolds | Self::Columns => "the limit".into(),
             _ => format!("counter.{}", self.name()),
         }
-    }
-
-    #[inline]
-    pub fn limit(self, settings: &Settings) -> usize {
-        let limit = match self {
-            Self::Dirty => settings.max_dirty,
-            Self::Loads => settings.max_loads,
-            Self::Models => settings.max_models,
-            Self::Batch => settings.max_batch,
-            Self::Tokens => settings.max_tokens,
-            Self::CounterTokens => settings.max_counter_tokens,
-            Self::Holds => settings.max_holds,
-            Self::CounterDeltas => MAX_DELTAS as i64,
-            Self::CounterHolds => MAX_HOLDS as i64,
-            Self::Columns => MAX_COLUMNS as i64,
-        };
-        limit as usize
-    }
-
-    /// The refusal for having reached `limit`.
-    #[cold]
-    pub fn refusal(self, limit: usize) -> Error {
-        let what = match self {
-            Self::Dirty => "too many dirty counters: check the syncer",
-            Self::Loads => "too many loads are waiting: check the syncer",
-            Self::Models => "too many models",
-            Self::Batch => "the batch is too large",
-            Self::Tokens => "too many ID tokens",
-            Self::CounterTokens => "too many ID tokens on this counter",
-            Self::Holds => "too many held counters",
-            Self::CounterDeltas => "too many unflushed deltas on this counter",
-            Self::CounterHolds => "too many holds on this counter",
-            Self::Columns => "too many columns",
-        };
-        Error::Limit { what, cap: self, limit }
     }
 }
 
@@ -119,13 +83,13 @@ impl Gauges {
         }
     }
 
-    pub(super) fn tick(&mut self, now: Ms) {
+    pub(crate) fn tick(&mut self, now: Ms) {
         if std::mem::replace(&mut self.period, now / PEAK_MS) != now / PEAK_MS {
             self.peaks = [Default::default(), self.peaks[0]];
         }
     }
 
-    pub(super) fn total_refusals(&self) -> u64 {
+    pub(crate) fn total_refusals(&self) -> u64 {
         self.refusals.iter().sum()
     }
 }
@@ -141,7 +105,7 @@ pub struct Level {
 impl State {
     /// Refuses one more of something that has reached its cap.
     #[inline]
-    pub(super) fn room(&mut self, cap: Cap, used: usize) -> Result<(), Error> {
+    pub(crate) fn room(&mut self, cap: Cap, used: usize) -> Result {
         let limit = cap.limit(&self.settings);
         self.gauges.note_use(cap, limit.min(used + 1));
         if used < limit { Ok(()) } else { Err(cap.refusal(limit)) }

@@ -2,6 +2,9 @@
 
 use super::Cap;
 
+/// The result of anything that can end in an error reply.
+pub type Result<T = (), E = Error> = std::result::Result<T, E>;
+
 /// A refusal. Its text is the error reply, which quotes the client's bytes only through [`quoted`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {

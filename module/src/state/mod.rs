@@ -10,74 +10,54 @@
 //!
 //! To follow one increment, read `incr`, `grant` and `settle`, in that order. For a read, `read`.
 
-mod binding;
 mod caps;
-mod cell;
-mod effect;
-mod entry;
+mod containers;
+mod counter;
 mod error;
-mod extend;
-mod grant;
-mod handover;
-mod hold;
-mod ids;
-mod import;
-mod incr;
-mod index;
-mod key;
-mod lease;
-mod model;
-mod node;
-mod queue;
-mod read;
-mod record;
-mod report;
-mod seed;
-mod set;
+mod formats;
+mod operations;
 mod settings;
-mod settle;
-mod stuck;
-mod table;
-mod tokens;
-mod transfer;
-mod trust;
-mod view;
 
 use std::collections::BTreeSet;
 
-pub use binding::Database;
 pub use caps::{Cap, Gauges, Level};
-pub use cell::{Cached, Cell, ColumnState, Slot};
+pub use containers::lease::LeaseToken;
+pub use containers::table::PREFETCHED;
+pub use counter::cell::{Cached, Cell, ColumnState, Store};
+pub use counter::trust::Trust;
+pub use counter::view::View;
 pub use counter_protocol::{Answer, Bind, Binding, DeltaId};
-pub use error::{Error, Need, quoted};
-pub use grant::{Granted, LeaseKind, LeaseRequest, Permits, Selection, Unrestricted};
-pub use handover::Unflushed;
-pub use incr::{Counted, Increment};
-pub use index::HashIndex;
-pub use key::{model_named, model_of, shown};
-pub use lease::LeaseToken;
-pub use queue::{Place, Queue};
-pub use read::WaitingRead;
-pub use record::{FORMAT_VERSION, Hold, HoldToken, MarkedDelta, NodeOp, Op, Slots, decode, encode};
-pub use report::{Backlog, Stats};
-pub use set::Set;
+pub use error::{Error, Need, Result, quoted};
+pub use formats::key::{model_named, model_of, shown};
+pub use formats::record::{
+    FORMAT_VERSION, Hold, HoldToken, MarkedDelta, NodeOp, Op, Slots, decode, encode,
+};
+pub use operations::binding::{BindRequest, Database};
+pub use operations::grant::{Granted, LeaseKind, LeaseRequest, Permits, Selection, Unrestricted};
+pub use operations::handover::Unflushed;
+pub use operations::incr::{Counted, Increment};
+pub use operations::read::WaitingRead;
+pub use operations::report::{ModelBacklog, Stats};
+pub use operations::set::Set;
+pub use operations::settle::{Delivery, Nack};
+pub use operations::stuck::StuckCounter;
 pub use settings::{MOST_MODELS, SETTINGS, Settings};
-pub use settle::{Delivery, Refusal};
-pub use stuck::Stuck;
-pub use table::PREFETCHED;
-pub use trust::Trust;
-pub use view::View;
 
-use binding::Bindings;
-use entry::Entry;
-use ids::{Handle, ModelId};
-use import::Imports;
-use lease::Leases;
-use model::Models;
-use seed::History;
-use table::Table;
-use tokens::Tokens;
+use containers::lease::Leases;
+use containers::model::Models;
+use containers::table::Table;
+use containers::tokens::Tokens;
+use counter::entry::Entry;
+use operations::binding::Bindings;
+use operations::import::Imports;
+use operations::seed::RecentChanges;
 
+/// An entry's number in the table. Once the entry is dropped, another may get the same handle.
+type Handle = u32;
+/// A lease's number on this node.
+type LeaseId = u32;
+/// A model's number on this node.
+type ModelId = u32;
 /// Unix time in milliseconds.
 pub type Ms = i64;
 
@@ -114,7 +94,7 @@ pub struct State {
     replayed_expiry: Option<Ms>,
     /// Until when applications' writes are refused. See `handover`.
     retired_until: Ms,
-    history: History,
+    changes: RecentChanges,
     imports: Imports,
     bindings: Bindings,
     /// Node records that replicas and the AOF have yet to get.
@@ -129,7 +109,7 @@ pub struct State {
     /// Room to encode a record in, which saves an allocation per change.
     record: Vec<u8>,
     random: fastrand::Rng,
-    last_stamp: u64,
+    last_mark: u64,
     /// Values cached before this moment are inherited.
     inherited_until: Ms,
     /// How often database 0 was swapped, modulo `SWAP_CYCLE`. A key that was away for exactly a whole
@@ -151,7 +131,7 @@ impl State {
             published_expiry: None,
             replayed_expiry: None,
             retired_until: 0,
-            history: History::default(),
+            changes: RecentChanges::default(),
             imports: Imports::default(),
             bindings: Bindings::new(),
             announcements: Vec::new(),
@@ -161,7 +141,7 @@ impl State {
             wakeups: Vec::new(),
             record: Vec::new(),
             random,
-            last_stamp: 0,
+            last_mark: 0,
             inherited_until: now,
             swaps: 0,
         }
@@ -174,7 +154,7 @@ impl State {
 
     /// Starts new runs, which seals every delta: another node may hold a different amount for it.
     /// A node also takes its role when it has loaded its data set.
-    pub fn change_role(&mut self, role: Role, now: Ms) -> Result<(), Error> {
+    pub fn change_role(&mut self, role: Role, now: Ms) -> Result {
         self.models.restart(&mut self.random);
         self.lapse_leases(Ms::MAX, usize::MAX);
         (self.inherited_until, self.retired_until, self.published_expiry) = (now, 0, None);
@@ -187,7 +167,7 @@ impl State {
 
     /// Makes every key cold: while in another database it missed the flushes of its deltas.
     pub fn swap_database(&mut self, now: Ms) {
-        self.swaps = (self.swaps + 1) % cell::SWAP_CYCLE;
+        self.swaps = (self.swaps + 1) % counter::cell::SWAP_CYCLE;
         self.inherited_until = now;
     }
 
@@ -208,9 +188,9 @@ impl State {
     }
 
     /// A rising number close to Unix microseconds. It orders deltas and gives their age.
-    pub fn stamp(&mut self, now: Ms) -> u64 {
-        self.last_stamp = (self.last_stamp + 1).max(now.max(0) as u64 * 1000);
-        self.last_stamp
+    pub fn next_mark(&mut self, now: Ms) -> u64 {
+        self.last_mark = (self.last_mark + 1).max(now.max(0) as u64 * 1000);
+        self.last_mark
     }
 
     /// Starts to fetch the memory that a lookup of this counter will read.
@@ -223,15 +203,8 @@ impl State {
         self.table.find(key).map(|handle| &self.table[handle])
     }
 
-    /// Finds or adds an entry. An [`edit`](Self::edit) must follow, or an idle entry would stay.
-    fn entry_for(&mut self, key: &[u8], now: Ms) -> Result<Handle, Error> {
-        match self.table.find(key) {
-            Some(handle) => Ok(handle),
-            None => self.add_entry(key, now),
-        }
-    }
-
-    fn add_entry(&mut self, key: &[u8], now: Ms) -> Result<Handle, Error> {
+    /// Adds an idle entry. An [`edit`](Self::edit) must follow, or the entry would never be dropped.
+    fn add_entry(&mut self, key: &[u8], now: Ms) -> Result<Handle> {
         let model = self.intern_model(model_of(key)?, now);
         Ok(self.add_entry_to(model, key))
     }
@@ -262,7 +235,9 @@ impl State {
         self.wanted += usize::from(after.wanted.is_some());
         self.wanted -= usize::from(before.wanted.is_some());
         for (before, after) in [(before.flush, after.flush), (before.load, after.load)] {
-            if let Some(lease) = before.filter(|_| before != after) {
+            if before != after
+                && let Some(lease) = before
+            {
                 self.leases.leave(lease);
             }
         }

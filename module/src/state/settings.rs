@@ -35,7 +35,7 @@ macro_rules! settings {
 
 const DAY_MS: i64 = 86_400_000;
 /// The highest value of `counter.token-window-ms`.
-pub(super) const LONGEST_WINDOW_MS: i64 = 7 * DAY_MS;
+pub(crate) const LONGEST_WINDOW_MS: i64 = 7 * DAY_MS;
 /// The highest value of `counter.max-models`.
 pub const MOST_MODELS: i64 = 16_384;
 

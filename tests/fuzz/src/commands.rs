@@ -61,7 +61,7 @@ fn on_key(node: &mut Node, command: &[u8], name: &[u8], args: &[&[u8]]) -> Resul
 fn lease(node: &mut Node, kind: LeaseKind, args: &[&[u8]]) -> Result<Option<String>, Error> {
     let (state, now) = (&mut node.state, node.now);
     if let (LeaseKind::Flush, Some(bind)) = (kind, parse::binding(args)?) {
-        state.bind(bind.model, bind.how, &bind.database, &bind.columns, bind.witness, now)?;
+        state.bind(&bind, now)?;
         return Ok(None);
     }
     if let (LeaseKind::Flush, Some((ms, _))) = (kind, parse::retirement(args)?) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use counter::state::{Cached, Cell, Ms, Role, Settings, Slot, State, encode};
+use counter::state::{Cached, Cell, Ms, Role, Settings, State, Store, encode};
 
 /// The time at which every input starts, in 2033.
 const START: Ms = 2_000_000_000_000;
@@ -21,12 +21,12 @@ pub struct Key {
     published: Vec<Vec<u8>>,
 }
 
-impl Slot for Key {
+impl Store for Key {
     fn cached(&self) -> Option<Cached> {
         self.cached
     }
 
-    fn store(&mut self, cached: Cached) {
+    fn put(&mut self, cached: Cached) {
         self.cached = Some(cached);
     }
 
@@ -90,7 +90,7 @@ impl Node {
         let now = self.now;
         let (mut restarted, mut replica) = (Self::new(), Self::new());
         self.state.snapshot(now, |name, record| {
-            restarted.state.load(name, record, now).expect("a snapshot loads");
+            restarted.state.replay_snapshot(name, record, now).expect("a snapshot loads");
         });
         assert_eq!(Self::owed(&restarted.state, now), Self::owed(&self.state, now));
         let tokens = |state: &mut State| state.info(now).into_iter().find(|f| f.0 == "tokens");

@@ -39,7 +39,7 @@ fn step(node: &mut Node, kind: u8, name: &[u8], record: &[u8]) -> Result<(), Err
             let (state, key) = node.open(name);
             state.replay(name, key, record, now)
         }
-        LOAD => node.state.load(name, record, now),
+        LOAD => node.state.replay_snapshot(name, record, now),
         REPLAY_NODE => node.state.replay_node(record, now),
         COMMAND => commands::run_all(node, record),
         _ => node.state.change_role(Role::Primary, now),

@@ -3,7 +3,7 @@
 use super::Guard;
 
 const BATCH: &str = "syncer/src/flush/batch.rs";
-const BINDING: &str = "module/src/state/binding.rs";
+const BINDING: &str = "module/src/state/operations/binding.rs";
 const BUDGET: &str = "syncer/src/daemon/budget.rs";
 const HANDOVER: &str = "syncer/src/handover/mod.rs";
 const QUOTA: &str = "syncer/src/db/session/quota.rs";

@@ -3,14 +3,14 @@
 use super::Guard;
 
 const ALTERATION: &str = "syncer/src/table/alteration.rs";
-const BINDING: &str = "module/src/state/binding.rs";
+const BINDING: &str = "module/src/state/operations/binding.rs";
 const ADD: &str = "syncer/src/cells/add.rs";
 const CONNECT: &str = "syncer/src/db/mysql/connection.rs";
 const DIRECT: &str = "syncer/src/flush/direct.rs";
 const HOSTS: &str = "syncer/src/db/postgres/hosts.rs";
 const INSERT: &str = "syncer/src/cells/insert.rs";
 const KEYING: &str = "syncer/src/table/keying.rs";
-const SETTLE: &str = "module/src/state/settle.rs";
+const SETTLE: &str = "module/src/state/operations/settle.rs";
 const LEDGER: &str = "syncer/src/ledger/mod.rs";
 const VERDICT: &str = "syncer/src/binding/verdict.rs";
 const POSTGRES: &str = "syncer/src/db/postgres/connection.rs";
@@ -101,7 +101,7 @@ guards! {
     "edges-keep-their-promises":
         [("syncer/src/db/mysql/dialect.rs", "write.strip_prefix(\"SET STATEMENT \")", "write.strip_prefix(\"none\")"),
          ("syncer/src/binding/review.rs", "model.binding.0.lock().must_forget_values = true;", ""),
-         ("module/src/state/node.rs", "if self.settings.strict {", "if false {")]
+         ("module/src/state/operations/node.rs", "if self.settings.strict {", "if false {")]
         => "direct::a_backlog_with_an_instant binding::cached_values_are_forgotten strict::declarations_survive";
     "inserts-take-turns":
         [(INSERT, "if !(is_retry && self.model.unique) {", "if false {"), (INSERT, "if may_clash && ids.len() > 1 {", "if false {")]

@@ -2,23 +2,23 @@
 
 use super::Guard;
 
-const BINDING: &str = "module/src/state/binding.rs";
+const BINDING: &str = "module/src/state/operations/binding.rs";
 const DATA_TYPE: &str = "module/src/ffi/data_type.rs";
-const EFFECT: &str = "module/src/state/effect.rs";
-const ENTRY: &str = "module/src/state/entry.rs";
+const EFFECT: &str = "module/src/state/operations/effect.rs";
+const ENTRY: &str = "module/src/state/counter/entry.rs";
 const EVENTS: &str = "module/src/ffi/events.rs";
-const EXTEND: &str = "module/src/state/extend.rs";
-const HANDOVER: &str = "module/src/state/handover.rs";
-const IMPORT: &str = "module/src/state/import.rs";
-const INCR: &str = "module/src/state/incr.rs";
-const GRANT: &str = "module/src/state/grant.rs";
-const SETTLE: &str = "module/src/state/settle.rs";
+const EXTEND: &str = "module/src/state/operations/extend.rs";
+const HANDOVER: &str = "module/src/state/operations/handover.rs";
+const IMPORT: &str = "module/src/state/operations/import.rs";
+const INCR: &str = "module/src/state/operations/incr.rs";
+const GRANT: &str = "module/src/state/operations/grant.rs";
+const SETTLE: &str = "module/src/state/operations/settle.rs";
 const LIFECYCLE: &str = "module/src/lifecycle.rs";
-const READ: &str = "module/src/state/read.rs";
-const SEED: &str = "module/src/state/seed.rs";
-const SET: &str = "module/src/state/set.rs";
-const TRANSFER: &str = "module/src/state/transfer.rs";
-const VIEW: &str = "module/src/state/view.rs";
+const READ: &str = "module/src/state/operations/read.rs";
+const SEED: &str = "module/src/state/operations/seed.rs";
+const SET: &str = "module/src/state/operations/set.rs";
+const TRANSFER: &str = "module/src/state/operations/transfer.rs";
+const VIEW: &str = "module/src/state/counter/view.rs";
 
 guards! {
     "leases-lapse":
@@ -40,11 +40,11 @@ guards! {
         [("module/src/state/mod.rs", "self.models.restart(&mut self.random);", "")]
         => "simulation::promises replication::failover_and_back";
     "runs-are-random":
-        [("module/src/state/model.rs", "run: self.random.u64(..),", "run: 7,"),
-         ("module/src/state/model.rs", "model.run = random.u64(..);", "model.run = random.u64(7..8);")]
+        [("module/src/state/containers/model.rs", "run: self.random.u64(..),", "run: 7,"),
+         ("module/src/state/containers/model.rs", "model.run = random.u64(..);", "model.run = random.u64(7..8);")]
         => "simulation::promises delivery::eviction_del_expiry";
     "effects-replicate":
-        [(EFFECT, "slot.publish(&record);", "")]
+        [(EFFECT, "store.publish(&record);", "")]
         => "simulation::promises delivery::promoted_replica_counts_once persistence::aof_keeps
             replication::chained_replicas cluster::an_ack_across_slots cluster::syncer_and_client_follow
             delivery::restart_from_the_aof holds::holds_survive tokens::a_token_is_remembered";
@@ -61,13 +61,13 @@ guards! {
         [(ENTRY, "fn void_values_in_flight(&mut self) {", "fn void_values_in_flight(&mut self) { if true { return; }")]
         => "simulation::promises commands::invalidate_keeps commands::a_load_overlaps holds::a_load_or_a_flush";
     "no-flush-starts-during-a-load":
-        [("module/src/state/model.rs", "l.flush.or(l.load).is_none()", "l.flush.is_none()")]
+        [(ENTRY, "self.flush.or(self.load).is_none()", "self.flush.is_none()")]
         => "simulation::promises";
     "reads-see-a-lapse":
         [(VIEW, "_ if lapsed =>", "_ if lapsed && false =>")]
         => "simulation::promises holds::holds_survive replication::reads_and_lapsing_holds";
     "a-holds-end-forgets":
-        [("module/src/state/hold.rs", "self.forget(key, slot, ops, now)", "self.commit(key, slot, ops, None, now)")]
+        [("module/src/state/operations/hold.rs", "self.forget(key, store, ops, now)", "self.commit(key, store, ops, None, now)")]
         => "simulation::promises holds::a_holder_that_outlasts holds::the_client_wraps";
     "inherited-values-are-refreshed":
         [(VIEW, "matches!(self.trust, Trust::Old | Trust::Inherited)", "false")]
@@ -104,7 +104,7 @@ guards! {
         => "simulation::promises";
     "the-module-trusts-no-edge" on newer:
         [(READ, "if view.trust == Trust::Inherited {", "if false {"),
-         (SEED, "self.history.has_gone_cold(key, now)", "false"),
+         (SEED, "self.changes.has_gone_cold(key, now)", "false"),
          (INCR, "smallvec![Op::PutToken { token, until }], None", "smallvec![], None"),
          ("module/src/commands/reads.rs", "ctx.client_is_tracking()", "false"),
          (LIFECYCLE, "self.rejoining_until.is_some()", "false"),
@@ -119,7 +119,7 @@ guards! {
         [(SET, "value.checked_sub(previous)", "value.checked_sub(0)"), (SET, "first.or(current)", "first.and(current)")]
         => "simulation::promises set::a_reset set::a_refused_set set::a_lost_reply set::resets_under_traffic";
     "seeds-are-checked":
-        [(SEED, "self.history.may_have_changed(key, now) || self.history_has_gaps(model, now)", "false")]
+        [(SEED, "self.changes.may_have_changed(key, now) || self.may_have_missed_changes(model, now)", "false")]
         => "simulation::promises bounds::a_set_or_a_bound_trusts_no_seed bounds::a_seed_is_declined";
     "returning-slots-void-their-leases" on newer:
         [(EFFECT, "existing.is_none() && self.settings.in_cluster", "false"),
@@ -127,7 +127,7 @@ guards! {
         => "cluster::an_ack_from_while migration::an_ack_from_while";
     "every-change-is-announced" on newer:
         [("module/src/ffi/blocked.rs", "if handle.is_null() {", "if false {"),
-         ("module/src/state/hold.rs", "slot.note_lapse();", ""),
+         ("module/src/state/operations/hold.rs", "store.note_lapse();", ""),
          (TRANSFER, "!replaces_our_key && merged.ours == Trust::Void", "false")]
         => "tracking::a_subscribed_client tracking::a_hold_that_lapses tracking::a_restore_under";
     "key-patterns-bind-syncers":

@@ -1,6 +1,6 @@
 //! Syncers for other databases: a stranger's, and a copy of the true one.
 
-use counter::state::{Bind, Database as Named, Error, LeaseKind, Unrestricted};
+use counter::state::{Bind, BindRequest, Database as Named, Error, LeaseKind, Unrestricted};
 use counter_protocol::{Binding, DeltaId};
 use counter_syncer::logic::{Ledger, Location, Range, Verdict, judge};
 
@@ -15,6 +15,10 @@ pub fn true_database() -> Named {
     Named { identity: OURS, address: HOME.into() }
 }
 
+fn first_bind(database: Named) -> BindRequest<'static> {
+    BindRequest { model: MODEL, how: Bind::First, database, columns: vec!["c"], witness: None }
+}
+
 impl World<'_> {
     fn verdict(&self, identity: u64, address: &str, ledger: &[Range]) -> Verdict {
         let known = self.shards.iter().filter_map(|s| s.primary.state.bindings().get(MODEL));
@@ -26,7 +30,7 @@ impl World<'_> {
     /// What a syncer does when a node answers UNBOUND.
     pub fn bind(&mut self, shard: usize) {
         let node = &mut self.shards[shard].primary;
-        node.state.bind(MODEL, Bind::First, &true_database(), &["c"], None, self.now).unwrap();
+        node.state.bind(&first_bind(true_database()), self.now).unwrap();
         node.publish_announcements();
         self.was_bound[shard] = true;
         self.note("bound", shard);
@@ -49,7 +53,7 @@ impl World<'_> {
             return assert!(!self.was_bound[shard], "a binding lasts");
         }
         assert!(matches!(refusal, Some(Error::Foreign(_))), "a stranger gets no lease");
-        assert!(state.bind(MODEL, Bind::First, &stranger, &[], None, self.now).is_err());
+        assert!(state.bind(&first_bind(stranger), self.now).is_err());
         assert_eq!(self.verdict(2, "elsewhere", &[]), Verdict::Foreign(HOME.into()));
         self.note("stranger refused", shard);
     }

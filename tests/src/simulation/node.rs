@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use counter::state::{
-    Cached, Cell, Error, Increment, Ms, NodeOp, Role, Set, Settings, Slot, State, encode,
+    Cached, Cell, Error, Increment, Ms, NodeOp, Role, Set, Settings, State, Store, encode,
 };
 
 pub type Name = Vec<u8>;
@@ -47,12 +47,12 @@ pub struct Key<'a> {
     stream: &'a mut Vec<Effect>,
 }
 
-impl Slot for Key<'_> {
+impl Store for Key<'_> {
     fn cached(&self) -> Option<Cached> {
         self.keys.get(self.name).map(|(cached, _)| *cached)
     }
 
-    fn store(&mut self, cached: Cached) {
+    fn put(&mut self, cached: Cached) {
         self.keys.entry(self.name.to_vec()).or_default().0 = cached;
     }
 
@@ -77,7 +77,10 @@ impl Node {
             ..Settings::default()
         };
         let mut state = State::new(settings, seed, now);
-        snapshot.aux.iter().for_each(|(name, record)| state.load(name, record, now).unwrap());
+        snapshot
+            .aux
+            .iter()
+            .for_each(|(name, record)| state.replay_snapshot(name, record, now).unwrap());
         let load = |(name, record): &(Name, Vec<u8>)| {
             (name.clone(), (Cell::decode(b"", record).unwrap().cached(), None))
         };

@@ -1,7 +1,7 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
 use counter::state::{
-    Answer, Database, Delivery, Error, LeaseKind, LeaseRequest, LeaseToken, Refusal, Selection,
+    Answer, Database, Delivery, Error, LeaseKind, LeaseRequest, LeaseToken, Nack, Selection,
     Unrestricted,
 };
 use counter_client::Key;
@@ -74,7 +74,7 @@ pub fn request(kind: LeaseKind, count: usize, database: Database) -> LeaseReques
         count,
         lease_ms: 400,
         up_to: u64::MAX,
-        holder: b"worker"[..].into(),
+        lessee: b"worker"[..].into(),
         database: Some(database),
         is_packed: true,
     }
@@ -281,11 +281,8 @@ impl World<'_> {
             );
         }
         self.check_copy(&settled);
-        let refusal = Refusal {
-            keys: Vec::new(),
-            delay_ms: self.random.i64(0..2) * 50,
-            cause: Some(b"locked"),
-        };
+        let refusal =
+            Nack { keys: Vec::new(), delay_ms: self.random.i64(0..2) * 50, cause: Some(b"locked") };
         self.shards[job.shard].primary.state.nack(job.token, &refusal, self.now);
         Worker::Idle
     }

@@ -43,7 +43,6 @@ mod postgres_hosts;
 mod postgres_ids;
 mod postgres_recount;
 mod prefixes;
-mod properties;
 mod proxies;
 mod reads;
 mod recipes;

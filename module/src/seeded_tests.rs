@@ -1,0 +1,27 @@
+//! Helpers for tests that try many random cases. `SEED` and `FUZZ_RUNS` vary those cases.
+
+use fastrand::Rng;
+
+/// Returns the number in an environment variable, or `default` if the variable is not set.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect("a number"))
+}
+
+/// Runs `check` once for each case.
+pub fn cases(mut check: impl FnMut(&mut Rng)) {
+    let mut random = Rng::with_seed(setting("SEED", 0));
+    (0..setting("FUZZ_RUNS", 20_000)).for_each(|_| check(&mut random));
+}
+
+/// Cuts the bytes short, or changes, removes or inserts one byte.
+pub fn mutate(random: &mut Rng, bytes: &mut Vec<u8>) {
+    let byte =
+        if random.bool() { random.u8(..) } else { *random.choice(b"{}:_09-\0\xff\x80").unwrap() };
+    let at = random.usize(..=bytes.len());
+    match random.u8(..4) {
+        0 => bytes.truncate(at),
+        1 if at < bytes.len() => bytes[at] = byte,
+        2 if at < bytes.len() => _ = bytes.remove(at),
+        _ => bytes.insert(at, byte),
+    }
+}

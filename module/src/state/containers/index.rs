@@ -1,0 +1,129 @@
+//! A hash index from a key's hash to its entry.
+//!
+//! With many dirty counters, a lookup mostly waits for memory. Here the first bucket to look follows
+//! from the hash alone, so it can be fetched ahead of the lookup. The maps of the standard
+//! library cannot do that, and wait twice: for a tag, and for the item.
+
+use crate::state::Handle;
+
+/// It includes the hash, so that a search or a resize reads no entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Bucket {
+    hash: u32,
+    handle: Handle,
+}
+
+const FREE: Bucket = Bucket { hash: 0, handle: Handle::MAX };
+
+/// Open addressing with linear probing: a item is at the bucket that its hash names, or after it with
+/// no free bucket in between.
+#[derive(Default)]
+pub struct HashIndex {
+    /// The length is 0 or a power of two. At least a quarter are free, so every search ends.
+    buckets: Box<[Bucket]>,
+    len: usize,
+}
+
+impl HashIndex {
+    fn mask(&self) -> usize {
+        self.buckets.len().wrapping_sub(1)
+    }
+
+    /// Starts to fetch the memory that a search for this hash will read.
+    #[inline]
+    pub fn prefetch(&self, hash: u32) {
+        prefetch_index::prefetch_index(&self.buckets, hash as usize & self.mask());
+    }
+
+    /// The first bucket, from the hash's own on, that is free or has a wanted item.
+    #[inline]
+    fn search(&self, hash: u32, is_wanted: impl Fn(Bucket) -> bool) -> usize {
+        let mut at = hash as usize & self.mask();
+        while self.buckets.get(at).is_some_and(|item| *item != FREE && !is_wanted(*item)) {
+            at = (at + 1) & self.mask();
+        }
+        at
+    }
+
+    #[inline]
+    pub fn find(&self, hash: u32, is_it: impl Fn(Handle) -> bool) -> Option<Handle> {
+        let at = self.search(hash, |item| item.hash == hash && is_it(item.handle));
+        self.buckets.get(at).filter(|item| **item != FREE).map(|item| item.handle)
+    }
+
+    /// The handle must not be in the index.
+    pub fn insert(&mut self, hash: u32, handle: Handle) {
+        if self.len >= self.buckets.len() / 4 * 3 {
+            self.resize(self.buckets.len().max(4) * 2);
+        }
+        self.buckets[self.search(hash, |_| false)] = Bucket { hash, handle };
+        self.len += 1;
+    }
+
+    pub fn remove(&mut self, hash: u32, handle: Handle) {
+        let (mut gap, mask) = (self.search(hash, |item| item.handle == handle), self.mask());
+        if self.buckets.get(gap).is_none_or(|item| *item == FREE) {
+            return;
+        }
+        // A later item moves into the gap, unless that would put it before its own bucket.
+        let mut at = (gap + 1) & mask;
+        while self.buckets[at] != FREE {
+            let item = self.buckets[at];
+            if at.wrapping_sub(item.hash as usize) & mask >= at.wrapping_sub(gap) & mask {
+                (self.buckets[gap], gap) = (item, at);
+            }
+            at = (at + 1) & mask;
+        }
+        self.buckets[gap] = FREE;
+        self.len -= 1;
+    }
+
+    /// Shrinks if it is less than a sixteenth full, but not below `kept` buckets.
+    pub fn shrink(&mut self, kept: usize) {
+        if self.buckets.len() > kept && self.len * 16 < self.buckets.len() {
+            self.resize(kept.max(self.len * 4));
+        }
+    }
+
+    fn resize(&mut self, buckets: usize) {
+        let buckets = if buckets == 0 { 0 } else { buckets.max(8).next_power_of_two() };
+        let old = std::mem::replace(&mut self.buckets, vec![FREE; buckets].into());
+        for item in old.into_iter().filter(|item| *item != FREE) {
+            self.buckets[self.search(item.hash, |_| false)] = item;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::seeded_tests::setting;
+
+    #[test]
+    fn a_hash_index_behaves_as_a_set() {
+        let mut random = Rng::with_seed(setting("SEED", 0));
+        let (mut index, mut set) = (HashIndex::default(), BTreeSet::new());
+        // Few hashes, so that they collide, and around zero, so that searches wrap round the end.
+        let hash_of = |handle: u32| (handle % 61).wrapping_sub(30).wrapping_mul(3);
+        for step in 0..setting("FUZZ_RUNS", 20_000) {
+            let handle = random.u32(..300);
+            if step / 3_000 % 2 == 0 && random.bool() {
+                if set.insert(handle) {
+                    index.insert(hash_of(handle), handle);
+                }
+            } else {
+                set.remove(&handle);
+                index.remove(hash_of(handle), handle);
+                index.shrink(random.usize(..2) * 16);
+            }
+            for handle in [handle, random.u32(..300), random.u32(..300)] {
+                let found = index.find(hash_of(handle), |other| other == handle);
+                assert_eq!(found, set.get(&handle).copied());
+            }
+        }
+    }
+}

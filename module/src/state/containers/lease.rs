@@ -1,0 +1,139 @@
+//! The live leases of a node. `grant` opens them, and `settle` takes counters out of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use crate::state::{Database, Handle, LeaseId, LeaseKind, LeaseRequest, Ms};
+
+/// A lease id under a prefix that is random per start, so a token fits no other node's lease.
+pub type LeaseToken = u64;
+
+#[derive(Default)]
+struct Lease {
+    since: Ms,
+    until: Ms,
+    /// Who is flushing. `None` for a load, and for counters that are parked.
+    lessee: Option<Rc<[u8]>>,
+    /// Where its deltas go, if the lessee has said so.
+    database: Option<Database>,
+    /// Whether one of its deltas has become a witness yet.
+    has_witness: bool,
+    /// The entries that it began with, in the order of the reply. Those that have left stay listed,
+    /// so check which lease the entry itself names.
+    joined: Vec<Handle>,
+    members: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Leases {
+    prefix: u32,
+    last: LeaseId,
+    live: BTreeMap<LeaseId, Lease>,
+    pub by_expiry: BTreeSet<(Ms, LeaseId)>,
+    /// The flush leases that have not been found slow yet, by their start.
+    pub young: BTreeSet<(Ms, LeaseId)>,
+    /// Groups of this node's own dirty counters whose slots it is importing.
+    pub awaiting_import: BTreeSet<LeaseId>,
+    /// The leases that LOAD has granted.
+    loading: BTreeSet<LeaseId>,
+}
+
+impl Leases {
+    pub fn new(random: u64) -> Self {
+        Self { prefix: (random >> 32) as u32, last: random as LeaseId, ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.live.len()
+    }
+
+    pub fn lessee(&self, id: LeaseId) -> Option<&[u8]> {
+        self.live.get(&id)?.lessee.as_deref()
+    }
+
+    /// Starts a lease of `ms` milliseconds. Without a request, the lease only parks its counters.
+    pub fn open(
+        &mut self,
+        joined: &[Handle],
+        request: Option<&LeaseRequest>,
+        now: Ms,
+        ms: Ms,
+    ) -> LeaseId {
+        self.last = self.last.wrapping_add(1);
+        let (id, members) = (self.last, joined.len());
+        let mut lease = Lease { since: now, until: now + ms, members, ..Lease::default() };
+        lease.joined = joined.to_vec();
+        match request {
+            Some(LeaseRequest { kind: LeaseKind::Flush, lessee, database, .. }) => {
+                (lease.lessee, lease.database) = (Some(Rc::clone(lessee)), database.clone());
+                self.young.insert((now, id));
+            }
+            Some(_) => _ = self.loading.insert(id),
+            None => {}
+        }
+        self.by_expiry.insert((lease.until, id));
+        self.live.insert(id, lease);
+        id
+    }
+
+    pub fn token(&self, id: LeaseId) -> LeaseToken {
+        u64::from(self.prefix) << 32 | u64::from(id)
+    }
+
+    pub fn joined(&self, id: LeaseId) -> &[Handle] {
+        self.live.get(&id).map_or(&[], |lease| &lease.joined)
+    }
+
+    /// [`joined`](Self::joined), of every live lease.
+    pub fn all_joined(&self) -> impl Iterator<Item = Handle> {
+        self.live.values().flat_map(|lease| &lease.joined).copied()
+    }
+
+    /// Counts one member less. The lease ends with its last.
+    pub fn leave(&mut self, id: LeaseId) {
+        let Some(lease) = self.live.get_mut(&id) else { return };
+        lease.members -= 1;
+        if lease.members == 0 {
+            self.by_expiry.remove(&(lease.until, id));
+            self.young.remove(&(lease.since, id));
+            self.awaiting_import.remove(&id);
+            self.loading.remove(&id);
+            self.live.remove(&id);
+        }
+    }
+
+    /// Makes the groups that wait for an import due to lapse.
+    pub fn end_import(&mut self) {
+        let ids = std::mem::take(&mut self.awaiting_import);
+        self.end(ids);
+    }
+
+    /// Makes the leases of loads due to lapse.
+    pub fn end_loads(&mut self) {
+        let ids = std::mem::take(&mut self.loading);
+        self.end(ids);
+    }
+
+    fn end(&mut self, ids: BTreeSet<LeaseId>) {
+        for id in ids {
+            if let Some(lease) = self.live.get_mut(&id) {
+                self.by_expiry.remove(&(std::mem::take(&mut lease.until), id));
+                self.by_expiry.insert((lease.until, id));
+            }
+        }
+    }
+
+    /// The lease's database, if the counter that is being acknowledged should give a witness. The
+    /// first and the last counter of a lease do.
+    pub fn witnessing(&mut self, id: LeaseId) -> Option<Database> {
+        let lease = self.live.get_mut(&id)?;
+        let is_first = !std::mem::replace(&mut lease.has_witness, true);
+        if is_first || lease.members == 1 { lease.database.clone() } else { None }
+    }
+
+    /// The fence: a token opens only a lease of this node that has not lapsed.
+    pub fn check(&self, token: LeaseToken, now: Ms) -> Option<LeaseId> {
+        let id = token as LeaseId;
+        ((token >> 32) as u32 == self.prefix && self.live.get(&id)?.until > now).then_some(id)
+    }
+}

@@ -1,0 +1,192 @@
+//! What a node keeps per model: its run, and its queues of deltas and loads.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Index, IndexMut};
+
+use slab::Slab;
+
+use super::queue::{Place, Queue};
+use crate::state::counter::entry::{Entry, Listing, Seal};
+use crate::state::formats::record::MAX_DELTAS;
+use crate::state::{Cap, Handle, LeaseKind, MarkedDelta, ModelId, Ms, Result, State, Wakeup};
+
+/// One model on this node.
+#[derive(Default)]
+pub struct Model {
+    pub name: Box<[u8]>,
+    /// Drawn per model, so that a model can be forgotten without ever reusing a delta id.
+    pub run: u64,
+    pub last_sequence: u64,
+    /// The deltas of the run up to this sequence number can no longer grow.
+    sealed_through: u64,
+    /// A replica that has left may know the deltas up to this sequence number. See `handover`.
+    shared_through: u64,
+    entries: usize,
+    /// Dirty counters that DRAIN may take, by their oldest delta.
+    pub ready: Queue,
+    /// The dirty counters that are in a lease, or parked.
+    pub leased: Queue,
+    /// Counters that LOAD may take, by the millisecond since when they are wanted.
+    pub loads: Queue,
+    /// Dirty counters whose flush is not getting through, by the millisecond since when.
+    pub stuck: Queue,
+    /// Counters that want a load, leased ones included.
+    pub wanted: usize,
+    /// Until when a syncer counts as answering loads.
+    pub served_until: Ms,
+    /// Readers that timed out since the last load arrived.
+    pub timeouts: u32,
+}
+
+impl Model {
+    /// The entry's last delta, if increments may still be added to it: this node opened it in its
+    /// current run, and has sealed neither it nor all deltas at once.
+    #[inline]
+    pub fn open_delta<'a>(&self, entry: &'a Entry) -> Option<&'a MarkedDelta> {
+        entry.deltas.last().filter(|MarkedDelta { id, .. }| {
+            entry.last_delta == Seal::Open
+                && id.run == self.run
+                && id.sequence > self.sealed_through
+                // A replica that keeps coming and going must not drive a counter to its cap.
+                && (id.sequence > self.shared_through || entry.deltas.len() >= MAX_DELTAS / 2)
+        })
+    }
+
+    /// The entry's deltas whose amounts are final.
+    pub fn sealed_deltas<'a>(&self, entry: &'a Entry) -> &'a [MarkedDelta] {
+        &entry.deltas[..entry.deltas.len() - usize::from(self.open_delta(entry).is_some())]
+    }
+
+    pub fn queue(&self, kind: LeaseKind) -> &Queue {
+        match kind {
+            LeaseKind::Flush => &self.ready,
+            LeaseKind::Load => &self.loads,
+        }
+    }
+
+    pub fn oldest(&self) -> Option<u64> {
+        self.ready.first().into_iter().chain(self.leased.first()).map(Place::order).min()
+    }
+
+    /// Moves an entry between the queues after a change, and wakes a syncer if one was empty.
+    pub fn relist(&mut self, handle: Handle, old: &Listing, new: &Listing, news: &mut Vec<Wakeup>) {
+        if self.ready.replace(handle, old.ready(), new.ready()) {
+            news.push(Wakeup::Work(LeaseKind::Flush, self.name.clone()));
+        }
+        if self.loads.replace(handle, old.queued_load(), new.queued_load()) {
+            news.push(Wakeup::Work(LeaseKind::Load, self.name.clone()));
+        }
+        self.leased.replace(handle, old.leased(), new.leased());
+        self.stuck.replace(handle, old.stuck, new.stuck);
+        self.wanted += usize::from(new.wanted.is_some());
+        self.wanted -= usize::from(old.wanted.is_some());
+    }
+}
+
+#[derive(Default)]
+pub struct Models {
+    all: Slab<Model>,
+    by_name: BTreeMap<Box<[u8]>, ModelId>,
+    /// The models that have no entries.
+    empty: BTreeSet<ModelId>,
+}
+
+impl Models {
+    pub fn find(&self, name: &[u8]) -> Option<ModelId> {
+        self.by_name.get(name).copied()
+    }
+
+    pub fn count_entry(&mut self, id: ModelId) {
+        self[id].entries += 1;
+        if self[id].entries == 1 {
+            self.empty.remove(&id);
+        }
+    }
+
+    pub fn uncount_entry(&mut self, id: ModelId) {
+        self[id].entries -= 1;
+        if self[id].entries == 0 {
+            self.empty.insert(id);
+        }
+    }
+
+    /// How many models could not be forgotten to make room.
+    pub fn in_use(&self, now: Ms) -> usize {
+        self.all.len() - self.empty.iter().filter(|id| self[**id].served_until < now).count()
+    }
+
+    /// Forgets unused models until there is room for one more, as far as there are any.
+    fn make_room(&mut self, limit: i64, now: Ms) {
+        while self.all.len() as i64 >= limit
+            && let Some(id) = self.empty.iter().copied().find(|id| self[*id].served_until < now)
+        {
+            self.empty.remove(&id);
+            self.by_name.remove(&self.all.remove(id as usize).name);
+        }
+    }
+
+    /// Seals every delta.
+    pub fn seal(&mut self) {
+        self.all.iter_mut().for_each(|(_, model)| model.sealed_through = model.last_sequence);
+    }
+
+    /// Seals every delta, except that of a counter which has very many already.
+    pub fn seal_shared(&mut self) {
+        self.all.iter_mut().for_each(|(_, model)| model.shared_through = model.last_sequence);
+    }
+
+    pub fn restart(&mut self, random: &mut fastrand::Rng) {
+        for (_, model) in &mut self.all {
+            model.run = random.u64(..);
+            (model.last_sequence, model.sealed_through, model.shared_through) = (0, 0, 0);
+            model.served_until = 0;
+        }
+    }
+
+    /// The model of that name, or all of them.
+    pub fn select(&self, name: Option<&[u8]>) -> Vec<&Model> {
+        match name {
+            Some(name) => self.find(name).map(|id| &self[id]).into_iter().collect(),
+            None => self.by_name.values().map(|id| &self[*id]).collect(),
+        }
+    }
+}
+
+impl State {
+    /// Finds or adds a model, even beyond the cap: what was counted elsewhere cannot be refused.
+    pub(crate) fn intern_model(&mut self, name: &[u8], now: Ms) -> ModelId {
+        let models = &mut self.models;
+        models.find(name).unwrap_or_else(|| {
+            models.make_room(self.settings.max_models, now);
+            let model = Model { name: name.into(), run: self.random.u64(..), ..Model::default() };
+            let id = models.all.insert(model) as ModelId;
+            models.by_name.insert(name.into(), id);
+            models.empty.insert(id);
+            id
+        })
+    }
+
+    /// Finds or adds a model for a client. At the cap an unused one makes room.
+    pub(crate) fn admit_model(&mut self, name: &[u8], now: Ms) -> Result<ModelId> {
+        if let Some(id) = self.models.find(name) {
+            return Ok(id);
+        }
+        self.models.make_room(self.settings.max_models, now);
+        self.room(Cap::Models, self.models.all.len())?;
+        Ok(self.intern_model(name, now))
+    }
+}
+
+impl Index<ModelId> for Models {
+    type Output = Model;
+
+    fn index(&self, id: ModelId) -> &Model {
+        &self.all[id as usize]
+    }
+}
+
+impl IndexMut<ModelId> for Models {
+    fn index_mut(&mut self, id: ModelId) -> &mut Model {
+        &mut self.all[id as usize]
+    }
+}

@@ -1,0 +1,146 @@
+//! Entries in the order of a order.
+//!
+//! Nearly every entry joins at the end, and leaves from near the front. A list of short sorted
+//! pieces does both with no search, where a B-tree would descend each time, and packs them full.
+
+use std::collections::VecDeque;
+
+use crate::state::Handle;
+
+/// The most places in a piece. It bounds what a change in the middle has to move.
+const PIECE: usize = 256;
+
+/// A place in a queue: a order, then the entry. Three words, because a tuple would pad to four.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place(u32, u32, Handle);
+
+impl Place {
+    fn new(order: u64, handle: Handle) -> Self {
+        Self((order >> 32) as u32, order as u32, handle)
+    }
+
+    pub fn order(self) -> u64 {
+        u64::from(self.0) << 32 | u64::from(self.1)
+    }
+
+    pub fn handle(self) -> Handle {
+        self.2
+    }
+}
+
+/// A sorted set of places.
+#[derive(Default)]
+pub struct Queue {
+    /// No piece is empty.
+    pieces: VecDeque<VecDeque<Place>>,
+    len: usize,
+}
+
+impl Queue {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn first(&self) -> Option<Place> {
+        self.pieces.front()?.front().copied()
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Place> {
+        self.pieces.iter().flatten().copied()
+    }
+
+    /// The places from this order on.
+    pub fn since(&self, order: u64) -> impl Iterator<Item = Place> {
+        let pieces = self.pieces.range(self.piece_for(Place::new(order, 0))..);
+        pieces.flatten().copied().skip_while(move |place| place.order() < order)
+    }
+
+    /// The first piece that does not end before the place.
+    fn piece_for(&self, place: Place) -> usize {
+        self.pieces.partition_point(|piece| piece.back().is_some_and(|last| *last < place))
+    }
+
+    /// Moves an entry from its `old` order to its `new` order, where `None` is outside the queue.
+    /// Returns whether the entry has moved and is now alone in the queue.
+    #[inline]
+    pub fn replace(&mut self, handle: Handle, old: Option<u64>, new: Option<u64>) -> bool {
+        if old == new {
+            return false;
+        }
+        if let Some(old) = old {
+            self.remove(Place::new(old, handle));
+        }
+        let Some(new) = new else { return false };
+        self.insert(Place::new(new, handle));
+        self.len == 1
+    }
+
+    /// Adds a place, which must not be in the queue yet.
+    fn insert(&mut self, place: Place) {
+        self.len += 1;
+        match self.pieces.back_mut() {
+            Some(piece) if piece.back().is_some_and(|last| *last > place) => {
+                let at = self.piece_for(place);
+                let piece = &mut self.pieces[at];
+                piece.insert(piece.partition_point(|other| *other < place), place);
+                if piece.len() > PIECE {
+                    let upper = piece.split_off(PIECE / 2);
+                    piece.shrink_to_fit();
+                    self.pieces.insert(at + 1, upper);
+                }
+            }
+            Some(piece) if piece.len() < PIECE => piece.push_back(place),
+            _ => self.pieces.push_back(VecDeque::from([place])),
+        }
+    }
+
+    fn remove(&mut self, place: Place) {
+        let at = if self.first() == Some(place) { 0 } else { self.piece_for(place) };
+        let Some(piece) = self.pieces.get_mut(at) else { return };
+        let found = if piece.front() == Some(&place) { Ok(0) } else { piece.binary_search(&place) };
+        self.len -= usize::from(found.is_ok_and(|found| piece.remove(found).is_some()));
+        if piece.is_empty() {
+            self.pieces.remove(at);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::seeded_tests::setting;
+
+    #[test]
+    fn a_queue_behaves_as_a_sorted_set() {
+        let mut random = Rng::with_seed(setting("SEED", 0));
+        let (mut queue, mut set) = (Queue::default(), BTreeSet::new());
+        for step in 0..setting("FUZZ_RUNS", 20_000) {
+            // It grows and shrinks by turns, at its ends and in its middle.
+            let order = if random.bool() { step } else { random.u64(..=step) };
+            let place = Place::new(order, random.u32(..3));
+            if random.u8(..10) < [8, 2][(step / 3_000 % 2) as usize] {
+                if set.insert(place) {
+                    queue.insert(place);
+                }
+            } else {
+                let place = [set.first(), set.range(place..).next(), None][random.usize(..3)]
+                    .map_or(place, |p| *p);
+                set.remove(&place);
+                queue.remove(place);
+            }
+            assert_eq!((queue.len(), queue.first()), (set.len(), set.first().copied()));
+            if step % 100 == 0 {
+                assert!(queue.iter().eq(set.iter().copied()));
+                assert!(queue.since(order).eq(set.range(Place::new(order, 0)..).copied()));
+            }
+        }
+    }
+}

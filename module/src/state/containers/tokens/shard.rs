@@ -1,0 +1,207 @@
+//! A hash table of fingerprints, each with its expiry, in 16 bytes a bucket.
+//!
+//! The tables of the standard library double as they grow, so theirs would take up to 39 bytes a
+//! token, where this one takes 18 to 28. Nothing is ever deleted here. An expired token's bucket is
+//! taken over by a new one, or left out when the table is rebuilt.
+
+use crate::state::Ms;
+use crate::state::formats::fingerprint::Fingerprint;
+use crate::state::formats::tokens::PackedTokens;
+
+/// A fingerprint, and its expiry in milliseconds after the shard's `base`. Zero marks a free bucket.
+#[derive(Clone, Copy, Default)]
+struct Bucket {
+    head: u64,
+    tail: u32,
+    until: u32,
+}
+
+/// Decides where a fingerprint goes. It is random for each node, so that no choice of tokens, and no
+/// order in which another node lists them, crowds one place.
+#[derive(Clone, Copy)]
+pub struct Spread(u64);
+
+impl Spread {
+    pub fn new(random: u64) -> Self {
+        Self(random | 1)
+    }
+
+    /// Which of `count` shards, a power of two up to 1,024, has the fingerprint.
+    #[inline]
+    pub fn shard(self, head: u64, count: usize) -> usize {
+        (head.wrapping_mul(self.0) >> 54) as usize % count
+    }
+
+    /// At which of `count` buckets the search for the fingerprint starts.
+    #[inline]
+    fn bucket(self, head: u64, count: usize) -> usize {
+        ((u64::from((head.wrapping_mul(self.0) >> 22) as u32) * count as u64) >> 32) as usize
+    }
+}
+
+/// What [`Shard::put`] has done.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Put {
+    New,
+    /// The token was there, and was to expire at this earlier time.
+    Prolonged(Ms),
+    Unchanged,
+}
+
+/// Open addressing with linear probing: a token is at its own bucket, or after it with no free bucket in
+/// between.
+#[derive(Default)]
+pub struct Shard {
+    buckets: Box<[Bucket]>,
+    base: Ms,
+    /// No token expires before the first of these or after the second. They count from `base` too.
+    earliest: u32,
+    latest: u32,
+    /// Slots that are not free, those of expired tokens included.
+    taken: u32,
+}
+
+/// Slots for this many tokens and some growth. Jemalloc has four sizes per doubling, and would give
+/// us the rest of one anyway.
+fn buckets_for(tokens: usize) -> usize {
+    let wanted = tokens * 3 / 2;
+    wanted.next_multiple_of(1 << wanted.max(4).ilog2().saturating_sub(2))
+}
+
+impl Shard {
+    pub fn buckets(&self) -> usize {
+        self.buckets.len()
+    }
+
+    /// At least the number of live tokens. It is that number if none [has expired](Self::has_expired).
+    pub fn taken(&self) -> usize {
+        self.taken as usize
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.buckets)
+    }
+
+    #[inline]
+    fn offset(&self, time: Ms) -> u32 {
+        (time - self.base).clamp(0, u32::MAX.into()) as u32
+    }
+
+    pub fn has_expired(&self, now: Ms) -> bool {
+        self.taken > 0 && self.earliest <= self.offset(now)
+    }
+
+    /// Whether about half of the tokens have expired, or more, so that a rebuild would free memory.
+    pub fn is_stale(&self, now: Ms) -> bool {
+        self.taken > 0 && self.earliest.midpoint(self.latest) <= self.offset(now)
+    }
+
+    pub fn is_all_expired(&self, now: Ms) -> bool {
+        self.latest <= self.offset(now)
+    }
+
+    /// Starts to fetch the buckets that a search will read. Most end within three cache lines.
+    #[inline]
+    pub fn prefetch(&self, head: u64, spread: Spread) {
+        let first = spread.bucket(head, self.buckets.len());
+        for line in 0..3 {
+            prefetch_index::prefetch_index(&self.buckets, first + line * 4);
+        }
+    }
+
+    /// The live tokens whose fingerprint starts with `head`: the tail of each, and its expiry.
+    pub fn find(&self, head: u64, spread: Spread, now: Ms) -> impl Iterator<Item = (u32, Ms)> {
+        let (before, after) = self.buckets.split_at(spread.bucket(head, self.buckets.len()));
+        let now = self.offset(now);
+        (after.iter().chain(before).take_while(|bucket| bucket.until != 0))
+            .filter(move |bucket| bucket.head == head && bucket.until > now)
+            .map(|bucket| (bucket.tail, self.base + Ms::from(bucket.until)))
+    }
+
+    pub fn live(&self, now: Ms) -> impl Iterator<Item = (Fingerprint, Ms)> {
+        let now = self.offset(now);
+        self.buckets.iter().filter(move |bucket| bucket.until > now).map(|bucket| {
+            (
+                Fingerprint { head: bucket.head, tail: bucket.tail },
+                self.base + Ms::from(bucket.until),
+            )
+        })
+    }
+
+    /// Returns the live tokens in their stored form, or `None` if there are none.
+    pub fn packed(&self, now: Ms) -> Option<PackedTokens> {
+        PackedTokens::of(self.live(now), self.taken(), now)
+    }
+
+    /// Remembers a token until `until`, which must be later than `now`. A token that is there already
+    /// is prolonged only if `prolongs`.
+    #[inline]
+    pub fn put(
+        &mut self,
+        token: Fingerprint,
+        until: Ms,
+        prolongs: bool,
+        spread: Spread,
+        now: Ms,
+    ) -> Put {
+        let count = self.buckets.len();
+        if self.taken() >= count - count / 8 || !(1..u32::MAX).contains(&self.offset(until)) {
+            self.rebuild(1, spread, now);
+        }
+        let (count, until, now) = (self.buckets.len(), self.offset(until), self.offset(now));
+        let (mut at, mut reusable) = (spread.bucket(token.head, count), None);
+        let mut put = Put::New;
+        // A bucket is free, so this ends.
+        loop {
+            let bucket = self.buckets[at];
+            if bucket.until == 0 {
+                self.taken += u32::from(reusable.is_none());
+                at = reusable.unwrap_or(at);
+                break;
+            }
+            if bucket.head == token.head && bucket.tail == token.tail {
+                if bucket.until > now {
+                    if !prolongs || bucket.until >= until {
+                        return Put::Unchanged;
+                    }
+                    put = Put::Prolonged(self.base + Ms::from(bucket.until));
+                }
+                break;
+            }
+            if bucket.until <= now && reusable.is_none() {
+                reusable = Some(at);
+            }
+            at = if at + 1 == count { 0 } else { at + 1 };
+        }
+        self.buckets[at] = Bucket { head: token.head, tail: token.tail, until };
+        (self.earliest, self.latest) = (self.earliest.min(until), self.latest.max(until));
+        put
+    }
+
+    /// Moves the live tokens to a table that has room for them and for `more`.
+    #[inline(never)]
+    pub fn rebuild(&mut self, more: usize, spread: Spread, now: Ms) {
+        let expired = self.offset(now);
+        let old = if self.is_all_expired(now) { &[][..] } else { &self.buckets };
+        let live = || old.iter().filter(|bucket| bucket.until > expired);
+        let tokens = if self.earliest > expired { self.taken() } else { live().count() };
+        let mut new = Self {
+            buckets: vec![Bucket::default(); buckets_for(tokens + more)].into(),
+            base: now,
+            earliest: u32::MAX,
+            latest: 0,
+            taken: tokens as u32,
+        };
+        let count = new.buckets.len();
+        for bucket in live() {
+            let mut at = spread.bucket(bucket.head, count);
+            while new.buckets[at].until != 0 {
+                at = if at + 1 == count { 0 } else { at + 1 };
+            }
+            let until = new.offset(self.base + Ms::from(bucket.until));
+            new.buckets[at] = Bucket { until, ..*bucket };
+            (new.earliest, new.latest) = (new.earliest.min(until), new.latest.max(until));
+        }
+        *self = new;
+    }
+}

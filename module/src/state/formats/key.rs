@@ -1,0 +1,60 @@
+//! The key grammar: `prefix{model:id}:column`.
+//!
+//! A model under another prefix is another model. Inside the module its name is the start of its
+//! keys, such as `staging:{posts`, or without a prefix just `posts`. Commands and replies close the
+//! brace: `staging:{posts}`.
+
+use std::borrow::Cow;
+
+use counter_protocol::key::{Parts, split_model_name};
+
+use crate::state::{Error, Result, quoted};
+
+/// Validates a whole key and returns its model.
+pub fn model_of(key: &[u8]) -> Result<&[u8]> {
+    let Parts { prefix, model, .. } =
+        Parts::parse(key).ok_or_else(|| Error::BadKey(quoted(key)))?;
+    Ok(if prefix.is_empty() { model } else { &key[..prefix.len() + 1 + model.len()] })
+}
+
+/// Returns the column of a valid key.
+pub(crate) fn column_of(key: &[u8]) -> &str {
+    key.rsplit(|b| *b == b':').next().and_then(|column| str::from_utf8(column).ok()).unwrap_or("")
+}
+
+/// The model that a command names.
+pub fn model_named(text: &[u8]) -> Option<&[u8]> {
+    let (prefix, model) = split_model_name(text)?;
+    if prefix.is_empty() { Some(model.as_bytes()) } else { text.strip_suffix(b"}") }
+}
+
+/// A model as replies name it.
+pub fn shown(model: &[u8]) -> Cow<'_, [u8]> {
+    if model.contains(&b'{') { [model, b"}"].concat().into() } else { model.into() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::seeded_tests::{cases, mutate};
+
+    #[test]
+    fn a_valid_key_gives_a_model_that_commands_can_name() {
+        let (mut valid, mut invalid) = (0, 0);
+        cases(|random| {
+            let mut part = |limit: usize| {
+                "a".repeat(*random.choice(&[1, 2, 3, limit - 1, limit, limit + 1]).unwrap())
+            };
+            let key = format!("{}{{{}:{}}}:{}", &part(129)[1..], part(64), part(1024), part(64));
+            let mut key = key.into_bytes();
+            (0..random.u8(..3)).for_each(|_| mutate(random, &mut key));
+            let Ok(model) = model_of(&key) else { return invalid += 1 };
+            let parts = Parts::split(&key).unwrap();
+            assert!(model.starts_with(parts.prefix) && model.ends_with(parts.model));
+            assert_eq!(model_named(&shown(model)), Some(model));
+            assert_eq!(column_of(&key).as_bytes(), parts.column);
+            valid += 1;
+        });
+        assert!(valid > 0 && invalid > 0);
+    }
+}

@@ -1,0 +1,7 @@
+//! The stored formats. Snapshots, AOF files and replicas of other releases depend on them, so a
+//! change here needs a new version.
+
+pub mod fingerprint;
+pub mod key;
+pub mod record;
+pub mod tokens;

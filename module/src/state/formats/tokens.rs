@@ -1,0 +1,48 @@
+//! Tokens as snapshots and DUMP payloads hold them. Part of the stored format.
+
+use super::fingerprint::Fingerprint;
+use crate::state::{Ms, Op};
+
+/// A token is its fingerprint, then the milliseconds from `base` to its expiry (u32, little-endian).
+pub const PACKED_BYTES: usize = Fingerprint::BYTES + 4;
+
+/// Some tokens of one counter, for an [`Op::PutTokens`].
+pub struct PackedTokens {
+    base: Ms,
+    bytes: Vec<u8>,
+}
+
+impl PackedTokens {
+    /// Packs up to `most` tokens, each with its expiry. Returns `None` if there are none.
+    pub fn of(live: impl Iterator<Item = (Fingerprint, Ms)>, most: usize, now: Ms) -> Option<Self> {
+        let mut bytes = Vec::with_capacity(most * PACKED_BYTES);
+        for (token, until) in live {
+            bytes.extend_from_slice(&token.to_bytes());
+            bytes.extend_from_slice(&u32::try_from(until - now).unwrap_or(u32::MAX).to_le_bytes());
+        }
+        (!bytes.is_empty()).then_some(Self { base: now, bytes })
+    }
+
+    pub fn op(&self) -> Op<'_> {
+        Op::PutTokens { base: self.base, packed: &self.bytes }
+    }
+}
+
+/// The fingerprints that an op brings, each with its expiry.
+pub(crate) fn tokens_in<'a>(op: &Op<'a>) -> impl Iterator<Item = (Fingerprint, Ms)> + use<'a> {
+    let (own, base, packed) = match *op {
+        Op::PutToken { token, until } => (
+            [Some(Fingerprint::of_token(token)), Fingerprint::of_large_reply(token)],
+            until,
+            &[][..],
+        ),
+        Op::PutTokens { base, packed } => ([None, None], base, packed),
+        _ => ([None, None], 0, &[][..]),
+    };
+    let unpack = move |[token @ .., a, b, c, d]: &[u8; PACKED_BYTES]| {
+        let until = base.saturating_add(u32::from_le_bytes([*a, *b, *c, *d]).into());
+        (Fingerprint::from_bytes(*token), until)
+    };
+    let own = own.into_iter().flatten().map(move |token| (token, base));
+    own.chain(packed.as_chunks().0.iter().map(unpack))
+}

@@ -1,0 +1,221 @@
+//! Applying ops: the same code runs on a primary, on a replica and while loading.
+
+use std::collections::BTreeSet;
+
+use smallvec::SmallVec;
+
+use crate::state::containers::tokens::Owner;
+use crate::state::counter::entry::{Entry, Flush, Seal};
+use crate::state::formats::record::encode_in;
+use crate::state::{
+    Cached, ColumnState, Handle, MarkedDelta, Ms, Op, Result, State, Store, Trust, decode, model_of,
+};
+
+pub(crate) type Ops<'a> = SmallVec<[Op<'a>; 3]>;
+
+/// The largest buffer for records that is kept for the next one.
+const KEPT_RECORD: usize = 1_024;
+/// Up to this many ops, searching the deltas for each is the quickest way.
+const FEW_OPS: usize = 64;
+
+impl State {
+    /// Applies and publishes a change on a primary. With a `column` the key is written, created if
+    /// need be, and given a TTL unless it has pending deltas or holds.
+    pub(crate) fn commit(
+        &mut self,
+        key: &[u8],
+        store: &mut impl Store,
+        ops: Ops,
+        column: Option<ColumnState>,
+        now: Ms,
+    ) -> Result {
+        self.commit_to(self.table.find(key), key, store, ops, column, now).map(drop)
+    }
+
+    /// [`commit`](Self::commit), for a caller that has looked up the counter's entry. Returns the
+    /// entry that it has afterwards.
+    pub(crate) fn commit_to(
+        &mut self,
+        entry: Option<Handle>,
+        key: &[u8],
+        store: &mut impl Store,
+        mut ops: Ops,
+        column: Option<ColumnState>,
+        now: Ms,
+    ) -> Result<Option<Handle>> {
+        let entry = self.apply_to(entry, key, &ops, now)?;
+        if let Some(column) = column {
+            let handlers = entry.map_or(0, |handle| self.table[handle].handlers());
+            let expires = (handlers == 0).then(|| now + self.ttl_ms(key, column));
+            self.apply_to_key(entry, key, store, column, expires);
+            ops.push(Op::Key { column, expires });
+        }
+        if !ops.is_empty() {
+            let record = encode_in(std::mem::take(&mut self.record), &ops);
+            store.publish(&record);
+            if record.capacity() <= KEPT_RECORD {
+                self.record = record;
+            }
+        }
+        Ok(entry)
+    }
+
+    /// Applies a record from the primary, from the AOF, or from a node whose slot is being imported.
+    pub fn replay(&mut self, key: &[u8], store: &mut impl Store, record: &[u8], now: Ms) -> Result {
+        // A key that was renamed to a name that is no counter's stays cold. Its record is ignored,
+        // because version 0.1.0 could write another counter's tokens into it.
+        if model_of(key).is_err() {
+            store.put(Cached::default());
+            return Ok(());
+        }
+        let ops = decode(record)?;
+        self.note_replayed_expiry(key, &ops);
+        let entry = self.apply_to(self.table.find(key), key, &ops, now)?;
+        for op in ops {
+            if let Op::Key { column, expires } = op {
+                self.apply_to_key(entry, key, store, column, expires);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn apply_to_entry(&mut self, key: &[u8], ops: &[Op], now: Ms) -> Result {
+        self.apply_to(self.table.find(key), key, ops, now).map(drop)
+    }
+
+    /// Takes the counter's entry before the ops, and returns that after them.
+    fn apply_to(
+        &mut self,
+        entry: Option<Handle>,
+        key: &[u8],
+        ops: &[Op],
+        now: Ms,
+    ) -> Result<Option<Handle>> {
+        if ops.iter().any(|op| matches!(op, Op::DropHold(_))) {
+            self.changes.note_gone_cold(key, now);
+        }
+        // Tokens are not staged for an import. Should it fail, they still tell what was counted.
+        if ops.iter().any(Op::brings_tokens) {
+            model_of(key)?;
+            let owner = Owner::of(key);
+            let bringing = ops.iter().filter(|op| op.brings_tokens());
+            bringing.for_each(|op| self.tokens.apply(owner, op, now));
+        }
+        if self.imports.covers(key) {
+            model_of(key)?;
+            self.imports.stage(key, ops);
+            // All changes to an importing key come from the exporting node, except the lapse of a
+            // hold that this node still has from an earlier time.
+            if let Some(handle) = entry {
+                self.edit(handle, |entry| drop_holds(entry, ops));
+            }
+            return Ok(self.table.find(key));
+        }
+        if ops.iter().all(|op| matches!(op, Op::Key { .. }) || op.brings_tokens()) {
+            return Ok(entry);
+        }
+        let latest = self.next_mark(now);
+        let handle = entry.map_or_else(|| self.add_entry(key, now), Ok)?;
+        self.edit(handle, |entry| {
+            apply_all(entry, ops, latest);
+            drop_holds(entry, ops);
+        });
+        Ok(self.table.get(handle).map(|_| handle))
+    }
+
+    /// Whether an imported column value may or may not include a delta that stayed on this node.
+    pub(crate) fn clashes_with_import(&self, key: &[u8]) -> bool {
+        self.imports.covers(key) && self.entry(key).is_some_and(|entry| !entry.deltas.is_empty())
+    }
+
+    fn apply_to_key(
+        &mut self,
+        entry: Option<Handle>,
+        key: &[u8],
+        store: &mut impl Store,
+        column: ColumnState,
+        at: Option<Ms>,
+    ) {
+        let column = if self.clashes_with_import(key) { ColumnState::Cold } else { column };
+        let existing = store.cached();
+        let mut cached = existing
+            .filter(|cached| !self.was_swapped_out(*cached))
+            .unwrap_or(Cached::new(column, self.swaps));
+        cached.set(column);
+        store.put(cached);
+        store.expire_at(at);
+        if let Some(handle) = entry {
+            let entry = &mut self.table[handle];
+            entry.key_trust = Trust::Fresh;
+            // While the key was absent its slot may have been on another node, which may have flushed
+            // more since a flush that is under way here read the column.
+            if existing.is_none() && self.settings.in_cluster {
+                entry.void_flushed_value();
+            }
+        }
+    }
+
+    fn ttl_ms(&mut self, key: &[u8], column: ColumnState) -> Ms {
+        let ttl = match column {
+            ColumnState::Missing => self.settings.missing_ttl_ms,
+            // The jitter keeps counters that were flushed together from missing together.
+            _ => self.settings.ttl_ms - self.random.i64(0..=self.settings.ttl_ms / 10),
+        };
+        // Tokens follow a resharding only inside their key.
+        let window = self.settings.token_window_ms;
+        if ttl < window && self.tokens.has_any(Owner::of(key)) { window } else { ttl }
+    }
+}
+
+/// Changes a part of the key that is local to this node.
+pub(crate) fn annotate(store: &mut impl Store, change: impl FnOnce(&mut Cached)) {
+    if let Some(mut cached) = store.cached() {
+        change(&mut cached);
+        store.put(cached);
+    }
+}
+
+/// Applies ops to an entry, except `DropHold`. No delta gets a mark above `latest`.
+fn apply_all(entry: &mut Entry, ops: &[Op], latest: u64) {
+    // With many ops, a set of the known ids saves searching the deltas for each new delta.
+    let mut known: Option<BTreeSet<_>> =
+        (ops.len() > FEW_OPS).then(|| entry.deltas.iter().map(|delta| delta.id).collect());
+    for op in ops {
+        match *op {
+            Op::PutDelta(delta) => {
+                entry.last_delta = Seal::Sealed;
+                let is_new = known.as_mut().is_some_and(|known| known.insert(delta.id));
+                if !is_new && let Some(old) = entry.deltas.iter_mut().rfind(|d| d.id == delta.id) {
+                    old.amount = delta.amount;
+                } else {
+                    // A clock that ran ahead elsewhere must not hide the delta from `DRAIN UPTO`.
+                    entry.deltas.push(MarkedDelta { mark: delta.mark.min(latest), ..delta });
+                }
+            }
+            Op::DropDelta(id) => {
+                entry.deltas.retain(|delta| delta.id != id);
+                // A lease covers the deltas that were there when it began. With one of them gone, a flush
+                // lease would settle the wrong ones, and a load would subtract the wrong ones.
+                if let Flush::Leased { .. } = entry.flush {
+                    entry.flush = Flush::Idle;
+                }
+                entry.void_values_in_flight();
+                if entry.stuck().is_some() {
+                    entry.rare().stuck = None;
+                }
+            }
+            Op::PutHold(hold) if !entry.holds().contains(&hold) => entry.rare().holds.push(hold),
+            Op::PutHold(_) | Op::DropHold(_) => {}
+            Op::Key { .. } | Op::PutToken { .. } | Op::PutTokens { .. } => {}
+        }
+    }
+}
+
+/// Applies all `DropHold` ops in one pass, because a thousand holds can lapse together.
+fn drop_holds(entry: &mut Entry, ops: &[Op]) {
+    if !entry.holds().is_empty() {
+        let token = |op: &Op| if let Op::DropHold(token) = op { Some(*token) } else { None };
+        let dropped: BTreeSet<_> = ops.iter().filter_map(token).collect();
+        entry.rare().holds.retain(|hold| !dropped.contains(&hold.token));
+    }
+}

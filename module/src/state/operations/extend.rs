@@ -1,0 +1,122 @@
+//! The fast path: adding to a counter's open delta, with no allocation and no record.
+//!
+//! The caller replicates the command itself. That says nothing of when its token expires, which a
+//! node that replays an AOF hours later must know. But expiries are rounded, so that they change only
+//! every half second or so. The first increment with a new expiry takes the slow path, whose record
+//! has the time, and the commands after it are known to share that.
+
+use crate::state::containers::tokens::{Located, Owner, Tokens};
+use crate::state::{Cached, Cap, ColumnState, Error, Handle, Increment, Ms, Op, Result, State};
+
+/// An increment of an open delta that has been checked, and has yet to be made.
+struct Extension {
+    handle: Handle,
+    /// The delta's amount afterwards.
+    amount: i64,
+    reply: Option<i64>,
+}
+
+impl State {
+    #[inline]
+    fn extension(&self, key: &[u8], cached: Cached, request: &Increment) -> Option<Extension> {
+        let handle = cached.published()?;
+        let entry = self.table.get(handle).filter(|entry| *entry.key == *key)?;
+        let amount =
+            self.models[entry.model].open_delta(entry)?.amount.checked_add(request.delta)?;
+        if request.is_bounded() || self.is_void(Some(entry), cached) || !entry.holds().is_empty() {
+            return None;
+        }
+        let pending = i64::try_from(entry.pending() + i128::from(request.delta)).ok()?;
+        let reply = match cached.column() {
+            ColumnState::Value(column) => Some(column.checked_add(pending)?),
+            ColumnState::Cold | ColumnState::Missing => None,
+        };
+        Some(Extension { handle, amount, reply })
+    }
+
+    #[inline]
+    fn make(&mut self, Extension { handle, amount, reply }: Extension) -> Option<Option<i64>> {
+        self.table[handle].deltas.last_mut()?.amount = amount;
+        Some(reply)
+    }
+
+    /// Counts an increment that has no token, and returns the reply. `None` means that nothing
+    /// changed, and that [`increment`](Self::increment) must decide.
+    #[inline]
+    pub fn extend(
+        &mut self,
+        key: &[u8],
+        cached: Cached,
+        request: &Increment,
+    ) -> Option<Option<i64>> {
+        if request.token.is_some() {
+            return None;
+        }
+        self.make(self.extension(key, cached, request)?)
+    }
+
+    /// Prepares [`extend_once`](Self::extend_once). `None` if the counter has no token yet.
+    #[inline]
+    pub fn locate_token(&self, key: &[u8], token: &[u8]) -> Option<Located> {
+        self.tokens.locate(key, token)
+    }
+
+    /// [`extend`](Self::extend), for an increment whose token is new.
+    #[inline]
+    pub fn extend_once(
+        &mut self,
+        key: &[u8],
+        cached: Cached,
+        request: &Increment,
+        token: Located,
+        now: Ms,
+    ) -> Option<Option<i64>> {
+        let extension = self.extension(key, cached, request)?;
+        let until = Tokens::expiry(self.settings.token_window_ms, now);
+        if self.published_expiry != Some(until)
+            || self.tokens.count(now) >= Cap::Tokens.limit(&self.settings)
+        {
+            return None;
+        }
+        let count = self.tokens.add(token, until, Cap::CounterTokens.limit(&self.settings), now)?;
+        self.gauges.note_use(Cap::CounterTokens, count);
+        self.make(extension)
+    }
+
+    /// Notes the expiry in a replayed record, if that is of an increment with a token.
+    pub(crate) fn note_replayed_expiry(&mut self, key: &[u8], ops: &[Op]) {
+        if let [Op::PutToken { until, .. }, Op::PutDelta(_), ..] = ops
+            && !self.imports.covers(key)
+        {
+            self.replayed_expiry = Some(*until);
+        }
+    }
+
+    /// Repeats what the primary's fast path has done. The clock is read only for a token.
+    #[inline]
+    pub fn replay_extend(
+        &mut self,
+        key: &[u8],
+        request: &Increment,
+        clock: impl FnOnce() -> Ms,
+    ) -> Result {
+        let is_imported = self.imports.covers(key);
+        if let Some(token) = request.token {
+            // An import gets only the records of its own slots, and a full sync starts between two
+            // records. A whole window from now is then no earlier than the true expiry.
+            let now = clock();
+            let until = match self.replayed_expiry {
+                Some(until) if !is_imported => until,
+                _ => Tokens::expiry(self.settings.token_window_ms, now),
+            };
+            self.tokens.apply(Owner::of(key), &Op::PutToken { token, until }, now);
+        }
+        if is_imported {
+            return self.imports.extend(key, request.delta);
+        }
+        let handle = self.table.find(key).ok_or(Error::NoDelta)?;
+        let newest = self.table[handle].deltas.last_mut().ok_or(Error::NoDelta)?;
+        newest.amount = newest.amount.checked_add(request.delta).ok_or(Error::Corrupt)?;
+        Ok(())
+    }
+}

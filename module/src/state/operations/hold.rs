@@ -1,0 +1,66 @@
+//! Holds, which an application takes while it writes a counter's column itself.
+
+use smallvec::smallvec;
+
+use super::effect::Ops;
+use crate::state::{Cap, Hold, HoldToken, Ms, Op, Result, State, Store, model_of};
+
+impl State {
+    pub fn hold(&mut self, key: &[u8], store: &mut impl Store, hold: Hold, now: Ms) -> Result {
+        let model = model_of(key)?;
+        self.lapse_holds(key, store, now)?;
+        match self.entry(key).map_or(0, |entry| entry.holds().len()) {
+            0 => self.room(Cap::Holds, self.holds.len())?,
+            holds => self.room(Cap::CounterHolds, holds)?,
+        }
+        self.admit_model(model, now)?;
+        let column = self.view(key, store.cached(), now).column;
+        // The key is created even when cold: it carries the hold through a resharding.
+        self.commit(key, store, smallvec![Op::PutHold(hold)], Some(column), now)
+    }
+
+    /// Returns whether the hold was live. The cached value goes either way: a holder that outlasted
+    /// its hold, or lost it in a failover, has still written the column.
+    pub fn release(
+        &mut self,
+        key: &[u8],
+        store: &mut impl Store,
+        token: HoldToken,
+        now: Ms,
+    ) -> Result<bool> {
+        model_of(key)?;
+        self.lapse_holds(key, store, now)?;
+        let live =
+            self.entry(key).is_some_and(|e| e.holds().iter().any(|hold| hold.token == token));
+        let ops = if live { smallvec![Op::DropHold(token)] } else { Ops::new() };
+        self.end_holds(key, store, ops, now)?;
+        Ok(live)
+    }
+
+    /// A counter that needs [`lapse_holds`](Self::lapse_holds), and how many holds that will visit.
+    pub fn next_lapsed(&self, now: Ms) -> Option<(Vec<u8>, usize)> {
+        let (_, handle) = self.holds.first().filter(|(until, _)| *until <= now)?;
+        let entry = &self.table[*handle];
+        Some((entry.key.to_vec(), entry.holds().len()))
+    }
+
+    /// Releases the holds whose time is up. Every write that caches a value starts with this.
+    pub fn lapse_holds(&mut self, key: &[u8], store: &mut impl Store, now: Ms) -> Result {
+        if self.holds.first().is_none_or(|(until, _)| *until > now) {
+            return Ok(());
+        }
+        let holds = self.entry(key).map_or(&[][..], |entry| entry.holds());
+        let ops: Ops =
+            holds.iter().filter(|hold| hold.until <= now).map(|h| Op::DropHold(h.token)).collect();
+        if ops.is_empty() {
+            return Ok(());
+        }
+        store.note_lapse();
+        self.end_holds(key, store, ops, now)
+    }
+
+    fn end_holds(&mut self, key: &[u8], store: &mut impl Store, ops: Ops, now: Ms) -> Result {
+        self.changes.note_gone_cold(key, now);
+        self.forget(key, store, ops, now)
+    }
+}

@@ -1,0 +1,143 @@
+//! Counting.
+
+use smallvec::smallvec;
+
+use super::effect::{Ops, annotate};
+use crate::state::containers::tokens::{Owner, Tokens};
+use crate::state::counter::entry::Seal;
+use crate::state::error::Need;
+use crate::state::{
+    Cap, ColumnState, DeltaId, Error, Handle, MarkedDelta, Ms, Op, Result, State, Store, View,
+    model_of,
+};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Increment<'a> {
+    pub delta: i64,
+    pub token: Option<&'a [u8]>,
+    pub min: Option<i64>,
+    pub max: Option<i64>,
+}
+
+impl Increment<'_> {
+    pub const MAX_TOKEN: usize = 128;
+
+    #[inline]
+    pub(crate) fn is_bounded(&self) -> bool {
+        self.min.is_some() || self.max.is_some()
+    }
+
+    /// A step back towards the allowed range crosses nothing, even if it ends outside.
+    fn check_bounds(&self, value: i64, next: i64) -> Result {
+        match (self.min, self.max) {
+            (Some(bound), _) if self.delta < 0 && next < bound => {
+                Err(Error::Bound { value, name: "MIN", bound })
+            }
+            (_, Some(bound)) if self.delta > 0 && next > bound => {
+                Err(Error::Bound { value, name: "MAX", bound })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Counted {
+    pub value: Option<i64>,
+    /// The token had been seen, so nothing changed.
+    pub repeated: bool,
+}
+
+impl State {
+    /// Counts by the slow path, which decides every case. See `extend` for the fast one.
+    pub fn increment(
+        &mut self,
+        key: &[u8],
+        store: &mut impl Store,
+        request: &Increment,
+        now: Ms,
+    ) -> Result<Counted> {
+        let model = model_of(key)?;
+        self.lapse_holds(key, store, now)?;
+        let mut entry = self.table.find(key);
+        let view = self.view_of(entry, store.cached(), now);
+        let token = request.token.map(|token| (token, Owner::of(key)));
+        if let Some((token, owner)) = token
+            && let Some(until) = self.tokens.seen(owner, token, now)
+        {
+            // Published again, so that WAIT after a retry covers the first attempt.
+            self.commit(key, store, smallvec![Op::PutToken { token, until }], None, now)?;
+            self.stats.repeats += 1;
+            return Ok(Counted { value: view.value(), repeated: true });
+        }
+
+        // After the token: a client that was told to move would count its increment again.
+        self.require_not_retired(now)?;
+        // Redis sends no client here for such a slot. If it did, the delta would be staged, and lost.
+        if self.imports.covers(key) {
+            return Err(Error::Importing);
+        }
+        self.require_declared(model, key)?;
+        let pending = view.pending + i128::from(request.delta);
+        i64::try_from(pending).map_err(|_| Error::Overflow)?;
+        let value = View { pending, ..view }.value();
+        if value.is_none() && matches!(view.column, ColumnState::Value(_)) {
+            return Err(Error::Overflow);
+        }
+        if request.is_bounded() {
+            let before = self.trusted_value(key, &view, Need::Bound, now)?;
+            // That may have asked for a refresh, which takes an entry.
+            entry = self.table.find(key);
+            request.check_bounds(before, value.ok_or(Error::Overflow)?)?;
+        }
+
+        let mut ops: Ops = smallvec![];
+        let until = Tokens::expiry(self.settings.token_window_ms, now);
+        if let Some((token, owner)) = token {
+            let used = self.tokens.count(now);
+            self.room(Cap::Tokens, used)?;
+            let used = self.tokens.count_of(owner, Cap::CounterTokens.limit(&self.settings), now);
+            self.room(Cap::CounterTokens, used)?;
+            ops.push(Op::PutToken { token, until });
+        }
+        // Nothing may refuse after this. A sequence number that is given out and never flushed would
+        // leave a gap in the ledger's ranges for ever.
+        let (handle, delta) = self.next_delta(entry, key, model, request.delta, now)?;
+        ops.push(Op::PutDelta(delta));
+        self.commit_to(Some(handle), key, store, ops, Some(view.column), now)?;
+        if token.is_some() {
+            self.published_expiry = Some(until);
+        }
+        self.table[handle].last_delta = Seal::Open;
+        annotate(store, |cached| cached.note_published(handle));
+        Ok(Counted { value, repeated: false })
+    }
+
+    /// The open delta with `amount` added, or a new one; and the entry to put it in.
+    fn next_delta(
+        &mut self,
+        known: Option<Handle>,
+        key: &[u8],
+        model: &[u8],
+        amount: i64,
+        now: Ms,
+    ) -> Result<(Handle, MarkedDelta)> {
+        match known.map(|handle| (handle, &self.table[handle])) {
+            Some((handle, entry)) if !entry.deltas.is_empty() => {
+                if let Some(open) = self.models[entry.model].open_delta(entry) {
+                    let amount = open.amount.checked_add(amount).ok_or(Error::Overflow)?;
+                    return Ok((handle, MarkedDelta { amount, ..*open }));
+                }
+                self.room(Cap::CounterDeltas, entry.deltas.len())?;
+            }
+            _ => self.room(Cap::Dirty, self.dirty)?,
+        }
+        let model = self.admit_model(model, now)?;
+        let handle = known.unwrap_or_else(|| self.add_entry_to(model, key));
+        let model = &mut self.models[model];
+        model.last_sequence += 1;
+        let id = DeltaId { run: model.run, sequence: model.last_sequence };
+        self.stats.deltas += 1;
+        Ok((handle, MarkedDelta { id, amount, mark: self.next_mark(now) }))
+    }
+}

@@ -1,0 +1,229 @@
+//! How a counter leaves its lease: by ACK, FILL or NACK, or because the lease lapses.
+
+use std::rc::Rc;
+
+use itertools::Itertools;
+
+use super::effect::Ops;
+use crate::state::counter::entry::{Entry, Flush, Load};
+use crate::state::{
+    Answer, ColumnState, DeltaId, Handle, LeaseId, LeaseToken, Ms, Op, Result, State, Store, Trust,
+    View,
+};
+
+/// A counter that stays in one flush lease for this long is in stuck.
+const SLOW_LEASE_MS: Ms = 1_000;
+
+/// What a syncer gives back unsettled.
+#[derive(Debug, Default)]
+pub struct Nack<'a> {
+    /// If empty, all counters that are left in the lease.
+    pub keys: Vec<&'a [u8]>,
+    /// How long their deltas are kept from DRAIN.
+    pub delay_ms: Ms,
+    /// Why, for the list of stuck counters.
+    pub cause: Option<&'a [u8]>,
+}
+
+/// What FILL does with a loaded value.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Delivery {
+    /// Caches it, and answers the waiting readers.
+    Cache,
+    /// Only answers the waiting readers, and leaves the key cold.
+    Once,
+}
+
+impl State {
+    /// The key at a position of a live flush lease's reply, if its counter is still in that lease.
+    pub fn leased_key(&self, token: LeaseToken, position: u32, now: Ms) -> Option<&[u8]> {
+        let lease = self.leases.check(token, now)?;
+        let entry = self.table.get(*self.leases.joined(lease).get(position as usize)?)?;
+        (entry.flush.lease() == Some(lease)).then_some(&entry.key)
+    }
+
+    /// The keys of the counters that are still in a lease.
+    pub fn keys_of_lease(&self, token: LeaseToken) -> impl Iterator<Item = &[u8]> {
+        let lease = token as LeaseId;
+        let entries = self.leases.joined(lease).iter().filter_map(|handle| self.table.get(*handle));
+        entries.filter(move |entry| is_in(entry, lease)).map(|entry| &*entry.key)
+    }
+
+    /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will read.
+    pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = u32>) {
+        let joined = self.leases.joined(token as LeaseId);
+        let entries = positions.filter_map(|at| self.table.get(*joined.get(at as usize)?));
+        self.table.prefetch_all(entries.map(|entry| &*entry.key));
+    }
+
+    /// Drops a counter's leased deltas. Returns false, and changes nothing, unless the counter is in
+    /// that live lease.
+    pub fn ack(
+        &mut self,
+        token: LeaseToken,
+        key: &[u8],
+        store: &mut impl Store,
+        answer: Answer,
+        now: Ms,
+    ) -> Result<bool> {
+        self.lapse_holds(key, store, now)?;
+        let Some(handle) = self.table.find(key) else { return Ok(false) };
+        let Flush::Leased { lease, deltas, trust } = self.table[handle].flush else {
+            return Ok(false);
+        };
+        // Refused during an import: replicas would stage this ACK as if the exporting node had sent it.
+        if self.leases.check(token, now) != Some(lease) || self.imports.covers(key) {
+            return Ok(false);
+        }
+        let settled = self.table[handle].deltas.iter().take(usize::from(deltas));
+        let newest: Option<DeltaId> = settled.clone().next_back().map(|delta| delta.id);
+        let added: i128 = settled.clone().map(|delta| i128::from(delta.amount)).sum();
+        let ops: Ops = settled.map(|delta| Op::DropDelta(delta.id)).collect();
+        if let Some((database, id)) = self.leases.witnessing(lease).zip(newest) {
+            let model = self.models[self.table[handle].model].name.clone();
+            self.witness(&model, &database, id, now)?;
+        }
+        self.stats.settled += u64::from(deltas);
+        self.changes.note_change(key, now);
+        // ACK names no key to the cluster, so it must not create one: the slot may have moved.
+        let cached = if trust == Trust::Void { None } else { store.cached() };
+        match (answer, cached) {
+            (Answer::Unknown, _) | (_, None) => {
+                self.changes.note_gone_cold(key, now);
+                self.forget(key, store, ops, now)?;
+            }
+            (Answer::Value(_) | Answer::Missing, _) => {
+                self.cache(Some(handle), key, store, ops, answer.into(), now)?
+            }
+            // The deltas move into the cached value, which is as old and as trusted as it was.
+            (Answer::Added, Some(cached)) => {
+                let column = match self.usable_column(Some(&self.table[handle]), cached) {
+                    ColumnState::Value(old) => i64::try_from(i128::from(old) + added).ok(),
+                    ColumnState::Cold | ColumnState::Missing => None,
+                };
+                let column = column.map_or(ColumnState::Cold, ColumnState::Value);
+                self.commit_to(Some(handle), key, store, ops, Some(column), now)?;
+            }
+        }
+        Ok(true)
+    }
+
+    /// Ends a counter's load. `column` is its value without the leased deltas. Returns whether the
+    /// value was used.
+    pub fn fill(
+        &mut self,
+        token: LeaseToken,
+        key: &[u8],
+        store: &mut impl Store,
+        column: ColumnState,
+        delivery: Delivery,
+        now: Ms,
+    ) -> Result<bool> {
+        self.lapse_holds(key, store, now)?;
+        let Some(handle) = self.table.find(key) else { return Ok(false) };
+        let live = |load: &Load| self.leases.check(token, now) == Some(load.lease);
+        let Some(Load { lease, trust }) = self.table[handle].load().filter(live) else {
+            return Ok(false);
+        };
+        self.models[self.table[handle].model].timeouts = 0;
+        let is_usable = trust != Trust::Void;
+        if is_usable && delivery == Delivery::Cache {
+            self.cache(Some(handle), key, store, Ops::new(), column, now)?;
+        } else if is_usable {
+            self.end_load(handle, View::fresh(column, self.table[handle].pending()).value());
+            if store.cached().is_some_and(|cached| cached.column() != ColumnState::Cold) {
+                self.forget(key, store, Ops::new(), now)?;
+            }
+        }
+        self.edit(handle, |entry| entry.leave(lease));
+        Ok(is_usable)
+    }
+
+    /// Takes back counters of a lease, and returns how many. The readers of a load get nil.
+    pub fn nack(&mut self, token: LeaseToken, nack: &Nack, now: Ms) -> usize {
+        let Some(lease) = self.leases.check(token, now) else { return 0 };
+        let handles: Vec<Handle> = match nack.keys.as_slice() {
+            [] => self.members(lease),
+            keys => {
+                let named = keys.iter().filter_map(|key| self.table.find(key)).sorted().dedup();
+                named.filter(|handle| is_in(&self.table[*handle], lease)).collect()
+            }
+        };
+        let is_flush = handles.iter().all(|at| self.table[*at].flush.lease() == Some(lease));
+        if is_flush && let Some(cause) = nack.cause.map(Rc::from) {
+            handles.iter().for_each(|handle| self.note_stuck(*handle, Some(&cause), now));
+        }
+        if is_flush && nack.delay_ms > 0 {
+            self.park(&handles, nack.delay_ms, now);
+            return handles.len();
+        }
+        for handle in &handles {
+            if !is_flush {
+                self.give_up_load(*handle);
+            }
+            self.edit(*handle, |entry| entry.leave(lease));
+        }
+        handles.len()
+    }
+
+    /// Takes back whole leases whose time is up, until about `budget` counters are free.
+    pub(crate) fn lapse_leases(&mut self, now: Ms, budget: usize) {
+        let mut freed = 0;
+        while freed < budget
+            && let Some(&(until, id)) = self.leases.by_expiry.first()
+            && until <= now
+        {
+            self.leases.by_expiry.pop_first();
+            // A lease that is ended early, as by a change of role, is not its lessee's fault.
+            let lessee = if now == Ms::MAX { None } else { self.leases.lessee(id) };
+            let cause: Option<Rc<[u8]>> =
+                lessee.map(|lessee| [b"the lease of ", lessee, b" lapsed"].concat().into());
+            for handle in self.members(id) {
+                let entry = &self.table[handle];
+                self.stats.lapsed += u64::from(entry.flush != Flush::Parked { lease: id });
+                let is_explained = entry.stuck().is_some_and(|stuck| stuck.cause.is_some());
+                if cause.is_some() && !is_explained {
+                    self.note_stuck(handle, cause.as_ref(), now);
+                }
+                self.edit(handle, |entry| entry.leave(id));
+                freed += 1;
+            }
+        }
+    }
+
+    /// Notes the stuck of about `budget` counters whose flush is taking long.
+    pub(crate) fn note_slow_leases(&mut self, now: Ms, budget: usize) {
+        let mut noted = 0;
+        while noted < budget
+            && let Some(&(since, id)) = self.leases.young.first()
+            && since + SLOW_LEASE_MS <= now
+        {
+            self.leases.young.pop_first();
+            for handle in self.members(id) {
+                self.note_stuck(handle, None, since);
+                noted += 1;
+            }
+        }
+    }
+
+    /// Keeps counters from DRAIN for a while, in a lease that nobody holds.
+    pub(crate) fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) -> Option<LeaseId> {
+        if handles.is_empty() {
+            return None;
+        }
+        let lease = self.leases.open(handles, None, now, ms);
+        for handle in handles {
+            self.edit(*handle, |entry| entry.flush = Flush::Parked { lease });
+        }
+        Some(lease)
+    }
+
+    fn members(&self, id: LeaseId) -> Vec<Handle> {
+        let stayed = |handle: &Handle| self.table.get(*handle).is_some_and(|e| is_in(e, id));
+        self.leases.joined(id).iter().copied().filter(stayed).collect()
+    }
+}
+
+fn is_in(entry: &Entry, lease: LeaseId) -> bool {
+    entry.flush.lease() == Some(lease) || entry.load().is_some_and(|load| load.lease == lease)
+}

@@ -1,0 +1,255 @@
+//! Counters leaving and arriving: snapshots, AOF rewrites, DUMP and RESTORE.
+
+use std::collections::BTreeSet;
+
+use itertools::{Itertools, izip};
+
+use crate::state::containers::tokens::Owner;
+use crate::state::counter::entry::{Entry, Seal};
+use crate::state::formats::record::{MAX_DELTAS, MAX_HOLDS, decode_payload};
+use crate::state::formats::tokens::PackedTokens;
+use crate::state::{
+    Cached, Cap, Cell, ColumnState, Error, Ms, Op, Result, State, Trust, Wakeup, decode, encode,
+    model_of,
+};
+
+/// What a snapshot has in place of a key for the node's record. No counter has this name.
+const NODE: &[u8] = b"node";
+/// In a snapshot, tokens stand under this byte and their [`Owner`]. No counter's key starts with it.
+const TOKENS: u8 = 1;
+/// A RESTORE may leave a counter with this many times the deltas and holds that commands may give it,
+/// because a counter that returns to a node is merged with what stayed there.
+const MERGED: usize = 2;
+
+/// An entry's deltas and holds, as ops.
+fn owed(entry: &Entry) -> impl Iterator<Item = Op<'static>> {
+    let deltas = entry.deltas.iter().copied().map(Op::PutDelta);
+    deltas.chain(entry.holds().iter().copied().map(Op::PutHold))
+}
+
+fn column_in(ops: &[Op]) -> Result<ColumnState> {
+    match ops.first() {
+        Some(Op::Key { column, .. }) => Ok(*column),
+        _ => Err(Error::Corrupt),
+    }
+}
+
+impl Cell {
+    /// Decodes a key's stored value, with no side effect: Redis may still discard it. `origin` is
+    /// the key that a DUMP was taken from, and is empty if the record holds only the column.
+    pub fn decode(origin: &[u8], record: &[u8]) -> Result<Self> {
+        let ops = decode_payload(record)?;
+        let column = column_in(&ops)?;
+        if origin.is_empty() {
+            let ready = Self::Ready(Cached::new(column, 0));
+            return if ops.len() == 1 { Ok(ready) } else { Err(Error::Corrupt) };
+        }
+        let deltas = ops.iter().filter(|op| matches!(op, Op::PutDelta(_))).count();
+        let holds = ops.iter().filter(|op| matches!(op, Op::PutHold(_))).count();
+        let tokens = ops.iter().filter(|op| op.brings_tokens()).count();
+        let plausible = 1 + deltas + holds + tokens == ops.len()
+            && deltas <= MERGED * MAX_DELTAS
+            && holds <= MERGED * MAX_HOLDS
+            && model_of(origin).is_ok();
+        if !plausible {
+            return Err(Error::Corrupt);
+        }
+        Ok(Self::Arriving(Box::new((origin.to_vec(), record.to_vec()))))
+    }
+}
+
+impl State {
+    /// Everything but the keys, as a record per counter, for a snapshot.
+    pub fn snapshot(&self, now: Ms, mut save: impl FnMut(&[u8], &[u8])) {
+        for entry in self.table.iter().filter(|entry| entry.handlers() > 0) {
+            save(&entry.key, &encode(&owed(entry).collect_vec()));
+        }
+        for (owner, tokens) in self.tokens.all(now) {
+            save(&[&[TOKENS], owner].concat(), &encode(&[tokens.op()]));
+        }
+        // Last, because from here on the records of importing slots are staged.
+        if let Some(record) = self.node_record() {
+            save(NODE, &record);
+        }
+        for key in self.imports.keys() {
+            save(key, &encode(&self.imports.ops_of(key).collect_vec()));
+        }
+    }
+
+    /// Takes one record of a [`snapshot`](Self::snapshot).
+    pub fn replay_snapshot(&mut self, key: &[u8], record: &[u8], now: Ms) -> Result {
+        match key {
+            NODE => self.replay_node(record, now),
+            [TOKENS, owner @ ..] => {
+                let owner = Owner(owner.try_into().map_err(|_| Error::Corrupt)?);
+                decode(record)?.iter().for_each(|op| self.tokens.apply(owner, op, now));
+                Ok(())
+            }
+            _ => self.apply_to_entry(key, &decode(record)?, now),
+        }
+    }
+
+    /// The key's share of a snapshot.
+    pub fn key_op(&self, key: &[u8], cached: Cached) -> Op<'static> {
+        Op::Key { column: self.usable_column(self.entry(key), cached), expires: None }
+    }
+
+    /// The key with its deltas and holds: what a primary and its replicas must agree on.
+    pub fn counter_ops(&self, key: &[u8], cached: Cached) -> Vec<Op<'_>> {
+        let owed = self.entry(key).into_iter().flat_map(owed);
+        std::iter::once(self.key_op(key, cached)).chain(owed).collect()
+    }
+
+    /// The whole counter, for a format that has no place for anything but keys.
+    pub fn export(&self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
+        let tokens = self.tokens.of(Owner::of(key), now).collect_vec();
+        let mut ops = if self.imports.covers(key) {
+            std::iter::once(self.key_op(key, cached)).chain(self.imports.ops_of(key)).collect()
+        } else {
+            self.counter_ops(key, cached)
+        };
+        ops.extend(tokens.iter().map(PackedTokens::op));
+        encode(&ops)
+    }
+
+    /// Exports a counter to a live node, whose copy of a delta may reach the ledger first. So the
+    /// delta must stop growing, and a column value being read may or may not include it.
+    pub fn dump(&mut self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
+        if let Some(handle) = self.table.find(key) {
+            let entry = &mut self.table[handle];
+            if std::mem::replace(&mut entry.last_delta, Seal::Sealed) == Seal::Open {
+                entry.void_values_in_flight();
+            }
+        }
+        self.export(key, cached, now)
+    }
+
+    /// Refuses a DUMP from a client if taking it over would exceed a cap. What comes from a primary,
+    /// the AOF or an atomic migration cannot be refused, and does not come here.
+    pub fn admit(&mut self, cell: &Cell, now: Ms) -> Result {
+        let Cell::Arriving(arrival) = cell else { return Ok(()) };
+        let (key, record) = &**arrival;
+        if self.imports.covers(key) {
+            return Ok(());
+        }
+        let ops = decode(record)?;
+        let admitted =
+            self.admit_owed(key, &ops, now).and_then(|()| self.admit_tokens(key, &ops, now));
+        admitted.inspect_err(|refusal| self.gauges.note_error(refusal))
+    }
+
+    fn admit_owed(&mut self, key: &[u8], ops: &[Op], now: Ms) -> Result {
+        let known = self.entry(key).into_iter().flat_map(owed).collect_vec();
+        let count = |ops: &[&[Op]]| {
+            let (mut deltas, mut holds) = (BTreeSet::new(), BTreeSet::new());
+            for op in ops.iter().copied().flatten() {
+                match op {
+                    Op::PutDelta(delta) => _ = deltas.insert(delta.id),
+                    Op::PutHold(hold) => _ = holds.insert((hold.token, hold.until)),
+                    _ => {}
+                }
+            }
+            [deltas.len(), holds.len()]
+        };
+        let caps = [
+            (Cap::CounterDeltas, Cap::Dirty, self.dirty),
+            (Cap::CounterHolds, Cap::Holds, self.holds.len()),
+        ];
+        for (before, after, (own, all, counters)) in
+            izip!(count(&[&known]), count(&[&known, ops]), caps)
+        {
+            let most = MERGED * own.limit(&self.settings);
+            if after > before.max(most) {
+                return Err(own.refusal(most));
+            }
+            if before == 0 && after > 0 {
+                self.room(all, counters)?;
+                self.admit_model(model_of(key)?, now)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn admit_tokens(&mut self, key: &[u8], ops: &[Op], now: Ms) -> Result {
+        let (owner, all) = (Owner::of(key), self.tokens.count(now));
+        let own = self.tokens.count_of(owner, 0, now);
+        for (cap, used) in [(Cap::Tokens, all), (Cap::CounterTokens, own)] {
+            // A counter that has no tokens here may bring more than its cap, because the node that it
+            // comes from may have a higher cap. The counter then gets no more until some expire.
+            if cap == Cap::CounterTokens && own == 0 {
+                continue;
+            }
+            let limit = cap.limit(&self.settings);
+            if self.tokens.exceed(owner, ops, limit.saturating_sub(used), now) {
+                return Err(cap.refusal(limit));
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes over what a restored, renamed or moved key brought. `key` is its new name, or `None`
+    /// outside database 0. Only a DUMP that arrives under its own name keeps its column value.
+    pub fn arrive(&mut self, key: Option<&[u8]>, cell: &mut Cell, now: Ms) -> Result {
+        let Cell::Arriving(arrival) = std::mem::replace(cell, Cell::Ready(Cached::default()))
+        else {
+            return Ok(());
+        };
+        let (origin, record) = *arrival;
+        let ops = decode(&record)?;
+        let column = column_in(&ops)?;
+
+        // The deltas go to the counter that was dumped, whatever the key is called now.
+        let merged = if self.imports.covers(&origin) {
+            self.apply_to_entry(&origin, &ops, now)?;
+            let theirs =
+                if self.clashes_with_import(&origin) { Trust::Void } else { Trust::Inherited };
+            Merged { theirs, ours: Trust::Fresh }
+        } else {
+            self.adopt(&origin, ops, now)?
+        };
+
+        let replaces_our_key = key == Some(&*origin);
+        if replaces_our_key && merged.theirs != Trust::Void {
+            *cell = Cell::Ready(Cached::new(column, self.swaps));
+        }
+        if !replaces_our_key && merged.ours == Trust::Void {
+            self.wakeups.push(Wakeup::Outdated(origin.as_slice().into()));
+        }
+        if let Some(handle) = self.table.find(&origin) {
+            let trust = &mut self.table[handle].key_trust;
+            *trust = if replaces_our_key { Trust::Fresh } else { merged.ours.min(*trust) };
+        }
+        Ok(())
+    }
+
+    /// Merges another node's copy of a counter into this node's. A delta that is here already keeps
+    /// its amount, as it was sealed when it was copied.
+    pub(crate) fn adopt(&mut self, key: &[u8], mut ops: Vec<Op>, now: Ms) -> Result<Merged> {
+        let deltas = self.entry(key).map_or(&[][..], |entry| &entry.deltas);
+        let known = deltas.iter().map(|delta| delta.id).sorted().collect_vec();
+        let is_known =
+            |op: &Op| matches!(op, Op::PutDelta(delta) if known.binary_search(&delta.id).is_ok());
+        let knew_all_deltas = ops.iter().filter(|op| is_known(op)).count() == known.len();
+        ops.retain(|op| !is_known(op));
+        self.apply_to_entry(key, &ops, now)?;
+        if let Some(handle) = self.table.find(key) {
+            let entry = &mut self.table[handle];
+            entry.void_values_in_flight();
+            entry.last_delta = Seal::Sealed;
+        }
+        let brought_deltas = ops.iter().any(|op| matches!(op, Op::PutDelta(_)));
+        Ok(Merged {
+            theirs: if knew_all_deltas { Trust::Inherited } else { Trust::Void },
+            ours: if brought_deltas { Trust::Void } else { Trust::Fresh },
+        })
+    }
+}
+
+/// What a merge of two copies of a counter does to their column values. A value is void if the
+/// other copy adds a delta, because that delta may have been flushed into the value already.
+pub(crate) struct Merged {
+    /// The value that came with the other node's copy.
+    theirs: Trust,
+    /// The value in this node's key.
+    ours: Trust,
+}
