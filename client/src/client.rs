@@ -14,7 +14,7 @@ use crate::key::{checked_name, checked_prefix};
 use crate::limit::Limit;
 use crate::{Error, Id, Key, Options};
 
-/// A connection to a Redis deployment. Clones are cheap and share it.
+/// A connection to a Redis deployment. Clones are cheap and share the connection.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) router: Arc<Router>,
@@ -23,7 +23,8 @@ pub struct Client {
     prefix: Arc<str>,
 }
 
-/// A hold that was taken. Dropping it releases nothing: it then lapses by itself.
+/// A hold that [`Client::hold`] has taken on a counter. Dropping this value releases nothing: the
+/// hold then lapses when its time is up.
 #[derive(Debug)]
 #[must_use]
 pub struct Hold {
@@ -52,22 +53,22 @@ impl Client {
         Self::connect_with(url, Options::default()).await
     }
 
-    /// [`connect`](Self::connect), with other time-outs.
+    /// Connects as [`connect`](Self::connect) does, with the given time-outs.
     pub async fn connect_with(url: &str, options: Options) -> Result<Self, Error> {
         let router = Router::new(Endpoint::parse(url)?, options.timeout);
         router.refresh().await?;
         Ok(Self::with_router(router, options))
     }
 
-    /// Builds a client on existing connections. This is meant for `counter-syncer`, which shares its
-    /// router with a client. Applications should call [`connect`](Self::connect).
+    /// Builds a client on existing connections. This is meant for `counter-syncer`, which shares
+    /// its router with a client. Applications should call [`connect`](Self::connect).
     pub fn with_router(router: Arc<Router>, options: Options) -> Self {
         let limit = options.call_timeout.map(|time| Arc::new(Limit::new(time)));
         Self { router, options, limit, prefix: "".into() }
     }
 
-    /// A client on the same connections that starts every key with `prefix`, in place of any earlier
-    /// one. A syncer with the same `prefix` serves them.
+    /// Returns a client on the same connections that starts every key with `prefix`, in place of
+    /// any earlier prefix. A syncer with the same `prefix` serves those keys.
     ///
     /// ```no_run
     /// # async fn staging() -> Result<(), counter_client::Error> {
@@ -102,13 +103,14 @@ impl Client {
     }
 
     /// Offers the column value that the caller has just read, to save a load. Returns the counter's
-    /// value. Safe to retry.
+    /// value. The call is safe to retry.
     pub async fn seed(&self, key: &Key, column: i64) -> Result<Option<i64>, Error> {
         let mut seed = command("COUNTER.SEED", &self.name_of(key));
         value(&self.send(&self.name_of(key), seed.arg(column)).await?)
     }
 
-    /// Forgets cached column values, and keeps pending deltas. Safe to retry.
+    /// Forgets the cached column values of these counters, and keeps their pending deltas. The call
+    /// is safe to retry.
     pub async fn invalidate(&self, keys: &[Key]) -> Result<(), Error> {
         let invalidate = |keys: Vec<Key>| async move {
             self.send_keys("COUNTER.INVALIDATE", &keys, Sending::Repeatable).await.map(drop)
@@ -116,7 +118,8 @@ impl Client {
         self.by_node(keys, invalidate).await.into_iter().try_for_each(|(_, outcome)| outcome)
     }
 
-    /// Pins a counter for at most `time`. Safe to retry: a spare hold lapses by itself.
+    /// Takes a hold, which pins a counter for at most `time` while the caller writes its column
+    /// with SQL. The call is safe to retry, because a spare hold lapses by itself.
     pub async fn hold(&self, key: &Key, time: Duration) -> Result<Hold, Error> {
         let mut hold = command("COUNTER.HOLD", &self.name_of(key));
         hold.arg(u64::try_from(time.as_millis()).unwrap_or(u64::MAX));
@@ -127,7 +130,7 @@ impl Client {
     }
 
     /// Ends a hold and forgets the cached column value. Returns whether the hold was still live.
-    /// Safe to retry.
+    /// The call is safe to retry.
     pub async fn release(&self, hold: &Hold) -> Result<bool, Error> {
         let key = &self.name_of(&hold.key);
         let mut release = command("COUNTER.RELEASE", key);
@@ -159,8 +162,8 @@ impl Client {
         Ok(output)
     }
 
-    /// Has the syncer check a row for expiry at `time`. Call it after the row's time column is
-    /// committed. Safe to retry.
+    /// Has the syncer check a row for expiry at `time`. Call this after the row's time column is
+    /// committed. The call is safe to retry.
     pub async fn deadline(
         &self,
         model: &str,

@@ -1,3 +1,5 @@
+//! Row ids and counter keys, which are checked before anything is sent.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -5,7 +7,8 @@ use counter_protocol::key::{self, Parts};
 
 use crate::Error;
 
-/// A row's id: an integer, text, bytes or a flag; or for an id of several columns, a tuple of those.
+/// A row's id: an integer, text, bytes or a flag; or for an id of several columns, a tuple of
+/// those.
 ///
 /// ```
 /// let key = counter_client::Key::new("hits", ("/a,b", "2026-12-20"), "count").unwrap();
@@ -87,7 +90,7 @@ impl Key {
         Ok(Self { id_at: model.len() + 2, column_at: bytes.len() - column.len(), bytes })
     }
 
-    /// Reads a key as Redis holds it.
+    /// Parses a key of the form `{model:id}:column`, without a prefix.
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         if let Some(Parts { prefix: [], model, id, column }) = Parts::split(bytes)
             && let (Ok(model), Ok(column)) = (str::from_utf8(model), str::from_utf8(column))
@@ -97,22 +100,22 @@ impl Key {
         Err(Error::InvalidKey("the form is {model:id}:column"))
     }
 
-    /// The model's name.
+    /// Returns the model's name.
     pub fn model(&self) -> &str {
         str::from_utf8(&self.bytes[1..self.id_at - 1]).unwrap_or_default()
     }
 
-    /// The row's id.
+    /// Returns the row's id.
     pub fn id(&self) -> &[u8] {
         &self.bytes[self.id_at..self.column_at - 2]
     }
 
-    /// The column's name.
+    /// Returns the column's name.
     pub fn column(&self) -> &str {
         str::from_utf8(&self.bytes[self.column_at..]).unwrap_or_default()
     }
 
-    /// The key as Redis holds it, after any prefix.
+    /// Returns the key as Redis stores it, but without any prefix.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -126,7 +129,7 @@ impl FromStr for Key {
     }
 }
 
-/// Escapes all but printable ASCII, so a key is safe to log.
+/// Writes the key with all but printable ASCII escaped, so that it is safe to log.
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.bytes.escape_ascii().fmt(f)

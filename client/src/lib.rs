@@ -12,7 +12,7 @@
 //!
 //! - [`Client`] has a method per command. Each write says whether a retry is safe.
 //! - [`Key`] names a counter, and [`Increment`] adds a token or bounds to an increment.
-//!   [`Set`] does the like for a reset.
+//!   [`Set`] adds a token or a condition to a set.
 //! - [`Error`] tells a write that did not happen from one whose outcome is unknown.
 
 #![forbid(unsafe_code)]

@@ -1,5 +1,5 @@
-//! [`Options::call_timeout`](crate::Options::call_timeout): bounding a call, and not waiting for a
-//! node that is known to be down.
+//! The code behind [`Options::call_timeout`](crate::Options::call_timeout). It bounds the time of a
+//! call, and fails at once for a node that is known to be down.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,11 +14,11 @@ use crate::Error;
 
 const PROBE_PERIOD: Duration = Duration::from_secs(1);
 
-/// What is known of one node.
+/// Whether a node was last found to be up or down.
 #[derive(Clone, Copy)]
 enum Standing {
     AnsweredAt(Instant),
-    /// It is down, and is to be tried again at this time.
+    /// The node is down, and will be tried again at this time.
     ProbeAt(Instant),
 }
 
@@ -30,11 +30,11 @@ pub(crate) struct Limit {
 
 impl Limit {
     pub fn new(time: Duration) -> Self {
-        // Any longer time would be as good, and might overflow a clock.
+        // The time is capped at a day, because a longer one might overflow the clock.
         Self { time: time.min(Duration::from_secs(86_400)), nodes: Mutex::default() }
     }
 
-    /// When a call that began at `start` must have returned.
+    /// Returns the time by which a call that began at `start` must have returned.
     pub fn deadline(&self, start: Instant) -> Instant {
         start + self.time
     }
@@ -43,12 +43,14 @@ impl Limit {
         start + self.time / 2
     }
 
-    /// A later attempt would have too little time, and so end in doubt.
+    /// Returns the last moment at which a call may start another attempt. A later attempt would
+    /// have too little time, and so end in doubt.
     pub fn last_try(&self, start: Instant) -> Instant {
         start + self.time / 5 * 4
     }
 
-    /// Runs a call to the node of `key`. `is_out` says whether it has sent a write that may yet count.
+    /// Runs `call` against the node of `key`, within the time limit. `is_out` says whether the call
+    /// has sent a write that may yet count.
     pub async fn run<T>(
         &self,
         router: &Arc<Router>,
@@ -65,7 +67,7 @@ impl Limit {
             self.note(&node, reply.is_ok_and(|reply| !is_silence(&reply)), start);
         }
         if matches!(lock(&self.nodes).get(&node), Some(Standing::ProbeAt(_))) {
-            // The node may have been replaced.
+            // A failover may have replaced the node that is down, so the layout is fetched again.
             router.refresh_soon();
             return Err(Error::Unavailable("it is down, and is tried once a second".into()));
         }
@@ -81,7 +83,8 @@ impl Limit {
         outcome
     }
 
-    /// Whether the caller is the one to try a node that is down.
+    /// Returns whether the caller should probe a node that is down. One caller per period is
+    /// chosen.
     fn take_probe(&self, node: &Option<Address>) -> bool {
         match lock(&self.nodes).get_mut(node) {
             Some(Standing::ProbeAt(time)) if *time <= Instant::now() => {
@@ -92,7 +95,8 @@ impl Limit {
         }
     }
 
-    /// A node that has answered another call since `start` is not down.
+    /// Notes whether a node answered the call that began at `start`. A silent node is not taken to
+    /// be down if it has answered another call since then.
     fn note(&self, node: &Option<Address>, has_answered: bool, start: Instant) {
         let (mut nodes, now) = (lock(&self.nodes), Instant::now());
         let standing = match nodes.get(node) {

@@ -1,6 +1,8 @@
+//! The client's time-outs, and the options of an increment and of a set.
+
 use std::time::Duration;
 
-/// How long a [`Client`](crate::Client) waits.
+/// The time-outs of a [`Client`](crate::Client).
 #[derive(Debug, Clone, Copy)]
 pub struct Options {
     pub(crate) timeout: Duration,
@@ -19,23 +21,24 @@ impl Default for Options {
 }
 
 impl Options {
-    /// How long to wait for a reply, and how long to look for a server that takes the command.
-    /// Two seconds by default. Keep it above `counter.load-timeout-ms`.
+    /// Sets how long to wait for a reply, and how long to look for a server that takes the command.
+    /// The default is two seconds. Keep this time above `counter.load-timeout-ms`.
     #[must_use]
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
 
-    /// How long an increment with a token is retried. Thirty seconds by default. Keep it well below
-    /// `counter.token-window-ms`, after which Redis forgets the token.
+    /// Sets how long an increment with a token is retried. The default is thirty seconds. Keep this
+    /// time well below `counter.token-window-ms`, after which Redis forgets the token.
     #[must_use]
     pub fn token_retry(self, token_retry: Duration) -> Self {
         Self { token_retry, ..self }
     }
 
-    /// Makes every call return within this time, retries included. A node that has stayed silent for a
-    /// whole call is then taken to be down: calls to it fail at once with
-    /// [`Error::Unavailable`](crate::Error::Unavailable), and one a second tries it again.
+    /// Makes every call return within this time, retries included. A node that has stayed silent
+    /// for a whole call is then taken to be down: calls to it fail at once with
+    /// [`Error::Unavailable`](crate::Error::Unavailable), except for one call a second, which tries
+    /// the node again.
     #[must_use]
     pub fn call_timeout(self, call_timeout: Duration) -> Self {
         Self { call_timeout: Some(call_timeout), ..self }
@@ -57,22 +60,23 @@ pub struct Increment {
 }
 
 impl Increment {
-    /// Adds `delta`, which may be negative.
+    /// Creates an increment that adds `delta`, which may be negative.
     pub fn by(delta: i64) -> Self {
         Self { delta, token: None, min: None, max: None }
     }
 
-    /// Counts once per token (1 to 128 bytes) and counter, within `counter.token-window-ms`.
+    /// Makes the increment count only once for this token (1 to 128 bytes) and counter, within
+    /// `counter.token-window-ms`.
     pub fn id(self, token: impl AsRef<[u8]>) -> Self {
         Self { token: Some(token.as_ref().to_vec()), ..self }
     }
 
-    /// Refuses to go below `min`.
+    /// Makes the increment fail if it would take the counter below `min`.
     pub fn min(self, min: i64) -> Self {
         Self { min: Some(min), ..self }
     }
 
-    /// Refuses to go above `max`.
+    /// Makes the increment fail if it would take the counter above `max`.
     pub fn max(self, max: i64) -> Self {
         Self { max: Some(max), ..self }
     }
@@ -97,12 +101,13 @@ impl Set {
         Self { value, if_equal: None, token: None }
     }
 
-    /// Refuses unless the counter has the value `old`.
+    /// Makes the set fail unless the counter has the value `old`.
     pub fn if_equal(self, old: i64) -> Self {
         Self { if_equal: Some(old), ..self }
     }
 
-    /// As [`Increment::id`]. A repeat returns what the first attempt did.
+    /// Makes the set happen only once for this token, as [`Increment::id`] does. A repeat returns
+    /// what the first attempt returned.
     pub fn id(self, token: impl AsRef<[u8]>) -> Self {
         Self { token: Some(token.as_ref().to_vec()), ..self }
     }

@@ -11,14 +11,15 @@ use tokio::time::{Instant, timeout_at};
 use crate::client::{command, value};
 use crate::{Client, Error, Key};
 
-/// Keys per command, unless the server says that its `counter.max-batch` is lower.
+/// The most keys that one command gets, unless the server's `counter.max-batch` is lower.
 const KEYS_PER_COMMAND: usize = 500;
 
+/// The outcome of reading several counters: a value or `None` for each.
 type Values = Result<Vec<Option<i64>>, Error>;
 
 impl Client {
     /// Reads a counter. `None` means that the row does not exist or could not be loaded. A cold
-    /// read waits on a connection of its own, so it holds up no other task.
+    /// read waits on a connection of its own, so it delays no other task.
     pub async fn get(&self, key: &Key) -> Result<Option<i64>, Error> {
         if self.limit.is_some() {
             return Ok(self.mget(std::slice::from_ref(key)).await?.pop().flatten());
@@ -43,21 +44,24 @@ impl Client {
         value(&self.router.send(&self.name_of(key), &get, Sending::Blocking).await?)
     }
 
-    /// Reads counters of any slots in one round trip per node, and in a second if some are cold.
+    /// Reads counters of any slots in one round trip per node. Cold counters take a second round
+    /// trip.
     pub async fn mget(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
         in_order(keys.len(), self.by_node(keys, |keys| self.read_and_load(keys)).await)
     }
 
-    /// [`mget`](Self::mget) for a page that is to be shown in any case: a counter whose node is down
-    /// is `None`. Set [`Options::call_timeout`](crate::Options::call_timeout) with it.
+    /// Reads counters as [`mget`](Self::mget) does, for a page that must be shown in any case: a
+    /// counter whose node is down is `None`. Use this together with
+    /// [`Options::call_timeout`](crate::Options::call_timeout).
     pub async fn page(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
         let mut parts = self.by_node(keys, |keys| self.read_and_load(keys)).await;
         parts.retain(|(_, values)| !matches!(values, Err(Error::Unavailable(_))));
         in_order(keys.len(), parts)
     }
 
-    /// Makes a call for the keys of each node, so that one that is down holds up no other. Returns
-    /// each outcome with the positions of its keys. Without a call's time-out, all keys go together.
+    /// Runs `call` once for the keys of each node, so that a node that is down delays no other.
+    /// Returns each outcome with the positions of its keys. Without `call_timeout`, one call gets
+    /// all keys.
     pub(crate) async fn by_node<T, F: Future<Output = Result<T, Error>>>(
         &self,
         keys: &[Key],
@@ -80,12 +84,14 @@ impl Client {
     }
 
     async fn read_and_load(&self, keys: Vec<Key>) -> Values {
-        // Early enough to leave time for a probe that came before.
+        // The wait for loads ends halfway through the call's time, because a probe may have used
+        // some of that time already.
         let give_up = self.limit.as_ref().map(|limit| limit.halfway(Instant::now()));
         let mut values = self.read("COUNTER.PEEK", &keys, Sending::Repeatable).await?;
         let cold: Vec<Key> =
             keys.iter().zip(&values).filter(|(_, v)| v.is_none()).map(|(k, _)| k.clone()).collect();
-        // What cannot be loaded is `None`, and must not cost the page the values that it has.
+        // A failed load leaves its counters `None`, and must not discard the values that were
+        // cached.
         let load = self.read("COUNTER.MGET", &cold, Sending::Blocking);
         let loaded = match give_up {
             Some(give_up) => timeout_at(give_up, load).await.ok(),
@@ -98,7 +104,8 @@ impl Client {
         Ok(values)
     }
 
-    /// [`mget`](Self::mget) that never waits. A cold counter is `None`, and gets loaded.
+    /// Reads counters as [`mget`](Self::mget) does, but never waits. A cold counter is `None`, and
+    /// its load is requested.
     pub async fn peek(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
         let peek = |keys: Vec<Key>| async move {
             self.read("COUNTER.PEEK", &keys, Sending::Repeatable).await
@@ -126,7 +133,8 @@ impl Client {
         keys: &[Key],
         sending: Sending,
     ) -> Result<Vec<Value>, Error> {
-        // In a cluster each key goes alone: a migrating slot refuses several if one is absent.
+        // In a cluster each key gets its own command, because a migrating slot refuses a command
+        // with several keys if one of them is absent.
         let mut size = if self.router.is_cluster() { 1 } else { KEYS_PER_COMMAND };
         let names: Vec<Cow<[u8]>> = keys.iter().map(|key| self.name_of(key)).collect();
         loop {
@@ -143,7 +151,7 @@ impl Client {
     }
 }
 
-/// Puts the values of several nodes at their positions.
+/// Merges the values from several nodes into one list, in the order of the caller's keys.
 fn in_order(count: usize, parts: Vec<(Vec<usize>, Values)>) -> Values {
     let mut all = vec![None; count];
     for (positions, values) in parts {

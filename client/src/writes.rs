@@ -11,38 +11,40 @@ use crate::client::{command, value};
 use crate::{Client, Error, Increment, Key, Set};
 
 const TOKEN_RETRY_PAUSE: Duration = Duration::from_millis(50);
-/// Reads after which a bounded increment gives up on a counter that stays cold, unless the call has
-/// a time of its own.
+/// How often a bounded increment loads a cold counter before it gives up. With `call_timeout`, the
+/// time decides instead.
 const LOADS_PER_INCREMENT: usize = 3;
 
 impl Client {
     /// Adds `delta` and returns the new value, reading the column if the counter is cold. `None`
-    /// means counted, but the row does not exist or could not be loaded.
+    /// means that the increment was counted, but the row does not exist or could not be loaded.
     ///
-    /// Safe to retry after any error but [`Error::OutcomeUnknown`].
+    /// The call is safe to retry after any error but [`Error::OutcomeUnknown`].
     pub async fn incr(&self, key: &Key, delta: i64) -> Result<Option<i64>, Error> {
         self.incr_with(key, &Increment::by(delta)).await
     }
 
-    /// Adds `delta` and reads nothing, as suits views.
+    /// Adds `delta` without reading the value, which suits counters such as page views.
     ///
-    /// Safe to retry after any error but [`Error::OutcomeUnknown`].
+    /// The call is safe to retry after any error but [`Error::OutcomeUnknown`].
     pub async fn count(&self, key: &Key, delta: i64) -> Result<(), Error> {
         self.send_increment(key, &Increment::by(delta)).await.map(drop)
     }
 
-    /// [`incr`](Self::incr) under a fresh token, retried until its outcome is known.
+    /// Increments as [`incr`](Self::incr) does, but under a fresh token, and retries until the
+    /// outcome is known.
     ///
-    /// It returns [`Error::OutcomeUnknown`] only when [`Options::token_retry`] runs out. To go on
-    /// retrying after that, choose the token yourself with [`incr_with`](Self::incr_with).
+    /// The call returns [`Error::OutcomeUnknown`] only when
+    /// [`Options::token_retry`](crate::Options::token_retry) runs out. To go on retrying after
+    /// that, choose the token yourself with [`incr_with`](Self::incr_with).
     pub async fn incr_once(&self, key: &Key, delta: i64) -> Result<Option<i64>, Error> {
         self.incr_with(key, &Increment::by(delta).id(uuid::Uuid::new_v4())).await
     }
 
-    /// [`incr`](Self::incr) with a token or bounds. A bounded increment loads a cold counter first.
+    /// Increments with a token or bounds. A bounded increment loads a cold counter first.
     ///
-    /// With a token it is retried until its outcome is known, and is always safe to retry within
-    /// `counter.token-window-ms`. Without one, as for [`incr`](Self::incr).
+    /// With a token the call is retried until its outcome is known, and is always safe to retry
+    /// within `counter.token-window-ms`. Without a token, the rules of [`incr`](Self::incr) apply.
     ///
     /// ```no_run
     /// # use counter_client::{Client, Error, Increment, Key};
@@ -59,11 +61,11 @@ impl Client {
         if let Some(value) = self.send_increment(key, increment).await? {
             return Ok(Some(value));
         }
-        // It is counted, so a failed read must not look like a failed write.
+        // The increment is already counted, so a failed read must not look like a failed write.
         Ok(self.wait_until(key, deadline).await)
     }
 
-    /// The value, if it is loaded by the deadline.
+    /// Waits for the counter's value, and returns `None` if it is not loaded by the deadline.
     async fn wait_until(&self, key: &Key, deadline: Option<Instant>) -> Option<i64> {
         match deadline {
             Some(deadline) => timeout_at(deadline, self.wait_for(key)).await.ok()?.ok()?,
@@ -80,16 +82,16 @@ impl Client {
         self.send_write(key, &incr, increment.token.is_some()).await
     }
 
-    /// Sets the counter, and returns its previous value. It loads a cold counter first. What is
-    /// pending is taken into account, so after `set(key, 0)` the column ends at 0.
+    /// Sets the counter, and returns its previous value. A cold counter is loaded first. Pending
+    /// deltas are taken into account, so after `set(key, 0)` the column ends at 0.
     ///
-    /// It is sent under a fresh token, and retried as [`incr_once`](Self::incr_once) is.
+    /// The command is sent under a fresh token, and retried as in [`incr_once`](Self::incr_once).
     pub async fn set(&self, key: &Key, value: i64) -> Result<i64, Error> {
         self.set_with(key, &Set::to(value).id(uuid::Uuid::new_v4())).await
     }
 
-    /// [`set`](Self::set) with a condition, or with your own token. Without a token it is safe to
-    /// retry after any error but [`Error::OutcomeUnknown`].
+    /// Sets the counter as [`set`](Self::set) does, with a condition or with your own token.
+    /// Without a token the call is safe to retry after any error but [`Error::OutcomeUnknown`].
     pub async fn set_with(&self, key: &Key, set: &Set) -> Result<i64, Error> {
         let mut command = command("COUNTER.SET", &self.name_of(key));
         command.arg(set.value).arg(set.if_equal.map(|old| ("IFEQ", old)));
@@ -98,7 +100,8 @@ impl Client {
         previous.ok_or_else(|| Error::UnexpectedReply("the token was used for an increment".into()))
     }
 
-    /// Sends a change of the value. Only with a token is it sent again after getting no reply.
+    /// Sends a command that changes a counter. After a lost reply, the command is sent again only
+    /// if it has a token.
     async fn send_write(
         &self,
         key: &Key,
@@ -122,7 +125,8 @@ impl Client {
     ) -> Result<Option<i64>, Error> {
         let (name, retry_end) = (self.name_of(key), Instant::now() + self.options.token_retry);
         let give_up = last_try.map_or(retry_end, |last_try| last_try.min(retry_end));
-        // An attempt that got no reply, and whether one timed out and so may still be on its way.
+        // `doubt` is the error of an attempt that got no reply. `in_flight` says that such an
+        // attempt timed out, and so may still reach Redis.
         let (mut doubt, mut in_flight, mut loads) = (None, false, 0);
         loop {
             let sent = Instant::now();
@@ -135,14 +139,15 @@ impl Client {
             match error {
                 Error::NotLoaded if may_load() => {
                     loads += 1;
-                    // If this fails, the next attempt says so.
+                    // A failed load needs no handling here, because the next attempt reports it.
                     self.wait_until(key, last_try).await;
                     if loads > LOADS_PER_INCREMENT {
                         sleep(TOKEN_RETRY_PAUSE).await;
                     }
                     continue;
                 }
-                // The module checks the token first, so these say that no attempt has counted yet.
+                // The module checks the token first, so these refusals prove that no attempt has
+                // counted yet.
                 Error::Bound { .. } | Error::Mismatch { .. } | Error::NoRow | Error::NotLoaded => {
                     return Err(if in_flight { doubt.unwrap_or(error) } else { error });
                 }
@@ -151,7 +156,8 @@ impl Client {
                     doubt = Some(error.clone());
                 }
                 Error::Unavailable(_) => {}
-                // A primary whose replica has been promoted may say this until it is replaced.
+                // A primary whose replica has been promoted may answer `NOREPLICAS` until the
+                // router finds the new primary.
                 Error::Refused { ref code, .. } if code == "NOREPLICAS" && last_try.is_some() => {}
                 _ if doubt.is_none() => return Err(error),
                 _ => {}

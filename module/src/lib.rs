@@ -1,10 +1,10 @@
 //! The `counter` Redis module.
 //!
-//! - [`state`]: deltas, leases, holds and the stored format. Plain Rust, with no IO and no clock.
-//! - [`commands`]: a handler parses, calls the state, and replies.
-//! - `lifecycle`: what loading and saving mean for the state.
-//! - `compat`: what is needed only beside older releases.
-//! - `ffi`: all unsafe code: safe wrappers of the module API, and the callbacks that Redis makes.
+//! - [`state`] has the deltas, leases, holds and stored formats. It does no IO and reads no clock.
+//! - [`commands`] has the handlers, each of which parses, calls the state, and replies.
+//! - `lifecycle` decides what loading and saving mean for the state.
+//! - `compat` has what is needed only beside older releases.
+//! - `ffi` has all unsafe code: safe wrappers of the module API, and Redis's callbacks.
 //!
 //! This Rust interface serves the workspace's tests. It is not a public API.
 

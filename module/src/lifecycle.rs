@@ -1,37 +1,42 @@
-//! Where the server is in loading and saving its data set.
+//! Tracking of the server's progress in loading and saving its data set.
 
 use crate::state::{Ms, Result, Role, State, Unflushed};
 
-/// How long a cluster primary that has started from disk waits for word of its cluster.
+/// How long a cluster primary that has started from disk refuses DRAIN, unless it hears from its
+/// cluster sooner.
 const REJOIN_MS: Ms = 10_000;
 
-/// What is being written, which decides what a key's stored value must hold.
+/// The kind of save that is under way, which decides what a key's stored value must contain.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Saving {
-    /// Nothing, or single keys for DUMP or a migration: each carries its deltas.
+    /// No save is under way, so a key is written only for DUMP or a migration, and carries its
+    /// deltas.
     #[default]
     Keys,
-    /// A snapshot, which has listed all deltas before the keys.
+    /// An RDB snapshot is being written, and has already listed all deltas before the keys.
     Snapshot,
-    /// An AOF that has no place for anything but keys. The first one brings the node's record.
+    /// An AOF without preamble is being written, which can store only keys. The first key brings
+    /// the node's record.
     PlainAof { is_first_key: bool },
 }
 
-/// What the module must remember while the state is replaced.
+/// The facts about loading and saving that must survive when a new data set replaces the [`State`].
 #[derive(Default)]
 pub struct Lifecycle {
     pub saving: Saving,
-    /// A full sync has begun, but none of its data has arrived. The server may yet refuse that data
-    /// and keep its keys, and then the deltas must stay too.
+    /// Whether a full sync has begun, but none of its data has arrived. The server may yet refuse
+    /// that data and keep its keys, and then the deltas must stay too.
     awaits_sync: bool,
-    /// See [`is_rejoining`](Self::is_rejoining).
+    /// Until when DRAIN is refused because this restarted node may have been replaced in its
+    /// cluster.
     rejoining_until: Option<Ms>,
     is_replica: bool,
-    /// The node has been a primary, and is not yet in step with its successor.
+    /// Whether the node has been a primary, and is not yet in step with its successor.
     was_demoted: bool,
-    /// What a demoted node had when a full sync began to replace it.
+    /// The deltas that a demoted primary had when a full sync began to replace its data.
     unflushed: Option<Unflushed>,
-    /// Deltas that such full syncs have discarded, since the server started.
+    /// How many unflushed deltas this node has lost to full syncs after a demotion, since the
+    /// server started.
     pub discarded: u64,
 }
 
@@ -45,12 +50,14 @@ impl Lifecycle {
         self.was_demoted = self.is_replica && (self.was_demoted || !was_replica);
     }
 
-    /// The link to the primary is up. If that took no full sync, the primary has all of our deltas.
+    /// Notes that the link to the primary is up. If no full sync was needed, the primary has all of
+    /// this node's deltas.
     pub fn link_is_up(&mut self) {
         self.was_demoted = false;
     }
 
-    /// The first of a data set arrives, or a load from disk starts.
+    /// Clears the state, because the first data of a full sync has arrived or a load from disk
+    /// starts.
     pub fn data_arrives(&mut self, state: &mut State, now: Ms) {
         if std::mem::take(&mut self.was_demoted) {
             self.unflushed = Some(state.unflushed());
@@ -65,7 +72,8 @@ impl Lifecycle {
         }
     }
 
-    /// Returns how many of its own deltas a former primary has just discarded.
+    /// Finishes the loading of a data set. Returns how many of its own deltas a former primary has
+    /// just discarded.
     pub fn load_ended(
         &mut self,
         state: &mut State,
@@ -73,7 +81,8 @@ impl Lifecycle {
         in_cluster: bool,
         now: Ms,
     ) -> Result<u64> {
-        // A data set without deltas may have no aux data at all.
+        // A data set without deltas may have no aux data, so the old state may not have been
+        // cleared yet.
         if self.awaits_sync {
             self.data_arrives(state, now);
         }
@@ -88,8 +97,8 @@ impl Lifecycle {
         self.awaits_sync
     }
 
-    /// Whether this node may have been replaced while it was down. Its successor would then have
-    /// its deltas too, perhaps with increments that never reached this node's disk.
+    /// Returns whether this node may have been replaced while it was down. Its successor would then
+    /// have its deltas too, perhaps with increments that never reached this node's disk.
     pub fn is_rejoining(&mut self, now: Ms, cluster_is_up: impl FnOnce() -> bool) -> bool {
         self.rejoining_until.take_if(|until| now >= *until || cluster_is_up());
         self.rejoining_until.is_some()

@@ -14,12 +14,14 @@ const ONLY_DATABASE_0: &str =
     "counters live in database 0: to keep environments apart, give each a key prefix";
 const PARAMETERS: [&str; 5] =
     ["ssl-ca", "ssl-cert", "ssl-key", "sentinel-username", "sentinel-password"];
-/// Settings of other clients and their pools. None of them bears on security.
+/// URL parameters of other Redis clients and their pools, which are accepted and ignored. None of
+/// them bears on security.
 const IGNORED: &str = "\
     protocol encoding charset decoderesponses timeout readtimeout writetimeout readwritetimeout \
     dialtimeout connecttimeout sockettimeout socketconnecttimeout socketkeepalive keepalive \
     healthcheckinterval retryontimeout maxretries maxconnections poolsize persistent clientname family";
 
+/// The host and port of a server.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Address {
     pub host: String,
@@ -27,7 +29,7 @@ pub struct Address {
 }
 
 impl Address {
-    /// Reads `host:port` as a cluster node writes it. No host means that node's own.
+    /// Reads `host:port` as the cluster node `by` writes it. A missing host means the host of `by`.
     pub(crate) fn announced(text: &str, by: &Self) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
         let host = if host.is_empty() || host == "?" { &by.host } else { host };
@@ -42,7 +44,8 @@ impl fmt::Display for Address {
     }
 }
 
-/// How to connect to a node, whatever its address. No `Debug`: it holds secrets.
+/// The credentials and TLS settings for connecting to any node. This type has no `Debug`, because
+/// it contains secrets.
 #[derive(Clone)]
 pub struct Login {
     username: Option<String>,
@@ -50,6 +53,8 @@ pub struct Login {
     tls: Option<Tls>,
 }
 
+/// The PEM files that a URL names: a certificate authority, and the client's certificate with its
+/// key.
 #[derive(Clone)]
 #[cfg_attr(not(feature = "tls"), allow(dead_code))]
 struct Tls {
@@ -57,13 +62,15 @@ struct Tls {
     identity: Option<(Vec<u8>, Vec<u8>)>,
 }
 
+/// A parsed Redis URL: the servers to ask first, and how to log in.
 #[derive(Clone)]
 pub struct Endpoint {
     pub(crate) seeds: Vec<Address>,
     pub(crate) login: Login,
-    /// The primary's name, and how to log in to the seeds, which are then sentinels.
+    /// With Sentinel, the primary's name and the login for the sentinels, which `seeds` then lists.
     pub(crate) sentinel: Option<(String, Login)>,
-    /// The user is more likely to be allowed CONFIG GET than CLUSTER SLOTS.
+    /// Whether to try CONFIG GET before CLUSTER SLOTS, because the ACL user is more likely to be
+    /// allowed the former.
     pub(crate) reads_config: bool,
 }
 
@@ -137,7 +144,7 @@ impl Endpoint {
         })
     }
 
-    /// For a user with the syncer's ACL rules.
+    /// Makes the router prefer CONFIG GET to CLUSTER SLOTS, which suits the syncer's ACL rules.
     #[must_use]
     pub fn reading_config(self) -> Self {
         Self { reads_config: true, ..self }
@@ -159,7 +166,7 @@ impl Login {
     }
 
     pub(crate) fn client(&self, address: &Address) -> RedisResult<redis::Client> {
-        // RESP3 is what lets a connection report that it closed while idle.
+        // Only RESP3 lets a connection report that it was closed while idle.
         let mut settings = RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3);
         if let Some(username) = &self.username {
             settings = settings.set_username(username).set_password("");
@@ -179,7 +186,8 @@ impl Login {
 
         #[cfg(feature = "tls")]
         if let Some(Tls { ca, identity }) = self.tls.clone() {
-            // Fails only if the application has chosen a provider, which is then used.
+            // Installing a crypto provider fails only if the application has already chosen one,
+            // and that provider is then used.
             #[allow(deprecated, reason = "ring is the provider that builds without CMake")]
             let _ = rustls::crypto::ring::default_provider().install_default();
             let client_tls = identity.map(|(client_cert, client_key)| redis::ClientTlsConfig {

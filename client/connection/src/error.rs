@@ -1,3 +1,5 @@
+//! The error type of the connections and of the client.
+
 /// Why a call failed. Except for [`OutcomeUnknown`](Self::OutcomeUnknown), nothing was counted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -34,7 +36,7 @@ pub enum Error {
     /// A bounded increment or a set needs the column value, and no syncer delivered it in time.
     #[error("the counter's column could not be loaded: check the syncer")]
     NotLoaded,
-    /// Any other error reply.
+    /// Redis sent an error reply that no other variant covers.
     #[error("Redis refused: {code} {message}")]
     Refused {
         /// The reply's first word, such as `LIMIT`, `OOM`, `WRONGTYPE` or `NOPERM`.

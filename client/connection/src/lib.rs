@@ -1,5 +1,10 @@
-//! Finding the right node and talking to it. The `redis` crate's cluster connection is not used,
-//! because it resends a command after a dropped connection, and so doubles increments.
+//! Connections to one Redis, to Sentinel or to Redis Cluster, which the redis-counter client and
+//! syncer share. Applications should use `counter-client`: this crate's API may change with any
+//! release.
+//!
+//! A [`Router`] finds the [`Node`] that serves a key, and sends the command over a [`Link`]. The
+//! `redis` crate's cluster connection is not used, because it resends a command after a dropped
+//! connection, and so doubles increments.
 
 #![forbid(unsafe_code)]
 
@@ -22,7 +27,8 @@ pub use sentinels::Sentinels;
 pub use topology::{Layout, Primary};
 pub use url::{Url, is_among};
 
-/// Every critical section here leaves its data whole, so a poisoned lock is still good.
+/// Locks a mutex even if it is poisoned. This is sound because every caller leaves its data
+/// consistent at all times.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

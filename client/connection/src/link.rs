@@ -1,4 +1,4 @@
-//! One connection. It never reconnects and never resends.
+//! A single connection to Redis, which never reconnects and never resends.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,9 +13,10 @@ use redis::{
 use crate::endpoint::Login;
 use crate::{Address, Error};
 
-/// Commands that can wait to be written before their senders have to.
+/// The number of commands that can queue on a connection before further senders must wait.
 const QUEUE: usize = 1_024;
 
+/// One multiplexed connection to a server. Clones share the connection.
 #[derive(Clone)]
 pub struct Link {
     connection: MultiplexedConnection,
@@ -23,7 +24,7 @@ pub struct Link {
     address: Arc<Address>,
 }
 
-/// Turns an error reply into an error.
+/// Turns a Redis error reply into an [`Error`], and passes any other reply through.
 pub fn checked(reply: Value) -> Result<Value, Error> {
     match reply {
         Value::ServerError(error) => Err(Error::from_reply(error.code(), error.details())),
@@ -31,7 +32,7 @@ pub fn checked(reply: Value) -> Result<Value, Error> {
     }
 }
 
-/// If the module refused a command for having `size` keys, returns how many it takes.
+/// Returns the module's `counter.max-batch`, if `error` says that `size` keys were too many.
 pub fn batch_limit(error: &Error, size: usize) -> Option<usize> {
     let Error::Refused { message, .. } = error else { return None };
     let limit = message.split_once("(counter.max-batch is ")?.1.strip_suffix(')')?.parse().ok()?;
@@ -66,17 +67,20 @@ impl Link {
         }
     }
 
-    /// A closed link is known before anything is sent on it, which leaves no write in doubt.
+    /// Returns whether the connection is still open. Checking this before a write keeps that
+    /// write's outcome from being in doubt.
     pub fn is_open(&self) -> bool {
         !self.closed.load(Ordering::Relaxed)
     }
 
-    /// An error reply is a value here. The only error is [`Error::OutcomeUnknown`].
+    /// Sends a command once. An error reply is returned as a value, so the only error is
+    /// [`Error::OutcomeUnknown`].
     pub async fn send(&self, command: &Cmd, timeout: Duration) -> Result<Value, Error> {
         self.within(timeout, self.connection.clone().send_packed_command(command)).await
     }
 
-    /// [`send`](Self::send), for several commands in one round trip.
+    /// Sends several commands in one round trip, and treats their replies as [`send`](Self::send)
+    /// does.
     pub async fn send_all(
         &self,
         commands: &Pipeline,

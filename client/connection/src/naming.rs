@@ -1,4 +1,4 @@
-//! Whether to dial a cluster's nodes by the hostnames that they announce, or by their addresses.
+//! The choice between dialling a cluster's nodes by their hostnames and by their IP addresses.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -12,6 +12,7 @@ use crate::{Endpoint, Error, Node, lock};
 
 const ASK_EVERY: Duration = Duration::from_secs(10);
 
+/// A cached answer to whether the cluster's nodes should be dialled by hostname.
 pub(crate) struct Naming {
     is_secure: bool,
     reads_config: bool,
@@ -24,7 +25,7 @@ async fn by_config(node: &Node) -> Result<bool, Error> {
     Ok(settings.values().any(|value| value == "hostname"))
 }
 
-/// CLUSTER SLOTS gives each node in the form that the cluster prefers.
+/// Returns whether CLUSTER SLOTS lists hostnames, which it does if the cluster prefers them.
 async fn by_slots(node: &Node) -> Result<bool, Error> {
     let ranges = node.call(cmd("CLUSTER").arg("SLOTS")).await?;
     let mut hosts = ranges.as_sequence().unwrap_or_default().iter().filter_map(|range| {
@@ -40,9 +41,10 @@ impl Naming {
         Self { is_secure, reads_config, known: Mutex::default() }
     }
 
-    /// Follows `cluster-preferred-endpoint-type`, as far as the user may learn it.
+    /// Returns whether to dial nodes by hostname. The answer follows the cluster's
+    /// `cluster-preferred-endpoint-type`, if the ACL user is allowed to find that out.
     pub async fn prefers_names(&self, node: &Node) -> bool {
-        // A certificate is more likely to name the host than its address.
+        // A TLS certificate is more likely to name a host than an IP address.
         if self.is_secure {
             return true;
         }

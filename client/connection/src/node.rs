@@ -12,9 +12,11 @@ use crate::endpoint::Login;
 use crate::link::parsed;
 use crate::{Address, Error, Link, checked, lock};
 
-/// Cold reads that wait at once. Further ones queue here while their loads are already under way.
+/// The most blocking reads that may wait on one node at a time, each on a spare connection. Further
+/// reads queue in the client, while their loads are already under way.
 const MAX_SPARES: usize = 32;
 
+/// One Redis server, with the connections that are open to it.
 pub struct Node {
     pub address: Address,
     login: Login,
@@ -23,25 +25,28 @@ pub struct Node {
     connecting: tokio::sync::Mutex<()>,
     spares: Mutex<Vec<Link>>,
     spare_permits: Semaphore,
-    /// How often the links were dropped. A spare from before the last time is not kept.
+    /// How often [`redial`](Self::redial) has dropped the links. A spare link that was borrowed
+    /// before the last redial is closed when it comes back.
     redials: AtomicU64,
 }
 
-/// A link for one call. Dropped before [`Node::give_back`], a spare closes, as it may be blocked.
+/// A link that is lent out for one call. A spare link that is dropped without [`Node::give_back`]
+/// is closed, because its command may still be blocked.
 pub(crate) struct Borrowed<'a> {
     pub link: Link,
     permit: Option<SemaphorePermit<'a>>,
     redials: u64,
 }
 
-/// What a server says of itself.
+/// What a server says of itself in its reply to HELLO.
 pub(crate) struct Hello {
-    /// `standalone`, `cluster` or `sentinel`.
+    /// The server's mode: `standalone`, `cluster` or `sentinel`.
     pub mode: String,
     pub is_replica: bool,
 }
 
-/// For a command that is safe to repeat, no reply is just a server being away.
+/// Turns [`Error::OutcomeUnknown`] into [`Error::Unavailable`], for a command that is safe to
+/// repeat.
 pub fn without_doubt(error: Error) -> Error {
     match error {
         Error::OutcomeUnknown(reason) => Error::Unavailable(reason),
@@ -63,23 +68,25 @@ impl Node {
         }
     }
 
-    /// A new connection that is the caller's alone.
+    /// Opens a new connection that only the caller uses.
     pub async fn open(&self) -> Result<Link, Error> {
-        // Boxed, or the handshake's large future would be part of every call's.
+        // The handshake's future is large, and boxing keeps it out of the future of every call.
         Box::pin(Link::open(&self.login, &self.address, self.timeout)).await
     }
 
-    /// Sends a command that is safe to repeat, and does not block, to this very node.
+    /// Sends a command to this very node, following no redirect. The command must be safe to repeat
+    /// and must not block.
     pub async fn call(&self, command: &Cmd) -> Result<Value, Error> {
         checked(self.shared().await?.send(command, self.timeout).await.map_err(without_doubt)?)
     }
 
-    /// [`call`](Self::call) for several commands. Error replies are left as values.
+    /// Sends several commands as [`call`](Self::call) does, but returns error replies as values.
     pub async fn call_all(&self, commands: &Pipeline) -> Result<Vec<Value>, Error> {
         self.shared().await?.send_all(commands, self.timeout).await.map_err(without_doubt)
     }
 
-    /// HELLO needs no ACL permission. Outside a cluster, links that lead to a replica are dropped.
+    /// Asks the server for its mode and role with HELLO, which needs no ACL permission. Outside a
+    /// cluster, the links are dropped if they lead to a replica.
     pub(crate) async fn hello(&self) -> Result<Hello, Error> {
         let mut fields: HashMap<String, Value> = parsed(self.call(&cmd("HELLO")).await?)?;
         let mut text =

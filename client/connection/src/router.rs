@@ -1,4 +1,4 @@
-//! Sending a command to the node that owns its key.
+//! Sending a command to the node that serves its key.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,45 +14,51 @@ use crate::naming::Naming;
 use crate::node::without_doubt;
 use crate::{Address, Endpoint, Error, Layout, Node, Sentinels, checked, lock};
 
-/// A server that has not answered by then is not waited for before the next one is asked.
+/// How long a refresh waits for one server before it asks the next server as well.
 const HEDGE: Duration = Duration::from_millis(150);
 const MIN_REFRESH_GAP: Duration = Duration::from_millis(50);
-/// Outside a cluster no error need tell of a failover: a demoted primary still answers reads, and
-/// takes writes until Sentinel reconfigures it.
+/// How often to check which server is the primary. Outside a cluster no error may reveal a
+/// failover: a demoted primary still answers reads, and takes writes until Sentinel reconfigures
+/// it.
 const ROLE_REFRESH: Duration = Duration::from_secs(1);
-/// Error replies that say: not executed, and worth another try.
+/// The error codes which mean that a command was not executed and is worth another try.
 const RETRYABLE: [&str; 8] =
     ["MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "READONLY", "UNBLOCKED"];
 
+/// Whether a command may be sent again, and whether it needs a connection of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Sending {
-    /// Sent again only if it is certain that it was not executed.
+    /// The command is sent again only if it has certainly not been executed.
     Once,
     Repeatable,
-    /// Repeatable, on a connection that nothing else is using.
+    /// The command is safe to repeat but may block, so it gets a connection of its own.
     Blocking,
 }
 
+/// A command, with the key that decides which node gets it.
 pub struct Request<'a> {
     pub key: &'a [u8],
     pub command: Cmd,
 }
 
+/// The entry point to a Redis deployment, which sends each command to the node that serves its key.
 pub struct Router {
     endpoint: Endpoint,
     timeout: Duration,
     sentinels: Option<Sentinels>,
     naming: Naming,
     routes: Mutex<Routes>,
-    /// When the layout was last fetched. Held while fetching, so that callers share one fetch.
+    /// When the layout was last fetched. The lock is kept during a fetch, so that concurrent
+    /// callers share that fetch.
     refreshed: tokio::sync::Mutex<Option<Instant>>,
 }
 
+/// What a [`Router`] currently believes about the deployment.
 #[derive(Default)]
 struct Routes {
     layout: Layout,
     nodes: HashMap<Address, Arc<Node>>,
-    /// By the last slot of each range.
+    /// The node that serves each range of slots, keyed by the range's last slot.
     owners: BTreeMap<u16, Arc<Node>>,
     /// Nodes that have been replaced, and may still take themselves for primaries.
     former: BTreeSet<Address>,
@@ -61,7 +67,7 @@ struct Routes {
 }
 
 impl Router {
-    /// Connects to nothing yet.
+    /// Creates a router without connecting to any server yet.
     pub fn new(endpoint: Endpoint, timeout: Duration) -> Arc<Self> {
         let sentinels = (endpoint.sentinel.as_ref())
             .map(|(name, login)| Sentinels::new(name, login, &endpoint.seeds, timeout));
@@ -83,12 +89,13 @@ impl Router {
         self.sentinels.as_ref()
     }
 
-    /// The layout as of the last refresh.
+    /// Returns the layout that the last refresh found.
     pub fn layout(&self) -> Layout {
         lock(&self.routes).layout.clone()
     }
 
-    /// A former primary is not asked for the layout, as it may not have heard of its successor.
+    /// Notes whether a node is a former primary. Such a node is not asked for the layout, because
+    /// it may not have heard of its successor.
     pub fn set_former(&self, address: &Address, is_former: bool) {
         let former = &mut lock(&self.routes).former;
         if is_former {
@@ -114,7 +121,7 @@ impl Router {
         if refreshed.is_some_and(|time| time.elapsed() < MIN_REFRESH_GAP) {
             return Ok(lock(&self.routes).layout.clone());
         }
-        // The first address that a sentinel gave, if no primary answered there.
+        // This keeps the first address that a sentinel gave, in case no primary can be confirmed.
         let unconfirmed = &Mutex::new(None);
         let asks = self.informants().into_iter().zip(0..).map(|(node, rank)| {
             Box::pin(async move {
@@ -135,7 +142,8 @@ impl Router {
         });
         let layout = match select_ok(asks).await {
             Ok((layout, _)) => layout,
-            // In mid-failover there is no better answer, and commands wait for the next.
+            // In mid-failover no primary answers, so the sentinel's unconfirmed address has to do
+            // until the next refresh.
             Err(error) => Layout::single(lock(unconfirmed).take().ok_or(error)?),
         };
         if !layout.cluster && self.sentinels.is_none() && self.endpoint.seeds.len() > 1 {
@@ -157,8 +165,8 @@ impl Router {
         Ok(layout)
     }
 
-    /// Whom to ask, in order. Cluster nodes take turns, so that one that is cut off cannot mislead
-    /// for long.
+    /// Returns the servers to ask for the layout, in order. Cluster nodes are rotated, so that a
+    /// node that is cut off cannot mislead the router for long.
     fn informants(&self) -> Vec<Arc<Node>> {
         if let Some(sentinels) = &self.sentinels {
             return sentinels.in_order();
@@ -198,12 +206,13 @@ impl Router {
         self.refresh_in_background(&mut lock(&self.routes), ROLE_REFRESH);
     }
 
-    /// The node that is taken to own the key.
+    /// Returns the address of the node that is believed to serve the key.
     pub fn address_of(self: &Arc<Self>, key: &[u8]) -> Option<Address> {
         self.owner(key).map(|node| node.address.clone())
     }
 
-    /// Follows redirects and waits out a failover, until the time-out.
+    /// Sends a command to the node that serves `key`. Until the time-out, the router follows
+    /// redirects and waits out a failover.
     pub async fn send(
         self: &Arc<Self>,
         key: &[u8],
@@ -213,8 +222,8 @@ impl Router {
         self.send_watched(key, command, sending, &AtomicBool::new(false)).await
     }
 
-    /// [`send`](Self::send), for a caller that may cancel it. `is_out` is set for as long as Redis
-    /// may have the command, and has not answered it.
+    /// Does the same as [`send`](Self::send), for a caller that may cancel the call. `is_out` is
+    /// true for as long as Redis may have the command and has not answered.
     pub async fn send_watched(
         self: &Arc<Self>,
         key: &[u8],
@@ -292,8 +301,8 @@ impl Router {
         if sending == Sending::Once { reply } else { reply.map_err(without_doubt) }
     }
 
-    /// Sends repeatable commands in one round trip per node. Only those that are redirected or get
-    /// no reply take more.
+    /// Sends commands that are safe to repeat, in one round trip per node. A command that is
+    /// redirected or gets no reply is sent again on its own.
     pub async fn send_all(
         self: &Arc<Self>,
         requests: &[Request<'_>],

@@ -1,4 +1,5 @@
-//! What the sentinels say, and whether enough of them agree. Any one can be stale, or wrong.
+//! What the sentinels say, and whether enough of them agree. A single sentinel can be stale or
+//! wrong.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
@@ -12,35 +13,35 @@ use crate::endpoint::Login;
 use crate::link::parsed;
 use crate::{Address, Layout, Node, checked, lock};
 
-/// A sentinel that has not answered by then has no say.
+/// How long to wait for a sentinel's answer before going on without that sentinel.
 const PATIENCE: Duration = Duration::from_millis(500);
 
 /// The sentinels that a URL names.
 pub struct Sentinels {
-    /// The name under which they know the primary.
+    /// The name under which the sentinels know the primary.
     pub(crate) name: String,
     login: Login,
-    /// In the order in which they are asked.
+    /// The sentinels from the URL, in the order in which they are asked.
     listed: Mutex<Vec<Arc<Node>>>,
-    /// Those that the listed ones have told of.
+    /// Further sentinels, which the URL leaves out but the listed sentinels know.
     peers: Mutex<HashMap<Address, Arc<Node>>>,
 }
 
 /// All that one sentinel knows of the primary.
 struct Opinion {
-    /// The sentinel's own id. It may be known under several addresses.
+    /// The sentinel's own id, which tells when two addresses lead to the same sentinel.
     id: String,
     primary: Address,
-    /// Each failover raises it, from 0.
+    /// The primary's configuration epoch, which starts at 0 and rises with each failover.
     epoch: u64,
-    /// The primary and the replicas that it watches. In mid-failover the former primary is among them
-    /// as the one, and afterwards as one of the others.
+    /// The primary and the replicas that the sentinel watches. A former primary is in this list
+    /// both during and after a failover.
     servers: Vec<Address>,
     /// The other sentinels, by their ids.
     peers: BTreeMap<String, Address>,
 }
 
-/// The reply of SENTINEL MASTER, or an element of that of REPLICAS or SENTINELS.
+/// The fields that describe one server in a reply to SENTINEL MASTER, REPLICAS or SENTINELS.
 type Fields = HashMap<String, String>;
 
 fn address_in(fields: &Fields) -> Option<Address> {
@@ -85,8 +86,8 @@ impl Sentinels {
         lock(&self.listed).clone()
     }
 
-    /// Puts the sentinels first that agree with most of the others, so that the next refresh goes by
-    /// them.
+    /// Moves the sentinels that agree with the majority to the front, so that the next refresh asks
+    /// them first.
     pub async fn rank(&self) {
         let listed = self.in_order();
         if listed.len() < 3 {
@@ -119,14 +120,14 @@ impl Sentinels {
         join_all(asks).await.into_iter().flatten().collect()
     }
 
-    /// Every server that a listed sentinel watches.
+    /// Returns every server that a listed sentinel watches.
     pub async fn servers(&self) -> BTreeSet<Address> {
         let opinions = self.opinions(&self.in_order()).await;
         opinions.into_iter().flat_map(|opinion| opinion.servers).collect()
     }
 
-    /// Whether a failover has taken the role from this server: most of all sentinels say so, those
-    /// that the URL leaves out included, and none knows better.
+    /// Returns whether a failover has replaced the primary at `former`. A majority of all
+    /// sentinels, listed in the URL or not, must name another primary in a later epoch.
     pub async fn have_replaced(&self, former: &Address) -> bool {
         let listed = self.in_order();
         let mut opinions = self.opinions(&listed).await;
@@ -165,7 +166,8 @@ mod tests {
         Address { host: "127.0.0.1".into(), port }
     }
 
-    /// Each opinion is an id, the primary's port and an epoch. `group` has the ids of all sentinels.
+    /// Returns whether server 1 counts as replaced. Each opinion is a sentinel's id, its primary's
+    /// port and its epoch. `group` has the ids of all sentinels.
     fn replaced(opinions: &[(char, u16, u64)], group: &str) -> bool {
         let opinion = |(id, primary, epoch): &(char, u16, u64)| Opinion {
             id: id.to_string(),

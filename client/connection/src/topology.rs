@@ -9,20 +9,23 @@ use crate::link::parsed;
 use crate::naming::Naming;
 use crate::{Address, Error, Node};
 
+/// A primary node, and the slots that it serves.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Primary {
     pub address: Address,
-    /// Empty for a cluster primary that has given its slots away, or has none yet.
+    /// The slot ranges that the primary serves. A cluster primary has none if it is new or has
+    /// given its slots away.
     pub slots: Vec<RangeInclusive<u16>>,
-    /// The cluster holds it to be down.
+    /// Whether the cluster considers this primary to be down.
     pub failed: bool,
 }
 
+/// The primaries of a deployment, as one server has described them.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Layout {
     pub cluster: bool,
     pub primaries: Vec<Primary>,
-    /// The live cluster nodes, any of which can be asked next time.
+    /// The live cluster nodes, any of which can be asked for the next layout.
     pub(crate) members: Vec<Address>,
 }
 
@@ -32,7 +35,7 @@ impl Layout {
         Self { cluster: false, primaries: vec![primary], members: Vec::new() }
     }
 
-    /// Where a sentinel believes the primary to be.
+    /// Asks a sentinel for the address of the primary called `name`.
     pub(crate) async fn ask_sentinel(sentinel: &Node, name: &str) -> Result<Address, Error> {
         let reply = sentinel.call(cmd("SENTINEL").arg("GET-MASTER-ADDR-BY-NAME").arg(name)).await?;
         let unknown = || format!("sentinel {} knows no primary of that name", sentinel.address);
@@ -42,7 +45,7 @@ impl Layout {
     }
 
     pub(crate) async fn from_server(node: &Node, naming: &Naming) -> Result<Self, Error> {
-        // So a user of a single Redis needs no permission for CLUSTER.
+        // HELLO is sent first, so that the user of a single Redis needs no permission for CLUSTER.
         match node.hello().await?.mode.as_str() {
             "cluster" => {
                 let nodes: String = parsed(node.call(cmd("CLUSTER").arg("NODES")).await?)?;
@@ -66,7 +69,8 @@ impl Layout {
         }
     }
 
-    /// Unlike CLUSTER SLOTS, this lists slotless primaries, which may still hold deltas.
+    /// Reads a reply to CLUSTER NODES. Unlike CLUSTER SLOTS, that command lists primaries without
+    /// slots, which may still have deltas.
     fn from_cluster_nodes(nodes: &str, asked: &Address, prefer_names: bool) -> Self {
         let mut layout = Self { cluster: true, ..Self::default() };
         for line in nodes.lines() {

@@ -1,17 +1,18 @@
-//! Splitting a server URL. Unlike a standard parser it takes a list of hosts, and a password that
-//! holds `@`, `/`, `?` or `#` as it was typed: the credentials end at the last `@` that is
-//! not inside a parameter.
+//! A parser for server URLs. Unlike a standard parser it takes a list of hosts, and a password with
+//! an unescaped `@`, `/`, `?` or `#`. The credentials end at the last `@` that is not inside a
+//! parameter.
 
 use percent_encoding::percent_decode_str;
 
-/// The parameters of any server whose value may well hold an `@`, or that decide on security. No
-/// password is taken to hold one of these between a `?` or `&` and a `=`.
+/// Names that are always read as URL parameters, never as part of a password, when they stand
+/// between a `?` or `&` and a `=`. These parameters decide on security, or their value may contain
+/// an `@`.
 const SURE_PARAMETERS: &str = "\
     ssl sslmode sslca sslcert sslkey sslrootcert user password sentinelusername sentinelpassword \
     host socket unixsocket socketpath dbname options schema searchpath currentschema \
     schemasearchpath applicationname fallbackapplicationname clientname";
 
-/// No `Debug`: it holds secrets.
+/// The decoded parts of a server URL. This type has no `Debug`, because it contains secrets.
 pub struct Url {
     pub scheme: String,
     pub username: Option<String>,
@@ -21,7 +22,7 @@ pub struct Url {
     pub parameters: Vec<(String, String)>,
 }
 
-/// Whether a parameter is in a list of lower-case words, whatever its case and its `_` and `-`.
+/// Returns whether `name` is one of the lower-case `words`, ignoring its case and any `_` or `-`.
 pub fn is_among(name: &str, words: &str) -> bool {
     let name = name.replace(['_', '-'], "").to_ascii_lowercase();
     words.split_whitespace().any(|word| word == name)
@@ -46,13 +47,15 @@ fn host(text: &str) -> Result<(String, Option<u16>), &'static str> {
     Ok((host.to_owned(), port))
 }
 
-/// Whether a `?` between these two texts starts the parameters, rather than being part of a password.
+/// Returns whether a `?` between `before` and `after` starts the URL's parameters, rather than
+/// being part of a password.
 fn starts_parameters(before: &str, after: &str) -> bool {
     let names = || after.split('&').filter_map(|pair| Some(pair.split_once('=')?.0));
     if names().any(|name| is_among(name, SURE_PARAMETERS)) {
         return true;
     }
-    // Any other name must look like a word, and follow a whole address.
+    // An unknown name counts as a parameter only if it looks like a word and follows a complete
+    // address.
     let is_word = |name: &str| {
         name.len() >= 5 && name.chars().all(|c| c.is_ascii_alphabetic() || "-_".contains(c))
     };
@@ -65,12 +68,12 @@ fn starts_parameters(before: &str, after: &str) -> bool {
 }
 
 impl Url {
-    /// The position of the `@` that ends the credentials, if there are any.
+    /// Returns the position of the `@` that ends the URL's credentials, if the URL has any.
     pub fn end_of_credentials(url: &str) -> Option<usize> {
         let start = url.find("://")? + 3;
         let head = &url[start..start + url[start..].rfind('@')?];
         let parameters = head.match_indices('?').map(|(at, _)| at).find(|at| {
-            // A later `?` may be the one that the parameters follow.
+            // The text after a later `?` is left out here, because that `?` is judged on its own.
             let after = head[at + 1..].split('?').next().unwrap_or_default();
             starts_parameters(&head[..*at], after)
         });
@@ -80,7 +83,7 @@ impl Url {
         }
     }
 
-    /// An error never quotes the URL.
+    /// Splits a URL into its parts. An error never quotes the URL, which may contain a password.
     pub fn parse(url: &str) -> Result<Self, &'static str> {
         let url = url.trim();
         let (scheme, rest) = url.split_once("://").ok_or("it does not start with scheme://")?;

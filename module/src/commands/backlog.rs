@@ -1,4 +1,4 @@
-//! `COUNTER.BACKLOG`: what a node has pending.
+//! `COUNTER.BACKLOG`, which reports the work that a node has pending.
 
 use super::leases::reply_ids;
 use super::patterns::Patterns;
@@ -8,7 +8,7 @@ use crate::compat::PROTOCOL;
 use crate::ffi::{self, Access, Context, Str};
 use crate::state::{Binding, Level, Permits, Result, StuckCounter, shown};
 
-/// Dirty counters that one reply lists.
+/// The most dirty counters that one reply lists.
 const DIRTY_PAGE: usize = 1_000;
 
 pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
@@ -71,7 +71,8 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
             ctx.reply_integer(oldest as i64);
         }
     }
-    // A syncer asks for single models often, and for the whole node once a second.
+    // These fields are left out for a single model, because a syncer asks for single models often,
+    // and for the whole node only once a second.
     if model.is_none() {
         let history = ctx.history();
         ctx.reply_texts(&[("history", &history.own), ("inherited_history", &history.inherited)]);

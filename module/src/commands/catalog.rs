@@ -1,4 +1,4 @@
-//! Every command, with what `COMMAND DOCS` and the ACL system need to know of it.
+//! The list of all commands, with what `COMMAND DOCS` and the ACL system need to know of each.
 
 use crate::state::Result;
 use std::ffi::CStr;
@@ -7,24 +7,27 @@ use super::{backlog, counters, deadlines, leases, reads, replay};
 use crate::Module;
 use crate::ffi::{Context, Str};
 
+/// One command of the module: its description for Redis, and its handler.
 pub struct Command {
     pub name: &'static CStr,
     pub summary: &'static CStr,
     pub flags: &'static CStr,
-    /// As in `COMMAND INFO`. Redis enforces it, so a handler may index its fixed arguments.
+    /// The number of arguments, as `COMMAND INFO` gives it. Redis enforces the arity, so a handler
+    /// may index its fixed arguments.
     pub arity: i32,
     pub audience: Audience,
     pub args: &'static [Arg],
-    /// Gets the arguments after the command's name. It replies, blocks or returns an error.
+    /// The handler, which gets the arguments after the command's name. It replies, blocks the
+    /// client or returns an error.
     pub run: fn(&mut Module, Context, &[Str]) -> Result,
 }
 
-/// Who sends a command. It decides the ACL categories.
+/// The kind of client that sends a command, which decides the command's ACL categories.
 #[derive(Clone, Copy)]
 pub enum Audience {
     ReadingApp,
     WritingApp,
-    /// A syncer that only looks.
+    /// A syncer that only reads the node's state.
     Observer,
     Syncer,
     Replica,
@@ -36,6 +39,7 @@ impl Audience {
     }
 }
 
+/// One argument of a command, as `COMMAND DOCS` describes it.
 #[derive(Clone, Copy)]
 pub struct Arg {
     pub name: &'static CStr,
@@ -45,6 +49,7 @@ pub struct Arg {
     pub multiple: bool,
 }
 
+/// The type of a command's argument.
 #[derive(Clone, Copy)]
 pub enum Kind {
     Key,
@@ -97,9 +102,10 @@ macro_rules! commands {
     };
 }
 
-// Whatever frees memory or comes from a primary must work at maxmemory, so has no `deny-oom`.
-// A syncer's commands are `may-replicate` instead of `write`. Redis then pauses them for a failover,
-// but runs them while it refuses writes for want of replicas or disk, when a flush matters most.
+// A command that frees memory or comes from a primary must work at maxmemory, so it has no
+// `deny-oom`. A syncer's commands are `may-replicate` instead of `write`. Redis then pauses them
+// for a failover, but runs them while it refuses writes for want of replicas or disk, when a flush
+// matters most.
 commands! {
     c"counter.incr" => counters::incr, WritingApp, c"write deny-oom fast", -2, INCREMENT,
         c"Adds to a counter. Nil means counted, but the column is not loaded yet.";

@@ -21,11 +21,12 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Result 
     let request = parse::increment(&args[1..], sign)?;
     let name = args[0].as_ref();
     in_database_zero(ctx)?;
-    // Before the key is opened, so that the token's memory is fetched meanwhile.
+    // The token is located before the key is opened, so that the CPU fetches its memory meanwhile.
     let located = request.token.and_then(|token| module.state.locate_token(name, token));
     let mut key = Key::open(ctx, &args[0], Mode::Write);
 
-    // Only a primary has open deltas, and only under valid keys, so this needs no other check.
+    // The fast path needs no check of the role or the key's name, because only a primary has open
+    // deltas, and only under valid keys.
     let extended = key.cached().and_then(|cached| match located {
         Some(token) => module.state.extend_once(name, cached, &request, token, ffi::now()),
         None => module.state.extend(name, cached, &request),

@@ -1,10 +1,11 @@
-//! Deadlines. They share nothing with counters, and are plain sorted sets in one cluster slot:
+//! The commands for deadlines. Deadlines share nothing with counters, and are plain sorted sets in
+//! one cluster slot:
 //!
 //! - `{model}:deadlines` lists the UTC days that have any, scored by their first second;
 //! - `{model}:deadlines:2031-05-17` holds that day's row ids, scored by their deadline.
 //!
-//! Both may start with a prefix, as counters may. This layout is format 1. Another layout must use
-//! other key names.
+//! Both keys may start with a prefix, as counters may. This layout is format 1. Another layout must
+//! use other key names.
 
 use counter_protocol::key::{ID_RULE, is_id, split_model_name};
 use jiff::{Timestamp, tz::Offset};
@@ -15,20 +16,23 @@ use crate::ffi::{self, Context, Str};
 use crate::state::{Error, Result, quoted};
 
 const DAY: i64 = 86_400;
-/// 9999-01-01. Milliseconds passed by mistake lie far beyond it.
+/// The latest deadline that is accepted, 9999-01-01. A time that was given in milliseconds by
+/// mistake lies far beyond it.
 const LAST_SECOND: i64 = 253_370_764_800;
-/// Overdue days that one DUE looks at. Later ones come up as these are swept.
+/// The most overdue days that one DUE looks at. Later days come up as the earlier ones are swept.
 const MAX_DAYS: &[u8] = b"400";
 
+/// A model's `{model}:deadlines` key, which lists the days that have deadlines.
 struct Index<'a> {
     ctx: Context<'a>,
     key: &'a [u8],
 }
 
+/// The key that stores one UTC day's deadlines.
 struct Day {
     date: Vec<u8>,
     key: Vec<u8>,
-    /// Its key was overwritten with another type, so it has no deadlines.
+    /// Whether the day's key was overwritten with another type, so that the day has no deadlines.
     is_foreign: bool,
 }
 
@@ -50,8 +54,8 @@ impl<'a> Index<'a> {
 
     fn day(&self, date: &[u8]) -> Result<Day> {
         let key = [self.key, b":", date].concat();
-        // The cluster routed this command by the index alone. Naming both keys in one call makes it
-        // check that a migration has not parted them.
+        // The cluster routed this command by the index key alone. Naming both keys in one call
+        // makes Redis check that a migration has not put them on different nodes.
         self.ctx.call(c"EXISTS", &[self.key, &key])?;
         let kind = self.ctx.call(c"TYPE", &[&key])?.strings().concat();
         Ok(Day { date: date.to_vec(), key, is_foreign: kind != b"zset" && kind != b"none" })
@@ -86,7 +90,7 @@ pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         return Err(Error::WrongType);
     }
     let (midnight, second) = (digits(second - second % DAY), digits(second));
-    // The index goes first: if it is of another type, nothing has changed yet.
+    // The index is written first, so that nothing has changed yet if its key has another type.
     for member in [[index.key, &midnight, &day.date], [&day.key, &second, id]] {
         ctx.call(c"ZADD", &member)?;
         ctx.replicate(c"ZADD", &member);
@@ -152,7 +156,7 @@ pub fn swept(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         }
         let mut unchanged: Vec<&[u8]> = vec![&day.key];
         for (id, second) in deadlines {
-            // A deadline that was set again during the sweep stays.
+            // A deadline that was set to another time during the sweep is kept.
             if ctx.call(c"ZSCORE", &[&day.key, id])?.strings() == [digits(*second)] {
                 unchanged.push(id);
             }

@@ -11,8 +11,8 @@ use crate::state::{
     Selection, State, Store, model_of,
 };
 
-/// A keyless command inside MULTI or a script inherits that one's cluster slot, and would look its
-/// keys up in the wrong place.
+/// Requires a primary, outside MULTI and scripts. Inside those, a keyless command inherits their
+/// cluster slot, and would look its keys up in the wrong slot.
 fn standing_alone(ctx: Context) -> Result {
     on_primary(ctx)?;
     if ctx.flags().nested() {
@@ -22,10 +22,12 @@ fn standing_alone(ctx: Context) -> Result {
 }
 
 pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
-    // These two are forms of DRAIN, so that a syncer's user needs no further ACL rule for them.
+    // RETIRE and BIND are forms of DRAIN, so that a syncer's user needs no further ACL rule for
+    // them.
     if let Some((ms, history)) = parse::retirement(args)? {
         standing_alone(ctx)?;
-        // A node that has been restarted or promoted since the syncer looked has another id.
+        // A node that has been restarted or promoted since the syncer looked has another
+        // replication id.
         if ctx.history().own != history {
             return Err(Error::Invalid("HISTORY is not this node's replication id"));
         }
@@ -67,15 +69,17 @@ fn lease(module: &mut Module, ctx: Context, args: &[Str], kind: LeaseKind) -> Re
     Ok(())
 }
 
-/// A primary that starts keeps its cluster down until it has heard from the others.
+/// Returns whether this node sees its cluster as up. A primary that has just started reports the
+/// cluster as down until it has heard from the other nodes.
 fn cluster_is_up(ctx: Context) -> bool {
     let info = ctx.call(c"CLUSTER", &[b"INFO"]).map(|reply| reply.strings().concat());
     info.is_ok_and(|info| String::from_utf8_lossy(&info).contains("cluster_state:ok"))
 }
 
-/// Replies with a lease, if there is anything to lease.
+/// Replies with a lease and returns true, or returns false if there is nothing to lease.
 pub(super) fn grant(state: &mut State, ctx: Context, request: &LeaseRequest) -> Result<bool> {
-    // A syncer that names its database gets the witnesses, to look for in its flush's transaction.
+    // A syncer that names its database is sent the binding's witnesses, so that its flush can check
+    // that the ledger has them.
     let binding = match (&request.models, &request.database) {
         (Selection::One(model), Some(_)) => state.bindings().get(model),
         _ => None,
@@ -116,7 +120,8 @@ pub(super) fn reply_deltas(ctx: Context, deltas: &[MarkedDelta]) {
     }
 }
 
-/// Runs a change that a syncer makes, and breaks WATCH and client caches only if it shows.
+/// Runs the change of an ACK or a FILL. WATCH and client-side caches are invalidated only if the
+/// counter's visible value changes.
 fn apply_answer(
     state: &mut State,
     mut key: Key,
@@ -182,7 +187,8 @@ pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         _ => return Err(Error::Invalid("syntax error: expected key lease value [ONCE]")),
     };
     let key = open(ctx, &args[0], Mode::Maintain)?;
-    // Reads must not push the server past maxmemory.
+    // A load creates no key when Redis is out of memory, because reads must not push the server
+    // past maxmemory.
     let has_room = key.cached().is_some() || !ctx.flags().out_of_memory();
     let delivery = if has_room && !once { Delivery::Cache } else { Delivery::Once };
     let (name, now) = (args[0].as_ref(), ffi::now());

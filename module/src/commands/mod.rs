@@ -1,4 +1,4 @@
-//! The commands.
+//! The command handlers, and the checks that they share.
 
 mod backlog;
 pub(crate) mod catalog;
@@ -23,13 +23,14 @@ fn in_database_zero(ctx: Context) -> Result {
     }
 }
 
-/// Refuses a writable replica too: nothing drains a replica, so its own deltas would be lost.
+/// Requires a primary, and database 0. A writable replica is refused too: no syncer drains a
+/// replica, so its own deltas would be lost.
 fn on_primary(ctx: Context) -> Result {
     in_database_zero(ctx)?;
     if ctx.flags().replica() { Err(Error::Replica) } else { Ok(()) }
 }
 
-/// A counter's key is well-formed, and absent or of our type.
+/// Requires that a counter's key has a valid name, and is either absent or of the module's type.
 fn check(name: &Str, key: &Key) -> Result {
     if key.is_foreign() { Err(Error::WrongType) } else { model_of(name.as_ref()).map(drop) }
 }
@@ -44,14 +45,14 @@ fn within_batch(count: usize, limit: i64) -> Result {
     if count > limit as usize { Err(Cap::Batch.refusal(limit as usize)) } else { Ok(()) }
 }
 
-/// [`within_batch`], for an application's keys. A syncer fills its batches on purpose, so only these
-/// tell how near the cap is.
+/// Checks an application's keys against `counter.max-batch`, and notes their number in the cap's
+/// gauge. A syncer's batches are not noted, because a syncer fills them on purpose.
 fn admit_keys(state: &mut State, count: usize) -> Result {
     state.gauges.note_use(Cap::Batch, count.min(state.settings.max_batch as usize));
     within_batch(count, state.settings.max_batch)
 }
 
-/// An application's write needs a primary that has not been replaced.
+/// Requires a primary that has not been retired, as an application's write does.
 fn on_active_primary(state: &State, ctx: Context) -> Result {
     on_primary(ctx)?;
     state.require_not_retired(ffi::now())

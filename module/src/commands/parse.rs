@@ -1,4 +1,5 @@
-//! The grammar of arguments. Pure, and total: any bytes give a request or an error.
+//! The parsers of command arguments. They are pure, and any bytes give either a request or an
+//! error.
 
 use std::ops::RangeInclusive;
 
@@ -11,9 +12,10 @@ use crate::state::{
 };
 
 const HOUR_MS: Ms = 3_600_000;
-/// A node that was retired by mistake takes writes again after this long at most.
+/// The longest retirement that a syncer can ask for, so that a node retired by mistake soon takes
+/// writes again.
 const LONGEST_RETIREMENT_MS: Ms = 10_000;
-/// Of a lease's lessee and of a cause. The rest is cut off.
+/// The most bytes that are kept of a lessee's name, a cause or an address. The rest is cut off.
 const MAX_NOTE: usize = 512;
 
 fn text(bytes: &[u8], max_len: usize) -> Option<&str> {
@@ -47,14 +49,14 @@ fn options<'a, const N: usize>(
     Ok(values)
 }
 
-/// INCR or DECR.
+/// The direction of an increment: plus for INCR, and minus for DECR.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sign {
     Plus,
     Minus,
 }
 
-/// `[delta] [ID token] [MIN n] [MAX n]`
+/// Parses the arguments of INCR or DECR: `[delta] [ID token] [MIN n] [MAX n]`.
 #[inline]
 pub fn increment(args: &[impl AsRef<[u8]>], sign: Sign) -> Result<Increment<'_>> {
     const NAMES: [&str; 3] = ["ID", "MIN", "MAX"];
@@ -88,7 +90,7 @@ fn valid_token(token: Option<&[u8]>) -> Result<Option<&[u8]>> {
     Ok(token)
 }
 
-/// `value [IFEQ old] [ID token]`
+/// Parses the arguments of SET: `value [IFEQ old] [ID token]`.
 pub fn set(args: &[impl AsRef<[u8]>]) -> Result<Set<'_>> {
     const USAGE: &str = "syntax error: expected key value [IFEQ old] [ID token]";
     let (value, rest) = args.split_first().ok_or(Error::Invalid(USAGE))?;
@@ -107,7 +109,8 @@ fn model(name: &[u8]) -> Result<&[u8]> {
     model_named(name).ok_or(INVALID)
 }
 
-/// One model a line. No other separator will do, as a prefix can hold any but a control character.
+/// Parses a list of models, one per line. Only a control character can separate them, because a
+/// prefix may contain any other character.
 fn models(lines: &[u8]) -> Result<Vec<Box<[u8]>>> {
     let lines = || lines.split(|byte| *byte == b'\n');
     if lines().nth(MOST_MODELS as usize).is_some() {
@@ -120,6 +123,7 @@ fn note(bytes: &[u8]) -> &[u8] {
     &bytes[..bytes.len().min(MAX_NOTE)]
 }
 
+/// The arguments of `COUNTER.BACKLOG`.
 pub struct BacklogRequest<'a> {
     pub model: Option<&'a [u8]>,
     pub stuck: Option<usize>,
@@ -127,7 +131,7 @@ pub struct BacklogRequest<'a> {
     pub dirty_from: Option<u64>,
 }
 
-/// `[MODEL m] [STUCK n] [DIRTY mark]`
+/// Parses the arguments of BACKLOG: `[MODEL m] [STUCK n] [DIRTY mark]`.
 pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<BacklogRequest<'_>> {
     const USAGE: &str = "syntax error: expected [MODEL m [DIRTY mark]] [STUCK n]";
     let [name, stuck, dirty] = options(args, ["MODEL", "STUCK", "DIRTY"], USAGE)?;
@@ -151,8 +155,8 @@ fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Da
     }))
 }
 
-/// `BIND FIRST|LOST|MOVED MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b] [WITNESS id]`.
-/// `None` for the arguments of a DRAIN that does not start with BIND.
+/// Parses `BIND FIRST|LOST|MOVED MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b] [WITNESS
+/// id]`. Returns `None` for a DRAIN that does not start with BIND.
 pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<BindRequest<'_>>> {
     const USAGE: &str = "syntax error: expected BIND FIRST|LOST|MOVED MODEL m DATABASE identity \
                          [ADDRESS text] [COLUMNS a,b] [WITNESS id]";
@@ -175,7 +179,7 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<BindRequest<'_>>> {
     }
 }
 
-/// `RETIRE ms HISTORY id`. `None` for the arguments of a DRAIN that does not start with RETIRE.
+/// Parses `RETIRE ms HISTORY id`. Returns `None` for a DRAIN that does not start with RETIRE.
 pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>> {
     const USAGE: &str = "syntax error: expected RETIRE ms HISTORY id";
     if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"RETIRE")) {
@@ -187,9 +191,9 @@ pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>> {
     Ok(Some((ranged(ms, "RETIRE", 1..=LONGEST_RETIREMENT_MS)?, history)))
 }
 
-/// `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n] [LEASE ms] [BLOCK ms] [UPTO mark]
-/// [BY name] [REPLY PACKED]`, where a LOAD may have `MODELS lines` in place of `MODEL m`. Also returns
-/// how long to block, where zero is for ever.
+/// Parses the arguments of DRAIN or LOAD: `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n]
+/// [LEASE ms] [BLOCK ms] [UPTO mark] [BY name] [REPLY PACKED]`. A LOAD may have `MODELS lines` in
+/// place of `MODEL m`. Returns the request and how long to block, where zero means for ever.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
     kind: LeaseKind,
@@ -228,7 +232,7 @@ pub fn lease(
     Ok((request, block.map(|ms| ranged(ms, "BLOCK", 0..=HOUR_MS)).transpose()?))
 }
 
-/// `[DELAY ms] [WHY cause] [KEYS key...]`
+/// Parses the options of NACK: `[DELAY ms] [WHY cause] [KEYS key...]`.
 pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Nack<'_>> {
     const USAGE: &str = "syntax error: expected lease [DELAY ms] [WHY cause] [KEYS key...]";
     let keys_at =
@@ -266,7 +270,7 @@ pub fn hold_ms(bytes: &[u8]) -> Result<Ms> {
     ranged(bytes, "ms", 1..=24 * HOUR_MS)
 }
 
-/// `None` for what HOLD cannot have returned.
+/// Parses a hold's token. Returns `None` for text that HOLD cannot have replied.
 pub fn hold_token(bytes: &[u8]) -> Option<HoldToken> {
     HoldToken::from_str_radix(text(bytes, 32).filter(|text| text.len() == 32)?, 16).ok()
 }
@@ -278,7 +282,7 @@ mod tests {
     use super::*;
     use crate::seeded_tests::{cases, mutate};
 
-    /// Arguments that are nearly right.
+    /// Returns random command arguments that are nearly valid.
     fn words(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
         let known = "{a:1}:b {a:2}:b {a}:deadlines 0 1 -1 2 7 9223372036854775807 -9223372036854775808 ID MIN MAX MODEL a \
                  IFEQ BIND FIRST LOST MOVED DATABASE ADDRESS COLUMNS DIRTY 00000000000000a1 p:{a:1}:b p:{a} \

@@ -1,21 +1,23 @@
-//! ACL key patterns for the syncer's commands. Those name no key, so Redis itself checks none.
+//! Checks of ACL key patterns for the syncer's commands. Those commands declare no key, so Redis
+//! itself checks no pattern.
 
 use crate::ffi::{Access, Context, User};
 use crate::state::{Error, Permits, Result, State, model_of, quoted, shown};
 
-/// No pattern spells this out, so only a wildcard matches it.
+/// Bytes that no ACL pattern spells out, so that only a wildcard matches them.
 const ANYTHING: &[u8] = b"\x01\x02\x03\x04\x05";
 
 /// The key patterns of the running command's user.
 pub struct Patterns {
-    /// `None` if every key is allowed.
+    /// The user whose patterns are checked, or `None` if every key is allowed.
     user: Option<User>,
     access: Access,
-    /// How the keys start of a model that is allowed as a whole. It saves asking for each key.
+    /// The common start of the keys of a model that is allowed as a whole. Keys with this start
+    /// need no check of their own.
     whole_model: Option<Vec<u8>>,
 }
 
-/// A model's keys up to the end of its name, such as `{posts` or `staging:{posts`.
+/// Returns how a model's keys start, such as `{posts` or `staging:{posts`.
 fn key_start(model: &[u8]) -> Vec<u8> {
     if model.contains(&b'{') { model.to_vec() } else { [b"{", model].concat() }
 }
@@ -39,7 +41,8 @@ impl Patterns {
         is_covered
     }
 
-    /// Whether the patterns cover one of a model's columns, or if it has none, its deadlines.
+    /// Returns whether the patterns cover one of the model's columns, or the model's deadlines if
+    /// it has no columns.
     fn covers_some(&mut self, model: &[u8], columns: &[&str]) -> bool {
         let start = key_start(model);
         self.covers_whole(model)

@@ -19,7 +19,8 @@ pub fn peek(module: &mut Module, ctx: Context, names: &[Str]) -> Result {
     Ok(())
 }
 
-/// Reads what is cached and asks for the loads. Also returns the positions that are worth a wait.
+/// Reads the cached values, and requests a load for each that is cold or stale. Also returns the
+/// positions of the keys that are worth waiting for.
 fn look(
     module: &mut Module,
     ctx: Context,
@@ -39,7 +40,8 @@ fn look(
         if view.needs_load() {
             super::check(name, &key)?;
             if !ctx.flags().replica() {
-                // A page keeps its other values when there is no room for one more load.
+                // A read of several keys still returns its other values when there is no room for a
+                // load.
                 match state.request_load(name.as_ref(), &view, now) {
                     Err(full) if shape == Shape::Array => state.gauges.note_error(&full),
                     requested => requested?,
@@ -59,8 +61,9 @@ fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape)
         read.reply(ctx);
         return Ok(());
     }
-    // Only a cold counter's invalidation can be held back, so a tracking client waits only for one
-    // of those. Otherwise it gets what is cached, and an invalidation when the load arrives.
+    // A client with CLIENT TRACKING waits only if it reads a single cold counter, because only then
+    // can its invalidation be delayed. Otherwise the client gets what is cached, and an
+    // invalidation when the load arrives.
     let is_tracking = ctx.client_is_tracking();
     if !is_tracking || read.values.as_slice() == [None] {
         let now = ffi::now();

@@ -1,10 +1,12 @@
-//! The effects that replicas, the AOF and importing nodes get in place of commands.
+//! `COUNTER.APPLY` and `COUNTER.APPLYNODE`, which carry a primary's changes to replicas, the AOF
+//! and importing nodes.
 
 use crate::Module;
 use crate::ffi::{self, Context, Flags, Key, Mode, Str};
 use crate::state::{Error, Result, Store};
 
-/// Not left to ACLs: an AOF is replayed as the default user.
+/// Requires that the command comes from a primary or the AOF. An ACL rule cannot do this, because
+/// an AOF is replayed as the default user.
 fn from_a_server(ctx: Context) -> Result<Flags> {
     let (flags, refusal) = (ctx.flags(), "this command is accepted only from a primary or the AOF");
     if flags.replayed() { Ok(flags) } else { Err(Error::Invalid(refusal)) }
@@ -32,7 +34,8 @@ pub fn apply_node(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     Ok(())
 }
 
-/// Redis ignores errors while it replays an AOF, and would start without these deltas.
+/// Passes on the outcome of a replay, but stops the server if a replay of the AOF has failed. Redis
+/// would ignore the error, and start without those deltas.
 pub(super) fn replayed(flags: Flags, outcome: Result) -> Result {
     if flags.loading()
         && let Err(error) = &outcome

@@ -9,6 +9,7 @@ use crate::Module;
 use crate::ffi::{self, Blocked, Context, DelayedInvalidation};
 use crate::state::{LeaseRequest, Ms, Result, State, WaitingRead, Wakeup};
 
+/// Whether a read replies with a single value or with an array.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
     Value,
@@ -18,9 +19,10 @@ pub enum Shape {
 /// The reply to a read, as far as it is known.
 pub struct Read {
     pub values: SmallVec<[Option<i64>; 1]>,
-    /// The keys still waited for, by their position in `values`.
+    /// The keys whose loads the reader still waits for, by their position in `values`.
     pub awaited: BTreeMap<usize, Box<[u8]>>,
-    /// Dropped with this, once the reply is out.
+    /// The invalidation that is delayed for a tracking client. Dropping the `Read` after the reply
+    /// sends the invalidation.
     pub delayed: Option<DelayedInvalidation>,
     shape: Shape,
 }
@@ -47,7 +49,8 @@ pub enum Resume {
 }
 
 impl Resume {
-    /// A lease is taken only here, when the client is known to be still connected.
+    /// Sends the unblocked client its reply. A syncer's lease is granted only now, when the syncer
+    /// is known to be still connected.
     pub fn run(&self, module: &mut Module, ctx: Context) -> Result {
         match self {
             Self::Read(read) => read.reply(ctx),
@@ -59,6 +62,7 @@ impl Resume {
     }
 }
 
+/// All blocked clients, each under a number that rises in the order of blocking.
 #[derive(Default)]
 pub struct Waiting {
     last_client: u64,
@@ -72,7 +76,8 @@ impl Waiting {
         Blocked::new(ctx, self.last_client, timeout_ms).map(|blocked| (self.last_client, blocked))
     }
 
-    /// Has a reader wait for the loads of `read.awaited`, or replies now if it cannot wait.
+    /// Blocks a reader until the loads of `read.awaited` arrive, or replies now if the client
+    /// cannot be blocked.
     pub fn block_reader(&mut self, ctx: Context, state: &mut State, read: Read) {
         let Some((client, blocked)) = self.block(ctx, state.settings.load_timeout_ms) else {
             return read.reply(ctx);
@@ -83,7 +88,7 @@ impl Waiting {
         self.readers.insert(client, (blocked, read));
     }
 
-    /// Has a syncer wait for work, or replies nil if it cannot wait.
+    /// Blocks a syncer until there is work, or replies nil if the client cannot be blocked.
     pub fn block_syncer(&mut self, ctx: Context, request: LeaseRequest, timeout_ms: Ms) {
         let Some((client, blocked)) = self.block(ctx, timeout_ms) else {
             return ctx.reply_value(None);
@@ -110,7 +115,7 @@ impl Waiting {
         }
     }
 
-    /// Wakes the one syncer that has waited longest for such work.
+    /// Wakes the syncer that has waited longest among those whose request `fits`.
     fn offer(&mut self, ctx: Context, fits: impl Fn(&LeaseRequest) -> bool) {
         let mut fitting = self.syncers.extract_if(.., |_, (_, request)| fits(request));
         if let Some((_, (blocked, request))) = fitting.next() {
@@ -118,9 +123,11 @@ impl Waiting {
         }
     }
 
-    /// Keeps waiting syncers counted as serving, and offers work that a woken one left behind.
+    /// Notes that the blocked syncers still serve their models, and wakes one if there is work left
+    /// for it. The cron calls this.
     pub fn tick(&mut self, ctx: Context, state: &mut State) {
-        // A syncer that has lost one of its models is woken to hear that, and can then ask for the rest.
+        // A syncer that may no longer serve one of its models is woken with the error, so that it
+        // can ask again for its other models.
         let refused = self.syncers.extract_if(.., |_, (_, r)| state.serve(r, ffi::now()).is_err());
         for (_, (blocked, request)) in refused {
             blocked.unblock(ctx, Resume::Lease(request));

@@ -14,13 +14,15 @@ pub enum Access {
     Write = raw::REDISMODULE_CMD_KEY_ACCESS | raw::REDISMODULE_CMD_KEY_UPDATE,
 }
 
-/// An ACL user. It must not outlive the command, as the user may then be deleted.
+/// A handle to an ACL user. The handle must not outlive the command, as the user may then be
+/// deleted.
 pub struct User(*mut raw::RedisModuleUser);
 
 impl Context<'_> {
-    /// `None` for a caller that has no ACL user, such as another module.
+    /// Returns the caller's ACL user, or `None` if the caller has none, such as another module.
     pub fn user(self) -> Option<User> {
-        // SAFETY: the context is valid. Both lookups return null, or what is ours to free.
+        // SAFETY: the context is valid. Each lookup returns either null or an object that this code
+        // must free.
         unsafe {
             let client = api!(RedisModule_GetClientId)(self.0);
             let name = api!(RedisModule_GetClientUserNameById)(self.0, client);
@@ -37,14 +39,14 @@ impl Context<'_> {
 impl User {
     pub fn may(&self, access: Access, key: &[u8]) -> bool {
         let key = OwnedStr::new(key);
-        // SAFETY: user and key are alive.
+        // SAFETY: the user's handle and the key's string are both still allocated.
         unsafe { api!(RedisModule_ACLCheckKeyPermissions)(self.0, key.0.0, access as c_int) == OK }
     }
 }
 
 impl Drop for User {
     fn drop(&mut self) {
-        // SAFETY: this frees our handle, once, and not the user behind it.
+        // SAFETY: the call frees only the module's handle, not the ACL user, and `drop` runs once.
         unsafe { api!(RedisModule_FreeModuleUser)(self.0) };
     }
 }

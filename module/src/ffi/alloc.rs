@@ -1,25 +1,28 @@
-//! Allocates through Redis, so that `used_memory` and `maxmemory` count the module's memory.
+//! The global allocator. It allocates through Redis, so that `used_memory` and `maxmemory` count
+//! the module's memory.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
 use redis_module::raw;
 
-/// Falls back to the system's allocator in a process that is not Redis, such as a test.
+/// An allocator that uses Redis's, or the system's in a process that is not Redis, such as a test.
 struct Allocator;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
 
-/// All that every build of Redis guarantees: some put an 8-byte header before each block.
+/// The alignment that every build of Redis guarantees. Some builds put an 8-byte header before each
+/// block, so no more can be assumed.
 const ALIGN: usize = 8;
 
 // SAFETY: the API pointers are set once, before the module's first allocation, so a block is always
-// freed by the allocator that made it. A more aligned block lies inside a larger one, whose address
-// is kept in the 8 or more bytes before it.
+// freed by the allocator that made it. A block that needs more than `ALIGN` lies inside a larger
+// block, whose address is kept in the 8 bytes before the inner block.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: see above. Redis's allocator never returns null.
+        // SAFETY: Redis's allocator never returns null, and an outer block has room for the padding
+        // and for its own address.
         unsafe {
             match raw::RedisModule_Alloc {
                 None => System.alloc(layout),
@@ -36,7 +39,8 @@ unsafe impl GlobalAlloc for Allocator {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: see above. The caller passes the layout that it allocated with.
+        // SAFETY: the caller passes the layout that it allocated with, so the block is freed in the
+        // way that `alloc` made it.
         unsafe {
             match raw::RedisModule_Free {
                 None => System.dealloc(block, layout),

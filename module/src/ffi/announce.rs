@@ -1,8 +1,8 @@
 //! Publishing the node's records to replicas and the AOF.
 //!
-//! They arise in server events, where publishing is unsafe: the server may be paused, which would
-//! crash it, or be serving a slot import, whose changes Valkey does not replicate. So they wait for
-//! a timer, or for the next write if that comes first.
+//! These records arise in server events, where publishing is unsafe: a paused server would crash,
+//! and Valkey does not replicate changes made while it serves a slot import. So the records wait
+//! for a timer, or for the next write if that comes first.
 
 use std::ffi::{CStr, c_void};
 use std::ptr::null_mut;
@@ -19,15 +19,15 @@ const APPLYNODE: &CStr = c"COUNTER.APPLYNODE";
 
 static RELAYING: AtomicBool = AtomicBool::new(false);
 
-/// Whether the running command is the module's own call from [`Context::relay`].
+/// Returns whether the running command is the module's own call from [`Context::relay`].
 #[inline]
 pub(super) fn is_relaying() -> bool {
     RELAYING.load(Ordering::Relaxed)
 }
 
-/// Whether publishing anything now would crash the server, as under CLIENT PAUSE.
+/// Returns whether publishing anything now would crash the server, as under CLIENT PAUSE.
 pub(super) fn is_paused() -> bool {
-    // SAFETY: it takes no arguments.
+    // SAFETY: this API function takes no arguments, so it has no preconditions.
     unsafe { api!(RedisModule_AvoidReplicaTraffic)() != 0 }
 }
 
@@ -46,8 +46,8 @@ impl Context<'_> {
     /// Publishes a record by calling `COUNTER.APPLYNODE`, which then only replicates itself.
     ///
     /// When a module replicates a command without keys directly, Valkey 9.1 judges by an
-    /// uninitialised variable whether it spans slots. If so, it aborts every slot export of the
-    /// node. A command that replicates itself is not checked.
+    /// uninitialised variable whether it spans slots. If it seems to, Valkey aborts every slot
+    /// export of the node. A command that replicates itself is not checked.
     fn relay(self, record: &[u8]) -> bool {
         RELAYING.store(true, Ordering::Relaxed);
         let is_relayed = self.call_replicated(APPLYNODE, &[record]).is_ok();
@@ -56,7 +56,7 @@ impl Context<'_> {
     }
 
     pub(super) fn publish_announcements_soon(self) {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         unsafe { api!(RedisModule_CreateTimer)(self.0, 0, Some(on_timer), null_mut()) };
     }
 }

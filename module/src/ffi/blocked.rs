@@ -1,5 +1,5 @@
-//! A blocked client. Its time-out is our own timer: Redis 7.0 can lose the reply when its time-out
-//! and an unblock coincide.
+//! Blocking and unblocking a client. The module times the wait with its own timer, because Redis
+//! 7.0 can lose the reply when its built-in time-out coincides with an unblock.
 
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
@@ -10,20 +10,22 @@ use super::{Context, OK, serve, serve_callback};
 use crate::commands::waiting::Resume;
 use crate::state::Ms;
 
-/// Must end in [`unblock`](Self::unblock), even if the client has gone, or Redis leaks it.
+/// A client that is blocked. [`unblock`](Self::unblock) must be called even if the client has gone,
+/// or Redis leaks the handle.
 pub struct Blocked {
     handle: *mut raw::RedisModuleBlockedClient,
     timer: Option<raw::RedisModuleTimerID>,
 }
 
 impl Blocked {
-    /// Blocks the calling client. A time-out of zero is none. `None` means that the client cannot be
-    /// blocked, and needs its reply now: it is in MULTI or a script, or on Valkey, it has subscribed.
+    /// Blocks the calling client, without a time-out if `timeout_ms` is zero. Returns `None` if the
+    /// client cannot be blocked and needs its reply now: it is in MULTI or a script, or on Valkey,
+    /// it has subscribed.
     pub fn new(ctx: Context, client: u64, timeout_ms: Ms) -> Option<Self> {
         if !ctx.flags().may_block() {
             return None;
         }
-        // SAFETY: the context is valid. The timer's data is a number, never dereferenced.
+        // SAFETY: the context is valid. The timer's data is a number, which is never dereferenced.
         unsafe {
             let handle =
                 api!(RedisModule_BlockClient)(ctx.0, Some(on_unblock), None, Some(free), 0);
@@ -36,9 +38,9 @@ impl Blocked {
         }
     }
 
-    /// Asks to be told if the client disconnects.
+    /// Asks Redis to tell the module if this client disconnects.
     pub fn watched(self) -> Self {
-        // SAFETY: the handle is valid until it is unblocked.
+        // SAFETY: the handle is valid until the client is unblocked.
         unsafe { api!(RedisModule_SetDisconnectCallback)(self.handle, Some(on_disconnect)) };
         self
     }
@@ -63,7 +65,8 @@ unsafe extern "C" fn on_unblock(
     _: *mut *mut raw::RedisModuleString,
     _: c_int,
 ) -> c_int {
-    // SAFETY: the context is this callback's, and its private data is the box from `unblock`.
+    // SAFETY: Redis passed the context to this callback, and its private data is the box that
+    // `unblock` made.
     let (ctx, resume) = unsafe {
         let private_data = api!(RedisModule_GetBlockedClientPrivateData);
         (Context::new(ctx), private_data(ctx).cast::<Resume>().as_ref())
@@ -76,7 +79,7 @@ unsafe extern "C" fn on_unblock(
 
 unsafe extern "C" fn free(_: *mut raw::RedisModuleCtx, resume: *mut c_void) {
     if !resume.is_null() {
-        // SAFETY: this is the box from `unblock`, and Redis frees it once.
+        // SAFETY: the pointer is the box that `unblock` made, and Redis calls `free` for it once.
         drop(unsafe { Box::from_raw(resume.cast::<Resume>()) });
     }
 }

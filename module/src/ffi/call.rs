@@ -10,9 +10,11 @@ use super::context::OwnedStr;
 use super::{Context, UNREPLICATED, warn_unless_ok};
 use crate::state::{Error, Result};
 
+/// The reply of a Redis command that the module has called.
 pub struct Reply<'a>(*mut raw::RedisModuleCallReply, PhantomData<Context<'a>>);
 
-/// Redis strings, and pointers that are valid for as long as those are kept.
+/// Copies the arguments into Redis strings. Returns the strings, and pointers that are valid for as
+/// long as the strings are kept.
 fn arguments(args: &[&[u8]]) -> (Vec<OwnedStr>, Vec<*mut raw::RedisModuleString>) {
     let owned: Vec<OwnedStr> = args.iter().map(|arg| OwnedStr::new(arg)).collect();
     let pointers = owned.iter().map(|arg| arg.0.0).collect();
@@ -29,7 +31,8 @@ impl<'a> Context<'a> {
     }
 
     /// Replicates a command without running it. Unlike [`call_replicated`](Self::call_replicated),
-    /// it does so even if the command would change nothing, so WAIT after a retry covers it.
+    /// this replicates even a command that changes nothing, so that WAIT after a retry covers the
+    /// first attempt.
     pub fn replicate(self, command: &CStr, args: &[&[u8]]) {
         let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.
@@ -48,7 +51,8 @@ impl<'a> Context<'a> {
             call(self.0, name, format.as_ptr(), argv.as_ptr(), argv.len())
         };
         if reply.is_null() {
-            // Any other failure of a command with the right arity is the cluster's slot check.
+            // If the command exists and has the right arity, only the cluster's slot check can have
+            // refused the call.
             return Err(match std::io::Error::last_os_error().kind() {
                 ErrorKind::NotFound => Error::NoCommand(command.to_string_lossy().into()),
                 _ => Error::Migrating,
@@ -64,27 +68,28 @@ impl<'a> Context<'a> {
 
 impl Reply<'_> {
     fn kind(&self) -> c_int {
-        // SAFETY: the reply is alive.
+        // SAFETY: the reply is not freed before `self` is dropped.
         unsafe { api!(RedisModule_CallReplyType)(self.0) }
     }
 
-    /// Zero for a reply of another type.
+    /// Returns the reply's integer, or zero for a reply of another type.
     pub fn integer(&self) -> i64 {
         if self.kind() != raw::REDISMODULE_REPLY_INTEGER as c_int {
             return 0;
         }
-        // SAFETY: the reply is alive.
+        // SAFETY: the reply is not freed before `self` is dropped.
         unsafe { api!(RedisModule_CallReplyInteger)(self.0) }
     }
 
-    /// The strings of an array, a lone string, or none for a nil.
+    /// Returns the strings in the reply: all those of an array, one for a string, and none for a
+    /// nil.
     pub fn strings(&self) -> Vec<Vec<u8>> {
         let string = |reply: *mut raw::RedisModuleCallReply| {
             if reply.is_null() {
                 return None;
             }
             let mut len = 0;
-            // SAFETY: the reply is alive. Redis returns null, or a buffer and its length.
+            // SAFETY: the reply has not been freed. Redis returns null, or a buffer and its length.
             unsafe {
                 let bytes = api!(RedisModule_CallReplyStringPtr)(reply, &mut len);
                 (!bytes.is_null()).then(|| std::slice::from_raw_parts(bytes.cast(), len).to_vec())
@@ -104,7 +109,7 @@ impl Reply<'_> {
 
 impl Drop for Reply<'_> {
     fn drop(&mut self) {
-        // SAFETY: we own the reply, and its context outlives it.
+        // SAFETY: `self` owns the reply, and the reply's context outlives `self`.
         unsafe { api!(RedisModule_FreeCallReply)(self.0) }
     }
 }

@@ -10,11 +10,13 @@ use redis_module::raw;
 use super::{Context, OK, log_failure, now, observe, server_flags, succeeded, warn};
 use crate::state::{NodeOp, Slots};
 
-/// From `valkeymodule.h`. Redis gives the same numbers other meanings.
+/// Valkey's option flag for atomic slot migration. This number and the event id below come from
+/// `valkeymodule.h`, and mean other things to Redis.
 const VALKEY_HANDLES_MIGRATION: c_int = 1 << 5;
 const VALKEY_MIGRATION_EVENT: u64 = 19;
 const NO_SLOTS: &str = "the server told of a slot migration, but not of its slots";
 
+/// The data of Valkey's slot migration event, laid out as in `valkeymodule.h`.
 #[repr(C)]
 struct ValkeyMigration {
     version: u64,
@@ -23,6 +25,7 @@ struct ValkeyMigration {
     count: u32,
 }
 
+/// A step of an atomic slot migration, in terms common to Redis and Valkey.
 enum Step {
     ImportStarted,
     ImportCompleted,
@@ -30,17 +33,19 @@ enum Step {
     ExportEnded,
 }
 
-/// A replica that starts learns its role from nodes.conf, but acts as a primary until its first
-/// cluster cron. `says_replica` is what the server's flags say.
+/// Returns whether this node is a cluster replica that has just started. Such a node knows its role
+/// from nodes.conf, but acts as a primary until its first cluster cron. `says_replica` is the role
+/// in the server's flags.
 pub(super) fn is_booting_replica(says_replica: bool) -> bool {
     static BOOTING: AtomicBool = AtomicBool::new(true);
     if !BOOTING.load(Ordering::Relaxed) {
         return false;
     }
     let mut flags = 0;
-    // The server's copy of its id does not end in a NUL, which the lookup needs.
+    // The node's id is copied, because the lookup needs a closing NUL that the server's copy lacks.
     let mut id: [c_char; 41] = [0; 41];
-    // SAFETY: an id has 40 bytes. The context is unused, and null outputs are skipped.
+    // SAFETY: a node id has 40 bytes. The lookup ignores its context, and skips outputs that are
+    // null.
     let status = unsafe {
         let own = api!(RedisModule_GetMyClusterID)();
         if own.is_null() {
@@ -58,7 +63,7 @@ pub(super) fn is_booting_replica(says_replica: bool) -> bool {
 
 pub(super) fn valkey_migrates() -> bool {
     let mut known_options: Option<unsafe extern "C" fn() -> c_int> = None;
-    // SAFETY: GetApi stores a function's address, or leaves the place alone.
+    // SAFETY: GetApi either stores the function's address in `known_options` or leaves it `None`.
     unsafe {
         let name = c"ValkeyModule_GetModuleOptionsAll".as_ptr();
         api!(RedisModule_GetApi)(name, (&raw mut known_options).cast()) == OK
@@ -66,13 +71,14 @@ pub(super) fn valkey_migrates() -> bool {
     }
 }
 
-/// The module option without which Valkey refuses atomic slot migration to the whole cluster.
+/// Returns the module option without which Valkey refuses atomic slot migration in the whole
+/// cluster. Returns 0 on other servers.
 pub(super) fn migration_option() -> c_int {
     if valkey_migrates() { VALKEY_HANDLES_MIGRATION } else { 0 }
 }
 
 pub fn register_migration_events(ctx: Context) -> Result<(), &'static str> {
-    // SAFETY: the pointer is only written before this runs.
+    // SAFETY: this API pointer is written only once, before the module's own code runs.
     let redis_migrates = unsafe { raw::RedisModule_ClusterCanAccessKeysInSlot }.is_some();
     let (id, callback): (u64, raw::RedisModuleEventCallback) = if valkey_migrates() {
         (VALKEY_MIGRATION_EVENT, Some(on_valkey_event))
@@ -82,7 +88,7 @@ pub fn register_migration_events(ctx: Context) -> Result<(), &'static str> {
         return Ok(());
     };
     let event = raw::RedisModuleEvent { id, dataver: 1 };
-    // SAFETY: the context is valid.
+    // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
     let status = unsafe { api!(RedisModule_SubscribeToServerEvent)(ctx.0, event, callback) };
     succeeded(status, "the server refused to tell of slot migrations")
 }
@@ -101,7 +107,8 @@ unsafe extern "C" fn on_redis_event(
         | raw::REDISMODULE_SUBEVENT_CLUSTER_SLOT_MIGRATION_MIGRATE_FAILED => Step::ExportEnded,
         _ => return,
     };
-    // SAFETY: context and data are this callback's, and the array has that many ranges.
+    // SAFETY: Redis passed the context and the data to this callback, and the array has
+    // `num_ranges` elements.
     let (ctx, ranges) = unsafe {
         let migration = data.cast::<raw::RedisModuleClusterSlotMigrationInfo>().as_ref();
         let Some(slots) = migration.map(|it| it.slots).filter(|slots| !slots.is_null()) else {
@@ -128,7 +135,8 @@ unsafe extern "C" fn on_valkey_event(
         3 | 5 => Step::ExportEnded,
         _ => return,
     };
-    // SAFETY: context and data are this callback's, and the array has that many ranges.
+    // SAFETY: Valkey passed the context and the data to this callback, and the array has `count`
+    // elements.
     let (ctx, ranges) = unsafe {
         let migration = data.cast::<ValkeyMigration>().as_ref();
         let Some(migration) = migration.filter(|migration| !migration.ranges.is_null()) else {
@@ -136,8 +144,8 @@ unsafe extern "C" fn on_valkey_event(
         };
         (Context::new(ctx), from_raw_parts(migration.ranges, migration.count as usize))
     };
-    // Valkey passes the exporting node's stream straight on to replicas, where it can overtake our
-    // announcement. So they start staging by their own event.
+    // Valkey passes the exporting node's stream straight on to replicas, where it can overtake the
+    // primary's announcement of the import. So a replica starts staging on its own event.
     if is_primary() || matches!(step, Step::ImportStarted) {
         take(ctx, step, ranges.iter().map(|[first, last]| (*first as u16, *last as u16)));
     }

@@ -9,7 +9,7 @@ use super::cluster::is_booting_replica;
 use super::{OK, c_string};
 use crate::state::{Error, Role};
 
-/// A string that Redis owns. A reference to it proves that it is alive.
+/// A string that Redis owns. A reference to a `Str` proves that the string has not been freed.
 #[repr(transparent)]
 pub struct Str(pub(super) *mut raw::RedisModuleString);
 
@@ -30,7 +30,7 @@ pub struct OwnedStr(pub Str);
 
 impl OwnedStr {
     pub fn new(bytes: &[u8]) -> Self {
-        // SAFETY: Redis copies that many bytes, and allows a null context.
+        // SAFETY: Redis copies `bytes.len()` bytes from the slice, and allows a null context.
         Self(Str(unsafe {
             api!(RedisModule_CreateString)(null_mut(), bytes.as_ptr().cast(), bytes.len())
         }))
@@ -39,11 +39,13 @@ impl OwnedStr {
 
 impl Drop for OwnedStr {
     fn drop(&mut self) {
-        // SAFETY: this drops our one reference, made with a null context too.
+        // SAFETY: `self` has the only reference to the string, which was also created with a null
+        // context.
         unsafe { api!(RedisModule_FreeString)(null_mut(), self.0.0) }
     }
 }
 
+/// What Redis says of the server's state and of the running command's origin.
 #[derive(Clone, Copy)]
 pub struct Flags {
     bits: u32,
@@ -72,12 +74,12 @@ impl Flags {
         self.any(raw::REDISMODULE_CTX_FLAGS_AOF)
     }
 
-    /// This process was forked to save or to migrate.
+    /// Returns whether this process was forked to save or to migrate.
     pub fn in_child(self) -> bool {
         self.any(raw::REDISMODULE_CTX_FLAGS_IS_CHILD)
     }
 
-    /// The command comes from a primary or from the AOF.
+    /// Returns whether the command comes from a primary or from the AOF.
     pub fn replayed(self) -> bool {
         self.from_aof || self.any(raw::REDISMODULE_CTX_FLAGS_REPLICATED)
     }
@@ -99,26 +101,31 @@ impl Flags {
     }
 }
 
-/// The server's flags, in a callback that has no context.
+/// Returns the server's flags, for a callback that has no context.
 pub(super) fn server_flags() -> Flags {
-    // SAFETY: Redis allows a null context here.
+    // SAFETY: GetContextFlags accepts a null context.
     Flags { bits: unsafe { api!(RedisModule_GetContextFlags)(null_mut()) } as u32, from_aof: false }
 }
 
+/// The context that Redis passed to the running command or callback.
 #[derive(Clone, Copy)]
 pub struct Context<'a>(pub(super) *mut raw::RedisModuleCtx, PhantomData<&'a ()>);
 
 impl Context<'_> {
+    /// Wraps a raw context.
+    ///
     /// # Safety
+    ///
     /// `ctx` must be the context that Redis passed to the running callback, and the result must not
     /// outlive that callback. Every method relies on this.
     pub(super) unsafe fn new(ctx: *mut raw::RedisModuleCtx) -> Self {
         Self(ctx, PhantomData)
     }
 
-    /// Too slow for INCR's fast path: Redis works out its memory state each time.
+    /// Returns the context's flags. This is too slow for INCR's fast path, because Redis works out
+    /// its memory state on each call.
     pub fn flags(self) -> Flags {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         let (bits, client) = unsafe {
             (api!(RedisModule_GetContextFlags)(self.0), api!(RedisModule_GetClientId)(self.0))
         };
@@ -126,11 +133,13 @@ impl Context<'_> {
     }
 
     fn client(self) -> Option<raw::RedisModuleClientInfo> {
-        // A script's or a module's client has no connection, and Valkey 9.1 crashes if asked about it.
+        // A script's or a module's client has no connection, and Valkey 9.1 crashes if asked about
+        // such a client.
         if !self.flags().may_block() {
             return None;
         }
-        // SAFETY: the context is valid, and Redis fills in a struct of the version that it names.
+        // SAFETY: the context is valid, and Redis fills in only the fields of the struct's
+        // `version`.
         unsafe {
             let mut info = raw::RedisModuleClientInfo { version: 1, ..std::mem::zeroed() };
             let id = api!(RedisModule_GetClientId)(self.0);
@@ -138,13 +147,13 @@ impl Context<'_> {
         }
     }
 
-    /// Whether the client has turned on CLIENT TRACKING.
+    /// Returns whether the client has turned on CLIENT TRACKING.
     pub fn client_is_tracking(self) -> bool {
         let tracking = u64::from(raw::REDISMODULE_CLIENTINFO_FLAG_TRACKING);
         self.client().is_some_and(|client| client.flags & tracking != 0)
     }
 
-    /// As CLIENT LIST shows it.
+    /// Returns the client's address as CLIENT LIST shows it.
     pub fn client_address(self) -> String {
         self.client().map_or("an unknown client".into(), |client| {
             let host = client.addr.iter().take_while(|c| **c != 0).map(|c| char::from(*c as u8));
@@ -154,19 +163,19 @@ impl Context<'_> {
 
     #[inline]
     pub fn database(self) -> i32 {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         unsafe { api!(RedisModule_GetSelectedDb)(self.0) }
     }
 
     #[inline]
     pub fn replicate_verbatim(self) {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         unsafe { api!(RedisModule_ReplicateVerbatim)(self.0) };
     }
 
     #[inline]
     pub fn reply_integer(self, number: i64) {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         unsafe { api!(RedisModule_ReplyWithLongLong)(self.0, number) };
     }
 
@@ -174,13 +183,13 @@ impl Context<'_> {
     pub fn reply_value(self, value: Option<i64>) {
         match value {
             Some(number) => self.reply_integer(number),
-            // SAFETY: the context is valid.
+            // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
             None => _ = unsafe { api!(RedisModule_ReplyWithNull)(self.0) },
         }
     }
 
     pub fn reply_text(self, text: impl AsRef<[u8]>) {
-        // SAFETY: the context is valid, and Redis copies that many bytes.
+        // SAFETY: the context is valid, and Redis copies `bytes.len()` bytes from the slice.
         unsafe {
             let (bytes, reply) = (text.as_ref(), api!(RedisModule_ReplyWithStringBuffer));
             reply(self.0, bytes.as_ptr().cast(), bytes.len())
@@ -188,22 +197,23 @@ impl Context<'_> {
     }
 
     pub fn reply_ok(self) {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         unsafe { api!(RedisModule_ReplyWithSimpleString)(self.0, c"OK".as_ptr()) };
     }
 
     pub fn reply_array(self, len: usize) {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         unsafe { api!(RedisModule_ReplyWithArray)(self.0, len as _) };
     }
 
-    /// RESP2 clients get a flat array.
+    /// Starts a reply that is a map of `pairs` entries. A RESP2 client gets a flat array instead.
     pub fn reply_map(self, pairs: usize) {
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         unsafe { api!(RedisModule_ReplyWithMap)(self.0, pairs as _) };
     }
 
-    /// Pairs of a map that was opened by [`reply_map`](Self::reply_map).
+    /// Adds names with integer or nil values to a map that [`reply_map`](Self::reply_map) has
+    /// started.
     pub fn reply_fields(self, fields: &[(&str, Option<i64>)]) {
         for (name, value) in fields {
             self.reply_text(name);
@@ -211,7 +221,7 @@ impl Context<'_> {
         }
     }
 
-    /// Replies with pairs of a map, like [`reply_fields`](Self::reply_fields), whose values are text.
+    /// Adds names with text values to a map that [`reply_map`](Self::reply_map) has started.
     pub fn reply_texts(self, fields: &[(&str, impl AsRef<[u8]>)]) {
         for (name, text) in fields {
             self.reply_text(name);

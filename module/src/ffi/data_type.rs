@@ -1,7 +1,8 @@
-//! The native type, and with it RDB, AOF, DUMP, digests and memory usage.
+//! The module's Redis data type, with its callbacks for RDB, AOF, DUMP, digests and memory usage.
 //!
-//! In an RDB file a key is two strings: an origin, empty except in a DUMP, and a record. The aux
-//! data before the keys is pairs of key and record, ended by an empty string.
+//! In an RDB file a key's value is two strings: an origin, which is empty except in a DUMP, and a
+//! record. The aux data before the keys consists of pairs of key and record, ended by an empty
+//! string.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr::null_mut;
@@ -51,26 +52,29 @@ pub fn register_data_type(ctx: Context) -> Result<(), &'static str> {
     if created.is_null() { Err("the data type `counterdb` is taken") } else { Ok(()) }
 }
 
-/// The stream that Redis passed to the running callback.
+/// The RDB or AOF stream that Redis passed to the running callback.
 #[derive(Clone, Copy)]
 struct Io(*mut RedisModuleIO);
 
 impl Io {
     fn save(self, bytes: &[u8]) {
-        // SAFETY: the stream is valid, and the length is the buffer's.
+        // SAFETY: the stream is valid during its callback, and the pointer and the length come from
+        // one slice.
         unsafe { api!(RedisModule_SaveStringBuffer)(self.0, bytes.as_ptr().cast(), bytes.len()) }
     }
 
-    /// While it waits for data, Redis may serve other clients. So the module's state must be free.
+    /// Reads the next string from the stream. Redis may serve other clients while it waits for
+    /// data, so the module's state must not be borrowed during this call.
     fn load(self) -> Result<Loaded> {
         let mut len = 0;
-        // SAFETY: the stream is valid.
+        // SAFETY: the stream is valid during the callback that Redis passed it to.
         let buffer = unsafe { api!(RedisModule_LoadStringBuffer)(self.0, &mut len) };
         if buffer.is_null() { Err(Error::Corrupt) } else { Ok(Loaded(buffer.cast(), len)) }
     }
 
     fn emit(self, command: &CStr, name: Option<&Str>, record: &[u8]) {
-        // SAFETY: `s` takes a live string, and `b` a buffer and its length.
+        // SAFETY: the format letter `s` takes a live Redis string, and `b` takes a buffer and its
+        // length.
         unsafe {
             let (emit, bytes) = (api!(RedisModule_EmitAOF), record.as_ptr());
             match name {
@@ -82,9 +86,9 @@ impl Io {
         }
     }
 
-    /// The key being written, and whether it is in database 0.
+    /// Returns the name of the key being written, and whether that key is in database 0.
     fn key(self) -> (Option<Str>, bool) {
-        // SAFETY: the stream is valid.
+        // SAFETY: the stream is valid during the callback that Redis passed it to.
         let (name, database) = unsafe {
             (api!(RedisModule_GetKeyNameFromIO)(self.0), api!(RedisModule_GetDbIdFromIO)(self.0))
         };
@@ -92,7 +96,8 @@ impl Io {
     }
 }
 
-/// A string from a stream, in Redis's own buffer: it may be huge, and is not worth a copy.
+/// A string that was read from a stream. It stays in Redis's own buffer, because it may be too
+/// large to be worth a copy.
 struct Loaded(*mut u8, usize);
 
 impl std::ops::Deref for Loaded {
@@ -106,28 +111,34 @@ impl std::ops::Deref for Loaded {
 
 impl Drop for Loaded {
     fn drop(&mut self) {
-        // SAFETY: the buffer is ours to free.
+        // SAFETY: LoadStringBuffer leaves it to the module to free the buffer, and `drop` runs
+        // once.
         unsafe { api!(RedisModule_Free)(self.0.cast()) }
     }
 }
 
-/// What is written in place of data that cannot be had. Nothing reads it as a counter.
+/// The bytes that a failed save writes in place of its data. They are no valid record, so the file
+/// cannot be loaded as if it were whole.
 const INCOMPLETE: &[u8] = b"\0incomplete";
 
-/// A module cannot fail a save, but a file without its deltas must not pass for whole. A child ends
-/// here, which keeps the previous file. In the server itself the caller writes [`INCOMPLETE`].
+/// Handles an error during a save, which a module has no way to report to Redis. A forked child
+/// exits here, so the previous file is kept. In the server process, the caller must write
+/// [`INCOMPLETE`].
 fn fail_save(error: Error) {
     log_failure("cannot save", Err(error));
     if server_flags().in_child() {
-        // SAFETY: this is a forked child.
+        // SAFETY: the check above has shown that this process is a forked child.
         unsafe { api!(RedisModule_ExitFromChild)(1) };
     }
 }
 
+/// Returns what a key's value has cached.
+///
 /// # Safety
-/// `value` must be a value of our type that Redis passed to the running callback.
+///
+/// `value` must be a value of the module's type that Redis passed to the running callback.
 unsafe fn cached(value: *const c_void) -> Cached {
-    // SAFETY: promised by the caller.
+    // SAFETY: the caller promises that `value` points to a `Cell`.
     unsafe { &*value.cast::<Cell>() }.cached()
 }
 
@@ -143,7 +154,7 @@ fn readable(version: c_int) -> Result {
 }
 
 unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
-    // SAFETY: the value is this callback's.
+    // SAFETY: Redis passed this value of the module's type to the callback.
     let (io, cached) = (Io(io), unsafe { cached(value) });
     let saved = with_module(|module| {
         let (Some(name), true) = io.key() else { return Ok(None) };
@@ -151,8 +162,8 @@ unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
         Ok(if module.lifecycle.saving == Saving::Snapshot {
             Some((Vec::new(), encode(&[module.state.key_op(name, cached)])))
         } else if server_flags().replica() || model_of(name).is_err() {
-            // A replica cannot seal a delta. Its partial copy could reach the ledger first, and
-            // then the primary's full one would be skipped.
+            // A replica dumps no deltas, because it cannot seal them. Its partial copy of a delta
+            // could reach the ledger first, and then the primary's full copy would be skipped.
             None
         } else {
             Some((name.to_vec(), module.state.dump(name, cached, now())))
@@ -171,7 +182,8 @@ unsafe extern "C" fn rdb_load(io: *mut RedisModuleIO, version: c_int) -> *mut c_
     let result = guarded(|| {
         readable(version)?;
         let decoded = Cell::decode(&Io(io).load()?, &Io(io).load()?)?;
-        // RESTORE can fail only here. It then replies "Bad data format", and the log has the cause.
+        // The caps are checked now, because RESTORE can fail only in this callback. Redis then
+        // replies "Bad data format", and the log has the cause.
         if matches!(decoded, Cell::Arriving(_))
             && !(server_flags().replica() || server_flags().loading())
         {
@@ -189,8 +201,8 @@ unsafe extern "C" fn aux_save(io: *mut RedisModuleIO, when: c_int) {
     let result = with_module(|module| {
         module.lifecycle.saving = if when == BEFORE_KEYS { Saving::Snapshot } else { Saving::Keys };
         if when == BEFORE_KEYS {
-            // SAFETY: the pointer is only written while the module loads. Servers with ACL
-            // categories (7.2+) leave out empty aux data, so the file loads without the module.
+            // SAFETY: this API pointer is written only while the module loads. Servers that have
+            // the function (7.2+) leave out empty aux data, so their file loads without the module.
             let mut needs_end = unsafe { raw::RedisModule_SetCommandACLCategories }.is_none();
             module.state.snapshot(now(), |key, record| {
                 io.save(key);
@@ -240,10 +252,11 @@ unsafe extern "C" fn aof_rewrite(
     name: *mut raw::RedisModuleString,
     value: *mut c_void,
 ) {
-    // SAFETY: the value is this callback's.
+    // SAFETY: Redis passed this value of the module's type to the callback.
     let (io, name, cached) = (Io(io), Str(name), unsafe { cached(value) });
     let record = with_module(|module| {
-        // An atomic slot migration comes here too, and must not get this node's record.
+        // Only an AOF rewrite gets the node's record. An atomic slot migration uses this callback
+        // too, and must not pass that record to another node.
         if module.lifecycle.saving == (Saving::PlainAof { is_first_key: true }) {
             module.lifecycle.saving = Saving::PlainAof { is_first_key: false };
             warn(
@@ -261,13 +274,15 @@ unsafe extern "C" fn aof_rewrite(
 }
 
 unsafe extern "C" fn digest(digest: *mut raw::RedisModuleDigest, value: *mut c_void) {
-    // SAFETY: digest and value are this callback's, and each length is its buffer's.
+    // SAFETY: Redis passed the digest and the value to this callback, and the pointer and the
+    // length come from one buffer.
     let result = with_module(|module| unsafe {
         let name = Str(api!(RedisModule_GetKeyNameFromDigest)(digest).cast_mut());
         if !name.0.is_null() && api!(RedisModule_GetDbIdFromDigest)(digest) == 0 {
             let mut ops = module.state.counter_ops(name.as_ref(), cached(value));
             for op in &mut ops {
-                // Each node caps this by its own clock.
+                // A delta's mark is left out of the digest, because each node caps the mark by its
+                // own clock.
                 if let Op::PutDelta(delta) = op {
                     delta.mark = 0;
                 }
@@ -286,7 +301,7 @@ unsafe extern "C" fn mem_usage(
     _: *const c_void,
     _: usize,
 ) -> usize {
-    // SAFETY: the context is this callback's.
+    // SAFETY: Redis passed the context to this callback.
     let name = Str(unsafe { api!(RedisModule_GetKeyNameFromOptCtx)(ctx) }.cast_mut());
     if name.0.is_null() {
         return size_of::<Cell>();
@@ -294,7 +309,7 @@ unsafe extern "C" fn mem_usage(
     size_of::<Cell>() + with_module(|module| Ok(module.state.bytes_of(name.as_ref()))).unwrap_or(0)
 }
 
-/// May run on any thread.
+/// Frees a key's value. Redis may call this on any thread.
 unsafe extern "C" fn free(value: *mut c_void) {
     // SAFETY: every value of our type is a boxed `Cell`, and Redis frees it once.
     drop(unsafe { Box::from_raw(value.cast::<Cell>()) });

@@ -1,4 +1,4 @@
-//! What the server tells the module: loading, role changes, arriving keys, the cron and INFO.
+//! The handlers of server events: loading, role changes, arriving keys, the cron and INFO.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
@@ -14,9 +14,10 @@ use crate::Module;
 use crate::lifecycle::Saving;
 use crate::state::{Error, Result, Role};
 
-/// Holds that one cron run visits to release those that have lapsed. Reads see a lapse without it.
+/// The most holds that one cron run visits while it releases lapsed holds. Reads notice a lapse
+/// even before the cron does.
 const HOLDS_PER_TICK: usize = 8_192;
-/// Opening a counter's key and publishing its change cost about as much as this many holds.
+/// The cost of opening a counter's key and publishing its change, measured in visits to holds.
 const HOLDS_PER_COUNTER: usize = 16;
 
 pub fn register_events(ctx: Context) -> Result<(), &'static str> {
@@ -32,21 +33,17 @@ pub fn register_events(ctx: Context) -> Result<(), &'static str> {
         raw::REDISMODULE_EVENT_CRON_LOOP,
     ] {
         let event = raw::RedisModuleEvent { id, dataver: 1 };
-        // SAFETY: the context is valid.
+        // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
         let status =
             unsafe { api!(RedisModule_SubscribeToServerEvent)(ctx.0, event, Some(on_event)) };
         succeeded(status, REFUSED)?;
     }
     let generic = raw::REDISMODULE_NOTIFY_GENERIC;
-    // SAFETY: the context is valid.
-    succeeded(
-        unsafe {
-            let subscribe = api!(RedisModule_SubscribeToKeyspaceEvents);
-            subscribe(ctx.0, generic, Some(on_key_event))
-        },
-        REFUSED,
-    )?;
-    // SAFETY: the context is valid.
+    // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
+    let status =
+        unsafe { api!(RedisModule_SubscribeToKeyspaceEvents)(ctx.0, generic, Some(on_key_event)) };
+    succeeded(status, REFUSED)?;
+    // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
     succeeded(unsafe { api!(RedisModule_RegisterInfoFunc)(ctx.0, Some(on_info)) }, REFUSED)
 }
 
@@ -56,7 +53,7 @@ unsafe extern "C" fn on_event(
     kind: u64,
     data: *mut c_void,
 ) {
-    // SAFETY: the context is this callback's.
+    // SAFETY: Redis passed the context to this callback.
     let ctx = unsafe { Context::new(ctx) };
     let result = observe(ctx, |module| {
         match event.id {
@@ -80,7 +77,8 @@ unsafe extern "C" fn on_event(
                 module.lifecycle.link_is_up();
             }
             raw::REDISMODULE_EVENT_PERSISTENCE => {
-                // Also at the end: a save that failed never reached the aux data after the keys.
+                // The end of a save resets `saving` too, because a failed save never reaches the
+                // aux data after the keys, which would reset it.
                 module.lifecycle.saving = match kind {
                     raw::REDISMODULE_SUBEVENT_PERSISTENCE_AOF_START
                     | raw::REDISMODULE_SUBEVENT_PERSISTENCE_SYNC_AOF_START => {
@@ -89,7 +87,8 @@ unsafe extern "C" fn on_event(
                     _ => Saving::Keys,
                 };
             }
-            // A rewrite without preamble stores the node's record with a key, and there may be none.
+            // An AOF rewrite without preamble stores the node's record with the first key. There
+            // may be no key, so the record is published again.
             raw::REDISMODULE_EVENT_FORK_CHILD
                 if kind == raw::REDISMODULE_SUBEVENT_FORK_CHILD_BORN && writes_plain_aof(ctx) =>
             {
@@ -116,7 +115,8 @@ fn writes_plain_aof(ctx: Context) -> bool {
         && preamble().is_ok_and(|reply| reply.strings().contains(&b"no".to_vec()))
 }
 
-/// The state is replaced here, and never on the flush event: a FLUSHALL must keep the deltas.
+/// Handles the start and the end of loading a data set. The state is cleared here and never on
+/// Redis's flush event, because a FLUSHALL must keep the deltas.
 fn on_loading(module: &mut Module, ctx: Context, kind: u64) -> Result {
     let Module { state, waiting, lifecycle } = module;
     waiting.unblock_all(ctx);
@@ -149,7 +149,7 @@ fn tick(module: &mut Module, ctx: Context) -> Result {
     {
         return Ok(());
     }
-    // SAFETY: the context is valid.
+    // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
     let status = unsafe { api!(RedisModule_SelectDb)(ctx.0, 0) };
     succeeded(status, "the server has no database 0").map_err(Error::Invalid)?;
     let mut visited = 0;
@@ -170,7 +170,7 @@ unsafe extern "C" fn on_key_event(
     event: *const c_char,
     name: *mut raw::RedisModuleString,
 ) -> c_int {
-    // SAFETY: context, event and name are this callback's.
+    // SAFETY: Redis passed the context, the event's name and the key's name to this callback.
     let (ctx, event, name) = unsafe { (Context::new(ctx), CStr::from_ptr(event), Str(name)) };
     if !matches!(event.to_bytes(), b"restore" | b"rename_to" | b"move_to") {
         return OK;
@@ -186,12 +186,12 @@ unsafe extern "C" fn on_key_event(
 }
 
 unsafe extern "C" fn on_info(info: *mut raw::RedisModuleInfoCtx, _for_crash_report: c_int) {
-    // In a crash report the state may be in use. The section is then left out.
+    // During a crash report the module's state may be borrowed. The INFO section is then left out.
     let fields = with_module(|module| Ok((module.state.info(now()), module.lifecycle.discarded)));
     let Ok((fields, discarded)) = fields else { return };
-    // SAFETY: the context is this callback's, and Redis copies the names.
+    // SAFETY: Redis passed the context to this callback, and copies the names of the fields.
     unsafe {
-        // It fails if INFO has not asked for this section.
+        // Adding the section fails if the INFO command has not asked for it.
         if api!(RedisModule_InfoAddSection)(info, c"".as_ptr()) != OK {
             return;
         }

@@ -6,16 +6,17 @@ use redis_module::raw;
 
 use super::Context;
 
-/// The `master_replid` and `master_replid2` of `INFO`. A syncer's user need not be allowed that command.
+/// The `master_replid` and `master_replid2` of `INFO`. The module reports them so that a syncer's
+/// user needs no permission for `INFO`.
 #[derive(Default)]
 pub struct History {
     pub own: Vec<u8>,
-    /// That of the primary which this node followed before it was promoted.
+    /// The replication id of the primary that this node followed before it was promoted.
     pub inherited: Vec<u8>,
 }
 
 impl Context<'_> {
-    /// An id that the server does not give is empty.
+    /// Returns the server's replication ids. An id that the server does not give is empty.
     pub fn history(self) -> History {
         // SAFETY: the context is valid. A field lives as long as the info, which is freed last.
         unsafe {

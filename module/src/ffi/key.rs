@@ -1,4 +1,4 @@
-//! An open key: the real [`Store`].
+//! An open Redis key, which is the [`Store`] that the state uses in a real server.
 
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
@@ -18,30 +18,32 @@ pub const RELEASE_EVENT: &CStr = c"counter.release";
 pub enum Mode {
     Read = raw::REDISMODULE_READ,
     Write = raw::REDISMODULE_READ | raw::REDISMODULE_WRITE,
-    /// Reads without counting as a use for LRU and LFU.
+    /// Opens the key for reading, without counting as a use for LRU and LFU.
     Inspect = Self::Read as u32 | raw::REDISMODULE_OPEN_KEY_NOTOUCH,
-    /// Writes without counting as a use for LRU and LFU.
+    /// Opens the key for writing, without counting as a use for LRU and LFU.
     Maintain = Self::Write as u32 | raw::REDISMODULE_OPEN_KEY_NOTOUCH,
 }
 
-/// A handler keeps at most one key open at a time, so `cell` is never aliased.
+/// An open Redis key, which is closed when dropped. A handler keeps at most one key open at a time,
+/// so `cell` is never aliased.
 pub struct Key<'a> {
     ctx: Context<'a>,
     name: &'a Str,
-    /// Null if the key is absent and was opened for reading.
+    /// Redis's handle to the key. The handle is null if the key is absent and was opened for
+    /// reading.
     key: *mut raw::RedisModuleKey,
-    /// Null unless the key holds our type.
+    /// The key's value, or null unless the key is of the module's type.
     cell: *mut Cell,
     published: bool,
-    /// A hold has lapsed, which is announced when the key is closed.
+    /// Whether a hold has lapsed. Clients are notified of the lapse when the key is closed.
     has_lapsed: bool,
 }
 
 impl<'a> Key<'a> {
     #[inline]
     pub fn open(ctx: Context<'a>, name: &'a Str, mode: Mode) -> Self {
-        // SAFETY: context and name are alive. ModuleTypeGetType takes a null or absent key, and a
-        // value of our type is a `Cell`.
+        // SAFETY: the context and the name are valid. ModuleTypeGetType accepts a null or absent
+        // key, and a value of the module's type is a `Cell`.
         unsafe {
             let key = api!(RedisModule_OpenKey)(ctx.0, name.0, mode as c_int);
             let ours = api!(RedisModule_ModuleTypeGetType)(key) == data_type();
@@ -52,7 +54,7 @@ impl<'a> Key<'a> {
     }
 
     pub fn is_foreign(&self) -> bool {
-        // SAFETY: KeyType takes a null key.
+        // SAFETY: KeyType accepts a null key.
         self.cell.is_null()
             && unsafe { api!(RedisModule_KeyType)(self.key) }
                 != raw::REDISMODULE_KEYTYPE_EMPTY as c_int
@@ -63,14 +65,14 @@ impl<'a> Key<'a> {
         unsafe { self.cell.as_mut() }
     }
 
-    /// Breaks WATCH and invalidates client-side caches.
+    /// Tells Redis that the key has changed, which breaks WATCH and invalidates client-side caches.
     #[inline]
     pub fn touch(&self) {
         self.ctx.touch(self.name);
     }
 
     /// Touches the key and sends a keyspace notification. Another module's subscriber may delete
-    /// the key, so it is closed first.
+    /// the key, so the key is closed first.
     #[inline]
     pub fn notify(self, event: &CStr) {
         let (ctx, name) = (self.ctx, self.name);
@@ -81,8 +83,9 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// For a retry that finds nothing left to do. WAIT covers only what the same connection has
-    /// published, so without this it would return before the first attempt has reached a replica.
+    /// Publishes an empty record, unless the command has published one already. WAIT covers only
+    /// what the same connection has published, so after a retry that changes nothing it would
+    /// otherwise return before the first attempt has reached a replica.
     pub fn publish_for_wait(&mut self) {
         if !self.published {
             self.publish(&encode(&[]));
@@ -102,7 +105,7 @@ impl Context<'_> {
     fn notify(self, name: &Str, event: &CStr) {
         self.touch(name);
         let class = raw::REDISMODULE_NOTIFY_MODULE;
-        // SAFETY: context and name are alive.
+        // SAFETY: the context and the key's name are valid during the running callback.
         unsafe { api!(RedisModule_NotifyKeyspaceEvent)(self.0, class, event.as_ptr(), name.0) };
     }
 }
@@ -119,8 +122,8 @@ impl Store for Key<'_> {
             *cell = Cell::Ready(cached);
         } else if !self.key.is_null() && !self.is_foreign() {
             let cell = Box::into_raw(Box::new(Cell::Ready(cached)));
-            // SAFETY: the key is open. If Redis takes over the box, it hands it to the data type's
-            // `free`; otherwise the box is still ours.
+            // SAFETY: the key is open. If Redis accepts the box, Redis later passes it to the data
+            // type's `free`. Otherwise this code still owns the box.
             unsafe {
                 if api!(RedisModule_ModuleTypeSetValue)(self.key, data_type(), cell.cast()) == OK {
                     self.cell = cell;
@@ -144,7 +147,7 @@ impl Store for Key<'_> {
     fn publish(&mut self, record: &[u8]) {
         self.published = true;
         let (command, format) = (c"COUNTER.APPLY".as_ptr(), c"sb".as_ptr());
-        // SAFETY: the format takes a live string, then a buffer and its length.
+        // SAFETY: the format `sb` takes a live Redis string, then a buffer and its length.
         let status = unsafe {
             let (replicate, ctx, name) = (api!(RedisModule_Replicate), self.ctx.0, self.name.0);
             replicate(ctx, command, format, name, record.as_ptr(), record.len())

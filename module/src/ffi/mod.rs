@@ -1,7 +1,7 @@
-//! All unsafe code. It uses the raw bindings of `redis-module`: the crate's wrappers cost too much
-//! on INCR's path, and panic on NUL bytes.
+//! All of the module's unsafe code. It uses the raw bindings of `redis-module`, because that
+//! crate's wrappers cost too much on INCR's path, and panic on NUL bytes.
 
-/// A function of the module API that every supported server has.
+/// Expands to a function of the module API that every supported server has.
 macro_rules! api {
     ($name:ident) => {
         redis_module::raw::$name.expect(concat!("Redis 7.0 has ", stringify!($name)))
@@ -46,7 +46,7 @@ use crate::state::{Error, Ms, Result};
 
 const OK: c_int = raw::REDISMODULE_OK as c_int;
 const ERR: c_int = raw::REDISMODULE_ERR as c_int;
-/// Major * 10000 + minor * 100 + patch, as `MODULE LIST` shows it.
+/// The module's version as `MODULE LIST` shows it: major * 10000 + minor * 100 + patch.
 const VERSION: c_int = number(env!("CARGO_PKG_VERSION_MAJOR")) * 10_000
     + number(env!("CARGO_PKG_VERSION_MINOR")) * 100
     + number(env!("CARGO_PKG_VERSION_PATCH"));
@@ -58,10 +58,11 @@ const fn number(text: &str) -> c_int {
     }
 }
 
+/// A static value that is used only while Redis's global lock is taken.
 struct UnderRedisLock<T>(T);
 
-// SAFETY: Redis calls into the module only while it holds its global lock. The exceptions are the
-// data type's `free`, and `rdb_load` for a key of a snapshot, which never touch these.
+// SAFETY: Redis calls into the module only under its global lock. The exceptions are the data
+// type's `free`, and `rdb_load` for a key of a snapshot, and neither touches a wrapped value.
 unsafe impl<T> Sync for UnderRedisLock<T> {}
 
 static MODULE: UnderRedisLock<RefCell<Option<Module>>> = UnderRedisLock(RefCell::new(None));
@@ -80,15 +81,16 @@ fn guarded<R>(run: impl FnOnce() -> Result<R, Error>) -> Result<R> {
     })
 }
 
-/// The one way to the module's state. It refuses to nest, as when another module's notification
-/// handler calls one of our commands.
+/// Runs a closure on the module's state, which cannot be reached in any other way. A nested call is
+/// refused, as when another module's notification handler calls a counter command.
 #[inline]
 fn with_module<R>(run: impl FnOnce(&mut Module) -> Result<R, Error>) -> Result<R> {
     const NESTED: Error = Error::Invalid("a counter command cannot run inside another");
     guarded(|| run(MODULE.0.try_borrow_mut().map_err(|_| NESTED)?.as_mut().ok_or(NESTED)?))
 }
 
-/// Like [`with_module`], then wakes the clients for which there is news.
+/// Runs a closure on the module's state, and then wakes the blocked clients for which there is
+/// news.
 #[inline]
 fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     with_module(|module| {
@@ -101,7 +103,8 @@ fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     })
 }
 
-/// [`serve`], for a server event. What the state announces is published just afterwards.
+/// Runs the handler of a server event as [`serve`] does. Any node records that the handler queues
+/// are published by a timer just afterwards.
 fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     serve(ctx, |module| {
         let result = run(module);
@@ -112,9 +115,10 @@ fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     })
 }
 
-/// Runs the body of a timer or of a like callback, which has no client to tell of a failure.
+/// Runs the body of a timer or disconnect callback as [`serve`] does, and logs a failure.
 ///
 /// # Safety
+///
 /// `ctx` must be the context that Redis passed to the running callback.
 unsafe fn serve_callback(
     ctx: *mut raw::RedisModuleCtx,
@@ -130,7 +134,7 @@ unsafe fn serve_callback(
     log_failure(what, result);
 }
 
-/// For callbacks that have no client to tell.
+/// Logs the error of a callback that has no client to reply to.
 fn log_failure(what: &str, result: Result) {
     if let Err(error) = result {
         warn(&format!("{what}: {error}"));
@@ -139,7 +143,8 @@ fn log_failure(what: &str, result: Result) {
 
 const UNREPLICATED: &str = "the server refused to pass a change on to its replicas and its AOF";
 
-/// For a call that no supported server refuses, and whose failure no client could mend.
+/// Logs a warning if an API call has failed. This suits calls that no supported server refuses, and
+/// whose failure no client could mend.
 #[inline]
 fn warn_unless_ok(status: c_int, failure: &str) {
     if status != OK {
@@ -167,13 +172,13 @@ pub fn refuse_to_start(reason: &str) -> ! {
 }
 
 pub fn now() -> Ms {
-    // SAFETY: it takes no arguments.
+    // SAFETY: this API function takes no arguments, so it has no preconditions.
     unsafe { api!(RedisModule_Milliseconds)() }
 }
 
 pub fn random() -> u128 {
     let mut bytes = [0; 16];
-    // SAFETY: the length is the buffer's.
+    // SAFETY: the pointer and the length come from the same array.
     unsafe { api!(RedisModule_GetRandomBytes)(bytes.as_mut_ptr(), bytes.len()) };
     u128::from_le_bytes(bytes)
 }
@@ -182,15 +187,19 @@ fn succeeded(status: c_int, failure: &'static str) -> Result<(), &'static str> {
     if status == OK { Ok(()) } else { Err(failure) }
 }
 
+/// Loads the module.
+///
 /// # Safety
-/// Only Redis may call this, to load the module.
+///
+/// Only Redis may call this function.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn RedisModule_OnLoad(
     ctx: *mut raw::RedisModuleCtx,
     _argv: *mut *mut raw::RedisModuleString,
     argc: c_int,
 ) -> c_int {
-    // SAFETY: this is the call that fills in the API, and nothing has allocated before it.
+    // SAFETY: `Export_RedisModule_Init` fills in the API pointers, and the module has allocated
+    // nothing before this call.
     let api_is_recent = unsafe {
         let api_version = raw::REDISMODULE_APIVER_1 as c_int;
         if raw::Export_RedisModule_Init(ctx, c"counter".as_ptr(), VERSION, api_version) != OK {

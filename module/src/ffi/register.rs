@@ -1,4 +1,4 @@
-//! Telling Redis of our commands.
+//! Registering the module's commands with Redis, with their ACL categories and documentation.
 
 use std::ffi::{CStr, c_int};
 use std::mem::zeroed;
@@ -11,20 +11,22 @@ use super::announce::is_relaying;
 use super::{Context, OK, Str, c_string, serve, succeeded};
 use crate::commands::catalog::{Arg, Audience, COMMANDS, Command, Kind};
 
+/// The signature of the function that Redis calls for a command.
 type Handler = unsafe extern "C" fn(
     *mut raw::RedisModuleCtx,
     *mut *mut raw::RedisModuleString,
     c_int,
 ) -> c_int;
 
-/// One instance per command, so that its handler is called directly.
+/// Runs the command at `INDEX` of the catalog. Each command gets its own instance of this function,
+/// so that no lookup is needed at run time.
 unsafe extern "C" fn handler<const INDEX: usize>(
     ctx: *mut raw::RedisModuleCtx,
     argv: *mut *mut raw::RedisModuleString,
     argc: c_int,
 ) -> c_int {
-    // SAFETY: the context is this callback's, and `argv` is `argc` strings, the name first. `Str`
-    // is a transparent wrapper of such a pointer.
+    // SAFETY: Redis passed the context to this callback, and `argv` has `argc` strings, starting
+    // with the command's name. `Str` is a transparent wrapper of a pointer to such a string.
     let (ctx, args) = unsafe {
         (Context::new(ctx), from_raw_parts(argv.add(1).cast::<Str>(), argc as usize - 1))
     };
@@ -61,10 +63,11 @@ const HANDLERS: [Handler; COMMANDS.len()] =
     handlers!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21);
 
 pub fn register_commands(ctx: Context) -> Result<(), &'static str> {
-    // SAFETY: the pointers are only written before this runs. They are null before 7.4 and 7.2.
+    // SAFETY: these API pointers are written only once, before the module's own code runs. The
+    // first is null before Redis 7.4, and the second before 7.2.
     let (add_category, set_categories) =
         unsafe { (raw::RedisModule_AddACLCategory, raw::RedisModule_SetCommandACLCategories) };
-    // SAFETY: the context is valid.
+    // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
     let own_categories = add_category.is_some_and(|add| unsafe {
         add(ctx.0, c"counter".as_ptr()) == OK && add(ctx.0, c"counter-sync".as_ptr()) == OK
     });
@@ -138,17 +141,18 @@ fn document(created: *mut raw::RedisModuleCommand, command: &Command) -> Result<
         key_specs: if key_specs[0].flags == 0 { null_mut() } else { key_specs.as_mut_ptr() },
         args: raw_args(command.args, &mut lists),
     };
-    // SAFETY: all that `info` points to outlives the call, and Redis copies it.
+    // SAFETY: everything that `info` points to outlives the call, and Redis makes its own copy.
     let status = unsafe { api!(RedisModule_SetCommandInfo)(created, &info) };
     succeeded(status, "a command's docs were refused")
 }
 
-/// A list that ends in a zeroed element. `lists` owns it and the lists nested in it.
+/// Converts argument descriptions to a C array that ends in a zeroed element. `lists` takes
+/// ownership of that array and of the arrays nested in it.
 fn raw_args(
     args: &[Arg],
     lists: &mut Vec<Vec<raw::RedisModuleCommandArg>>,
 ) -> *mut raw::RedisModuleCommandArg {
-    // SAFETY: the fields are numbers and nullable pointers.
+    // SAFETY: all fields of the struct are numbers or nullable pointers, so zero is valid.
     let empty: raw::RedisModuleCommandArg = unsafe { zeroed() };
     let convert = |arg: &Arg| raw::RedisModuleCommandArg {
         name: arg.name.as_ptr(),

@@ -9,7 +9,8 @@ use redis_module::raw;
 use super::{Context, ERR, OK, succeeded, with_module};
 use crate::state::{SETTINGS, Settings};
 
-/// A copy outside the module's state. Redis's getters cannot fail, and that state can be in use.
+/// A copy of the numeric settings for CONFIG GET. A getter cannot fail, so it must not depend on
+/// the module's state, which may be borrowed.
 static VALUES: [AtomicI64; SETTINGS.len()] = [const { AtomicI64::new(0) }; SETTINGS.len()];
 static STRICT: AtomicBool = AtomicBool::new(false);
 
@@ -26,13 +27,13 @@ pub fn register_settings(ctx: Context) -> Result<(), &'static str> {
         };
         succeeded(status, "a setting was refused")?;
     }
-    // SAFETY: the context is valid.
+    // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
     let status = unsafe {
         let (add, name) = (api!(RedisModule_RegisterBoolConfig), c"strict".as_ptr());
         add(ctx.0, name, 0, 0, Some(get_strict), Some(set_strict), None, null_mut())
     };
     succeeded(status, "a setting was refused")?;
-    // SAFETY: the context is valid.
+    // SAFETY: a `Context` is valid throughout the callback that Redis passed it to.
     succeeded(unsafe { api!(RedisModule_LoadConfigs)(ctx.0) }, "a counter.* setting is invalid")
 }
 

@@ -1,9 +1,9 @@
 //! Telling WATCH and client-side caches that a key has changed.
 //!
-//! Redis sends a tracking client one invalidation per read. If it went out while the client's GET
-//! is still blocked, the client would cache the reply that follows and never hear of it again. So
-//! the invalidation of such a key is held back until that reply is out. WATCH misses nothing by
-//! this: the counter is cold until then, so nobody can have read a value.
+//! Redis sends a tracking client one invalidation per read. If the invalidation went out while the
+//! client's GET is still blocked, the client would cache the reply that follows and never hear of
+//! it again. So the invalidation of such a key is delayed until that reply is out. WATCH misses
+//! nothing by this: the counter is cold until then, so nobody can have read a value.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -14,6 +14,8 @@ use redis_module::raw;
 use super::context::OwnedStr;
 use super::{Context, UnderRedisLock};
 
+/// A key that tracking clients are blocked on: how many they are, and whether the key has changed
+/// meanwhile.
 #[derive(Default)]
 struct Awaited {
     readers: usize,
@@ -23,17 +25,19 @@ struct Awaited {
 static AWAITED: UnderRedisLock<RefCell<BTreeMap<Box<[u8]>, Awaited>>> =
     UnderRedisLock(RefCell::new(BTreeMap::new()));
 
-/// A context that belongs to no client, so that a reader with NOLOOP is told too.
+/// A context that belongs to no client. Delayed invalidations are sent through it, so that they
+/// also reach a reader that tracks with NOLOOP.
 static NEUTRAL: UnderRedisLock<Cell<*mut raw::RedisModuleCtx>> =
     UnderRedisLock(Cell::new(null_mut()));
 
-/// Holds back the invalidation of a key until it is dropped.
+/// A guard that delays the invalidation of a key until the guard is dropped.
 pub struct DelayedInvalidation(Box<[u8]>);
 
 impl DelayedInvalidation {
     pub fn new(ctx: Context, key: &[u8]) -> Self {
         if NEUTRAL.0.get().is_null() {
-            // SAFETY: the context is valid. The new one is never freed.
+            // SAFETY: the context is valid, and the detached context that is made from it is never
+            // freed.
             NEUTRAL.0.set(unsafe { api!(RedisModule_GetDetachedThreadSafeContext)(ctx.0) });
         }
         AWAITED.0.borrow_mut().entry(key.into()).or_default().readers += 1;
@@ -48,14 +52,15 @@ impl Drop for DelayedInvalidation {
         awaited.readers -= 1;
         if awaited.readers == 0 && all.remove(&self.0).is_some_and(|awaited| awaited.changed) {
             let name = OwnedStr::new(&self.0);
-            // SAFETY: `new` made the context, which cannot fail, and Redis's lock is held.
+            // SAFETY: `DelayedInvalidation::new` has created the neutral context, and this code
+            // runs under Redis's lock.
             unsafe { api!(RedisModule_SignalModifiedKey)(NEUTRAL.0.get(), name.0.0) };
         }
     }
 }
 
 impl Context<'_> {
-    /// Breaks WATCH and invalidates client-side caches.
+    /// Breaks WATCH on a key and invalidates client-side caches, now or once the key's delay ends.
     #[inline]
     pub(super) fn touch(self, name: &super::Str) {
         let mut all = AWAITED.0.borrow_mut();
@@ -65,11 +70,12 @@ impl Context<'_> {
             awaited.changed = true;
             return;
         }
-        // SAFETY: context and name are alive.
+        // SAFETY: the context and the key's name are valid during the running callback.
         unsafe { api!(RedisModule_SignalModifiedKey)(self.0, name.0) };
     }
 
-    /// [`touch`](Self::touch), for a key that is not open.
+    /// Does the same as [`touch`](Self::touch), for a key that is known only by the bytes of its
+    /// name.
     pub fn touch_named(self, name: &[u8]) {
         self.touch(&OwnedStr::new(name).0);
     }

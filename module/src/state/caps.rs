@@ -3,7 +3,7 @@
 use super::formats::record::{MAX_COLUMNS, MAX_DELTAS, MAX_HOLDS};
 use super::{Error, Ms, Result, Settings, State};
 
-/// A peak is remembered for between one and two of these.
+/// The length of a gauge's period. A peak is remembered for between one and two periods.
 const PEAK_MS: Ms = 30_000;
 
 /// Defines [`Cap`] from one row per cap: its name, its limit, and the text of its refusal.
@@ -59,12 +59,12 @@ impl Cap {
     }
 }
 
-/// What has been seen of each cap, by its place in [`Cap`].
+/// The recent peak use of each [`Cap`], and how often each has refused a command.
 #[derive(Default)]
 pub struct Gauges {
     refusals: [u64; CAPS.len()],
-    /// The highest use in this period and in the last. A cap on one counter or one command has no
-    /// total that could be reported.
+    /// The highest use of each cap in this period and in the last. Peaks are reported for the caps
+    /// on one counter or one command, which have no total.
     peaks: [[usize; CAPS.len()]; 2],
     period: Ms,
 }
@@ -76,7 +76,7 @@ impl Gauges {
         *peak = used.max(*peak);
     }
 
-    /// Counts an error if it is a cap's refusal.
+    /// Counts the error as a refusal, if a cap caused it.
     pub fn note_error(&mut self, error: &Error) {
         if let Error::Limit { cap, .. } = error {
             self.refusals[*cap as usize] += 1;
@@ -94,7 +94,7 @@ impl Gauges {
     }
 }
 
-/// How full a cap is.
+/// A report of how full one cap is.
 pub struct Level {
     pub cap: Cap,
     pub used: usize,
@@ -103,7 +103,8 @@ pub struct Level {
 }
 
 impl State {
-    /// Refuses one more of something that has reached its cap.
+    /// Returns the cap's error if `used` has reached the limit, so that there is no room for one
+    /// more.
     #[inline]
     pub(crate) fn room(&mut self, cap: Cap, used: usize) -> Result {
         let limit = cap.limit(&self.settings);

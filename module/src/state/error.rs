@@ -5,7 +5,8 @@ use super::Cap;
 /// The result of anything that can end in an error reply.
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
-/// A refusal. Its text is the error reply, which quotes the client's bytes only through [`quoted`].
+/// The reason why a command is refused. Its text is the error reply, which includes a client's
+/// bytes only through [`quoted`].
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error(
@@ -78,7 +79,8 @@ pub enum Error {
     Server(String),
 }
 
-/// What needs a counter's value, as the start of a sentence.
+/// The feature that needs a counter's value. Its text starts the sentence of a `COLD` or `NOROW`
+/// reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Need {
     #[error("MIN and MAX need")]
@@ -87,7 +89,7 @@ pub enum Need {
     Set,
 }
 
-/// A client's bytes for an error reply: escaped, cut short, and in quotes.
+/// Returns a client's bytes in a form fit for an error reply: escaped, cut short, and in quotes.
 #[cold]
 pub fn quoted(bytes: &[u8]) -> String {
     const SHOWN: usize = 80;

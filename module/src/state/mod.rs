@@ -1,14 +1,20 @@
 //! The counter state machine of one node. It does no IO and takes time as an argument.
 //!
 //! A counter has two halves. Its *key* caches the column value ([`Cached`]) and may vanish at any
-//! moment. Its *entry* lives here and owns whatever must not vanish: deltas and holds. [`Trust`]
-//! says when the cached value may be used.
+//! moment. Its *entry* lives in the [`State`] and keeps whatever must not vanish: deltas and holds.
+//! [`Trust`] says when the cached value may be used.
 //!
 //! A primary changes either half only by building [`Op`]s, applying them and publishing them, so a
-//! replica that applies the same record ends up equal. The fast path, in `extend`, is the one exception.
-//! Leases, queued loads, troubles and the open mark of a delta are local to the node.
+//! replica that applies the same record ends up equal. The fast path, in `extend`, is the one
+//! exception. Leases, queued loads, the list of stuck counters and whether a delta is open are
+//! local to the node.
 //!
-//! To follow one increment, read `incr`, `grant` and `settle`, in that order. For a read, `read`.
+//! - `counter` has the two halves of one counter.
+//! - `containers` has the collections that the state is made of.
+//! - `operations` has what commands and events do to the state.
+//! - `formats` has what is stored and replicated.
+//!
+//! To follow one increment, read `incr`, `grant` and `settle` in `operations`, in that order.
 
 mod caps;
 mod containers;
@@ -66,20 +72,21 @@ pub type Ms = i64;
 pub enum Wakeup {
     /// The load that a reader waits for has ended.
     Value(WaitingRead, Option<i64>),
-    /// A model's queue is no longer empty.
+    /// The named model has work again for a blocked DRAIN or LOAD.
     Work(LeaseKind, Box<[u8]>),
-    /// A client that has cached its last read of this counter should ask again, although no command
-    /// has written its key: its load was given up, or a RESTORE has brought deltas for it.
+    /// Clients that have cached this counter should read it again, although no command has written
+    /// its key. Either its load was given up, or a RESTORE has brought deltas for it.
     Outdated(Box<[u8]>),
 }
 
+/// A node's role in replication.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Primary,
     Replica,
 }
 
-/// All counters of one node, but for their keys.
+/// Everything that one node knows of its counters, except for what their Redis keys cache.
 pub struct State {
     pub settings: Settings,
     pub stats: Stats,
@@ -88,32 +95,33 @@ pub struct State {
     models: Models,
     leases: Leases,
     tokens: Tokens,
-    /// The expiry of the last token that this node has published in a record, and of the last that it
-    /// has replayed from one. See `extend`.
+    /// The expiry of the last token that this node has published in a record. `replayed_expiry` is
+    /// the same for replayed records. `operations::extend` explains why both are needed.
     published_expiry: Option<Ms>,
     replayed_expiry: Option<Ms>,
-    /// Until when applications' writes are refused. See `handover`.
+    /// The time until which this former primary refuses applications' writes. See
+    /// `operations::handover`.
     retired_until: Ms,
     changes: RecentChanges,
     imports: Imports,
     bindings: Bindings,
     /// Node records that replicas and the AOF have yet to get.
     announcements: Vec<Vec<u8>>,
-    /// Held counters, by the time their first hold lapses.
+    /// The counters that have holds, ordered by the time at which their first hold lapses.
     holds: BTreeSet<(Ms, Handle)>,
-    /// Counters with pending deltas.
+    /// How many counters have pending deltas.
     dirty: usize,
-    /// Counters that want a load.
+    /// How many counters want a load.
     wanted: usize,
     wakeups: Vec<Wakeup>,
-    /// Room to encode a record in, which saves an allocation per change.
+    /// A buffer for encoding records, which is reused to save an allocation per change.
     record: Vec<u8>,
     random: fastrand::Rng,
     last_mark: u64,
-    /// Values cached before this moment are inherited.
+    /// A value that was cached before this moment is trusted only as `Inherited`.
     inherited_until: Ms,
-    /// How often database 0 was swapped, modulo `SWAP_CYCLE`. A key that was away for exactly a whole
-    /// cycle is not noticed, but is still `Inherited`, and so is refreshed.
+    /// How often database 0 was swapped, modulo `SWAP_CYCLE`. A key that was away for exactly a
+    /// whole cycle is not noticed, but is still `Inherited`, and so is refreshed.
     swaps: u8,
 }
 
@@ -147,13 +155,14 @@ impl State {
         }
     }
 
-    /// Forgets everything, because a whole data set is about to replace it.
+    /// Forgets all counters, because a whole data set is about to replace them.
     pub fn clear(&mut self, now: Ms) {
         *self = Self::new(self.settings, self.random.u64(..), now);
     }
 
-    /// Starts new runs, which seals every delta: another node may hold a different amount for it.
-    /// A node also takes its role when it has loaded its data set.
+    /// Takes on a role, after a promotion, a demotion or the loading of a data set. Every model
+    /// starts a new run. That seals every delta, for which another node may have a different
+    /// amount.
     pub fn change_role(&mut self, role: Role, now: Ms) -> Result {
         self.models.restart(&mut self.random);
         self.lapse_leases(Ms::MAX, usize::MAX);
@@ -165,13 +174,14 @@ impl State {
         Ok(())
     }
 
-    /// Makes every key cold: while in another database it missed the flushes of its deltas.
+    /// Makes every key cold after SWAPDB, because a key that was in another database has missed the
+    /// flushes of its deltas.
     pub fn swap_database(&mut self, now: Ms) {
         self.swaps = (self.swaps + 1) % counter::cell::SWAP_CYCLE;
         self.inherited_until = now;
     }
 
-    /// A bounded piece of local housekeeping. It publishes nothing.
+    /// Does a bounded amount of local housekeeping for the cron, and publishes nothing.
     pub fn tick(&mut self, now: Ms) {
         const BUDGET: usize = 2_000;
         self.lapse_leases(now, BUDGET);
@@ -187,7 +197,8 @@ impl State {
         std::mem::take(&mut self.wakeups)
     }
 
-    /// A rising number close to Unix microseconds. It orders deltas and gives their age.
+    /// Returns a new mark: a number that always rises and stays close to Unix microseconds. Marks
+    /// order deltas and give their age.
     pub fn next_mark(&mut self, now: Ms) -> u64 {
         self.last_mark = (self.last_mark + 1).max(now.max(0) as u64 * 1000);
         self.last_mark
@@ -203,7 +214,8 @@ impl State {
         self.table.find(key).map(|handle| &self.table[handle])
     }
 
-    /// Adds an idle entry. An [`edit`](Self::edit) must follow, or the entry would never be dropped.
+    /// Adds an idle entry. An [`edit`](Self::edit) must follow, or the entry would never be
+    /// dropped.
     fn add_entry(&mut self, key: &[u8], now: Ms) -> Result<Handle> {
         let model = self.intern_model(model_of(key)?, now);
         Ok(self.add_entry_to(model, key))

@@ -1,4 +1,4 @@
-//! The `counter.*` module configs.
+//! The module's `counter.*` settings, with their defaults and ranges.
 
 use std::ffi::CStr;
 use std::ops::RangeInclusive;
@@ -12,13 +12,14 @@ pub struct Setting {
 
 macro_rules! settings {
     ($($field:ident: $name:literal = $default:expr, $range:expr;)*) => {
+        /// The current values of the module's settings.
         #[derive(Debug, Clone, Copy)]
         pub struct Settings {
             $(pub $field: i64,)*
-            /// `counter.strict`, the one setting that is no number.
+            /// The value of `counter.strict`, the one setting that is not a number.
             pub strict: bool,
-            /// The server's own `cluster-enabled`. A counter can then be away on another node for a
-            /// while, and be flushed there, without this one being told.
+            /// Whether the server has `cluster-enabled`. A counter can then move to another node
+            /// for a while, and be flushed there without this node being told.
             pub in_cluster: bool,
         }
 

@@ -5,34 +5,37 @@ use std::rc::Rc;
 
 use crate::state::{Database, Handle, LeaseId, LeaseKind, LeaseRequest, Ms};
 
-/// A lease id under a prefix that is random per start, so a token fits no other node's lease.
+/// The name of a lease that a syncer is given: the lease's id under a prefix that is random for
+/// each start. A token therefore fits no lease of another node.
 pub type LeaseToken = u64;
 
+/// A group of counters that is reserved for one flush or one load, or is parked, until a set time.
 #[derive(Default)]
 struct Lease {
     since: Ms,
     until: Ms,
-    /// Who is flushing. `None` for a load, and for counters that are parked.
+    /// The name of the syncer that is flushing. A load and a group of parked counters have none.
     lessee: Option<Rc<[u8]>>,
-    /// Where its deltas go, if the lessee has said so.
+    /// The database that the leased deltas go to, if the syncer has named it.
     database: Option<Database>,
-    /// Whether one of its deltas has become a witness yet.
+    /// Whether a delta of this lease has become a witness in the model's binding yet.
     has_witness: bool,
-    /// The entries that it began with, in the order of the reply. Those that have left stay listed,
-    /// so check which lease the entry itself names.
+    /// The entries that the lease began with, in the order of the reply. An entry stays listed
+    /// after it has left, so a reader must check which lease the entry itself names.
     joined: Vec<Handle>,
     members: usize,
 }
 
+/// All live leases of a node, with indexes for finding those that need attention.
 #[derive(Default)]
 pub(crate) struct Leases {
     prefix: u32,
     last: LeaseId,
     live: BTreeMap<LeaseId, Lease>,
     pub by_expiry: BTreeSet<(Ms, LeaseId)>,
-    /// The flush leases that have not been found slow yet, by their start.
+    /// The flush leases that have not been found slow yet, ordered by their start.
     pub young: BTreeSet<(Ms, LeaseId)>,
-    /// Groups of this node's own dirty counters whose slots it is importing.
+    /// The leases that park this node's own dirty counters while it imports their slots.
     pub awaiting_import: BTreeSet<LeaseId>,
     /// The leases that LOAD has granted.
     loading: BTreeSet<LeaseId>,
@@ -84,12 +87,12 @@ impl Leases {
         self.live.get(&id).map_or(&[], |lease| &lease.joined)
     }
 
-    /// [`joined`](Self::joined), of every live lease.
+    /// Returns the entries that any live lease began with, including those that have left since.
     pub fn all_joined(&self) -> impl Iterator<Item = Handle> {
         self.live.values().flat_map(|lease| &lease.joined).copied()
     }
 
-    /// Counts one member less. The lease ends with its last.
+    /// Notes that one counter has left a lease. The lease ends when its last counter leaves.
     pub fn leave(&mut self, id: LeaseId) {
         let Some(lease) = self.live.get_mut(&id) else { return };
         lease.members -= 1;
@@ -102,13 +105,13 @@ impl Leases {
         }
     }
 
-    /// Makes the groups that wait for an import due to lapse.
+    /// Makes the leases that park counters for an import lapse at the next chance.
     pub fn end_import(&mut self) {
         let ids = std::mem::take(&mut self.awaiting_import);
         self.end(ids);
     }
 
-    /// Makes the leases of loads due to lapse.
+    /// Makes all load leases lapse at the next chance.
     pub fn end_loads(&mut self) {
         let ids = std::mem::take(&mut self.loading);
         self.end(ids);
@@ -123,15 +126,15 @@ impl Leases {
         }
     }
 
-    /// The lease's database, if the counter that is being acknowledged should give a witness. The
-    /// first and the last counter of a lease do.
+    /// Returns the lease's database if the counter that is being acknowledged should give a
+    /// witness. The first and the last counter of a lease give one.
     pub fn witnessing(&mut self, id: LeaseId) -> Option<Database> {
         let lease = self.live.get_mut(&id)?;
         let is_first = !std::mem::replace(&mut lease.has_witness, true);
         if is_first || lease.members == 1 { lease.database.clone() } else { None }
     }
 
-    /// The fence: a token opens only a lease of this node that has not lapsed.
+    /// Returns the lease that a token names, if that lease is of this node and has not lapsed.
     pub fn check(&self, token: LeaseToken, now: Ms) -> Option<LeaseId> {
         let id = token as LeaseId;
         ((token >> 32) as u32 == self.prefix && self.live.get(&id)?.until > now).then_some(id)

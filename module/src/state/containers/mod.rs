@@ -1,6 +1,6 @@
 //! The collections in which a node keeps its counters, models, leases and tokens.
 //!
-//! No operation on them may pause Redis for long, so the large ones grow and shrink in pieces.
+//! No operation may pause Redis for long, so the large ones grow and shrink in pieces.
 
 pub mod index;
 pub mod lease;

@@ -10,11 +10,12 @@ use crate::state::counter::entry::{Entry, Listing, Seal};
 use crate::state::formats::record::MAX_DELTAS;
 use crate::state::{Cap, Handle, LeaseKind, MarkedDelta, ModelId, Ms, Result, State, Wakeup};
 
-/// One model on this node.
+/// One model's delta ids and queues of counters on this node.
 #[derive(Default)]
 pub struct Model {
     pub name: Box<[u8]>,
-    /// Drawn per model, so that a model can be forgotten without ever reusing a delta id.
+    /// The random first half of the model's delta ids. Each model draws its own, so that a model
+    /// can be forgotten and added again without reusing an id.
     pub run: u64,
     pub last_sequence: u64,
     /// The deltas of the run up to this sequence number can no longer grow.
@@ -22,37 +23,40 @@ pub struct Model {
     /// A replica that has left may know the deltas up to this sequence number. See `handover`.
     shared_through: u64,
     entries: usize,
-    /// Dirty counters that DRAIN may take, by their oldest delta.
+    /// The dirty counters that DRAIN may take, ordered by the mark of their oldest delta.
     pub ready: Queue,
-    /// The dirty counters that are in a lease, or parked.
+    /// The dirty counters that are in a lease or parked, ordered by the mark of their oldest delta.
     pub leased: Queue,
-    /// Counters that LOAD may take, by the millisecond since when they are wanted.
+    /// The counters that LOAD may take, ordered by the millisecond in which their load was
+    /// requested.
     pub loads: Queue,
-    /// Dirty counters whose flush is not getting through, by the millisecond since when.
+    /// The dirty counters whose flush is not getting through, ordered by the millisecond in which
+    /// they got stuck.
     pub stuck: Queue,
-    /// Counters that want a load, leased ones included.
+    /// How many counters want a load, including those that a syncer is loading already.
     pub wanted: usize,
-    /// Until when a syncer counts as answering loads.
+    /// The time until which some syncer is taken to be answering this model's loads.
     pub served_until: Ms,
-    /// Readers that timed out since the last load arrived.
+    /// How many readers have timed out since the model's last load arrived.
     pub timeouts: u32,
 }
 
 impl Model {
-    /// The entry's last delta, if increments may still be added to it: this node opened it in its
-    /// current run, and has sealed neither it nor all deltas at once.
+    /// Returns the entry's last delta, if increments may still be added to it. This node must have
+    /// opened the delta in its current run, and not have sealed it since.
     #[inline]
     pub fn open_delta<'a>(&self, entry: &'a Entry) -> Option<&'a MarkedDelta> {
         entry.deltas.last().filter(|MarkedDelta { id, .. }| {
             entry.last_delta == Seal::Open
                 && id.run == self.run
                 && id.sequence > self.sealed_through
-                // A replica that keeps coming and going must not drive a counter to its cap.
+                // The loss of a replica seals no delta of a counter that has many already, or a
+                // replica that keeps coming and going would drive the counter to its cap.
                 && (id.sequence > self.shared_through || entry.deltas.len() >= MAX_DELTAS / 2)
         })
     }
 
-    /// The entry's deltas whose amounts are final.
+    /// Returns the entry's deltas whose amounts are final.
     pub fn sealed_deltas<'a>(&self, entry: &'a Entry) -> &'a [MarkedDelta] {
         &entry.deltas[..entry.deltas.len() - usize::from(self.open_delta(entry).is_some())]
     }
@@ -68,7 +72,8 @@ impl Model {
         self.ready.first().into_iter().chain(self.leased.first()).map(Place::order).min()
     }
 
-    /// Moves an entry between the queues after a change, and wakes a syncer if one was empty.
+    /// Moves an entry between the model's queues after a change. A syncer is woken if the entry is
+    /// the only one that waits for DRAIN or LOAD.
     pub fn relist(&mut self, handle: Handle, old: &Listing, new: &Listing, news: &mut Vec<Wakeup>) {
         if self.ready.replace(handle, old.ready(), new.ready()) {
             news.push(Wakeup::Work(LeaseKind::Flush, self.name.clone()));
@@ -83,6 +88,7 @@ impl Model {
     }
 }
 
+/// All models that this node knows, by name and by id.
 #[derive(Default)]
 pub struct Models {
     all: Slab<Model>,
@@ -110,12 +116,12 @@ impl Models {
         }
     }
 
-    /// How many models could not be forgotten to make room.
+    /// Returns how many models have entries or a syncer, and so cannot be forgotten to make room.
     pub fn in_use(&self, now: Ms) -> usize {
         self.all.len() - self.empty.iter().filter(|id| self[**id].served_until < now).count()
     }
 
-    /// Forgets unused models until there is room for one more, as far as there are any.
+    /// Forgets unused models until there is room for one more, or until no unused model is left.
     fn make_room(&mut self, limit: i64, now: Ms) {
         while self.all.len() as i64 >= limit
             && let Some(id) = self.empty.iter().copied().find(|id| self[*id].served_until < now)
@@ -125,12 +131,14 @@ impl Models {
         }
     }
 
-    /// Seals every delta.
+    /// Seals every delta of every model, so that the next increment of any counter opens a new
+    /// delta.
     pub fn seal(&mut self) {
         self.all.iter_mut().for_each(|(_, model)| model.sealed_through = model.last_sequence);
     }
 
-    /// Seals every delta, except that of a counter which has very many already.
+    /// Seals the deltas that a departed replica may know. A counter that has very many deltas
+    /// already keeps its open delta.
     pub fn seal_shared(&mut self) {
         self.all.iter_mut().for_each(|(_, model)| model.shared_through = model.last_sequence);
     }
@@ -143,7 +151,7 @@ impl Models {
         }
     }
 
-    /// The model of that name, or all of them.
+    /// Returns the model called `name`, or all models if no name is given.
     pub fn select(&self, name: Option<&[u8]>) -> Vec<&Model> {
         match name {
             Some(name) => self.find(name).map(|id| &self[id]).into_iter().collect(),
@@ -153,7 +161,8 @@ impl Models {
 }
 
 impl State {
-    /// Finds or adds a model, even beyond the cap: what was counted elsewhere cannot be refused.
+    /// Finds or adds a model, even beyond the cap, because deltas that another node has counted
+    /// cannot be refused.
     pub(crate) fn intern_model(&mut self, name: &[u8], now: Ms) -> ModelId {
         let models = &mut self.models;
         models.find(name).unwrap_or_else(|| {
@@ -166,7 +175,8 @@ impl State {
         })
     }
 
-    /// Finds or adds a model for a client. At the cap an unused one makes room.
+    /// Finds or adds a model for a client's command. At the cap, an unused model is forgotten to
+    /// make room, or else the command is refused.
     pub(crate) fn admit_model(&mut self, name: &[u8], now: Ms) -> Result<ModelId> {
         if let Some(id) = self.models.find(name) {
             return Ok(id);

@@ -1,4 +1,5 @@
-//! Items by name and by handle. It grows and shrinks in small pieces, so no resize stalls Redis.
+//! A map of items by name and by handle. The map grows and shrinks in small pieces, so no resize
+//! stalls Redis.
 
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
@@ -11,12 +12,13 @@ use crate::state::Handle;
 
 const SHARDS: usize = 512;
 const CHUNK: usize = 256;
-/// A shard keeps this many buckets when its items go, as the next interval will bring as many.
+/// The buckets that a shard keeps when its items are removed, because the next flush interval is
+/// likely to bring as many items again.
 const KEPT_BUCKETS: usize = 512;
-/// How many lookups are best prepared together.
+/// The number of lookups that are best prefetched together.
 pub const PREFETCHED: usize = 32;
 
-/// An item of a [`Table`]. No two have the same name.
+/// An item of a [`Table`]. No two items of a table have the same name.
 pub trait Named {
     fn name(&self) -> &[u8];
 }
@@ -46,7 +48,7 @@ impl<T: Named> Table<T> {
         }
     }
 
-    /// A key's shard, and its hash within that.
+    /// Returns the shard that a key belongs to, and the key's hash within that shard.
     #[inline]
     fn locate(&self, key: &[u8]) -> (usize, u32) {
         let hash = self.hasher.hash_one(key);
@@ -65,7 +67,8 @@ impl<T: Named> Table<T> {
         self.shards[shard].prefetch(hash);
     }
 
-    /// All keys are hashed first, as the processor overlaps only fetches that are close together.
+    /// Starts to fetch the buckets of several keys. All keys are hashed first, because the
+    /// processor overlaps only fetches that are issued close together.
     pub fn prefetch_all<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
         let buckets: SmallVec<[(usize, u32); PREFETCHED]> =
             keys.map(|key| self.locate(key)).collect();
@@ -110,12 +113,13 @@ impl<T: Named> Table<T> {
         self.shards[self.trimmed].shrink(0);
     }
 
-    /// For a handle that may have been freed, or even reused, since it was noted.
+    /// Returns the item at a handle that may be outdated. If the handle has been reused, the item
+    /// is a different one.
     pub fn get(&self, handle: Handle) -> Option<&T> {
         self.chunks.get(handle as usize / CHUNK)?.get(handle as usize % CHUNK)
     }
 
-    /// Every handle is below this.
+    /// Returns a number that is greater than every handle in use.
     pub fn end(&self) -> Handle {
         (self.chunks.len() * CHUNK) as Handle
     }

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::state::{Answer, Handle, Ms};
 
-/// What is known of the database's column, pending deltas not included. Part of the stored format.
+/// What is known of a counter's database column, without its pending deltas. This type is part of
+/// the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ColumnState {
     Cold,
@@ -24,7 +25,7 @@ impl From<Answer> for ColumnState {
     }
 }
 
-/// A key remembers the swap count of database 0 modulo this.
+/// A key remembers how often SWAPDB has swapped database 0, modulo this number.
 pub(crate) const SWAP_CYCLE: u8 = 32;
 
 const COLD: u8 = 0;
@@ -37,16 +38,17 @@ const NO_HANDLE: [u8; 3] = [0xff; 3];
 #[derive(Debug, Clone, Copy)]
 pub struct Cached {
     value: i64,
-    /// The low 32 bits of the time of loading, or zero if it was not loaded on this node. A value
-    /// that nothing reads for 49 days can look young again for a moment, which only puts off its
-    /// refresh.
+    /// The low 32 bits of the time at which the value was loaded, or zero if it was not loaded on
+    /// this node. A value that nothing reads for 49 days can look young again for a moment, which
+    /// only puts off its refresh.
     loaded_at: u32,
-    /// The handle of the counter's entry, which saves INCR a lookup. It is set only when the open
-    /// delta was replicated while this key existed. The fast path needs that: an AOF without preamble
-    /// stores deltas only with their keys, and a replayed INCR must find the delta that it extends.
+    /// The handle of the counter's entry, which lets INCR take its fast path without a lookup. The
+    /// handle is set only once the open delta has been replicated while this key existed. An AOF
+    /// without preamble stores deltas only with their keys, and a replayed INCR must find the delta
+    /// that it extends.
     published: [u8; 3],
-    /// From the top: one bit that is always set, so that [`Cell`] can use zero as its tag; two bits
-    /// for the kind of [`ColumnState`]; five for the swap count.
+    /// Three fields in one byte. The top bit is always set, so that [`Cell`] can use zero as its
+    /// tag. The next two bits are the kind of [`ColumnState`], and the low five are the swap count.
     state: NonZeroU8,
 }
 
@@ -68,7 +70,7 @@ impl Cached {
         self.state.get() / SWAP_CYCLE % 4
     }
 
-    /// The swap count of database 0 when this was written.
+    /// Returns how often database 0 had been swapped when this value was written.
     pub(crate) fn swaps(&self) -> u8 {
         self.state.get() % SWAP_CYCLE
     }
@@ -98,12 +100,14 @@ impl Cached {
         self.loaded_at = 0;
     }
 
-    /// A value that was not loaded on this node is given the greatest age, and so is `Inherited`.
+    /// Returns the time since the value was loaded. A value that was not loaded on this node gets
+    /// the greatest possible age, and so counts as `Inherited`.
     pub(crate) fn age_ms(&self, now: Ms) -> Ms {
         if self.loaded_at == 0 { now } else { (now as u32).wrapping_sub(self.loaded_at).into() }
     }
 
-    /// A handle beyond 24 bits is not kept, so its counter does without the fast path.
+    /// Notes the entry whose open delta has been replicated. A handle beyond 24 bits is not kept,
+    /// so its counter does without the fast path.
     pub(crate) fn note_published(&mut self, handle: Handle) {
         self.published = match handle.to_le_bytes() {
             [a, b, c, 0] => [a, b, c],
@@ -111,7 +115,8 @@ impl Cached {
         };
     }
 
-    /// The entry may have been freed or reused since.
+    /// Returns the handle that was noted for the fast path. Its entry may have been freed or reused
+    /// since.
     pub(crate) fn published(&self) -> Option<Handle> {
         let [a, b, c] = self.published;
         (self.published != NO_HANDLE).then_some(Handle::from_le_bytes([a, b, c, 0]))
@@ -122,10 +127,12 @@ fn pack(kind: u8, swaps: u8) -> NonZeroU8 {
     const { NonZeroU8::new(0x80).unwrap() }.saturating_add(kind * SWAP_CYCLE + swaps)
 }
 
-/// The value of a key. It shares nothing, because Redis may free it on any thread.
+/// The value of a counter's Redis key. A cell shares no memory with the state, because Redis may
+/// free it on any thread.
 pub enum Cell {
     Ready(Cached),
-    /// Decoded from a DUMP payload: the original key and its record, until RESTORE has succeeded.
+    /// A decoded DUMP payload that waits for RESTORE to succeed: the name of the dumped key, and
+    /// its record.
     Arriving(Box<(Vec<u8>, Vec<u8>)>),
 }
 
@@ -140,14 +147,17 @@ impl Cell {
     }
 }
 
-/// One counter's place in the keyspace, and the way to replicas and the AOF.
+/// The state's access to Redis for one counter: the counter's key, and the stream to replicas and
+/// the AOF.
 pub trait Store {
-    /// `None` if the key is absent or holds another type.
+    /// Returns what the key has cached, or `None` if the key is absent or of another type.
     fn cached(&self) -> Option<Cached>;
-    /// Creates the key if it is absent. Leaves a key of another type alone.
+    /// Writes the key's value, creating the key if it is absent. A key of another type is left
+    /// alone.
     fn put(&mut self, cached: Cached);
     fn expire_at(&mut self, time: Option<Ms>);
     fn publish(&mut self, record: &[u8]);
-    /// Clients are to be told that a hold has lapsed, whatever else becomes of the running command.
+    /// Notes that a hold has lapsed, so that clients are notified even if the running command
+    /// fails.
     fn note_lapse(&mut self);
 }

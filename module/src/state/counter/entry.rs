@@ -8,16 +8,18 @@ use smallvec::SmallVec;
 use crate::state::containers::table::Named;
 use crate::state::{Hold, LeaseId, MarkedDelta, ModelId, Ms, Trust, WaitingRead};
 
-/// A counter that has pending deltas, holds, or a load.
+/// The module's record of a counter that has pending deltas, holds, or a load. An idle counter has
+/// no entry.
 pub struct Entry {
     pub key: SmallVec<[u8; 40]>,
-    /// In order of arrival, the same on a primary and its replicas.
+    /// The pending deltas in order of arrival, which is the same on a primary and its replicas.
     pub deltas: SmallVec<[MarkedDelta; 1]>,
     rare: Option<Box<Rare>>,
     pub flush: Flush,
     pub model: ModelId,
     pub last_delta: Seal,
-    /// `Void` if the value in the key may already include a delta that is pending again.
+    /// The trust in the key's cached value. It is `Void` if that value may already include a delta
+    /// that is pending again.
     pub key_trust: Trust,
 }
 
@@ -32,34 +34,34 @@ pub enum Seal {
 #[derive(Default)]
 pub struct Rare {
     pub holds: Vec<Hold>,
-    /// Since when a load is wanted.
+    /// The time at which a load was requested, if one is outstanding.
     pub wanted: Option<Ms>,
     pub readers: BTreeSet<WaitingRead>,
-    /// A bound or a SET was refused for want of this load, so readers wait for it although a value
-    /// is cached.
+    /// Whether a bounded increment or a SET was refused for want of this load. Readers then wait
+    /// for the load although a value is cached.
     pub awaited: bool,
     pub load: Option<Load>,
     pub stuck: Option<Stuck>,
 }
 
-/// A flush has been tried, and has not settled the counter.
+/// The note on a counter that a flush has tried and failed to settle: since when, and why.
 pub struct Stuck {
     pub since: Ms,
     pub cause: Option<Rc<[u8]>>,
 }
 
-/// The one flush lease that a counter can be in.
+/// Whether a counter is being flushed or is parked. A counter is in at most one such lease.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flush {
     Idle,
-    /// The first `deltas` deltas are being flushed.
+    /// A syncer is flushing the counter's oldest deltas, and `deltas` says how many.
     Leased {
         lease: LeaseId,
         deltas: u16,
-        /// `Void` if the value that the ACK brings must not be cached.
+        /// The trust in the value that the ACK will bring. A `Void` value must not be cached.
         trust: Trust,
     },
-    /// Kept from DRAIN for a while.
+    /// The counter is kept from DRAIN until this lease lapses.
     Parked {
         lease: LeaseId,
     },
@@ -74,16 +76,16 @@ impl Flush {
     }
 }
 
-/// The one load lease that a counter can be in. Its value is relative to the deltas that were
-/// sealed when it began, so it may overlap a flush of those, but no new flush may start.
+/// The load lease that a counter is in. The loaded value is relative to the deltas that were sealed
+/// when the load began. So a running flush of those deltas may go on, but no new flush may start.
 #[derive(Debug, Clone, Copy)]
 pub struct Load {
     pub lease: LeaseId,
-    /// `Void` if the value that the FILL brings must not be used.
+    /// The trust in the value that the FILL will bring. A `Void` value must not be used.
     pub trust: Trust,
 }
 
-/// All that decides an entry's place in the indexes.
+/// The facts about an entry that decide which queues and indexes list it.
 pub struct Listing {
     pub flush: Option<LeaseId>,
     pub load: Option<LeaseId>,
@@ -158,13 +160,14 @@ impl Entry {
         self.rare.get_or_insert_default()
     }
 
-    /// Pending deltas plus holds, which `COUNTER.INFO` calls handlers. While there are any, the key
-    /// has no TTL.
+    /// Returns the number of pending deltas and holds, which `COUNTER.INFO` calls handlers. While a
+    /// counter has any, its key has no TTL.
     pub fn handlers(&self) -> usize {
         self.deltas.len() + self.holds().len()
     }
 
-    /// Call this on any change that a column value, which a syncer may have read already, would miss.
+    /// Discards the column values that a running flush or load will bring. Call this on any change
+    /// that a value which a syncer has already read would miss.
     pub fn void_values_in_flight(&mut self) {
         self.void_flushed_value();
         if let Some(load) = self.rare.as_mut().and_then(|rare| rare.load.as_mut()) {
@@ -179,7 +182,7 @@ impl Entry {
         }
     }
 
-    /// Leaves a lease of either kind.
+    /// Takes the counter out of a flush lease or a load lease.
     pub fn leave(&mut self, lease: LeaseId) {
         if self.flush.lease() == Some(lease) {
             self.flush = Flush::Idle;
@@ -199,7 +202,8 @@ impl Entry {
         }
     }
 
-    /// Frees what is no longer used, and tells whether the whole entry can go.
+    /// Frees the memory that the entry no longer uses. Returns whether the whole entry can be
+    /// dropped.
     pub fn tidy(&mut self) -> bool {
         self.rare.take_if(|rare| {
             let Rare { holds, wanted, load, stuck, .. } = &**rare;

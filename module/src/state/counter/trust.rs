@@ -7,25 +7,27 @@
 //! | Event | Is noted in | Makes the value |
 //! |---|---|---|
 //! | `counter.refresh-ms` passes | The key's time of loading | `Old` |
-//! | It came from disk, another node or a former primary | The same | `Inherited` |
-//! | It is a seed, and the column may have changed since it was read | The same | `Inherited` |
+//! | The value came from disk, another node or a former primary | The same | `Inherited` |
+//! | The value is a seed, and the column may have changed since | The same | `Inherited` |
 //! | A hold lapses, or a missing row has been cached for long enough | The clock | `Void` |
 //! | SWAPDB takes the key out of database 0, where it misses ACKs | The key's swap count | `Void` |
 //! | RESTORE under another name brings back deltas of this counter | `Entry::key_trust` | `Void` |
-//! | The counter changes while a syncer is reading the value | The `trust` of the entry's lease | `Void` |
+//! | The counter changes while a syncer reads the value | The `trust` of its lease | `Void` |
 //!
-//! The last two are noted by `transfer`, and by the callers of `Entry::void_values_in_flight`.
-//! `State::trust_in` weighs them all.
+//! The last two events are noted by `transfer`, and by the callers of
+//! `Entry::void_values_in_flight`. `State::trust_in` weighs them all.
 
-/// From least to most, so that `min` combines two reasons for doubt.
+/// How far a column value can be relied on. The variants go from least to most trust, so that `min`
+/// combines two reasons for doubt.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trust {
     /// There is no value, or it may be wrong by an unknown amount. The counter reads as cold.
     Void,
-    /// The value may lack flushes that another node has made. It is served while a refresh runs,
-    /// but a bound or a SET must not be decided by it.
+    /// The value may lack flushes that another node has made. Reads get the value while a refresh
+    /// runs, but it must not decide a bounded increment or a SET.
     Inherited,
-    /// The value lacks at most SQL writes that had no hold. It is used while a refresh runs.
+    /// The value is due for a refresh, but lacks at most SQL writes that were made without a hold.
+    /// All commands use it meanwhile.
     Old,
     Fresh,
 }

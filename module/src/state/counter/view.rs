@@ -16,7 +16,7 @@ impl View {
         Self { column, pending, trust: Trust::Fresh }
     }
 
-    /// Whether the value is due for a refresh.
+    /// Returns whether the value is due for a refresh.
     pub fn is_stale(&self) -> bool {
         matches!(self.trust, Trust::Old | Trust::Inherited)
     }
@@ -44,10 +44,10 @@ impl State {
         View { column, pending: entry.map_or(0, Entry::pending), trust }
     }
 
-    /// How far the value in a counter's key can be trusted at this moment.
+    /// Returns how far the value in a counter's key can be trusted at this moment.
     pub(crate) fn trust_in(&self, entry: Option<&Entry>, cached: Cached, now: Ms) -> Trust {
         let age_ms = cached.age_ms(now);
-        // The cron ends lapsed holds too, but it is late, and never runs on a replica.
+        // Lapsed holds are checked here because the cron ends them late, and never on a replica.
         let lapsed = entry.is_some_and(|entry| entry.holds().iter().any(|hold| hold.until <= now));
         match self.usable_column(entry, cached) {
             ColumnState::Cold => Trust::Void,
@@ -59,8 +59,8 @@ impl State {
         }
     }
 
-    /// The value in a counter's key, or `Cold` if an event has made it void. Unlike
-    /// [`trust_in`](Self::trust_in) it ignores the clock, so a primary and its replicas agree on it.
+    /// Returns the value in a counter's key, or `Cold` if an event has made the value void. Unlike
+    /// [`trust_in`](Self::trust_in) this ignores the clock, so a primary and its replicas agree.
     pub(crate) fn usable_column(&self, entry: Option<&Entry>, cached: Cached) -> ColumnState {
         if self.is_void(entry, cached) { ColumnState::Cold } else { cached.column() }
     }
@@ -70,7 +70,7 @@ impl State {
         self.was_swapped_out(cached) || entry.is_some_and(|entry| entry.key_trust == Trust::Void)
     }
 
-    /// Whether database 0 was swapped since the key was written.
+    /// Returns whether SWAPDB has swapped database 0 since the key was written.
     #[inline]
     pub(crate) fn was_swapped_out(&self, cached: Cached) -> bool {
         cached.swaps() != self.swaps

@@ -1,25 +1,26 @@
-//! What is kept in place of a token or a key. All of this is part of the stored format.
+//! Fingerprints, which are kept in place of tokens and of their counters' keys. Everything in this
+//! file is part of the stored format.
 
 use std::hash::Hasher;
 
 use siphasher::sip128::SipHasher13;
 
-/// How the token starts that keeps a SET's reply. A digest of the SET's own token follows, and then
-/// the reply, both in eight bytes.
+/// The start of a token that stores a SET's reply. Eight bytes with a digest of the SET's own token
+/// follow, and then eight bytes with the reply.
 const REPLY: &[u8] = b"\xffset";
 
-/// 96 bits that stand for some bytes, and are the same on every node.
+/// A 96-bit hash of a token or a key, which is the same on every node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Fingerprint {
     pub head: u64,
     pub tail: u32,
 }
 
-/// The two halves of a SET's reply are kept in a fingerprint each.
+/// One 32-bit half of a SET's reply. Each half is stored in a fingerprint of its own.
 #[derive(Clone, Copy)]
 pub enum Half {
     Low,
-    /// It is left out if the reply fits in 32 bits.
+    /// The upper half, which is not stored if the reply fits in 32 bits.
     High,
 }
 
@@ -32,7 +33,8 @@ impl Fingerprint {
         Self { head: hash.h1, tail: hash.h2 as u32 }
     }
 
-    /// A token that keeps a SET's reply is not hashed whole, as the reply must be read back.
+    /// Returns a token's fingerprint. A token that stores a SET's reply keeps the reply's low half
+    /// unhashed, because the reply must be read back.
     #[inline]
     pub fn of_token(token: &[u8]) -> Self {
         match reply_in(token) {
@@ -41,7 +43,8 @@ impl Fingerprint {
         }
     }
 
-    /// The second fingerprint of a token that keeps a reply of more than 32 bits.
+    /// Returns the second fingerprint of a token that stores a SET's reply, if that reply needs
+    /// more than 32 bits.
     #[inline]
     pub fn of_large_reply(token: &[u8]) -> Option<Self> {
         let (digest, reply) =
@@ -62,20 +65,20 @@ impl Fingerprint {
 }
 
 impl Half {
-    /// The head of the fingerprint whose tail is this half of a reply.
+    /// Returns the head of the fingerprint whose tail stores this half of a SET's reply.
     pub fn head(self, digest: u64) -> u64 {
         SipHasher13::new_with_keys(1, self as u64).hash(&digest.to_le_bytes()).h1
     }
 }
 
-/// What stands for a SET's token in the token that keeps its reply.
+/// Returns the hash that stands for a SET's token inside the token that stores its reply.
 pub fn digest(token: &[u8]) -> u64 {
     let mut digest = fnv::FnvHasher::default();
     digest.write(token);
     digest.finish()
 }
 
-/// The second token of a SET, which keeps its reply.
+/// Returns the extra token that stores a SET's reply, so that a retry gets the same reply.
 pub fn reply_token(token: &[u8], reply: i64) -> Vec<u8> {
     [REPLY, &digest(token).to_be_bytes(), &reply.to_be_bytes()].concat()
 }

@@ -1,4 +1,4 @@
-//! The key grammar: `prefix{model:id}:column`.
+//! The names by which the module knows models. `counter_protocol::key` has the grammar of keys.
 //!
 //! A model under another prefix is another model. Inside the module its name is the start of its
 //! keys, such as `staging:{posts`, or without a prefix just `posts`. Commands and replies close the
@@ -22,13 +22,14 @@ pub(crate) fn column_of(key: &[u8]) -> &str {
     key.rsplit(|b| *b == b':').next().and_then(|column| str::from_utf8(column).ok()).unwrap_or("")
 }
 
-/// The model that a command names.
+/// Returns the module's own name for a model that a command names, or `None` if the text is
+/// invalid.
 pub fn model_named(text: &[u8]) -> Option<&[u8]> {
     let (prefix, model) = split_model_name(text)?;
     if prefix.is_empty() { Some(model.as_bytes()) } else { text.strip_suffix(b"}") }
 }
 
-/// A model as replies name it.
+/// Returns a model's name as replies spell it, with its brace closed if it has a prefix.
 pub fn shown(model: &[u8]) -> Cow<'_, [u8]> {
     if model.contains(&b'{') { [model, b"}"].concat().into() } else { model.into() }
 }

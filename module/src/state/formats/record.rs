@@ -1,8 +1,9 @@
-//! The stored formats: replication effects, AOF, RDB and DUMP payloads all hold records.
+//! Records, the format in which the replication stream, AOF, RDB and DUMP payloads store changes.
 //!
 //! A record is a version byte followed by a postcard-encoded list: of [`Op`]s for one counter, or
 //! of [`NodeOp`]s for the node as a whole. Postcard encodes by position, so variants and fields
-//! here, and in [`ColumnState`], can never be reordered or removed. A new variant needs a new version.
+//! here, and in [`ColumnState`], can never be reordered or removed. A new variant needs a new
+//! version.
 
 use std::ops::RangeInclusive;
 
@@ -13,28 +14,32 @@ use super::tokens::PACKED_BYTES;
 use crate::compat;
 use crate::state::{Binding, ColumnState, DeltaId, Error, Increment, Ms, Result};
 
-/// The version of the data type: how its records are laid out in a snapshot or a DUMP.
+/// The encoding version of the Redis data type, which says how records are laid out in a snapshot
+/// or a DUMP.
 pub const FORMAT_VERSION: u8 = 1;
-/// The version of a counter's record that has an [`Op::PutTokens`]. Any other is written as version 1,
-/// which every release can read.
+/// The version of a counter's record that has an [`Op::PutTokens`]. Any other counter's record is
+/// written as version 1, which every release can read.
 const PACKED_TOKENS_VERSION: u8 = 2;
-/// Of the node's record. It starts above 1, so that a module that lacks it refuses it as newer.
+/// The version of the node's record. It starts at 2, so that a module which knows no node records
+/// refuses one as too new.
 const NODE_VERSION: u8 = 2;
-/// Ops in a DUMP payload, single tokens aside. It is more than any counter within the caps has.
+/// The most ops that a DUMP payload may have, not counting single tokens. No counter within the
+/// caps has this many.
 const MAX_PAYLOAD_OPS: usize = 1 << 13;
-/// Deltas that one counter can hold. Only a DUMP, a restart, a failover or the loss of a replica
-/// lengthens the list.
+/// The most pending deltas that one counter can have. Only a DUMP, a restart, a failover or the
+/// loss of a replica takes a counter beyond two.
 pub(crate) const MAX_DELTAS: usize = 1_024;
-/// Holds that one counter can have.
+/// The most holds that one counter can have.
 pub(crate) const MAX_HOLDS: usize = 1_024;
 /// The most columns that one model can declare.
 pub(crate) const MAX_COLUMNS: usize = 1_024;
 
+/// A pending delta as the module stores it, with the mark that orders it among other deltas.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MarkedDelta {
     pub id: DeltaId,
     pub amount: i64,
-    /// The mark of its first increment.
+    /// The node's mark at the time of the delta's first increment.
     pub mark: u64,
 }
 
@@ -44,15 +49,18 @@ impl From<MarkedDelta> for counter_protocol::Delta {
     }
 }
 
+/// The random number that `COUNTER.HOLD` replies with, and that `COUNTER.RELEASE` takes.
 pub type HoldToken = u128;
 
+/// An application's notice that it is writing a counter's column with SQL, valid until a set time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hold {
     pub token: HoldToken,
     pub until: Ms,
 }
 
-/// An idempotent change to one counter: amounts and times are absolute.
+/// A change to one counter. Applying an op twice does no harm, because amounts and times are
+/// absolute.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Op<'a> {
     Key {
@@ -68,7 +76,7 @@ pub enum Op<'a> {
         token: &'a [u8],
         until: Ms,
     },
-    /// Tokens by their fingerprints, as `tokens/packed.rs` defines them.
+    /// Many tokens, given by their fingerprints in the layout of `formats::tokens`.
     PutTokens {
         base: Ms,
         #[serde(with = "serde_bytes")]
@@ -82,6 +90,7 @@ impl Op<'_> {
     }
 }
 
+/// A set of cluster slots.
 pub type Slots = RangeInclusiveSet<u16>;
 
 /// An idempotent change to the node as a whole.
@@ -90,11 +99,11 @@ pub enum NodeOp {
     BeginImport(#[serde(with = "slot_pairs")] Slots),
     AdoptImport(#[serde(with = "slot_pairs")] Slots),
     DiscardImport(#[serde(with = "slot_pairs")] Slots),
-    /// A model, and all that is known of its database.
+    /// Sets the binding of the named model.
     Bind(Vec<u8>, Binding),
 }
 
-/// Slots are stored as pairs of first and last.
+/// The stored form of [`Slots`]: a list of ranges, each a pair of its first and last slot.
 mod slot_pairs {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -119,7 +128,7 @@ fn versioned(version: u8, ops: &[impl Serialize], mut record: Vec<u8>) -> Vec<u8
     postcard::to_extend(ops, record).expect("a slice of ops has a known length and a Vec can grow")
 }
 
-/// A record's version, and what follows it.
+/// Splits a record into its version, which must be among `known`, and the bytes that follow.
 fn body(record: &[u8], known: RangeInclusive<u8>) -> Result<(u8, &[u8])> {
     match record {
         [version, body @ ..] if known.contains(version) => Ok((*version, body)),
@@ -134,7 +143,7 @@ pub fn encode(ops: &[Op]) -> Vec<u8> {
     encode_in(Vec::with_capacity(80), ops)
 }
 
-/// [`encode`], into a buffer that is used again and again.
+/// Encodes a record as [`encode`] does, but into a buffer that the caller reuses.
 pub(crate) fn encode_in(buffer: Vec<u8>, ops: &[Op]) -> Vec<u8> {
     versioned(if compat::fits_first_version(ops) { 1 } else { PACKED_TOKENS_VERSION }, ops, buffer)
 }
@@ -143,7 +152,8 @@ pub(crate) fn encode_node(ops: &[NodeOp]) -> Vec<u8> {
     versioned(NODE_VERSION, ops, Vec::new())
 }
 
-/// Reads a record that a server has written. It may be of any size: what was saved must load.
+/// Reads a record that a server has written. Its size is not limited, because whatever was saved
+/// must load again.
 pub fn decode(record: &[u8]) -> Result<Vec<Op<'_>>> {
     decode_at_most(record, usize::MAX)
 }

@@ -1,9 +1,10 @@
-//! Tokens as snapshots and DUMP payloads hold them. Part of the stored format.
+//! The form in which snapshots and DUMP payloads store tokens.
 
 use super::fingerprint::Fingerprint;
 use crate::state::{Ms, Op};
 
-/// A token is its fingerprint, then the milliseconds from `base` to its expiry (u32, little-endian).
+/// The size of one stored token: its fingerprint, then the milliseconds from `base` to its expiry
+/// as a little-endian u32.
 pub const PACKED_BYTES: usize = Fingerprint::BYTES + 4;
 
 /// Some tokens of one counter, for an [`Op::PutTokens`].
@@ -28,7 +29,7 @@ impl PackedTokens {
     }
 }
 
-/// The fingerprints that an op brings, each with its expiry.
+/// Returns the fingerprints of the tokens in an op, each with its expiry.
 pub(crate) fn tokens_in<'a>(op: &Op<'a>) -> impl Iterator<Item = (Fingerprint, Ms)> + use<'a> {
     let (own, base, packed) = match *op {
         Op::PutToken { token, until } => (

@@ -1,6 +1,7 @@
-//! Which database a model belongs to, and which of its columns syncers have declared.
+//! Bindings, which say what database a model belongs to and which of its columns syncers have
+//! declared.
 //!
-//! The module only keeps the facts and fences leases by them. Syncers judge what they mean.
+//! The module only stores a binding and refuses leases to other databases. Syncers judge the rest.
 
 use std::collections::BTreeMap;
 
@@ -8,9 +9,11 @@ use crate::state::formats::key::{column_of, shown};
 use crate::state::formats::record::NodeOp;
 use crate::state::{Bind, Binding, Cap, DeltaId, Error, Ms, Result, State, quoted};
 
-/// Workers acknowledge in another order than they commit, so the last one alone would not do.
+/// How many witnesses a binding keeps. The last one alone would not do, because workers acknowledge
+/// in a different order than they commit.
 const WITNESSES: usize = 8;
 
+/// The binding of each model, by the model's name.
 pub(crate) type Bindings = BTreeMap<Box<[u8]>, Binding>;
 
 /// The database that a syncer flushes to.
@@ -41,7 +44,8 @@ impl State {
         &self.bindings
     }
 
-    /// Refuses a syncer for another database. One that names none, as version 0.1.0, passes.
+    /// Refuses a syncer whose database is not the one that the model is bound to. A caller that
+    /// names no database passes.
     pub(crate) fn fence(&self, model: &[u8], database: Option<&Database>) -> Result {
         match (database, self.bindings.get(model)) {
             (Some(_), None) => Err(Error::Unbound),
@@ -86,17 +90,19 @@ impl State {
             return Ok(());
         }
         if how != Bind::First {
-            // What is in flight was read from, or written to, what is no longer the truth.
+            // All leases end, because their syncers were using a database that is no longer the
+            // true one.
             self.lapse_leases(Ms::MAX, usize::MAX);
         }
         if how == Bind::Moved {
-            // The fast path checks no column, and some may no longer be declared.
+            // The new binding may declare fewer columns, and only an increment that opens a delta
+            // is checked against them. So all open deltas are sealed.
             self.models.seal();
         }
         self.announce(NodeOp::Bind(model.into(), binding), now)
     }
 
-    /// Notes a delta that the model's database has just committed.
+    /// Adds a delta that the model's database has just committed to the binding's witnesses.
     pub(crate) fn witness(&mut self, model: &[u8], to: &Database, id: DeltaId, now: Ms) -> Result {
         let ours = self.bindings.get(model).filter(|known| known.database == to.identity);
         let Some(mut binding) = ours.cloned() else { return Ok(()) };
@@ -104,7 +110,7 @@ impl State {
         self.announce(NodeOp::Bind(model.into(), binding), now)
     }
 
-    /// With `counter.strict`, refuses a counter that no syncer will flush.
+    /// Refuses a counter whose column no syncer has declared, if `counter.strict` is on.
     pub(crate) fn require_declared(&self, model: &[u8], key: &[u8]) -> Result {
         if !self.settings.strict {
             return Ok(());
@@ -119,7 +125,8 @@ impl State {
 
     pub fn set_strict(&mut self, strict: bool) {
         self.settings.strict = strict;
-        // Only the first increment of a delta is checked, so none that is open may go on.
+        // Only the first increment of a delta is checked for strict mode, so all open deltas are
+        // sealed.
         self.models.seal();
     }
 }

@@ -1,4 +1,5 @@
-//! Applying ops: the same code runs on a primary, on a replica and while loading.
+//! Applying and publishing ops. The same code applies them on a primary, on a replica and while
+//! loading.
 
 use std::collections::BTreeSet;
 
@@ -11,11 +12,13 @@ use crate::state::{
     Cached, ColumnState, Handle, MarkedDelta, Ms, Op, Result, State, Store, Trust, decode, model_of,
 };
 
+/// The ops of one change to a counter, which rarely number more than three.
 pub(crate) type Ops<'a> = SmallVec<[Op<'a>; 3]>;
 
-/// The largest buffer for records that is kept for the next one.
+/// The largest record buffer, in bytes, that is kept for reuse.
 const KEPT_RECORD: usize = 1_024;
-/// Up to this many ops, searching the deltas for each is the quickest way.
+/// Up to this many ops, a linear search of the entry's deltas for each op is quicker than building
+/// a set.
 const FEW_OPS: usize = 64;
 
 impl State {
@@ -32,8 +35,8 @@ impl State {
         self.commit_to(self.table.find(key), key, store, ops, column, now).map(drop)
     }
 
-    /// [`commit`](Self::commit), for a caller that has looked up the counter's entry. Returns the
-    /// entry that it has afterwards.
+    /// Does the same as [`commit`](Self::commit), for a caller that has already looked up the
+    /// counter's entry. Returns the counter's entry after the change, if it still has one.
     pub(crate) fn commit_to(
         &mut self,
         entry: Option<Handle>,
@@ -60,10 +63,11 @@ impl State {
         Ok(entry)
     }
 
-    /// Applies a record from the primary, from the AOF, or from a node whose slot is being imported.
+    /// Applies a record from the primary, from the AOF, or from a node whose slot is being
+    /// imported.
     pub fn replay(&mut self, key: &[u8], store: &mut impl Store, record: &[u8], now: Ms) -> Result {
-        // A key that was renamed to a name that is no counter's stays cold. Its record is ignored,
-        // because version 0.1.0 could write another counter's tokens into it.
+        // A key that was renamed to an invalid counter name stays cold. Its record is ignored,
+        // because the record may contain another counter's tokens if an older release wrote it.
         if model_of(key).is_err() {
             store.put(Cached::default());
             return Ok(());
@@ -83,7 +87,8 @@ impl State {
         self.apply_to(self.table.find(key), key, ops, now).map(drop)
     }
 
-    /// Takes the counter's entry before the ops, and returns that after them.
+    /// Applies ops to a counter's entry and tokens. `entry` is the entry before the ops, and the
+    /// result is the entry after them.
     fn apply_to(
         &mut self,
         entry: Option<Handle>,
@@ -94,7 +99,8 @@ impl State {
         if ops.iter().any(|op| matches!(op, Op::DropHold(_))) {
             self.changes.note_gone_cold(key, now);
         }
-        // Tokens are not staged for an import. Should it fail, they still tell what was counted.
+        // Tokens are applied at once, even during a slot import. If the import fails, they still
+        // tell truly which increments were counted.
         if ops.iter().any(Op::brings_tokens) {
             model_of(key)?;
             let owner = Owner::of(key);
@@ -123,7 +129,8 @@ impl State {
         Ok(self.table.get(handle).map(|_| handle))
     }
 
-    /// Whether an imported column value may or may not include a delta that stayed on this node.
+    /// Returns whether this node has deltas of its own for a counter that it is importing. The
+    /// imported column value may or may not include those deltas, so it cannot be used.
     pub(crate) fn clashes_with_import(&self, key: &[u8]) -> bool {
         self.imports.covers(key) && self.entry(key).is_some_and(|entry| !entry.deltas.is_empty())
     }
@@ -147,8 +154,8 @@ impl State {
         if let Some(handle) = entry {
             let entry = &mut self.table[handle];
             entry.key_trust = Trust::Fresh;
-            // While the key was absent its slot may have been on another node, which may have flushed
-            // more since a flush that is under way here read the column.
+            // While the key was absent, its slot may have been on another node that flushed more
+            // deltas. The value that a running flush has read here may therefore be outdated.
             if existing.is_none() && self.settings.in_cluster {
                 entry.void_flushed_value();
             }
@@ -158,16 +165,17 @@ impl State {
     fn ttl_ms(&mut self, key: &[u8], column: ColumnState) -> Ms {
         let ttl = match column {
             ColumnState::Missing => self.settings.missing_ttl_ms,
-            // The jitter keeps counters that were flushed together from missing together.
+            // The jitter keeps counters that were flushed together from expiring together.
             _ => self.settings.ttl_ms - self.random.i64(0..=self.settings.ttl_ms / 10),
         };
-        // Tokens follow a resharding only inside their key.
+        // A key with tokens lives for at least their window, because tokens follow a resharding
+        // only inside their key.
         let window = self.settings.token_window_ms;
         if ttl < window && self.tokens.has_any(Owner::of(key)) { window } else { ttl }
     }
 }
 
-/// Changes a part of the key that is local to this node.
+/// Changes a part of the key's value that is local to this node, and so is not replicated.
 pub(crate) fn annotate(store: &mut impl Store, change: impl FnOnce(&mut Cached)) {
     if let Some(mut cached) = store.cached() {
         change(&mut cached);
@@ -194,8 +202,9 @@ fn apply_all(entry: &mut Entry, ops: &[Op], latest: u64) {
             }
             Op::DropDelta(id) => {
                 entry.deltas.retain(|delta| delta.id != id);
-                // A lease covers the deltas that were there when it began. With one of them gone, a flush
-                // lease would settle the wrong ones, and a load would subtract the wrong ones.
+                // A lease covers the deltas that were there when it began. With one of them gone, a
+                // flush lease would settle the wrong ones, and a load would subtract the wrong
+                // ones.
                 if let Flush::Leased { .. } = entry.flush {
                     entry.flush = Flush::Idle;
                 }

@@ -1,9 +1,9 @@
-//! The fast path: adding to a counter's open delta, with no allocation and no record.
+//! INCR's fast path, which adds to a counter's open delta with no allocation and no record.
 //!
-//! The caller replicates the command itself. That says nothing of when its token expires, which a
-//! node that replays an AOF hours later must know. But expiries are rounded, so that they change only
-//! every half second or so. The first increment with a new expiry takes the slow path, whose record
-//! has the time, and the commands after it are known to share that.
+//! The caller replicates the command itself. The command does not say when its token expires, which
+//! a node that replays an AOF hours later must know. But expiries are rounded, so that they change
+//! only every half second or so. The first increment with a new expiry takes the slow path, whose
+//! record has the time, and the commands after that record share its expiry.
 
 use crate::state::containers::tokens::{Located, Owner, Tokens};
 use crate::state::{Cached, Cap, ColumnState, Error, Handle, Increment, Ms, Op, Result, State};
@@ -11,7 +11,7 @@ use crate::state::{Cached, Cap, ColumnState, Error, Handle, Increment, Ms, Op, R
 /// An increment of an open delta that has been checked, and has yet to be made.
 struct Extension {
     handle: Handle,
-    /// The delta's amount afterwards.
+    /// The delta's amount after the increment.
     amount: i64,
     reply: Option<i64>,
 }
@@ -55,13 +55,15 @@ impl State {
         self.make(self.extension(key, cached, request)?)
     }
 
-    /// Prepares [`extend_once`](Self::extend_once). `None` if the counter has no token yet.
+    /// Looks a token up for [`extend_once`](Self::extend_once). Returns `None` if the counter has
+    /// no tokens yet.
     #[inline]
     pub fn locate_token(&self, key: &[u8], token: &[u8]) -> Option<Located> {
         self.tokens.locate(key, token)
     }
 
-    /// [`extend`](Self::extend), for an increment whose token is new.
+    /// Counts an increment that has a new token, and returns the reply. `None` means that nothing
+    /// changed, and that [`increment`](Self::increment) must decide.
     #[inline]
     pub fn extend_once(
         &mut self,
@@ -83,7 +85,8 @@ impl State {
         self.make(extension)
     }
 
-    /// Notes the expiry in a replayed record, if that is of an increment with a token.
+    /// Remembers the token's expiry, if a replayed record is of an increment with a token. The
+    /// fast-path increments that follow share this expiry.
     pub(crate) fn note_replayed_expiry(&mut self, key: &[u8], ops: &[Op]) {
         if let [Op::PutToken { until, .. }, Op::PutDelta(_), ..] = ops
             && !self.imports.covers(key)
@@ -102,8 +105,9 @@ impl State {
     ) -> Result {
         let is_imported = self.imports.covers(key);
         if let Some(token) = request.token {
-            // An import gets only the records of its own slots, and a full sync starts between two
-            // records. A whole window from now is then no earlier than the true expiry.
+            // The token's expiry may be unknown here, because an import gets only the records of
+            // its own slots, and a full sync starts between two records. A whole window from now is
+            // then used, which is never too early.
             let now = clock();
             let until = match self.replayed_expiry {
                 Some(until) if !is_imported => until,

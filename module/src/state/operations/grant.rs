@@ -13,16 +13,19 @@ use crate::state::{
     shown,
 };
 
-/// How long after its last LOAD a syncer still counts as serving a model. Longer than the slowest
-/// cron period, because the cron renews it for a syncer that is blocked in LOAD.
+/// How long after its last LOAD a syncer still counts as serving a model. This must exceed the
+/// slowest cron period, because the cron renews the time for a syncer that is blocked in LOAD.
 const SERVED_MS: Ms = 1_500;
 /// How long a counter is kept from DRAIN while its slot is imported, unless the import ends sooner.
 const IMPORT_PARK_MS: Ms = 3_600_000;
-/// How long a counter is kept from DRAIN after a syncer that may not touch it has come across it.
+/// How long a counter is kept from DRAIN after a syncer has come across it whose ACL patterns do
+/// not cover it.
 const FORBIDDEN_PARK_MS: Ms = 1_000;
-/// Deltas and holds that a lease may cover beyond two per counter. It bounds DRAIN's and ACK's work.
+/// How many deltas and holds a lease may cover beyond two per counter. This limit bounds the work
+/// of DRAIN and ACK.
 const SPARE_WORK: usize = 4_096;
 
+/// What a lease is for: DRAIN grants leases for a flush, and LOAD grants leases for a load.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum LeaseKind {
     Flush,
@@ -32,15 +35,16 @@ pub enum LeaseKind {
 /// The models whose counters a syncer asks for.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Selection {
-    /// Any, and a lease may mix them.
+    /// The syncer takes counters of any model, and a lease may mix models.
     All,
     One(Box<[u8]>),
-    /// Each lease has the counters of one of these: the one that has waited longest.
+    /// The syncer takes these models, but one per lease: the model whose counter has waited
+    /// longest.
     OneOf(Vec<Box<[u8]>>),
 }
 
 impl Selection {
-    /// The models that are named. `All` names none.
+    /// Returns the models that the syncer has named. `All` names none.
     pub fn named(&self) -> &[Box<[u8]>] {
         match self {
             Self::All => &[],
@@ -54,9 +58,9 @@ impl Selection {
     }
 }
 
-/// What the ACL key patterns of a syncer's user let it touch.
+/// The models and keys that a syncer may touch, according to the ACL key patterns of its user.
 pub trait Permits {
-    /// Whether it may touch any counter of the model.
+    /// Returns whether the syncer may touch any counter of the model.
     fn model(&mut self, state: &State, model: &[u8]) -> bool;
     fn key(&mut self, key: &[u8]) -> bool;
 }
@@ -81,16 +85,17 @@ pub struct LeaseRequest {
     pub models: Selection,
     pub count: usize,
     pub lease_ms: Ms,
-    /// Takes only counters whose oldest delta is no newer than this mark.
+    /// The lease takes only counters whose oldest delta is no newer than this mark.
     pub up_to: u64,
-    /// Who is asking, for the list of stuck counters.
+    /// The name of the syncer that asks, which is shown in the list of stuck counters.
     pub lessee: Rc<[u8]>,
-    /// Where the deltas will go, or the values come from. It goes with named `models`.
+    /// The syncer's database, which must match the binding of each model that `models` names.
     pub database: Option<Database>,
-    /// The reply is to be one string. See `counter_protocol::packed`.
+    /// Whether to reply with one string, in the format of `counter_protocol::packed`.
     pub is_packed: bool,
 }
 
+/// A lease that has just been granted, as the reply to DRAIN or LOAD lists it.
 pub struct Granted<'a> {
     pub token: LeaseToken,
     /// Each counter's key and sealed deltas.
@@ -98,7 +103,8 @@ pub struct Granted<'a> {
 }
 
 impl State {
-    /// Leases the oldest counters of a kind.
+    /// Leases the counters that have waited longest for a flush or a load. Returns `None` if none
+    /// waits.
     pub fn lease(
         &mut self,
         request: &LeaseRequest,
@@ -133,7 +139,8 @@ impl State {
         Ok(Some(Granted { token: self.leases.token(lease), counters }))
     }
 
-    /// Puts a counter's sealed deltas in a flush lease, and seals its open delta if it has no other.
+    /// Puts a counter's sealed deltas in a flush lease, and seals its open delta if the counter has
+    /// no sealed one.
     fn join_flush(&mut self, handle: Handle, lease: LeaseId) {
         let entry = &mut self.table[handle];
         let sealed = self.models[entry.model].sealed_deltas(entry).len();
@@ -151,7 +158,7 @@ impl State {
         self.edit(handle, |entry| entry.flush = flush);
     }
 
-    /// The counters that have waited longest, as many as one lease can hold.
+    /// Returns the counters that have waited longest, as many as fit in one lease.
     fn oldest(&self, request: &LeaseRequest, permits: &mut impl Permits) -> Vec<Handle> {
         let mut models = self.selected(&request.models);
         models.retain(|model| !model.queue(request.kind).is_empty());
@@ -180,8 +187,8 @@ impl State {
         handles
     }
 
-    /// Takes the counters that cannot be leased now out of their queue, so that they hold up no
-    /// others. Returns the rest.
+    /// Takes the counters that cannot be leased now out of their queue, so that they delay no
+    /// others. Returns the remaining counters.
     fn set_aside(
         &mut self,
         mut handles: Vec<Handle>,
@@ -218,7 +225,8 @@ impl State {
         }
     }
 
-    /// Notes that a syncer is ready for the loads of its models, so that readers may wait for them.
+    /// Checks a syncer's database against its models' bindings. For a LOAD, also notes that the
+    /// models are served, so that readers may wait for their loads.
     pub fn serve(&mut self, request: &LeaseRequest, now: Ms) -> Result {
         let names = request.models.named();
         names.iter().try_for_each(|name| self.fence(name, request.database.as_ref()))?;
@@ -239,7 +247,8 @@ impl State {
                 Err(error) => refusal = Some(error),
             }
         }
-        // A model for which there is no room has no loads either, and must not stop the others'.
+        // The request fails only if no model found room under the cap. A model without room has no
+        // loads, and must not stop the loads of the other models.
         match refusal {
             Some(error) if !serves_any => Err(error),
             _ => Ok(()),

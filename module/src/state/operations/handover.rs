@@ -1,20 +1,20 @@
-//! A primary whose replica has been promoted, and that has not been told yet.
+//! The handover from a primary whose replica has been promoted, and that has not been told yet.
 //!
-//! Its clients go on counting here for some seconds. The syncer rescues those increments by draining
-//! this node, which needs two things. They must not be added to a delta that the promoted node has,
-//! as the ledger takes only one of the two amounts. And they must stop, so that clients move, and a
-//! bound is not checked in two places.
+//! Clients go on counting on such a node for some seconds, and the syncer rescues those increments
+//! by draining it. The increments must not be added to a delta that the promoted node has, because
+//! the ledger takes only one of the two amounts. They must also stop soon, so that clients move and
+//! a bound is not checked in two places.
 
 use std::collections::HashMap;
 
 use crate::state::{DeltaId, Error, Ms, Result, State};
 
-/// The deltas that a node had as a primary, by their ids, while it loads another node's data.
+/// The amounts of the deltas that a former primary had, kept while it loads its successor's data.
 #[derive(Default)]
 pub struct Unflushed(HashMap<DeltaId, i64>);
 
 impl Unflushed {
-    /// How many of them the new data lacks, or has with another amount.
+    /// Returns how many of these deltas the newly loaded state lacks, or has with another amount.
     pub fn missing_in(mut self, state: &State) -> u64 {
         for delta in state.table.iter().flat_map(|entry| &entry.deltas) {
             if self.0.get(&delta.id) == Some(&delta.amount) {
@@ -26,19 +26,20 @@ impl Unflushed {
 }
 
 impl State {
-    /// A replica has disconnected, perhaps to become the primary. Later increments get ids that it
-    /// never had.
+    /// Seals the deltas because a replica has disconnected, perhaps to become the primary. Later
+    /// increments then get ids that the replica never had.
     pub fn replica_left(&mut self) {
         self.models.seal_shared();
     }
 
-    /// Refuses applications' writes for `ms`. A syncer renews that, so that the node recovers by
-    /// itself if the syncer was wrong, or is gone.
+    /// Refuses applications' writes for `ms` milliseconds. A syncer keeps renewing the retirement,
+    /// so the node recovers by itself if that syncer was wrong or is gone.
     pub fn retire(&mut self, ms: Ms, now: Ms) {
         self.retired_until = now + ms;
-        // The fast path does not look at the time, so it must find no open delta.
+        // The fast path does not check for retirement, so it must find no open delta.
         self.models.seal();
-        // A syncer drops its loads when it leaves a node, and a counter is not flushed during its load.
+        // The syncer abandons its loads on this node, and their leases would keep the counters from
+        // being flushed.
         self.leases.end_loads();
     }
 

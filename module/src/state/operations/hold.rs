@@ -15,12 +15,14 @@ impl State {
         }
         self.admit_model(model, now)?;
         let column = self.view(key, store.cached(), now).column;
-        // The key is created even when cold: it carries the hold through a resharding.
+        // The key is created even for a cold counter, because only a key carries the hold through a
+        // resharding.
         self.commit(key, store, smallvec![Op::PutHold(hold)], Some(column), now)
     }
 
-    /// Returns whether the hold was live. The cached value goes either way: a holder that outlasted
-    /// its hold, or lost it in a failover, has still written the column.
+    /// Ends a hold, and returns whether it was still live. The cached value is forgotten either
+    /// way: an application that outlasted its hold, or lost it in a failover, has still written the
+    /// column.
     pub fn release(
         &mut self,
         key: &[u8],
@@ -37,14 +39,15 @@ impl State {
         Ok(live)
     }
 
-    /// A counter that needs [`lapse_holds`](Self::lapse_holds), and how many holds that will visit.
+    /// Returns the key of a counter that has a lapsed hold, and how many holds that counter has.
     pub fn next_lapsed(&self, now: Ms) -> Option<(Vec<u8>, usize)> {
         let (_, handle) = self.holds.first().filter(|(until, _)| *until <= now)?;
         let entry = &self.table[*handle];
         Some((entry.key.to_vec(), entry.holds().len()))
     }
 
-    /// Releases the holds whose time is up. Every write that caches a value starts with this.
+    /// Releases a counter's holds whose time is up. Every write that caches a value calls this
+    /// first.
     pub fn lapse_holds(&mut self, key: &[u8], store: &mut impl Store, now: Ms) -> Result {
         if self.holds.first().is_none_or(|(until, _)| *until > now) {
             return Ok(());

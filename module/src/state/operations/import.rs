@@ -1,10 +1,10 @@
 //! Atomic slot migration (Redis 8.4, Valkey 9).
 //!
 //! The slots' owner keeps counting while it forwards every change to the importing node. So an
-//! imported delta may still grow, and flushing it early would record its id in the ledger with only
+//! imported delta may still grow, and an early flush would record its id in the ledger with only
 //! part of its amount. What arrives for an importing slot is therefore *staged* here, out of reach
-//! of DRAIN, until the import ends. A completed import adopts it. Any other end discards it, which
-//! loses nothing: the exporting node keeps its own deltas in every case.
+//! of DRAIN, until the import ends. A completed import adopts the staged data. Any other end
+//! discards that data, which loses nothing: the exporting node keeps its own deltas in every case.
 
 use std::collections::BTreeMap;
 
@@ -13,13 +13,15 @@ use counter_protocol::key::slot_of;
 use crate::state::formats::record::{NodeOp, Slots};
 use crate::state::{Error, Hold, MarkedDelta, Ms, Op, Result, State};
 
+/// The slots that this node is importing, and the data that has arrived for them so far.
 #[derive(Default)]
 pub(crate) struct Imports {
-    /// Sorted, and without overlaps.
+    /// The slots that are being imported.
     slots: Slots,
     staged: BTreeMap<Box<[u8]>, Staged>,
 }
 
+/// The deltas and holds that have arrived for one counter during an import.
 #[derive(Default)]
 struct Staged {
     deltas: Vec<MarkedDelta>,
@@ -83,7 +85,8 @@ impl Imports {
         self.staged.keys().map(|key| &**key)
     }
 
-    /// What a snapshot must say before it lists what is staged.
+    /// Returns the op that starts the current imports, which a snapshot must have before its staged
+    /// counters.
     pub fn node_op(&self) -> Option<NodeOp> {
         (!self.slots.is_empty()).then(|| NodeOp::BeginImport(self.slots.clone()))
     }
@@ -106,7 +109,8 @@ impl State {
 
     pub(crate) fn adopt_import(&mut self, slots: &Slots, now: Ms) -> Result {
         self.leases.end_import();
-        // The exporting node may have flushed more since a syncer read a column for this one.
+        // Column values that syncers are reading for these slots are discarded, because the
+        // exporting node may have flushed more since.
         for handle in self.leases.all_joined() {
             if self.table.get(handle).is_some_and(|entry| covers(slots, &entry.key)) {
                 self.table[handle].void_values_in_flight();
@@ -118,7 +122,8 @@ impl State {
         Ok(())
     }
 
-    /// An import does not survive a restart or a failover of the importing node.
+    /// Discards all imports, because an import does not survive a restart or a failover of the
+    /// importing node.
     pub(crate) fn abandon_imports(&mut self, now: Ms) -> Result {
         if self.imports.slots.is_empty() {
             return Ok(());
@@ -126,8 +131,9 @@ impl State {
         self.announce(NodeOp::DiscardImport(self.imports.slots.clone()), now)
     }
 
-    /// Another node may now own copies of this node's deltas, and flush them. So no delta may grow
-    /// any more, even if its slot comes back, and no value that is being read can be relied on.
+    /// Seals all deltas and ends all leases after a slot export. Another node may now flush copies
+    /// of this node's deltas, so no delta may grow any more, and no value that a syncer is reading
+    /// can be relied on.
     pub fn end_export(&mut self) {
         self.models.seal();
         self.lapse_leases(Ms::MAX, usize::MAX);

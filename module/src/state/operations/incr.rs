@@ -1,4 +1,4 @@
-//! Counting.
+//! INCR and DECR by the slow path, which handles every case.
 
 use smallvec::smallvec;
 
@@ -11,6 +11,7 @@ use crate::state::{
     model_of,
 };
 
+/// The arguments of an INCR or a DECR.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Increment<'a> {
     pub delta: i64,
@@ -27,7 +28,8 @@ impl Increment<'_> {
         self.min.is_some() || self.max.is_some()
     }
 
-    /// A step back towards the allowed range crosses nothing, even if it ends outside.
+    /// Refuses an increment that crosses MIN or MAX. A step back towards the allowed range is
+    /// accepted, even if it ends outside that range.
     fn check_bounds(&self, value: i64, next: i64) -> Result {
         match (self.min, self.max) {
             (Some(bound), _) if self.delta < 0 && next < bound => {
@@ -41,15 +43,17 @@ impl Increment<'_> {
     }
 }
 
+/// The outcome of an increment.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Counted {
     pub value: Option<i64>,
-    /// The token had been seen, so nothing changed.
+    /// Whether the increment's token had been seen before, so that nothing changed.
     pub repeated: bool,
 }
 
 impl State {
-    /// Counts by the slow path, which decides every case. See `extend` for the fast one.
+    /// Counts an increment by the slow path, which handles every case. [`extend`](Self::extend) is
+    /// the fast path.
     pub fn increment(
         &mut self,
         key: &[u8],
@@ -65,15 +69,17 @@ impl State {
         if let Some((token, owner)) = token
             && let Some(until) = self.tokens.seen(owner, token, now)
         {
-            // Published again, so that WAIT after a retry covers the first attempt.
+            // The token is published again, so that WAIT after a retry covers the first attempt.
             self.commit(key, store, smallvec![Op::PutToken { token, until }], None, now)?;
             self.stats.repeats += 1;
             return Ok(Counted { value: view.value(), repeated: true });
         }
 
-        // After the token: a client that was told to move would count its increment again.
+        // Retirement is checked after the token. Otherwise a retry of a counted increment would be
+        // sent to the new primary, and count again there.
         self.require_not_retired(now)?;
-        // Redis sends no client here for such a slot. If it did, the delta would be staged, and lost.
+        // Redis sends no client here for a slot that is being imported. If it did, the delta would
+        // be staged, and could be lost.
         if self.imports.covers(key) {
             return Err(Error::Importing);
         }
@@ -86,7 +92,7 @@ impl State {
         }
         if request.is_bounded() {
             let before = self.trusted_value(key, &view, Need::Bound, now)?;
-            // That may have asked for a refresh, which takes an entry.
+            // `trusted_value` may have requested a refresh, which creates an entry.
             entry = self.table.find(key);
             request.check_bounds(before, value.ok_or(Error::Overflow)?)?;
         }
@@ -100,8 +106,8 @@ impl State {
             self.room(Cap::CounterTokens, used)?;
             ops.push(Op::PutToken { token, until });
         }
-        // Nothing may refuse after this. A sequence number that is given out and never flushed would
-        // leave a gap in the ledger's ranges for ever.
+        // No check may refuse the increment after `next_delta`. A sequence number that is given out
+        // and never flushed would leave a gap in the ledger's ranges for ever.
         let (handle, delta) = self.next_delta(entry, key, model, request.delta, now)?;
         ops.push(Op::PutDelta(delta));
         self.commit_to(Some(handle), key, store, ops, Some(view.column), now)?;
@@ -113,7 +119,7 @@ impl State {
         Ok(Counted { value, repeated: false })
     }
 
-    /// The open delta with `amount` added, or a new one; and the entry to put it in.
+    /// Returns the counter's entry, and either its open delta with `amount` added or a new delta.
     fn next_delta(
         &mut self,
         known: Option<Handle>,

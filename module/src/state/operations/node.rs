@@ -1,4 +1,4 @@
-//! Changes to the node as a whole. They have no key, so they travel as [`NodeOp`]s.
+//! Changes to the node as a whole. Such a change has no key, so it is replicated as a [`NodeOp`].
 
 use crate::state::formats::record::{NodeOp, decode_node, encode_node};
 use crate::state::{Ms, Result, State};
@@ -15,12 +15,13 @@ impl State {
         !self.announcements.is_empty()
     }
 
-    /// The caller publishes these records, before any later change to a counter.
+    /// Returns the queued node records. The caller must publish them before any later change to a
+    /// counter.
     pub fn take_announcements(&mut self) -> Vec<Vec<u8>> {
         std::mem::take(&mut self.announcements)
     }
 
-    /// Applies a record from the primary, the AOF or a snapshot.
+    /// Applies a node record from the primary, the AOF or a snapshot.
     pub fn replay_node(&mut self, record: &[u8], now: Ms) -> Result {
         decode_node(record)?.into_iter().try_for_each(|op| self.apply_to_node(op, now))
     }
@@ -35,7 +36,8 @@ impl State {
         Ok(())
     }
 
-    /// All that earlier [`NodeOp`]s have left in force, if anything.
+    /// Returns one record with the node's bindings and running imports, or `None` if there are
+    /// none.
     pub fn node_record(&self) -> Option<Vec<u8>> {
         let bindings =
             self.bindings.iter().map(|(model, b)| NodeOp::Bind(model.to_vec(), b.clone()));
@@ -43,9 +45,10 @@ impl State {
         (!ops.is_empty()).then(|| encode_node(&ops))
     }
 
-    /// Queues the node's record, for an AOF that may lack it. Only strict mode keeps the bindings,
-    /// as it would refuse every increment without them. Otherwise an AOF with no counter in it must
-    /// load without the module, as that is how the module is removed.
+    /// Queues the node's record again, for a rewritten AOF that may lack it. The bindings are
+    /// included only in strict mode, which would refuse every increment without them. Otherwise an
+    /// AOF with no counter in it must load without the module, because that is how the module is
+    /// removed.
     pub fn announce_again(&mut self) {
         let record = if self.settings.strict {
             self.node_record()

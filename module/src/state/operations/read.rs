@@ -1,4 +1,4 @@
-//! Reading, and the life of a cached column value: loaded and forgotten.
+//! Requesting loads for readers, and caching and forgetting column values.
 
 use std::collections::BTreeSet;
 
@@ -9,12 +9,12 @@ use crate::state::{
     Cap, ColumnState, Error, Handle, Ms, Result, State, Store, Trust, View, Wakeup, model_of,
 };
 
-/// A load that no syncer took for this long is dropped. The next read asks again.
+/// A requested load that no syncer takes for this long is dropped. The next read requests it again.
 const LOAD_PATIENCE_MS: Ms = 10_000;
 /// After this many time-outs in a row, readers stop waiting until a load arrives.
 const MAX_TIMEOUTS: u32 = 3;
 
-/// A blocked client, and the place of a counter in its reply.
+/// A blocked client that waits for a counter, and that counter's position in the client's reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct WaitingRead {
     pub client: u64,
@@ -22,19 +22,20 @@ pub struct WaitingRead {
 }
 
 impl State {
-    /// Queues one load if the view calls for it, however often it is asked.
+    /// Queues a load if the counter is cold or stale, unless a load is queued already.
     pub fn request_load(&mut self, key: &[u8], view: &View, now: Ms) -> Result {
         if !view.needs_load() || self.entry(key).is_some_and(|entry| entry.wanted().is_some()) {
             return Ok(());
         }
         let model = model_of(key)?;
-        // Loads that nobody is answering, a typo's among them, must leave room for the others.
+        // Models that no syncer serves, such as a mistyped one, may use only a tenth of the cap on
+        // loads, to leave room for the served models.
         if !self.is_served(model, now) && self.wanted as i64 > self.settings.max_loads / 10 {
             return Ok(());
         }
         let admitted = self.room(Cap::Loads, self.wanted);
         if let Err(refusal) = admitted.and_then(|()| self.admit_model(model, now)) {
-            // A refresh can wait for a later read.
+            // A stale value can still be served, so its refresh is left to a later read.
             return if view.is_stale() { Ok(()) } else { Err(refusal) };
         }
         let handle = self.table.find(key).map_or_else(|| self.add_entry(key, now), Ok)?;
@@ -43,8 +44,8 @@ impl State {
         Ok(())
     }
 
-    /// The value that a bound or a SET is decided by. An inherited one is refused as cold, and the
-    /// client's next read waits for its load.
+    /// Returns the value that decides a bounded increment or a SET. An inherited value is refused
+    /// as cold, and the client's next read then waits for the load.
     pub(crate) fn trusted_value(
         &mut self,
         key: &[u8],
@@ -68,12 +69,12 @@ impl State {
         }
     }
 
-    /// Whether a read should wait for the counter's load, rather than reply with the view.
+    /// Returns whether a read should wait for the counter's load, rather than reply with the view.
     pub fn is_worth_waiting(&self, key: &[u8], view: &View) -> bool {
         view.column == ColumnState::Cold || self.entry(key).is_some_and(Entry::is_awaited)
     }
 
-    /// Whether a load of the counter is requested, and a syncer is likely to answer it.
+    /// Returns whether a load of the counter is requested, and a syncer is likely to answer it.
     pub fn expects_load(&self, key: &[u8], now: Ms) -> bool {
         self.entry(key).is_some_and(|entry| {
             let model = &self.models[entry.model];
@@ -81,7 +82,8 @@ impl State {
         })
     }
 
-    /// Promises the reader a [`Wakeup::Value`] for a load that is [expected](Self::expects_load).
+    /// Registers a reader, who gets a [`Wakeup::Value`] when the counter's
+    /// [expected](Self::expects_load) load ends.
     pub fn await_load(&mut self, key: &[u8], reader: WaitingRead) {
         if let Some(handle) = self.table.find(key) {
             self.table[handle].rare().readers.insert(reader);
@@ -92,7 +94,8 @@ impl State {
         self.models.find(model).is_some_and(|model| now <= self.models[model].served_until)
     }
 
-    /// Takes back one client's waits. It counts once against each model, however many keys it had.
+    /// Unregisters a reader whose wait has timed out. The time-out counts once against each model,
+    /// however many keys the reader waited for.
     pub fn load_timed_out<'a>(&mut self, waits: impl Iterator<Item = (&'a [u8], WaitingRead)>) {
         self.stats.load_timeouts += 1;
         let mut models = BTreeSet::new();
@@ -107,7 +110,7 @@ impl State {
         }
     }
 
-    /// Answers the readers of a counter, and drops its request for a load.
+    /// Answers the readers that wait for a counter, and drops the counter's request for a load.
     pub(crate) fn end_load(&mut self, handle: Handle, value: Option<i64>) {
         if self.table[handle].wanted().is_some() {
             let readers = self.edit(handle, |entry| {
@@ -118,7 +121,7 @@ impl State {
         }
     }
 
-    /// Ends a load that has brought no value. Its readers get nil.
+    /// Ends a load that has brought no value. The waiting readers get nil.
     pub(crate) fn give_up_load(&mut self, handle: Handle) {
         self.wakeups.push(Wakeup::Outdated(self.table[handle].key.as_slice().into()));
         self.end_load(handle, None);
@@ -136,7 +139,7 @@ impl State {
         }
     }
 
-    /// Caches a column value that is current, along with `ops`, and answers the readers.
+    /// Commits `ops` together with a freshly read column value, and answers the waiting readers.
     pub(crate) fn cache(
         &mut self,
         entry: Option<Handle>,
@@ -154,7 +157,8 @@ impl State {
         Ok(())
     }
 
-    /// Forgets the cached column value, and any that is on its way, along with `ops`.
+    /// Commits `ops` and forgets the cached column value, as well as any value that a syncer is
+    /// still reading.
     pub(crate) fn forget(
         &mut self,
         key: &[u8],
@@ -169,7 +173,7 @@ impl State {
         self.commit(key, store, ops, column, now)
     }
 
-    /// Returns whether anything was cached.
+    /// Forgets a counter's cached column value. Returns whether anything was cached.
     pub fn invalidate(&mut self, key: &[u8], store: &mut impl Store, now: Ms) -> Result<bool> {
         let cached = self.view(key, store.cached(), now).column != ColumnState::Cold;
         self.changes.note_change(key, now);

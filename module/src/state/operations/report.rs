@@ -1,4 +1,4 @@
-//! Read-only descriptions, for INFO and for the syncer.
+//! Read-only reports on the state, for INFO and for the syncer.
 
 use itertools::Itertools;
 
@@ -6,7 +6,7 @@ use crate::state::containers::tokens::Owner;
 use crate::state::counter::entry::{Entry, Flush};
 use crate::state::{Cached, MarkedDelta, Ms, State, View};
 
-/// Totals since the data set was loaded.
+/// Counts of events since the data set was loaded, which `INFO counter` shows.
 #[derive(Debug, Default, Clone, Copy)]
 pub struct Stats {
     pub deltas: u64,
@@ -17,6 +17,7 @@ pub struct Stats {
     pub repeats: u64,
 }
 
+/// The work that one model has pending on this node.
 pub struct ModelBacklog<'a> {
     pub model: &'a [u8],
     pub dirty: usize,
@@ -26,6 +27,7 @@ pub struct ModelBacklog<'a> {
     pub oldest: Option<u64>,
 }
 
+/// What `COUNTER.INFO` reports of one counter.
 pub struct Description<'a> {
     pub view: View,
     pub deltas: &'a [MarkedDelta],
@@ -57,7 +59,8 @@ impl State {
         backlogs.collect()
     }
 
-    /// Up to `count` dirty counters of a model, by the mark of their oldest delta, from `from` on.
+    /// Returns up to `count` dirty counters of a model, each with the mark of its oldest delta. The
+    /// list is ordered by that mark, and starts at the mark `from`.
     pub fn dirty_keys(&self, model: &[u8], from: u64, count: usize) -> Vec<(&[u8], u64)> {
         let Some(model) = self.models.find(model).map(|id| &self.models[id]) else {
             return Vec::new();
@@ -67,7 +70,7 @@ impl State {
         listed.map(|place| (&*self.table[place.handle()].key, place.order())).collect()
     }
 
-    /// The fields of `INFO counter`.
+    /// Returns the fields of `INFO counter`.
     pub fn info(&mut self, now: Ms) -> [(&'static str, u64); 16] {
         let tokens = self.tokens.count(now);
         let models = self.backlog(None);
@@ -92,9 +95,9 @@ impl State {
         ]
     }
 
-    /// Roughly what a counter occupies outside its key.
+    /// Returns roughly how many bytes a counter occupies outside its Redis key.
     pub fn bytes_of(&self, key: &[u8]) -> usize {
-        /// Its places in the table and in a queue, at their usual fill.
+        /// The bytes that an entry takes in the hash index and in a queue, at their usual fill.
         const INDEXES: usize = 32;
         let entry = self.entry(key).map_or(0, |entry| {
             let key = if entry.key.spilled() { entry.key.capacity() } else { 0 };

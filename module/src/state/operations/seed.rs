@@ -1,29 +1,35 @@
-//! SEED: caching a column value that the application has read itself.
+//! SEED, which caches a column value that the application has read itself.
 //!
-//! The application read it at an unknown time, and the column may have changed since. The key is no
-//! help in telling, as it may have been evicted. So the node keeps a short [`RecentChanges`] of changes.
+//! The application read the value at an unknown time, and the column may have changed since. The
+//! key cannot tell, because it may have been evicted. So the node keeps a list of
+//! [`RecentChanges`].
 
 use std::collections::{HashMap, VecDeque};
 
 use super::effect::{Ops, annotate};
 use crate::state::{Cached, ColumnState, Error, Ms, Result, State, Store, View, model_of};
 
-/// No application takes this long between reading a value and seeding it.
+/// How long a change is remembered. No application takes this long between reading a value and
+/// seeding it.
 const MEMORY_MS: Ms = 600_000;
-/// Counters that are remembered one by one.
+/// The most counters whose changes are remembered one by one.
 const CAPACITY: usize = 100_000;
-/// Groups of counters, for the changes that are too many to remember one by one.
+/// The number of groups that counters are hashed into, for changes that are too frequent to
+/// remember one by one.
 const GROUPS: usize = 1 << 14;
 
-/// The counters whose column has changed lately. It errs only towards yes, which costs a load.
+/// The counters whose column has changed lately. An unchanged counter may be reported as changed,
+/// which only costs a load, but never the reverse.
 #[derive(Default)]
 pub struct RecentChanges {
-    /// Until when each counter that went cold over a change is remembered, by its hash.
+    /// For each counter that a change has left cold, by the hash of its key, the time until which
+    /// that change is remembered.
     cold_until: HashMap<u64, Ms>,
     oldest_first: VecDeque<(u64, Ms)>,
-    /// Until then, some counter that should be in `cold_until` has been dropped for lack of room.
+    /// Until this time, `cold_until` may lack a counter that was dropped for lack of room.
     incomplete_until: Ms,
-    /// For each group, the minute in which its last change is forgotten. Empty before the first.
+    /// For each group of counters, the minute in which its last change is forgotten. The list is
+    /// empty until the first change.
     changed_until: Vec<u32>,
 }
 
@@ -37,7 +43,8 @@ fn minute(time: Ms) -> u32 {
 }
 
 impl RecentChanges {
-    /// Notes a change after which the counter is cold, so that a seed would now be taken for it.
+    /// Notes a change that has left the counter cold, so that a seed read before the change is
+    /// declined.
     pub fn note_gone_cold(&mut self, key: &[u8], now: Ms) {
         if self.oldest_first.len() >= CAPACITY
             && let Some((oldest, until)) = self.oldest_first.pop_front()
@@ -52,7 +59,8 @@ impl RecentChanges {
         }
     }
 
-    /// Notes any flush or invalidation. This is cheap enough for each counter of each flush.
+    /// Notes a flush or an invalidation of a counter. The call is cheap enough for each counter of
+    /// each flush.
     #[inline]
     pub fn note_change(&mut self, key: &[u8], now: Ms) {
         self.changed_until.resize(GROUPS, 0);
@@ -71,7 +79,8 @@ impl RecentChanges {
 }
 
 impl State {
-    /// Returns the counter's value, whether or not the seed was used.
+    /// Caches an application's column value, if that is safe. Returns the counter's value, whether
+    /// or not the seed was used.
     pub fn seed(
         &mut self,
         key: &[u8],
@@ -94,7 +103,8 @@ impl State {
         let value = View { column, ..view }.value().ok_or(Error::Overflow)?;
         self.admit_model(model, now)?;
         if self.changes.may_have_changed(key, now) || self.may_have_missed_changes(model, now) {
-            // Reads get the seed until a load has checked it. A bound or a SET waits for that load.
+            // The seed may be outdated, so it is cached as inherited. Reads get the seed until a
+            // load has checked it, while a bounded increment or a SET waits for that load.
             self.commit(key, store, Ops::new(), Some(column), now)?;
             annotate(store, Cached::note_inherited);
             self.request_load(key, &self.view(key, store.cached(), now), now)?;
@@ -104,8 +114,8 @@ impl State {
         Ok(Some(value))
     }
 
-    /// Whether the model may have been flushed lately where this node did not see it: on another
-    /// node of the cluster, on a former primary, or before a restart.
+    /// Returns whether the model may have been flushed lately without this node seeing it: on
+    /// another node of the cluster, on a former primary, or before a restart.
     fn may_have_missed_changes(&self, model: &[u8], now: Ms) -> bool {
         self.bindings.contains_key(model)
             && (self.settings.in_cluster || now < self.inherited_until + MEMORY_MS)

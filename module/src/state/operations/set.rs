@@ -1,4 +1,4 @@
-//! Setting a counter. It is an increment by the difference, so it is flushed like any other.
+//! SET, which increments a counter by the difference, and so is flushed like any other increment.
 
 use smallvec::smallvec;
 
@@ -7,6 +7,7 @@ use crate::state::error::Need;
 use crate::state::formats::fingerprint::reply_token;
 use crate::state::{Error, Increment, Ms, Op, Result, State, Store, model_of};
 
+/// The arguments of a SET.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Set<'a> {
     pub value: i64,
@@ -15,7 +16,8 @@ pub struct Set<'a> {
 }
 
 impl State {
-    /// Returns the previous value, and whether the token had been seen, so that nothing changed.
+    /// Sets a counter. Returns its previous value, and whether the token had been seen before, so
+    /// that nothing changed.
     pub fn set(
         &mut self,
         key: &[u8],
@@ -44,7 +46,8 @@ impl State {
         let delta = value.checked_sub(previous).ok_or(Error::Overflow)?;
         self.increment(key, store, &Increment { delta, token, ..Increment::default() }, now)?;
         if let Some(token) = token {
-            // A retry must get this reply, or a "read and reset" would lose what it read.
+            // The reply is stored for a retry, because a caller that reads and resets the counter
+            // would otherwise lose the value that it read.
             let reply = reply_token(token, previous);
             let until = Tokens::expiry(self.settings.token_window_ms, now);
             self.commit(key, store, smallvec![Op::PutToken { token: &reply, until }], None, now)?;

@@ -11,53 +11,55 @@ use crate::state::{
     View,
 };
 
-/// A counter that stays in one flush lease for this long is in stuck.
+/// A counter that stays in one flush lease for this long is listed as stuck.
 const SLOW_LEASE_MS: Ms = 1_000;
 
-/// What a syncer gives back unsettled.
+/// The arguments of a NACK, by which a syncer gives counters back unsettled.
 #[derive(Debug, Default)]
 pub struct Nack<'a> {
-    /// If empty, all counters that are left in the lease.
+    /// The counters to give back. An empty list means all counters that are left in the lease.
     pub keys: Vec<&'a [u8]>,
-    /// How long their deltas are kept from DRAIN.
+    /// How long the counters are kept from DRAIN afterwards.
     pub delay_ms: Ms,
-    /// Why, for the list of stuck counters.
+    /// The reason for giving the counters back, which is shown in the list of stuck counters.
     pub cause: Option<&'a [u8]>,
 }
 
 /// What FILL does with a loaded value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Delivery {
-    /// Caches it, and answers the waiting readers.
+    /// FILL caches the value, and answers the waiting readers.
     Cache,
-    /// Only answers the waiting readers, and leaves the key cold.
+    /// FILL only answers the waiting readers, and leaves the key cold.
     Once,
 }
 
 impl State {
-    /// The key at a position of a live flush lease's reply, if its counter is still in that lease.
+    /// Returns the key that a live flush lease listed at `position`, if its counter is still in
+    /// that lease.
     pub fn leased_key(&self, token: LeaseToken, position: u32, now: Ms) -> Option<&[u8]> {
         let lease = self.leases.check(token, now)?;
         let entry = self.table.get(*self.leases.joined(lease).get(position as usize)?)?;
         (entry.flush.lease() == Some(lease)).then_some(&entry.key)
     }
 
-    /// The keys of the counters that are still in a lease.
+    /// Returns the keys of the counters that are still in a lease.
     pub fn keys_of_lease(&self, token: LeaseToken) -> impl Iterator<Item = &[u8]> {
         let lease = token as LeaseId;
         let entries = self.leases.joined(lease).iter().filter_map(|handle| self.table.get(*handle));
         entries.filter(move |entry| is_in(entry, lease)).map(|entry| &*entry.key)
     }
 
-    /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will read.
+    /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will
+    /// read.
     pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = u32>) {
         let joined = self.leases.joined(token as LeaseId);
         let entries = positions.filter_map(|at| self.table.get(*joined.get(at as usize)?));
         self.table.prefetch_all(entries.map(|entry| &*entry.key));
     }
 
-    /// Drops a counter's leased deltas. Returns false, and changes nothing, unless the counter is in
-    /// that live lease.
+    /// Drops a counter's leased deltas, and caches the column value in the answer. Returns false,
+    /// and changes nothing, unless the counter is in the live lease that `token` names.
     pub fn ack(
         &mut self,
         token: LeaseToken,
@@ -71,7 +73,8 @@ impl State {
         let Flush::Leased { lease, deltas, trust } = self.table[handle].flush else {
             return Ok(false);
         };
-        // Refused during an import: replicas would stage this ACK as if the exporting node had sent it.
+        // An ACK is refused during an import, because replicas would stage it as if the exporting
+        // node had sent it.
         if self.leases.check(token, now) != Some(lease) || self.imports.covers(key) {
             return Ok(false);
         }
@@ -85,7 +88,8 @@ impl State {
         }
         self.stats.settled += u64::from(deltas);
         self.changes.note_change(key, now);
-        // ACK names no key to the cluster, so it must not create one: the slot may have moved.
+        // An ACK must not create a key, because the cluster does not route it by key and the slot
+        // may have moved.
         let cached = if trust == Trust::Void { None } else { store.cached() };
         match (answer, cached) {
             (Answer::Unknown, _) | (_, None) => {
@@ -95,7 +99,8 @@ impl State {
             (Answer::Value(_) | Answer::Missing, _) => {
                 self.cache(Some(handle), key, store, ops, answer.into(), now)?
             }
-            // The deltas move into the cached value, which is as old and as trusted as it was.
+            // The settled deltas are added to the cached value, whose age and trust stay as they
+            // were.
             (Answer::Added, Some(cached)) => {
                 let column = match self.usable_column(Some(&self.table[handle]), cached) {
                     ColumnState::Value(old) => i64::try_from(i128::from(old) + added).ok(),
@@ -108,8 +113,8 @@ impl State {
         Ok(true)
     }
 
-    /// Ends a counter's load. `column` is its value without the leased deltas. Returns whether the
-    /// value was used.
+    /// Ends a counter's load. `column` is the column's value without the leased deltas. Returns
+    /// whether the value was used.
     pub fn fill(
         &mut self,
         token: LeaseToken,
@@ -139,7 +144,8 @@ impl State {
         Ok(is_usable)
     }
 
-    /// Takes back counters of a lease, and returns how many. The readers of a load get nil.
+    /// Takes back counters of a lease, and returns how many. Readers that wait for a load in that
+    /// lease get nil.
     pub fn nack(&mut self, token: LeaseToken, nack: &Nack, now: Ms) -> usize {
         let Some(lease) = self.leases.check(token, now) else { return 0 };
         let handles: Vec<Handle> = match nack.keys.as_slice() {
@@ -166,7 +172,8 @@ impl State {
         handles.len()
     }
 
-    /// Takes back whole leases whose time is up, until about `budget` counters are free.
+    /// Takes back whole leases whose time is up, until about `budget` counters are free. A `now` of
+    /// `Ms::MAX` ends all leases.
     pub(crate) fn lapse_leases(&mut self, now: Ms, budget: usize) {
         let mut freed = 0;
         while freed < budget
@@ -174,7 +181,8 @@ impl State {
             && until <= now
         {
             self.leases.by_expiry.pop_first();
-            // A lease that is ended early, as by a change of role, is not its lessee's fault.
+            // A lease that is ended early, as by a change of role, is not its syncer's fault, so
+            // its counters are not listed as stuck.
             let lessee = if now == Ms::MAX { None } else { self.leases.lessee(id) };
             let cause: Option<Rc<[u8]>> =
                 lessee.map(|lessee| [b"the lease of ", lessee, b" lapsed"].concat().into());
@@ -191,7 +199,7 @@ impl State {
         }
     }
 
-    /// Notes the stuck of about `budget` counters whose flush is taking long.
+    /// Lists as stuck about `budget` counters whose flush is taking long.
     pub(crate) fn note_slow_leases(&mut self, now: Ms, budget: usize) {
         let mut noted = 0;
         while noted < budget
@@ -206,7 +214,7 @@ impl State {
         }
     }
 
-    /// Keeps counters from DRAIN for a while, in a lease that nobody holds.
+    /// Keeps counters from DRAIN for `ms` milliseconds, in a lease that no syncer has.
     pub(crate) fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) -> Option<LeaseId> {
         if handles.is_empty() {
             return None;

@@ -1,4 +1,5 @@
-//! Counters whose flush is not getting through, and why. Local to the node, and only ever reported.
+//! The list of counters whose flush is not getting through, and why. The list is local to the node,
+//! and serves only for reports.
 
 use std::rc::Rc;
 
@@ -6,24 +7,26 @@ use crate::state::containers::queue::Place;
 use crate::state::counter::entry::{Flush, Stuck};
 use crate::state::{Handle, Ms, State};
 
-/// A counter that is in stuck for less than this is listed, but not counted: most locks are brief.
+/// A counter that has been stuck for less than this time is listed but not counted, because most
+/// row locks are brief.
 const STUCK_AFTER_MS: Ms = 5_000;
 
+/// What `COUNTER.BACKLOG STUCK` reports of one counter whose flush is not getting through.
 pub struct StuckCounter<'a> {
     pub key: &'a [u8],
     pub pending: i128,
-    /// The mark of its oldest delta.
+    /// The mark of the counter's oldest delta.
     pub oldest: u64,
-    /// It has been in stuck long enough to count.
+    /// Whether the counter has been stuck for long enough to be counted.
     pub lasting: bool,
-    /// Why it was last given back.
+    /// The reason why the counter was last given back.
     pub cause: Option<&'a [u8]>,
-    /// Who has it in a lease now.
+    /// The name of the syncer that has the counter in a lease now.
     pub lessee: Option<&'a [u8]>,
 }
 
 impl State {
-    /// Notes that a dirty counter was not flushed. Without a cause, an earlier one stays.
+    /// Notes that a dirty counter was not flushed. If no cause is given, any earlier cause is kept.
     pub(crate) fn note_stuck(&mut self, handle: Handle, cause: Option<&Rc<[u8]>>, since: Ms) {
         self.edit(handle, |entry| {
             if !entry.deltas.is_empty() {
@@ -33,7 +36,8 @@ impl State {
         });
     }
 
-    /// How many counters of a model are stuck, and up to `limit` of those in stuck the longest.
+    /// Returns how many counters of a model are stuck, and up to `limit` of the counters that have
+    /// been stuck longest.
     pub fn stuck(&self, model: &[u8], limit: usize, now: Ms) -> (usize, Vec<StuckCounter<'_>>) {
         let Some(model) = self.models.find(model) else { return (0, Vec::new()) };
         let stuck = &self.models[model].stuck;

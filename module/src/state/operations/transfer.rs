@@ -1,4 +1,4 @@
-//! Counters leaving and arriving: snapshots, AOF rewrites, DUMP and RESTORE.
+//! Saving and restoring counters, for snapshots, AOF rewrites, DUMP and RESTORE.
 
 use std::collections::BTreeSet;
 
@@ -13,15 +13,16 @@ use crate::state::{
     model_of,
 };
 
-/// What a snapshot has in place of a key for the node's record. No counter has this name.
+/// The name under which a snapshot stores the node's record. No counter's key has this name.
 const NODE: &[u8] = b"node";
-/// In a snapshot, tokens stand under this byte and their [`Owner`]. No counter's key starts with it.
+/// In a snapshot, tokens are stored under this byte followed by their [`Owner`]. No counter's key
+/// starts with this byte.
 const TOKENS: u8 = 1;
-/// A RESTORE may leave a counter with this many times the deltas and holds that commands may give it,
-/// because a counter that returns to a node is merged with what stayed there.
+/// A RESTORE may leave a counter with this many times the deltas and holds that commands may give
+/// it, because a counter that returns to a node is merged with what stayed there.
 const MERGED: usize = 2;
 
-/// An entry's deltas and holds, as ops.
+/// Returns an entry's deltas and holds as ops.
 fn owed(entry: &Entry) -> impl Iterator<Item = Op<'static>> {
     let deltas = entry.deltas.iter().copied().map(Op::PutDelta);
     deltas.chain(entry.holds().iter().copied().map(Op::PutHold))
@@ -35,8 +36,9 @@ fn column_in(ops: &[Op]) -> Result<ColumnState> {
 }
 
 impl Cell {
-    /// Decodes a key's stored value, with no side effect: Redis may still discard it. `origin` is
-    /// the key that a DUMP was taken from, and is empty if the record holds only the column.
+    /// Decodes a key's stored value, with no side effect: Redis may still discard the value.
+    /// `origin` is the key that a DUMP was taken from, and is empty if the record holds only the
+    /// column.
     pub fn decode(origin: &[u8], record: &[u8]) -> Result<Self> {
         let ops = decode_payload(record)?;
         let column = column_in(&ops)?;
@@ -59,7 +61,8 @@ impl Cell {
 }
 
 impl State {
-    /// Everything but the keys, as a record per counter, for a snapshot.
+    /// Calls `save` with a name and a record for everything that a snapshot needs besides the Redis
+    /// keys.
     pub fn snapshot(&self, now: Ms, mut save: impl FnMut(&[u8], &[u8])) {
         for entry in self.table.iter().filter(|entry| entry.handlers() > 0) {
             save(&entry.key, &encode(&owed(entry).collect_vec()));
@@ -67,7 +70,8 @@ impl State {
         for (owner, tokens) in self.tokens.all(now) {
             save(&[&[TOKENS], owner].concat(), &encode(&[tokens.op()]));
         }
-        // Last, because from here on the records of importing slots are staged.
+        // The node's record comes after the node's own counters, because once it is loaded, records
+        // for importing slots are staged.
         if let Some(record) = self.node_record() {
             save(NODE, &record);
         }
@@ -76,7 +80,7 @@ impl State {
         }
     }
 
-    /// Takes one record of a [`snapshot`](Self::snapshot).
+    /// Applies one record of a [`snapshot`](Self::snapshot).
     pub fn replay_snapshot(&mut self, key: &[u8], record: &[u8], now: Ms) -> Result {
         match key {
             NODE => self.replay_node(record, now),
@@ -89,18 +93,20 @@ impl State {
         }
     }
 
-    /// The key's share of a snapshot.
+    /// Returns the op that stores a key's cached column value.
     pub fn key_op(&self, key: &[u8], cached: Cached) -> Op<'static> {
         Op::Key { column: self.usable_column(self.entry(key), cached), expires: None }
     }
 
-    /// The key with its deltas and holds: what a primary and its replicas must agree on.
+    /// Returns a counter's cached value, deltas and holds as ops. A primary and its replicas must
+    /// agree on these.
     pub fn counter_ops(&self, key: &[u8], cached: Cached) -> Vec<Op<'_>> {
         let owed = self.entry(key).into_iter().flat_map(owed);
         std::iter::once(self.key_op(key, cached)).chain(owed).collect()
     }
 
-    /// The whole counter, for a format that has no place for anything but keys.
+    /// Returns a record of the whole counter, tokens included, for a format that can store only
+    /// keys.
     pub fn export(&self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
         let tokens = self.tokens.of(Owner::of(key), now).collect_vec();
         let mut ops = if self.imports.covers(key) {
@@ -112,8 +118,8 @@ impl State {
         encode(&ops)
     }
 
-    /// Exports a counter to a live node, whose copy of a delta may reach the ledger first. So the
-    /// delta must stop growing, and a column value being read may or may not include it.
+    /// Exports a counter for DUMP. The receiving node's copy of a delta may reach the ledger first,
+    /// so the open delta is sealed, and column values that syncers are reading are discarded.
     pub fn dump(&mut self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
         if let Some(handle) = self.table.find(key) {
             let entry = &mut self.table[handle];
@@ -124,8 +130,8 @@ impl State {
         self.export(key, cached, now)
     }
 
-    /// Refuses a DUMP from a client if taking it over would exceed a cap. What comes from a primary,
-    /// the AOF or an atomic migration cannot be refused, and does not come here.
+    /// Refuses a client's RESTORE if its payload would exceed a cap. Payloads from a primary, the
+    /// AOF or an atomic migration cannot be refused, and are not checked.
     pub fn admit(&mut self, cell: &Cell, now: Ms) -> Result {
         let Cell::Arriving(arrival) = cell else { return Ok(()) };
         let (key, record) = &**arrival;
@@ -174,8 +180,8 @@ impl State {
         let (owner, all) = (Owner::of(key), self.tokens.count(now));
         let own = self.tokens.count_of(owner, 0, now);
         for (cap, used) in [(Cap::Tokens, all), (Cap::CounterTokens, own)] {
-            // A counter that has no tokens here may bring more than its cap, because the node that it
-            // comes from may have a higher cap. The counter then gets no more until some expire.
+            // A counter that has no tokens here may bring more than its cap, because the node that
+            // it comes from may have a higher cap. The counter then gets no more until some expire.
             if cap == Cap::CounterTokens && own == 0 {
                 continue;
             }
@@ -187,7 +193,7 @@ impl State {
         Ok(())
     }
 
-    /// Takes over what a restored, renamed or moved key brought. `key` is its new name, or `None`
+    /// Takes over what a restored, renamed or moved key brought. `key` is the new name, or `None`
     /// outside database 0. Only a DUMP that arrives under its own name keeps its column value.
     pub fn arrive(&mut self, key: Option<&[u8]>, cell: &mut Cell, now: Ms) -> Result {
         let Cell::Arriving(arrival) = std::mem::replace(cell, Cell::Ready(Cached::default()))
@@ -248,8 +254,8 @@ impl State {
 /// What a merge of two copies of a counter does to their column values. A value is void if the
 /// other copy adds a delta, because that delta may have been flushed into the value already.
 pub(crate) struct Merged {
-    /// The value that came with the other node's copy.
+    /// The trust in the value that came with the other node's copy.
     theirs: Trust,
-    /// The value in this node's key.
+    /// The trust in the value in this node's key.
     ours: Trust,
 }

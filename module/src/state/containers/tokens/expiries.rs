@@ -5,20 +5,20 @@ use std::collections::VecDeque;
 use super::shard::Put;
 use crate::state::Ms;
 
-/// The most by which a token outlasts its time, as a share of that time.
+/// An expiry is rounded up by at most the token's remaining time divided by this number.
 const STEPS: Ms = 128;
 
-/// Rounds an expiry up, so that all tokens share a few hundred of them.
+/// Rounds an expiry up, so that all tokens together have only a few hundred distinct expiries.
 #[inline]
 pub fn rounded(until: Ms, now: Ms) -> Ms {
     let step: Ms = 1 << ((until - now) / STEPS).max(1).ilog2();
     (until + step - 1) & !(step - 1)
 }
 
-/// How many tokens expire at each time.
+/// A count of tokens for each expiry time.
 #[derive(Default)]
 pub struct Expiries {
-    /// Earliest first.
+    /// Each expiry time with its number of tokens, earliest first.
     counts: VecDeque<(Ms, usize)>,
     total: usize,
 }
@@ -32,13 +32,14 @@ impl Expiries {
         self.total
     }
 
-    /// Counts what putting a token that expires at `until` has done.
+    /// Updates the counts after a token that expires at `until` was put into a shard.
     #[inline]
     pub fn note(&mut self, put: Put, until: Ms) {
         match put {
             Put::Unchanged => return,
             Put::New => {}
-            // The earlier time is not listed if the clock has gone back since it was dropped.
+            // The token's earlier expiry may be missing from the list, if the clock has gone back
+            // since that expiry passed.
             Put::Prolonged(before) => {
                 if let Some(at) = self.position(before).ok().filter(|at| self.counts[*at].1 > 0) {
                     self.counts[at].1 -= 1;

@@ -1,7 +1,8 @@
-//! The `ID` tokens seen within their window. They outlive the key, so eviction forgets none.
+//! The `ID` tokens that were seen within their window. Tokens are kept outside the Redis key, so
+//! eviction forgets none.
 //!
-//! Each counter has a [`TokenSet`] of fingerprints. An expired token stops counting at once, towards
-//! the caps too, but its memory is freed later, a little at a time.
+//! Each counter has a [`TokenSet`] of fingerprints. An expired token stops counting at once,
+//! towards the caps too, but its memory is freed later, a little at a time.
 
 mod expiries;
 mod set;
@@ -16,15 +17,17 @@ use crate::state::formats::tokens::{PackedTokens, tokens_in};
 use crate::state::settings::LONGEST_WINDOW_MS;
 use crate::state::{Handle, Ms, Op};
 
-/// What a sweep pays, in buckets read, for looking at a shard and for dropping a set.
+/// What a sweep is charged for looking at one shard. This cost and `DROP_COST`, for dropping a set,
+/// are in units of one bucket read.
 const VISIT_COST: usize = 4;
 const DROP_COST: usize = 16;
-/// What each new set sweeps: more than it will cost itself, so that sweeping keeps pace.
+/// The sweep budget that is spent for each new token set. It exceeds what the set will cost to
+/// sweep, so that sweeping keeps pace.
 const SWEEP_PER_SET: usize = 2 * (VISIT_COST + DROP_COST);
-/// When many tokens arrive together, the bucket of one is fetched this many tokens before its turn.
+/// When many tokens arrive together, each token's bucket is prefetched this many tokens in advance.
 const FETCHED_AHEAD: usize = 8;
 
-/// Whose tokens these are: the fingerprint of a counter's key.
+/// The counter that some tokens belong to, given as the fingerprint of its key.
 #[derive(Clone, Copy)]
 pub struct Owner(pub [u8; Fingerprint::BYTES]);
 
@@ -35,7 +38,8 @@ impl Owner {
     }
 }
 
-/// A token and its counter's set, looked up ahead of their use. It holds until the next change.
+/// A token's fingerprint and its counter's set, looked up ahead of their use. The value is valid
+/// until the tokens next change.
 #[derive(Clone, Copy)]
 pub struct Located {
     set: Handle,
@@ -47,7 +51,7 @@ pub struct Tokens {
     sets: Table<TokenSet>,
     expiries: Expiries,
     spread: Spread,
-    /// The set, and the shard of it, at which the sweep goes on.
+    /// The token set, and the shard within that set, at which the next sweep continues.
     cursor: (Handle, usize),
 }
 
@@ -57,19 +61,20 @@ impl Tokens {
         Self { sets: Table::new(random), expiries: Expiries::default(), spread, cursor: (0, 0) }
     }
 
-    /// When a token that comes now expires.
+    /// Returns the expiry of a token that arrives now.
     #[inline]
     pub fn expiry(window_ms: Ms, now: Ms) -> Ms {
         rounded(now + window_ms, now)
     }
 
-    /// How many tokens are live.
+    /// Returns how many tokens are live on this node.
     #[inline]
     pub fn count(&mut self, now: Ms) -> usize {
         self.expiries.live(now)
     }
 
-    /// How many tokens of a counter are live. Below half of `cap`, it may be too high.
+    /// Returns how many tokens of a counter are live. A result below half of `cap` may include
+    /// expired tokens.
     pub fn count_of(&mut self, owner: Owner, cap: usize, now: Ms) -> usize {
         self.sets.find(&owner.0).map_or(0, |set| self.sets[set].count(cap / 2, self.spread, now))
     }
@@ -91,12 +96,12 @@ impl Tokens {
         self.find(owner, token.head, now).find(|(tail, _)| *tail == token.tail).map(|(_, at)| at)
     }
 
-    /// Until when the token is remembered, if it still is.
+    /// Returns the token's expiry, if the counter has seen the token and still remembers it.
     pub fn seen(&self, owner: Owner, token: &[u8], now: Ms) -> Option<Ms> {
         self.until(owner, Fingerprint::of_token(token), now)
     }
 
-    /// What the SET with this token replied. See `reply_token`.
+    /// Returns the reply that the SET with this token got, if that reply is still remembered.
     pub fn reply_to(&self, owner: Owner, token: &[u8], now: Ms) -> Option<i64> {
         let half = |half: Half| {
             let kept = self.find(owner, half.head(digest(token)), now);
@@ -107,7 +112,8 @@ impl Tokens {
         Some(i64::from(high as i32) << 32 | i64::from(low))
     }
 
-    /// Starts to fetch the memory that [`add`](Self::add) will read. `None` if the counter has no set.
+    /// Starts to fetch the memory that [`add`](Self::add) will read. Returns `None` if the counter
+    /// has no tokens.
     #[inline]
     pub fn locate(&self, key: &[u8], token: &[u8]) -> Option<Located> {
         let owner = Owner::of(key);
@@ -118,8 +124,8 @@ impl Tokens {
         Some(Located { set, token })
     }
 
-    /// The fast path: remembers a new token, and returns how many its counter then has. `None` means
-    /// that nothing changed, as the token is known, or the counter has `cap` of them.
+    /// Remembers a new token on INCR's fast path, and returns how many tokens its counter then has.
+    /// Returns `None`, and changes nothing, if the token is known or the counter has `cap` tokens.
     #[inline]
     pub fn add(&mut self, located: Located, until: Ms, cap: usize, now: Ms) -> Option<usize> {
         let set = &mut self.sets[located.set];
@@ -144,27 +150,29 @@ impl Tokens {
             if let Some((later, _)) = ahead.as_mut().and_then(Iterator::next) {
                 self.sets[set].shard(later.head, self.spread).prefetch(later.head, self.spread);
             }
-            // Twice the longest window, for a node whose clock is ahead of ours.
+            // An expiry is capped at twice the longest window, which leaves room for a node whose
+            // clock is ahead of this one's.
             let until = rounded(until.min(now + 2 * LONGEST_WINDOW_MS), now);
             let put = self.sets[set].put(token, until, true, self.spread, now);
             self.expiries.note(put, until);
         }
     }
 
-    /// Whether the ops bring more than `room` live tokens that are not here yet.
+    /// Returns whether the ops bring more than `room` live tokens that this node does not have yet.
     pub fn exceed(&self, owner: Owner, ops: &[Op], room: usize, now: Ms) -> bool {
         let live = || ops.iter().flat_map(tokens_in).filter(|(_, until)| *until > now);
         let mut new = live().filter(|(token, _)| self.until(owner, *token, now).is_none());
         live().count() > room && new.nth(room).is_some()
     }
 
-    /// The live tokens of one counter.
+    /// Returns the live tokens of one counter in their stored form, one part per shard.
     pub fn of(&self, owner: Owner, now: Ms) -> impl Iterator<Item = PackedTokens> {
         let shards = self.sets.find(&owner.0).into_iter().flat_map(|set| self.sets[set].shards());
         shards.filter_map(move |shard| shard.packed(now))
     }
 
-    /// The live tokens of all counters, each part with the bytes of its [`Owner`].
+    /// Returns the live tokens of all counters in their stored form, each part with the bytes of
+    /// its [`Owner`].
     pub fn all(&self, now: Ms) -> impl Iterator<Item = (&[u8], PackedTokens)> {
         self.sets.iter().flat_map(move |set| {
             set.shards().iter().filter_map(move |shard| Some((set.name(), shard.packed(now)?)))
@@ -199,7 +207,7 @@ impl Tokens {
         }
     }
 
-    /// See [`Table::trim`].
+    /// Gives back some unused memory of the table of sets, as [`Table::trim`] does.
     pub fn trim(&mut self) {
         self.sets.trim();
     }

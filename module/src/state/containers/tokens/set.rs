@@ -22,7 +22,8 @@ enum Storage {
     Many(Box<Many>),
 }
 
-/// Too many tokens to count by visiting them.
+/// The tokens of a busy counter, spread over shards. They are too many to count one by one, so
+/// `expiries` keeps their number.
 struct Many {
     shards: [Shard; SHARDS],
     expiries: Expiries,
@@ -55,7 +56,7 @@ impl TokenSet {
         }
     }
 
-    /// The shard for the fingerprints that start with `head`.
+    /// Returns the shard for the fingerprints that start with `head`.
     #[inline]
     pub fn shard(&self, head: u64, spread: Spread) -> &Shard {
         match &self.tokens {
@@ -69,7 +70,7 @@ impl TokenSet {
         size_of::<Self>() + many + self.shards().iter().map(Shard::bytes).sum::<usize>()
     }
 
-    /// How many tokens are live. Below `exact_from`, some that have expired may be counted too.
+    /// Returns how many tokens are live. A result below `exact_from` may include expired tokens.
     #[inline]
     pub fn count(&mut self, exact_from: usize, spread: Spread, now: Ms) -> usize {
         match &mut self.tokens {
@@ -83,7 +84,8 @@ impl TokenSet {
         }
     }
 
-    /// See [`Shard::put`].
+    /// Remembers a token as [`Shard::put`] does, after splitting the set into shards if it has
+    /// grown large.
     #[inline]
     pub fn put(
         &mut self,
@@ -109,7 +111,7 @@ impl TokenSet {
         }
     }
 
-    /// Goes back to one table if few tokens are left. Returns how many buckets are taken.
+    /// Merges the shards back into one if few tokens are left. Returns how many buckets are taken.
     pub fn shrink(&mut self, spread: Spread, now: Ms) -> usize {
         let taken = self.shards().iter().map(Shard::taken).sum();
         if matches!(self.tokens, Storage::Many(_)) && taken < MANY / 4 {

@@ -1,6 +1,6 @@
 //! A hash table of fingerprints, each with its expiry, in 16 bytes a bucket.
 //!
-//! The tables of the standard library double as they grow, so theirs would take up to 39 bytes a
+//! The tables of the standard library double as they grow, so they would take up to 39 bytes a
 //! token, where this one takes 18 to 28. Nothing is ever deleted here. An expired token's bucket is
 //! taken over by a new one, or left out when the table is rebuilt.
 
@@ -8,7 +8,8 @@ use crate::state::Ms;
 use crate::state::formats::fingerprint::Fingerprint;
 use crate::state::formats::tokens::PackedTokens;
 
-/// A fingerprint, and its expiry in milliseconds after the shard's `base`. Zero marks a free bucket.
+/// One bucket of a shard: a fingerprint, and its expiry in milliseconds after the shard's `base`.
+/// The expiry of a free bucket is zero.
 #[derive(Clone, Copy, Default)]
 struct Bucket {
     head: u64,
@@ -16,8 +17,8 @@ struct Bucket {
     until: u32,
 }
 
-/// Decides where a fingerprint goes. It is random for each node, so that no choice of tokens, and no
-/// order in which another node lists them, crowds one place.
+/// A multiplier that decides where a fingerprint is stored. It is random for each node, so that no
+/// choice or order of tokens can crowd one part of a table.
 #[derive(Clone, Copy)]
 pub struct Spread(u64);
 
@@ -26,13 +27,13 @@ impl Spread {
         Self(random | 1)
     }
 
-    /// Which of `count` shards, a power of two up to 1,024, has the fingerprint.
+    /// Returns which of `count` shards has the fingerprint. `count` is a power of two up to 1,024.
     #[inline]
     pub fn shard(self, head: u64, count: usize) -> usize {
         (head.wrapping_mul(self.0) >> 54) as usize % count
     }
 
-    /// At which of `count` buckets the search for the fingerprint starts.
+    /// Returns the bucket, out of `count`, at which the search for a fingerprint starts.
     #[inline]
     fn bucket(self, head: u64, count: usize) -> usize {
         ((u64::from((head.wrapping_mul(self.0) >> 22) as u32) * count as u64) >> 32) as usize
@@ -43,26 +44,26 @@ impl Spread {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Put {
     New,
-    /// The token was there, and was to expire at this earlier time.
+    /// The token was known already, and had this earlier expiry.
     Prolonged(Ms),
     Unchanged,
 }
 
-/// Open addressing with linear probing: a token is at its own bucket, or after it with no free bucket in
-/// between.
+/// A hash table of tokens that uses linear probing: a token is in its own bucket, or in a later one
+/// with no free bucket in between.
 #[derive(Default)]
 pub struct Shard {
     buckets: Box<[Bucket]>,
     base: Ms,
-    /// No token expires before the first of these or after the second. They count from `base` too.
+    /// No token expires before `earliest` or after `latest`. Both are milliseconds after `base`.
     earliest: u32,
     latest: u32,
-    /// Slots that are not free, those of expired tokens included.
+    /// How many buckets are not free, including those of expired tokens.
     taken: u32,
 }
 
-/// Slots for this many tokens and some growth. Jemalloc has four sizes per doubling, and would give
-/// us the rest of one anyway.
+/// Returns how many buckets to allocate for this many tokens and some growth. The number is rounded
+/// up to one of jemalloc's size classes, because that memory would be used anyway.
 fn buckets_for(tokens: usize) -> usize {
     let wanted = tokens * 3 / 2;
     wanted.next_multiple_of(1 << wanted.max(4).ilog2().saturating_sub(2))
@@ -73,7 +74,8 @@ impl Shard {
         self.buckets.len()
     }
 
-    /// At least the number of live tokens. It is that number if none [has expired](Self::has_expired).
+    /// Returns how many buckets are taken. This equals the number of live tokens unless some token
+    /// [has expired](Self::has_expired).
     pub fn taken(&self) -> usize {
         self.taken as usize
     }
@@ -91,7 +93,8 @@ impl Shard {
         self.taken > 0 && self.earliest <= self.offset(now)
     }
 
-    /// Whether about half of the tokens have expired, or more, so that a rebuild would free memory.
+    /// Returns whether at least about half of the tokens have expired, so that a rebuild would free
+    /// memory.
     pub fn is_stale(&self, now: Ms) -> bool {
         self.taken > 0 && self.earliest.midpoint(self.latest) <= self.offset(now)
     }
@@ -100,7 +103,8 @@ impl Shard {
         self.latest <= self.offset(now)
     }
 
-    /// Starts to fetch the buckets that a search will read. Most end within three cache lines.
+    /// Starts to fetch the buckets that a search will read. Most searches end within three cache
+    /// lines.
     #[inline]
     pub fn prefetch(&self, head: u64, spread: Spread) {
         let first = spread.bucket(head, self.buckets.len());
@@ -109,7 +113,7 @@ impl Shard {
         }
     }
 
-    /// The live tokens whose fingerprint starts with `head`: the tail of each, and its expiry.
+    /// Returns the tail and the expiry of each live token whose fingerprint starts with `head`.
     pub fn find(&self, head: u64, spread: Spread, now: Ms) -> impl Iterator<Item = (u32, Ms)> {
         let (before, after) = self.buckets.split_at(spread.bucket(head, self.buckets.len()));
         let now = self.offset(now);
@@ -133,8 +137,8 @@ impl Shard {
         PackedTokens::of(self.live(now), self.taken(), now)
     }
 
-    /// Remembers a token until `until`, which must be later than `now`. A token that is there already
-    /// is prolonged only if `prolongs`.
+    /// Remembers a token until `until`, which must be later than `now`. A token that is known
+    /// already gets the later expiry only if `prolongs` is true.
     #[inline]
     pub fn put(
         &mut self,
@@ -151,7 +155,7 @@ impl Shard {
         let (count, until, now) = (self.buckets.len(), self.offset(until), self.offset(now));
         let (mut at, mut reusable) = (spread.bucket(token.head, count), None);
         let mut put = Put::New;
-        // A bucket is free, so this ends.
+        // The table always has a free bucket, so this loop ends.
         loop {
             let bucket = self.buckets[at];
             if bucket.until == 0 {
@@ -178,7 +182,7 @@ impl Shard {
         put
     }
 
-    /// Moves the live tokens to a table that has room for them and for `more`.
+    /// Moves the live tokens to a new table that has room for them and for `more` new tokens.
     #[inline(never)]
     pub fn rebuild(&mut self, more: usize, spread: Spread, now: Ms) {
         let expired = self.offset(now);

@@ -1,4 +1,4 @@
-//! The token tables, beside a plain map.
+//! Tests that compare the token tables with a plain map.
 
 use std::collections::HashMap;
 
@@ -17,7 +17,8 @@ fn tokens_are_kept_and_counted_as_in_a_map_while_sets_grow_shrink_and_are_copied
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut tokens, mut map, mut now) = (Tokens::new(&mut random), HashMap::new(), START);
         for step in 0..40_000 {
-            // The first counter gets enough tokens to be split, and then few enough to be joined.
+            // The first counter gets enough tokens to be split into shards, and later few enough to
+            // be merged again.
             let is_hot = step < 25_000 && random.u8(..4) > 0;
             let (key, token) =
                 ([if is_hot { 0 } else { random.u8(..) }], random.u16(..).to_le_bytes());
