@@ -1,5 +1,6 @@
-//! A database's identity: a random number in a row of the ledger that no model can have. So it needs
-//! no DDL, and a backup or a replica of the database carries it along.
+//! A database's identity: a random number that tells it from other databases. The number is kept in
+//! a ledger row that belongs to no model, so it needs no DDL, and a backup or a replica carries it
+//! along.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,8 @@ use crate::error::{Error, Result};
 use crate::ledger::KEY;
 
 const ROW: &str = "run = '0000000000000000' AND model = '' AND first_seq = 0";
-/// How long a connection's identity is believed. A database can be replaced under it.
+/// How long a connection's database counts as confirmed before its identity is read again. A
+/// database can be replaced while the connection stays open.
 const BELIEVED_FOR: Duration = Duration::from_secs(1);
 
 /// Asks the database for its identity and its address. One that has no ledger has no identity.
@@ -45,8 +47,9 @@ pub async fn confirm(session: &mut Session, identity: u64) -> Result<()> {
     Ok(())
 }
 
-/// Within a transaction, keeps every other caller out until it ends. It is a write, because a server
-/// may ignore FOR UPDATE. Flushes only read this row, so they do not wait.
+/// Takes the lock on the identity's row until the transaction ends, so that callers run one at a
+/// time. It uses an UPDATE, because a server may ignore FOR UPDATE. Flushes only read this row, so
+/// they do not wait.
 pub async fn lock(session: &mut Session) -> Result<()> {
     let update = format!("update counter_ledger set last_seq = last_seq where {ROW}");
     match session.execute(update).await.map_err(Error::or_contended)? {

@@ -5,7 +5,8 @@
 //! *witnesses*, which are deltas that were settled lately. A copy of a database has the same
 //! identity, but lacks the witnesses once the original has been flushed to.
 //!
-//! A [`Survey`] collects these facts, [`verdict`] judges them, and a [`review()`] acts on the verdict.
+//! A [`Survey`] collects these facts, [`verdict`] judges them, and a [`review()`] acts on the
+//! verdict.
 
 pub mod identity;
 mod review;
@@ -35,7 +36,8 @@ struct Known {
     standing: Standing,
     /// The database has gone back in time, and Redis may still cache values from before that.
     must_forget_values: bool,
-    /// A sweep has written to the database since the last review, and has left no witness.
+    /// Whether a deadline sweep has written rows since the last review. A sweep settles no delta,
+    /// so the next review must make a witness for it.
     wants_witness: bool,
     /// The id of the last witness that this process made without a flush.
     last_witness: DeltaId,
@@ -99,7 +101,8 @@ impl BindingState {
         std::mem::take(&mut self.0.lock().wants_witness)
     }
 
-    /// Puts an id that no delta has into the ledger. Every earlier copy of the database lacks it.
+    /// Makes a witness by entering an id that no delta has in the ledger. Every earlier copy of the
+    /// database lacks that id.
     async fn make_witness(&self, session: &mut Session, model: &str) -> Result<DeltaId> {
         self.0.lock().last_witness.sequence += 1;
         let id = self.0.lock().last_witness;

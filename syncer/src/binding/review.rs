@@ -18,9 +18,11 @@ use crate::error::{Error, Result, printable};
 use crate::redis::{Backlog, Scan, Shard, name_database};
 
 const PERIOD: Duration = Duration::from_secs(2);
-/// Reviewing a model costs a query, so a syncer with more models reviews them in groups of this size.
+/// Reviewing a model costs a query, so a syncer with more models reviews them in groups of this
+/// size.
 const MODELS_PER_REVIEW: usize = 50;
-/// The wait for a BIND is short, because a paused node must not keep the others from being bound.
+/// How long a node may take to answer BIND. The time is short, so that a paused node does not delay
+/// binding on the others.
 const BIND_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The lock that lets one review of a syncer run at a time.
@@ -35,14 +37,15 @@ pub async fn review_for_ever(syncer: &Syncer) {
     }
 }
 
-/// Judges the models afresh, binds them on the nodes that lack that, and declares their columns.
-/// Returns the first refusal.
+/// Judges the models afresh, and sends each node the bindings and columns that it lacks. If models
+/// are refused, the error is that of the first.
 pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
     review_locked(syncer, syncer.review_lock.0.lock().await, models).await
 }
 
-/// Returns the model's database, after a review if the model is not known to be ours. The identity is
-/// `None` if Redis cannot be told one: its module keeps no bindings, or the database is read-only.
+/// Returns the database that the model is bound to, after a review if it is not known to be this
+/// syncer's. The identity in the result is `None` if the module keeps no bindings, or if the
+/// database is read-only and has none yet.
 pub async fn database_of(syncer: &Syncer, model: &Arc<Model>) -> Result<Location> {
     if let Some(database) = model.binding.database() {
         return Ok(database);
@@ -83,7 +86,8 @@ async fn review_locked(
             Err(error) => return Err(error),
         }
     }
-    // At its start a syncer takes all of its models, or none.
+    // A syncer that is starting must be allowed all of its models. A running one goes on with those
+    // that were admitted.
     if let Some(refusal) = &refusal
         && (admitted.is_empty() || !syncer.health.has_started())
     {
@@ -111,8 +115,8 @@ async fn review_locked(
     refusal.map_or(Ok(()), Err)
 }
 
-/// Does [`Survey::admit`], and also refuses a model that is free only because Redis has lost its
-/// data. Such a model must not go to whichever syncer asks first.
+/// Returns the verdict of [`Survey::admit`], but goes on refusing a model that is free only because
+/// Redis has lost its data. Such a model must not go to whichever syncer asks first.
 async fn admit(survey: &Survey, session: &mut Session, model: &Model) -> Result<Verdict> {
     let verdict = survey.admit(session, &model.config.name).await?;
     if verdict == Verdict::Free && model.binding.standing() == Standing::Refused {
@@ -122,8 +126,8 @@ async fn admit(survey: &Survey, session: &mut Session, model: &Model) -> Result<
     Ok(verdict)
 }
 
-/// Sends BIND to each node whose binding of the model is absent or out of date. A node that does not
-/// take it is added to `silent`, and is left out until the next review.
+/// Sends BIND to each node whose binding of the model is absent or out of date. A node that does
+/// not take it is added to `silent`, and is left out until the next review.
 async fn bind_everywhere(
     survey: &Survey,
     session: &mut Session,
@@ -205,8 +209,8 @@ pub async fn bind_if_former(
     Ok(())
 }
 
-/// Binds a model to this database on every primary, whichever database had it. Returns the address
-/// of that database, if it was another.
+/// Binds a model to this database on every primary, replacing any earlier binding. Returns the
+/// address of the earlier database, if that was another.
 pub async fn take_over(syncer: &Syncer, model: &Model) -> Result<Option<String>> {
     let mut survey = Survey::take(syncer).await?;
     if let Some(error) = survey.unreached.take() {

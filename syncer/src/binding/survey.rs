@@ -12,17 +12,18 @@ use crate::error::{Error, Result, printable};
 use crate::ledger;
 use crate::redis::{Backlog, Shard};
 
-/// What the primaries that answered know, and where the database is.
+/// The backlogs of the primaries that answered, and the identity and address of the database.
 pub struct Survey {
     pub nodes: Vec<(Shard, Backlog)>,
     pub here: Location,
-    /// Why a primary is not among `nodes`.
+    /// The error of a primary that did not answer, and so is missing from `nodes`.
     pub unreached: Option<Error>,
     has_ledger: bool,
 }
 
 impl Survey {
-    /// Redis is asked first, so that the database has every witness that it should.
+    /// Asks every primary for its backlog, and then the database for its location. In that order,
+    /// the right database already has every witness that Redis has named.
     pub async fn take(syncer: &Syncer) -> Result<Self> {
         let shards = syncer.primaries().await?;
         let answers = join_all(shards.iter().map(|shard| shard.backlog(None))).await;
@@ -55,14 +56,16 @@ impl Survey {
         self.bindings(model).iter().any(|binding| binding.lost_at.is_some())
     }
 
-    /// The address of the model's database, if that is not ours.
+    /// Returns the address of the database that the model is bound to, if that is not this
+    /// syncer's.
     pub fn other_database_of(&self, model: &str) -> Option<String> {
         let other =
             self.bindings(model).into_iter().find(|b| Some(b.database) != self.here.identity);
         other.map(|binding| binding.address)
     }
 
-    /// The same model under another prefix, if it has deltas for the same database.
+    /// Returns the name of the same model under another prefix, if that one has deltas for this
+    /// database too.
     pub fn twin_of(&self, model: &str) -> Option<&str> {
         let mut others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
         let is_twin = |name: &str| name == model || name.ends_with(&format!("{{{model}}}"));
@@ -80,7 +83,7 @@ impl Survey {
         Ok(judge(&self.here, &ledger, &bindings))
     }
 
-    /// The verdict, unless it is that the model may not be served.
+    /// Returns the verdict on a model, or fails if the model is bound to another database.
     pub async fn admit(&self, session: &mut Session, model: &str) -> Result<Verdict> {
         let here = &self.here.address;
         let reason = match self.verdict(session, model).await? {
@@ -101,13 +104,14 @@ impl Survey {
         Err(Error::Foreign { model: model.to_owned(), reason: printable(&reason) })
     }
 
-    /// Fails as [`admit`](Self::admit) does, and otherwise says whether the model has lost flushes,
-    /// by this survey or by an earlier review.
+    /// Returns whether this survey or an earlier review has found that the model lost flushes.
+    /// Fails if the model is bound to another database.
     pub async fn finds_loss(&self, session: &mut Session, model: &str) -> Result<bool> {
         Ok(self.admit(session, model).await? == Verdict::Rewound || self.has_lost_flushes(model))
     }
 
-    /// For a command that changes nothing: fails if a model is not this database's.
+    /// Fails if any configured model is bound to another database. The check binds nothing, so it
+    /// suits commands that only read.
     pub async fn admit_all(&self, syncer: &Syncer) -> Result<()> {
         let mut session = syncer.database.session().await?;
         for model in &syncer.models {
@@ -125,7 +129,8 @@ impl Survey {
             match identity::adopt(session, identity.unwrap_or_else(|| fastrand::u64(1..1 << 63)))
                 .await
             {
-                // A read-only server still answers loads.
+                // A read-only server cannot store an identity. That is no failure, as it can still
+                // answer loads.
                 Err(Error::Sql { .. }) => {}
                 other => other?,
             }
@@ -134,8 +139,8 @@ impl Survey {
         Ok(())
     }
 
-    /// The primaries whose module keeps bindings. They are in one order for all syncers, so of two
-    /// that race for a free model, the first node picks one.
+    /// Returns the primaries whose module keeps bindings. All syncers get them in the same order,
+    /// so if two race to bind a free model, the first node picks the winner.
     pub fn binding_nodes(&self) -> impl Iterator<Item = &(Shard, Backlog)> {
         self.nodes
             .iter()

@@ -7,13 +7,14 @@ use crate::ledger::Ledger;
 /// The database that a syncer is connected to.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Location {
-    /// `None` until a syncer has given it one.
+    /// The database's random identity, or `None` until a syncer has given it one.
     pub identity: Option<u64>,
-    /// See [`address`].
+    /// Where the database is, in the form that [`address()`] writes.
     pub address: String,
 }
 
-/// Such as `db:3306/site (on db-2:3306)`: the URL's address, then what the server calls itself.
+/// Returns a database's address, such as `db:3306/site (on db-2:3306)`: first the address from the
+/// URL, then what the server calls itself.
 pub fn address(dialled: &str, server: &str) -> String {
     format!("{dialled} (on {server})")
 }
@@ -22,17 +23,17 @@ fn dialled(address: &str) -> &str {
     address.rsplit_once(" (on ").map_or(address, |(dialled, _)| dialled)
 }
 
-/// Whose a model is, seen from this syncer's database.
+/// Which database a model is bound to, compared with this syncer's database.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Verdict {
-    /// No node knows a database for it.
+    /// No node has a binding for the model.
     Free,
     Ours,
-    /// It is ours, but the database has gone back in time, and lacks flushes.
+    /// The model is bound to this database, which has gone back in time and lacks flushes.
     Rewound,
-    /// It belongs to another database, at this address.
+    /// The model is bound to another database, at this address.
     Foreign(String),
-    /// Ours is a copy that has fallen behind the database at this address.
+    /// This syncer's database is a copy that has fallen behind the original at this address.
     Behind(String),
 }
 
@@ -43,8 +44,9 @@ impl Verdict {
     }
 }
 
-/// The identity of a database that has none, if it is the very one that a model was bound to. It
-/// was then made anew, or restored from a backup that is older than its identity.
+/// Returns the identity under which a model was bound to the database at this address. A database
+/// that has no identity takes this one back: it was made anew, or restored from a backup that is
+/// older than its identity.
 pub fn former_identity<'a>(
     address: &str,
     bindings: impl IntoIterator<Item = &'a Binding>,
@@ -52,7 +54,8 @@ pub fn former_identity<'a>(
     bindings.into_iter().find(|binding| binding.address == address).map(|binding| binding.database)
 }
 
-/// `bindings` are those of all nodes. `ledger` must cover their witnesses, and have been read later.
+/// Decides whether a model is bound to the database `here`, given its `bindings` on all nodes. The
+/// `ledger` must cover the witnesses of those bindings, and must have been read after them.
 pub fn judge(here: &Location, ledger: &Ledger, bindings: &[Binding]) -> Verdict {
     let identity = here.identity.or_else(|| former_identity(&here.address, bindings));
     if let Some(other) = bindings.iter().find(|binding| Some(binding.database) != identity) {

@@ -30,8 +30,8 @@ impl Cells<'_> {
     /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
     /// Keys that name the same cell are added as one sum, and share its outcome.
     ///
-    /// The call fails if the table has been altered since its inspection. An id is rejected as bad
-    /// only on the word of a catalog that was read after `started`.
+    /// The call fails if the table has been altered since its inspection. Before an id is rejected
+    /// as bad, the table's columns must have been read after `started`.
     pub async fn add(
         &mut self,
         session: &mut Session,
@@ -77,10 +77,12 @@ impl Cells<'_> {
         leaders.collect()
     }
 
-    /// Decides what becomes of each amount. Also returns the writes for that, in the order of rows.
+    /// Decides what becomes of each amount. Returns those outcomes, and the writes that they need,
+    /// sorted by row.
     fn plan(&self, amounts: &[i128]) -> Result<(Vec<Outcome>, Vec<Write>)> {
         let (table, model) = (self.table, &self.table.model);
-        // A row that may only be hidden is not gone, so its amount must be kept as a reject.
+        // If row-level security may hide rows, a row that is not found may still exist. Its amount
+        // is then kept as a reject, whatever the config says.
         let on_missing_row =
             if table.quirks.may_hide_rows { OnMissingRow::Reject } else { model.on_missing_row };
         let mut outcomes = Vec::with_capacity(amounts.len());
@@ -121,7 +123,8 @@ impl Cells<'_> {
         Ok(())
     }
 
-    /// Returns how many rows were written, and the writes that were refused, with the reason.
+    /// Sends the UPDATEs for these writes. Returns how many rows were written, and the writes that
+    /// were refused, each with the reason.
     async fn write<'w>(
         &self,
         session: &mut Session,
@@ -179,7 +182,8 @@ impl Cells<'_> {
         writes.iter().map(value).collect()
     }
 
-    /// The rows to insert for these amounts, by their position among the batch's rows.
+    /// Returns the rows that must be inserted for the `owed` amounts, keyed by their position among
+    /// the batch's rows.
     pub fn new_rows(
         &self,
         owed: impl Iterator<Item = (Cell, i128)>,
@@ -209,7 +213,8 @@ impl Cells<'_> {
         let inserted = self.table.insert(session, &new_rows, self.locking).await?;
         self.inserted_with_amounts = inserted.with_amounts.into_iter().map(|at| rows[at]).collect();
         self.refusals = inserted.refusals;
-        // Also the refused ones: someone else may just have inserted them.
+        // The rows whose INSERT was refused are looked up again too, because another transaction
+        // may just have inserted them.
         rows.retain(|row| !self.inserted_with_amounts.contains(row));
         self.find_again(session, rows).await
     }

@@ -3,10 +3,11 @@
 //! A new row gets its amounts at once where that is sure to store them as they are. Otherwise its
 //! counters start at zero, and the flush's UPDATE treats it like any other row.
 //!
-//! Transactions that insert into one table take turns. Each looks for its rows again in its turn,
-//! so none sends an INSERT for a row that another has made. That would waste auto-increment values,
-//! could deadlock, and without a unique index would make the row twice. Only a retry after a lock or
-//! a time-out skips the turn.
+//! Transactions that insert into one table run one at a time, under the table's *insert lock*. Each
+//! looks for its rows again once it has the lock, so none sends an INSERT for a row that another
+//! has made. That would waste auto-increment values, could deadlock, and without a unique index
+//! would make the row twice. Only a retry after a locked row or a time-out may skip the insert
+//! lock.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
@@ -27,10 +28,11 @@ use crate::table::{ALTERED, Table};
 /// A row that was found to be missing.
 pub struct NewRow {
     pub id: RowId,
-    /// What each of the model's usable columns is owed.
+    /// The amount that each of the model's usable columns is owed.
     pub amounts: Vec<i128>,
 }
 
+/// The result of inserting a batch's missing rows.
 #[derive(Default)]
 pub struct Inserted {
     /// The positions of the rows that were inserted with their amounts.
@@ -40,20 +42,21 @@ pub struct Inserted {
 }
 
 impl Table {
-    /// The ids must be sorted and distinct.
+    /// Inserts those of the `rows` that are still missing. Their ids must be sorted and distinct.
     pub async fn insert(
         &self,
         session: &mut Session,
         rows: &[NewRow],
         locking: Locking,
     ) -> Result<Inserted> {
-        // A retry after a lock or a time-out might keep the turn for long. It can do without one if a
-        // unique index lets only one INSERT of a row through.
+        // A retry after a locked row or a time-out might keep the insert lock for long. So it skips
+        // the lock, provided that a unique index lets only one INSERT of a row through.
         let is_retry = locking != Locking::Skip || session.is_hurried();
         if !(is_retry && self.model.unique) {
             self.lock_for_insert(session, locking).await?;
         }
-        // Two spellings of one id must not become two rows, nor fail the INSERT if they are usual.
+        // Two spellings of one id in a batch need care. Without a unique index they would become
+        // two rows, and where the model accepts other spellings they must not fail the INSERT.
         let may_clash = self.keyed.compares_loosely()
             && (!self.model.unique || self.model.applies_other_spellings());
         let mut inserted = Inserted::default();
@@ -61,7 +64,8 @@ impl Table {
         let (limits, mut allowed) = (Limits::read(session, self).await?, Vec::new());
         for (at, row) in rows.iter().enumerate() {
             match limits.refusal(&row.id) {
-                // As a missing row it is retried, and the application may have made it by then.
+                // The reason is `MissingRow` so that the reject is retried: the application may
+                // have made the row by then.
                 Some(why) => {
                     _ = inserted.refusals.insert(row.id.clone(), (Reason::MissingRow, why))
                 }
@@ -90,7 +94,8 @@ impl Table {
             let written =
                 write_or_refuse(session, &ids, usize::MAX, locking, |_, _| false, statement);
             for (id, error) in written.await?.refused {
-                // The partition may be there when the reject is retried.
+                // A row without a partition counts as missing, so that its reject is retried. The
+                // partition may exist by then.
                 let reason =
                     if error.lacks_partition() { Reason::MissingRow } else { Reason::Refused };
                 inserted.refusals.insert((*id).clone(), (reason, error.to_string()));
@@ -101,9 +106,11 @@ impl Table {
         Ok(inserted)
     }
 
-    /// For the direct flush: inserts the rows with their amounts if all are missing, and else none.
+    /// Inserts all of the rows with their amounts, or none of them, for the direct flush. Returns
+    /// false if any row exists already or cannot be inserted that way.
     pub async fn insert_all(&self, session: &mut Session, rows: &[NewRow]) -> Result<bool> {
-        // Written before the turn, which other workers wait for.
+        // The statement is built before the insert lock is taken, because other workers wait for
+        // that lock.
         let Some(statement) = self.with_amounts(&rows.iter().collect_vec()) else {
             return Ok(false);
         };
@@ -126,8 +133,8 @@ impl Table {
         ledger::lock_for_insert(session, table.finish() as u32, locking).await
     }
 
-    /// The INSERT that gives rows their amounts. There is none for text ids, for rows that need reading
-    /// back, or if an amount is out of range.
+    /// Returns an INSERT that creates the rows with their amounts. Returns `None` for text ids, for
+    /// rows that need reading back, or if an amount is out of range.
     fn with_amounts(&self, rows: &[&NewRow]) -> Option<String> {
         let units = self.counters.iter().flatten().collect_vec();
         let fits = |(units, amount): (&&Units, &i128)| units.range.contains(amount);
@@ -144,7 +151,8 @@ impl Table {
     }
 
     /// Sends a statement from [`with_amounts`](Self::with_amounts). Returns false, with nothing
-    /// inserted, if a row is refused. The rows then start at zero, so that each counter has its own outcome.
+    /// inserted, if a row is refused. The rows are then inserted at zero, so that each counter has
+    /// its own outcome.
     async fn insert_with_amounts(
         &self,
         session: &mut Session,
@@ -163,7 +171,7 @@ impl Table {
         Ok(true)
     }
 
-    /// The columns of a new row other than its id and its counters, each with its value.
+    /// Returns the columns of a new row other than its id and its counters, each with its value.
     fn other_values(&self) -> impl Iterator<Item = (String, String)> {
         let fixed = self.keyed.fixed.iter();
         let fixed =
@@ -171,13 +179,13 @@ impl Table {
         fixed.chain(self.values.inserted.iter().cloned())
     }
 
-    /// The columns of a new row other than its id, quoted, with the counters first.
+    /// Returns the quoted columns of a new row other than its id, with the counters first.
     pub fn new_columns(&self) -> impl Iterator<Item = String> {
         let counters = self.usable_columns().map(|name| self.sql.name(name));
         counters.chain(self.other_values().map(|(name, _)| name))
     }
 
-    /// Each row is an id, and the values of its counters.
+    /// Returns the INSERT for these rows, each given as its id and the SQL values of its counters.
     fn insert_statement<'r>(
         &self,
         rows: impl Iterator<Item = (&'r RowId, impl Display)>,
@@ -196,7 +204,8 @@ impl Table {
         ))
     }
 
-    /// Of ids that the server takes for the same, the first.
+    /// Returns the ids without duplicates: of several that the server's collation treats as equal,
+    /// only the first is kept.
     async fn one_spelling_each<'a>(
         &self,
         session: &mut Session,

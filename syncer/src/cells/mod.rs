@@ -24,16 +24,17 @@ use crate::table::Table;
 
 pub const SEVERAL: &str = "several rows have this id: delete all but one";
 
-/// The cells of one batch, and what the table has in them. A key is named by its position.
+/// The cells of one batch, and what the table has in them. Methods refer to a key by its position
+/// in the batch.
 pub struct Cells<'a> {
     pub table: &'a Table,
     locking: Locking,
     /// For each key, its cell or why it has none.
     pub targets: Vec<Result<Cell, Found>>,
     pub rows: Rows,
-    /// The counter columns that the batch names, quoted.
+    /// The counter columns that the batch names, each as its quoted name and its units.
     pub columns: Vec<(String, &'a Units)>,
-    /// Why a row could not be inserted.
+    /// The rows that could not be inserted, each with the reason and the detail for its reject.
     refusals: BTreeMap<RowId, (Reason, String)>,
     /// The rows that were inserted with their amounts. They count as having been at zero before.
     inserted_with_amounts: BTreeSet<usize>,
@@ -46,7 +47,7 @@ pub struct Cell {
     pub column: usize,
 }
 
-/// What a column's stored value means for a counter.
+/// Converts a column's stored value to a counter's value and range, or says why it cannot be one.
 fn value(units: &Units, stored: Option<&[u8]>) -> Found {
     let (min, max) = units.range.clone().into_inner();
     match units.read(stored) {
@@ -55,7 +56,8 @@ fn value(units: &Units, stored: Option<&[u8]>) -> Found {
             Reason::OutOfRange,
             "the column's value is too large for its type to tell single units apart".into(),
         ),
-        // Rounding down can leave the range by one.
+        // The range is widened to include the value, which rounding down can put one unit outside
+        // it.
         Some(value) => Found::Value(value, min.min(value)..=max.max(value)),
     }
 }
@@ -77,7 +79,7 @@ impl<'a> Cells<'a> {
         Ok(cells)
     }
 
-    /// The cells that the keys name, without a look at the database.
+    /// Works out which cell each key names, without reading the database.
     pub fn unread<'k>(table: &'a Table, keys: impl Iterator<Item = &'k Key>) -> Self {
         let mut columns: Vec<(&String, &Units)> = Vec::new();
         let named: Vec<Result<(RowId, usize), Found>> = keys
@@ -114,7 +116,7 @@ impl<'a> Cells<'a> {
         }
     }
 
-    /// What the database has for the key at that position.
+    /// Returns what the database has for the key at position `at` of the batch.
     pub fn found(&self, at: usize) -> Result<Found> {
         let cell = match &self.targets[at] {
             Ok(cell) => cell,
@@ -131,7 +133,8 @@ impl<'a> Cells<'a> {
             Located::Locked => Found::Locked,
             Located::Forbidden => Found::Nowhere(Reason::Refused, SKIPPED.into()),
             Located::Several => Found::Nowhere(Reason::Refused, SEVERAL.into()),
-            // The row has only just been inserted or renamed. The next look finds it.
+            // The row has only just been inserted or renamed. Reporting it as locked has the
+            // counter tried again, and that lookup finds the row.
             Located::Misspelt(_) if self.table.model.applies_other_spellings() => Found::Locked,
             Located::Misspelt(stored) => Found::Nowhere(
                 Reason::BadId,
@@ -153,8 +156,9 @@ impl<'a> Cells<'a> {
         })
     }
 
-    /// If the table spells this key's id otherwise, the key with the stored spelling. Only that key may
-    /// cache the value. While the row is missing, this returns the key itself, so that none caches.
+    /// Returns the key as the table spells it, if that differs from `key`. Only the key with the
+    /// stored spelling may cache the value. While the row is missing, its spelling is undecided, so
+    /// the result is `key` itself, and no key caches.
     pub fn stored_key(&self, at: usize, key: &Key) -> Option<Key> {
         if !self.table.model.applies_other_spellings() {
             return None;
@@ -173,13 +177,13 @@ impl<'a> Cells<'a> {
         !range.contains(&value.saturating_add(amount))
     }
 
-    /// Leaves the key's deltas pending.
+    /// Defers the key at position `at`: nothing is written for it, and its deltas stay in Redis.
     pub fn defer(&mut self, at: usize) {
         self.targets[at] = Err(Found::Deferred);
     }
 }
 
-/// What to select for the columns.
+/// Returns the SQL expressions that select the stored values of these columns.
 fn stored(table: &Table, columns: &[(String, &Units)]) -> Vec<String> {
     columns.iter().map(|(name, units)| table.sql.stored(name, units)).collect()
 }

@@ -1,27 +1,27 @@
-//! New rows whose id the server would otherwise choose, as for AUTO_INCREMENT.
+//! Limiting the ids of inserted rows where the server gives out ids itself, as with AUTO_INCREMENT.
 //!
 //! A row with a high id moves the table's next id past it. Anybody who can make the application
-//! increment an id could thus use up all ids, and the application's own INSERTs would fail. So a new
-//! row may move the next id only by a short step, and never into the upper half of its range.
+//! increment an id could thus use up all ids, and the application's own INSERTs would fail. So a
+//! new row may move the next id only by a short step, and never into the upper half of its range.
 
 use crate::db::{Column, IdType, Numbering, Part, Preset, RowId, Session};
 use crate::error::Result;
 use crate::table::Table;
 
-/// The longest step.
+/// The most ids that a new row may make the table's next id skip.
 const MOST_SKIPPED: i128 = 100_000;
-/// In a narrow type, a step is at most its range divided by this.
+/// In a narrow integer type, a new row may skip at most the type's range divided by this.
 const FEWEST_STEPS: i128 = 16;
 
-/// One numbered part of the id, and how far it may go.
+/// One id column that the server numbers, with the highest value that a new row may have in it.
 struct Limit {
-    /// Its position in the id.
+    /// The column's position in the id.
     at: usize,
     numbering: Numbering,
     highest: i128,
 }
 
-/// Which new rows a table takes at this moment.
+/// The highest ids that new rows of a table may have at this moment.
 pub struct Limits(Vec<Limit>);
 
 impl Limit {
@@ -31,7 +31,7 @@ impl Limit {
 }
 
 impl Table {
-    /// The id columns that the server numbers, each with its position in the id.
+    /// Returns the id columns that the server numbers, each with its position in the id.
     pub fn numbered_ids(&self) -> impl Iterator<Item = (usize, &Column)> {
         let columns = self.keyed.columns.iter().enumerate();
         let columns = columns.filter_map(|(at, id)| Some((at, self.described.column_of(id)?)));
@@ -54,7 +54,7 @@ impl Limits {
         Ok(Self(limits))
     }
 
-    /// Why no row may be made for the id, if none may.
+    /// Returns the reason for refusing a new row with this id, if the id is above a limit.
     pub fn refusal(&self, id: &RowId) -> Option<String> {
         let limit = self.0.iter().find(|limit| limit.number_of(id) > Some(limit.highest))?;
         Some(format!(
@@ -64,7 +64,8 @@ impl Limits {
         ))
     }
 
-    /// Keeps the server from giving the application an id that one of these new rows has.
+    /// Moves the table's next id past these new rows, so that the server does not give the
+    /// application one of their ids.
     pub async fn pass(&self, session: &mut Session, inserted: &[&RowId]) -> Result<()> {
         for limit in &self.0 {
             let highest = inserted.iter().filter_map(|id| limit.number_of(id)).max();

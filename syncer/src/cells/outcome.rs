@@ -6,6 +6,7 @@ use serde::Deserialize;
 
 use crate::rejects::Reason;
 
+/// The model's setting for what to do with an amount whose row does not exist.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum OnMissingRow {
@@ -15,6 +16,7 @@ pub enum OnMissingRow {
     Drop,
 }
 
+/// The model's setting for what to do with an amount that would take its column out of range.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum OnOutOfRange {
@@ -23,7 +25,8 @@ pub enum OnOutOfRange {
     Clamp,
 }
 
-/// For a text id that the collation matches to a row that is spelt otherwise.
+/// The model's setting for what to do with a text id that the collation matches to a row with
+/// another spelling, such as `Bob` for `bob`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum OnOtherSpelling {
@@ -40,29 +43,33 @@ pub enum Found {
     Missing,
     /// There is no such cell, and inserting a row would not make one.
     Nowhere(Reason, String),
-    /// Another transaction has the row.
+    /// Another transaction has locked the row.
     Locked,
-    /// It must wait: for a configured column that is gone or has changed its type, or for a reject.
+    /// The counter must wait, either for the retry of its reject, or because its configured column
+    /// is gone or has an unusable type.
     Deferred,
 }
 
+/// What a flush, or the retry of a reject, does with the amount that a counter is owed.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Fate {
     Applied,
     Clamped,
     Dropped,
     Rejected(Reason, String),
-    /// This and the next leave the deltas pending.
+    /// Another transaction has locked the row, so the amount stays pending.
     Locked,
+    /// The counter must wait, as for [`Found::Deferred`], so the amount stays pending.
     Deferred,
 }
 
+/// The fate of one amount, and its effect on the column.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Outcome {
     pub fate: Fate,
-    /// What is added to the column.
+    /// The amount that is really added to the column.
     pub change: i128,
-    /// The column afterwards. `None` if there is no such cell, or it was not read.
+    /// The column's value after the change, or `None` if there is no such cell or it was not read.
     pub value: Option<i128>,
 }
 

@@ -9,17 +9,18 @@ use crate::table::Table;
 /// The most SELECTs in one UNION.
 pub const UNION_SIZE: usize = 200;
 
+/// The result of looking up one id in the table.
 pub enum Located {
-    /// The requested expressions, then the id.
+    /// The row was found. Its fields are the requested expressions, followed by the id.
     Row(Row),
     Locked,
     Missing,
-    /// The collation matches the id to a row that is spelt thus.
+    /// The collation matches the id to a row whose id has this other spelling.
     Misspelt(RowId),
-    /// The database's encoding lacks a character of the id. Or the column's charset does, and the `?`
-    /// in its place matches a row.
+    /// The id cannot be stored: the database's encoding lacks one of its characters, or the
+    /// column's charset lacks one and the `?` that replaces it matches another row.
     Mangled,
-    /// More than one row matches, as an index that is not unique allows.
+    /// More than one row has the id, which is possible without a unique index.
     Several,
     /// This user may read the row, but not write it.
     Forbidden,
@@ -40,7 +41,8 @@ fn absent<'a>(ids: &'a [RowId], found: &[Located]) -> Vec<&'a RowId> {
 }
 
 impl Table {
-    /// Looks up ids, which must be sorted and distinct.
+    /// Looks up the row of each id, and selects the `expressions` from it. The ids must be sorted
+    /// and distinct.
     pub async fn locate(
         &self,
         session: &mut Session,
@@ -122,7 +124,8 @@ impl Table {
         found: &mut [Located],
         locking: Locking,
     ) -> Result<bool> {
-        // If a row was waited for twice in vain, a policy keeps it back, and not a lock.
+        // A row that two waiting SELECTs did not return cannot be merely locked. A row-level
+        // security policy must be keeping it back.
         let is_filtered = locking == Locking::Wait && self.quirks.may_hide_rows;
         let passed_over = || if is_filtered { Located::Forbidden } else { Located::Locked };
         // Only a SELECT that takes no lock is sure to see a row that is being replaced.
@@ -152,7 +155,8 @@ impl Table {
         Ok(true)
     }
 
-    /// The positions of the ids that would fail any statement which names them.
+    /// Returns the positions of the ids with a character that the database's encoding lacks. Such
+    /// an id would fail any statement that names it.
     async fn untranslatable(&self, session: &mut Session, ids: &[RowId]) -> Result<Vec<usize>> {
         let (mut positions, mut texts) = (Vec::new(), Vec::new());
         for (at, id) in ids.iter().enumerate() {
@@ -169,7 +173,8 @@ impl Table {
         Ok(unfit.into_iter().filter_map(|at| positions.get(at).copied()).collect())
     }
 
-    /// For those of the positions whose id matches a row, that row's id.
+    /// Looks up the ids at these `positions`. Returns, for each that matches a row, its position
+    /// and the id as that row spells it.
     async fn spellings(
         &self,
         session: &mut Session,
@@ -185,8 +190,8 @@ impl Table {
         rows.iter().map(|row| Ok((row.number(0)?, self.keyed.read(row, 1)?))).collect()
     }
 
-    /// The ids of rows that have the same id as another, by the server's comparison. One of the two
-    /// may be locked, or spelt otherwise, so the rows that were returned do not tell.
+    /// Returns those of the ids that several rows share, by the server's comparison. This needs a
+    /// query of its own, because the lookup misses a second row that is locked or spelt otherwise.
     async fn twins(&self, session: &mut Session, ids: Vec<&RowId>) -> Result<Vec<Row>> {
         if ids.is_empty() {
             return Ok(Vec::new());
@@ -224,8 +229,8 @@ impl Table {
         let list = expressions.iter().cloned().chain([self.selected_id()]).join(", ");
         let query = format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids));
         let query = self.in_utc(query);
-        // SKIP LOCKED waits for a partition that is locked as a whole, as by VACUUM FULL. That lock
-        // concerns only some of the rows, so it is treated as theirs.
+        // SKIP LOCKED still waits for a partition that is locked as a whole, as by VACUUM FULL.
+        // Such a lock concerns only some of the rows, so it is treated like a lock on those rows.
         let is_partitioned = self.keyed.all_columns().any(|column| column.is_partition_key);
         let rows = if is_partitioned && locking == Locking::Probe {
             session.rows_without_waiting(query).await
@@ -236,8 +241,9 @@ impl Table {
         rows.map_err(|e| if blames_rows { e.or_contended() } else { e })
     }
 
-    /// [`locate`](Self::locate), following `on_other_spelling`. If that has changed the ids, it
-    /// returns the new position of each.
+    /// Looks up the `rows`, as [`locate`](Self::locate) does. If `on_other_spelling` says to apply,
+    /// each misspelt id is replaced by the stored one. The ids are then sorted anew, and the result
+    /// maps each old position to the new one.
     pub async fn find_rows(
         &self,
         session: &mut Session,
@@ -268,7 +274,8 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// Nothing is located yet. Also returns the position of each id among the distinct ones.
+    /// Sorts the ids and removes duplicates, without looking them up yet. Also returns where each
+    /// of the `named` ids is in the result.
     pub fn of(named: &[&RowId]) -> (Self, Vec<usize>) {
         let (mut ids, mut positions) = (Vec::with_capacity(named.len()), vec![0; named.len()]);
         for (at, id) in named.iter().enumerate().sorted_unstable_by_key(|(_, id)| **id) {

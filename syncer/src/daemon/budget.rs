@@ -12,21 +12,23 @@ use crate::db::{Quota, Session};
 const LOADS: usize = 4;
 const SLOW_LANE: usize = 3;
 const CHORES: usize = 2;
-/// One connection each for the review, for retrying rejects, and for interrupting a statement.
+/// The connections that no quota covers: one each for the review, for retrying rejects, and for
+/// interrupting a statement.
 const OUTSIDE_QUOTAS: usize = 3;
 
-/// How long a session is kept while a node does not answer.
+/// How long a database session keeps its place in a quota while it waits for a Redis node.
 const WAIT_FOR_REDIS: Duration = Duration::from_millis(250);
-/// The same for a node that was slow lately, as each of its many models would wait that long in turn.
+/// The shorter wait for a node that was slow lately. With the full wait, each of the node's many
+/// models would keep a place that long, one after another.
 const WAIT_FOR_SLOW_REDIS: Duration = Duration::from_millis(5);
 const SLOWNESS_REMEMBERED: Duration = Duration::from_secs(15);
 
-/// The quotas that all models and nodes share.
+/// The quotas of database connections, one per kind of work, that all models and nodes share.
 pub struct Budget {
     pub flushes: Quota,
     pub loads: Quota,
     pub slow_lane: Quota,
-    /// Deadline sweeps, and counting the rejects.
+    /// The quota for deadline sweeps and for counting the rejects.
     pub chores: Quota,
     /// When each node was last slow to answer.
     slow_nodes: Mutex<HashMap<Address, Instant>>,
@@ -43,13 +45,13 @@ impl Budget {
         }
     }
 
-    /// The most database connections that a syncer with so many workers ever has.
+    /// Returns the most database connections that a syncer with this many workers ever has.
     pub fn connections(workers: usize) -> usize {
         workers + LOADS + SLOW_LANE + CHORES + OUTSIDE_QUOTAS
     }
 
-    /// Waits for a call to a node. If that is slow, the session steps aside, so that a dead or paused
-    /// node holds up no other.
+    /// Waits for a call to a Redis node. If the call is slow, the database session gives up its
+    /// place in the quota, so that a dead or paused node does not delay the others.
     pub async fn wait_for_redis<F: Future>(
         &self,
         node: &Address,

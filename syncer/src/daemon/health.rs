@@ -1,5 +1,5 @@
-//! What is failing now. An outage is logged when it starts, once a minute, and when it ends,
-//! however many tasks run into it.
+//! Tracking which servers and jobs are failing now. An outage is logged when it starts, once a
+//! minute, and when it ends, however many tasks run into it.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,12 +14,14 @@ const REMINDER: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// The ongoing failure of one server or job, and how many tasks have run into it.
 struct Outage {
     since: Instant,
     logged: Instant,
     tasks: usize,
 }
 
+/// Whether the syncer has finished starting, and which servers and jobs are failing now.
 #[derive(Default)]
 pub struct Health {
     outages: Mutex<BTreeMap<String, Outage>>,
@@ -40,11 +42,12 @@ impl Health {
     }
 }
 
-/// One task's run of failures.
+/// One task's consecutive failures, which set its back-off and are reported to [`Health`].
 pub struct Failures<'a> {
     health: &'a Health,
     metrics: &'a Metrics,
-    /// What to blame for a Redis error, and for a database error that is not an outage.
+    /// The name under which an unreachable Redis is reported. Errors that are no server's outage
+    /// are reported under `job`.
     redis: String,
     job: String,
     blamed: Option<String>,
@@ -90,7 +93,8 @@ impl<'a> Failures<'a> {
             .mul_f64(0.5 + fastrand::f64() / 2.0)
     }
 
-    /// Records the result of one run of a job. Then sleeps for `period`, or after a failure backs off.
+    /// Records the result of one run of a job. Then sleeps for `period`, or after a failure backs
+    /// off.
     pub async fn pause_after(&mut self, result: Result<()>, mut period: Duration) {
         match result {
             Ok(()) => self.clear(),
@@ -106,7 +110,7 @@ impl<'a> Failures<'a> {
         }
     }
 
-    /// Returns the outage if this was the last task in it.
+    /// Takes this task out of its outage. Returns the outage if no other task is left in it.
     fn leave(&mut self) -> Option<(String, Outage)> {
         let subject = self.blamed.take()?;
         let mut outages = self.health.outages.lock();

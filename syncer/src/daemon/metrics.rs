@@ -14,12 +14,16 @@ use serde::Serialize;
 
 use crate::error::Error;
 
+/// The label names and values of one series.
 type Labels = Vec<(&'static str, String)>;
+/// A gauge with one series per set of labels.
 type Gauges = Family<Labels, Gauge<f64, AtomicU64>>;
+/// A Prometheus counter with one series per set of labels.
 type Counters = Family<Labels, Counter>;
+/// A histogram with one series per set of labels.
 type Histograms = Family<Labels, Histogram, fn() -> Histogram>;
 
-/// Deltas by what became of them.
+/// How many deltas were settled, for each outcome.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 pub struct Tally {
     pub applied: u64,
@@ -46,9 +50,10 @@ impl Tally {
     }
 }
 
+/// All Prometheus metrics of one syncer. [`Metrics::new`] has the help text of each.
 pub struct Metrics {
     registry: Registry,
-    /// The database's name among the kinds of errors.
+    /// The name of the database product, which is the `kind` label of its errors.
     pub database: &'static str,
     pub backlog: Gauges,
     pub lag_seconds: Gauges,
@@ -141,7 +146,7 @@ impl Metrics {
             registry,
             database,
         };
-        // A series that starts at zero lets `increase` see its first event.
+        // These series are created at zero, so that Prometheus's `increase` sees their first event.
         for model in models {
             metrics.settled(model, Tally::default());
             metrics.loads.get_or_create(&by_model(model)).inc_by(0);
@@ -168,7 +173,7 @@ impl Metrics {
         self.flush_seconds.get_or_create(&by_model(model)).observe(time.as_secs_f64());
     }
 
-    /// All that this process has settled for these models.
+    /// Returns how many deltas this process has settled for these models, by outcome.
     pub fn tally<'a>(&self, models: impl Iterator<Item = &'a str>) -> Tally {
         let mut tally = Tally::default();
         for model in models {

@@ -46,7 +46,8 @@ pub struct Syncer {
     pub slow_lane: SlowLane,
 }
 
-/// A configured model. Each job keeps its state for the model in a field that only the job can open.
+/// A configured model, with each job's state for it. The contents of a job's state are private to
+/// that job.
 pub struct Model {
     pub config: Arc<ModelConfig>,
     pub table: TableCache,
@@ -85,7 +86,8 @@ impl Syncer {
         }))
     }
 
-    /// Refuses tables that cannot be served, and creates our own.
+    /// Checks that every model's table can be served, and creates the ledger and rejects tables if
+    /// they are missing.
     pub async fn prepare_tables(&self) -> Result<()> {
         let mut session = self.database.session().await?;
         for model in &self.models {
@@ -94,8 +96,9 @@ impl Syncer {
         own_tables::ensure(&mut session).await
     }
 
-    /// [`prepare_tables`](Self::prepare_tables), and refuses a user that may not write. A server
-    /// that takes no writes at the moment is accepted: loads work, and flushes wait.
+    /// Runs [`prepare_tables`](Self::prepare_tables), and then fails if the database user lacks a
+    /// grant for writing. A server that takes no writes at the moment is accepted: loads work, and
+    /// flushes wait.
     pub async fn prepare_to_write(&self) -> Result<()> {
         self.prepare_tables().await?;
         let unless_passing =
@@ -111,7 +114,8 @@ impl Syncer {
         Ok(())
     }
 
-    /// The primaries that may hold deltas. One that has been replaced is left to `handover`.
+    /// Returns the current primaries. A primary that a failover has replaced is left out, because
+    /// `handover` drains it.
     pub async fn primaries(&self) -> Result<Vec<Shard>> {
         if let Some(sentinels) = self.router.sentinels() {
             sentinels.rank().await;
@@ -136,7 +140,8 @@ impl Syncer {
         self.metrics.tally(self.models.iter().map(|model| model.config.name.as_str()))
     }
 
-    /// A key as Redis holds it, escaped.
+    /// Returns a key for display: with the prefix that it has in Redis, and with unprintable bytes
+    /// escaped.
     pub fn shown(&self, key: &Key) -> String {
         self.config.shown(key)
     }

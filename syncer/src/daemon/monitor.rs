@@ -1,4 +1,5 @@
-//! Watching one node: its gauges, and warnings of what its counters or its caps need an operator for.
+//! Watching one Redis node: updating its gauges, and warning of stuck counters, unconfigured models
+//! and caps that refuse commands.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -18,7 +19,7 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// A cap that goes on refusing is logged again after this long.
 const REMINDER: Duration = Duration::from_secs(60);
 
-/// A node, and what has been said of it.
+/// The watcher of one node, which remembers the warnings that it has logged.
 struct Monitor<'a> {
     syncer: &'a Syncer,
     node: &'a Shard,
@@ -42,7 +43,7 @@ pub async fn run(syncer: Arc<Syncer>, node: Shard, stop: CancellationToken) {
 }
 
 impl Monitor<'_> {
-    /// No figure is better than an old one that looks current.
+    /// Removes the node's gauges, because an old figure would look current.
     fn forget_gauges(&self) {
         let (metrics, address) = (&self.syncer.metrics, &self.node.address);
         metrics.unconfigured_backlog.remove(&by_node(address, None));

@@ -22,7 +22,8 @@ use crate::rejects::{self, retry};
 
 const TOPOLOGY_PERIOD: Duration = Duration::from_secs(1);
 
-/// Waits until both servers answer. Fails if they say that waiting will not help.
+/// Waits until Redis and the database answer, and the models are bound. Fails on an error that only
+/// an operator can mend.
 pub async fn start(syncer: &Syncer) -> Result<()> {
     let mut failures = syncer.failures(None, "start-up".to_owned());
     loop {
@@ -37,7 +38,8 @@ pub async fn start(syncer: &Syncer) -> Result<()> {
         let error = match tokio::join!(syncer.prepare_to_write(), redis) {
             (Ok(()), Ok(())) => match review(syncer, &syncer.models).await {
                 Ok(()) => break,
-                // The models that Redis has room for are served, and the others' loops report this.
+                // Redis has no room for some of the models. The rest are served, and the loops of
+                // those left out report the error.
                 Err(error) if error.is_refusal("LIMIT") => break,
                 Err(error) => error,
             },
@@ -54,7 +56,8 @@ pub async fn start(syncer: &Syncer) -> Result<()> {
     Ok(())
 }
 
-/// Runs a loop that can be dropped at any moment, until `stop`.
+/// Spawns a task that runs `work` until `stop` is cancelled. The work must be safe to drop at any
+/// moment.
 fn spawn(
     tasks: &TaskTracker,
     stop: &CancellationToken,
@@ -63,7 +66,7 @@ fn spawn(
     tasks.spawn(stop.clone().run_until_cancelled_owned(work));
 }
 
-/// Serves until `stop`, then waits for the batches in flight.
+/// Runs all jobs until `stop` is cancelled, and then waits for the batches in flight.
 pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     let tasks = TaskTracker::new();
     let s = Arc::clone(syncer);

@@ -1,4 +1,5 @@
-//! Expiring rows. The time column decides, and Redis only says when to look.
+//! Expiring rows in the database. Redis only says when to look at a row, and the row's own time
+//! column decides whether it is due.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -19,15 +20,17 @@ static UTC: TimeZone = TimeZone::UTC;
 /// What a sweep has done about one row.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Swept {
-    /// It has fired, had fired before, or was cancelled; or there is no such row.
+    /// Nothing is left to do: the row has expired now or earlier, its deadline was cancelled, or
+    /// there is no such row.
     Done,
-    /// The time column now says this Unix second.
+    /// The row is not due yet: its time column now says this Unix second.
     Postponed(i64),
     Locked,
     Refused(String),
 }
 
-/// Each column with its value as SQL. Both must have been validated.
+/// Returns each column that `values` names, with its value as an SQL literal. Invalid pairs are
+/// skipped, so the caller must have run [`Table::validate_deadline`].
 fn pairs<'a>(
     table: &'a Table,
     values: &'a BTreeMap<String, Scalar>,
@@ -38,7 +41,7 @@ fn pairs<'a>(
     })
 }
 
-/// The conditions that the columns have these values.
+/// Returns one SQL condition per column, which is true if the column has its given value.
 fn conditions(table: &Table, values: &BTreeMap<String, Scalar>) -> Vec<String> {
     let condition = |(column, value): (&Column, String)| {
         let operand = column.comparison.operand(&table.sql.name(&column.name));
@@ -47,7 +50,8 @@ fn conditions(table: &Table, values: &BTreeMap<String, Scalar>) -> Vec<String> {
     pairs(table, values).map(condition).collect()
 }
 
-/// Those of `set`, and the time for the touched columns that it leaves out.
+/// Returns the SET list that expires a row: the values of the deadline's `set`, and the current
+/// time for each `touch` column that `set` does not name.
 fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
     let sql = table.sql;
     let is_set =
@@ -59,14 +63,16 @@ fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
     set.chain(touched).join(", ")
 }
 
-/// `None` for NULL and for a zero date. A local time that occurs twice is the later: never early.
+/// Reads the field `at` as a time in `zone`, or as `None` if it is NULL or a zero date. A local
+/// time that occurs twice is read as the later one, so that no row expires early.
 fn instant(row: &Row, at: usize, zone: &TimeZone) -> Result<Option<Timestamp>> {
     let text = row.text(at)?;
     if text.is_empty() || text.contains("-00") {
         return Ok(None);
     }
     let time: DateTime = text.parse().map_err(|_| Error::Undecodable("a time is malformed"))?;
-    // The last hours of the year 9999 are out of range, and as good as never.
+    // The last hours of the year 9999 are out of range for a `Timestamp`, and are treated as no
+    // deadline.
     Ok(zone.to_ambiguous_timestamp(time).later().ok())
 }
 
@@ -181,7 +187,8 @@ impl Expiry<'_> {
         Ok((passed.iter().map(|(_, reply)| reply.matched).sum(), refused))
     }
 
-    /// Returns the condition for those of the rows that are still due, and have not expired yet.
+    /// Returns the WHERE condition that matches these rows only while they are still due and have
+    /// not expired yet.
     fn guards(&self, table: &Table, due: &[DueRow]) -> String {
         let latest = due.iter().map(|(_, at)| at.as_str()).max().unwrap_or_default();
         let guards = [
@@ -192,7 +199,8 @@ impl Expiry<'_> {
         guards.into_iter().chain(conditions(table, &self.deadline.only_if)).join(" AND ")
     }
 
-    /// Returns the SQL for a row's deadline, and the zone in which that gives its time.
+    /// Returns the SQL expression for a row's deadline, and the time zone in which to read its
+    /// result.
     fn time_column(&self, table: &Table) -> (String, &TimeZone) {
         let DeadlineConfig { column, zone, .. } = self.deadline;
         let is_instant = table.described.column(column).is_some_and(|c| c.kind == Kind::Instant);

@@ -21,9 +21,10 @@ use expire::{Expiry, Swept};
 use pending::{Entry, PAGE};
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// A row whose expiry has hung is left out for this long, since each try delays the other rows.
+/// How long a row whose expiry has timed out is left out of sweeps. Each try at such a row delays
+/// the other rows.
 const HANGING_PAUSE: Duration = Duration::from_secs(120);
-/// The latest time that `COUNTER.DEADLINE` takes. A later one is as good as none.
+/// The latest Unix second that `COUNTER.DEADLINE` accepts. A later deadline is treated as none.
 const LAST_SECOND: i64 = 253_370_764_800;
 
 /// The sweeps of one model, and what they remember from one to the next.
@@ -34,7 +35,8 @@ struct Sweeper<'a> {
     pending: Pending<'a>,
     /// The rows whose expiry has timed out.
     hanging: Suspects<Vec<u8>>,
-    /// The last page failed or hung. See [`Quota::take`](crate::db::Quota::take).
+    /// Whether the last page failed or hung. If so, the next one asks
+    /// [`Quota::take`](crate::db::Quota::take) for its connection as stuck work.
     is_stuck: bool,
 }
 
@@ -50,7 +52,7 @@ pub async fn sweep_for_ever(syncer: &Syncer, model: &Arc<Model>) {
 }
 
 impl Sweeper<'_> {
-    /// Sweeps all that is due, however many days back. A row that cannot expire is stepped over, so
+    /// Sweeps every deadline that is due, however old. A row that cannot expire is stepped over, so
     /// that it delays only itself, and the last such problem is returned at the end.
     async fn sweep(&mut self) -> Result<()> {
         database_of(self.syncer, self.model).await?;
@@ -119,8 +121,8 @@ impl Sweeper<'_> {
         Ok(job.swept)
     }
 
-    /// Says whether an entry may be removed from Redis. A row whose time has moved gets its new
-    /// deadline first.
+    /// Returns whether a swept entry may be removed from Redis. If the row's time has moved to
+    /// later, this first gives Redis the new deadline.
     async fn is_done(
         &self,
         (id, second): &Entry,
@@ -128,11 +130,13 @@ impl Sweeper<'_> {
         problem: &mut Option<Error>,
     ) -> Result<bool> {
         match swept {
-            // The database's clock is behind that of Redis, so the entry is due again shortly.
+            // The database's clock is behind that of Redis. The entry stays, for the next sweep to
+            // try again.
             Some(Swept::Postponed(later)) if later <= second => {}
             Some(Swept::Postponed(later @ ..=LAST_SECOND)) => {
                 match self.pending.add(id, *later).await {
-                    // Redis may be refusing writes, and the rows that are due must still expire.
+                    // A refusal does not end the sweep, because the rows that are due must expire
+                    // even while Redis takes no writes.
                     Err(error @ Error::Redis(counter_client::Error::Refused { .. })) => {
                         *problem = Some(error)
                     }

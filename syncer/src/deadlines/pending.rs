@@ -13,9 +13,9 @@ pub const PAGE: usize = 250;
 /// A row's id, and the Unix second at which Redis says to look at the row.
 pub type Entry = (Vec<u8>, i64);
 
-/// Some of the deadlines whose time has come.
+/// One page of the deadlines whose time has come.
 pub struct Due {
-    /// How many are due in all.
+    /// How many deadlines are due in all, on this page or not.
     pub overdue: u64,
     /// The page that was asked for, oldest first.
     pub entries: Vec<Entry>,

@@ -21,12 +21,12 @@ use crate::isolate::{Attempt, Job, Left, Plan, work_through};
 use crate::ledger::Counter;
 use crate::table::Table;
 
-/// A smaller batch gains too little from a direct flush.
+/// The fewest counters for which a direct flush is tried. A smaller batch gains too little from it.
 const DIRECT_FROM: usize = 100;
 /// How long a deferred counter stays in Redis before it is leased again.
 const DEFERRED_DELAY: Duration = Duration::from_secs(1);
-/// How long a worker waits for the search that its batch has started. This keeps a backlog of
-/// failing counters from being leased faster than it can be searched.
+/// How long a worker whose batch has failed waits for the slow lane to search it for culprits. The
+/// wait keeps failing counters from being leased faster than they can be searched.
 const SEARCH_WAIT: Duration = Duration::from_secs(1);
 
 /// One lease, with what is needed to flush it.
@@ -35,19 +35,20 @@ pub struct Batch {
     pub syncer: Arc<Syncer>,
     pub model: Arc<Model>,
     pub lease: FlushLease,
-    /// The node has many more dirty counters than this batch.
+    /// Whether the model has many more dirty counters on the node than this batch.
     pub is_backlog: bool,
-    /// Added to the delay of what is given back. It grows with the number of such counters, so that
-    /// retrying them never crowds out the rest.
+    /// An extra delay for the counters that are given back to Redis. It grows with the number of
+    /// counters that are leased or delayed already, so that retrying them never crowds out the
+    /// rest.
     pub extra_delay: Duration,
 }
 
-/// The flush of some counters of a batch, each transaction with its ACK.
+/// The [`Job`] that flushes counters of a batch, and sends an ACK after each transaction.
 pub struct Flush<'a> {
     batch: &'a Batch,
-    /// Only the first attempt at a fresh batch may be a direct flush.
+    /// Whether the next attempt may be a direct flush. Only the first attempt at a fresh batch may.
     may_be_direct: bool,
-    /// Counters that were passed over, because another transaction has their row.
+    /// The counters that were passed over because another transaction has locked their row.
     pub locked: Vec<Counter>,
 }
 
@@ -97,7 +98,8 @@ impl Batch {
     /// Remembers what a flush of these counters has left undone, and adjusts the batch size to it.
     pub fn learn(&self, counters: &[Counter], left: &Left, plan: Plan) {
         let mut memory = self.memory();
-        // After a wait for a lock, a smaller part may pass only because the lock is gone.
+        // The batch size shrinks only if no lock was waited for. Otherwise a smaller part may have
+        // passed just because the lock was gone.
         if let Some(size) = left.fitting_size
             && plan.locking == Locking::Skip
         {
@@ -134,8 +136,8 @@ impl Batch {
         }
     }
 
-    /// Sends the ACK for the settled counters. Before that, it invalidates the cached values that the
-    /// ACK will not correct. In that order, both are done again if this syncer dies between them.
+    /// Invalidates the cached values that the ACK will not correct, and then sends the ACK for the
+    /// settled counters. In that order, both steps are done again if this syncer dies between them.
     async fn acknowledge(
         &self,
         session: &mut Session,
@@ -143,7 +145,8 @@ impl Batch {
         mut outdated: Vec<Key>,
     ) -> Result<()> {
         let (syncer, node) = (&self.syncer, &self.lease.node.address);
-        // The ACK goes to the former primary, so its successor would not hear of the flush.
+        // An ACK to a former primary does not reach its successor, so the successor's cached values
+        // must be invalidated.
         if syncer.router.is_former(node) {
             outdated.extend(settled.iter().map(|(counter, _)| counter.key.clone()));
         }
@@ -162,8 +165,8 @@ impl<'a> Flush<'a> {
         Self { batch, may_be_direct: false, locked: Vec::new() }
     }
 
-    /// Writes the counters by a direct flush if that is worth a try and passes, and otherwise by the
-    /// ordinary one.
+    /// Writes the counters by a direct flush if that is worth a try and passes, and otherwise by
+    /// the ordinary one.
     async fn write(&mut self, on: Attempt<'_>, counters: &[Counter]) -> Result<Flushed> {
         let Batch { lease, is_backlog, .. } = self.batch;
         if std::mem::take(&mut self.may_be_direct)

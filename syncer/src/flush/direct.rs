@@ -1,9 +1,9 @@
-//! A flush that sends its UPDATE without first reading the rows. That saves up to half of the
-//! database's work, and serves the usual batch: every row is there, free, and takes its delta;
-//! or every row is new.
+//! The direct flush, which sends its UPDATE without first reading the rows. That saves up to half
+//! of the database's work. It serves the usual batch, in which either every row exists, is unlocked
+//! and takes its delta, or every row is new.
 //!
-//! On any surprise it rolls back, and the ordinary flush sorts the batch out. It is as safe from
-//! doubling as that one, as both look at the ledger again under its lock before they commit.
+//! On any surprise the direct flush rolls back, and the ordinary flush sorts the batch out. Neither
+//! can apply a delta twice, as both check the ledger again under its lock before they commit.
 
 use counter_protocol::DeltaId;
 use itertools::Itertools;
@@ -19,8 +19,9 @@ use crate::table::Table;
 const SURPRISE: Error = Error::Overtaken("the batch needs the ordinary flush");
 
 impl Table {
-    /// Whether the count of matched rows proves that each delta was added. MySQL's UPDATE returns no
-    /// new values for Redis to cache, so there it is used only for a `backlog`.
+    /// Returns whether this table allows a direct flush, which needs the count of matched rows to
+    /// prove that each delta was added. MySQL's UPDATE returns no new values for Redis to cache, so
+    /// there a direct flush is used only for a large `backlog`.
     pub fn suits_direct_flush(&self, backlog: bool) -> bool {
         (self.sql.keywords().update_returns_rows || backlog && !self.keyed.compares_loosely())
             && self.model.unique
@@ -29,7 +30,8 @@ impl Table {
     }
 }
 
-/// Whether the batch's first row needs inserting. If it does, all may, as in a table of days at midnight.
+/// Returns whether the batch's first row needs inserting. If it does, all rows may be new, as in a
+/// table of daily counts just after midnight.
 async fn looks_new(session: &mut Session, cells: &Cells<'_>, writes: &[Write]) -> Result<bool> {
     let table = cells.table;
     let Some(first) = writes.first() else { return Ok(false) };
@@ -40,9 +42,10 @@ async fn looks_new(session: &mut Session, cells: &Cells<'_>, writes: &[Write]) -
     Ok(matches!(table.locate(session, id, &[], Locking::None).await?[..], [Located::Missing]))
 }
 
-/// An UPDATE that waits while it holds other rows could deadlock the application. Oracle MySQL has
-/// none that fails at once on a lock, so there this locks the rows with SKIP LOCKED, and gives up
-/// unless it got them all. Returns how to send the UPDATE.
+/// Makes sure that the UPDATE will not wait for a lock, and returns the `Locking` to send it with.
+/// An UPDATE that waits while it keeps other rows locked could deadlock the application. Oracle
+/// MySQL has no UPDATE that fails at once on a lock, so there the rows are first locked with SKIP
+/// LOCKED, and the call fails unless it gets them all.
 async fn prepare_not_to_wait(
     session: &mut Session,
     cells: &Cells<'_>,
@@ -60,8 +63,9 @@ async fn prepare_not_to_wait(
     if locked == ids.len() { Ok(Locking::Skip) } else { Err(SURPRISE) }
 }
 
-/// `None` if nothing was written, and the batch needs the ordinary [flush](super::transaction::flush). An outcome
-/// without a value is that of a column which was not read.
+/// Tries to settle the counters by a direct flush. Returns `None` if nothing was written, and the
+/// batch needs the ordinary [flush](super::transaction::flush). An outcome has no value if its
+/// column was not read.
 pub async fn flush_directly(
     session: &mut Session,
     table: &Table,
@@ -83,7 +87,8 @@ pub async fn flush_directly(
     let (model, ids) = (&table.model.name, ids_of(counters));
     let work = async |session: &mut Session| {
         let ledger = ledger::read(session, model, &[&ids, witnesses].concat()).await?;
-        // A delta that is settled may have been rejected, so it must not pass as added.
+        // A delta that the ledger already has may have been rejected, so it must not be
+        // acknowledged as added. The ordinary flush handles that case, and a missing witness too.
         if ids.iter().any(|id| ledger.contains(*id))
             || !witnesses.iter().all(|id| ledger.contains(*id))
         {

@@ -1,4 +1,5 @@
-//! Flushing what is pending now, and no more: for `drain`, and at shutdown.
+//! Flushing the deltas that are pending now, and no later ones. The `drain` and `recount` commands,
+//! the shutdown and the handover do that.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,7 +22,8 @@ use crate::redis::Shard;
 
 const TOO_SLOW: &str = "not flushed in time: stuck, leased elsewhere, or too many";
 
-/// Counters that are still pending, or a node that could not be asked.
+/// What a drain has left: one model's pending counters on a node, or a node that could not be
+/// asked.
 #[derive(Debug, Clone, Serialize)]
 pub struct Unsettled {
     pub node: Option<String>,
@@ -30,7 +32,8 @@ pub struct Unsettled {
     pub reason: String,
     #[serde(skip)]
     oldest: Option<u64>,
-    /// Waiting will not settle it.
+    /// Whether waiting cannot help, because the model is not configured or is bound to another
+    /// database.
     #[serde(skip)]
     hopeless: bool,
 }
@@ -38,9 +41,10 @@ pub struct Unsettled {
 /// One attempt to settle all that is pending when it starts. Later increments are left in Redis.
 pub struct Drain<'a> {
     syncer: &'a Arc<Syncer>,
-    /// Each node's mark when it was first seen.
+    /// Each node's backlog mark when the drain first saw it. Only deltas up to that mark are waited
+    /// for.
     marks: Mutex<BTreeMap<Address, u64>>,
-    /// The flushers by node and model, between their rounds.
+    /// The flusher for each node and model, which is kept here between its rounds.
     flushers: Mutex<BTreeMap<(Address, String), Flusher>>,
     unsettled: Mutex<Vec<Unsettled>>,
 }
@@ -60,14 +64,16 @@ impl<'a> Drain<'a> {
         }
     }
 
-    /// What the last full look at the nodes found.
+    /// Returns what was still unsettled at the last complete pass over the nodes.
     pub fn unsettled(&self) -> Vec<Unsettled> {
         self.unsettled.lock().clone()
     }
 
-    /// Runs until nothing is left, until nothing has moved for `patience`, or until `stop`.
+    /// Flushes until nothing is left, until nothing has moved for `patience`, or until `stop` is
+    /// cancelled.
     pub async fn run(&self, patience: Duration, stop: &CancellationToken) {
-        // Former primaries go first, as theirs is the fuller copy of a delta that two nodes have.
+        // Former primaries are drained first. If two nodes have the same delta, the former
+        // primary's copy includes more increments.
         let mut stranded = Vec::new();
         if self.syncer.primaries().await.is_ok() {
             for node in handover::former_primaries(self.syncer).await {
@@ -82,8 +88,9 @@ impl<'a> Drain<'a> {
         self.syncer.slow_lane.tasks.wait().await;
     }
 
-    /// Makes passes over all primaries, or `only` over one former primary. The passes over a former
-    /// primary end at once if it becomes a replica, or does not answer.
+    /// Makes passes over all primaries, or over the one former primary in `only`, until the drain
+    /// is done or gives up. The passes over a former primary end at once if it becomes a replica or
+    /// does not answer.
     pub async fn run_passes(
         &self,
         only: Option<&Shard>,
@@ -123,7 +130,8 @@ impl<'a> Drain<'a> {
         }
     }
 
-    /// Makes one round for each model of a node. Returns what was pending before the rounds.
+    /// Runs one round of flushes for each model of a node. Returns what was pending before the
+    /// rounds.
     async fn pass(&self, node: &Shard, stop: &CancellationToken) -> Vec<Unsettled> {
         let backlog = &match node.backlog(None).await {
             Ok(backlog) if backlog.primary => backlog,

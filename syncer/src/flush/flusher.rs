@@ -17,9 +17,11 @@ use crate::redis::{Backlog, Shard};
 
 /// How long a round works before it looks at the schedule and the backlog again.
 const ROUND: Duration = Duration::from_secs(2);
-/// How often to look for counters that are locked, or in another syncer's lease.
+/// How long a flusher waits before it looks again for counters that were locked, or in another
+/// syncer's lease.
 pub const RECHECK: Duration = Duration::from_millis(200);
-/// From this many dirty counters on, a flush need not read its columns back.
+/// The number of dirty counters from which a model counts as having a backlog. A flush may then
+/// skip reading its columns back.
 const BACKLOG: u64 = 50_000;
 const DELAY_PER_WAITING_COUNTER: Duration = Duration::from_micros(50);
 const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
@@ -29,7 +31,8 @@ pub struct Flusher {
     syncer: Arc<Syncer>,
     model: Arc<Model>,
     node: Shard,
-    /// The last round ended with work left and no error.
+    /// Whether the last round ran out of time without an error, so that the next can start all
+    /// workers at once.
     in_full_flow: bool,
 }
 
@@ -43,8 +46,8 @@ impl Flusher {
         }
     }
 
-    /// At each tick, flushes what is pending then. What fails is retried without waiting for the
-    /// next.
+    /// Flushes what is pending at each tick of the model's schedule, until `stop` is cancelled. A
+    /// failed flush is retried without waiting for the next tick.
     pub async fn run(mut self, stop: CancellationToken) {
         let (syncer, config) = (Arc::clone(&self.syncer), Arc::clone(&self.model.config));
         let mut failures = syncer.failures(Some(&self.node), format!("flush of {}", config.name));
@@ -57,7 +60,8 @@ impl Flusher {
                     next_tick = Instant::now() + config.schedule.until_next();
                     mark = Some(backlog.mark);
                 }
-                // At the start, only what has already waited for an interval is due.
+                // Before the first tick, only the deltas that have already waited for a whole
+                // interval are due.
                 let mark = *mark.get_or_insert(match config.schedule {
                     Schedule::Every(interval) => {
                         backlog.mark.saturating_sub(interval.as_micros() as u64)
@@ -80,7 +84,8 @@ impl Flusher {
         }
     }
 
-    /// Flushes deltas up to the mark, for a bounded time. Returns whether it leased any.
+    /// Flushes the deltas up to the backlog `mark`, for a bounded time. Returns whether any were
+    /// leased.
     pub async fn round(
         &mut self,
         backlog: &Backlog,
@@ -124,12 +129,13 @@ impl Flusher {
         self.model.flush.memory.lock().batch_size.get().min(backlog.max_batch)
     }
 
-    /// Returns how many counters it leased.
+    /// Leases one batch and settles it. Returns how many counters were leased.
     async fn batch(&self, backlog: &Backlog, mark: u64) -> Result<usize> {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
         let database = binding::database_of(syncer, &self.model).await?;
         let is_stuck = self.model.flush.memory.lock().is_stuck;
-        // The database first: while it is away, nothing is leased.
+        // The database session is opened before the lease is taken, so that nothing is leased while
+        // the database is away.
         let mut session = syncer.database.session_in(&syncer.budget.flushes, is_stuck).await?;
         let (count, time) = (self.count(backlog), syncer.config.lease);
         let drain =

@@ -21,27 +21,27 @@ static LESSEE: LazyLock<String> = LazyLock::new(|| {
     format!("counter-syncer {} on {}", std::process::id(), host.trim())
 });
 
-/// A flush lease that this syncer holds.
+/// A lease on some dirty counters, which this syncer has taken in order to flush them.
 #[derive(Clone)]
 pub struct FlushLease {
     pub node: Shard,
-    /// Deltas that the ledger must have, if it is the right one.
+    /// The witnesses of the model's binding. The right database has all of them in its ledger.
     pub witnesses: Vec<DeltaId>,
     token: String,
     ack_size: usize,
     pub protocol: Protocol,
 }
 
-/// Counters that are given back unsettled.
+/// Counters to give back to Redis unsettled, with the cause and the delay before their next lease.
 pub struct Refusal<'a> {
-    /// If empty, all counters that are left in the lease.
+    /// The counters to give back. An empty list means all that are left in the lease.
     pub keys: Vec<&'a Key>,
     pub delay: Duration,
     pub cause: String,
 }
 
 impl<'a> Refusal<'a> {
-    /// One for each distinct delay and cause.
+    /// Groups the counters into one refusal for each distinct delay and cause.
     pub fn grouped(counters: impl IntoIterator<Item = (&'a Key, Duration, String)>) -> Vec<Self> {
         let groups =
             counters.into_iter().map(|(key, delay, cause)| ((delay, cause), key)).into_group_map();
@@ -49,16 +49,16 @@ impl<'a> Refusal<'a> {
     }
 }
 
-/// Counters per ACK, when this many are dirty. Redis serves other clients between two ACKs. A large
-/// backlog gets smaller ones: as it drains, Redis's table of TTLs doubles several times, and just
-/// after each doubling a counter costs ten times as much.
+/// Returns how many counters to put in one ACK, when `dirty` counters are pending. Redis serves
+/// other clients between two ACKs. A large backlog gets smaller ACKs: as it drains, Redis's table
+/// of TTLs doubles several times, and just after each doubling a counter costs ten times as much.
 pub fn ack_size(dirty: u64) -> usize {
     if dirty < 250_000 { 250 } else { 100 }
 }
 
 impl FlushLease {
-    /// Leases up to `count` counters of a model whose oldest delta is at or below the mark. If a
-    /// `database` is named, the node refuses a model that is bound to another.
+    /// Leases up to `count` counters of a model, among those whose oldest delta is at or below the
+    /// backlog `mark`. If a `database` is named, the node refuses a model that is bound to another.
     pub async fn take(
         node: &Shard,
         backlog: &Backlog,
@@ -104,7 +104,8 @@ impl FlushLease {
             } else {
                 unpacked_ack(&mut ack, &self.node, chunk);
             }
-            // A second try on a new connection saves waiting for the lease to lapse.
+            // A failed ACK is sent once more, on a new connection, which saves waiting for the
+            // lease to lapse.
             let mut reply = self.node.call(&ack).await;
             if reply.is_err() {
                 reply = self.node.call(&ack).await;
@@ -114,13 +115,15 @@ impl FlushLease {
         Ok(())
     }
 
-    /// It cannot fail: what is not given back lapses.
+    /// Gives counters back to Redis unsettled. A failure is only logged, because the lease lapses
+    /// by itself.
     pub async fn nack(&self, refusals: &[Refusal<'_>]) {
         let Some(mut size) = refusals.iter().map(|refusal| refusal.keys.len().max(1)).max() else {
             return;
         };
         let mut outcome = self.nack_in_parts(refusals, size).await;
-        // The counters that were given back have left the lease, so naming them again does nothing.
+        // If Redis refuses the size, everything is sent again in smaller parts. That is harmless
+        // for the counters that were given back already, as they have left the lease.
         while let Some(limit) = lower_limit(&outcome, size) {
             size = limit;
             outcome = self.nack_in_parts(refusals, size).await;
@@ -130,7 +133,7 @@ impl FlushLease {
         }
     }
 
-    /// Sends commands of at most `size` keys, in one round trip.
+    /// Sends the refusals as NACKs of at most `size` keys each, in one round trip.
     async fn nack_in_parts(&self, refusals: &[Refusal<'_>], size: usize) -> Result<()> {
         let mut nacks = Pipeline::with_capacity(refusals.len());
         for Refusal { keys, delay, cause } in refusals {

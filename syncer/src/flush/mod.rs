@@ -1,9 +1,9 @@
 //! The flush: adding the deltas of dirty counters to their columns, exactly once.
 //!
 //! A [`Flusher`] per model and node takes a [`lease`] of counters as one [`batch`]. The batch is
-//! written by a [`transaction`], or a [`direct`] flush, and then acknowledged. Counters that fail or
-//! whose row is locked go to the [`slow_lane`]. A [`Drain`] runs the flushers once, until all that
-//! was pending is settled.
+//! written by a [`transaction`], or a [`direct`] flush, and then acknowledged. Counters that fail
+//! or whose row is locked go to the [`slow_lane`]. A [`Drain`] runs the flushers once, until all
+//! that was pending is settled.
 
 mod batch;
 mod direct;
@@ -43,12 +43,13 @@ pub struct FlushState {
     retrying_tasks: Arc<Semaphore>,
 }
 
-/// What a model's earlier flushes have taught.
+/// What a model's earlier flushes have learnt, for the next ones to use.
 struct Memory {
     suspects: Suspects<Key>,
     batch_size: BatchSize,
     direct_tries: DirectTries,
-    /// The last batch failed or hung. See [`Quota::take`](crate::db::Quota::take).
+    /// Whether the last batch failed or hung. If so, the next one asks
+    /// [`Quota::take`](crate::db::Quota::take) for its connection as stuck work.
     is_stuck: bool,
 }
 

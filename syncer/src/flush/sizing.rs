@@ -2,11 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-/// If batches were too big twice within a minute, their size stays down for this long. Once may be
-/// chance, as two lost connections look the same.
+/// How long the batch size stays down after it has shrunk twice within a minute. A single time may
+/// be chance, because two lost connections look like a batch that is too big.
 const GROWTH_PAUSE: Duration = Duration::from_secs(10);
 
-/// Counters per transaction. It shrinks to what the server's limits let through, and grows back.
+/// The number of counters per transaction. It shrinks to what the server's limits let through, and
+/// grows back.
 pub struct BatchSize {
     now: usize,
     configured: usize,
@@ -37,8 +38,8 @@ impl BatchSize {
     }
 }
 
-/// Whether a direct flush is worth a try. A table where they keep failing, as for deleted or locked
-/// rows, gets one for every 64 batches.
+/// The back-off for direct flushes. On a table where they keep failing, as for deleted or locked
+/// rows, up to 64 batches are skipped between two tries.
 #[derive(Default)]
 pub struct DirectTries {
     to_skip: u32,

@@ -1,4 +1,5 @@
-//! The slow lane: counters of a lease that have failed before, or whose row is locked.
+//! The slow lane: background tasks that retry the counters of a lease that have failed or whose row
+//! is locked, so that they do not delay the healthy ones.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,9 +19,11 @@ use crate::ledger::Counter;
 
 const LOCKED_DELAY: Duration = Duration::from_millis(200);
 const LOCKED: &str = "its row is locked by another transaction";
-/// A culprit is tried again after a tenth of the time that it has been failing, within these.
+/// The shortest and the longest delay before a culprit is tried again. Between them, the delay is a
+/// tenth of the time that the counter has been failing.
 const CULPRIT_DELAY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(30)];
-/// Pauses before locked rows are tried again. Most locks, another worker's among them, are brief.
+/// The pauses before locked rows are tried again. They are short because most locks are, including
+/// those of other workers.
 const BRIEF_PAUSES_MS: [u64; 3] = [10, 30, 80];
 const SEARCH_BUDGET: Duration = Duration::from_secs(2);
 const WAITING_BUDGET: Duration = Duration::from_secs(1);
@@ -32,13 +35,14 @@ const QUEUE_BUDGET: Duration = Duration::from_secs(1);
 pub struct SlowLane {
     /// The running tasks. They still have leases, so a drain waits for them.
     pub(super) tasks: TaskTracker,
-    /// Locked while a row that has hung before is given the full time for its statement.
+    /// The lock that a task keeps while it retries a row that has timed out before, so that only
+    /// one such row is tried at a time.
     hanging_row: tokio::sync::Mutex<()>,
 }
 
 impl Batch {
-    /// Starts a task for the counters, or gives them back if the lane is full. `failure` is what
-    /// has just made some of them suspects.
+    /// Starts a slow-lane task for the counters, or gives them back to Redis if the slow lane is
+    /// full. `failure` is the error that has just made some of them suspects.
     pub async fn hand_over(
         self,
         suspects: Vec<Counter>,
@@ -49,7 +53,8 @@ impl Batch {
         if keys.is_empty() {
             return None;
         }
-        // Healthy counters among the suspects must not queue behind those known to be stuck.
+        // Suspects that have not failed on their own may be healthy. They get separate permits, so
+        // that they do not queue behind counters that are known to be stuck.
         let has_unproven = suspects.iter().any(|counter| self.proven(&counter.key).is_none());
         let FlushState { searching_tasks, retrying_tasks, .. } = &self.model.flush;
         let permits = if has_unproven { searching_tasks } else { retrying_tasks };
@@ -63,7 +68,8 @@ impl Batch {
             if let Some(error) = &outage {
                 self.syncer.metrics.error(error);
             }
-            // Those that were settled have left the lease, so naming them does nothing.
+            // All keys are given back. That does nothing to the settled counters, which have left
+            // the lease.
             self.give_back(&keys, outage.or(failure).as_ref()).await;
             drop(permit);
         }))
@@ -73,7 +79,8 @@ impl Batch {
         self.memory().suspects.proven(key).cloned()
     }
 
-    /// `None` if the slow lane stays full.
+    /// Returns a database session from the slow lane's quota, or `None` if no place becomes free in
+    /// time.
     async fn slow_session(&self, is_stuck: bool) -> Result<Option<Session>> {
         let place = self.syncer.budget.slow_lane.take(is_stuck);
         match tokio::time::timeout(QUEUE_BUDGET, place).await {
@@ -82,8 +89,8 @@ impl Batch {
         }
     }
 
-    /// Flushes what it can of the counters, in three steps: a search among the suspects, a few quick
-    /// retries of the locked rows, and a wait for each row that is still locked or slow.
+    /// Flushes what it can of the counters, in three steps: a search among the suspects, a few
+    /// quick retries of the locked rows, and a wait for each row that is still locked or slow.
     async fn work_slowly(
         &self,
         suspects: Vec<Counter>,
@@ -143,8 +150,9 @@ impl Batch {
         Ok(())
     }
 
-    /// A row's counters together, and known culprits last. Otherwise at random, so that searches
-    /// that run out of time do not all end at the same place.
+    /// Orders the suspects for a search, with each row's counters together and known culprits last.
+    /// The order is otherwise random, so that searches that run out of time do not all end at the
+    /// same place.
     fn in_search_order(&self, suspects: Vec<Counter>) -> Vec<Counter> {
         let mut rows = suspects
             .into_iter()
@@ -166,8 +174,9 @@ impl Batch {
         let plan = Plan { locking, size, search_for: Some(SEARCH_BUDGET) };
         let mut flush = Flush::new(self);
         let left = work_through(&self.model, session, &mut flush, counters, plan).await?;
-        // A suspect whose row is merely locked now is reported as locked. But a row that hangs may be
-        // locked by our own last attempt at it, and must stay out of the healthy batches.
+        // A counter whose row is merely locked stops being a suspect, and is reported as locked.
+        // But one that has timed out stays a suspect, out of the healthy batches: the lock may be
+        // that of this syncer's own last attempt.
         let mut cleared = flush.locked.iter().map(|counter| &counter.key).collect_vec();
         cleared.retain(|key| !matches!(self.proven(key), Some(Error::Timeout)));
         self.memory().suspects.clear(cleared.into_iter());
@@ -175,7 +184,8 @@ impl Batch {
         Ok(flush.locked)
     }
 
-    /// `failure` is the cause for the suspects that have none of their own.
+    /// Gives the counters back to Redis, each with a delay and a cause. `failure` is the cause for
+    /// the suspects that have not failed on their own.
     async fn give_back(&self, keys: &[Key], failure: Option<&Error>) {
         let refusals = {
             let Memory { suspects, .. } = &*self.memory();

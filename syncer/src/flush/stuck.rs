@@ -1,4 +1,4 @@
-//! Naming the counters whose flush is not getting through.
+//! Listing and logging the stuck counters, whose flush keeps failing.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -11,7 +11,7 @@ use crate::daemon::Syncer;
 use crate::error::{Error, Result, printable};
 use crate::redis::{Backlog, Fields, Shard};
 
-/// Stuck counters that are named, per model and node.
+/// The most stuck counters that are listed by name, per model and node.
 pub const STUCK_LISTED: usize = 10;
 
 /// The stuck counters of one model on one node.
@@ -26,18 +26,18 @@ pub struct Stuck {
 #[derive(Serialize)]
 pub struct StuckCounter {
     pub node: String,
-    /// Escaped.
+    /// The counter's key in Redis, with unprintable bytes escaped.
     pub key: String,
-    /// `None` if it exceeds 64 bits.
+    /// The sum of the counter's pending deltas, or `None` if that exceeds 64 bits.
     pub amount: Option<i64>,
-    /// Of its oldest delta.
+    /// The age of the counter's oldest delta, in milliseconds.
     pub age_ms: u64,
     pub cause: String,
     #[serde(skip)]
     pub lasting: bool,
 }
 
-/// By model. A model that has none may be left out.
+/// Returns a node's stuck counters, by model. A model that has none may be left out.
 pub async fn list(node: &Shard, backlog: &Backlog) -> Result<BTreeMap<String, Stuck>> {
     if !backlog.protocol.lists_counters() || backlog.dirty() == 0 {
         return Ok(BTreeMap::new());
@@ -72,7 +72,8 @@ pub async fn list(node: &Shard, backlog: &Backlog) -> Result<BTreeMap<String, St
     Ok(models)
 }
 
-/// The oldest stuck counters of the configured models. Nodes that do not answer are left out.
+/// Returns the oldest stuck counters of the configured models. Nodes that do not answer are left
+/// out.
 pub async fn oldest(syncer: &Syncer) -> Vec<StuckCounter> {
     let ask = async |node: &Shard| list(node, &node.backlog(None).await?).await;
     let nodes = syncer.primaries().await.unwrap_or_default();
@@ -83,7 +84,8 @@ pub async fn oldest(syncer: &Syncer) -> Vec<StuckCounter> {
     counters.sorted_by_key(|counter| std::cmp::Reverse(counter.age_ms)).take(STUCK_LISTED).collect()
 }
 
-/// Logs each of a node's oldest stuck counters once, and once that a model has none left.
+/// The keys of a node's stuck counters that have been logged, by model. With it, each counter is
+/// logged once, and so is a model's recovery.
 #[derive(Default)]
 pub struct StuckLog(BTreeMap<String, BTreeSet<String>>);
 

@@ -19,21 +19,22 @@ use crate::rejects::{self, Reason, Reject};
 /// What a flush has committed.
 #[derive(Default)]
 pub struct Flushed {
-    /// What became of each counter, in the order of the batch.
+    /// The outcome for each counter, in the order of the batch.
     pub outcomes: Vec<Outcome>,
-    /// By position, the counters whose id the table spells otherwise, each with its stored key.
+    /// The stored key of each counter whose id the table spells otherwise, by the counter's
+    /// position in the batch.
     pub stored_keys: BTreeMap<usize, Key>,
-    /// This is set if counters were deferred because the rejects table cannot hold their ids.
+    /// The reason, if counters were deferred because the rejects table cannot hold their long ids.
     pub narrow_rejects: Option<NarrowRejects>,
     pub tally: Tally,
     pub rows: u64,
-    /// It was a direct flush, so a column may have been added to without being read.
+    /// Whether this was a direct flush, which may add to a column without reading its value.
     pub is_direct: bool,
 }
 
-/// Settles the new deltas of one model's counters in one transaction. If that fails, even in COMMIT,
-/// it is safe to run again. A ledger that lacks one of the `witnesses` is not written to, because
-/// this flush would soon replace them, and so hide that the database has lost flushes.
+/// Settles the new deltas of one model's counters in one transaction. The call is safe to repeat
+/// after any failure, even one in COMMIT. It fails if the ledger lacks one of the `witnesses`,
+/// because this flush's ACK would replace them, and so hide that the database has lost flushes.
 pub async fn flush(
     on: Attempt<'_>,
     counters: &[Counter],
@@ -42,8 +43,8 @@ pub async fn flush(
     let Attempt { session, table, locking, started } = on;
     let model = &table.model.name;
     let work = async |session: &mut Session| {
-        // The rows are locked before the ledger is read: whoever applied one of these deltas before
-        // us has committed by the time we have its row.
+        // The rows are locked before the ledger is read. Any flush that applied one of these deltas
+        // earlier has then committed, so the ledger shows it.
         let mut cells =
             Cells::find(session, table, counters.iter().map(|c| &c.key), locking).await?;
         let ledger = ledger::read(session, model, &[&ids_of(counters), witnesses].concat()).await?;
@@ -77,10 +78,11 @@ pub async fn reject_all(
     session.transaction(work).await
 }
 
-/// Adds to each cell what its counter is owed. Returns the outcomes, and how many rows were written.
+/// Adds to each cell what its counter is owed. Returns the outcomes, and how many rows were
+/// written.
 ///
-/// A counter that its column would refuse is deferred instead, if it has a reject that is still to be
-/// retried. Otherwise an unlike could underflow only because the like before it is in the rejects.
+/// A counter that its column would refuse is deferred instead, if it has a reject that is still to
+/// be retried. Otherwise a -1 could underflow only because the +1 before it is in the rejects.
 async fn apply(
     session: &mut Session,
     cells: &mut Cells<'_>,
@@ -102,7 +104,7 @@ async fn apply(
     Ok((outcomes, rows))
 }
 
-/// Keeps only the positions whose counter has a reject that the syncer will retry unasked.
+/// Returns only the positions whose counter has a reject that the syncer will retry automatically.
 async fn awaiting_retry(
     session: &mut Session,
     counters: &[Counter],

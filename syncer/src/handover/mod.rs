@@ -1,12 +1,13 @@
-//! Rescuing what is counted on a former primary.
+//! The handover: rescuing the increments that a former primary takes after a failover.
 //!
 //! After a failover, the former primary takes writes until it is made a replica, and then discards
 //! them. Sentinel needs about ten seconds for that, and some clients stay until then. So the syncer
 //! *retires* such a node, which makes it refuse counter writes, and drains it for as long as it is
 //! there.
 //!
-//! The successor is served only after the first of those drains. By then the former primary's fuller
-//! copy of a delta is in the ledger, and a value that is loaded includes all that was counted there.
+//! The successor is served only after the first of those drains. By then the former primary's
+//! fuller copy of a delta is in the ledger, and a value that is loaded includes all that was
+//! counted there.
 
 mod role;
 
@@ -29,12 +30,13 @@ use crate::flush::{Drain, Unsettled};
 use crate::redis::Shard;
 use role::{ANSWER_TIME, NodeRole, ask, candidates, role_of, slot_owners};
 
-/// The longest that a successor waits to be served.
+/// The longest that a new primary waits to be served while its predecessor is drained.
 const LONGEST_HANDOVER: Duration = Duration::from_secs(5);
-/// The first drain ends early if nothing has moved for this long.
+/// A drain of a former primary ends early if nothing has moved for this long.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 const DRAIN_PERIOD: Duration = Duration::from_millis(50);
-/// How long a node is looked for that does not answer. It may only be frozen, or cut off.
+/// How long the syncer keeps asking a node that does not answer. The node may only be frozen, or
+/// cut off.
 const SEARCH_TIME: Duration = Duration::from_secs(600);
 const RETIREMENT: Duration = Duration::from_secs(3);
 const RENEWAL_PERIOD: Duration = Duration::from_millis(500);
@@ -55,8 +57,9 @@ impl Handovers {
         Self { syncer, tasks, stop, running: Arc::default() }
     }
 
-    /// Attends to the former primaries after a change of the layout, in which the syncer has `left`
-    /// those nodes. The returned token is cancelled when new primaries may be served.
+    /// Starts a handover for each node that may be a former primary, after the primaries have
+    /// changed. `left` lists the nodes that the syncer has just stopped serving. The returned token
+    /// is cancelled when the new primaries may be served.
     pub fn begin(&self, left: Vec<Address>) -> CancellationToken {
         let (all_done, all) = (CancellationToken::new(), self.clone());
         let done = all_done.clone().drop_guard();
@@ -71,7 +74,8 @@ impl Handovers {
         all_done
     }
 
-    /// Starts the handover of one node, unless it is running. Returns its token.
+    /// Starts the handover of one node, unless it is running already. Returns the token that is
+    /// cancelled once the node's successor need not wait.
     fn attend(&self, address: &Address, was_served: bool) -> CancellationToken {
         let start = || {
             let (Self { syncer, stop, running, .. }, done) =
@@ -98,7 +102,7 @@ fn warn_of(left: &Unsettled) {
 struct Handover {
     syncer: Arc<Syncer>,
     node: Shard,
-    /// Cancelled once the successor need not wait any longer.
+    /// The token that is cancelled once the node's successor need not wait any longer.
     done: CancellationToken,
     stop: CancellationToken,
 }
@@ -123,7 +127,8 @@ impl Handover {
         tracing::info!(node = %address, "done with a former primary");
     }
 
-    /// Returns the history of [`NodeRole::Former`], if the node is found to be that.
+    /// Asks the node until its role is known. Returns the replication id from [`NodeRole::Former`]
+    /// if it is a former primary, and otherwise `None`.
     async fn find(&self, mut was_served: bool) -> Option<Option<String>> {
         let give_up = Instant::now() + SEARCH_TIME;
         while Instant::now() < give_up {
@@ -132,15 +137,17 @@ impl Handover {
                 NodeRole::Other => break,
                 NodeRole::Unknown => self.done.cancel(),
             }
-            // It may come back from an older state on disk, which only its history would show.
+            // A silent node may restart from an older state on disk. So having been served no
+            // longer counts, and only its replication id can show that it is a former primary.
             was_served = false;
             sleep(ANSWER_TIME).await;
         }
         None
     }
 
-    /// Returns whether the node now refuses writes. In a cluster, it is enough that another node has
-    /// its slots. Sentinels must agree, so that no single one can stop a healthy primary.
+    /// Tells the node to refuse counter writes for a while, and returns whether it does. In a
+    /// cluster, it is enough that another node has its slots. Under Sentinel, a majority must agree
+    /// that it was replaced, so that no single sentinel can stop a healthy primary.
     async fn retire(&self, history: Option<&str>) -> bool {
         let Some(history) = history else { return false };
         if let Some(sentinels) = self.syncer.router.sentinels()

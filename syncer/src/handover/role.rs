@@ -10,21 +10,23 @@ use crate::daemon::Syncer;
 use crate::error::Error;
 use crate::redis::{Backlog, Shard};
 
-/// How long a node gets to answer. One that has failed must not keep its successor waiting.
+/// How long a node may take to answer. The time is short, so that a failed node does not keep its
+/// successor waiting.
 pub const ANSWER_TIME: Duration = Duration::from_secs(1);
 
-/// What a look at a node finds.
+/// What a node that may be a former primary turns out to be.
 pub enum NodeRole {
-    /// It is a primary, and a node that now has its slots was promoted from it. This has its
-    /// replication id, unless its module is too old to tell.
+    /// The node is still a primary, but a replica that was promoted from it now has its slots. The
+    /// value is the node's replication id, unless its module is too old to tell.
     Former(Option<String>),
-    /// It is a replica, or a primary that must be left to itself.
+    /// The node is a replica, or a primary that the handover must not drain.
     Other,
-    /// It, or a possible successor, has not answered.
+    /// The node, or a possible successor of it, has not answered.
     Unknown,
 }
 
-/// The nodes that may be former primaries, as far as the sentinels or the cluster know them.
+/// Returns the nodes that may be former primaries: those that the sentinels or the cluster know of,
+/// but that have no slots.
 pub async fn candidates(syncer: &Syncer) -> Vec<Address> {
     let mut all = match syncer.router.sentinels() {
         Some(sentinels) => Vec::from_iter(sentinels.servers().await),
@@ -35,7 +37,7 @@ pub async fn candidates(syncer: &Syncer) -> Vec<Address> {
     all
 }
 
-/// The former primaries that answer now, for a command that drains once.
+/// Returns the former primaries that answer now, for a command that drains once.
 pub async fn former_primaries(syncer: &Syncer) -> Vec<Shard> {
     let look = async |address: Address| {
         let node = syncer.shard(&address);
@@ -51,7 +53,8 @@ pub fn slot_owners(syncer: &Syncer) -> Vec<Address> {
     primaries.filter(|node| !node.slots.is_empty()).map(|node| node.address).collect()
 }
 
-/// The inner `None` is for a node that refuses, as one does while it loads its data.
+/// Asks a node for its backlog. Returns `None` if the node does not answer, and `Some(None)` if it
+/// refuses, as it does while it loads its data.
 pub async fn ask(node: &Shard) -> Option<Option<Backlog>> {
     match timeout(ANSWER_TIME, node.backlog(None)).await.ok()? {
         Err(Error::Redis(counter_client::Error::Unavailable(_))) => None,
@@ -59,8 +62,9 @@ pub async fn ask(node: &Shard) -> Option<Option<Backlog>> {
     }
 }
 
-/// Only a node that its successor descends from is drained. Any other may be a copy that was split
-/// off, whose smaller amount of a delta would shut out the primary's.
+/// Finds out whether a node is a former primary, which it is only if its successor descends from
+/// it. Any other node may be a copy that was split off. Draining that could enter a delta in the
+/// ledger with too small an amount, and the primary's full amount would then be skipped.
 pub async fn role_of(syncer: &Syncer, node: &Shard, was_served: bool) -> NodeRole {
     let Some(answer) = ask(node).await else { return NodeRole::Unknown };
     let owners = slot_owners(syncer);

@@ -1,9 +1,10 @@
 //! The one routine that takes a batch through the database, whatever goes wrong. Flushes, loads,
 //! retries of rejects and sweeps all use it.
 //!
-//! It needs no list of errors. When a batch fails, the same kind of statement is sent for no rows.
-//! If that fails too, the fault is the server's or the table's, and the whole batch waits. If not,
-//! the batch is tried in parts, until the rows to blame stand alone or the parts are small enough.
+//! The routine needs no list of errors. When a batch fails, the same kind of statement is sent for
+//! no rows. If that fails too, the fault is the server's or the table's, and the whole batch waits.
+//! If not, the batch is tried in parts, until the rows to blame stand alone or the parts are small
+//! enough.
 
 mod search;
 mod suspects;
@@ -21,20 +22,21 @@ use crate::error::{Error, Remedy, Result};
 use crate::table::{Table, trial};
 use search::Search;
 
-/// How often a transaction that was overtaken is run again before it counts as failed.
+/// How often a transaction is repeated at once, as after a deadlock or a change to the table,
+/// before it counts as failed.
 const MAX_REPEATS: u32 = 4;
 
 /// Work on a batch that is safe to repeat, and to do in parts.
 pub trait Job {
     type Item: Sync;
-    /// A job that does not write goes on where the server takes no writes.
+    /// Whether the job writes. A job that only reads can go on while the server takes no writes.
     const WRITES: bool = true;
 
     fn same_row(_: &Self::Item, _: &Self::Item) -> bool {
         false
     }
 
-    /// Makes one transaction of these items. The job keeps the results itself.
+    /// Does the job's work on these items in one transaction. The job keeps the results itself.
     fn attempt(
         &mut self,
         on: Attempt<'_>,
@@ -47,7 +49,8 @@ pub struct Attempt<'a> {
     pub session: &'a mut Session,
     pub table: &'a Table,
     pub locking: Locking,
-    /// When the work on the batch began. Only a later look at the catalog may condemn an id.
+    /// When the work on the batch began. An id may be rejected as invalid only by a look at the
+    /// table's columns that is later than this.
     pub started: Instant,
 }
 
@@ -57,27 +60,30 @@ pub struct Plan {
     pub locking: Locking,
     /// The most items in one transaction.
     pub size: usize,
-    /// After this long no further failure is narrowed down. `None` stops at the first.
+    /// How long after the first failure the search for culprits may go on. With `None`, the work
+    /// stops at the first failure.
     pub search_for: Option<Duration>,
 }
 
 impl Plan {
-    /// Gets through all items, however many fail.
+    /// The plan that gets through all items, however many fail.
     pub const THOROUGH: Self =
         Self { locking: Locking::Skip, size: usize::MAX, search_for: Some(Duration::MAX) };
 }
 
-/// What a job did not get through. Items are named by their position.
+/// The items that a job did not get through, each named by its position in the batch.
 pub struct Left {
-    /// Each failed on its own, with this error.
+    /// The items that failed on their own, each with its error.
     pub culprits: Vec<(usize, Error)>,
-    /// These were not tried, or only in a part that failed, for the reason given.
+    /// The items that were not tried, or only in a part that failed, with the error that ended the
+    /// work.
     pub unreached: Option<(Range<usize>, Error)>,
-    /// See [`Search::fitting_size`].
+    /// A batch size that passes, if a larger one failed with no culprit in it.
     pub fitting_size: Option<usize>,
 }
 
-/// Fails if no row is to blame. Parts that passed before that stay done.
+/// Runs the job on all items, in smaller parts after a failure, and returns what is left undone.
+/// Fails on an error for which no row is to blame. The parts that passed before that stay done.
 pub async fn work_through<J: Job + Send>(
     model: &Model,
     session: &mut Session,
@@ -103,11 +109,12 @@ pub async fn work_through<J: Job + Send>(
             probe::<J>(model, session).await?;
         }
         match error {
-            // The parts must not each wait as long again.
+            // The batch has waited for a lock in vain, so its parts are tried without waiting.
             Error::Contended if locking == Locking::Skip => locking = Locking::Probe,
             Error::Timeout => {
                 session.hurry();
-                // A search among rows that hang is long, and other models must get their turn.
+                // A search among rows that hang takes long, so the session counts as stuck work
+                // from now on, which leaves connections for the other models.
                 session.queue_as_stuck();
             }
             _ => {}
@@ -122,7 +129,8 @@ pub async fn work_through<J: Job + Send>(
     Ok(Left { culprits, unreached, fitting_size: search.fitting_size() })
 }
 
-/// Runs the job's kind of statement on no rows.
+/// Runs the job's kind of statement on no rows. If that fails, the fault is the server's or the
+/// table's.
 pub async fn probe<J: Job>(model: &Model, session: &mut Session) -> Result<()> {
     let table = model.table.inspect(session).await?;
     if J::WRITES {

@@ -5,24 +5,27 @@
 
 use std::ops::Range;
 
+/// The state of a search by halving for the items of a list that fail.
 pub struct Search {
     /// For each item, whether it is the first of its row.
     row_starts: Vec<bool>,
-    /// The part that was handed out last. All before it has passed, or is a culprit.
+    /// The part that was handed out last. Every item before it has passed, or is a culprit.
     part: Range<usize>,
     size: usize,
-    /// No part is longer.
+    /// The most items that a part may have, unless a single row has more.
     ceiling: usize,
-    /// The end of the last part that failed, until a culprit or its size explains that.
+    /// The end of the last part that failed, while the cause is not yet known to be a culprit or
+    /// the part's size.
     unexplained: Option<usize>,
-    /// A row is tried whole before its items are tried apart. This is the end of the last such row.
+    /// The end of the last row that failed as a whole. Only after such a failure are a row's items
+    /// tried apart.
     failed_row: usize,
     found_too_big: bool,
 }
 
 impl Search {
-    /// Neighbours that are of the `same_row` stay together as long as they can: a CHECK may relate
-    /// their columns.
+    /// Starts a search over the items, in parts of up to `ceiling`. Neighbours for which `same_row`
+    /// is true stay together as long as they can, because a CHECK may relate their columns.
     pub fn new<T>(items: &[T], ceiling: usize, same_row: impl Fn(&T, &T) -> bool) -> Self {
         let starts_row = |at: usize| at == 0 || !same_row(&items[at - 1], &items[at]);
         let ceiling = ceiling.clamp(1, items.len().max(1));
@@ -41,7 +44,7 @@ impl Search {
         self.row_starts.get(at).is_none_or(|starts| *starts)
     }
 
-    /// The next part to try. Its outcome goes to [`passed`](Self::passed) or
+    /// Returns the next part to try. The caller reports its outcome to [`passed`](Self::passed) or
     /// [`failed`](Self::failed).
     pub fn next_part(&mut self) -> Option<Range<usize>> {
         let (start, len) = (self.part.start, self.row_starts.len());
@@ -70,7 +73,8 @@ impl Search {
         }
     }
 
-    /// Returns the position of the culprit, if the part was a single item.
+    /// Records that the current part has failed. Returns the position of the culprit, if the part
+    /// was a single item.
     pub fn failed(&mut self) -> Option<usize> {
         let Range { start, end } = self.part;
         if end - start == 1 {
@@ -89,12 +93,12 @@ impl Search {
         self.unexplained.is_some()
     }
 
-    /// The items that have neither passed nor been found to be culprits.
+    /// Returns the positions of the items that have neither passed nor been found to be culprits.
     pub fn unreached(&self) -> Range<usize> {
         self.part.start..self.row_starts.len()
     }
 
-    /// A size that passes, if a larger one failed with no culprit in it.
+    /// Returns a size of part that passes, if a larger part failed with no culprit in it.
     pub fn fitting_size(&self) -> Option<usize> {
         self.found_too_big.then_some(self.ceiling)
     }
@@ -109,7 +113,8 @@ mod tests {
     #[test]
     fn a_search_finds_exactly_the_culprits_and_passes_the_rest_once() {
         cases(|random| {
-            // Each item's row, and whether it fails. A row's items pass only together, unless one fails.
+            // `rows` gives each item's row, and `bad` says whether the item fails. The search may
+            // split a row only if one of its items fails.
             let (odds, limit, mut row) = (random.u8(1..40), random.usize(3..60), 0);
             let rows: Vec<usize> = (0..random.usize(..20))
                 .flat_map(|_| {

@@ -8,20 +8,21 @@ use std::time::{Duration, Instant};
 
 use crate::error::Error;
 
-/// Longer than a counter is ever kept from DRAIN.
+/// How long a suspect is remembered after its last failure. This exceeds the longest delay with
+/// which a counter is given back to Redis.
 const MEMORY: Duration = Duration::from_secs(600);
-/// All models together remember this many. Beyond it, each may still fill an equal share of it, so
-/// that one model's failures cannot use up another's room.
+/// The most suspects that all models together remember. Beyond this, each model may still fill an
+/// equal share of the number, so that one model's failures cannot use up another's room.
 const MAX_SUSPECTS: usize = 200_000;
 
-/// The items of one model that were in a failed transaction: counters for the flush, and row ids for
-/// the deadline sweep. The job keeps them apart from the others until they pass.
+/// The items of one model that were in a failed transaction: counters for the flush, and row ids
+/// for the deadline sweep. The job keeps them apart from the others until they pass.
 pub struct Suspects<K> {
     all: HashMap<K, Suspect>,
     pruned: Option<Instant>,
-    /// How many the syncer's models have together.
+    /// How many suspects all of the syncer's models have together.
     total: Arc<AtomicUsize>,
-    /// How many this model may have, whatever the others do.
+    /// How many suspects this model may have, however many the others have.
     share: usize,
 }
 
@@ -31,7 +32,8 @@ pub struct Suspect {
     pub since: Instant,
     /// When the item last failed.
     pub seen: Instant,
-    /// What it failed with on its own. Until then it may just have been a culprit's neighbour.
+    /// The error with which the item has failed on its own. While this is `None`, the item may only
+    /// have shared a batch with a culprit.
     pub proven: Option<Error>,
 }
 
@@ -42,14 +44,14 @@ impl<K> Default for Suspects<K> {
 }
 
 impl<K: Hash + Eq + Clone> Suspects<K> {
-    /// Returns an empty set for one of so many `models`. All sets that are made from the same one
-    /// count against [`MAX_SUSPECTS`] together.
+    /// Returns an empty set for one model, out of `models` in all. The sets that are made from the
+    /// same one count against [`MAX_SUSPECTS`] together.
     pub fn share(&self, models: usize) -> Self {
         Self { total: Arc::clone(&self.total), share: MAX_SUSPECTS / models, ..Self::default() }
     }
 
     pub fn get(&self, key: &K) -> Option<&Suspect> {
-        // Spares every healthy flush the hashing.
+        // The check for an empty set saves hashing every key of a healthy flush.
         if self.all.is_empty() { None } else { self.all.get(key) }
     }
 
@@ -80,7 +82,8 @@ impl<K: Hash + Eq + Clone> Suspects<K> {
         }
     }
 
-    /// Now and then forgets those not seen for long, as another syncer may have flushed them.
+    /// Forgets the suspects that have not failed for a long time, as another syncer may have
+    /// flushed them. The scan runs at most once a minute.
     pub fn prune(&mut self) {
         if self.pruned.is_none_or(|time| time.elapsed() > MEMORY / 10) {
             let old = self.all.extract_if(|_, suspect| suspect.seen.elapsed() >= MEMORY).count();

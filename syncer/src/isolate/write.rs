@@ -7,14 +7,16 @@ use crate::error::{Error, Result};
 pub const SKIPPED: &str =
     "a trigger or a row-level security policy kept the row from being written";
 
+/// The result of [`write_or_refuse`]: the statements that passed, and the items that were refused.
 pub struct Written<'i, T> {
     /// For each statement that passed, its items and its reply.
     pub passed: Vec<(&'i [T], Reply)>,
     pub refused: Vec<(&'i T, Error)>,
 }
 
-/// Writes `most` items in one statement, or fewer if the server refuses the data of some. Any other
-/// error ends the transaction.
+/// Writes the items in statements of up to `most`. If the server refuses a statement's data, the
+/// statement is split until the refused items stand alone. Any other error is returned, and ends
+/// the transaction.
 pub async fn write_or_refuse<'i, T>(
     session: &mut Session,
     items: &'i [T],

@@ -1,4 +1,4 @@
-//! The ids of the deltas that the database has settled, as merged ranges per run of one model.
+//! The ledger: the ids of a model's deltas that the database has settled, as merged ranges per run.
 //! This file does no IO, and [`sql`] reads and writes the table.
 
 mod sql;
@@ -22,7 +22,7 @@ pub struct Counter {
     pub position: u32,
 }
 
-/// A row of the ledger table.
+/// A row of the ledger table, which says that a run's deltas `first` to `last` are settled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Range {
     pub run: u64,
@@ -30,7 +30,8 @@ pub struct Range {
     pub last: u64,
 }
 
-/// Rows to delete, then rows to insert or overwrite.
+/// The change to the ledger table that records new ids: rows to delete, and then rows to insert or
+/// overwrite.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Extension {
     pub delete: Vec<Range>,
@@ -48,7 +49,8 @@ pub fn ids_of(counters: &[Counter]) -> Vec<DeltaId> {
     counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id).collect()
 }
 
-/// For each run, the sequence numbers that the ledger must be read over, neighbours included.
+/// Returns, for each run among the ids, the span of sequence numbers to read from the ledger. A
+/// span reaches one further on each side, so that adjacent ranges can be merged.
 pub fn spans(ids: impl IntoIterator<Item = DeltaId>) -> BTreeMap<u64, RangeInclusive<u64>> {
     let mut spans: BTreeMap<u64, RangeInclusive<u64>> = BTreeMap::new();
     for DeltaId { run, sequence } in ids {
@@ -80,7 +82,7 @@ impl Ledger {
         })
     }
 
-    /// The deltas of a counter that have yet to be applied.
+    /// Returns the deltas of a counter that are not in the ledger, and so have yet to be applied.
     pub fn new_deltas<'a>(&'a self, counter: &'a Counter) -> impl Iterator<Item = &'a Delta> {
         counter.deltas.iter().filter(|delta| !self.contains(delta.id))
     }
@@ -90,20 +92,23 @@ impl Ledger {
         self.new_deltas(counter).map(|delta| i128::from(delta.amount)).sum()
     }
 
-    /// Whether two readings of the ledger say the same of a counter's deltas. A flush commits column
-    /// and ledger together, so a column that was read between two such readings matches both.
+    /// Returns whether two readings of the ledger agree on which of a counter's deltas are settled.
+    /// A flush commits column and ledger together, so a column that was read between two such
+    /// readings matches both.
     pub fn agrees_on(&self, other: &Self, counter: &Counter) -> bool {
         self.new_deltas(counter).eq(other.new_deltas(counter))
     }
 
-    /// What Redis must cache for a column that was read together with this ledger. Redis adds all
-    /// its pending deltas to the cached value, so those that are settled already are taken off.
+    /// Returns the value that Redis must cache for a column that was read together with this
+    /// ledger. Redis adds all its pending deltas to the cached value, so those that are settled
+    /// already are subtracted.
     pub fn without_settled(&self, counter: &Counter, column: i128) -> i128 {
         let settled = counter.deltas.iter().filter(|delta| self.contains(delta.id));
         column - settled.map(|delta| i128::from(delta.amount)).sum::<i128>()
     }
 
-    /// How to record `ids`. `None` if one is recorded already: another flush has won the race.
+    /// Returns the change to the ledger table that records `ids`. Returns `None` if one of them is
+    /// recorded already, which means that another flush has won the race.
     pub fn extend(&self, ids: &[DeltaId]) -> Option<Extension> {
         if ids.iter().any(|id| self.contains(*id)) {
             return None;

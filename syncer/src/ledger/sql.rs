@@ -1,5 +1,6 @@
-//! The `counter_ledger` table. Each run has an anchor: the range that starts at 0, which no delta
-//! has. Locking it is what lets one transaction at a time extend the run.
+//! Reading and writing the `counter_ledger` table. Each run has an *anchor*: the row whose range
+//! starts at 0, a sequence number that no delta has. A transaction locks the anchor, so that only
+//! one at a time extends the run.
 
 use counter_protocol::DeltaId;
 use itertools::Itertools;
@@ -8,8 +9,8 @@ use super::{Ledger, Range, spans};
 use crate::db::{Locking, OwnTableSql, Session};
 use crate::error::{Error, Result};
 
-/// Reads as much of a model's ledger as concerns these ids. However many ranges a run has, the query
-/// visits only those around the ids.
+/// Reads as much of a model's ledger as concerns these ids. However many ranges a run has, the
+/// query visits only those around the ids.
 pub async fn read(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result<Ledger> {
     let spans = spans(ids.iter().copied());
     let model = session.sql.text(model);
@@ -29,7 +30,8 @@ pub async fn read(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result
         });
         let query = selects.format(" UNION ALL ").to_string();
         for row in session.rows(query).await? {
-            // At another level, a second read in a transaction would miss what others have settled.
+            // The session must be at READ COMMITTED. At another isolation level, a second read in a
+            // transaction would miss what others have settled.
             if !row.flag(3)? {
                 return Err(Error::Config(
                     "the session has lost its isolation level: a proxy must keep SET SESSION"
@@ -63,8 +65,9 @@ fn upsert(
     )
 }
 
-/// Records the ids, or fails if another transaction has recorded one since the ledger was read.
-/// Other workers queue behind the anchor until the COMMIT, so this comes last.
+/// Enters the ids in the ledger, or fails if another transaction has entered one of them first.
+/// Other workers queue for the run's anchor row until the COMMIT, so this should be a transaction's
+/// last step.
 pub async fn extend(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result<()> {
     if ids.is_empty() {
         return Ok(());
@@ -90,8 +93,9 @@ pub async fn extend(session: &mut Session, model: &str, ids: &[DeltaId]) -> Resu
     session.execute(put).await.map(drop)
 }
 
-/// Makes the transactions that insert into one table run one at a time, by locking a ledger row that
-/// stands for the table with this `number`. With `Locking::Probe`, the call fails instead of waiting.
+/// Takes a table's insert lock, so that the transactions that insert into it run one at a time. The
+/// lock is on a ledger row that stands for the table with this `number`. With `Locking::Probe`, the
+/// call fails instead of waiting.
 pub async fn lock_for_insert(session: &mut Session, number: u32, locking: Locking) -> Result<()> {
     let row = Range { run: 0, first: u64::from(number) + 1, last: 0 };
     let upsert = upsert(session.sql.for_own_tables(), "", [row].into_iter(), "0");

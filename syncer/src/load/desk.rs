@@ -1,4 +1,5 @@
-//! One Redis connection that waits for the loads of several models, and hands each lease to its model.
+//! One Redis connection that waits for the loads of several models, and hands each lease to its
+//! model.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -12,15 +13,17 @@ use crate::binding::Location;
 use crate::error::Result;
 use crate::redis::{Lease, Shard};
 
-/// A blocked LOAD cannot be changed. So while a model is away, each one waits as long as that model
-/// has been, within these times. The model is then soon back on the list, however long it took.
+/// The shortest and the longest time that a LOAD blocks while a model is away from the desk. A
+/// returning model cannot join a LOAD that is already blocked. So each LOAD blocks only as long as
+/// the model has been away, within these limits, and the model soon gets into the next.
 const SHORT_BLOCK: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
 
-/// Only the models that are waiting here are asked for. So one that is slow or failing holds up no
-/// other, and gets no second lease.
+/// A Redis connection that waits for the loads of several models. It asks only for the models that
+/// are waiting at the desk, so one that is slow or failing delays no other, and gets no second
+/// lease.
 pub struct Desk<'a> {
     node: &'a Shard,
-    /// How many models share it.
+    /// How many models share the desk.
     models: usize,
     /// How long a model waits for a lease.
     block: Duration,
@@ -40,7 +43,8 @@ impl<'a> Desk<'a> {
         Self { node, models, block, waiting: Mutex::default(), arrivals: Notify::new() }
     }
 
-    /// Waits a while for a lease of the model. If Redis refuses, any waiting model may be the cause.
+    /// Waits a while for a lease of the model. If Redis refuses, any waiting model may be the
+    /// cause.
     pub async fn next(&self, model: &str, database: Location) -> Result<Option<Lease>> {
         let (reply, answer) = oneshot::channel();
         let waiter = Waiter { database, since: Instant::now(), reply };
@@ -49,7 +53,8 @@ impl<'a> Desk<'a> {
         answer.await.unwrap_or(Ok(None))
     }
 
-    /// Serves for ever. It connects only while a model is waiting.
+    /// Fetches leases for the waiting models, for ever. The desk connects to the node only once a
+    /// model is waiting.
     pub async fn run(&self) {
         loop {
             self.await_waiter().await;
@@ -61,7 +66,7 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// Returns the database of the first model that waits.
+    /// Waits until a model is at the desk, and returns the database of the first such model.
     async fn await_waiter(&self) -> Location {
         loop {
             if let Some(waiter) = self.waiting.lock().values().next() {
@@ -101,7 +106,8 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// One LOAD names one database. Models disagree on it only until their next review.
+    /// Returns the waiting models that are bound to this database, because one LOAD can name only
+    /// one. Models disagree on the database only until their next review.
     fn models_waiting_for(&self, database: &Location) -> Vec<String> {
         let waiting = self.waiting.lock();
         let models = waiting.iter().filter(|(_, waiter)| waiter.database == *database);

@@ -14,18 +14,20 @@ use crate::error::Result;
 use crate::redis::{Backlog, Lease, Shard, TIMEOUT, is_elsewhere, lower_limit, name_database};
 
 const LOAD_COUNT: usize = 500;
-/// Short, because no flush of a counter can start during its load.
+/// How long a lease of loads lasts. It is short, because no flush of a counter can start during its
+/// load.
 const LOAD_LEASE: Duration = Duration::from_secs(3);
 
-/// Asks one node for loads, and collects the answers to them.
+/// A client that asks one node for loads, and collects the answers to send back.
 pub struct Loader<'a> {
-    /// `None` for the node's shared connection, which must never be blocked.
+    /// The loader's own connection. With `None` it uses the node's shared connection, which must
+    /// never be blocked.
     link: Option<Link>,
     shard: &'a Shard,
     protocol: Protocol,
     count: usize,
     in_cluster: bool,
-    /// Answers that go out with the next request, which saves a round trip per load.
+    /// The answers that will go out with the next request, which saves a round trip per load.
     answers: Pipeline,
 }
 
@@ -35,13 +37,13 @@ impl<'a> Loader<'a> {
         Self { link: None, shard, protocol, count, in_cluster, answers: Pipeline::new() }
     }
 
-    /// Gives it a connection of its own, so that it may block.
+    /// Gives the loader a connection of its own, so that it may block while it waits for loads.
     pub async fn on_own_link(self) -> Result<Self> {
         Ok(Self { link: Some(self.shard.open().await?), ..self })
     }
 
-    /// Sends the answers, and waits up to `block` for the loads of one of the models. Several models
-    /// need [`Protocol::loads_several_models`].
+    /// Sends the queued answers, and waits up to `block` for a lease of loads of one of the models.
+    /// Naming several models needs [`Protocol::loads_several_models`].
     pub async fn next(
         &mut self,
         models: &[impl AsRef<str>],
@@ -92,8 +94,8 @@ impl<'a> Loader<'a> {
         self.answer(token, key, answer, None);
     }
 
-    /// Gives a value to the readers that are waiting, and has none cached. If the module cannot do
-    /// that, the readers get nil.
+    /// Queues an answer that gives the value to the waiting readers without caching it. If the
+    /// module is too old for that, the readers get nil.
     pub fn answer_once(&mut self, token: &str, key: &Key, value: i128) {
         if self.protocol.answers_once() {
             self.answer(token, key, value.into(), Some("ONCE"));
@@ -101,7 +103,8 @@ impl<'a> Loader<'a> {
     }
 
     fn answer(&mut self, token: &str, key: &Key, answer: Answer, option: Option<&str>) {
-        // The reader may have come here by ASK, to a slot that this node is still importing.
+        // ASKING is needed because an ASK redirect may have sent the reader here, to a slot that
+        // this node is still importing.
         if self.in_cluster {
             self.answers.cmd("ASKING");
         }
@@ -113,7 +116,8 @@ impl<'a> Loader<'a> {
         ));
     }
 
-    /// Gives back what was not filled, so that its readers get nil at once.
+    /// Queues a NACK for the counters of the lease that were not filled, so that their readers get
+    /// nil at once.
     pub fn finish(&mut self, token: &str) {
         self.answers.cmd("COUNTER.NACK").arg(token);
     }

@@ -35,7 +35,8 @@ use loader::Loader;
 /// The most connections that wait for loads on one node. More models than this share them.
 const LINKS_PER_NODE: usize = 8;
 const BLOCK: Duration = Duration::from_secs(5);
-/// Readers do not wait long, so neither does the search for a row that cannot be read.
+/// How long a load searches for the rows that cannot be read. The time is short, because readers do
+/// not wait long.
 const SEARCH_BUDGET: Duration = Duration::from_millis(500);
 /// A model whose read takes this long counts as stuck, even if the read succeeds.
 const SLOW_READ: Duration = Duration::from_secs(1);
@@ -45,7 +46,8 @@ const LOG_EVERY: Duration = Duration::from_secs(60);
 pub struct LoadState {
     /// The permits that limit how many of the model's reads queue for a connection at a time.
     readers: Semaphore,
-    /// The last read failed or was slow. See [`Quota::take`](crate::db::Quota::take).
+    /// Whether the last read failed or was slow. If so, the next one asks
+    /// [`Quota::take`](crate::db::Quota::take) for its connection as stuck work.
     is_stuck: AtomicBool,
     /// When a row that cannot be read was last logged.
     unreadable_logged: Mutex<Option<Instant>>,
@@ -61,13 +63,13 @@ impl LoadState {
     }
 }
 
-/// The models that share each connection to a node.
+/// Divides the models into groups, each of which shares one connection to a node.
 pub fn groups(models: &[Arc<Model>]) -> impl Iterator<Item = Vec<Arc<Model>>> {
     (0..models.len().min(LINKS_PER_NODE))
         .map(|first| models[first..].iter().step_by(LINKS_PER_NODE).cloned().collect())
 }
 
-/// Answers the loads of one of the [`groups`] for ever.
+/// Answers a node's loads for the models of one of the [`groups`], for ever.
 pub async fn run(syncer: &Syncer, models: &[Arc<Model>], node: &Shard) {
     let desk = Desk::new(node, models.len(), BLOCK);
     let shared = (models.len() > 1).then_some(&desk);
@@ -93,7 +95,8 @@ async fn serve(
 ) -> Result<Infallible> {
     let name = &model.config.name;
     let backlog = node.backlog(Some(name)).await?;
-    // Asking for loads makes readers wait for them, so first make sure that they can be answered.
+    // Asking for loads makes readers wait for the answers, so the table is first checked to be
+    // readable.
     {
         let _permit = model.load.readers.acquire().await;
         let probed = probe::<Read>(model, &mut session(syncer, model).await?).await;
@@ -112,8 +115,9 @@ async fn serve(
         }
     };
     loop {
-        // The model asks alone before it joins the desk, and again after a refusal there. So a
-        // refusal is blamed on the model that causes it, which then stays away from the others.
+        // The model asks for loads alone before it joins the shared desk, and again after Redis
+        // refuses the desk. A refusal is thus traced to the model that causes it, which then stays
+        // away from the desk.
         let mut lease = loader.next(&[name], &database_of(syncer, model).await?, None).await?;
         loop {
             answer(syncer, model, &mut loader, lease).await?;
@@ -140,7 +144,7 @@ async fn answer(
         Ok(found) => found,
         Err(error) => {
             loader.finish(&token);
-            // If this fails too, the lease lapses.
+            // An error in giving the lease back is ignored, because the lease lapses by itself.
             let _ = loader.send_answers().await;
             return Err(error);
         }
@@ -178,7 +182,8 @@ impl Job for Read {
     }
 }
 
-/// A counter whose row cannot be read is [`Loaded::Unknown`].
+/// Reads from the database what Redis should cache for each counter. A counter whose row cannot be
+/// read is [`Loaded::Unknown`].
 pub async fn read(syncer: &Syncer, model: &Model, counters: &[Counter]) -> Result<Vec<Loaded>> {
     let _permit = model.load.readers.acquire().await;
     let mut session = session(syncer, model).await?;

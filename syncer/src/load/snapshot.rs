@@ -9,18 +9,21 @@ use crate::ledger::{self, Counter, ids_of};
 use crate::rejects::Reason;
 use crate::table::{ALTERED, Table};
 
-/// How old a look at the table may be for a load to find an id invalid by it.
+/// How recent the table's inspection must be for a load to treat an id as invalid. With an older
+/// one, the table is inspected again first.
 const RECENT: Duration = Duration::from_secs(1);
 const SNAPSHOT_TRIES: usize = 8;
 
-/// What a load finds for a counter. A value is its column less those of its deltas that are settled.
+/// What a load finds for a counter. A value is the column minus those of the counter's deltas that
+/// are already settled.
 #[derive(Debug, Clone, Copy)]
 pub enum Loaded {
     Value(i128),
-    /// The table spells its id otherwise, or may come to, so this key must not cache the value.
+    /// The value may be given to readers but not cached, because the table spells the id otherwise,
+    /// or may do so once the row is inserted.
     Uncacheable(i128),
     Missing,
-    /// It cannot be read now, or its column is not in the config.
+    /// The counter cannot be read now, or its column is not in the config.
     Unknown,
 }
 

@@ -11,19 +11,23 @@ use crate::error::Result;
 use crate::ledger::Counter;
 use crate::redis::{Cached, Scan, Shard};
 
-/// Looks that a counter gets. Drift must show in two of them.
+/// The most times that a counter is compared with the database. A difference must show twice to
+/// count as drift.
 const LOOKS: usize = 6;
 
+/// The result of comparing the cached values with the database.
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
     pub checked: u64,
-    /// Counters that were held, or changed during every look.
+    /// How many counters could not be compared, because they were held or changed during every
+    /// look.
     pub skipped: u64,
     pub drift: Vec<Drift>,
     pub repaired: bool,
 }
 
-/// Both values leave out the pending deltas. `None` is a missing row.
+/// A counter whose cached column differs from the database. Both values leave out the pending
+/// deltas, and `None` stands for a missing row.
 #[derive(Debug, PartialEq, Serialize)]
 pub struct Drift {
     #[serde(skip)]
@@ -106,7 +110,8 @@ async fn compare(
                     continue;
                 }
             };
-            // A row that could not be inserted is cached as missing for a moment, and loads as 0.
+            // A row that could not be inserted is cached as missing for a moment, although it loads
+            // as 0. That difference is not drift.
             let inserts = model.config.on_missing_row == OnMissingRow::Insert;
             let cached =
                 before.column.flatten().or(expected.filter(|value| inserts && *value == 0));

@@ -1,4 +1,5 @@
-//! Comparing a counter column with its source rows. Every read is a plain SELECT, and locks nothing.
+//! Comparing a counter column with its source rows. Every read is a plain SELECT, and locks
+//! nothing.
 
 use std::collections::HashMap;
 
@@ -11,35 +12,36 @@ use crate::db::{Interpretation, Keyed, RowId, Session, Side, Storage, Units};
 use crate::error::Result;
 use crate::table::Table;
 
-/// Where a scan of the table goes on.
+/// The position of a scan of the table: the id of the last row compared, or `None` at the start.
 #[derive(Default)]
 pub struct Cursor(Option<RowId>);
 
-/// What a comparison has found in some rows.
+/// The result of comparing one chunk of rows with their source.
 pub struct Chunk {
     pub rows: u64,
     /// The ids of the rows that differ from their source, as keys spell them. Some, such as a zero
-    /// date, may be no valid ids.
+    /// date, may not be valid in a key.
     pub differing: Vec<Vec<u8>>,
-    /// `None` after the last chunk.
+    /// Where the next chunk starts, or `None` if this was the last.
     pub next: Option<Cursor>,
 }
 
 /// What the source rows of one counter add up to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Total {
-    /// The truth is at most `slack` units from `sum`.
+    /// The source rows add up to `sum`, give or take `slack` units.
     Units {
         sum: i128,
         slack: i128,
     },
-    /// It is no number, or the key has several rows.
+    /// The total is not a number, or several rows of the counter's table have this id.
     Unknown,
     NoRow,
 }
 
 impl Source<'_> {
-    /// Compares the next rows, at most `size` of them, inside the server.
+    /// Compares the next `size` rows, at most, with their source. The database does the comparing,
+    /// and returns only the ids that differ.
     pub async fn compare(
         &self,
         session: &mut Session,
@@ -135,7 +137,8 @@ impl Source<'_> {
         Ok(parsed.iter().map(|id| total(id).unwrap_or(Total::NoRow)).collect())
     }
 
-    /// [`totals`](Self::totals) in a transaction of their own, and perhaps under other settings.
+    /// Runs [`totals`](Self::totals) in a transaction of its own. If `under` is given, the source
+    /// is read under those other session settings.
     pub async fn totals_alone(
         &self,
         session: &mut Session,
@@ -155,8 +158,8 @@ impl Source<'_> {
         session.transaction(work).await
     }
 
-    /// Fails if the totals of these keys depend on a setting whose value in the user's own client may
-    /// be another than here. What looks like drift may then be only that.
+    /// Fails if the totals of these keys depend on a session setting that may differ in the user's
+    /// own client. What looks like drift might then come only from that setting.
     pub async fn require_one_meaning(
         &self,
         session: &mut Session,
@@ -171,14 +174,16 @@ impl Source<'_> {
         let mut before = self.totals_alone(session, table, keys, None).await?;
         for other in &others {
             let theirs = match self.totals_alone(session, table, keys, Some(other)).await {
-                // The user cannot have meant settings under which their SQL fails.
+                // A setting under which the user's SQL fails cannot be the one that the user meant,
+                // so it is skipped.
                 Err(error) if error.belongs_to_row() => continue,
                 result => result?,
             };
             if theirs == before {
                 continue;
             }
-            // A total that has changed meanwhile shows nothing.
+            // The totals are read once more, because one that has changed meanwhile proves nothing
+            // about the setting.
             let after = self.totals_alone(session, table, keys, None).await?;
             if izip!(&before, &theirs, &after)
                 .any(|(ours, theirs, again)| ours == again && ours != theirs)

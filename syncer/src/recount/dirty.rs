@@ -15,7 +15,7 @@ pub struct Dirty<'a> {
 }
 
 impl<'a> Dirty<'a> {
-    /// Those whose oldest delta is at or above the mark.
+    /// Starts a walk over the dirty counters whose oldest delta is at or above the backlog `mark`.
     pub async fn since(shard: &'a Shard, model: &'a str, mark: u64) -> Result<Self> {
         let backlog = shard.backlog(Some(model)).await?;
         Ok(Self {
@@ -26,7 +26,7 @@ impl<'a> Dirty<'a> {
         })
     }
 
-    /// The mark for a later walk.
+    /// Returns the backlog mark at which this walk ends, and from which a later one should start.
     pub fn end(&self) -> u64 {
         self.end
     }

@@ -1,7 +1,8 @@
-//! Telling drift from a like that is between its INSERT and its INCR. No IO.
+//! Telling real drift from a passing difference, as when the application has inserted the row of a
+//! "like" and has yet to send its INCR. No IO.
 //!
 //! A counter and its source rows are read again and again. A *stretch* is a time in which neither
-//! changes. A difference that lasts for a stretch as long as the grace is drift.
+//! changes. A difference that lasts for a stretch as long as the user's *grace* period is drift.
 //!
 //! A row that is liked more often has no such stretch, so there the order of the changes decides.
 //! After the source alone has changed, a like is in *flight*, and the difference says nothing. Once
@@ -13,48 +14,56 @@
 
 use std::time::Duration;
 
-/// How long a counter that will not hold still is watched: this many graces, but at least so long.
+/// How long a counter that keeps changing is watched: this many grace periods, but at least this
+/// duration.
 const PATIENCE: (u32, Duration) = (5, Duration::from_secs(5));
-/// A pause is a stretch of at least the grace divided by this.
+/// A stretch without change counts as a *pause* once it has lasted the grace period divided by
+/// this.
 const PAUSES_PER_GRACE: u32 = 10;
-/// On a busy row, drift must show for this many graces.
+/// On a busy row, a difference must stay the same for this many grace periods to count as drift.
 const GRACES_TO_AGREE: u32 = 2;
-/// On a busy row, drift must last for a pause this many times as long as the longest flight.
+/// On a busy row, a difference counts as drift only if it lasts this many times as long as the
+/// slowest increment took to follow its source row.
 const FLIGHTS_PER_PAUSE: u32 = 2;
 
+/// A counter and the total of its source rows, read at about the same time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Reading {
-    /// The column plus what is pending.
+    /// The counter's value: its column plus its pending deltas.
     pub counter: i128,
     /// What the source rows add up to.
     pub source: i128,
 }
 
 impl Reading {
-    /// What the counter lacks.
+    /// Returns the amount that must be added to the counter to match its source.
     pub fn difference(self) -> i128 {
         self.source - self.counter
     }
 }
 
+/// The conclusion from watching one counter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Finding {
     Matches,
     Drift(Reading),
-    /// It never held still for long enough to tell.
+    /// The counter kept changing, or could not be read, for too long to tell whether it has
+    /// drifted.
     Restless,
 }
 
-/// What changed at the start of a stretch.
+/// Which side of a reading changed at the start of a stretch.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Change {
-    /// The stretch began before the watch.
+    /// The change was not seen, because the stretch began before the watch or after a failed
+    /// reading.
     Unseen,
     Source,
     Counter,
     Both,
 }
 
+/// A span of time in which neither the counter nor its source has changed.
 #[derive(Clone, Copy)]
 struct Stretch {
     reading: Reading,
@@ -62,21 +71,25 @@ struct Stretch {
     began_with: Change,
 }
 
-/// Times count from the start of the watch.
+/// The evidence so far on whether one counter has drifted. All times in it count from the start of
+/// the watch.
 #[derive(Default)]
 pub struct Watch {
     stretch: Option<Stretch>,
-    /// The difference after the latest likes, and since when it has been that.
+    /// The difference that remained each time the counter had lately followed its source, and since
+    /// when it has been the same.
     agreed: Option<(i128, Duration)>,
     last_pause: Option<Duration>,
-    /// If the application increments before it commits, it is the pauses that look like flights.
+    /// The longest time that the counter took to follow a change of its source. If the application
+    /// increments before it commits, this measures the pauses between likes instead.
     longest_flight: Duration,
     readings: u32,
     matching: u32,
 }
 
 impl Watch {
-    /// Takes a reading that was made between two times. `None` is one that could not be made.
+    /// Records a reading that was made between the times `from` and `until`, and returns a finding
+    /// once there is one. A `reading` of `None` is one that could not be made.
     pub fn observe(
         &mut self,
         reading: Option<Reading>,
@@ -92,7 +105,8 @@ impl Watch {
                 None
             }
         };
-        // A hot counter that is right has no pauses either, but seldom shows a difference.
+        // A counter that changes without pause can still be cleared: if it is right, most of its
+        // readings show no difference.
         let mostly_matches =
             from >= grace && self.matching > 1 && self.matching * 4 > self.readings * 3;
         let is_hot = self.last_pause.is_none_or(|time| from > time + grace);
@@ -119,14 +133,15 @@ impl Watch {
         }
         let is_certain = match stretch.began_with {
             _ if is_pause && lasted >= grace => true,
-            // A like is in flight, so the difference says nothing.
+            // Only the source has changed, so its increment may still be on the way, and the
+            // difference proves nothing.
             Change::Source => {
                 self.longest_flight = self.longest_flight.max(lasted);
                 false
             }
             Change::Unseen => is_pause && is_right,
             Change::Both if !is_pause => false,
-            // The counter has followed its source, so the difference counts.
+            // The counter has followed its source, so a remaining difference is evidence of drift.
             Change::Counter | Change::Both => {
                 let has_lasted = from >= self.agreed_since(stretch) + grace * GRACES_TO_AGREE;
                 let outlasts_flights = lasted >= self.longest_flight * FLIGHTS_PER_PAUSE;
@@ -149,7 +164,8 @@ impl Watch {
         *self.stretch.insert(Stretch { reading, since: now, began_with })
     }
 
-    /// Returns since when every like has ended with the same difference as this stretch has.
+    /// Returns the time since which the counter, whenever it had followed its source, has shown the
+    /// same difference as in this stretch.
     fn agreed_since(&mut self, stretch: Stretch) -> Duration {
         let difference = stretch.reading.difference();
         match self.agreed {
@@ -174,7 +190,8 @@ mod tests {
     fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
         let (mut judged, ms) = (0, Duration::from_millis);
         cases(|random| {
-            // Each like reaches the counter after the source, but before the next like and the grace.
+            // Each like reaches the counter after the source, but before the next like and the
+            // grace.
             let (drift, gap) = (random.i128(-2..=2), random.u64(200..6_000));
             let slowest = random.u64(1..(gap - 100).min(2_900));
             let phase = random.u64(..gap);

@@ -1,8 +1,9 @@
 //! Comparing counters with their source rows while traffic runs, and repairing them.
 //!
-//! The database compares the columns, a chunk at a time. A row that differs is only a candidate, as
-//! its pending deltas may explain the difference. So is a dirty counter, whose column may match by
-//! chance. Candidates are watched, with their deltas, until [`Watch`] has a finding.
+//! The database compares the columns with their source, a chunk of rows at a time. A row that
+//! differs is only a *candidate* for drift, as its pending deltas may explain the difference. Every
+//! dirty counter is a candidate too, as its column may match by chance. Candidates are watched,
+//! with their deltas, until [`Watch`] has a finding.
 //!
 //! [`Watch`]: drift::Watch
 
@@ -33,30 +34,33 @@ use compare::{Cursor, Total};
 use dirty::Dirty;
 use drift::Reading;
 
-/// Rows per chunk: the first, and the most. In between, a chunk is sized to take `CHUNK_TIME`.
+/// The number of rows in the first chunk, and the most in any chunk. Later chunks are sized to take
+/// about `CHUNK_TIME`.
 const CHUNK_ROWS: (u64, u64) = (1_000, 20_000);
 const CHUNK_TIME: Duration = Duration::from_millis(500);
-/// Candidates that are watched together. With the next, it bounds the memory of a recount.
+/// How many candidates are collected before they are watched together. This and `REMEMBERED` bound
+/// the memory of a recount.
 const WATCHED: usize = 20_000;
-/// Candidates that are remembered, so that a busy counter is watched only once.
+/// The most candidates that are remembered, so that a busy counter is watched only once.
 const REMEMBERED: usize = 200_000;
 
 /// How the user wants a recount to be made.
 pub struct Options {
     pub repair: bool,
     pub grace: Duration,
-    /// Rows to compare per second.
+    /// The most rows to compare per second, or `None` for no limit.
     pub rate: Option<u64>,
     pub id: Option<Vec<u8>>,
 }
 
 /// What a recount reports while it runs.
 pub enum Event {
-    /// This many more rows are expected.
+    /// The recount expects to compare about this many more rows.
     Expected(u64),
     Compared(u64),
     Drift(Key, Reading),
-    /// A counter, shown as its key, and why it was neither cleared nor repaired.
+    /// A counter was neither cleared nor repaired. The fields are its key, for display, and the
+    /// reason.
     Undecided(String, &'static str),
 }
 
@@ -70,7 +74,8 @@ pub struct Recount<'a> {
     report: &'a mut dyn FnMut(Event),
     candidates: Vec<Key>,
     remembered: HashSet<Key>,
-    /// Counters with deltas on a node that no longer owns them, which no reading includes.
+    /// The counters that have deltas on a node that no longer has their slot. No reading includes
+    /// those deltas, so these counters are not repaired.
     stranded: HashSet<Key>,
 }
 
@@ -133,7 +138,7 @@ impl<'a> Recount<'a> {
                 self.source.compare(&mut session, &table, after, size).await
             };
             let chunk = match chunk.await {
-                // Perhaps a limit of the server.
+                // The chunk may have exceeded a limit of the server, so a smaller one is tried.
                 Err(Error::Timeout | Error::Sql { .. }) if size > 1 => {
                     size = size.div_ceil(8);
                     continue;
@@ -179,7 +184,8 @@ impl<'a> Recount<'a> {
         }
     }
 
-    /// Takes the counters that have become dirty on each node since its mark, and moves that on.
+    /// Adds as candidates the counters that have become dirty on each node since its entry in
+    /// `marks`, and advances those marks.
     async fn add_dirty(&mut self, marks: &mut [(Shard, u64)]) -> Result<()> {
         for (shard, mark) in marks {
             let mut dirty = Dirty::since(shard, &self.model.config.name, *mark).await?;
@@ -207,7 +213,8 @@ impl<'a> Recount<'a> {
         (self.report)(Event::Undecided(self.syncer.shown(key), why));
     }
 
-    /// A session, which must end before anything else asks for one, and the table.
+    /// Opens a database session, and returns it with the model's table. The caller must drop the
+    /// session before anything else asks for one.
     async fn open(&self) -> Result<(Session, Arc<Table>)> {
         let mut session = self.syncer.database.session().await?;
         let table = self.model.table.get(&mut session).await?;

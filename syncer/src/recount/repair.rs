@@ -17,7 +17,8 @@ use crate::rejects;
 use crate::table::Table;
 
 impl Recount<'_> {
-    /// Repairs those of the counters that still read as they did, and forgets the others.
+    /// Reads the counters in `certain` again, and repairs those whose reading is unchanged. The
+    /// others are removed from the list.
     async fn repair(
         &self,
         session: &mut Session,
@@ -25,7 +26,8 @@ impl Recount<'_> {
         certain: &mut Vec<(Key, Reading, i64)>,
     ) -> Result<()> {
         let work = async |session: &mut Session| {
-            // One recount at a time reads again and repairs, so the next one sees the repair.
+            // The lock lets only one recount at a time read and repair, so a second recount sees
+            // the repair and does not repeat it.
             identity::lock(session).await?;
             let keys = certain.iter().map(|(key, ..)| key.clone()).collect_vec();
             let (cached, counters) = self.cached(&keys).await?;
@@ -36,13 +38,15 @@ impl Recount<'_> {
             let client = &self.syncer.client;
             let repairs = certain.iter().map(|(key, _, difference)| client.count(key, *difference));
             try_join_all(repairs).await.map_err(needing_incr)?;
-            // The drift may come from an SQL write that the cache has not seen.
+            // The cached values are invalidated too, because the drift may come from an SQL write
+            // that Redis has not seen.
             Ok(client.invalidate(&keys).await?)
         };
         session.transaction(work).await
     }
 
-    /// Reports drift, and repairs it if asked. Returns the counters that it is done with.
+    /// Reports the counters that have drifted, and repairs them if the options say so. Returns
+    /// those that need no more watching.
     pub async fn settle(&mut self, drifted: &[(Key, Reading)]) -> Result<HashSet<Key>> {
         if drifted.is_empty() {
             return Ok(HashSet::new());
@@ -58,7 +62,8 @@ impl Recount<'_> {
         let (mut done, mut certain) = (HashSet::new(), Vec::new());
         for (key, reading) in drifted {
             let doubt = match i64::try_from(reading.difference()) {
-                // A retry would add its amount on top of the repair.
+                // A counter with a reject is not repaired, because retrying the reject would add
+                // its amount on top of the repair.
                 _ if rejected.contains(key) => "it has a reject: retry or discard that first",
                 _ if self.stranded.contains(key) => {
                     "a former owner had deltas of it: drain, and recount again"
@@ -78,7 +83,7 @@ impl Recount<'_> {
         }
         if self.options.repair && !certain.is_empty() {
             match self.repair(&mut session, &table, &mut certain).await {
-                // The next round of the watch tries again.
+                // The repair lost a race. Its counters stay watched, so the next round tries again.
                 Err(Error::Contended | Error::Overtaken(_)) => return Ok(done),
                 other => other?,
             }
@@ -91,7 +96,8 @@ impl Recount<'_> {
     }
 }
 
-/// Adds to a refusal by the ACL which rule a repair needs.
+/// Converts an error of a repair. If Redis's ACL refused it, the message gains the rule that a
+/// repair needs.
 fn needing_incr(error: counter_client::Error) -> Error {
     match error {
         counter_client::Error::Refused { code, message } if code == "NOPERM" => {

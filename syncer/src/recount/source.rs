@@ -2,7 +2,8 @@
 //!
 //! The user's `where` and views must mean here what they mean in the user's own client, or a repair
 //! would spoil counters that are right. So the `where` gets a SELECT of its own, which has only the
-//! source table, under its own name. And it runs under the server's settings, not the syncer's.
+//! source table, under its own name. That SELECT runs under the server's settings, not the
+//! syncer's.
 
 use itertools::Itertools;
 
@@ -16,9 +17,10 @@ use crate::table::{Table, find_column, resolve};
 pub struct Source<'a> {
     pub config: &'a RecountConfig,
     pub name: TableName,
-    /// A subquery for what the source rows of a row of the counter's table add up to.
+    /// The SQL subquery that adds up the source rows for one row of the counter's table.
     pub total: String,
-    /// One for [`Sum::slack`].
+    /// The SQL subquery for how far `total` may be from the truth, if the summed column is
+    /// floating-point.
     pub slack: Option<String>,
     /// Whether an index starts with a column of `by`.
     pub is_indexed: bool,
@@ -28,7 +30,8 @@ pub fn problem(config: &RecountConfig, text: &str) -> Error {
     Error::Schema(format!("the recount's table `{}` {text}", config.table))
 }
 
-/// The condition that the source's column at this position of `by` has the outer row's id.
+/// Returns the SQL condition that a source row's `by` column, the one at position `at`, equals the
+/// id column of the counter's row.
 fn matching(table: &Table, by: &Column, id: &IdColumn, at: usize) -> String {
     let (inner, outer) = (format!("counter_by_{at}"), format!("{}.{}", table.keyed.name, id.name));
     match table.described.column_of(id) {
@@ -39,7 +42,8 @@ fn matching(table: &Table, by: &Column, id: &IdColumn, at: usize) -> String {
     }
 }
 
-/// Whether the server would match an id with just those values of a column that mean the same row.
+/// Returns whether the server, comparing an id of this type with the column, matches exactly the
+/// values that mean the same row.
 ///
 /// MySQL compares any two types: it matches 7 with the text `7abc`, an enum with the numbers of its
 /// members, and a packed UUID with no text at all. A day would match only the times at midnight.
@@ -60,7 +64,8 @@ fn is_comparable(id: &IdType, column: &Column) -> bool {
         (IdType::Date, _) => column.kind == Kind::Date,
         (IdType::DateTime { is_instant: true, .. }, _) => column.kind == Kind::Instant,
         (IdType::DateTime { .. }, _) => column.kind == Kind::LocalTime,
-        // A column of fixed length pads its values, so the other must not hold longer ones.
+        // A binary column of fixed length pads its values. So the two columns must have the same
+        // maximum length, or both be of variable length.
         (IdType::Binary(_) | IdType::PackedUuid { .. }, other) => {
             lengths(id).zip(other.as_ref().and_then(lengths)).is_some_and(|(ours, theirs)| {
                 ours.end() == theirs.end() || *ours.start() == 0 && *theirs.start() == 0
@@ -70,7 +75,8 @@ fn is_comparable(id: &IdType, column: &Column) -> bool {
 }
 
 impl<'a> Source<'a> {
-    /// Fails unless the source can be read as the config says. It must not be in a transaction.
+    /// Checks that the source can be read as the config says, and builds its SQL. The session must
+    /// not be in a transaction.
     pub async fn inspect(
         session: &mut Session,
         table: &Table,
@@ -131,7 +137,8 @@ impl<'a> Source<'a> {
         let by = config.by.iter().enumerate();
         let by = by.map(|(at, by)| format!("{} AS counter_by_{at}", sql.name(by))).join(", ");
         let all_rows = format!("SELECT {by}, {amount} AS {AMOUNT} FROM {}", name.quoted(sql));
-        // The user's SQL ends its line, so that a comment in it hides nothing.
+        // A newline follows the user's `where`, so that an SQL comment in it cannot hide the rest
+        // of the query.
         let filter = config.filter.as_ref().map(|filter| format!(" WHERE ({filter}\n)"));
         let rows = format!("{all_rows}{}", filter.unwrap_or_default());
         let matches = matches.join(" AND ");
@@ -142,8 +149,8 @@ impl<'a> Source<'a> {
         let by = config.by.join("`, `");
         let unmatched =
             format!("cannot be matched by `{by}` with the ids of `{}`", table.model.table);
-        // The first two stand alone, where a misspelt name cannot be taken for a column of the
-        // counter's table.
+        // The first two trial queries leave out the counter's table, so that a misspelt name cannot
+        // be taken for one of its columns.
         for (trial, failure, outer) in [
             (all_rows, "cannot be read", None),
             (rows, "cannot be filtered by its `where`", None),
@@ -168,10 +175,12 @@ impl<'a> Source<'a> {
     }
 }
 
-/// Prepares the rest of a transaction for statements that hold the source.
+/// Makes the rest of the transaction run under the settings of an ordinary client, for the
+/// statements that read the source.
 ///
-/// If they also read a counter's table that has row security, that cannot be refused for the source
-/// alone. Then only [`Source::inspect`] finds it.
+/// The server is also told to fail rather than hide rows by row security, unless the counter's
+/// table, `outer`, has row security itself. The setting cannot apply to the source alone, so in
+/// that case only [`Source::inspect`] notices row security on the source.
 pub async fn read_as_the_user(session: &mut Session, outer: Option<&Table>) -> Result<()> {
     let mut settings = Vec::from_iter(session.sql.keywords().as_in_a_client);
     if !outer.is_some_and(|table| table.quirks.may_hide_rows) {

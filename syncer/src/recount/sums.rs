@@ -1,31 +1,35 @@
 //! Adding up the source rows of a recount.
 //!
 //! A floating-point column holds 19.99 only roughly, and over many rows the errors add up to whole
-//! units. So each value is taken for the number of units that it stands for, and those are added as
-//! decimals. A value that is too large to tell single units apart adds to the slack of its total.
+//! units. So each value is rounded to the number of units that it stands for, and those are added
+//! as decimals. A value that is too large to tell single units apart adds to the total's *slack*:
+//! how far the total may be from the truth.
 
 use crate::db::{Column, Kind, RowSql, Storage, Units};
 
-/// What the aggregates call the summed column.
+/// The SQL alias of the source column that is summed.
 pub const AMOUNT: &str = "counter_amount";
 
 /// The SQL that gives the total of one counter's source rows.
 pub struct Sum {
-    /// What to select from a source row as [`AMOUNT`].
+    /// The expression that is selected from each source row as [`AMOUNT`].
     pub amount: String,
     pub total: String,
-    /// How far the total may be from the truth. Only a floating-point column has that.
+    /// The aggregate for how far the total may be from the truth. Only a floating-point column has
+    /// one.
     pub slack: Option<String>,
 }
 
 impl Sum {
-    /// Without a column, the rows are counted.
+    /// Builds the SQL that sums `column` over the source rows, or that counts the rows if there is
+    /// no column.
     pub fn of(sql: &dyn RowSql, column: Option<&Column>, units: &Units) -> Self {
         let Some(column) = column else {
             return Self { amount: "1".into(), total: "COUNT(*)".into(), slack: None };
         };
         let (name, sum) = (sql.name(&column.name), |of: &str| format!("COALESCE(SUM({of}), 0)"));
-        // The greatest distance between two neighbouring values, as a share of either.
+        // `spacing` is the greatest distance between two neighbouring floating-point values,
+        // relative to their size.
         let spacing = match column.kind {
             Kind::Number(Storage::Single, _) => "0.00000012",
             Kind::Number(Storage::Double, _) => "0.00000000000000023",

@@ -24,7 +24,8 @@ const RESTLESS: &str = "it never held still for long enough: try again at a quie
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Seen {
     Both(Reading),
-    /// A hold announces a write to its column, or the row cannot be read.
+    /// The counter cannot be compared now: it is under a `COUNTER.HOLD`, or its row or total cannot
+    /// be read.
     Held,
     NoRow,
 }
@@ -66,7 +67,8 @@ impl Recount<'_> {
         Ok(())
     }
 
-    /// Takes one reading of these counters. Returns those that need no further one.
+    /// Takes one reading of these counters, and reports any findings. Returns the counters that
+    /// need no further reading.
     async fn look_at(&mut self, part: &mut [(Key, Watch)], start: Instant) -> Result<HashSet<Key>> {
         let keys = part.iter().map(|(key, _)| key.clone()).collect_vec();
         let (from, grace) = (start.elapsed(), self.options.grace);
@@ -113,7 +115,8 @@ impl Recount<'_> {
         Ok((cached, counters))
     }
 
-    /// The value is worked out as a load would, so a cold or stale cache does not matter.
+    /// Reads each counter and the total of its source. The counter's value is worked out as a load
+    /// would do it, so a cold or stale cache does not matter.
     async fn read(&self, keys: &[Key]) -> Result<Vec<Seen>> {
         let (cached, counters) = self.cached(keys).await?;
         let found = load::read(self.syncer, self.model, &counters).await?;

@@ -22,20 +22,22 @@ pub struct ModelBacklog {
 
 /// A node's reply to `COUNTER.BACKLOG`.
 pub struct Backlog {
-    /// Every delta that the node has now is at or below this mark, which counts microseconds.
+    /// The backlog's rising number, which counts microseconds. Every delta that the node has now is
+    /// at or below this mark.
     pub mark: u64,
     pub primary: bool,
     pub max_batch: usize,
     pub protocol: Protocol,
-    /// The node's replication id, and that of the primary which it followed before its promotion.
-    /// These and the caps come only with the backlog of all models, and not up to version 0.2.0.
+    /// The node's replication id. `inherited_history` is that of the primary which the node
+    /// followed before its promotion. Both fields, and `caps`, are filled only in the backlog of
+    /// all models, and only by modules newer than 0.2.0.
     pub history: Option<String>,
     pub inherited_history: Option<String>,
     pub caps: Vec<CapLevel>,
     pub models: BTreeMap<String, ModelBacklog>,
     pub bindings: BTreeMap<String, Binding>,
-    /// Models that this syncer can never serve, each with the address of its database, if it has
-    /// one.
+    /// The models under other key prefixes, which this syncer can never serve. Each has its
+    /// backlog, and the address of its database if it is bound to one.
     pub other_prefixes: BTreeMap<String, (ModelBacklog, Option<String>)>,
 }
 

@@ -1,4 +1,5 @@
-//! How full the module's caps are.
+//! Reading how full the module's caps are. A *cap* is a configured limit at which the module
+//! refuses commands.
 
 use std::collections::BTreeMap;
 
@@ -8,16 +9,17 @@ use serde::Serialize;
 use super::{Fields, parsed};
 use crate::error::{Result, printable};
 
-/// From this share of a cap on, `status` and `check` warn. The shipped alert has the same threshold.
+/// The share of a cap from which `status` and `check` warn. The shipped alert has the same
+/// threshold.
 const NEARLY_FULL: f64 = 0.8;
 
-/// One cap of one node.
+/// How much of one cap is in use on one node.
 #[derive(Debug, Clone, Serialize)]
 pub struct CapLevel {
     pub cap: String,
     pub used: u64,
     pub limit: u64,
-    /// Since the node loaded its data set.
+    /// How many commands the cap has refused since the node loaded its data set.
     pub refusals: u64,
 }
 
@@ -26,7 +28,7 @@ impl CapLevel {
         self.used as f64 / self.limit.max(1) as f64
     }
 
-    /// What to tell the operator, if the cap is near or has refused anything.
+    /// Returns a warning for the operator, if the cap is nearly full or has refused anything.
     pub fn warning(&self) -> Option<String> {
         let Self { cap, used, limit, refusals } = self;
         (self.share() >= NEARLY_FULL || *refusals > 0).then(|| {

@@ -4,7 +4,8 @@ use counter_connection::batch_limit;
 
 use crate::error::{Error, Result};
 
-/// If the node refused a command for having `size` items, returns how many it takes.
+/// Returns the node's lower limit on items per command, if it refused a command because `size`
+/// items were too many.
 pub fn lower_limit<T>(outcome: &Result<T>, size: usize) -> Option<usize> {
     match outcome {
         Err(Error::Redis(error)) => batch_limit(error, size),
@@ -24,12 +25,13 @@ impl<'a, T> Chunks<'a, T> {
         Self { left: items, size }
     }
 
-    /// The part to send now. It stays the same until [`note`](Self::note).
+    /// Returns the part to send now. The part stays the same until [`note`](Self::note) is called.
     pub fn next(&self) -> Option<&'a [T]> {
         self.left.chunks(self.size).next()
     }
 
-    /// Takes the outcome of sending the part. It returns every error but a refusal of the size.
+    /// Records the outcome of sending the current part. If Redis refused the part's size, its items
+    /// come again in smaller parts. Any other error is returned.
     pub fn note<R>(&mut self, outcome: Result<R>) -> Result<()> {
         let sent = self.size.min(self.left.len());
         if let Some(limit) = lower_limit(&outcome, sent) {

@@ -1,4 +1,4 @@
-//! Finding counters' keys, and asking what they hold.
+//! Scanning a node for counter keys, and asking what is cached for them.
 
 use std::sync::Arc;
 
@@ -13,7 +13,8 @@ use crate::ledger::Counter;
 
 /// The fields of `COUNTER.INFO` that tell whether a cached value is right.
 pub struct Cached {
-    /// `Some(None)` is a cached missing row.
+    /// The cached column: `None` if the counter is cold, and `Some(None)` if its row is cached as
+    /// missing.
     pub column: Option<Option<i64>>,
     pub loaded_at: Option<i64>,
     pub held: bool,
@@ -25,12 +26,12 @@ pub struct Cached {
 pub struct Scan<'a> {
     shard: &'a Shard,
     pattern: String,
-    /// `None` at the end.
+    /// The cursor for the next SCAN, or `None` once the walk has ended.
     cursor: Option<u64>,
 }
 
 impl<'a> Scan<'a> {
-    /// Those of one model, or of all.
+    /// Starts a walk over the keys of one model, or of all models if `model` is `None`.
     pub fn new(shard: &'a Shard, model: Option<&str>) -> Self {
         let literal = shard.prefix.chars().flat_map(|c| ['\\', c]).collect::<String>();
         Self {
@@ -67,7 +68,8 @@ fn described(key: &Key, reply: Value) -> Result<Cached> {
 }
 
 impl Shard {
-    /// Asks the node what it has cached for each key. The result is `None` for a key that has moved away or is of another type.
+    /// Asks the node what it has cached for each key. The result is `None` for a key that has moved
+    /// away or is of another type.
     pub async fn cached(&self, keys: &[Key]) -> Result<Vec<Option<Cached>>> {
         if keys.is_empty() {
             return Ok(Vec::new());
@@ -81,7 +83,8 @@ impl Shard {
     }
 }
 
-/// Does the same as [`Shard::cached`], but asks whichever node owns each key.
+/// Returns what is cached for each key, as [`Shard::cached`] does, but asks whichever node has the
+/// key's slot.
 pub async fn cached_at_owners(
     router: &Arc<Router>,
     prefix: &str,

@@ -38,7 +38,8 @@ impl Lease {
         Ok(Some(Self { token: String::from_utf8_lossy(token).into(), counters, witnesses }))
     }
 
-    /// Returns the model of the first counter. If the request named models, all counters have it.
+    /// Returns the model of the lease's first counter. If the request named models, all counters of
+    /// the lease are of that one model.
     pub fn model(&self) -> Option<&str> {
         self.counters.first().map(|counter| counter.key.model())
     }
@@ -54,8 +55,8 @@ fn unpack(shard: &Shard, mut bytes: &[u8]) -> Option<Vec<Counter>> {
     Some(counters)
 }
 
-/// Adds to a command the database that this syncer serves, so that the module can refuse it a model
-/// that is bound to another.
+/// Adds the identity and address of this syncer's database to a command, so that the module can
+/// refuse the command if the model is bound to another database.
 pub fn name_database(command: &mut Cmd, database: &Location) {
     if let Location { identity: Some(identity), address } = database {
         command.arg(("DATABASE", format!("{identity:016x}"), "ADDRESS", address));

@@ -1,4 +1,5 @@
-//! Talking to the module on one Redis node. The commands that only one job sends are in its folder.
+//! Talking to the module on one Redis node. A command that only one job sends is in that job's
+//! folder.
 //!
 //! The rest of the syncer knows keys and models without the config's `prefix`, which [`Shard`] adds
 //! and removes.
@@ -30,7 +31,7 @@ use crate::error::Result;
 /// How long Redis may take to answer a command that does not block.
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A Redis node, as far as it concerns the keys with one prefix.
+/// A Redis node, together with the key prefix that this syncer uses on it.
 #[derive(Clone)]
 pub struct Shard {
     pub node: Arc<Node>,
@@ -55,7 +56,7 @@ impl Shard {
         prefixed(&self.prefix, key)
     }
 
-    /// Reads a key as Redis holds it. Fails if the key has another prefix.
+    /// Parses a key as Redis has it, and removes the prefix. Fails if the key has another prefix.
     pub fn key(&self, name: &[u8]) -> Result<Key> {
         Ok(Key::parse(name.strip_prefix(self.prefix.as_bytes()).unwrap_or_default())?)
     }

@@ -1,7 +1,8 @@
-//! The rejects: amounts that their column could not take, which are kept in a table for another try.
+//! The rejects: amounts that their column could not take, which are kept in a table for another
+//! try.
 //!
-//! A flush records them through [`sql`]. [`retry`] applies them again, and [`import()`] makes rejects
-//! of the deltas of a model that no config names.
+//! A flush records them through [`sql`]. [`retry`] applies them again, and [`import()`] makes
+//! rejects of the deltas of a model that no config names.
 
 mod import;
 mod reason;
@@ -39,7 +40,7 @@ pub struct Filter {
     pub column: Option<String>,
     pub id: Option<Vec<u8>>,
     pub reason: Option<Reason>,
-    /// Only those whose automatic retry is due within this time.
+    /// If set, only the rejects whose automatic retry is due within this time match.
     pub due_in: Option<Duration>,
 }
 

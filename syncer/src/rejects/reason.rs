@@ -16,8 +16,9 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// The reasons that often end by themselves, so that the syncer retries their rejects unasked.
-    /// A missing row may be about to commit, and an unknown column about to be configured.
+    /// The reasons that often go away by themselves, so the syncer retries their rejects
+    /// automatically. A missing row may be about to commit, and an unknown column about to be
+    /// configured.
     pub const RETRIED: [Self; 2] = [Self::MissingRow, Self::UnknownColumn];
     pub const ALL: [Self; 6] = {
         use Reason::*;

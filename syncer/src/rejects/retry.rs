@@ -20,7 +20,7 @@ const PERIOD: Duration = Duration::from_secs(2);
 #[derive(Debug, Default, Clone, Copy, Serialize)]
 pub struct Retried {
     pub settled: u64,
-    /// This and the next are among the settled.
+    /// How many of the settled rejects were clamped. The `dropped` ones count as settled too.
     pub clamped: u64,
     pub dropped: u64,
     pub kept: u64,
@@ -42,7 +42,7 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
     for group in groups {
         let Some(model) = syncer.model(&group.model) else { continue };
         let filter = Filter { model: Some(group.model), reason: Some(group.reason), ..due.clone() };
-        // One model's failure must not keep the next from its turn.
+        // A failure is only remembered here, so that the other models' rejects are still retried.
         let mut retried = Retried::default();
         let failure = pages(syncer, model, &filter, &mut retried).await.unwrap_or_else(Some);
         outcome = failure.map_or(outcome, Err);
@@ -74,7 +74,8 @@ pub async fn matching(syncer: &Syncer, filter: &Filter) -> Result<Retried> {
 /// The job of applying rejects, which counts its results in `total`.
 struct Retry<'a> {
     syncer: &'a Syncer,
-    /// For how long a reject that fails again is rescheduled. A retry on demand has `None`.
+    /// How long after its last delta a reject is still retried automatically. A retry on demand has
+    /// `None`, and reschedules nothing.
     window: Option<Duration>,
     total: &'a mut Retried,
 }
@@ -87,7 +88,8 @@ impl Retry<'_> {
     /// is applied once however many retries run, even on a server that ignores FOR UPDATE.
     async fn apply(&self, on: Attempt<'_>, listed: &[Reject]) -> Result<Vec<(Key, Fate)>> {
         let Attempt { session, table, locking, started } = on;
-        // The rows are locked first: another retry has committed by the time we have its row.
+        // The rows are locked before the rejects are read again. Any other retry that applied one
+        // of them has then committed, so that reject is gone.
         let mut cells = Cells::find(session, table, listed.iter().map(|r| &r.key), locking).await?;
         let current = sql::reread(session, listed).await?;
         let rejects = listed.iter().map(|reject| current.get(&reject.key)).collect_vec();
@@ -137,7 +139,8 @@ impl Job for Retry<'_> {
             self.total.dropped += u64::from(fate == Fate::Dropped);
             keys.push(key);
         }
-        // To Redis this was a direct SQL write. If it cannot be told, its refresh catches up.
+        // Redis has not seen this write, so its cached values are invalidated. If that fails, their
+        // next refresh corrects them.
         if let Err(error) = self.syncer.client.invalidate(&keys).await {
             tracing::warn!(%error, "retried rejects may read stale until their next refresh");
         }
@@ -145,7 +148,8 @@ impl Job for Retry<'_> {
     }
 }
 
-/// A reject that fails on its own is stepped over. Returns the last such error, other than a lock.
+/// Retries the rejects that match the filter, a page at a time. A reject that fails on its own is
+/// stepped over. Returns the last such error that was not due to a lock.
 async fn pages(
     syncer: &Syncer,
     model: &Model,
@@ -162,7 +166,8 @@ async fn pages(
             work_through(model, &mut session, &mut retry, &page, Plan::THOROUGH).await?.culprits
         {
             if !matches!(error, Error::Contended) {
-                // It may take long to fail, and the others would wait for that on every pass.
+                // The reject is postponed because it may take long to fail, which would delay the
+                // others on every pass.
                 sql::postpone(&mut session, &page[at]).await?;
                 failure = Some(Error::Schema(format!(
                     "the reject of {} cannot be applied: {error}",

@@ -61,7 +61,7 @@ fn primary_key(sql: &dyn Dialect, reject: &Reject) -> String {
     )
 }
 
-/// The condition for a reject's row.
+/// Returns the SQL condition that matches a reject's row.
 fn this_one(sql: &dyn Dialect, reject: &Reject) -> String {
     let (key, reason) = (&reject.key, Some(reject.reason));
     let (model, column, id) =
@@ -69,7 +69,8 @@ fn this_one(sql: &dyn Dialect, reject: &Reject) -> String {
     Filter { model, column, id, reason, due_in: None }.sql(sql)
 }
 
-/// The condition for a reject's row as it was read, with nothing added since.
+/// Returns the SQL condition that matches a reject's row only if nothing has been added to it since
+/// it was read.
 fn unchanged(sql: &dyn Dialect, reject: &Reject) -> String {
     format!(
         "{} AND amount = {} AND deltas = {}",
@@ -79,7 +80,8 @@ fn unchanged(sql: &dyn Dialect, reject: &Reject) -> String {
     )
 }
 
-/// Spelt out, because not every server uses the index for an IN of tuples.
+/// Returns the SQL condition that matches any of the rejects. It is a chain of ORs, because not
+/// every server uses the index for an IN of tuples.
 fn any_of<'a>(
     sql: &dyn Dialect,
     rejects: impl IntoIterator<Item = &'a Reject>,
@@ -90,7 +92,7 @@ fn any_of<'a>(
 
 pub async fn record(session: &mut Session, rejects: &[Reject]) -> Result<()> {
     let (sql, now) = (session.sql.for_own_tables(), session.sql.keywords().now_in_ms);
-    // In key order, so that two flushes cannot deadlock here.
+    // The rejects are written in key order, so that two flushes cannot deadlock here.
     for rejects in rejects.iter().sorted_by_key(|reject| &reject.key).collect_vec().chunks(PAGE) {
         let details = rejects.iter().map(|reject| reject.detail.as_bytes()).collect_vec();
         let unfit = session.catalog.untranslatable(session, &details).await?;
@@ -136,7 +138,7 @@ pub async fn groups(session: &mut Session, filter: &Filter) -> Result<Vec<Group>
     session.rows(query).await?.iter().map(group).collect()
 }
 
-/// The newest rejects, each with the UTC times of its first and last delta.
+/// Returns the newest rejects that match, each with the UTC times of its first and last delta.
 pub async fn list(
     session: &mut Session,
     filter: &Filter,
@@ -166,7 +168,8 @@ pub async fn discard(session: &mut Session, filter: &Filter) -> Result<u64> {
     }
 }
 
-/// Those of the keys, all of one model, that have a reject for which the condition holds.
+/// Returns the keys that have a reject with one of these `reasons` that meets the SQL `condition`.
+/// All keys must be of one model.
 async fn having(
     session: &mut Session,
     keys: &[&Key],
@@ -175,7 +178,8 @@ async fn having(
 ) -> Result<HashSet<Key>> {
     let Some(first) = keys.first() else { return Ok(HashSet::new()) };
     let sql = session.sql;
-    // The reasons are listed because they come before the id in the primary key.
+    // The query lists the reasons so that it can use the primary key, in which the reason comes
+    // before the id.
     let query = format!(
         "SELECT {FIELDS} FROM counter_rejects WHERE model = {} AND reason IN ('{}') \
          AND row_id IN ({}) AND {condition}",
@@ -186,12 +190,12 @@ async fn having(
     session.rows(query).await?.iter().map(|row| Ok(reject(row)?.key)).collect()
 }
 
-/// Those of the keys that have a reject which will be retried by itself.
+/// Returns those of the keys that have a reject which the syncer will retry automatically.
 pub async fn awaiting_retry(session: &mut Session, keys: &[&Key]) -> Result<HashSet<Key>> {
     having(session, keys, &Reason::RETRIED, "retry_at IS NOT NULL").await
 }
 
-/// Those of the keys that have a reject with an amount that is still owed.
+/// Returns those of the keys that have a reject with an amount that is still owed.
 pub async fn existing(session: &mut Session, keys: &[&Key]) -> Result<HashSet<Key>> {
     having(session, keys, &Reason::ALL, "amount <> 0").await
 }
@@ -206,7 +210,8 @@ pub async fn postpone(session: &mut Session, reject: &Reject) -> Result<()> {
     session.execute(update).await.map(drop)
 }
 
-/// The next rejects of one model and reason, which the filter must name.
+/// Returns the next page of rejects, those that follow the key `after`. The filter must name one
+/// model and one reason.
 pub async fn page(
     session: &mut Session,
     filter: &Filter,
@@ -248,8 +253,8 @@ pub async fn delete_unchanged(session: &mut Session, gone: &[&Reject]) -> Result
     Ok(())
 }
 
-/// Schedules the next automatic retry of rejects that have failed again. The longer a reject has not
-/// grown, the later that is. After `window` there is none.
+/// Schedules the next automatic retry of rejects that have failed again. The pause grows with the
+/// time since a reject's last delta. Once that time exceeds `window`, the automatic retries end.
 pub async fn reschedule(session: &mut Session, kept: &[&Reject], window: Duration) -> Result<()> {
     if kept.is_empty() {
         return Ok(());

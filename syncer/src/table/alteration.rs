@@ -1,19 +1,21 @@
 //! Noticing that a table has been altered since it was inspected.
 //!
-//! An inspection is kept for a while, and statements are written by it. A server does not always
-//! refuse one that is out of date: it rounds an amount that a column has become too coarse for. So
-//! each transaction checks the inspection after its last write to the table. Its locks keep the
-//! table from being altered between that write and the COMMIT.
+//! An inspection is kept for a while, and statements are built from it. A server does not always
+//! refuse a statement that is out of date: it rounds an amount that a column has become too coarse
+//! for. So each transaction checks the inspection after its last write to the table. The
+//! transaction's locks keep the table from being altered between that write and the COMMIT.
 
 use super::{Table, resolve};
 use crate::db::Session;
 use crate::error::{Error, Remedy, Result};
 
-/// The work is repeated at once, on a new inspection.
+/// The error for an inspection that may be out of date. It has the work repeated at once, on a new
+/// inspection.
 pub const ALTERED: Error = Error::Overtaken("the table must be inspected again");
 
-/// The table's [definition](crate::db::Catalog::definition). It is `None` if the table is
-/// missing, or if the server refuses it, as MySQL does to a user who has only column grants.
+/// Returns the table's [definition](crate::db::Catalog::definition). The result is `None` if the
+/// table is missing, or if the server refuses to show it, as MySQL does to a user who has only
+/// column grants.
 pub async fn definition(session: &mut Session, table: &str) -> Result<Option<Vec<u8>>> {
     let name = resolve(session, table).await?;
     match session.catalog.definition(session, &name).await {
@@ -23,7 +25,8 @@ pub async fn definition(session: &mut Session, table: &str) -> Result<Option<Vec
 }
 
 impl Table {
-    /// Fails unless the table is still as it was inspected. This is enough after a read.
+    /// Fails unless the table is still as it was inspected. This check is enough for a job that
+    /// only reads.
     pub async fn require_unaltered(&self, session: &mut Session) -> Result<()> {
         let Some(known) = &self.definition else {
             return self.require_same_columns(session).await;
@@ -32,8 +35,9 @@ impl Table {
         if current == *known { Ok(()) } else { Err(ALTERED) }
     }
 
-    /// The check after a write. It also fails if the table has got its first trigger, which may have
-    /// stored other values than were written.
+    /// Fails unless the table is still as it was inspected, for a job that has written to it. It
+    /// also fails if the table has got its first trigger, which may have stored other values than
+    /// were written.
     pub async fn require_unaltered_for_write(&self, session: &mut Session) -> Result<()> {
         self.require_unaltered(session).await?;
         if !self.quirks.may_have_triggers
@@ -44,8 +48,9 @@ impl Table {
         Ok(())
     }
 
-    /// A slower check, which also sees a new member of a PostgreSQL enum. Such a type is altered
-    /// without its table.
+    /// Fails unless the table's columns are still as they were inspected. This is slower than
+    /// comparing the definition, but also sees a new member of a PostgreSQL enum, which is added
+    /// without altering the table.
     pub async fn require_same_columns(&self, session: &mut Session) -> Result<()> {
         let current = session.catalog.columns(session, &self.described.name).await?;
         if current == self.described.columns { Ok(()) } else { Err(ALTERED) }

@@ -25,9 +25,10 @@ pub struct TableCache {
 #[derive(Default)]
 struct Known {
     table: Option<Arc<Table>>,
-    /// The id columns of the first inspection. Pending deltas name their rows by them.
+    /// The id columns that the first inspection found. They must not change, because pending deltas
+    /// name their rows by them.
     id_columns: Option<String>,
-    /// Why each unusable counter column is so, as it was last logged.
+    /// The problem of each counter column that cannot be written, as it was last logged.
     problems: Vec<String>,
 }
 
@@ -53,7 +54,8 @@ impl TableCache {
     pub async fn inspect(&self, session: &mut Session) -> Result<Arc<Table>> {
         self.forget();
         let table = Table::inspect(session, &self.model).await;
-        // The role or the search path that a connection began with can hide a table or a column.
+        // A connection's role or search path may be out of date, and hide the table or a column. So
+        // after any problem, the connection's settings are no longer trusted.
         if !table.as_ref().is_ok_and(|table| table.problems().next().is_none()) {
             session.doubt_settings();
         }

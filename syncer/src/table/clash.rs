@@ -1,5 +1,5 @@
-//! A unique index in which the rows that the syncer writes would all have the same value. It would
-//! take the first of them, and refuse the rest.
+//! Finding a *clash*: a unique index in which the rows that the syncer writes would all have the
+//! same value. Such an index would accept the first of those rows, and refuse the rest.
 
 use std::fmt;
 
@@ -10,16 +10,18 @@ use crate::cells::OnMissingRow;
 use crate::db::{Column, IdType, Index, Origin, Preset, Session};
 use crate::error::Result;
 
-/// Why a column has the same value in each row. An index is judged by the last of these that it has.
+/// Why a column has the same value in every row that the syncer writes. An index of several columns
+/// is judged by the variant that comes last in this list.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Sameness {
-    /// It is fixed, or gets its default.
+    /// The column is `fixed`, or gets its default.
     Given,
-    /// The model's `insert` sets it.
+    /// The model's `insert` setting gives the column its value.
     Configured,
-    /// It gets the time, to the second or the day.
+    /// The column gets the current time, to the second or the day.
     Time,
-    /// It gets the time to the microsecond, so its rows pass if each has a statement of its own.
+    /// The column gets the current time to the microsecond, so rows pass if each has a statement of
+    /// its own.
     FineTime,
 }
 
@@ -28,7 +30,8 @@ pub struct Clash {
     index: String,
     columns: Vec<String>,
     pub sameness: Sameness,
-    /// A trigger that this user is not shown may give each row a value of its own.
+    /// Whether the table may have a trigger, hidden from this user, that gives each row a value of
+    /// its own.
     pub may_be_mended: bool,
 }
 
@@ -53,7 +56,8 @@ impl fmt::Display for Clash {
 }
 
 impl Table {
-    /// `None` if the column may differ between the rows that the syncer writes.
+    /// Returns why the column has the same value in all rows that the syncer writes, or `None` if
+    /// its value may differ.
     fn sameness(&self, column: &Column, index: &Index) -> Option<Sameness> {
         let (model, quoted) = (&self.model, self.sql.name(&column.name));
         let is_this = |name: &String| self.sql.fold(name) == self.sql.fold(&column.name);
@@ -79,8 +83,9 @@ impl Table {
         (gets_its_default && is_constant).then_some(Sameness::Given)
     }
 
-    /// The clash that is surest to do harm. There is none if a trigger is known to run before each
-    /// INSERT, as it may set the columns.
+    /// Returns the table's clash that is surest to do harm, if it has any. Returns `None` if the
+    /// model inserts rows and a trigger is known to run before each INSERT, as that may set the
+    /// columns.
     pub async fn find_clash(&self, session: &mut Session) -> Result<Option<Clash>> {
         let inserts = self.model.on_missing_row == OnMissingRow::Insert;
         let indexes = self.described.indexes.iter().chain(&self.described.unusable_indexes);

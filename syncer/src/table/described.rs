@@ -3,8 +3,8 @@
 use crate::db::{Column, Dialect, IdColumn, Index, Owner, RowSql, Session, TableName};
 use crate::error::{Error, Result};
 
-/// The table that the config means. A name with a dot is that of a table in another database or
-/// schema, unless a table here has that very name.
+/// Returns the table that a name in the config means. A name with a dot is that of a table in
+/// another database or schema, unless a table in the current one has that very name.
 pub async fn resolve(session: &mut Session, text: &str) -> Result<TableName> {
     let (plain, parsed) = (TableName::plain(text), TableName::parse(text));
     let is_plain =
@@ -16,18 +16,20 @@ pub fn find_column<'a>(sql: &dyn Dialect, columns: &'a [Column], name: &str) -> 
     columns.iter().find(|column| sql.fold(&column.name) == sql.fold(name))
 }
 
+/// A table's columns and indexes, as the database's catalog lists them.
 pub struct Described {
     pub name: TableName,
     pub columns: Vec<Column>,
-    /// Those that the server will use, the primary key first.
+    /// The indexes that the server will use to find rows, with the primary key first.
     pub indexes: Vec<Index>,
-    /// The others, which can still refuse a row.
+    /// The indexes that the server will not use to find rows. A unique one can still refuse a row.
     pub unusable_indexes: Vec<Index>,
     pub sql: &'static dyn RowSql,
 }
 
 impl Described {
-    /// `None` if there is no such table.
+    /// Reads a table's columns and indexes from the catalog. Returns `None` if there is no such
+    /// table.
     pub async fn read(session: &mut Session, table: &str) -> Result<Option<Self>> {
         let (name, catalog) = (resolve(session, table).await?, session.catalog);
         if catalog.comment(session, &name, Owner::Application).await?.is_none() {
@@ -43,12 +45,13 @@ impl Described {
         find_column(self.sql, &self.columns, name)
     }
 
-    /// The column that a part of the id is kept in.
+    /// Returns the table's column for one part of the id.
     pub fn column_of(&self, id: &IdColumn) -> Option<&Column> {
         self.columns.iter().find(|column| self.sql.name(&column.name) == id.name)
     }
 
-    /// The column that a key of the config names.
+    /// Returns the column called `name`, or an error that mentions the config `key` which asked for
+    /// it.
     pub fn require(&self, key: &str, name: &str) -> Result<&Column> {
         self.column(name).ok_or_else(|| self.problem(format!("has no {key} column `{name}`")))
     }

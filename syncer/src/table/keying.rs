@@ -42,7 +42,8 @@ fn id_column(
     })
 }
 
-/// Those that `id` names, or else those of the primary key that are not fixed.
+/// Returns the model's id columns: those that its `id` setting names, or else those of the primary
+/// key that are not `fixed`.
 fn id_columns<'a>(
     table: &'a Described,
     model: &ModelConfig,
@@ -61,7 +62,8 @@ fn id_columns<'a>(
              columns of a unique index",
         ));
     }
-    // An application does not see such a key, so its ids are those of another column.
+    // An application does not see an invisible primary key, so the ids in its keys must come from
+    // another column.
     if let Some(column) = columns.iter().find(|column| column.is_invisible) {
         return Err(table.problem(format!(
             "has the invisible primary key `{}`: set `id` to the column that the keys name",
@@ -71,7 +73,8 @@ fn id_columns<'a>(
     Ok(columns)
 }
 
-/// A unique index if there is one, and otherwise the one that narrows a search most.
+/// Returns the index by which to find the model's rows: a unique one if there is one, and otherwise
+/// the one that narrows a search most.
 fn best_index<'a>(
     table: &'a Described,
     model: &ModelConfig,
@@ -86,7 +89,8 @@ fn best_index<'a>(
         let id_parts = known.iter().filter(|name| is_among(ids, name)).count();
         (id_parts > 0 && (is_unique || !model.unique)).then_some((is_unique, id_parts, known.len()))
     };
-    // Reversed, so that the primary key wins a tie.
+    // The indexes are reversed because `max_by_key` returns the last of equals, and the primary
+    // key, which comes first, should win a tie.
     let ranked = table.indexes.iter().rev().filter_map(|index| Some((rank(index)?, index)));
     ranked.max_by_key(|(rank, _)| *rank).map(|(_, index)| index).ok_or_else(|| {
         let names = ids.iter().chain(fixed).map(|column| &column.name).join("`, `");
@@ -140,8 +144,9 @@ pub fn keyed(table: &Described, model: &ModelConfig) -> Result<Keyed> {
 }
 
 impl Table {
-    /// The columns of the index that the table lacks, if the one in use holds only a part of the id.
-    /// A flush then reads every row that shares that part. A unique index has only one such row.
+    /// Returns the columns for an index that the table should get, if the index in use covers only
+    /// a part of the id. A flush then reads every row that shares that part. A unique index that
+    /// finds a single row is good enough.
     pub fn lacking_index(&self) -> Option<String> {
         let (sql, keyed) = (self.sql, &self.keyed);
         let index = self.described.indexes.iter().find(|i| sql.name(&i.name) == keyed.index)?;

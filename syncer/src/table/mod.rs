@@ -27,7 +27,7 @@ use crate::error::{Error, Result};
 use keying::keyed;
 use values::Values;
 
-/// A model's table at the time of one inspection. Every statement on the table is written from it.
+/// A model's table at the time of one inspection. Every statement on the table is built from it.
 pub struct Table {
     pub model: Arc<ModelConfig>,
     pub described: Described,
@@ -37,7 +37,8 @@ pub struct Table {
     pub counters: Vec<Result<Units, String>>,
     pub values: Values,
     pub quirks: Quirks,
-    /// What tells whether the table has been altered since. See [`alteration`].
+    /// The table's definition at the inspection, which [`alteration`] compares with the current one
+    /// to notice a change.
     pub definition: Option<Vec<u8>>,
     pub clash: Option<Clash>,
     pub inspected: Instant,
@@ -46,7 +47,8 @@ pub struct Table {
 impl Table {
     pub async fn inspect(session: &mut Session, model: &Arc<ModelConfig>) -> Result<Self> {
         let (inspected, table, sql) = (Instant::now(), &model.table, session.sql.for_rows());
-        // It is read first, so that a change in the middle of the inspection is noticed too.
+        // The definition is read first, so that a change in the middle of the inspection is noticed
+        // too.
         let definition = alteration::definition(session, table).await?;
         let described = Described::read(session, table).await?.ok_or_else(|| {
             Error::Schema(format!(
@@ -90,12 +92,12 @@ impl Table {
         Ok(Self { clash: table.find_clash(session).await?, ..table })
     }
 
-    /// Why each unusable counter column is so.
+    /// Returns the problem of each configured counter column that cannot be written.
     pub fn problems(&self) -> impl Iterator<Item = &String> {
         self.counters.iter().filter_map(|counter| counter.as_ref().err())
     }
 
-    /// Why the key's column cannot be written, if it is configured and cannot.
+    /// Returns why the key's column cannot be written, if the column is configured but unusable.
     pub fn problem_of(&self, key: &Key) -> Option<&str> {
         self.counters[self.model.column_of(key)?].as_ref().err().map(String::as_str)
     }
@@ -106,7 +108,7 @@ impl Table {
         units.is_some_and(|units| units.range.contains(&value))
     }
 
-    /// The configured counter columns that can be written.
+    /// Returns the configured counter columns that can be written.
     pub fn usable_columns(&self) -> impl Iterator<Item = &String> {
         let columns = self.model.columns.iter().zip(&self.counters);
         columns.filter(|(_, units)| units.is_ok()).map(|(name, _)| name)
@@ -125,7 +127,8 @@ impl Table {
         }
     }
 
-    /// The id columns, quoted, in the form in which names are compared.
+    /// Returns the quoted names of the id columns, normalised so that two inspections can be
+    /// compared.
     pub fn id_columns(&self) -> String {
         self.sql.fold(&self.keyed.names())
     }
@@ -135,8 +138,9 @@ impl Table {
         self.model.on_missing_row == OnMissingRow::Insert && !self.quirks.may_hide_rows
     }
 
-    /// Whether a write needs no reading back: when last inspected, the table had no triggers or row
-    /// security, and only integer or decimal counters.
+    /// Returns whether the table stores exactly what is written, so that nothing needs reading
+    /// back. That is so if it had no triggers or row security when last inspected, and only integer
+    /// or decimal counters.
     pub fn stores_as_written(&self) -> bool {
         let is_exact = |units: &Units| matches!(units.storage, Storage::Integer | Storage::Decimal);
         !(self.quirks.may_have_triggers || self.quirks.may_hide_rows)
@@ -163,24 +167,26 @@ impl Table {
         self.sql.by_id(&self.keyed)
     }
 
-    /// What to select for [`Keyed::read`].
+    /// Returns the SELECT list for a row's id, in the form that [`Keyed::read`] parses.
     pub fn selected_id(&self) -> String {
         self.keyed.columns.iter().map(|column| self.sql.selected(column)).join(", ")
     }
 
-    /// The condition for the model's rows with these ids.
+    /// Returns the SQL condition that matches the model's rows with these ids.
     pub fn id_in<'a>(&self, ids: impl IntoIterator<Item = &'a RowId>) -> String {
         let ids = ids.into_iter().collect_vec();
         self.keyed.within(self.sql, self.sql.id_in(&self.keyed, &ids))
     }
 
-    /// Every statement that names or returns ids goes through this.
+    /// Makes a statement treat the times in ids as UTC. Every statement that names or returns ids
+    /// must go through this.
     pub fn in_utc(&self, statement: String) -> String {
         self.sql.in_utc(&self.keyed, statement)
     }
 
-    /// What a flush assigns beside the counters: the time to the touched columns, and their own
-    /// value to ON UPDATE CURRENT_TIMESTAMP columns, which keeps them as they are.
+    /// Returns the assignments that a flush makes beside the counters. The `touch` columns get the
+    /// current time. Unless `touch_timestamps` is set, ON UPDATE CURRENT_TIMESTAMP columns get
+    /// their own value, which keeps them as they are.
     pub fn timestamps(&self) -> impl Iterator<Item = String> {
         let Values { touched, .. } = &self.values;
         let automatic = self.described.columns.iter().filter(|c| c.is_auto_timestamp);

@@ -1,4 +1,5 @@
-//! Looking around, and trying statements on no rows. Nothing here changes a row.
+//! Trying statements on no rows, to find out whether the table and the user's grants allow them.
+//! Nothing here changes a row.
 //!
 //! The trial statements are in lower case, which tells them from real writes in the server's logs.
 
@@ -25,7 +26,8 @@ fn written(table: &Table) -> impl Iterator<Item = &String> {
     table.usable_columns().chain(model.deadline.iter().flat_map(|deadline| deadline.set.keys()))
 }
 
-/// It names a made-up id, as the types and operators for that may need privileges of their own.
+/// Tries a SELECT by id that matches no row. It names a made-up id, because the types and operators
+/// that compare ids may need privileges of their own.
 async fn try_select(session: &mut Session, table: &Table, lock: &str) -> Result<()> {
     let example = table.keyed.parse(&table.keyed.example());
     let filter = example.map(|id| format!(" and {}", table.id_in([&id]))).unwrap_or_default();
@@ -33,12 +35,13 @@ async fn try_select(session: &mut Session, table: &Table, lock: &str) -> Result<
     session.execute(format!("select {id} from {rows} where false{filter}{lock}")).await.map(drop)
 }
 
-/// The least that a load needs.
+/// Tries the least that a load needs, which is a SELECT by id.
 pub async fn try_read(session: &mut Session, table: &Table) -> Result<()> {
     try_select(session, table, "").await
 }
 
-/// The least that a flush of any row needs: the ledger, and one column that can be written.
+/// Tries the least that a flush of any row needs: writing to the ledger, and to at least one
+/// column.
 pub async fn try_flush(session: &mut Session, table: &Table) -> Result<()> {
     try_own_table(session, own_tables::LEDGER).await?;
     let mut outcome = Ok(());
@@ -51,7 +54,7 @@ pub async fn try_flush(session: &mut Session, table: &Table) -> Result<()> {
     outcome
 }
 
-/// Each kind of statement that the syncer sends to a table.
+/// Tries each kind of statement that the syncer sends to a model's table.
 pub async fn try_table(session: &mut Session, table: &Table) -> Result<()> {
     try_select(
         session,
@@ -66,7 +69,8 @@ pub async fn try_table(session: &mut Session, table: &Table) -> Result<()> {
         let insert = format!(
             "insert into {name} ({columns}){overriding} select {columns} from {name} where false"
         );
-        // MariaDB misses a default even if a trigger would fill the column. See `unfilled_columns`.
+        // An error about a row's data is ignored, because MariaDB complains of a missing default
+        // even if a trigger would fill the column. `unfilled_columns` lists such columns.
         if let Err(error) = session.execute(insert).await
             && !error.belongs_to_row()
         {
@@ -76,14 +80,14 @@ pub async fn try_table(session: &mut Session, table: &Table) -> Result<()> {
     Ok(())
 }
 
-/// [`try_table`], for the ledger or the rejects.
+/// Tries an INSERT, an UPDATE and a DELETE on the ledger or the rejects table.
 pub async fn try_own_table(session: &mut Session, name: &str) -> Result<()> {
     session.execute(format!("insert into {name} select * from {name} where false")).await?;
     session.execute(format!("update {name} set model = model where false")).await?;
     session.execute(format!("delete from {name} where false")).await.map(drop)
 }
 
-/// The columns that need a value in a new row, and get none from the syncer.
+/// Returns the columns that need a value in a new row, and get none from the syncer.
 pub fn unfilled_columns(table: &Table) -> Vec<&str> {
     let ids = table.keyed.columns.iter().map(|column| column.name.clone());
     let filled = table.new_columns().chain(ids);

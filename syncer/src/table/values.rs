@@ -1,4 +1,4 @@
-//! What the config has the syncer write beside the counters, as SQL.
+//! The values that the config has the syncer write to columns other than the counters, as SQL.
 
 use super::Described;
 use crate::config::{ModelConfig, Scalar};
@@ -8,12 +8,14 @@ use crate::error::Result;
 /// A quoted column, and an expression for it.
 pub type Assignment = (String, String);
 
-/// The error says why the column cannot hold the value.
+/// Returns a value from the config as an SQL literal for the column. The error says why the column
+/// cannot hold the value.
 pub fn literal(sql: &dyn Dialect, column: &Column, value: &Scalar) -> Result<String, String> {
     let text = value.to_string();
     let (fits, is_text) = match (&column.kind, &column.id_type) {
         (Kind::Integer(range), _) => (text.parse().is_ok_and(|n| range.contains(&n)), false),
-        // In MySQL a number is that of a member.
+        // MySQL takes a number for an enum as the position of a member, so any number is let
+        // through.
         (_, Some(IdType::Enum(_))) if matches!(value, Scalar::Integer(_)) => (true, false),
         (_, Some(IdType::Enum(members))) => {
             (members.iter().any(|member| sql.fold(member) == sql.fold(&text)), true)
@@ -30,15 +32,17 @@ pub fn literal(sql: &dyn Dialect, column: &Column, value: &Scalar) -> Result<Str
     })
 }
 
+/// The assignments to columns other than the counters that go with the syncer's writes.
 pub struct Values {
-    /// Set with each write.
+    /// The assignments of the current time that go with every write.
     pub touched: Vec<Assignment>,
-    /// Set in a new row. They include the touched ones.
+    /// The assignments for a new row, which include those of `touched`.
     pub inserted: Vec<Assignment>,
 }
 
 impl Values {
-    /// `taken` are the quoted columns that the model uses otherwise.
+    /// Builds the assignments from the model's config. `taken` lists the quoted columns that the
+    /// model already uses for ids and counters, which may not be assigned.
     pub fn new(table: &Described, model: &ModelConfig, mut taken: Vec<String>) -> Result<Self> {
         let sql = table.sql;
         let mut assign = |key: &str, name: &str, value: Option<&Scalar>| {
@@ -70,7 +74,8 @@ impl Values {
         for (name, value) in &model.insert {
             inserted.push(assign("insert", name, Some(value))?);
         }
-        // Other models' counters in this table start at 0, as they read as 0 while the row was missing.
+        // Other models' counters in this table start at 0, as they read as 0 while the row was
+        // missing.
         for column in model.other_counters.iter().filter_map(|name| table.column(name)) {
             let quoted = sql.name(&column.name);
             if !taken.contains(&quoted) {
