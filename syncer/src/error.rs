@@ -1,17 +1,20 @@
 //! Errors, and the one place that decides what is done about each.
 
+/// A result whose error type defaults to the syncer's [`enum@Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Any error of the syncer: from the config, from Redis or from the database.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
     Config(String),
-    /// A table is not as the config needs it.
+    /// A table does not have the shape that the config needs.
     #[error("{0}")]
     Schema(String),
     #[error("the model {model} {reason}. To move the model here: counter-syncer bind {model}")]
     Foreign { model: String, reason: String },
-    /// The database is not, or no longer as, the one that the model was found to belong to.
+    /// The database is not the one that the model is bound to, or has lost flushes since the
+    /// binding was checked.
     #[error("the database has been replaced, or has gone back in time")]
     Displaced,
     #[error(transparent)]
@@ -29,25 +32,25 @@ pub enum Error {
     /// A write of some rows waited too long for a lock, or deadlocked.
     #[error("a row that the write needs, as for a trigger or a foreign key, is locked")]
     Contended,
-    /// The transaction was rolled back, and can be repeated at once.
+    /// The transaction met an unexpected change and was rolled back. It can be repeated at once.
     #[error("{0}")]
     Overtaken(&'static str),
 }
 
-/// What an error of the server means. Each backend sorts its own codes into these.
+/// The meaning of a database server's error. MySQL and PostgreSQL each map their codes to this.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Cause {
     /// A constraint, a type or a trigger refuses a row's data.
     Data,
-    /// No partition takes a new row.
+    /// The table has no partition for a new row.
     NoPartition,
     LockTimeout,
     Deadlock,
-    /// A table or a row has changed under the statement.
+    /// A table or a row was changed while the statement was using it.
     Outdated,
-    /// The server as a whole is going away, full or demoted.
+    /// The whole server is shutting down, is out of connections, or has become read-only.
     Outage,
-    /// A wrong user, password or database name.
+    /// The user, the password or the database name is wrong.
     Login,
     Grant,
     Unknown,
@@ -56,15 +59,15 @@ pub enum Cause {
 /// What to do about a failed transaction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Remedy {
-    /// Run it again at once, on a fresh look at the table.
+    /// Inspect the table again, and repeat the transaction at once.
     Repeat,
-    /// Some of its rows, or their number, may be to blame.
+    /// Retry the batch in parts, because some of its rows, or its size, may be to blame.
     Isolate,
-    /// No row is to blame.
+    /// Leave the whole batch for later, because no row is to blame.
     Wait,
 }
 
-/// What to do when the syncer's own tables have vanished under it.
+/// The advice to an operator when the ledger table or the rejects table has vanished.
 pub const OWN_TABLE_GONE: &str = "if a syncer has run here, the table or the whole database was \
     dropped since. Restore it from the backup that your tables came from; or, to go on with an empty \
     one, have a user who may create tables run what `counter-syncer schema` prints. If a schema tool \
@@ -72,7 +75,8 @@ pub const OWN_TABLE_GONE: &str = "if a syncer has run here, the table or the who
 
 pub const GRANTS: &str = "`counter-syncer schema` prints the grants that are needed";
 
-/// A server's message may quote users' data, which must not forge lines or escapes in a log.
+/// Escapes the control characters in `text`. A server's message may quote users' data, which must
+/// not be able to forge lines or terminal escapes in a log.
 pub fn printable(text: &str) -> String {
     let escape =
         |c: char| if c.is_control() { c.escape_default().collect() } else { String::from(c) };
@@ -89,8 +93,9 @@ impl Error {
         matches!(self, Self::Sql { cause, .. } if causes.contains(cause))
     }
 
-    /// Whether a failed write is the fault of a row's data, and so makes a reject. A row that
-    /// fails otherwise stays pending: waiting loses nothing, while a wrong reject needs an operator.
+    /// Returns whether a failed write is the fault of a row's data, and so makes a reject. After
+    /// any other error the delta stays pending: waiting loses nothing, while a wrong reject needs
+    /// an operator.
     pub fn belongs_to_row(&self) -> bool {
         self.is_any(&[Cause::Data, Cause::NoPartition])
     }
@@ -99,12 +104,15 @@ impl Error {
         self.is_any(&[Cause::NoPartition])
     }
 
-    /// For a write that concerns single counters, whose locks are then theirs to wait for.
+    /// Turns a lock time-out or a deadlock into [`Error::Contended`]. Callers use this for
+    /// statements on particular rows, so that only the counters of those rows wait for the lock.
     pub fn or_contended(self) -> Self {
         if self.is_any(&[Cause::LockTimeout, Cause::Deadlock]) { Self::Contended } else { self }
     }
 
-    /// Knowing the cause only saves time. An error without one is isolated, which suits any.
+    /// Returns what to do about a transaction that failed with this error. An unrecognized error
+    /// gets [`Remedy::Isolate`], which is safe for any error; recognizing the cause only saves
+    /// time.
     pub fn remedy(&self) -> Remedy {
         match self {
             Self::Config(_) | Self::Schema(_) | Self::Redis(_) | Self::Certificate(_) => {
@@ -113,23 +121,25 @@ impl Error {
             Self::Foreign { .. } | Self::Displaced => Remedy::Wait,
             Self::Overtaken(_) | Self::Undecodable(_) => Remedy::Repeat,
             _ if self.is_any(&[Cause::Deadlock, Cause::Outdated]) => Remedy::Repeat,
-            // A wait for single rows is `Contended`, so this one was for a table or for the ledger.
+            // A time-out on single rows has become `Contended` by now, so this lock was on a whole
+            // table or on the ledger.
             _ if self.is_any(&[Cause::LockTimeout]) => Remedy::Wait,
             _ => Remedy::Isolate,
         }
     }
 
-    /// The server as a whole is away, full or demoted, so every connection to it is suspect.
+    /// Returns whether the whole server is unreachable, full or read-only, so that no open
+    /// connection to it is worth keeping.
     pub fn is_outage(&self) -> bool {
         matches!(self, Self::Unreachable(_)) || self.is_any(&[Cause::Outage])
     }
 
-    /// Whether Redis has replied with this error code.
+    /// Returns whether Redis has replied with the `expected` error code.
     pub fn is_refusal(&self, expected: &str) -> bool {
         matches!(self, Self::Redis(counter_client::Error::Refused { code, .. }) if code == expected)
     }
 
-    /// Whether it must be judged afresh whose the model is.
+    /// Returns whether this error means that the model's binding must be checked again.
     pub fn casts_doubt(&self) -> bool {
         matches!(self, Self::Displaced) || self.is_refusal("FOREIGN") || self.is_refusal("UNBOUND")
     }
@@ -138,7 +148,8 @@ impl Error {
         self.is_any(&[Cause::Grant])
     }
 
-    /// Whether waiting is pointless at start-up. Once running, the syncer waits out every error.
+    /// Returns whether only an operator can fix this error, so that waiting at start-up is
+    /// pointless. Once running, the syncer waits out every error.
     pub fn needs_operator(&self) -> bool {
         use counter_client::Error::{InvalidUrl, Refused};
         match self {
@@ -151,7 +162,7 @@ impl Error {
         }
     }
 
-    /// The `kind` label of the error metric, given that of the database.
+    /// Returns the `kind` label for the error metric. `database` is the label for database errors.
     pub fn kind(&self, database: &'static str) -> &'static str {
         match self {
             Self::Redis(_) => "redis",

@@ -1,9 +1,12 @@
+//! The `bind` subcommand, which binds a model to the configured database in place of any other.
+
 use super::{Exit, output};
 use crate::binding::take_over;
 use crate::config::Config;
 use crate::daemon::Syncer;
 use crate::error::{Error, Result};
 
+// The arguments of `counter-syncer bind`.
 #[derive(clap::Args)]
 #[command(
     after_help = "Its pending deltas will be flushed to this database, and its cached values are \

@@ -1,3 +1,5 @@
+//! The `drain` subcommand, which flushes all pending deltas once and reports what is left.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +18,7 @@ use crate::flush::stuck::{self, StuckCounter};
 use crate::flush::{Drain, Unsettled};
 use crate::rejects::{self, retry};
 
+// The arguments of `counter-syncer drain`.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]
 pub struct Args {
@@ -30,6 +33,7 @@ fn timeout(text: &str) -> Result<Duration, humantime::DurationError> {
     text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))
 }
 
+/// The result of a drain: what was flushed, and what is still pending.
 #[derive(Serialize)]
 struct Report {
     settled: bool,
@@ -38,18 +42,21 @@ struct Report {
     stuck: Vec<StuckCounter>,
 }
 
-/// Fails on a wrong setup. Returns how many counters are dirty, as far as the nodes say.
+/// Checks the setup and the bindings, and retries the rejects that are due. Returns the number of
+/// dirty counters on the nodes that answer.
 async fn prepare(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
     match review(syncer, &syncer.models).await {
-        // Another database's syncer has just taken the model, which a second look explains.
+        // Another database's syncer has just bound the model. A second review gives an error that
+        // says so.
         Err(error) if error.casts_doubt() => review(syncer, &syncer.models).await?,
-        // The rounds report the nodes that are away, and review again.
+        // An unreachable node is not fatal here: the drain reports it, and reviews the bindings
+        // again.
         Err(error @ Error::Redis(_)) if !error.needs_operator() => {}
         other => other?,
     }
-    // For sites that never use `run`.
+    // Retry the rejects here too, for sites that only ever use `drain` and never `run`.
     if let Err(error) = retry::due(syncer, rejects::LONGEST_PAUSE).await {
         tracing::warn!(%error, "rejects could not be retried");
     }
@@ -88,7 +95,7 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     let (drain, bar) = (Drain::new(&syncer), progress_bar(dirty, "deltas"));
     let cut_off = async {
         out_of_time.await;
-        // A moment for the batches in flight, so that they leave no lease behind.
+        // Give the batches in flight a second to finish, so that they leave no lease behind.
         stop.cancel();
         tokio::time::sleep(Duration::from_secs(1)).await;
     };

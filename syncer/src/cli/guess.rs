@@ -1,4 +1,4 @@
-//! Guessing from a table's names and types what its counters and its id are.
+//! Guesses a table's counters and its id from the names and types of its columns, for `init`.
 
 use heck::ToSnakeCase;
 use itertools::Itertools;
@@ -7,30 +7,32 @@ use crate::config::is_name;
 use crate::db::{Column, Kind, Origin, Units};
 use crate::table::Described;
 
-/// A word that makes a column a counter, also with an `s` after it.
+/// The words that suggest a counter when they occur in a column's name, with or without a final
+/// `s`.
 const COUNTED: &str = "count counter cnt num total like dislike view pageview hit click vote upvote \
     downvote download share play visit follower impression stock quantity qty used spend spent \
     usage quota score";
-/// One that does so only as it stands: `comment_parent` counts nothing.
+/// The words that suggest a counter only in the plural: `comments` is a counter, but
+/// `comment_parent` is not.
 const PLURALS: &str = "replies comments edits posts topics reads favorites favourites tokens \
     requests times points credits attempts bytes";
-/// A word after which `size` is a total that grows, and not the size of one thing.
+/// The words after which `size` means a total that grows, and not the size of one thing.
 const SIZED: &str = "repository repo storage disk";
-/// A word that makes it a flag or a limit.
+/// The words that show a column to be a flag or a limit, and so not a counter.
 const NEVER: &str = "is has can allow enable enabled use show hide manage track notify depends \
     out max min low limit threshold increments status";
-/// Those of them that can also be what is counted, as in `track_count`.
+/// The words of [`NEVER`] that can also name the thing that is counted, as in `track_count`.
 const COUNTABLE: &str = "use show track status";
-/// A word after which `num` means "number", and not "number of".
+/// The words after which `num` is an identifying number, as in `phone_num`, and not a count.
 const NUMBERED: &str = "phone mobile tel page serial seq sequence line version room card account";
-/// A last word that makes it an id, a time or a state.
+/// The words that, at the end of a column's name, show it to be an id, a time or a state.
 const NEVER_LAST: &str = "id time at on date timestamp ts by state type mode flag";
 
 fn is_among(words: &str, word: &str) -> bool {
     words.split_whitespace().any(|known| known == word)
 }
 
-/// Whether it could be a counter, whatever its name.
+/// Returns whether the column could be configured as a counter, whatever its name suggests.
 pub fn is_possible(column: &Column) -> bool {
     let is_flag = column.full_type.starts_with("tinyint(1)");
     is_name(&column.name)
@@ -47,7 +49,8 @@ pub fn is_likely(column: &Column) -> bool {
     };
     let is_count =
         name.ends_with("count") && !["account", "discount"].iter().any(|w| name.ends_with(w));
-    // `last_visit` is a time, and `in_stock` a flag. A shop's `total` of money is a price.
+    // Rule out names that only look like counters: `last_visit` is a time, `in_stock` is a flag,
+    // and a `total` with decimal places is a price.
     let is_id = |word: &&str| word.starts_with("id") && !word.starts_with("idea");
     let is_never = |word: &&str| is_among(NEVER, word) && !(is_count && is_among(COUNTABLE, word));
     let is_something_else = words.iter().any(is_never)
@@ -65,16 +68,18 @@ fn is_time(column: &Column) -> bool {
         || is_among("date day hour period", &column.name.to_lowercase())
 }
 
-/// The unique keys that could be the id, the likeliest first.
+/// Returns the unique keys that could be the table's id, the likeliest first.
 ///
-/// That is the primary key, unless it only numbers the rows of a table of statistics: one that has a
-/// row per day or hour and mostly numbers, or nothing but another key, counters and times.
+/// The likeliest is the primary key, unless that merely numbers the rows of a table of statistics.
+/// Such a table has a row per day or hour and mostly numbers, or has nothing but another key,
+/// counters and times.
 pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
     let unique = table.indexes.iter().filter(|index| index.is_unique);
     let keys = unique.filter_map(|index| index.columns.iter().map(|c| table.column(c)).collect());
     let is_usable = |key: &Vec<&Column>| key.iter().all(|c| c.id_type.is_some() && !c.is_invisible);
     let mut keys: Vec<Vec<&Column>> = keys.filter(is_usable).collect();
-    // A counter may be in a unique index for sorting. Such an index is no id, if there is another.
+    // A counter may be in a unique index just for sorting. Such an index is not used as the id if
+    // there is another.
     let has_counter = |key: &Vec<&Column>| key.iter().any(|column| is_likely(column));
     if !keys.iter().all(has_counter) {
         let primary = table.indexes.first().filter(|index| index.is_primary);
@@ -83,7 +88,8 @@ pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
         };
         keys.retain(|key| is_primary(key) || !has_counter(key));
     }
-    // A partitioned table has its partition key in its primary key too.
+    // Look for a surrogate id among all columns of the first key, because a partitioned table has
+    // its partition key in its primary key too.
     let is_surrogate =
         |c: &&&Column| c.name.eq_ignore_ascii_case("id") || c.origin == Origin::Sequence;
     let Some(surrogate) = keys.first().and_then(|key| key.iter().find(is_surrogate)).copied()
@@ -104,7 +110,8 @@ pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
     keys
 }
 
-/// Whether the id has a day or an hour in it, so that its rows keep having to be made.
+/// Returns whether the id includes a time, such as a day or an hour, so that new rows are needed
+/// all the time.
 pub fn is_periodic(id: &[&Column]) -> bool {
     id.iter().any(|column| is_time(column))
 }

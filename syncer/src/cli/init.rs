@@ -1,3 +1,5 @@
+//! The `init` subcommand, which inspects the database and writes a first config file.
+
 use std::collections::HashSet;
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -12,6 +14,7 @@ use crate::db::{Column, Database, own_tables};
 use crate::error::{Error, Result, printable};
 use crate::table::Described;
 
+// The arguments of `counter-syncer init`.
 #[derive(clap::Args)]
 #[command(after_help = "Example:
   counter-syncer init --redis redis://127.0.0.1 --database mysql://app:secret@127.0.0.1/site")]
@@ -26,7 +29,7 @@ fn quoted(text: &str) -> String {
     toml::Value::from(text.replace("${", "$${")).to_string()
 }
 
-/// The URL as a TOML string, with variables in place of its passwords.
+/// Returns the URL as a TOML string, with variables in place of its passwords.
 fn without_secrets(url: &str, variable: &str) -> String {
     let (head, tail) =
         Url::end_of_credentials(url).map_or(("", url), |at| (&url[..at], &url[at + 1..]));
@@ -56,7 +59,8 @@ fn list(columns: &[&Column]) -> String {
     format!("[{}]", columns.iter().map(|column| quoted(&column.name)).join(", "))
 }
 
-/// Tables such as `a-b` and `a_b` must not get the same name, so the second gets a number.
+/// Derives a model's name from a table's, and adds it to `taken`. If tables such as `a-b` and `a_b`
+/// would get the same name, the second gets a number.
 fn model_name(table: &str, taken: &mut HashSet<String>) -> String {
     let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '_' };
     let name: String = table.chars().map(plain).take(64).collect();
@@ -78,8 +82,8 @@ fn why_no_id(table: &Described) -> String {
     }
 }
 
-/// The section for a table. It is commented out if none of the numeric columns looks like a counter,
-/// and `None` if there are none.
+/// Returns the config section for a table, or `None` if the table has no numeric column that could
+/// be a counter. The section is commented out if no column's name looks like a counter's.
 fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result<Option<String>> {
     let ids = guess::ids(table);
     let is_in_id = |c: &Column| ids.first().is_some_and(|id| id.iter().any(|id| id.name == c.name));
@@ -103,7 +107,7 @@ fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result
         return Err(left_out("has numbers only in its id, which cannot be counted in"));
     }
     if likely.is_empty() {
-        // It takes no name from a model that is in force.
+        // `taken` is cloned, so that a commented-out section does not use up a real model's name.
         let text = keys(name, table, &others, id, &mut taken.clone());
         let lines = text.lines().map(|line| format!("# {}\n", printable(line)));
         return Ok(Some(format!("\n{}", lines.format(""))));
@@ -123,7 +127,7 @@ fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result
     Ok(Some(text + "# on_out_of_range = \"reject\"   # or \"clamp\"\n"))
 }
 
-/// The header and the keys of a model that counts in these columns.
+/// Returns the `[models.NAME]` header and the TOML keys for a model with these `counters` and `id`.
 fn keys(
     name: &str,
     table: &Described,

@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line: parses the arguments, sets up logging, and runs one subcommand.
 
 mod bind;
 mod check;
@@ -30,7 +30,7 @@ use tracing_subscriber::prelude::*;
 use crate::config::ConfigArgs;
 use crate::error::{Error, Result};
 
-/// The limit on connections for a command that does one thing at a time.
+/// The size of the connection pool for a subcommand that does one thing at a time.
 const FEW_CONNECTIONS: usize = 8;
 
 const EXAMPLES: &str = "\
@@ -76,12 +76,14 @@ struct Cli {
     log_format: LogFormat,
 }
 
+/// The format of the log on standard error.
 #[derive(Clone, Copy, ValueEnum)]
 enum LogFormat {
     Text,
     Json,
 }
 
+// The subcommands of `counter-syncer`.
 #[derive(Subcommand)]
 enum Command {
     /// Flush deltas, answer misses and sweep deadlines until SIGTERM
@@ -113,6 +115,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+/// The exit codes of the process. [`EXAMPLES`] explains each to the user.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Exit {
     Done = 0,
@@ -128,7 +131,8 @@ impl Exit {
     }
 }
 
-/// An empty variable counts as unset, as templates and compose files leave them.
+/// Makes clap treat an empty environment variable as unset, because templates and compose files
+/// often leave variables empty.
 fn without_empty_variables(command: clap::Command) -> clap::Command {
     let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
     command
@@ -139,7 +143,8 @@ fn without_empty_variables(command: clap::Command) -> clap::Command {
 fn parse() -> Cli {
     let mut command = without_empty_variables(Cli::command());
     let matches = command.get_matches_mut();
-    // Clap would keep only those after the subcommand, and the others' deltas would be rejected.
+    // Refuse `--counter` flags on both sides of the subcommand. Clap would keep only those after
+    // it, and the deltas of the other counters would then become rejects.
     let is_counter =
         |arg: &OsString| arg == "--counter" || arg.as_bytes().starts_with(b"--counter=");
     let kept = matches.get_occurrences::<String>("counter").map_or(0, Iterator::count);
@@ -193,7 +198,8 @@ async fn dispatch(command: Command, config_args: &ConfigArgs) -> Result<Exit> {
 }
 
 fn start_logging(level: Level, format: LogFormat) {
-    // Only our own events: a library's debug log may hold statements or credentials.
+    // Log only the syncer's own events, because a library's debug log may hold statements or
+    // credentials.
     let ours = Targets::new().with_target("counter_syncer", level);
     let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
     let layer = match format {
@@ -219,7 +225,8 @@ fn exit_on_panic() {
     }));
 }
 
-/// Tokens that are cancelled by the first and by the second SIGTERM or SIGINT.
+/// Returns two tokens. The first SIGTERM or SIGINT cancels the first token, and the next signal
+/// cancels the second.
 fn on_signals() -> Result<[CancellationToken; 2]> {
     let listen = |kind| {
         signal(kind).map_err(|error| Error::Config(format!("cannot handle signals: {error}")))

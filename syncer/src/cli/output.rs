@@ -1,4 +1,4 @@
-//! Writing results, for people or for scripts.
+//! Prints the results of subcommands, as text for people or as JSON for scripts.
 
 use std::io::Write;
 
@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use crate::flush::stuck::StuckCounter;
 
+// The `--json` flag, which chooses between text and JSON output.
 #[derive(Clone, Copy, clap::Args)]
 pub struct Format {
     /// Print JSON
@@ -28,7 +29,8 @@ impl Format {
     }
 }
 
-/// Unlike `println!`, does not panic when `head` has closed the pipe.
+/// Prints a line to standard output. Unlike `println!`, it does not panic if the pipe is closed, as
+/// by `head`.
 pub fn print(text: &str) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
@@ -46,7 +48,7 @@ pub fn table<const N: usize>(
     rows.iter().map(|row| line(row).trim_end().to_owned()).join("\n")
 }
 
-/// Nothing if there are none.
+/// Formats the stuck counters as a table, or returns `None` if there are none.
 pub fn stuck_table(counters: &[StuckCounter]) -> Option<String> {
     let rows = counters.iter().map(|StuckCounter { key, amount, age_ms, cause, .. }| {
         let amount = amount.map_or("?".to_owned(), |amount| format!("{amount:+}"));
@@ -59,7 +61,7 @@ pub fn seconds(ms: u64) -> String {
     format!("{:.1}s", ms as f64 / 1000.0)
 }
 
-/// Drawn only on a terminal.
+/// Returns a progress bar, which is drawn only on a terminal.
 pub fn progress_bar(length: u64, unit: &str) -> ProgressBar {
     let template = format!("{{bar:40}} {{human_pos}}/{{human_len}} {unit}, {{elapsed}}");
     let style =

@@ -1,3 +1,5 @@
+//! The `recount` subcommand, which compares counters with the rows that they count.
+
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
@@ -16,9 +18,11 @@ use crate::error::{Error, Result};
 use crate::flush::Drain;
 use crate::recount::{Event, Options, Recount};
 
-/// How long the flush of the repairs may make no progress. What it leaves stays in Redis.
+/// The flush that follows a repair gives up after this long without progress. The deltas that it
+/// has not flushed stay in Redis.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
+// The arguments of `counter-syncer recount`.
 #[derive(clap::Args)]
 #[command(
     after_help = "It needs a section such as [models.posts.recount.like_count] in the config.
@@ -52,15 +56,17 @@ fn grace(text: &str) -> Result<Duration, String> {
     duration(text, Duration::ZERO, Duration::from_secs(600))
 }
 
+/// A counter whose value differs from the total of the rows that it counts (its `source`).
 #[derive(Serialize)]
 struct Drift {
     key: String,
-    /// With its pending deltas.
+    /// The counter's value, including its pending deltas.
     counter: i128,
     source: i128,
 }
 
-/// Drift is printed as it is found, as a table may have millions.
+/// The printer of a recount's results. It prints each drifted counter as soon as it is found,
+/// because a table may have millions.
 struct Printer {
     format: Format,
     compared: u64,
@@ -167,7 +173,7 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
         Drain::new(&syncer).run(FLUSH_PATIENCE, &CancellationToken::new()).await;
     }
     syncer.database.close().await;
-    // After an error the JSON is left open, so that no script takes it for a whole result.
+    // After an error the JSON is left unclosed, so that no script takes it for a complete result.
     outcome?;
     printer.finish(repaired);
     if syncer.tally().rejected > 0 {

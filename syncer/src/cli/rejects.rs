@@ -1,3 +1,5 @@
+//! The `rejects` subcommand, which lists, retries, discards and imports rejects.
+
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
@@ -14,6 +16,7 @@ use crate::error::{Error, Result, printable};
 use crate::rejects::retry::{self, Retried};
 use crate::rejects::{self, Filter, Reason};
 
+// The subcommands of `counter-syncer rejects`.
 #[derive(clap::Subcommand)]
 #[command(after_help = "Examples:
   counter-syncer rejects list --reason out_of_range
@@ -49,6 +52,7 @@ pub enum Command {
     },
 }
 
+// The flags that select which rejects a subcommand acts on, and its output format.
 #[derive(clap::Args)]
 pub struct Which {
     /// Only this model
@@ -91,17 +95,19 @@ impl Which {
     }
 }
 
+/// The result of `rejects list`. `truncated` says that `--limit` cut the list short.
 #[derive(Serialize)]
 struct Listing {
     rejects: Vec<Line>,
     truncated: bool,
 }
 
+/// One reject, as `rejects list` prints it.
 #[derive(Serialize)]
 struct Line {
     key: String,
     model: String,
-    /// `None` unless it is UTF-8.
+    /// The row's id as text, or `None` if the id is not valid UTF-8.
     id: Option<String>,
     id_hex: String,
     column: String,

@@ -1,3 +1,5 @@
+//! The `run` subcommand, which serves until a signal arrives, and then flushes once more.
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -7,10 +9,12 @@ use crate::daemon::{Syncer, http, supervise};
 use crate::error::Result;
 use crate::flush::{Drain, Unsettled};
 
-/// Below the 30 seconds that Kubernetes and our systemd unit allow.
+/// The time limit for shutting down. It is below the 30 seconds that Kubernetes and our systemd
+/// unit allow.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(20);
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(2);
 
+// The arguments of `counter-syncer run`.
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   counter-syncer run --config counter.toml --metrics

@@ -1,3 +1,6 @@
+//! The `schema` subcommand, which prints the DDL of the syncer's tables and the grants that it
+//! needs.
+
 use itertools::Itertools;
 
 use super::{Exit, output};
@@ -6,6 +9,7 @@ use crate::config::ConfigArgs;
 use crate::db::own_tables;
 use crate::error::Result;
 
+// The arguments of `counter-syncer schema`.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  counter-syncer schema --user counter | mysql site\n  counter-syncer schema --database postgres://counter@127.0.0.1/site | psql site"
@@ -23,7 +27,7 @@ pub struct Args {
 }
 
 impl Args {
-    /// The user and host of `--user` and `--host`, which may be quoted as in SQL.
+    /// Returns the account's user and host from `--user` and `--host`, without any SQL quotes.
     fn account(&self) -> (Option<&str>, &str) {
         fn unquoted(text: &str) -> &str {
             let inside = |quote: char| text.strip_prefix(quote)?.strip_suffix(quote);
@@ -31,7 +35,7 @@ impl Args {
         }
         let (user, host) = (self.user.as_deref(), self.host.as_deref());
         let both = user.and_then(|user| user.rsplit_once('@')).filter(|(_, own)| {
-            // In 'a@b' the quotes hold one name.
+            // Do not split at an @ inside quotes: 'a@b' is a single user name.
             host.is_none() && (unquoted(own) != *own || !own.ends_with(['\'', '"', '`']))
         });
         let (user, host) = both.map_or((user, host), |(user, host)| (Some(user), Some(host)));

@@ -1,3 +1,5 @@
+//! The `status` subcommand, which shows the backlog, stuck counters, caps, rejects and deadlines.
+
 use std::collections::BTreeSet;
 
 use futures_util::future::join_all;
@@ -16,6 +18,7 @@ use crate::flush::stuck::{self, StuckCounter};
 use crate::redis::{Backlog, CapLevel};
 use crate::rejects::{self, Filter, Group};
 
+/// Everything that `status` prints.
 #[derive(Default, Serialize)]
 struct Report {
     backlog: Vec<Line>,
@@ -23,16 +26,17 @@ struct Report {
     caps: Vec<Cap>,
     rejects: Vec<Group>,
     deadlines: Vec<Deadlines>,
-    /// Models with deltas that are not ours.
+    /// The models that have pending deltas but belong to another prefix or another database.
     others: Vec<Other>,
-    /// Configured models whose database has gone back in time.
+    /// The configured models whose database has lost flushes, as after a restore from a backup.
     flushes_lost: Vec<String>,
-    /// Why configured models may not be served by this database.
+    /// The error message for each configured model that this database is not allowed to serve.
     refusals: Vec<String>,
     warnings: Vec<String>,
     errors: Vec<String>,
 }
 
+/// The backlog of one model on one Redis node.
 #[derive(Serialize)]
 struct Line {
     node: String,
@@ -44,7 +48,7 @@ struct Line {
     loads: u64,
 }
 
-/// One cap of the module on one node.
+/// The usage of one of the module's caps (its configured limits) on one Redis node.
 #[derive(Serialize)]
 struct Cap {
     node: String,
@@ -52,15 +56,18 @@ struct Cap {
     level: CapLevel,
 }
 
+/// The backlog, on one Redis node, of a model that belongs to another prefix or another database.
 #[derive(Serialize)]
 struct Other {
     node: String,
     model: String,
     dirty: u64,
-    /// `None` for a model of another prefix that no syncer has served.
+    /// The address of the database that the model is bound to. It is `None` for a model of another
+    /// prefix that no syncer has served.
     database: Option<String>,
 }
 
+/// The number of a model's overdue deadlines, and how late the oldest is.
 #[derive(Serialize)]
 struct Deadlines {
     model: String,
@@ -69,7 +76,8 @@ struct Deadlines {
 }
 
 impl Report {
-    /// Whatever fails, the rest is still shown.
+    /// Returns the value of `result`, or records its error and returns `None`, so that the rest of
+    /// the report is still shown.
     fn note<T>(&mut self, result: Result<T>) -> Option<T> {
         result.map_err(|error| self.errors.push(error.to_string())).ok()
     }
@@ -125,7 +133,8 @@ fn look_at_node(
         let other_database = match survey {
             _ if ours.contains(model) => None,
             Some(survey) => survey.other_database_of(model),
-            // A model that is bound to any database is no typo, so it is not listed as ours.
+            // Without a survey, any bound model that is not in the config is listed as another
+            // database's. It has a binding, so its name is not a typo.
             None => backlog.bindings.get(model).map(|binding| binding.address.clone()),
         };
         match other_database {
@@ -151,7 +160,8 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     let syncer = Syncer::new(config)?;
     let mut report = Report::default();
     let nodes = report.note(syncer.primaries().await).unwrap_or_default();
-    // If the survey fails, so do the looks at the nodes or at the tables, and those say why.
+    // The survey's error is ignored, because reading the nodes or the tables below fails too, and
+    // reports why.
     let survey = Survey::take(&syncer).await.ok();
     let backlogs = join_all(nodes.iter().map(|node| node.backlog(None))).await;
     for (node, backlog) in nodes.iter().zip(backlogs) {
@@ -191,7 +201,8 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     })
 }
 
-/// Each cap on the node where it is fullest, with the refusals of all nodes.
+/// Formats a table with one row per cap: its usage on the fullest node, and its refusals summed
+/// over all nodes.
 fn cap_table(caps: &[Cap]) -> Option<String> {
     let groups = caps.iter().into_group_map_by(|cap| &cap.level.cap).into_values();
     let rows = groups.filter_map(|nodes| {

@@ -1,3 +1,5 @@
+//! The `verify` subcommand, which compares the columns that Redis has cached with the database.
+
 use super::Exit;
 use super::output::{Format, table};
 use crate::binding::Survey;
@@ -6,6 +8,7 @@ use crate::daemon::Syncer;
 use crate::error::Result;
 use crate::load::verify::{Report, verify};
 
+// The arguments of `counter-syncer verify`.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer verify --config counter.toml --repair")]
 pub struct Args {

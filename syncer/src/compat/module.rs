@@ -7,37 +7,43 @@ use crate::error::Result;
 use crate::ledger::Counter;
 use crate::redis::{Shard, deltas, unexpected};
 
-/// The version of a module's commands for syncers: 1 in release 0.1.0, 2 in 0.2.0, and 3 since.
+/// The version of the commands that a Redis module offers to syncers: 1 in release 0.1.0, 2 in
+/// 0.2.0, and 3 since.
 #[derive(Clone, Copy)]
 pub struct Protocol(u32);
 
 impl Protocol {
-    /// Takes the field `protocol` of a BACKLOG reply, which release 0.1.0 does not send.
+    /// Wraps the `protocol` field of a BACKLOG reply. Release 0.1.0 sends none, which means version
+    /// 1.
     pub fn new(version: Option<u32>) -> Self {
         Self(version.unwrap_or(1))
     }
 
-    /// Whether the module keeps bindings, and so takes the options BIND, DATABASE and ADDRESS.
+    /// Returns whether the module keeps bindings, and so takes the options BIND, DATABASE and
+    /// ADDRESS.
     pub fn keeps_bindings(self) -> bool {
         self.0 >= 2
     }
 
-    /// Whether leases and ACKs can be packed. Only a packed ACK can carry [`Answer::Added`].
+    /// Returns whether the module supports the packed binary form of leases and ACKs. Only a packed
+    /// ACK can carry [`Answer::Added`].
     pub fn packs(self) -> bool {
         self.0 >= 2
     }
 
-    /// Whether BACKLOG can list dirty and stuck counters, whose causes the options BY and WHY give.
+    /// Returns whether BACKLOG can list dirty and stuck counters, and so whether the module takes
+    /// the options BY and WHY, which record why a counter is stuck.
     pub fn lists_counters(self) -> bool {
         self.0 >= 2
     }
 
-    /// Whether FILL takes ONCE, which answers the waiting readers and caches nothing.
+    /// Returns whether FILL takes the option ONCE, which answers waiting readers and caches
+    /// nothing.
     pub fn answers_once(self) -> bool {
         self.0 >= 2
     }
 
-    /// Whether one LOAD can wait for several models.
+    /// Returns whether one LOAD command can wait for several models.
     pub fn loads_several_models(self) -> bool {
         self.0 >= 3
     }

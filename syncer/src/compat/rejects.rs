@@ -1,5 +1,5 @@
-//! The rejects table in format 1, whose ids end at 191 bytes. Until an operator widens that table, a
-//! counter with a longer id stays in Redis where it would otherwise become a reject.
+//! Support for a rejects table in format 1, which holds ids of at most 191 bytes. Until an operator
+//! widens that table, a counter with a longer id stays in Redis instead of becoming a reject.
 
 use std::fmt;
 
@@ -8,22 +8,25 @@ use crate::db::{Dialect, IdType, Session, TableName, own_tables};
 use crate::error::Result;
 use crate::ledger::{Counter, Ledger};
 
-/// The longest id that the rejects hold in format 1. Format 2 holds any.
+/// The length in bytes of the longest id that a rejects table of format 1 holds. Format 2 holds any
+/// id.
 pub const SHORT_ID: usize = 191;
 
-/// A rejects table that is still in format 1. It displays as the reason why a long reject waits.
+/// A rejects table that is still in format 1. Its `Display` text tells the operator why a reject
+/// with a long id stays in Redis.
 pub struct NarrowRejects {
     /// The statement that widens the table.
     pub migration: String,
 }
 
-/// Returns the statement that brings the rejects of format 1 up to date, if this database had them.
+/// Returns the statement that upgrades a rejects table from format 1, or `None` if this kind of
+/// database never had that format.
 pub fn widening(sql: &dyn Dialect) -> Option<String> {
     sql.for_own_tables().widen_rejects(&own_tables::comment_of(own_tables::REJECTS))
 }
 
 impl NarrowRejects {
-    /// Looks at the rejects table, and returns `None` if it holds every id.
+    /// Inspects the rejects table, and returns `Some` if it is still too narrow for long ids.
     pub async fn find(session: &mut Session) -> Result<Option<Self>> {
         let name = TableName::plain(own_tables::REJECTS);
         for column in session.catalog.columns(session, &name).await? {
@@ -34,7 +37,8 @@ impl NarrowRejects {
         Ok(None)
     }
 
-    /// Defers the counters whose reject the table could not hold. Returns `None` if there are none.
+    /// Defers each rejected counter whose id is too long for the rejects table. Returns the narrow
+    /// table if any counter was deferred, and otherwise `None`.
     pub async fn defer_long(
         session: &mut Session,
         ledger: &Ledger,

@@ -1,4 +1,5 @@
-//! Merging flags, the environment and the file into a [`Config`]. They win in that order.
+//! Merges flags, the environment and the config file into a [`Config`]. A flag overrides the
+//! environment, which overrides the file.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -17,6 +18,7 @@ const DEFAULT_FILE: &str = "counter.toml";
 const DATABASE_KEYS: [&str; 2] = ["database", "mysql"];
 const HOUR: Duration = Duration::from_secs(3_600);
 
+// The configuration flags that all subcommands share.
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Configuration")]
 pub struct ConfigArgs {
@@ -51,7 +53,7 @@ pub struct ConfigArgs {
     schedule: Option<Schedule>,
 }
 
-/// A port alone is on loopback.
+/// Parses the address on which to serve metrics. A port alone means that port on 127.0.0.1.
 pub fn metrics_address(text: &str) -> Result<SocketAddr, String> {
     let port = text.trim_start_matches("localhost").trim_start_matches(':').parse();
     let address =
@@ -72,13 +74,15 @@ fn within(number: i64, max: i64) -> Result<usize, String> {
 }
 
 impl ConfigArgs {
-    /// The two URLs as they were given on the command line or in the environment.
+    /// Returns the Redis URL and the database URL, as given on the command line or in the
+    /// environment.
     pub fn urls(&self) -> (Option<&str>, Option<String>) {
         let by_other_name = || std::env::var("COUNTER_MYSQL").ok().filter(|url| !url.is_empty());
         (self.redis.as_deref(), self.database.clone().or_else(by_other_name))
     }
 
-    /// The SQL of the configured database, even if the variables in its URL are not set.
+    /// Returns the dialect of the configured database, even if the variables in its URL are not
+    /// set.
     pub fn dialect(&self) -> Result<&'static dyn Dialect> {
         Ok(self.dialect_in(&self.file()?))
     }

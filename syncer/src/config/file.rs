@@ -1,4 +1,5 @@
-//! Reading the TOML file. An error gives the line's number, never its text: it may hold a password.
+//! Reads the TOML config file. An error gives a line's number but never its text, which may hold a
+//! password.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -12,9 +13,11 @@ use super::{Scalar, nearest, variables};
 use crate::cells::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 use crate::error::{Error, Result, printable};
 
+/// An optional string from the file, with its position for error messages.
 type Text = Option<Spanned<String>>;
 
-/// TOML gives one of these to the last section if it is appended to the file.
+/// The keys that are valid only at the top of the file. If a user appends one to the file, TOML
+/// puts it in the last section, so the error says where it belongs.
 const TOP_KEYS: [&str; 9] = [
     "redis",
     "database",
@@ -27,6 +30,7 @@ const TOP_KEYS: [&str; 9] = [
     "metrics",
 ];
 
+/// The top-level keys of the config file, as parsed and not yet checked.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Keys {
@@ -46,6 +50,7 @@ pub struct Keys {
     pub models: BTreeMap<Spanned<String>, ModelKeys>,
 }
 
+/// The keys of a `[models.NAME]` section, as parsed and not yet checked.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [models.NAME] section")]
 pub struct ModelKeys {
@@ -78,6 +83,7 @@ pub struct ModelKeys {
     pub recount: BTreeMap<Spanned<String>, RecountKeys>,
 }
 
+/// The keys of a `[models.NAME.recount.COLUMN]` section, as parsed and not yet checked.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [models.NAME.recount.COLUMN] section")]
 pub struct RecountKeys {
@@ -88,6 +94,7 @@ pub struct RecountKeys {
     pub sum: Text,
 }
 
+/// The keys of a `[models.NAME.deadline]` section, as parsed and not yet checked.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [models.NAME.deadline] section")]
 pub struct DeadlineKeys {
@@ -98,6 +105,7 @@ pub struct DeadlineKeys {
     pub zone: Text,
 }
 
+/// A config value that is either one column's name or a list of names.
 #[derive(Deserialize)]
 #[serde(untagged, expecting = "expected a column's name, or a list such as [\"post_id\", \"day\"]")]
 pub enum Names {
@@ -105,19 +113,20 @@ pub enum Names {
     Several(Vec<String>),
 }
 
+/// The path and the text of the config file. Both are empty if no file is used.
 #[derive(Default)]
 pub struct File {
     path: String,
     text: String,
 }
 
-/// Whether a key can hold this as a model or column name.
+/// Returns whether `name` is valid as a model's or a column's name in a Redis key.
 pub fn is_name(name: &str) -> bool {
     counter_protocol::key::is_name(name.as_bytes())
 }
 
 fn decode(bytes: &[u8]) -> Result<String, String> {
-    // Without a byte-order mark, UTF-16 shows in the zero half of its first character.
+    // Without a byte-order mark, UTF-16 is recognized by the zero byte in its first character.
     let encoding = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
             return Err("it is UTF-32: save it as UTF-8".into());
@@ -154,7 +163,8 @@ impl File {
         Error::Config(format!("{}, line {line}: {}", self.path, printable(message)))
     }
 
-    /// Checks a value if it is there, and blames its line and key.
+    /// Runs `check` on an optional value from the file. An error names the value's line and its
+    /// `key`.
     pub fn check<T, U>(
         &self,
         key: &str,
@@ -167,14 +177,16 @@ impl File {
             .map_err(|reason| self.error(value.span(), &format!("{key}: {reason}")))
     }
 
-    /// A text at the top of the file, with its variables filled in if they are all set.
+    /// Returns the string of a top-level `key` without checking the rest of the file. Its variables
+    /// are expanded only if all of them are set.
     pub fn peek(&self, key: &str) -> Option<String> {
         let table = DeTable::parse(&self.text).ok()?;
         let text = table.get_ref().get(key)?.get_ref().as_str()?;
         Some(variables::expand(text).unwrap_or_else(|_| text.to_owned()))
     }
 
-    /// The variables of the `skipped` keys need not be set.
+    /// Parses the file and expands its variables. The `skipped` top-level keys are left out, so
+    /// their variables need not be set.
     pub fn parse(&self, skipped: &[&str]) -> Result<Keys> {
         let mut table = DeTable::parse(&self.text).map_err(|error| self.toml_error(&error))?;
         skipped.iter().for_each(|key| _ = table.get_mut().remove(*key));
@@ -200,7 +212,7 @@ impl File {
     fn toml_error(&self, error: &toml::de::Error) -> Error {
         let span = error.span().unwrap_or_default();
         let mut message = error.message().to_owned();
-        // Serde writes: unknown field `given`, expected one of `valid`, `valid`.
+        // Serde's message has the form: unknown field `given`, expected one of `valid`, `valid`.
         let mut quoted = error.message().split('`').skip(1).step_by(2);
         if message.starts_with("unknown ")
             && let Some(given) = quoted.next()

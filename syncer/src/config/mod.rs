@@ -28,11 +28,11 @@ use crate::cells::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 use crate::db::Server;
 use crate::error::{Error, Result};
 
-/// No `Debug`: it holds secrets.
+/// The checked and merged configuration. It does not implement `Debug`, because it holds secrets.
 pub struct Config {
     redis: Option<Endpoint>,
     database: Option<Arc<dyn Server>>,
-    /// What every key starts with. It may be empty.
+    /// The text that every Redis key starts with. It may be empty.
     pub prefix: Arc<str>,
     pub lease: Duration,
     pub workers: usize,
@@ -47,7 +47,7 @@ pub struct Config {
 pub struct ModelConfig {
     pub name: String,
     pub table: String,
-    /// Empty for the primary key's columns.
+    /// The names of the id columns. An empty list means the columns of the primary key.
     pub id: Vec<String>,
     /// Key columns that have the same value in all rows of the model.
     pub fixed: BTreeMap<String, Scalar>,
@@ -55,7 +55,8 @@ pub struct ModelConfig {
     pub unique: bool,
     pub swap_uuid: bool,
     pub columns: Vec<String>,
-    /// By column, the decimal places of one unit.
+    /// For each column that has a scale, its number of decimal places: with 2, an increment of 1
+    /// adds 0.01.
     pub scale: BTreeMap<String, u32>,
     pub touch: Vec<String>,
     pub touch_on_insert: Vec<String>,
@@ -71,19 +72,21 @@ pub struct ModelConfig {
     pub recounts: Vec<RecountConfig>,
 }
 
-/// The rows that a counter column counts.
+/// A `[models.NAME.recount.COLUMN]` section, which names the rows that a counter column counts.
 #[derive(Debug, Clone)]
 pub struct RecountConfig {
     pub column: String,
     pub table: String,
     /// The columns of `table` that hold the id of the counter's row.
     pub by: Vec<String>,
-    /// An SQL condition.
+    /// An SQL condition that selects which rows of `table` count.
     pub filter: Option<String>,
-    /// The column of `table` to add up. `None` counts rows.
+    /// The column of `table` to add up. If it is `None`, the rows are counted instead.
     pub sum: Option<String>,
 }
 
+/// A `[models.NAME.deadline]` section: the column that says when a row expires, and what to set in
+/// the row then.
 #[derive(Debug, Clone)]
 pub struct DeadlineConfig {
     pub column: String,
@@ -92,6 +95,7 @@ pub struct DeadlineConfig {
     pub zone: TimeZone,
 }
 
+/// A constant that the config gives for a column: text, a number or a boolean.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(untagged, expecting = "expected text, a number, true or false (a date goes in quotes)")]
 pub enum Scalar {
@@ -101,7 +105,7 @@ pub enum Scalar {
     Boolean(bool),
 }
 
-/// As a key would spell it.
+/// Formats the value as a Redis key would spell it, so a boolean becomes 1 or 0.
 impl fmt::Display for Scalar {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -128,7 +132,7 @@ impl Config {
         self.database.clone().ok_or_else(|| absent("database", "COUNTER_DATABASE"))
     }
 
-    /// A key as Redis holds it, escaped.
+    /// Returns the key's full name in Redis, with the prefix, escaped for display.
     pub fn shown(&self, key: &Key) -> String {
         format!("{}{key}", self.prefix)
     }
@@ -146,7 +150,7 @@ impl Config {
 }
 
 impl ModelConfig {
-    /// A model with every default, and no columns yet.
+    /// Returns a model with default settings and no columns yet.
     pub fn named(name: &str, schedule: Schedule) -> Self {
         Self { name: name.into(), table: name.into(), unique: true, schedule, ..Self::default() }
     }
@@ -155,7 +159,7 @@ impl ModelConfig {
         self.on_other_spelling == OnOtherSpelling::Apply
     }
 
-    /// The position of the key's column, if it is configured.
+    /// Returns the position of the key's column in `columns`, or `None` if it is not configured.
     pub fn column_of(&self, key: &Key) -> Option<usize> {
         self.columns.iter().position(|column| column == key.column())
     }

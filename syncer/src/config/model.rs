@@ -1,4 +1,4 @@
-//! Checking a `[models.NAME]` section, as far as that needs no database.
+//! Checks a `[models.NAME]` section of the config, as far as is possible without the database.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +15,7 @@ use crate::db::Dialect;
 use crate::error::{Error, Result};
 
 pub const NAME_RULE: &str = "must be 1 to 64 of A-Z a-z 0-9 _";
-/// A finer unit would leave no room for a whole number in 64 bits.
+/// The largest `scale`. With more decimal places, not even the value 1 would fit a 64-bit counter.
 const MAX_SCALE: i64 = 18;
 
 fn names(file: &File, key: &str, names: Option<Spanned<Names>>) -> Result<Vec<String>> {
@@ -172,8 +172,8 @@ pub fn model(
     })
 }
 
-/// Whether a fixed column keeps the rows of two models apart. A collation may ignore case,
-/// accents and trailing spaces.
+/// Returns whether two models have different values for the same fixed column, and so share no row.
+/// Values are compared loosely, because a collation may ignore case, accents and trailing spaces.
 fn are_apart(sql: &dyn Dialect, one: &ModelConfig, other: &ModelConfig) -> bool {
     let loosely = |value: String| {
         let letters = value.trim_end().nfd().filter(|c| !is_combining_mark(*c));
@@ -184,8 +184,8 @@ fn are_apart(sql: &dyn Dialect, one: &ModelConfig, other: &ModelConfig) -> bool 
     })
 }
 
-/// Checks and completes the models that name the same rows. `schema` is where a table is that is
-/// named without one.
+/// Checks that models which share rows do not count in the same column, and fills in their
+/// `other_counters`. `schema` is the default for table names that lack one.
 pub fn relate(sql: &dyn Dialect, schema: &str, models: &mut [ModelConfig]) -> Result<()> {
     let full_name = |model: &ModelConfig| {
         let table = &model.table;
@@ -196,7 +196,8 @@ pub fn relate(sql: &dyn Dialect, schema: &str, models: &mut [ModelConfig]) -> Re
         if full_name(model) != full_name(other) || are_apart(sql, model, other) {
             continue;
         }
-        // Two keys for one cell would each cache a value that misses the other's deltas.
+        // A column may be configured only once: two keys for the same row and column would each
+        // cache a value that misses the other's deltas.
         let theirs = if at == other_at { &[][..] } else { &other.columns };
         if let Some(column) =
             model.columns.iter().chain(theirs).duplicates_by(|c| sql.fold(c)).next()

@@ -1,12 +1,15 @@
-//! Making the authority that the database's URL names the only one for its certificate.
+//! Makes the certificate authority that the database's URL names the only one trusted for the
+//! database.
 //!
-//! sqlx adds that file to the system's roots, and has no way to leave them out. So they are hidden
-//! from the whole process, after a copy is taken for the Redis connections that rely on them.
+//! sqlx adds that authority to the system's root certificates, and has no way to leave those out.
+//! So the system's roots are hidden from the whole process, after a copy is taken for the Redis
+//! connections that rely on them.
 
 use counter_connection::Endpoint;
 use pem_rfc7468::{LineEnding, encode_string};
 
-/// Must run before any thread is started.
+/// Hides the system's root certificates from the process, after giving `redis` a copy. This changes
+/// the environment, so it must run before any thread is started.
 #[allow(unsafe_code)]
 pub fn keep_from_database(redis: Option<&mut Endpoint>) {
     if let Some(redis) = redis {

@@ -7,10 +7,11 @@ use jiff::ZonedDateTime;
 
 const DAY: Duration = Duration::from_secs(86_400);
 
+/// The times at which a model is flushed: at a fixed interval, or on a cron schedule.
 #[derive(Debug, Clone)]
 pub enum Schedule {
     Every(Duration),
-    /// In the machine's time zone.
+    /// A cron schedule, which is read in the machine's time zone.
     Cron(Box<Cron>),
 }
 
@@ -22,13 +23,13 @@ impl Default for Schedule {
 
 fn until_next(cron: &Cron) -> Option<Duration> {
     let now = ZonedDateTime::now();
-    // The search works in whole seconds, and would carry the fraction into its result.
+    // Cut the result to whole seconds, because the cron search carries over the fraction of `now`.
     let next = cron.find_next_occurrence(&now, false).ok()?.timestamp().as_second();
     let ms = next.checked_mul(1000)? - now.timestamp().as_millisecond();
     Some(Duration::from_millis(ms.max(1) as u64))
 }
 
-/// Reads a duration such as `250ms` or `5m`.
+/// Parses a duration such as `250ms` or `5m`, which must lie between `min` and `max`.
 pub fn duration(text: &str, min: Duration, max: Duration) -> Result<Duration, String> {
     let shown = |time| humantime::format_duration(time);
     match humantime::parse_duration(text.trim()) {

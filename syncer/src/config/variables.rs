@@ -1,12 +1,13 @@
-//! `${NAME}` in the strings of the config file.
+//! Expands environment variables, written `${NAME}`, in the strings of the config file.
 
 use counter_connection::Url;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::nearest;
 
-/// Replaces each `${NAME}`; `$${` is a literal `${`. In a URL's credentials or parameters the value
-/// is percent-encoded, so that a password can hold any character.
+/// Replaces each `${NAME}` with that environment variable; `$${` is a literal `${`. In a URL's
+/// credentials or parameters the value is percent-encoded, so that a password can hold any
+/// character.
 pub fn expand(text: &str) -> Result<String, String> {
     let (mut done, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once("${") {

@@ -1,8 +1,8 @@
 //! The database: sessions on it, and all that differs between MySQL and PostgreSQL.
 //!
 //! Each of the two has a folder that implements the traits of [`seam`], and no code outside that
-//! folder knows its driver or its error codes. To support another database, add such a folder and an
-//! entry in `BACKENDS`.
+//! folder knows its driver or its error codes. To support another database, add such a folder and
+//! an entry in `BACKENDS`.
 
 mod mysql;
 pub mod own_tables;
@@ -22,7 +22,8 @@ use counter_connection::Url;
 const BACKENDS: [&Backend; 2] = [&mysql::BACKEND, &postgres::BACKEND];
 const FORM: &str = "the form is mysql://user:password@host:port/database, or postgres://...";
 
-/// By the scheme alone, which may be JDBC's `jdbc:mysql` or SQLAlchemy's `mysql+driver`.
+/// Returns the backend for a URL's scheme. The scheme may also be in JDBC's form `jdbc:mysql` or
+/// SQLAlchemy's form `mysql+driver`.
 fn backend_of(url: &str) -> Option<&'static Backend> {
     let scheme = url.trim().split_once("://")?.0.to_ascii_lowercase();
     let name = scheme.trim_start_matches("jdbc:").split('+').next()?;
@@ -31,7 +32,8 @@ fn backend_of(url: &str) -> Option<&'static Backend> {
         .find(|backend| backend.schemes.contains(&name) && !scheme.ends_with("+srv"))
 }
 
-/// An error never quotes the URL.
+/// Parses a database URL into the server that it names. An error never quotes the URL, which may
+/// hold a password.
 pub fn server_at(url: &str) -> Result<Arc<dyn Server>, String> {
     let Some(backend) = backend_of(url) else {
         return Err(Url::parse(url).err().unwrap_or(FORM).into());
@@ -39,7 +41,8 @@ pub fn server_at(url: &str) -> Result<Arc<dyn Server>, String> {
     (backend.server_at)(url)
 }
 
-/// For printing SQL without connecting. Without a known scheme it is MySQL's.
+/// Returns the dialect for a URL's scheme, to print SQL without connecting. An unknown scheme gives
+/// MySQL's dialect.
 pub fn dialect_of(url: &str) -> &'static dyn Dialect {
     backend_of(url).unwrap_or(BACKENDS[0]).dialect
 }

@@ -1,4 +1,5 @@
-//! The syncer's two tables, and the grants that it needs. A table's comment carries its format.
+//! Creates and checks the syncer's own tables, the ledger and the rejects, and lists the grants
+//! that the syncer needs. The SQL comment of each table records its format version.
 
 use itertools::Itertools;
 
@@ -14,7 +15,7 @@ const RUN_SCHEMA: &str =
 pub const LEDGER: &str = "counter_ledger";
 pub const REJECTS: &str = "counter_rejects";
 
-/// The format that a new table gets. Earlier ones still work.
+/// Returns the format version that the named table is created with. Earlier formats still work.
 fn format_of(name: &str) -> u32 {
     if name == REJECTS { 2 } else { 1 }
 }
@@ -32,7 +33,8 @@ pub fn ddl(sql: &dyn Dialect) -> [String; 2] {
     sql.for_own_tables().create(names().map(comment_of))
 }
 
-/// By table, not by column: keeping an automatic timestamp unchanged counts as writing it.
+/// Returns the GRANT statements that the syncer's user needs for these models. They cover whole
+/// tables, not columns, because keeping an automatic timestamp unchanged counts as writing it.
 pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str) -> Vec<String> {
     let sql = sql.for_own_tables();
     let own = names().map(|name| ("SELECT, INSERT, UPDATE, DELETE", name));
@@ -54,7 +56,7 @@ pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str)
         .collect()
 }
 
-/// Whether the table exists. It fails if it does, but is not in a format that we know.
+/// Returns whether the named table of the syncer exists. Fails if it exists in an unknown format.
 pub async fn exists(session: &mut Session, name: &str) -> Result<bool> {
     let Some(comment) =
         session.catalog.comment(session, &TableName::plain(name), Owner::Syncer).await?
@@ -84,13 +86,14 @@ fn cannot_create(name: &str, error: &Error) -> Error {
     Error::sql(Cause::Grant, &format!("{problem}. {RUN_SCHEMA}"), None)
 }
 
-/// Creates only what is absent, so a user without CREATE can run on tables that a DBA has made.
+/// Creates the ledger and rejects tables if they are missing. No DDL is sent for a table that
+/// exists, so a user without CREATE can run on tables that a DBA has made.
 pub async fn ensure(session: &mut Session) -> Result<()> {
     for (name, ddl) in names().into_iter().zip(ddl(session.sql)) {
         if !exists(session, name).await?
             && let Err(error) = session.execute(ddl).await
         {
-            // Another syncer may have been creating it at the same time.
+            // The CREATE may have failed only because another syncer was creating the table too.
             if !exists(session, name).await? {
                 return Err(if error.lacks_grant() { cannot_create(name, &error) } else { error });
             }

@@ -1,4 +1,4 @@
-//! What `check` asks of the database.
+//! The checks that `counter-syncer check` runs on the database.
 
 use super::{Level, Report};
 use crate::binding::{Survey, lost_flushes};
@@ -35,7 +35,7 @@ fn fail(report: &mut Report, subject: &str, error: Error, otherwise: &'static st
 async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
     let server = &syncer.database.server;
     add_risks(report, server.facts().label, server.risk().await.as_slice());
-    // On a server that takes no writes, every table would only say so again.
+    // Skip the tables if the server takes no writes, as each would only repeat that error.
     if check_server(syncer, report).await? {
         for name in own_tables::names() {
             let subject = format!("table {name}");
@@ -54,7 +54,7 @@ async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
                 "run that statement once every syncer is upgraded. It rebuilds only that table";
             report.warn("table counter_rejects", problem, fix);
         }
-        // If Redis does not answer, that has been reported.
+        // An error from Redis is ignored here, because the Redis checks have already reported it.
         let survey = Survey::take(syncer).await.ok();
         for model in &syncer.models {
             let subject = format!("model {}", model.config.name);
@@ -95,7 +95,8 @@ async fn check_binding(
     Ok(())
 }
 
-/// Returns whether it can take a flush.
+/// Reports the server's version and its risky settings. Returns whether the server can take a
+/// flush.
 async fn check_server(syncer: &Syncer, report: &mut Report) -> Result<bool> {
     let mut session = syncer.database.session().await?;
     let (version, risks) = session.catalog.server_risks(&mut session).await?;
@@ -124,7 +125,7 @@ async fn check_own_table(syncer: &Syncer, name: &str) -> Result<&'static str> {
     }
 }
 
-/// A key of the model, with a made-up id.
+/// Returns a sentence that shows what the model's keys look like, using a made-up id.
 fn example(prefix: &str, table: &Table) -> String {
     let (model, id) = (&table.model.name, table.keyed.example());
     let (id, names) = (String::from_utf8_lossy(&id), table.keyed.names());

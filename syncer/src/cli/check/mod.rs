@@ -1,3 +1,5 @@
+//! The `check` subcommand, which tests Redis, the database and the config, and suggests fixes.
+
 mod database;
 mod redis;
 
@@ -10,6 +12,7 @@ use crate::config::Config;
 use crate::daemon::Syncer;
 use crate::error::Result;
 
+/// The severity of a finding.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Level {
@@ -18,10 +21,10 @@ enum Level {
     Error,
 }
 
-/// What the operator can do about a problem.
+/// The advice that tells an operator how to fix a problem.
 type Fix = &'static str;
 
-/// One line of the report.
+/// The result of one check, which is one entry of the report.
 #[derive(Serialize)]
 struct Finding {
     level: Level,
@@ -30,6 +33,7 @@ struct Finding {
     fix: Option<Fix>,
 }
 
+/// All findings of `check`. `ok` is true if none of them is an error.
 #[derive(Default, Serialize)]
 struct Report {
     ok: bool,

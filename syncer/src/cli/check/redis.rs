@@ -1,4 +1,4 @@
-//! What `check` asks of each primary.
+//! The checks that `counter-syncer check` runs on each Redis primary.
 
 use std::collections::HashMap;
 
@@ -31,7 +31,8 @@ async fn module_version(node: &Shard) -> Result<String> {
     ))
 }
 
-/// Sends each command with arguments that it refuses, which it does only after the ACL check.
+/// Checks that the node is a primary, and that its ACL allows every syncer command. Each command is
+/// sent with invalid arguments, which Redis refuses only after the ACL check, so nothing changes.
 async fn permissions(syncer: &Syncer, node: &Shard) -> Result<String> {
     if !node.backlog(None).await?.primary {
         return Err(Error::Config("this is a replica, and only a primary can be drained".into()));
@@ -65,7 +66,7 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
              rules in docs/operating.md",
         );
     }
-    // If the node does not answer, that has been reported.
+    // An error is ignored here, because the checks above have already reported a node that is down.
     let caps = node.backlog(None).await.map(|backlog| backlog.caps).unwrap_or_default();
     for warning in caps.iter().filter_map(CapLevel::warning) {
         let fix =

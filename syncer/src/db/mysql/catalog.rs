@@ -1,4 +1,4 @@
-//! What MySQL says of itself and its tables.
+//! Implements [`Catalog`] for MySQL and MariaDB, mostly by querying `information_schema`.
 
 use std::collections::HashMap;
 
@@ -35,7 +35,8 @@ async fn grants(db: &mut Session) -> Result<Vec<String>> {
     db.rows("SHOW GRANTS").await?.iter().map(|row| row.text(0)).collect()
 }
 
-/// The scope of a line of SHOW GRANTS, such as `*.*`, if the line has the verb and names the right.
+/// Returns the scope, such as `*.*`, of a line of SHOW GRANTS. Returns `None` unless the line
+/// starts with `verb` (GRANT or REVOKE) and covers `right`.
 fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
     let (rights, rest) = line.strip_prefix(verb)?.trim_start().split_once(" ON ")?;
     let is_named = rights.split(", ").any(|one| one == right || one == "ALL PRIVILEGES");
@@ -43,9 +44,9 @@ fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
 }
 
 impl Version {
-    /// The column in which a system-versioned table of MariaDB keeps the end of a row's time, if the
-    /// table declares one. The server adds it to every unique index. All current rows have the same
-    /// value in it, so they are unique without it.
+    /// Returns the ROW END column of a system-versioned MariaDB table, if the table declares one.
+    /// The server adds that column to every unique index. All current rows have the same value in
+    /// it, so they are unique without it.
     async fn row_end(self, db: &mut Session, table: &TableName) -> Result<Option<String>> {
         if self == Self::Mysql {
             return Ok(None);
@@ -57,14 +58,14 @@ impl Version {
         db.rows(query).await?.first().map(|row| row.text(0)).transpose()
     }
 
-    /// Whether this user is shown the table's triggers. In doubt this says no.
+    /// Returns whether the server shows the table's triggers to this user, and false if in doubt.
     async fn sees_triggers(self, db: &mut Session, table: &TableName) -> Result<bool> {
         if self == Self::Mariadb {
             return Ok(true);
         }
         let schema = db.row(format!("SELECT {}", schema_of(table))).await?.text(0)?;
         let (schema, name) = (sql::name(&schema), sql::name(&table.name));
-        // In the grant of a whole database, an underscore may be escaped.
+        // In a grant on a whole database, an underscore in the database's name may be escaped.
         let escaped = schema.replace('_', "\\_");
         let covering = [
             "*.*".into(),
@@ -138,7 +139,8 @@ impl Catalog for Version {
             if row_end.as_ref() == Some(&column) && index.is_unique {
                 continue;
             }
-            // An expression has no name, and a column that this user may not see leaves a gap.
+            // Stop listing an index's columns at an expression, which has no name, or at a column
+            // hidden from this user, which leaves a gap. The columns before it need not be unique.
             if !column.is_empty() && row.number::<usize>(3)? == index.columns.len() + 1 {
                 index.columns.push(column);
             } else {
@@ -158,8 +160,8 @@ impl Catalog for Version {
         Ok(!db.rows(triggers_of(table)).await?.is_empty())
     }
 
-    /// SHOW CREATE TABLE is several times faster than the information schema. The next
-    /// AUTO_INCREMENT value is left out of it, because every INSERT moves that.
+    /// Returns the output of SHOW CREATE TABLE, which is several times faster than the information
+    /// schema. The next AUTO_INCREMENT value is cut out, because every INSERT changes it.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>> {
         let query = format!("SHOW CREATE TABLE {}", table.quoted(self.flavor()));
         let row = db.row(query).await?;
@@ -220,7 +222,7 @@ impl Catalog for Version {
     }
 
     async fn may_create_tables(&self, db: &mut Session) -> Result<bool> {
-        // A guess, as the grant may be for another database.
+        // This answer is a guess, because the CREATE grant may be for another database.
         Ok(grants(db).await?.iter().any(|line| scope_of(line, "GRANT", "CREATE").is_some()))
     }
 
@@ -275,7 +277,9 @@ impl Catalog for Version {
         Ok((value("version").to_owned(), risks.into_iter().flatten().collect()))
     }
 
-    /// Column grants hide the other columns even from the information schema.
+    /// Warns if this user cannot see every column, since a flush would then move a hidden ON UPDATE
+    /// timestamp. The test is a `select *`, because column grants hide the other columns even from
+    /// the information schema.
     async fn table_risks(
         &self,
         db: &mut Session,

@@ -1,4 +1,4 @@
-//! Opening a connection, and setting it up. Each statement goes alone, as proxies demand.
+//! Opens and sets up a MySQL connection. Each statement is sent on its own, as proxies demand.
 
 use std::time::Duration;
 
@@ -15,31 +15,35 @@ use crate::db::{
 };
 use crate::error::Result;
 
-/// Strict, so that no value is cut short silently.
+/// Sets the syncer's own `sql_mode`, which is strict so that no value is silently truncated.
 const OWN_MODE: &str =
     "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION'";
-/// The mode decides, among other things, whether `"a"` is a name and what `||` does. MySQL has no
-/// setting for one transaction, so the connection itself goes back to [`OWN_MODE`] at its end.
+/// Switches to the server's default `sql_mode`, which decides, for example, whether `"a"` is a name
+/// and what `||` does. MySQL cannot set the mode for just one transaction, so the connection
+/// restores [`OWN_MODE`] when the transaction ends.
 pub const SERVERS_MODE: &str = "SET SESSION sql_mode = DEFAULT";
-/// No result has a row limit, and no lock is waited for longer than a second. A bare COMMIT neither
-/// starts another transaction nor disconnects.
+/// The session settings of every connection. They ensure that results have no row limit, that a
+/// lock is waited for at most a second, and that COMMIT neither starts a new transaction nor
+/// disconnects.
 const SETUP: &str = "\
     autocommit = 1, completion_type = 0, sql_select_limit = 18446744073709551615, \
     sql_safe_updates = 0, innodb_lock_wait_timeout = 1, lock_wait_timeout = 1";
-/// It takes no gap locks, and lets the ledger be read afresh inside a transaction.
+/// Selects READ COMMITTED, which takes no gap locks and lets a transaction read the ledger afresh.
 const ISOLATION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED";
 const CERTIFICATE_HINT: &str = "ssl-ca must hold its issuer. If it does not name the host, as one \
     that the server made itself, add ssl-mode=verify_ca";
 
+/// The MySQL or MariaDB server that a URL names, with the options to connect to it.
 pub struct MysqlServer {
     pub options: MySqlConnectOptions,
     pub facts: UrlFacts,
 }
 
+/// An open connection to a MySQL or MariaDB server.
 struct Open {
     connection: MySqlConnection,
     version: &'static Version,
-    /// The running transaction has sent [`SERVERS_MODE`].
+    /// Whether the running transaction has sent [`SERVERS_MODE`], which must be undone at its end.
     has_servers_mode: bool,
 }
 
@@ -49,9 +53,11 @@ impl MysqlServer {
         let mut open = Open { connection, version: &Version::Mysql, has_servers_mode: false };
         let version = open.send("SELECT VERSION()".into(), Scope::Alone).await?;
         open.version = Version::parse(&Row::only(version.rows)?.text(0)?)?;
-        // Each server has a limit beyond which a long list of ids becomes a scan of the table.
+        // Each flavor has a limit beyond which a long list of ids causes a table scan. The first
+        // setting of each arm lifts that limit.
         let own = match open.version.flavor() {
-            // By default, MySQL reports a table's AUTO_INCREMENT as it was up to a day ago.
+            // The statistics cache is turned off, or MySQL would report a table's AUTO_INCREMENT as
+            // it was up to a day ago.
             Flavor::Mysql => {
                 "range_optimizer_max_mem_size = 0, information_schema_stats_expiry = 0, wait_timeout"
             }
@@ -95,7 +101,8 @@ impl Connection for Open {
         self.version
     }
 
-    /// MySQL can end an idle transaction only by closing every connection that idles for so long.
+    /// Returns true for MySQL, whose only time-out for idle transactions is `wait_timeout`, which
+    /// closes any idle connection.
     fn closes_when_idle(&self) -> bool {
         *self.version == Version::Mysql
     }
@@ -105,7 +112,8 @@ impl Connection for Open {
     }
 
     async fn send(&mut self, sql: String, _: Scope) -> Result<Reply> {
-        // If this fails for the ROLLBACK too, the connection is given up.
+        // Restore the syncer's `sql_mode` before the transaction ends. If that fails before the
+        // ROLLBACK too, the session drops the connection.
         if self.has_servers_mode && ["COMMIT", "ROLLBACK"].contains(&sql.as_str()) {
             raw_sql(OWN_MODE).execute(&mut self.connection).await.map_err(translate)?;
             self.has_servers_mode = false;

@@ -22,7 +22,7 @@ const MYSQL: Keywords = Keywords {
     as_in_a_client: Some(SERVERS_MODE),
     refuse_hidden_rows: None,
     update_returns_rows: false,
-    // MySQL waits for a lock for at least a second.
+    // MySQL's shortest lock time-out is one second, so a write cannot fail at once.
     can_refuse_to_wait: false,
 };
 const MARIADB: Keywords = Keywords {
@@ -74,8 +74,9 @@ impl TransactionSql for Flavor {
         format!("KILL QUERY {connection}")
     }
 
-    /// MariaDB heeds only the inner one of two nested SET STATEMENTs, so this setting joins the one
-    /// that [`RowSql::in_utc`] may have added.
+    /// Sets a lock time-out of zero for one statement, on MariaDB only. MariaDB heeds only the
+    /// inner of two nested SET STATEMENTs, so the setting is merged into the one that
+    /// [`RowSql::in_utc`] may have added.
     fn without_waiting(&self, write: String) -> String {
         const SET: &str = "SET STATEMENT innodb_lock_wait_timeout = 0";
         match write.strip_prefix("SET STATEMENT ") {

@@ -5,7 +5,8 @@ use sqlx::mysql::MySqlDatabaseError;
 use crate::error::{Cause, Error, GRANTS, OWN_TABLE_GONE, printable};
 
 fn cause(number: u16, state: &str) -> Cause {
-    // A trigger that finds no row, no CASE or too many rows; bad data; a constraint; a SIGNAL.
+    // These SQLSTATE prefixes blame a row's data. In order: a trigger finds no row, no matching
+    // CASE, or too many rows; a value is bad; a constraint fails; a trigger raises a SIGNAL.
     const DATA_STATES: [&str; 6] = ["02", "20", "21000", "22", "23", "45"];
     match number {
         1044 | 1142 | 1143 => Cause::Grant,
@@ -13,11 +14,12 @@ fn cause(number: u16, state: &str) -> Cause {
         1526 => Cause::NoPartition,
         1205 => Cause::LockTimeout,
         1213 => Cause::Deadlock,
-        // MariaDB's write conflict; an unknown column, table or index; a table that has changed.
+        // These mean, in order: MariaDB's write conflict; an unknown column, table or index; and a
+        // changed table definition.
         1020 | 1054 | 1146 | 1176 | 1412 => Cause::Outdated,
         1040 | 1047 | 1053 | 1290 | 1836 | 1927 => Cause::Outage,
-        // Row too large, too many rows, truncation, no default, bad value, SIGNAL of another
-        // class, MySQL's CHECK.
+        // These mean, in order: row too large, too many rows, truncation, no default, bad value, a
+        // SIGNAL outside `DATA_STATES` (two numbers), and MySQL's failed CHECK.
         1118 | 1172 | 1265 | 1364 | 1366 | 1643 | 1644 | 3819 => Cause::Data,
         _ if DATA_STATES.iter().any(|class| state.starts_with(class)) => Cause::Data,
         _ => Cause::Unknown,

@@ -1,4 +1,4 @@
-//! MySQL and MariaDB. It keeps to what MySQL 8 and MariaDB 10.6 both document.
+//! Support for MySQL and MariaDB, using only what both MySQL 8 and MariaDB 10.6 document.
 
 mod catalog;
 mod connection;
@@ -16,7 +16,7 @@ use std::sync::Arc;
 use super::Backend;
 
 pub const BACKEND: Backend = Backend {
-    // The last two are the names of Rails's adapters.
+    // `mysql2` and `trilogy` are the names of Rails's adapters.
     schemes: &["mysql", "mariadb", "mysql2", "trilogy"],
     server_at: |url| Ok(Arc::new(url::parse(url)?)),
     dialect: &dialect::Flavor::Mysql,

@@ -12,9 +12,11 @@ use crate::db::{
     Units,
 };
 
-/// MariaDB scans instead if the ranges of a statement have more than 16,000 parts in all.
+/// The most id values (rows times columns) that a statement lists for a composite id. MariaDB scans
+/// the table if the ranges of a statement have more than 16,000 parts in all.
 const MOST_PARTS: usize = 4_000;
-/// A part of the id with no more values than this in a batch is not repeated for each row.
+/// If an id column has at most this many distinct values in a batch, a statement names each value
+/// once instead of repeating it for every row.
 const FEW_VALUES: usize = 2;
 
 fn literal(column: &IdColumn, part: &Part) -> impl Display {
@@ -25,7 +27,8 @@ fn literal(column: &IdColumn, part: &Part) -> impl Display {
         };
         let text = || sql::text(&String::from_utf8_lossy(bytes));
         match column.id_type {
-            // Converted here, as one id that the column's charset lacks would fail the statement.
+            // A text id is converted explicitly. Otherwise one id with a character that the
+            // column's charset lacks would fail the whole statement.
             IdType::Text { .. } | IdType::Enum(_) => {
                 write!(f, "CONVERT(_utf8mb4 {} {}", sql::bytes(bytes), column.sql_type)
             }
@@ -44,7 +47,7 @@ fn equals(table: &Keyed, id: &RowId, at: usize) -> String {
     format!("{} = {}", table.columns[at].name, literal(&table.columns[at], &id[at]))
 }
 
-/// The condition that these parts are those of one of the ids.
+/// Returns the condition that a row matches one of `ids` in the id columns at positions `parts`.
 fn listed(table: &Keyed, parts: &[usize], ids: &[&RowId]) -> String {
     let value = |id: &&RowId, at: &usize| literal(&table.columns[*at], &id[*at]).to_string();
     match (parts, ids) {
@@ -56,7 +59,8 @@ fn listed(table: &Keyed, parts: &[usize], ids: &[&RowId]) -> String {
                 ids.iter().map(|id| literal(column, &id[*at])).format(",")
             )
         }
-        // In an UPDATE, MariaDB uses no index for a list of one tuple.
+        // A single id is written as equalities, because in an UPDATE MariaDB uses no index for a
+        // list of one tuple.
         (_, [id]) => parts.iter().map(|at| equals(table, id, *at)).join(" AND "),
         _ => {
             let names = parts.iter().map(|at| &table.columns[*at].name).format(", ");
@@ -66,7 +70,8 @@ fn listed(table: &Keyed, parts: &[usize], ids: &[&RowId]) -> String {
     }
 }
 
-/// The column plus an amount. Fractions are added as decimals, so that no error builds up.
+/// Returns the SQL for the column `name` plus `amount`. Fractions are added as decimals, so that no
+/// rounding error builds up.
 fn plus(name: &str, units: &Units, amount: i128) -> String {
     let (scale, amount) = (units.scale, units.write(amount));
     let decimal = |value: &str| format!("COALESCE(CAST({value} AS DECIMAL(65, 30)), 0)");
@@ -74,7 +79,7 @@ fn plus(name: &str, units: &Units, amount: i128) -> String {
         Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
         Storage::Double => format!("{} + {amount}", decimal(name)),
         Storage::Single => format!("{} + {amount}", units.nearest(&decimal(name))),
-        // With the digits of the scale, or more if it had more.
+        // A text column gets `scale` decimal places, or more if its old value needed more.
         Storage::Text => {
             let sum = format!("{} + {amount}", decimal(&format!("NULLIF({name}, '')")));
             let rounded = format!("ROUND({sum}, {scale})");
@@ -88,7 +93,8 @@ impl RowSql for Flavor {
         literal(column, part).to_string()
     }
 
-    /// Strict mode refuses a text if the column's charset cannot hold it.
+    /// Writes a text id without converting it, so that strict mode refuses the INSERT if the
+    /// column's charset cannot hold the text.
     fn new_part(&self, column: &IdColumn, part: &Part) -> String {
         match (&column.id_type, part) {
             (IdType::Text { .. }, Part::Bytes(text)) => format!("_utf8mb4 {}", sql::bytes(text)),
@@ -109,8 +115,9 @@ impl RowSql for Flavor {
         if let [_] = all.as_slice() {
             return listed(table, &all, ids);
         }
-        // Parts with few values, such as the day, are written once. The server plans a list of
-        // single values much faster than one of tuples, and MariaDB scans for tuples with an enum.
+        // Id columns with few distinct values, such as a day, and enum columns are kept out of the
+        // tuples and written once. The server plans a list of single values much faster than a list
+        // of tuples, and MariaDB scans the table for tuples that contain an enum.
         let is_shared = |at: &usize| {
             matches!(table.columns[*at].id_type, IdType::Enum(_))
                 || ids.iter().map(|id| &id[*at]).unique().nth(FEW_VALUES).is_none()
@@ -134,11 +141,12 @@ impl RowSql for Flavor {
         }
     }
 
-    /// Spelt out, as a comparison of tuples uses no index.
+    /// Compares the id column by column, because MySQL uses no index for a comparison of tuples.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
         let terms = table.order.iter().enumerate().map(|(rank, at)| {
             let (column, part) = (&table.columns[*at], &id[*at]);
-            // An enum is sorted by the numbers of its members, but compared with a text as a text.
+            // An enum is compared by its member's number, which is how the index sorts it. Compared
+            // with a text, it would be ordered alphabetically.
             let bound = match (&column.id_type, part) {
                 (IdType::Enum(members), Part::Bytes(text)) => {
                     let at = members.iter().position(|member| member.as_bytes() == text);
@@ -157,7 +165,8 @@ impl RowSql for Flavor {
         format!("({})", terms.format(" OR "))
     }
 
-    /// A TIMESTAMP is compared in the session's zone, where an hour may occur twice.
+    /// Runs the statement in UTC if the id has a TIMESTAMP. Otherwise the server would compare that
+    /// in the session's zone, where an hour may occur twice.
     fn in_utc(&self, table: &Keyed, statement: String) -> String {
         match self {
             _ if !table.has_instant() => statement,
@@ -166,7 +175,7 @@ impl RowSql for Flavor {
         }
     }
 
-    /// A FLOAT would be sent with only six digits.
+    /// Selects a FLOAT column as a DOUBLE, because the server sends a FLOAT with only six digits.
     fn stored(&self, column: &str, units: &Units) -> String {
         format!("{column}{}", if units.storage == Storage::Single { " + 0e0" } else { "" })
     }
@@ -182,12 +191,13 @@ impl RowSql for Flavor {
         format!("CAST({column} + 0e0 AS DECIMAL(65, 30))")
     }
 
-    /// The hint keeps a long list of ids from becoming a scan.
+    /// Names the table with FORCE INDEX, so that a long list of ids does not cause a table scan.
     fn by_id(&self, table: &Keyed) -> String {
         format!("{} FORCE INDEX ({})", table.name, table.index)
     }
 
-    /// One CASE arm per distinct change, not per row: most counters change by the same few amounts.
+    /// Builds an UPDATE with one CASE arm per distinct amount, not per row, because most counters
+    /// change by the same few amounts.
     fn add(&self, table: &Keyed, Addition { ids, changes, also }: &Addition) -> String {
         let assignments =
             changes.iter().filter_map(|Changes { column: name, units, amounts: changes }| {
@@ -199,7 +209,8 @@ impl RowSql for Flavor {
                 let mut groups =
                     groups.into_iter().sorted_by_key(|(_, ids)| ids.len()).collect_vec();
                 groups.first()?;
-                // If every row changes, the commonest change needs no list. Otherwise a NULL must stay.
+                // If every row changes, the commonest amount becomes the ELSE and needs no list of
+                // ids. Otherwise the ELSE leaves the column as it is, so that a NULL stays NULL.
                 let otherwise = if changes.contains(&0) { None } else { groups.pop() };
                 let otherwise = otherwise.map_or(name.to_string(), |(change, _)| plus(change));
                 if groups.is_empty() {
@@ -215,7 +226,8 @@ impl RowSql for Flavor {
         format!("UPDATE {} SET {assignments} WHERE {filter}", self.by_id(table))
     }
 
-    /// The server would round finer digits, and so might store a time that has not come yet.
+    /// Returns the current time with exactly the column's precision. The server would round finer
+    /// digits, and so might store a time that has not come yet.
     fn now_for(&self, column: &Column) -> String {
         match (&column.kind, &column.id_type) {
             (Kind::Instant, Some(IdType::DateTime { digits, .. })) => format!("NOW({digits})"),
@@ -225,7 +237,8 @@ impl RowSql for Flavor {
         }
     }
 
-    /// A TIMESTAMP would be shown in the session's zone.
+    /// Selects a time column, converting a TIMESTAMP to UTC. The server would otherwise show it in
+    /// the session's zone.
     fn time_of(&self, column: &str, is_instant: bool) -> String {
         if !is_instant {
             return column.to_owned();

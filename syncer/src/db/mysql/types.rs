@@ -1,11 +1,11 @@
-//! MySQL's column types.
+//! Translates MySQL's column types into the syncer's [`Column`].
 
 use super::dialect::Flavor;
 use super::sql;
 use crate::db::{Column, Comparison, IdType, Kind, Origin, Preset, Row, Size, Storage};
 use crate::error::Result;
 
-/// What [`column`] reads, of `information_schema.COLUMNS`.
+/// The fields of `information_schema.COLUMNS` that [`column()`] reads, in order.
 pub const FIELDS: &str = "COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, EXTRA, CHARACTER_SET_NAME, \
     COLLATION_NAME, CHARACTER_MAXIMUM_LENGTH, IS_NULLABLE = 'NO' AND COLUMN_DEFAULT IS NULL, \
     NUMERIC_PRECISION, NUMERIC_SCALE, DATETIME_PRECISION, COLUMN_DEFAULT";
@@ -32,7 +32,7 @@ fn kind(data_type: &str, size: Size) -> Kind {
     if size.is_unsigned { Kind::Integer(0..=(1 << bits) - 1) } else { Kind::signed(bits) }
 }
 
-/// Of a type such as `enum('draft','it''s out')`.
+/// Returns the members of an enum type, given as text such as `enum('draft','it''s out')`.
 fn members(full_type: &str) -> Vec<String> {
     let (mut members, mut chars) = (Vec::new(), full_type.chars().peekable());
     while chars.any(|c| c == '\'') {
@@ -54,7 +54,8 @@ fn members(full_type: &str) -> Vec<String> {
     members
 }
 
-/// MySQL marks a default that is an expression in `extra`. MariaDB writes every default as SQL.
+/// Classifies a column's default. MySQL flags a default that is an expression in `extra`, while
+/// MariaDB writes every default as SQL.
 fn preset(flavor: Flavor, default: Option<&[u8]>, extra: &str) -> Preset {
     let is_literal = |sql: &[u8]| {
         let is_number = sql.iter().all(|byte| b"-.0123456789".contains(byte));
@@ -102,14 +103,15 @@ pub fn column(flavor: Flavor, row: &Row) -> Result<Column> {
         Origin::Application
     };
     let preset = match preset(flavor, row.bytes(11)?, &extra) {
-        // An ENUM falls back on its first member.
+        // A NOT NULL ENUM without a default gets its first member.
         Preset::Nothing if kind == Kind::Enum && row.flag(7)? => Preset::Constant,
         preset => preset,
     };
     Ok(Column {
         name: row.text(0)?,
         full_type,
-        // The end of a CONVERT of some text to this column's character set.
+        // This fragment completes `CONVERT(text `, giving a text this column's character set and
+        // collation.
         sql_type: format!(
             "USING {}) COLLATE {}",
             sql::name(&row.text(4)?),

@@ -1,4 +1,4 @@
-//! A MySQL URL, as people and frameworks write it.
+//! Parses a MySQL URL, in the forms that people and frameworks write.
 
 use counter_connection::{Url, is_among};
 use sqlx::ConnectOptions;
@@ -9,8 +9,9 @@ use crate::db::{UrlFacts, read_file};
 
 const FORM: &str = "the form is mysql://user:password@host:port/database";
 
-/// Settings of other drivers and their pools. None of them bears on security, or on the syncer,
-/// which always speaks utf8mb4 and has its own time-outs.
+/// The URL parameters that are accepted and ignored, as they configure other drivers and their
+/// pools. None of them affects security or the syncer, which always speaks utf8mb4 and has its own
+/// time-outs.
 const IGNORED: &str = "\
     charset encoding collation characterencoding charactersetresults connectioncollation useunicode \
     timezone servertimezone connectiontimezone loc parsetime datestrings uselegacydatetimecode \
@@ -21,7 +22,8 @@ const IGNORED: &str = "\
     prepstmtcachesize prepstmtcachesqllimit useserverprepstmts preparedstatements \
     rewritebatchedstatements interpolateparams statementcachecapacity binaryprefix";
 
-/// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
+/// Parses a MySQL URL. Unlike sqlx's parser, this refuses an unknown parameter, because the user
+/// may have meant it to turn TLS on.
 pub fn parse(url: &str) -> Result<MysqlServer, String> {
     let url = Url::parse(url)?;
     let [(host, port)] = url.hosts.as_slice() else {
@@ -64,8 +66,9 @@ pub fn parse(url: &str) -> Result<MysqlServer, String> {
             }
         };
     }
-    // The server's own zone, so that NOW() in triggers and defaults means what it does for the
-    // site. The session sets its whole sql_mode, and proxies choke on sqlx's way of adding to it.
+    // Keep the server's own time zone, so that NOW() in triggers and defaults means the same as for
+    // the application. Also stop sqlx from adding to sql_mode: proxies choke on the way it does so,
+    // and the connection sets the whole mode later.
     let options = options.timezone(None).pipes_as_concat(false).no_engine_substitution(false);
     let place = match options.get_socket() {
         Some(socket) => socket.display().to_string(),

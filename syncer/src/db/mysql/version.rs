@@ -1,4 +1,4 @@
-//! What follows from the server's version.
+//! Sorts MySQL and MariaDB servers by version, and refuses those that are too old.
 
 use std::ops::Range;
 
@@ -12,13 +12,13 @@ const SHOWS_TRIGGERS: [Range<[u32; 3]>; 2] = [[10, 11, 7]..[11, 0, 0], [11, 3, 0
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Version {
     Mysql,
-    /// Like MySQL, it hides a table's triggers from a user who may not create them.
+    /// A MariaDB that, like MySQL, hides a table's triggers from a user who may not create them.
     OlderMariadb,
     Mariadb,
 }
 
 impl Version {
-    /// Reads the result of `VERSION()`. It refuses the servers that lack SKIP LOCKED.
+    /// Parses the result of `VERSION()`. Fails for a server that is too old to have SKIP LOCKED.
     pub fn parse(text: &str) -> Result<&'static Self> {
         let mut parts = text.split(['.', '-']).map_while(|number| number.parse().ok()).fuse();
         let numbers: [u32; 3] = std::array::from_fn(|_| parts.next().unwrap_or(0));

@@ -1,4 +1,4 @@
-//! What PostgreSQL says of itself and its tables.
+//! Implements [`Catalog`] for PostgreSQL, by querying its system tables.
 
 use async_trait::async_trait;
 use itertools::Itertools;
@@ -10,23 +10,25 @@ use crate::db::{
 };
 use crate::error::{Error, GRANTS, Result};
 
-/// The catalog of one database.
+/// The [`Catalog`] of one PostgreSQL database.
 pub struct SystemTables {
-    /// Its encoding takes any text.
+    /// Whether the database's encoding can store any text.
     pub is_unicode: bool,
 }
 
-/// Only there do the syncer's own tables count. Further along the search path they may be another
-/// environment's, as when `staging, public` finds those of production in `public`.
+/// A condition that limits a lookup of the syncer's own tables to the first schema of the search
+/// path. Tables further along may belong to another environment, as when `staging, public` finds
+/// production's tables in `public`.
 const IN_FIRST_SCHEMA: &str =
     " and relnamespace = (select oid from pg_namespace where nspname = current_schema())";
 
-/// The table that a statement would find by the search path, or NULL.
+/// Returns SQL for the table's oid as found through the search path, or NULL if there is none.
 fn oid(table: &TableName) -> String {
     format!("to_regclass({})", sql::text(&sql::table(table)))
 }
 
-/// A list of the table and all its partitions. `pg_partition_tree` would wait for one that is locked.
+/// Returns a subquery for the oids of the table and all its partitions. It avoids
+/// `pg_partition_tree`, which would wait for a locked partition.
 fn family(table: &TableName) -> String {
     format!(
         "(with recursive family (member) as (select {}::oid union \
@@ -100,7 +102,8 @@ impl Catalog for SystemTables {
         flag(db, exists).await
     }
 
-    /// Altering a column rewrites its row of the catalog, which gives that row another `xmin`.
+    /// Returns the table's oid, its row security, the `xmin` of each column's catalog row, and its
+    /// indexes' oids. Altering a column rewrites that catalog row, and so changes its `xmin`.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>> {
         let query = format!(
             "select concat(it, row_security_active(it), \
@@ -112,8 +115,10 @@ impl Catalog for SystemTables {
         Ok(db.row(query).await?.text(0)?.into_bytes())
     }
 
-    /// The server converts a whole statement before it reads it, so the texts are sent as bytes. A
-    /// DO block can catch an error without ending the transaction, but answers only by a setting.
+    /// Has the server try to convert each text to its encoding. The texts are sent as bytes,
+    /// because the server converts a whole statement before parsing it. A DO block catches each
+    /// error without ending the transaction, and passes its result out in a setting, as it cannot
+    /// return rows.
     async fn untranslatable(&self, db: &mut Session, texts: &[&[u8]]) -> Result<Vec<usize>> {
         if self.is_unicode || texts.iter().all(|text| text.is_ascii()) {
             return Ok(Vec::new());
@@ -130,7 +135,8 @@ impl Catalog for SystemTables {
         db.rows(query).await?.iter().map(|row| row.number(0)).collect()
     }
 
-    /// The sequence of an identity depends on its column, and a default depends on its sequence.
+    /// Finds the column's sequence through `pg_depend`, in both directions: an identity's sequence
+    /// depends on its column, while a column's default depends on its sequence.
     async fn numbering(
         &self,
         db: &mut Session,
@@ -181,7 +187,8 @@ impl Catalog for SystemTables {
         db.row(query).await?.number(0)
     }
 
-    /// Those outside the search path come with their schema.
+    /// Lists the tables that this user may read. A table outside the search path is named with its
+    /// schema.
     async fn table_names(&self, db: &mut Session) -> Result<Vec<String>> {
         let query = "select case when pg_table_is_visible(c.oid) then relname::text else nspname || '.' || relname end \
                      from pg_class as c join pg_namespace as n on n.oid = relnamespace \
@@ -199,7 +206,7 @@ impl Catalog for SystemTables {
         db: &mut Session,
         table: &TableName,
     ) -> Result<Option<bool>> {
-        // The bits are those of FOR EACH ROW, BEFORE and INSERT.
+        // The mask 7 combines the `tgtype` bits of FOR EACH ROW, BEFORE and INSERT.
         let exists = format!(
             "exists (select from pg_trigger where tgrelid in {} and tgtype & 7 = 7)",
             family(table)
@@ -238,7 +245,8 @@ impl Catalog for SystemTables {
         table: &TableName,
         usage: &Usage,
     ) -> Result<Vec<Risk>> {
-        // An index depends on the columns in its expressions and its condition too.
+        // Find the indexes on columns that a flush writes. `pg_depend` adds the indexes that use
+        // such a column only in an expression or a condition.
         let indexes = format!(
             "select distinct on (attname) attname, indexrelid::regclass::text from pg_index \
              join pg_attribute on attrelid = indrelid where indrelid in {} and attname = any ({}) \
@@ -265,7 +273,8 @@ impl Catalog for SystemTables {
                 "the table is unlogged: a crash empties it, and a standby has none of its rows";
             risks.push(Risk::warning(problem, "ALTER TABLE ... SET LOGGED, at a quiet time: it blocks reads and writes while it rewrites the table"));
         }
-        // A trial INSERT of no rows draws no number, so it does not miss this grant.
+        // Check the grants on sequences here, because the trial INSERT of `check` has no rows, and
+        // so never uses a sequence.
         let sequences = format!(
             "select s.oid::regclass::text from {} and case when s.relkind = 'S' \
              then not has_sequence_privilege(s.oid, 'usage, update') end",

@@ -22,8 +22,9 @@ use crate::db::{
 use crate::error::{Error, Result};
 
 const OLDEST: u32 = 150_000;
-/// sqlx asks for UTC, which overrides the zone that a trigger's `now()` would otherwise be stored
-/// in.
+/// The query for what a new connection must know about its server. The fourth field is the time
+/// zone set for the role or the database. The syncer restores that zone, because sqlx asks for UTC,
+/// which would change the local time that a trigger's `now()` stores.
 const ABOUT: &str = "\
     select current_setting('server_version_num'), current_setting('server_version'), pg_is_in_recovery(), \
     (select split_part(setting, '=', 2) from pg_db_role_setting, unnest(setconfig) as setting \
@@ -34,10 +35,10 @@ const ABOUT: &str = "\
     current_setting('transaction_read_only') = 'on', extract(epoch from pg_postmaster_start_time()), \
     current_setting('server_encoding') in ('UTF8', 'SQL_ASCII')";
 
-/// Where a PostgreSQL URL leads.
+/// The hosts and settings that a PostgreSQL URL names.
 pub struct PostgresServer {
     pub hosts: Hosts,
-    /// From the URL.
+    /// The server settings that the URL gives, such as `search_path`, as names and values.
     pub settings: Vec<(String, String)>,
     pub facts: UrlFacts,
 }
@@ -45,16 +46,18 @@ pub struct PostgresServer {
 /// A connection to one host.
 pub struct Open {
     connection: PgConnection,
-    /// What starts every transaction, also that of a lone statement.
+    /// The statements that set up every transaction, including the implicit one of a lone
+    /// statement.
     setup: String,
     catalog: &'static SystemTables,
     pub role: Role,
-    /// When the server was started, which tells it from others whatever address leads to it.
+    /// The server's start time, which identifies the server whatever address leads to it.
     pub instance: String,
 }
 
 impl Open {
-    /// `settings` are those of the URL.
+    /// Connects to `host`, finds out its role, and prepares the setup of its transactions.
+    /// `settings` are the server settings that the URL gives.
     pub async fn to(
         host: &PgConnectOptions,
         settings: &[(String, String)],
@@ -85,7 +88,7 @@ impl Open {
         open.instance = about.text(5)?;
         let zone =
             Some(("timezone".to_owned(), about.text(3)?)).filter(|(_, zone)| !zone.is_empty());
-        // In a DO block, which unlike a SELECT adds no row to the reply.
+        // The settings are applied in a DO block, which unlike a SELECT adds no row to the reply.
         let set = |(name, value): &(String, String)| {
             format!("perform set_config({}, {}, true);", sql::text(name), sql::text(value))
         };
@@ -122,6 +125,7 @@ impl Server for PostgresServer {
     }
 }
 
+/// A result row whose fields have been converted to the byte forms that [`Fields`] promises.
 struct Decoded(Vec<Option<Vec<u8>>>);
 
 impl Fields for Decoded {
@@ -165,7 +169,8 @@ impl Connection for Open {
         vec![format!("BEGIN; {}select pg_backend_pid()", self.setup)]
     }
 
-    /// Statements in one message are one transaction.
+    /// Sends `sql`. Outside a transaction the setup statements go first in the same message, which
+    /// PostgreSQL runs as one transaction.
     async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply> {
         let sql = if scope == Scope::Transaction { sql } else { format!("{}{sql}", self.setup) };
         let mut reply = Reply::default();

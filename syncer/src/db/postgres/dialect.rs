@@ -3,11 +3,12 @@
 use super::sql;
 use crate::db::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
 
-/// How long any statement waits for a lock.
+/// The statement that limits every lock wait of a transaction to one second.
 pub const LOCK_WAIT: &str = "set local lock_timeout = '1s'";
 
 pub const KEYWORDS: Keywords = Keywords {
-    // FOR UPDATE would block the INSERT of a row that references the locked one.
+    // The stronger FOR UPDATE would block the INSERT of a row whose foreign key references the
+    // locked row.
     row_lock: "FOR NO KEY UPDATE",
     overriding_id: " OVERRIDING SYSTEM VALUE",
     same: "IS NOT DISTINCT FROM",
@@ -44,7 +45,8 @@ impl Dialect for Sql {
         sql::bytes(bytes)
     }
 
-    /// In quotes it takes the column's type, so 1 and 0 also suit a boolean.
+    /// Writes the number in quotes, so that it takes the column's type. Then 1 and 0 also suit a
+    /// boolean column.
     fn number(&self, number: i64) -> String {
         format!("'{number}'")
     }
@@ -63,7 +65,8 @@ impl Dialect for Sql {
 }
 
 impl TransactionSql for Sql {
-    /// After an error, COMMIT alone would roll back and report success.
+    /// Returns a COMMIT with an empty SELECT before it, which fails in an aborted transaction.
+    /// COMMIT alone would roll back and report success.
     fn commit(&self) -> &'static str {
         "SELECT; COMMIT"
     }
@@ -76,7 +79,8 @@ impl TransactionSql for Sql {
         format!("set local lock_timeout = '5ms'; {write}; {LOCK_WAIT}")
     }
 
-    /// Not before its end, as a trigger may insert a child row before its parent.
+    /// Checks deferrable constraints right after the write, but not during it, because a trigger
+    /// may insert a child row before its parent.
     fn with_constraints_checked(&self, write: String) -> String {
         format!("set constraints all deferred; {write}; set constraints all immediate")
     }

@@ -5,14 +5,15 @@ use sqlx::postgres::PgDatabaseError;
 use crate::error::{Cause, Error, GRANTS, OWN_TABLE_GONE, printable};
 
 const NO_PRIVILEGE: &str = "42501";
-/// What refuses a query under `row_security = off`. No grant would help.
+/// The server routine that refuses a query under `row_security = off`. Its error has the code of a
+/// missing privilege, but no grant would help.
 const HIDES_ROWS: &str = "check_enable_rls";
 
 fn cause(error: &PgDatabaseError) -> Cause {
-    // PgBouncer has one code for everything.
+    // PgBouncer uses one code for all errors, so its refusal of a login is recognized by the text.
     let refuses_login = ["authentication failed", "no such database", "no such user"];
     match (error.code(), error.code().get(..2).unwrap_or_default()) {
-        // A policy's WITH CHECK shares its code with a missing grant.
+        // A row that fails a policy's WITH CHECK gets the same code as a missing grant.
         (NO_PRIVILEGE, _) if error.routine() == Some("ExecWithCheckOptions") => Cause::Data,
         (NO_PRIVILEGE, _) if error.routine() == Some(HIDES_ROWS) => Cause::Unknown,
         (NO_PRIVILEGE, _) => Cause::Grant,
@@ -23,14 +24,17 @@ fn cause(error: &PgDatabaseError) -> Cause {
         ("23514", _) if error.routine() == Some("ExecFindPartition") => Cause::NoPartition,
         ("55P03", _) => Cause::LockTimeout,
         ("40P01", _) => Cause::Deadlock,
-        // A row that moved to another partition; an unknown table or column; a changed type.
+        // These codes mean: a row moved to another partition; a table or column is unknown; or a
+        // column's type has changed.
         ("40001" | "42P01" | "42703" | "42804" | "42883", _) => Cause::Outdated,
-        // Read-only; an idle transaction was ended; too many connections; shutting down or starting.
+        // These codes mean: the server is read-only, ended an idle transaction, has too many
+        // connections, or is shutting down or starting. Class 08 is a connection failure.
         ("25006" | "25P03" | "53300" | "57P01" | "57P02" | "57P03" | "57P04" | "57P05", _)
         | (_, "08") => Cause::Outage,
-        // A sequence has run out, which would fail any row.
+        // A sequence has run out. That would fail any row, so it must not count as bad data.
         ("2200H", _) => Cause::Unknown,
-        // No CASE, or too many rows, in a trigger; bad data; a constraint; a RAISE.
+        // These classes blame a row's data: a trigger finds no matching CASE or too many rows, a
+        // value is bad, a constraint fails, or a trigger calls RAISE.
         (_, "20" | "21" | "22" | "23" | "44" | "45" | "P0") => Cause::Data,
         _ => Cause::Unknown,
     }
@@ -60,7 +64,8 @@ fn hint(cause: Cause, error: &PgDatabaseError) -> Option<&'static str> {
     })
 }
 
-/// An error's detail is left out, as it can quote a whole row.
+/// Converts a driver's error into the syncer's. The server's DETAIL text is left out, because it
+/// can quote a whole row.
 pub fn translate(error: sqlx::Error) -> Error {
     let Some(error) =
         error.as_database_error().and_then(|e| e.try_downcast_ref::<PgDatabaseError>())
@@ -75,7 +80,7 @@ pub fn translate(error: sqlx::Error) -> Error {
     )
 }
 
-/// Whether an error from [`translate`] says that the server has no connection to spare.
+/// Returns whether an error from [`translate`] says that the server has no connection to spare.
 pub fn is_full(error: &Error) -> bool {
     error.to_string().starts_with("PostgreSQL error 53300")
 }

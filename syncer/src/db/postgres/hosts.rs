@@ -1,7 +1,8 @@
-//! Choosing among the hosts of a URL.
+//! Chooses among the hosts of a PostgreSQL URL.
 //!
-//! They are tried in order, as libpq does, so that every connection of every syncer reaches the same
-//! server. More than one may take writes: a logical subscriber is no standby.
+//! The hosts are tried in order, as libpq does, so that every connection of every syncer reaches
+//! the same server. Order matters because several hosts may take writes: a logical subscriber is
+//! not a standby.
 
 use std::time::{Duration, Instant};
 
@@ -20,11 +21,11 @@ const CERTIFICATE_HINT: &str =
 /// waits for it.
 const TRIED_LAST_FOR: Duration = Duration::from_secs(60);
 
-/// What a host is good for.
+/// Whether a host takes writes, is read-only, or is a standby.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Writable,
-    /// It is no standby, but its transactions are read-only.
+    /// The host is not a standby, but its transactions are read-only.
     ReadOnly,
     Standby,
 }
@@ -32,11 +33,11 @@ pub enum Role {
 /// One host of the URL.
 struct Host {
     options: PgConnectOptions,
-    /// When it last let a connection time out.
+    /// The time at which the latest attempt to connect timed out, or `None` if it did not.
     silent_at: Mutex<Option<Instant>>,
 }
 
-/// The hosts of a URL, in its order. There is at least one.
+/// The hosts of a URL, in the order given there. There is at least one.
 pub struct Hosts(Vec<Host>);
 
 impl FromIterator<PgConnectOptions> for Hosts {
@@ -74,7 +75,7 @@ impl Host {
     }
 }
 
-/// One error that has the reason of each host.
+/// Merges the errors of all hosts into one error that gives each host's reason.
 fn combined(mut errors: Vec<Error>) -> Error {
     if errors.len() == 1 || errors.iter().all(|error| matches!(error, Error::Certificate(_))) {
         return errors.swap_remove(0);
@@ -111,7 +112,8 @@ impl Hosts {
                         Box::new(open).close().await;
                     }
                 }
-                // A host that is up and turns this user away may well be the primary.
+                // Stop at a host that is up but refuses this connection, as it may well be the
+                // primary.
                 Err(error @ (Error::Sql { .. } | Error::Config(_)))
                     if !error.is_outage() || is_full(&error) =>
                 {
@@ -126,7 +128,8 @@ impl Hosts {
         }
     }
 
-    /// The finding of `check` if several servers take writes. Two poolers before one server are one.
+    /// Returns a fatal risk for `check` if several of the URL's servers take writes. Two poolers in
+    /// front of the same server count as one server.
     pub async fn rivalry(&self, settings: &[(String, String)]) -> Option<Risk> {
         if self.0.len() == 1 {
             return None;

@@ -8,14 +8,14 @@ use crate::error::{Error, Result};
 /// One column of an index, as [`query`] describes it.
 #[derive(Deserialize)]
 struct Part {
-    /// `None` for an expression.
+    /// The column's name, or `None` if this part of the index is an expression.
     name: Option<String>,
     #[serde(flatten)]
     comparison: Comparison,
 }
 
-/// The operator of the column's class that has this strategy number, or NULL if its usual name
-/// finds it.
+/// Returns a subquery for the operator that has this `strategy` number in an index column's
+/// operator class. The subquery gives NULL if that is just the built-in operator named `usual`.
 fn operator(strategy: &str, usual: &str) -> String {
     format!(
         "(select nullif(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname), 'OPERATOR(pg_catalog.{usual})') \
@@ -24,9 +24,10 @@ fn operator(strategy: &str, usual: &str) -> String {
     )
 }
 
-/// The rows that [`index`] reads, for the table with this oid.
+/// Returns the query for the indexes of the table with this oid. [`index`] decodes each row.
 pub fn query(oid: &str) -> String {
-    // A hash index has only equality, under the number that means "less" in a B-tree.
+    // A hash index supports only equality, as strategy 1. In a B-tree, 1 is "less" and 3 is
+    // "equal".
     let less = operator("case amname when 'btree' then 1 end", "<");
     let equal = operator("case amname when 'btree' then 3 else 1 end", "=");
     let (at_most, greater) = (operator("2", "<="), operator("5", ">"));

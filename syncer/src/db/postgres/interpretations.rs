@@ -1,17 +1,18 @@
-//! The settings that a user's SQL may have been written for.
+//! Lists the time zones and date styles for which a user may have written a recount's SQL.
 //!
-//! The driver sends a time zone and a date style when it connects. They hide those of
+//! The driver sends its own time zone and date style when it connects. They hide the values in
 //! `postgresql.conf`, which an ordinary user then has no way to read. So unless the user has named
-//! them, each possible value is a candidate.
+//! these settings, each possible value is a candidate.
 
 use super::sql;
 use crate::db::{Interpretation, Session};
 use crate::error::Result;
 
-/// A setting of the syncer's own, which lists those that the URL, the role or the database has named.
+/// The name of a custom setting in which each transaction lists the settings that the user has
+/// named, in the URL or on the role or the database.
 pub const NAMED: &str = "counter.named_settings";
 
-/// One zone for each pair of offsets in winter and in summer.
+/// A query for one time zone per distinct pair of winter and summer offsets.
 const ZONES: &str = "select distinct on (utc_offset, (now() + interval '6 months') at time zone name) name \
     from pg_timezone_names where name like '%/%' and name !~ '^(posix|right)/'";
 const ZONE_MATTERS: &str = "has totals that depend on the time zone, and the server does not tell \
@@ -19,7 +20,9 @@ const ZONE_MATTERS: &str = "has totals that depend on the time zone, and the ser
 const ORDER_MATTERS: &str = "has totals that depend on the order of day, month and year in a date: \
     write dates as YYYY-MM-DD";
 
-/// `source` is the oid of a table or a view. A table's own rows read the same under any setting.
+/// Returns the settings that could change a recount's totals. `source` is the oid of the table or
+/// view that is counted. A table without a filter reads the same under any setting, so it gets
+/// none.
 pub async fn of(db: &mut Session, source: &str, has_filter: bool) -> Result<Vec<Interpretation>> {
     let query = format!(
         "select relkind in ('r', 'p', 'm'), current_setting('{NAMED}', true) from pg_class where oid = {source}"

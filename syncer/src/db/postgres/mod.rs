@@ -1,8 +1,9 @@
-//! PostgreSQL 15 and later.
+//! Support for PostgreSQL 15 and later.
 //!
-//! Nothing is kept in a server's session, neither settings nor prepared statements, because a pooler
-//! such as PgBouncer hands each transaction to another one. Settings are local to their transaction,
-//! and a batch is an array literal, so that all batches still have the same few statements.
+//! Nothing is kept in a server's session, neither settings nor prepared statements, because a
+//! pooler such as PgBouncer may run each transaction in a different session. Settings are local to
+//! their transaction. A batch is sent as array literals, so that all batches still have the same
+//! few statements.
 
 mod catalog;
 mod connection;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 use super::Backend;
 
 pub const BACKEND: Backend = Backend {
-    // The last three are written by PHP, by GeoDjango and Rails with PostGIS, and by Ecto.
+    // PHP writes `pgsql`, GeoDjango and Rails with PostGIS write `postgis`, and Ecto writes `ecto`.
     schemes: &["postgres", "postgresql", "pgsql", "postgis", "ecto"],
     server_at: |url| Ok(Arc::new(url::parse(url)?)),
     dialect: &dialect::Sql,

@@ -4,7 +4,8 @@ use super::dialect::Sql;
 use super::sql;
 use crate::db::{OwnTableSql, TableName};
 
-/// The ledger's few rows are rewritten all the time, which free space on their page makes cheap.
+/// The DDL of the ledger. Its few rows are rewritten all the time, and the low fillfactor makes
+/// that cheap by leaving free space on their page.
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS counter_ledger (
   run text COLLATE \"C\" NOT NULL,
   model text COLLATE \"C\" NOT NULL,
@@ -63,7 +64,8 @@ impl OwnTableSql for Sql {
         usage.chain([format!("GRANT {rights} ON {} TO {user}", sql::table(table))]).collect()
     }
 
-    /// A type or a collation may be in a schema of its own, as those of extensions often are.
+    /// Returns a block that grants USAGE on the schemas of the table's types and collations. Those
+    /// of an extension are often in a schema of their own.
     fn grant_for_types(&self, table: &TableName, user: &str) -> Option<String> {
         let (table, user) = (sql::text(&sql::table(table)), sql::text(user));
         Some(sql::block(&format!(
@@ -77,7 +79,8 @@ impl OwnTableSql for Sql {
         )))
     }
 
-    /// A `serial` or identity column draws from a sequence, whose name only the server knows.
+    /// Returns a block that grants USAGE on the sequences of the table's `serial` and identity
+    /// columns. The block looks them up, because only the server knows their names.
     fn grant_for_inserts(&self, table: &TableName, user: &str) -> Option<String> {
         Some(sql::block(&format!(
             "DECLARE used regclass; BEGIN FOR used IN SELECT s.oid FROM {}\n  \

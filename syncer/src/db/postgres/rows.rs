@@ -9,7 +9,7 @@ use crate::db::{
     RowSql, Side, Storage, Units,
 };
 
-/// As the column's type writes it.
+/// Returns one value of an id in the text form of its column's type, unquoted.
 fn spelt(column: &IdColumn, part: &Part) -> String {
     match (&column.id_type, part) {
         (_, Part::Integer(number)) => number.to_string(),
@@ -21,13 +21,13 @@ fn spelt(column: &IdColumn, part: &Part) -> String {
     }
 }
 
-/// For a composite id an array is a subquery, which hides its length from the planner. That then
-/// looks each id up, where for thousands it would rather scan the table.
+/// Wraps `array` in a subquery if the id is composite, to hide the array's length from the planner.
+/// The planner then looks each id up in the index, where for thousands it would scan the table.
 fn for_lookups(table: &Keyed, array: String) -> String {
     if table.columns.len() == 1 { array } else { format!("(SELECT {array})") }
 }
 
-/// An array for each id column.
+/// Returns the ids as SQL arrays, one for each id column, joined by commas.
 fn id_arrays(table: &Keyed, ids: &[&RowId]) -> String {
     let array = |(at, column): (usize, &IdColumn)| {
         for_lookups(
@@ -38,15 +38,16 @@ fn id_arrays(table: &Keyed, ids: &[&RowId]) -> String {
     table.columns.iter().enumerate().map(array).join(", ")
 }
 
-/// What a statement calls the arrays of [`id_arrays`], and the condition that a row has their id.
+/// Returns the column aliases for the unnested [`id_arrays`], and the condition that joins a
+/// table's row to those aliases.
 fn id_parts(table: &Keyed) -> (String, String) {
     let names = (0..table.columns.len()).map(|at| format!("counter_id_{at}")).collect_vec();
     let mut matches = table.columns.iter().zip(&names).map(|(column, name)| column.equals(name));
     (names.join(", "), matches.join(" AND "))
 }
 
-/// The operator that puts a value of the column on that side of a bound. With `is_strict`, the bound
-/// itself is on neither side.
+/// Returns the operator that tests whether the column lies on that `side` of a bound. With
+/// `is_strict`, `Side::UpTo` excludes the bound itself.
 fn beyond(column: &IdColumn, side: Side, is_strict: bool) -> &str {
     let Comparison { less, at_most, greater, .. } = &column.comparison;
     match side {
@@ -56,9 +57,10 @@ fn beyond(column: &IdColumn, side: Side, is_strict: bool) -> &str {
     }
 }
 
-/// Further conditions for a composite id, so that the partitions of other days are not even locked.
-/// They take in the week before: the statistics do not know today yet, and a planner that expects
-/// one row of today would read all of them for each id.
+/// Returns range conditions on the time columns of a composite id that partition the table, so that
+/// the partitions of other days are not even locked. Each range starts a week early: the statistics
+/// do not know today's rows yet, and a planner that expects one such row would read them all for
+/// each id.
 fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
     let bounds = |(at, column): (usize, &IdColumn)| {
         let is_time = matches!(column.id_type, IdType::Date | IdType::DateTime { .. });
@@ -70,7 +72,8 @@ fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
         let week = match column.id_type {
             IdType::Date => format!("{first} - 7"),
             IdType::DateTime { is_instant: false, .. } => format!("{first} - interval '7 days'"),
-            // In this form the planner can work it out, whatever the session's zone.
+            // The week is subtracted in UTC, so that the planner can compute the bound in advance,
+            // whatever the session's zone.
             _ => format!("timezone('UTC', timezone('UTC', {first}) - interval '7 days')"),
         };
         Some(format!(" AND {} BETWEEN {week} AND {last}", column.name))
@@ -78,11 +81,12 @@ fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
     table.columns.iter().enumerate().filter_map(bounds).collect()
 }
 
-/// The column plus an amount. Fractions are added as decimals, so that no error builds up.
+/// Returns the SQL for the column `name` plus `amount`. Fractions are added as decimals, so that no
+/// rounding error builds up.
 fn plus(name: &str, units: &Units, amount: &str) -> String {
     match units.storage {
         Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
-        // A direct cast would keep only 15 digits.
+        // The cast goes through text, because a direct cast to numeric would keep only 15 digits.
         Storage::Double => format!("(COALESCE({name}::text::numeric, 0) + {amount})::float8"),
         Storage::Single => {
             let rounded = units.nearest(&format!("{name}::float8::text::numeric"));
@@ -118,8 +122,8 @@ impl RowSql for Sql {
         )
     }
 
-    /// A comparison of rows has one operator for all columns. If they need several, it is spelt out,
-    /// and only the first column narrows the search of the index.
+    /// Uses one row comparison if all id columns have the same operator. Otherwise it compares
+    /// column by column, and only the first column narrows the search of the index.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
         let columns = table.order.iter().map(|at| &table.columns[*at]).collect_vec();
         let parts = table.order.iter().map(|at| self.part(&table.columns[*at], &id[*at]));
@@ -141,7 +145,8 @@ impl RowSql for Sql {
         format!("{start} AND ({})", terms.format(" OR "))
     }
 
-    /// The shortest text of a `real` can be more than half a unit from its value.
+    /// Selects a `real` column as `float8`, because the shortest text of a `real` can be more than
+    /// half a counter unit away from its value.
     fn stored(&self, column: &str, units: &Units) -> String {
         format!("{column}{}", if units.storage == Storage::Single { "::float8" } else { "" })
     }
@@ -155,7 +160,7 @@ impl RowSql for Sql {
         }
     }
 
-    /// A direct cast would keep only 6 digits of a `real`.
+    /// Casts to numeric through text, because a direct cast would keep only 6 digits of a `real`.
     fn as_decimal(&self, column: &str) -> String {
         format!("{column}::text::numeric")
     }
@@ -170,8 +175,8 @@ impl RowSql for Sql {
             format!("'{{{}}}'::numeric[]", amounts.iter().map(|a| units.write(*a)).format(","))
         });
         let (parts, mut filter) = id_parts(table);
-        // So that the planner, which knows how many they are, neither scans nor opens other
-        // partitions.
+        // Repeat the ids as a plain condition, which the planner can evaluate, so that it neither
+        // scans the table nor opens other partitions.
         if table.columns.len() == 1 {
             filter = format!("{filter} AND {}", self.id_in(table, ids));
         } else {
@@ -191,8 +196,8 @@ impl RowSql for Sql {
         )
     }
 
-    /// `setval` would need another privilege, and could move the sequence back past a number that the
-    /// application has just drawn.
+    /// Advances the sequence by calling `nextval` in a loop. `setval` would need another privilege,
+    /// and could move the sequence back past a number that the application has just drawn.
     fn pass_number(&self, numbering: &Numbering, id: i128) -> Option<String> {
         let sequence = sql::text(&numbering.name);
         Some(sql::block(&format!("BEGIN WHILE nextval({sequence}) < {id} LOOP END LOOP; END")))
@@ -206,7 +211,8 @@ impl RowSql for Sql {
         }
     }
 
-    /// Times beyond the years 2 to 9998, such as `infinity`, become "long ago" and "never".
+    /// Selects a time column, limited to the years 2 to 9998. An earlier time, such as `-infinity`,
+    /// becomes the year 2 ("long ago"), and a later one becomes NULL ("never").
     fn time_of(&self, column: &str, is_instant: bool) -> String {
         let time =
             if is_instant { format!("({column} AT TIME ZONE 'UTC')") } else { column.to_owned() };

@@ -1,4 +1,4 @@
-//! The only ways that a name or a value gets into a statement.
+//! Quotes names and values for PostgreSQL. Nothing gets into a statement in any other way.
 
 use super::dialect::Sql;
 use crate::db::TableName;
@@ -11,8 +11,9 @@ pub fn table(table: &TableName) -> String {
     table.quoted(&Sql)
 }
 
-/// The `E` form reads the same whatever `standard_conforming_strings` is. Text cannot hold NUL, so
-/// that is replaced: an id with one has been turned away before.
+/// Returns `text` as an SQL literal. Text with a backslash uses the `E'...'` form, which reads the
+/// same whatever `standard_conforming_strings` is. PostgreSQL's text cannot hold NUL, so NUL is
+/// replaced; an id that contains one has been refused earlier.
 pub fn text(text: &str) -> String {
     let prefix = if text.contains('\\') { "E" } else { "" };
     let escaped = text.replace('\\', "\\\\").replace('\'', "''").replace('\0', "\u{fffd}");
@@ -23,7 +24,7 @@ pub fn bytes(bytes: &[u8]) -> String {
     format!("E'\\\\x{}'::bytea", hex::encode(bytes))
 }
 
-/// `elements` are as that type writes them.
+/// Returns an array literal of `element_type`. Each element must be in that type's text form.
 pub fn array(elements: impl Iterator<Item = String>, element_type: &str) -> String {
     let quoted =
         |element: String| format!("\"{}\"", element.replace('\\', "\\\\").replace('"', "\\\""));
@@ -31,7 +32,8 @@ pub fn array(elements: impl Iterator<Item = String>, element_type: &str) -> Stri
     format!("{}::{element_type}[]", text(&format!("{{{}}}", elements.join(","))))
 }
 
-/// What follows FROM to find, as `s`, the sequences that the table's defaults draw from.
+/// Returns a FROM clause's body, with its WHERE, that finds the sequences which the table's column
+/// defaults use. The sequences have the alias `s`.
 pub fn sequences_of(of: &TableName) -> String {
     format!(
         "pg_attrdef as a join pg_depend on classid = 'pg_attrdef'::regclass and objid = a.oid \

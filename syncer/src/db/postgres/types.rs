@@ -1,10 +1,10 @@
-//! PostgreSQL's column types.
+//! Translates PostgreSQL's column types into the syncer's [`Column`].
 
 use crate::db::{Column, Comparison, IdType, Kind, Origin, Preset, Row, Size, Storage};
 use crate::error::{Error, Result};
 
-/// The rows that [`column`] reads, for the table with this oid. A domain is followed down to its
-/// base type.
+/// Returns the query for the columns of the table with this oid. [`column()`] decodes each row. The
+/// query follows a domain down to its base type.
 pub fn query(oid: &str) -> String {
     format!(
         "with recursive chain (number, type, modifier, is_required, has_default) as ( \
@@ -24,15 +24,17 @@ pub fn query(oid: &str) -> String {
     )
 }
 
-/// A modifier is -1 for any size. Otherwise it is 4 more than the precision in its upper 16 bits
-/// and the scale, which may be negative, in its lowest 11.
+/// Decodes the precision and scale of a `numeric` from its type modifier, which is -1 for any size.
+/// After 4 is subtracted, the upper 16 bits are the precision, and the lowest 11 are the scale,
+/// which may be negative.
 fn numeric_size(modifier: i32) -> Size {
     let digits = (modifier >= 4).then(|| modifier - 4);
     Size { digits: digits.map(|bits| ((bits >> 16) as u32, bits << 21 >> 21)), is_unsigned: false }
 }
 
-/// The operators of `citext` are in the schema of its extension, which may be outside the search
-/// path. Those of an enum do not take a domain over it.
+/// Returns how to compare a column. A domain over an enum is cast to the enum, whose operators do
+/// not accept the domain. A `citext` names its operators with their schema, which may be outside
+/// the search path.
 fn comparison(row: &Row, kind: &Kind) -> Result<Comparison> {
     if *kind == Kind::Enum && row.flag(10)? {
         return Ok(Comparison { cast: Some(row.text(3)?), ..Comparison::default() });
@@ -46,7 +48,7 @@ fn comparison(row: &Row, kind: &Kind) -> Result<Comparison> {
     Ok(Comparison { less, at_most, equal, greater, ..Comparison::default() })
 }
 
-/// Judges a default as the server writes it, such as `0`, `'it''s'::text` or `now()`.
+/// Classifies a column's default, given as the server prints it: `0`, `'it''s'::text` or `now()`.
 fn preset(default: &str) -> Preset {
     let value = default.rsplit_once("::").map_or(default, |(value, _)| value);
     let text = value.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\''));

@@ -1,4 +1,4 @@
-//! A PostgreSQL URL, as libpq and frameworks write it.
+//! Parses a PostgreSQL URL, in the forms that libpq and frameworks use.
 
 use counter_connection::{Url, is_among};
 use sqlx::ConnectOptions;
@@ -9,8 +9,9 @@ use super::hosts::Hosts;
 use super::sql;
 use crate::db::{UrlFacts, read_file};
 
-/// Settings of other drivers and their pools. None of them bears on security, or on the syncer,
-/// which always speaks UTF-8, has its own time-outs, and always looks for the primary.
+/// The URL parameters that are accepted and ignored, as they configure other drivers and their
+/// pools. None of them affects security or the syncer, which always speaks UTF-8, has its own
+/// time-outs, and always looks for the primary.
 const IGNORED: &str = "\
     charset encoding clientencoding serverversion pgbouncer pool poolsize pooltimeout poolrecycle \
     poolpreping poolmaxconns poolminconns checkouttimeout idletimeout reapingfrequency reconnect \
@@ -23,7 +24,8 @@ const KNOWN: &str = "the only parameters are sslmode, sslrootcert, sslcert, sslk
     password, dbname, application_name, options, search_path and timezone, and some that are \
     ignored, such as pool";
 
-/// Takes `-c name=value` and `--name=value`. A backslash keeps the space after it.
+/// Parses the URL's `options` parameter, a list of `-c name=value` or `--name=value`. A backslash
+/// escapes a space.
 fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
     let options = options.replace("\\ ", "\0").replace("+-", " -").replace("-c+", "-c");
     let setting = |word: &str| {
@@ -35,7 +37,8 @@ fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
     settings.collect::<Option<_>>().ok_or("options is a list of -c name=value")
 }
 
-/// Unlike sqlx's own parser this refuses an unknown parameter, which could be meant to turn TLS on.
+/// Parses a PostgreSQL URL. Unlike sqlx's parser, this refuses an unknown parameter, because the
+/// user may have meant it to turn TLS on.
 pub fn parse(url: &str) -> Result<PostgresServer, String> {
     // The host may be left to a parameter, as in postgres:///site?host=/run/postgresql.
     let host_at = Url::end_of_credentials(url)
@@ -46,7 +49,7 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     let url = if tail.starts_with('/') {
         Url::parse(&format!("{head}localhost{tail}"))?
     } else if tail.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("%2F")) {
-        // A socket's folder in place of the host, as in postgres://%2Frun%2Fpostgresql/site.
+        // The URL has a socket's folder as its host, as in postgres://%2Frun%2Fpostgresql/site.
         let (folder, rest) = tail.split_at(tail.find([':', '/', '?']).unwrap_or(tail.len()));
         let separator = if rest.contains('?') { '&' } else { '?' };
         Url::parse(&format!("{head}localhost{rest}{separator}host={folder}"))?
@@ -62,7 +65,7 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
         match (name.replace(['_', '-'], "").to_ascii_lowercase().as_str(), value.as_str()) {
             ("ssl", "true" | "1") => mode = mode.or(Some(PgSslMode::VerifyFull)),
             ("ssl", "false" | "0") => mode = mode.or(Some(PgSslMode::Disable)),
-            // sqlx would never use TLS for `allow`.
+            // `allow` is treated as `prefer`, because sqlx would never use TLS for `allow`.
             ("sslmode", "allow") => mode = Some(PgSslMode::Prefer),
             ("sslmode" | "ssl", value) => {
                 let known = "sslmode is disable, allow, prefer, require, verify-ca or verify-full";
@@ -96,7 +99,7 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
             ("searchpath" | "currentschema" | "schemasearchpath", _) => {
                 settings.push(("search_path".into(), value))
             }
-            // Prisma's, which is case-sensitive.
+            // `schema` is Prisma's parameter. Its value is case-sensitive, so it is quoted.
             ("schema", _) => settings.push(("search_path".into(), sql::name(&value))),
             ("timezone", _) => settings.push(("timezone".into(), value)),
             _ if is_among(&name, IGNORED) => {}
@@ -108,7 +111,7 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
             "it names no database: the form is postgres://user:password@host:port/database, with %40 for an @ in the name".into(),
         );
     }
-    // As in libpq, `require` checks the certificate if there is an authority to check it by.
+    // As in libpq, `sslmode=require` verifies the certificate if the URL names a root certificate.
     options = match (mode, names_its_ca) {
         (None, true) => options.ssl_mode(PgSslMode::VerifyFull),
         (Some(PgSslMode::Require), true) => options.ssl_mode(PgSslMode::VerifyCa),
@@ -133,7 +136,8 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     };
     let hosts: Hosts = hosts.into_iter().map(at).collect();
     let (mut address, mut schema) = (format!("{}/{database}", hosts.addresses()), "public");
-    // A copy of the tables in another schema counts as another database, so the path is in the address.
+    // The address includes the search path, because a copy of the tables in another schema counts
+    // as another database.
     if let Some((_, path)) = settings.iter().rfind(|(name, _)| name == "search_path") {
         address += &format!("?search_path={path}");
         schema = path.split(',').next().unwrap_or(schema).trim();

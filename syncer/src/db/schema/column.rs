@@ -1,37 +1,40 @@
-//! A column, in the terms that the syncer cares about.
+//! Describes a table's column in terms that suit every database.
 
 use std::ops::RangeInclusive;
 
 use crate::db::{Comparison, IdType};
 
+/// A column of a table, with the facts about it that the syncer needs.
 #[derive(PartialEq, Eq)]
 pub struct Column {
     pub name: String,
-    /// Its type, for messages.
+    /// The column's type as the server prints it, for messages.
     pub full_type: String,
-    /// What its dialect needs to write a value of this type.
+    /// The SQL fragment with which the dialect converts a value to the column's type.
     pub sql_type: String,
     pub kind: Kind,
-    /// `None` if it cannot be an id.
+    /// The column's type when used in an id, or `None` if the column cannot be part of an id.
     pub id_type: Option<IdType>,
-    /// How its type is compared. An index may need another way.
+    /// The default way to compare values of the column's type. An index may need another way.
     pub comparison: Comparison,
     pub origin: Origin,
     pub preset: Preset,
-    /// An INSERT must name it.
+    /// Whether an INSERT must give this column a value.
     pub needs_value: bool,
-    /// `SELECT *` leaves it out.
+    /// Whether `SELECT *` leaves this column out.
     pub is_invisible: bool,
-    /// Every UPDATE sets it to the time, unless that assigns it.
+    /// Whether every UPDATE that does not assign this column sets it to the current time.
     pub is_auto_timestamp: bool,
-    /// The table is partitioned by it, and the dialect needs to know.
+    /// Whether the table is partitioned by this column. Only PostgreSQL reports and needs this.
     pub is_partition_key: bool,
 }
 
+/// The family of SQL types that a column belongs to.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Kind {
     Integer(RangeInclusive<i128>),
-    /// A column that can hold fractions. Any text column can.
+    /// A column that can hold fractions. Text columns count too, as they can store a number as
+    /// text.
     Number(Storage, Size),
     Date,
     /// A date and a time with no zone.
@@ -41,7 +44,7 @@ pub enum Kind {
     Other,
 }
 
-/// How a column keeps its number.
+/// The way in which a column stores its number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Storage {
     Integer,
@@ -51,9 +54,10 @@ pub enum Storage {
     Text,
 }
 
+/// The declared precision and sign of a numeric column.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Size {
-    /// How many in all, and how many of them after the point, if the type says so.
+    /// The total number of digits and the number after the point, if the type declares them.
     pub digits: Option<(u32, i32)>,
     pub is_unsigned: bool,
 }
@@ -67,16 +71,16 @@ pub enum Origin {
     Expression,
 }
 
-/// What a column gets from an INSERT that does not name it.
+/// The value that a column gets when an INSERT leaves it out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Preset {
-    /// NULL, if the column allows that.
+    /// The column has no default, so it gets NULL if it allows NULL.
     Nothing,
-    /// The same value in every row.
+    /// The column gets the same default value in every row.
     Constant,
-    /// The next number of a sequence, or of AUTO_INCREMENT.
+    /// The column gets the next number of a sequence, or of AUTO_INCREMENT.
     Number,
-    /// The value of some other expression.
+    /// The column gets the result of some other expression, such as `now()`.
     Computed,
 }
 
@@ -85,7 +89,8 @@ impl Kind {
         Self::Integer(-(1 << (bits - 1))..=(1 << (bits - 1)) - 1)
     }
 
-    /// The id type of a number, a date or a time, which keeps this many `digits` of a second.
+    /// Returns the id type for a whole-number, date or time column, and `None` for any other kind.
+    /// `digits` is the number of fractional digits of a second that a time column keeps.
     pub fn id_type(&self, digits: usize) -> Option<IdType> {
         match self {
             Self::Integer(range) => Some(IdType::Integer(range.clone())),
@@ -103,7 +108,7 @@ impl Kind {
         }
     }
 
-    /// Whether its type is a numeric one.
+    /// Returns whether the SQL type is numeric. A text column that stores numbers is not.
     pub fn is_number(&self) -> bool {
         !matches!(self, Self::Number(Storage::Text, _))
             && matches!(self, Self::Integer(_) | Self::Number(..))
@@ -118,11 +123,13 @@ impl Kind {
 }
 
 impl Column {
-    /// The `scale` to propose. `None` for a column that needs none, or cannot be a counter.
+    /// Returns the `scale` to suggest for this column in a config. Returns `None` if the column
+    /// needs no scale, or cannot be a counter.
     pub fn natural_scale(&self) -> Option<u32> {
         let Kind::Number(storage, size) = self.kind else { return None };
         Some(match (storage, size.digits) {
-            // More would leave too little of a counter's 64 bits for the whole part.
+            // More than 9 decimal places would leave too few of a counter's 64 bits for the whole
+            // part.
             (_, Some((_, after_point))) => after_point.clamp(0, 9) as u32,
             (Storage::Text, _) => 0,
             (Storage::Single, _) => 2,

@@ -2,8 +2,9 @@
 
 use serde::Deserialize;
 
-/// What a comparison must spell out, as SQL. Where a field is `None`, the server makes the right
-/// choice by itself, as MySQL always does.
+/// The cast, collation and operators, as SQL, that a comparison must name for the server to use a
+/// column's index. Where a field is `None`, the server makes the right choice by itself, as MySQL
+/// always does.
 ///
 /// PostgreSQL looks an operator up in the search path, and uses an index only for the operators and
 /// the collation that the index was made with. Otherwise it scans, and may find other rows.
@@ -19,7 +20,8 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// This one, with its gaps filled from the other. After a cast the other's operators do not fit.
+    /// Fills the unset fields of `self` from `other`. If `self` has a cast it is returned
+    /// unchanged, because the operators of `other` do not fit the type that it casts to.
     pub fn or(self, other: Self) -> Self {
         if self.cast.is_some() {
             return self;
@@ -34,19 +36,20 @@ impl Comparison {
         }
     }
 
-    /// The quoted column, as it goes before an operator or into a GROUP BY.
+    /// Returns the quoted `column` with its cast and collation, for use before an operator or in a
+    /// GROUP BY.
     pub fn operand(&self, column: &str) -> String {
         let cast = self.cast.as_ref().map(|name| format!("::{name}"));
         let collation = self.collation.as_ref().map(|name| format!(" COLLATE {name}"));
         format!("{column}{}{}", cast.unwrap_or_default(), collation.unwrap_or_default())
     }
 
-    /// The condition that the quoted column has the value.
+    /// Returns the SQL condition that the quoted `column` equals `value`.
     pub fn equals(&self, column: &str, value: &str) -> String {
         format!("{} {} {value}", self.operand(column), self.equal.as_deref().unwrap_or("="))
     }
 
-    /// The quoted column, as it goes into an ORDER BY.
+    /// Returns the ORDER BY term for the quoted `column`.
     pub fn sort_key(&self, column: &str) -> String {
         let using = self.less.as_ref().map(|operator| format!(" USING {operator}"));
         self.operand(column) + &using.unwrap_or_default()

@@ -16,10 +16,11 @@ pub enum Part {
     Bytes(Vec<u8>),
 }
 
+/// The type of an id column, which decides how a Redis key spells the column's values.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum IdType {
     Integer(RangeInclusive<i128>),
-    /// Written in keys as 1 or 0, as it is where a flag is a small integer.
+    /// A boolean. Keys spell it as 1 or 0, just as they do for a flag stored in a small integer.
     Boolean,
     Text {
         max_chars: usize,
@@ -27,26 +28,28 @@ pub enum IdType {
         holds_nul: bool,
     },
     Binary(RangeInclusive<usize>),
-    /// BINARY(16), written in keys as UUID text. `UUID_TO_BIN(id, 1)` stores it `swapped`.
+    /// A UUID stored as BINARY(16), which keys spell as UUID text. `swapped` means that the bytes
+    /// are in the order of `UUID_TO_BIN(id, 1)`.
     PackedUuid {
         swapped: bool,
     },
-    /// A type of its own, which reads and writes UUID text.
+    /// The database's own UUID type, which reads and writes UUID text.
     NativeUuid,
     Date,
-    /// It keeps this many `digits` of a second. An instant is written in UTC.
+    /// A date and time that keeps `digits` fractional digits of a second. If `is_instant`, keys
+    /// spell the time in UTC.
     DateTime {
         digits: usize,
         is_instant: bool,
     },
-    /// Its members, in their order.
+    /// An SQL enum, with its members in their declared order.
     Enum(Vec<String>),
 }
 
-/// Why some bytes are not a value of an id column.
+/// The reason why some bytes are not a valid value of an id column.
 pub struct Misfit {
     pub problem: &'static str,
-    /// What was probably meant, in its right spelling.
+    /// The correct spelling of the value that was probably meant, if one can be guessed.
     pub meant: Option<Vec<u8>>,
 }
 
@@ -54,7 +57,7 @@ fn misfit(problem: &'static str) -> Misfit {
     Misfit { problem, meant: None }
 }
 
-/// Passes a value only if it was given in its `right` spelling.
+/// Accepts `given` only if it equals the `right` spelling, and otherwise fails with `problem`.
 fn exactly(given: &[u8], right: Option<String>, problem: &'static str) -> Result<Part, Misfit> {
     match right.map(String::into_bytes) {
         Some(right) if right == given => Ok(Part::Bytes(right)),
@@ -62,12 +65,13 @@ fn exactly(given: &[u8], right: Option<String>, problem: &'static str) -> Result
     }
 }
 
-/// Seconds have a fraction only if they need one, and it never ends in 0.
+/// Strips trailing zeros from a time's fraction of a second, and the point if no digit is left.
 fn without_trailing_zeros(time: &str) -> &str {
     if time.contains('.') { time.trim_end_matches('0').trim_end_matches('.') } else { time }
 }
 
-/// The years that every server writes with four digits.
+/// Parses a date and time. Years before 1 are refused, as not every server writes them with four
+/// digits.
 fn civil_time(text: Option<&str>) -> Option<DateTime> {
     let time = text?.trim_end_matches(['Z', 'z']).parse::<DateTime>().ok();
     time.filter(|time| time.year() >= 1)
@@ -143,7 +147,7 @@ impl IdType {
         }
     }
 
-    /// The reverse of [`parse`](Self::parse).
+    /// Returns the spelling of `part` in a key. This is the reverse of [`parse`](Self::parse).
     pub fn spell(&self, part: &Part) -> Vec<u8> {
         match (self, part) {
             (_, Part::Integer(number)) => number.to_string().into_bytes(),
@@ -156,12 +160,13 @@ impl IdType {
         }
     }
 
-    /// Whether the server may match an id to a row that is spelt otherwise.
+    /// Returns whether the server may match an id to a row whose id is spelt differently, as when a
+    /// collation ignores case.
     pub fn compares_loosely(&self) -> bool {
         matches!(self, Self::Text { .. })
     }
 
-    /// Reads a value as the server sent it. The connection's charset makes text UTF-8.
+    /// Decodes an id value from a query result. Text arrives as UTF-8, the connection's charset.
     pub fn read(&self, bytes: &[u8]) -> Option<Part> {
         let text = || str::from_utf8(bytes).ok();
         match self {
@@ -171,7 +176,8 @@ impl IdType {
         }
     }
 
-    /// A made-up value, as a key spells it. A real one could be a secret, such as an API key.
+    /// Returns a made-up value, spelt as in a key. A real value could be a secret, such as an API
+    /// key.
     pub fn example(&self) -> String {
         let today = || jiff::Timestamp::now().strftime("%F").to_string();
         match self {

@@ -8,21 +8,23 @@ use super::id::Misfit;
 use crate::db::{Comparison, IdType, Part, Row, RowSql};
 use crate::error::{Error, Result};
 
-/// A part for each id column.
+/// The id of a row: one value for each id column.
 pub type RowId = SmallVec<[Part; 1]>;
 
-/// A column that is part of an id, or that is fixed.
+/// A column that helps to find a row: either a part of the id, or one of the model's `fixed`
+/// columns.
 #[derive(Clone)]
 pub struct IdColumn {
-    /// Quoted.
+    /// The column's name, quoted for SQL.
     pub name: String,
     pub id_type: IdType,
-    /// See [`Column::sql_type`](super::Column::sql_type).
+    /// The SQL fragment with which the dialect converts a value to the column's type.
     pub sql_type: String,
-    /// That of the index which finds the rows.
+    /// The way in which the index that finds the rows compares this column.
     pub comparison: Comparison,
     pub is_partition_key: bool,
-    /// See [`Keyed::in_session_zone`].
+    /// Whether statements convert this column's instants to the session's time zone instead of
+    /// running in UTC. [`Keyed::in_session_zone`] sets this.
     pub is_in_session_zone: bool,
 }
 
@@ -31,55 +33,57 @@ impl IdColumn {
         matches!(self.id_type, IdType::DateTime { is_instant: true, .. })
     }
 
-    /// See [`Comparison::operand`].
+    /// Returns the column's name with the cast and collation that its index needs.
     pub fn operand(&self) -> String {
         self.comparison.operand(&self.name)
     }
 
-    /// The condition that it has the value, which is SQL.
+    /// Returns the SQL condition that this column equals `value`, which is an SQL expression.
     pub fn equals(&self, value: &str) -> String {
         self.comparison.equals(&self.name, value)
     }
 }
 
-/// A table, and how its rows are found.
+/// A table, together with the index and the columns by which its rows are found.
 #[derive(Clone)]
 pub struct Keyed {
-    /// This and the next are quoted.
+    /// The table's name, quoted for SQL.
     pub name: String,
+    /// The name of the index that finds the rows, quoted for SQL.
     pub index: String,
-    /// In the order of a key's parts.
+    /// The id columns, in the order in which a Redis key lists their values.
     pub columns: Vec<IdColumn>,
-    /// The positions of those columns, in the order of the index.
+    /// The positions in `columns`, sorted into the order in which the index has those columns.
     pub order: Vec<usize>,
-    /// Further columns, each with the value that it has in all rows of the model.
+    /// The model's `fixed` columns, each with the value that it has in all rows of the model.
     pub fixed: Vec<(IdColumn, Part)>,
 }
 
 impl Keyed {
-    /// The names of the id columns, with commas.
+    /// Returns the names of the id columns, joined by commas.
     pub fn names(&self) -> String {
         self.columns.iter().map(|column| &column.name).join(", ")
     }
 
-    /// The id columns as the index compares them, with commas.
+    /// Returns the id columns with the casts and collations that the index needs, joined by commas.
     pub fn operands(&self) -> String {
         self.columns.iter().map(IdColumn::operand).join(", ")
     }
 
-    /// What to sort by, to get the rows in the order of the index.
+    /// Returns the ORDER BY list that sorts rows in the order of the index.
     pub fn sort_keys(&self) -> String {
         let columns = self.order.iter().map(|at| &self.columns[*at]);
         columns.map(|column| column.comparison.sort_key(&column.name)).join(", ")
     }
 
-    /// Narrows a condition to the model's rows, by adding one for each fixed column.
+    /// Narrows `condition` to the model's rows, by adding an equality test for each fixed column.
     pub fn within(&self, sql: &dyn RowSql, condition: String) -> String {
         let fixed = self.fixed.iter().map(|(column, part)| column.equals(&sql.part(column, part)));
         fixed.chain([condition]).join(" AND ")
     }
 
-    /// The error says what is wrong, and if it can, the right spelling.
+    /// Parses the id of a Redis key into one value per id column. The error says what is wrong and,
+    /// if possible, gives the right spelling.
     pub fn parse(&self, id: &[u8]) -> Result<RowId, String> {
         let advice = |meant: Option<Vec<u8>>| {
             meant.map(|id| format!(": write {}", String::from_utf8_lossy(&id))).unwrap_or_default()
@@ -109,18 +113,18 @@ impl Keyed {
         parsed().map(|(column, part)| part.map_err(|m| explain(column, m.problem))).collect()
     }
 
-    /// The reverse of [`parse`](Self::parse).
+    /// Returns the spelling of `id` in a key. This is the reverse of [`parse`](Self::parse).
     pub fn spell(&self, id: &RowId) -> Vec<u8> {
         let parts = self.columns.iter().zip(id).map(|(column, part)| column.id_type.spell(part));
         join_id(&parts.collect_vec())
     }
 
-    /// A made-up id, as a key spells it.
+    /// Returns a made-up id, spelt as in a key.
     pub fn example(&self) -> Vec<u8> {
         join_id(&self.columns.iter().map(|column| column.id_type.example()).collect_vec())
     }
 
-    /// The id whose first part is that field of the row.
+    /// Reads an id from consecutive fields of a result row, starting at position `first`.
     pub fn read(&self, row: &Row, first: usize) -> Result<RowId> {
         let part = |(at, column): (usize, &IdColumn)| {
             let part = row.bytes(first + at)?.and_then(|bytes| column.id_type.read(bytes));
@@ -133,19 +137,20 @@ impl Keyed {
         self.columns.iter().any(|column| column.id_type.compares_loosely())
     }
 
-    /// The id columns, and then the fixed ones.
+    /// Returns the id columns, followed by the fixed columns.
     pub fn all_columns(&self) -> impl Iterator<Item = &IdColumn> {
         self.columns.iter().chain(self.fixed.iter().map(|(column, _)| column))
     }
 
-    /// Whether a statement that names its rows must run in UTC, on a server that compares instants in
-    /// the session's zone.
+    /// Returns whether an id column or a fixed column holds instants that must be compared in UTC.
+    /// MySQL compares instants in the session's zone, so its statements then have to switch to UTC.
     pub fn has_instant(&self) -> bool {
         self.all_columns().any(|column| column.is_instant() && !column.is_in_session_zone)
     }
 
-    /// The same table, for statements that keep the session's zone and convert their instants
-    /// instead. Those may confuse the two instants of a local time that occurs twice.
+    /// Returns a copy of this table for statements that keep the session's time zone, and convert
+    /// the instants in ids to that zone. Such statements may confuse the two instants of a local
+    /// time that occurs twice.
     pub fn in_session_zone(&self) -> Self {
         let mut keyed = self.clone();
         let fixed = keyed.fixed.iter_mut().map(|(column, _)| column);

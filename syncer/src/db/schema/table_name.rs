@@ -6,6 +6,7 @@ use itertools::Itertools;
 
 use crate::db::Dialect;
 
+/// The unquoted name of a table, with an optional schema (in MySQL, a database).
 #[derive(Debug, Clone)]
 pub struct TableName {
     pub schema: Option<String>,
@@ -13,12 +14,12 @@ pub struct TableName {
 }
 
 impl TableName {
-    /// The whole text is the name, also if it has a dot.
+    /// Takes all of `name` as the table's name, even if it contains a dot.
     pub fn plain(name: &str) -> Self {
         Self { schema: None, name: name.to_owned() }
     }
 
-    /// A dot between two names parts the schema from the table.
+    /// Parses `schema.table`, or a table's name alone.
     pub fn parse(text: &str) -> Self {
         match text.split_once('.').filter(|(schema, name)| !schema.is_empty() && !name.is_empty()) {
             Some((schema, name)) => Self { schema: Some(schema.into()), name: name.into() },
@@ -26,7 +27,7 @@ impl TableName {
         }
     }
 
-    /// Returns the name as SQL.
+    /// Returns the name, quoted for SQL.
     pub fn quoted(&self, sql: &dyn Dialect) -> String {
         self.schema.iter().chain([&self.name]).map(|name| sql.name(name)).join(".")
     }

@@ -1,4 +1,4 @@
-//! What a database says of itself and its tables.
+//! The [`Catalog`] trait, through which the syncer inspects a server and its tables.
 
 use async_trait::async_trait;
 
@@ -9,15 +9,17 @@ use crate::error::Result;
 #[derive(Default)]
 pub struct Index {
     pub name: String,
-    /// Its first columns, up to one that is an expression.
+    /// The names of the index's leading columns. The list stops before the first expression.
     pub columns: Vec<String>,
-    /// How it compares each of `columns`. It is empty if the server needs no help.
+    /// The way in which the index compares each of `columns`. The list is empty if the server picks
+    /// the right comparison by itself.
     pub comparisons: Vec<Comparison>,
-    /// No two rows agree in all of `columns`.
+    /// Whether the index ensures that no two rows agree in all of `columns`.
     pub is_unique: bool,
-    /// It is unique, and takes one NULL for the same as another.
+    /// Whether the index is unique and treats two NULLs as duplicates.
     pub has_equal_nulls: bool,
-    /// The server will use it to find rows. One that it will not use can still refuse them.
+    /// Whether the server will use the index to find rows. An unusable index can still refuse
+    /// duplicate rows.
     pub is_usable: bool,
     pub is_primary: bool,
 }
@@ -26,31 +28,33 @@ pub struct Index {
 pub struct Numbering {
     /// The sequence's name, as SQL. It is empty for AUTO_INCREMENT.
     pub name: String,
-    /// Every lower number has been given out or passed over.
+    /// The next number to be given out. Every lower number has been used or skipped.
     pub next: i128,
-    /// It can give out no higher number, even if the column could hold one.
+    /// The highest number that the sequence can give out, even if the column could hold more.
     pub last: i128,
 }
 
+/// The features of a table that can make a write or a read behave unexpectedly.
 pub struct Quirks {
-    /// A trigger may store another value than the one that was written.
+    /// Whether the table may have a trigger, which could store another value than the one written.
     pub may_have_triggers: bool,
-    /// A row that this user does not find may exist.
+    /// Whether row-level security may hide existing rows from the syncer's user.
     pub may_hide_rows: bool,
 }
 
-/// Settings under which a user's SQL may mean something else than it does in the syncer's statements.
+/// A session setting, such as a time zone, under which the SQL that a user configured for a recount
+/// may give other results than it does in the syncer's statements.
 pub struct Interpretation {
-    /// What puts them in force for the rest of a transaction. `None` stands for the session's own
-    /// zone, which [`RowSql::in_utc`] overrides.
+    /// The statement that applies the setting for the rest of a transaction. `None` stands for the
+    /// session's own time zone, which [`RowSql::in_utc`](crate::db::RowSql::in_utc) overrides.
     pub statement: Option<String>,
-    /// What to tell a user whose totals depend on them.
+    /// The message for a user whose recount totals depend on this setting.
     pub problem: &'static str,
 }
 
-/// A finding of `check`.
+/// A problem with a server or a table that `counter-syncer check` reports, and its fix.
 pub struct Risk {
-    /// No flush can work.
+    /// Whether the problem is an error that rules out flushing, rather than a warning.
     pub is_fatal: bool,
     pub problem: String,
     pub fix: &'static str,
@@ -66,42 +70,42 @@ impl Risk {
     }
 }
 
-/// What a server says of itself and its tables.
+/// The queries that inspect a database server and its tables.
 #[async_trait]
 pub trait Catalog: Sync {
-    /// The table's comment, or `None` if there is no such table. It fails for one that cannot commit
-    /// together with the ledger.
+    /// Returns the table's comment, or `None` if there is no such table. Fails for a table that
+    /// cannot commit in one transaction with the ledger.
     async fn comment(
         &self,
         db: &mut Session,
         table: &TableName,
         owner: Owner,
     ) -> Result<Option<String>>;
-    /// None if there is no such table.
+    /// Returns the table's columns, or an empty list if there is no such table.
     async fn columns(&self, db: &mut Session, table: &TableName) -> Result<Vec<Column>>;
-    /// Those that cover all rows, the primary key first.
+    /// Returns the table's indexes, the primary key first. Partial indexes are left out.
     async fn indexes(&self, db: &mut Session, table: &TableName) -> Result<Vec<Index>>;
     async fn quirks(&self, db: &mut Session, table: &TableName) -> Result<Quirks>;
-    /// Whether the table has a trigger, or a rule, that the server shows to this user.
+    /// Returns whether the table has a trigger, or a rule, that the server shows to this user.
     async fn shows_triggers(&self, db: &mut Session, table: &TableName) -> Result<bool>;
-    /// Bytes that change when the table is replaced, or its columns, indexes or row security are
-    /// altered. Every flush and load asks for them, so they must be cheap.
+    /// Returns a fingerprint that changes when the table is replaced, or its columns, indexes or
+    /// row security are altered. Every flush and load asks for it, so it must be cheap.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>>;
-    /// The positions of the texts that no statement may hold, because the encoding of the database
-    /// lacks one of their characters.
+    /// Returns the positions of the `texts` that contain a character which the database's encoding
+    /// lacks. Such a text must not appear in any statement.
     async fn untranslatable(&self, _db: &mut Session, _texts: &[&[u8]]) -> Result<Vec<usize>> {
         Ok(Vec::new())
     }
-    /// What numbers a column with [`Preset::Number`](crate::db::Preset::Number). `None` if that is a
-    /// sequence which has never been drawn from, or which this user may not draw from.
+    /// Returns the state of the sequence or AUTO_INCREMENT that numbers `column`. Returns `None`
+    /// for a sequence that has never been used, or that this user may not use.
     async fn numbering(
         &self,
         db: &mut Session,
         table: &TableName,
         column: &str,
     ) -> Result<Option<Numbering>>;
-    /// The settings, other than those of the syncer's statements, under which the user may have
-    /// meant a recount's source.
+    /// Returns the session settings for which the user may have written a recount's `source` or
+    /// filter, apart from the settings that the syncer's own statements use.
     async fn interpretations(
         &self,
         db: &mut Session,
@@ -109,15 +113,16 @@ pub trait Catalog: Sync {
         source: &TableName,
         has_filter: bool,
     ) -> Result<Vec<Interpretation>>;
-    /// Whether the column is the first of an index.
+    /// Returns whether `column` is the first column of some index.
     async fn is_indexed(&self, db: &mut Session, table: &TableName, column: &str) -> Result<bool>;
     async fn estimated_rows(&self, db: &mut Session, table: &TableName) -> Result<u64>;
     async fn table_names(&self, db: &mut Session) -> Result<Vec<String>>;
     async fn may_create_tables(&self, db: &mut Session) -> Result<bool>;
-    /// Whether a trigger runs before each INSERT. `None` if the server hides that from this user.
+    /// Returns whether a trigger runs before each INSERT, or `None` if the server hides the answer
+    /// from this user.
     async fn has_insert_trigger(&self, db: &mut Session, table: &TableName)
     -> Result<Option<bool>>;
-    /// The version, and the settings that bear on durability and on being able to write.
+    /// Returns the server's version, and the risks in its settings for durability and for writing.
     async fn server_risks(&self, db: &mut Session) -> Result<(String, Vec<Risk>)>;
     async fn table_risks(
         &self,
@@ -127,19 +132,19 @@ pub trait Catalog: Sync {
     ) -> Result<Vec<Risk>>;
 }
 
-/// What the syncer does to a table.
+/// The ways in which the syncer writes to a table, from which `check` judges the risks.
 pub struct Usage {
     /// The columns that every flush may change.
     pub written: Vec<String>,
-    /// A flush is to keep automatic timestamps as they are.
+    /// Whether a flush must keep automatic (ON UPDATE) timestamps unchanged.
     pub pins_timestamps: bool,
     pub inserts: bool,
 }
 
-/// Whose a table is.
+/// The owner of a table: the user's application, or the syncer.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Owner {
     Application,
-    /// The ledger and the rejects.
+    /// The syncer owns the ledger table and the rejects table.
     Syncer,
 }

@@ -10,34 +10,37 @@ use crate::error::Result;
 
 /// A kind of database, such as MySQL.
 pub struct Backend {
-    /// The schemes that its URLs may have.
+    /// The URL schemes that select this kind of database.
     pub schemes: &'static [&'static str],
     pub server_at: fn(&str) -> Result<Arc<dyn Server>, String>,
-    /// The dialect for printing SQL without a connection, which would tell the server's version.
+    /// The dialect to use for printing SQL offline, when the server's version is unknown.
     pub dialect: &'static dyn Dialect,
 }
 
 /// What a database URL says, apart from its secrets.
 pub struct UrlFacts {
-    /// `mysql` or `postgres`: the database's name in metrics, in `/readyz` and in `check`.
+    /// The kind of database, `mysql` or `postgres`, as named in metrics, `/readyz` and `check`.
     pub label: &'static str,
     /// The hosts and the database, without the credentials.
     pub address: String,
     pub user: String,
-    /// The database or schema of a table that is named without one, as far as the URL tells.
+    /// The database or schema in which an unqualified table name is looked up, as far as the URL
+    /// tells.
     pub default_schema: String,
     /// Whether the URL names the only authority that the server's certificate may come from.
     pub names_its_ca: bool,
 }
 
-/// Where a URL leads. It holds secrets.
+/// A database server that a URL names, with the credentials to connect to it.
 #[async_trait]
 pub trait Server: Send + Sync {
     fn facts(&self) -> &UrlFacts;
-    /// On the connection, transactions are READ COMMITTED, and no lock is waited for longer than a
-    /// second. The server ends a transaction that is `idle`, so a frozen syncer frees its locks.
+    /// Opens a connection whose transactions are READ COMMITTED, and wait at most a second for a
+    /// lock. The server ends a transaction that has been inactive for `idle`, so that a frozen
+    /// syncer frees its locks.
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>>;
-    /// What `check` finds wrong with the URL's hosts together. It opens one connection at a time.
+    /// Returns a problem with the URL's hosts as a group, such as two that both take writes, for
+    /// `check` to report. It opens one connection at a time.
     async fn risk(&self) -> Option<Risk> {
         None
     }
@@ -47,7 +50,7 @@ pub trait Server: Send + Sync {
 #[derive(Default)]
 pub struct Reply {
     pub rows: Vec<Row>,
-    /// The rows that a write matched, changed or not.
+    /// The number of rows that a write matched, whether or not it changed them.
     pub matched: u64,
 }
 
@@ -58,15 +61,16 @@ pub enum Scope {
     Transaction,
 }
 
-/// One open connection, behind which a driver hides.
+/// One open connection to a database. This trait hides the driver from the rest of the syncer.
 #[async_trait]
 pub trait Connection: Send {
     fn dialect(&self) -> &'static dyn Dialect;
     fn transactions(&self) -> &'static dyn TransactionSql;
     fn catalog(&self) -> &'static dyn Catalog;
-    /// Whether the server also closes a connection that is idle between transactions.
+    /// Returns whether the server also closes a connection that is idle between transactions.
     fn closes_when_idle(&self) -> bool;
-    /// The statements that start a transaction. The last returns the id for [`TransactionSql::interrupt`].
+    /// Returns the statements that start a transaction. The last statement selects the connection's
+    /// id, which [`TransactionSql::interrupt`] takes.
     fn begin(&self) -> Vec<String>;
     async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply>;
     async fn ping(&mut self) -> Result<()>;
@@ -79,14 +83,17 @@ pub trait TransactionSql: Sync {
     fn commit(&self) -> &'static str;
     /// Returns the statement that ends the running statement of another connection.
     fn interrupt(&self, connection: u64) -> String;
-    /// Makes a statement fail rather than wait for a lock, if [`Keywords::can_refuse_to_wait`].
+    /// Rewrites a statement so that it fails rather than wait for a lock. This works only if
+    /// [`Keywords::can_refuse_to_wait`](crate::db::Keywords::can_refuse_to_wait) is set.
     fn without_waiting(&self, write: String) -> String;
-    /// Makes a write check deferred constraints too, because a failed COMMIT names no row.
+    /// Rewrites a write so that it checks deferred constraints at once. Otherwise they would fail
+    /// the COMMIT, which does not tell which row is at fault.
     fn with_constraints_checked(&self, write: String) -> String {
         write
     }
-    /// Wraps a write in a savepoint, and also returns the statement that goes back to it. The result
-    /// is `None` for a server on which a failed statement does not end its transaction.
+    /// Returns the write wrapped in a savepoint, and the statement that rolls back to that
+    /// savepoint. Returns `None` for a server on which a failed statement does not end its
+    /// transaction.
     fn with_savepoint(&self, _write: &str) -> Option<(String, &'static str)> {
         None
     }

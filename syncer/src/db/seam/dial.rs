@@ -1,4 +1,4 @@
-//! What opening a connection has in common.
+//! Helpers for opening a connection, which MySQL and PostgreSQL share.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use crate::error::{Error, Result};
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Limits the time of `connecting`, and names the address in its errors. `certificate_hint` says
-/// which URL parameters to look at if the server's certificate is refused.
+/// Awaits `connecting` with a time limit, and adds `address` to its errors. `certificate_hint`
+/// tells the user which URL parameters to look at if the server's certificate is refused.
 pub async fn dial<T>(
     address: &str,
     certificate_hint: &str,

@@ -1,12 +1,13 @@
-//! The SQL that differs between databases. [`Dialect`] is what every job needs, and it leads to the
-//! SQL for the user's rows and for the syncer's own tables.
+//! The SQL that differs between databases. Every job needs [`Dialect`], which also gives access to
+//! [`RowSql`] for the user's rows and [`OwnTableSql`] for the syncer's own tables.
 
 use crate::db::{Column, IdColumn, Keyed, Numbering, Part, RowId, TableName, Units};
 
-/// How a database quotes. A name or a value gets into a statement only through these methods.
+/// A database's rules for quoting. A name or a value gets into a statement only through these
+/// methods.
 pub trait Dialect: Sync {
     fn name(&self, name: &str) -> String;
-    /// Returns the form in which two names are equal if they mean the same.
+    /// Normalizes a name, so that two names which the server treats as the same compare equal.
     fn fold(&self, name: &str) -> String;
     fn text(&self, text: &str) -> String;
     fn bytes(&self, bytes: &[u8]) -> String;
@@ -21,25 +22,27 @@ pub trait Dialect: Sync {
 pub struct Keywords {
     /// The weakest lock that keeps other writers off a row.
     pub row_lock: &'static str,
-    /// The words between an INSERT's columns and its values that let it set a numbered id.
+    /// The words between an INSERT's columns and its values that let the INSERT set an id which the
+    /// server would otherwise generate.
     pub overriding_id: &'static str,
     /// The equality operator under which NULL equals NULL.
     pub same: &'static str,
-    /// The time in UTC, to the microsecond.
+    /// An SQL expression for the current time in UTC, to the microsecond.
     pub now: &'static str,
-    /// The time in UTC, to the millisecond, as the rejects store it.
+    /// An SQL expression for the current time in UTC, to the millisecond, as the rejects store it.
     pub now_in_ms: &'static str,
-    /// The condition that the running transaction is READ COMMITTED.
+    /// An SQL condition that is true if the running transaction is READ COMMITTED.
     pub is_read_committed: &'static str,
-    /// An expression for the name that the server gives itself.
+    /// An SQL expression for the server's own name, such as its host and port.
     pub own_name: &'static str,
-    /// A statement after which the transaction reads SQL as the user's own client would. It is
-    /// `None` if the syncer's connections already do so.
+    /// A statement that makes the rest of the transaction parse SQL as the user's own client would.
+    /// The field is `None` if the syncer's connections already do so.
     pub as_in_a_client: Option<&'static str>,
-    /// A statement after which the transaction fails where row security would hide rows from it.
+    /// A statement that makes later queries of the transaction fail if row-level security would
+    /// hide rows from them.
     pub refuse_hidden_rows: Option<&'static str>,
-    /// Whether [`RowSql::add`] returns the rows that it wrote. It must do so on a server that can
-    /// skip a row without an error.
+    /// Whether the UPDATE from [`RowSql::add`] returns the rows that it wrote. This must be true
+    /// for a server that can skip a row without an error.
     pub update_returns_rows: bool,
     /// Whether a write can be told to fail at once when it meets a lock.
     pub can_refuse_to_wait: bool,
@@ -53,62 +56,70 @@ pub trait RowSql: Dialect {
     fn new_part(&self, column: &IdColumn, part: &Part) -> String {
         self.part(column, part)
     }
-    /// Selects an id column in the form that its [`IdType`](crate::db::IdType) reads.
+    /// Returns the SELECT expression for an id column, in the form that
+    /// [`IdType::read`](crate::db::IdType::read) decodes.
     fn selected(&self, column: &IdColumn) -> String;
-    /// Returns the condition for these ids, whatever the fixed columns hold.
+    /// Returns the condition that a row has one of these ids. The fixed columns are not tested.
     fn id_in(&self, table: &Keyed, ids: &[&RowId]) -> String;
     /// Returns the most ids for which the server is sure to answer [`id_in`](Self::id_in) from the
     /// index.
     fn most_ids(&self, _table: &Keyed) -> usize {
         usize::MAX
     }
-    /// Returns the condition for the ids on one side of this one, in the order of the index.
+    /// Returns the condition that a row's id lies on the given `side` of `id`, in index order.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String;
-    /// Makes a statement that names rows by id take the instants in those ids as UTC.
+    /// Rewrites a statement that finds rows by id, so that it reads the instants in those ids as
+    /// UTC.
     fn in_utc(&self, _table: &Keyed, statement: String) -> String {
         statement
     }
-    /// Names the table in a statement that finds its rows by id.
+    /// Returns the table reference, with any index hint, for a statement that finds rows by id.
     fn by_id(&self, table: &Keyed) -> String {
         table.name.clone()
     }
-    /// Selects a counter column in the form that [`Units::read`] takes.
+    /// Returns the SELECT expression for a counter column, in the form that [`Units::read`]
+    /// decodes.
     fn stored(&self, column: &str, units: &Units) -> String;
-    /// Casts a counter column for a comparison with a number. Text that is no number may give any.
+    /// Casts a counter column so that it can be compared with a number. Text that is not a number
+    /// may give any value.
     fn as_number(&self, column: &str, units: &Units) -> String;
-    /// Casts a floating-point column to the decimal number nearest to its value, for adding up.
+    /// Casts a floating-point column to the nearest decimal number, so that it can be summed
+    /// exactly.
     fn as_decimal(&self, column: &str) -> String;
-    /// Returns the UPDATE for an addition. If [`Keywords::update_returns_rows`], that gives back the
-    /// changed columns and then the id of each row that it wrote.
+    /// Returns the UPDATE that applies `addition`. If [`Keywords::update_returns_rows`] is set, the
+    /// UPDATE returns the changed columns and then the id of each row that it wrote.
     fn add(&self, table: &Keyed, addition: &Addition) -> String;
-    /// Returns the statement that moves a sequence past an id which an INSERT has used, or `None` if
-    /// the server does that itself.
+    /// Returns the statement that moves a sequence past an id which an INSERT has used, or `None`
+    /// if the server does that itself.
     fn pass_number(&self, _numbering: &Numbering, _id: i128) -> Option<String> {
         None
     }
     /// Returns the present time as a value for this column, which holds a time or Unix seconds.
     fn now_for(&self, column: &Column) -> String;
-    /// Selects a time column as a date and a time, or NULL. A column of instants is given in UTC.
+    /// Returns the SELECT expression that gives a time column as a date and time, or NULL. If
+    /// `is_instant`, the time is given in UTC.
     fn time_of(&self, column: &str, is_instant: bool) -> String;
 }
 
 /// The SQL that creates and writes the ledger and the rejects, and grants the syncer its rights.
 pub trait OwnTableSql: Dialect {
-    /// Returns the words that follow an INSERT, before the assignments for a row whose `key` exists.
+    /// Returns the clause that turns an INSERT into an upsert on `key`. The caller appends the
+    /// assignments for a row that already exists.
     fn on_duplicate(&self, key: &str) -> String;
-    /// Names, in such an assignment, the value that the INSERT had for a column.
+    /// Returns the expression by which an upsert's assignment refers to the value that the INSERT
+    /// had for `column`.
     fn incoming(&self, column: &str) -> String;
     fn delete_some(&self, table: &str, condition: &str, limit: usize) -> String;
     fn seconds(&self, number: &str) -> String;
     fn seconds_between(&self, from: &str, to: &str) -> String;
-    /// Returns the DDL of `counter_ledger` and `counter_rejects`, which get these comments.
+    /// Returns the DDL of `counter_ledger` and `counter_rejects`, with these table comments.
     fn create(&self, comments: [String; 2]) -> [String; 2];
-    /// Returns the statement that makes `counter_rejects` of format 1 hold the longest ids, and gives
-    /// it this comment. The result is `None` if no release wrote that format to this database.
+    /// Returns the statement that widens a `counter_rejects` of format 1 to hold the longest ids,
+    /// and sets its comment. Returns `None` if no release used format 1 on this kind of database.
     fn widen_rejects(&self, _comment: &str) -> Option<String> {
         None
     }
-    /// Returns the grants of some rights on a table. Only MySQL's accounts have a `host`.
+    /// Returns the statements that grant `rights` on a table. Only MySQL's accounts have a `host`.
     fn grant(&self, rights: &str, table: &TableName, user: &str, host: &str) -> Vec<String>;
     /// Returns the grant that a user needs to name the types of a table's columns in a statement.
     fn grant_for_types(&self, _table: &TableName, _user: &str) -> Option<String> {
@@ -120,20 +131,20 @@ pub trait OwnTableSql: Dialect {
     }
 }
 
-/// What to add to some rows.
+/// The amounts that one UPDATE adds to the counter columns of some rows.
 pub struct Addition<'a> {
     pub ids: Vec<&'a RowId>,
     pub changes: Vec<Changes<'a>>,
-    /// Further assignments.
+    /// Further SQL assignments for the UPDATE's SET clause.
     pub also: Vec<String>,
 }
 
-/// What to add to one column. NULL counts as 0, but stays if the change is 0.
+/// The amounts to add to one column. A NULL counts as 0, but stays NULL if its amount is 0.
 pub struct Changes<'a> {
-    /// Quoted.
+    /// The column's name, quoted for SQL.
     pub column: &'a str,
     pub units: &'a Units,
-    /// One for each id.
+    /// The amount for each row, in the order of [`Addition::ids`].
     pub amounts: Vec<i128>,
 }
 
@@ -141,6 +152,6 @@ pub struct Changes<'a> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
     After,
-    /// The id itself, and those before it.
+    /// The given id and all ids before it.
     UpTo,
 }

@@ -1,4 +1,5 @@
-//! The traits that a database implements. The rest of the syncer knows a database only by them.
+//! The traits that each supported database implements. The rest of the syncer uses a database only
+//! through these traits.
 
 mod catalog;
 mod connection;

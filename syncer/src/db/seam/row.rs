@@ -1,15 +1,19 @@
-//! A row of a result. What cannot be decoded is an error, and never a default.
+//! Reading the rows of a query result. A value that cannot be decoded gives an error, never a
+//! default.
 
 use std::str::FromStr;
 
 use crate::error::{Error, Result};
 
-/// A driver's row. A number is its digits, a flag is 0 or 1, and a binary string is its bytes.
+/// The fields of a driver's result row, as bytes. A number is given as its digits, a boolean as 0
+/// or 1, and a binary string as it is.
 pub trait Fields: Send + Sync {
-    /// The inner `None` is NULL.
+    /// Returns the field at position `at`: `None` if there is no such field, and `Some(None)` for
+    /// NULL.
     fn field(&self, at: usize) -> Option<Option<&[u8]>>;
 }
 
+/// One row of a query result, from any driver.
 pub struct Row(Box<dyn Fields>);
 
 impl Row {
@@ -17,12 +21,13 @@ impl Row {
         Self(Box::new(fields))
     }
 
-    /// The row of a query that has exactly one.
+    /// Returns the row of a query that yields exactly one, and fails if there is none.
     pub fn only(mut rows: Vec<Self>) -> Result<Self> {
         rows.pop().ok_or(Error::Undecodable("a row is missing"))
     }
 
-    /// `None` is NULL. By position and as bytes: column types and labels differ between the servers.
+    /// Returns the field at position `at`, or `None` for NULL. Fields are read by position and as
+    /// bytes, because column labels and types differ between the servers.
     pub fn bytes(&self, at: usize) -> Result<Option<&[u8]>> {
         self.0.field(at).ok_or(Error::Undecodable("a column is missing"))
     }
@@ -31,13 +36,13 @@ impl Row {
         Ok(self.number::<u8>(at)? == 1)
     }
 
-    /// Empty for NULL.
+    /// Returns the field at position `at` as text. NULL gives an empty string.
     pub fn text(&self, at: usize) -> Result<String> {
         let text = str::from_utf8(self.bytes(at)?.unwrap_or_default());
         text.map(String::from).map_err(|_| Error::Undecodable("a text is not UTF-8"))
     }
 
-    /// `None` is NULL.
+    /// Returns the field at position `at` as a number, or `None` for NULL.
     pub fn optional_number<T: FromStr>(&self, at: usize) -> Result<Option<T>> {
         let parse = |bytes: &[u8]| str::from_utf8(bytes).ok()?.parse().ok();
         let number = |bytes| parse(bytes).ok_or(Error::Undecodable("a value is not an integer"));

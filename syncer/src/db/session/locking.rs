@@ -3,13 +3,14 @@
 /// What a statement does about the locks of other transactions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Locking {
-    /// Only reads, and so meets none.
+    /// The statement only reads, and so meets no row lock.
     None,
-    /// A SELECT passes over locked rows, so that they delay only themselves. A write waits for a
-    /// lock, up to a second.
+    /// A SELECT skips locked rows, so that they do not delay the rest of the batch. A write waits
+    /// up to a second for a lock.
     Skip,
-    /// As `Skip`, and fails at once on any other lock too, such as one that a trigger needs.
+    /// A SELECT skips locked rows, and a write fails at once on any lock, such as one that a
+    /// trigger needs.
     Probe,
-    /// A SELECT waits for locked rows too.
+    /// A SELECT waits for locked rows, just as a write does.
     Wait,
 }

@@ -19,48 +19,55 @@ use crate::error::{Cause, Error, Result};
 use pool::Pooled;
 use quota::Place;
 
-/// How long a statement gets to end after it is interrupted. It is more than the wait for a lock.
+/// The time that a statement gets to end after it is interrupted. It exceeds the one-second lock
+/// wait.
 const GRACE: Duration = Duration::from_secs(2);
 
-/// A connection in use. If the connection is lost or given up, the next transaction or lone statement
-/// gets another. A session that is dropped inside a statement or a transaction closes its connection.
+/// A pooled connection that one task is using. If the connection is lost or given up, the next
+/// transaction or lone statement gets another. A session that is dropped in the middle of a
+/// statement or a transaction closes its connection.
 pub struct Session {
     database: Arc<Database>,
     open: Option<Pooled>,
-    /// This and the next are `None` after [`step_aside`](Self::step_aside).
+    /// The pool's permit for this session. It is `None` after [`step_aside`](Self::step_aside).
     admission: Option<OwnedSemaphorePermit>,
+    /// The session's place in its [`Quota`], if any. Stepping aside gives this up too.
     place: Option<Place>,
-    /// How to take its place again, if it belongs to a quota.
+    /// The quota, if any, and the `is_stuck` flag with which to take a place again after stepping
+    /// aside.
     terms: Option<(Quota, bool)>,
     pub sql: &'static dyn Dialect,
     pub catalog: &'static dyn Catalog,
     transactions: &'static dyn TransactionSql,
     scope: Scope,
-    /// The connection's id on the server. Only inside a transaction is it sure to stay ours, as a
-    /// proxy may share the server's connections.
+    /// The connection's id on the server, for interrupting a statement. It is set only inside a
+    /// transaction, because between transactions a proxy may lend the connection to another client.
     thread: Option<u64>,
-    /// How long a statement may take.
+    /// The time limit for one statement.
     patience: Duration,
     is_hurried: bool,
-    /// As measured at the start of the transaction.
+    /// The round-trip time to the server, measured at the start of the transaction.
     round_trip: Duration,
-    /// A write has been refused. Until then no savepoint is set, as each costs the server dearly.
+    /// Whether writes are wrapped in savepoints. That starts only after a write has been refused,
+    /// because savepoints are expensive for the server.
     uses_savepoints: bool,
 }
 
 impl Database {
-    /// A session outside every quota, for work that does not grow with the number of models or nodes.
+    /// Starts a session that counts against no quota. It suits work whose amount does not grow with
+    /// the number of models or nodes.
     pub async fn session(self: &Arc<Self>) -> Result<Session> {
         self.start_session(None).await
     }
 
-    /// Waits for a place of the quota, and returns a session that keeps it. The caller must not wait
-    /// for a second place meanwhile. For `is_stuck`, see [`Quota::take`].
+    /// Waits for a place in `quota`, and returns a session that keeps it. The caller must not wait
+    /// for a second place meanwhile. `is_stuck` says that the work is likely to hang or to fail.
     pub async fn session_in(self: &Arc<Self>, quota: &Quota, is_stuck: bool) -> Result<Session> {
         self.start_session(Some(quota.take(is_stuck).await)).await
     }
 
-    /// Starts a session that keeps a place which the caller has already taken, if any.
+    /// Starts a session. If the caller has already taken a `place` in a quota, the session keeps
+    /// it.
     pub async fn start_session(self: &Arc<Self>, place: Option<Place>) -> Result<Session> {
         let admission = self.admit().await;
         let open = self.take().await?;
@@ -92,9 +99,10 @@ impl Session {
         self.open.as_mut().map(|open| &mut open.confirmed)
     }
 
-    /// Lets others have its connection and its place, until its next statement.
+    /// Releases the session's connection and its place in the quota. The next statement takes new
+    /// ones.
     pub fn step_aside(&mut self) {
-        // Inside a transaction the connection is closed instead, which rolls back.
+        // Inside a transaction the connection is not given back but closed, which rolls back.
         if let Some(open) = self.open.take()
             && self.scope == Scope::Alone
         {
@@ -103,7 +111,8 @@ impl Session {
         (self.admission, self.place) = (None, None);
     }
 
-    /// Steps aside, and will come back as work that is in trouble. See [`Quota::take`].
+    /// Releases the connection and the place of a session that has a quota. Its next statement
+    /// queues as stuck work, which may use only half of the quota's places.
     pub fn queue_as_stuck(&mut self) {
         if let Some((_, is_stuck)) = &mut self.terms {
             *is_stuck = true;
@@ -111,8 +120,8 @@ impl Session {
         }
     }
 
-    /// For a problem that a corrected setting or privilege would end. See
-    /// [`Database::doubt_settings`].
+    /// Has the pool replace all but its newest connections, so that a setting or a privilege which
+    /// an operator has corrected takes effect.
     pub fn doubt_settings(&self) {
         self.database.doubt_settings();
     }
@@ -146,12 +155,14 @@ impl Session {
         Ok(open)
     }
 
-    /// For a batch: a statement that hangs must leave enough of the lease to find the row to blame.
+    /// Limits each statement to a third of the lease, but at least 5 seconds. If a batch hangs,
+    /// that leaves time to search for the row to blame.
     pub fn leave_time_to_search(&mut self) {
         self.patience = (self.database.lease / 3).max(Duration::from_secs(5));
     }
 
-    /// Gives each further statement less time, for finding the row that made one time out.
+    /// Shortens the time limit of further statements, to speed up the search for a row that made a
+    /// statement time out.
     pub fn hurry(&mut self) {
         self.patience = (self.database.lease / 16).max(Duration::from_secs(1));
         self.is_hurried = true;
@@ -170,18 +181,19 @@ impl Session {
         Row::only(self.rows(sql).await?)
     }
 
-    /// Runs a query that fails rather than wait for a lock, if the server can do that.
+    /// Runs a query that fails rather than wait for a lock, if the server supports that.
     pub async fn rows_without_waiting(&mut self, sql: String) -> Result<Vec<Row>> {
         self.rows(self.transactions.without_waiting(sql)).await
     }
 
-    /// Returns the number of rows matched.
+    /// Runs a statement, and returns the number of rows that it matched.
     pub async fn execute(&mut self, sql: impl Into<String>) -> Result<u64> {
         Ok(self.run(sql.into(), self.patience).await?.matched)
     }
 
-    /// Runs a write of that many rows in a transaction, which goes on if the error
-    /// [belongs to a row](Error::belongs_to_row). With `Locking::Probe`, a lock makes it fail.
+    /// Runs a write of `rows` rows inside a transaction. If the returned error [belongs to a
+    /// row](Error::belongs_to_row), the transaction is still usable. With `Locking::Probe`, the
+    /// write fails as soon as it meets a lock.
     pub async fn write(&mut self, sql: String, rows: usize, locking: Locking) -> Result<Reply> {
         let mut sql = self.transactions.with_constraints_checked(sql);
         if locking == Locking::Probe {
@@ -204,8 +216,8 @@ impl Session {
         result
     }
 
-    /// For a server that cannot refuse to wait for a lock: a write that takes long for its size is
-    /// interrupted instead.
+    /// Runs a write, and interrupts it if it takes long for its number of rows. This stands in for
+    /// failing at once on a lock, on a server that cannot do so.
     async fn run_or_interrupt(&mut self, sql: String, rows: usize) -> Result<Reply> {
         let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
         match self.run(sql, patience + self.round_trip * 2).await {
@@ -214,7 +226,8 @@ impl Session {
         }
     }
 
-    /// The running statement owns the connection, so cancelling it closes the connection.
+    /// Sends a statement, with `patience` as its time limit. The future owns the connection while
+    /// the statement runs, so dropping the future closes the connection.
     async fn run(&mut self, sql: String, patience: Duration) -> Result<Reply> {
         let mut open = self.connection().await?;
         let result = {
@@ -222,10 +235,12 @@ impl Session {
             match (timeout(patience, &mut work).await, self.thread) {
                 (Ok(result), _) => result,
                 (Err(_), None) => return Err(Error::Timeout),
-                // Left alone, the statement would keep the locks of its whole batch.
+                // Interrupt the statement that timed out, or it would keep the locks of its whole
+                // batch.
                 (Err(_), Some(thread)) => {
                     self.database.interrupt(thread).await;
-                    // Even a success is not trusted: a trigger may have been cut short.
+                    // An interrupted statement counts as failed even if it reports success, because
+                    // a trigger may have been cut short.
                     match timeout(GRACE, work).await.map_err(|_| Error::Timeout)? {
                         Err(error) if error.is_outage() => Err(error),
                         _ => Err(Error::Timeout),
@@ -241,7 +256,8 @@ impl Session {
         open.used = Instant::now();
         match &result {
             Err(error) if error.is_outage() => self.database.drop_idle(),
-            // A new connection also picks up privileges that were granted in the meantime.
+            // Drop the connection, because a new one picks up privileges that an operator grants
+            // later.
             Err(error) if error.needs_operator() => {}
             _ => self.open = Some(open),
         }
@@ -264,7 +280,8 @@ impl Session {
             self.execute(self.transactions.commit()).await.map(|_| value)
         };
         let result = result.await;
-        // A failed transaction must not stay open: the next BEGIN would commit the part that passed.
+        // Roll back after a failure, or else close the connection. If the transaction stayed open,
+        // the next BEGIN would commit the statements that had passed.
         if result.is_err() && self.execute("ROLLBACK").await.is_err() {
             self.open = None;
         }

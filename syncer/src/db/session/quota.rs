@@ -1,4 +1,4 @@
-//! Sharing a few connections out among any number of models, some of which may be stuck.
+//! Shares a few connections among any number of models, some of which may be stuck.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -6,9 +6,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-/// The connections that one kind of work, such as flushing or loading, may use at a time.
+/// A limit on the connections that one kind of work, such as flushing or loading, may use at a
+/// time. The right to use one connection is a [`Place`].
 ///
-/// Models that are known to be in trouble share half of the places, so the rest keep moving.
+/// Models that are known to be stuck share half of the places, so that the other models keep
+/// moving.
 #[derive(Clone)]
 pub struct Quota {
     queue: Arc<Mutex<Queue>>,
@@ -19,18 +21,19 @@ pub struct Quota {
 #[derive(Default)]
 struct Queue {
     free: usize,
-    /// Each with whether its model is known to be in trouble.
+    /// The waiting tasks: for each, the channel that wakes it and whether its model is stuck.
     waiting: VecDeque<(oneshot::Sender<()>, bool)>,
-    /// Places go to the oldest and to the newest waiter in turns. When many models get stuck at
-    /// once, each keeps a place until it has failed, and a later model need not wait for them all.
-    /// A model in trouble never counts as the newest, as such models queue again all the time.
+    /// Whether the next free place goes to the newest waiter. Places go alternately to the oldest
+    /// and the newest: when many models get stuck at once, each keeps a place until it has failed,
+    /// and a later model should not wait for them all. A stuck model never counts as the newest, as
+    /// such models queue again all the time.
     newest_is_next: bool,
 }
 
-/// The right to use one connection of a [`Quota`]. Dropping it passes it on.
+/// The right to use one connection of a [`Quota`]. Dropping a place passes it to the next waiter.
 pub struct Place {
     quota: Quota,
-    /// Set while this is only a place in the queue.
+    /// The channel on which the place will be granted. It is `Some` only while the task is waiting.
     awaited: Option<oneshot::Receiver<()>>,
     as_stuck: Option<OwnedSemaphorePermit>,
 }
@@ -48,7 +51,8 @@ impl Quota {
         let awaited = self.queue.lock().join(is_stuck);
         let mut place = Place { quota: self.clone(), awaited, as_stuck };
         if let Some(awaited) = &mut place.awaited {
-            // The queue drops no sender of a live waiter without sending.
+            // This cannot fail, because the queue always sends before it drops a live waiter's
+            // sender.
             let _ = awaited.await;
             place.awaited = None;
         }
@@ -57,7 +61,8 @@ impl Quota {
 }
 
 impl Queue {
-    /// Takes a free place, or else returns what will announce one.
+    /// Takes a free place and returns `None`, or else joins the queue and returns the channel on
+    /// which a place will be granted.
     fn join(&mut self, is_stuck: bool) -> Option<oneshot::Receiver<()>> {
         if self.free > 0 {
             self.free -= 1;
@@ -74,7 +79,8 @@ impl Queue {
         match self.waiting.remove(next) {
             Some((waiter, _)) => {
                 self.newest_is_next = !self.newest_is_next;
-                // A waiter that gives up leaves the queue, so this one is still there.
+                // The send cannot fail, because a waiter that gives up removes itself from the
+                // queue.
                 let _ = waiter.send(());
             }
             None => self.free += 1,
@@ -83,7 +89,7 @@ impl Queue {
 }
 
 impl Place {
-    /// The quota and the argument with which a place like this one is taken again.
+    /// Returns the quota and the `is_stuck` flag with which to take such a place again.
     pub fn terms(&self) -> (Quota, bool) {
         (self.quota.clone(), self.as_stuck.is_some())
     }
@@ -92,7 +98,8 @@ impl Place {
 impl Drop for Place {
     fn drop(&mut self) {
         let mut queue = self.quota.queue.lock();
-        // A task may be cancelled before it is given its place, or just after.
+        // A waiting task may be cancelled before it is granted its place, or just after. Only a
+        // place that was granted is passed on.
         let was_given = self.awaited.take().is_none_or(|mut awaited| awaited.try_recv().is_ok());
         if was_given {
             queue.pass_on();
