@@ -62,8 +62,7 @@ pub(crate) fn checked_name(name: &str) -> Result<&[u8], Error> {
 }
 
 /// Returns the prefix if it is valid.
-#[doc(hidden)]
-pub fn checked_prefix(prefix: &str) -> Result<&str, Error> {
+pub(crate) fn checked_prefix(prefix: &str) -> Result<&str, Error> {
     let is_valid = key::is_prefix(prefix.as_bytes());
     if is_valid { Ok(prefix) } else { Err(Error::InvalidKey(key::PREFIX_RULE)) }
 }

@@ -26,8 +26,6 @@ mod reads;
 mod writes;
 
 pub use client::{Client, Hold};
-#[doc(hidden)]
-pub use counter_connection as connection;
 pub use counter_connection::Error;
-pub use key::{Id, Key, checked_prefix};
+pub use key::{Id, Key};
 pub use options::{Increment, Options, Set};

@@ -141,6 +141,7 @@ async fn bind_everywhere(
     let mut witness = None;
     if survey.keeps_bindings() && (model.binding.take_wish_for_witness() || is_rewound) {
         witness = model.binding.make_witness(session, &config.name).await.ok();
+        session.require_connection().await?;
     }
     if survey.here.identity.is_none() {
         return Ok(());

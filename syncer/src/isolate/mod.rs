@@ -95,7 +95,7 @@ pub async fn work_through<J: Job + Send>(
     let (mut culprits, mut unreached, started) = (Vec::new(), None, Instant::now());
     let (mut locking, mut first_failure) = (plan.locking, None::<Instant>);
     while let Some(part) = search.next_part() {
-        session.drop_if_dead().await;
+        session.require_connection().await?;
         let Err(error) = attempt(model, session, job, &items[part], (locking, started)).await
         else {
             search.passed();

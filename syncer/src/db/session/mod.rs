@@ -126,12 +126,14 @@ impl Session {
         self.database.doubt_settings();
     }
 
-    /// Gives up a connection that has died while the session was idle, so that its loss is not
-    /// blamed on the rows of the next statement.
-    pub async fn drop_if_dead(&mut self) {
+    /// Makes sure that the session has a live connection, so that a server which has gone away is
+    /// not blamed on the rows of the next statement.
+    pub async fn require_connection(&mut self) -> Result<()> {
         if let Some(open) = self.open.take() {
             self.open = open.if_alive().await;
         }
+        self.open = Some(self.connection().await?);
+        Ok(())
     }
 
     /// Takes the session's connection, or a new one if it has none and is between transactions.

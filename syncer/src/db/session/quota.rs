@@ -123,26 +123,26 @@ mod tests {
     }
 
     #[test]
-    fn the_oldest_and_the_newest_waiter_take_turns() {
+    fn the_oldest_and_the_newest_waiter_alternate() {
         let quota = Quota::new(1);
-        let mut held = quota.take(false).now_or_never();
+        let mut taken_place = quota.take(false).now_or_never();
         let mut waiters: Vec<_> = (0..4).map(|_| Box::pin(quota.take(false))).collect();
         assert!(waiters.iter_mut().all(|waiter| waiter.now_or_never().is_none()));
         for next in [0, 3, 1, 2] {
-            drop(held);
-            held = waiters[next].as_mut().now_or_never();
-            assert!(held.is_some(), "waiter {next}");
+            drop(taken_place);
+            taken_place = waiters[next].as_mut().now_or_never();
+            assert!(taken_place.is_some(), "waiter {next}");
         }
     }
 
     #[test]
     fn a_cancelled_waiter_loses_no_place() {
         let quota = Quota::new(1);
-        let held = quota.take(false).now_or_never();
+        let taken_place = quota.take(false).now_or_never();
         let [mut early, mut late] = [(); 2].map(|()| Box::pin(quota.take(false)));
         assert!(early.as_mut().now_or_never().is_none() && late.as_mut().now_or_never().is_none());
         drop(early);
-        drop(held);
+        drop(taken_place);
         drop(late);
         let taken = [(); 2].map(|()| quota.take(false).now_or_never());
         assert_eq!(taken.each_ref().map(Option::is_some), [true, false]);
