@@ -1,4 +1,5 @@
-//! The `bind` subcommand, which binds a model to the configured database in place of any other.
+//! This module is the `bind` subcommand. It records in Redis that a model belongs to the configured
+//! database, replacing the model's binding to any other database.
 
 use super::{Exit, output};
 use crate::binding::take_over;

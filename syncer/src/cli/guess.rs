@@ -1,4 +1,5 @@
-//! Guesses a table's counters and its id from the names and types of its columns, for `init`.
+//! This module guesses, from the names and types of a table's columns, which columns are counters
+//! and which form the id. The `init` subcommand writes these guesses into a new config file.
 
 use heck::ToSnakeCase;
 use itertools::Itertools;
@@ -16,12 +17,15 @@ const COUNTED: &str = "count counter cnt num total like dislike view pageview hi
 /// `comment_parent` is not.
 const PLURALS: &str = "replies comments edits posts topics reads favorites favourites tokens \
     requests times points credits attempts bytes";
-/// The words after which `size` means a total that grows, and not the size of one thing.
+/// The words that make a column a likely counter when `size` follows them in its name, as in
+/// `disk_size`. Such a size is a total that grows, and not the size of one thing.
 const SIZED: &str = "repository repo storage disk";
-/// The words that show a column to be a flag or a limit, and so not a counter.
+/// The words that, anywhere in a column's name, show the column to be a flag or a limit, and so not
+/// a counter.
 const NEVER: &str = "is has can allow enable enabled use show hide manage track notify depends \
     out max min low limit threshold increments status";
-/// The words of [`NEVER`] that can also name the thing that is counted, as in `track_count`.
+/// The exceptions to [`NEVER`]: these words do not rule out a column whose name ends in `count`,
+/// because there they name the thing that is counted, as in `track_count`.
 const COUNTABLE: &str = "use show track status";
 /// The words after which `num` is an identifying number, as in `phone_num`, and not a count.
 const NUMBERED: &str = "phone mobile tel page serial seq sequence line version room card account";
@@ -70,16 +74,17 @@ fn is_time(column: &Column) -> bool {
 
 /// Returns the unique keys that could be the table's id, the likeliest first.
 ///
-/// The likeliest is the primary key, unless that merely numbers the rows of a table of statistics.
-/// Such a table has a row per day or hour and mostly numbers, or has nothing but another key,
-/// counters and times.
+/// The likeliest is normally the primary key. But in a table of statistics, the primary key may be
+/// just a row number, and another unique key says what each row is about. That other key comes
+/// first if it includes a day or a time and most remaining columns are numbers or times, or if it
+/// seems to refer to other rows and all remaining columns are counters or times.
 pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
     let unique = table.indexes.iter().filter(|index| index.is_unique);
     let keys = unique.filter_map(|index| index.columns.iter().map(|c| table.column(c)).collect());
     let is_usable = |key: &Vec<&Column>| key.iter().all(|c| c.id_type.is_some() && !c.is_invisible);
     let mut keys: Vec<Vec<&Column>> = keys.filter(is_usable).collect();
-    // A counter may be in a unique index just for sorting. Such an index is not used as the id if
-    // there is another.
+    // A unique index may include a counter column only so that rows can be sorted by the counter.
+    // Drop such keys, except the primary key, as long as some key without a counter exists.
     let has_counter = |key: &Vec<&Column>| key.iter().any(|column| is_likely(column));
     if !keys.iter().all(has_counter) {
         let primary = table.indexes.first().filter(|index| index.is_primary);
@@ -88,8 +93,9 @@ pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
         };
         keys.retain(|key| is_primary(key) || !has_counter(key));
     }
-    // Look for a surrogate id among all columns of the first key, because a partitioned table has
-    // its partition key in its primary key too.
+    // Look for a surrogate id: a column that is named `id` or is numbered by the server. Search all
+    // columns of the first key, because in a partitioned table the primary key has the partitioning
+    // column as well as the surrogate id.
     let is_surrogate =
         |c: &&&Column| c.name.eq_ignore_ascii_case("id") || c.origin == Origin::Sequence;
     let Some(surrogate) = keys.first().and_then(|key| key.iter().find(is_surrogate)).copied()
@@ -110,8 +116,8 @@ pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
     keys
 }
 
-/// Returns whether the id includes a time, such as a day or an hour, so that new rows are needed
-/// all the time.
+/// Returns whether one of the id's columns is a time, such as a day or an hour. A table with such
+/// an id needs new rows for each new day or hour.
 pub fn is_periodic(id: &[&Column]) -> bool {
     id.iter().any(|column| is_time(column))
 }

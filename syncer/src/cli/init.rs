@@ -1,4 +1,5 @@
-//! The `init` subcommand, which inspects the database and writes a first config file.
+//! This module is the `init` subcommand, which inspects the database and writes a first config
+//! file.
 
 use std::collections::HashSet;
 use std::fmt::Write as _;
@@ -29,7 +30,8 @@ fn quoted(text: &str) -> String {
     toml::Value::from(text.replace("${", "$${")).to_string()
 }
 
-/// Returns the URL as a TOML string, with variables in place of its passwords.
+/// Returns the URL as a TOML string, with each password replaced by a reference to an environment
+/// variable, such as `${DB_PASSWORD}`.
 fn without_secrets(url: &str, variable: &str) -> String {
     let (head, tail) =
         Url::end_of_credentials(url).map_or(("", url), |at| (&url[..at], &url[at + 1..]));
@@ -107,7 +109,8 @@ fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result
         return Err(left_out("has numbers only in its id, which cannot be counted in"));
     }
     if likely.is_empty() {
-        // `taken` is cloned, so that a commented-out section does not use up a real model's name.
+        // This section will be commented out, so its model name must stay free for a later table.
+        // That is why `keys`, which records the name as used, gets only a copy of `taken`.
         let text = keys(name, table, &others, id, &mut taken.clone());
         let lines = text.lines().map(|line| format!("# {}\n", printable(line)));
         return Ok(Some(format!("\n{}", lines.format(""))));

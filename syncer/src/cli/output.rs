@@ -1,4 +1,4 @@
-//! Prints the results of subcommands, as text for people or as JSON for scripts.
+//! This module prints the results of subcommands, as text for people or as JSON for scripts.
 
 use std::io::Write;
 
@@ -29,8 +29,8 @@ impl Format {
     }
 }
 
-/// Prints a line to standard output. Unlike `println!`, it does not panic if the pipe is closed, as
-/// by `head`.
+/// Prints a line to standard output. Unlike `println!`, this does not panic if the output is piped
+/// to a program that has stopped reading, such as `head`.
 pub fn print(text: &str) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }

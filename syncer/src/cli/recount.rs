@@ -1,4 +1,5 @@
-//! The `recount` subcommand, which compares counters with the rows that they count.
+//! This module is the `recount` subcommand. It compares each counter with the rows that it counts,
+//! such as a post's `like_count` with that post's rows in a table of likes.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -18,8 +19,8 @@ use crate::error::{Error, Result};
 use crate::flush::Drain;
 use crate::recount::{Event, Options, Recount};
 
-/// The flush that follows a repair gives up after this long without progress. The deltas that it
-/// has not flushed stay in Redis.
+/// After `recount --repair` has corrected counters, it flushes the corrections to the database.
+/// That flush gives up after this long without progress, and the unflushed deltas stay in Redis.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 // The arguments of `counter-syncer recount`.
@@ -56,7 +57,8 @@ fn grace(text: &str) -> Result<Duration, String> {
     duration(text, Duration::ZERO, Duration::from_secs(600))
 }
 
-/// A counter whose value differs from the total of the rows that it counts (its `source`).
+/// A counter whose value is wrong. The field `source` is the right value, computed from the
+/// database rows that the counter is meant to count.
 #[derive(Serialize)]
 struct Drift {
     key: String,
@@ -65,8 +67,8 @@ struct Drift {
     source: i128,
 }
 
-/// The printer of a recount's results. It prints each drifted counter as soon as it is found,
-/// because a table may have millions.
+/// The printer of a recount's results. It prints each wrong ("drifted") counter as soon as it is
+/// found, instead of collecting them in memory, because a table may have millions.
 struct Printer {
     format: Format,
     compared: u64,
@@ -173,7 +175,8 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
         Drain::new(&syncer).run(FLUSH_PATIENCE, &CancellationToken::new()).await;
     }
     syncer.database.close().await;
-    // After an error the JSON is left unclosed, so that no script takes it for a complete result.
+    // On an error, return before `finish` prints the end of the JSON output. The JSON is then
+    // invalid, so no script can mistake it for a complete result.
     outcome?;
     printer.finish(repaired);
     if syncer.tally().rejected > 0 {

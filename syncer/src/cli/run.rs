@@ -1,4 +1,5 @@
-//! The `run` subcommand, which serves until a signal arrives, and then flushes once more.
+//! This module is the `run` subcommand. It flushes and loads counters until a signal tells the
+//! process to stop, and then flushes once more.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -9,8 +10,8 @@ use crate::daemon::{Syncer, http, supervise};
 use crate::error::Result;
 use crate::flush::{Drain, Unsettled};
 
-/// The time limit for shutting down. It is below the 30 seconds that Kubernetes and our systemd
-/// unit allow.
+/// The time limit for shutting down. It is below the 30 seconds after which Kubernetes and our
+/// systemd unit kill a process that they have asked to stop.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(20);
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(2);
 

@@ -1,5 +1,5 @@
-//! The `schema` subcommand, which prints the DDL of the syncer's tables and the grants that it
-//! needs.
+//! This module is the `schema` subcommand. It prints the SQL that creates the syncer's own tables,
+//! and the GRANT statements for the syncer's database user.
 
 use itertools::Itertools;
 
@@ -35,7 +35,8 @@ impl Args {
         }
         let (user, host) = (self.user.as_deref(), self.host.as_deref());
         let both = user.and_then(|user| user.rsplit_once('@')).filter(|(_, own)| {
-            // Do not split at an @ inside quotes: 'a@b' is a single user name.
+            // Split `user@host` only if `--host` is not given, and the @ is not inside quotes:
+            // 'a@b' is a single user name.
             host.is_none() && (unquoted(own) != *own || !own.ends_with(['\'', '"', '`']))
         });
         let (user, host) = both.map_or((user, host), |(user, host)| (Some(user), Some(host)));

@@ -1,4 +1,5 @@
-//! The `verify` subcommand, which compares the columns that Redis has cached with the database.
+//! This module is the `verify` subcommand, which compares the column values that Redis has cached
+//! with the values in the database.
 
 use super::Exit;
 use super::output::{Format, table};

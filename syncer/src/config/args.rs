@@ -1,5 +1,5 @@
-//! Merges flags, the environment and the config file into a [`Config`]. A flag overrides the
-//! environment, which overrides the file.
+//! This module merges flags, the environment and the config file into a [`Config`]. A flag
+//! overrides the environment, which overrides the file.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -81,8 +81,8 @@ impl ConfigArgs {
         (self.redis.as_deref(), self.database.clone().or_else(by_other_name))
     }
 
-    /// Returns the dialect of the configured database, even if the variables in its URL are not
-    /// set.
+    /// Returns the SQL dialect (MySQL's or PostgreSQL's) of the configured database. This works
+    /// even if the database URL refers to environment variables that are not set.
     pub fn dialect(&self) -> Result<&'static dyn Dialect> {
         Ok(self.dialect_in(&self.file()?))
     }

@@ -1,4 +1,4 @@
-//! Finds the valid name closest to a mistyped one, for "did you mean" hints.
+//! This module finds the valid name closest to a mistyped one, for "did you mean" hints.
 
 pub fn nearest<'a>(name: &str, valid: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let likeness = |other: &str| strsim::jaro_winkler(&name.to_lowercase(), &other.to_lowercase());

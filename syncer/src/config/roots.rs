@@ -1,15 +1,16 @@
-//! Makes the certificate authority that the database's URL names the only one trusted for the
-//! database.
+//! When the database URL names a certificate authority, this module ensures that database
+//! connections trust only that authority.
 //!
-//! sqlx adds that authority to the system's root certificates, and has no way to leave those out.
-//! So the system's roots are hidden from the whole process, after a copy is taken for the Redis
-//! connections that rely on them.
+//! The database driver, sqlx, trusts the system's root certificates as well, and has no option to
+//! leave them out. So this module hides the system's roots from the whole process. Redis
+//! connections may still need those roots, so they get a copy first.
 
 use counter_connection::Endpoint;
 use pem_rfc7468::{LineEnding, encode_string};
 
-/// Hides the system's root certificates from the process, after giving `redis` a copy. This changes
-/// the environment, so it must run before any thread is started.
+/// Hides the system's root certificates from the process, so that the database driver cannot trust
+/// them. `redis` gets a copy of them first. The hiding is done by changing environment variables,
+/// so this must run before any other thread is started.
 #[allow(unsafe_code)]
 pub fn keep_from_database(redis: Option<&mut Endpoint>) {
     if let Some(redis) = redis {
@@ -19,7 +20,8 @@ pub fn keep_from_database(redis: Option<&mut Endpoint>) {
             roots.iter().filter_map(|root| pem(root.as_ref())).collect::<String>().into_bytes()
         });
     }
-    // SAFETY: the config is read on the only thread, before anything connects or blocks.
+    // SAFETY: no other thread can be reading the environment. This runs while the config is read,
+    // when the process has one thread and has started no connection or blocking task.
     unsafe {
         std::env::set_var("SSL_CERT_FILE", "/dev/null");
         std::env::remove_var("SSL_CERT_DIR");

@@ -1,4 +1,5 @@
-//! When a model is flushed.
+//! A schedule says when a model is flushed: at a fixed interval, or at the times of a cron
+//! expression.
 
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 #[derive(Debug, Clone)]
 pub enum Schedule {
     Every(Duration),
-    /// A cron schedule, which is read in the machine's time zone.
+    /// A cron schedule, whose times are in the local time zone of the syncer's machine.
     Cron(Box<Cron>),
 }
 
@@ -23,7 +24,8 @@ impl Default for Schedule {
 
 fn until_next(cron: &Cron) -> Option<Duration> {
     let now = ZonedDateTime::now();
-    // Cut the result to whole seconds, because the cron search carries over the fraction of `now`.
+    // Cut the next occurrence to whole seconds. The cron library copies the fraction of a second
+    // from `now` into its result, which would make the flush late by that fraction.
     let next = cron.find_next_occurrence(&now, false).ok()?.timestamp().as_second();
     let ms = next.checked_mul(1000)? - now.timestamp().as_millisecond();
     Some(Duration::from_millis(ms.max(1) as u64))

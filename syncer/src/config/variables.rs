@@ -1,4 +1,4 @@
-//! Expands environment variables, written `${NAME}`, in the strings of the config file.
+//! This module expands environment variables, written `${NAME}`, in the strings of the config file.
 
 use counter_connection::Url;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};

@@ -1,8 +1,9 @@
-//! The database: sessions on it, and all that differs between MySQL and PostgreSQL.
+//! This module gives the syncer its database sessions, and contains all the code that differs
+//! between MySQL and PostgreSQL.
 //!
-//! Each of the two has a folder that implements the traits of [`seam`], and no code outside that
-//! folder knows its driver or its error codes. To support another database, add such a folder and
-//! an entry in `BACKENDS`.
+//! Each of the two databases has a folder that implements the traits of [`seam`], and no code
+//! outside that folder knows that database's driver or error codes. To support another database,
+//! add such a folder and an entry in `BACKENDS`.
 
 mod mysql;
 pub mod own_tables;

@@ -1,5 +1,5 @@
-//! Creates and checks the syncer's own tables, the ledger and the rejects, and lists the grants
-//! that the syncer needs. The SQL comment of each table records its format version.
+//! This module creates and checks the syncer's own tables, the ledger and the rejects, and lists
+//! the grants that the syncer needs. The SQL comment of each table records its format version.
 
 use itertools::Itertools;
 
@@ -15,7 +15,8 @@ const RUN_SCHEMA: &str =
 pub const LEDGER: &str = "counter_ledger";
 pub const REJECTS: &str = "counter_rejects";
 
-/// Returns the format version that the named table is created with. Earlier formats still work.
+/// Returns the format version with which this syncer creates the named table. The syncer can also
+/// use an existing table that has an earlier version.
 fn format_of(name: &str) -> u32 {
     if name == REJECTS { 2 } else { 1 }
 }
@@ -33,8 +34,9 @@ pub fn ddl(sql: &dyn Dialect) -> [String; 2] {
     sql.for_own_tables().create(names().map(comment_of))
 }
 
-/// Returns the GRANT statements that the syncer's user needs for these models. They cover whole
-/// tables, not columns, because keeping an automatic timestamp unchanged counts as writing it.
+/// Returns the GRANT statements that the syncer's database user needs for these models. They cover
+/// whole tables, not just the counter columns, because a flush also assigns each ON UPDATE
+/// timestamp column to keep it unchanged, and so needs the right to write that column too.
 pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str) -> Vec<String> {
     let sql = sql.for_own_tables();
     let own = names().map(|name| ("SELECT, INSERT, UPDATE, DELETE", name));

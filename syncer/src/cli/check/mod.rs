@@ -1,4 +1,5 @@
-//! The `check` subcommand, which tests Redis, the database and the config, and suggests fixes.
+//! This module is the `check` subcommand, which tests Redis, the database and the config, and
+//! suggests fixes.
 
 mod database;
 mod redis;

@@ -1,4 +1,4 @@
-//! The checks that `counter-syncer check` runs on each Redis primary.
+//! This module has the checks that `counter-syncer check` runs on each Redis primary.
 
 use std::collections::HashMap;
 
@@ -31,8 +31,10 @@ async fn module_version(node: &Shard) -> Result<String> {
     ))
 }
 
-/// Checks that the node is a primary, and that its ACL allows every syncer command. Each command is
-/// sent with invalid arguments, which Redis refuses only after the ACL check, so nothing changes.
+/// Checks that the Redis node is a primary, and that its ACL lets the syncer's user run every
+/// command that the syncer needs. Each command is sent with invalid arguments, so it changes
+/// nothing. Redis checks the ACL first, so an error about the arguments shows that the command is
+/// allowed.
 async fn permissions(syncer: &Syncer, node: &Shard) -> Result<String> {
     if !node.backlog(None).await?.primary {
         return Err(Error::Config("this is a replica, and only a primary can be drained".into()));
@@ -66,7 +68,9 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
              rules in docs/operating.md",
         );
     }
+    // Warn about each limit of the module (`caps`) that is nearly reached or has caused a refusal.
     // An error is ignored here, because the checks above have already reported a node that is down.
+    // down.
     let caps = node.backlog(None).await.map(|backlog| backlog.caps).unwrap_or_default();
     for warning in caps.iter().filter_map(CapLevel::warning) {
         let fix =

@@ -1,4 +1,5 @@
-//! Implements [`Catalog`] for MySQL and MariaDB, mostly by querying `information_schema`.
+//! This module inspects a MySQL or MariaDB server and its tables. It implements [`Catalog`], mostly
+//! by querying `information_schema`.
 
 use std::collections::HashMap;
 
@@ -44,9 +45,10 @@ fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
 }
 
 impl Version {
-    /// Returns the ROW END column of a system-versioned MariaDB table, if the table declares one.
-    /// The server adds that column to every unique index. All current rows have the same value in
-    /// it, so they are unique without it.
+    /// Returns the name of the ROW END column, if this is a system-versioned MariaDB table that
+    /// declares one. That column says when a version of a row stopped being current, and the server
+    /// adds it to every unique index. All current rows have the same value in it, so the index's
+    /// other columns are enough to identify a current row.
     async fn row_end(self, db: &mut Session, table: &TableName) -> Result<Option<String>> {
         if self == Self::Mysql {
             return Ok(None);
@@ -65,7 +67,8 @@ impl Version {
         }
         let schema = db.row(format!("SELECT {}", schema_of(table))).await?.text(0)?;
         let (schema, name) = (sql::name(&schema), sql::name(&table.name));
-        // In a grant on a whole database, an underscore in the database's name may be escaped.
+        // SHOW GRANTS may print a grant on the whole database `my_db` as `my\_db.*`, because a
+        // plain underscore is a wildcard there. Accept both spellings.
         let escaped = schema.replace('_', "\\_");
         let covering = [
             "*.*".into(),
@@ -139,8 +142,10 @@ impl Catalog for Version {
             if row_end.as_ref() == Some(&column) && index.is_unique {
                 continue;
             }
-            // Stop listing an index's columns at an expression, which has no name, or at a column
-            // hidden from this user, which leaves a gap. The columns before it need not be unique.
+            // List the index's columns only up to the first part that cannot be named. That is an
+            // expression (its name is empty), or a column hidden from this user (a position number
+            // is skipped). The shortened list may not identify a row, so the index then no longer
+            // counts as unique.
             if !column.is_empty() && row.number::<usize>(3)? == index.columns.len() + 1 {
                 index.columns.push(column);
             } else {
@@ -160,8 +165,9 @@ impl Catalog for Version {
         Ok(!db.rows(triggers_of(table)).await?.is_empty())
     }
 
-    /// Returns the output of SHOW CREATE TABLE, which is several times faster than the information
-    /// schema. The next AUTO_INCREMENT value is cut out, because every INSERT changes it.
+    /// Returns a text that changes when the table is altered: the output of SHOW CREATE TABLE,
+    /// which is several times faster than querying `information_schema`. The next AUTO_INCREMENT
+    /// value is cut out, or every INSERT would look like a change of the table's definition.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>> {
         let query = format!("SHOW CREATE TABLE {}", table.quoted(self.flavor()));
         let row = db.row(query).await?;
@@ -277,9 +283,10 @@ impl Catalog for Version {
         Ok((value("version").to_owned(), risks.into_iter().flatten().collect()))
     }
 
-    /// Warns if this user cannot see every column, since a flush would then move a hidden ON UPDATE
-    /// timestamp. The test is a `select *`, because column grants hide the other columns even from
-    /// the information schema.
+    /// Warns if the database user cannot see every column of the table. A flush keeps an ON UPDATE
+    /// timestamp unchanged by assigning it, which it cannot do for a column that it does not see.
+    /// The test is whether `select *` is refused, because `information_schema` does not list the
+    /// columns on which the user has no grant.
     async fn table_risks(
         &self,
         db: &mut Session,

@@ -1,4 +1,5 @@
-//! Opens and sets up a MySQL connection. Each statement is sent on its own, as proxies demand.
+//! This module opens and sets up a MySQL connection. It never sends several statements in one
+//! message, because proxies in front of MySQL need them one at a time.
 
 use std::time::Duration;
 
@@ -18,9 +19,10 @@ use crate::error::Result;
 /// Sets the syncer's own `sql_mode`, which is strict so that no value is silently truncated.
 const OWN_MODE: &str =
     "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION'";
-/// Switches to the server's default `sql_mode`, which decides, for example, whether `"a"` is a name
-/// and what `||` does. MySQL cannot set the mode for just one transaction, so the connection
-/// restores [`OWN_MODE`] when the transaction ends.
+/// The statement that switches to the server's default `sql_mode`, so that SQL written by the user
+/// means the same as in the user's own client. The mode decides, for example, whether `"a"` is a
+/// name and what `||` does. MySQL cannot set the mode for just one transaction, so the connection
+/// restores the syncer's mode, [`OWN_MODE`], when the transaction ends.
 pub const SERVERS_MODE: &str = "SET SESSION sql_mode = DEFAULT";
 /// The session settings of every connection. They ensure that results have no row limit, that a
 /// lock is waited for at most a second, and that COMMIT neither starts a new transaction nor
@@ -28,7 +30,8 @@ pub const SERVERS_MODE: &str = "SET SESSION sql_mode = DEFAULT";
 const SETUP: &str = "\
     autocommit = 1, completion_type = 0, sql_select_limit = 18446744073709551615, \
     sql_safe_updates = 0, innodb_lock_wait_timeout = 1, lock_wait_timeout = 1";
-/// Selects READ COMMITTED, which takes no gap locks and lets a transaction read the ledger afresh.
+/// The statement that sets the isolation level to READ COMMITTED. That level takes no gap locks,
+/// and each read of the ledger sees what other transactions have committed up to that moment.
 const ISOLATION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED";
 const CERTIFICATE_HINT: &str = "ssl-ca must hold its issuer. If it does not name the host, as one \
     that the server made itself, add ssl-mode=verify_ca";
@@ -43,7 +46,8 @@ pub struct MysqlServer {
 struct Open {
     connection: MySqlConnection,
     version: &'static Version,
-    /// Whether the running transaction has sent [`SERVERS_MODE`], which must be undone at its end.
+    /// Whether the running transaction has switched to the server's default `sql_mode`, by sending
+    /// [`SERVERS_MODE`]. If so, the syncer's own mode must be restored when the transaction ends.
     has_servers_mode: bool,
 }
 
@@ -53,8 +57,8 @@ impl MysqlServer {
         let mut open = Open { connection, version: &Version::Mysql, has_servers_mode: false };
         let version = open.send("SELECT VERSION()".into(), Scope::Alone).await?;
         open.version = Version::parse(&Row::only(version.rows)?.text(0)?)?;
-        // Each flavor has a limit beyond which a long list of ids causes a table scan. The first
-        // setting of each arm lifts that limit.
+        // MySQL and MariaDB each have a limit above which a long list of ids in a query makes them
+        // scan the whole table. The first setting in each arm below turns that limit off.
         let own = match open.version.flavor() {
             // The statistics cache is turned off, or MySQL would report a table's AUTO_INCREMENT as
             // it was up to a day ago.
@@ -101,8 +105,9 @@ impl Connection for Open {
         self.version
     }
 
-    /// Returns true for MySQL, whose only time-out for idle transactions is `wait_timeout`, which
-    /// closes any idle connection.
+    /// Returns true for MySQL, and false for MariaDB. The syncer has the server end idle
+    /// transactions. MySQL's only setting for that is `wait_timeout`, which also closes a
+    /// connection that is idle outside a transaction.
     fn closes_when_idle(&self) -> bool {
         *self.version == Version::Mysql
     }
@@ -112,8 +117,9 @@ impl Connection for Open {
     }
 
     async fn send(&mut self, sql: String, _: Scope) -> Result<Reply> {
-        // Restore the syncer's `sql_mode` before the transaction ends. If that fails before the
-        // ROLLBACK too, the session drops the connection.
+        // If this transaction switched to the server's default `sql_mode`, restore the syncer's
+        // mode before the transaction ends. If restoring fails, the COMMIT or ROLLBACK fails. A
+        // session closes its connection after a failed ROLLBACK, so the wrong mode is never reused.
         if self.has_servers_mode && ["COMMIT", "ROLLBACK"].contains(&sql.as_str()) {
             raw_sql(OWN_MODE).execute(&mut self.connection).await.map_err(translate)?;
             self.has_servers_mode = false;

@@ -1,4 +1,4 @@
-//! MySQL's quoting, its keywords, and the SQL that controls its transactions.
+//! This module defines MySQL's quoting, its keywords, and the SQL that controls its transactions.
 
 use super::connection::SERVERS_MODE;
 use super::sql;
@@ -74,9 +74,10 @@ impl TransactionSql for Flavor {
         format!("KILL QUERY {connection}")
     }
 
-    /// Sets a lock time-out of zero for one statement, on MariaDB only. MariaDB heeds only the
-    /// inner of two nested SET STATEMENTs, so the setting is merged into the one that
-    /// [`RowSql::in_utc`] may have added.
+    /// Makes `write` fail at once on a lock, by giving it a lock time-out of zero. Only MariaDB can
+    /// do that, so for MySQL `write` is returned unchanged. If `write` already starts with SET
+    /// STATEMENT (added by [`RowSql::in_utc`]), the time-out joins that clause, because MariaDB
+    /// ignores the outer of two nested SET STATEMENTs.
     fn without_waiting(&self, write: String) -> String {
         const SET: &str = "SET STATEMENT innodb_lock_wait_timeout = 0";
         match write.strip_prefix("SET STATEMENT ") {

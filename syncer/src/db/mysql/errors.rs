@@ -1,12 +1,14 @@
-//! What MySQL's error numbers mean.
+//! This module translates MySQL's error numbers into the syncer's errors, with hints for the
+//! operator.
 
 use sqlx::mysql::MySqlDatabaseError;
 
 use crate::error::{Cause, Error, GRANTS, OWN_TABLE_GONE, printable};
 
 fn cause(number: u16, state: &str) -> Cause {
-    // These SQLSTATE prefixes blame a row's data. In order: a trigger finds no row, no matching
-    // CASE, or too many rows; a value is bad; a constraint fails; a trigger raises a SIGNAL.
+    // An error whose SQLSTATE starts with one of these is caused by one row's data. 02: a trigger's
+    // query finds no row. 20: no arm of a trigger's CASE matches. 21000: a trigger's query finds
+    // too many rows. 22: a value is bad. 23: a constraint fails. 45: a trigger raises a SIGNAL.
     const DATA_STATES: [&str; 6] = ["02", "20", "21000", "22", "23", "45"];
     match number {
         1044 | 1142 | 1143 => Cause::Grant,
@@ -14,12 +16,14 @@ fn cause(number: u16, state: &str) -> Cause {
         1526 => Cause::NoPartition,
         1205 => Cause::LockTimeout,
         1213 => Cause::Deadlock,
-        // These mean, in order: MariaDB's write conflict; an unknown column, table or index; and a
-        // changed table definition.
+        // 1020: MariaDB found that the row changed after it was read. 1054, 1146 and 1176: a
+        // column, table or index is unknown. 1412: the table's definition has changed.
         1020 | 1054 | 1146 | 1176 | 1412 => Cause::Outdated,
         1040 | 1047 | 1053 | 1290 | 1836 | 1927 => Cause::Outage,
-        // These mean, in order: row too large, too many rows, truncation, no default, bad value, a
-        // SIGNAL outside `DATA_STATES` (two numbers), and MySQL's failed CHECK.
+        // 1118: the row is too large. 1172: a query found too many rows. 1265: a value was
+        // truncated. 1364: a column has no default. 1366: a value is bad. 1643 and 1644: a trigger
+        // raised a SIGNAL, whose SQLSTATE may not be in `DATA_STATES`. 3819: a CHECK failed in
+        // MySQL.
         1118 | 1172 | 1265 | 1364 | 1366 | 1643 | 1644 | 3819 => Cause::Data,
         _ if DATA_STATES.iter().any(|class| state.starts_with(class)) => Cause::Data,
         _ => Cause::Unknown,

@@ -1,4 +1,5 @@
-//! MySQL's SQL for the syncer's own tables, and for its grants.
+//! This module has MySQL's SQL for the syncer's own tables (the ledger and the rejects), and for
+//! granting privileges to the syncer's database user.
 
 use super::dialect::Flavor;
 use super::sql;

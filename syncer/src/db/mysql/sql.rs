@@ -1,8 +1,9 @@
-//! Quotes names and values for MySQL. Nothing gets into a statement in any other way.
+//! This module quotes names and values for MySQL. None gets into a statement in any other way.
 //!
-//! Batches differ in shape, so prepared statements would fill the server's cache and cost a round
-//! trip each. Instead a value is written as an integer, a plain word or a hex literal, which no
-//! `sql_mode` or character set can read as anything else.
+//! The syncer uses no prepared statements. The SQL differs from batch to batch, so they would fill
+//! the server's cache and cost an extra round trip each. Instead a value is written into the SQL as
+//! an integer, a plain word or a hex literal, which mean the same under every `sql_mode` and
+//! character set.
 
 pub fn name(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))

@@ -1,4 +1,4 @@
-//! Translates MySQL's column types into the syncer's [`Column`].
+//! This module translates MySQL's column types into the syncer's [`Column`].
 
 use super::dialect::Flavor;
 use super::sql;
@@ -54,8 +54,9 @@ fn members(full_type: &str) -> Vec<String> {
     members
 }
 
-/// Classifies a column's default. MySQL flags a default that is an expression in `extra`, while
-/// MariaDB writes every default as SQL.
+/// Classifies a column's default as none, a constant, an AUTO_INCREMENT number or an expression.
+/// MySQL says in `extra` whether the default is an expression. MariaDB gives every default as SQL
+/// text, so there the text is examined to see whether it is a literal.
 fn preset(flavor: Flavor, default: Option<&[u8]>, extra: &str) -> Preset {
     let is_literal = |sql: &[u8]| {
         let is_number = sql.iter().all(|byte| b"-.0123456789".contains(byte));
@@ -103,15 +104,16 @@ pub fn column(flavor: Flavor, row: &Row) -> Result<Column> {
         Origin::Application
     };
     let preset = match preset(flavor, row.bytes(11)?, &extra) {
-        // A NOT NULL ENUM without a default gets its first member.
+        // If an INSERT leaves out a NOT NULL ENUM column that has no default, MySQL stores the
+        // enum's first member. So that member acts as a constant default.
         Preset::Nothing if kind == Kind::Enum && row.flag(7)? => Preset::Constant,
         preset => preset,
     };
     Ok(Column {
         name: row.text(0)?,
         full_type,
-        // This fragment completes `CONVERT(text `, giving a text this column's character set and
-        // collation.
+        // Statements put this fragment after `CONVERT(` and a text value, to give the value this
+        // column's character set and collation. The `)` here closes that CONVERT.
         sql_type: format!(
             "USING {}) COLLATE {}",
             sql::name(&row.text(4)?),

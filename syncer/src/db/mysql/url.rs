@@ -1,4 +1,4 @@
-//! Parses a MySQL URL, in the forms that people and frameworks write.
+//! This module parses a MySQL URL, in the forms that people and frameworks write.
 
 use counter_connection::{Url, is_among};
 use sqlx::ConnectOptions;
@@ -22,8 +22,8 @@ const IGNORED: &str = "\
     prepstmtcachesize prepstmtcachesqllimit useserverprepstmts preparedstatements \
     rewritebatchedstatements interpolateparams statementcachecapacity binaryprefix";
 
-/// Parses a MySQL URL. Unlike sqlx's parser, this refuses an unknown parameter, because the user
-/// may have meant it to turn TLS on.
+/// Parses a MySQL URL. Unlike sqlx's parser, this refuses an unknown parameter. The user may have
+/// meant that parameter to turn TLS on, and ignoring it could leave the connection unencrypted.
 pub fn parse(url: &str) -> Result<MysqlServer, String> {
     let url = Url::parse(url)?;
     let [(host, port)] = url.hosts.as_slice() else {
@@ -66,9 +66,10 @@ pub fn parse(url: &str) -> Result<MysqlServer, String> {
             }
         };
     }
-    // Keep the server's own time zone, so that NOW() in triggers and defaults means the same as for
-    // the application. Also stop sqlx from adding to sql_mode: proxies choke on the way it does so,
-    // and the connection sets the whole mode later.
+    // Stop sqlx from setting a time zone, so that NOW() in triggers and defaults uses the server's
+    // zone, as it does for the application. Also stop sqlx from adding two flags to `sql_mode`:
+    // proxies fail on the statement that it uses, and the syncer sets the whole mode itself after
+    // connecting.
     let options = options.timezone(None).pipes_as_concat(false).no_engine_substitution(false);
     let place = match options.get_socket() {
         Some(socket) => socket.display().to_string(),

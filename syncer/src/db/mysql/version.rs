@@ -1,4 +1,5 @@
-//! Sorts MySQL and MariaDB servers by version, and refuses those that are too old.
+//! This module classifies a MySQL or MariaDB server by its version, and refuses one that is too
+//! old.
 
 use std::ops::Range;
 

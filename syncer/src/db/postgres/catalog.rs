@@ -1,4 +1,5 @@
-//! Implements [`Catalog`] for PostgreSQL, by querying its system tables.
+//! This module inspects a PostgreSQL server and its tables. It implements [`Catalog`] by querying
+//! the system tables.
 
 use async_trait::async_trait;
 use itertools::Itertools;
@@ -17,8 +18,8 @@ pub struct SystemTables {
 }
 
 /// A condition that limits a lookup of the syncer's own tables to the first schema of the search
-/// path. Tables further along may belong to another environment, as when `staging, public` finds
-/// production's tables in `public`.
+/// path. Later schemas may belong to another environment: with the search path `staging, public`, a
+/// staging syncer would otherwise find production's ledger in `public`.
 const IN_FIRST_SCHEMA: &str =
     " and relnamespace = (select oid from pg_namespace where nspname = current_schema())";
 
@@ -102,8 +103,10 @@ impl Catalog for SystemTables {
         flag(db, exists).await
     }
 
-    /// Returns the table's oid, its row security, the `xmin` of each column's catalog row, and its
-    /// indexes' oids. Altering a column rewrites that catalog row, and so changes its `xmin`.
+    /// Returns a text that changes when the table is replaced or altered. It consists of the
+    /// table's oid, whether row security applies, the oids of the indexes, and the `xmin` of each
+    /// column's row in `pg_attribute`. `xmin` is the id of the transaction that last wrote that
+    /// row, so it changes whenever the column is altered.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>> {
         let query = format!(
             "select concat(it, row_security_active(it), \
@@ -115,10 +118,11 @@ impl Catalog for SystemTables {
         Ok(db.row(query).await?.text(0)?.into_bytes())
     }
 
-    /// Has the server try to convert each text to its encoding. The texts are sent as bytes,
-    /// because the server converts a whole statement before parsing it. A DO block catches each
-    /// error without ending the transaction, and passes its result out in a setting, as it cannot
-    /// return rows.
+    /// Returns the positions of the `texts` that the database's encoding cannot represent, by
+    /// having the server try to convert each. The texts are sent as bytes, because one such
+    /// character in the SQL itself would fail the whole statement. A DO block catches each
+    /// conversion error without ending the transaction. A DO block cannot return rows, so it stores
+    /// the positions in a custom setting, which the final SELECT reads.
     async fn untranslatable(&self, db: &mut Session, texts: &[&[u8]]) -> Result<Vec<usize>> {
         if self.is_unicode || texts.iter().all(|text| text.is_ascii()) {
             return Ok(Vec::new());
@@ -135,8 +139,9 @@ impl Catalog for SystemTables {
         db.rows(query).await?.iter().map(|row| row.number(0)).collect()
     }
 
-    /// Finds the column's sequence through `pg_depend`, in both directions: an identity's sequence
-    /// depends on its column, while a column's default depends on its sequence.
+    /// Returns the state of the sequence that numbers `column`. The query searches `pg_depend` in
+    /// both directions, because the sequence of an identity column is recorded as depending on the
+    /// column, whereas a `serial` column's default is recorded as depending on the sequence.
     async fn numbering(
         &self,
         db: &mut Session,
@@ -245,8 +250,9 @@ impl Catalog for SystemTables {
         table: &TableName,
         usage: &Usage,
     ) -> Result<Vec<Risk>> {
-        // Find the indexes on columns that a flush writes. `pg_depend` adds the indexes that use
-        // such a column only in an expression or a condition.
+        // Find the indexes on columns that a flush writes, because such an index makes each UPDATE
+        // more costly. `indkey` lists an index's plain columns, and `pg_depend` also finds an index
+        // that uses the column only in an expression or a WHERE condition.
         let indexes = format!(
             "select distinct on (attname) attname, indexrelid::regclass::text from pg_index \
              join pg_attribute on attrelid = indrelid where indrelid in {} and attname = any ({}) \
@@ -273,8 +279,9 @@ impl Catalog for SystemTables {
                 "the table is unlogged: a crash empties it, and a standby has none of its rows";
             risks.push(Risk::warning(problem, "ALTER TABLE ... SET LOGGED, at a quiet time: it blocks reads and writes while it rewrites the table"));
         }
-        // Check the grants on sequences here, because the trial INSERT of `check` has no rows, and
-        // so never uses a sequence.
+        // Find the sequences that the table's column defaults use, and that this user may not use.
+        // `check` tests the other grants with an INSERT of zero rows, but such an INSERT takes no
+        // number from a sequence, and so would not reveal this missing grant.
         let sequences = format!(
             "select s.oid::regclass::text from {} and case when s.relkind = 'S' \
              then not has_sequence_privilege(s.oid, 'usage, update') end",

@@ -1,4 +1,5 @@
-//! Opening a connection, and sending statements together with the settings that they need.
+//! This module opens a PostgreSQL connection, and sends statements together with the settings that
+//! they need.
 
 use std::time::Duration;
 
@@ -23,8 +24,9 @@ use crate::error::{Error, Result};
 
 const OLDEST: u32 = 150_000;
 /// The query for what a new connection must know about its server. The fourth field is the time
-/// zone set for the role or the database. The syncer restores that zone, because sqlx asks for UTC,
-/// which would change the local time that a trigger's `now()` stores.
+/// zone that is configured for the role or the database. The driver, sqlx, switches every
+/// connection to UTC, which would change the local time that a trigger's `now()` stores. So the
+/// syncer sets the configured zone again in each transaction.
 const ABOUT: &str = "\
     select current_setting('server_version_num'), current_setting('server_version'), pg_is_in_recovery(), \
     (select split_part(setting, '=', 2) from pg_db_role_setting, unnest(setconfig) as setting \
@@ -46,18 +48,20 @@ pub struct PostgresServer {
 /// A connection to one host.
 pub struct Open {
     connection: PgConnection,
-    /// The statements that set up every transaction, including the implicit one of a lone
-    /// statement.
+    /// The statements that apply the syncer's settings at the start of every transaction. They are
+    /// also sent before a statement that runs outside an explicit transaction.
     setup: String,
     catalog: &'static SystemTables,
     pub role: Role,
-    /// The server's start time, which identifies the server whatever address leads to it.
+    /// The time at which the server started. It serves to recognize that two addresses lead to the
+    /// same server.
     pub instance: String,
 }
 
 impl Open {
-    /// Connects to `host`, finds out its role, and prepares the setup of its transactions.
-    /// `settings` are the server settings that the URL gives.
+    /// Connects to `host`, finds out whether it is writable, read-only or a standby, and builds the
+    /// statements that will start each transaction. `settings` are the server settings that the URL
+    /// gives.
     pub async fn to(
         host: &PgConnectOptions,
         settings: &[(String, String)],
@@ -88,7 +92,8 @@ impl Open {
         open.instance = about.text(5)?;
         let zone =
             Some(("timezone".to_owned(), about.text(3)?)).filter(|(_, zone)| !zone.is_empty());
-        // The settings are applied in a DO block, which unlike a SELECT adds no row to the reply.
+        // Build a DO block that applies the time zone and the URL's settings. Calling `set_config`
+        // in a SELECT instead would add a row to the reply of the statement that is sent with it.
         let set = |(name, value): &(String, String)| {
             format!("perform set_config({}, {}, true);", sql::text(name), sql::text(value))
         };
@@ -125,7 +130,8 @@ impl Server for PostgresServer {
     }
 }
 
-/// A result row whose fields have been converted to the byte forms that [`Fields`] promises.
+/// A result row whose fields have been converted to the bytes that [`Fields`] requires, such as `1`
+/// or `0` for a boolean in place of PostgreSQL's `t` or `f`.
 struct Decoded(Vec<Option<Vec<u8>>>);
 
 impl Fields for Decoded {
@@ -169,8 +175,9 @@ impl Connection for Open {
         vec![format!("BEGIN; {}select pg_backend_pid()", self.setup)]
     }
 
-    /// Sends `sql`. Outside a transaction the setup statements go first in the same message, which
-    /// PostgreSQL runs as one transaction.
+    /// Sends `sql`. Outside a transaction, the statements that apply the syncer's settings are put
+    /// before `sql` in the same message. PostgreSQL runs one message as one transaction, so those
+    /// transaction-local settings apply to `sql`.
     async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply> {
         let sql = if scope == Scope::Transaction { sql } else { format!("{}{sql}", self.setup) };
         let mut reply = Reply::default();

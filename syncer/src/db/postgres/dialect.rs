@@ -1,4 +1,5 @@
-//! PostgreSQL's quoting, its keywords, and the SQL that controls its transactions.
+//! This module defines PostgreSQL's quoting, its keywords, and the SQL that controls its
+//! transactions.
 
 use super::sql;
 use crate::db::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
@@ -15,8 +16,9 @@ pub const KEYWORDS: Keywords = Keywords {
     now: "(statement_timestamp() AT TIME ZONE 'UTC')",
     now_in_ms: "date_trunc('milliseconds', statement_timestamp() AT TIME ZONE 'UTC')",
     is_read_committed: "current_setting('transaction_isolation') = 'read committed'",
-    // Many servers have the address 127.0.0.1, so the name includes the random number that `initdb`
-    // gave the server. It includes the schema too, as each schema can have a ledger of its own.
+    // The name must tell servers apart, but many have the address 127.0.0.1. So it includes the
+    // system identifier that `initdb` gave the server. It includes the schema too, because each
+    // schema can have a ledger of its own, and so counts as a separate database.
     own_name: "concat(host(inet_server_addr()), ':', current_setting('port'), \
         ', system ', (select system_identifier from pg_control_system()), ', schema ', current_schema())",
     as_in_a_client: None,
@@ -45,8 +47,8 @@ impl Dialect for Sql {
         sql::bytes(bytes)
     }
 
-    /// Writes the number in quotes, so that it takes the column's type. Then 1 and 0 also suit a
-    /// boolean column.
+    /// Writes the number in quotes, so that PostgreSQL converts it to the type of the column that
+    /// it is used with. That way 1 and 0 also work for a boolean column.
     fn number(&self, number: i64) -> String {
         format!("'{number}'")
     }
@@ -65,8 +67,9 @@ impl Dialect for Sql {
 }
 
 impl TransactionSql for Sql {
-    /// Returns a COMMIT with an empty SELECT before it, which fails in an aborted transaction.
-    /// COMMIT alone would roll back and report success.
+    /// Returns a COMMIT with an empty SELECT before it. If an earlier error has aborted the
+    /// transaction, a COMMIT alone would roll back and still report success. The SELECT fails in
+    /// that case, so the caller learns that nothing was committed.
     fn commit(&self) -> &'static str {
         "SELECT; COMMIT"
     }
@@ -79,8 +82,9 @@ impl TransactionSql for Sql {
         format!("set local lock_timeout = '5ms'; {write}; {LOCK_WAIT}")
     }
 
-    /// Checks deferrable constraints right after the write, but not during it, because a trigger
-    /// may insert a child row before its parent.
+    /// Wraps `write` so that deferrable constraints are checked right after it, instead of at
+    /// COMMIT. They stay deferred during the write, because a trigger may insert a child row before
+    /// the parent row that it refers to.
     fn with_constraints_checked(&self, write: String) -> String {
         format!("set constraints all deferred; {write}; set constraints all immediate")
     }

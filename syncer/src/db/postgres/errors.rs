@@ -1,19 +1,23 @@
-//! What PostgreSQL's error codes mean.
+//! This module translates PostgreSQL's error codes into the syncer's errors, with hints for the
+//! operator.
 
 use sqlx::postgres::PgDatabaseError;
 
 use crate::error::{Cause, Error, GRANTS, OWN_TABLE_GONE, printable};
 
 const NO_PRIVILEGE: &str = "42501";
-/// The server routine that refuses a query under `row_security = off`. Its error has the code of a
-/// missing privilege, but no grant would help.
+/// The name of the function in PostgreSQL's source that refuses a query when `row_security` is off
+/// and a policy would hide rows. Its error has the same code as a missing privilege, although no
+/// GRANT would help, so the syncer tells the two apart by this name.
 const HIDES_ROWS: &str = "check_enable_rls";
 
 fn cause(error: &PgDatabaseError) -> Cause {
-    // PgBouncer uses one code for all errors, so its refusal of a login is recognized by the text.
+    // PgBouncer reports all its own errors with one code, so a refused login can be recognized only
+    // by one of these phrases in the message.
     let refuses_login = ["authentication failed", "no such database", "no such user"];
     match (error.code(), error.code().get(..2).unwrap_or_default()) {
-        // A row that fails a policy's WITH CHECK gets the same code as a missing grant.
+        // A row that fails the WITH CHECK of a row-security policy gets the same code as a missing
+        // grant. Only the name of the server function that raised the error differs.
         (NO_PRIVILEGE, _) if error.routine() == Some("ExecWithCheckOptions") => Cause::Data,
         (NO_PRIVILEGE, _) if error.routine() == Some(HIDES_ROWS) => Cause::Unknown,
         (NO_PRIVILEGE, _) => Cause::Grant,
@@ -31,7 +35,8 @@ fn cause(error: &PgDatabaseError) -> Cause {
         // connections, or is shutting down or starting. Class 08 is a connection failure.
         ("25006" | "25P03" | "53300" | "57P01" | "57P02" | "57P03" | "57P04" | "57P05", _)
         | (_, "08") => Cause::Outage,
-        // A sequence has run out. That would fail any row, so it must not count as bad data.
+        // A sequence has run out of numbers. The code is in class 22, which the next arm treats as
+        // bad data in one row. But every new row would fail, so no row must be blamed.
         ("2200H", _) => Cause::Unknown,
         // These classes blame a row's data: a trigger finds no matching CASE or too many rows, a
         // value is bad, a constraint fails, or a trigger calls RAISE.

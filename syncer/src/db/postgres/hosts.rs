@@ -1,8 +1,8 @@
-//! Chooses among the hosts of a PostgreSQL URL.
+//! This module chooses which host to connect to when a PostgreSQL URL lists several.
 //!
-//! The hosts are tried in order, as libpq does, so that every connection of every syncer reaches
-//! the same server. Order matters because several hosts may take writes: a logical subscriber is
-//! not a standby.
+//! The hosts are tried in the URL's order, as libpq does, so that every connection of every syncer
+//! reaches the same server. Picking any host that takes writes would not be enough, because several
+//! may: a subscriber of logical replication takes writes, unlike a standby.
 
 use std::time::{Duration, Instant};
 
@@ -17,8 +17,8 @@ use crate::error::{Error, Result};
 
 const CERTIFICATE_HINT: &str =
     "sslrootcert must hold its issuer. If it does not name the host, add sslmode=verify-ca";
-/// For this long, a host that did not answer is tried last, so that not every new connection
-/// waits for it.
+/// After an attempt to connect to a host has timed out, that host is tried last for this long.
+/// Otherwise every new connection would first wait for the same time-out.
 const TRIED_LAST_FOR: Duration = Duration::from_secs(60);
 
 /// Whether a host takes writes, is read-only, or is a standby.
@@ -94,9 +94,10 @@ impl Hosts {
 
     /// Connects to the first host that takes writes.
     ///
-    /// A standby may lag, so not even loads are served from it. A read-only server may be a
-    /// subscriber that lags too. So it serves loads only if all other hosts are standbys, which
-    /// makes it their primary.
+    /// A standby is never used, not even for loads, because its data may be out of date. A
+    /// read-only server that is not a standby may be an out-of-date subscriber of logical
+    /// replication. So it is used, for loads, only if all other hosts are standbys, which shows
+    /// that it is their primary.
     pub async fn connect(&self, settings: &[(String, String)], idle: Duration) -> Result<Open> {
         let (silent, usual): (Vec<&Host>, Vec<&Host>) = self.0.iter().partition(|h| h.was_silent());
         let (mut errors, mut standbys, mut read_only) = (Vec::new(), 0, None);
@@ -112,8 +113,8 @@ impl Hosts {
                         Box::new(open).close().await;
                     }
                 }
-                // Stop at a host that is up but refuses this connection, as it may well be the
-                // primary.
+                // This host is running, but refuses the connection, as for a wrong password or too
+                // many connections. It may well be the primary, so fail instead of trying the next.
                 Err(error @ (Error::Sql { .. } | Error::Config(_)))
                     if !error.is_outage() || is_full(&error) =>
                 {
@@ -128,8 +129,9 @@ impl Hosts {
         }
     }
 
-    /// Returns a fatal risk for `check` if several of the URL's servers take writes. Two poolers in
-    /// front of the same server count as one server.
+    /// Returns an error for `check` to report if the URL's hosts include different servers that
+    /// take writes, as flushes could then be split between them. Two addresses that lead to the
+    /// same server, such as two poolers, count as one server.
     pub async fn rivalry(&self, settings: &[(String, String)]) -> Option<Risk> {
         if self.0.len() == 1 {
             return None;

@@ -1,4 +1,4 @@
-//! PostgreSQL's indexes, and how each compares its columns.
+//! This module reads the indexes of a PostgreSQL table, and how each index compares its columns.
 
 use serde::Deserialize;
 
@@ -14,8 +14,9 @@ struct Part {
     comparison: Comparison,
 }
 
-/// Returns a subquery for the operator that has this `strategy` number in an index column's
-/// operator class. The subquery gives NULL if that is just the built-in operator named `usual`.
+/// Returns a subquery for one of the comparison operators that an index supports on a column.
+/// `strategy` is PostgreSQL's number for the kind of comparison, such as 3 for "equal" in a B-tree.
+/// The subquery gives NULL if the operator is just the built-in one named `usual`, such as `=`.
 fn operator(strategy: &str, usual: &str) -> String {
     format!(
         "(select nullif(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname), 'OPERATOR(pg_catalog.{usual})') \
@@ -26,8 +27,8 @@ fn operator(strategy: &str, usual: &str) -> String {
 
 /// Returns the query for the indexes of the table with this oid. [`index`] decodes each row.
 pub fn query(oid: &str) -> String {
-    // A hash index supports only equality, as strategy 1. In a B-tree, 1 is "less" and 3 is
-    // "equal".
+    // PostgreSQL numbers the operators of an index by "strategy". In a B-tree, 1 is "less", 2 is
+    // "at most", 3 is "equal" and 5 is "greater". A hash index has only "equal", as number 1.
     let less = operator("case amname when 'btree' then 1 end", "<");
     let equal = operator("case amname when 'btree' then 3 else 1 end", "=");
     let (at_most, greater) = (operator("2", "<="), operator("5", ">"));

@@ -1,18 +1,22 @@
-//! Lists the time zones and date styles for which a user may have written a recount's SQL.
+//! This module lists the time zones and date styles that a user may have assumed when writing the
+//! filter or view for a recount. The recount checks that its totals do not depend on them.
 //!
-//! The driver sends its own time zone and date style when it connects. They hide the values in
-//! `postgresql.conf`, which an ordinary user then has no way to read. So unless the user has named
-//! these settings, each possible value is a candidate.
+//! The user's own clients probably use the values in `postgresql.conf`, but the syncer cannot find
+//! those out: its driver overrides both settings when it connects, and an ordinary database user
+//! cannot read the overridden values. So every possible value is listed, unless the user has set
+//! one explicitly for the syncer.
 
 use super::sql;
 use crate::db::{Interpretation, Session};
 use crate::error::Result;
 
-/// The name of a custom setting in which each transaction lists the settings that the user has
-/// named, in the URL or on the role or the database.
+/// The name of a custom PostgreSQL setting, whose value lists the settings (such as `timezone`)
+/// that the user has chosen explicitly in the URL, or on the role or the database. The syncer sets
+/// it at the start of each transaction.
 pub const NAMED: &str = "counter.named_settings";
 
-/// A query for one time zone per distinct pair of winter and summer offsets.
+/// A query that lists time zones. Of all zones that have the same UTC offsets in both winter and
+/// summer, it lists only one.
 const ZONES: &str = "select distinct on (utc_offset, (now() + interval '6 months') at time zone name) name \
     from pg_timezone_names where name like '%/%' and name !~ '^(posix|right)/'";
 const ZONE_MATTERS: &str = "has totals that depend on the time zone, and the server does not tell \
@@ -20,9 +24,9 @@ const ZONE_MATTERS: &str = "has totals that depend on the time zone, and the ser
 const ORDER_MATTERS: &str = "has totals that depend on the order of day, month and year in a date: \
     write dates as YYYY-MM-DD";
 
-/// Returns the settings that could change a recount's totals. `source` is the oid of the table or
-/// view that is counted. A table without a filter reads the same under any setting, so it gets
-/// none.
+/// Returns the time zones and date styles under which a recount might get other totals. `source` is
+/// SQL for the oid of the table or view whose rows are counted. The list is empty for a table that
+/// is counted without a filter, because no SQL of the user's is then involved.
 pub async fn of(db: &mut Session, source: &str, has_filter: bool) -> Result<Vec<Interpretation>> {
     let query = format!(
         "select relkind in ('r', 'p', 'm'), current_setting('{NAMED}', true) from pg_class where oid = {source}"

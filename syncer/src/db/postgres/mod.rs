@@ -1,9 +1,9 @@
-//! Support for PostgreSQL 15 and later.
+//! This module supports PostgreSQL 15 and later.
 //!
 //! Nothing is kept in a server's session, neither settings nor prepared statements, because a
 //! pooler such as PgBouncer may run each transaction in a different session. Settings are local to
-//! their transaction. A batch is sent as array literals, so that all batches still have the same
-//! few statements.
+//! their transaction. The values of a batch are sent as array literals, so that even without
+//! prepared statements, batches of any size use the same few forms of statement.
 
 mod catalog;
 mod connection;
@@ -23,7 +23,8 @@ use std::sync::Arc;
 use super::Backend;
 
 pub const BACKEND: Backend = Backend {
-    // PHP writes `pgsql`, GeoDjango and Rails with PostGIS write `postgis`, and Ecto writes `ecto`.
+    // These are URL schemes for PostgreSQL. PHP uses `pgsql`, GeoDjango and Rails with PostGIS use
+    // `postgis`, and Elixir's Ecto uses `ecto`.
     schemes: &["postgres", "postgresql", "pgsql", "postgis", "ecto"],
     server_at: |url| Ok(Arc::new(url::parse(url)?)),
     dialect: &dialect::Sql,

@@ -1,4 +1,5 @@
-//! PostgreSQL's SQL for the syncer's own tables, and for its grants.
+//! This module has PostgreSQL's SQL for the syncer's own tables (the ledger and the rejects), and
+//! for granting privileges to the syncer's database user.
 
 use super::dialect::Sql;
 use super::sql;
@@ -64,8 +65,9 @@ impl OwnTableSql for Sql {
         usage.chain([format!("GRANT {rights} ON {} TO {user}", sql::table(table))]).collect()
     }
 
-    /// Returns a block that grants USAGE on the schemas of the table's types and collations. Those
-    /// of an extension are often in a schema of their own.
+    /// Returns a DO block that grants USAGE on the schemas that contain the table's column types
+    /// and index collations. The syncer's statements name those types and collations, and the ones
+    /// that come from an extension are often in a separate schema.
     fn grant_for_types(&self, table: &TableName, user: &str) -> Option<String> {
         let (table, user) = (sql::text(&sql::table(table)), sql::text(user));
         Some(sql::block(&format!(

@@ -1,4 +1,4 @@
-//! Quotes names and values for PostgreSQL. Nothing gets into a statement in any other way.
+//! This module quotes names and values for PostgreSQL. None gets into a statement in any other way.
 
 use super::dialect::Sql;
 use crate::db::TableName;
@@ -11,9 +11,10 @@ pub fn table(table: &TableName) -> String {
     table.quoted(&Sql)
 }
 
-/// Returns `text` as an SQL literal. Text with a backslash uses the `E'...'` form, which reads the
-/// same whatever `standard_conforming_strings` is. PostgreSQL's text cannot hold NUL, so NUL is
-/// replaced; an id that contains one has been refused earlier.
+/// Returns `text` as an SQL literal. Text with a backslash uses the `E'...'` form, which means the
+/// same whether `standard_conforming_strings` is on or off. PostgreSQL's text cannot contain NUL,
+/// so NUL is replaced by U+FFFD. That never alters a row's id, because an id with a NUL is refused
+/// before it gets here.
 pub fn text(text: &str) -> String {
     let prefix = if text.contains('\\') { "E" } else { "" };
     let escaped = text.replace('\\', "\\\\").replace('\'', "''").replace('\0', "\u{fffd}");
@@ -32,8 +33,8 @@ pub fn array(elements: impl Iterator<Item = String>, element_type: &str) -> Stri
     format!("{}::{element_type}[]", text(&format!("{{{}}}", elements.join(","))))
 }
 
-/// Returns a FROM clause's body, with its WHERE, that finds the sequences which the table's column
-/// defaults use. The sequences have the alias `s`.
+/// Returns the part of a query after the word FROM, including a WHERE clause. It finds the
+/// sequences that the table's column defaults use, and gives them the alias `s`.
 pub fn sequences_of(of: &TableName) -> String {
     format!(
         "pg_attrdef as a join pg_depend on classid = 'pg_attrdef'::regclass and objid = a.oid \

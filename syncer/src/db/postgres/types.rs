@@ -1,4 +1,4 @@
-//! Translates PostgreSQL's column types into the syncer's [`Column`].
+//! This module translates PostgreSQL's column types into the syncer's [`Column`].
 
 use crate::db::{Column, Comparison, IdType, Kind, Origin, Preset, Row, Size, Storage};
 use crate::error::{Error, Result};
@@ -32,9 +32,10 @@ fn numeric_size(modifier: i32) -> Size {
     Size { digits: digits.map(|bits| ((bits >> 16) as u32, bits << 21 >> 21)), is_unsigned: false }
 }
 
-/// Returns how to compare a column. A domain over an enum is cast to the enum, whose operators do
-/// not accept the domain. A `citext` names its operators with their schema, which may be outside
-/// the search path.
+/// Returns the cast or the operators that SQL needs to compare this column. A column whose type is
+/// a domain over an enum is cast to the enum, because the enum's operators do not accept the
+/// domain. The operators for a `citext` column are written with their schema, because that schema
+/// may be outside the search path.
 fn comparison(row: &Row, kind: &Kind) -> Result<Comparison> {
     if *kind == Kind::Enum && row.flag(10)? {
         return Ok(Comparison { cast: Some(row.text(3)?), ..Comparison::default() });
@@ -83,7 +84,8 @@ pub fn column(row: &Row) -> Result<Column> {
     };
     let id_type = match (base_type.as_str(), &kind) {
         (_, Kind::Number(Storage::Text, _)) => Some(IdType::Text {
-            // The modifier is the length plus 4, or -1 for any length.
+            // PostgreSQL's type modifier is the declared maximum length plus 4, or -1 if the length
+            // is unlimited.
             max_chars: usize::try_from(modifier - 4).unwrap_or(usize::MAX),
             strips_spaces: base_type == "bpchar",
             holds_nul: false,

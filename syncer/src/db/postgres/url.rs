@@ -1,4 +1,4 @@
-//! Parses a PostgreSQL URL, in the forms that libpq and frameworks use.
+//! This module parses a PostgreSQL URL, in the forms that libpq and frameworks use.
 
 use counter_connection::{Url, is_among};
 use sqlx::ConnectOptions;
@@ -37,10 +37,13 @@ fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
     settings.collect::<Option<_>>().ok_or("options is a list of -c name=value")
 }
 
-/// Parses a PostgreSQL URL. Unlike sqlx's parser, this refuses an unknown parameter, because the
-/// user may have meant it to turn TLS on.
+/// Parses a PostgreSQL URL. Unlike sqlx's parser, this refuses an unknown parameter. The user may
+/// have meant that parameter to turn TLS on, and ignoring it could leave the connection
+/// unencrypted.
 pub fn parse(url: &str) -> Result<PostgresServer, String> {
-    // The host may be left to a parameter, as in postgres:///site?host=/run/postgresql.
+    // A URL may have no host before its path, and give it as a parameter instead, as in
+    // postgres:///site?host=/run/postgresql. `Url::parse` needs a host, so find where the host
+    // belongs, to insert `localhost` there.
     let host_at = Url::end_of_credentials(url)
         .map(|at| at + 1)
         .or(url.find("://").map(|at| at + 3))
@@ -124,7 +127,8 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     if let Some(password) = password {
         options = options.password(&password);
     }
-    // PgBouncer refuses a connection that sets extra_float_digits.
+    // Stop sqlx from sending `extra_float_digits` when it connects, because PgBouncer refuses a
+    // connection that does so.
     let options = options.database(&database).extra_float_digits(None).disable_statement_logging();
     let at = |(host, port): (String, Option<u16>)| {
         let options = options.clone().port(port.unwrap_or(5432));
@@ -136,8 +140,9 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     };
     let hosts: Hosts = hosts.into_iter().map(at).collect();
     let (mut address, mut schema) = (format!("{}/{database}", hosts.addresses()), "public");
-    // The address includes the search path, because a copy of the tables in another schema counts
-    // as another database.
+    // `address` is the text by which the syncer records and shows which database this is. It
+    // includes the search path, because a copy of the tables in another schema counts as another
+    // database.
     if let Some((_, path)) = settings.iter().rfind(|(name, _)| name == "search_path") {
         address += &format!("?search_path={path}");
         schema = path.split(',').next().unwrap_or(schema).trim();

@@ -1,4 +1,4 @@
-//! Describes a table's column in terms that suit every database.
+//! This module describes a table's column in terms that suit both MySQL and PostgreSQL.
 
 use std::ops::RangeInclusive;
 
@@ -10,12 +10,14 @@ pub struct Column {
     pub name: String,
     /// The column's type as the server prints it, for messages.
     pub full_type: String,
-    /// The SQL fragment with which the dialect converts a value to the column's type.
+    /// The piece of SQL that a statement uses to convert a value to this column's type. It is a
+    /// type name in PostgreSQL, and a character set and collation in MySQL.
     pub sql_type: String,
     pub kind: Kind,
     /// The column's type when used in an id, or `None` if the column cannot be part of an id.
     pub id_type: Option<IdType>,
-    /// The default way to compare values of the column's type. An index may need another way.
+    /// The cast and operators with which SQL normally compares values of the column's type. An
+    /// index on the column may need different ones.
     pub comparison: Comparison,
     pub origin: Origin,
     pub preset: Preset,
@@ -33,8 +35,8 @@ pub struct Column {
 #[derive(Clone, PartialEq, Eq)]
 pub enum Kind {
     Integer(RangeInclusive<i128>),
-    /// A column that can hold fractions. Text columns count too, as they can store a number as
-    /// text.
+    /// A column that can store a number but has no integer type: a decimal, a floating-point or a
+    /// text column. Text is included because it can store a number as digits.
     Number(Storage, Size),
     Date,
     /// A date and a time with no zone.
@@ -66,7 +68,8 @@ pub struct Size {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
     Application,
-    /// The server numbers the rows, unless an INSERT gives the number.
+    /// The server generates the value from a sequence or AUTO_INCREMENT, unless the INSERT gives
+    /// one.
     Sequence,
     Expression,
 }
@@ -123,13 +126,14 @@ impl Kind {
 }
 
 impl Column {
-    /// Returns the `scale` to suggest for this column in a config. Returns `None` if the column
-    /// needs no scale, or cannot be a counter.
+    /// Returns the `scale` to suggest for this column in a config, which is the number of decimal
+    /// places that a counter keeps. Returns `None` if the column needs no scale, or cannot be a
+    /// counter.
     pub fn natural_scale(&self) -> Option<u32> {
         let Kind::Number(storage, size) = self.kind else { return None };
         Some(match (storage, size.digits) {
-            // More than 9 decimal places would leave too few of a counter's 64 bits for the whole
-            // part.
+            // Suggest at most 9 decimal places. A counter is a 64-bit integer that includes the
+            // decimal places, so more would leave too few digits before the point.
             (_, Some((_, after_point))) => after_point.clamp(0, 9) as u32,
             (Storage::Text, _) => 0,
             (Storage::Single, _) => 2,

@@ -1,4 +1,4 @@
-//! How a column must be compared for the server to use its index.
+//! This module describes how SQL must compare a column so that the server uses the column's index.
 
 use serde::Deserialize;
 

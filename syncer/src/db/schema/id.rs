@@ -1,8 +1,10 @@
-//! The types that an id column can have, and how a key spells a value of each.
+//! This module defines the types that an id column can have, and how a value of each type is spelt
+//! in a Redis key.
 //!
-//! A server may find row 12 for `12abc`, and `abc` for `ABC`. Two spellings of one row would be two
-//! caches of one cell, so each value has one spelling: it is parsed strictly before it is sent, and
-//! the value that comes back is compared with it byte for byte.
+//! A database may find row 12 when asked for `12abc`, and row `abc` when asked for `ABC`. If two
+//! keys could name the same row and column, Redis would cache that value twice, and the copies
+//! could disagree. So each id has only one valid spelling. An id is parsed strictly before it is
+//! sent to the database, and the id of the row that comes back is compared with it byte for byte.
 
 use std::ops::RangeInclusive;
 
@@ -36,8 +38,9 @@ pub enum IdType {
     /// The database's own UUID type, which reads and writes UUID text.
     NativeUuid,
     Date,
-    /// A date and time that keeps `digits` fractional digits of a second. If `is_instant`, keys
-    /// spell the time in UTC.
+    /// A date and time that keeps `digits` fractional digits of a second. `is_instant` is true for
+    /// a type that stores an absolute point in time, such as MySQL's TIMESTAMP or PostgreSQL's
+    /// `timestamptz`. Redis keys then spell the time in UTC.
     DateTime {
         digits: usize,
         is_instant: bool,
@@ -176,8 +179,8 @@ impl IdType {
         }
     }
 
-    /// Returns a made-up value, spelt as in a key. A real value could be a secret, such as an API
-    /// key.
+    /// Returns a made-up value of this type, spelt as in a Redis key, to show as an example. A real
+    /// id from the table is not used, because it could be a secret, such as an API key.
     pub fn example(&self) -> String {
         let today = || jiff::Timestamp::now().strftime("%F").to_string();
         match self {

@@ -1,4 +1,5 @@
-//! A table's id, which may have several columns, and how a key spells it.
+//! This module describes the id by which a table's rows are found, which may have several columns,
+//! and how that id is spelt in a Redis key.
 
 use counter_protocol::key::{join_id, split_id};
 use itertools::Itertools;
@@ -11,20 +12,23 @@ use crate::error::{Error, Result};
 /// The id of a row: one value for each id column.
 pub type RowId = SmallVec<[Part; 1]>;
 
-/// A column that helps to find a row: either a part of the id, or one of the model's `fixed`
-/// columns.
+/// A column that helps to find a row. It is either a part of the id, or a `fixed` column: one to
+/// which the config gives the same value for all rows of the model.
 #[derive(Clone)]
 pub struct IdColumn {
     /// The column's name, quoted for SQL.
     pub name: String,
     pub id_type: IdType,
-    /// The SQL fragment with which the dialect converts a value to the column's type.
+    /// The piece of SQL that a statement uses to convert a value to this column's type. It is a
+    /// type name in PostgreSQL, and a character set and collation in MySQL.
     pub sql_type: String,
-    /// The way in which the index that finds the rows compares this column.
+    /// The cast, collation and operators with which SQL must compare this column, so that the
+    /// server uses the index to find the rows.
     pub comparison: Comparison,
     pub is_partition_key: bool,
-    /// Whether statements convert this column's instants to the session's time zone instead of
-    /// running in UTC. [`Keyed::in_session_zone`] sets this.
+    /// How statements match this column if it stores absolute points in time, as MySQL's TIMESTAMP
+    /// does. If false, the statement runs in UTC. If true, it keeps the session's time zone, and
+    /// converts the id's time to that zone. [`Keyed::in_session_zone`] sets this.
     pub is_in_session_zone: bool,
 }
 
@@ -53,9 +57,11 @@ pub struct Keyed {
     pub index: String,
     /// The id columns, in the order in which a Redis key lists their values.
     pub columns: Vec<IdColumn>,
-    /// The positions in `columns`, sorted into the order in which the index has those columns.
+    /// The order in which the database index lists the id columns, as positions in `columns`. For
+    /// example, `[1, 0]` means that the index starts with `columns[1]`.
     pub order: Vec<usize>,
-    /// The model's `fixed` columns, each with the value that it has in all rows of the model.
+    /// The columns that have the same value in all rows of the model, each with that value. The
+    /// config lists them under `fixed`.
     pub fixed: Vec<(IdColumn, Part)>,
 }
 
@@ -76,7 +82,8 @@ impl Keyed {
         columns.map(|column| column.comparison.sort_key(&column.name)).join(", ")
     }
 
-    /// Narrows `condition` to the model's rows, by adding an equality test for each fixed column.
+    /// Narrows the SQL `condition` to the model's rows. For each column that the config fixes to
+    /// one value for the whole model, it adds a test that the column has that value.
     pub fn within(&self, sql: &dyn RowSql, condition: String) -> String {
         let fixed = self.fixed.iter().map(|(column, part)| column.equals(&sql.part(column, part)));
         fixed.chain([condition]).join(" AND ")
@@ -137,20 +144,22 @@ impl Keyed {
         self.columns.iter().any(|column| column.id_type.compares_loosely())
     }
 
-    /// Returns the id columns, followed by the fixed columns.
+    /// Returns the id columns, followed by the columns that the config fixes to one value for the
+    /// whole model.
     pub fn all_columns(&self) -> impl Iterator<Item = &IdColumn> {
         self.columns.iter().chain(self.fixed.iter().map(|(column, _)| column))
     }
 
-    /// Returns whether an id column or a fixed column holds instants that must be compared in UTC.
-    /// MySQL compares instants in the session's zone, so its statements then have to switch to UTC.
+    /// Returns whether rows are found by a column that stores absolute points in time (instants),
+    /// and must be compared in UTC. Redis keys give such times in UTC, but MySQL reads a time in
+    /// the session's zone, so a MySQL statement on this table has to switch to UTC.
     pub fn has_instant(&self) -> bool {
         self.all_columns().any(|column| column.is_instant() && !column.is_in_session_zone)
     }
 
-    /// Returns a copy of this table for statements that keep the session's time zone, and convert
-    /// the instants in ids to that zone. Such statements may confuse the two instants of a local
-    /// time that occurs twice.
+    /// Returns a copy of this description for statements that run in the session's time zone
+    /// instead of UTC. They convert the UTC times in ids to that zone. When clocks are set back,
+    /// two UTC times have the same local time, and such statements may confuse the two.
     pub fn in_session_zone(&self) -> Self {
         let mut keyed = self.clone();
         let fixed = keyed.fixed.iter_mut().map(|(column, _)| column);

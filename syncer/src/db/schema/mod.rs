@@ -1,4 +1,5 @@
-//! Columns, ids and table names, described in terms that suit every database. Nothing here does IO.
+//! This module describes columns, ids and table names in terms that suit both MySQL and PostgreSQL.
+//! Nothing here does IO.
 
 mod column;
 mod comparison;

@@ -1,4 +1,5 @@
-//! A table's name, with its database or schema if that is not the connection's.
+//! This module represents a table's name, which may be qualified by a schema (in MySQL, a database)
+//! other than the connection's default.
 
 use std::fmt;
 

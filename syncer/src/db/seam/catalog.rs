@@ -1,4 +1,5 @@
-//! The [`Catalog`] trait, through which the syncer inspects a server and its tables.
+//! This module defines the [`Catalog`] trait, through which the syncer inspects a database server
+//! and its tables.
 
 use async_trait::async_trait;
 
@@ -11,8 +12,8 @@ pub struct Index {
     pub name: String,
     /// The names of the index's leading columns. The list stops before the first expression.
     pub columns: Vec<String>,
-    /// The way in which the index compares each of `columns`. The list is empty if the server picks
-    /// the right comparison by itself.
+    /// For each of `columns`, the cast, collation and operators that a query must name to use this
+    /// index. The list is empty if the server picks the right ones by itself, as MySQL does.
     pub comparisons: Vec<Comparison>,
     /// Whether the index ensures that no two rows agree in all of `columns`.
     pub is_unique: bool,
@@ -42,11 +43,13 @@ pub struct Quirks {
     pub may_hide_rows: bool,
 }
 
-/// A session setting, such as a time zone, under which the SQL that a user configured for a recount
-/// may give other results than it does in the syncer's statements.
+/// A session setting, such as a time zone, that the user may have assumed when writing the filter
+/// or view for a recount. Under this setting, that SQL may give other totals than under the
+/// syncer's own settings.
 pub struct Interpretation {
-    /// The statement that applies the setting for the rest of a transaction. `None` stands for the
-    /// session's own time zone, which [`RowSql::in_utc`](crate::db::RowSql::in_utc) overrides.
+    /// The statement that applies the setting for the rest of a transaction. `None` means that the
+    /// setting is the time zone that the session already has. No statement is needed then: the
+    /// query just must not be switched to UTC by [`RowSql::in_utc`](crate::db::RowSql::in_utc).
     pub statement: Option<String>,
     /// The message for a user whose recount totals depend on this setting.
     pub problem: &'static str,
@@ -73,8 +76,8 @@ impl Risk {
 /// The queries that inspect a database server and its tables.
 #[async_trait]
 pub trait Catalog: Sync {
-    /// Returns the table's comment, or `None` if there is no such table. Fails for a table that
-    /// cannot commit in one transaction with the ledger.
+    /// Returns the table's SQL comment, or `None` if there is no such table. Fails if writes to the
+    /// table cannot be committed in one transaction with the ledger, as for a MyISAM table.
     async fn comment(
         &self,
         db: &mut Session,
@@ -92,7 +95,7 @@ pub trait Catalog: Sync {
     /// row security are altered. Every flush and load asks for it, so it must be cheap.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>>;
     /// Returns the positions of the `texts` that contain a character which the database's encoding
-    /// lacks. Such a text must not appear in any statement.
+    /// cannot represent. Such a text must be kept out of SQL, as it would fail the whole statement.
     async fn untranslatable(&self, _db: &mut Session, _texts: &[&[u8]]) -> Result<Vec<usize>> {
         Ok(Vec::new())
     }
@@ -104,8 +107,9 @@ pub trait Catalog: Sync {
         table: &TableName,
         column: &str,
     ) -> Result<Option<Numbering>>;
-    /// Returns the session settings for which the user may have written a recount's `source` or
-    /// filter, apart from the settings that the syncer's own statements use.
+    /// Returns the session settings, such as time zones, that the user may have assumed when
+    /// writing a recount's filter, or the view `source` whose rows are counted. The settings that
+    /// the syncer's own statements use are left out.
     async fn interpretations(
         &self,
         db: &mut Session,
@@ -122,7 +126,8 @@ pub trait Catalog: Sync {
     /// from this user.
     async fn has_insert_trigger(&self, db: &mut Session, table: &TableName)
     -> Result<Option<bool>>;
-    /// Returns the server's version, and the risks in its settings for durability and for writing.
+    /// Returns the server's version, and the problems with its settings: those that could lose a
+    /// committed flush, or that keep the syncer from writing.
     async fn server_risks(&self, db: &mut Session) -> Result<(String, Vec<Risk>)>;
     async fn table_risks(
         &self,
@@ -132,7 +137,8 @@ pub trait Catalog: Sync {
     ) -> Result<Vec<Risk>>;
 }
 
-/// The ways in which the syncer writes to a table, from which `check` judges the risks.
+/// A summary of how the syncer writes to a table. `counter-syncer check` uses it to decide which
+/// problems with the table matter.
 pub struct Usage {
     /// The columns that every flush may change.
     pub written: Vec<String>,

@@ -1,4 +1,5 @@
-//! How the syncer reaches a database: from a URL to a server, a connection and its transactions.
+//! This module defines the traits through which the syncer reaches a database: a URL names a
+//! server, the server opens connections, and a connection runs transactions.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,7 +28,8 @@ pub struct UrlFacts {
     /// The database or schema in which an unqualified table name is looked up, as far as the URL
     /// tells.
     pub default_schema: String,
-    /// Whether the URL names the only authority that the server's certificate may come from.
+    /// Whether the URL names a certificate authority (CA). If so, the database server's certificate
+    /// must come from that authority, and the system's root certificates are not trusted.
     pub names_its_ca: bool,
 }
 
@@ -36,8 +38,8 @@ pub struct UrlFacts {
 pub trait Server: Send + Sync {
     fn facts(&self) -> &UrlFacts;
     /// Opens a connection whose transactions are READ COMMITTED, and wait at most a second for a
-    /// lock. The server ends a transaction that has been inactive for `idle`, so that a frozen
-    /// syncer frees its locks.
+    /// lock. The server is told to end a transaction that has been inactive for `idle`, so that a
+    /// frozen syncer does not keep rows locked.
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>>;
     /// Returns a problem with the URL's hosts as a group, such as two that both take writes, for
     /// `check` to report. It opens one connection at a time.
@@ -67,7 +69,8 @@ pub trait Connection: Send {
     fn dialect(&self) -> &'static dyn Dialect;
     fn transactions(&self) -> &'static dyn TransactionSql;
     fn catalog(&self) -> &'static dyn Catalog;
-    /// Returns whether the server also closes a connection that is idle between transactions.
+    /// Returns whether the server's time-out for idle transactions also closes a connection that is
+    /// idle outside a transaction, as MySQL's does.
     fn closes_when_idle(&self) -> bool;
     /// Returns the statements that start a transaction. The last statement selects the connection's
     /// id, which [`TransactionSql::interrupt`] takes.
@@ -86,14 +89,16 @@ pub trait TransactionSql: Sync {
     /// Rewrites a statement so that it fails rather than wait for a lock. This works only if
     /// [`Keywords::can_refuse_to_wait`](crate::db::Keywords::can_refuse_to_wait) is set.
     fn without_waiting(&self, write: String) -> String;
-    /// Rewrites a write so that it checks deferred constraints at once. Otherwise they would fail
-    /// the COMMIT, which does not tell which row is at fault.
+    /// Rewrites a writing statement so that deferred constraints are checked as soon as it has run.
+    /// Otherwise a violation would fail only the COMMIT, and the syncer could not tell which row is
+    /// at fault.
     fn with_constraints_checked(&self, write: String) -> String {
         write
     }
-    /// Returns the write wrapped in a savepoint, and the statement that rolls back to that
-    /// savepoint. Returns `None` for a server on which a failed statement does not end its
-    /// transaction.
+    /// Returns two pieces of SQL: the write wrapped in a savepoint, and the statement that rolls
+    /// back to that savepoint so that the transaction can go on after the write fails. Returns
+    /// `None` if no savepoint is needed, because a failed statement does not end the transaction on
+    /// this server.
     fn with_savepoint(&self, _write: &str) -> Option<(String, &'static str)> {
         None
     }

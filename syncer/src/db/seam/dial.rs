@@ -1,4 +1,4 @@
-//! Helpers for opening a connection, which MySQL and PostgreSQL share.
+//! This module has the helpers that MySQL and PostgreSQL share for opening a connection.
 
 use std::time::Duration;
 

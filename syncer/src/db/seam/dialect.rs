@@ -1,5 +1,6 @@
-//! The SQL that differs between databases. Every job needs [`Dialect`], which also gives access to
-//! [`RowSql`] for the user's rows and [`OwnTableSql`] for the syncer's own tables.
+//! This module defines the traits for the SQL that differs between databases. [`Dialect`] quotes
+//! names and values. It also gives access to [`RowSql`] for the user's rows, and to [`OwnTableSql`]
+//! for the syncer's own tables.
 
 use crate::db::{Column, IdColumn, Keyed, Numbering, Part, RowId, TableName, Units};
 
@@ -11,7 +12,8 @@ pub trait Dialect: Sync {
     fn fold(&self, name: &str) -> String;
     fn text(&self, text: &str) -> String;
     fn bytes(&self, bytes: &[u8]) -> String;
-    /// Writes an integer or a flag from the config so that it suits a column of any type.
+    /// Returns an integer from the config, or a boolean as 1 or 0, as an SQL literal that suits a
+    /// column of any type.
     fn number(&self, number: i64) -> String;
     fn keywords(&self) -> &'static Keywords;
     fn for_rows(&self) -> &'static dyn RowSql;
@@ -20,7 +22,7 @@ pub trait Dialect: Sync {
 
 /// The fixed pieces of a database's SQL, and two facts about what it can do.
 pub struct Keywords {
-    /// The weakest lock that keeps other writers off a row.
+    /// The clause of a SELECT that takes the weakest row lock which still keeps other writers out.
     pub row_lock: &'static str,
     /// The words between an INSERT's columns and its values that let the INSERT set an id which the
     /// server would otherwise generate.
@@ -33,16 +35,19 @@ pub struct Keywords {
     pub now_in_ms: &'static str,
     /// An SQL condition that is true if the running transaction is READ COMMITTED.
     pub is_read_committed: &'static str,
-    /// An SQL expression for the server's own name, such as its host and port.
+    /// An SQL expression for the name that the database server gives itself, such as its host and
+    /// port.
     pub own_name: &'static str,
-    /// A statement that makes the rest of the transaction parse SQL as the user's own client would.
-    /// The field is `None` if the syncer's connections already do so.
+    /// A statement that makes the server parse SQL, for the rest of the transaction, with the
+    /// default settings that the user's own SQL client would get. It is meant for SQL that the user
+    /// wrote. The field is `None` if the syncer's connections already parse SQL that way.
     pub as_in_a_client: Option<&'static str>,
     /// A statement that makes later queries of the transaction fail if row-level security would
     /// hide rows from them.
     pub refuse_hidden_rows: Option<&'static str>,
     /// Whether the UPDATE from [`RowSql::add`] returns the rows that it wrote. This must be true
-    /// for a server that can skip a row without an error.
+    /// for a server whose UPDATE can skip a row without an error, because the returned rows are how
+    /// the syncer notices the skipped one.
     pub update_returns_rows: bool,
     /// Whether a write can be told to fail at once when it meets a lock.
     pub can_refuse_to_wait: bool,
@@ -50,26 +55,29 @@ pub struct Keywords {
 
 /// The SQL that finds rows of a user's table by their id, reads them, and adds to them.
 pub trait RowSql: Dialect {
-    /// Writes a part of an id so that the server can compare it through the column's index.
+    /// Returns SQL for the value of one id column, in a form that lets the server use the index
+    /// when it compares the column with that value.
     fn part(&self, column: &IdColumn, part: &Part) -> String;
-    /// Writes a part of an id as a value for an INSERT.
+    /// Returns SQL for the value of one id column, for use in an INSERT.
     fn new_part(&self, column: &IdColumn, part: &Part) -> String {
         self.part(column, part)
     }
     /// Returns the SELECT expression for an id column, in the form that
     /// [`IdType::read`](crate::db::IdType::read) decodes.
     fn selected(&self, column: &IdColumn) -> String;
-    /// Returns the condition that a row has one of these ids. The fixed columns are not tested.
+    /// Returns the SQL condition that a row has one of these ids. It tests only the id columns, and
+    /// not the columns that the config fixes to one value for the whole model.
     fn id_in(&self, table: &Keyed, ids: &[&RowId]) -> String;
-    /// Returns the most ids for which the server is sure to answer [`id_in`](Self::id_in) from the
-    /// index.
+    /// Returns the maximum number of ids to put in one [`id_in`](Self::id_in) condition. With more,
+    /// the server might scan the table instead of using the index.
     fn most_ids(&self, _table: &Keyed) -> usize {
         usize::MAX
     }
-    /// Returns the condition that a row's id lies on the given `side` of `id`, in index order.
+    /// Returns the SQL condition that a row's id comes after `id`, or is at most `id`, as `side`
+    /// says. Ids are compared in the order of the table's index.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String;
-    /// Rewrites a statement that finds rows by id, so that it reads the instants in those ids as
-    /// UTC.
+    /// Rewrites a statement that finds rows by id, so that the server reads the timestamps in those
+    /// ids as UTC, and not in the session's time zone.
     fn in_utc(&self, _table: &Keyed, statement: String) -> String {
         statement
     }
@@ -89,8 +97,9 @@ pub trait RowSql: Dialect {
     /// Returns the UPDATE that applies `addition`. If [`Keywords::update_returns_rows`] is set, the
     /// UPDATE returns the changed columns and then the id of each row that it wrote.
     fn add(&self, table: &Keyed, addition: &Addition) -> String;
-    /// Returns the statement that moves a sequence past an id which an INSERT has used, or `None`
-    /// if the server does that itself.
+    /// Returns the statement that advances a sequence past an id which an INSERT has given
+    /// explicitly, so that the sequence does not give out that id later. Returns `None` if the
+    /// server does that itself.
     fn pass_number(&self, _numbering: &Numbering, _id: i128) -> Option<String> {
         None
     }
@@ -114,8 +123,9 @@ pub trait OwnTableSql: Dialect {
     fn seconds_between(&self, from: &str, to: &str) -> String;
     /// Returns the DDL of `counter_ledger` and `counter_rejects`, with these table comments.
     fn create(&self, comments: [String; 2]) -> [String; 2];
-    /// Returns the statement that widens a `counter_rejects` of format 1 to hold the longest ids,
-    /// and sets its comment. Returns `None` if no release used format 1 on this kind of database.
+    /// Returns the statement that upgrades the table `counter_rejects` from format version 1: it
+    /// widens the `row_id` column to fit the longest ids, and sets the table's comment. Returns
+    /// `None` if no release created that version on this kind of database.
     fn widen_rejects(&self, _comment: &str) -> Option<String> {
         None
     }
@@ -139,7 +149,8 @@ pub struct Addition<'a> {
     pub also: Vec<String>,
 }
 
-/// The amounts to add to one column. A NULL counts as 0, but stays NULL if its amount is 0.
+/// The amounts to add to one counter column, one for each row. If the column is NULL in a row, the
+/// amount is added to 0, except that an amount of 0 leaves it NULL.
 pub struct Changes<'a> {
     /// The column's name, quoted for SQL.
     pub column: &'a str,

@@ -1,5 +1,5 @@
-//! The traits that each supported database implements. The rest of the syncer uses a database only
-//! through these traits.
+//! This module defines the traits that each supported database implements. The rest of the syncer
+//! uses a database only through these traits.
 
 mod catalog;
 mod connection;

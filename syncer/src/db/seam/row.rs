@@ -1,5 +1,5 @@
-//! Reading the rows of a query result. A value that cannot be decoded gives an error, never a
-//! default.
+//! This module reads the rows of a query result. A value that cannot be decoded gives an error,
+//! never a default.
 
 use std::str::FromStr;
 

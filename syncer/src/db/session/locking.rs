@@ -1,4 +1,4 @@
-//! The ways in which a statement can treat locks.
+//! This module lists what a statement can do when it meets another transaction's lock.
 
 /// What a statement does about the locks of other transactions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

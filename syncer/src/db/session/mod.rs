@@ -1,4 +1,5 @@
-//! Statements and transactions on one connection, which is taken from a pool.
+//! A session runs statements and transactions on one database connection, which it takes from a
+//! pool.
 
 mod locking;
 mod pool;
@@ -19,22 +20,24 @@ use crate::error::{Cause, Error, Result};
 use pool::Pooled;
 use quota::Place;
 
-/// The time that a statement gets to end after it is interrupted. It exceeds the one-second lock
-/// wait.
+/// How long to wait for a statement to end after the server has been told to interrupt it. This is
+/// longer than the one second for which a statement may wait for a lock.
 const GRACE: Duration = Duration::from_secs(2);
 
-/// A pooled connection that one task is using. If the connection is lost or given up, the next
-/// transaction or lone statement gets another. A session that is dropped in the middle of a
-/// statement or a transaction closes its connection.
+/// One task's use of a pooled database connection. If the connection is lost or released, the
+/// session gets another for its next transaction, or its next statement outside a transaction. A
+/// session that is dropped in the middle of a statement or a transaction closes its connection.
 pub struct Session {
     database: Arc<Database>,
     open: Option<Pooled>,
-    /// The pool's permit for this session. It is `None` after [`step_aside`](Self::step_aside).
+    /// The permit by which the pool limits the number of sessions. It is `None` after
+    /// [`step_aside`](Self::step_aside) has released the session's connection.
     admission: Option<OwnedSemaphorePermit>,
-    /// The session's place in its [`Quota`], if any. Stepping aside gives this up too.
+    /// The session's right to use one of the connections that a [`Quota`] allows for its kind of
+    /// work. It is `None` if the session has no quota, or has released its connection.
     place: Option<Place>,
-    /// The quota, if any, and the `is_stuck` flag with which to take a place again after stepping
-    /// aside.
+    /// The arguments with which to ask for `place` again after the session has released it: the
+    /// quota, and whether the work counts as stuck. It is `None` if the session has no quota.
     terms: Option<(Quota, bool)>,
     pub sql: &'static dyn Dialect,
     pub catalog: &'static dyn Catalog,
@@ -48,26 +51,29 @@ pub struct Session {
     is_hurried: bool,
     /// The round-trip time to the server, measured at the start of the transaction.
     round_trip: Duration,
-    /// Whether writes are wrapped in savepoints. That starts only after a write has been refused,
-    /// because savepoints are expensive for the server.
+    /// Whether writes are wrapped in savepoints, which let a transaction go on after a write fails.
+    /// Savepoints are expensive for the server, so they are used only once the server has refused a
+    /// write of this session.
     uses_savepoints: bool,
 }
 
 impl Database {
-    /// Starts a session that counts against no quota. It suits work whose amount does not grow with
-    /// the number of models or nodes.
+    /// Starts a session outside the quotas that limit the connections of each kind of work. Use it
+    /// only for work that needs no more connections when there are more models or Redis nodes.
     pub async fn session(self: &Arc<Self>) -> Result<Session> {
         self.start_session(None).await
     }
 
-    /// Waits for a place in `quota`, and returns a session that keeps it. The caller must not wait
-    /// for a second place meanwhile. `is_stuck` says that the work is likely to hang or to fail.
+    /// Waits until `quota` allows one more connection, and returns a session that keeps this right
+    /// (its "place"). While it has the session, the caller must not wait for a second place, or
+    /// tasks could wait for each other forever. `is_stuck` says that the work is likely to hang or
+    /// to fail.
     pub async fn session_in(self: &Arc<Self>, quota: &Quota, is_stuck: bool) -> Result<Session> {
         self.start_session(Some(quota.take(is_stuck).await)).await
     }
 
-    /// Starts a session. If the caller has already taken a `place` in a quota, the session keeps
-    /// it.
+    /// Starts a session. `place` is the right to use one connection of a quota, if the caller has
+    /// already obtained one. The session takes it over.
     pub async fn start_session(self: &Arc<Self>, place: Option<Place>) -> Result<Session> {
         let admission = self.admit().await;
         let open = self.take().await?;
@@ -99,10 +105,11 @@ impl Session {
         self.open.as_mut().map(|open| &mut open.confirmed)
     }
 
-    /// Releases the session's connection and its place in the quota. The next statement takes new
-    /// ones.
+    /// Lets other tasks use this session's connection, and its share of a quota (`place`). The
+    /// session's next statement waits to get both again.
     pub fn step_aside(&mut self) {
-        // Inside a transaction the connection is not given back but closed, which rolls back.
+        // Outside a transaction, return the connection to the pool. Inside one, drop it instead:
+        // that closes it, so the server rolls the transaction back.
         if let Some(open) = self.open.take()
             && self.scope == Scope::Alone
         {
@@ -111,8 +118,9 @@ impl Session {
         (self.admission, self.place) = (None, None);
     }
 
-    /// Releases the connection and the place of a session that has a quota. Its next statement
-    /// queues as stuck work, which may use only half of the quota's places.
+    /// Classes this session's work as stuck, and releases its connection. Its next statement then
+    /// waits with the other stuck work, which together may use only half of the connections that
+    /// the session's quota allows. This does nothing if the session has no quota.
     pub fn queue_as_stuck(&mut self) {
         if let Some((_, is_stuck)) = &mut self.terms {
             *is_stuck = true;
@@ -120,14 +128,15 @@ impl Session {
         }
     }
 
-    /// Has the pool replace all but its newest connections, so that a setting or a privilege which
-    /// an operator has corrected takes effect.
+    /// Has the pool replace every connection that is more than a few seconds old. A connection
+    /// keeps the settings and privileges that it had when it was opened, so an operator's
+    /// correction takes effect only on a new one.
     pub fn doubt_settings(&self) {
         self.database.doubt_settings();
     }
 
-    /// Makes sure that the session has a live connection, so that a server which has gone away is
-    /// not blamed on the rows of the next statement.
+    /// Makes sure that the session has a live connection. Otherwise, if the server has gone away,
+    /// the next statement would fail, and the rows in that statement would be blamed for it.
     pub async fn require_connection(&mut self) -> Result<()> {
         if let Some(open) = self.open.take() {
             self.open = open.if_alive().await;
@@ -157,8 +166,9 @@ impl Session {
         Ok(open)
     }
 
-    /// Limits each statement to a third of the lease, but at least 5 seconds. If a batch hangs,
-    /// that leaves time to search for the row to blame.
+    /// Limits each statement to a third of the duration of a lease, but at least 5 seconds. If the
+    /// statement for a batch hangs, the rest of the lease is then left for trying parts of the
+    /// batch, to find the row that causes the hang.
     pub fn leave_time_to_search(&mut self) {
         self.patience = (self.database.lease / 3).max(Duration::from_secs(5));
     }
@@ -193,8 +203,9 @@ impl Session {
         Ok(self.run(sql.into(), self.patience).await?.matched)
     }
 
-    /// Runs a write of `rows` rows inside a transaction. If the returned error [belongs to a
-    /// row](Error::belongs_to_row), the transaction is still usable. With `Locking::Probe`, the
+    /// Runs a statement that writes `rows` rows, inside a transaction. If the returned error
+    /// [belongs to a row](Error::belongs_to_row), which means that the server refused a row's data
+    /// or has no partition for it, the transaction is still usable. With `Locking::Probe`, the
     /// write fails as soon as it meets a lock.
     pub async fn write(&mut self, sql: String, rows: usize, locking: Locking) -> Result<Reply> {
         let mut sql = self.transactions.with_constraints_checked(sql);
@@ -218,8 +229,9 @@ impl Session {
         result
     }
 
-    /// Runs a write, and interrupts it if it takes long for its number of rows. This stands in for
-    /// failing at once on a lock, on a server that cannot do so.
+    /// Runs a write on a server that cannot be told to fail at once on a lock. If the write takes
+    /// longer than its number of rows should need, it is assumed to be waiting for a lock, and is
+    /// interrupted.
     async fn run_or_interrupt(&mut self, sql: String, rows: usize) -> Result<Reply> {
         let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
         match self.run(sql, patience + self.round_trip * 2).await {
@@ -237,8 +249,8 @@ impl Session {
             match (timeout(patience, &mut work).await, self.thread) {
                 (Ok(result), _) => result,
                 (Err(_), None) => return Err(Error::Timeout),
-                // Interrupt the statement that timed out, or it would keep the locks of its whole
-                // batch.
+                // The statement has timed out, but is still running on the server. Interrupt it, or
+                // it would keep all the rows of its batch locked.
                 (Err(_), Some(thread)) => {
                     self.database.interrupt(thread).await;
                     // An interrupted statement counts as failed even if it reports success, because
@@ -258,8 +270,8 @@ impl Session {
         open.used = Instant::now();
         match &result {
             Err(error) if error.is_outage() => self.database.drop_idle(),
-            // Drop the connection, because a new one picks up privileges that an operator grants
-            // later.
+            // An error that an operator must fix, such as a missing privilege: close the connection
+            // by not keeping it, because only a new connection may see the fix.
             Err(error) if error.needs_operator() => {}
             _ => self.open = Some(open),
         }
@@ -282,8 +294,9 @@ impl Session {
             self.execute(self.transactions.commit()).await.map(|_| value)
         };
         let result = result.await;
-        // Roll back after a failure, or else close the connection. If the transaction stayed open,
-        // the next BEGIN would commit the statements that had passed.
+        // Roll back after a failure, and close the connection if the ROLLBACK fails too. The
+        // transaction must not stay open, because in MySQL the next BEGIN would commit those of its
+        // statements that had succeeded.
         if result.is_err() && self.execute("ROLLBACK").await.is_err() {
             self.open = None;
         }

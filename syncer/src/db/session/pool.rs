@@ -1,7 +1,8 @@
-//! The connection pool, which opens, keeps and closes connections within one limit.
+//! The connection pool opens, keeps and closes database connections, and limits their total number.
 //!
-//! sqlx's pool is not used: it hides why connecting failed behind a time-out, pings on every
-//! release, and would make a load wait for a flush's connection.
+//! sqlx's pool is not used, for three reasons. It reports only a time-out when connecting fails,
+//! which hides the cause. It pings every connection that is returned to it. And it would make a
+//! load wait for a connection that a flush is using.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -14,12 +15,13 @@ use crate::db::{CONNECT_TIMEOUT, Connection, Scope, Server};
 use crate::error::Result;
 
 const PING_AFTER: Duration = Duration::from_millis(500);
-/// A connection is replaced at this age, so that the syncer follows a host name which has come to
-/// point at another server.
+/// A connection is replaced at this age. If the database's host name has been pointed at another
+/// server, the new connection then reaches that server.
 const LIFETIME: Duration = Duration::from_secs(300);
 /// A connection that has been idle for this long is closed.
 const IDLE_LIFETIME: Duration = Duration::from_secs(15);
-/// While errors go on, connections are replaced at this age. See [`Database::doubt_settings`].
+/// After a statement has failed, connections older than this are replaced, in case an operator has
+/// since corrected a setting or a privilege. See [`Database::doubt_settings`].
 const LIFETIME_AFTER_ERROR: Duration = Duration::from_secs(5);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -28,8 +30,8 @@ pub struct Pooled {
     pub connection: Box<dyn Connection>,
     opened: Instant,
     pub used: Instant,
-    /// The identity of the database that this connection was last seen to lead to, and the time of
-    /// that check.
+    /// The database identity that was last read through this connection, and when it was read. The
+    /// identity is a random number in the ledger that tells one database from another.
     pub confirmed: Option<(u64, Instant)>,
     _counted: OwnedSemaphorePermit,
 }
@@ -38,12 +40,15 @@ pub struct Pooled {
 pub struct Database {
     pub server: Arc<dyn Server>,
     pub lease: Duration,
-    /// One permit for each connection: being opened, in use, idle, or being closed.
+    /// The limit on the number of connections. Each connection has one permit, whether it is being
+    /// opened, in use, idle, or being closed.
     connections: Arc<Semaphore>,
-    /// One permit for each session. There is one permit fewer than there are connections, so that a
-    /// spare connection can interrupt a statement while every session is in use.
+    /// The limit on the number of sessions, each of which has one permit. It is one less than the
+    /// limit on connections, so that even when all sessions are busy, a spare connection is left
+    /// for telling the server to interrupt a statement.
     sessions: Arc<Semaphore>,
-    /// A lock that lets only one task at a time use the spare connection to interrupt a statement.
+    /// A lock that a task takes to interrupt a statement. The pool reserves only one connection for
+    /// interrupting, so tasks must take turns.
     interrupting: tokio::sync::Mutex<()>,
     idle: Mutex<Vec<Pooled>>,
     /// A cut-off time: connections that were opened before it are not used again.
@@ -64,15 +69,16 @@ impl Database {
         })
     }
 
-    /// Makes the pool replace each connection before its next use. A connection keeps the server's
-    /// limits as they were when it was opened, so only a new one sees that a limit has been raised.
+    /// Makes the pool replace each existing connection before its next use. A connection keeps the
+    /// server's limits, such as the maximum size of a statement, as they were when it was opened.
+    /// So only a new connection sees that an operator has raised a limit.
     pub fn renew(&self) {
         *self.renewed.lock() = Instant::now();
     }
 
-    /// Makes the pool replace all but its newest connections, after an error. The error may come
-    /// from a setting or a privilege that an operator has since corrected, but that an old
-    /// connection keeps.
+    /// Makes the pool replace every connection older than `LIFETIME_AFTER_ERROR`. This is called
+    /// after an error, which may come from a setting or a privilege that an operator has since
+    /// corrected. An old connection would keep the uncorrected one.
     pub fn doubt_settings(&self) {
         if let Some(time) = Instant::now().checked_sub(LIFETIME_AFTER_ERROR) {
             let mut renewed = self.renewed.lock();
@@ -84,8 +90,8 @@ impl Database {
         Duration::from_secs(self.lease.as_secs().max(1))
     }
 
-    /// Waits for a session permit, which lets its owner [`take`](Self::take) one connection at a
-    /// time.
+    /// Waits until the limit on sessions allows one more, and returns the permit for it. The
+    /// permit's owner may [`take`](Self::take) one connection at a time from the pool.
     pub async fn admit(&self) -> Option<OwnedSemaphorePermit> {
         Arc::clone(&self.sessions).acquire_owned().await.ok()
     }
@@ -97,8 +103,9 @@ impl Database {
                 None => self.drop_idle(),
             }
         }
-        // No connection is idle, so open a new one. There are too few callers to use up the
-        // permits, so this waits only for a connection that is being closed.
+        // No connection is idle, so open a new one. The sessions, plus the one task that may be
+        // interrupting a statement, never outnumber the connection permits. So this has to wait
+        // only if a connection that is being closed still has its permit.
         let counted = Arc::clone(&self.connections).acquire_owned().await;
         let _counted = counted.expect("the semaphore is never closed");
         let connection = self.server.connect(self.idle_limit()).await?;
@@ -126,8 +133,8 @@ impl Database {
         self.idle.lock().push(open);
     }
 
-    /// Drops all idle connections. Callers do this when the server has gone away, as none of them
-    /// is then worth a try.
+    /// Drops all idle connections. Callers do this when the server has gone away, because the idle
+    /// connections are then probably dead too.
     pub fn drop_idle(&self) {
         self.idle.lock().clear();
     }

@@ -1,4 +1,5 @@
-//! Shares a few connections among any number of models, some of which may be stuck.
+//! A quota shares a few database connections among any number of models, so that stuck models
+//! cannot take them all.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,23 +18,26 @@ pub struct Quota {
     for_stuck: Arc<Semaphore>,
 }
 
-/// The free places of a [`Quota`], and the tasks that wait for one, oldest first.
+/// The state of a [`Quota`]: how many more connections (places) it allows right now, and the tasks
+/// that wait for one, oldest first.
 #[derive(Default)]
 struct Queue {
     free: usize,
     /// The waiting tasks: for each, the channel that wakes it and whether its model is stuck.
     waiting: VecDeque<(oneshot::Sender<()>, bool)>,
-    /// Whether the next free place goes to the newest waiter. Places go alternately to the oldest
-    /// and the newest: when many models get stuck at once, each keeps a place until it has failed,
-    /// and a later model should not wait for them all. A stuck model never counts as the newest, as
-    /// such models queue again all the time.
+    /// Whether the next free place (the right to use a connection) goes to the newest waiting task
+    /// instead of the oldest. The two take turns. Otherwise, when many models start to hang at
+    /// once, each would keep a place until it timed out, and a healthy model behind them would wait
+    /// for them all. A model that is known to be stuck is never picked as the newest, because such
+    /// models rejoin the queue all the time.
     newest_is_next: bool,
 }
 
 /// The right to use one connection of a [`Quota`]. Dropping a place passes it to the next waiter.
 pub struct Place {
     quota: Quota,
-    /// The channel on which the place will be granted. It is `Some` only while the task is waiting.
+    /// The channel that tells the waiting task when it may use a connection. It is `Some` only
+    /// while the task is waiting.
     awaited: Option<oneshot::Receiver<()>>,
     as_stuck: Option<OwnedSemaphorePermit>,
 }
@@ -44,15 +48,17 @@ impl Quota {
         Self { queue, for_stuck: Arc::new(Semaphore::new(places.div_ceil(2))) }
     }
 
-    /// Waits for a place. `is_stuck` says that the work is likely to hang or to fail.
+    /// Waits until the quota allows one more connection, and returns the right to use it.
+    /// `is_stuck` says that the work is likely to hang or to fail. Such work may use only half of
+    /// the quota.
     pub async fn take(&self, is_stuck: bool) -> Place {
         let as_stuck =
             if is_stuck { Arc::clone(&self.for_stuck).acquire_owned().await.ok() } else { None };
         let awaited = self.queue.lock().join(is_stuck);
         let mut place = Place { quota: self.clone(), awaited, as_stuck };
         if let Some(awaited) = &mut place.awaited {
-            // This cannot fail, because the queue always sends before it drops a live waiter's
-            // sender.
+            // Receiving fails only if the sender is dropped unused. That cannot happen, because the
+            // queue always sends before it drops the sender of a task that is still waiting.
             let _ = awaited.await;
             place.awaited = None;
         }
@@ -61,8 +67,9 @@ impl Quota {
 }
 
 impl Queue {
-    /// Takes a free place and returns `None`, or else joins the queue and returns the channel on
-    /// which a place will be granted.
+    /// If the quota allows one more connection, claims it and returns `None`. Otherwise adds the
+    /// caller to the waiting tasks, and returns the channel that will tell it when its turn has
+    /// come.
     fn join(&mut self, is_stuck: bool) -> Option<oneshot::Receiver<()>> {
         if self.free > 0 {
             self.free -= 1;
@@ -79,8 +86,8 @@ impl Queue {
         match self.waiting.remove(next) {
             Some((waiter, _)) => {
                 self.newest_is_next = !self.newest_is_next;
-                // The send cannot fail, because a waiter that gives up removes itself from the
-                // queue.
+                // Sending fails only if the receiver is gone. That cannot happen, because a task
+                // that stops waiting removes itself from the queue.
                 let _ = waiter.send(());
             }
             None => self.free += 1,
@@ -89,7 +96,8 @@ impl Queue {
 }
 
 impl Place {
-    /// Returns the quota and the `is_stuck` flag with which to take such a place again.
+    /// Returns this place's quota, and whether the place was taken for stuck work. With these, a
+    /// session that releases the place can later ask for another of the same kind.
     pub fn terms(&self) -> (Quota, bool) {
         (self.quota.clone(), self.as_stuck.is_some())
     }
@@ -98,8 +106,9 @@ impl Place {
 impl Drop for Place {
     fn drop(&mut self) {
         let mut queue = self.quota.queue.lock();
-        // A waiting task may be cancelled before it is granted its place, or just after. Only a
-        // place that was granted is passed on.
+        // A `Place` is also dropped when its task is cancelled while waiting. If the task had been
+        // granted the right to a connection, even just now, pass that right to the next waiting
+        // task. Otherwise only remove this task from the queue.
         let was_given = self.awaited.take().is_none_or(|mut awaited| awaited.try_recv().is_ok());
         if was_given {
             queue.pass_on();
