@@ -70,7 +70,6 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
     }
     // Warn about each limit of the module (`caps`) that is nearly reached or has caused a refusal.
     // An error is ignored here, because the checks above have already reported a node that is down.
-    // down.
     let caps = node.backlog(None).await.map(|backlog| backlog.caps).unwrap_or_default();
     for warning in caps.iter().filter_map(CapLevel::warning) {
         let fix =
