@@ -1,4 +1,4 @@
-//! The client, and its calls that neither count nor read.
+//! This module defines the client, and its calls that neither count nor read.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -102,8 +102,8 @@ impl Client {
         self.limited(key, self.router.send(key, command, Sending::Repeatable)).await
     }
 
-    /// Offers the column value that the caller has just read, to save a load. Returns the counter's
-    /// value. The call is safe to retry.
+    /// Offers Redis the column value that the caller has just read from the database, so that the
+    /// syncer need not load it. Returns the counter's value. The call is safe to retry.
     pub async fn seed(&self, key: &Key, column: i64) -> Result<Option<i64>, Error> {
         let mut seed = command("COUNTER.SEED", &self.name_of(key));
         value(&self.send(&self.name_of(key), seed.arg(column)).await?)
@@ -118,8 +118,9 @@ impl Client {
         self.by_node(keys, invalidate).await.into_iter().try_for_each(|(_, outcome)| outcome)
     }
 
-    /// Takes a hold, which pins a counter for at most `time` while the caller writes its column
-    /// with SQL. The call is safe to retry, because a spare hold lapses by itself.
+    /// Takes a hold, which tells Redis that the caller is writing the counter's column with SQL,
+    /// for at most `time`. The call is safe to retry, because an extra hold left by a failed
+    /// attempt lapses by itself.
     pub async fn hold(&self, key: &Key, time: Duration) -> Result<Hold, Error> {
         let mut hold = command("COUNTER.HOLD", &self.name_of(key));
         hold.arg(u64::try_from(time.as_millis()).unwrap_or(u64::MAX));

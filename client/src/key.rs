@@ -1,4 +1,4 @@
-//! Row ids and counter keys, which are checked before anything is sent.
+//! This module defines row ids and counter keys, which are checked before anything is sent.
 
 use std::fmt;
 use std::str::FromStr;

@@ -1,4 +1,5 @@
-//! Async client for the redis-counter module, on one Redis, Sentinel or Redis Cluster.
+//! This crate is an async client for the redis-counter module, on one Redis, Sentinel or Redis
+//! Cluster.
 //!
 //! ```no_run
 //! use counter_client::{Client, Key};

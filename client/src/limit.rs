@@ -1,5 +1,5 @@
-//! The code behind [`Options::call_timeout`](crate::Options::call_timeout). It bounds the time of a
-//! call, and fails at once for a node that is known to be down.
+//! This module implements [`Options::call_timeout`](crate::Options::call_timeout). It bounds the
+//! time of a call, and fails a call at once if its node is known to be down.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -22,7 +22,8 @@ enum Standing {
     ProbeAt(Instant),
 }
 
-/// The time that each call gets, and what calls have learnt of the nodes.
+/// The time limit for each client call, and a record of which Redis nodes earlier calls have found
+/// to be up or down.
 pub(crate) struct Limit {
     time: Duration,
     nodes: Mutex<HashMap<Option<Address>, Standing>>,
@@ -43,8 +44,9 @@ impl Limit {
         start + self.time / 2
     }
 
-    /// Returns the last moment at which a call may start another attempt. A later attempt would
-    /// have too little time, and so end in doubt.
+    /// Returns the last moment at which a call that began at `start` may begin another attempt. A
+    /// later attempt might time out before its reply arrives, leaving it unknown whether the write
+    /// counted.
     pub fn last_try(&self, start: Instant) -> Instant {
         start + self.time / 5 * 4
     }
@@ -76,15 +78,16 @@ impl Limit {
             let in_doubt = is_out.load(Ordering::Relaxed);
             Err(if in_doubt { Error::OutcomeUnknown(reason) } else { Error::Unavailable(reason) })
         });
-        // A connection that fails at once does not show that its node is down.
+        // A call that got no answer marks its node as down only if it has used up most of its time.
+        // A connection that fails at once does not show that the node is down.
         if !is_silence(&outcome) || Instant::now() >= self.last_try(start) {
             self.note(&node, !is_silence(&outcome), start);
         }
         outcome
     }
 
-    /// Returns whether the caller should probe a node that is down. One caller per period is
-    /// chosen.
+    /// Returns whether the node is recorded as down and this caller should test whether it is back.
+    /// Only one caller per `PROBE_PERIOD` is told to do so.
     fn take_probe(&self, node: &Option<Address>) -> bool {
         match lock(&self.nodes).get_mut(node) {
             Some(Standing::ProbeAt(time)) if *time <= Instant::now() => {

@@ -1,4 +1,4 @@
-//! The client's time-outs, and the options of an increment and of a set.
+//! This module defines the client's time-outs, and the options of an increment and of a set.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The client's calls that read counters.
+//! This module has the client's calls that read counters.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::client::{command, value};
 use crate::{Client, Error, Key};
 
-/// The most keys that one command gets, unless the server's `counter.max-batch` is lower.
+/// The maximum number of keys in one command, unless the server's `counter.max-batch` is lower.
 const KEYS_PER_COMMAND: usize = 500;
 
 /// The outcome of reading several counters: a value or `None` for each.
@@ -26,8 +26,9 @@ impl Client {
         }
         match self.peek_one(key).await? {
             None => match self.wait_for(key).await {
-                // `counter.load-timeout-ms` may exceed the client's time-out. If Redis still
-                // answers, only the load was late.
+                // The blocking read may have timed out only because Redis waits longer for a load
+                // (`counter.load-timeout-ms`) than this client waits for a reply. A read that does
+                // not block tells whether Redis is really unavailable.
                 Err(Error::Unavailable(_)) => self.peek_one(key).await,
                 loaded => loaded,
             },
@@ -84,8 +85,9 @@ impl Client {
     }
 
     async fn read_and_load(&self, keys: Vec<Key>) -> Values {
-        // The wait for loads ends halfway through the call's time, because a probe may have used
-        // some of that time already.
+        // Cold counters are waited for during only half of `call_timeout`, so that the cached
+        // values are returned in time. Some of the call's time may already have gone on testing
+        // whether a node that was down is back.
         let give_up = self.limit.as_ref().map(|limit| limit.halfway(Instant::now()));
         let mut values = self.read("COUNTER.PEEK", &keys, Sending::Repeatable).await?;
         let cold: Vec<Key> =

@@ -1,4 +1,4 @@
-//! The client's calls that change a counter's value.
+//! This module has the client's calls that change a counter's value.
 
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -11,8 +11,9 @@ use crate::client::{command, value};
 use crate::{Client, Error, Increment, Key, Set};
 
 const TOKEN_RETRY_PAUSE: Duration = Duration::from_millis(50);
-/// How often a bounded increment loads a cold counter before it gives up. With `call_timeout`, the
-/// time decides instead.
+/// The maximum number of times that a write which needs the counter's value, such as an increment
+/// with bounds, waits for a cold counter to load and tries again. With `call_timeout`, the
+/// remaining time decides instead.
 const LOADS_PER_INCREMENT: usize = 3;
 
 impl Client {
@@ -146,8 +147,9 @@ impl Client {
                     }
                     continue;
                 }
-                // The module checks the token first, so these refusals prove that no attempt has
-                // counted yet.
+                // The module recognizes a repeated token before it makes these checks, so these
+                // refusals prove that no earlier attempt has counted yet. But an attempt that timed
+                // out may still arrive, and then the outcome is unknown.
                 Error::Bound { .. } | Error::Mismatch { .. } | Error::NoRow | Error::NotLoaded => {
                     return Err(if in_flight { doubt.unwrap_or(error) } else { error });
                 }

@@ -1,4 +1,4 @@
-//! The `counter` Redis module.
+//! This crate is the `counter` Redis module.
 //!
 //! - [`state`] has the deltas, leases, holds and stored formats. It does no IO and reads no clock.
 //! - [`commands`] has the handlers, each of which parses, calls the state, and replies.

@@ -1,9 +1,10 @@
-//! Tracking of the server's progress in loading and saving its data set.
+//! This file tracks the server's progress in loading and saving its data set.
 
 use crate::state::{Ms, Result, Role, State, Unflushed};
 
-/// How long a cluster primary that has started from disk refuses DRAIN, unless it hears from its
-/// cluster sooner.
+/// How long a cluster primary that has started from disk refuses to lease deltas for a flush
+/// (`COUNTER.DRAIN`), unless it hears from its cluster sooner. A failover may have replaced the
+/// node while it was down.
 const REJOIN_MS: Ms = 10_000;
 
 /// The kind of save that is under way, which decides what a key's stored value must contain.
@@ -15,8 +16,8 @@ pub enum Saving {
     Keys,
     /// An RDB snapshot is being written, and has already listed all deltas before the keys.
     Snapshot,
-    /// An AOF without preamble is being written, which can store only keys. The first key brings
-    /// the node's record.
+    /// An AOF is being rewritten without an RDB preamble, so it can store only keys. The state that
+    /// belongs to the whole node is written together with the first key.
     PlainAof { is_first_key: bool },
 }
 
@@ -31,7 +32,8 @@ pub struct Lifecycle {
     /// cluster.
     rejoining_until: Option<Ms>,
     is_replica: bool,
-    /// Whether the node has been a primary, and is not yet in step with its successor.
+    /// Whether the node has changed from primary to replica, and has not yet synchronized with its
+    /// new primary.
     was_demoted: bool,
     /// The deltas that a demoted primary had when a full sync began to replace its data.
     unflushed: Option<Unflushed>,
@@ -81,8 +83,8 @@ impl Lifecycle {
         in_cluster: bool,
         now: Ms,
     ) -> Result<u64> {
-        // A data set without deltas may have no aux data, so the old state may not have been
-        // cleared yet.
+        // The old state is normally cleared when the module's own section of the snapshot is read.
+        // A snapshot without deltas may lack that section, and then the state is cleared here.
         if self.awaits_sync {
             self.data_arrives(state, now);
         }
@@ -97,8 +99,9 @@ impl Lifecycle {
         self.awaits_sync
     }
 
-    /// Returns whether this node may have been replaced while it was down. Its successor would then
-    /// have its deltas too, perhaps with increments that never reached this node's disk.
+    /// Returns whether this restarted node may have been replaced by a failover while it was down.
+    /// Its deltas must then not be flushed, because the new primary has the same deltas, perhaps
+    /// with increments that never reached this node's disk.
     pub fn is_rejoining(&mut self, now: Ms, cluster_is_up: impl FnOnce() -> bool) -> bool {
         self.rejoining_until.take_if(|until| now >= *until || cluster_is_up());
         self.rejoining_until.is_some()

@@ -1,4 +1,5 @@
-//! Errors, and the one place that decides what is done about each.
+//! This module defines the syncer's errors, and is the one place that decides what is done about
+//! each.
 
 /// A result whose error type defaults to the syncer's [`enum@Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -121,8 +122,9 @@ impl Error {
             Self::Foreign { .. } | Self::Displaced => Remedy::Wait,
             Self::Overtaken(_) | Self::Undecodable(_) => Remedy::Repeat,
             _ if self.is_any(&[Cause::Deadlock, Cause::Outdated]) => Remedy::Repeat,
-            // A time-out on single rows has become `Contended` by now, so this lock was on a whole
-            // table or on the ledger.
+            // A lock time-out on particular rows has already been turned into `Error::Contended`.
+            // So this lock was on a whole table or on the ledger, and splitting the batch would not
+            // help.
             _ if self.is_any(&[Cause::LockTimeout]) => Remedy::Wait,
             _ => Remedy::Isolate,
         }

@@ -1,4 +1,4 @@
-//! The `counter-syncer` binary, which runs the command line of [`counter_syncer::cli`].
+//! This is the `counter-syncer` binary, which runs the command line of [`counter_syncer::cli`].
 
 // The runtime has one thread, because the syncer mostly waits for servers, and handing tasks
 // between threads would only add latency.

@@ -1,4 +1,4 @@
-//! What the unit tests share.
+//! This module has the helpers that the unit tests share.
 
 /// Runs a property test on random cases. The variables `SEED` and `FUZZ_RUNS` vary them.
 pub fn cases(mut check: impl FnMut(&mut fastrand::Rng)) {

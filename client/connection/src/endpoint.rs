@@ -1,4 +1,4 @@
-//! What a Redis URL says: where to start, and how to log in.
+//! This module reads from a Redis URL which servers to contact first, and how to log in.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -29,7 +29,8 @@ pub struct Address {
 }
 
 impl Address {
-    /// Reads `host:port` as the cluster node `by` writes it. A missing host means the host of `by`.
+    /// Parses a `host:port` address that the cluster node at `by` has sent. If the host is empty or
+    /// `?`, the host of `by` is used.
     pub(crate) fn announced(text: &str, by: &Self) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
         let host = if host.is_empty() || host == "?" { &by.host } else { host };
@@ -67,10 +68,11 @@ struct Tls {
 pub struct Endpoint {
     pub(crate) seeds: Vec<Address>,
     pub(crate) login: Login,
-    /// With Sentinel, the primary's name and the login for the sentinels, which `seeds` then lists.
+    /// For a Sentinel URL, the primary's name and the login for the sentinels. In that case `seeds`
+    /// has the addresses of the sentinels.
     pub(crate) sentinel: Option<(String, Login)>,
-    /// Whether to try CONFIG GET before CLUSTER SLOTS, because the ACL user is more likely to be
-    /// allowed the former.
+    /// Whether to try CONFIG GET before CLUSTER SLOTS when finding out if a cluster wants its nodes
+    /// reached by hostname. This is set if the ACL user is more likely to be allowed CONFIG GET.
     pub(crate) reads_config: bool,
 }
 
@@ -144,7 +146,8 @@ impl Endpoint {
         })
     }
 
-    /// Makes the router prefer CONFIG GET to CLUSTER SLOTS, which suits the syncer's ACL rules.
+    /// Makes the router try CONFIG GET before CLUSTER SLOTS when it finds out if a cluster wants
+    /// its nodes reached by hostname. That order suits the syncer's ACL rules.
     #[must_use]
     pub fn reading_config(self) -> Self {
         Self { reads_config: true, ..self }

@@ -1,4 +1,4 @@
-//! The error type of the connections and of the client.
+//! This module defines the error type of the connections and of the client.
 
 /// Why a call failed. Except for [`OutcomeUnknown`](Self::OutcomeUnknown), nothing was counted.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -1,6 +1,6 @@
-//! Connections to one Redis, to Sentinel or to Redis Cluster, which the redis-counter client and
-//! syncer share. Applications should use `counter-client`: this crate's API may change with any
-//! release.
+//! This crate connects to one Redis, to Sentinel or to Redis Cluster, for both the redis-counter
+//! client and the syncer. Applications should use `counter-client`: this crate's API may change
+//! with any release.
 //!
 //! A [`Router`] finds the [`Node`] that serves a key, and sends the command over a [`Link`]. The
 //! `redis` crate's cluster connection is not used, because it resends a command after a dropped

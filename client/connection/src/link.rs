@@ -1,4 +1,4 @@
-//! A single connection to Redis, which never reconnects and never resends.
+//! A *link* is a single connection to Redis, which never reconnects and never resends.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -67,8 +67,9 @@ impl Link {
         }
     }
 
-    /// Returns whether the connection is still open. Checking this before a write keeps that
-    /// write's outcome from being in doubt.
+    /// Returns whether the connection is still open. Callers check this before a write, because a
+    /// write that fails on a closed connection cannot be told from one that Redis ran without
+    /// replying.
     pub fn is_open(&self) -> bool {
         !self.closed.load(Ordering::Relaxed)
     }

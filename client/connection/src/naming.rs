@@ -1,4 +1,5 @@
-//! The choice between dialling a cluster's nodes by their hostnames and by their IP addresses.
+//! This module decides whether to connect to a cluster's nodes by their hostnames or by their IP
+//! addresses.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

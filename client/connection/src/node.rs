@@ -1,4 +1,5 @@
-//! The connections to one server: a shared one, and spare ones for commands that block.
+//! This module manages the connections to one server: a shared one, and spare ones for commands
+//! that block.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -12,8 +13,9 @@ use crate::endpoint::Login;
 use crate::link::parsed;
 use crate::{Address, Error, Link, checked, lock};
 
-/// The most blocking reads that may wait on one node at a time, each on a spare connection. Further
-/// reads queue in the client, while their loads are already under way.
+/// The maximum number of blocking reads that may wait on one node at a time, each on a connection
+/// of its own. Further reads queue in the client. That costs little, because Redis has already been
+/// asked to load their counters.
 const MAX_SPARES: usize = 32;
 
 /// One Redis server, with the connections that are open to it.
@@ -25,13 +27,15 @@ pub struct Node {
     connecting: tokio::sync::Mutex<()>,
     spares: Mutex<Vec<Link>>,
     spare_permits: Semaphore,
-    /// How often [`redial`](Self::redial) has dropped the links. A spare link that was borrowed
-    /// before the last redial is closed when it comes back.
+    /// How many times [`redial`](Self::redial) has dropped this node's connections. A connection
+    /// that was lent out before the last time may lead to the wrong server, so it is closed instead
+    /// of reused.
     redials: AtomicU64,
 }
 
-/// A link that is lent out for one call. A spare link that is dropped without [`Node::give_back`]
-/// is closed, because its command may still be blocked.
+/// A connection that is lent out for one call. One that was lent for a blocking command is reused
+/// only if it is passed to [`Node::give_back`]. If it is just dropped it is closed, because its
+/// command may still be blocked.
 pub(crate) struct Borrowed<'a> {
     pub link: Link,
     permit: Option<SemaphorePermit<'a>>,
@@ -85,8 +89,9 @@ impl Node {
         self.shared().await?.send_all(commands, self.timeout).await.map_err(without_doubt)
     }
 
-    /// Asks the server for its mode and role with HELLO, which needs no ACL permission. Outside a
-    /// cluster, the links are dropped if they lead to a replica.
+    /// Asks the server for its mode and role with HELLO, which needs no ACL permission. If the
+    /// server is a replica outside a cluster, the connections to it are dropped, because new ones
+    /// to the same address may reach the new primary.
     pub(crate) async fn hello(&self) -> Result<Hello, Error> {
         let mut fields: HashMap<String, Value> = parsed(self.call(&cmd("HELLO")).await?)?;
         let mut text =

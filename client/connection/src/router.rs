@@ -1,4 +1,4 @@
-//! Sending a command to the node that serves its key.
+//! This module sends each command to the Redis node that serves its key.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +14,8 @@ use crate::naming::Naming;
 use crate::node::without_doubt;
 use crate::{Address, Endpoint, Error, Layout, Node, Sentinels, checked, lock};
 
-/// How long a refresh waits for one server before it asks the next server as well.
+/// When the router asks which nodes are the primaries, how long it waits for one server's answer
+/// before it asks the next server as well.
 const HEDGE: Duration = Duration::from_millis(150);
 const MIN_REFRESH_GAP: Duration = Duration::from_millis(50);
 /// How often to check which server is the primary. Outside a cluster no error may reveal a
@@ -48,8 +49,8 @@ pub struct Router {
     sentinels: Option<Sentinels>,
     naming: Naming,
     routes: Mutex<Routes>,
-    /// When the layout was last fetched. The lock is kept during a fetch, so that concurrent
-    /// callers share that fetch.
+    /// When the list of primaries was last fetched. This mutex stays locked during a fetch, so that
+    /// concurrent callers wait for its result instead of fetching again.
     refreshed: tokio::sync::Mutex<Option<Instant>>,
 }
 
@@ -89,13 +90,13 @@ impl Router {
         self.sentinels.as_ref()
     }
 
-    /// Returns the layout that the last refresh found.
+    /// Returns the primaries and their slots, as they were last fetched.
     pub fn layout(&self) -> Layout {
         lock(&self.routes).layout.clone()
     }
 
-    /// Notes whether a node is a former primary. Such a node is not asked for the layout, because
-    /// it may not have heard of its successor.
+    /// Notes whether a failover has replaced this node as a primary. The router does not ask such a
+    /// node which primaries there are, because it may not have heard of the failover.
     pub fn set_former(&self, address: &Address, is_former: bool) {
         let former = &mut lock(&self.routes).former;
         if is_former {
@@ -121,7 +122,8 @@ impl Router {
         if refreshed.is_some_and(|time| time.elapsed() < MIN_REFRESH_GAP) {
             return Ok(lock(&self.routes).layout.clone());
         }
-        // This keeps the first address that a sentinel gave, in case no primary can be confirmed.
+        // `unconfirmed` keeps the first address that a sentinel names as the primary. It is used if
+        // no named server confirms that it is a primary.
         let unconfirmed = &Mutex::new(None);
         let asks = self.informants().into_iter().zip(0..).map(|(node, rank)| {
             Box::pin(async move {
@@ -165,8 +167,8 @@ impl Router {
         Ok(layout)
     }
 
-    /// Returns the servers to ask for the layout, in order. Cluster nodes are rotated, so that a
-    /// node that is cut off cannot mislead the router for long.
+    /// Returns the servers to ask which primaries there are, in order. Each call starts with a
+    /// different cluster node, so that a node that is cut off cannot mislead the router for long.
     fn informants(&self) -> Vec<Arc<Node>> {
         if let Some(sentinels) = &self.sentinels {
             return sentinels.in_order();

@@ -1,5 +1,5 @@
-//! What the sentinels say, and whether enough of them agree. A single sentinel can be stale or
-//! wrong.
+//! This module asks the sentinels which server is the primary, and checks whether enough of them
+//! agree. A single sentinel can be stale or wrong.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
@@ -86,8 +86,8 @@ impl Sentinels {
         lock(&self.listed).clone()
     }
 
-    /// Moves the sentinels that agree with the majority to the front, so that the next refresh asks
-    /// them first.
+    /// Asks the sentinels which server is the primary, and moves those that agree with the majority
+    /// to the front of the list, so that the router asks them first next time.
     pub async fn rank(&self) {
         let listed = self.in_order();
         if listed.len() < 3 {

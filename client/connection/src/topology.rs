@@ -1,4 +1,4 @@
-//! Asking one server which primaries there are.
+//! This module asks one server which primaries there are.
 
 use std::ops::RangeInclusive;
 
@@ -25,7 +25,8 @@ pub struct Primary {
 pub struct Layout {
     pub cluster: bool,
     pub primaries: Vec<Primary>,
-    /// The live cluster nodes, any of which can be asked for the next layout.
+    /// The live cluster nodes. Any of them can be asked the next time that the primaries are
+    /// fetched.
     pub(crate) members: Vec<Address>,
 }
 

@@ -1,6 +1,6 @@
-//! A parser for server URLs. Unlike a standard parser it takes a list of hosts, and a password with
-//! an unescaped `@`, `/`, `?` or `#`. The credentials end at the last `@` that is not inside a
-//! parameter.
+//! This module parses server URLs. Unlike a standard parser it takes a list of hosts, and a
+//! password with an unescaped `@`, `/`, `?` or `#`. The credentials end at the last `@` that is not
+//! inside a parameter.
 
 use percent_encoding::percent_decode_str;
 
@@ -54,8 +54,9 @@ fn starts_parameters(before: &str, after: &str) -> bool {
     if names().any(|name| is_among(name, SURE_PARAMETERS)) {
         return true;
     }
-    // An unknown name counts as a parameter only if it looks like a word and follows a complete
-    // address.
+    // None of the names after the `?` is a known parameter. The `?` then starts the parameters only
+    // if one of those names looks like a word, and the text before the `?` ends in hosts with a
+    // port or a path.
     let is_word = |name: &str| {
         name.len() >= 5 && name.chars().all(|c| c.is_ascii_alphabetic() || "-_".contains(c))
     };

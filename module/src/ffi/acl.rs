@@ -1,4 +1,4 @@
-//! The ACL key patterns of the user who sent the running command.
+//! This file checks keys against the ACL key patterns of the user who sent the running command.
 
 use std::ffi::c_int;
 

@@ -1,5 +1,5 @@
-//! The global allocator. It allocates through Redis, so that `used_memory` and `maxmemory` count
-//! the module's memory.
+//! This file defines the global allocator. It allocates through Redis, so that `used_memory` and
+//! `maxmemory` count the module's memory.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
@@ -21,8 +21,9 @@ const ALIGN: usize = 8;
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: Redis's allocator never returns null, and an outer block has room for the padding
-        // and for its own address.
+        // SAFETY: Redis's allocator never returns null. For an alignment above `ALIGN`, the extra
+        // `layout.align()` bytes of `outer` leave room both to align `block` and to store the
+        // address of `outer` just before it.
         unsafe {
             match raw::RedisModule_Alloc {
                 None => System.alloc(layout),

@@ -1,4 +1,5 @@
-//! Publishing the node's records to replicas and the AOF.
+//! This file sends *announcements* to replicas and the AOF. Those are records of changes that
+//! concern the whole node rather than one key.
 //!
 //! These records arise in server events, where publishing is unsafe: a paused server would crash,
 //! and Valkey does not replicate changes made while it serves a slot import. So the records wait
@@ -25,7 +26,8 @@ pub(super) fn is_relaying() -> bool {
     RELAYING.load(Ordering::Relaxed)
 }
 
-/// Returns whether publishing anything now would crash the server, as under CLIENT PAUSE.
+/// Returns whether the server is paused, as by CLIENT PAUSE. Sending anything to replicas or the
+/// AOF would then crash it.
 pub(super) fn is_paused() -> bool {
     // SAFETY: this API function takes no arguments, so it has no preconditions.
     unsafe { api!(RedisModule_AvoidReplicaTraffic)() != 0 }
@@ -43,7 +45,8 @@ impl Context<'_> {
         }
     }
 
-    /// Publishes a record by calling `COUNTER.APPLYNODE`, which then only replicates itself.
+    /// Sends a record to replicas and the AOF indirectly: it calls `COUNTER.APPLYNODE`, which sees
+    /// `RELAYING` and does nothing but replicate itself. Returns whether the call succeeded.
     ///
     /// When a module replicates a command without keys directly, Valkey 9.1 judges by an
     /// uninitialised variable whether it spans slots. If it seems to, Valkey aborts every slot

@@ -1,5 +1,5 @@
-//! Blocking and unblocking a client. The module times the wait with its own timer, because Redis
-//! 7.0 can lose the reply when its built-in time-out coincides with an unblock.
+//! This file blocks and unblocks clients. The module times the wait with its own timer, because
+//! Redis 7.0 can lose the reply when its built-in time-out coincides with an unblock.
 
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
@@ -50,7 +50,8 @@ impl Blocked {
     }
 
     pub fn unblock(self, ctx: Context, resume: Resume) {
-        // SAFETY: the handle is used for the last time. Redis passes the box to `free`.
+        // SAFETY: this method consumes `self`, so the handle is not used again. Redis later passes
+        // the boxed `resume` to this file's `free` callback, which frees it.
         unsafe {
             if let Some(timer) = self.timer {
                 api!(RedisModule_StopTimer)(ctx.0, timer, null_mut());

@@ -1,4 +1,4 @@
-//! Calling Redis's own commands.
+//! This file lets the module call and replicate Redis commands.
 
 use std::ffi::{CStr, c_int};
 use std::io::ErrorKind;
@@ -30,9 +30,10 @@ impl<'a> Context<'a> {
         self.call_as(c"!v", command, args)
     }
 
-    /// Replicates a command without running it. Unlike [`call_replicated`](Self::call_replicated),
-    /// this replicates even a command that changes nothing, so that WAIT after a retry covers the
-    /// first attempt.
+    /// Sends a command to replicas and the AOF without running it. Unlike
+    /// [`call_replicated`](Self::call_replicated), this sends even a command that changes nothing.
+    /// A client that retries a write and then calls WAIT thus also waits for its first attempt to
+    /// reach the replicas.
     pub fn replicate(self, command: &CStr, args: &[&[u8]]) {
         let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.

@@ -1,4 +1,5 @@
-//! What the module must know of its cluster: a node's real role, and atomic slot migrations.
+//! This file finds out what the module must know of its cluster: a node's real role, and the
+//! progress of atomic slot migrations.
 
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;
@@ -144,8 +145,9 @@ unsafe extern "C" fn on_valkey_event(
         };
         (Context::new(ctx), from_raw_parts(migration.ranges, migration.count as usize))
     };
-    // Valkey passes the exporting node's stream straight on to replicas, where it can overtake the
-    // primary's announcement of the import. So a replica starts staging on its own event.
+    // The primary tells its replicas when an import starts. But Valkey passes the imported data
+    // straight on to the replicas, so the data can arrive before that message. A replica therefore
+    // starts the import on its own event, and leaves the other steps to its primary.
     if is_primary() || matches!(step, Step::ImportStarted) {
         take(ctx, step, ranges.iter().map(|[first, last]| (*first as u16, *last as u16)));
     }

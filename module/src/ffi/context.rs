@@ -1,4 +1,4 @@
-//! The context of a call from Redis: arguments, flags and replies.
+//! This file wraps the context of a call from Redis: its arguments, flags and replies.
 
 use std::marker::PhantomData;
 use std::ptr::null_mut;
@@ -133,8 +133,8 @@ impl Context<'_> {
     }
 
     fn client(self) -> Option<raw::RedisModuleClientInfo> {
-        // A script's or a module's client has no connection, and Valkey 9.1 crashes if asked about
-        // such a client.
+        // A client that may not block can be a script's or a module's. Such a client has no
+        // connection, and Valkey 9.1 crashes if asked for its details.
         if !self.flags().may_block() {
             return None;
         }

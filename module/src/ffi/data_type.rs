@@ -1,8 +1,9 @@
-//! The module's Redis data type, with its callbacks for RDB, AOF, DUMP, digests and memory usage.
+//! This file defines the module's Redis data type, with its callbacks for RDB, AOF, DUMP, digests
+//! and memory usage.
 //!
-//! In an RDB file a key's value is two strings: an origin, which is empty except in a DUMP, and a
-//! record. The aux data before the keys consists of pairs of key and record, ended by an empty
-//! string.
+//! In an RDB file a key's value is two strings: the name of the key that it was dumped from, which
+//! is empty except in a DUMP, and an encoded record. The module's own section before the keys
+//! (Redis's *aux data*) consists of pairs of key and record, ended by an empty string.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr::null_mut;
@@ -132,7 +133,7 @@ fn fail_save(error: Error) {
     }
 }
 
-/// Returns what a key's value has cached.
+/// Returns the cached column that is stored in the value of a counter's key.
 ///
 /// # Safety
 ///
@@ -162,8 +163,9 @@ unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
         Ok(if module.lifecycle.saving == Saving::Snapshot {
             Some((Vec::new(), encode(&[module.state.key_op(name, cached)])))
         } else if server_flags().replica() || model_of(name).is_err() {
-            // A replica dumps no deltas, because it cannot seal them. Its partial copy of a delta
-            // could reach the ledger first, and then the primary's full copy would be skipped.
+            // A replica dumps no deltas, because it cannot close a delta to further increments. Its
+            // copy of a delta might lack later increments and still reach the ledger first. The
+            // primary's full copy would then be skipped as a duplicate.
             None
         } else {
             Some((name.to_vec(), module.state.dump(name, cached, now())))
@@ -182,8 +184,9 @@ unsafe extern "C" fn rdb_load(io: *mut RedisModuleIO, version: c_int) -> *mut c_
     let result = guarded(|| {
         readable(version)?;
         let decoded = Cell::decode(&Io(io).load()?, &Io(io).load()?)?;
-        // The caps are checked now, because RESTORE can fail only in this callback. Redis then
-        // replies "Bad data format", and the log has the cause.
+        // Whether the restored key fits within the module's configured limits is checked now,
+        // because RESTORE can fail only in this callback. Redis then replies "Bad data format", and
+        // the log has the cause.
         if matches!(decoded, Cell::Arriving(_))
             && !(server_flags().replica() || server_flags().loading())
         {
@@ -201,8 +204,10 @@ unsafe extern "C" fn aux_save(io: *mut RedisModuleIO, when: c_int) {
     let result = with_module(|module| {
         module.lifecycle.saving = if when == BEFORE_KEYS { Saving::Snapshot } else { Saving::Keys };
         if when == BEFORE_KEYS {
-            // SAFETY: this API pointer is written only while the module loads. Servers that have
-            // the function (7.2+) leave out empty aux data, so their file loads without the module.
+            // SAFETY: this API pointer is written only while the module loads. It serves here as a
+            // test for Redis 7.2 or later. Those servers omit the module's section if nothing is
+            // written to it, so that the file loads without the module. Older ones always need the
+            // end marker.
             let mut needs_end = unsafe { raw::RedisModule_SetCommandACLCategories }.is_none();
             module.state.snapshot(now(), |key, record| {
                 io.save(key);
@@ -255,8 +260,9 @@ unsafe extern "C" fn aof_rewrite(
     // SAFETY: Redis passed this value of the module's type to the callback.
     let (io, name, cached) = (Io(io), Str(name), unsafe { cached(value) });
     let record = with_module(|module| {
-        // Only an AOF rewrite gets the node's record. An atomic slot migration uses this callback
-        // too, and must not pass that record to another node.
+        // The record of the state that belongs to the whole node is written once, with the first
+        // key of an AOF rewrite. An atomic slot migration uses this callback too, and must not pass
+        // that record to another node.
         if module.lifecycle.saving == (Saving::PlainAof { is_first_key: true }) {
             module.lifecycle.saving = Saving::PlainAof { is_first_key: false };
             warn(
@@ -281,8 +287,8 @@ unsafe extern "C" fn digest(digest: *mut raw::RedisModuleDigest, value: *mut c_v
         if !name.0.is_null() && api!(RedisModule_GetDbIdFromDigest)(digest) == 0 {
             let mut ops = module.state.counter_ops(name.as_ref(), cached(value));
             for op in &mut ops {
-                // A delta's mark is left out of the digest, because each node caps the mark by its
-                // own clock.
+                // A delta's mark is left out of the digest, because it can differ between a primary
+                // and its replica: each node limits the mark by its own clock.
                 if let Op::PutDelta(delta) = op {
                     delta.mark = 0;
                 }

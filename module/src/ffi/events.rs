@@ -1,4 +1,4 @@
-//! The handlers of server events: loading, role changes, arriving keys, the cron and INFO.
+//! This file handles server events: loading, role changes, arriving keys, the cron and INFO.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
@@ -14,10 +14,11 @@ use crate::Module;
 use crate::lifecycle::Saving;
 use crate::state::{Error, Result, Role};
 
-/// The most holds that one cron run visits while it releases lapsed holds. Reads notice a lapse
-/// even before the cron does.
+/// The maximum number of holds that one run of Redis's cron examines while it releases holds whose
+/// time is up. The rest can wait, because a read notices by itself that a hold's time is up.
 const HOLDS_PER_TICK: usize = 8_192;
-/// The cost of opening a counter's key and publishing its change, measured in visits to holds.
+/// The amount that each counter adds to the work counted against `HOLDS_PER_TICK`, beside its
+/// holds. It stands for the cost of opening the counter's key and replicating the change.
 const HOLDS_PER_COUNTER: usize = 16;
 
 pub fn register_events(ctx: Context) -> Result<(), &'static str> {
@@ -77,8 +78,9 @@ unsafe extern "C" fn on_event(
                 module.lifecycle.link_is_up();
             }
             raw::REDISMODULE_EVENT_PERSISTENCE => {
-                // The end of a save resets `saving` too, because a failed save never reaches the
-                // aux data after the keys, which would reset it.
+                // Any other persistence event, such as the end of a save, resets `saving`. The
+                // `aux_save` callback normally does that after the last key, but a failed save
+                // never gets that far.
                 module.lifecycle.saving = match kind {
                     raw::REDISMODULE_SUBEVENT_PERSISTENCE_AOF_START
                     | raw::REDISMODULE_SUBEVENT_PERSISTENCE_SYNC_AOF_START => {
@@ -87,8 +89,9 @@ unsafe extern "C" fn on_event(
                     _ => Saving::Keys,
                 };
             }
-            // An AOF rewrite without preamble stores the node's record with the first key. There
-            // may be no key, so the record is published again.
+            // With `aof-use-rdb-preamble no`, an AOF rewrite stores the state that belongs to the
+            // whole node together with the first key. There may be no key, so that state is also
+            // appended to the AOF again once the rewrite has forked.
             raw::REDISMODULE_EVENT_FORK_CHILD
                 if kind == raw::REDISMODULE_SUBEVENT_FORK_CHILD_BORN && writes_plain_aof(ctx) =>
             {

@@ -1,4 +1,4 @@
-//! The server's replication ids, which tell which node was promoted from which.
+//! This file reads the server's replication ids, which tell which node was promoted from which.
 
 use std::ffi::CStr;
 

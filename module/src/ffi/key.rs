@@ -1,4 +1,5 @@
-//! An open Redis key, which is the [`Store`] that the state uses in a real server.
+//! This file wraps an open Redis key. In a real server, that is the [`Store`] through which the
+//! module's state reads and writes a counter's key.
 
 use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
@@ -71,8 +72,8 @@ impl<'a> Key<'a> {
         self.ctx.touch(self.name);
     }
 
-    /// Touches the key and sends a keyspace notification. Another module's subscriber may delete
-    /// the key, so the key is closed first.
+    /// Tells Redis that the key has changed, and sends a keyspace notification. Another module that
+    /// receives the notification may delete the key, so the key is closed first.
     #[inline]
     pub fn notify(self, event: &CStr) {
         let (ctx, name) = (self.ctx, self.name);
@@ -83,9 +84,10 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// Publishes an empty record, unless the command has published one already. WAIT covers only
-    /// what the same connection has published, so after a retry that changes nothing it would
-    /// otherwise return before the first attempt has reached a replica.
+    /// Sends an empty record to the replicas, unless the command has sent a record already. WAIT
+    /// waits only for what the same connection has replicated. A retried write changes nothing, so
+    /// without this record a WAIT after it could return before the first attempt has reached a
+    /// replica.
     pub fn publish_for_wait(&mut self) {
         if !self.published {
             self.publish(&encode(&[]));

@@ -1,5 +1,5 @@
-//! All of the module's unsafe code. It uses the raw bindings of `redis-module`, because that
-//! crate's wrappers cost too much on INCR's path, and panic on NUL bytes.
+//! This folder has all of the module's unsafe code. It uses the raw bindings of `redis-module`,
+//! because that crate's wrappers cost too much on INCR's path, and panic on NUL bytes.
 
 /// Expands to a function of the module API that every supported server has.
 macro_rules! api {
@@ -89,8 +89,8 @@ fn with_module<R>(run: impl FnOnce(&mut Module) -> Result<R, Error>) -> Result<R
     guarded(|| run(MODULE.0.try_borrow_mut().map_err(|_| NESTED)?.as_mut().ok_or(NESTED)?))
 }
 
-/// Runs a closure on the module's state, and then wakes the blocked clients for which there is
-/// news.
+/// Runs a closure on the module's state, and then wakes the blocked clients whose wait the closure
+/// has ended, such as the readers of a counter that is now loaded.
 #[inline]
 fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     with_module(|module| {
@@ -103,8 +103,9 @@ fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     })
 }
 
-/// Runs the handler of a server event as [`serve`] does. Any node records that the handler queues
-/// are published by a timer just afterwards.
+/// Runs the handler of a server event as [`serve`] does. Replicating is unsafe during a server
+/// event, so any records that the handler queues for replicas and the AOF are sent by a timer just
+/// afterwards.
 fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     serve(ctx, |module| {
         let result = run(module);

@@ -1,4 +1,5 @@
-//! Registering the module's commands with Redis, with their ACL categories and documentation.
+//! This file registers the module's commands with Redis, with their ACL categories and
+//! documentation.
 
 use std::ffi::{CStr, c_int};
 use std::mem::zeroed;
@@ -18,8 +19,8 @@ type Handler = unsafe extern "C" fn(
     c_int,
 ) -> c_int;
 
-/// Runs the command at `INDEX` of the catalog. Each command gets its own instance of this function,
-/// so that no lookup is needed at run time.
+/// Runs the command `COMMANDS[INDEX]`. Each command gets its own instance of this function, so that
+/// no lookup is needed at run time.
 unsafe extern "C" fn handler<const INDEX: usize>(
     ctx: *mut raw::RedisModuleCtx,
     argv: *mut *mut raw::RedisModuleString,

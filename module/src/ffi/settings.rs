@@ -1,4 +1,4 @@
-//! The `counter.*` settings, as CONFIG sees them.
+//! This file registers the `counter.*` settings with Redis, for CONFIG GET and CONFIG SET.
 
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;

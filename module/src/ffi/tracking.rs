@@ -1,4 +1,4 @@
-//! Telling WATCH and client-side caches that a key has changed.
+//! This file tells WATCH and client-side caches that a key has changed.
 //!
 //! Redis sends a tracking client one invalidation per read. If the invalidation went out while the
 //! client's GET is still blocked, the client would cache the reply that follows and never hear of
@@ -14,8 +14,8 @@ use redis_module::raw;
 use super::context::OwnedStr;
 use super::{Context, UnderRedisLock};
 
-/// A key that tracking clients are blocked on: how many they are, and whether the key has changed
-/// meanwhile.
+/// The state of a key for which clients with CLIENT TRACKING are blocked in a read: how many such
+/// clients there are, and whether the key has changed meanwhile.
 #[derive(Default)]
 struct Awaited {
     readers: usize,
@@ -25,12 +25,14 @@ struct Awaited {
 static AWAITED: UnderRedisLock<RefCell<BTreeMap<Box<[u8]>, Awaited>>> =
     UnderRedisLock(RefCell::new(BTreeMap::new()));
 
-/// A context that belongs to no client. Delayed invalidations are sent through it, so that they
-/// also reach a reader that tracks with NOLOOP.
+/// A context that belongs to no client. Delayed invalidations of client-side caches are sent
+/// through it, because a client with CLIENT TRACKING NOLOOP would not get one that is sent through
+/// its own context.
 static NEUTRAL: UnderRedisLock<Cell<*mut raw::RedisModuleCtx>> =
     UnderRedisLock(Cell::new(null_mut()));
 
-/// A guard that delays the invalidation of a key until the guard is dropped.
+/// A guard that delays telling WATCH and client-side caches about changes to a key, until the guard
+/// is dropped.
 pub struct DelayedInvalidation(Box<[u8]>);
 
 impl DelayedInvalidation {
@@ -60,7 +62,9 @@ impl Drop for DelayedInvalidation {
 }
 
 impl Context<'_> {
-    /// Breaks WATCH on a key and invalidates client-side caches, now or once the key's delay ends.
+    /// Tells Redis that a key has changed, which breaks WATCH and invalidates client-side caches.
+    /// If a `DelayedInvalidation` exists for the key, Redis is told only when the last one is
+    /// dropped.
     #[inline]
     pub(super) fn touch(self, name: &super::Str) {
         let mut all = AWAITED.0.borrow_mut();

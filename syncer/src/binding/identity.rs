@@ -1,6 +1,6 @@
-//! A database's identity: a random number that tells it from other databases. The number is kept in
-//! a ledger row that belongs to no model, so it needs no DDL, and a backup or a replica carries it
-//! along.
+//! A database's identity is a random number that tells it from other databases. The number is kept
+//! in a ledger row that belongs to no model, so it needs no table of its own, and a backup or a
+//! replica carries it along.
 
 use std::time::{Duration, Instant};
 
@@ -47,9 +47,9 @@ pub async fn confirm(session: &mut Session, identity: u64) -> Result<()> {
     Ok(())
 }
 
-/// Takes the lock on the identity's row until the transaction ends, so that callers run one at a
-/// time. It uses an UPDATE, because a server may ignore FOR UPDATE. Flushes only read this row, so
-/// they do not wait.
+/// Locks the ledger row that stores the database's identity until the transaction ends, so that
+/// callers run one at a time. The lock is taken with an UPDATE, because a server may ignore FOR
+/// UPDATE. Flushes only read this row, so they do not wait for the lock.
 pub async fn lock(session: &mut Session) -> Result<()> {
     let update = format!("update counter_ledger set last_seq = last_seq where {ROW}");
     match session.execute(update).await.map_err(Error::or_contended)? {

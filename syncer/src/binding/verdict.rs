@@ -1,4 +1,5 @@
-//! Judging whether a model is bound to the database that a syncer is connected to. No IO.
+//! This module decides whether a model is bound to the database that a syncer is connected to. It
+//! does no IO.
 
 use counter_protocol::Binding;
 
@@ -44,9 +45,9 @@ impl Verdict {
     }
 }
 
-/// Returns the identity under which a model was bound to the database at this address. A database
-/// that has no identity takes this one back: it was made anew, or restored from a backup that is
-/// older than its identity.
+/// Returns the identity (a database's random number) that the bindings record for the database at
+/// `address`. If that database has no identity now, it was made anew or restored from a backup
+/// taken before it got one, and so it takes the recorded identity back.
 pub fn former_identity<'a>(
     address: &str,
     bindings: impl IntoIterator<Item = &'a Binding>,

@@ -1,4 +1,5 @@
-//! Limiting the ids of inserted rows where the server gives out ids itself, as with AUTO_INCREMENT.
+//! This module limits the ids of the rows that the syncer inserts, in tables where the database
+//! gives out ids itself, as with AUTO_INCREMENT.
 //!
 //! A row with a high id moves the table's next id past it. Anybody who can make the application
 //! increment an id could thus use up all ids, and the application's own INSERTs would fail. So a
@@ -8,12 +9,15 @@ use crate::db::{Column, IdType, Numbering, Part, Preset, RowId, Session};
 use crate::error::Result;
 use crate::table::Table;
 
-/// The most ids that a new row may make the table's next id skip.
+/// The maximum number of unused ids that a table's automatic numbering may skip because the syncer
+/// inserts a row with a high id.
 const MOST_SKIPPED: i128 = 100_000;
-/// In a narrow integer type, a new row may skip at most the type's range divided by this.
+/// If the id column has a small integer type, inserting a row may skip no more ids than the
+/// column's highest possible id divided by this number.
 const FEWEST_STEPS: i128 = 16;
 
-/// One id column that the server numbers, with the highest value that a new row may have in it.
+/// An id column that the database fills automatically, as with AUTO_INCREMENT, and the highest
+/// value that the syncer may insert into that column.
 struct Limit {
     /// The column's position in the id.
     at: usize,
@@ -31,7 +35,8 @@ impl Limit {
 }
 
 impl Table {
-    /// Returns the id columns that the server numbers, each with its position in the id.
+    /// Returns the id columns that the database fills automatically, as with AUTO_INCREMENT, each
+    /// with its position among the id columns.
     pub fn numbered_ids(&self) -> impl Iterator<Item = (usize, &Column)> {
         let columns = self.keyed.columns.iter().enumerate();
         let columns = columns.filter_map(|(at, id)| Some((at, self.described.column_of(id)?)));

@@ -1,4 +1,5 @@
-//! What becomes of an amount that is owed to a column.
+//! This module decides what becomes of an amount that is to be added to a column: whether it is
+//! applied, clamped, dropped, rejected or left pending.
 
 use std::ops::RangeInclusive;
 
@@ -41,12 +42,13 @@ pub enum Found {
     /// The column's value, where NULL is 0, and the values that its type can hold.
     Value(i128, RangeInclusive<i128>),
     Missing,
-    /// There is no such cell, and inserting a row would not make one.
+    /// The counter's key names no usable row and column, and inserting a row would not help. The
+    /// fields are the reason and the message for the reject.
     Nowhere(Reason, String),
     /// Another transaction has locked the row.
     Locked,
-    /// The counter must wait, either for the retry of its reject, or because its configured column
-    /// is gone or has an unusable type.
+    /// The counter's deltas must stay in Redis for now: either an earlier reject of the counter
+    /// must be retried first, or its configured column is gone or has an unusable type.
     Deferred,
 }
 
@@ -59,7 +61,8 @@ pub enum Fate {
     Rejected(Reason, String),
     /// Another transaction has locked the row, so the amount stays pending.
     Locked,
-    /// The counter must wait, as for [`Found::Deferred`], so the amount stays pending.
+    /// The amount stays in Redis for now: either an earlier reject of the counter must be retried
+    /// first, or its configured column is gone or has an unusable type.
     Deferred,
 }
 

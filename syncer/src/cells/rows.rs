@@ -1,4 +1,4 @@
-//! Finding the rows of a batch.
+//! This module looks up the table rows for a batch of ids, and finds out why a row is not returned.
 
 use itertools::Itertools;
 
@@ -6,7 +6,7 @@ use crate::db::{IdType, Locking, Part, Row, RowId, Session};
 use crate::error::{Error, Result};
 use crate::table::Table;
 
-/// The most SELECTs in one UNION.
+/// The maximum number of SELECTs that are joined into one UNION query.
 pub const UNION_SIZE: usize = 200;
 
 /// The result of looking up one id in the table.
@@ -72,8 +72,9 @@ impl Table {
         let mut rows = self.select(session, absent(ids, &found), expressions, locking).await?;
         let mut any_row = !rows.is_empty();
         self.place(rows, expressions.len(), ids, &mut found)?;
-        // A SELECT that waits for a row misses the one that the other transaction inserts in its
-        // place, because that is newer than the statement. A second SELECT finds it.
+        // While a SELECT waits for a row's lock, the transaction that has the lock may delete the
+        // row and insert another with the same id. The SELECT misses the new row, which is newer
+        // than the statement. So the ids that were not found are selected a second time.
         if locking == Locking::Wait {
             rows = self.select(session, absent(ids, &found), expressions, locking).await?;
             any_row |= !rows.is_empty();
@@ -93,8 +94,9 @@ impl Table {
         Ok(found)
     }
 
-    /// Files each row under its id, which starts at the field `id_at`. A row whose id is spelt
-    /// otherwise than any that was asked for is left out.
+    /// Stores each row in `found`, at the position that the row's id has in `ids`. In a row, the id
+    /// starts at the field `id_at`. A row is left out if its id is not spelt exactly like one of
+    /// `ids`.
     fn place(
         &self,
         rows: Vec<Row>,
@@ -115,8 +117,9 @@ impl Table {
         Ok(())
     }
 
-    /// Finds out which of the absent ids have a row after all, one that is locked, forbidden or
-    /// spelt otherwise. Returns whether there was any such row.
+    /// Checks the ids that `found` lists as missing, and corrects the entry of each that has a row
+    /// after all: a row that is locked, that this user may not write, or whose id is spelt
+    /// differently. Returns whether there was any such row.
     async fn explain_absent(
         &self,
         session: &mut Session,
@@ -124,11 +127,13 @@ impl Table {
         found: &mut [Located],
         locking: Locking,
     ) -> Result<bool> {
-        // A row that two waiting SELECTs did not return cannot be merely locked. A row-level
-        // security policy must be keeping it back.
+        // With `Locking::Wait`, the earlier SELECTs waited for locks instead of skipping locked
+        // rows. If they still did not return a row that exists, the cause is not a lock, but a
+        // row-level security policy that forbids writing the row.
         let is_filtered = locking == Locking::Wait && self.quirks.may_hide_rows;
         let passed_over = || if is_filtered { Located::Forbidden } else { Located::Locked };
-        // Only a SELECT that takes no lock is sure to see a row that is being replaced.
+        // This SELECT takes no lock, because a locking SELECT can miss a row that another
+        // transaction is deleting and inserting again.
         let visible = self.select(session, absent(ids, found), &[], Locking::None).await?;
         for row in &visible {
             if let Ok(at) = ids.binary_search(&self.keyed.read(row, 0)?)
@@ -190,8 +195,9 @@ impl Table {
         rows.iter().map(|row| Ok((row.number(0)?, self.keyed.read(row, 1)?))).collect()
     }
 
-    /// Returns those of the ids that several rows share, by the server's comparison. This needs a
-    /// query of its own, because the lookup misses a second row that is locked or spelt otherwise.
+    /// Returns the rows whose id is among `ids` and, as the database compares ids, is shared with
+    /// another row. This needs a query of its own, because the normal lookup misses a second row
+    /// that is locked or whose id is spelt differently.
     async fn twins(&self, session: &mut Session, ids: Vec<&RowId>) -> Result<Vec<Row>> {
         if ids.is_empty() {
             return Ok(Vec::new());
@@ -241,9 +247,10 @@ impl Table {
         rows.map_err(|e| if blames_rows { e.or_contended() } else { e })
     }
 
-    /// Looks up the `rows`, as [`locate`](Self::locate) does. If `on_other_spelling` says to apply,
-    /// each misspelt id is replaced by the stored one. The ids are then sorted anew, and the result
-    /// maps each old position to the new one.
+    /// Looks up the ids in `rows`, and stores the results in `rows.located`. An id may match a row
+    /// that spells it differently, such as `Bob` for `bob`. If the model's `on_other_spelling` is
+    /// `apply`, such ids are replaced by the table's spelling and all ids are sorted again. The
+    /// returned list then gives the new position for each old position.
     pub async fn find_rows(
         &self,
         session: &mut Session,

@@ -1,5 +1,6 @@
-//! Support for a rejects table in format 1, which holds ids of at most 191 bytes. Until an operator
-//! widens that table, a counter with a longer id stays in Redis instead of becoming a reject.
+//! This module supports a rejects table in the old format 1, which stores ids of at most 191 bytes.
+//! Until an operator widens that table, a counter with a longer id stays in Redis instead of
+//! becoming a reject.
 
 use std::fmt;
 
@@ -37,8 +38,9 @@ impl NarrowRejects {
         Ok(None)
     }
 
-    /// Defers each rejected counter whose id is too long for the rejects table. Returns the narrow
-    /// table if any counter was deferred, and otherwise `None`.
+    /// Changes the outcome from rejected to deferred for each counter whose id is too long for the
+    /// rejects table. Returns `Some`, with the statement that widens the table, only if a counter
+    /// was deferred.
     pub async fn defer_long(
         session: &mut Session,
         ledger: &Ledger,

@@ -1,4 +1,5 @@
-//! How a syncer's database connections are divided, so that no kind of work can starve another.
+//! This module divides a syncer's database connections among the kinds of work, so that no kind can
+//! starve another.
 
 use std::collections::HashMap;
 use std::pin::pin;
@@ -12,14 +13,17 @@ use crate::db::{Quota, Session};
 const LOADS: usize = 4;
 const SLOW_LANE: usize = 3;
 const CHORES: usize = 2;
-/// The connections that no quota covers: one each for the review, for retrying rejects, and for
-/// interrupting a statement.
+/// The number of database connections kept beside those for flushes, loads, the slow lane and
+/// chores: one each for checking the models' bindings, for retrying rejects, and for interrupting a
+/// statement.
 const OUTSIDE_QUOTAS: usize = 3;
 
-/// How long a database session keeps its place in a quota while it waits for a Redis node.
+/// How long a database session keeps its connection while it waits for a Redis node. After that, it
+/// releases the connection for other work to use.
 const WAIT_FOR_REDIS: Duration = Duration::from_millis(250);
-/// The shorter wait for a node that was slow lately. With the full wait, each of the node's many
-/// models would keep a place that long, one after another.
+/// The wait that replaces `WAIT_FOR_REDIS` for a Redis node that was slow lately. With the full
+/// wait, each of the node's many models in turn would keep other work from a database connection
+/// for that long.
 const WAIT_FOR_SLOW_REDIS: Duration = Duration::from_millis(5);
 const SLOWNESS_REMEMBERED: Duration = Duration::from_secs(15);
 
@@ -28,7 +32,7 @@ pub struct Budget {
     pub flushes: Quota,
     pub loads: Quota,
     pub slow_lane: Quota,
-    /// The quota for deadline sweeps and for counting the rejects.
+    /// The connections for expiring rows whose deadline has come, and for counting the rejects.
     pub chores: Quota,
     /// When each node was last slow to answer.
     slow_nodes: Mutex<HashMap<Address, Instant>>,
@@ -50,8 +54,9 @@ impl Budget {
         workers + LOADS + SLOW_LANE + CHORES + OUTSIDE_QUOTAS
     }
 
-    /// Waits for a call to a Redis node. If the call is slow, the database session gives up its
-    /// place in the quota, so that a dead or paused node does not delay the others.
+    /// Waits for a call to a Redis node. If the call is slow, `session` releases its database
+    /// connection for other work to use, so that a dead or paused node does not delay the work for
+    /// other nodes.
     pub async fn wait_for_redis<F: Future>(
         &self,
         node: &Address,

@@ -1,5 +1,5 @@
-//! Tracking which servers and jobs are failing now. An outage is logged when it starts, once a
-//! minute, and when it ends, however many tasks run into it.
+//! This module tracks which servers and jobs are failing now. An outage is logged when it starts,
+//! once a minute, and when it ends, however many tasks run into it.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -46,8 +46,8 @@ impl Health {
 pub struct Failures<'a> {
     health: &'a Health,
     metrics: &'a Metrics,
-    /// The name under which an unreachable Redis is reported. Errors that are no server's outage
-    /// are reported under `job`.
+    /// The name under which a failure is reported if Redis is unreachable. An error that does not
+    /// mean that Redis or the database is down is reported under the name in `job`.
     redis: String,
     job: String,
     blamed: Option<String>,
@@ -93,8 +93,8 @@ impl<'a> Failures<'a> {
             .mul_f64(0.5 + fastrand::f64() / 2.0)
     }
 
-    /// Records the result of one run of a job. Then sleeps for `period`, or after a failure backs
-    /// off.
+    /// Records the result of one run of a job, and then sleeps: for `period` after a success, or
+    /// after a failure for a time that grows with the number of failures in a row.
     pub async fn pause_after(&mut self, result: Result<()>, mut period: Duration) {
         match result {
             Ok(()) => self.clear(),
@@ -110,7 +110,8 @@ impl<'a> Failures<'a> {
         }
     }
 
-    /// Takes this task out of its outage. Returns the outage if no other task is left in it.
+    /// Stops counting this task among those that are failing because of a server or job. If it was
+    /// the last such task, the outage is over, and is returned with the name of that server or job.
     fn leave(&mut self) -> Option<(String, Outage)> {
         let subject = self.blamed.take()?;
         let mut outages = self.health.outages.lock();

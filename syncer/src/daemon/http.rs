@@ -1,4 +1,4 @@
-//! The HTTP server for `/metrics`, `/healthz` and `/readyz`.
+//! This module is the HTTP server for `/metrics`, `/healthz` and `/readyz`.
 
 use std::future::ready;
 use std::net::SocketAddr;
@@ -26,7 +26,8 @@ pub async fn listen(syncer: &Arc<Syncer>, address: SocketAddr) -> Result<()> {
 async fn serve(syncer: Arc<Syncer>, listener: TcpListener) {
     loop {
         let Ok((stream, _)) = listener.accept().await else {
-            // The process may be out of file descriptors, and must not spin until one is free.
+            // `accept` may have failed because the process is out of file descriptors. Without a
+            // pause, this loop would spin until one is free.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };

@@ -1,5 +1,5 @@
-//! The Prometheus metrics. Label values come from the config, the topology and the operator,
-//! never from what applications send.
+//! This module defines the Prometheus metrics. Label values come from the config, the addresses of
+//! the Redis nodes and the operator, never from what applications send.
 
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! The process: what all jobs share, the task that starts their loops, and its health and metrics.
+//! This module has the parts of the syncer process that belong to no single job: the state that all
+//! jobs share, the task that starts their loops, and the health checks and metrics.
 //!
 //! Each node and model gets loops of its own, so that a dead node or a locked table delays nothing
 //! else. Syncers never coordinate: leases divide the work, and the ledger makes overlap harmless.
@@ -46,8 +47,8 @@ pub struct Syncer {
     pub slow_lane: SlowLane,
 }
 
-/// A configured model, with each job's state for it. The contents of a job's state are private to
-/// that job.
+/// A model from the config, together with the state that each part of the syncer (table inspection,
+/// binding, flush and load) keeps for it. Only that part looks inside its state.
 pub struct Model {
     pub config: Arc<ModelConfig>,
     pub table: TableCache,
@@ -114,8 +115,8 @@ impl Syncer {
         Ok(())
     }
 
-    /// Returns the current primaries. A primary that a failover has replaced is left out, because
-    /// `handover` drains it.
+    /// Returns the current Redis primaries. A primary that a failover has replaced is left out,
+    /// because the `handover` module flushes its remaining deltas separately.
     pub async fn primaries(&self) -> Result<Vec<Shard>> {
         if let Some(sentinels) = self.router.sentinels() {
             sentinels.rank().await;

@@ -1,5 +1,6 @@
-//! Watching one Redis node: updating its gauges, and warning of stuck counters, unconfigured models
-//! and caps that refuse commands.
+//! This module watches one Redis node. It updates the node's Prometheus gauges, and warns of stuck
+//! counters, of models that are not in the config, and of commands that the node refuses because a
+//! configured limit (a *cap*) is reached.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,7 +17,8 @@ use crate::flush::stuck::{self, StuckLog};
 use crate::redis::{Backlog, CapLevel, Shard};
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// A cap that goes on refusing is logged again after this long.
+/// While a node keeps refusing commands because one of its configured limits is reached, the
+/// warning is repeated at this interval.
 const REMINDER: Duration = Duration::from_secs(60);
 
 /// The watcher of one node, which remembers the warnings that it has logged.
@@ -25,7 +27,8 @@ struct Monitor<'a> {
     node: &'a Shard,
     unconfigured: BTreeSet<String>,
     stuck_log: StuckLog,
-    /// For each cap, its refusals at the last look, and when they were last logged.
+    /// For each of the node's configured limits, by name: how many commands it had refused at the
+    /// last check, and when a warning about that was last logged.
     caps: BTreeMap<String, (u64, Option<Instant>)>,
 }
 
@@ -43,7 +46,8 @@ pub async fn run(syncer: Arc<Syncer>, node: Shard, stop: CancellationToken) {
 }
 
 impl Monitor<'_> {
-    /// Removes the node's gauges, because an old figure would look current.
+    /// Removes the node's Prometheus gauges. This is for when the node can no longer be asked,
+    /// because its last values would otherwise look current.
     fn forget_gauges(&self) {
         let (metrics, address) = (&self.syncer.metrics, &self.node.address);
         metrics.unconfigured_backlog.remove(&by_node(address, None));
@@ -107,7 +111,8 @@ impl Monitor<'_> {
         let (metrics, labels) = (&self.syncer.metrics, by_cap(&self.node.address, cap));
         metrics.cap_used.get_or_create(&labels).set(*used as f64);
         metrics.cap_limit.get_or_create(&labels).set(*limit as f64);
-        // The node does the counting, so every syncer reports the same total.
+        // The Redis node counts the refused commands itself, so its total is stored rather than
+        // added, and every syncer reports the same number.
         metrics.cap_refusals.get_or_create(&labels).inner().store(*refusals, Ordering::Relaxed);
         let (before, logged) = self.caps.entry(cap.clone()).or_insert((*refusals, None));
         if *refusals > *before && logged.is_none_or(|time| time.elapsed() >= REMINDER) {

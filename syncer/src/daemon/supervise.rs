@@ -1,4 +1,5 @@
-//! Keeping a set of loops running for every primary, as primaries come and go.
+//! This module keeps the flush, load and monitor loops running for every Redis primary, as
+//! primaries come and go.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -38,8 +39,9 @@ pub async fn start(syncer: &Syncer) -> Result<()> {
         let error = match tokio::join!(syncer.prepare_to_write(), redis) {
             (Ok(()), Ok(())) => match review(syncer, &syncer.models).await {
                 Ok(()) => break,
-                // Redis has no room for some of the models. The rest are served, and the loops of
-                // those left out report the error.
+                // A `LIMIT` error means that Redis has no room to bind some of the models. The
+                // syncer starts anyway and serves the rest. The loops of the unbound models report
+                // the error.
                 Err(error) if error.is_refusal("LIMIT") => break,
                 Err(error) => error,
             },

@@ -1,5 +1,5 @@
-//! Expiring rows in the database. Redis only says when to look at a row, and the row's own time
-//! column decides whether it is due.
+//! This module expires database rows whose deadline has come. Redis only says when to look at a
+//! row, and the row's own time column decides whether it is due.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -17,7 +17,7 @@ use crate::table::{ALTERED, Table, literal};
 
 static UTC: TimeZone = TimeZone::UTC;
 
-/// What a sweep has done about one row.
+/// The result of checking one row's deadline, and of expiring the row if it was due.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Swept {
     /// Nothing is left to do: the row has expired now or earlier, its deadline was cancelled, or
@@ -50,8 +50,9 @@ fn conditions(table: &Table, values: &BTreeMap<String, Scalar>) -> Vec<String> {
     pairs(table, values).map(condition).collect()
 }
 
-/// Returns the SET list that expires a row: the values of the deadline's `set`, and the current
-/// time for each `touch` column that `set` does not name.
+/// Returns the assignments for the UPDATE that expires a row. The columns in the deadline's `set`
+/// setting get their configured values. The model's other `touch` columns (timestamps such as
+/// `updated_at`) get the current time.
 fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
     let sql = table.sql;
     let is_set =
@@ -95,8 +96,8 @@ impl Job for Expiry<'_> {
         let Attempt { session, table, locking, started } = on;
         table.validate_deadline()?;
         let parsed = ids.iter().map(|id| table.keyed.parse(id).ok()).collect_vec();
-        // An id that does not fit its column is dropped. That needs a fresh inspection, because the
-        // column may have been widened.
+        // The deadline of an id that does not fit the id column is dropped. But the column may have
+        // been widened since the table was inspected, so an older inspection is repeated first.
         if table.inspected < started && parsed.contains(&None) {
             return Err(ALTERED);
         }
@@ -154,8 +155,8 @@ impl Expiry<'_> {
         Ok((positions.iter().map(|at| swept[&rows.ids[*at]].clone()).collect(), fired))
     }
 
-    /// Writes the deadline's `set` to the rows. Returns how many changed, and the rows that the
-    /// server refused or skipped, each with the reason.
+    /// Expires the `due` rows, by writing the values from the deadline's `set` setting. Returns how
+    /// many rows changed, and the rows that the database refused or skipped, each with the reason.
     async fn update(
         &self,
         session: &mut Session,
@@ -173,7 +174,9 @@ impl Expiry<'_> {
         table.require_unaltered_for_write(session).await?;
         let mut refused =
             refused.iter().map(|((id, _), e)| ((*id).clone(), e.to_string())).collect_vec();
-        // A trigger or a policy can skip a row without an error. Such a row still meets the guards.
+        // A trigger or a row-level security policy can make the UPDATE skip a row without an error.
+        // A skipped row still matches the UPDATE's WHERE condition, so a SELECT with that condition
+        // finds it.
         let may_skip = table.quirks.may_have_triggers || table.quirks.may_hide_rows;
         if may_skip && table.sql.keywords().update_returns_rows {
             for (part, _) in &passed {

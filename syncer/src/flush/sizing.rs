@@ -1,9 +1,11 @@
-//! How large a model's next batch is, and whether it is tried as a direct flush.
+//! This module decides how large a model's next batch is, and whether the batch is tried as a
+//! *direct flush*, which updates the rows without reading them first.
 
 use std::time::{Duration, Instant};
 
-/// How long the batch size stays down after it has shrunk twice within a minute. A single time may
-/// be chance, because two lost connections look like a batch that is too big.
+/// How long the batch size may not grow after it has shrunk twice within a minute. Shrinking once
+/// causes no such pause, as it may be chance: two lost connections look the same as a batch that is
+/// too big for the database.
 const GROWTH_PAUSE: Duration = Duration::from_secs(10);
 
 /// The number of counters per transaction. It shrinks to what the server's limits let through, and
@@ -38,8 +40,9 @@ impl BatchSize {
     }
 }
 
-/// The back-off for direct flushes. On a table where they keep failing, as for deleted or locked
-/// rows, up to 64 batches are skipped between two tries.
+/// The back-off for direct flushes, which update rows without reading them first. If those keep
+/// failing, as when rows are deleted or locked, up to 64 batches are flushed the ordinary way
+/// before the next direct flush is tried.
 #[derive(Default)]
 pub struct DirectTries {
     to_skip: u32,

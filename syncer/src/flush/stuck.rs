@@ -1,4 +1,4 @@
-//! Listing and logging the stuck counters, whose flush keeps failing.
+//! This module lists and logs the stuck counters, whose flush keeps failing.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -11,14 +11,15 @@ use crate::daemon::Syncer;
 use crate::error::{Error, Result, printable};
 use crate::redis::{Backlog, Fields, Shard};
 
-/// The most stuck counters that are listed by name, per model and node.
+/// The maximum number of stuck counters that are listed by name, per model and node.
 pub const STUCK_LISTED: usize = 10;
 
 /// The stuck counters of one model on one node.
 #[derive(Default)]
 pub struct Stuck {
     pub count: u64,
-    /// The counters that have failed for longest. Some may be too recent to be in `count`.
+    /// The counters whose flush has been failing for longest. Some may have begun to fail too
+    /// recently to be included in `count`.
     pub counters: Vec<StuckCounter>,
 }
 
@@ -84,8 +85,9 @@ pub async fn oldest(syncer: &Syncer) -> Vec<StuckCounter> {
     counters.sorted_by_key(|counter| std::cmp::Reverse(counter.age_ms)).take(STUCK_LISTED).collect()
 }
 
-/// The keys of a node's stuck counters that have been logged, by model. With it, each counter is
-/// logged once, and so is a model's recovery.
+/// The keys of a node's stuck counters that have already been logged, by model. They are remembered
+/// so that each stuck counter is logged only once, and so that one message can say when a model has
+/// no stuck counters left.
 #[derive(Default)]
 pub struct StuckLog(BTreeMap<String, BTreeSet<String>>);
 

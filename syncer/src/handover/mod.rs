@@ -1,13 +1,14 @@
-//! The handover: rescuing the increments that a former primary takes after a failover.
+//! A *handover* rescues the increments that a former Redis primary still accepts after a failover.
 //!
 //! After a failover, the former primary takes writes until it is made a replica, and then discards
 //! them. Sentinel needs about ten seconds for that, and some clients stay until then. So the syncer
-//! *retires* such a node, which makes it refuse counter writes, and drains it for as long as it is
-//! there.
+//! *retires* such a node, which makes it refuse counter writes, and *drains* it, which means
+//! flushing all its deltas, for as long as it is there.
 //!
-//! The successor is served only after the first of those drains. By then the former primary's
-//! fuller copy of a delta is in the ledger, and a value that is loaded includes all that was
-//! counted there.
+//! The syncer flushes and loads for the new primary only after draining the former one once. Both
+//! nodes may have a copy of the same delta, and the former primary's may include more increments.
+//! This order puts that copy into the ledger first, and makes loaded values include all that the
+//! former primary counted.
 
 mod role;
 
@@ -30,19 +31,22 @@ use crate::flush::{Drain, Unsettled};
 use crate::redis::Shard;
 use role::{ANSWER_TIME, NodeRole, ask, candidates, role_of, slot_owners};
 
-/// The longest that a new primary waits to be served while its predecessor is drained.
+/// After a failover, the maximum time for which flushes and loads on the new primary wait while the
+/// former primary's deltas are flushed.
 const LONGEST_HANDOVER: Duration = Duration::from_secs(5);
-/// A drain of a former primary ends early if nothing has moved for this long.
+/// An attempt to flush all deltas of a former primary ends early if it has made no progress for
+/// this long.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 const DRAIN_PERIOD: Duration = Duration::from_millis(50);
-/// How long the syncer keeps asking a node that does not answer. The node may only be frozen, or
-/// cut off.
+/// How long the syncer keeps asking a possible former primary that does not answer. The node may
+/// only be frozen or cut off, and come back with deltas to flush.
 const SEARCH_TIME: Duration = Duration::from_secs(600);
 const RETIREMENT: Duration = Duration::from_secs(3);
 const RENEWAL_PERIOD: Duration = Duration::from_millis(500);
 
-/// The nodes that are being looked at or drained, each with a token that is cancelled once its
-/// successor need not wait for it.
+/// The running handovers. A handover checks whether a failover has replaced a node, and if so
+/// flushes the node's remaining deltas. Each has a token that is cancelled once the work on the new
+/// primary need not wait for it.
 #[derive(Clone)]
 pub struct Handovers {
     syncer: Arc<Syncer>,
@@ -57,9 +61,10 @@ impl Handovers {
         Self { syncer, tasks, stop, running: Arc::default() }
     }
 
-    /// Starts a handover for each node that may be a former primary, after the primaries have
-    /// changed. `left` lists the nodes that the syncer has just stopped serving. The returned token
-    /// is cancelled when the new primaries may be served.
+    /// Starts a handover (the flush of a replaced primary's remaining deltas) for each node that
+    /// may be a former primary. This is called after the primaries have changed. `left` lists the
+    /// nodes that the syncer has just stopped serving. The returned token is cancelled when flushes
+    /// and loads may start on the new primaries.
     pub fn begin(&self, left: Vec<Address>) -> CancellationToken {
         let (all_done, all) = (CancellationToken::new(), self.clone());
         let done = all_done.clone().drop_guard();
@@ -74,8 +79,9 @@ impl Handovers {
         all_done
     }
 
-    /// Starts the handover of one node, unless it is running already. Returns the token that is
-    /// cancelled once the node's successor need not wait.
+    /// Starts a task that flushes the node's remaining deltas if a failover has replaced it, unless
+    /// that task is running already. Returns a token that is cancelled once the work on the new
+    /// primary need not wait for the task.
     fn attend(&self, address: &Address, was_served: bool) -> CancellationToken {
         let start = || {
             let (Self { syncer, stop, running, .. }, done) =
@@ -98,11 +104,13 @@ fn warn_of(left: &Unsettled) {
     tracing::warn!(node, model, dirty, reason, "a former primary is not drained yet");
 }
 
-/// The work on one node that may be a former primary.
+/// The task that checks whether a failover has replaced one node, and if so flushes the deltas that
+/// are left on it.
 struct Handover {
     syncer: Arc<Syncer>,
     node: Shard,
-    /// The token that is cancelled once the node's successor need not wait any longer.
+    /// The token that is cancelled once flushes and loads on the new primary need no longer wait
+    /// for this node's deltas to be flushed.
     done: CancellationToken,
     stop: CancellationToken,
 }
@@ -137,17 +145,19 @@ impl Handover {
                 NodeRole::Other => break,
                 NodeRole::Unknown => self.done.cancel(),
             }
-            // A silent node may restart from an older state on disk. So having been served no
-            // longer counts, and only its replication id can show that it is a former primary.
+            // A node that does not answer may restart from older data on its disk. So from now on
+            // it is no evidence that this syncer had been serving the node as a primary. Only the
+            // node's replication id can still show that it is a former primary.
             was_served = false;
             sleep(ANSWER_TIME).await;
         }
         None
     }
 
-    /// Tells the node to refuse counter writes for a while, and returns whether it does. In a
-    /// cluster, it is enough that another node has its slots. Under Sentinel, a majority must agree
-    /// that it was replaced, so that no single sentinel can stop a healthy primary.
+    /// Tells a former primary to refuse counter writes for a while, and returns whether it has
+    /// agreed. In a cluster, the command is sent as soon as another node has its slots. Under
+    /// Sentinel, a majority of sentinels must first agree that the node was replaced, so that no
+    /// single sentinel can stop a healthy primary.
     async fn retire(&self, history: Option<&str>) -> bool {
         let Some(history) = history else { return false };
         if let Some(sentinels) = self.syncer.router.sentinels()
@@ -161,7 +171,9 @@ impl Handover {
         matches!(timeout(ANSWER_TIME, self.node.call(&retire)).await, Ok(Ok(_)))
     }
 
-    /// Drains the node, whatever the schedule, until it is no longer the same former primary.
+    /// Flushes all of a former primary's deltas again and again, regardless of the flush schedule.
+    /// It stops when the node has become a replica, owns slots again, or no longer has the
+    /// replication id `history`.
     async fn drain(&self, history: &Option<String>) {
         let mut give_up = Instant::now() + SEARCH_TIME;
         while !self.stop.is_cancelled() && Instant::now() < give_up {

@@ -1,4 +1,5 @@
-//! Telling a former primary from a replica, and from a copy that was split off.
+//! This module finds out whether a Redis node is a primary that a failover has replaced, rather
+//! than a replica or an independent copy of a primary.
 
 use std::time::Duration;
 
@@ -10,8 +11,8 @@ use crate::daemon::Syncer;
 use crate::error::Error;
 use crate::redis::{Backlog, Shard};
 
-/// How long a node may take to answer. The time is short, so that a failed node does not keep its
-/// successor waiting.
+/// How long a possible former primary may take to answer. The time is short, because flushes and
+/// loads on the new primary wait for the answer, and the node may be dead.
 pub const ANSWER_TIME: Duration = Duration::from_secs(1);
 
 /// What a node that may be a former primary turns out to be.
@@ -19,7 +20,8 @@ pub enum NodeRole {
     /// The node is still a primary, but a replica that was promoted from it now has its slots. The
     /// value is the node's replication id, unless its module is too old to tell.
     Former(Option<String>),
-    /// The node is a replica, or a primary that the handover must not drain.
+    /// The node is a replica, or a primary that is not known to have been replaced by a failover.
+    /// Its deltas must not be flushed as those of a former primary.
     Other,
     /// The node, or a possible successor of it, has not answered.
     Unknown,
@@ -37,7 +39,8 @@ pub async fn candidates(syncer: &Syncer) -> Vec<Address> {
     all
 }
 
-/// Returns the former primaries that answer now, for a command that drains once.
+/// Returns the primaries that a failover has replaced and that answer now. This is for a command
+/// that flushes all pending deltas once and exits.
 pub async fn former_primaries(syncer: &Syncer) -> Vec<Shard> {
     let look = async |address: Address| {
         let node = syncer.shard(&address);
@@ -62,9 +65,10 @@ pub async fn ask(node: &Shard) -> Option<Option<Backlog>> {
     }
 }
 
-/// Finds out whether a node is a former primary, which it is only if its successor descends from
-/// it. Any other node may be a copy that was split off. Draining that could enter a delta in the
-/// ledger with too small an amount, and the primary's full amount would then be skipped.
+/// Finds out whether a node is a former primary. It is one only if a current primary was its
+/// replica before being promoted. Any other node may be an outdated copy of a primary, where a
+/// delta lacks later increments. Flushing that copy would enter the delta in the ledger with too
+/// small an amount, and the primary's full amount would then be skipped as a duplicate.
 pub async fn role_of(syncer: &Syncer, node: &Shard, was_served: bool) -> NodeRole {
     let Some(answer) = ask(node).await else { return NodeRole::Unknown };
     let owners = slot_owners(syncer);

@@ -1,4 +1,5 @@
-//! Setting aside the rows that have failed, so that one fault does not fail batch after batch.
+//! This module remembers the counters and rows that were in a failed transaction, so that they can
+//! be kept apart and one fault does not fail batch after batch.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -8,11 +9,12 @@ use std::time::{Duration, Instant};
 
 use crate::error::Error;
 
-/// How long a suspect is remembered after its last failure. This exceeds the longest delay with
-/// which a counter is given back to Redis.
+/// How long a suspect is remembered after its last failure. This is longer than the longest delay
+/// before a failed counter is retried, so the counter is still known as a suspect then.
 const MEMORY: Duration = Duration::from_secs(600);
-/// The most suspects that all models together remember. Beyond this, each model may still fill an
-/// equal share of the number, so that one model's failures cannot use up another's room.
+/// The maximum number of suspects that are remembered for all models together. Once it is reached,
+/// a model may still add suspects up to this number divided by the number of models, so that one
+/// model's failures cannot use up another's room.
 const MAX_SUSPECTS: usize = 200_000;
 
 /// The items of one model that were in a failed transaction: counters for the flush, and row ids
@@ -44,8 +46,8 @@ impl<K> Default for Suspects<K> {
 }
 
 impl<K: Hash + Eq + Clone> Suspects<K> {
-    /// Returns an empty set for one model, out of `models` in all. The sets that are made from the
-    /// same one count against [`MAX_SUSPECTS`] together.
+    /// Returns an empty set of suspects for one model, where `models` is the number of models. All
+    /// sets that are made from the same `self` count against [`MAX_SUSPECTS`] together.
     pub fn share(&self, models: usize) -> Self {
         Self { total: Arc::clone(&self.total), share: MAX_SUSPECTS / models, ..Self::default() }
     }
@@ -71,7 +73,7 @@ impl<K: Hash + Eq + Clone> Suspects<K> {
         }
     }
 
-    /// Forgets these items, because they have passed.
+    /// Removes these items from the suspects, because a transaction with them has succeeded.
     pub fn clear<'k>(&mut self, keys: impl Iterator<Item = &'k K>)
     where
         K: 'k,

@@ -1,5 +1,7 @@
-//! The ledger: the ids of a model's deltas that the database has settled, as merged ranges per run.
-//! This file does no IO, and [`sql`] reads and writes the table.
+//! The ledger records which of a model's deltas are settled, that is, dealt with by a committed
+//! flush. A delta's id consists of a *run*, which names a series of deltas, and a sequence number
+//! within it. The ledger stores ranges of sequence numbers per run, and merges adjacent ones. This
+//! file does no IO, and [`sql`] reads and writes the table.
 
 mod sql;
 
@@ -13,16 +15,19 @@ use counter_protocol::{Delta, DeltaId};
 use rangemap::RangeInclusiveSet;
 use smallvec::SmallVec;
 
-/// A counter in a lease, with its sealed deltas.
+/// A counter in a lease, with the deltas that were leased. Those are sealed: Redis adds no more
+/// increments to them.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Counter {
     pub key: Key,
     pub deltas: SmallVec<[Delta; 1]>,
-    /// The counter's index in its lease, by which a packed ACK names it.
+    /// The counter's index in its lease. The compact form of `COUNTER.ACK`, which reports a
+    /// finished flush to Redis, names the counter by this index instead of its key.
     pub position: u32,
 }
 
-/// A row of the ledger table, which says that a run's deltas `first` to `last` are settled.
+/// A row of the ledger table. It says that the deltas with the sequence numbers `first` to `last`,
+/// in the series of deltas named `run`, have been flushed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Range {
     pub run: u64,
@@ -49,8 +54,9 @@ pub fn ids_of(counters: &[Counter]) -> Vec<DeltaId> {
     counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id).collect()
 }
 
-/// Returns, for each run among the ids, the span of sequence numbers to read from the ledger. A
-/// span reaches one further on each side, so that adjacent ranges can be merged.
+/// Returns, for each `run` that occurs in the delta ids, the span of sequence numbers to read from
+/// the ledger. A span includes one more number on each side, so that a stored range next to the ids
+/// is read too and can be merged with them.
 pub fn spans(ids: impl IntoIterator<Item = DeltaId>) -> BTreeMap<u64, RangeInclusive<u64>> {
     let mut spans: BTreeMap<u64, RangeInclusive<u64>> = BTreeMap::new();
     for DeltaId { run, sequence } in ids {
@@ -92,16 +98,17 @@ impl Ledger {
         self.new_deltas(counter).map(|delta| i128::from(delta.amount)).sum()
     }
 
-    /// Returns whether two readings of the ledger agree on which of a counter's deltas are settled.
-    /// A flush commits column and ledger together, so a column that was read between two such
-    /// readings matches both.
+    /// Returns whether two readings of the ledger agree on which of a counter's deltas have been
+    /// flushed. A flush commits column and ledger together. So if they agree, a column value that
+    /// was read between them includes exactly the deltas that they list.
     pub fn agrees_on(&self, other: &Self, counter: &Counter) -> bool {
         self.new_deltas(counter).eq(other.new_deltas(counter))
     }
 
     /// Returns the value that Redis must cache for a column that was read together with this
-    /// ledger. Redis adds all its pending deltas to the cached value, so those that are settled
-    /// already are subtracted.
+    /// ledger. On a read, Redis adds all the deltas that it still has to the cached value. Those
+    /// that are in the ledger are in the column already, so they are subtracted here, lest they
+    /// count twice.
     pub fn without_settled(&self, counter: &Counter, column: i128) -> i128 {
         let settled = counter.deltas.iter().filter(|delta| self.contains(delta.id));
         column - settled.map(|delta| i128::from(delta.amount)).sum::<i128>()

@@ -1,6 +1,7 @@
-//! Reading and writing the `counter_ledger` table. Each run has an *anchor*: the row whose range
-//! starts at 0, a sequence number that no delta has. A transaction locks the anchor, so that only
-//! one at a time extends the run.
+//! This module reads and writes the `counter_ledger` table. Each run (a series of consecutively
+//! numbered deltas) has an *anchor*: the row whose range starts at 0, a sequence number that no
+//! delta has. A transaction locks the anchor, so that only one at a time records deltas of that
+//! run.
 
 use counter_protocol::DeltaId;
 use itertools::Itertools;
@@ -9,8 +10,8 @@ use super::{Ledger, Range, spans};
 use crate::db::{Locking, OwnTableSql, Session};
 use crate::error::{Error, Result};
 
-/// Reads as much of a model's ledger as concerns these ids. However many ranges a run has, the
-/// query visits only those around the ids.
+/// Reads the part of a model's ledger that shows whether these deltas are recorded. However large
+/// the ledger is, the query visits only the rows whose ranges lie around the ids.
 pub async fn read(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result<Ledger> {
     let spans = spans(ids.iter().copied());
     let model = session.sql.text(model);
@@ -65,9 +66,9 @@ fn upsert(
     )
 }
 
-/// Enters the ids in the ledger, or fails if another transaction has entered one of them first.
-/// Other workers queue for the run's anchor row until the COMMIT, so this should be a transaction's
-/// last step.
+/// Enters the delta ids in the ledger, or fails if another transaction has entered one of them
+/// first. This locks one ledger row per `run` in the ids, and other flushes wait for that row until
+/// the COMMIT. So the call should be a transaction's last step.
 pub async fn extend(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result<()> {
     if ids.is_empty() {
         return Ok(());

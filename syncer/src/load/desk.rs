@@ -1,5 +1,5 @@
-//! One Redis connection that waits for the loads of several models, and hands each lease to its
-//! model.
+//! A *desk* is one Redis connection that several models share to wait for cold counters to load. It
+//! hands each lease that it gets to the loop of the lease's model.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -13,17 +13,19 @@ use crate::binding::Location;
 use crate::error::Result;
 use crate::redis::{Lease, Shard};
 
-/// The shortest and the longest time that a LOAD blocks while a model is away from the desk. A
-/// returning model cannot join a LOAD that is already blocked. So each LOAD blocks only as long as
-/// the model has been away, within these limits, and the model soon gets into the next.
+/// The shortest and the longest time that `COUNTER.LOAD` blocks while some of the models that share
+/// the connection are busy, and so are not named in the command. A model that becomes ready cannot
+/// be added to a command that is already blocked. So each command blocks only for as long as it has
+/// been since a model last stopped waiting, within these limits, and the model soon gets into the
+/// next command.
 const SHORT_BLOCK: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
 
-/// A Redis connection that waits for the loads of several models. It asks only for the models that
-/// are waiting at the desk, so one that is slow or failing delays no other, and gets no second
-/// lease.
+/// A Redis connection that several models share to wait for cold counters to load. It asks Redis
+/// only on behalf of the models that are ready for more work. So a model that is slow or failing
+/// delays no other, and gets no second lease while it works on one.
 pub struct Desk<'a> {
     node: &'a Shard,
-    /// How many models share the desk.
+    /// How many models share this connection.
     models: usize,
     /// How long a model waits for a lease.
     block: Duration,
@@ -31,7 +33,7 @@ pub struct Desk<'a> {
     arrivals: Notify,
 }
 
-/// A model that is ready for a lease.
+/// A model that is waiting to be leased cold counters to load.
 struct Waiter {
     database: Location,
     since: Instant,
@@ -43,8 +45,9 @@ impl<'a> Desk<'a> {
         Self { node, models, block, waiting: Mutex::default(), arrivals: Notify::new() }
     }
 
-    /// Waits a while for a lease of the model. If Redis refuses, any waiting model may be the
-    /// cause.
+    /// Waits a while for a lease on cold counters of `model`, and returns `None` if none comes. One
+    /// Redis command asks for all waiting models, so an error from Redis may have been caused by
+    /// another model.
     pub async fn next(&self, model: &str, database: Location) -> Result<Option<Lease>> {
         let (reply, answer) = oneshot::channel();
         let waiter = Waiter { database, since: Instant::now(), reply };
@@ -66,7 +69,8 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// Waits until a model is at the desk, and returns the database of the first such model.
+    /// Waits until some model is waiting for a lease, and returns the database of the first such
+    /// model.
     async fn await_waiter(&self) -> Location {
         loop {
             if let Some(waiter) = self.waiting.lock().values().next() {
@@ -78,7 +82,8 @@ impl<'a> Desk<'a> {
 
     async fn serve(&self) -> Result<Infallible> {
         let backlog = self.node.backlog(None).await?;
-        // The desk sends no answers, so it need not know whether the node is in a cluster.
+        // `in_cluster` is passed as false, because it matters only for sending loaded values to
+        // Redis, and this loader only fetches leases.
         let mut loader = Loader::new(self.node, &backlog, false).on_own_link().await?;
         let mut last_departure = Instant::now();
         loop {
@@ -98,7 +103,8 @@ impl<'a> Desk<'a> {
                 let _ = waiter.reply.send(Ok(Some(lease)));
                 last_departure = Instant::now();
             }
-            // Dropping a waiter tells it that there is no lease.
+            // The models that have waited their full time are removed. That drops their reply
+            // channels, which tells them that there is no lease.
             if waiting.extract_if(.., |_, waiter| waiter.since.elapsed() >= self.block).count() > 0
             {
                 last_departure = Instant::now();
@@ -106,8 +112,9 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// Returns the waiting models that are bound to this database, because one LOAD can name only
-    /// one. Models disagree on the database only until their next review.
+    /// Returns the waiting models that are bound to `database`. One `COUNTER.LOAD` can name only
+    /// one database, so the other models are left out. Models differ in their database only until
+    /// their bindings are next checked.
     fn models_waiting_for(&self, database: &Location) -> Vec<String> {
         let waiting = self.waiting.lock();
         let models = waiting.iter().filter(|(_, waiter)| waiter.database == *database);

@@ -1,4 +1,4 @@
-//! Leasing loads, and answering them.
+//! This module asks Redis which cold counters need loading, and sends it their column values.
 
 use std::time::Duration;
 
@@ -14,11 +14,12 @@ use crate::error::Result;
 use crate::redis::{Backlog, Lease, Shard, TIMEOUT, is_elsewhere, lower_limit, name_database};
 
 const LOAD_COUNT: usize = 500;
-/// How long a lease of loads lasts. It is short, because no flush of a counter can start during its
-/// load.
+/// How long the syncer may take to load the cold counters that it has leased. The time is short,
+/// because no flush of a counter can start while the counter is being loaded.
 const LOAD_LEASE: Duration = Duration::from_secs(3);
 
-/// A client that asks one node for loads, and collects the answers to send back.
+/// A client that leases cold counters from one Redis node, and queues their column values (the
+/// *answers*) to send back to that node.
 pub struct Loader<'a> {
     /// The loader's own connection. With `None` it uses the node's shared connection, which must
     /// never be blocked.
@@ -27,7 +28,8 @@ pub struct Loader<'a> {
     protocol: Protocol,
     count: usize,
     in_cluster: bool,
-    /// The answers that will go out with the next request, which saves a round trip per load.
+    /// The queued commands that give loaded values to Redis. They are sent together with the next
+    /// request for counters to load, which saves a round trip.
     answers: Pipeline,
 }
 
@@ -42,8 +44,9 @@ impl<'a> Loader<'a> {
         Ok(Self { link: Some(self.shard.open().await?), ..self })
     }
 
-    /// Sends the queued answers, and waits up to `block` for a lease of loads of one of the models.
-    /// Naming several models needs [`Protocol::loads_several_models`].
+    /// Sends the queued column values to Redis, and waits up to `block` for a lease on cold
+    /// counters of one of the `models`. Naming several models needs
+    /// [`Protocol::loads_several_models`].
     pub async fn next(
         &mut self,
         models: &[impl AsRef<str>],
@@ -71,7 +74,7 @@ impl<'a> Loader<'a> {
         lease
     }
 
-    /// Sends the answers, and asks for no more loads.
+    /// Sends the queued column values to Redis, without asking for more counters to load.
     pub async fn send_answers(&mut self) -> Result<()> {
         if self.answers.is_empty() {
             return Ok(());
@@ -116,8 +119,8 @@ impl<'a> Loader<'a> {
         ));
     }
 
-    /// Queues a NACK for the counters of the lease that were not filled, so that their readers get
-    /// nil at once.
+    /// Queues a `COUNTER.NACK`, which ends the lease `token`. Clients that are waiting for a
+    /// counter of the lease that got no value then get nil at once.
     pub fn finish(&mut self, token: &str) {
         self.answers.cmd("COUNTER.NACK").arg(token);
     }

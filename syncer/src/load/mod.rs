@@ -1,4 +1,5 @@
-//! The load: reading the columns of cold counters for Redis, whatever the flushes are doing.
+//! A load reads the columns of cold counters from the database and gives them to Redis. Loads run
+//! independently of flushes.
 //!
 //! Each model has a loop per node. The loop waits for a lease through a [`Loader`], or through a
 //! [`Desk`] that several models share, and answers it from a [`snapshot()`] of the table.
@@ -32,11 +33,13 @@ use crate::redis::{Lease, Shard};
 use desk::Desk;
 use loader::Loader;
 
-/// The most connections that wait for loads on one node. More models than this share them.
+/// The maximum number of connections to one Redis node that wait for counters to load. If there are
+/// more models than this, several models share a connection.
 const LINKS_PER_NODE: usize = 8;
 const BLOCK: Duration = Duration::from_secs(5);
-/// How long a load searches for the rows that cannot be read. The time is short, because readers do
-/// not wait long.
+/// After the query for a batch of counters has failed, how long a load may retry parts of the batch
+/// to find the rows that cause the failure. The time is short, because the clients that asked for
+/// the counters do not wait long.
 const SEARCH_BUDGET: Duration = Duration::from_millis(500);
 /// A model whose read takes this long counts as stuck, even if the read succeeds.
 const SLOW_READ: Duration = Duration::from_secs(1);
@@ -46,8 +49,9 @@ const LOG_EVERY: Duration = Duration::from_secs(60);
 pub struct LoadState {
     /// The permits that limit how many of the model's reads queue for a connection at a time.
     readers: Semaphore,
-    /// Whether the last read failed or was slow. If so, the next one asks
-    /// [`Quota::take`](crate::db::Quota::take) for its connection as stuck work.
+    /// Whether the model's last read from the database failed or was slow. If so, the next read
+    /// tells [`Quota::take`](crate::db::Quota::take), which hands out the connections, that the
+    /// model is stuck.
     is_stuck: AtomicBool,
     /// When a row that cannot be read was last logged.
     unreadable_logged: Mutex<Option<Instant>>,
@@ -69,7 +73,8 @@ pub fn groups(models: &[Arc<Model>]) -> impl Iterator<Item = Vec<Arc<Model>>> {
         .map(|first| models[first..].iter().step_by(LINKS_PER_NODE).cloned().collect())
 }
 
-/// Answers a node's loads for the models of one of the [`groups`], for ever.
+/// Loads the cold counters that one node asks for, for ever. `models` is one of the [`groups`] of
+/// models that share a connection.
 pub async fn run(syncer: &Syncer, models: &[Arc<Model>], node: &Shard) {
     let desk = Desk::new(node, models.len(), BLOCK);
     let shared = (models.len() > 1).then_some(&desk);
@@ -95,8 +100,8 @@ async fn serve(
 ) -> Result<Infallible> {
     let name = &model.config.name;
     let backlog = node.backlog(Some(name)).await?;
-    // Asking for loads makes readers wait for the answers, so the table is first checked to be
-    // readable.
+    // Once a syncer asks Redis for counters to load, clients that read a cold counter wait for its
+    // value. So that they do not wait in vain, the table is first checked to be readable.
     {
         let _permit = model.load.readers.acquire().await;
         let probed = probe::<Read>(model, &mut session(syncer, model).await?).await;
@@ -115,9 +120,9 @@ async fn serve(
         }
     };
     loop {
-        // The model asks for loads alone before it joins the shared desk, and again after Redis
-        // refuses the desk. A refusal is thus traced to the model that causes it, which then stays
-        // away from the desk.
+        // `desk` asks Redis for several models in one command, so a refusal does not show which
+        // model caused it. Each model therefore asks on its own first, and again after every such
+        // refusal. The model at fault fails here, and so stays out of the shared command.
         let mut lease = loader.next(&[name], &database_of(syncer, model).await?, None).await?;
         loop {
             answer(syncer, model, &mut loader, lease).await?;
@@ -131,7 +136,8 @@ async fn serve(
     }
 }
 
-/// Reads the counters of a lease, if there is one, and leaves the answers with the loader.
+/// Reads the columns of the leased counters from the database, if there is a lease, and queues the
+/// values in `loader`, which sends them to Redis later.
 async fn answer(
     syncer: &Syncer,
     model: &Model,
@@ -144,7 +150,8 @@ async fn answer(
         Ok(found) => found,
         Err(error) => {
             loader.finish(&token);
-            // An error in giving the lease back is ignored, because the lease lapses by itself.
+            // This tells Redis that the lease has ended. An error in doing so is ignored, because
+            // the lease lapses by itself.
             let _ = loader.send_answers().await;
             return Err(error);
         }

@@ -1,4 +1,5 @@
-//! Reading columns together with the ledger, so that no delta is counted twice or left out.
+//! This module reads counter columns together with the ledger, so that a loaded value counts no
+//! delta twice and leaves none out.
 
 use std::time::Duration;
 
@@ -9,13 +10,14 @@ use crate::ledger::{self, Counter, ids_of};
 use crate::rejects::Reason;
 use crate::table::{ALTERED, Table};
 
-/// How recent the table's inspection must be for a load to treat an id as invalid. With an older
-/// one, the table is inspected again first.
+/// A load reports an id as unfit for the table's id column only if the table's definition was read
+/// at most this long ago. Otherwise the definition is read again first, as the column may have
+/// changed.
 const RECENT: Duration = Duration::from_secs(1);
 const SNAPSHOT_TRIES: usize = 8;
 
-/// What a load finds for a counter. A value is the column minus those of the counter's deltas that
-/// are already settled.
+/// What a load finds for a counter. A value is the column minus the deltas that Redis still has
+/// although they are already in the ledger, because Redis will add those again on a read.
 #[derive(Debug, Clone, Copy)]
 pub enum Loaded {
     Value(i128),

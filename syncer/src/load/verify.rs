@@ -1,4 +1,5 @@
-//! Comparing cached values with the database while traffic runs.
+//! This module compares the column values that Redis has cached with the database, while traffic
+//! runs.
 
 use counter_client::Key;
 use itertools::{Itertools, izip};
@@ -11,16 +12,16 @@ use crate::error::Result;
 use crate::ledger::Counter;
 use crate::redis::{Cached, Scan, Shard};
 
-/// The most times that a counter is compared with the database. A difference must show twice to
-/// count as drift.
+/// The maximum number of times that a counter's cached column is compared with the database. A
+/// difference is reported only if it shows in two comparisons.
 const LOOKS: usize = 6;
 
 /// The result of comparing the cached values with the database.
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
     pub checked: u64,
-    /// How many counters could not be compared, because they were held or changed during every
-    /// look.
+    /// How many counters could not be compared, because at every attempt they were under a hold or
+    /// were changing.
     pub skipped: u64,
     pub drift: Vec<Drift>,
     pub repaired: bool,
@@ -38,8 +39,9 @@ pub struct Drift {
     pub expected: Option<i64>,
 }
 
-/// Whether no flush, load or hold touched the counter between two looks. Increments to an open
-/// delta do not matter, as only a leased delta can reach the database.
+/// Returns whether no flush, load or hold touched the counter between two readings of its state in
+/// Redis. New increments do not matter while the counter is not leased, as only a leased delta can
+/// reach the database.
 fn undisturbed(before: &Cached, after: &Cached) -> bool {
     let same_deltas = !after.leased || before.counter == after.counter;
     !before.held
@@ -110,8 +112,8 @@ async fn compare(
                     continue;
                 }
             };
-            // A row that could not be inserted is cached as missing for a moment, although it loads
-            // as 0. That difference is not drift.
+            // With `on_missing_row = "insert"`, a missing row loads as 0. But if inserting the row
+            // has failed, Redis caches it as missing for a moment. That difference is not reported.
             let inserts = model.config.on_missing_row == OnMissingRow::Insert;
             let cached =
                 before.column.flatten().or(expected.filter(|value| inserts && *value == 0));

@@ -1,4 +1,6 @@
-//! Listing a model's dirty counters, whose columns may match their source only by chance.
+//! This module lists a model's dirty counters for a recount. A recount must check each of them:
+//! even if the column equals the total of the rows that it counts, the pending deltas may make the
+//! counter wrong.
 
 use counter_client::Key;
 use redis::cmd;
@@ -15,7 +17,7 @@ pub struct Dirty<'a> {
 }
 
 impl<'a> Dirty<'a> {
-    /// Starts a walk over the dirty counters whose oldest delta is at or above the backlog `mark`.
+    /// Starts a walk over the dirty counters whose oldest delta has a mark of at least `mark`.
     pub async fn since(shard: &'a Shard, model: &'a str, mark: u64) -> Result<Self> {
         let backlog = shard.backlog(Some(model)).await?;
         Ok(Self {
@@ -26,7 +28,8 @@ impl<'a> Dirty<'a> {
         })
     }
 
-    /// Returns the backlog mark at which this walk ends, and from which a later one should start.
+    /// Returns the mark at which this walk ends. A later walk that starts from this mark finds the
+    /// counters that have become dirty since.
     pub fn end(&self) -> u64 {
         self.end
     }

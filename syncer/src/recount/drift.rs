@@ -1,69 +1,81 @@
-//! Telling real drift from a passing difference, as when the application has inserted the row of a
-//! "like" and has yet to send its INCR. No IO.
+//! This module decides whether a counter has *drifted*: whether it lastingly differs from the total
+//! of its *source*, the rows that it counts. A difference may also be passing, as when the
+//! application has inserted the row of a "like" and has yet to send its INCR. There is no IO here.
 //!
 //! A counter and its source rows are read again and again. A *stretch* is a time in which neither
 //! changes. A difference that lasts for a stretch as long as the user's *grace* period is drift.
 //!
 //! A row that is liked more often has no such stretch, so there the order of the changes decides.
-//! After the source alone has changed, a like is in *flight*, and the difference says nothing. Once
-//! the counter has followed, it does. That difference is drift if it is the same after every like
-//! for two graces, and then lasts for a pause that is long beside every flight.
+//! After the source alone has changed, a like's increment is in *flight*, and the difference says
+//! nothing. Once the counter has changed too, the difference is evidence. It is drift if it is the
+//! same after every like for two grace periods, and then lasts through a pause between likes that
+//! is much longer than every flight.
 //!
-//! The last condition is for increments that arrive only after the row's next like. They look like
-//! drift, but their flights seem about as long as the pauses, where prompt ones are short.
+//! The last condition guards against increments that arrive only after the row's next like. Those
+//! look like drift. But their flights seem about as long as the pauses, whereas the flights of
+//! prompt increments are short.
 
 use std::time::Duration;
 
-/// How long a counter that keeps changing is watched: this many grace periods, but at least this
-/// duration.
+/// How long a recount watches a counter that keeps changing before it gives up. The first value is
+/// a multiple of the grace period (the time that the user allows for an increment to arrive), and
+/// the second is the minimum.
 const PATIENCE: (u32, Duration) = (5, Duration::from_secs(5));
-/// A stretch without change counts as a *pause* once it has lasted the grace period divided by
-/// this.
+/// A time in which neither a counter nor the rows that it counts change is a *pause* once it has
+/// lasted the grace period divided by this number. The grace period is the time that the user
+/// allows for an increment to arrive.
 const PAUSES_PER_GRACE: u32 = 10;
-/// On a busy row, a difference must stay the same for this many grace periods to count as drift.
+/// A counter that changes often is reported as wrong only if it has differed from the rows that it
+/// counts by the same amount for this many grace periods. The grace period is the time that the
+/// user allows for an increment to arrive.
 const GRACES_TO_AGREE: u32 = 2;
-/// On a busy row, a difference counts as drift only if it lasts this many times as long as the
-/// slowest increment took to follow its source row.
+/// A counter that changes often is reported as wrong only if its difference from the rows that it
+/// counts lasts this many times the longest delay seen between a change of those rows and the
+/// matching increment.
 const FLIGHTS_PER_PAUSE: u32 = 2;
 
-/// A counter and the total of its source rows, read at about the same time.
+/// A counter's value and the total of the rows that it counts (its *source*), read at about the
+/// same time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Reading {
     /// The counter's value: its column plus its pending deltas.
     pub counter: i128,
-    /// What the source rows add up to.
+    /// The total of the rows that the counter counts, such as the rows of a `likes` table.
     pub source: i128,
 }
 
 impl Reading {
-    /// Returns the amount that must be added to the counter to match its source.
+    /// Returns the amount that must be added to the counter to match the total of the rows that it
+    /// counts.
     pub fn difference(self) -> i128 {
         self.source - self.counter
     }
 }
 
-/// The conclusion from watching one counter.
+/// The conclusion from comparing one counter repeatedly with the rows that it counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Finding {
     Matches,
     Drift(Reading),
-    /// The counter kept changing, or could not be read, for too long to tell whether it has
-    /// drifted.
+    /// The counter kept changing, or could not be read, for so long that the recount gave up
+    /// finding out whether it is right.
     Restless,
 }
 
-/// Which side of a reading changed at the start of a stretch.
+/// What changed between two readings: the counter, the total of the rows that it counts (its
+/// source), or both.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Change {
-    /// The change was not seen, because the stretch began before the watch or after a failed
-    /// reading.
+    /// There is no earlier reading to compare with, because this is the first one or the previous
+    /// one failed.
     Unseen,
     Source,
     Counter,
     Both,
 }
 
-/// A span of time in which neither the counter nor its source has changed.
+/// A span of time in which neither the counter nor the total of the rows that it counts has
+/// changed.
 #[derive(Clone, Copy)]
 struct Stretch {
     reading: Reading,
@@ -71,17 +83,18 @@ struct Stretch {
     began_with: Change,
 }
 
-/// The evidence so far on whether one counter has drifted. All times in it count from the start of
-/// the watch.
+/// The evidence so far on whether one counter lastingly differs from the rows that it counts. All
+/// times in it are measured from when the recount began to watch the counter.
 #[derive(Default)]
 pub struct Watch {
     stretch: Option<Stretch>,
-    /// The difference that remained each time the counter had lately followed its source, and since
-    /// when it has been the same.
+    /// The amount by which the counter differed from the rows that it counts after each of its
+    /// latest changes, and the time since which that amount has been the same.
     agreed: Option<(i128, Duration)>,
     last_pause: Option<Duration>,
-    /// The longest time that the counter took to follow a change of its source. If the application
-    /// increments before it commits, this measures the pauses between likes instead.
+    /// The longest delay seen between a change of the counted rows and the next change of the
+    /// counter. If the application increments before it commits the row, this measures the pauses
+    /// between its writes instead.
     longest_flight: Duration,
     readings: u32,
     matching: u32,
@@ -105,8 +118,8 @@ impl Watch {
                 None
             }
         };
-        // A counter that changes without pause can still be cleared: if it is right, most of its
-        // readings show no difference.
+        // A counter that changes without pause can still be judged correct: if it is, most of its
+        // readings equal the total of the rows that it counts.
         let mostly_matches =
             from >= grace && self.matching > 1 && self.matching * 4 > self.readings * 3;
         let is_hot = self.last_pause.is_none_or(|time| from > time + grace);
@@ -133,15 +146,16 @@ impl Watch {
         }
         let is_certain = match stretch.began_with {
             _ if is_pause && lasted >= grace => true,
-            // Only the source has changed, so its increment may still be on the way, and the
-            // difference proves nothing.
+            // Only the counted rows have changed. The matching increment may still be on its way to
+            // Redis, so the difference proves nothing.
             Change::Source => {
                 self.longest_flight = self.longest_flight.max(lasted);
                 false
             }
             Change::Unseen => is_pause && is_right,
             Change::Both if !is_pause => false,
-            // The counter has followed its source, so a remaining difference is evidence of drift.
+            // The counter has changed too, so the increment has arrived. A difference that remains
+            // is evidence that the counter is wrong.
             Change::Counter | Change::Both => {
                 let has_lasted = from >= self.agreed_since(stretch) + grace * GRACES_TO_AGREE;
                 let outlasts_flights = lasted >= self.longest_flight * FLIGHTS_PER_PAUSE;
@@ -152,7 +166,8 @@ impl Watch {
         is_certain.then_some(if is_right { Finding::Matches } else { Finding::Drift(reading) })
     }
 
-    /// Returns the stretch that a reading belongs to. A reading that differs starts a new one.
+    /// Returns the span of time without change that `reading` belongs to. A reading that differs
+    /// from the previous one starts a new span at `now`.
     fn stretch_with(&mut self, reading: Reading, now: Duration) -> Stretch {
         let began_with = match self.stretch {
             Some(last) if last.reading == reading => return last,
@@ -164,8 +179,8 @@ impl Watch {
         *self.stretch.insert(Stretch { reading, since: now, began_with })
     }
 
-    /// Returns the time since which the counter, whenever it had followed its source, has shown the
-    /// same difference as in this stretch.
+    /// Returns the time since which every change of the counter has left it differing from the
+    /// counted rows by the same amount as in `stretch`.
     fn agreed_since(&mut self, stretch: Stretch) -> Duration {
         let difference = stretch.reading.difference();
         match self.agreed {
@@ -190,8 +205,8 @@ mod tests {
     fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
         let (mut judged, ms) = (0, Duration::from_millis);
         cases(|random| {
-            // Each like reaches the counter after the source, but before the next like and the
-            // grace.
+            // Each like is first inserted as a row, and then counted. The increment arrives before
+            // the next like, and within the grace period of 3 seconds.
             let (drift, gap) = (random.i128(-2..=2), random.u64(200..6_000));
             let slowest = random.u64(1..(gap - 100).min(2_900));
             let phase = random.u64(..gap);
@@ -211,7 +226,8 @@ mod tests {
             let case = (drift, gap, slowest, phase, counts_first);
             match finding.unwrap() {
                 Finding::Drift(reading) => assert_eq!(reading.difference(), drift, "{case:?}"),
-                // A slow like can hide a counter that is one too high, until the next recount.
+                // While an increment is on its way, a counter that is one too high equals the total
+                // of its rows. So this recount may miss that error.
                 Finding::Matches => {
                     assert!(drift == 0 || drift == -1 && (slowest > 300 || gap < 600), "{case:?}")
                 }

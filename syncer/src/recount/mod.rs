@@ -1,4 +1,5 @@
-//! Comparing counters with their source rows while traffic runs, and repairing them.
+//! A recount compares counters with their *source*, the rows that they count, while traffic runs.
+//! It can also repair a counter that has *drifted*, that is, lastingly differs from its source.
 //!
 //! The database compares the columns with their source, a chunk of rows at a time. A row that
 //! differs is only a *candidate* for drift, as its pending deltas may explain the difference. Every
@@ -34,14 +35,15 @@ use compare::{Cursor, Total};
 use dirty::Dirty;
 use drift::Reading;
 
-/// The number of rows in the first chunk, and the most in any chunk. Later chunks are sized to take
-/// about `CHUNK_TIME`.
+/// The number of rows that a recount compares in its first query, and the maximum number in any
+/// query. Later queries are sized to take about `CHUNK_TIME`.
 const CHUNK_ROWS: (u64, u64) = (1_000, 20_000);
 const CHUNK_TIME: Duration = Duration::from_millis(500);
-/// How many candidates are collected before they are watched together. This and `REMEMBERED` bound
-/// the memory of a recount.
+/// How many possibly wrong counters are collected before they are all checked by repeated reading.
+/// This and `REMEMBERED` bound the memory of a recount.
 const WATCHED: usize = 20_000;
-/// The most candidates that are remembered, so that a busy counter is watched only once.
+/// The maximum number of counters that a recount remembers as already queued for checking.
+/// Remembering them keeps a busy counter from being checked again each time it becomes dirty.
 const REMEMBERED: usize = 200_000;
 
 /// How the user wants a recount to be made.
@@ -59,8 +61,8 @@ pub enum Event {
     Expected(u64),
     Compared(u64),
     Drift(Key, Reading),
-    /// A counter was neither cleared nor repaired. The fields are its key, for display, and the
-    /// reason.
+    /// The recount could neither confirm that a counter is right nor repair it. The fields are the
+    /// counter's key, for display, and the reason.
     Undecided(String, &'static str),
 }
 
@@ -74,8 +76,9 @@ pub struct Recount<'a> {
     report: &'a mut dyn FnMut(Event),
     candidates: Vec<Key>,
     remembered: HashSet<Key>,
-    /// The counters that have deltas on a node that no longer has their slot. No reading includes
-    /// those deltas, so these counters are not repaired.
+    /// The counters that have deltas on a cluster node that no longer owns their slot. The recount
+    /// reads a counter from the slot's owner and so misses those deltas. It therefore does not
+    /// repair these counters.
     stranded: HashSet<Key>,
 }
 
@@ -138,7 +141,8 @@ impl<'a> Recount<'a> {
                 self.source.compare(&mut session, &table, after, size).await
             };
             let chunk = match chunk.await {
-                // The chunk may have exceeded a limit of the server, so a smaller one is tried.
+                // The query may have failed because it covered too many rows for a limit of the
+                // database, so it is tried again with fewer.
                 Err(Error::Timeout | Error::Sql { .. }) if size > 1 => {
                     size = size.div_ceil(8);
                     continue;
@@ -184,8 +188,8 @@ impl<'a> Recount<'a> {
         }
     }
 
-    /// Adds as candidates the counters that have become dirty on each node since its entry in
-    /// `marks`, and advances those marks.
+    /// Queues for checking the counters that have become dirty on each node since that node's mark
+    /// in `marks`, and advances those marks.
     async fn add_dirty(&mut self, marks: &mut [(Shard, u64)]) -> Result<()> {
         for (shard, mark) in marks {
             let mut dirty = Dirty::since(shard, &self.model.config.name, *mark).await?;

@@ -1,4 +1,5 @@
-//! Adding up the source rows of a recount.
+//! This module builds the SQL with which a recount adds up a counter's *source*: the rows that the
+//! counter counts or sums.
 //!
 //! A floating-point column holds 19.99 only roughly, and over many rows the errors add up to whole
 //! units. So each value is rounded to the number of units that it stands for, and those are added
@@ -7,16 +8,17 @@
 
 use crate::db::{Column, Kind, RowSql, Storage, Units};
 
-/// The SQL alias of the source column that is summed.
+/// The SQL alias of the column whose values a recount adds up to get a counter's correct value.
 pub const AMOUNT: &str = "counter_amount";
 
-/// The SQL that gives the total of one counter's source rows.
+/// The SQL that gives a counter's correct value, by counting or summing the rows that the counter
+/// stands for (its source rows).
 pub struct Sum {
     /// The expression that is selected from each source row as [`AMOUNT`].
     pub amount: String,
     pub total: String,
-    /// The aggregate for how far the total may be from the truth. Only a floating-point column has
-    /// one.
+    /// The SQL aggregate for the largest possible rounding error in `total`. It is `None` unless
+    /// the summed column has a floating-point type.
     pub slack: Option<String>,
 }
 

@@ -1,4 +1,5 @@
-//! Reading the candidates and their source again and again, until each is cleared or has drifted.
+//! This module reads possibly wrong counters, and the rows that they count, again and again, until
+//! it can tell whether each counter is right or lastingly differs.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -20,7 +21,7 @@ const KEYS_PER_READING: usize = 500;
 const READING_PERIOD: Duration = Duration::from_millis(100);
 const RESTLESS: &str = "it never held still for long enough: try again at a quieter time";
 
-/// What one look at a counter and its source has shown.
+/// The result of reading a counter, and the total of the rows that it counts, once.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Seen {
     Both(Reading),
@@ -51,7 +52,8 @@ impl Seen {
 }
 
 impl Recount<'_> {
-    /// Watches all candidates until there is a finding for each.
+    /// Reads the possibly wrong counters in `candidates` again and again, until each is found to be
+    /// right or wrong, or is given up on.
     pub async fn watch(&mut self) -> Result<()> {
         let mut watched =
             self.candidates.drain(..).map(|key| (key, Watch::default())).collect_vec();
@@ -92,7 +94,8 @@ impl Recount<'_> {
             }
         }
         decided.extend(self.settle(&drifted).await?);
-        // A counter whose repair is overtaken again and again gets twice the usual time.
+        // A counter in `drifted` that is still undecided changed before it could be repaired. Its
+        // repair is tried again until twice the usual time limit has passed, hence `from / 2`.
         if Watch::is_overdue(from / 2, grace) {
             for (key, _) in drifted {
                 if decided.insert(key.clone()) {
@@ -115,8 +118,9 @@ impl Recount<'_> {
         Ok((cached, counters))
     }
 
-    /// Reads each counter and the total of its source. The counter's value is worked out as a load
-    /// would do it, so a cold or stale cache does not matter.
+    /// Reads each counter and the total of the rows that it counts. The counter's value is worked
+    /// out from the database and the pending deltas, as in a load, so it does not matter whether
+    /// Redis's cached column is missing or stale.
     async fn read(&self, keys: &[Key]) -> Result<Vec<Seen>> {
         let (cached, counters) = self.cached(keys).await?;
         let found = load::read(self.syncer, self.model, &counters).await?;

@@ -1,5 +1,5 @@
-//! Reading how full the module's caps are. A *cap* is a configured limit at which the module
-//! refuses commands.
+//! A *cap* is a configured limit at which the Redis module refuses commands. This file reads how
+//! close a node is to each of its caps.
 
 use std::collections::BTreeMap;
 
@@ -9,17 +9,17 @@ use serde::Serialize;
 use super::{Fields, parsed};
 use crate::error::{Result, printable};
 
-/// The share of a cap from which `status` and `check` warn. The shipped alert has the same
-/// threshold.
+/// The `status` and `check` commands warn once this fraction of one of the module's configured
+/// limits is in use. The Prometheus alert that comes with the project has the same threshold.
 const NEARLY_FULL: f64 = 0.8;
 
-/// How much of one cap is in use on one node.
+/// How close one node is to one *cap*: a configured limit at which the module refuses commands.
 #[derive(Debug, Clone, Serialize)]
 pub struct CapLevel {
     pub cap: String,
     pub used: u64,
     pub limit: u64,
-    /// How many commands the cap has refused since the node loaded its data set.
+    /// How many commands the node has refused because of this limit, since it loaded its data set.
     pub refusals: u64,
 }
 
@@ -37,7 +37,8 @@ impl CapLevel {
     }
 }
 
-/// Reads the field `caps` of BACKLOG. Modules up to version 0.2.0 have none.
+/// Parses the field `caps` of a `COUNTER.BACKLOG` reply, which tells how much of each configured
+/// limit is in use. Modules up to version 0.2.0 do not send that field.
 pub fn levels(reply: Value) -> Result<Vec<CapLevel>> {
     let level = |(cap, reply): (String, Value)| {
         let mut fields = Fields::new(reply)?;

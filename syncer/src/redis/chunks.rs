@@ -1,4 +1,5 @@
-//! Keeping commands within `counter.max-batch`, which can be lowered at any moment.
+//! This module splits a list of items over several commands, so that none exceeds the Redis setting
+//! `counter.max-batch`, which can be lowered at any moment.
 
 use counter_connection::batch_limit;
 
@@ -13,8 +14,8 @@ pub fn lower_limit<T>(outcome: &Result<T>, size: usize) -> Option<usize> {
     }
 }
 
-/// A walk over items in parts that each fit one command. A part that is refused for its size comes
-/// again in smaller ones.
+/// A list of items that is handed out in parts, each small enough for one Redis command. If Redis
+/// refuses a part as too large, its items are handed out again in smaller parts.
 pub struct Chunks<'a, T> {
     left: &'a [T],
     size: usize,

@@ -1,4 +1,5 @@
-//! What the leases of flushes and of loads have in common.
+//! This module has the code for leases that flushes and loads share: it parses a lease, and names
+//! the syncer's database in the request for one.
 
 use counter_connection::checked;
 use counter_protocol::{DeltaId, packed};

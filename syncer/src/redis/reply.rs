@@ -1,4 +1,4 @@
-//! Reading the module's replies.
+//! This file parses the replies of the Redis module.
 
 use std::collections::HashMap;
 

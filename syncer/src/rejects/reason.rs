@@ -1,4 +1,4 @@
-//! The reasons for which a delta can be rejected.
+//! This module lists the reasons for which a delta can be rejected.
 
 use serde::Serialize;
 

@@ -1,4 +1,5 @@
-//! Noticing that a table has been altered since it was inspected.
+//! This module notices that a table has been altered since the syncer *inspected* it, that is, read
+//! its columns and indexes from the database.
 //!
 //! An inspection is kept for a while, and statements are built from it. A server does not always
 //! refuse a statement that is out of date: it rounds an amount that a column has become too coarse
@@ -9,8 +10,8 @@ use super::{Table, resolve};
 use crate::db::Session;
 use crate::error::{Error, Remedy, Result};
 
-/// The error for an inspection that may be out of date. It has the work repeated at once, on a new
-/// inspection.
+/// The error for when the table may have been altered since the syncer read its definition. It
+/// makes the syncer read the definition again and repeat the work at once.
 pub const ALTERED: Error = Error::Overtaken("the table must be inspected again");
 
 /// Returns the table's [definition](crate::db::Catalog::definition). The result is `None` if the

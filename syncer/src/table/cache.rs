@@ -1,4 +1,5 @@
-//! Keeping a table's inspection for a while, so that not every batch has to read the catalog.
+//! This module caches the result of *inspecting* a table (reading its columns and indexes), so that
+//! not every batch has to read the database's catalog.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,7 @@ const INSPECT_EVERY: Duration = Duration::from_secs(30);
 /// While a configured column is unusable, the table is inspected more often, to notice its repair.
 const INSPECT_BROKEN_EVERY: Duration = Duration::from_secs(1);
 
-/// The latest inspection of one model's table, which all jobs share.
+/// The cached description of one model's table, as last read from the database. All jobs share it.
 pub struct TableCache {
     model: Arc<ModelConfig>,
     known: Mutex<Known>,
@@ -37,7 +38,8 @@ impl TableCache {
         Self { model: Arc::clone(model), known: Mutex::default() }
     }
 
-    /// Returns a recent inspection, or else makes a new one.
+    /// Returns the cached description of the table if it is recent, and otherwise reads it from the
+    /// database again.
     pub async fn get(&self, session: &mut Session) -> Result<Arc<Table>> {
         let max_age =
             if self.unusable_columns() > 0 { INSPECT_BROKEN_EVERY } else { INSPECT_EVERY };
@@ -54,8 +56,9 @@ impl TableCache {
     pub async fn inspect(&self, session: &mut Session) -> Result<Arc<Table>> {
         self.forget();
         let table = Table::inspect(session, &self.model).await;
-        // A connection's role or search path may be out of date, and hide the table or a column. So
-        // after any problem, the connection's settings are no longer trusted.
+        // The table or a column may only seem to be missing, because this connection's role or
+        // search path is out of date. So after any problem, the connection's settings are no longer
+        // trusted.
         if !table.as_ref().is_ok_and(|table| table.problems().next().is_none()) {
             session.doubt_settings();
         }

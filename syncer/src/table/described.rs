@@ -1,4 +1,4 @@
-//! A table as its catalog describes it.
+//! This module reads a table's columns and indexes from the database's catalog.
 
 use crate::db::{Column, Dialect, IdColumn, Index, Owner, RowSql, Session, TableName};
 use crate::error::{Error, Result};

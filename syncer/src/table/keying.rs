@@ -1,4 +1,4 @@
-//! Choosing a model's id columns, and the index that finds its rows.
+//! This module chooses a model's id columns, and the index that finds its rows.
 
 use itertools::Itertools;
 
@@ -43,7 +43,8 @@ fn id_column(
 }
 
 /// Returns the model's id columns: those that its `id` setting names, or else those of the primary
-/// key that are not `fixed`.
+/// key. In the latter case the `fixed` columns, to which the config gives a constant value, are
+/// left out.
 fn id_columns<'a>(
     table: &'a Described,
     model: &ModelConfig,
@@ -144,9 +145,10 @@ pub fn keyed(table: &Described, model: &ModelConfig) -> Result<Keyed> {
 }
 
 impl Table {
-    /// Returns the columns for an index that the table should get, if the index in use covers only
-    /// a part of the id. A flush then reads every row that shares that part. A unique index that
-    /// finds a single row is good enough.
+    /// Returns the columns of an index that the operator should add, or `None` if the index in use
+    /// is good enough. An index is too poor if it covers only a part of the id, because a flush
+    /// then reads every row that shares that part, unless it is unique and so still finds a single
+    /// row.
     pub fn lacking_index(&self) -> Option<String> {
         let (sql, keyed) = (self.sql, &self.keyed);
         let index = self.described.indexes.iter().find(|i| sql.name(&i.name) == keyed.index)?;

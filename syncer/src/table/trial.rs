@@ -1,5 +1,5 @@
-//! Trying statements on no rows, to find out whether the table and the user's grants allow them.
-//! Nothing here changes a row.
+//! This module runs statements that match no rows, to find out whether the table and the user's
+//! grants allow them. Nothing here changes a row.
 //!
 //! The trial statements are in lower case, which tells them from real writes in the server's logs.
 
