@@ -22,8 +22,10 @@ fn describe(url: &str) -> (String, bool) {
         return (split.as_ref().err().unwrap_or(&"").to_string(), split.is_ok());
     }
     let redis = Endpoint::parse(url).map(|_| String::new()).map_err(|error| error.to_string());
-    let database = server_at(url)
-        .map(|server| [server.address(), server.user().into(), server.default_schema()].concat());
+    let database = server_at(url).map(|server| {
+        let facts = server.facts();
+        format!("{}{}{}", facts.address, facts.user, facts.default_schema)
+    });
     (format!("{redis:?} {database:?}"), redis.is_ok() || database.is_ok())
 }
 
