@@ -6,7 +6,7 @@ use crate::state::{LeaseRequest, Op};
 
 /// The `protocol` field of `COUNTER.BACKLOG`, which tells a syncer what options it may send. A
 /// module of release 0.1.0 has no such field, and counts as 1.
-pub const PROTOCOL: i64 = 3;
+pub const PROTOCOL: i64 = 4;
 
 /// The longest id that a syncer of release 0.1.0 can read.
 const SHORT_ID: usize = 191;

@@ -70,6 +70,14 @@ impl<'a> Parts<'a> {
     }
 }
 
+/// Returns the part of a counter's key that names its row, which ends with the closing brace. For
+/// an invalid key it returns some start of the key.
+#[inline]
+pub fn row_of(key: &[u8]) -> &[u8] {
+    let column = key.iter().rev().take(MAX_NAME + "}:".len()).position(|byte| *byte == b'}');
+    &key[..key.len() - column.unwrap_or(0)]
+}
+
 /// Returns a model's name as commands and replies spell it: `posts`, or `staging:{posts}` under the
 /// prefix `staging:`.
 pub fn model_name(prefix: &str, model: &str) -> String {

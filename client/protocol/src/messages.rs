@@ -67,6 +67,8 @@ pub enum Bind {
     Lost,
     /// Takes the model from whichever database has it.
     Moved,
+    /// Frees a model that this database has, so that any database may bind it.
+    None,
 }
 
 impl Bind {
@@ -76,12 +78,13 @@ impl Bind {
             Self::First => "FIRST",
             Self::Lost => "LOST",
             Self::Moved => "MOVED",
+            Self::None => "NONE",
         }
     }
 
     /// Reads a [`word`](Self::word), in upper or lower case.
     pub fn parse(word: &[u8]) -> Option<Self> {
-        let all = [Self::First, Self::Lost, Self::Moved];
+        let all = [Self::First, Self::Lost, Self::Moved, Self::None];
         all.into_iter().find(|how| word.eq_ignore_ascii_case(how.word().as_bytes()))
     }
 }
@@ -145,7 +148,7 @@ mod tests {
         let id = DeltaId { run: 0xa1, sequence: 17 };
         assert_eq!(id.to_string(), "00000000000000a1-17");
         assert_eq!(DeltaId::parse(id.to_string().as_bytes()), Some(id));
-        for how in [Bind::First, Bind::Lost, Bind::Moved] {
+        for how in [Bind::First, Bind::Lost, Bind::Moved, Bind::None] {
             assert_eq!(Bind::parse(how.word().to_lowercase().as_bytes()), Some(how));
         }
         for answer in [Answer::Value(i64::MIN), Answer::Missing, Answer::Unknown] {

@@ -134,7 +134,7 @@ commands! {
         c"Has a row checked for expiry at a time. The key is {model}:deadlines.";
     c"counter.drain" => leases::drain, Syncer, c"may-replicate", -1,
         &[MODEL, COUNT, LEASE_MS, BLOCK_MS, option(c"UPTO", c"mark", Integer), option(c"BY", c"name", Text), DATABASE, ADDRESS,
-          option(c"BIND", c"how", Text), option(c"COLUMNS", c"names", Text),
+          option(c"TAKE", c"rows-or-all", Text), option(c"BIND", c"how", Text), option(c"COLUMNS", c"names", Text),
           option(c"RETIRE", c"ms", Integer), option(c"HISTORY", c"replication-id", Text)],
         c"Leases the oldest dirty counters of this node. Removes nothing.";
     c"counter.ack" => leases::ack, Syncer, c"may-replicate", -4,
@@ -150,8 +150,9 @@ commands! {
         c"Delivers a loaded column value.";
     c"counter.backlog" => backlog::backlog, Observer, c"readonly", -1, &[MODEL, option(c"STUCK", c"count", Integer), option(c"DIRTY", c"from-mark", Integer)],
         c"Reports this node's pending work per model.";
-    c"counter.due" => deadlines::due, Syncer, c"may-replicate", 4, &[KEY, arg(c"skip", Integer), arg(c"count", Integer)],
-        c"Counts and lists the deadlines whose time has come, oldest first.";
+    c"counter.due" => deadlines::due, Syncer, c"may-replicate", -4,
+        &[KEY, arg(c"skip", Integer), arg(c"count", Integer), option(c"FROM", c"unix-seconds", Integer)],
+        c"Counts and lists the deadlines whose time has come, or all from a day on, oldest first.";
     c"counter.swept" => deadlines::swept, Syncer, c"may-replicate", -4, &[KEY, many(arg(c"deadline", Block(&[ID, TIME])))],
         c"Removes deadlines that the database has dealt with.";
     c"counter.apply" => replay::apply, Replica, c"write", 3, &[KEY, arg(c"record", Text)],

@@ -19,7 +19,7 @@ const DAY: i64 = 86_400;
 /// The latest deadline that is accepted, 9999-01-01. A time that was given in milliseconds by
 /// mistake lies far beyond it.
 const LAST_SECOND: i64 = 253_370_764_800;
-/// The most overdue days that one DUE looks at. Later days come up as the earlier ones are swept.
+/// The most days that one DUE looks at. Later days come up as the earlier ones are swept.
 const MAX_DAYS: &[u8] = b"400";
 
 /// A model's `{model}:deadlines` key, which lists the days that have deadlines.
@@ -104,17 +104,20 @@ pub fn due(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     let mut skip = parse::ranged(args[1].as_ref(), "skip", 0..=i64::from(u32::MAX))?;
     let mut wanted = parse::ranged(args[2].as_ref(), "count", 1..=i64::MAX)?
         .min(module.state.settings.max_batch);
-    let now = digits(ffi::now() / 1000);
+    let (from, until) = match parse::due_from(&args[3..])? {
+        Some(second) => (digits(second - second % DAY), b"+inf".to_vec()),
+        None => (b"-inf".to_vec(), digits(ffi::now() / 1000)),
+    };
 
     let (mut overdue, mut deadlines) = (0, Vec::new());
     let dates =
-        ctx.call(c"ZRANGEBYSCORE", &[index.key, b"-inf", &now, b"LIMIT", b"0", MAX_DAYS])?;
+        ctx.call(c"ZRANGEBYSCORE", &[index.key, &from, &until, b"LIMIT", b"0", MAX_DAYS])?;
     for date in dates.strings() {
         let day = index.day(&date)?;
         let count = if day.is_foreign {
             0
         } else {
-            ctx.call(c"ZCOUNT", &[&day.key, b"-inf", &now])?.integer()
+            ctx.call(c"ZCOUNT", &[&day.key, b"-inf", &until])?.integer()
         };
         let take = wanted.min(count - skip);
         if take > 0 {

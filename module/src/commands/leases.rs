@@ -7,8 +7,8 @@ use super::{on_primary, open, parse, within_batch};
 use crate::Module;
 use crate::ffi::{self, Access, Context, Key, Mode, OwnedStr, Str};
 use crate::state::{
-    Answer, Delivery, DeltaId, Error, LeaseKind, LeaseRequest, MarkedDelta, PREFETCHED, Result,
-    Selection, State, Store, model_of,
+    Answer, Bind, Delivery, DeltaId, Error, LeaseKind, LeaseRequest, MarkedDelta, PREFETCHED,
+    Permits, Result, Selection, State, Store, model_of,
 };
 
 /// Requires a primary, outside MULTI and scripts. Inside those, a keyless command inherits their
@@ -39,7 +39,11 @@ pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         return lease(module, ctx, args, LeaseKind::Flush);
     };
     standing_alone(ctx)?;
-    Patterns::of(ctx, Access::Write).require_model(bind.model, &bind.columns)?;
+    let mut patterns = Patterns::of(ctx, Access::Write);
+    // BIND NONE need not name columns, so the columns that the model has declared count for it too.
+    if bind.how != Bind::None || !patterns.model(&module.state, bind.model) {
+        patterns.require_model(bind.model, &bind.columns)?;
+    }
     module.state.bind(&bind, ffi::now())?;
     ctx.reply_ok();
     Ok(())

@@ -8,7 +8,7 @@ use counter_protocol::packed;
 
 use crate::state::{
     Answer, Bind, BindRequest, Database, DeltaId, Error, HoldToken, Increment, LeaseKind,
-    LeaseRequest, LeaseToken, MOST_MODELS, Ms, Nack, Result, Selection, Set, model_named,
+    LeaseRequest, LeaseToken, MOST_MODELS, Ms, Nack, Result, Selection, Set, Take, model_named,
 };
 
 const HOUR_MS: Ms = 3_600_000;
@@ -155,10 +155,10 @@ fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Da
     }))
 }
 
-/// Parses `BIND FIRST|LOST|MOVED MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b] [WITNESS
-/// id]`. Returns `None` for a DRAIN that does not start with BIND.
+/// Parses `BIND FIRST|LOST|MOVED|NONE MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b]
+/// [WITNESS id]`. Returns `None` for a DRAIN that does not start with BIND.
 pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<BindRequest<'_>>> {
-    const USAGE: &str = "syntax error: expected BIND FIRST|LOST|MOVED MODEL m DATABASE identity \
+    const USAGE: &str = "syntax error: expected BIND FIRST|LOST|MOVED|NONE MODEL m DATABASE identity \
                          [ADDRESS text] [COLUMNS a,b] [WITNESS id]";
     if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"BIND")) {
         return Ok(None);
@@ -192,19 +192,22 @@ pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>> {
 }
 
 /// Parses the arguments of DRAIN or LOAD: `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n]
-/// [LEASE ms] [BLOCK ms] [UPTO mark] [BY name] [REPLY PACKED]`. A LOAD may have `MODELS lines` in
-/// place of `MODEL m`. Returns the request and how long to block, where zero means for ever.
+/// [LEASE ms] [BLOCK ms] [UPTO mark] [BY name] [TAKE ROWS|ALL] [REPLY PACKED]`. A LOAD may have
+/// `MODELS lines` in place of `MODEL m`. Returns the request and how long to block, where zero
+/// means for ever.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
     kind: LeaseKind,
     max_batch: i64,
 ) -> Result<(LeaseRequest, Option<Ms>)> {
     const USAGE: &str = "syntax error: expected [MODEL m [DATABASE identity [ADDRESS text]]] \
-                         [COUNT n] [LEASE ms] [BLOCK ms] [REPLY PACKED], and for DRAIN also [UPTO mark] [BY name]";
+                         [COUNT n] [LEASE ms] [BLOCK ms] [REPLY PACKED], and for DRAIN also [UPTO mark] [BY name] \
+                         [TAKE ROWS|ALL]";
     let names = [
         "MODEL", "MODELS", "COUNT", "LEASE", "BLOCK", "UPTO", "BY", "DATABASE", "ADDRESS", "REPLY",
+        "TAKE",
     ];
-    let [name, several, count, lease, block, up_to, lessee, identity, address, reply] =
+    let [name, several, count, lease, block, up_to, lessee, identity, address, reply, take] =
         options(args, names, USAGE)?;
     let models = match (name, several) {
         (None, None) if identity.is_none() => Selection::All,
@@ -213,8 +216,17 @@ pub fn lease(
         _ => return Err(Error::Invalid(USAGE)),
     };
     let has_unknown_form = reply.is_some_and(|form| !form.eq_ignore_ascii_case(b"PACKED"));
-    if has_unknown_form || kind == LeaseKind::Load && up_to.or(lessee).is_some() {
+    if has_unknown_form || kind == LeaseKind::Load && up_to.or(lessee).or(take).is_some() {
         return Err(Error::Invalid(USAGE));
+    }
+    let take = match take {
+        None => Take::Counters,
+        Some(word) if word.eq_ignore_ascii_case(b"ROWS") => Take::Rows,
+        Some(word) if word.eq_ignore_ascii_case(b"ALL") => Take::All,
+        Some(_) => return Err(Error::Invalid(USAGE)),
+    };
+    if take == Take::All && name.is_none() {
+        return Err(Error::Invalid("syntax error: TAKE ALL needs MODEL"));
     }
     let count =
         count.map_or(Ok(max_batch.min(100)), |n| ranged(n, "COUNT", 1..=i64::MAX))? as usize;
@@ -222,6 +234,7 @@ pub fn lease(
     let request = LeaseRequest {
         kind,
         models,
+        take,
         count,
         lease_ms: lease.map_or(Ok(30_000), |ms| ranged(ms, "LEASE", 1..=HOUR_MS))?,
         up_to: up_to.map_or(Ok(i64::MAX), |mark| ranged(mark, "UPTO", 0..=i64::MAX))? as u64,
@@ -245,6 +258,13 @@ pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Nack<'_>> {
     }
     let delay_ms = delay.map_or(Ok(0), |ms| ranged(ms, "DELAY", 0..=HOUR_MS))?;
     Ok(Nack { keys, delay_ms, cause: cause.map(note) })
+}
+
+/// Parses the option of DUE, `[FROM unix-seconds]`, and returns that time.
+pub fn due_from(args: &[impl AsRef<[u8]>]) -> Result<Option<i64>> {
+    const USAGE: &str = "syntax error: expected key skip count [FROM unix-seconds]";
+    let [from] = options(args, ["FROM"], USAGE)?;
+    from.map(|second| ranged(second, "FROM", 0..=i64::MAX)).transpose()
 }
 
 /// Parses a column value: an integer, `MISSING` or `UNKNOWN`.
@@ -285,7 +305,7 @@ mod tests {
     /// Returns random command arguments that are nearly valid.
     fn words(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
         let known = "{a:1}:b {a:2}:b {a}:deadlines 0 1 -1 2 7 9223372036854775807 -9223372036854775808 ID MIN MAX MODEL a \
-                 IFEQ BIND FIRST LOST MOVED DATABASE ADDRESS COLUMNS DIRTY 00000000000000a1 p:{a:1}:b p:{a} \
+                 IFEQ BIND FIRST LOST MOVED NONE TAKE ROWS ALL FROM DATABASE ADDRESS COLUMNS DIRTY 00000000000000a1 p:{a:1}:b p:{a} \
                  COUNT LEASE BLOCK UPTO BY WHY STUCK DELAY KEYS MISSING UNKNOWN 00000000000000000000000000000001";
         let known: Vec<&[u8]> =
             known.split_whitespace().map(str::as_bytes).chain([lease]).collect();
@@ -324,7 +344,7 @@ mod tests {
                 );
             }
             assert!(nack(rest).map_or(true, |refusal| refusal.delay_ms >= 0));
-            let _ = (backlog(rest), set(rest), binding(rest));
+            let _ = (backlog(rest), set(rest), binding(rest), due_from(rest));
             for arg in &args {
                 let _ = (answer(arg), lease_token(arg), hold_token(arg), hold_ms(arg));
             }

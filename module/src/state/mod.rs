@@ -39,7 +39,9 @@ pub use formats::record::{
     FORMAT_VERSION, Hold, HoldToken, MarkedDelta, NodeOp, Op, Slots, decode, encode,
 };
 pub use operations::binding::{BindRequest, Database};
-pub use operations::grant::{Granted, LeaseKind, LeaseRequest, Permits, Selection, Unrestricted};
+pub use operations::grant::{
+    Granted, LeaseKind, LeaseRequest, Permits, Selection, Take, Unrestricted,
+};
 pub use operations::handover::Unflushed;
 pub use operations::incr::{Counted, Increment};
 pub use operations::read::WaitingRead;
@@ -51,7 +53,7 @@ pub use settings::{MOST_MODELS, SETTINGS, Settings};
 
 use containers::lease::Leases;
 use containers::model::Models;
-use containers::table::Table;
+use containers::rows::Rows;
 use containers::tokens::Tokens;
 use counter::entry::Entry;
 use operations::binding::Bindings;
@@ -91,7 +93,7 @@ pub struct State {
     pub settings: Settings,
     pub stats: Stats,
     pub gauges: Gauges,
-    table: Table<Entry>,
+    table: Rows,
     models: Models,
     leases: Leases,
     tokens: Tokens,
@@ -132,7 +134,7 @@ impl State {
             settings,
             stats: Stats::default(),
             gauges: Gauges::default(),
-            table: Table::new(&mut random),
+            table: Rows::new(&mut random),
             models: Models::default(),
             leases: Leases::new(random.u64(..)),
             tokens: Tokens::new(&mut random),
@@ -251,6 +253,7 @@ impl State {
                 && let Some(lease) = before
             {
                 self.leases.leave(lease);
+                self.leases.end_waits_for(handle);
             }
         }
         if idle {

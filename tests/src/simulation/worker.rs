@@ -1,7 +1,7 @@
 //! A syncer's worker, which can be overtaken, delayed or killed between any two steps.
 
 use counter::state::{
-    Answer, Database, Delivery, Error, LeaseKind, LeaseRequest, LeaseToken, Nack, Selection,
+    Answer, Database, Delivery, Error, LeaseKind, LeaseRequest, LeaseToken, Nack, Selection, Take,
     Unrestricted,
 };
 use counter_client::Key;
@@ -71,6 +71,7 @@ pub fn request(kind: LeaseKind, count: usize, database: Database) -> LeaseReques
     LeaseRequest {
         kind,
         models: Selection::One(MODEL.into()),
+        take: Take::Counters,
         count,
         lease_ms: 400,
         up_to: u64::MAX,

@@ -39,6 +39,9 @@ pub(crate) struct Leases {
     pub awaiting_import: BTreeSet<LeaseId>,
     /// The leases that LOAD has granted.
     loading: BTreeSet<LeaseId>,
+    /// The leases that park a row, each after the counter of that row which must leave its own
+    /// lease first.
+    waits: BTreeSet<(Handle, LeaseId)>,
 }
 
 impl Leases {
@@ -117,7 +120,29 @@ impl Leases {
         self.end(ids);
     }
 
-    fn end(&mut self, ids: BTreeSet<LeaseId>) {
+    /// Makes a load lease lapse at the next chance if it began with an entry that `is_affected`.
+    pub fn end_loads_of(&mut self, is_affected: impl Fn(Handle) -> bool) {
+        let has_any = |id: &LeaseId| self.joined(*id).iter().any(|handle| is_affected(*handle));
+        let ids: Vec<LeaseId> = self.loading.iter().copied().filter(has_any).collect();
+        self.end(ids);
+    }
+
+    /// Notes that a lease parks its counters only until `sibling` leaves the lease that it is in.
+    pub fn wait_for(&mut self, sibling: Handle, park: LeaseId) {
+        self.waits.insert((sibling, park));
+    }
+
+    /// Makes the leases that wait for this counter lapse at the next chance.
+    #[inline]
+    pub fn end_waits_for(&mut self, sibling: Handle) {
+        if !self.waits.is_empty() {
+            let waits = self.waits.extract_if((sibling, 0)..=(sibling, LeaseId::MAX), |_| true);
+            let ids: Vec<LeaseId> = waits.map(|(_, park)| park).collect();
+            self.end(ids);
+        }
+    }
+
+    fn end(&mut self, ids: impl IntoIterator<Item = LeaseId>) {
         for id in ids {
             if let Some(lease) = self.live.get_mut(&id) {
                 self.by_expiry.remove(&(std::mem::take(&mut lease.until), id));

@@ -6,5 +6,6 @@ pub mod index;
 pub mod lease;
 pub mod model;
 pub mod queue;
+pub mod rows;
 pub mod table;
 pub mod tokens;

@@ -61,6 +61,11 @@ impl Model {
         &entry.deltas[..entry.deltas.len() - usize::from(self.open_delta(entry).is_some())]
     }
 
+    /// Seals every delta of the model, so that the next increment of a counter opens a new delta.
+    pub fn seal(&mut self) {
+        self.sealed_through = self.last_sequence;
+    }
+
     pub fn queue(&self, kind: LeaseKind) -> &Queue {
         match kind {
             LeaseKind::Flush => &self.ready,
@@ -134,7 +139,7 @@ impl Models {
     /// Seals every delta of every model, so that the next increment of any counter opens a new
     /// delta.
     pub fn seal(&mut self) {
-        self.all.iter_mut().for_each(|(_, model)| model.sealed_through = model.last_sequence);
+        self.all.iter_mut().for_each(|(_, model)| model.seal());
     }
 
     /// Seals the deltas that a departed replica may know. A counter that has very many deltas

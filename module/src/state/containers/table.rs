@@ -107,6 +107,15 @@ impl<T: Named> Table<T> {
         self.shards[shard].shrink(KEPT_BUCKETS);
     }
 
+    /// Changes an item's name, and keeps its handle.
+    pub fn rename(&mut self, handle: Handle, change: impl FnOnce(&mut T)) {
+        let (shard, hash) = self.locate(self[handle].name());
+        self.shards[shard].remove(hash, handle);
+        change(&mut self[handle]);
+        let (shard, hash) = self.locate(self[handle].name());
+        self.shards[shard].insert(hash, handle);
+    }
+
     /// Shrinks one shard per cron tick. At `hz 10`, an idle table is small again within a minute.
     pub fn trim(&mut self) {
         self.trimmed = (self.trimmed + 1) % SHARDS;

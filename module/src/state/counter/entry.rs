@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use smallvec::SmallVec;
 
-use crate::state::containers::table::Named;
+use crate::state::containers::rows::Ring;
 use crate::state::{Hold, LeaseId, MarkedDelta, ModelId, Ms, Trust, WaitingRead};
 
 /// The module's record of a counter that has pending deltas, holds, or a load. An idle counter has
@@ -21,6 +21,10 @@ pub struct Entry {
     /// The trust in the key's cached value. It is `Void` if that value may already include a delta
     /// that is pending again.
     pub key_trust: Trust,
+    /// How many bytes of the key name the entry in the table. Only `containers::rows` sets this
+    /// and the ring.
+    pub name_len: u16,
+    pub ring: Ring,
 }
 
 /// Whether increments may be added to a delta. See also `Model::open_delta`.
@@ -112,13 +116,6 @@ impl Listing {
     }
 }
 
-impl Named for Entry {
-    #[inline]
-    fn name(&self) -> &[u8] {
-        &self.key
-    }
-}
-
 impl Entry {
     pub fn new(key: &[u8], model: ModelId) -> Self {
         Self {
@@ -129,6 +126,8 @@ impl Entry {
             model,
             last_delta: Seal::Sealed,
             key_trust: Trust::Fresh,
+            name_len: 0,
+            ring: Ring::default(),
         }
     }
 

@@ -23,6 +23,9 @@ const PACKED_TOKENS_VERSION: u8 = 2;
 /// The version of the node's record. It starts at 2, so that a module which knows no node records
 /// refuses one as too new.
 const NODE_VERSION: u8 = 2;
+/// The version of a node's record that has a [`NodeOp::Unbind`]. Any other node's record keeps
+/// [`NODE_VERSION`], so that older releases can read it.
+const UNBIND_VERSION: u8 = 3;
 /// The most ops that a DUMP payload may have, not counting single tokens. No counter within the
 /// caps has this many.
 const MAX_PAYLOAD_OPS: usize = 1 << 13;
@@ -101,6 +104,13 @@ pub enum NodeOp {
     DiscardImport(#[serde(with = "slot_pairs")] Slots),
     /// Sets the binding of the named model.
     Bind(Vec<u8>, Binding),
+    /// Removes the binding of the named model.
+    Unbind(Vec<u8>),
+}
+
+/// Returns the lowest version of a node's record that can have these ops.
+fn node_version(ops: &[NodeOp]) -> u8 {
+    if ops.iter().any(|op| matches!(op, NodeOp::Unbind(_))) { UNBIND_VERSION } else { NODE_VERSION }
 }
 
 /// The stored form of [`Slots`]: a list of ranges, each a pair of its first and last slot.
@@ -149,7 +159,7 @@ pub(crate) fn encode_in(buffer: Vec<u8>, ops: &[Op]) -> Vec<u8> {
 }
 
 pub(crate) fn encode_node(ops: &[NodeOp]) -> Vec<u8> {
-    versioned(NODE_VERSION, ops, Vec::new())
+    versioned(node_version(ops), ops, Vec::new())
 }
 
 /// Reads a record that a server has written. Its size is not limited, because whatever was saved
@@ -197,8 +207,9 @@ fn decode_at_most(record: &[u8], most: usize) -> Result<Vec<Op<'_>>> {
 }
 
 pub(crate) fn decode_node(record: &[u8]) -> Result<Vec<NodeOp>> {
-    match postcard::take_from_bytes(body(record, NODE_VERSION..=NODE_VERSION)?.1) {
-        Ok((ops, [])) => Ok(ops),
+    let (version, rest) = body(record, NODE_VERSION..=UNBIND_VERSION)?;
+    match postcard::take_from_bytes::<Vec<NodeOp>>(rest) {
+        Ok((ops, [])) if node_version(&ops) <= version => Ok(ops),
         _ => Err(Error::Corrupt),
     }
 }

@@ -56,9 +56,12 @@ impl State {
         }
     }
 
-    /// Creates or changes the binding of a model, and announces the result to the replicas.
+    /// Creates, changes or removes the binding of a model, and announces the result to the replicas.
     pub fn bind(&mut self, request: &BindRequest, now: Ms) -> Result {
         let &BindRequest { model, how, ref database, ref columns, witness } = request;
+        if how == Bind::None {
+            return self.unbind(model, database, now);
+        }
         let (known, limit) = (self.bindings.get(model), Cap::Models.limit(&self.settings));
         if known.is_some() && how != Bind::Moved {
             self.fence(model, Some(database))?;
@@ -100,6 +103,23 @@ impl State {
             self.models.seal();
         }
         self.announce(NodeOp::Bind(model.into(), binding), now)
+    }
+
+    /// Removes the binding of a model, if it has one. Other models are not affected.
+    fn unbind(&mut self, model: &[u8], database: &Database, now: Ms) -> Result {
+        if !self.bindings.contains_key(model) {
+            return Ok(());
+        }
+        self.fence(model, Some(database))?;
+        if let Some(id) = self.models.find(model) {
+            // Strict mode checks only the increment that opens a delta, so the open deltas are
+            // sealed.
+            self.models[id].seal();
+            // A value that a syncer has read already may be from before the model was forgotten.
+            let table = &self.table;
+            self.leases.end_loads_of(|at| table.get(at).is_some_and(|entry| entry.model == id));
+        }
+        self.announce(NodeOp::Unbind(model.into()), now)
     }
 
     /// Adds a delta that the model's database has just committed to the binding's witnesses.

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use crate::compat;
 use crate::state::containers::model::Model;
 use crate::state::containers::queue::Place;
-use crate::state::counter::entry::{Flush, Load, Seal};
+use crate::state::counter::entry::{Entry, Flush, Load, Seal};
 use crate::state::{
     Database, Error, Handle, LeaseId, LeaseToken, MarkedDelta, Ms, Result, State, Trust, quoted,
     shown,
@@ -23,13 +23,29 @@ const IMPORT_PARK_MS: Ms = 3_600_000;
 const FORBIDDEN_PARK_MS: Ms = 1_000;
 /// How many deltas and holds a lease may cover beyond two per counter. This limit bounds the work
 /// of DRAIN and ACK.
-const SPARE_WORK: usize = 4_096;
+pub(super) const SPARE_WORK: usize = 4_096;
+
+/// Returns how much of a lease's [`SPARE_WORK`] a counter uses.
+pub(super) fn extra_work_of(entry: &Entry) -> usize {
+    entry.handlers().saturating_sub(2)
+}
 
 /// What a lease is for: DRAIN grants leases for a flush, and LOAD grants leases for a load.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum LeaseKind {
     Flush,
     Load,
+}
+
+/// Which of the waiting counters a lease takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Take {
+    /// The lease takes the oldest counters that are in no lease. LOAD knows only this way.
+    Counters,
+    /// The lease takes whole rows. See `take_rows`.
+    Rows,
+    /// The lease takes the oldest dirty counters, even out of other leases. See `take_all`.
+    All,
 }
 
 /// The models whose counters a syncer asks for.
@@ -83,6 +99,7 @@ impl Permits for Unrestricted {
 pub struct LeaseRequest {
     pub kind: LeaseKind,
     pub models: Selection,
+    pub take: Take,
     pub count: usize,
     pub lease_ms: Ms,
     /// The lease takes only counters whose oldest delta is no newer than this mark.
@@ -116,8 +133,14 @@ impl State {
         }
         self.lapse_leases(now, request.count);
         self.serve(request, now)?;
-        let handles = self.oldest(request, permits);
-        let handles = self.set_aside(handles, request.kind, permits, now);
+        let handles = match request.take {
+            Take::Counters => {
+                let handles = self.oldest(request, permits);
+                self.set_aside(handles, request.kind, permits, now)
+            }
+            Take::Rows => self.take_rows(request, permits, now),
+            Take::All => self.take_all(request, permits),
+        };
         if handles.is_empty() {
             return Ok(None);
         }
@@ -158,8 +181,12 @@ impl State {
         self.edit(handle, |entry| entry.flush = flush);
     }
 
-    /// Returns the counters that have waited longest, as many as fit in one lease.
-    fn oldest(&self, request: &LeaseRequest, permits: &mut impl Permits) -> Vec<Handle> {
+    /// Returns the places of the counters that wait for such a lease, oldest first.
+    pub(super) fn queued<P: Permits>(
+        &self,
+        request: &LeaseRequest,
+        permits: &mut P,
+    ) -> impl Iterator<Item = Place> + use<'_, P> {
         let mut models = self.selected(&request.models);
         models.retain(|model| !model.queue(request.kind).is_empty());
         match request.models {
@@ -170,9 +197,13 @@ impl State {
                 models.truncate(1);
             }
         }
-        let queues = models.into_iter().map(|model| model.queue(request.kind).iter());
+        models.into_iter().map(|model| model.queue(request.kind).iter()).kmerge()
+    }
+
+    /// Returns the counters that have waited longest, as many as fit in one lease.
+    fn oldest(&self, request: &LeaseRequest, permits: &mut impl Permits) -> Vec<Handle> {
         let (mut handles, mut first_key, mut extra_work) = (Vec::new(), None, 0);
-        for place in queues.kmerge().take(request.count) {
+        for place in self.queued(request, permits).take(request.count) {
             let entry = &self.table[place.handle()];
             let first_key = first_key.get_or_insert(&entry.key);
             if place.order() > request.up_to
@@ -182,14 +213,14 @@ impl State {
                 break;
             }
             handles.push(place.handle());
-            extra_work += entry.handlers().saturating_sub(2);
+            extra_work += extra_work_of(entry);
         }
         handles
     }
 
     /// Takes the counters that cannot be leased now out of their queue, so that they delay no
     /// others. Returns the remaining counters.
-    fn set_aside(
+    pub(super) fn set_aside(
         &mut self,
         mut handles: Vec<Handle>,
         kind: LeaseKind,
@@ -218,7 +249,7 @@ impl State {
         Some(parked)
     }
 
-    fn selected(&self, selection: &Selection) -> Vec<&Model> {
+    pub(super) fn selected(&self, selection: &Selection) -> Vec<&Model> {
         match selection {
             Selection::All => self.models.select(None),
             _ => selection.named().iter().flat_map(|name| self.models.select(Some(name))).collect(),
@@ -256,8 +287,11 @@ impl State {
     }
 
     pub fn has_work(&self, request: &LeaseRequest) -> bool {
-        let is_due = |place: Place| place.order() <= request.up_to;
+        let oldest = |model: &Model| match request.take {
+            Take::Counters | Take::Rows => model.queue(request.kind).first().map(Place::order),
+            Take::All => model.oldest(),
+        };
         let models = self.selected(&request.models);
-        models.iter().any(|model| model.queue(request.kind).first().is_some_and(is_due))
+        models.iter().any(|model| oldest(model).is_some_and(|order| order <= request.up_to))
     }
 }

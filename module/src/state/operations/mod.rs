@@ -16,4 +16,6 @@ pub mod seed;
 pub mod set;
 pub mod settle;
 pub mod stuck;
+pub mod take_all;
+pub mod take_rows;
 pub mod transfer;

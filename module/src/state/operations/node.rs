@@ -32,6 +32,7 @@ impl State {
             NodeOp::AdoptImport(slots) => self.adopt_import(&slots, now)?,
             NodeOp::DiscardImport(slots) => self.discard_import(&slots),
             NodeOp::Bind(model, binding) => _ = self.bindings.insert(model.into(), binding),
+            NodeOp::Unbind(model) => _ = self.bindings.remove(&*model),
         }
         Ok(())
     }

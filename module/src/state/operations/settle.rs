@@ -55,7 +55,7 @@ impl State {
     pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = u32>) {
         let joined = self.leases.joined(token as LeaseId);
         let entries = positions.filter_map(|at| self.table.get(*joined.get(at as usize)?));
-        self.table.prefetch_all(entries.map(|entry| &*entry.key));
+        self.table.prefetch_all(entries);
     }
 
     /// Drops a counter's leased deltas, and caches the column value in the answer. Returns false,

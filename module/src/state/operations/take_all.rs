@@ -1,0 +1,56 @@
+//! `DRAIN TAKE ALL`, which leases a model's dirty counters wherever they are, so that a syncer can
+//! discard their deltas.
+
+use itertools::Itertools;
+
+use super::grant::{SPARE_WORK, extra_work_of};
+use crate::compat;
+use crate::state::counter::entry::Seal;
+use crate::state::{Handle, LeaseRequest, Permits, State};
+
+impl State {
+    /// Returns the oldest dirty counters, with all their deltas sealed. They leave their load
+    /// leases here, and their flush leases and parks when they join the new lease.
+    pub(super) fn take_all(
+        &mut self,
+        request: &LeaseRequest,
+        permits: &mut impl Permits,
+    ) -> Vec<Handle> {
+        let handles = self.oldest_of_all(request, permits);
+        for handle in &handles {
+            self.edit(*handle, |entry| {
+                entry.last_delta = Seal::Sealed;
+                // A load may not overlap a flush that began after it. The load stays requested, so
+                // its readers wait for the next one.
+                if entry.load().is_some() {
+                    entry.rare().load = None;
+                }
+            });
+        }
+        handles
+    }
+
+    fn oldest_of_all(&self, request: &LeaseRequest, permits: &mut impl Permits) -> Vec<Handle> {
+        let models = self.selected(&request.models).into_iter();
+        let queues = models.flat_map(|model| [model.ready.iter(), model.leased.iter()]);
+        let (mut handles, mut first_key, mut extra_work) = (Vec::new(), None, 0);
+        for place in queues.kmerge().take_while(|place| place.order() <= request.up_to) {
+            let entry = &self.table[place.handle()];
+            // Parking such a counter would not take it out of these queues, so every call passes
+            // over it, however many there are.
+            if !permits.key(&entry.key) || self.imports.covers(&entry.key) {
+                continue;
+            }
+            let first_key = first_key.get_or_insert(&entry.key);
+            if !compat::may_share_lease(request, first_key, &entry.key) {
+                break;
+            }
+            handles.push(place.handle());
+            extra_work += extra_work_of(entry);
+            if handles.len() >= request.count || extra_work >= SPARE_WORK {
+                break;
+            }
+        }
+        handles
+    }
+}
