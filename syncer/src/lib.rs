@@ -7,6 +7,7 @@
 //! - `rejects` keeps and retries what a column could not take.
 //! - `deadlines` expires rows.
 //! - `recount` compares counters with the rows that they count.
+//! - `reset` gives a column one value in all rows, and `forget` discards all that is kept of a model.
 //! - `binding` makes sure that a model belongs to this database.
 //!
 //! The jobs share `ledger` (which deltas are settled), `table` (what a table looks like), `cells`
@@ -28,6 +29,7 @@ mod db;
 mod deadlines;
 mod error;
 mod flush;
+mod forget;
 mod handover;
 mod isolate;
 mod ledger;
@@ -35,6 +37,7 @@ mod load;
 mod recount;
 mod redis;
 mod rejects;
+mod reset;
 mod table;
 #[cfg(test)]
 mod testing;

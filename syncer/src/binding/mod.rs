@@ -15,6 +15,7 @@ pub mod verdict;
 
 pub use review::{
     ReviewLock, bind_if_former, database_of, lost_flushes, review, review_for_ever, take_over,
+    unbind,
 };
 pub use survey::Survey;
 pub use verdict::Location;

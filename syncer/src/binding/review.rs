@@ -15,7 +15,7 @@ use crate::config::ModelConfig;
 use crate::daemon::{Model, Syncer, by_model};
 use crate::db::Session;
 use crate::error::{Error, Result, printable};
-use crate::redis::{Backlog, Scan, Shard, name_database};
+use crate::redis::{Backlog, Shard, make_cold, name_database};
 
 const PERIOD: Duration = Duration::from_secs(2);
 /// Reviewing a model costs a query, so a syncer with more models reviews them in groups of this
@@ -255,10 +255,17 @@ async fn bind(
 /// are corrected by their next refresh.
 async fn forget_values(syncer: &Syncer, survey: &Survey, model: &Model) -> Result<()> {
     for (shard, _) in survey.binding_nodes() {
-        let mut scan = Scan::new(shard, Some(&model.config.name));
-        while let Some(keys) = scan.next().await? {
-            syncer.client.invalidate(&keys).await?;
-        }
+        make_cold(syncer, shard, &model.config.name).await?;
     }
+    Ok(())
+}
+
+/// Removes a model's binding from a node, unless it is no longer the one that was `surveyed`. A
+/// running syncer then binds the model anew.
+pub async fn unbind(shard: &Shard, model: &str, surveyed: &Binding) -> Result<()> {
+    let mut unbind = cmd("COUNTER.DRAIN");
+    unbind.arg(("BIND", "NONE", "MODEL", shard.model_name(model)));
+    unbind.arg(("DATABASE", format!("{:016x}", surveyed.database)));
+    shard.call(&unbind).await?;
     Ok(())
 }

@@ -64,15 +64,15 @@ impl Survey {
         other.map(|binding| binding.address)
     }
 
-    /// Returns the name of the same model under another prefix, if that one has deltas for this
-    /// database too.
-    pub fn twin_of(&self, model: &str) -> Option<&str> {
-        let mut others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
-        let is_twin = |name: &str| name == model || name.ends_with(&format!("{{{model}}}"));
-        let twin = others.find(|(name, (pending, other))| {
-            is_twin(name) && pending.dirty > 0 && other.as_ref() == Some(&self.here.address)
+    /// Lists the same model under other prefixes, where those are bound to this database too. Each
+    /// name comes with the number of its dirty counters on one node.
+    pub fn twins_of(&self, model: &str) -> impl Iterator<Item = (&str, u64)> {
+        let others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
+        let twins = others.filter(move |(name, (_, database))| {
+            let is_twin = *name == model || name.ends_with(&format!("{{{model}}}"));
+            is_twin && database.as_ref() == Some(&self.here.address)
         });
-        twin.map(|(name, _)| name.as_str())
+        twins.map(|(name, (pending, _))| (name.as_str(), pending.dirty))
     }
 
     pub async fn verdict(&self, session: &mut Session, model: &str) -> Result<Verdict> {

@@ -13,6 +13,7 @@ use crate::isolate::{SKIPPED, Written, write_or_refuse};
 use crate::rejects::Reason;
 
 /// A change to one cell that an UPDATE is to make.
+#[derive(Clone, Copy)]
 pub struct Write {
     pub cell: Cell,
     pub change: i128,
@@ -90,7 +91,11 @@ impl Cells<'_> {
         for (at, amount) in amounts.iter().copied().enumerate() {
             let found = self.found(at)?;
             let reads_as_zero = found == Found::Missing && amount == 0 && table.starts_at_zero();
-            let mut outcome = decide(found, amount, on_missing_row, model.on_out_of_range);
+            let floored = self.floored(at, &found, amount);
+            let mut outcome = decide(found, floored, on_missing_row, model.on_out_of_range);
+            if floored != amount && outcome.fate == Fate::Applied {
+                outcome.fate = Fate::Clamped;
+            }
             if reads_as_zero {
                 outcome.value = Some(0);
             }
@@ -123,38 +128,68 @@ impl Cells<'_> {
         Ok(())
     }
 
-    /// Sends the UPDATEs for these writes. Returns how many rows were written, and the writes that
-    /// were refused, each with the reason.
-    async fn write<'w>(
+    /// Sends the UPDATEs. Returns how many rows were written, and each refused write with the reason.
+    ///
+    /// If the server refuses a row, its columns are written apart. A CHECK that relates two columns
+    /// may then refuse one only because the other has yet to change. So a refused write is tried
+    /// again for as long as other writes to its row pass.
+    async fn write(
         &self,
         session: &mut Session,
-        writes: &'w [Write],
+        writes: &[Write],
         outcomes: &[Outcome],
-    ) -> Result<(u64, Vec<(&'w Write, String)>)> {
-        let (sql, same_row) = (self.table.sql, Write::is_of_same_row);
-        let most = sql.most_ids(&self.table.keyed);
-        let Written { passed, refused } =
-            write_or_refuse(session, writes, most, self.locking, same_row, |w| self.update(w))
-                .await?;
-        let mut refused =
-            refused.into_iter().map(|(w, error)| (w, error.to_string())).collect_vec();
-        for (part, reply) in &passed {
-            // The count is checked although the rows are locked: a proxy may drop the locks, and a
-            // second row with the same id may have been inserted.
-            let rows = part.chunk_by(same_row).count() as u64;
-            if reply.matched > rows || reply.matched < rows && !sql.keywords().update_returns_rows {
-                return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
+    ) -> Result<(u64, Vec<(Write, String)>)> {
+        let (most, same_row) = (self.table.sql.most_ids(&self.table.keyed), Write::is_of_same_row);
+        let (mut written, mut all_refused, mut writes) = (0, Vec::new(), writes.to_vec());
+        while !writes.is_empty() {
+            let update = |writes: &[Write]| self.update(writes);
+            let Written { passed, refused } =
+                write_or_refuse(session, &writes, most, self.locking, same_row, update).await?;
+            for (part, reply) in &passed {
+                written += reply.matched;
+                all_refused.extend(self.skipped(part, reply, outcomes)?);
             }
-            if sql.keywords().update_returns_rows {
-                for (write, returned) in part.iter().zip(self.returned(part, reply)?) {
-                    let old = outcomes[write.at].value.map(|new| new - write.change);
-                    if returned.is_none_or(|stored| stored == old) {
-                        refused.push((write, SKIPPED.into()));
-                    }
+            let mut again = Vec::new();
+            for (write, error) in refused {
+                // The parts are in the order of their rows, so a search finds one that has this row.
+                let at = passed
+                    .partition_point(|(part, _)| part[part.len() - 1].cell.row < write.cell.row);
+                if passed.get(at).is_some_and(|(part, _)| part[0].cell.row <= write.cell.row) {
+                    again.push(*write);
+                } else {
+                    all_refused.push((*write, error.to_string()));
+                }
+            }
+            writes = again;
+        }
+        Ok((written, all_refused))
+    }
+
+    /// Checks the reply to an UPDATE that has passed, and returns the writes that a trigger or a
+    /// policy has skipped without an error.
+    fn skipped(
+        &self,
+        writes: &[Write],
+        reply: &Reply,
+        outcomes: &[Outcome],
+    ) -> Result<Vec<(Write, String)>> {
+        // The count is checked although the rows are locked: a proxy may drop the locks, and a second
+        // row with the same id may have been inserted.
+        let rows = writes.chunk_by(Write::is_of_same_row).count() as u64;
+        let returns_rows = self.table.sql.keywords().update_returns_rows;
+        if reply.matched > rows || reply.matched < rows && !returns_rows {
+            return Err(Error::Overtaken("an UPDATE matched other rows than were found"));
+        }
+        let mut skipped = Vec::new();
+        if returns_rows {
+            for (write, returned) in writes.iter().zip(self.returned(writes, reply)?) {
+                let old = outcomes[write.at].value.map(|new| new - write.change);
+                if returned.is_none_or(|stored| stored == old) {
+                    skipped.push((*write, SKIPPED.into()));
                 }
             }
         }
-        Ok((passed.iter().map(|(_, reply)| reply.matched).sum(), refused))
+        Ok(skipped)
     }
 
     pub fn update(&self, writes: &[Write]) -> String {

@@ -23,7 +23,7 @@ use crate::error::{Error, Result};
 use crate::isolate::write_or_refuse;
 use crate::ledger;
 use crate::rejects::Reason;
-use crate::table::{ALTERED, Table};
+use crate::table::{ALTERED, Generated, Table};
 
 /// A row that was found to be missing.
 pub struct NewRow {
@@ -137,7 +137,8 @@ impl Table {
     /// rows that need reading back, or if an amount is out of range.
     fn with_amounts(&self, rows: &[&NewRow]) -> Option<String> {
         let units = self.counters.iter().flatten().collect_vec();
-        let fits = |(units, amount): (&&Units, &i128)| units.range.contains(amount);
+        let fits =
+            |(units, amount): (&&Units, &i128)| units.range.contains(&units.floored(0, *amount));
         if rows.is_empty()
             || !self.stores_as_written()
             || self.keyed.compares_loosely()
@@ -145,8 +146,9 @@ impl Table {
         {
             return None;
         }
-        let amounts =
-            |row: &NewRow| units.iter().zip(&row.amounts).map(|(u, n)| u.write(*n)).join(", ");
+        let amounts = |row: &NewRow| {
+            units.iter().zip(&row.amounts).map(|(u, n)| u.write(u.floored(0, *n))).join(", ")
+        };
         Some(self.insert_statement(rows.iter().map(|row| (&row.id, amounts(row)))))
     }
 
@@ -182,7 +184,8 @@ impl Table {
     /// Returns the quoted columns of a new row other than its id, with the counters first.
     pub fn new_columns(&self) -> impl Iterator<Item = String> {
         let counters = self.usable_columns().map(|name| self.sql.name(name));
-        counters.chain(self.other_values().map(|(name, _)| name))
+        let generated = self.values.generated.iter().map(Generated::name);
+        counters.chain(self.other_values().map(|(name, _)| name)).chain(generated)
     }
 
     /// Returns the INSERT for these rows, each given as its id and the SQL values of its counters.
@@ -193,7 +196,9 @@ impl Table {
         let others: String = self.other_values().map(|(_, value)| format!(", {value}")).collect();
         let rows = rows.format_with(", ", |(id, counters), write| {
             let parts = self.keyed.columns.iter().zip(id).map(|(c, p)| self.sql.new_part(c, p));
-            write(&format_args!("({}, {counters}{others})", parts.format(", ")))
+            let generated = self.values.generated.iter().map(|column| column.draw(self.sql));
+            let generated: String = generated.map(|value| format!(", {value}")).collect();
+            write(&format_args!("({}, {counters}{others}{generated})", parts.format(", ")))
         });
         self.in_utc(format!(
             "INSERT INTO {} ({}, {}){} VALUES {rows}",

@@ -88,6 +88,10 @@ impl<'a> Cells<'a> {
                     Found::Nowhere(Reason::UnknownColumn, "the column is not in the config".into())
                 })?;
                 let units = table.counters[at].as_ref().map_err(|_| Found::Deferred)?;
+                if table.model.replaced_id.as_deref() == Some(key.id()) {
+                    let detail = "its row has been renamed or merged".into();
+                    return Err(Found::Nowhere(Reason::MissingRow, detail));
+                }
                 let id = table.keyed.parse(key.id());
                 let id = id.map_err(|why| Found::Nowhere(Reason::BadId, why))?;
                 let known = columns.iter().position(|(name, _)| *name == key.column());
@@ -171,10 +175,18 @@ impl<'a> Cells<'a> {
         (id != key.id()).then(|| Key::new(key.model(), id, key.column()).unwrap_or(key.clone()))
     }
 
-    /// Whether adding the amount would leave the column's range.
+    /// Whether adding the amount would take the key's column out of its range, or below its floor.
     pub fn overflows(&self, at: usize, amount: i128) -> bool {
-        let Ok(Found::Value(value, range)) = self.found(at) else { return false };
-        !range.contains(&value.saturating_add(amount))
+        let Ok(found @ Found::Value(value, range)) = &self.found(at) else { return false };
+        !range.contains(&value.saturating_add(amount)) || self.floored(at, found, amount) != amount
+    }
+
+    /// Returns what to add to the key's column in place of `amount`, so that it stops at its floor.
+    fn floored(&self, at: usize, found: &Found, amount: i128) -> i128 {
+        match (&self.targets[at], found) {
+            (Ok(cell), Found::Value(old, _)) => self.columns[cell.column].1.floored(*old, amount),
+            _ => amount,
+        }
     }
 
     /// Defers the key at position `at`: nothing is written for it, and its deltas stay in Redis.

@@ -125,11 +125,6 @@ fn as_text(report: &Report) -> String {
         "deltas: {applied} applied, {duplicate} already applied, {rejected} rejected, \
          {clamped} clamped, {dropped} dropped"
     );
-    let left = report.unsettled.iter().map(|left| {
-        let place = left.model.iter().chain(&left.node).join(" on ");
-        let dirty =
-            left.dirty.map(|dirty| format!(" (up to {dirty} counters)")).unwrap_or_default();
-        format!("NOT SETTLED {place}{dirty}: {}", left.reason)
-    });
+    let left = report.unsettled.iter().map(ToString::to_string);
     std::iter::once(summary).chain(left).chain(stuck_table(&report.stuck)).join("\n")
 }

@@ -3,11 +3,13 @@
 mod bind;
 mod check;
 mod drain;
+mod forget;
 mod guess;
 mod init;
 mod output;
 mod recount;
 mod rejects;
+mod reset;
 mod run;
 mod schema;
 mod status;
@@ -107,6 +109,10 @@ enum Command {
     Verify(verify::Args),
     /// Compare counters with the rows that they count, and repair them
     Recount(recount::Args),
+    /// Give a counter column one value in all of its rows, under traffic
+    Reset(reset::Args),
+    /// Discard what is pending, cached and rejected for a model, as after TRUNCATE
+    Forget(forget::Args),
     /// Give a model to the database of this config, whichever had it
     Bind(bind::Args),
     /// Print a completion script
@@ -187,6 +193,8 @@ async fn dispatch(command: Command, config_args: &ConfigArgs) -> Result<Exit> {
         Command::Rejects(command) => rejects::run(command, config_args.load()?).await,
         Command::Verify(args) => verify::run(args, config_args.load()?).await,
         Command::Recount(args) => recount::run(args, config_args.load()?).await,
+        Command::Reset(args) => reset::run(args, config_args.load()?).await,
+        Command::Forget(args) => forget::run(args, config_args.load()?).await,
         Command::Bind(args) => bind::run(args, config_args.load()?).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::output::{Format, table};
 use super::{Exit, FEW_CONNECTIONS};
-use crate::config::{Config, is_name};
+use crate::config::{Config, ModelConfig, is_name};
 use crate::daemon::Syncer;
 use crate::db::{Database, own_tables};
 use crate::error::{Error, Result, printable};
@@ -21,6 +21,7 @@ use crate::rejects::{self, Filter, Reason};
 #[command(after_help = "Examples:
   counter-syncer rejects list --reason out_of_range
   counter-syncer rejects retry --model problems
+  counter-syncer rejects retry --model problems --id 1001 --as 7
   counter-syncer rejects discard --model problems --id 1001
   counter-syncer rejects import porblems")]
 pub enum Command {
@@ -33,7 +34,13 @@ pub enum Command {
         limit: u64,
     },
     /// Apply rejects again; those that still fail are kept
-    Retry(Which),
+    Retry {
+        #[command(flatten)]
+        which: Which,
+        /// Add what the row --id is owed to this row instead, after a rename or a merge
+        #[arg(long = "as", value_name = "ID", allow_hyphen_values = true)]
+        new_id: Option<OsString>,
+    },
     /// Delete rejects for good
     Discard {
         #[command(flatten)]
@@ -74,7 +81,8 @@ pub struct Which {
     format: Format,
 }
 
-fn name(text: &str) -> Result<String, &'static str> {
+/// Checks a model or column name on the command line.
+pub fn name(text: &str) -> Result<String, &'static str> {
     if is_name(text) { Ok(text.to_owned()) } else { Err("a name is 1 to 64 of A-Z a-z 0-9 _") }
 }
 
@@ -160,6 +168,33 @@ fn as_text(Listing { rejects, truncated }: &Listing) -> String {
     table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
 }
 
+/// Retries the rejects that the filter selects, on their own rows or on the row `new_id`.
+async fn run_retry(
+    mut config: Config,
+    mut filter: Filter,
+    new_id: Option<Vec<u8>>,
+) -> Result<Retried> {
+    config.require_models()?;
+    if new_id.is_some() {
+        let model = match (&filter.model, config.models.as_slice()) {
+            _ if filter.id.is_none() => Err("--as needs --id, for the row that is gone"),
+            _ if filter.id == new_id => Err("--as must name another row than --id"),
+            (Some(name), _) | (None, [ModelConfig { name, .. }]) => Ok(name.clone()),
+            (None, _) => Err("--as needs --model, as the config has several"),
+        };
+        let model = model.map_err(|problem| Error::Config(problem.into()))?;
+        config.keep_only(&model)?.replaced_id = filter.id.clone();
+        filter.model = Some(model);
+    }
+    let syncer = Syncer::new(config)?;
+    let retried = match new_id {
+        Some(new_id) => rejects::redirect(&syncer, &syncer.models[0], &filter, &new_id).await,
+        None => retry::matching(&syncer, &filter, None).await,
+    };
+    syncer.database.close().await;
+    retried
+}
+
 pub async fn run(command: Command, config: Config) -> Result<Exit> {
     let database = Database::new(config.database()?, config.lease, FEW_CONNECTIONS);
     if !matches!(command, Command::List { .. }) {
@@ -181,11 +216,8 @@ pub async fn run(command: Command, config: Config) -> Result<Exit> {
                 .print(&json!({ "discarded": discarded }), |_| format!("{discarded} discarded"));
             Exit::Done
         }
-        Command::Retry(which) => {
-            config.require_models()?;
-            let syncer = Syncer::new(config)?;
-            let retried = retry::matching(&syncer, &which.filter()).await?;
-            syncer.database.close().await;
+        Command::Retry { which, new_id } => {
+            let retried = run_retry(config, which.filter(), new_id.map(OsString::into_vec)).await?;
             which.format.print(&retried, |Retried { settled, clamped, dropped, kept }| {
                 format!("{settled} settled ({clamped} clamped, {dropped} dropped), {kept} kept")
             });

@@ -177,7 +177,7 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     }
     for model in syncer.models.iter().filter(|model| model.config.deadline.is_some()) {
         if !nodes.is_empty()
-            && let Some(due) = report.note(Pending::of(&syncer, model).due(0, 1).await)
+            && let Some(due) = report.note(Pending::of(&syncer, &model.config.name).due(0, 1).await)
         {
             let (model, oldest_ms) = (model.config.name.clone(), due.lag_seconds() * 1000);
             report.deadlines.push(Deadlines { model, overdue: due.overdue, oldest_ms });

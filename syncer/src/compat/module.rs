@@ -8,7 +8,7 @@ use crate::ledger::Counter;
 use crate::redis::{Shard, deltas, unexpected};
 
 /// The version of the commands that a Redis module offers to syncers: 1 in release 0.1.0, 2 in
-/// 0.2.0, and 3 since.
+/// 0.2.0, and 3 or 4 since.
 #[derive(Clone, Copy)]
 pub struct Protocol(u32);
 
@@ -46,6 +46,16 @@ impl Protocol {
     /// Returns whether one LOAD command can wait for several models.
     pub fn loads_several_models(self) -> bool {
         self.0 >= 3
+    }
+
+    /// Whether DRAIN takes `TAKE ROWS`. Without it, a lease may end between a row's counters.
+    pub fn leases_whole_rows(self) -> bool {
+        self.0 >= 4
+    }
+
+    /// Whether the module has the options that `forget` needs: `TAKE ALL`, `BIND NONE` and `FROM`.
+    pub fn can_forget(self) -> bool {
+        self.0 >= 4
     }
 }
 

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
-use super::{Scalar, nearest, variables};
+use super::{Generator, Scalar, nearest, variables};
 use crate::cells::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 use crate::error::{Error, Result, printable};
 
@@ -65,6 +65,9 @@ pub struct ModelKeys {
     pub swap_uuid: bool,
     #[serde(default)]
     pub scale: BTreeMap<String, Spanned<i64>>,
+    #[serde(default)]
+    pub floor: BTreeMap<String, Spanned<i64>>,
+    pub generate: Option<Spanned<BTreeMap<String, Generator>>>,
     pub touch: Option<Spanned<Names>>,
     pub touch_on_insert: Option<Spanned<Names>>,
     pub insert: Option<Spanned<BTreeMap<String, Scalar>>>,

@@ -58,6 +58,10 @@ pub struct ModelConfig {
     /// For each column that has a scale, its number of decimal places: with 2, an increment of 1
     /// adds 0.01.
     pub scale: BTreeMap<String, u32>,
+    /// By column, the value in units below which no flush leaves that column.
+    pub floor: BTreeMap<String, i128>,
+    /// By column, the kind of UUID that a new row gets.
+    pub generate: BTreeMap<String, Generator>,
     pub touch: Vec<String>,
     pub touch_on_insert: Vec<String>,
     pub insert: BTreeMap<String, Scalar>,
@@ -70,6 +74,19 @@ pub struct ModelConfig {
     pub schedule: Schedule,
     pub deadline: Option<DeadlineConfig>,
     pub recounts: Vec<RecountConfig>,
+    /// The old id in `rejects retry --as`, which is no config key. A flush makes a reject of whatever
+    /// is pending for this id, so that the command can move it.
+    pub replaced_id: Option<Vec<u8>>,
+}
+
+/// A kind of UUID that the syncer can make for a new row.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Generator {
+    /// A random UUID.
+    Uuid4,
+    /// A UUID that starts with the time, so that new rows go to the end of their index.
+    Uuid7,
 }
 
 /// A `[models.NAME.recount.COLUMN]` section, which names the rows that a counter column counts.
@@ -135,6 +152,14 @@ impl Config {
     /// Returns the key's full name in Redis, with the prefix, escaped for display.
     pub fn shown(&self, key: &Key) -> String {
         format!("{}{key}", self.prefix)
+    }
+
+    /// Removes every model but this one, and returns it. Fails if the config lacks the model.
+    pub fn keep_only(&mut self, name: &str) -> Result<&mut ModelConfig> {
+        self.models.retain(|model| model.name == name);
+        let unknown =
+            || Error::Config(format!("the model {} is not in the config", name.escape_debug()));
+        self.models.first_mut().ok_or_else(unknown)
     }
 
     pub fn require_models(&self) -> Result<()> {

@@ -135,6 +135,17 @@ pub fn model(
         if let Some(values) = keys.insert.as_ref().filter(|values| !values.get_ref().is_empty()) {
             return Err(file.error(values.span(), &needs_insert("insert")));
         }
+        if let Some(kinds) = keys.generate.as_ref().filter(|kinds| !kinds.get_ref().is_empty()) {
+            return Err(file.error(kinds.span(), &needs_insert("generate")));
+        }
+    }
+    let mut floor = BTreeMap::new();
+    for (column, value) in &keys.floor {
+        if !keys.columns.iter().any(|known| known.get_ref() == column) {
+            let problem = format!("floor: {column:?} is not among this model's `columns`");
+            return Err(file.error(value.span(), &problem));
+        }
+        floor.insert(column.clone(), i128::from(*value.get_ref()));
     }
     if let Some(column) = keys.recount.keys().next()
         && keys.on_other_spelling == OnOtherSpelling::Apply
@@ -157,6 +168,9 @@ pub fn model(
         unique: keys.unique.unwrap_or(true),
         swap_uuid: keys.swap_uuid,
         scale,
+        floor,
+        generate: keys.generate.map(Spanned::into_inner).unwrap_or_default(),
+        replaced_id: None,
         touch: names(file, "touch", keys.touch)?,
         touch_on_insert: names(file, "touch_on_insert", keys.touch_on_insert)?,
         insert: keys.insert.map(Spanned::into_inner).unwrap_or_default(),

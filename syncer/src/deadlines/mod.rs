@@ -43,7 +43,7 @@ struct Sweeper<'a> {
 /// Sweeps a model every second. Returns at once if the model has no deadlines.
 pub async fn sweep_for_ever(syncer: &Syncer, model: &Arc<Model>) {
     let Some(deadline) = &model.config.deadline else { return };
-    let (pending, hanging) = (Pending::of(syncer, model), Suspects::default());
+    let (pending, hanging) = (Pending::of(syncer, &model.config.name), Suspects::default());
     let mut sweeper = Sweeper { syncer, model, deadline, pending, hanging, is_stuck: false };
     let mut failures = syncer.failures(None, format!("deadlines of {}", model.config.name));
     loop {

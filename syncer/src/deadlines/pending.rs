@@ -3,12 +3,14 @@
 use counter_connection::Sending;
 use redis::{Cmd, Value, cmd};
 
-use crate::daemon::{Model, Syncer};
+use super::LAST_SECOND;
+use crate::daemon::Syncer;
 use crate::error::Result;
 use crate::redis::{Chunks, parsed};
 
 /// The most deadlines in one command.
 pub const PAGE: usize = 250;
+const DAY: i64 = 86_400;
 
 /// A row's id, and the Unix second at which Redis says to look at the row.
 pub type Entry = (Vec<u8>, i64);
@@ -36,8 +38,8 @@ pub struct Pending<'a> {
 }
 
 impl<'a> Pending<'a> {
-    pub fn of(syncer: &'a Syncer, model: &Model) -> Self {
-        Self { syncer, key: format!("{}{{{}}}:deadlines", syncer.config.prefix, model.config.name) }
+    pub fn of(syncer: &'a Syncer, model: &str) -> Self {
+        Self { syncer, key: format!("{}{{{model}}}:deadlines", syncer.config.prefix) }
     }
 
     async fn send(&self, command: &Cmd) -> Result<Value> {
@@ -46,9 +48,43 @@ impl<'a> Pending<'a> {
 
     /// Returns up to `count` deadlines that are due, after the `skip` oldest.
     pub async fn due(&self, skip: usize, count: usize) -> Result<Due> {
-        let (overdue, entries) =
-            parsed(self.send(cmd("COUNTER.DUE").arg((&self.key, skip, count))).await?)?;
+        self.list(skip, count, None).await
+    }
+
+    /// Lists the deadlines that are due, or with `from` those of that day and later, due or not.
+    async fn list(&self, skip: usize, count: usize, from: Option<i64>) -> Result<Due> {
+        let mut due = cmd("COUNTER.DUE");
+        due.arg((&self.key, skip, count)).arg(from.map(|second| ("FROM", second)));
+        let (overdue, entries) = parsed(self.send(&due).await?)?;
         Ok(Due { overdue, entries })
+    }
+
+    /// Counts all deadlines, due or not. One command covers only so many days, so the count goes on
+    /// from the day after the last deadline that was covered.
+    pub async fn count_all(&self) -> Result<u64> {
+        let (mut all, mut from) = (0, 0);
+        while from <= LAST_SECOND {
+            let covered = self.list(0, 1, Some(from)).await?.overdue;
+            let last = self.list(covered.saturating_sub(1) as usize, 1, Some(from)).await?;
+            let Some((_, second)) = last.entries.first() else { break };
+            (all, from) = (all + covered, (second / DAY + 1) * DAY);
+        }
+        Ok(all)
+    }
+
+    /// Removes all deadlines, due or not, and returns how many. It stops after the `expected` number,
+    /// so that it ends even if new ones keep coming.
+    pub async fn remove_all(&self, expected: u64) -> Result<u64> {
+        let mut removed = 0;
+        while removed < expected {
+            let page = self.list(0, PAGE, Some(0)).await?.entries;
+            if page.is_empty() {
+                break;
+            }
+            self.remove(&Vec::from_iter(&page)).await?;
+            removed += page.len() as u64;
+        }
+        Ok(removed)
     }
 
     /// Gives a row another deadline, at this Unix second.

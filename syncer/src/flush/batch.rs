@@ -1,6 +1,7 @@
 //! Settling one lease: flush and ACK. Counters that fail or are locked go to the slow lane, so that
 //! the worker can go on with the next lease.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -60,10 +61,7 @@ impl Batch {
     /// Flushes the counters that are not suspects, and sends the rest to the slow lane. After an
     /// error for which no row is to blame, what is left of the lease is given back.
     pub async fn settle(self, mut session: Session, counters: Vec<Counter>) -> Result<()> {
-        let (mut suspects, mut fresh): (Vec<Counter>, Vec<Counter>) = {
-            let memory = self.memory();
-            counters.into_iter().partition(|counter| memory.suspects.get(&counter.key).is_some())
-        };
+        let (mut suspects, mut fresh) = self.part_suspects(counters);
         session.leave_time_to_search();
         let mut flush = Flush { may_be_direct: fresh.len() >= DIRECT_FROM, ..Flush::new(&self) };
         let plan = Plan { search_for: None, ..Plan::THOROUGH };
@@ -74,9 +72,7 @@ impl Batch {
             Ok(left) => left,
             Err(error) => {
                 self.memory().is_stuck |= !matches!(error, Error::Redis(_));
-                let refusal =
-                    Refusal { keys: Vec::new(), delay: Duration::ZERO, cause: error.to_string() };
-                self.lease.nack(&[refusal]).await;
+                self.lease.give_back(&error).await;
                 return Err(error);
             }
         };
@@ -93,6 +89,15 @@ impl Batch {
         let search = self.hand_over(suspects, locked, Some(error.clone())).await.ok_or(error)?;
         let _ = tokio::time::timeout(SEARCH_WAIT, search).await;
         Ok(())
+    }
+
+    /// Returns the counters of the rows that have a suspect, and the counters of the other rows.
+    fn part_suspects(&self, counters: Vec<Counter>) -> (Vec<Counter>, Vec<Counter>) {
+        let Memory { suspects, .. } = &*self.memory();
+        let keys = counters.iter().map(|counter| &counter.key);
+        let rows: BTreeSet<Vec<u8>> =
+            keys.filter(|key| suspects.get(key).is_some()).map(|key| key.id().into()).collect();
+        counters.into_iter().partition(|counter| rows.contains(counter.key.id()))
     }
 
     /// Remembers what a flush of these counters has left undone, and adjusts the batch size to it.

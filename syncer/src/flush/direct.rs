@@ -76,6 +76,10 @@ pub async fn flush_directly(
     let (mut writes, mut outcomes) = (Vec::with_capacity(counters.len()), Vec::new());
     for (at, (counter, target)) in counters.iter().zip(&cells.targets).enumerate() {
         let Ok(cell) = target else { return Ok(None) };
+        // Whether a floor stops a change depends on the column's value, which is not read here.
+        if cells.columns[cell.column].1.floor.is_some() {
+            return Ok(None);
+        }
         let change = counter.deltas.iter().map(|delta| i128::from(delta.amount)).sum();
         if change != 0 {
             writes.push(Write { cell: *cell, change, at });

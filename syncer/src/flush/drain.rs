@@ -2,11 +2,13 @@
 //! the shutdown and the handover do that.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use counter_connection::Address;
 use futures_util::future::join_all;
+use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -36,6 +38,14 @@ pub struct Unsettled {
     /// database.
     #[serde(skip)]
     hopeless: bool,
+}
+
+impl fmt::Display for Unsettled {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = self.model.iter().chain(&self.node).join(" on ");
+        let dirty = self.dirty.map(|dirty| format!(" (up to {dirty} counters)"));
+        write!(f, "NOT SETTLED {place}{}: {}", dirty.unwrap_or_default(), self.reason)
+    }
 }
 
 /// One attempt to settle all that is pending when it starts. Later increments are left in Redis.

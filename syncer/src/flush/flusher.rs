@@ -7,8 +7,8 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::FlushLease;
 use super::batch::Batch;
+use super::{FlushLease, Wanted};
 use crate::binding;
 use crate::config::Schedule;
 use crate::daemon::{Model, Syncer};
@@ -137,9 +137,9 @@ impl Flusher {
         // The database session is opened before the lease is taken, so that nothing is leased while
         // the database is away.
         let mut session = syncer.database.session_in(&syncer.budget.flushes, is_stuck).await?;
-        let (count, time) = (self.count(backlog), syncer.config.lease);
-        let drain =
-            FlushLease::take(&self.node, backlog, (name, Some(&database)), count, time, mark);
+        let wanted = Wanted::up_to(&syncer.config, name, mark);
+        let wanted = Wanted { database: Some(&database), count: self.count(backlog), ..wanted };
+        let drain = FlushLease::take(&self.node, backlog, &wanted);
         let drained = syncer.budget.wait_for_redis(&self.node.address, &mut session, drain).await;
         let Some((lease, counters)) = drained.inspect_err(|e| self.model.binding.doubt(e))? else {
             return Ok(0);

@@ -11,6 +11,7 @@ use redis::{Pipeline, cmd};
 
 use crate::binding::Location;
 use crate::compat::{Protocol, unpacked_ack};
+use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::ledger::Counter;
 use crate::redis::{Backlog, Chunks, Lease, Shard, lower_limit, name_database};
@@ -56,17 +57,37 @@ pub fn ack_size(dirty: u64) -> usize {
     if dirty < 250_000 { 250 } else { 100 }
 }
 
+/// Which counters a syncer asks a node for.
+pub struct Wanted<'a> {
+    pub model: &'a str,
+    /// This syncer's database. If it is named, the node refuses a model that is bound to another.
+    pub database: Option<&'a Location>,
+    /// The most counters, except that the node completes the last row.
+    pub count: usize,
+    /// How long the lease lasts.
+    pub time: Duration,
+    /// A row is leased only if it has a delta at or below this mark.
+    pub mark: u64,
+    /// Whether to take the counters that are in another syncer's lease too, in order to discard them.
+    pub takes_all: bool,
+}
+
+impl<'a> Wanted<'a> {
+    /// Asks for the deltas up to the mark, with the batch size and the lease time of the config.
+    pub fn up_to(config: &Config, model: &'a str, mark: u64) -> Self {
+        let (count, time) = (config.batch_size, config.lease);
+        Self { model, database: None, count, time, mark, takes_all: false }
+    }
+}
+
 impl FlushLease {
-    /// Leases up to `count` counters of a model, among those whose oldest delta is at or below the
-    /// backlog `mark`. If a `database` is named, the node refuses a model that is bound to another.
+    /// Leases dirty counters of one model. Returns `None` if the node has none to give.
     pub async fn take(
         node: &Shard,
         backlog: &Backlog,
-        (model, database): (&str, Option<&Location>),
-        count: usize,
-        time: Duration,
-        mark: u64,
+        wanted: &Wanted<'_>,
     ) -> Result<Option<(Self, Vec<Counter>)>> {
+        let Wanted { model, database, count, time, mark, takes_all } = *wanted;
         let Backlog { max_batch, protocol, .. } = *backlog;
         let (ack_size, mut count) =
             (ack_size(backlog.dirty()).min(max_batch), count.min(max_batch));
@@ -81,6 +102,8 @@ impl FlushLease {
             drain.arg(("COUNT", count, "LEASE", time.as_millis() as u64, "UPTO", mark));
             drain.arg(protocol.lists_counters().then_some(("BY", &*LESSEE)));
             drain.arg(protocol.packs().then_some(("REPLY", "PACKED")));
+            let take = if takes_all { "ALL" } else { "ROWS" };
+            drain.arg(protocol.leases_whole_rows().then_some(("TAKE", take)));
             let reply = node.call(&drain).await.map_err(Error::from);
             if let Some(limit) = lower_limit(&reply, count) {
                 count = limit;
@@ -113,6 +136,12 @@ impl FlushLease {
             chunks.note(reply.map_err(Error::from))?;
         }
         Ok(())
+    }
+
+    /// Gives all that is left of the lease back to Redis, with the error as the cause.
+    pub async fn give_back(&self, error: &Error) {
+        self.nack(&[Refusal { keys: Vec::new(), delay: Duration::ZERO, cause: error.to_string() }])
+            .await;
     }
 
     /// Gives counters back to Redis unsettled. A failure is only logged, because the lease lapses

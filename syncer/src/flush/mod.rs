@@ -17,9 +17,9 @@ mod transaction;
 
 pub use drain::{Drain, Unsettled};
 pub use flusher::Flusher;
-pub use lease::{FlushLease, ack_size};
+pub use lease::{FlushLease, Wanted, ack_size};
 pub use slow_lane::SlowLane;
-pub use transaction::reject_all;
+pub use transaction::settle_unapplied;
 
 use std::sync::Arc;
 

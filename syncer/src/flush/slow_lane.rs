@@ -40,6 +40,11 @@ pub struct SlowLane {
     hanging_row: tokio::sync::Mutex<()>,
 }
 
+/// Groups counters by their row, and returns the rows in a random order.
+fn by_row(counters: impl Iterator<Item = Counter>) -> Vec<Vec<Counter>> {
+    counters.into_group_map_by(|counter| counter.key.id().to_vec()).into_values().collect()
+}
+
 impl Batch {
     /// Starts a slow-lane task for the counters, or gives them back to Redis if the slow lane is
     /// full. `failure` is the error that has just made some of them suspects.
@@ -120,31 +125,31 @@ impl Batch {
         let needs_time =
             |c: &Counter| matches!(self.proven(&c.key), Some(Error::Contended | Error::Timeout));
         locked.extend(suspects.into_iter().filter(needs_time));
-        self.wait_for_rows(locked.into_iter().unique_by(|c| c.key.clone()).collect()).await
+        self.wait_for_rows(by_row(locked.into_iter().unique_by(|c| c.key.clone()))).await
     }
 
-    /// Lets each counter queue for the lock of its row, since a row that the application locks all
-    /// the time is never found free. Each goes in a transaction of its own, as it may wait in vain.
-    async fn wait_for_rows(&self, mut counters: Vec<Counter>) -> Result<()> {
-        fastrand::shuffle(&mut counters);
+    /// Lets each row's counters queue for its lock, since a row that the application locks all the
+    /// time is never found free. Each row gets a transaction of its own, as it may wait in vain.
+    async fn wait_for_rows(&self, rows: Vec<Vec<Counter>>) -> Result<()> {
         let give_up = Instant::now() + WAITING_BUDGET;
-        for alone in counters.chunks(1) {
+        for row in &rows {
             if Instant::now() >= give_up {
                 break;
             }
             // Only one row that hangs is tried at a time, or such rows would use every connection.
-            let key = &alone[0].key;
             let mut _only_one = None;
-            if let Some(Error::Timeout) = self.proven(key) {
+            if row.iter().any(|c| matches!(self.proven(&c.key), Some(Error::Timeout))) {
                 let Ok(lock) = self.syncer.slow_lane.hanging_row.try_lock() else { continue };
                 _only_one = Some(lock);
             }
             let Some(mut session) = self.slow_session(true).await? else { break };
             let (mut flush, plan) =
                 (Flush::new(self), Plan { locking: Locking::Wait, ..Plan::THOROUGH });
-            let left = work_through(&self.model, &mut session, &mut flush, alone, plan).await?;
-            if let [(_, Error::Timeout)] = left.culprits[..] {
-                self.memory().suspects.note(key, Some(Error::Timeout));
+            let left = work_through(&self.model, &mut session, &mut flush, row, plan).await?;
+            for (at, error) in left.culprits {
+                if matches!(error, Error::Timeout) {
+                    self.memory().suspects.note(&row[at].key, Some(error));
+                }
             }
         }
         Ok(())
@@ -154,11 +159,7 @@ impl Batch {
     /// The order is otherwise random, so that searches that run out of time do not all end at the
     /// same place.
     fn in_search_order(&self, suspects: Vec<Counter>) -> Vec<Counter> {
-        let mut rows = suspects
-            .into_iter()
-            .into_group_map_by(|c| c.key.id().to_vec())
-            .into_values()
-            .collect_vec();
+        let mut rows = by_row(suspects.into_iter());
         rows.sort_by_cached_key(|row| row.iter().all(|c| self.proven(&c.key).is_some()));
         rows.concat()
     }

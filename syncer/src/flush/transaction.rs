@@ -1,6 +1,6 @@
 //! The transaction of an ordinary flush, which writes the columns, the rejects and the ledger.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use counter_client::Key;
@@ -63,13 +63,14 @@ pub async fn flush(
     session.transaction(work).await
 }
 
-/// Moves the new deltas of a model that is not in the config to the rejects, in one transaction.
-pub async fn reject_all(
+/// Settles the counters' new deltas in one transaction, without touching their table. The `fate` is
+/// either to be rejected or to be dropped.
+pub async fn settle_unapplied(
     session: &mut Session,
     model: &str,
     counters: &[Counter],
+    fate: Fate,
 ) -> Result<Flushed> {
-    let fate = Fate::Rejected(Reason::UnknownModel, "the model is not in the config".into());
     let outcomes = vec![Outcome { fate, change: 0, value: None }; counters.len()];
     let work = async |session: &mut Session| {
         let ledger = ledger::read(session, model, &ids_of(counters)).await?;
@@ -92,7 +93,10 @@ async fn apply(
 ) -> Result<(Vec<Outcome>, u64)> {
     let amounts = counters.iter().map(|counter| ledger.owed(counter)).collect_vec();
     let out_of_range = (0..counters.len()).filter(|at| cells.overflows(*at, amounts[*at]));
-    for at in awaiting_retry(session, counters, out_of_range.collect()).await? {
+    let waiting = awaiting_retry(session, counters, out_of_range.collect()).await?;
+    // The rest of such a row waits too, so that the row's changes stay in one transaction.
+    let waiting: BTreeSet<&[u8]> = waiting.iter().map(|at| counters[*at].key.id()).collect();
+    for at in counters.iter().positions(|counter| waiting.contains(counter.key.id())) {
         cells.defer(at);
     }
     let (mut outcomes, rows) = cells.add(session, &amounts, started).await?;

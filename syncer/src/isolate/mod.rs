@@ -124,7 +124,10 @@ pub async fn work_through<J: Job + Send>(
             unreached = Some((search.unreached(), error));
             break;
         }
-        culprits.extend(search.failed().map(|at| (at, error)));
+        // A row's items are committed apart only if the server refuses one column for good. After
+        // any other error the whole row waits, so that its changes stay in one transaction.
+        let may_split_row = error.lacks_grant() || error.belongs_to_row();
+        culprits.extend(search.failed(may_split_row).map(|at| (at, error.clone())));
     }
     Ok(Left { culprits, unreached, fitting_size: search.fitting_size() })
 }

@@ -73,19 +73,21 @@ impl Search {
         }
     }
 
-    /// Records that the current part has failed. Returns the position of the culprit, if the part
-    /// was a single item.
-    pub fn failed(&mut self) -> Option<usize> {
+    /// Records that the current part has failed, and returns the positions of the culprits that this
+    /// has revealed. If the part was a single row, its items are tried apart next if `may_split_row`,
+    /// and otherwise all of them are culprits.
+    pub fn failed(&mut self, may_split_row: bool) -> Range<usize> {
         let Range { start, end } = self.part;
-        if end - start == 1 {
+        let is_one_row = !(start + 1..end).any(|at| self.is_boundary(at));
+        if end - start == 1 || is_one_row && !may_split_row {
             (self.part.start, self.size, self.unexplained) = (end, 1, None);
-            return Some(start);
+            return start..end;
         }
-        if !(start + 1..end).any(|at| self.is_boundary(at)) {
+        if is_one_row {
             self.failed_row = self.failed_row.max(end);
         }
         (self.size, self.unexplained) = ((end - start).div_ceil(2), Some(end));
-        None
+        start..start
     }
 
     /// Whether a failure is being narrowed down, which takes a few more parts at most.
@@ -111,6 +113,25 @@ mod tests {
     use crate::testing::cases;
 
     #[test]
+    fn a_row_that_may_not_be_split_passes_or_fails_as_a_whole() {
+        cases(|random| {
+            let rows: Vec<u8> = (0..12).flat_map(|row| vec![row; random.usize(1..5)]).collect();
+            let bad = [random.u8(..12), random.u8(..20)];
+            let mut search = Search::new(&rows, random.usize(1..30), |a, b| a == b);
+            let mut culprits = Vec::new();
+            while let Some(part) = search.next_part() {
+                assert!(search.is_boundary(part.start) && search.is_boundary(part.end));
+                if rows[part].iter().any(|row| bad.contains(row)) {
+                    culprits.extend(search.failed(false));
+                } else {
+                    search.passed();
+                }
+            }
+            assert!(culprits.into_iter().eq((0..rows.len()).filter(|at| bad.contains(&rows[*at]))));
+        });
+    }
+
+    #[test]
     fn a_search_finds_exactly_the_culprits_and_passes_the_rest_once() {
         cases(|random| {
             // `rows` gives each item's row, and `bad` says whether the item fails. The search may
@@ -132,7 +153,7 @@ mod tests {
                     assert!((0..rows.len()).any(|other| bad[other] && rows[other] == rows[at]));
                 }
                 if part.len() > limit || bad[part.clone()].contains(&true) {
-                    culprits.extend(search.failed());
+                    culprits.extend(search.failed(true));
                 } else {
                     passed.extend(part);
                     search.passed();

@@ -34,7 +34,7 @@ pub async fn write_or_refuse<'i, T>(
                 search.passed();
             }
             Err(error) if error.belongs_to_row() => {
-                written.refused.extend(search.failed().map(|at| (&items[at], error)));
+                written.refused.extend(search.failed(true).map(|at| (&items[at], error.clone())));
             }
             Err(error) => return Err(error.or_contended()),
         }

@@ -7,7 +7,7 @@ use counter_client::Key;
 use itertools::{Itertools, izip};
 
 use super::Source;
-use super::source::{problem, read_as_the_user, units};
+use super::source::{problem, read_as_the_user};
 use crate::db::{Interpretation, Keyed, RowId, Session, Side, Storage, Units};
 use crate::error::Result;
 use crate::table::Table;
@@ -62,9 +62,7 @@ impl Source<'_> {
         size: u64,
     ) -> Result<Chunk> {
         let (sql, keyed, id, rows) = (table.sql, &table.keyed, table.selected_id(), table.by_id());
-        let whole = keyed.columns.iter().map(|column| format!("{} IS NOT NULL", column.name));
-        let later = after.0.iter().map(|after| sql.ids_beside(keyed, after, Side::After));
-        let start = keyed.within(sql, whole.chain(later).join(" AND "));
+        let start = table.rows_after(after.0.as_ref());
         let order = keyed.sort_keys();
         let last = format!(
             "SELECT {id} FROM {rows} WHERE {start} ORDER BY {order} LIMIT 1 OFFSET {}",
@@ -81,7 +79,7 @@ impl Source<'_> {
                 (start, session.rows(rest).await?.first().map_or(Ok(0), |row| row.number(0))?)
             }
         };
-        let (units, total) = (units(table, self.config)?, &self.total);
+        let (units, total) = (table.units_of(&self.config.column)?, &self.total);
         let column =
             format!("COALESCE({}, 0)", sql.as_number(&sql.name(&self.config.column), units));
         let differs = if units.is_integer() {
@@ -109,7 +107,7 @@ impl Source<'_> {
         keyed: &Keyed,
         keys: &[Key],
     ) -> Result<Vec<Total>> {
-        let (sql, units) = (table.sql, units(table, self.config)?);
+        let (sql, units) = (table.sql, table.units_of(&self.config.column)?);
         // A total is rounded as its counter's column is, or to the nearest if it is inexact itself.
         let is_inexact = self.slack.is_some() || units.is_floating();
         let storage = if is_inexact { Storage::Double } else { Storage::Decimal };

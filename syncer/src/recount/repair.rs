@@ -52,7 +52,7 @@ impl Recount<'_> {
             return Ok(HashSet::new());
         }
         let survey = Survey::take(self.syncer).await?;
-        let has_twin = survey.twin_of(&self.model.config.name).is_some();
+        let has_twin = survey.twins_of(&self.model.config.name).any(|(_, dirty)| dirty > 0);
         let (mut session, table) = self.open().await?;
         // A recount can take hours, and its source may have been altered since it began.
         self.source = Source::inspect(&mut session, &table, self.config).await?;
@@ -69,7 +69,7 @@ impl Recount<'_> {
                     "a former owner had deltas of it: drain, and recount again"
                 }
                 _ if has_twin => "another prefix has deltas for its table: drain those first",
-                _ if !table.holds(key, reading.source) => {
+                _ if !table.can_reach(key.column(), reading.source) => {
                     "its column cannot hold its source's total"
                 }
                 Err(_) => "the difference does not fit in 64 bits",

@@ -9,7 +9,7 @@ use itertools::Itertools;
 
 use super::sums::{AMOUNT, Sum};
 use crate::config::RecountConfig;
-use crate::db::{Column, IdColumn, IdType, Kind, Session, TableName, Units};
+use crate::db::{Column, IdColumn, IdType, Kind, Session, TableName};
 use crate::error::{Error, Result};
 use crate::table::{Table, find_column, resolve};
 
@@ -119,7 +119,7 @@ impl<'a> Source<'a> {
         }
         let sum = config.sum.as_deref().map(column).transpose()?;
         if let Some(sum) = sum {
-            let takes_fractions = !units(table, config)?.is_integer();
+            let takes_fractions = !table.units_of(&config.column)?.is_integer();
             if sum.kind.integer_range().is_none() && !(takes_fractions && sum.kind.is_number()) {
                 let wanted = if takes_fractions { "a number" } else { "an integer" };
                 return Err(problem(format!(
@@ -133,7 +133,7 @@ impl<'a> Source<'a> {
                 "has row-level security, so this user may not see all of its rows".into(),
             ));
         }
-        let Sum { amount, total, slack } = Sum::of(sql, sum, units(table, config)?);
+        let Sum { amount, total, slack } = Sum::of(sql, sum, table.units_of(&config.column)?);
         let by = config.by.iter().enumerate();
         let by = by.map(|(at, by)| format!("{} AS counter_by_{at}", sql.name(by))).join(", ");
         let all_rows = format!("SELECT {by}, {amount} AS {AMOUNT} FROM {}", name.quoted(sql));
@@ -190,12 +190,4 @@ pub async fn read_as_the_user(session: &mut Session, outer: Option<&Table>) -> R
         session.execute(setting).await?;
     }
     Ok(())
-}
-
-pub fn units<'a>(table: &'a Table, config: &RecountConfig) -> Result<&'a Units> {
-    let mut columns = table.model.columns.iter().zip(&table.counters);
-    match columns.find(|(name, _)| **name == config.column) {
-        Some((_, units)) => units.as_ref().map_err(|problem| Error::Schema(problem.clone())),
-        None => Err(Error::Config(format!("{} is not among the model's columns", config.column))),
-    }
 }

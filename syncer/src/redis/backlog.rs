@@ -103,13 +103,16 @@ impl Shard {
             if let Some(model) = self.model(&name) {
                 backlog.models.insert(model.to_owned(), pending);
             } else {
-                let owner = bindings.remove(&name).map(binding).transpose()?;
-                backlog.other_prefixes.insert(name, (pending, owner.map(|owner| owner.address)));
+                let bound = bindings.remove(&name).map(binding).transpose()?;
+                backlog.other_prefixes.insert(name, (pending, bound.map(|bound| bound.address)));
             }
         }
         for (name, reply) in bindings {
             if let Some(model) = self.model(&name) {
                 backlog.bindings.insert(model.to_owned(), binding(reply)?);
+            } else {
+                let database = Some(binding(reply)?.address);
+                backlog.other_prefixes.insert(name, (ModelBacklog::default(), database));
             }
         }
         Ok(backlog)

@@ -8,6 +8,7 @@ use itertools::Itertools;
 use redis::{Pipeline, Value, cmd};
 
 use super::{Fields, Shard, deltas, is_elsewhere, parsed, prefixed};
+use crate::daemon::Syncer;
 use crate::error::Result;
 use crate::ledger::Counter;
 
@@ -95,4 +96,13 @@ pub async fn cached_at_owners(
         names.iter().map(|key| Request { key, command: cmd("COUNTER.INFO").arg(key).clone() });
     let replies = router.send_all(&requests.collect_vec(), Sending::Repeatable).await?;
     keys.iter().zip(replies).map(|(key, reply)| described(key, reply)).collect()
+}
+
+/// Makes all counters of a model on one node cold, so that their next read loads the column.
+pub async fn make_cold(syncer: &Syncer, node: &Shard, model: &str) -> Result<()> {
+    let mut scan = Scan::new(node, Some(model));
+    while let Some(keys) = scan.next().await? {
+        syncer.client.invalidate(&keys).await?;
+    }
+    Ok(())
 }

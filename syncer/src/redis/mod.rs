@@ -14,7 +14,7 @@ mod reply;
 pub use backlog::Backlog;
 pub use caps::CapLevel;
 pub use chunks::{Chunks, lower_limit};
-pub use keys::{Cached, Scan, cached_at_owners};
+pub use keys::{Cached, Scan, cached_at_owners, make_cold};
 pub use lease::{Lease, name_database};
 pub use reply::{Fields, deltas, is_elsewhere, parsed, unexpected};
 

@@ -2,11 +2,12 @@
 
 use counter_protocol::Answer;
 
+use super::Reason;
 use crate::binding::Survey;
 use crate::cells::Fate;
 use crate::daemon::Syncer;
 use crate::error::{Error, Result, printable};
-use crate::flush::{FlushLease, reject_all};
+use crate::flush::{FlushLease, Wanted, settle_unapplied};
 
 /// Moves the deltas that a model has now into the rejects. Returns how many it moved, and how many
 /// counters it left because they are in someone's lease.
@@ -26,11 +27,11 @@ pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
     let (mut moved, mut left) = (0, 0);
     for node in syncer.primaries().await? {
         let backlog = node.backlog(Some(model)).await?;
-        let (count, time) = (syncer.config.batch_size, syncer.config.lease);
-        while let Some((lease, counters)) =
-            FlushLease::take(&node, &backlog, (model, None), count, time, backlog.mark).await?
-        {
-            let flushed = reject_all(&mut session, model, &counters).await?;
+        let wanted = Wanted::up_to(&syncer.config, model, backlog.mark);
+        while let Some((lease, counters)) = FlushLease::take(&node, &backlog, &wanted).await? {
+            let fate =
+                Fate::Rejected(Reason::UnknownModel, "the model is not in the config".into());
+            let flushed = settle_unapplied(&mut session, model, &counters, fate).await?;
             moved += flushed.tally.rejected;
             if let Some(why) = flushed.narrow_rejects {
                 tracing::warn!("a counter stays in Redis: {why}");

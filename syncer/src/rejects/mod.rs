@@ -6,11 +6,13 @@
 
 mod import;
 mod reason;
+mod redirect;
 pub mod retry;
 mod sql;
 
 pub use import::import;
 pub use reason::Reason;
+pub use redirect::redirect;
 pub use sql::{LONGEST_PAUSE, awaiting_retry, discard, existing, groups, list, record};
 
 use std::time::Duration;

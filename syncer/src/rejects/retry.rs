@@ -11,7 +11,7 @@ use super::{Filter, Reject};
 use crate::cells::{Cells, Fate};
 use crate::daemon::{Model, Syncer};
 use crate::db::Session;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, printable};
 use crate::isolate::{Attempt, Job, Plan, work_through};
 
 const PERIOD: Duration = Duration::from_secs(2);
@@ -44,7 +44,7 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
         let filter = Filter { model: Some(group.model), reason: Some(group.reason), ..due.clone() };
         // A failure is only remembered here, so that the other models' rejects are still retried.
         let mut retried = Retried::default();
-        let failure = pages(syncer, model, &filter, &mut retried).await.unwrap_or_else(Some);
+        let failure = pages(syncer, model, &filter, None, &mut retried).await.unwrap_or_else(Some);
         outcome = failure.map_or(outcome, Err);
         if let Retried { settled: settled @ 1.., clamped, dropped, .. } = retried {
             let model = &model.config.name;
@@ -54,15 +54,16 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
     outcome
 }
 
-/// Retries every reject that matches. Those of a model that is not configured are kept.
-pub async fn matching(syncer: &Syncer, filter: &Filter) -> Result<Retried> {
+/// Retries every reject that matches. Those of a model that is not configured are kept. With a
+/// `new_id`, the amounts go to that row in place of their own.
+pub async fn matching(syncer: &Syncer, filter: &Filter, new_id: Option<&[u8]>) -> Result<Retried> {
     let groups = sql::groups(&mut syncer.database.session().await?, filter).await?;
     let mut retried = Retried::default();
     for group in groups {
         if let Some(model) = syncer.model(&group.model) {
             let filter =
                 Filter { model: Some(group.model), reason: Some(group.reason), ..filter.clone() };
-            if let Some(error) = pages(syncer, model, &filter, &mut retried).await? {
+            if let Some(error) = pages(syncer, model, &filter, new_id, &mut retried).await? {
                 tracing::warn!(%error, "a reject is kept");
             }
         }
@@ -77,6 +78,8 @@ struct Retry<'a> {
     /// How long after its last delta a reject is still retried automatically. A retry on demand has
     /// `None`, and reschedules nothing.
     window: Option<Duration>,
+    /// The row that gets the amounts, if that is not the row of the rejects.
+    new_id: Option<&'a [u8]>,
     total: &'a mut Retried,
 }
 
@@ -88,9 +91,13 @@ impl Retry<'_> {
     /// is applied once however many retries run, even on a server that ignores FOR UPDATE.
     async fn apply(&self, on: Attempt<'_>, listed: &[Reject]) -> Result<Vec<(Key, Fate)>> {
         let Attempt { session, table, locking, started } = on;
+        let target = |Reject { key, .. }: &Reject| {
+            Key::new(key.model(), self.new_id.unwrap_or(key.id()), key.column())
+        };
+        let keys: Vec<Key> = listed.iter().map(target).try_collect()?;
         // The rows are locked before the rejects are read again. Any other retry that applied one
         // of them has then committed, so that reject is gone.
-        let mut cells = Cells::find(session, table, listed.iter().map(|r| &r.key), locking).await?;
+        let mut cells = Cells::find(session, table, keys.iter(), locking).await?;
         let current = sql::reread(session, listed).await?;
         let rejects = listed.iter().map(|reject| current.get(&reject.key)).collect_vec();
         let amounts = rejects.iter().map(|reject| reject.map_or(0, |r| r.amount)).collect_vec();
@@ -101,8 +108,18 @@ impl Retry<'_> {
         for (at, (reject, outcome)) in rejects.into_iter().zip(outcomes).enumerate() {
             let Some(reject) = reject else { continue };
             match outcome.fate {
+                // If the new row does not take the amount, the reject stays as it is. So a mistyped
+                // id loses nothing.
+                Fate::Dropped | Fate::Rejected(..) if self.new_id.is_some() => {
+                    let why = if let Fate::Rejected(_, why) = &outcome.fate {
+                        why
+                    } else {
+                        "no row has this id"
+                    };
+                    tracing::warn!(key = %keys[at], why = printable(why), "a reject is kept");
+                }
                 Fate::Applied | Fate::Clamped | Fate::Dropped => {
-                    let caching = cells.stored_key(at, &reject.key).unwrap_or(reject.key.clone());
+                    let caching = cells.stored_key(at, &keys[at]).unwrap_or(keys[at].clone());
                     settled.push((caching, outcome.fate));
                     gone.push(reject);
                 }
@@ -154,14 +171,15 @@ async fn pages(
     syncer: &Syncer,
     model: &Model,
     filter: &Filter,
+    new_id: Option<&[u8]>,
     total: &mut Retried,
 ) -> Result<Option<Error>> {
     let mut session = syncer.database.session().await?;
     let window = filter.due_in.map(|_| syncer.config.retry_missing_rows_for);
-    let mut retry = Retry { syncer, window, total };
-    let (mut after, mut failure) = (None, None);
+    let mut retry = Retry { syncer, window, new_id, total };
+    let (mut after, mut failure) = (Vec::new(), None);
     loop {
-        let mut page = sql::page(&mut session, filter, after.as_ref()).await?;
+        let page = sql::page(&mut session, filter, &after).await?;
         for (at, error) in
             work_through(model, &mut session, &mut retry, &page, Plan::THOROUGH).await?.culprits
         {
@@ -178,6 +196,6 @@ async fn pages(
         if page.len() < PAGE {
             return Ok(failure);
         }
-        after = page.pop().map(|reject| reject.key);
+        after = page[page.len() - 1].key.id().to_vec();
     }
 }

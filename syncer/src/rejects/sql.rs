@@ -210,25 +210,23 @@ pub async fn postpone(session: &mut Session, reject: &Reject) -> Result<()> {
     session.execute(update).await.map(drop)
 }
 
-/// Returns the next page of rejects, those that follow the key `after`. The filter must name one
-/// model and one reason.
-pub async fn page(
-    session: &mut Session,
-    filter: &Filter,
-    after: Option<&Key>,
-) -> Result<Vec<Reject>> {
+/// Returns the next rejects of one model and reason, which the filter must name, from the rows whose
+/// id is above `after`. A row's rejects come together, even if only one of them is due.
+pub async fn page(session: &mut Session, filter: &Filter, after: &[u8]) -> Result<Vec<Reject>> {
     let sql = session.sql;
-    let after = after.map_or("TRUE".to_owned(), |key| {
-        format!(
-            "row_id >= {0} AND (row_id > {0} OR column_name > {1})",
-            sql.bytes(key.id()),
-            sql.text(key.column())
-        )
-    });
+    let next = format!("{} AND row_id > {}", filter.sql(sql), sql.bytes(after));
+    let next =
+        format!("SELECT row_id FROM counter_rejects WHERE {next} ORDER BY row_id LIMIT {PAGE}");
+    let id = |row: &Row| row.bytes(0).map(|id| sql.bytes(id.unwrap_or_default()));
+    let ids: Vec<String> = session.rows(next).await?.iter().map(id).try_collect()?;
+    if ids.is_empty() {
+        return Ok(Vec::new());
+    }
     let query = format!(
-        "SELECT {FIELDS} FROM counter_rejects WHERE {} AND {after} \
-         ORDER BY row_id, column_name LIMIT {PAGE}",
-        filter.sql(session.sql)
+        "SELECT {FIELDS} FROM counter_rejects WHERE {}{} AND row_id IN ({}) ORDER BY row_id, column_name",
+        Filter { due_in: None, ..filter.clone() }.sql(sql),
+        if filter.due_in.is_some() { " AND retry_at IS NOT NULL" } else { "" },
+        ids.iter().dedup().format(", ")
     );
     session.rows(query).await?.iter().map(reject).collect()
 }

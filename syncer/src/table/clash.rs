@@ -78,7 +78,7 @@ impl Table {
         };
         let gets_its_default = model.on_missing_row == OnMissingRow::Insert
             && column.origin == Origin::Application
-            && !model.columns.iter().any(is_this)
+            && !model.columns.iter().chain(model.generate.keys()).any(is_this)
             && !self.keyed.columns.iter().any(|id| id.name == quoted);
         (gets_its_default && is_constant).then_some(Sameness::Given)
     }

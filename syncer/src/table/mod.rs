@@ -4,6 +4,7 @@ mod alteration;
 mod cache;
 mod clash;
 mod described;
+mod generated;
 mod keying;
 pub mod trial;
 mod values;
@@ -12,6 +13,7 @@ pub use alteration::ALTERED;
 pub use cache::TableCache;
 pub use clash::{Clash, Sameness};
 pub use described::{Described, find_column, resolve};
+pub use generated::Generated;
 pub use values::literal;
 
 use std::sync::Arc;
@@ -22,7 +24,7 @@ use itertools::Itertools;
 
 use crate::cells::OnMissingRow;
 use crate::config::{ModelConfig, nearest};
-use crate::db::{Keyed, Kind, Quirks, RowId, RowSql, Session, Storage, Units};
+use crate::db::{Keyed, Kind, Quirks, RowId, RowSql, Session, Side, Storage, Units};
 use crate::error::{Error, Result};
 use keying::keyed;
 use values::Values;
@@ -72,7 +74,8 @@ impl Table {
                 }
                 Some(column) => {
                     taken.push(sql.name(&column.name));
-                    Units::of(column, name, model.scale.get(name).copied())
+                    let units = Units::of(column, name, model.scale.get(name).copied());
+                    units.and_then(|units| units.with_floor(model.floor.get(name).copied()))
                 }
             };
             units.map_err(|reason| format!("column `{table}`.`{name}` {reason}"))
@@ -102,10 +105,27 @@ impl Table {
         self.counters[self.model.column_of(key)?].as_ref().err().map(String::as_str)
     }
 
-    /// Whether the key's column can hold the value.
-    pub fn holds(&self, key: &Key, value: i128) -> bool {
-        let units = self.model.column_of(key).and_then(|at| self.counters[at].as_ref().ok());
-        units.is_some_and(|units| units.range.contains(&value))
+    /// Whether a flush can bring the column to this value, which is so if the value is within
+    /// the column's range and not below its floor.
+    pub fn can_reach(&self, column: &str, value: i128) -> bool {
+        let units = self.units_of(column);
+        units.is_ok_and(|units| units.range.contains(&value) && units.floor <= Some(value))
+    }
+
+    /// Returns how a counter column keeps its number. Fails if the column cannot be written.
+    pub fn units_of(&self, column: &str) -> Result<&Units> {
+        match self.model.columns.iter().zip(&self.counters).find(|(name, _)| *name == column) {
+            Some((_, units)) => units.as_ref().map_err(|problem| Error::Schema(problem.clone())),
+            None => Err(Error::Config(format!("{column} is not among the model's columns"))),
+        }
+    }
+
+    /// Returns the condition for the model's rows that come after this id in the order of the index,
+    /// or for all of its rows. A row with NULL in its id has no counters, and is left out.
+    pub fn rows_after(&self, id: Option<&RowId>) -> String {
+        let whole = self.keyed.columns.iter().map(|column| format!("{} IS NOT NULL", column.name));
+        let later = id.map(|id| self.sql.ids_beside(&self.keyed, id, Side::After));
+        self.keyed.within(self.sql, whole.chain(later).join(" AND "))
     }
 
     /// Returns the configured counter columns that can be written.

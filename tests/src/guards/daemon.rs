@@ -22,6 +22,23 @@ guards! {
     "failures-roll-back":
         [(SESSION, "if result.is_err() &&", "if false &&")]
         => "delivery::a_failed_ledger_write";
+    "syncers-ask-for-whole-rows":
+        [("syncer/src/compat/module.rs", "pub fn leases_whole_rows(self) -> bool {", "pub fn leases_whole_rows(self) -> bool { false &&")]
+        => "rows::no_batch_ends rows::a_row_with_more_columns rows::scripts_stay_whole";
+    "failing-rows-stay-whole":
+        [(ISOLATE, "error.lacks_grant() || error.belongs_to_row();", "true;"),
+         ("syncer/src/flush/slow_lane.rs", "counter.key.id().to_vec()", "counter.key.as_bytes().to_vec()"),
+         ("syncer/src/cells/add.rs", "part[0].cell.row <= write.cell.row", "part.is_empty()"),
+         ("syncer/src/rejects/sql.rs", "ORDER BY row_id, column_name\",", "ORDER BY row_id, column_name LIMIT {PAGE}\",")]
+        => "rows::a_row_whose_trigger rows::a_row_that_is_never_free rows::a_refused_change rows::the_rejects_of_a_row";
+    "floors-resets-and-moves-lose-nothing" on postgres:
+        [("syncer/src/flush/direct.rs", ".floor.is_some() {", ".floor.is_some() && false {"),
+         ("syncer/src/cells/mod.rs", "self.floored(at, found, amount) != amount", "self.floored(at, found, amount) > i128::MAX - 1"),
+         ("syncer/src/reset/mod.rs", "unsettled: self.flush(stop).await", "unsettled: Vec::new()"),
+         ("syncer/src/forget.rs", "settle_unapplied(session, self.model, &counters,", "settle_unapplied(session, self.model, &[],"),
+         ("syncer/src/rejects/retry.rs", "if self.new_id.is_some() =>", "if false =>")]
+        => "floors::a_big_batch floors::an_unlike_is_not reset::what_was_pending reset::a_delta_in_the_lease
+            forget::a_forgotten_delta rejects::a_reject_stays";
     "drain-gives-up":
         [("syncer/src/flush/drain.rs", "tally.total() - tally.duplicate", "tally.total()")]
         => "cli::drain_gives_up";

@@ -241,7 +241,8 @@ fn help_has_examples_and_completions_are_printed() {
     let output = |line: &str| Finished::of(syncer_command().args(line.split(' '))).exits(0);
     assert_has(output("--help"), "Exit codes");
     for command in [
-        "run", "drain", "init", "schema", "check", "status", "rejects", "verify", "recount", "bind",
+        "run", "drain", "init", "schema", "check", "status", "rejects", "verify", "recount",
+        "bind", "reset", "forget",
     ] {
         assert_has(output(&format!("{command} --help")), &format!("  counter-syncer {command} "));
     }

@@ -155,3 +155,53 @@ fn a_column_that_only_a_newer_config_has_heals_by_itself() {
     let _syncer = site.serve(PROBLEMS);
     eventually("5", || site.db.likes(1));
 }
+
+#[test]
+fn what_a_merged_row_is_owed_goes_to_the_other_once() {
+    for mode in ["reject", "insert", "drop"] {
+        let site = Site::start();
+        let rest = format!("interval = '1h'\n{PROBLEMS}on_missing_row = '{mode}'");
+        let _syncer = site.serve(&rest);
+        assert_eq!(site.read(1), "0");
+        site.like(2, 7);
+        site.db.run(
+            "UPDATE problems SET like_count = 150 WHERE id = 1; DELETE FROM problems WHERE id = 2",
+        );
+        for settled in ["1 settled", "0 settled"] {
+            assert_has(site.config(&rest).cli("rejects retry --id 2 --as 1").exits(0), settled);
+            assert_eq!((site.db.likes(1), site.read(1)), ("157".into(), "157".into()), "{mode}");
+        }
+        assert_eq!((site.db.likes(2), site.db.rejects()), ("".into(), "".into()), "{mode}");
+    }
+}
+
+#[test]
+fn a_reject_stays_if_its_new_row_does_not_take_it() {
+    let site = Site::start();
+    site.like(999, 7);
+    site.like(998, 1);
+    site.drain();
+    let config = site.config(&format!("{PROBLEMS}on_missing_row = 'drop'"));
+    for (new, cause) in [("500", "no row has this id"), ("x", "not a plain decimal")] {
+        assert_has(config.cli(&format!("rejects retry --id 999 --as {new}")).exits(1), cause);
+    }
+    for (line, cause) in [
+        ("--as 1", "--as needs --id"),
+        ("--id 999 --as 999", "another row"),
+        ("--id 999 --as a}", "an id is"),
+        ("--id 999 --as 1 --model posts", "not in the config"),
+    ] {
+        assert_has(config.cli(&format!("rejects retry {line}")).exits(2), cause);
+    }
+    let several = site.config(&format!("{PROBLEMS}{POSTS}"));
+    assert_has(several.cli("rejects retry --id 999 --as 1").exits(2), "--as needs --model");
+    assert_eq!(site.db.rejects(), "998 like_count missing_row 1; 999 like_count missing_row 7");
+
+    std::thread::scope(|scope| {
+        [(); 3].map(|()| _ = scope.spawn(|| config.cli("rejects retry --id 999 --as 1")))
+    });
+    assert_eq!(
+        (site.db.total_likes(), site.db.rejects()),
+        ("7".into(), "998 like_count missing_row 1".into())
+    );
+}

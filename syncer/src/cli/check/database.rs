@@ -208,7 +208,7 @@ async fn check_new_rows(
     if !unfilled.is_empty() {
         let problem = format!("a new row would have no value for `{unfilled}`");
         let fix = Some(
-            "give that column a default; or name it in `touch_on_insert` if it is a time, or in `insert` if one value suits all rows",
+            "give that column a default; or name it in `touch_on_insert` if it is a time, in `generate` if it is a UUID, or in `insert` if one value suits all rows",
         );
         match session.catalog.has_insert_trigger(session, &table.described.name).await? {
             Some(true) => {}

@@ -77,7 +77,7 @@ fn plus(name: &str, units: &Units, amount: i128) -> String {
     let decimal = |value: &str| format!("COALESCE(CAST({value} AS DECIMAL(65, 30)), 0)");
     match units.storage {
         Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
-        Storage::Double => format!("{} + {amount}", decimal(name)),
+        Storage::Double => units.at_least_floor(format!("{} + {amount}", decimal(name))),
         Storage::Single => format!("{} + {amount}", units.nearest(&decimal(name))),
         // A text column gets `scale` decimal places, or more if its old value needed more.
         Storage::Text => {

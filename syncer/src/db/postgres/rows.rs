@@ -87,7 +87,10 @@ fn plus(name: &str, units: &Units, amount: &str) -> String {
     match units.storage {
         Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
         // The cast goes through text, because a direct cast to numeric would keep only 15 digits.
-        Storage::Double => format!("(COALESCE({name}::text::numeric, 0) + {amount})::float8"),
+        Storage::Double => {
+            let sum = format!("COALESCE({name}::text::numeric, 0) + {amount}");
+            format!("({})::float8", units.at_least_floor(sum))
+        }
         Storage::Single => {
             let rounded = units.nearest(&format!("{name}::float8::text::numeric"));
             format!("(COALESCE({rounded}, 0) + {amount})::float4")

@@ -22,6 +22,8 @@ pub struct Units {
     pub scale: u32,
     /// The range of counter values that the column can store exactly.
     pub range: RangeInclusive<i128>,
+    /// The configured value below which no flush leaves the column.
+    pub floor: Option<i128>,
 }
 
 fn is_plain_number(text: &str) -> bool {
@@ -44,7 +46,12 @@ impl Units {
         let line = |scale: u32| format!("scale = {{ {name} = {scale} }}");
         let (storage, size) = match &column.kind {
             Kind::Integer(range) if scale.unwrap_or(0) == 0 => {
-                return Ok(Self { storage: Storage::Integer, scale: 0, range: range.clone() });
+                return Ok(Self {
+                    storage: Storage::Integer,
+                    scale: 0,
+                    range: range.clone(),
+                    floor: None,
+                });
             }
             Kind::Integer(_) => return Err(format!("is {full_type}, so it needs no `scale`")),
             Kind::Number(storage, size) => (*storage, *size),
@@ -75,7 +82,40 @@ impl Units {
             Storage::Text => 10_i128.pow(TEXT_DIGITS as u32) - 1,
             _ => max,
         });
-        Ok(Self { storage, scale, range: if size.is_unsigned { 0 } else { -max }..=max })
+        Ok(Self {
+            storage,
+            scale,
+            range: if size.is_unsigned { 0 } else { -max }..=max,
+            floor: None,
+        })
+    }
+
+    /// Adds the configured floor. The error says that the column cannot hold it.
+    pub fn with_floor(self, floor: Option<i128>) -> Result<Self, String> {
+        match floor {
+            Some(floor) if !self.range.contains(&floor) => {
+                Err(format!("cannot hold its floor of {floor}"))
+            }
+            _ => Ok(Self { floor, ..self }),
+        }
+    }
+
+    /// Returns what to add to the value `old` in place of `amount`, so that the sum is not below the
+    /// floor. An amount of zero changes nothing, as no flush writes it.
+    pub fn floored(&self, old: i128, amount: i128) -> i128 {
+        match self.floor {
+            Some(floor) if amount != 0 => amount.max(floor.saturating_sub(old)),
+            _ => amount,
+        }
+    }
+
+    /// Keeps the SQL for a double's new value at or above the floor. The column is read to the
+    /// nearest unit, so a step down to the floor could otherwise end a fraction below it.
+    pub fn at_least_floor(&self, sum: String) -> String {
+        match self.floor {
+            Some(floor) => format!("GREATEST({sum}, {})", self.write(floor)),
+            None => sum,
+        }
     }
 
     pub fn is_integer(&self) -> bool {

@@ -1,0 +1,59 @@
+//! The `forget` subcommand, which discards all that is kept of one model.
+
+use serde_json::json;
+
+use super::Exit;
+use super::output::Format;
+use crate::config::Config;
+use crate::daemon::Syncer;
+use crate::error::Result;
+use crate::forget::{Forget, Remains};
+
+// The arguments of `counter-syncer forget`.
+#[derive(clap::Args)]
+#[command(
+    after_help = "It discards the model's pending deltas, cached values, rejects, deadlines and \
+binding.\nIt changes no row of the model's table, and running syncers carry on.\n\nExamples:
+  counter-syncer forget posts --config counter.toml
+  counter-syncer forget posts --prefix test-42: --yes"
+)]
+pub struct Args {
+    /// The model, which need not be in the config
+    #[arg(value_parser = super::rejects::name)]
+    model: String,
+    /// Really discard. Without this, only say what would go
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(args: Args, config: Config) -> Result<Exit> {
+    let syncer = Syncer::new(config)?;
+    let forget = Forget::prepare(&syncer, &args.model).await?;
+    let (remains, left) =
+        if args.yes { forget.discard().await? } else { (forget.count().await?, 0) };
+    syncer.database.close().await;
+
+    let Remains { dirty, cached, rejects, deadlines, bindings } = remains;
+    let mut text = format!(
+        "{}: the pending deltas of {dirty} counters, {cached} cached values, {rejects} rejects, \
+         {deadlines} deadlines, and its binding on {bindings} nodes.",
+        if args.yes { "Discarded" } else { "Would discard" }
+    );
+    if let Some(twin) = &forget.twin
+        && rejects > 0
+    {
+        text += &format!("\nThe rejects have no prefix, so they include any of {twin}.");
+    }
+    if left > 0 {
+        text += &format!(
+            "\nNOT DISCARDED: up to {left} counters that a slot import or this user's ACL keeps out of reach."
+        );
+    }
+    if !args.yes {
+        text += "\nNothing was changed. To discard all this for good, add --yes.";
+    }
+    args.format.print(&json!({ "discarded": args.yes, "found": remains, "left": left }), |_| text);
+    Ok(Exit::done_if(left == 0))
+}
