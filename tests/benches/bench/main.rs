@@ -7,6 +7,7 @@ mod flush;
 mod lua_buffer;
 mod reads;
 mod recount;
+mod reset;
 mod scale;
 mod service;
 mod tail;
@@ -20,7 +21,7 @@ use tools::Report;
 /// One part of the benchmark, which `PART` can select.
 type Part = fn(&Database, &mut Report);
 
-const PARTS: [(&str, Part); 17] = [
+const PARTS: [(&str, Part); 18] = [
     ("writes", writes::run),
     ("token-memory", tokens::memory),
     ("token-window", tokens::window),
@@ -38,6 +39,7 @@ const PARTS: [(&str, Part); 17] = [
     ("zipf", service::zipf),
     ("idle", service::idle),
     ("recount", recount::run),
+    ("reset", reset::run),
 ];
 
 fn main() {

@@ -58,8 +58,7 @@ fn a_forgotten_delta_comes_back_neither_by_a_late_flush_nor_from_an_old_snapshot
     });
     assert_eq!(site.db.total_likes(), "0");
 
-    site.redis.process.kill();
-    site.redis.respawn();
+    site.redis.restart();
     assert_eq!(site.redis.number("counter_dirty"), 2);
     site.drain();
     assert_eq!(site.db.total_likes(), "0");
@@ -75,7 +74,8 @@ fn a_retired_prefix_frees_its_place_and_no_other_is_touched() {
         site.redis.run(&format!("COUNTER.SEED {prefix}{} 0", likes(1)));
         site.redis.ok(&format!("COUNTER.DEADLINE {prefix}{{problems}}:deadlines 1 5"));
     }
-    assert_has(config.cli("drain --prefix new:").exits(3), "too many models");
+    let bind = "COUNTER.DRAIN BIND FIRST MODEL new:{problems} DATABASE 1";
+    assert_has(site.redis.run(bind), "too many models are bound");
 
     let gone = config.cli("forget problems --prefix old: --yes --json").json();
     let expected =

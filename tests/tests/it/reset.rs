@@ -39,14 +39,16 @@ fn what_is_counted_after_a_row_was_passed_is_kept() {
     // The lock on the last row keeps the reset running while the first row is counted again.
     let mut application = site.db.connect();
     application.run("BEGIN; UPDATE problems SET view_count = 1 WHERE id = 2500");
-    let mut reset = site.config(PROBLEMS).spawn("reset problems.like_count");
-    eventually("0", || site.db.likes(2_499));
-    site.like(1, 3);
-    eventually("3", || site.db.likes(1));
-    site.like(2_499, 4);
-    assert_eq!(site.db.likes(2_500), "50");
-    application.run("COMMIT");
-    assert!(reset.process.wait().success(), "{}", reset.log());
+    let config = site.config(PROBLEMS);
+    std::thread::scope(|scope| {
+        scope.spawn(|| config.cli("reset problems.like_count").exits(0));
+        eventually("0", || site.db.likes(2_499));
+        site.like(1, 3);
+        eventually("3", || site.db.likes(1));
+        site.like(2_499, 4);
+        assert_eq!(site.db.likes(2_500), "50");
+        application.run("COMMIT");
+    });
     site.redis.await_clean();
     assert_eq!((site.db.total_likes(), site.read(1)), ("7".into(), "3".into()));
 }
