@@ -1,4 +1,5 @@
-//! Discarding all that Redis and the rejects have of one model under one prefix.
+//! This module discards all that Redis and the rejects table have of one model under one key
+//! prefix.
 //!
 //! The pending deltas are entered in the ledger before Redis drops them. So neither a flush that is
 //! under way, nor a replica or an old snapshot that still has them, can apply them later.
@@ -17,7 +18,7 @@ use crate::handover;
 use crate::redis::{Backlog, Scan, Shard, make_cold};
 use crate::rejects::{self, Filter};
 
-/// How much of each kind a model has, or how much of it was discarded.
+/// The numbers of things that are kept of a model, or that `forget` has discarded, by kind.
 #[derive(Default, Serialize)]
 pub struct Remains {
     /// The counters that have pending deltas.
@@ -34,13 +35,16 @@ pub struct Forget<'a> {
     syncer: &'a Syncer,
     model: &'a str,
     nodes: Vec<(Shard, Backlog)>,
-    /// The same model under another prefix, if that is bound to this database too. The rejects
-    /// table has no prefixes, so the two models share their rejects.
+    /// The name of the same model under another key prefix, if that is bound to this database too.
+    /// The rejects table does not record prefixes, so forgetting this model discards the rejects of
+    /// both.
     pub twin: Option<String>,
 }
 
 impl<'a> Forget<'a> {
-    /// Looks at every primary. Fails if one does not answer, or if the model is another database's.
+    /// Asks every primary, and every former primary, what it has of the model. Fails if one does
+    /// not answer, is a replica or has too old a module, or if the model is bound to another
+    /// database.
     pub async fn prepare(syncer: &'a Syncer, model: &'a str) -> Result<Self> {
         let mut survey = Survey::take(syncer).await?;
         if let Some(error) = survey.unreached.take() {
@@ -88,8 +92,9 @@ impl<'a> Forget<'a> {
         Ok(remains)
     }
 
-    /// Discards it all. Returns how much that was, and how many dirty counters are left because their
-    /// slot is being imported or the user's ACL does not cover them.
+    /// Discards the model's deltas, rejects, deadlines, binding and cached values. Returns how many
+    /// there were, and how many dirty counters are left because their cluster slot is being
+    /// imported or the Redis user's ACL does not cover them.
     pub async fn discard(&self) -> Result<(Remains, u64)> {
         let (mut gone, mut left) = (Remains { dirty: 0, ..self.count().await? }, 0);
         let mut session = self.syncer.database.session().await?;
@@ -101,11 +106,13 @@ impl<'a> Forget<'a> {
                 left += after.of(self.model).dirty;
             }
         }
-        // The rejects go after the deltas, because a flush that was under way may have made some.
+        // The rejects are discarded after the deltas, because until then a running syncer's flush
+        // can still turn a delta into a new reject.
         gone.rejects = rejects::discard(&mut session, &self.filter()).await?;
         gone.deadlines = Pending::of(self.syncer, self.model).remove_all(gone.deadlines).await?;
         for (node, backlog) in &self.nodes {
-            // The binding protects what is left from another database's syncer, so it stays then.
+            // If any deltas are left, the binding stays, because it keeps a syncer of another
+            // database from taking them.
             if let Some(binding) = backlog.bindings.get(self.model)
                 && left == 0
             {
@@ -116,7 +123,8 @@ impl<'a> Forget<'a> {
         Ok((Remains { bindings: if left == 0 { gone.bindings } else { 0 }, ..gone }, left))
     }
 
-    /// Settles as dropped the deltas that a node had at the survey. Returns the number of counters.
+    /// Discards the model's deltas that the node had when `backlog` was read: enters them in the
+    /// ledger without applying them, and acknowledges them. Returns the number of their counters.
     async fn drop_deltas(
         &self,
         session: &mut Session,
@@ -129,7 +137,8 @@ impl<'a> Forget<'a> {
         };
         let mut dropped = 0;
         while let Some((lease, counters)) = FlushLease::take(node, backlog, &wanted).await? {
-            // Each flush that overtakes this one settles some of the deltas, so the repeats end.
+            // `Overtaken` means that a running syncer has just settled some of these deltas, so the
+            // transaction is repeated for the rest. Fewer are left each time, so the loop ends.
             while let Err(error) =
                 settle_unapplied(session, self.model, &counters, Fate::Dropped).await
             {

@@ -1,4 +1,4 @@
-//! Applies the deltas of the counter module to MySQL or PostgreSQL, exactly once.
+//! The syncer applies the deltas of the counter module to MySQL or PostgreSQL, exactly once.
 //!
 //! Each job has a folder with its logic, its SQL, its loop and its state:
 //!
@@ -42,7 +42,7 @@ mod table;
 #[cfg(test)]
 mod testing;
 
-/// The decisions that need no IO, for the simulation and the benchmarks.
+/// The parts of the syncer's logic that need no IO, exported for the simulation and the benchmarks.
 pub mod logic {
     pub use crate::binding::verdict::{Location, Verdict, judge};
     pub use crate::cells::{Fate, Found, Outcome, decide};

@@ -1,4 +1,5 @@
-//! Making sure that a model is bound to this syncer's database before any job works on it.
+//! This module makes sure that a model is bound to this syncer's database before any job, such as a
+//! flush or a load, works on that model.
 //!
 //! Every database has a random identity in its ledger. Each Redis node keeps a *binding* per model:
 //! the identity of the database that first served it, the address of the last flush, and a few
@@ -29,16 +30,18 @@ use crate::error::{Error, Result};
 use crate::ledger;
 use crate::redis::Backlog;
 
-/// What the reviews have found out about one model.
+/// What this syncer knows about one model's binding, above all whether it is to this database.
 pub struct BindingState(Mutex<Known>);
 
 /// The contents of a [`BindingState`].
 struct Known {
     standing: Standing,
-    /// The database has gone back in time, and Redis may still cache values from before that.
+    /// Whether Redis's cached values of the model must still be invalidated. That is needed after
+    /// the database has gone back in time, as after a restore, because they may be newer than it.
     must_forget_values: bool,
-    /// Whether a deadline sweep has written rows since the last review. A sweep settles no delta,
-    /// so the next review must make a witness for it.
+    /// Whether a deadline sweep has written rows since the last review. A sweep adds no delta to
+    /// the ledger, so the ledger could not tell a copy that lacks those writes from the original.
+    /// The next review must therefore add a witness to the ledger.
     wants_witness: bool,
     /// The id of the last witness that this process made without a flush.
     last_witness: DeltaId,
@@ -47,7 +50,7 @@ struct Known {
 /// Whether this syncer may work on a model.
 #[derive(Clone, PartialEq)]
 enum Standing {
-    /// The model has to be reviewed first.
+    /// It is not known which database the model is bound to, so a review must check that first.
     Unjudged,
     /// The last review found that the model is bound to another database.
     Refused,
@@ -85,7 +88,8 @@ impl BindingState {
         }
     }
 
-    /// Has the model reviewed before its next use, if the error suggests that its binding changed.
+    /// If the error suggests that the model's binding has changed, marks the binding as unknown, so
+    /// that a review checks it before the model is used again.
     pub fn doubt(&self, error: &Error) {
         let mut known = self.0.lock();
         if error.casts_doubt() && known.standing != Standing::Refused {
@@ -93,7 +97,8 @@ impl BindingState {
         }
     }
 
-    /// Asks the next review to make a witness, after a write that settled no delta.
+    /// Asks the next review to add a witness to the ledger. Call this after a write that left no
+    /// delta in the ledger, so that a copy of the database from before the write can be recognized.
     pub fn want_witness(&self) {
         self.0.lock().wants_witness = true;
     }

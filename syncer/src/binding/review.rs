@@ -1,4 +1,5 @@
-//! Judging models and binding them: at the start, every two seconds, and whenever one is in doubt.
+//! A review checks that models belong to this syncer's database, and binds them to it in Redis. It
+//! runs at the start, every two seconds, and after an error that puts a binding in doubt.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -29,7 +30,8 @@ const BIND_TIMEOUT: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub struct ReviewLock(tokio::sync::Mutex<()>);
 
-/// Reviews one group of models after another.
+/// Checks again and again that the models are bound to this syncer's database, taking one group of
+/// models every `PERIOD`.
 pub async fn review_for_ever(syncer: &Syncer) {
     let mut failures = syncer.failures(None, "review of the models' database".into());
     for models in syncer.models.chunks(MODELS_PER_REVIEW).cycle() {
@@ -37,8 +39,9 @@ pub async fn review_for_ever(syncer: &Syncer) {
     }
 }
 
-/// Judges the models afresh, and sends each node the bindings and columns that it lacks. If models
-/// are refused, the error is that of the first.
+/// Checks that the models are free or bound to this syncer's database, and sends each node the
+/// bindings and column names that it lacks. If several models are refused, the first one's error is
+/// returned.
 pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
     review_locked(syncer, syncer.review_lock.0.lock().await, models).await
 }
@@ -51,7 +54,8 @@ pub async fn database_of(syncer: &Syncer, model: &Arc<Model>) -> Result<Location
         return Ok(database);
     }
     let lock = syncer.review_lock.0.lock().await;
-    // Models mostly come into doubt together, and then one review serves them all.
+    // An error that puts one model's binding in doubt usually does so for the others too. So they
+    // are reviewed together, and another task's review may already have covered this model.
     if model.binding.database().is_none() {
         let others = syncer.models.iter().filter(|other| {
             !Arc::ptr_eq(other, model) && other.binding.standing() == Standing::Unjudged
@@ -86,8 +90,8 @@ async fn review_locked(
             Err(error) => return Err(error),
         }
     }
-    // A syncer that is starting must be allowed all of its models. A running one goes on with those
-    // that were admitted.
+    // A syncer that is starting fails if any of its models is bound to another database. A running
+    // syncer goes on with the models that are not, if there are any.
     if let Some(refusal) = &refusal
         && (admitted.is_empty() || !syncer.health.has_started())
     {
@@ -115,8 +119,9 @@ async fn review_locked(
     refusal.map_or(Ok(()), Err)
 }
 
-/// Returns the verdict of [`Survey::admit`], but goes on refusing a model that is free only because
-/// Redis has lost its data. Such a model must not go to whichever syncer asks first.
+/// Returns the verdict of [`Survey::admit`], with one exception. A model that was bound to another
+/// database is still refused if it now has no binding, as after Redis has lost its data. Otherwise
+/// the model would go to whichever syncer asks first.
 async fn admit(survey: &Survey, session: &mut Session, model: &Model) -> Result<Verdict> {
     let verdict = survey.admit(session, &model.config.name).await?;
     if verdict == Verdict::Free && model.binding.standing() == Standing::Refused {
@@ -168,7 +173,8 @@ async fn bind_everywhere(
     Ok(())
 }
 
-/// Lets the jobs work on a model that has passed its review, and reports if it has lost flushes.
+/// Records that the model is bound to this database, which lets flushes and other jobs work on it.
+/// If the database has lost flushes of the model, this also reports that.
 fn accept(syncer: &Syncer, survey: &Survey, model: &Model, is_rewound: bool) {
     let (name, mut known) = (&model.config.name, model.binding.0.lock());
     if is_rewound {
@@ -191,8 +197,9 @@ pub fn lost_flushes(model: &str) -> String {
     )
 }
 
-/// Binds a model on a former primary that no syncer had served. A review binds only the current
-/// primaries, so that a former one that hangs cannot delay it.
+/// Binds the model on `node` if that is a former primary without a binding of the model. The
+/// regular review binds only the current primaries, so that a former one that hangs cannot delay
+/// the review.
 pub async fn bind_if_former(
     syncer: &Syncer,
     node: &Shard,
@@ -260,8 +267,8 @@ async fn forget_values(syncer: &Syncer, survey: &Survey, model: &Model) -> Resul
     Ok(())
 }
 
-/// Removes a model's binding from a node, unless it is no longer the one that was `surveyed`. A
-/// running syncer then binds the model anew.
+/// Removes a model's binding from a node, provided that the binding still names the same database
+/// as `surveyed`, which was read earlier. A running syncer then binds the model anew.
 pub async fn unbind(shard: &Shard, model: &str, surveyed: &Binding) -> Result<()> {
     let mut unbind = cmd("COUNTER.DRAIN");
     unbind.arg(("BIND", "NONE", "MODEL", shard.model_name(model)));

@@ -1,4 +1,4 @@
-//! Collecting what Redis and the database know about the models' bindings.
+//! A survey collects what Redis and the database know about the models' bindings.
 
 use counter_protocol::Binding;
 use futures_util::future::join_all;
@@ -22,8 +22,9 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Asks every primary for its backlog, and then the database for its location. In that order,
-    /// the right database already has every witness that Redis has named.
+    /// Asks every primary for its backlog, which includes the bindings, and then asks the database
+    /// for its identity and address. Redis is asked first, so that every witness that it names has
+    /// been committed by the time that the database is read.
     pub async fn take(syncer: &Syncer) -> Result<Self> {
         let shards = syncer.primaries().await?;
         let answers = join_all(shards.iter().map(|shard| shard.backlog(None))).await;
@@ -64,8 +65,9 @@ impl Survey {
         other.map(|binding| binding.address)
     }
 
-    /// Lists the same model under other prefixes, where those are bound to this database too. Each
-    /// name comes with the number of its dirty counters on one node.
+    /// Lists the models in Redis that have this name under another key prefix, and are bound to
+    /// this database too. There is one entry per node, with the model's number of dirty counters
+    /// there.
     pub fn twins_of(&self, model: &str) -> impl Iterator<Item = (&str, u64)> {
         let others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
         let twins = others.filter(move |(name, (_, database))| {
@@ -139,8 +141,9 @@ impl Survey {
         Ok(())
     }
 
-    /// Returns the primaries whose module keeps bindings. All syncers get them in the same order,
-    /// so if two race to bind a free model, the first node picks the winner.
+    /// Returns the primaries whose module keeps bindings. All syncers get them in the same order.
+    /// So if two syncers race to bind an unbound model, the one that binds it on the first node
+    /// wins.
     pub fn binding_nodes(&self) -> impl Iterator<Item = &(Shard, Backlog)> {
         self.nodes
             .iter()

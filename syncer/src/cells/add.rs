@@ -1,4 +1,4 @@
-//! Adding amounts to the cells of a batch, inside the caller's transaction.
+//! This module adds amounts to the cells of a batch, inside the caller's transaction.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -31,8 +31,9 @@ impl Cells<'_> {
     /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
     /// Keys that name the same cell are added as one sum, and share its outcome.
     ///
-    /// The call fails if the table has been altered since its inspection. Before an id is rejected
-    /// as bad, the table's columns must have been read after `started`.
+    /// The call fails if the table has been altered since its inspection. An id is rejected as
+    /// invalid only if the table's columns have been read after the time `started`, because an
+    /// older reading could miss an ALTER that has made the id valid.
     pub async fn add(
         &mut self,
         session: &mut Session,
@@ -68,7 +69,8 @@ impl Cells<'_> {
     }
 
     /// Returns, for each key, the position of the first key that names the same cell. Two keys can
-    /// share a cell only if the model applies other spellings of an id.
+    /// name one cell only with `on_other_spelling = "apply"`, where ids such as `Bob` and `bob` may
+    /// mean the same row.
     fn leaders(&self) -> Vec<usize> {
         let (mut first, may_share) = (BTreeMap::new(), self.table.model.applies_other_spellings());
         let leaders = self.targets.iter().enumerate().map(|(at, target)| match target {
@@ -130,9 +132,9 @@ impl Cells<'_> {
 
     /// Sends the UPDATEs. Returns how many rows were written, and each refused write with the reason.
     ///
-    /// If the server refuses a row, its columns are written apart. A CHECK that relates two columns
-    /// may then refuse one only because the other has yet to change. So a refused write is tried
-    /// again for as long as other writes to its row pass.
+    /// If the server refuses a row's UPDATE, each of the row's columns gets an UPDATE of its own. A
+    /// CHECK that relates two columns may then refuse the first only because the second has not
+    /// changed yet. So a refused write is tried again whenever another write to its row has passed.
     async fn write(
         &self,
         session: &mut Session,
@@ -151,7 +153,8 @@ impl Cells<'_> {
             }
             let mut again = Vec::new();
             for (write, error) in refused {
-                // The parts are in the order of their rows, so a search finds one that has this row.
+                // A refused write is tried again if another write to its row has passed. The
+                // statements in `passed` are sorted by row, so a binary search finds out.
                 let at = passed
                     .partition_point(|(part, _)| part[part.len() - 1].cell.row < write.cell.row);
                 if passed.get(at).is_some_and(|(part, _)| part[0].cell.row <= write.cell.row) {
@@ -173,8 +176,8 @@ impl Cells<'_> {
         reply: &Reply,
         outcomes: &[Outcome],
     ) -> Result<Vec<(Write, String)>> {
-        // The count is checked although the rows are locked: a proxy may drop the locks, and a second
-        // row with the same id may have been inserted.
+        // The number of matched rows is checked although the rows were locked: a proxy may have
+        // dropped the locks, or a second row with the same id may have been inserted.
         let rows = writes.chunk_by(Write::is_of_same_row).count() as u64;
         let returns_rows = self.table.sql.keywords().update_returns_rows;
         if reply.matched > rows || reply.matched < rows && !returns_rows {
@@ -248,8 +251,8 @@ impl Cells<'_> {
         let inserted = self.table.insert(session, &new_rows, self.locking).await?;
         self.inserted_with_amounts = inserted.with_amounts.into_iter().map(|at| rows[at]).collect();
         self.refusals = inserted.refusals;
-        // The rows whose INSERT was refused are looked up again too, because another transaction
-        // may just have inserted them.
+        // Every row that was not inserted with its amounts is read again. That includes a row whose
+        // INSERT was refused, because another transaction may just have inserted it.
         rows.retain(|row| !self.inserted_with_amounts.contains(row));
         self.find_again(session, rows).await
     }

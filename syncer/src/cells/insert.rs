@@ -1,7 +1,7 @@
-//! Inserting the rows that deltas are owed to.
+//! This module inserts the rows that have deltas but do not exist yet.
 //!
-//! A new row gets its amounts at once where that is sure to store them as they are. Otherwise its
-//! counters start at zero, and the flush's UPDATE treats it like any other row.
+//! The INSERT includes a new row's amounts if the table is sure to store them unchanged. Otherwise
+//! the row's counters start at zero, and the flush's UPDATE adds the amounts as for any other row.
 //!
 //! Transactions that insert into one table run one at a time, under the table's *insert lock*. Each
 //! looks for its rows again once it has the lock, so none sends an INSERT for a row that another
@@ -49,14 +49,16 @@ impl Table {
         rows: &[NewRow],
         locking: Locking,
     ) -> Result<Inserted> {
-        // A retry after a locked row or a time-out might keep the insert lock for long. So it skips
-        // the lock, provided that a unique index lets only one INSERT of a row through.
+        // A retry after a locked row or a time-out may be slow, and would keep other workers
+        // waiting for the table's insert lock. So it does not take that lock, provided that a
+        // unique index prevents a row from being inserted twice.
         let is_retry = locking != Locking::Skip || session.is_hurried();
         if !(is_retry && self.model.unique) {
             self.lock_for_insert(session, locking).await?;
         }
-        // Two spellings of one id in a batch need care. Without a unique index they would become
-        // two rows, and where the model accepts other spellings they must not fail the INSERT.
+        // A batch may have two spellings of one id, such as `Bob` and `bob`, of which only one may
+        // be inserted. Without a unique index they would become two rows. With one, the second
+        // would be refused, which is wrong if the model accepts other spellings.
         let may_clash = self.keyed.compares_loosely()
             && (!self.model.unique || self.model.applies_other_spellings());
         let mut inserted = Inserted::default();
@@ -64,8 +66,8 @@ impl Table {
         let (limits, mut allowed) = (Limits::read(session, self).await?, Vec::new());
         for (at, row) in rows.iter().enumerate() {
             match limits.refusal(&row.id) {
-                // The reason is `MissingRow` so that the reject is retried: the application may
-                // have made the row by then.
+                // The reject gets the reason `MissingRow`, because such rejects are retried
+                // automatically, and the application may have inserted the row by then.
                 Some(why) => {
                     _ = inserted.refusals.insert(row.id.clone(), (Reason::MissingRow, why))
                 }
@@ -94,8 +96,9 @@ impl Table {
             let written =
                 write_or_refuse(session, &ids, usize::MAX, locking, |_, _| false, statement);
             for (id, error) in written.await?.refused {
-                // A row without a partition counts as missing, so that its reject is retried. The
-                // partition may exist by then.
+                // If the table has no partition for the row, the reject gets the reason
+                // `MissingRow`. Such rejects are retried automatically, and the partition may exist
+                // by then.
                 let reason =
                     if error.lacks_partition() { Reason::MissingRow } else { Reason::Refused };
                 inserted.refusals.insert((*id).clone(), (reason, error.to_string()));
@@ -133,8 +136,9 @@ impl Table {
         ledger::lock_for_insert(session, table.finish() as u32, locking).await
     }
 
-    /// Returns an INSERT that creates the rows with their amounts. Returns `None` for text ids, for
-    /// rows that need reading back, or if an amount is out of range.
+    /// Returns an INSERT that creates the rows with their amounts. Returns `None` if there are no
+    /// rows, if the id is text, if the table may store other values than those written (as with a
+    /// trigger), or if an amount does not fit its column.
     fn with_amounts(&self, rows: &[&NewRow]) -> Option<String> {
         let units = self.counters.iter().flatten().collect_vec();
         let fits =
@@ -166,7 +170,8 @@ impl Table {
             Err(error) if error.belongs_to_row() => return Ok(false),
             reply => reply.map_err(Error::or_contended)?,
         };
-        // Only a trigger that is newer than the inspection can have skipped a row.
+        // Fewer rows than expected can only mean that a trigger skipped some. The table had no
+        // trigger when it was inspected, so it has been altered since.
         if reply.matched != rows as u64 {
             return Err(ALTERED);
         }
@@ -221,7 +226,8 @@ impl Table {
             let parts = self.keyed.columns.iter().zip(*id).map(|(c, part)| self.sql.part(c, part));
             format!(" UNION ALL SELECT {at}, {}", parts.format(", "))
         });
-        // The first SELECT gives the others the collations of the table's columns.
+        // The first SELECT returns no rows. It is there so that the UNION compares the ids under
+        // the collations of the table's own id columns.
         let query = format!(
             "SELECT MIN(counter_at) FROM (SELECT 0 AS counter_at, {names} FROM {table} WHERE false{}) \
              AS candidates GROUP BY {} ORDER BY 1",

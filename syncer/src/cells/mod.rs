@@ -1,5 +1,5 @@
-//! Finding the cells that a batch of counters names, and adding to them. A *cell* is one column of
-//! one row. Flushes, loads and retries of rejects all go through [`Cells`].
+//! This module finds the cells that a batch of counters names, and adds to them. A *cell* is one
+//! column of one row. Flushes, loads and retries of rejects all go through [`Cells`].
 
 mod add;
 mod insert;
@@ -36,7 +36,8 @@ pub struct Cells<'a> {
     pub columns: Vec<(String, &'a Units)>,
     /// The rows that could not be inserted, each with the reason and the detail for its reject.
     refusals: BTreeMap<RowId, (Reason, String)>,
-    /// The rows that were inserted with their amounts. They count as having been at zero before.
+    /// The positions of the rows that this transaction has inserted with their amounts. They need
+    /// no UPDATE, and their old value is taken to be zero.
     inserted_with_amounts: BTreeSet<usize>,
 }
 
@@ -56,8 +57,8 @@ fn value(units: &Units, stored: Option<&[u8]>) -> Found {
             Reason::OutOfRange,
             "the column's value is too large for its type to tell single units apart".into(),
         ),
-        // The range is widened to include the value, which rounding down can put one unit outside
-        // it.
+        // Rounding a stored fraction down can put the value one unit outside the column's range, so
+        // the returned range is widened to include the value.
         Some(value) => Found::Value(value, min.min(value)..=max.max(value)),
     }
 }
@@ -137,8 +138,9 @@ impl<'a> Cells<'a> {
             Located::Locked => Found::Locked,
             Located::Forbidden => Found::Nowhere(Reason::Refused, SKIPPED.into()),
             Located::Several => Found::Nowhere(Reason::Refused, SEVERAL.into()),
-            // The row has only just been inserted or renamed. Reporting it as locked has the
-            // counter tried again, and that lookup finds the row.
+            // This model's lookups follow other spellings of an id, so this row must have been
+            // inserted or renamed during the lookup. It is reported as locked, which makes the
+            // caller try the counter again later.
             Located::Misspelt(_) if self.table.model.applies_other_spellings() => Found::Locked,
             Located::Misspelt(stored) => Found::Nowhere(
                 Reason::BadId,
@@ -160,9 +162,9 @@ impl<'a> Cells<'a> {
         })
     }
 
-    /// Returns the key as the table spells it, if that differs from `key`. Only the key with the
-    /// stored spelling may cache the value. While the row is missing, its spelling is undecided, so
-    /// the result is `key` itself, and no key caches.
+    /// Returns `key` with its id as the table spells it, if that spelling differs. Redis must not
+    /// cache a value for `key` when this returns `Some`. That is why `key` itself is returned for a
+    /// text id whose row has yet to be inserted: the row's spelling is not known yet.
     pub fn stored_key(&self, at: usize, key: &Key) -> Option<Key> {
         if !self.table.model.applies_other_spellings() {
             return None;
@@ -181,7 +183,8 @@ impl<'a> Cells<'a> {
         !range.contains(&value.saturating_add(amount)) || self.floored(at, found, amount) != amount
     }
 
-    /// Returns what to add to the key's column in place of `amount`, so that it stops at its floor.
+    /// Returns `amount`, raised if need be so that adding it does not leave the column below its
+    /// configured floor. `at` is the position of the column's key in the batch.
     fn floored(&self, at: usize, found: &Found, amount: i128) -> i128 {
         match (&self.targets[at], found) {
             (Ok(cell), Found::Value(old, _)) => self.columns[cell.column].1.floored(*old, amount),

@@ -1,4 +1,4 @@
-//! The `drain` subcommand, which flushes all pending deltas once and reports what is left.
+//! The `drain` subcommand flushes all pending deltas once, and reports what is left.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,8 +48,8 @@ async fn prepare(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
     match review(syncer, &syncer.models).await {
-        // Another database's syncer has just bound the model. A second review gives an error that
-        // says so.
+        // This error means that a syncer of another database has just bound one of the models. The
+        // review is repeated, because it then fails with a message that says so.
         Err(error) if error.casts_doubt() => review(syncer, &syncer.models).await?,
         // An unreachable node is not fatal here: the drain reports it, and reviews the bindings
         // again.

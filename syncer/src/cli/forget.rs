@@ -1,4 +1,5 @@
-//! The `forget` subcommand, which discards all that is kept of one model.
+//! The `forget` subcommand discards one model's pending deltas, cached values, rejects, deadlines
+//! and binding.
 
 use serde_json::json;
 

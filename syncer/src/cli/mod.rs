@@ -1,4 +1,4 @@
-//! The command line: parses the arguments, sets up logging, and runs one subcommand.
+//! This module parses the command line, sets up logging, and runs one subcommand.
 
 mod bind;
 mod check;

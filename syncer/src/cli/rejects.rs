@@ -1,4 +1,4 @@
-//! The `rejects` subcommand, which lists, retries, discards and imports rejects.
+//! The `rejects` subcommand lists, retries, discards and imports rejects.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -168,7 +168,8 @@ fn as_text(Listing { rejects, truncated }: &Listing) -> String {
     table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
 }
 
-/// Retries the rejects that the filter selects, on their own rows or on the row `new_id`.
+/// Retries the rejects that the filter selects. Each amount is added to the reject's own row, or to
+/// the row `new_id` if that is given (the `--as` flag).
 async fn run_retry(
     mut config: Config,
     mut filter: Filter,

@@ -1,4 +1,4 @@
-//! The `reset` subcommand, which gives a counter column one value in all of its rows.
+//! The `reset` subcommand sets a counter column to the same value in every row of a model.
 
 use itertools::Itertools;
 

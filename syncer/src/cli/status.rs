@@ -1,4 +1,5 @@
-//! The `status` subcommand, which shows the backlog, stuck counters, caps, rejects and deadlines.
+//! The `status` subcommand shows the pending deltas, stuck counters, usage of the module's limits,
+//! rejects and overdue deadlines.
 
 use std::collections::BTreeSet;
 
@@ -133,8 +134,9 @@ fn look_at_node(
         let other_database = match survey {
             _ if ours.contains(model) => None,
             Some(survey) => survey.other_database_of(model),
-            // Without a survey, any bound model that is not in the config is listed as another
-            // database's. It has a binding, so its name is not a typo.
+            // There is no survey, so this database's identity is unknown. A model that is not in
+            // the config but has a binding is then listed as another database's: some syncer has
+            // served it, so its name is not a typo.
             None => backlog.bindings.get(model).map(|binding| binding.address.clone()),
         };
         match other_database {
@@ -160,8 +162,8 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     let syncer = Syncer::new(config)?;
     let mut report = Report::default();
     let nodes = report.note(syncer.primaries().await).unwrap_or_default();
-    // The survey's error is ignored, because reading the nodes or the tables below fails too, and
-    // reports why.
+    // An error of `Survey::take` is ignored. The code below reads the same Redis nodes and
+    // database, so it meets the same error and reports it.
     let survey = Survey::take(&syncer).await.ok();
     let backlogs = join_all(nodes.iter().map(|node| node.backlog(None))).await;
     for (node, backlog) in nodes.iter().zip(backlogs) {

@@ -1,4 +1,5 @@
-//! What the modules of older releases lack, and the unpacked forms that release 0.1.0 needs.
+//! This file says which features the Redis modules of older releases lack. It also handles leases
+//! and ACKs in the plain form of release 0.1.0, which has no packed binary form.
 
 use counter_protocol::Answer;
 use redis::{Cmd, Value};
@@ -48,7 +49,8 @@ impl Protocol {
         self.0 >= 3
     }
 
-    /// Whether DRAIN takes `TAKE ROWS`. Without it, a lease may end between a row's counters.
+    /// Whether DRAIN has the option `TAKE ROWS`, which leases all dirty counters of a row together.
+    /// Without it, a lease may include only some of a row's counters.
     pub fn leases_whole_rows(self) -> bool {
         self.0 >= 4
     }

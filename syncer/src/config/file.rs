@@ -1,5 +1,5 @@
-//! Reads the TOML config file. An error gives a line's number but never its text, which may hold a
-//! password.
+//! This module reads the TOML config file. An error gives a line's number but never its text, which
+//! may contain a password.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -180,16 +180,16 @@ impl File {
             .map_err(|reason| self.error(value.span(), &format!("{key}: {reason}")))
     }
 
-    /// Returns the string of a top-level `key` without checking the rest of the file. Its variables
-    /// are expanded only if all of them are set.
+    /// Returns the string value of a top-level `key` without checking the rest of the file.
+    /// Environment variables in the value are expanded only if all of them are set.
     pub fn peek(&self, key: &str) -> Option<String> {
         let table = DeTable::parse(&self.text).ok()?;
         let text = table.get_ref().get(key)?.get_ref().as_str()?;
         Some(variables::expand(text).unwrap_or_else(|_| text.to_owned()))
     }
 
-    /// Parses the file and expands its variables. The `skipped` top-level keys are left out, so
-    /// their variables need not be set.
+    /// Parses the file and expands the environment variables in its values. The `skipped` top-level
+    /// keys are left out, so the variables that they name need not be set.
     pub fn parse(&self, skipped: &[&str]) -> Result<Keys> {
         let mut table = DeTable::parse(&self.text).map_err(|error| self.toml_error(&error))?;
         skipped.iter().for_each(|key| _ = table.get_mut().remove(*key));

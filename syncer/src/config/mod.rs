@@ -1,4 +1,5 @@
-//! The configuration: a file, flags and the environment, checked and merged.
+//! This module checks the settings from the config file, the flags and the environment, and merges
+//! them into one configuration.
 
 mod args;
 mod file;
@@ -51,21 +52,23 @@ pub struct ModelConfig {
     pub id: Vec<String>,
     /// Key columns that have the same value in all rows of the model.
     pub fixed: BTreeMap<String, Scalar>,
-    /// Whether an index must ensure that an id has only one row.
+    /// Whether the table is required to have a unique index that allows only one row per id.
     pub unique: bool,
     pub swap_uuid: bool,
     pub columns: Vec<String>,
     /// For each column that has a scale, its number of decimal places: with 2, an increment of 1
     /// adds 0.01.
     pub scale: BTreeMap<String, u32>,
-    /// By column, the value in units below which no flush leaves that column.
+    /// For each column that has a floor, the lowest value that a flush may write to it, in the
+    /// counter's units.
     pub floor: BTreeMap<String, i128>,
-    /// By column, the kind of UUID that a new row gets.
+    /// The columns that get a fresh UUID when the syncer inserts a row, each with the kind of UUID.
     pub generate: BTreeMap<String, Generator>,
     pub touch: Vec<String>,
     pub touch_on_insert: Vec<String>,
     pub insert: BTreeMap<String, Scalar>,
-    /// The counter columns of other models that insert the same rows.
+    /// The counter columns of other models that insert rows into the same table. A row that this
+    /// model inserts gets 0 in them.
     pub other_counters: Vec<String>,
     pub on_other_spelling: OnOtherSpelling,
     pub on_missing_row: OnMissingRow,
@@ -74,8 +77,9 @@ pub struct ModelConfig {
     pub schedule: Schedule,
     pub deadline: Option<DeadlineConfig>,
     pub recounts: Vec<RecountConfig>,
-    /// The old id in `rejects retry --as`, which is no config key. A flush makes a reject of whatever
-    /// is pending for this id, so that the command can move it.
+    /// The id that `rejects retry --id OLD --as NEW` gives as OLD. It cannot be set in the config
+    /// file. That command's flush turns this id's pending deltas into rejects, which the command
+    /// then adds to the row NEW.
     pub replaced_id: Option<Vec<u8>>,
 }
 

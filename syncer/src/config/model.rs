@@ -1,4 +1,5 @@
-//! Checks a `[models.NAME]` section of the config, as far as is possible without the database.
+//! This module checks a `[models.NAME]` section of the config, as far as is possible without the
+//! database.
 
 use std::collections::BTreeMap;
 

@@ -1,7 +1,8 @@
-//! The deadline sweep: expiring rows when their time has come.
+//! A deadline sweep expires the rows whose time has come.
 //!
 //! Redis says which rows to look at ([`pending`]), and the row's time column decides ([`expire`]).
-//! A sweep takes no lease, because its guarded UPDATE changes nothing the second time.
+//! A sweep needs no lease: its UPDATE matches only rows that have not been expired yet, so running
+//! it twice is harmless.
 
 mod expire;
 mod pending;
@@ -35,8 +36,9 @@ struct Sweeper<'a> {
     pending: Pending<'a>,
     /// The rows whose expiry has timed out.
     hanging: Suspects<Vec<u8>>,
-    /// Whether the last page failed or hung. If so, the next one asks
-    /// [`Quota::take`](crate::db::Quota::take) for its connection as stuck work.
+    /// Whether the last page of deadlines failed or hung. If so, the sweep tells
+    /// [`Quota::take`](crate::db::Quota::take) that it is stuck when it next asks for a database
+    /// connection, so that healthy work is not crowded out.
     is_stuck: bool,
 }
 
@@ -130,8 +132,8 @@ impl Sweeper<'_> {
         problem: &mut Option<Error>,
     ) -> Result<bool> {
         match swept {
-            // The database's clock is behind that of Redis. The entry stays, for the next sweep to
-            // try again.
+            // Redis says that the deadline is due, but by the database's clock, which is behind, it
+            // is not. The deadline stays in Redis, for the next sweep to try again.
             Some(Swept::Postponed(later)) if later <= second => {}
             Some(Swept::Postponed(later @ ..=LAST_SECOND)) => {
                 match self.pending.add(id, *later).await {

@@ -1,4 +1,4 @@
-//! A model's pending deadlines, which Redis keeps in one sorted set.
+//! This module reads and changes a model's pending deadlines, which Redis keeps in one sorted set.
 
 use counter_connection::Sending;
 use redis::{Cmd, Value, cmd};
@@ -8,7 +8,7 @@ use crate::daemon::Syncer;
 use crate::error::Result;
 use crate::redis::{Chunks, parsed};
 
-/// The most deadlines in one command.
+/// The maximum number of deadlines that one Redis command lists or removes.
 pub const PAGE: usize = 250;
 const DAY: i64 = 86_400;
 
@@ -51,7 +51,9 @@ impl<'a> Pending<'a> {
         self.list(skip, count, None).await
     }
 
-    /// Lists the deadlines that are due, or with `from` those of that day and later, due or not.
+    /// Returns up to `count` deadlines, after the `skip` oldest. Without `from`, only those that
+    /// are due are listed. With `from`, a Unix second, those of that day and later are listed, due
+    /// or not.
     async fn list(&self, skip: usize, count: usize, from: Option<i64>) -> Result<Due> {
         let mut due = cmd("COUNTER.DUE");
         due.arg((&self.key, skip, count)).arg(from.map(|second| ("FROM", second)));
@@ -59,8 +61,8 @@ impl<'a> Pending<'a> {
         Ok(Due { overdue, entries })
     }
 
-    /// Counts all deadlines, due or not. One command covers only so many days, so the count goes on
-    /// from the day after the last deadline that was covered.
+    /// Counts all deadlines, due or not. One `COUNTER.DUE` looks at a limited number of days, so
+    /// the command is repeated, each time from the day after the last deadline that it counted.
     pub async fn count_all(&self) -> Result<u64> {
         let (mut all, mut from) = (0, 0);
         while from <= LAST_SECOND {
@@ -72,8 +74,8 @@ impl<'a> Pending<'a> {
         Ok(all)
     }
 
-    /// Removes all deadlines, due or not, and returns how many. It stops after the `expected` number,
-    /// so that it ends even if new ones keep coming.
+    /// Removes all deadlines, due or not, and returns how many it removed. It stops once it has
+    /// removed `expected` or more, so that it ends even if the application keeps adding deadlines.
     pub async fn remove_all(&self, expected: u64) -> Result<u64> {
         let mut removed = 0;
         while removed < expected {

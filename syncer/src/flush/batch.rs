@@ -1,5 +1,6 @@
-//! Settling one lease: flush and ACK. Counters that fail or are locked go to the slow lane, so that
-//! the worker can go on with the next lease.
+//! This module flushes the counters of one lease, and acknowledges them to Redis. Counters that
+//! fail or whose row is locked go to the slow lane, so that the worker can go on with the next
+//! lease.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,7 +23,8 @@ use crate::isolate::{Attempt, Job, Left, Plan, work_through};
 use crate::ledger::Counter;
 use crate::table::Table;
 
-/// The fewest counters for which a direct flush is tried. A smaller batch gains too little from it.
+/// The minimum number of counters for which a direct flush, one that does not read its rows first,
+/// is tried. A smaller batch would save too little time.
 const DIRECT_FROM: usize = 100;
 /// How long a deferred counter stays in Redis before it is leased again.
 const DEFERRED_DELAY: Duration = Duration::from_secs(1);
@@ -38,16 +40,17 @@ pub struct Batch {
     pub lease: FlushLease,
     /// Whether the model has many more dirty counters on the node than this batch.
     pub is_backlog: bool,
-    /// An extra delay for the counters that are given back to Redis. It grows with the number of
-    /// counters that are leased or delayed already, so that retrying them never crowds out the
-    /// rest.
+    /// An extra delay before a counter that this batch gives back to Redis unsettled can be leased
+    /// again. It grows with the number of counters that are leased or delayed already, so that
+    /// retries of failing counters never crowd out the healthy ones.
     pub extra_delay: Duration,
 }
 
 /// The [`Job`] that flushes counters of a batch, and sends an ACK after each transaction.
 pub struct Flush<'a> {
     batch: &'a Batch,
-    /// Whether the next attempt may be a direct flush. Only the first attempt at a fresh batch may.
+    /// Whether the next attempt may be a direct flush, which writes without reading the rows first.
+    /// Only the first attempt at counters that are not suspects may be one.
     may_be_direct: bool,
     /// The counters that were passed over because another transaction has locked their row.
     pub locked: Vec<Counter>,
@@ -59,7 +62,8 @@ impl Batch {
     }
 
     /// Flushes the counters that are not suspects, and sends the rest to the slow lane. After an
-    /// error for which no row is to blame, what is left of the lease is given back.
+    /// error for which no row is to blame, such as an outage, the unsettled counters go back to
+    /// Redis.
     pub async fn settle(self, mut session: Session, counters: Vec<Counter>) -> Result<()> {
         let (mut suspects, mut fresh) = self.part_suspects(counters);
         session.leave_time_to_search();
@@ -91,7 +95,8 @@ impl Batch {
         Ok(())
     }
 
-    /// Returns the counters of the rows that have a suspect, and the counters of the other rows.
+    /// Splits the counters in two: first those whose row has any counter that is a suspect, and
+    /// then all others.
     fn part_suspects(&self, counters: Vec<Counter>) -> (Vec<Counter>, Vec<Counter>) {
         let Memory { suspects, .. } = &*self.memory();
         let keys = counters.iter().map(|counter| &counter.key);
@@ -100,11 +105,13 @@ impl Batch {
         counters.into_iter().partition(|counter| rows.contains(counter.key.id()))
     }
 
-    /// Remembers what a flush of these counters has left undone, and adjusts the batch size to it.
+    /// Records as suspects the counters that a flush has `left` unsettled, and adjusts the model's
+    /// batch size: down if the batch failed only for being too big, and up if all of it passed.
     pub fn learn(&self, counters: &[Counter], left: &Left, plan: Plan) {
         let mut memory = self.memory();
-        // The batch size shrinks only if no lock was waited for. Otherwise a smaller part may have
-        // passed just because the lock was gone.
+        // `fitting_size` says that the batch failed but all of its smaller parts passed. That
+        // proves the batch too big only if no lock was waited for. Otherwise the parts may have
+        // passed just because the lock had been released.
         if let Some(size) = left.fitting_size
             && plan.locking == Locking::Skip
         {
@@ -141,8 +148,9 @@ impl Batch {
         }
     }
 
-    /// Invalidates the cached values that the ACK will not correct, and then sends the ACK for the
-    /// settled counters. In that order, both steps are done again if this syncer dies between them.
+    /// Invalidates the `outdated` cached values, which the ACK will not correct, and then sends the
+    /// ACK for the settled counters. The ACK comes last: if this syncer dies before it, the
+    /// counters are leased again, and both steps are repeated.
     async fn acknowledge(
         &self,
         session: &mut Session,
@@ -150,8 +158,8 @@ impl Batch {
         mut outdated: Vec<Key>,
     ) -> Result<()> {
         let (syncer, node) = (&self.syncer, &self.lease.node.address);
-        // An ACK to a former primary does not reach its successor, so the successor's cached values
-        // must be invalidated.
+        // After a failover, the ACK goes to the former primary, and the new primary never hears of
+        // this flush. So the new primary's cached values must be invalidated.
         if syncer.router.is_former(node) {
             outdated.extend(settled.iter().map(|(counter, _)| counter.key.clone()));
         }
@@ -170,8 +178,8 @@ impl<'a> Flush<'a> {
         Self { batch, may_be_direct: false, locked: Vec::new() }
     }
 
-    /// Writes the counters by a direct flush if that is worth a try and passes, and otherwise by
-    /// the ordinary one.
+    /// Writes the counters to the database. Where it is likely to pass, a direct flush, which does
+    /// not read the rows first, is tried. Otherwise, or if it gives up, the ordinary flush is used.
     async fn write(&mut self, on: Attempt<'_>, counters: &[Counter]) -> Result<Flushed> {
         let Batch { lease, is_backlog, .. } = self.batch;
         if std::mem::take(&mut self.may_be_direct)

@@ -1,6 +1,6 @@
-//! The direct flush, which sends its UPDATE without first reading the rows. That saves up to half
-//! of the database's work. It serves the usual batch, in which either every row exists, is unlocked
-//! and takes its delta, or every row is new.
+//! A direct flush sends its UPDATE without first reading the rows. That saves up to half of the
+//! database's work. It serves the usual batch, in which either every row exists, is unlocked and
+//! takes its delta, or every row is new.
 //!
 //! On any surprise the direct flush rolls back, and the ordinary flush sorts the batch out. Neither
 //! can apply a delta twice, as both check the ledger again under its lock before they commit.
@@ -19,9 +19,10 @@ use crate::table::Table;
 const SURPRISE: Error = Error::Overtaken("the batch needs the ordinary flush");
 
 impl Table {
-    /// Returns whether this table allows a direct flush, which needs the count of matched rows to
-    /// prove that each delta was added. MySQL's UPDATE returns no new values for Redis to cache, so
-    /// there a direct flush is used only for a large `backlog`.
+    /// Returns whether this table allows a direct flush. Such a flush reads no rows, so the number
+    /// of rows that its UPDATE matches must be proof that each delta was added. MySQL's UPDATE
+    /// returns no new values for Redis to cache, so MySQL gets a direct flush only if `backlog`
+    /// says that very many counters are dirty.
     pub fn suits_direct_flush(&self, backlog: bool) -> bool {
         (self.sql.keywords().update_returns_rows || backlog && !self.keyed.compares_loosely())
             && self.model.unique
@@ -76,7 +77,8 @@ pub async fn flush_directly(
     let (mut writes, mut outcomes) = (Vec::with_capacity(counters.len()), Vec::new());
     for (at, (counter, target)) in counters.iter().zip(&cells.targets).enumerate() {
         let Ok(cell) = target else { return Ok(None) };
-        // Whether a floor stops a change depends on the column's value, which is not read here.
+        // A column with a floor needs the ordinary flush. Only the column's current value tells
+        // whether the change would go below the floor, and a direct flush does not read it.
         if cells.columns[cell.column].1.floor.is_some() {
             return Ok(None);
         }
@@ -91,8 +93,9 @@ pub async fn flush_directly(
     let (model, ids) = (&table.model.name, ids_of(counters));
     let work = async |session: &mut Session| {
         let ledger = ledger::read(session, model, &[&ids, witnesses].concat()).await?;
-        // A delta that the ledger already has may have been rejected, so it must not be
-        // acknowledged as added. The ordinary flush handles that case, and a missing witness too.
+        // A delta that is in the ledger already may have become a reject, so Redis must not be told
+        // that it was added to the column. The ordinary flush handles that case, and also a ledger
+        // that lacks one of the witnesses.
         if ids.iter().any(|id| ledger.contains(*id))
             || !witnesses.iter().all(|id| ledger.contains(*id))
         {
@@ -149,7 +152,8 @@ async fn update(
         }
         if table.sql.keywords().update_returns_rows {
             for (write, value) in part.iter().zip(cells.returned(part, &reply)?) {
-                // A row is not among those returned if the table spells its id otherwise.
+                // The UPDATE's reply has no row with this exact id if the table spells the id
+                // otherwise, as in another case. The ordinary flush must handle that.
                 outcomes[write.at].value = Some(value.flatten().ok_or(SURPRISE)?);
             }
         }

@@ -1,5 +1,5 @@
-//! Flushing the deltas that are pending now, and no later ones. The `drain` and `recount` commands,
-//! the shutdown and the handover do that.
+//! A drain flushes the deltas that are pending now, and does not wait for later ones. It serves
+//! commands such as `drain` and `recount`, the shutdown and the handover.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -51,8 +51,8 @@ impl fmt::Display for Unsettled {
 /// One attempt to settle all that is pending when it starts. Later increments are left in Redis.
 pub struct Drain<'a> {
     syncer: &'a Arc<Syncer>,
-    /// Each node's backlog mark when the drain first saw it. Only deltas up to that mark are waited
-    /// for.
+    /// For each node, the mark that it reported when the drain first asked it. The drain waits only
+    /// for the deltas up to that mark, which were pending then.
     marks: Mutex<BTreeMap<Address, u64>>,
     /// The flusher for each node and model, which is kept here between its rounds.
     flushers: Mutex<BTreeMap<(Address, String), Flusher>>,
@@ -79,8 +79,8 @@ impl<'a> Drain<'a> {
         self.unsettled.lock().clone()
     }
 
-    /// Flushes until nothing is left, until nothing has moved for `patience`, or until `stop` is
-    /// cancelled.
+    /// Flushes until nothing is left, until no progress has been made for the time `patience`, or
+    /// until `stop` is cancelled.
     pub async fn run(&self, patience: Duration, stop: &CancellationToken) {
         // Former primaries are drained first. If two nodes have the same delta, the former
         // primary's copy includes more increments.
@@ -122,7 +122,9 @@ impl<'a> Drain<'a> {
             };
             let is_away = |left: &Unsettled| only.is_some() && left.model.is_none();
             let is_over = unsettled.iter().all(|left| left.hopeless || is_away(left));
-            // Duplicates are no sign of progress: a delta whose ACK is refused comes back for ever.
+            // Deltas that the ledger had already do not count as progress. If Redis refuses a
+            // delta's ACK, the delta is leased and counted as a duplicate again and again, and the
+            // drain would never give up.
             let tally = self.syncer.tally();
             let sign = Some((
                 tally.total() - tally.duplicate,

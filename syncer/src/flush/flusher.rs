@@ -1,4 +1,4 @@
-//! The loop that flushes one model on one node.
+//! This module has the loop that flushes one model on one Redis node.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,8 +20,8 @@ const ROUND: Duration = Duration::from_secs(2);
 /// How long a flusher waits before it looks again for counters that were locked, or in another
 /// syncer's lease.
 pub const RECHECK: Duration = Duration::from_millis(200);
-/// The number of dirty counters from which a model counts as having a backlog. A flush may then
-/// skip reading its columns back.
+/// The number of dirty counters from which a model counts as having a large backlog. To save time,
+/// a flush may then add to the columns without reading their new values.
 const BACKLOG: u64 = 50_000;
 const DELAY_PER_WAITING_COUNTER: Duration = Duration::from_micros(50);
 const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
@@ -31,8 +31,8 @@ pub struct Flusher {
     syncer: Arc<Syncer>,
     model: Arc<Model>,
     node: Shard,
-    /// Whether the last round ran out of time without an error, so that the next can start all
-    /// workers at once.
+    /// Whether the previous round of flushing was still busy when its time ran out, and had no
+    /// error. If so, the next round starts all workers at once, without a single trial batch first.
     in_full_flow: bool,
 }
 
@@ -102,7 +102,8 @@ impl Flusher {
         let end = Instant::now() + ROUND;
         let was_flowing = std::mem::take(&mut self.in_full_flow);
         let work = async {
-            // One batch goes alone first, so that a failing table takes only one worker.
+            // A single batch is flushed before all workers start, so that a table whose writes fail
+            // or hang ties up only one worker.
             if !was_flowing {
                 let count = self.count(backlog);
                 let leased = self.batch(backlog, mark).await?;

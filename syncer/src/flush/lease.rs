@@ -1,4 +1,5 @@
-//! Leasing deltas, and settling them or giving them back.
+//! This module leases dirty counters from Redis. It then acknowledges them as settled, or gives
+//! them back to Redis unsettled.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -50,9 +51,10 @@ impl<'a> Refusal<'a> {
     }
 }
 
-/// Returns how many counters to put in one ACK, when `dirty` counters are pending. Redis serves
-/// other clients between two ACKs. A large backlog gets smaller ACKs: as it drains, Redis's table
-/// of TTLs doubles several times, and just after each doubling a counter costs ten times as much.
+/// Returns how many counters to put in one ACK, when `dirty` counters are pending. Redis serves no
+/// other client during an ACK, so each must be short. A large backlog gets smaller ACKs: as its
+/// keys get their TTLs, Redis's hash table of TTLs doubles several times, and just after each
+/// doubling a counter takes ten times as long to acknowledge.
 pub fn ack_size(dirty: u64) -> usize {
     if dirty < 250_000 { 250 } else { 100 }
 }
@@ -62,7 +64,8 @@ pub struct Wanted<'a> {
     pub model: &'a str,
     /// This syncer's database. If it is named, the node refuses a model that is bound to another.
     pub database: Option<&'a Location>,
-    /// The most counters, except that the node completes the last row.
+    /// The maximum number of counters to lease. The node may exceed it, so as to include all dirty
+    /// counters of the last row.
     pub count: usize,
     /// How long the lease lasts.
     pub time: Duration,
@@ -151,8 +154,9 @@ impl FlushLease {
             return;
         };
         let mut outcome = self.nack_in_parts(refusals, size).await;
-        // If Redis refuses the size, everything is sent again in smaller parts. That is harmless
-        // for the counters that were given back already, as they have left the lease.
+        // If Redis refuses a NACK for naming too many keys, all NACKs are sent again with fewer
+        // keys each. That is harmless for the counters that Redis has taken back already, as they
+        // are no longer in the lease.
         while let Some(limit) = lower_limit(&outcome, size) {
             size = limit;
             outcome = self.nack_in_parts(refusals, size).await;

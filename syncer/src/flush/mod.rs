@@ -1,4 +1,4 @@
-//! The flush: adding the deltas of dirty counters to their columns, exactly once.
+//! A flush adds the deltas of dirty counters to their columns, exactly once.
 //!
 //! A [`Flusher`] per model and node takes a [`lease`] of counters as one [`batch`]. The batch is
 //! written by a [`transaction`], or a [`direct`] flush, and then acknowledged. Counters that fail
@@ -30,8 +30,8 @@ use tokio::sync::Semaphore;
 use crate::isolate::Suspects;
 use sizing::{BatchSize, DirectTries};
 
-/// How many tasks of each kind one model may have in the slow lane, so that it cannot crowd out the
-/// other models there.
+/// How many slow-lane tasks of each kind (searching and retrying) one model may run at once. The
+/// limit keeps one model from crowding the others out of the slow lane.
 const SLOW_TASKS: usize = 2;
 
 /// What the flushers of one model share, across all nodes.
@@ -48,8 +48,9 @@ struct Memory {
     suspects: Suspects<Key>,
     batch_size: BatchSize,
     direct_tries: DirectTries,
-    /// Whether the last batch failed or hung. If so, the next one asks
-    /// [`Quota::take`](crate::db::Quota::take) for its connection as stuck work.
+    /// Whether the model's last batch failed or hung. If so, the next batch tells
+    /// [`Quota::take`](crate::db::Quota::take) that it is stuck when it asks for a database
+    /// connection, so that healthy models are not crowded out.
     is_stuck: bool,
 }
 

@@ -1,5 +1,5 @@
-//! The slow lane: background tasks that retry the counters of a lease that have failed or whose row
-//! is locked, so that they do not delay the healthy ones.
+//! The slow lane runs background tasks that retry the counters of a lease that have failed or whose
+//! row is locked, so that they do not delay the healthy ones.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,8 +22,8 @@ const LOCKED: &str = "its row is locked by another transaction";
 /// The shortest and the longest delay before a culprit is tried again. Between them, the delay is a
 /// tenth of the time that the counter has been failing.
 const CULPRIT_DELAY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(30)];
-/// The pauses before locked rows are tried again. They are short because most locks are, including
-/// those of other workers.
+/// The pauses before locked rows are tried again. They are short because most row locks are
+/// released soon, including those of the syncer's other workers.
 const BRIEF_PAUSES_MS: [u64; 3] = [10, 30, 80];
 const SEARCH_BUDGET: Duration = Duration::from_secs(2);
 const WAITING_BUDGET: Duration = Duration::from_secs(1);
@@ -58,8 +58,9 @@ impl Batch {
         if keys.is_empty() {
             return None;
         }
-        // Suspects that have not failed on their own may be healthy. They get separate permits, so
-        // that they do not queue behind counters that are known to be stuck.
+        // Suspects that have not failed on their own may be healthy. A task that has any takes its
+        // permit from a separate semaphore, so that tasks whose counters are known to be stuck
+        // cannot keep it from starting.
         let has_unproven = suspects.iter().any(|counter| self.proven(&counter.key).is_none());
         let FlushState { searching_tasks, retrying_tasks, .. } = &self.model.flush;
         let permits = if has_unproven { searching_tasks } else { retrying_tasks };
@@ -73,8 +74,8 @@ impl Batch {
             if let Some(error) = &outage {
                 self.syncer.metrics.error(error);
             }
-            // All keys are given back. That does nothing to the settled counters, which have left
-            // the lease.
+            // Every key is given back to Redis, for a later flush. Redis ignores the keys that were
+            // settled above, because they are no longer in the lease.
             self.give_back(&keys, outage.or(failure).as_ref()).await;
             drop(permit);
         }))
@@ -128,8 +129,9 @@ impl Batch {
         self.wait_for_rows(by_row(locked.into_iter().unique_by(|c| c.key.clone()))).await
     }
 
-    /// Lets each row's counters queue for its lock, since a row that the application locks all the
-    /// time is never found free. Each row gets a transaction of its own, as it may wait in vain.
+    /// Flushes the rows one by one, waiting for each row's lock. A flush that skips locked rows
+    /// would never get a row that the application locks all the time. Each row has a transaction of
+    /// its own, because the wait may time out.
     async fn wait_for_rows(&self, rows: Vec<Vec<Counter>>) -> Result<()> {
         let give_up = Instant::now() + WAITING_BUDGET;
         for row in &rows {
@@ -176,8 +178,8 @@ impl Batch {
         let mut flush = Flush::new(self);
         let left = work_through(&self.model, session, &mut flush, counters, plan).await?;
         // A counter whose row is merely locked stops being a suspect, and is reported as locked.
-        // But one that has timed out stays a suspect, out of the healthy batches: the lock may be
-        // that of this syncer's own last attempt.
+        // But one that has timed out before stays a suspect, which keeps it out of the healthy
+        // batches: its row may be locked by this syncer's own attempt that is still hanging.
         let mut cleared = flush.locked.iter().map(|counter| &counter.key).collect_vec();
         cleared.retain(|key| !matches!(self.proven(key), Some(Error::Timeout)));
         self.memory().suspects.clear(cleared.into_iter());

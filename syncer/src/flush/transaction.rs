@@ -1,4 +1,4 @@
-//! The transaction of an ordinary flush, which writes the columns, the rejects and the ledger.
+//! An ordinary flush writes the columns, the rejects and the ledger in one transaction.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
@@ -21,8 +21,8 @@ use crate::rejects::{self, Reason, Reject};
 pub struct Flushed {
     /// The outcome for each counter, in the order of the batch.
     pub outcomes: Vec<Outcome>,
-    /// The stored key of each counter whose id the table spells otherwise, by the counter's
-    /// position in the batch.
+    /// For each counter whose id the table spells otherwise (say `Bob` for `bob`), the key with the
+    /// table's spelling. The map's key is the counter's position in the batch.
     pub stored_keys: BTreeMap<usize, Key>,
     /// The reason, if counters were deferred because the rejects table cannot hold their long ids.
     pub narrow_rejects: Option<NarrowRejects>,
@@ -63,8 +63,8 @@ pub async fn flush(
     session.transaction(work).await
 }
 
-/// Settles the counters' new deltas in one transaction, without touching their table. The `fate` is
-/// either to be rejected or to be dropped.
+/// Enters the counters' unsettled deltas in the ledger, in one transaction, without adding them to
+/// their columns. `fate` says whether they become rejects or are dropped.
 pub async fn settle_unapplied(
     session: &mut Session,
     model: &str,
@@ -94,7 +94,8 @@ async fn apply(
     let amounts = counters.iter().map(|counter| ledger.owed(counter)).collect_vec();
     let out_of_range = (0..counters.len()).filter(|at| cells.overflows(*at, amounts[*at]));
     let waiting = awaiting_retry(session, counters, out_of_range.collect()).await?;
-    // The rest of such a row waits too, so that the row's changes stay in one transaction.
+    // If an out-of-range counter must wait for the retry of its reject, all other counters of its
+    // row are deferred too, so that the row's changes reach the table in one transaction.
     let waiting: BTreeSet<&[u8]> = waiting.iter().map(|at| counters[*at].key.id()).collect();
     for at in counters.iter().positions(|counter| waiting.contains(counter.key.id())) {
         cells.defer(at);
@@ -156,7 +157,8 @@ async fn record(
         settled.extend(ledger.new_deltas(counter).map(|delta| delta.id));
     }
     rejects::record(session, &rejected).await?;
-    // The ledger comes last, so that a worker keeps the ledger's lock only for its COMMIT.
+    // The ledger is written last, because that takes a lock for which other workers queue. This way
+    // the lock is kept only until the COMMIT that follows.
     ledger::extend(session, model, &settled).await?;
     Ok(Flushed { outcomes, narrow_rejects, tally, ..Flushed::default() })
 }

@@ -1,10 +1,9 @@
-//! The one routine that takes a batch through the database, whatever goes wrong. Flushes, loads,
-//! retries of rejects and sweeps all use it.
+//! This module runs a batch of work on the database, and keeps rows that fail from stopping the
+//! others. Flushes, loads, retries of rejects and deadline sweeps all use it.
 //!
-//! The routine needs no list of errors. When a batch fails, the same kind of statement is sent for
-//! no rows. If that fails too, the fault is the server's or the table's, and the whole batch waits.
-//! If not, the batch is tried in parts, until the rows to blame stand alone or the parts are small
-//! enough.
+//! It needs no list of errors. When a batch fails, the same kind of statement is sent for no rows.
+//! If that fails too, the fault is the server's or the table's, and the whole batch waits. If not,
+//! the batch is tried in parts, until the rows to blame stand alone or the parts are small enough.
 
 mod search;
 mod suspects;
@@ -49,8 +48,8 @@ pub struct Attempt<'a> {
     pub session: &'a mut Session,
     pub table: &'a Table,
     pub locking: Locking,
-    /// When the work on the batch began. An id may be rejected as invalid only by a look at the
-    /// table's columns that is later than this.
+    /// When the work on the batch began. Before an id is rejected as invalid, the table's columns
+    /// must have been read after this time, in case an ALTER has made the id valid.
     pub started: Instant,
 }
 
@@ -113,8 +112,9 @@ pub async fn work_through<J: Job + Send>(
             Error::Contended if locking == Locking::Skip => locking = Locking::Probe,
             Error::Timeout => {
                 session.hurry();
-                // A search among rows that hang takes long, so the session counts as stuck work
-                // from now on, which leaves connections for the other models.
+                // Finding out which rows hang takes long. So from now on the session counts against
+                // the limited share of connections for stuck work, which leaves the others for
+                // healthy models.
                 session.queue_as_stuck();
             }
             _ => {}
@@ -124,8 +124,9 @@ pub async fn work_through<J: Job + Send>(
             unreached = Some((search.unreached(), error));
             break;
         }
-        // A row's items are committed apart only if the server refuses one column for good. After
-        // any other error the whole row waits, so that its changes stay in one transaction.
+        // The items of one row are tried in separate transactions only if the error may concern
+        // just one column: a missing grant, or refused data. After any other error all of the row's
+        // items count as culprits, so that they are later written in one transaction.
         let may_split_row = error.lacks_grant() || error.belongs_to_row();
         culprits.extend(search.failed(may_split_row).map(|at| (at, error.clone())));
     }

@@ -1,4 +1,5 @@
-//! Getting through a list of which some items fail, by trying it in parts. No IO.
+//! This module finds the items of a list that fail, by choosing parts of the list for the caller to
+//! try. It does no IO.
 //!
 //! A part that fails is halved. That ends in one of two ways: a single item fails, and is a
 //! *culprit*; or all of the failed part passes in smaller pieces, so it was merely too big.
@@ -12,13 +13,13 @@ pub struct Search {
     /// The part that was handed out last. Every item before it has passed, or is a culprit.
     part: Range<usize>,
     size: usize,
-    /// The most items that a part may have, unless a single row has more.
+    /// The maximum number of items in a part. A part has more only if it is a single row with more.
     ceiling: usize,
-    /// The end of the last part that failed, while the cause is not yet known to be a culprit or
-    /// the part's size.
+    /// The position at which the last failed part ends. It is `None` once the failure is explained,
+    /// either by a culprit or by the part having been too big.
     unexplained: Option<usize>,
-    /// The end of the last row that failed as a whole. Only after such a failure are a row's items
-    /// tried apart.
+    /// The position just after the last row that failed when tried alone. A part may split a row's
+    /// items only before this position.
     failed_row: usize,
     found_too_big: bool,
 }
@@ -73,9 +74,9 @@ impl Search {
         }
     }
 
-    /// Records that the current part has failed, and returns the positions of the culprits that this
-    /// has revealed. If the part was a single row, its items are tried apart next if `may_split_row`,
-    /// and otherwise all of them are culprits.
+    /// Records that the current part has failed, and returns the positions of any culprits that
+    /// this reveals. If the part was a single row with several items, `may_split_row` decides: if
+    /// true, the row is tried in smaller parts next, and if false, all of its items are culprits.
     pub fn failed(&mut self, may_split_row: bool) -> Range<usize> {
         let Range { start, end } = self.part;
         let is_one_row = !(start + 1..end).any(|at| self.is_boundary(at));

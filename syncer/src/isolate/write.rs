@@ -1,4 +1,4 @@
-//! Writing many rows, of which the server may refuse some.
+//! This module writes many rows in one transaction, and singles out those that the server refuses.
 
 use super::search::Search;
 use crate::db::{Locking, Reply, Session};
@@ -14,9 +14,9 @@ pub struct Written<'i, T> {
     pub refused: Vec<(&'i T, Error)>,
 }
 
-/// Writes the items in statements of up to `most`. If the server refuses a statement's data, the
-/// statement is split until the refused items stand alone. Any other error is returned, and ends
-/// the transaction.
+/// Writes the items, at most `most` of them per statement. If the server refuses a statement's
+/// data, the statement is split until the refused items stand alone. Any other error is returned,
+/// and ends the transaction.
 pub async fn write_or_refuse<'i, T>(
     session: &mut Session,
     items: &'i [T],

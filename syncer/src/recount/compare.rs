@@ -1,5 +1,5 @@
-//! Comparing a counter column with its source rows. Every read is a plain SELECT, and locks
-//! nothing.
+//! This module compares a counter column with its source, the rows that it is meant to count. Every
+//! read is a plain SELECT, and locks nothing.
 
 use std::collections::HashMap;
 
@@ -98,8 +98,9 @@ impl Source<'_> {
         })
     }
 
-    /// Returns what the source rows of each key add up to, in the counter's units. The call needs a
-    /// transaction, whose later statements will run under the user's settings.
+    /// Returns what the source rows of each key add up to, in the counter's units. The call needs
+    /// an open transaction, and switches the rest of it to the session settings of an ordinary
+    /// client.
     pub async fn totals(
         &self,
         session: &mut Session,
@@ -108,7 +109,8 @@ impl Source<'_> {
         keys: &[Key],
     ) -> Result<Vec<Total>> {
         let (sql, units) = (table.sql, table.units_of(&self.config.column)?);
-        // A total is rounded as its counter's column is, or to the nearest if it is inexact itself.
+        // A total is rounded to the nearest unit if the summed column or the counter's column is
+        // floating-point. Otherwise it is rounded down, as the counter's column is.
         let is_inexact = self.slack.is_some() || units.is_floating();
         let storage = if is_inexact { Storage::Double } else { Storage::Decimal };
         let units = Units { storage, ..units.clone() };
@@ -180,8 +182,9 @@ impl Source<'_> {
             if theirs == before {
                 continue;
             }
-            // The totals are read once more, because one that has changed meanwhile proves nothing
-            // about the setting.
+            // The totals differ, but that may be because the source rows changed between the two
+            // reads. So they are read again under the first settings, and only a total that is
+            // unchanged shows that the other setting caused the difference.
             let after = self.totals_alone(session, table, keys, None).await?;
             if izip!(&before, &theirs, &after)
                 .any(|(ours, theirs, again)| ours == again && ours != theirs)

@@ -1,4 +1,5 @@
-//! Reporting drift, and repairing it with an increment.
+//! This module reports drift, which is a difference between a counter and the rows that it counts,
+//! and repairs it with an increment.
 
 use std::collections::HashSet;
 
@@ -17,8 +18,9 @@ use crate::rejects;
 use crate::table::Table;
 
 impl Recount<'_> {
-    /// Reads the counters in `certain` again, and repairs those whose reading is unchanged. The
-    /// others are removed from the list.
+    /// Reads each counter in `certain` and its source rows once more. If neither has changed, the
+    /// counter is incremented by the difference that is listed with it. Otherwise it is removed
+    /// from the list.
     async fn repair(
         &self,
         session: &mut Session,
@@ -45,8 +47,8 @@ impl Recount<'_> {
         session.transaction(work).await
     }
 
-    /// Reports the counters that have drifted, and repairs them if the options say so. Returns
-    /// those that need no more watching.
+    /// Reports the counters that differ from their source rows, and repairs them if the options say
+    /// so. Returns the keys that the recount need not look at again.
     pub async fn settle(&mut self, drifted: &[(Key, Reading)]) -> Result<HashSet<Key>> {
         if drifted.is_empty() {
             return Ok(HashSet::new());
@@ -83,7 +85,8 @@ impl Recount<'_> {
         }
         if self.options.repair && !certain.is_empty() {
             match self.repair(&mut session, &table, &mut certain).await {
-                // The repair lost a race. Its counters stay watched, so the next round tries again.
+                // The repair met a lock or a concurrent change. Its counters are not added to
+                // `done`, so the recount will look at them again.
                 Err(Error::Contended | Error::Overtaken(_)) => return Ok(done),
                 other => other?,
             }

@@ -1,4 +1,5 @@
-//! A recount's source rows, and the SQL that adds them up.
+//! This module checks a recount's source, the rows that a counter is meant to count, and builds the
+//! SQL that adds them up.
 //!
 //! The user's `where` and views must mean here what they mean in the user's own client, or a repair
 //! would spoil counters that are right. So the `where` gets a SELECT of its own, which has only the
@@ -149,8 +150,8 @@ impl<'a> Source<'a> {
         let by = config.by.join("`, `");
         let unmatched =
             format!("cannot be matched by `{by}` with the ids of `{}`", table.model.table);
-        // The first two trial queries leave out the counter's table, so that a misspelt name cannot
-        // be taken for one of its columns.
+        // The first two trial queries do not name the counter's table. Otherwise the server could
+        // take a misspelt column of the source for a column of that table, and report no error.
         for (trial, failure, outer) in [
             (all_rows, "cannot be read", None),
             (rows, "cannot be filtered by its `where`", None),

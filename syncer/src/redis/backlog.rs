@@ -1,4 +1,5 @@
-//! What a node has pending, and what it knows of each model's database.
+//! This module reads `COUNTER.BACKLOG`, in which a Redis node reports what each model has pending,
+//! and which database each is bound to.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -22,8 +23,8 @@ pub struct ModelBacklog {
 
 /// A node's reply to `COUNTER.BACKLOG`.
 pub struct Backlog {
-    /// The backlog's rising number, which counts microseconds. Every delta that the node has now is
-    /// at or below this mark.
+    /// The node's current mark, a rising number close to Unix microseconds. Every delta that the
+    /// node has now is at or below this mark.
     pub mark: u64,
     pub primary: bool,
     pub max_batch: usize,

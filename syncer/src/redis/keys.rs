@@ -1,4 +1,4 @@
-//! Scanning a node for counter keys, and asking what is cached for them.
+//! This module scans a Redis node for counter keys, and reads or invalidates their cached values.
 
 use std::sync::Arc;
 

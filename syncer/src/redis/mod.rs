@@ -1,5 +1,5 @@
-//! Talking to the module on one Redis node. A command that only one job sends is in that job's
-//! folder.
+//! This folder has the code that talks to the counter module on one Redis node. A command that only
+//! one job sends is in that job's folder.
 //!
 //! The rest of the syncer knows keys and models without the config's `prefix`, which [`Shard`] adds
 //! and removes.

@@ -1,4 +1,5 @@
-//! Making rejects of the deltas of a model that no config names, such as a misspelt one.
+//! `rejects import` turns into rejects the deltas of a model that is not in the config, such as a
+//! misspelt one.
 
 use counter_protocol::Answer;
 

@@ -1,5 +1,4 @@
-//! The rejects: amounts that their column could not take, which are kept in a table for another
-//! try.
+//! Rejects are amounts that their column could not take. They are kept in a table for another try.
 //!
 //! A flush records them through [`sql`]. [`retry`] applies them again, and [`import()`] makes
 //! rejects of the deltas of a model that no config names.

@@ -1,4 +1,5 @@
-//! Moving what one row is owed to another row, after a rename or a merge.
+//! `rejects retry --as` adds one row's pending deltas and rejects to another row, after the first
+//! was renamed or merged into the second.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,12 +17,14 @@ use crate::error::{Error, Result};
 use crate::flush::Drain;
 use crate::redis::cached_at_owners;
 
-/// How long the flush of the old id's pending deltas may make no progress.
+/// How long to wait without any progress for the flush that turns the old id's pending deltas into
+/// rejects.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
-/// Adds all that is pending or rejected for the model's `replaced_id` to the row `new_id`. The
-/// pending deltas become rejects first, so each amount moves once however often this is run. A
-/// counter whose deltas could not be flushed counts as kept.
+/// Adds all that is pending or rejected for the old id, the model's `replaced_id`, to the row
+/// `new_id`. A flush first turns the pending deltas into rejects. Each reject is deleted in the
+/// transaction that applies it, so no amount moves twice however often this is run. Each counter of
+/// the old id that still has deltas in Redis is counted in the result's `kept`.
 pub async fn redirect(
     syncer: &Arc<Syncer>,
     model: &Model,
@@ -40,7 +43,8 @@ pub async fn redirect(
     let mut retried = retry::matching(syncer, filter, Some(new_id)).await?;
     let cached = cached_at_owners(&syncer.router, &syncer.config.prefix, &old).await?;
     retried.kept += cached.iter().filter(|cached| !cached.counter.deltas.is_empty()).count() as u64;
-    // The user's own SQL has changed both rows, so what Redis has cached for them is out of date.
+    // The user has renamed or merged the row with SQL, which Redis has not seen. So the cached
+    // values of both the old and the new id are out of date.
     syncer.client.invalidate(&[old, new].concat()).await?;
     Ok(retried)
 }

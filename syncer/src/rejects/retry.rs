@@ -1,4 +1,4 @@
-//! Giving rejects another try, on a schedule or on demand.
+//! This module tries again to add rejects to their columns, on a schedule or on demand.
 
 use std::time::Duration;
 
@@ -54,8 +54,9 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
     outcome
 }
 
-/// Retries every reject that matches. Those of a model that is not configured are kept. With a
-/// `new_id`, the amounts go to that row in place of their own.
+/// Retries every reject that matches the filter. Those of a model that is not configured are kept.
+/// If `new_id` is given, the amounts are added to the row with that id, and not to the rejects' own
+/// rows.
 pub async fn matching(syncer: &Syncer, filter: &Filter, new_id: Option<&[u8]>) -> Result<Retried> {
     let groups = sql::groups(&mut syncer.database.session().await?, filter).await?;
     let mut retried = Retried::default();
@@ -84,8 +85,8 @@ struct Retry<'a> {
 }
 
 impl Retry<'_> {
-    /// Applies rejects inside a transaction. Returns the fate of each that is settled, with the key
-    /// that caches its cell.
+    /// Applies rejects inside a transaction. Returns the fate of each that is settled, with the
+    /// Redis key whose cached value must now be invalidated.
     ///
     /// The transaction commits only if its DELETE finds every settled reject unchanged. So a reject
     /// is applied once however many retries run, even on a server that ignores FOR UPDATE.
@@ -108,8 +109,8 @@ impl Retry<'_> {
         for (at, (reject, outcome)) in rejects.into_iter().zip(outcomes).enumerate() {
             let Some(reject) = reject else { continue };
             match outcome.fate {
-                // If the new row does not take the amount, the reject stays as it is. So a mistyped
-                // id loses nothing.
+                // With `--as`, a reject that the row `new_id` does not take is left unchanged, even
+                // if the config says to drop it. So a mistyped id loses nothing.
                 Fate::Dropped | Fate::Rejected(..) if self.new_id.is_some() => {
                     let why = if let Fate::Rejected(_, why) = &outcome.fate {
                         why
@@ -184,8 +185,8 @@ async fn pages(
             work_through(model, &mut session, &mut retry, &page, Plan::THOROUGH).await?.culprits
         {
             if !matches!(error, Error::Contended) {
-                // The reject is postponed because it may take long to fail, which would delay the
-                // others on every pass.
+                // The reject's next automatic retry is put off, because each attempt may take long
+                // to fail, and would delay the other rejects every time.
                 sql::postpone(&mut session, &page[at]).await?;
                 failure = Some(Error::Schema(format!(
                     "the reject of {} cannot be applied: {error}",

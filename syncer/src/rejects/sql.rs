@@ -1,4 +1,5 @@
-//! The `counter_rejects` table: one row per counter and reason, holding the sum that is still owed.
+//! This module has the SQL for the `counter_rejects` table, which has one row per counter and
+//! reason, with the sum that has not been added to the counter's column yet.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -210,8 +211,9 @@ pub async fn postpone(session: &mut Session, reject: &Reject) -> Result<()> {
     session.execute(update).await.map(drop)
 }
 
-/// Returns the next rejects of one model and reason, which the filter must name, from the rows whose
-/// id is above `after`. A row's rejects come together, even if only one of them is due.
+/// Returns the next page of rejects that match the filter, from the row ids above `after`. The
+/// filter must name one model and one reason. If one reject of a row is due, the row's other
+/// rejects that await an automatic retry are returned too, so that all are applied together.
 pub async fn page(session: &mut Session, filter: &Filter, after: &[u8]) -> Result<Vec<Reject>> {
     let sql = session.sql;
     let next = format!("{} AND row_id > {}", filter.sql(sql), sql.bytes(after));

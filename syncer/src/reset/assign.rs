@@ -1,4 +1,4 @@
-//! The transaction of a reset, which writes one value to a column of some rows.
+//! This module has the transaction of a reset, which writes one value to a column of some rows.
 
 use itertools::Itertools;
 
@@ -38,7 +38,8 @@ impl Job for Assign<'_> {
 }
 
 impl Assign<'_> {
-    /// Writes the value to those of the rows that are free and lack it, inside a transaction.
+    /// Writes the value to each of the rows that has another value and is not locked by another
+    /// transaction. The caller has started the transaction.
     async fn assign(&self, on: Attempt<'_>, ids: &[RowId]) -> Result<Assigned> {
         let Attempt { session, table, locking, .. } = on;
         let (sql, units) = (table.sql, table.units_of(self.column)?);

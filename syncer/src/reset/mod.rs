@@ -1,4 +1,4 @@
-//! Giving one counter column the same value in all of its rows, while traffic runs.
+//! A reset gives one counter column the same value in all of its rows, while traffic runs.
 //!
 //! A plain UPDATE would not do, because pending deltas and rejects would be added to the new value.
 //! So a reset first flushes all that is pending, and discards the column's rejects. Then it walks
@@ -26,15 +26,15 @@ use assign::{Assign, Assigned};
 
 /// How many rows are written in one transaction.
 const PAGE: usize = 1_000;
-/// The most rows that a report names as not reset.
+/// The maximum number of failed rows that the report lists by name.
 const LISTED: usize = 20;
 
 /// What a reset has done.
 #[derive(Default, Serialize)]
 pub struct ResetReport {
-    /// Whether every row has the new value, or had it when the reset passed.
+    /// Whether the reset has reached the end of the table, and no row has failed to take the value.
     pub done: bool,
-    /// How many rows have been passed, and how many of them had another value.
+    /// How many rows the reset has gone through. `changed` counts those whose value it has changed.
     pub rows: u64,
     pub changed: u64,
     pub discarded_rejects: u64,
@@ -63,8 +63,9 @@ pub struct Reset<'a> {
 }
 
 impl Reset<'_> {
-    /// Resets the column, or as much of it as it reaches before `stop`. `progress` is told after each
-    /// page how many rows have been passed, and how many the table is thought to have.
+    /// Resets the column row by row, until the table ends or `stop` is cancelled. After each page
+    /// of rows, `progress` is called with the number of rows gone through so far, and the estimated
+    /// number of rows in the table.
     pub async fn run(
         &self,
         stop: &CancellationToken,
@@ -117,8 +118,9 @@ impl Reset<'_> {
         unsettled
     }
 
-    /// Resets the rows with these sorted ids. Rows that are locked are tried again, until none of
-    /// them has come free for as long as a lease lasts.
+    /// Resets the rows with these sorted ids. Locked rows are tried again and again. They are
+    /// reported as failed once none has been reset for the config's `lease` time, or for five
+    /// seconds if that is longer.
     async fn reset_page(
         &self,
         session: &mut Session,
@@ -131,8 +133,9 @@ impl Reset<'_> {
             let before = ids.len();
             ids = self.write(session, table, &ids, Locking::Skip, report).await?;
             let Some(first) = ids.get(..1) else { return Ok(()) };
-            // A row that is locked all the time is never found free, so one row queues for its lock.
-            // It does so alone, because a wait with other rows locked could cause a deadlock.
+            // Skipping locked rows would never reset a row that the application locks all the time.
+            // So the first locked row is written again, this time waiting for its lock. It has a
+            // transaction of its own, because waiting with other rows locked could deadlock.
             if self.write(session, table, first, Locking::Wait, report).await?.is_empty() {
                 ids.remove(0);
             }
@@ -157,7 +160,8 @@ impl Reset<'_> {
         let left =
             work_through(self.model, session, &mut job, ids, Plan { locking, ..Plan::THOROUGH })
                 .await;
-        // Some rows may have been written even if the job has failed.
+        // The cached values are invalidated before the job's error is looked at, because a job that
+        // failed may have committed some rows first.
         let key = |id| Key::new(&self.model.config.name, table.keyed.spell(id), self.column).ok();
         self.syncer.client.invalidate(&ids.iter().filter_map(key).collect_vec()).await?;
         let Assigned { changed, mut locked, mut refused } = job.done;

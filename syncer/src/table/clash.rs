@@ -1,5 +1,6 @@
-//! Finding a *clash*: a unique index in which the rows that the syncer writes would all have the
-//! same value. Such an index would accept the first of those rows, and refuse the rest.
+//! This module looks for a *clash*: a unique index in which the rows that the syncer writes would
+//! all have the same value. Such an index would accept the first of those rows, and refuse the
+//! rest.
 
 use std::fmt;
 
@@ -10,8 +11,8 @@ use crate::cells::OnMissingRow;
 use crate::db::{Column, IdType, Index, Origin, Preset, Session};
 use crate::error::Result;
 
-/// Why a column has the same value in every row that the syncer writes. An index of several columns
-/// is judged by the variant that comes last in this list.
+/// Why a column has the same value in every row that the syncer writes. If the columns of one index
+/// have different reasons, the index gets the one that comes last in this enum.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Sameness {
     /// The column is `fixed`, or gets its default.

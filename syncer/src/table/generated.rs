@@ -1,4 +1,5 @@
-//! The UUIDs that the syncer makes for new rows, where the application would otherwise make them.
+//! This module makes the UUIDs for the rows that the syncer inserts, in columns that the
+//! application would otherwise fill.
 
 use uuid::Uuid;
 use uuid::fmt::{Hyphenated, Simple};

@@ -1,4 +1,4 @@
-//! A user's table as the syncer has inspected it, checked against the model's config.
+//! This module inspects a user's table, and checks it against the model's config.
 
 mod alteration;
 mod cache;
@@ -35,7 +35,8 @@ pub struct Table {
     pub described: Described,
     pub keyed: Keyed,
     pub sql: &'static dyn RowSql,
-    /// For each configured column, how it keeps its number, or why it cannot be a counter.
+    /// For each configured counter column, the conversion between it and its counter, or why it
+    /// cannot be a counter.
     pub counters: Vec<Result<Units, String>>,
     pub values: Values,
     pub quirks: Quirks,
@@ -49,8 +50,9 @@ pub struct Table {
 impl Table {
     pub async fn inspect(session: &mut Session, model: &Arc<ModelConfig>) -> Result<Self> {
         let (inspected, table, sql) = (Instant::now(), &model.table, session.sql.for_rows());
-        // The definition is read first, so that a change in the middle of the inspection is noticed
-        // too.
+        // The table's definition is read before everything else. If the table is altered during the
+        // inspection, the saved definition is then out of date, and the next comparison notices
+        // that.
         let definition = alteration::definition(session, table).await?;
         let described = Described::read(session, table).await?.ok_or_else(|| {
             Error::Schema(format!(
@@ -112,7 +114,8 @@ impl Table {
         units.is_ok_and(|units| units.range.contains(&value) && units.floor <= Some(value))
     }
 
-    /// Returns how a counter column keeps its number. Fails if the column cannot be written.
+    /// Returns the conversion between a column and its counter. Fails if the column is not in the
+    /// config, or cannot be written.
     pub fn units_of(&self, column: &str) -> Result<&Units> {
         match self.model.columns.iter().zip(&self.counters).find(|(name, _)| *name == column) {
             Some((_, units)) => units.as_ref().map_err(|problem| Error::Schema(problem.clone())),
@@ -120,8 +123,9 @@ impl Table {
         }
     }
 
-    /// Returns the condition for the model's rows that come after this id in the order of the index,
-    /// or for all of its rows. A row with NULL in its id has no counters, and is left out.
+    /// Returns the SQL condition that matches the model's rows after `id` in the order of the
+    /// index, or all of its rows if `id` is `None`. A row with NULL in its id has no counters, and
+    /// is left out.
     pub fn rows_after(&self, id: Option<&RowId>) -> String {
         let whole = self.keyed.columns.iter().map(|column| format!("{} IS NOT NULL", column.name));
         let later = id.map(|id| self.sql.ids_beside(&self.keyed, id, Side::After));

@@ -1,4 +1,5 @@
-//! The values that the config has the syncer write to columns other than the counters, as SQL.
+//! This module builds the SQL values that the config has the syncer write to columns other than the
+//! counters.
 
 use super::{Described, Generated};
 use crate::config::{ModelConfig, Scalar};
@@ -38,7 +39,7 @@ pub struct Values {
     pub touched: Vec<Assignment>,
     /// The assignments for a new row, which include those of `touched`.
     pub inserted: Vec<Assignment>,
-    /// The columns that get another value in each new row.
+    /// The columns that get a fresh UUID in each new row.
     pub generated: Vec<Generated>,
 }
 

@@ -1,4 +1,4 @@
-//! The checks that `counter-syncer check` runs on the database.
+//! This module has the checks that `counter-syncer check` runs on the database.
 
 use super::{Level, Report};
 use crate::binding::{Survey, lost_flushes};
@@ -35,7 +35,8 @@ fn fail(report: &mut Report, subject: &str, error: Error, otherwise: &'static st
 async fn check_all(syncer: &Syncer, report: &mut Report) -> Result<()> {
     let server = &syncer.database.server;
     add_risks(report, server.facts().label, server.risk().await.as_slice());
-    // Skip the tables if the server takes no writes, as each would only repeat that error.
+    // The tables are checked only if the server takes writes. Otherwise the check of each table
+    // would only repeat the server's error.
     if check_server(syncer, report).await? {
         for name in own_tables::names() {
             let subject = format!("table {name}");

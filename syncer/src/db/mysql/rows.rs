@@ -1,4 +1,4 @@
-//! MySQL's SQL for the rows of a user's table.
+//! This module builds MySQL's SQL for reading and writing the rows of a user's table.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
@@ -165,8 +165,9 @@ impl RowSql for Flavor {
         format!("({})", terms.format(" OR "))
     }
 
-    /// Runs the statement in UTC if the id has a TIMESTAMP. Otherwise the server would compare that
-    /// in the session's zone, where an hour may occur twice.
+    /// Makes the statement run in UTC if an id column is a TIMESTAMP. Otherwise the server would
+    /// compare such ids in the session's time zone, where an hour occurs twice when summer time
+    /// ends.
     fn in_utc(&self, table: &Keyed, statement: String) -> String {
         match self {
             _ if !table.has_instant() => statement,

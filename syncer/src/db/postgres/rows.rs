@@ -1,4 +1,4 @@
-//! PostgreSQL's SQL for the rows of a user's table.
+//! This module builds PostgreSQL's SQL for reading and writing the rows of a user's table.
 
 use itertools::Itertools;
 
@@ -22,7 +22,8 @@ fn spelt(column: &IdColumn, part: &Part) -> String {
 }
 
 /// Wraps `array` in a subquery if the id is composite, to hide the array's length from the planner.
-/// The planner then looks each id up in the index, where for thousands it would scan the table.
+/// The planner then looks each id up in the index. If it knew that there are thousands of ids, it
+/// would scan the whole table instead.
 fn for_lookups(table: &Keyed, array: String) -> String {
     if table.columns.len() == 1 { array } else { format!("(SELECT {array})") }
 }
@@ -57,10 +58,10 @@ fn beyond(column: &IdColumn, side: Side, is_strict: bool) -> &str {
     }
 }
 
-/// Returns range conditions on the time columns of a composite id that partition the table, so that
-/// the partitions of other days are not even locked. Each range starts a week early: the statistics
-/// do not know today's rows yet, and a planner that expects one such row would read them all for
-/// each id.
+/// Returns a range condition for each time column of the id by which the table is partitioned, so
+/// that the statement does not even lock the partitions of other days. Each range starts a week
+/// before the earliest id. The table's statistics do not include today's rows yet, so for today
+/// alone the planner would expect one row, and choose to read all of today's rows for each id.
 fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
     let bounds = |(at, column): (usize, &IdColumn)| {
         let is_time = matches!(column.id_type, IdType::Date | IdType::DateTime { .. });
@@ -125,8 +126,9 @@ impl RowSql for Sql {
         )
     }
 
-    /// Uses one row comparison if all id columns have the same operator. Otherwise it compares
-    /// column by column, and only the first column narrows the search of the index.
+    /// Returns the condition that a row's id sorts on the given `side` of `id`. This is one
+    /// comparison of tuples if all id columns have the same operator. Otherwise it compares column
+    /// by column, and only the first column narrows the search of the index.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
         let columns = table.order.iter().map(|at| &table.columns[*at]).collect_vec();
         let parts = table.order.iter().map(|at| self.part(&table.columns[*at], &id[*at]));

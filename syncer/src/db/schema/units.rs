@@ -1,5 +1,5 @@
-//! Converts between a counter's integer and its column's number. With a scale of 2, the counter's
-//! 425 is the column's 4.25.
+//! This module converts between a counter's integer and its column's number. With a scale of 2, the
+//! counter's 425 is the column's 4.25.
 
 use std::ops::RangeInclusive;
 
@@ -22,7 +22,8 @@ pub struct Units {
     pub scale: u32,
     /// The range of counter values that the column can store exactly.
     pub range: RangeInclusive<i128>,
-    /// The configured value below which no flush leaves the column.
+    /// The lowest value that a flush may write to the column, in the counter's units, if the config
+    /// sets one.
     pub floor: Option<i128>,
 }
 
@@ -90,7 +91,8 @@ impl Units {
         })
     }
 
-    /// Adds the configured floor. The error says that the column cannot hold it.
+    /// Returns these units with the `floor` from the config. Fails if the floor is outside the
+    /// range of values that the column can store.
     pub fn with_floor(self, floor: Option<i128>) -> Result<Self, String> {
         match floor {
             Some(floor) if !self.range.contains(&floor) => {
@@ -100,8 +102,9 @@ impl Units {
         }
     }
 
-    /// Returns what to add to the value `old` in place of `amount`, so that the sum is not below the
-    /// floor. An amount of zero changes nothing, as no flush writes it.
+    /// Returns `amount`, raised if need be so that `old` plus the result is not below the floor. An
+    /// amount of zero stays zero even if `old` is below the floor, because a flush writes nothing
+    /// for it.
     pub fn floored(&self, old: i128, amount: i128) -> i128 {
         match self.floor {
             Some(floor) if amount != 0 => amount.max(floor.saturating_sub(old)),
@@ -109,8 +112,9 @@ impl Units {
         }
     }
 
-    /// Keeps the SQL for a double's new value at or above the floor. The column is read to the
-    /// nearest unit, so a step down to the floor could otherwise end a fraction below it.
+    /// Wraps `sum`, the SQL for a double column's new value, so that it is never below the floor.
+    /// The syncer works out the change from the old value rounded to the nearest unit, so a change
+    /// that is meant to end at the floor could otherwise end a fraction below it.
     pub fn at_least_floor(&self, sum: String) -> String {
         match self.floor {
             Some(floor) => format!("GREATEST({sum}, {})", self.write(floor)),
