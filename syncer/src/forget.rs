@@ -25,6 +25,8 @@ pub struct Remains {
     pub dirty: u64,
     pub cached: u64,
     pub rejects: u64,
+    /// The rejects that are left alone, because they may belong to another key prefix.
+    pub shared_rejects: u64,
     pub deadlines: u64,
     /// The nodes that have a binding of the model.
     pub bindings: u64,
@@ -35,9 +37,8 @@ pub struct Forget<'a> {
     syncer: &'a Syncer,
     model: &'a str,
     nodes: Vec<(Shard, Backlog)>,
-    /// The name of the same model under another key prefix, if that is bound to this database too.
-    /// The rejects table does not record prefixes, so forgetting this model discards the rejects of
-    /// both.
+    /// The name of the same model under another key prefix, if that has been flushed to this database
+    /// too. The rejects table does not record prefixes, so the rejects may be that model's, and stay.
     pub twin: Option<String>,
 }
 
@@ -67,7 +68,8 @@ impl<'a> Forget<'a> {
             return Err(Error::Config(format!("{} {problem}", node.address)));
         }
         survey.admit(&mut syncer.database.session().await?, model).await?;
-        let twin = survey.twins_of(model).next().map(|(name, _)| printable(name));
+        let twin = survey.twins_of(model).find(|(.., binding)| !binding.witnesses.is_empty());
+        let twin = twin.map(|(name, ..)| printable(name));
         Ok(Self { syncer, model, nodes: survey.nodes, twin })
     }
 
@@ -87,7 +89,12 @@ impl<'a> Forget<'a> {
         let mut session = self.syncer.database.session().await?;
         if own_tables::exists(&mut session, own_tables::REJECTS).await? {
             let groups = rejects::groups(&mut session, &self.filter()).await?;
-            remains.rejects = groups.iter().map(|group| group.rejects).sum();
+            let rejects = if self.twin.is_some() {
+                &mut remains.shared_rejects
+            } else {
+                &mut remains.rejects
+            };
+            *rejects = groups.iter().map(|group| group.rejects).sum();
         }
         Ok(remains)
     }
@@ -108,7 +115,9 @@ impl<'a> Forget<'a> {
         }
         // The rejects are discarded after the deltas, because until then a running syncer's flush
         // can still turn a delta into a new reject.
-        gone.rejects = rejects::discard(&mut session, &self.filter()).await?;
+        if self.twin.is_none() {
+            gone.rejects = rejects::discard(&mut session, &self.filter()).await?;
+        }
         gone.deadlines = Pending::of(self.syncer, self.model).remove_all(gone.deadlines).await?;
         for (node, backlog) in &self.nodes {
             // If any deltas are left, the binding stays, because it keeps a syncer of another

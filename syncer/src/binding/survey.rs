@@ -10,7 +10,7 @@ use crate::daemon::Syncer;
 use crate::db::{Session, own_tables};
 use crate::error::{Error, Result, printable};
 use crate::ledger;
-use crate::redis::{Backlog, Shard};
+use crate::redis::{Backlog, ModelBacklog, Shard};
 
 /// The backlogs of the primaries that answered, and the identity and address of the database.
 pub struct Survey {
@@ -65,16 +65,15 @@ impl Survey {
         other.map(|binding| binding.address)
     }
 
-    /// Lists the models in Redis that have this name under another key prefix, and are bound to
-    /// this database too. There is one entry per node, with the model's number of dirty counters
-    /// there.
-    pub fn twins_of(&self, model: &str) -> impl Iterator<Item = (&str, u64)> {
+    /// Lists the same model under other key prefixes, where those are bound to this database too.
+    /// Each name comes with its backlog and its binding on one node.
+    pub fn twins_of(&self, model: &str) -> impl Iterator<Item = (&str, &ModelBacklog, &Binding)> {
         let others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
-        let twins = others.filter(move |(name, (_, database))| {
+        others.filter_map(move |(name, (pending, binding))| {
+            let binding = binding.as_ref().filter(|other| other.address == self.here.address)?;
             let is_twin = *name == model || name.ends_with(&format!("{{{model}}}"));
-            is_twin && database.as_ref() == Some(&self.here.address)
-        });
-        twins.map(|(name, (pending, _))| (name.as_str(), pending.dirty))
+            is_twin.then_some((name.as_str(), pending, binding))
+        })
     }
 
     pub async fn verdict(&self, session: &mut Session, model: &str) -> Result<Verdict> {

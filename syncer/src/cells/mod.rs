@@ -91,7 +91,9 @@ impl<'a> Cells<'a> {
                 let units = table.counters[at].as_ref().map_err(|_| Found::Deferred)?;
                 if table.model.replaced_id.as_deref() == Some(key.id()) {
                     let detail = "its row has been renamed or merged".into();
-                    return Err(Found::Nowhere(Reason::MissingRow, detail));
+                    // A `missing_row` reject would be retried by a running syncer, which might then
+                    // drop the amount or insert the old row again.
+                    return Err(Found::Nowhere(Reason::BadId, detail));
                 }
                 let id = table.keyed.parse(key.id());
                 let id = id.map_err(|why| Found::Nowhere(Reason::BadId, why))?;

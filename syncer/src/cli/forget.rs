@@ -36,16 +36,20 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
         if args.yes { forget.discard().await? } else { (forget.count().await?, 0) };
     syncer.database.close().await;
 
-    let Remains { dirty, cached, rejects, deadlines, bindings } = remains;
+    let Remains { dirty, cached, rejects, shared_rejects, deadlines, bindings } = remains;
     let mut text = format!(
         "{}: the pending deltas of {dirty} counters, {cached} cached values, {rejects} rejects, \
          {deadlines} deadlines, and its binding on {bindings} nodes.",
         if args.yes { "Discarded" } else { "Would discard" }
     );
     if let Some(twin) = &forget.twin
-        && rejects > 0
+        && shared_rejects > 0
     {
-        text += &format!("\nThe rejects have no prefix, so they include any of {twin}.");
+        text += &format!(
+            "\n{shared_rejects} rejects stay, as they may be those of {twin}, under another prefix. If they \
+             may go, run: counter-syncer rejects discard --model {}",
+            args.model
+        );
     }
     if left > 0 {
         text += &format!(

@@ -39,6 +39,7 @@ pub enum Command {
         which: Which,
         /// Add what the row --id is owed to this row instead, after a rename or a merge
         #[arg(long = "as", value_name = "ID", allow_hyphen_values = true)]
+        #[arg(conflicts_with_all = ["column", "reason"])]
         new_id: Option<OsString>,
     },
     /// Delete rejects for good

@@ -50,17 +50,23 @@ pub async fn run(args: Args, mut config: Config) -> Result<Exit> {
     let report = abort.run_until_cancelled(reset.run(&stop, progress)).await;
     bar.finish_and_clear();
     syncer.database.close().await;
+    if !matches!(report, Some(Ok(_))) && bar.length() > Some(0) {
+        tracing::warn!(
+            rows = bar.position(),
+            "the reset is not complete: at least this many rows were passed"
+        );
+    }
     let Some(report) = report.transpose()? else { return Ok(Exit::Incomplete) };
     args.format.print(&report, as_text);
     Ok(Exit::done_if(report.done))
 }
 
 fn as_text(report: &ResetReport) -> String {
-    let ResetReport { done, rows, changed, discarded_rejects, failed, .. } = report;
+    let ResetReport { stopped, rows, changed, discarded_rejects, failed, .. } = report;
     let summary = if !report.unsettled.is_empty() {
         "Nothing was reset, because what is pending must be flushed first: see `counter-syncer status`".into()
     } else {
-        let end = if *done || *failed > 0 { "" } else { "; stopped before the end" };
+        let end = if *stopped { "; stopped before the end" } else { "" };
         format!(
             "{rows} rows passed, {changed} changed, {failed} failed; {discarded_rejects} rejects discarded{end}"
         )

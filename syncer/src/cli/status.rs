@@ -126,8 +126,8 @@ fn look_at_node(
             report.others.push(Other { node: node.into(), model, dirty, database });
         }
     };
-    for (model, (pending, database)) in &backlog.other_prefixes {
-        note_other(model, pending.dirty, database.as_deref());
+    for (model, (pending, binding)) in &backlog.other_prefixes {
+        note_other(model, pending.dirty, binding.as_ref().map(|binding| binding.address.as_str()));
     }
     let mut ours: BTreeSet<&String> = syncer.config.models.iter().map(|m| &m.name).collect();
     for (model, pending) in backlog.models.iter().filter(|(_, pending)| pending.dirty > 0) {

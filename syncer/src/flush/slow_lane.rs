@@ -125,7 +125,9 @@ impl Batch {
 
         let needs_time =
             |c: &Counter| matches!(self.proven(&c.key), Some(Error::Contended | Error::Timeout));
-        locked.extend(suspects.into_iter().filter(needs_time));
+        let slow_rows =
+            by_row(suspects.into_iter()).into_iter().filter(|row| row.iter().any(needs_time));
+        locked.extend(slow_rows.flatten());
         self.wait_for_rows(by_row(locked.into_iter().unique_by(|c| c.key.clone()))).await
     }
 

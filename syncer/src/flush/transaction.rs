@@ -1,6 +1,6 @@
 //! An ordinary flush writes the columns, the rejects and the ledger in one transaction.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Instant;
 
 use counter_client::Key;
@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 use crate::isolate::Attempt;
 use crate::ledger::{self, Counter, Ledger, ids_of};
 use crate::rejects::{self, Reason, Reject};
+use crate::table::Table;
 
 /// What a flush has committed.
 #[derive(Default)]
@@ -93,7 +94,7 @@ async fn apply(
 ) -> Result<(Vec<Outcome>, u64)> {
     let amounts = counters.iter().map(|counter| ledger.owed(counter)).collect_vec();
     let out_of_range = (0..counters.len()).filter(|at| cells.overflows(*at, amounts[*at]));
-    let waiting = awaiting_retry(session, counters, out_of_range.collect()).await?;
+    let waiting = awaiting_retry(session, cells.table, counters, out_of_range.collect()).await?;
     // If an out-of-range counter must wait for the retry of its reject, all other counters of its
     // row are deferred too, so that the row's changes reach the table in one transaction.
     let waiting: BTreeSet<&[u8]> = waiting.iter().map(|at| counters[*at].key.id()).collect();
@@ -103,21 +104,25 @@ async fn apply(
     let (mut outcomes, rows) = cells.add(session, &amounts, started).await?;
     let refused =
         outcomes.iter().positions(|o| matches!(o.fate, Fate::Rejected(Reason::Refused, _)));
-    for at in awaiting_retry(session, counters, refused.collect()).await? {
+    for at in awaiting_retry(session, cells.table, counters, refused.collect()).await? {
         outcomes[at].fate = Fate::Deferred;
     }
     Ok((outcomes, rows))
 }
 
-/// Returns only the positions whose counter has a reject that the syncer will retry automatically.
+/// Returns only the positions whose row has a reject that the syncer will retry automatically. The
+/// reject may be of any counter column of the row, because a CHECK can relate the columns.
 async fn awaiting_retry(
     session: &mut Session,
+    table: &Table,
     counters: &[Counter],
     mut positions: Vec<usize>,
 ) -> Result<Vec<usize>> {
     let keys = positions.iter().map(|at| &counters[*at].key).collect_vec();
     let awaiting = rejects::awaiting_retry(session, &keys).await?;
-    positions.retain(|at| awaiting.contains(&counters[*at].key));
+    let configured = awaiting.iter().filter(|key| table.model.column_of(key).is_some());
+    let rows: HashSet<&[u8]> = configured.map(Key::id).collect();
+    positions.retain(|at| rows.contains(counters[*at].key.id()));
     Ok(positions)
 }
 

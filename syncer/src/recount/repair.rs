@@ -54,7 +54,8 @@ impl Recount<'_> {
             return Ok(HashSet::new());
         }
         let survey = Survey::take(self.syncer).await?;
-        let has_twin = survey.twins_of(&self.model.config.name).any(|(_, dirty)| dirty > 0);
+        let has_twin =
+            survey.twins_of(&self.model.config.name).any(|(_, pending, _)| pending.dirty > 0);
         let (mut session, table) = self.open().await?;
         // A recount can take hours, and its source may have been altered since it began.
         self.source = Source::inspect(&mut session, &table, self.config).await?;

@@ -38,8 +38,8 @@ pub struct Backlog {
     pub models: BTreeMap<String, ModelBacklog>,
     pub bindings: BTreeMap<String, Binding>,
     /// The models under other key prefixes, which this syncer can never serve. Each has its
-    /// backlog, and the address of its database if it is bound to one.
-    pub other_prefixes: BTreeMap<String, (ModelBacklog, Option<String>)>,
+    /// backlog, and its binding if it has one.
+    pub other_prefixes: BTreeMap<String, (ModelBacklog, Option<Binding>)>,
 }
 
 impl Backlog {
@@ -105,15 +105,16 @@ impl Shard {
                 backlog.models.insert(model.to_owned(), pending);
             } else {
                 let bound = bindings.remove(&name).map(binding).transpose()?;
-                backlog.other_prefixes.insert(name, (pending, bound.map(|bound| bound.address)));
+                backlog.other_prefixes.insert(name, (pending, bound));
             }
         }
         for (name, reply) in bindings {
             if let Some(model) = self.model(&name) {
                 backlog.bindings.insert(model.to_owned(), binding(reply)?);
             } else {
-                let database = Some(binding(reply)?.address);
-                backlog.other_prefixes.insert(name, (ModelBacklog::default(), database));
+                backlog
+                    .other_prefixes
+                    .insert(name, (ModelBacklog::default(), Some(binding(reply)?)));
             }
         }
         Ok(backlog)

@@ -11,7 +11,7 @@ mod keys;
 mod lease;
 mod reply;
 
-pub use backlog::Backlog;
+pub use backlog::{Backlog, ModelBacklog};
 pub use caps::CapLevel;
 pub use chunks::{Chunks, lower_limit};
 pub use keys::{Cached, Scan, cached_at_owners, make_cold};

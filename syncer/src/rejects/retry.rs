@@ -110,7 +110,7 @@ impl Retry<'_> {
             let Some(reject) = reject else { continue };
             match outcome.fate {
                 // With `--as`, a reject that the row `new_id` does not take is left unchanged, even
-                // if the config says to drop it. So a mistyped id loses nothing.
+                // if the config says to drop it. So an id that names no row loses nothing.
                 Fate::Dropped | Fate::Rejected(..) if self.new_id.is_some() => {
                     let why = if let Fate::Rejected(_, why) = &outcome.fate {
                         why

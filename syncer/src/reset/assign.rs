@@ -48,7 +48,7 @@ impl Assign<'_> {
         let (mut done, mut differing) = (Assigned::default(), Vec::new());
         for (id, located) in ids.iter().zip(table.locate(session, ids, &stored, locking).await?) {
             match located {
-                Located::Row(row) if row.bytes(0)? == Some(value.as_bytes()) => {}
+                Located::Row(row) if units.is_exactly(row.bytes(0)?, self.value) => {}
                 Located::Row(_) | Located::Several => differing.push(id.clone()),
                 Located::Locked => done.locked.push(id.clone()),
                 Located::Forbidden => done.refused.push((id.clone(), SKIPPED.into())),

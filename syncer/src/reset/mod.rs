@@ -34,6 +34,8 @@ const LISTED: usize = 20;
 pub struct ResetReport {
     /// Whether the reset has reached the end of the table, and no row has failed to take the value.
     pub done: bool,
+    /// Whether a signal stopped the reset before the last row.
+    pub stopped: bool,
     /// How many rows the reset has gone through. `changed` counts those whose value it has changed.
     pub rows: u64,
     pub changed: u64,
@@ -97,15 +99,14 @@ impl Reset<'_> {
         while !stop.is_cancelled() {
             let ids = next_ids(&mut session, &table, after.as_ref()).await?;
             let Some(last) = ids.last().cloned() else {
-                report.done = report.failed == 0;
-                break;
+                return Ok(ResetReport { done: report.failed == 0, ..report });
             };
             (after, report.rows) = (Some(last), report.rows + ids.len() as u64);
             let ids = ids.into_iter().sorted().dedup().collect();
             self.reset_page(&mut session, &table, ids, &mut report).await?;
             progress(report.rows, expected.max(report.rows));
         }
-        Ok(report)
+        Ok(ResetReport { stopped: true, ..report })
     }
 
     /// Flushes all that the model has pending now, and returns what could not be flushed.

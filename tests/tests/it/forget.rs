@@ -78,14 +78,28 @@ fn a_retired_prefix_frees_its_place_and_no_other_is_touched() {
     assert_has(site.redis.run(bind), "too many models are bound");
 
     let gone = config.cli("forget problems --prefix old: --yes --json").json();
-    let expected =
-        serde_json::json!({"dirty": 1, "cached": 1, "rejects": 0, "deadlines": 1, "bindings": 1});
+    let expected = serde_json::json!({"dirty": 1, "cached": 1, "rejects": 0, "shared_rejects": 0, "deadlines": 1, "bindings": 1});
     assert_eq!(gone["found"], expected);
     assert_eq!(config.cli("forget problems --json").json()["found"], expected);
-    site.redis.incr(&format!("new:{}", likes(2)), 2);
+    // The module keeps a model whose counter was read or seeded until that read has timed out.
+    until(|| site.redis.run(&format!("COUNTER.INCR new:{} 2", likes(2))) == "nil");
     config.cli("drain --prefix new:").exits(0);
     site.drain();
     assert_eq!(site.db.total_likes(), "7");
+}
+
+#[test]
+fn rejects_stay_if_they_may_be_those_of_another_prefix() {
+    let site = Site::start();
+    let config = site.config(PROBLEMS);
+    config.cli("drain --prefix idle:").exits(0);
+    site.like(999, 5);
+    site.drain();
+    assert_has(config.cli("forget problems --prefix old: --yes").exits(0), "1 rejects stay");
+    assert_eq!(site.db.rejects(), "999 like_count missing_row 5");
+    // A prefix that has never been flushed can have made no reject.
+    config.cli("forget problems --yes").exits(0);
+    assert_eq!(site.db.rejects(), "");
 }
 
 #[test]

@@ -142,3 +142,18 @@ fn the_rejects_of_a_row_are_retried_together() {
     assert_has(config.cli("rejects retry").exits(0), "1201 settled");
     assert_eq!(site.db.run(SUMMARY), "4 4 600");
 }
+
+#[test]
+fn a_change_waits_for_the_reject_of_another_column_of_its_row() {
+    let site = fill(Site::on(Database::start()), 1, "locked <= stock");
+    site.redis.incr("{t:2}:stock", 1);
+    site.config(STOCK).drain();
+    site.db
+        .run("INSERT INTO t (id) VALUES (2); UPDATE counter_rejects SET retry_at = '2999-01-01'");
+    site.redis.incr("{t:2}:locked", 1);
+    let _syncer = site.serve(&format!("interval = '10ms'\n{STOCK}"));
+    until(|| site.redis.run("COUNTER.BACKLOG STUCK 9").contains("retry of its reject"));
+    site.config(STOCK).cli("rejects retry").exits(0);
+    site.redis.await_clean();
+    assert_eq!(site.db.run("SELECT stock, locked FROM t WHERE id = 2"), "6 6");
+}

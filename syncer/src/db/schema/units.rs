@@ -122,6 +122,13 @@ impl Units {
         }
     }
 
+    /// Whether a column's stored text is exactly this value, with no further decimal places.
+    pub fn is_exactly(&self, stored: Option<&[u8]>, value: i128) -> bool {
+        let number = stored.and_then(|stored| str::from_utf8(stored).ok()?.parse().ok());
+        self.read(stored) == Some(value)
+            && number == Some(BigDecimal::new(value.into(), self.scale.into()))
+    }
+
     pub fn is_integer(&self) -> bool {
         self.storage == Storage::Integer
     }
