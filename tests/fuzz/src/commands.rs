@@ -2,7 +2,8 @@
 //! as the module parses it, and run on a real state. `$` stands for the token of the last lease.
 
 use counter::commands::parse::{self, Sign};
-use counter::state::{Delivery, Error, Hold, LeaseKind, Unrestricted, WaitingRead, model_of};
+use counter::state::{Delivery, Error, Hold, LeaseKind, Take, Unrestricted, WaitingRead, model_of};
+use counter_protocol::key::row_of;
 
 use crate::node::Node;
 use crate::{Seed, seeds_of};
@@ -72,7 +73,13 @@ fn lease(node: &mut Node, kind: LeaseKind, args: &[&[u8]]) -> Result<Option<Stri
     let (request, block_ms) = parse::lease(args, kind, max_batch)?;
     assert!(request.lease_ms > 0 && block_ms.is_none_or(|ms| ms >= 0));
     Ok(state.lease(&request, &mut Unrestricted, now)?.map(|lease| {
-        assert!((1..=max_batch).contains(&(lease.counters.len() as i64)));
+        // Only the last row of a lease may go beyond its COUNT.
+        let last_row = row_of(lease.counters.last().expect("a lease is not empty").0);
+        let mut beyond = lease.counters.iter().skip(request.count - 1);
+        assert!(request.take == Take::Rows || lease.counters.len() <= request.count);
+        assert!(
+            request.count as i64 <= max_batch && beyond.all(|(key, _)| row_of(key) == last_row)
+        );
         format!("{:016x}", lease.token)
     }))
 }
@@ -112,6 +119,7 @@ fn run(node: &mut Node, words: &[&[u8]]) -> Result<Option<String>, Error> {
                 node.state.dirty_keys(backlog.model, ask.dirty_from.unwrap_or(0), 10);
             }
         }
+        [b"DUE", args @ ..] => _ = parse::due_from(args)?,
         [b"WAIT", ms] => node.wait(parse::hold_ms(ms)?),
         [command, name, args @ ..] => on_key(node, command, name, args)?,
         _ => return Err(UNKNOWN),
@@ -158,6 +166,10 @@ pub fn seeds() -> Vec<Seed> {
             "GET {a:1}:n;GET p:{b:1}:n;LOAD MODELS a\np:{b} COUNT 1;NACK $",
             "INCR {a:1}:n 1 ID a;INCR {a:1}:n 1 ID b;DRAIN RETIRE 5 HISTORY h;WAIT 200000;INCR {a:1}:n 1 ID a",
             "HOLD {a:1}:n 10;RELEASE {a:1}:n 00000000000000000000000000000001;HOLD {a:1}:n 1;WAIT 2",
+            "INCR {a:1}:n;DRAIN MODEL a TAKE ROWS;INCR {a:1}:m;INCR {a:1}:n;DRAIN TAKE ROWS;\
+             NACK $ DELAY 5 KEYS {a:1};NACK $;DRAIN COUNT 1 TAKE ROWS;ACK $ {a:1}:n 1;ACK $ {a:1}:m 1",
+            "DRAIN BIND FIRST MODEL a DATABASE a1;INCR {a:1}:n;GET {a:1}:n;LOAD MODEL a;\
+             DRAIN MODEL a TAKE ALL;ACK $ {a:1}:n UNKNOWN;DRAIN BIND NONE MODEL a DATABASE a1;DUE FROM 0",
         ],
         &[
             "DECR {a:1}:n -9223372036854775808",
@@ -165,6 +177,8 @@ pub fn seeds() -> Vec<Seed> {
             "INCR {a\r:1}:n",
             "DRAIN COUNT 6",
             "LOAD DATABASE a1",
+            "DRAIN TAKE ALL",
+            "LOAD TAKE ROWS",
         ],
     )
 }

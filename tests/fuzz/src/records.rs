@@ -91,6 +91,7 @@ pub fn seeds() -> Vec<Seed> {
     let binding =
         Binding { witnesses: vec![id], columns: ["n".into()].into(), ..Binding::default() };
     let bind = node_record(NodeOp::Bind(b"a".to_vec(), binding));
+    let unbind = node_record(NodeOp::Unbind(b"a".to_vec()));
     let mut counted = Node::new();
     commands::run_all(&mut counted, b"SEED {a:1}:n 1;INCR {a:1}:n 1 ID t;SET {a:1}:n 0 ID u")
         .expect("valid commands");
@@ -104,6 +105,8 @@ pub fn seeds() -> Vec<Seed> {
         (input(&[(REPLAY_NODE, 0, &begin), (REPLAY, 0, &dump), (FAIL_OVER, 0, b"")]), true),
         (input(&[(RESTORE, 0, &fingerprints), (COMMAND, 0, b"SET {a:1}:n 0 ID u")]), true),
         (input(&[(REPLAY_NODE, 0, &begin), (COMMAND, 0, b"INCR {a:1}:n")]), false),
+        (input(&[(REPLAY_NODE, 0, &bind), (REPLAY_NODE, 0, &unbind)]), true),
+        (input(&[(REPLAY_NODE, 0, &[&[2], &unbind[1..]].concat())]), false),
         (input(&[(RESTORE, 0, &settled)]), false),
         (input(&[(RESTORE, 0, &dump[..dump.len() - 1])]), false),
         (input(&[(REPLAY, 0, b"\xff\0")]), false),

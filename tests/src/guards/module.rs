@@ -17,6 +17,8 @@ const LIFECYCLE: &str = "module/src/lifecycle.rs";
 const READ: &str = "module/src/state/operations/read.rs";
 const SEED: &str = "module/src/state/operations/seed.rs";
 const SET: &str = "module/src/state/operations/set.rs";
+const TAKE_ALL: &str = "module/src/state/operations/take_all.rs";
+const TAKE_ROWS: &str = "module/src/state/operations/take_rows.rs";
 const TRANSFER: &str = "module/src/state/operations/transfer.rs";
 const VIEW: &str = "module/src/state/counter/view.rs";
 
@@ -33,6 +35,24 @@ guards! {
     "retry-seals-no-more":
         [(GRANT, "if sealed == 0 {", "if true {")]
         => "limits::an_outage_costs";
+    "rows-are-leased-whole":
+        [(TAKE_ROWS, "self.table.is_alone(oldest)", "true")]
+        => "simulation::promises leases::a_lease_ends_only leases::a_row_brings";
+    "rows-wait-for-a-leased-sibling":
+        [(TAKE_ROWS, "(is_busy(entry) || decided", "(!is_busy(entry) && decided")]
+        => "simulation::promises leases::a_row_waits_for_a_leased leases::a_row_waits_for_the_load";
+    "a-rows-wait-ends-with-its-sibling":
+        [(TAKE_ROWS, "self.leases.wait_for(sibling, park);", "_ = (sibling, park);")]
+        => "simulation::promises leases::a_row_waits_for_a_leased leases::a_row_waits_for_the_load";
+    "rows-are-sealed-whole":
+        [(TAKE_ROWS, "!is_retry && ", "!is_retry && false && ")]
+        => "simulation::promises leases::a_row_is_sealed leases::an_outage_does_not_split";
+    "take-all-takes-leased-counters":
+        [(TAKE_ALL, "[model.ready.iter(), model.leased.iter()]", "[model.ready.iter()]")]
+        => "simulation::promises leases::take_all_takes";
+    "take-all-seals":
+        [(TAKE_ALL, "entry.last_delta = Seal::Sealed;", "_ = Seal::Sealed;")]
+        => "simulation::promises leases::take_all_takes";
     "dump-seals":
         [(TRANSFER, "std::mem::replace(&mut entry.last_delta, Seal::Sealed)", "entry.last_delta")]
         => "simulation::promises persistence::dump_seals";

@@ -7,6 +7,7 @@ use fastrand::Rng;
 pub fn nearly_right_arguments(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
     let known = "{a:1}:b {a:2}:b {a}:deadlines 0 1 -1 2 7 9223372036854775807 -9223372036854775808 ID MIN MAX MODEL a \
                  IFEQ BIND FIRST LOST MOVED DATABASE ADDRESS COLUMNS DIRTY 00000000000000a1 p:{a:1}:b p:{a} \
+                 NONE TAKE ROWS ALL FROM {a:1}:c \
                  COUNT LEASE BLOCK UPTO BY WHY STUCK DELAY KEYS MISSING UNKNOWN 00000000000000000000000000000001";
     let known: Vec<&[u8]> = known.split_whitespace().map(str::as_bytes).chain([lease]).collect();
     let likely_first = [known[0], known[0], known[1], known[2], lease];

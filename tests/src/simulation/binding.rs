@@ -15,7 +15,8 @@ pub fn true_database() -> Named {
     Named { identity: OURS, address: HOME.into() }
 }
 
-fn first_bind(database: Named) -> BindRequest<'static> {
+/// Returns the BIND FIRST of a syncer for this database.
+pub fn bind_request(database: Named) -> BindRequest<'static> {
     BindRequest { model: MODEL, how: Bind::First, database, columns: vec!["c"], witness: None }
 }
 
@@ -30,7 +31,7 @@ impl World<'_> {
     /// What a syncer does when a node answers UNBOUND.
     pub fn bind(&mut self, shard: usize) {
         let node = &mut self.shards[shard].primary;
-        node.state.bind(&first_bind(true_database()), self.now).unwrap();
+        node.state.bind(&bind_request(true_database()), self.now).unwrap();
         node.publish_announcements();
         self.was_bound[shard] = true;
         self.note("bound", shard);
@@ -53,7 +54,7 @@ impl World<'_> {
             return assert!(!self.was_bound[shard], "a binding lasts");
         }
         assert!(matches!(refusal, Some(Error::Foreign(_))), "a stranger gets no lease");
-        assert!(state.bind(&first_bind(stranger), self.now).is_err());
+        assert!(state.bind(&bind_request(stranger), self.now).is_err());
         assert_eq!(self.verdict(2, "elsewhere", &[]), Verdict::Foreign(HOME.into()));
         self.note("stranger refused", shard);
     }

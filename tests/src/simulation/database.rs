@@ -5,12 +5,17 @@ use std::ops::RangeInclusive;
 
 use counter_syncer::logic::{Extension, Ledger, Range};
 
+use super::rows::row_with;
+
+/// One counter's column in its row.
 #[derive(Default)]
 pub struct Row {
     /// `None` if the row does not exist.
     pub column: Option<i128>,
-    /// The increments that have been applied or rejected.
+    /// The increments that have been applied, rejected or dropped.
     pub settled_bits: u64,
+    /// The increments that `forget` has dropped.
+    pub dropped_bits: u64,
     pub locked: bool,
 }
 
@@ -21,6 +26,11 @@ pub struct Database {
 }
 
 impl Database {
+    /// Returns whether a transaction has locked the row of this counter, for any of its columns.
+    pub fn is_locked(&self, at: usize) -> bool {
+        row_with(at).any(|at| self.rows[at].locked)
+    }
+
     /// Only the ranges that the real query would return.
     pub fn read_ledger(&self, spans: &BTreeMap<u64, RangeInclusive<u64>>) -> Ledger {
         let mut found = Vec::new();

@@ -3,13 +3,14 @@
 use counter::state::Role;
 
 use super::node::{Effect, Node, Shard, Snapshot};
+use super::rows::{ROW_OF, row_with};
 use super::world::World;
 
 impl World<'_> {
     pub fn fault(&mut self, at: usize, lossy: bool) {
         let (now, name, owner) = (self.now, self.truths[at].name.clone(), self.truths[at].owner);
         let shard = &mut self.shards[owner];
-        match self.random.u32(..55) {
+        match self.random.u32(..56) {
             0..8 => shard.replicate(self.random.usize(..8), now),
             8..14 => {
                 self.now += self.random.i64(0..500);
@@ -44,6 +45,13 @@ impl World<'_> {
                 shard.primary.state.replica_left();
                 self.note("replica reconnects", owner);
             }
+            52 => {
+                if let Some(cached) = shard.primary.cached(&name) {
+                    shard.primary.state.dump(&name, cached, now);
+                    self.exempt_row(at);
+                    self.note("one key dumped", at);
+                }
+            }
             _ => self.check_replica(owner),
         }
     }
@@ -61,10 +69,25 @@ impl World<'_> {
         self.note("time passes", self.now);
     }
 
+    /// Moves the keys of a row with one MIGRATE.
     fn migrate(&mut self, at: usize, lossy: bool) {
-        if self.import.as_ref().is_some_and(|import| import.counter == at) {
+        let is_imported = self.import.as_ref().is_some_and(|i| ROW_OF[i.counter] == ROW_OF[at]);
+        let lacks_key = row_with(at).any(|at| self.lacks_key(at));
+        if is_imported || lacks_key && !lossy {
             return;
         }
+        if lacks_key {
+            self.exempt_row(at);
+        }
+        row_with(at).for_each(|at| self.migrate_key(at));
+    }
+
+    /// Returns whether the counter's owner has no key for it.
+    pub fn lacks_key(&self, at: usize) -> bool {
+        self.shards[self.truths[at].owner].primary.cached(&self.truths[at].name).is_none()
+    }
+
+    fn migrate_key(&mut self, at: usize) {
         let truth = &mut self.truths[at];
         let (name, from, to) = (truth.name.clone(), truth.owner, 1 - truth.owner);
         let source = &mut self.shards[from].primary;
@@ -75,8 +98,7 @@ impl World<'_> {
                 self.shards[to].primary.execute(Effect::Restore(name, record), self.now);
             }
             // With no key to carry them, deltas, holds and tokens stay behind.
-            None if lossy => (truth.disturbed, truth.tokens) = (true, Vec::new()),
-            None => return,
+            None => (truth.disturbed, truth.tokens) = (true, Vec::new()),
         }
         truth.owner = to;
         self.note("migration", (at, to));
@@ -129,6 +151,9 @@ impl World<'_> {
             if truth.owner != at {
                 node.keys.remove(&truth.name);
             }
+        }
+        if forgets {
+            self.changes.clear();
         }
         self.was_bound[at] &= !forgets;
         let old_snapshot = std::mem::take(&mut self.shards[at].old_snapshot);

@@ -1,17 +1,20 @@
-//! Atomic slot migration: the owner keeps counting while it forwards a counter's changes.
+//! Atomic slot migration: the owner keeps counting while it forwards a row's changes.
 
 use counter::state::{NodeOp, Slots};
 
 use super::node::Effect;
+use super::rows::row_with;
 use super::world::World;
 use crate::harness::slot_of;
 
+/// The running import of one row's slot.
 pub struct Import {
+    /// One of the row's counters.
     pub counter: usize,
     /// How much of the owner's stream has been forwarded.
     forwarded: usize,
-    /// With no key to carry them, the owner's deltas, holds and tokens stay behind.
-    lacks_key: bool,
+    /// The row's counters that have no key, so that their deltas, holds and tokens stay behind.
+    keyless: Vec<usize>,
 }
 
 impl World<'_> {
@@ -38,33 +41,34 @@ impl World<'_> {
     }
 
     fn start_import(&mut self, counter: usize, lossy: bool) {
-        let (name, from) = (self.truths[counter].name.clone(), self.truths[counter].owner);
-        let source = &self.shards[from].primary;
-        // A forked child writes this, so it seals nothing.
-        let record =
-            source.cached(&name).map(|cached| source.state.export(&name, cached, self.now));
-        if record.is_none() && !lossy {
+        let keyless: Vec<usize> = row_with(counter).filter(|at| self.lacks_key(*at)).collect();
+        if !keyless.is_empty() && !lossy {
             return;
         }
-        let (forwarded, lacks_key) = (source.stream.len(), record.is_none());
+        let from = self.truths[counter].owner;
+        let forwarded = self.shards[from].primary.stream.len();
         // Redis sends RESTORE, and Valkey the commands of an AOF.
         let effect = if self.random.bool() { Effect::Restore } else { Effect::Apply };
         let slots = self.slots(counter);
-        let target = &mut self.shards[1 - from].primary;
-        target.announce(NodeOp::BeginImport(slots), self.now);
-        if let Some(record) = record {
-            target.execute(effect(name, record), self.now);
+        self.shards[1 - from].primary.announce(NodeOp::BeginImport(slots), self.now);
+        for name in row_with(counter).map(|at| &self.truths[at].name) {
+            let source = &self.shards[from].primary;
+            if let Some(cached) = source.cached(name) {
+                // A forked child writes this, so it seals nothing.
+                let record = source.state.export(name, cached, self.now);
+                self.shards[1 - from].primary.execute(effect(name.clone(), record), self.now);
+            }
         }
-        self.import = Some(Import { counter, forwarded, lacks_key });
-        self.note("import started", (counter, lacks_key));
+        self.note("import started", (counter, &keyless));
+        self.import = Some(Import { counter, forwarded, keyless });
     }
 
     fn forward(&mut self, import: &mut Import, effects: usize) {
-        let (name, from) = (&self.truths[import.counter].name, self.truths[import.counter].owner);
+        let from = self.truths[import.counter].owner;
         let unsent = self.shards[from].primary.stream[import.forwarded..].iter().take(effects);
         for effect in unsent.cloned().collect::<Vec<_>>() {
             import.forwarded += 1;
-            if effect.concerns(name) {
+            if row_with(import.counter).any(|at| effect.concerns(&self.truths[at].name)) {
                 self.shards[1 - from].primary.execute(effect, self.now);
             }
         }
@@ -73,14 +77,17 @@ impl World<'_> {
     fn complete_import(&mut self, mut import: Import) {
         self.forward(&mut import, usize::MAX);
         let slots = self.slots(import.counter);
-        let truth = &mut self.truths[import.counter];
-        self.shards[1 - truth.owner].primary.announce(NodeOp::AdoptImport(slots), self.now);
-        let source = &mut self.shards[truth.owner].primary;
+        let from = self.truths[import.counter].owner;
+        self.shards[1 - from].primary.announce(NodeOp::AdoptImport(slots), self.now);
+        let source = &mut self.shards[from].primary;
         source.state.end_export();
-        source.execute(Effect::Delete(truth.name.clone()), self.now);
-        truth.owner = 1 - truth.owner;
-        if import.lacks_key {
-            (truth.disturbed, truth.tokens) = (true, Vec::new());
+        for at in row_with(import.counter) {
+            source.execute(Effect::Delete(self.truths[at].name.clone()), self.now);
+            self.truths[at].owner = 1 - from;
+        }
+        for at in import.keyless {
+            (self.truths[at].disturbed, self.truths[at].tokens) = (true, Vec::new());
+            self.exempt_row(at);
         }
         self.note("import completed", import.counter);
     }
@@ -93,7 +100,9 @@ impl World<'_> {
         if let Some(op) = op {
             target.announce(op(slots), self.now);
         }
-        target.execute(Effect::Delete(truth.name.clone()), self.now);
+        for at in row_with(import.counter) {
+            target.execute(Effect::Delete(self.truths[at].name.clone()), self.now);
+        }
     }
 
     /// The primary of a shard has been replaced or restarted.

@@ -9,14 +9,19 @@
 //!   Redis forgot in a failover or a restore;
 //! - **exact reads**: a value is the sum of all increments and announced SQL writes, unless it is
 //!   marked as due for a refresh after such a loss;
+//! - **whole rows**: the database commits both halves of a MULTI on one row, or neither. `rows`
+//!   lists the exceptions;
+//! - **forgotten for good**: a delta that `forget` has put in the ledger is never applied;
 //! - **one database**: the true one is always served, another never, and a copy not once it is behind.
 
 mod binding;
 mod database;
 mod faults;
+mod forget;
 mod handover;
 mod import;
 mod node;
+mod rows;
 mod worker;
 mod world;
 

@@ -9,6 +9,7 @@ use counter_protocol::{Delta, DeltaId};
 use counter_syncer::logic::{Counter, Fate, Found, Ledger, Outcome, decide, spans};
 
 use super::binding::{MODEL, true_database};
+use super::rows::MANY_DELTAS;
 use super::world::World;
 
 #[derive(Default)]
@@ -23,12 +24,19 @@ pub enum Worker {
     /// Rows are locked and the ledger is read, but nothing is committed.
     Writing(Job, Vec<Planned>),
     Answering(LeaseKind, Job, Vec<(usize, Answer)>),
+    /// `forget` has leased counters, and has yet to put their ids in the ledger.
+    Forgetting(Job),
+    /// `forget` has put the ids in the ledger, and has yet to acknowledge them.
+    Forgotten(Job),
 }
 
+/// A lease, as a worker knows it.
 pub struct Job {
-    shard: usize,
-    token: LeaseToken,
-    counters: Vec<(usize, Counter)>,
+    pub shard: usize,
+    pub token: LeaseToken,
+    pub counters: Vec<(usize, Counter)>,
+    /// Whether the answer is sent in several commands.
+    is_in_parts: bool,
 }
 
 pub struct Planned {
@@ -48,6 +56,8 @@ impl Worker {
             | Self::Direct(job, _)
             | Self::Writing(job, _)
             | Self::Answering(_, job, _)
+            | Self::Forgetting(job)
+            | Self::Forgotten(job)
                 if job.shard == from =>
             {
                 job.shard = to
@@ -58,7 +68,7 @@ impl Worker {
 }
 
 impl Job {
-    fn ids(&self) -> impl Iterator<Item = DeltaId> {
+    pub fn ids(&self) -> impl Iterator<Item = DeltaId> {
         self.counters.iter().flat_map(|(_, counter)| &counter.deltas).map(|delta| delta.id)
     }
 }
@@ -102,7 +112,9 @@ impl World<'_> {
             Worker::Leased(LeaseKind::Flush, job) => self.lock_and_plan(job),
             Worker::Direct(job, ledger) => self.write_directly(job, &ledger),
             Worker::Writing(job, planned) => self.commit(job, planned),
-            Worker::Answering(kind, job, values) => self.answer(kind, &job, values),
+            Worker::Answering(kind, job, values) => self.answer(kind, job, values),
+            Worker::Forgetting(job) => self.drop_deltas(job),
+            Worker::Forgotten(job) => self.finish_forgetting(&job),
         };
     }
 
@@ -113,6 +125,7 @@ impl World<'_> {
                 self.unlock(&planned);
                 self.note("worker killed before COMMIT", at);
             }
+            Worker::Forgetting(_) | Worker::Forgotten(_) => self.note("forget killed", at),
             Worker::Answering(..) => self.note("worker killed before its answer", at),
             Worker::Leased(..) | Worker::Reading(..) | Worker::Direct(..) => {
                 self.note("worker killed with a lease", at)
@@ -123,17 +136,27 @@ impl World<'_> {
     fn lease(&mut self, at: usize) -> Worker {
         let shard = self.served[self.random.usize(..self.served.len())];
         let kind = if self.random.bool() { LeaseKind::Flush } else { LeaseKind::Load };
-        let request = request(kind, self.random.usize(1..4), true_database());
-        let lease =
-            match self.shards[shard].primary.state.lease(&request, &mut Unrestricted, self.now) {
-                Ok(Some(lease)) => lease,
-                Ok(None) => return Worker::Idle,
-                Err(error) => {
-                    assert_eq!(error, Error::Unbound);
-                    self.bind(shard);
-                    return Worker::Idle;
-                }
-            };
+        let mut request = request(kind, self.random.usize(1..4), true_database());
+        if kind == LeaseKind::Flush && !(self.has_old_worker && at == 2) {
+            request.take = Take::Rows;
+        }
+        match self.take_job(shard, &request) {
+            Ok(Some(job)) => Worker::Leased(kind, job),
+            Ok(None) => Worker::Idle,
+            Err(error) => {
+                assert_eq!(error, Error::Unbound);
+                self.bind(shard);
+                Worker::Idle
+            }
+        }
+    }
+
+    /// Sends a DRAIN or a LOAD to a shard.
+    pub fn take_job(&mut self, shard: usize, request: &LeaseRequest) -> Result<Option<Job>, Error> {
+        let state = &mut self.shards[shard].primary.state;
+        let Some(lease) = state.lease(request, &mut Unrestricted, self.now)? else {
+            return Ok(None);
+        };
         let counters = lease.counters.iter().zip(0..).map(|((name, deltas), position)| {
             let id = |id: counter::state::DeltaId| DeltaId { run: id.run, sequence: id.sequence };
             let deltas = deltas
@@ -143,9 +166,15 @@ impl World<'_> {
             let row = self.truths.iter().position(|truth| truth.name == *name).unwrap();
             (row, Counter { key: Key::parse(name).unwrap(), deltas, position })
         });
-        let job = Job { shard, token: lease.token, counters: counters.collect() };
-        self.note("lease", (at, kind, shard, &job.counters));
-        Worker::Leased(kind, job)
+        let job =
+            Job { shard, token: lease.token, counters: counters.collect(), is_in_parts: false };
+        self.note("lease", (request.kind, request.take, shard, &job.counters));
+        for (at, counter) in job.counters.iter().filter(|_| request.kind == LeaseKind::Flush) {
+            if request.take != Take::Rows || counter.deltas.len() + 1 >= MANY_DELTAS {
+                self.exempt_row(*at);
+            }
+        }
+        Ok(Some(job))
     }
 
     fn load(&mut self, job: Job, before: &Ledger, columns: &[Option<i128>]) -> Worker {
@@ -165,11 +194,11 @@ impl World<'_> {
     fn lock_and_plan(&mut self, job: Job) -> Worker {
         let ledger = self.database.read_ledger(&spans(job.ids()));
         let mut planned = Vec::new();
-        for (at, counter) in &job.counters {
+        let is_free = |(at, _): &&(usize, Counter)| !self.database.is_locked(*at);
+        for (at, counter) in job.counters.iter().filter(is_free).collect::<Vec<_>>() {
             let row = &mut self.database.rows[*at];
             // A missing row cannot be locked, so only the ledger's re-check guards its deltas.
             let found = match row.column {
-                _ if row.locked => continue,
                 Some(value) => Found::Value(value, 0..=i64::MAX.into()),
                 None => Found::Missing,
             };
@@ -192,7 +221,7 @@ impl World<'_> {
     /// Writes all rows, or none if one is missing, locked, or has a settled delta.
     fn write_directly(&mut self, job: Job, ledger: &Ledger) -> Worker {
         let is_free = |(at, _): &(usize, Counter)| {
-            self.database.rows[*at].column.is_some() && !self.database.rows[*at].locked
+            self.database.rows[*at].column.is_some() && !self.database.is_locked(*at)
         };
         if job.ids().any(|id| ledger.contains(id)) || !job.counters.iter().all(is_free) {
             self.note("direct flush fell back", job.token);
@@ -228,11 +257,13 @@ impl World<'_> {
             assert!(matches!(outcome.fate, Fate::Applied | Fate::Rejected(..)));
             let row = &mut self.database.rows[*row];
             for bits in new.iter().map(|delta| delta.amount as u64) {
+                assert_eq!(row.dropped_bits & bits, 0, "forgotten for good");
                 assert_eq!(row.settled_bits & bits, 0, "never twice");
                 row.settled_bits |= bits;
             }
             row.column = row.column.map(|column| column + outcome.change);
         }
+        self.check_rows();
         let answer = |p: &Planned| if p.is_unread { Answer::Added } else { read(p.outcome.value) };
         Worker::Answering(
             LeaseKind::Flush,
@@ -241,7 +272,15 @@ impl World<'_> {
         )
     }
 
-    fn answer(&mut self, kind: LeaseKind, job: &Job, values: Vec<(usize, Answer)>) -> Worker {
+    fn answer(
+        &mut self,
+        kind: LeaseKind,
+        mut job: Job,
+        mut values: Vec<(usize, Answer)>,
+    ) -> Worker {
+        let is_cut = values.len() > 1 && self.random.u8(..4) == 0;
+        let rest = if is_cut { values.split_off(1) } else { Vec::new() };
+        job.is_in_parts |= is_cut;
         let mut settled = Vec::new();
         for (row, answer) in values {
             let pending = |world: &Self| {
@@ -281,7 +320,14 @@ impl World<'_> {
                 (kind, row, answer),
             );
         }
-        self.check_copy(&settled);
+        if is_cut {
+            self.note("answer in parts", job.token);
+            return Worker::Answering(kind, job, rest);
+        }
+        // A later part of an ACK may bring no witness, and a node keeps none for a freed model.
+        if !job.is_in_parts && self.shards[job.shard].primary.state.bindings().contains_key(MODEL) {
+            self.check_copy(&settled);
+        }
         let refusal =
             Nack { keys: Vec::new(), delay_ms: self.random.i64(0..2) * 50, cause: Some(b"locked") };
         self.shards[job.shard].primary.state.nack(job.token, &refusal, self.now);

@@ -9,10 +9,11 @@ use super::Events;
 use super::database::{Database, Row};
 use super::import::Import;
 use super::node::{Name, Node, Shard, Snapshot};
+use super::rows::{Change, ROW_OF};
 use super::worker::Worker;
 
-const STEPS: usize = 500;
-const COUNTERS: usize = 4;
+const STEPS: usize = 600;
+const COUNTERS: usize = ROW_OF.len();
 /// The cluster has the shards 0 and 1. This one holds the last primary that was replaced alive.
 pub const FORMER: usize = 2;
 /// Increments use the bits below this one. Each direct SQL write adds this one.
@@ -54,6 +55,10 @@ pub struct World<'a> {
     pub database: Database,
     pub workers: [Worker; 4],
     pub truths: Vec<Truth>,
+    /// The changes to two counters of a row that have yet to be committed together.
+    pub changes: Vec<Change>,
+    /// Whether one worker is of an older release, and drains without `TAKE ROWS`.
+    pub has_old_worker: bool,
     pub import: Option<Import>,
     /// Per shard: whether it has bound the model, and forgotten nothing since.
     pub was_bound: [bool; FORMER + 1],
@@ -73,14 +78,19 @@ impl<'a> World<'a> {
             Shard::around(primary, Snapshot::default(), random.u64(..), now)
         };
         let shards = (0..=FORMER).map(&mut shard).collect();
-        let truth =
-            |at| Truth { name: format!("{{m:{at}}}:c").into(), owner: at % 2, ..Truth::default() };
+        let truth = |at: usize| {
+            let (row, column) = (ROW_OF[at], if ROW_OF[at] == at { "c" } else { "d" });
+            let name = format!("{{m:{row}}}:{column}").into();
+            Truth { name, owner: row % 2, ..Truth::default() }
+        };
         let rows = (0..COUNTERS)
             .map(|at| Row { column: (at > 0).then_some(0), ..Row::default() })
             .collect();
         let database = Database { rows, ..Database::default() };
         let truths = (0..COUNTERS).map(truth).collect();
         Self {
+            has_old_worker: random.u8(..4) == 0,
+            changes: Vec::new(),
             random,
             now,
             shards,
@@ -110,7 +120,8 @@ impl<'a> World<'a> {
             let (at, worker) =
                 (self.random.usize(..COUNTERS), self.random.usize(..self.workers.len()));
             match self.random.u32(..100) {
-                0..17 => self.increment(at),
+                0..13 => self.increment(at),
+                13..17 => self.change_row(at),
                 17..20 => self.set(at),
                 20..26 => self.read(at),
                 26..28 => self.seed(at),
@@ -120,6 +131,7 @@ impl<'a> World<'a> {
                 // One worker is slow, so that its answers come late.
                 36..78 if worker > 0 || self.random.u32(..8) == 0 => self.step_worker(worker),
                 78..80 => self.kill_worker(worker),
+                80 if self.random.bool() => self.start_forgetting(worker, at % 2),
                 80..100 => self.fault(at, lossy),
                 _ => {}
             }
@@ -229,8 +241,9 @@ impl<'a> World<'a> {
             self.truths[at].hold = Some(hold);
             return self.note("hold", at);
         };
+        let is_locked = self.database.is_locked(at);
         let row = &mut self.database.rows[at];
-        let Some(column) = row.column.as_mut().filter(|_| !row.locked) else { return };
+        let Some(column) = row.column.as_mut().filter(|_| !is_locked) else { return };
         *column += SQL_WRITE;
         self.truths[at].sql_writes += SQL_WRITE;
         self.note("SQL write", at);
@@ -248,7 +261,11 @@ impl<'a> World<'a> {
         let truth = &self.truths[at];
         let applies =
             at > 0 && !truth.disturbed && truth.hold.is_none_or(|hold| hold.until <= self.now);
-        applies.then(|| (i128::from(truth.counted_bits) + truth.sql_writes) as i64)
+        // A node goes on counting a dropped delta until it is acknowledged there.
+        let dropped = self.database.rows[at].dropped_bits;
+        let pending = self.shards[truth.owner].primary.pending_bits(&truth.name, self.now);
+        let value = i128::from(truth.counted_bits & !dropped) + truth.sql_writes;
+        (applies && pending & dropped == 0).then_some(value as i64)
     }
 
     fn check_read(&mut self, at: usize) {
@@ -288,10 +305,8 @@ impl<'a> World<'a> {
                 truth.counted_bits,
                 "never dropped"
             );
-            assert!(
-                row.column
-                    .is_none_or(|column| column == i128::from(row.settled_bits) + truth.sql_writes)
-            );
+            let applied = i128::from(row.settled_bits & !row.dropped_bits);
+            assert!(row.column.is_none_or(|column| column == applied + truth.sql_writes));
             assert!(
                 self.shards
                     .iter()

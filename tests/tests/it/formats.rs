@@ -200,9 +200,34 @@ fn the_nodes_record_of_version_2_opens_and_a_newer_one_is_refused() {
         commands.get_packed_pipeline()
     };
     assert_whole(&Redis::start_from("appendonly yes", AOF, &aof(2)));
-    let mut redis = Redis::start_from("appendonly yes", AOF, &aof(3));
+    let mut redis = Redis::start_from("appendonly yes", AOF, &aof(4));
     redis.process.wait();
-    assert_has(redis.process.log(), "has format 3, but this module reads formats up to 2");
+    assert_has(redis.process.log(), "has format 4, but this module reads formats up to 3");
+}
+
+#[test]
+fn only_a_nodes_record_that_removes_a_binding_has_version_3() {
+    // The model `p:` `m` is bound to database 0x2a, and then freed.
+    const BIND: &[u8] = b"\x02\x01\x03\x04p:{m\x2a\x00";
+    const UNBIND: &[u8] = b"\x03\x01\x04\x04p:{m";
+    let redis = Redis::with("appendonly yes\nappendfsync always");
+    redis.ok("COUNTER.DRAIN BIND FIRST MODEL p:{m} DATABASE 2a");
+    redis.ok("COUNTER.DRAIN BIND NONE MODEL p:{m} DATABASE 2a");
+    let written = std::fs::read(redis.path(AOF)).unwrap();
+    for record in [[b"\n", BIND].concat(), [b"\n", UNBIND, b"\r\n"].concat()] {
+        assert!(written.windows(record.len()).any(|bytes| bytes == record), "{written:?}");
+    }
+
+    let aof = |unbind: &[u8]| {
+        let mut commands = redis::pipe();
+        commands.cmd("COUNTER.APPLYNODE").arg([BIND, b"\0\0\0\0"].concat());
+        commands.cmd("COUNTER.APPLYNODE").arg(unbind).get_packed_pipeline()
+    };
+    let redis = Redis::start_from("appendonly yes", AOF, &aof(UNBIND));
+    until(|| redis.run("COUNTER.DRAIN MODEL p:{m} DATABASE 2a").starts_with("UNBOUND"));
+    let mut redis = Redis::start_from("appendonly yes", AOF, &aof(&[&[2], &UNBIND[1..]].concat()));
+    redis.process.wait();
+    assert_has(redis.process.log(), "counter data is corrupt");
 }
 
 #[test]

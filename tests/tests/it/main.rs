@@ -33,6 +33,7 @@ mod input;
 mod inserts;
 mod inspection;
 mod languages;
+mod leases;
 mod limits;
 mod manual;
 mod migration;

@@ -11,13 +11,17 @@ fn promises_hold_under_seeded_faults() {
     (first..first + schedules).for_each(|seed| simulation::run(seed, &mut events));
     println!("{schedules} schedules: {events:#?}");
     let rare = [
+        "answer in parts",
         "bound refused",
         "copy found behind",
+        "deltas dropped",
         "direct flush",
         "direct flush fell back",
         "duplicate skipped",
         "exporter failed in mid-import",
         "failover to a prefix",
+        "forget killed",
+        "forget took from a lease",
         "former primary drained",
         "import cancelled",
         "import completed",
@@ -29,12 +33,14 @@ fn promises_hold_under_seeded_faults() {
         "migration",
         "old snapshot restored",
         "refused by a former primary",
+        "row committed whole",
         "seed taken",
         "set",
         "set refused",
         "SQL write",
         "stranger refused",
         "token repeated",
+        "unbound",
         "worker killed before its answer",
     ];
     for event in rare.iter().filter(|_| schedules >= 1_000) {
