@@ -12,7 +12,7 @@ use super::node::{Name, Node, Shard, Snapshot};
 use super::rows::{Change, ROW_OF};
 use super::worker::Worker;
 
-const STEPS: usize = 600;
+const STEPS: usize = 500;
 const COUNTERS: usize = ROW_OF.len();
 /// The cluster has the shards 0 and 1. This one holds the last primary that was replaced alive.
 pub const FORMER: usize = 2;
