@@ -170,11 +170,26 @@ impl World<'_> {
             Job { shard, token: lease.token, counters: counters.collect(), is_in_parts: false };
         self.note("lease", (request.kind, request.take, shard, &job.counters));
         for (at, counter) in job.counters.iter().filter(|_| request.kind == LeaseKind::Flush) {
+            self.check_left_loads(shard, *at);
             if request.take != Take::Rows || counter.deltas.len() + 1 >= MANY_DELTAS {
                 self.exempt_row(*at);
             }
         }
         Ok(Some(job))
+    }
+
+    /// Checks that a counter whose flush has just started is in no load lease. An overlap spoils a
+    /// read only if several steps come in one order, which too few schedules reach.
+    fn check_left_loads(&self, shard: usize, at: usize) {
+        let (state, name) = (&self.shards[shard].primary.state, &self.truths[at].name);
+        for worker in &self.workers {
+            if let Worker::Leased(LeaseKind::Load, job) | Worker::Reading(job, ..) = worker
+                && job.shard == shard
+            {
+                let is_loading = state.keys_of_lease(job.token).any(|key| key == name);
+                assert!(!is_loading, "no flush starts during a load");
+            }
+        }
     }
 
     fn load(&mut self, job: Job, before: &Ledger, columns: &[Option<i128>]) -> Worker {
