@@ -23,6 +23,7 @@ use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
+use futures_util::future::LocalBoxFuture;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::Level;
@@ -162,7 +163,15 @@ fn parse() -> Cli {
     Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 
-pub async fn main() -> ExitCode {
+/// Runs the subcommand that the command line names, and returns the exit code.
+///
+/// The future is boxed so that its code is compiled once, in this library. An `async fn` would be
+/// compiled again, with nearly all of the syncer, in every program that calls it.
+pub fn main() -> LocalBoxFuture<'static, ExitCode> {
+    Box::pin(run_command())
+}
+
+async fn run_command() -> ExitCode {
     let cli = parse();
     start_logging(cli.log_level, cli.log_format);
     exit_on_panic();
