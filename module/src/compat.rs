@@ -1,4 +1,5 @@
-//! What the module does only so that it can run beside releases 0.1.0 and 0.2.0.
+//! This file has the code that exists only so that the module can run beside releases 0.1.0 and
+//! 0.2.0.
 
 use counter_protocol::key::Parts;
 
@@ -22,8 +23,8 @@ pub fn may_share_lease(request: &LeaseRequest, key: &[u8], other: &[u8]) -> bool
     request.database.is_some() || has_long_id(key) == has_long_id(other)
 }
 
-/// Returns whether every release can read these ops. Their record then gets version 1, so that a
-/// replica of an older release can follow this primary.
+/// Returns whether every release can read these changes to a counter. If so, they are encoded in
+/// format version 1, so that a replica of an older release can follow this primary.
 #[inline]
 pub fn fits_first_version(ops: &[Op]) -> bool {
     !ops.iter().any(|op| matches!(op, Op::PutTokens { .. }))

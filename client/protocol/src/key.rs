@@ -1,4 +1,4 @@
-//! The key grammar: `prefix{model:id}:column`, where the prefix may be empty.
+//! This module defines a counter's key: `prefix{model:id}:column`, where the prefix may be empty.
 
 const MAX_PREFIX: usize = 128;
 const MAX_NAME: usize = 64;

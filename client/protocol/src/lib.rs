@@ -1,4 +1,5 @@
-//! What the redis-counter module, its syncer and its client must agree on. This crate does no IO.
+//! This crate defines what the redis-counter module, its syncer and its client must agree on. It
+//! does no IO.
 //!
 //! - [`key`] has the grammar of keys, and the cluster slot of a key.
 //! - [`Delta`], [`Binding`] and [`Answer`] are what the module and a syncer tell each other.

@@ -1,4 +1,5 @@
-//! The values that the module and a syncer exchange, and their words in commands.
+//! This module defines the values that the Redis module and a syncer exchange, and how commands
+//! spell them.
 //!
 //! The module stores [`DeltaId`] and [`Binding`] field by field, so no field of those two can ever
 //! be added, moved or removed.
@@ -61,7 +62,8 @@ pub struct Binding {
 /// The change that `COUNTER.DRAIN BIND` makes to a model's [`Binding`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Bind {
-    /// Binds a model that is free, or adds columns to a model that this database already has.
+    /// Binds a model that has no database yet, or adds columns to a model that is already bound to
+    /// the syncer's database.
     First,
     /// Notes that the model's database lacks flushes that it had acknowledged.
     Lost,

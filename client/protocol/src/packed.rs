@@ -1,5 +1,6 @@
-//! The compact forms of a lease and of its ACK. One string in place of thousands of replies and
-//! arguments saves Redis and the syncer much of a flush's work. Numbers are little-endian.
+//! This module writes and reads the compact forms of a lease and of its ACK. Sending one string in
+//! place of thousands of replies and arguments saves Redis and the syncer much of a flush's work.
+//! Numbers are little-endian.
 //!
 //! - A lease has for each counter: the length of its key (u32), the key, the number of its deltas
 //!   (u32), and for each delta its run (u64), its sequence number (u64) and its amount (i64).

@@ -1,4 +1,4 @@
-//! `COUNTER.BACKLOG`, which reports the work that a node has pending.
+//! This module implements `COUNTER.BACKLOG`, which reports the work that a node has pending.
 
 use super::leases::reply_ids;
 use super::patterns::Patterns;
@@ -8,7 +8,7 @@ use crate::compat::PROTOCOL;
 use crate::ffi::{self, Access, Context, Str};
 use crate::state::{Binding, Level, Permits, Result, StuckCounter, shown};
 
-/// The most dirty counters that one reply lists.
+/// The maximum number of dirty counters that one reply lists.
 const DIRTY_PAGE: usize = 1_000;
 
 pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Result {

@@ -1,4 +1,5 @@
-//! The list of all commands, with what `COMMAND DOCS` and the ACL system need to know of each.
+//! This module lists all commands, with what `COMMAND DOCS` and the ACL system need to know of
+//! each.
 
 use crate::state::Result;
 use std::ffi::CStr;

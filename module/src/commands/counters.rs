@@ -1,4 +1,4 @@
-//! The commands that change counters.
+//! This module implements the commands that change counters.
 
 use super::parse::Sign;
 use super::replay::replayed;
@@ -21,12 +21,13 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Result 
     let request = parse::increment(&args[1..], sign)?;
     let name = args[0].as_ref();
     in_database_zero(ctx)?;
-    // The token is located before the key is opened, so that the CPU fetches its memory meanwhile.
+    // Locating the `ID` token starts to fetch its memory into the CPU's cache. Doing that first
+    // lets the fetch run while Redis opens the key.
     let located = request.token.and_then(|token| module.state.locate_token(name, token));
     let mut key = Key::open(ctx, &args[0], Mode::Write);
 
-    // The fast path needs no check of the role or the key's name, because only a primary has open
-    // deltas, and only under valid keys.
+    // The fast path only adds to a delta that is still open to increments. Such a delta exists only
+    // on a primary and under a valid key, so neither the role nor the key is checked here.
     let extended = key.cached().and_then(|cached| match located {
         Some(token) => module.state.extend_once(name, cached, &request, token, ffi::now()),
         None => module.state.extend(name, cached, &request),

@@ -1,5 +1,5 @@
-//! The commands for deadlines. Deadlines share nothing with counters, and are plain sorted sets in
-//! one cluster slot:
+//! This module implements the commands for deadlines, the times at which rows expire. Deadlines
+//! share nothing with counters, and are plain sorted sets in one cluster slot:
 //!
 //! - `{model}:deadlines` lists the UTC days that have any, scored by their first second;
 //! - `{model}:deadlines:2031-05-17` holds that day's row ids, scored by their deadline.
@@ -19,7 +19,8 @@ const DAY: i64 = 86_400;
 /// The latest deadline that is accepted, 9999-01-01. A time that was given in milliseconds by
 /// mistake lies far beyond it.
 const LAST_SECOND: i64 = 253_370_764_800;
-/// The most days that one DUE looks at. Later days come up as the earlier ones are swept.
+/// The maximum number of days that one `COUNTER.DUE` looks at. It reaches later days once the
+/// deadlines of the earlier days have been removed.
 const MAX_DAYS: &[u8] = b"400";
 
 /// A model's `{model}:deadlines` key, which lists the days that have deadlines.

@@ -1,4 +1,4 @@
-//! The commands that syncers send.
+//! This module implements the commands that syncers send.
 
 use counter_protocol::packed;
 
@@ -40,7 +40,8 @@ pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     };
     standing_alone(ctx)?;
     let mut patterns = Patterns::of(ctx, Access::Write);
-    // BIND NONE need not name columns, so the columns that the model has declared count for it too.
+    // The user's ACL key patterns must cover some column of the model. BIND NONE need not list any
+    // columns, so it also passes if the patterns cover a column in the model's binding.
     if bind.how != Bind::None || !patterns.model(&module.state, bind.model) {
         patterns.require_model(bind.model, &bind.columns)?;
     }

@@ -1,4 +1,4 @@
-//! The command handlers, and the checks that they share.
+//! This module contains the command handlers, and the checks that they share.
 
 mod backlog;
 pub(crate) mod catalog;
@@ -45,14 +45,16 @@ fn within_batch(count: usize, limit: i64) -> Result {
     if count > limit as usize { Err(Cap::Batch.refusal(limit as usize)) } else { Ok(()) }
 }
 
-/// Checks an application's keys against `counter.max-batch`, and notes their number in the cap's
-/// gauge. A syncer's batches are not noted, because a syncer fills them on purpose.
+/// Checks the number of keys in an application's command against `counter.max-batch`, and records
+/// it for the report of how close that limit is. A syncer's batches are not recorded, because a
+/// syncer fills them to the limit on purpose.
 fn admit_keys(state: &mut State, count: usize) -> Result {
     state.gauges.note_use(Cap::Batch, count.min(state.settings.max_batch as usize));
     within_batch(count, state.settings.max_batch)
 }
 
-/// Requires a primary that has not been retired, as an application's write does.
+/// Requires a primary that still takes applications' writes. After a failover, a syncer retires the
+/// former primary, which then refuses them.
 fn on_active_primary(state: &State, ctx: Context) -> Result {
     on_primary(ctx)?;
     state.require_not_retired(ffi::now())

@@ -1,5 +1,5 @@
-//! The parsers of command arguments. They are pure, and any bytes give either a request or an
-//! error.
+//! This module parses command arguments. The parsers have no side effects, and any bytes give
+//! either a request or an error.
 
 use std::ops::RangeInclusive;
 
@@ -12,10 +12,11 @@ use crate::state::{
 };
 
 const HOUR_MS: Ms = 3_600_000;
-/// The longest retirement that a syncer can ask for, so that a node retired by mistake soon takes
-/// writes again.
+/// The longest time for which one `DRAIN RETIRE` can make a node refuse applications' writes. It is
+/// short, so that a node retired by mistake soon takes writes again.
 const LONGEST_RETIREMENT_MS: Ms = 10_000;
-/// The most bytes that are kept of a lessee's name, a cause or an address. The rest is cut off.
+/// The maximum number of bytes that are kept of a syncer's name, a NACK's cause or a database's
+/// address. The rest is cut off.
 const MAX_NOTE: usize = 512;
 
 fn text(bytes: &[u8], max_len: usize) -> Option<&str> {

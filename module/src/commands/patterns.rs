@@ -1,5 +1,5 @@
-//! Checks of ACL key patterns for the syncer's commands. Those commands declare no key, so Redis
-//! itself checks no pattern.
+//! This module checks ACL key patterns for the syncer's commands. Those commands declare no key, so
+//! Redis itself checks no pattern.
 
 use crate::ffi::{Access, Context, User};
 use crate::state::{Error, Permits, Result, State, model_of, quoted, shown};
@@ -12,8 +12,8 @@ pub struct Patterns {
     /// The user whose patterns are checked, or `None` if every key is allowed.
     user: Option<User>,
     access: Access,
-    /// The common start of the keys of a model that is allowed as a whole. Keys with this start
-    /// need no check of their own.
+    /// The start that all keys of one model share, once the user has been found to be allowed every
+    /// key of that model. Keys with this start need no check of their own.
     whole_model: Option<Vec<u8>>,
 }
 

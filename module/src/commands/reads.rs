@@ -1,4 +1,4 @@
-//! The commands that read counters.
+//! This module implements the commands that read counters.
 
 use super::waiting::{Read, Shape};
 use super::{admit_keys, in_database_zero, open};
@@ -40,8 +40,8 @@ fn look(
         if view.needs_load() {
             super::check(name, &key)?;
             if !ctx.flags().replica() {
-                // A read of several keys still returns its other values when there is no room for a
-                // load.
+                // If a limit refuses the load, a read of several keys only counts the refusal, and
+                // still returns its other values.
                 match state.request_load(name.as_ref(), &view, now) {
                     Err(full) if shape == Shape::Array => state.gauges.note_error(&full),
                     requested => requested?,
@@ -61,9 +61,10 @@ fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape)
         read.reply(ctx);
         return Ok(());
     }
-    // A client with CLIENT TRACKING waits only if it reads a single cold counter, because only then
-    // can its invalidation be delayed. Otherwise the client gets what is cached, and an
-    // invalidation when the load arrives.
+    // A client with CLIENT TRACKING caches replies until Redis sends it an invalidation. If it
+    // waits for a load, that message must be delayed until after the reply, which is possible only
+    // for a read of one cold counter. In any other read such a client gets what Redis has cached
+    // now, and an invalidation when the load arrives.
     let is_tracking = ctx.client_is_tracking();
     if !is_tracking || read.values.as_slice() == [None] {
         let now = ffi::now();

@@ -1,5 +1,5 @@
-//! `COUNTER.APPLY` and `COUNTER.APPLYNODE`, which carry a primary's changes to replicas, the AOF
-//! and importing nodes.
+//! This module implements `COUNTER.APPLY` and `COUNTER.APPLYNODE`, which carry a primary's changes
+//! to replicas, to the AOF, and to nodes that import its slots.
 
 use crate::Module;
 use crate::ffi::{self, Context, Flags, Key, Mode, Str};

@@ -1,4 +1,5 @@
-//! Blocked clients: readers that wait for a load, and syncers that wait for work.
+//! This module keeps the blocked clients: readers that wait for a load, and syncers that wait for
+//! work.
 
 use std::collections::BTreeMap;
 
@@ -21,8 +22,8 @@ pub struct Read {
     pub values: SmallVec<[Option<i64>; 1]>,
     /// The keys whose loads the reader still waits for, by their position in `values`.
     pub awaited: BTreeMap<usize, Box<[u8]>>,
-    /// The invalidation that is delayed for a tracking client. Dropping the `Read` after the reply
-    /// sends the invalidation.
+    /// For a client with CLIENT TRACKING, the message that invalidates its cached copy of the key.
+    /// The message must follow the reply, so it is sent when this `Read` is dropped.
     pub delayed: Option<DelayedInvalidation>,
     shape: Shape,
 }

@@ -1,9 +1,11 @@
-//! The caps on what a node keeps: how full each is, and how often it has refused.
+//! This module defines the caps, which limit what a node keeps. It tracks how full each cap is, and
+//! how often it has refused a command.
 
 use super::formats::record::{MAX_COLUMNS, MAX_DELTAS, MAX_HOLDS};
 use super::{Error, Ms, Result, Settings, State};
 
-/// The length of a gauge's period. A peak is remembered for between one and two periods.
+/// The length of the periods in which the peak use of each cap is measured. The current and the
+/// previous period are kept, so a peak is remembered for between one and two periods.
 const PEAK_MS: Ms = 30_000;
 
 /// Defines [`Cap`] from one row per cap: its name, its limit, and the text of its refusal.

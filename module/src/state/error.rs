@@ -1,4 +1,4 @@
-//! The error replies.
+//! This module defines the error replies.
 
 use super::Cap;
 

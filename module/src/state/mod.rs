@@ -1,4 +1,5 @@
-//! The counter state machine of one node. It does no IO and takes time as an argument.
+//! This module is the counter state machine of one node. It does no IO and takes time as an
+//! argument.
 //!
 //! A counter has two halves. Its *key* caches the column value ([`Cached`]) and may vanish at any
 //! moment. Its *entry* lives in the [`State`] and keeps whatever must not vanish: deltas and holds.
@@ -122,8 +123,9 @@ pub struct State {
     last_mark: u64,
     /// A value that was cached before this moment is trusted only as `Inherited`.
     inherited_until: Ms,
-    /// How often database 0 was swapped, modulo `SWAP_CYCLE`. A key that was away for exactly a
-    /// whole cycle is not noticed, but is still `Inherited`, and so is refreshed.
+    /// How often SWAPDB has swapped database 0, modulo `SWAP_CYCLE`. Each key stores this number,
+    /// so a key that was away has a different one. After exactly `SWAP_CYCLE` swaps the numbers
+    /// match again, but the key's value is still only `Inherited`, and so is reloaded.
     swaps: u8,
 }
 
@@ -163,8 +165,8 @@ impl State {
     }
 
     /// Takes on a role, after a promotion, a demotion or the loading of a data set. Every model
-    /// starts a new run. That seals every delta, for which another node may have a different
-    /// amount.
+    /// draws a new random prefix for its delta ids. That stops all existing deltas from growing,
+    /// which is needed because another node may have them with different amounts.
     pub fn change_role(&mut self, role: Role, now: Ms) -> Result {
         self.models.restart(&mut self.random);
         self.lapse_leases(Ms::MAX, usize::MAX);

@@ -1,4 +1,4 @@
-//! The module's `counter.*` settings, with their defaults and ranges.
+//! This file defines the module's `counter.*` settings, with their defaults and ranges.
 
 use std::ffi::CStr;
 use std::ops::RangeInclusive;

@@ -1,4 +1,4 @@
-//! A hash index from the hash of a key to the handle of its entry.
+//! This module has a hash index, which maps the hash of a key to the number (handle) of its entry.
 
 use crate::state::Handle;
 

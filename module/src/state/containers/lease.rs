@@ -1,4 +1,5 @@
-//! The live leases of a node. `grant` opens them, and `settle` takes counters out of them.
+//! This module keeps the live leases of a node. `operations::grant` opens them, and
+//! `operations::settle` takes counters out of them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -9,7 +10,8 @@ use crate::state::{Database, Handle, LeaseId, LeaseKind, LeaseRequest, Ms};
 /// each start. A token therefore fits no lease of another node.
 pub type LeaseToken = u64;
 
-/// A group of counters that is reserved for one flush or one load, or is parked, until a set time.
+/// A group of counters that is reserved until a set time. The counters are reserved for one flush
+/// or one load, or are parked, which means that no syncer may flush them.
 #[derive(Default)]
 struct Lease {
     since: Ms,
@@ -20,8 +22,9 @@ struct Lease {
     database: Option<Database>,
     /// Whether a delta of this lease has become a witness in the model's binding yet.
     has_witness: bool,
-    /// The entries that the lease began with, in the order of the reply. An entry stays listed
-    /// after it has left, so a reader must check which lease the entry itself names.
+    /// The counters that the lease began with, in the order in which the syncer was sent them. A
+    /// counter stays in this list after it has left the lease, so check its entry to learn whether
+    /// it is still a member.
     joined: Vec<Handle>,
     members: usize,
 }
@@ -33,14 +36,16 @@ pub(crate) struct Leases {
     last: LeaseId,
     live: BTreeMap<LeaseId, Lease>,
     pub by_expiry: BTreeSet<(Ms, LeaseId)>,
-    /// The flush leases that have not been found slow yet, ordered by their start.
+    /// The flush leases whose counters have not yet been listed as stuck for taking too long,
+    /// ordered by the time at which the lease began.
     pub young: BTreeSet<(Ms, LeaseId)>,
-    /// The leases that park this node's own dirty counters while it imports their slots.
+    /// The leases that keep this node's own dirty counters from being flushed while the node
+    /// imports their cluster slots.
     pub awaiting_import: BTreeSet<LeaseId>,
     /// The leases that LOAD has granted.
     loading: BTreeSet<LeaseId>,
-    /// The leases that park a row, each after the counter of that row which must leave its own
-    /// lease first.
+    /// Pairs of a counter and a lease. The lease keeps the other counters of the same row from
+    /// being flushed, until that counter leaves the flush or load that it is in.
     waits: BTreeSet<(Handle, LeaseId)>,
 }
 
@@ -57,7 +62,8 @@ impl Leases {
         self.live.get(&id)?.lessee.as_deref()
     }
 
-    /// Starts a lease of `ms` milliseconds. Without a request, the lease only parks its counters.
+    /// Starts a lease of `ms` milliseconds. Without a request, no syncer gets the lease, and it
+    /// only keeps its counters from being flushed.
     pub fn open(
         &mut self,
         joined: &[Handle],
@@ -108,31 +114,36 @@ impl Leases {
         }
     }
 
-    /// Makes the leases that park counters for an import lapse at the next chance.
+    /// Marks as expired the leases that keep counters from being flushed during a slot import. The
+    /// next check for expired leases frees their counters.
     pub fn end_import(&mut self) {
         let ids = std::mem::take(&mut self.awaiting_import);
         self.end(ids);
     }
 
-    /// Makes all load leases lapse at the next chance.
+    /// Marks all leases that LOAD has granted as expired. The next check for expired leases frees
+    /// their counters.
     pub fn end_loads(&mut self) {
         let ids = std::mem::take(&mut self.loading);
         self.end(ids);
     }
 
-    /// Makes a load lease lapse at the next chance if it began with an entry that `is_affected`.
+    /// Marks as expired each lease that LOAD has granted, if `is_affected` is true for any counter
+    /// that the lease began with.
     pub fn end_loads_of(&mut self, is_affected: impl Fn(Handle) -> bool) {
         let has_any = |id: &LeaseId| self.joined(*id).iter().any(|handle| is_affected(*handle));
         let ids: Vec<LeaseId> = self.loading.iter().copied().filter(has_any).collect();
         self.end(ids);
     }
 
-    /// Notes that a lease parks its counters only until `sibling` leaves the lease that it is in.
+    /// Notes that the lease `park`, which keeps counters from being flushed, must end as soon as
+    /// `sibling`, another counter of their row, leaves its own lease.
     pub fn wait_for(&mut self, sibling: Handle, park: LeaseId) {
         self.waits.insert((sibling, park));
     }
 
-    /// Makes the leases that wait for this counter lapse at the next chance.
+    /// Marks as expired the leases that kept other counters of `sibling`'s row from being flushed
+    /// until `sibling` left its own lease.
     #[inline]
     pub fn end_waits_for(&mut self, sibling: Handle) {
         if !self.waits.is_empty() {

@@ -1,4 +1,4 @@
-//! The collections in which a node keeps its counters, models, leases and tokens.
+//! This module has the collections in which a node keeps its counters, models, leases and tokens.
 //!
 //! No operation may pause Redis for long, so the large ones grow and shrink in pieces.
 

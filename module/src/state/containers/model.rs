@@ -1,4 +1,5 @@
-//! What a node keeps per model: its run, and its queues of deltas and loads.
+//! This module has what a node keeps per model: the numbers from which it makes delta ids, and the
+//! queues of counters that wait for a flush or a load.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Index, IndexMut};
@@ -20,7 +21,9 @@ pub struct Model {
     pub last_sequence: u64,
     /// The deltas of the run up to this sequence number can no longer grow.
     sealed_through: u64,
-    /// A replica that has left may know the deltas up to this sequence number. See `handover`.
+    /// The last sequence number that had been given out when a replica last disconnected. That
+    /// replica may have become a primary with copies of the deltas up to this number, so they
+    /// should not grow here. See `operations::handover`.
     shared_through: u64,
     entries: usize,
     /// The dirty counters that DRAIN may take, ordered by the mark of their oldest delta.
@@ -43,15 +46,17 @@ pub struct Model {
 
 impl Model {
     /// Returns the entry's last delta, if increments may still be added to it. This node must have
-    /// opened the delta in its current run, and not have sealed it since.
+    /// created the delta since its last start or change of role, and must not have sealed it, that
+    /// is, made its amount final.
     #[inline]
     pub fn open_delta<'a>(&self, entry: &'a Entry) -> Option<&'a MarkedDelta> {
         entry.deltas.last().filter(|MarkedDelta { id, .. }| {
             entry.last_delta == Seal::Open
                 && id.run == self.run
                 && id.sequence > self.sealed_through
-                // The loss of a replica seals no delta of a counter that has many already, or a
-                // replica that keeps coming and going would drive the counter to its cap.
+                // When a replica disconnects, the deltas that it may have stop growing. A counter
+                // with many deltas is exempt, because each disconnection would add one more, until
+                // the counter reached `MAX_DELTAS` and refused increments.
                 && (id.sequence > self.shared_through || entry.deltas.len() >= MAX_DELTAS / 2)
         })
     }
@@ -142,8 +147,8 @@ impl Models {
         self.all.iter_mut().for_each(|(_, model)| model.seal());
     }
 
-    /// Seals the deltas that a departed replica may know. A counter that has very many deltas
-    /// already keeps its open delta.
+    /// Stops the existing deltas from growing, because a replica that has disconnected may have
+    /// copies of them. A counter that has very many deltas already is exempt.
     pub fn seal_shared(&mut self) {
         self.all.iter_mut().for_each(|(_, model)| model.shared_through = model.last_sequence);
     }
@@ -166,8 +171,8 @@ impl Models {
 }
 
 impl State {
-    /// Finds or adds a model, even beyond the cap, because deltas that another node has counted
-    /// cannot be refused.
+    /// Finds or adds a model, even beyond `counter.max-models`, because deltas that another node
+    /// has counted cannot be refused.
     pub(crate) fn intern_model(&mut self, name: &[u8], now: Ms) -> ModelId {
         let models = &mut self.models;
         models.find(name).unwrap_or_else(|| {

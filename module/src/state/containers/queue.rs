@@ -1,11 +1,11 @@
-//! A sorted queue of entries, in which counters wait for a flush or a load.
+//! This module has the sorted queue in which counters wait for a flush or a load.
 
 use std::collections::VecDeque;
 
 use crate::state::Handle;
 
-/// The most places in one piece of a queue, which bounds how much a change in the middle has to
-/// move.
+/// A queue is stored in pieces of at most this many items. That bounds how many items an insertion
+/// or a removal in the middle has to move.
 const PIECE: usize = 256;
 
 /// An entry's place in a queue: its order, which is a mark or a time, and then its handle. The

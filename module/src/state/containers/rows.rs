@@ -1,5 +1,5 @@
-//! The entries of a node, by key, by handle and by row. A row is all counters whose keys are the
-//! same up to the closing brace.
+//! This module finds the entries of a node's counters by key, by handle and by row. A row is all
+//! counters whose keys are the same up to the closing brace.
 //!
 //! One entry of each row, its *head*, is in the table under the name of the row. The row's other
 //! entries are there under their whole keys. So a row that has one entry costs one bucket and one
@@ -14,7 +14,8 @@ use super::table::{Named, Table};
 use crate::state::Handle;
 use crate::state::counter::entry::Entry;
 
-/// An entry's neighbours in the ring of its row. An entry that is alone is its own neighbour.
+/// An entry's neighbours in the circular list that links all entries of one row. An entry that is
+/// alone in its row is its own neighbour.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Ring {
     previous: Handle,
@@ -28,7 +29,8 @@ impl Named for Entry {
     }
 }
 
-/// Returns an entry's `name_len` for this name. A valid key is far shorter than the limit.
+/// Returns the length of the name under which the table lists an entry, as a `u16`. A valid key is
+/// far shorter than `u16::MAX`.
 fn length_of(name: &[u8]) -> u16 {
     u16::try_from(name.len()).unwrap_or(u16::MAX)
 }
@@ -40,7 +42,8 @@ fn is_head(entry: &Entry) -> bool {
 /// A table of entries that also finds the other entries of an entry's row.
 pub struct Rows {
     table: Table<Entry>,
-    /// How many entries are not the head of their row.
+    /// How many entries are listed under their whole key. One entry of each row, its head, is
+    /// listed under the row's name instead, and is not counted.
     followers: usize,
 }
 
@@ -55,7 +58,8 @@ impl Rows {
         if *self[head].key == *key {
             return Some(head);
         }
-        // The key is compared again, because a client may send the name of a row as a key.
+        // The table lists one entry of each row under the row's name, such as `{posts:1}`. A client
+        // may send that name as a key, and must not get that entry, so the whole key is compared.
         self.table.find(key).filter(|handle| *self[*handle].key == *key)
     }
 
@@ -70,7 +74,8 @@ impl Rows {
 
     /// Starts to fetch the buckets that lookups and removals of these entries will read.
     pub fn prefetch_all<'a>(&self, entries: impl Iterator<Item = &'a Entry>) {
-        // A follower's row is not fetched for it, because a lease usually has the row's head too.
+        // Finding an entry also reads the bucket of its row's first entry. That bucket is not
+        // fetched separately, because that first entry is usually in the same lease.
         self.table.prefetch_all(entries.map(Entry::name));
     }
 
@@ -92,7 +97,8 @@ impl Rows {
         handle
     }
 
-    /// Removes an entry. If it was the head of its row, the next entry of the row becomes the head.
+    /// Removes an entry. If the table listed it under the name of its row, the next entry of the
+    /// row takes over that name.
     pub fn remove(&mut self, handle: Handle) {
         let entry = &self[handle];
         let (Ring { previous, next }, name_len) = (entry.ring, entry.name_len);

@@ -1,5 +1,5 @@
-//! A map of items by name and by handle. The map grows and shrinks in small pieces, so no resize
-//! stalls Redis.
+//! This module has a map that finds items by name, or by a number called a handle. The map grows
+//! and shrinks in small pieces, so no resize stalls Redis.
 
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};

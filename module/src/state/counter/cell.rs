@@ -1,4 +1,4 @@
-//! The half of a counter that lives in its Redis key.
+//! This module defines the half of a counter that lives in its Redis key: the cached column value.
 
 use std::num::NonZeroU8;
 
@@ -42,10 +42,10 @@ pub struct Cached {
     /// this node. A value that nothing reads for 49 days can look young again for a moment, which
     /// only puts off its refresh.
     loaded_at: u32,
-    /// The handle of the counter's entry, which lets INCR take its fast path without a lookup. The
-    /// handle is set only once the open delta has been replicated while this key existed. An AOF
-    /// without preamble stores deltas only with their keys, and a replayed INCR must find the delta
-    /// that it extends.
+    /// The number of the counter's entry in module memory, which lets INCR take its fast path
+    /// without a lookup. That path replicates only the command, whose replay must find the delta to
+    /// add to. An AOF without an RDB preamble stores deltas only with their keys, so this number is
+    /// set only once the delta has been replicated while this key existed.
     published: [u8; 3],
     /// Three fields in one byte. The top bit is always set, so that [`Cell`] can use zero as its
     /// tag. The next two bits are the kind of [`ColumnState`], and the low five are the swap count.

@@ -1,4 +1,4 @@
-//! The half of a counter that lives in module memory.
+//! This module defines the half of a counter that lives in module memory, outside its Redis key.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -21,8 +21,8 @@ pub struct Entry {
     /// The trust in the key's cached value. It is `Void` if that value may already include a delta
     /// that is pending again.
     pub key_trust: Trust,
-    /// How many bytes of the key name the entry in the table. Only `containers::rows` sets this
-    /// and the ring.
+    /// The table lists the entry under this many leading bytes of `key`. Only `containers::rows`
+    /// sets this field and `ring`.
     pub name_len: u16,
     pub ring: Ring,
 }
@@ -54,7 +54,8 @@ pub struct Stuck {
     pub cause: Option<Rc<[u8]>>,
 }
 
-/// Whether a counter is being flushed or is parked. A counter is in at most one such lease.
+/// Whether a counter is being flushed, or is parked, which means kept from being flushed for a
+/// while. Either state is a lease, and a counter is in at most one such lease.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flush {
     Idle,
@@ -80,8 +81,9 @@ impl Flush {
     }
 }
 
-/// The load lease that a counter is in. The loaded value is relative to the deltas that were sealed
-/// when the load began. So a running flush of those deltas may go on, but no new flush may start.
+/// The lease under which a syncer is loading a counter's column. The syncer reports the column
+/// without the deltas whose amounts were final when the load began. A running flush of those deltas
+/// may therefore go on, but no new flush may start, as it could add other deltas.
 #[derive(Debug, Clone, Copy)]
 pub struct Load {
     pub lease: LeaseId,

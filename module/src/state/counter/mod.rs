@@ -1,5 +1,5 @@
-//! What one counter consists of: the `cell` in its key, the `entry` in module memory, and the
-//! `view` that a read gets of both.
+//! A counter consists of the `cell` in its Redis key and the `entry` in module memory. A read gets
+//! a `view` of both.
 
 pub mod cell;
 pub mod entry;

@@ -1,4 +1,4 @@
-//! How far a column value can be trusted, and what lowers that trust.
+//! This module defines how far a cached column value can be trusted, and what lowers that trust.
 //!
 //! A read gives the column value plus the pending deltas. That sum is right only if the value has
 //! all of the deltas that were acknowledged, and none of those that are pending. These events put

@@ -1,4 +1,5 @@
-//! What a read sees of a counter: its column value, its pending deltas, and the trust in them.
+//! This module works out what a read sees of a counter: its column value, its pending deltas, and
+//! how far the column value can be trusted.
 
 use super::entry::Entry;
 use crate::state::{Cached, ColumnState, Handle, Ms, State, Trust};

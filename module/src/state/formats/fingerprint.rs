@@ -1,5 +1,5 @@
-//! Fingerprints, which are kept in place of tokens and of their counters' keys. Everything in this
-//! file is part of the stored format.
+//! This module computes fingerprints, the hashes that are kept in place of `ID` tokens and of their
+//! counters' keys. Everything in this file is part of the stored format.
 
 use std::hash::Hasher;
 

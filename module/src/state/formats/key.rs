@@ -1,4 +1,5 @@
-//! The names by which the module knows models. `counter_protocol::key` has the grammar of keys.
+//! This file converts keys and command arguments to the names by which the module knows models.
+//! `counter_protocol::key` has the grammar of keys.
 //!
 //! A model under another prefix is another model. Inside the module its name is the start of its
 //! keys, such as `staging:{posts`, or without a prefix just `posts`. Commands and replies close the

@@ -1,4 +1,4 @@
-//! Records, the format in which the replication stream, AOF, RDB and DUMP payloads store changes.
+//! A record is the form in which the replication stream, AOF, RDB and DUMP payloads store changes.
 //!
 //! A record is a version byte followed by a postcard-encoded list: of [`Op`]s for one counter, or
 //! of [`NodeOp`]s for the node as a whole. Postcard encodes by position, so variants and fields
@@ -26,8 +26,8 @@ const NODE_VERSION: u8 = 2;
 /// The version of a node's record that has a [`NodeOp::Unbind`]. Any other node's record keeps
 /// [`NODE_VERSION`], so that older releases can read it.
 const UNBIND_VERSION: u8 = 3;
-/// The most ops that a DUMP payload may have, not counting single tokens. No counter within the
-/// caps has this many.
+/// The maximum number of changes (`Op`s) in a DUMP payload, not counting `Op::PutToken`. No counter
+/// that is within the module's limits needs this many.
 const MAX_PAYLOAD_OPS: usize = 1 << 13;
 /// The most pending deltas that one counter can have. Only a DUMP, a restart, a failover or the
 /// loss of a replica takes a counter beyond two.

@@ -1,4 +1,4 @@
-//! The form in which snapshots and DUMP payloads store tokens.
+//! This module defines the form in which snapshots and DUMP payloads store `ID` tokens.
 
 use super::fingerprint::Fingerprint;
 use crate::state::{Ms, Op};

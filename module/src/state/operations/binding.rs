@@ -1,5 +1,5 @@
-//! Bindings, which say what database a model belongs to and which of its columns syncers have
-//! declared.
+//! This module keeps the bindings, which say what database a model belongs to and which of its
+//! columns syncers have declared.
 //!
 //! The module only stores a binding and refuses leases to other databases. Syncers judge the rest.
 
@@ -98,8 +98,9 @@ impl State {
             self.lapse_leases(Ms::MAX, usize::MAX);
         }
         if how == Bind::Moved {
-            // The new binding may declare fewer columns, and only an increment that opens a delta
-            // is checked against them. So all open deltas are sealed.
+            // The new binding may declare fewer columns, and `counter.strict` checks the column
+            // only when an increment starts a new delta. Sealing makes every next increment start
+            // one.
             self.models.seal();
         }
         self.announce(NodeOp::Bind(model.into(), binding), now)
@@ -112,10 +113,11 @@ impl State {
         }
         self.fence(model, Some(database))?;
         if let Some(id) = self.models.find(model) {
-            // Strict mode checks only the increment that opens a delta, so the open deltas are
-            // sealed.
+            // `counter.strict` must now refuse this model, but is checked only when an increment
+            // starts a new delta. Sealing makes every next increment start one.
             self.models[id].seal();
-            // A value that a syncer has read already may be from before the model was forgotten.
+            // The model's running loads are ended, because a syncer may have read their values from
+            // the database that the model is now leaving.
             let table = &self.table;
             self.leases.end_loads_of(|at| table.get(at).is_some_and(|entry| entry.model == id));
         }
@@ -145,8 +147,8 @@ impl State {
 
     pub fn set_strict(&mut self, strict: bool) {
         self.settings.strict = strict;
-        // Only the first increment of a delta is checked for strict mode, so all open deltas are
-        // sealed.
+        // `counter.strict` is checked only when an increment starts a new delta. Sealing makes
+        // every counter's next increment start one.
         self.models.seal();
     }
 }

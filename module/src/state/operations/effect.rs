@@ -1,5 +1,5 @@
-//! Applying and publishing ops. The same code applies them on a primary, on a replica and while
-//! loading.
+//! This module applies changes to counters (`Op`s), and publishes them to replicas and the AOF. The
+//! same code applies them on a primary, on a replica and while Redis loads its data.
 
 use std::collections::BTreeSet;
 
@@ -168,8 +168,8 @@ impl State {
             // The jitter keeps counters that were flushed together from expiring together.
             _ => self.settings.ttl_ms - self.random.i64(0..=self.settings.ttl_ms / 10),
         };
-        // A key with tokens lives for at least their window, because tokens follow a resharding
-        // only inside their key.
+        // When a slot moves to another node, a counter's `ID` tokens move only with its key. So a
+        // key that has tokens lives for at least `counter.token-window-ms`.
         let window = self.settings.token_window_ms;
         if ttl < window && self.tokens.has_any(Owner::of(key)) { window } else { ttl }
     }

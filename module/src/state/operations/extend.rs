@@ -1,4 +1,5 @@
-//! INCR's fast path, which adds to a counter's open delta with no allocation and no record.
+//! This module is INCR's fast path, which adds to a counter's newest delta without allocating
+//! memory or encoding a record of the change.
 //!
 //! The caller replicates the command itself. The command does not say when its token expires, which
 //! a node that replays an AOF hours later must know. But expiries are rounded, so that they change

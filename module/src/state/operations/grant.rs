@@ -1,4 +1,4 @@
-//! DRAIN and LOAD: handing counters to a syncer, under a lease.
+//! This module implements DRAIN and LOAD, which hand counters to a syncer under a lease.
 
 use std::rc::Rc;
 
@@ -21,8 +21,8 @@ const IMPORT_PARK_MS: Ms = 3_600_000;
 /// How long a counter is kept from DRAIN after a syncer has come across it whose ACL patterns do
 /// not cover it.
 const FORBIDDEN_PARK_MS: Ms = 1_000;
-/// How many deltas and holds a lease may cover beyond two per counter. This limit bounds the work
-/// of DRAIN and ACK.
+/// A lease takes no more counters once their deltas and holds, not counting the first two of each
+/// counter, add up to this number. That bounds the work of DRAIN and ACK.
 pub(super) const SPARE_WORK: usize = 4_096;
 
 /// Returns how much of a lease's [`SPARE_WORK`] a counter uses.
@@ -162,8 +162,8 @@ impl State {
         Ok(Some(Granted { token: self.leases.token(lease), counters }))
     }
 
-    /// Puts a counter's sealed deltas in a flush lease, and seals its open delta if the counter has
-    /// no sealed one.
+    /// Puts a counter in a flush lease. The lease covers the counter's sealed deltas, those whose
+    /// amounts are final. If there are none, the delta that is still growing is sealed for it.
     fn join_flush(&mut self, handle: Handle, lease: LeaseId) {
         let entry = &mut self.table[handle];
         let sealed = self.models[entry.model].sealed_deltas(entry).len();

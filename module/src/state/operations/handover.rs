@@ -1,4 +1,4 @@
-//! The handover from a primary whose replica has been promoted, and that has not been told yet.
+//! This module handles a primary whose replica has been promoted, and that has not been told yet.
 //!
 //! Clients go on counting on such a node for some seconds, and the syncer rescues those increments
 //! by draining it. The increments must not be added to a delta that the promoted node has, because
@@ -36,7 +36,8 @@ impl State {
     /// so the node recovers by itself if that syncer was wrong or is gone.
     pub fn retire(&mut self, ms: Ms, now: Ms) {
         self.retired_until = now + ms;
-        // The fast path does not check for retirement, so it must find no open delta.
+        // INCR's fast path does not check `retired_until`, but it can only add to a delta that is
+        // not sealed. Sealing all deltas sends every increment to the slow path, which checks.
         self.models.seal();
         // The syncer abandons its loads on this node, and their leases would keep the counters from
         // being flushed.

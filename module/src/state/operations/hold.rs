@@ -1,4 +1,5 @@
-//! Holds, which an application takes while it writes a counter's column itself.
+//! This module implements holds, which an application takes while it writes a counter's column
+//! itself.
 
 use smallvec::smallvec;
 

@@ -1,4 +1,4 @@
-//! Atomic slot migration (Redis 8.4, Valkey 9).
+//! This module handles atomic slot migration (Redis 8.4, Valkey 9).
 //!
 //! The slots' owner keeps counting while it forwards every change to the importing node. So an
 //! imported delta may still grow, and an early flush would record its id in the ledger with only

@@ -1,4 +1,4 @@
-//! INCR and DECR by the slow path, which handles every case.
+//! This module is the slow path of INCR and DECR, which handles every case.
 
 use smallvec::smallvec;
 
@@ -75,8 +75,9 @@ impl State {
             return Ok(Counted { value: view.value(), repeated: true });
         }
 
-        // Retirement is checked after the token. Otherwise a retry of a counted increment would be
-        // sent to the new primary, and count again there.
+        // A former primary refuses the increment only after the token has been checked. If it
+        // refused the retry of an increment that it has counted, the client would send that retry
+        // to the new primary, where it would count again.
         self.require_not_retired(now)?;
         // Redis sends no client here for a slot that is being imported. If it did, the delta would
         // be staged, and could be lost.

@@ -1,5 +1,5 @@
-//! What commands and server events do to the [`State`](super::State). Each file adds the methods
-//! for one job, and `effect` applies and publishes the changes that they make.
+//! This module has what commands and server events do to the [`State`](super::State). Each file
+//! adds the methods for one job, and `effect` applies and publishes the changes that they make.
 
 pub mod binding;
 pub mod effect;

@@ -1,4 +1,5 @@
-//! Changes to the node as a whole. Such a change has no key, so it is replicated as a [`NodeOp`].
+//! This module applies changes to the node as a whole. Such a change has no key, so it is
+//! replicated as a [`NodeOp`].
 
 use crate::state::formats::record::{NodeOp, decode_node, encode_node};
 use crate::state::{Ms, Result, State};

@@ -1,4 +1,4 @@
-//! Requesting loads for readers, and caching and forgetting column values.
+//! This module requests loads for readers, and caches and forgets column values.
 
 use std::collections::BTreeSet;
 
@@ -44,8 +44,9 @@ impl State {
         Ok(())
     }
 
-    /// Returns the value that decides a bounded increment or a SET. An inherited value is refused
-    /// as cold, and the client's next read then waits for the load.
+    /// Returns the value against which a SET, or an increment with MIN or MAX, is checked. A value
+    /// that is only `Inherited` may lack another node's flushes, so it is refused as cold, and the
+    /// client's next read then waits for the load.
     pub(crate) fn trusted_value(
         &mut self,
         key: &[u8],

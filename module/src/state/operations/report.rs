@@ -1,4 +1,4 @@
-//! Read-only reports on the state, for INFO and for the syncer.
+//! This module makes read-only reports on the state, for INFO and for the syncer.
 
 use itertools::Itertools;
 

@@ -1,4 +1,4 @@
-//! SEED, which caches a column value that the application has read itself.
+//! This module implements SEED, which caches a column value that the application has read itself.
 //!
 //! The application read the value at an unknown time, and the column may have changed since. The
 //! key cannot tell, because it may have been evicted. So the node keeps a list of
@@ -91,7 +91,8 @@ impl State {
         let model = model_of(key)?;
         self.lapse_holds(key, store, now)?;
         let view = self.view(key, store.cached(), now);
-        // Only the ledger knows whether the caller's value already includes a sealed delta.
+        // A sealed delta may have been flushed already. Only the ledger knows whether the caller's
+        // value includes it, so that value cannot be used.
         let ambiguous =
             self.entry(key).is_some_and(|e| !self.models[e.model].sealed_deltas(e).is_empty());
         let outdated = self.changes.has_gone_cold(key, now);

@@ -1,4 +1,5 @@
-//! SET, which increments a counter by the difference, and so is flushed like any other increment.
+//! This module implements SET, which increments a counter by the difference, and so is flushed like
+//! any other increment.
 
 use smallvec::smallvec;
 

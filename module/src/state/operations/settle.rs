@@ -1,4 +1,4 @@
-//! How a counter leaves its lease: by ACK, FILL or NACK, or because the lease lapses.
+//! This module takes counters out of their leases: on ACK, FILL or NACK, or when a lease lapses.
 
 use std::rc::Rc;
 

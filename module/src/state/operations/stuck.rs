@@ -1,5 +1,5 @@
-//! The list of counters whose flush is not getting through, and why. The list is local to the node,
-//! and serves only for reports.
+//! This module lists the counters whose flush is not getting through, and why. The list is local to
+//! the node, and serves only for reports.
 
 use std::rc::Rc;
 

@@ -1,5 +1,5 @@
-//! `DRAIN TAKE ALL`, which leases a model's dirty counters wherever they are, so that a syncer can
-//! discard their deltas.
+//! This module implements `DRAIN TAKE ALL`, which leases a model's dirty counters even if they are
+//! in other leases, so that a syncer can discard their deltas.
 
 use itertools::Itertools;
 
@@ -9,8 +9,9 @@ use crate::state::counter::entry::Seal;
 use crate::state::{Handle, LeaseRequest, Permits, State};
 
 impl State {
-    /// Returns the oldest dirty counters, with all their deltas sealed. They leave their load
-    /// leases here, and their flush leases and parks when they join the new lease.
+    /// Returns the oldest dirty counters, after making the amounts of all their deltas final. A
+    /// counter that is being loaded leaves that lease here. It leaves any other lease when the
+    /// caller puts it in the new one.
     pub(super) fn take_all(
         &mut self,
         request: &LeaseRequest,
@@ -36,8 +37,9 @@ impl State {
         let (mut handles, mut first_key, mut extra_work) = (Vec::new(), None, 0);
         for place in queues.kmerge().take_while(|place| place.order() <= request.up_to) {
             let entry = &self.table[place.handle()];
-            // Parking such a counter would not take it out of these queues, so every call passes
-            // over it, however many there are.
+            // A counter that the user's ACL patterns forbid, or whose slot is being imported, is
+            // skipped. Parking it in a lease would not help, because this loop reads leased
+            // counters too. So every call passes over all such counters, however many there are.
             if !permits.key(&entry.key) || self.imports.covers(&entry.key) {
                 continue;
             }

@@ -1,4 +1,4 @@
-//! `DRAIN TAKE ROWS`, which leases all dirty counters of a row or none of them.
+//! This module implements `DRAIN TAKE ROWS`, which leases all dirty counters of a row or none.
 //!
 //! Changes that one MULTI or script has made to a row must never be in different leases. Three
 //! rules see to that:
@@ -15,15 +15,17 @@ use crate::state::counter::entry::{Entry, Flush, Seal};
 use crate::state::formats::record::MAX_DELTAS;
 use crate::state::{Handle, LeaseKind, LeaseRequest, Ms, Permits, State};
 
-/// The most entries that are taken to be one row. No table has more columns, so a row with more is
-/// junk, and is leased in parts.
+/// The maximum number of counters that are treated as one row. No table has more columns, so a row
+/// with more counters is junk, and is leased in parts.
 const WIDEST_ROW: usize = 4_096;
 /// How many entries beyond its COUNT one DRAIN may look at without leasing them.
 const SPARE_LOOKS: usize = 4_096;
-/// How long a row is parked for a sibling. No lease is longer, so the sibling always ends the wait.
+/// The longest time for which a row is kept from DRAIN while one of its counters is in another
+/// lease. No lease lasts longer, so the wait always ends when that counter leaves its lease.
 const WAIT_MS: Ms = 3_600_000;
-/// A counter that has this many deltas is no longer sealed for the sake of one sibling. A counter
-/// that keeps failing while its sibling passes would otherwise reach its cap.
+/// Flushing a row can force one of its counters to start a new delta. A counter with this many
+/// deltas is exempt (in a row of two; a wider row allows more). Otherwise a counter that keeps
+/// failing while the rest of its row is flushed would reach `MAX_DELTAS`.
 const MANY_DELTAS: usize = 16;
 
 /// What one DRAIN has decided for the counters at the front of its queues.
@@ -31,11 +33,13 @@ const MANY_DELTAS: usize = 16;
 struct Plan {
     /// The counters to lease. Those of one row are adjacent.
     leased: Vec<Handle>,
-    /// The leased counters whose open delta must be sealed although they have a sealed one.
+    /// The counters whose newest delta must be sealed (stop growing) and join the lease. A lease
+    /// would leave that delta out if the counter has an older one to retry.
     sealed: Vec<Handle>,
     /// The counters that the syncer may not touch, or whose slot is being imported.
     refused: Vec<Handle>,
-    /// For each row that must wait: the sibling that is in a lease, and the row's ready counters.
+    /// For each row that must wait: a counter of that row that is being flushed or loaded, and the
+    /// row's dirty counters that are in no lease.
     waiting: Vec<(Handle, Vec<Handle>)>,
 }
 
@@ -45,8 +49,9 @@ fn is_busy(entry: &Entry) -> bool {
 }
 
 impl State {
-    /// Returns the dirty counters of the rows that have waited longest, sealed as the lease needs
-    /// them. Parks the counters that it has passed over.
+    /// Returns the dirty counters of the rows that have waited longest, and seals the deltas that
+    /// must be flushed together. Counters that cannot be leased now are kept from DRAIN for a
+    /// while, so that they delay no others.
     pub(super) fn take_rows(
         &mut self,
         request: &LeaseRequest,
@@ -96,8 +101,9 @@ impl State {
                 for sibling in self.table.row(oldest).take(WIDEST_ROW).skip(1) {
                     looks += 1;
                     let entry = &self.table[sibling];
-                    // A busy sibling is never marked as decided, so that it stops every part of a
-                    // very wide row that comes across it.
+                    // A row wider than `WIDEST_ROW` is looked at in several parts. A counter that
+                    // is being flushed or loaded is never added to `decided`, so that every part
+                    // that includes it sees it, and waits.
                     if !entry.deltas.is_empty()
                         && permits.key(&entry.key)
                         && (is_busy(entry) || decided.insert(sibling))
@@ -128,8 +134,9 @@ impl State {
             let entry = &self.table[*handle];
             !self.models[entry.model].sealed_deltas(entry).is_empty()
         });
-        // During an outage, each column that becomes dirty seals the row once. So every further
-        // sibling allows one more delta, and an outage alone does not split a wide row.
+        // During a database outage, each column that becomes dirty makes the row's other counters
+        // start one new delta. So the limit rises by one for each further counter of the row, and
+        // an outage alone does not spread a wide row's change over two leases.
         let most = (MANY_DELTAS + row.len().saturating_sub(2)).min(MAX_DELTAS / 2);
         row.iter().copied().filter(move |at| !is_retry && self.table[*at].deltas.len() < most)
     }

@@ -1,4 +1,4 @@
-//! Saving and restoring counters, for snapshots, AOF rewrites, DUMP and RESTORE.
+//! This module saves and restores counters, for snapshots, AOF rewrites, DUMP and RESTORE.
 
 use std::collections::BTreeSet;
 

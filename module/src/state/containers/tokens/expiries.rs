@@ -1,4 +1,4 @@
-//! Counting the tokens that have not expired, without visiting any.
+//! This module counts the `ID` tokens that have not expired, without visiting any of them.
 
 use std::collections::VecDeque;
 

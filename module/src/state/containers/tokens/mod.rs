@@ -1,5 +1,5 @@
-//! The `ID` tokens that were seen within their window. Tokens are kept outside the Redis key, so
-//! eviction forgets none.
+//! This module remembers the `ID` tokens that were seen within `counter.token-window-ms`. Tokens
+//! are kept outside the Redis key, so eviction forgets none.
 //!
 //! Each counter has a [`TokenSet`] of fingerprints. An expired token stops counting at once,
 //! towards the caps too, but its memory is freed later, a little at a time.
@@ -17,12 +17,13 @@ use crate::state::formats::tokens::{PackedTokens, tokens_in};
 use crate::state::settings::LONGEST_WINDOW_MS;
 use crate::state::{Handle, Ms, Op};
 
-/// What a sweep is charged for looking at one shard. This cost and `DROP_COST`, for dropping a set,
-/// are in units of one bucket read.
+/// A sweep, which frees expired tokens, has a budget of work that is measured in bucket reads.
+/// Looking at one hash table of tokens costs `VISIT_COST`, and dropping a counter's empty set of
+/// tokens costs `DROP_COST`.
 const VISIT_COST: usize = 4;
 const DROP_COST: usize = 16;
-/// The sweep budget that is spent for each new token set. It exceeds what the set will cost to
-/// sweep, so that sweeping keeps pace.
+/// How much work is spent on freeing expired tokens each time that a counter gets a new set of
+/// tokens. It is more than freeing that set will cost, so that freeing keeps pace.
 const SWEEP_PER_SET: usize = 2 * (VISIT_COST + DROP_COST);
 /// When many tokens arrive together, each token's bucket is prefetched this many tokens in advance.
 const FETCHED_AHEAD: usize = 8;
@@ -137,7 +138,7 @@ impl Tokens {
         Some(count + 1)
     }
 
-    /// Remembers the tokens that an op brings, whatever the caps.
+    /// Remembers the tokens in a change to a counter, without checking the limits on their number.
     pub fn apply(&mut self, owner: Owner, op: &Op, now: Ms) {
         let mut set = self.sets.find(&owner.0);
         let live = || tokens_in(op).filter(|(_, until)| *until > now);

@@ -1,4 +1,4 @@
-//! The tokens of one counter.
+//! This module stores the `ID` tokens of one counter.
 
 use super::expiries::Expiries;
 use super::shard::{Put, Shard, Spread};

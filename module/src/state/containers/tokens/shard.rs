@@ -1,4 +1,5 @@
-//! A hash table of fingerprints, each with its expiry, in 16 bytes a bucket.
+//! This module has a hash table of tokens. A 16-byte bucket stores a token's hash, called its
+//! fingerprint, and its expiry.
 //!
 //! The tables of the standard library double as they grow, so they would take up to 39 bytes a
 //! token, where this one takes 18 to 28. Nothing is ever deleted here. An expired token's bucket is

@@ -1,4 +1,4 @@
-//! Tests that compare the token tables with a plain map.
+//! These tests compare the token tables with a plain map.
 
 use std::collections::HashMap;
 
