@@ -134,9 +134,9 @@ fn apply_answer(
     now: i64,
     change: impl FnOnce(&mut State, &mut Key) -> Result<bool>,
 ) -> Result<i64> {
-    let before = state.view(name, key.cached(), now).value();
+    let before = state.value_of(name, key.cached(), now);
     let done = change(state, &mut key)?;
-    if state.view(name, key.cached(), now).value() != before {
+    if state.value_of(name, key.cached(), now) != before {
         key.notify(c"counter.load");
     }
     Ok(i64::from(done))

@@ -128,11 +128,10 @@ impl Leases {
         self.end(ids);
     }
 
-    /// Marks as expired each lease that LOAD has granted, if `is_affected` is true for any counter
-    /// that the lease began with.
-    pub fn end_loads_of(&mut self, is_affected: impl Fn(Handle) -> bool) {
+    /// Marks as expired each lease that began with a counter for which `is_affected` is true.
+    pub fn end_those_with(&mut self, is_affected: impl Fn(Handle) -> bool) {
         let has_any = |id: &LeaseId| self.joined(*id).iter().any(|handle| is_affected(*handle));
-        let ids: Vec<LeaseId> = self.loading.iter().copied().filter(has_any).collect();
+        let ids: Vec<LeaseId> = self.live.keys().copied().filter(has_any).collect();
         self.end(ids);
     }
 

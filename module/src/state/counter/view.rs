@@ -37,6 +37,13 @@ impl State {
         self.view_of(self.table.find(key), cached, now)
     }
 
+    /// Returns the value that a read would give. A key that caches no column has no value whatever
+    /// is pending, so its entry is not looked up.
+    pub fn value_of(&self, key: &[u8], cached: Option<Cached>, now: Ms) -> Option<i64> {
+        let ColumnState::Value(_) = cached?.column() else { return None };
+        self.view(key, cached, now).value()
+    }
+
     pub(crate) fn view_of(&self, entry: Option<Handle>, cached: Option<Cached>, now: Ms) -> View {
         let entry = entry.map(|handle| &self.table[handle]);
         let cached = cached.unwrap_or_default();

@@ -116,10 +116,10 @@ impl State {
             // `counter.strict` must now refuse this model, but is checked only when an increment
             // starts a new delta. Sealing makes every next increment start one.
             self.models[id].seal();
-            // The model's running loads are ended, because a syncer may have read their values from
+            // The model's leases are ended, because their ACK or FILL would bring values from
             // the database that the model is now leaving.
             let table = &self.table;
-            self.leases.end_loads_of(|at| table.get(at).is_some_and(|entry| entry.model == id));
+            self.leases.end_those_with(|at| table.get(at).is_some_and(|entry| entry.model == id));
         }
         self.announce(NodeOp::Unbind(model.into()), now)
     }

@@ -167,11 +167,12 @@ impl State {
         ops: Ops,
         now: Ms,
     ) -> Result {
-        if let Some(handle) = self.table.find(key) {
+        let entry = self.table.find(key);
+        if let Some(handle) = entry {
             self.table[handle].void_values_in_flight();
         }
         let column = store.cached().map(|_| ColumnState::Cold);
-        self.commit(key, store, ops, column, now)
+        self.commit_to(entry, key, store, ops, column, now).map(drop)
     }
 
     /// Forgets a counter's cached column value. Returns whether anything was cached.

@@ -8,6 +8,10 @@ use crate::compat;
 use crate::state::counter::entry::Seal;
 use crate::state::{Handle, LeaseRequest, Permits, State};
 
+/// The most counters that one call passes over because it may not take them. The limit bounds the
+/// work of the command, and hides any counters behind those.
+const MOST_SKIPPED: usize = 10_000;
+
 impl State {
     /// Returns the oldest dirty counters, after making the amounts of all their deltas final. A
     /// counter that is being loaded leaves that lease here. It leaves any other lease when the
@@ -35,11 +39,12 @@ impl State {
         let models = self.selected(&request.models).into_iter();
         let queues = models.flat_map(|model| [model.ready.iter(), model.leased.iter()]);
         let (mut handles, mut first_key, mut extra_work) = (Vec::new(), None, 0);
-        for place in queues.kmerge().take_while(|place| place.order() <= request.up_to) {
+        let places = queues.kmerge().take(request.count + MOST_SKIPPED);
+        for place in places.take_while(|place| place.order() <= request.up_to) {
             let entry = &self.table[place.handle()];
             // A counter that the user's ACL patterns forbid, or whose slot is being imported, is
             // skipped. Parking it in a lease would not help, because this loop reads leased
-            // counters too. So every call passes over all such counters, however many there are.
+            // counters too.
             if !permits.key(&entry.key) || self.imports.covers(&entry.key) {
                 continue;
             }
