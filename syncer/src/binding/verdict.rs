@@ -10,7 +10,7 @@ use crate::ledger::Ledger;
 pub struct Location {
     /// The database's random identity, or `None` until a syncer has given it one.
     pub identity: Option<u64>,
-    /// Where the database is, in the form that [`address()`] writes.
+    /// Where the database is, in the form that the function `address` writes.
     pub address: String,
 }
 
