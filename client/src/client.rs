@@ -1,4 +1,5 @@
-//! This module defines the client, and its calls that neither count nor read.
+//! This module defines `Client`, and those of its methods that neither change nor read a counter's
+//! value. The other methods are in `writes.rs` and `reads.rs`.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -23,8 +24,9 @@ pub struct Client {
     prefix: Arc<str>,
 }
 
-/// A hold that [`Client::hold`] has taken on a counter. Dropping this value releases nothing: the
-/// hold then lapses when its time is up.
+/// A hold: a notice to Redis that the application is writing a counter's column with SQL.
+/// [`Client::hold`] creates it. Dropping this value does not end the hold, which then lasts until
+/// its time runs out.
 #[derive(Debug)]
 #[must_use]
 pub struct Hold {
@@ -47,8 +49,10 @@ pub(crate) fn value(reply: &Value) -> Result<Option<i64>, Error> {
 }
 
 impl Client {
-    /// Connects to `redis://[user:password@]host[:port]`, where a cluster is detected, or to
-    /// `redis+sentinel://host1:26379,host2:26379/name`. Write `rediss` for TLS.
+    /// Connects to the Redis at `url`. For a single server or a cluster, write
+    /// `redis://[user:password@]host[:port]`; the client detects which of the two it is. For
+    /// Sentinel, write `redis+sentinel://host1:26379,host2:26379/name`. For TLS, write `rediss` in
+    /// place of `redis`.
     pub async fn connect(url: &str) -> Result<Self, Error> {
         Self::connect_with(url, Options::default()).await
     }
@@ -60,15 +64,17 @@ impl Client {
         Ok(Self::with_router(router, options))
     }
 
-    /// Builds a client on existing connections. This is meant for `counter-syncer`, which shares
-    /// its router with a client. Applications should call [`connect`](Self::connect).
+    /// Builds a client that uses the existing connections of `router`. This is meant for the
+    /// syncer, which shares its connections with a client. Applications should call
+    /// [`connect`](Self::connect).
     pub fn with_router(router: Arc<Router>, options: Options) -> Self {
         let limit = options.call_timeout.map(|time| Arc::new(Limit::new(time)));
         Self { router, options, limit, prefix: "".into() }
     }
 
-    /// Returns a client on the same connections that starts every key with `prefix`, in place of
-    /// any earlier prefix. A syncer with the same `prefix` serves those keys.
+    /// Returns a client that shares this client's connections, and starts every key with `prefix`
+    /// in place of any earlier prefix. Those counters are flushed and loaded by a syncer whose
+    /// config has the same `prefix`.
     ///
     /// ```no_run
     /// # async fn staging() -> Result<(), counter_client::Error> {
@@ -87,7 +93,8 @@ impl Client {
         }
     }
 
-    /// Runs a call to the node of `key`, within [`Options::call_timeout`] if that is set.
+    /// Awaits `call`, a request to the Redis node that serves `key`. If [`Options::call_timeout`]
+    /// is set, this fails once that time has passed.
     pub(crate) async fn limited<T>(
         &self,
         key: &[u8],
@@ -109,8 +116,8 @@ impl Client {
         value(&self.send(&self.name_of(key), seed.arg(column)).await?)
     }
 
-    /// Forgets the cached column values of these counters, and keeps their pending deltas. The call
-    /// is safe to retry.
+    /// Makes Redis forget the cached column values of these counters, so that the next read loads
+    /// them from the database. Their pending deltas are kept. The call is safe to retry.
     pub async fn invalidate(&self, keys: &[Key]) -> Result<(), Error> {
         let invalidate = |keys: Vec<Key>| async move {
             self.send_keys("COUNTER.INVALIDATE", &keys, Sending::Repeatable).await.map(drop)
@@ -118,9 +125,9 @@ impl Client {
         self.by_node(keys, invalidate).await.into_iter().try_for_each(|(_, outcome)| outcome)
     }
 
-    /// Takes a hold, which tells Redis that the caller is writing the counter's column with SQL,
-    /// for at most `time`. The call is safe to retry, because an extra hold left by a failed
-    /// attempt lapses by itself.
+    /// Tells Redis that the caller is about to write the counter's column with SQL. This notice is
+    /// called a hold, and lasts until it is released or `time` has passed. The call is safe to
+    /// retry: a failed attempt may leave an extra hold, but that hold expires by itself.
     pub async fn hold(&self, key: &Key, time: Duration) -> Result<Hold, Error> {
         let mut hold = command("COUNTER.HOLD", &self.name_of(key));
         hold.arg(u64::try_from(time.as_millis()).unwrap_or(u64::MAX));
@@ -130,18 +137,21 @@ impl Client {
         }
     }
 
-    /// Ends a hold and forgets the cached column value. Returns whether the hold was still live.
-    /// The call is safe to retry.
+    /// Ends a hold (a notice that the caller is writing the counter's column with SQL), and makes
+    /// Redis forget the cached column value. Returns whether the hold was still in force. The call
+    /// is safe to retry.
     pub async fn release(&self, hold: &Hold) -> Result<bool, Error> {
         let key = &self.name_of(&hold.key);
         let mut release = command("COUNTER.RELEASE", key);
         Ok(self.send(key, release.arg(&hold.token)).await? == Value::Int(1))
     }
 
-    /// Runs a direct SQL write to a counter's column under a hold. `write` must commit before it
-    /// returns, and should take less than `time`.
+    /// Runs `write`, which changes the counter's column directly with SQL. Before that it takes a
+    /// hold, which tells Redis of the write, and afterwards it releases the hold. `write` must
+    /// commit before it returns, and should take less than `time`, after which the hold expires.
     ///
-    /// An error means that `write` did not run. If the release fails, the hold lapses instead.
+    /// An error means that `write` did not run. A failure to release the hold is not reported,
+    /// because the hold then expires by itself.
     ///
     /// ```no_run
     /// # use std::time::Duration;
@@ -163,8 +173,8 @@ impl Client {
         Ok(output)
     }
 
-    /// Has the syncer check a row for expiry at `time`. Call this after the row's time column is
-    /// committed. The call is safe to retry.
+    /// Asks the syncer to check at `time` whether the row has expired. Call this after committing
+    /// the SQL that stores the row's expiry time. The call is safe to retry.
     pub async fn deadline(
         &self,
         model: &str,

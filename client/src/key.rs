@@ -1,4 +1,5 @@
-//! This module defines row ids and counter keys, which are checked before anything is sent.
+//! This module defines row ids and counter keys. The client validates both before it sends them to
+//! Redis.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,8 +8,8 @@ use counter_protocol::key::{self, Parts};
 
 use crate::Error;
 
-/// A row's id: an integer, text, bytes or a flag; or for an id of several columns, a tuple of
-/// those.
+/// A row's id, made from an integer, text, bytes or a `bool`. An id of several columns is made from
+/// a tuple of such values.
 ///
 /// ```
 /// let key = counter_client::Key::new("hits", ("/a,b", "2026-12-20"), "count").unwrap();
@@ -128,7 +129,7 @@ impl FromStr for Key {
     }
 }
 
-/// Writes the key with all but printable ASCII escaped, so that it is safe to log.
+/// Writes the key with every byte that is not printable ASCII escaped, so that it is safe to log.
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.bytes.escape_ascii().fmt(f)

@@ -11,8 +11,13 @@
 //! # Ok(()) }
 //! ```
 //!
-//! - [`Client`] has a method per command. Each write says whether a retry is safe.
-//! - [`Key`] names a counter, and [`Increment`] adds a token or bounds to an increment.
+//! - [`Client`] has a method per command. Each method that writes documents whether a retry is
+//!   safe.
+//! - [`Key`] names a counter.
+//! - [`Increment`] describes an increment with a minimum, a maximum or an `ID` token, which makes
+//!   it safe to resend.
+//! - [`Set`] describes a new value for a counter, with an `ID` token or an expected old value.
+//! - [`Error`] distinguishes a write that did not happen from one whose outcome is unknown.
 //!   [`Set`] adds a token or a condition to a set.
 //! - [`Error`] tells a write that did not happen from one whose outcome is unknown.
 

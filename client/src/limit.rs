@@ -1,5 +1,6 @@
-//! This module implements [`Options::call_timeout`](crate::Options::call_timeout). It bounds the
-//! time of a call, and fails a call at once if its node is known to be down.
+//! This module implements [`Options::call_timeout`](crate::Options::call_timeout). It limits how
+//! long a client call may take, and fails a call at once if the Redis node that it needs is known
+//! to be down.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +15,7 @@ use crate::Error;
 
 const PROBE_PERIOD: Duration = Duration::from_secs(1);
 
-/// Whether a node was last found to be up or down.
+/// What the client last learned of a Redis node: that it answered, or that it is down.
 #[derive(Clone, Copy)]
 enum Standing {
     AnsweredAt(Instant),
@@ -31,7 +32,8 @@ pub(crate) struct Limit {
 
 impl Limit {
     pub fn new(time: Duration) -> Self {
-        // The time is capped at a day, because a longer one might overflow the clock.
+        // The time limit is capped at a day, because adding a huge one to an `Instant` could
+        // overflow.
         Self { time: time.min(Duration::from_secs(86_400)), nodes: Mutex::default() }
     }
 
@@ -44,15 +46,16 @@ impl Limit {
         start + self.time / 2
     }
 
-    /// Returns the last moment at which a call that began at `start` may begin another attempt. A
-    /// later attempt might time out before its reply arrives, leaving it unknown whether the write
-    /// counted.
+    /// Returns the last moment at which a call that began at `start` may try its write again. The
+    /// last fifth of the time limit is kept for the reply. An attempt begun later might time out,
+    /// and the caller would not know whether the write was applied.
     pub fn last_try(&self, start: Instant) -> Instant {
         start + self.time / 5 * 4
     }
 
-    /// Runs `call` against the node of `key`, within the time limit. `is_out` says whether the call
-    /// has sent a write that may yet count.
+    /// Awaits `call`, a request to the Redis node that serves `key`, until the time limit has
+    /// passed since `start`. `call` keeps the flag `is_out` true while it has an unanswered write.
+    /// If the flag is true at the time-out, the error says that the write's outcome is unknown.
     pub async fn run<T>(
         &self,
         router: &Arc<Router>,
@@ -69,7 +72,8 @@ impl Limit {
             self.note(&node, reply.is_ok_and(|reply| !is_silence(&reply)), start);
         }
         if matches!(lock(&self.nodes).get(&node), Some(Standing::ProbeAt(_))) {
-            // A failover may have replaced the node that is down, so the layout is fetched again.
+            // The node is down, and a failover may have replaced it. So the router fetches the list
+            // of primaries again.
             router.refresh_soon();
             return Err(Error::Unavailable("it is down, and is tried once a second".into()));
         }
@@ -78,8 +82,9 @@ impl Limit {
             let in_doubt = is_out.load(Ordering::Relaxed);
             Err(if in_doubt { Error::OutcomeUnknown(reason) } else { Error::Unavailable(reason) })
         });
-        // A call that got no answer marks its node as down only if it has used up most of its time.
-        // A connection that fails at once does not show that the node is down.
+        // An answer always records the node as up. A call without an answer records the node as
+        // down only if the call has used most of its time limit, because a connection can also fail
+        // at once while the node is up.
         if !is_silence(&outcome) || Instant::now() >= self.last_try(start) {
             self.note(&node, !is_silence(&outcome), start);
         }
@@ -98,8 +103,8 @@ impl Limit {
         }
     }
 
-    /// Notes whether a node answered the call that began at `start`. A silent node is not taken to
-    /// be down if it has answered another call since then.
+    /// Records the node as up if it answered the call that began at `start`, and otherwise as down.
+    /// The node is not recorded as down if it has answered some other call since `start`.
     fn note(&self, node: &Option<Address>, has_answered: bool, start: Instant) {
         let (mut nodes, now) = (lock(&self.nodes), Instant::now());
         let standing = match nodes.get(node) {

@@ -11,15 +11,17 @@ use tokio::time::{Instant, timeout_at};
 use crate::client::{command, value};
 use crate::{Client, Error, Key};
 
-/// The maximum number of keys in one command, unless the server's `counter.max-batch` is lower.
+/// The maximum number of keys that the client puts in one command. The client uses fewer if the
+/// Redis module's own limit, the setting `counter.max-batch`, is lower.
 const KEYS_PER_COMMAND: usize = 500;
 
 /// The outcome of reading several counters: a value or `None` for each.
 type Values = Result<Vec<Option<i64>>, Error>;
 
 impl Client {
-    /// Reads a counter. `None` means that the row does not exist or could not be loaded. A cold
-    /// read waits on a connection of its own, so it delays no other task.
+    /// Reads a counter. `None` means that the row does not exist or could not be loaded. If the
+    /// counter is cold, the call waits for its load on a separate connection, so that it delays no
+    /// other task.
     pub async fn get(&self, key: &Key) -> Result<Option<i64>, Error> {
         if self.limit.is_some() {
             return Ok(self.mget(std::slice::from_ref(key)).await?.pop().flatten());
@@ -45,24 +47,24 @@ impl Client {
         value(&self.router.send(&self.name_of(key), &get, Sending::Blocking).await?)
     }
 
-    /// Reads counters of any slots in one round trip per node. Cold counters take a second round
-    /// trip.
+    /// Reads several counters, which may be in different cluster slots, in one round trip per Redis
+    /// node. If some are cold, a second round trip waits for them to load.
     pub async fn mget(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
         in_order(keys.len(), self.by_node(keys, |keys| self.read_and_load(keys)).await)
     }
 
-    /// Reads counters as [`mget`](Self::mget) does, for a page that must be shown in any case: a
-    /// counter whose node is down is `None`. Use this together with
-    /// [`Options::call_timeout`](crate::Options::call_timeout).
+    /// Reads counters as [`mget`](Self::mget) does, but returns `None` for a counter whose Redis
+    /// node is down, instead of failing. This suits a web page that must be shown even without its
+    /// counts. Use it together with [`Options::call_timeout`](crate::Options::call_timeout).
     pub async fn page(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
         let mut parts = self.by_node(keys, |keys| self.read_and_load(keys)).await;
         parts.retain(|(_, values)| !matches!(values, Err(Error::Unavailable(_))));
         in_order(keys.len(), parts)
     }
 
-    /// Runs `call` once for the keys of each node, so that a node that is down delays no other.
-    /// Returns each outcome with the positions of its keys. Without `call_timeout`, one call gets
-    /// all keys.
+    /// Groups `keys` by the Redis node that serves them, and runs `call` on all groups
+    /// concurrently, so that a node that is down delays no other. Returns each group's positions in
+    /// `keys`, with its outcome. If the option `call_timeout` is not set, all keys form one group.
     pub(crate) async fn by_node<T, F: Future<Output = Result<T, Error>>>(
         &self,
         keys: &[Key],
@@ -85,15 +87,15 @@ impl Client {
     }
 
     async fn read_and_load(&self, keys: Vec<Key>) -> Values {
-        // Cold counters are waited for during only half of `call_timeout`, so that the cached
-        // values are returned in time. Some of the call's time may already have gone on testing
-        // whether a node that was down is back.
+        // The wait for cold counters to load ends after half of `call_timeout`, so that the values
+        // that were cached can still be returned in time. The other half is a margin: the call may
+        // already have spent time on testing whether a node that was down is back.
         let give_up = self.limit.as_ref().map(|limit| limit.halfway(Instant::now()));
         let mut values = self.read("COUNTER.PEEK", &keys, Sending::Repeatable).await?;
         let cold: Vec<Key> =
             keys.iter().zip(&values).filter(|(_, v)| v.is_none()).map(|(k, _)| k.clone()).collect();
-        // A failed load leaves its counters `None`, and must not discard the values that were
-        // cached.
+        // If loading the cold counters fails, they stay `None` and the error is ignored, so that
+        // the caller still gets the values that were cached.
         let load = self.read("COUNTER.MGET", &cold, Sending::Blocking);
         let loaded = match give_up {
             Some(give_up) => timeout_at(give_up, load).await.ok(),
@@ -106,8 +108,8 @@ impl Client {
         Ok(values)
     }
 
-    /// Reads counters as [`mget`](Self::mget) does, but never waits. A cold counter is `None`, and
-    /// its load is requested.
+    /// Reads counters as [`mget`](Self::mget) does, but never waits for a load. For a cold counter
+    /// it returns `None`, and Redis asks the syncer to load that counter.
     pub async fn peek(&self, keys: &[Key]) -> Result<Vec<Option<i64>>, Error> {
         let peek = |keys: Vec<Key>| async move {
             self.read("COUNTER.PEEK", &keys, Sending::Repeatable).await
@@ -135,8 +137,8 @@ impl Client {
         keys: &[Key],
         sending: Sending,
     ) -> Result<Vec<Value>, Error> {
-        // In a cluster each key gets its own command, because a migrating slot refuses a command
-        // with several keys if one of them is absent.
+        // In a cluster each key gets its own command. While a slot is migrating to another node,
+        // Redis refuses a command with several keys of that slot if one of them is absent.
         let mut size = if self.router.is_cluster() { 1 } else { KEYS_PER_COMMAND };
         let names: Vec<Cow<[u8]>> = keys.iter().map(|key| self.name_of(key)).collect();
         loop {

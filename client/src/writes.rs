@@ -11,14 +11,15 @@ use crate::client::{command, value};
 use crate::{Client, Error, Increment, Key, Set};
 
 const TOKEN_RETRY_PAUSE: Duration = Duration::from_millis(50);
-/// The maximum number of times that a write which needs the counter's value, such as an increment
-/// with bounds, waits for a cold counter to load and tries again. With `call_timeout`, the
-/// remaining time decides instead.
+/// The maximum number of times that a write waits for a cold counter to load and then tries again.
+/// Only a write that needs the counter's value waits, such as an increment with a minimum. If the
+/// option `call_timeout` is set, the write instead tries for as long as that time allows.
 const LOADS_PER_INCREMENT: usize = 3;
 
 impl Client {
-    /// Adds `delta` and returns the new value, reading the column if the counter is cold. `None`
-    /// means that the increment was counted, but the row does not exist or could not be loaded.
+    /// Adds `delta` to the counter and returns the new value. If the counter is cold, the call
+    /// waits for its column to load. `None` means that the increment was counted, but the row does
+    /// not exist or could not be loaded.
     ///
     /// The call is safe to retry after any error but [`Error::OutcomeUnknown`].
     pub async fn incr(&self, key: &Key, delta: i64) -> Result<Option<i64>, Error> {
@@ -32,20 +33,23 @@ impl Client {
         self.send_increment(key, &Increment::by(delta)).await.map(drop)
     }
 
-    /// Increments as [`incr`](Self::incr) does, but under a fresh token, and retries until the
-    /// outcome is known.
+    /// Increments as [`incr`](Self::incr) does, but with a random `ID` token, so that Redis counts
+    /// it once however often it is sent. Resends the increment until its outcome is known.
     ///
-    /// The call returns [`Error::OutcomeUnknown`] only when
-    /// [`Options::token_retry`](crate::Options::token_retry) runs out. To go on retrying after
-    /// that, choose the token yourself with [`incr_with`](Self::incr_with).
+    /// The call returns [`Error::OutcomeUnknown`] only after it has retried for the time in
+    /// [`Options::token_retry`](crate::Options::token_retry). To be able to go on retrying after
+    /// that, choose the token yourself and pass it to [`incr_with`](Self::incr_with).
     pub async fn incr_once(&self, key: &Key, delta: i64) -> Result<Option<i64>, Error> {
         self.incr_with(key, &Increment::by(delta).id(uuid::Uuid::new_v4())).await
     }
 
-    /// Increments with a token or bounds. A bounded increment loads a cold counter first.
+    /// Applies an increment that may have an `ID` token, a minimum or a maximum, and returns the
+    /// new value. A minimum or maximum needs the current value, so a cold counter is then loaded
+    /// first.
     ///
-    /// With a token the call is retried until its outcome is known, and is always safe to retry
-    /// within `counter.token-window-ms`. Without a token, the rules of [`incr`](Self::incr) apply.
+    /// With a token, the client resends the increment until its outcome is known. You may also
+    /// retry the call for as long as Redis remembers the token (its setting
+    /// `counter.token-window-ms`). Without a token, the rules of [`incr`](Self::incr) apply.
     ///
     /// ```no_run
     /// # use counter_client::{Client, Error, Increment, Key};
@@ -62,7 +66,9 @@ impl Client {
         if let Some(value) = self.send_increment(key, increment).await? {
             return Ok(Some(value));
         }
-        // The increment is already counted, so a failed read must not look like a failed write.
+        // The increment was counted, but Redis did not know the new value, so the client now reads
+        // it. A failure of this read gives `None`, because an error would suggest that the
+        // increment had failed.
         Ok(self.wait_until(key, deadline).await)
     }
 
@@ -83,16 +89,18 @@ impl Client {
         self.send_write(key, &incr, increment.token.is_some()).await
     }
 
-    /// Sets the counter, and returns its previous value. A cold counter is loaded first. Pending
-    /// deltas are taken into account, so after `set(key, 0)` the column ends at 0.
+    /// Sets the counter, and returns its previous value. A cold counter is loaded first. Redis
+    /// allows for deltas that are not flushed yet, so after `set(key, 0)` the column ends at 0.
     ///
-    /// The command is sent under a fresh token, and retried as in [`incr_once`](Self::incr_once).
+    /// The command is sent with a random `ID` token, so that it takes effect only once, and is
+    /// retried as in [`incr_once`](Self::incr_once).
     pub async fn set(&self, key: &Key, value: i64) -> Result<i64, Error> {
         self.set_with(key, &Set::to(value).id(uuid::Uuid::new_v4())).await
     }
 
-    /// Sets the counter as [`set`](Self::set) does, with a condition or with your own token.
-    /// Without a token the call is safe to retry after any error but [`Error::OutcomeUnknown`].
+    /// Sets the counter as [`set`](Self::set) does, but lets you require a certain old value, or
+    /// choose the `ID` token that makes a retry safe. Without a token, the call is safe to retry
+    /// after any error but [`Error::OutcomeUnknown`].
     pub async fn set_with(&self, key: &Key, set: &Set) -> Result<i64, Error> {
         let mut command = command("COUNTER.SET", &self.name_of(key));
         command.arg(set.value).arg(set.if_equal.map(|old| ("IFEQ", old)));
@@ -101,8 +109,8 @@ impl Client {
         previous.ok_or_else(|| Error::UnexpectedReply("the token was used for an increment".into()))
     }
 
-    /// Sends a command that changes a counter. After a lost reply, the command is sent again only
-    /// if it has a token.
+    /// Sends a command that changes a counter. If the reply is lost, the command is sent again only
+    /// if it has an `ID` token, which keeps Redis from applying it twice.
     async fn send_write(
         &self,
         key: &Key,
@@ -126,8 +134,9 @@ impl Client {
     ) -> Result<Option<i64>, Error> {
         let (name, retry_end) = (self.name_of(key), Instant::now() + self.options.token_retry);
         let give_up = last_try.map_or(retry_end, |last_try| last_try.min(retry_end));
-        // `doubt` is the error of an attempt that got no reply. `in_flight` says that such an
-        // attempt timed out, and so may still reach Redis.
+        // `doubt` keeps the error of the latest attempt that got no reply, and so may have been
+        // applied. `in_flight` is true once an attempt has timed out, because that attempt may
+        // still be on its way to Redis.
         let (mut doubt, mut in_flight, mut loads) = (None, false, 0);
         loop {
             let sent = Instant::now();
@@ -140,16 +149,18 @@ impl Client {
             match error {
                 Error::NotLoaded if may_load() => {
                     loads += 1;
-                    // A failed load needs no handling here, because the next attempt reports it.
+                    // The result of waiting for the load is ignored. If the load has failed, the
+                    // next attempt at the write gets `NotLoaded` again.
                     self.wait_until(key, last_try).await;
                     if loads > LOADS_PER_INCREMENT {
                         sleep(TOKEN_RETRY_PAUSE).await;
                     }
                     continue;
                 }
-                // The module recognizes a repeated token before it makes these checks, so these
-                // refusals prove that no earlier attempt has counted yet. But an attempt that timed
-                // out may still arrive, and then the outcome is unknown.
+                // Redis would have answered a repeated `ID` token with success, before it could
+                // raise any of the errors below. So these errors prove that no earlier attempt has
+                // been applied yet. But an attempt that timed out (`in_flight`) may still reach
+                // Redis later, so in that case the outcome is reported as unknown.
                 Error::Bound { .. } | Error::Mismatch { .. } | Error::NoRow | Error::NotLoaded => {
                     return Err(if in_flight { doubt.unwrap_or(error) } else { error });
                 }
@@ -158,8 +169,8 @@ impl Client {
                     doubt = Some(error.clone());
                 }
                 Error::Unavailable(_) => {}
-                // A primary whose replica has been promoted may answer `NOREPLICAS` until the
-                // router finds the new primary.
+                // After a failover, the former primary has lost its replica, and may refuse writes
+                // with `NOREPLICAS`. A retry can succeed once the router has found the new primary.
                 Error::Refused { ref code, .. } if code == "NOREPLICAS" && last_try.is_some() => {}
                 _ if doubt.is_none() => return Err(error),
                 _ => {}

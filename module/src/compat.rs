@@ -5,17 +5,20 @@ use counter_protocol::key::Parts;
 
 use crate::state::{LeaseRequest, Op};
 
-/// The `protocol` field of `COUNTER.BACKLOG`, which tells a syncer what options it may send. A
-/// module of release 0.1.0 has no such field, and counts as 1.
+/// The version of the module's command set, which `COUNTER.BACKLOG` reports in its `protocol`
+/// field. A syncer reads it to learn which command options it may send. Release 0.1.0 of the module
+/// reports no such field, and the syncer then assumes version 1.
 pub const PROTOCOL: i64 = 4;
 
-/// The longest id that a syncer of release 0.1.0 can read.
+/// The length in bytes of the longest row id that a syncer of release 0.1.0 can read.
 const SHORT_ID: usize = 191;
 
-/// Returns whether two counters may be in the same lease.
+/// Returns whether the counters `key` and `other` may be in the same lease (a batch of counters
+/// that is handed to a syncer).
 ///
-/// A syncer that names no database may be of release 0.1.0, which fails a whole lease if one id is
-/// too long for it. So such a syncer gets long ids in leases of their own.
+/// A syncer of release 0.1.0 fails a whole lease if one row id in it is longer than `SHORT_ID`.
+/// That release never names its database in a request. So if a request names no database, counters
+/// with long ids are leased separately, where they cannot make the others fail.
 pub fn may_share_lease(request: &LeaseRequest, key: &[u8], other: &[u8]) -> bool {
     let has_long_id = |key: &[u8]| {
         key.len() > SHORT_ID && Parts::split(key).is_some_and(|parts| parts.id.len() > SHORT_ID)
@@ -23,8 +26,9 @@ pub fn may_share_lease(request: &LeaseRequest, key: &[u8], other: &[u8]) -> bool
     request.database.is_some() || has_long_id(key) == has_long_id(other)
 }
 
-/// Returns whether every release can read these changes to a counter. If so, they are encoded in
-/// format version 1, so that a replica of an older release can follow this primary.
+/// Returns whether `ops`, a list of changes to a counter, can be written in version 1 of the
+/// replication format, which every release can read. That version is used whenever possible, so
+/// that a replica that runs an older release can follow this primary.
 #[inline]
 pub fn fits_first_version(ops: &[Op]) -> bool {
     !ops.iter().any(|op| matches!(op, Op::PutTokens { .. }))

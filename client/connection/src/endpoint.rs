@@ -1,4 +1,5 @@
-//! This module reads from a Redis URL which servers to contact first, and how to log in.
+//! This module parses a Redis URL into the servers to contact first, and the settings for logging
+//! in to them.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -14,8 +15,8 @@ const ONLY_DATABASE_0: &str =
     "counters live in database 0: to keep environments apart, give each a key prefix";
 const PARAMETERS: [&str; 5] =
     ["ssl-ca", "ssl-cert", "ssl-key", "sentinel-username", "sentinel-password"];
-/// URL parameters of other Redis clients and their pools, which are accepted and ignored. None of
-/// them bears on security.
+/// The names of URL parameters that other Redis clients and their connection pools use. A URL may
+/// contain these parameters, but they are ignored. None of them affects security.
 const IGNORED: &str = "\
     protocol encoding charset decoderesponses timeout readtimeout writetimeout readwritetimeout \
     dialtimeout connecttimeout sockettimeout socketconnecttimeout socketkeepalive keepalive \
@@ -29,8 +30,8 @@ pub struct Address {
 }
 
 impl Address {
-    /// Parses a `host:port` address that the cluster node at `by` has sent. If the host is empty or
-    /// `?`, the host of `by` is used.
+    /// Parses a `host:port` address that a cluster node has sent. `by` is that node's own address.
+    /// If the host in `text` is empty or `?`, the sending node's host is used instead.
     pub(crate) fn announced(text: &str, by: &Self) -> Option<Self> {
         let (host, port) = text.rsplit_once(':')?;
         let host = if host.is_empty() || host == "?" { &by.host } else { host };
@@ -54,8 +55,8 @@ pub struct Login {
     tls: Option<Tls>,
 }
 
-/// The PEM files that a URL names: a certificate authority, and the client's certificate with its
-/// key.
+/// The contents of the PEM files that a URL names for TLS: the certificate authority to trust, and
+/// the client's certificate with its private key.
 #[derive(Clone)]
 #[cfg_attr(not(feature = "tls"), allow(dead_code))]
 struct Tls {
@@ -63,16 +64,17 @@ struct Tls {
     identity: Option<(Vec<u8>, Vec<u8>)>,
 }
 
-/// A parsed Redis URL: the servers to ask first, and how to log in.
+/// A parsed Redis URL: the servers to contact first, and how to log in to them.
 #[derive(Clone)]
 pub struct Endpoint {
     pub(crate) seeds: Vec<Address>,
     pub(crate) login: Login,
-    /// For a Sentinel URL, the primary's name and the login for the sentinels. In that case `seeds`
-    /// has the addresses of the sentinels.
+    /// For a Sentinel URL, the name under which the sentinels know the primary, and the login for
+    /// the sentinels. With such a URL, `seeds` has the addresses of the sentinels.
     pub(crate) sentinel: Option<(String, Login)>,
-    /// Whether to try CONFIG GET before CLUSTER SLOTS when finding out if a cluster wants its nodes
-    /// reached by hostname. This is set if the ACL user is more likely to be allowed CONFIG GET.
+    /// Whether to try CONFIG GET before CLUSTER SLOTS. Either command reveals whether a cluster's
+    /// nodes should be reached by hostname, but the user's ACL rules may allow only one. This field
+    /// is true if they are more likely to allow CONFIG GET.
     pub(crate) reads_config: bool,
 }
 
@@ -146,14 +148,16 @@ impl Endpoint {
         })
     }
 
-    /// Makes the router try CONFIG GET before CLUSTER SLOTS when it finds out if a cluster wants
-    /// its nodes reached by hostname. That order suits the syncer's ACL rules.
+    /// Returns this endpoint, set to try CONFIG GET before CLUSTER SLOTS. Either command reveals
+    /// whether a cluster's nodes should be reached by hostname. The syncer uses this order because
+    /// its ACL rules are more likely to allow CONFIG GET.
     #[must_use]
     pub fn reading_config(self) -> Self {
         Self { reads_config: true, ..self }
     }
 
-    /// Trusts these PEM certificates, if the URL asks for TLS and names no authority.
+    /// Makes TLS connections trust the PEM certificates that `roots` returns, unless the URL names
+    /// a certificate authority of its own. Does nothing if the URL does not ask for TLS.
     pub fn trust_by_default(&mut self, roots: impl Fn() -> Vec<u8>) {
         let logins =
             std::iter::once(&mut self.login).chain(self.sentinel.as_mut().map(|(_, login)| login));
@@ -169,7 +173,8 @@ impl Login {
     }
 
     pub(crate) fn client(&self, address: &Address) -> RedisResult<redis::Client> {
-        // Only RESP3 lets a connection report that it was closed while idle.
+        // The connection uses the RESP3 protocol, because only then does the `redis` crate report
+        // that an idle connection was closed.
         let mut settings = RedisConnectionInfo::default().set_protocol(ProtocolVersion::RESP3);
         if let Some(username) = &self.username {
             settings = settings.set_username(username).set_password("");
@@ -189,8 +194,8 @@ impl Login {
 
         #[cfg(feature = "tls")]
         if let Some(Tls { ca, identity }) = self.tls.clone() {
-            // Installing a crypto provider fails only if the application has already chosen one,
-            // and that provider is then used.
+            // The result is ignored. Installing a crypto provider for TLS fails only if the
+            // application has already installed one, and the application's provider is then used.
             #[allow(deprecated, reason = "ring is the provider that builds without CMake")]
             let _ = rustls::crypto::ring::default_provider().install_default();
             let client_tls = identity.map(|(client_cert, client_key)| redis::ClientTlsConfig {

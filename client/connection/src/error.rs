@@ -1,10 +1,11 @@
-//! This module defines the error type of the connections and of the client.
+//! This module defines the error type that this crate and the Rust client share.
 
-/// Why a call failed. Except for [`OutcomeUnknown`](Self::OutcomeUnknown), nothing was counted.
+/// The reason why a call to Redis failed. After any error except
+/// [`OutcomeUnknown`](Self::OutcomeUnknown), the call has certainly not changed a counter.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A model, id or column breaks the key grammar.
+    /// The model, id or column is not valid in a counter's key, `{model:id}:column`.
     #[error("invalid counter key: {0}")]
     InvalidKey(&'static str),
     /// The URL cannot be used. The message never quotes it, as it may hold a password.
@@ -13,27 +14,33 @@ pub enum Error {
     /// No server could take the command in time.
     #[error("Redis is unavailable: {0}")]
     Unavailable(String),
-    /// The write was sent but not answered, so sending it again may count twice.
+    /// The write was sent, but Redis did not answer. It may have been applied, so sending it again
+    /// may count it twice.
     #[error("the outcome of the write is unknown: it may or may not have been applied ({0})")]
     OutcomeUnknown(String),
-    /// The increment would have crossed its minimum or maximum.
+    /// The increment was refused, because it would have taken the counter below the minimum or
+    /// above the maximum that the caller gave.
     #[error("the increment would take the value {value} across its bound")]
     #[non_exhaustive]
     Bound {
         /// The counter's value, which did not change.
         value: i64,
     },
-    /// The counter did not have the value that `Set::if_equal` demanded.
+    /// A call to set the counter was refused, because the counter did not have the value that the
+    /// caller gave to `Set::if_equal`.
     #[error("the counter has the value {value}, and not the one that was expected")]
     #[non_exhaustive]
     Mismatch {
         /// The counter's value, which did not change.
         value: i64,
     },
-    /// A bounded increment or a set found that the row does not exist.
+    /// The counter's row does not exist in the database. Only a call that needs the current value
+    /// fails in this way: setting the counter, or an increment with a minimum or maximum.
     #[error("the counter's row does not exist")]
     NoRow,
-    /// A bounded increment or a set needs the column value, and no syncer delivered it in time.
+    /// No syncer loaded the counter's column from the database in time. Only a call that needs the
+    /// current value fails in this way: setting the counter, or an increment with a minimum or
+    /// maximum.
     #[error("the counter's column could not be loaded: check the syncer")]
     NotLoaded,
     /// Redis sent an error reply that no other variant covers.
@@ -41,7 +48,7 @@ pub enum Error {
     Refused {
         /// The reply's first word, such as `LIMIT`, `OOM`, `WRONGTYPE` or `NOPERM`.
         code: String,
-        /// The rest of the reply.
+        /// The text of the error reply after its first word.
         message: String,
     },
     /// The reply to a read had an unknown shape.

@@ -2,9 +2,9 @@
 //! client and the syncer. Applications should use `counter-client`: this crate's API may change
 //! with any release.
 //!
-//! A [`Router`] finds the [`Node`] that serves a key, and sends the command over a [`Link`]. The
-//! `redis` crate's cluster connection is not used, because it resends a command after a dropped
-//! connection, and so doubles increments.
+//! A [`Router`] finds the [`Node`] (Redis server) that serves a key, and sends the command over a
+//! [`Link`] (one connection). The `redis` crate's cluster connection is not used, because it
+//! resends a command after a dropped connection, which could count an increment twice.
 
 #![forbid(unsafe_code)]
 
@@ -27,8 +27,8 @@ pub use sentinels::Sentinels;
 pub use topology::{Layout, Primary};
 pub use url::{Url, is_among};
 
-/// Locks a mutex even if it is poisoned. This is sound because every caller leaves its data
-/// consistent at all times.
+/// Locks a mutex, even if a thread has panicked while holding it. Ignoring the panic is safe
+/// because every caller keeps the guarded data consistent at all times.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -1,4 +1,5 @@
-//! A *link* is a single connection to Redis, which never reconnects and never resends.
+//! This module defines `Link`, a single connection to Redis. A link never reconnects, and never
+//! sends a command twice.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -32,7 +33,9 @@ pub fn checked(reply: Value) -> Result<Value, Error> {
     }
 }
 
-/// Returns the module's `counter.max-batch`, if `error` says that `size` keys were too many.
+/// Returns the maximum number of keys per command (the module's setting `counter.max-batch`), as
+/// quoted in `error`. Returns `None` unless the error says that a command with `size` keys exceeded
+/// that maximum.
 pub fn batch_limit(error: &Error, size: usize) -> Option<usize> {
     let Error::Refused { message, .. } = error else { return None };
     let limit = message.split_once("(counter.max-batch is ")?.1.strip_suffix(')')?.parse().ok()?;
@@ -67,21 +70,21 @@ impl Link {
         }
     }
 
-    /// Returns whether the connection is still open. Callers check this before a write, because a
-    /// write that fails on a closed connection cannot be told from one that Redis ran without
-    /// replying.
+    /// Returns whether the connection is still open. Callers check this before they send a write.
+    /// Once a write has been sent and has failed, they cannot know whether the connection was
+    /// already closed, or Redis ran the write and its reply was lost.
     pub fn is_open(&self) -> bool {
         !self.closed.load(Ordering::Relaxed)
     }
 
-    /// Sends a command once. An error reply is returned as a value, so the only error is
-    /// [`Error::OutcomeUnknown`].
+    /// Sends a command, and never resends it. An error reply from Redis is returned as an `Ok`
+    /// value. The only `Err` is [`Error::OutcomeUnknown`], which means that no reply arrived.
     pub async fn send(&self, command: &Cmd, timeout: Duration) -> Result<Value, Error> {
         self.within(timeout, self.connection.clone().send_packed_command(command)).await
     }
 
-    /// Sends several commands in one round trip, and treats their replies as [`send`](Self::send)
-    /// does.
+    /// Sends several commands in one round trip. As with [`send`](Self::send), an error reply from
+    /// Redis is returned as a value, and `Err` means that the replies did not arrive.
     pub async fn send_all(
         &self,
         commands: &Pipeline,

@@ -13,7 +13,8 @@ use crate::{Endpoint, Error, Node, lock};
 
 const ASK_EVERY: Duration = Duration::from_secs(10);
 
-/// A cached answer to whether the cluster's nodes should be dialled by hostname.
+/// The choice between connecting to a cluster's nodes by hostname and by IP address. The cluster's
+/// preference is cached here, with the time at which it was fetched.
 pub(crate) struct Naming {
     is_secure: bool,
     reads_config: bool,
@@ -26,7 +27,8 @@ async fn by_config(node: &Node) -> Result<bool, Error> {
     Ok(settings.values().any(|value| value == "hostname"))
 }
 
-/// Returns whether CLUSTER SLOTS lists hostnames, which it does if the cluster prefers them.
+/// Returns whether the node's reply to CLUSTER SLOTS lists hostnames rather than IP addresses. It
+/// does so if the cluster is configured to be reached by hostname.
 async fn by_slots(node: &Node) -> Result<bool, Error> {
     let ranges = node.call(cmd("CLUSTER").arg("SLOTS")).await?;
     let mut hosts = ranges.as_sequence().unwrap_or_default().iter().filter_map(|range| {
@@ -42,10 +44,12 @@ impl Naming {
         Self { is_secure, reads_config, known: Mutex::default() }
     }
 
-    /// Returns whether to dial nodes by hostname. The answer follows the cluster's
-    /// `cluster-preferred-endpoint-type`, if the ACL user is allowed to find that out.
+    /// Returns whether to connect to cluster nodes by hostname rather than by IP address. With TLS
+    /// the answer is always yes. Otherwise it follows the Redis setting
+    /// `cluster-preferred-endpoint-type`, if the user's ACL rules allow a command that reveals it.
     pub async fn prefers_names(&self, node: &Node) -> bool {
-        // A TLS certificate is more likely to name a host than an IP address.
+        // TLS connections always use hostnames, because a server's certificate is more likely to be
+        // valid for its hostname than for its IP address.
         if self.is_secure {
             return true;
         }

@@ -1,5 +1,5 @@
-//! This module manages the connections to one server: a shared one, and spare ones for commands
-//! that block.
+//! This module manages the connections to one Redis server. Most commands share one connection. A
+//! command that may block borrows a spare connection, so that it delays no other command.
 
 use std::collections::HashMap;
 use std::sync::Mutex;
@@ -13,9 +13,10 @@ use crate::endpoint::Login;
 use crate::link::parsed;
 use crate::{Address, Error, Link, checked, lock};
 
-/// The maximum number of blocking reads that may wait on one node at a time, each on a connection
-/// of its own. Further reads queue in the client. That costs little, because Redis has already been
-/// asked to load their counters.
+/// The maximum number of reads that may wait on one Redis node at a time for cold counters to load.
+/// Each such read blocks a connection of its own, and further reads queue in the client. Queueing
+/// adds little delay: the client has already requested those loads with a non-blocking read, so
+/// they go on in the meantime.
 const MAX_SPARES: usize = 32;
 
 /// One Redis server, with the connections that are open to it.
@@ -27,15 +28,15 @@ pub struct Node {
     connecting: tokio::sync::Mutex<()>,
     spares: Mutex<Vec<Link>>,
     spare_permits: Semaphore,
-    /// How many times [`redial`](Self::redial) has dropped this node's connections. A connection
-    /// that was lent out before the last time may lead to the wrong server, so it is closed instead
-    /// of reused.
+    /// How many times [`redial`](Self::redial) has dropped this node's connections, which it does
+    /// after a failover. If this count rises while a connection is lent out, that connection may
+    /// still lead to the former primary, so it is closed instead of reused.
     redials: AtomicU64,
 }
 
-/// A connection that is lent out for one call. One that was lent for a blocking command is reused
-/// only if it is passed to [`Node::give_back`]. If it is just dropped it is closed, because its
-/// command may still be blocked.
+/// A connection that a `Node` has lent out for one call. A blocking command gets a connection of
+/// its own, which is reused only if the caller passes it to [`Node::give_back`]. Dropping such a
+/// connection closes it, because its command may still be blocked in Redis.
 pub(crate) struct Borrowed<'a> {
     pub link: Link,
     permit: Option<SemaphorePermit<'a>>,
@@ -49,8 +50,8 @@ pub(crate) struct Hello {
     pub is_replica: bool,
 }
 
-/// Turns [`Error::OutcomeUnknown`] into [`Error::Unavailable`], for a command that is safe to
-/// repeat.
+/// Turns [`Error::OutcomeUnknown`] (sent, but not answered) into [`Error::Unavailable`]. Use this
+/// for a command that is safe to repeat, where it does not matter whether Redis ran it.
 pub fn without_doubt(error: Error) -> Error {
     match error {
         Error::OutcomeUnknown(reason) => Error::Unavailable(reason),
@@ -74,24 +75,28 @@ impl Node {
 
     /// Opens a new connection that only the caller uses.
     pub async fn open(&self) -> Result<Link, Error> {
-        // The handshake's future is large, and boxing keeps it out of the future of every call.
+        // The future that opens a connection is large. Boxing it keeps the futures of all callers
+        // small.
         Box::pin(Link::open(&self.login, &self.address, self.timeout)).await
     }
 
-    /// Sends a command to this very node, following no redirect. The command must be safe to repeat
-    /// and must not block.
+    /// Sends a command to this node, and does not follow a cluster redirect to another node. The
+    /// command must be safe to repeat and must not block.
     pub async fn call(&self, command: &Cmd) -> Result<Value, Error> {
         checked(self.shared().await?.send(command, self.timeout).await.map_err(without_doubt)?)
     }
 
-    /// Sends several commands as [`call`](Self::call) does, but returns error replies as values.
+    /// Sends several commands to this node in one round trip. They must be safe to repeat and must
+    /// not block. Unlike [`call`](Self::call), this returns error replies as values.
     pub async fn call_all(&self, commands: &Pipeline) -> Result<Vec<Value>, Error> {
         self.shared().await?.send_all(commands, self.timeout).await.map_err(without_doubt)
     }
 
-    /// Asks the server for its mode and role with HELLO, which needs no ACL permission. If the
-    /// server is a replica outside a cluster, the connections to it are dropped, because new ones
-    /// to the same address may reach the new primary.
+    /// Asks the server for its mode and role with HELLO, which needs no ACL permission.
+    ///
+    /// If the server is a replica outside a cluster, this also drops the connections to it. A
+    /// failover may have moved its address (such as a DNS name) to the new primary, which only a
+    /// new connection would reach.
     pub(crate) async fn hello(&self) -> Result<Hello, Error> {
         let mut fields: HashMap<String, Value> = parsed(self.call(&cmd("HELLO")).await?)?;
         let mut text =
@@ -104,8 +109,9 @@ impl Node {
         Ok(Hello { mode, is_replica })
     }
 
-    /// Drops the links, so that the address is looked up again. After a failover, a DNS name or a
-    /// load balancer leads new connections to the new primary, but leaves old ones where they are.
+    /// Drops the connections to this node, so that the next call looks its address up again. After
+    /// a failover, a DNS name or a load balancer leads new connections to the new primary, but
+    /// existing connections stay with the former primary.
     pub(crate) fn redial(&self) {
         self.redials.fetch_add(1, Ordering::Relaxed);
         *lock(&self.shared) = None;

@@ -14,13 +14,13 @@ use crate::naming::Naming;
 use crate::node::without_doubt;
 use crate::{Address, Endpoint, Error, Layout, Node, Sentinels, checked, lock};
 
-/// When the router asks which nodes are the primaries, how long it waits for one server's answer
-/// before it asks the next server as well.
+/// How long the router waits for one server to list the current primaries, before it sends the same
+/// question to the next server as well.
 const HEDGE: Duration = Duration::from_millis(150);
 const MIN_REFRESH_GAP: Duration = Duration::from_millis(50);
-/// How often to check which server is the primary. Outside a cluster no error may reveal a
-/// failover: a demoted primary still answers reads, and takes writes until Sentinel reconfigures
-/// it.
+/// How often the router checks which server is the primary, when Redis is not a cluster. The router
+/// must poll, because a failover may cause no error: the former primary still answers reads, and
+/// accepts writes until Sentinel makes it a replica.
 const ROLE_REFRESH: Duration = Duration::from_secs(1);
 /// The error codes which mean that a command was not executed and is worth another try.
 const RETRYABLE: [&str; 8] =
@@ -29,7 +29,8 @@ const RETRYABLE: [&str; 8] =
 /// Whether a command may be sent again, and whether it needs a connection of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Sending {
-    /// The command is sent again only if it has certainly not been executed.
+    /// The command must not run twice, so the router resends it only if Redis has certainly not
+    /// executed it.
     Once,
     Repeatable,
     /// The command is safe to repeat but may block, so it gets a connection of its own.
@@ -49,19 +50,21 @@ pub struct Router {
     sentinels: Option<Sentinels>,
     naming: Naming,
     routes: Mutex<Routes>,
-    /// When the list of primaries was last fetched. This mutex stays locked during a fetch, so that
-    /// concurrent callers wait for its result instead of fetching again.
+    /// When the router last fetched the list of primaries. This mutex stays locked during a fetch,
+    /// so that concurrent callers wait for that fetch instead of starting their own.
     refreshed: tokio::sync::Mutex<Option<Instant>>,
 }
 
-/// What a [`Router`] currently believes about the deployment.
+/// What a [`Router`] currently knows of the Redis servers: which are primaries, and which cluster
+/// slots each one serves.
 #[derive(Default)]
 struct Routes {
     layout: Layout,
     nodes: HashMap<Address, Arc<Node>>,
     /// The node that serves each range of slots, keyed by the range's last slot.
     owners: BTreeMap<u16, Arc<Node>>,
-    /// Nodes that have been replaced, and may still take themselves for primaries.
+    /// The addresses of primaries that a failover has replaced. Such a node may not have heard of
+    /// the failover, and may still claim to be a primary.
     former: BTreeSet<Address>,
     rotation: usize,
     refresh_due: Option<Instant>,
@@ -90,13 +93,15 @@ impl Router {
         self.sentinels.as_ref()
     }
 
-    /// Returns the primaries and their slots, as they were last fetched.
+    /// Returns the primaries and the cluster slots that each serves, as the router last fetched
+    /// them.
     pub fn layout(&self) -> Layout {
         lock(&self.routes).layout.clone()
     }
 
-    /// Notes whether a failover has replaced this node as a primary. The router does not ask such a
-    /// node which primaries there are, because it may not have heard of the failover.
+    /// Records whether the node at `address` is a former primary, one that a failover has replaced.
+    /// The router avoids asking such a node for the list of primaries, because the node may not
+    /// have heard of the failover.
     pub fn set_former(&self, address: &Address, is_former: bool) {
         let former = &mut lock(&self.routes).former;
         if is_former {
@@ -116,14 +121,16 @@ impl Router {
         Arc::clone(lock(&self.routes).nodes.entry(address.clone()).or_insert_with(new))
     }
 
-    /// Asks the deployment for its primaries, and routes by the answer from now on.
+    /// Fetches the current list of primaries from Redis or its sentinels, and routes later commands
+    /// by that list.
     pub async fn refresh(&self) -> Result<Layout, Error> {
         let mut refreshed = self.refreshed.lock().await;
         if refreshed.is_some_and(|time| time.elapsed() < MIN_REFRESH_GAP) {
             return Ok(lock(&self.routes).layout.clone());
         }
-        // `unconfirmed` keeps the first address that a sentinel names as the primary. It is used if
-        // no named server confirms that it is a primary.
+        // `unconfirmed` keeps the first address that any sentinel reports as the primary's. The
+        // router falls back on that address if none of the reported servers confirms that it is a
+        // primary.
         let unconfirmed = &Mutex::new(None);
         let asks = self.informants().into_iter().zip(0..).map(|(node, rank)| {
             Box::pin(async move {
@@ -133,7 +140,8 @@ impl Router {
                 let Some(Sentinels { name, .. }) = &self.sentinels else {
                     return Layout::from_server(&node, &self.naming).await;
                 };
-                // A sentinel can be out of date, so its answer is checked before it is believed.
+                // A sentinel can be out of date, so the router asks the server that the sentinel
+                // names whether it really is a primary.
                 let address = Layout::ask_sentinel(&node, name).await?;
                 lock(unconfirmed).get_or_insert_with(|| address.clone());
                 if self.node(&address).hello().await?.is_replica {
@@ -144,8 +152,8 @@ impl Router {
         });
         let layout = match select_ok(asks).await {
             Ok((layout, _)) => layout,
-            // In mid-failover no primary answers, so the sentinel's unconfirmed address has to do
-            // until the next refresh.
+            // In the middle of a failover, no server confirms that it is the primary. The router
+            // then uses the first address that a sentinel reported, until the next refresh.
             Err(error) => Layout::single(lock(unconfirmed).take().ok_or(error)?),
         };
         if !layout.cluster && self.sentinels.is_none() && self.endpoint.seeds.len() > 1 {
@@ -167,8 +175,9 @@ impl Router {
         Ok(layout)
     }
 
-    /// Returns the servers to ask which primaries there are, in order. Each call starts with a
-    /// different cluster node, so that a node that is cut off cannot mislead the router for long.
+    /// Returns the servers to ask for the list of primaries, in the order in which to ask them. In
+    /// a cluster, each call puts a different node first. A node that is cut off from the others has
+    /// an outdated list, and so cannot mislead the router for long.
     fn informants(&self) -> Vec<Arc<Node>> {
         if let Some(sentinels) = &self.sentinels {
             return sentinels.in_order();
@@ -213,8 +222,8 @@ impl Router {
         self.owner(key).map(|node| node.address.clone())
     }
 
-    /// Sends a command to the node that serves `key`. Until the time-out, the router follows
-    /// redirects and waits out a failover.
+    /// Sends a command to the node that serves `key`. The router follows cluster redirects, and
+    /// keeps retrying during a failover, until its time-out has passed.
     pub async fn send(
         self: &Arc<Self>,
         key: &[u8],
@@ -224,8 +233,9 @@ impl Router {
         self.send_watched(key, command, sending, &AtomicBool::new(false)).await
     }
 
-    /// Does the same as [`send`](Self::send), for a caller that may cancel the call. `is_out` is
-    /// true for as long as Redis may have the command and has not answered.
+    /// Sends a command as [`send`](Self::send) does, and keeps the flag `is_out` true while the
+    /// command has been sent but not answered. A caller that cancels the call can read the flag to
+    /// learn whether Redis may have run the command.
     pub async fn send_watched(
         self: &Arc<Self>,
         key: &[u8],

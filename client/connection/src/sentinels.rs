@@ -1,5 +1,5 @@
-//! This module asks the sentinels which server is the primary, and checks whether enough of them
-//! agree. A single sentinel can be stale or wrong.
+//! This module asks the Redis Sentinel processes (sentinels) which server is the primary. It checks
+//! that a majority of them agree, because a single sentinel can be out of date or wrong.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
@@ -16,26 +16,29 @@ use crate::{Address, Layout, Node, checked, lock};
 /// How long to wait for a sentinel's answer before going on without that sentinel.
 const PATIENCE: Duration = Duration::from_millis(500);
 
-/// The sentinels that a URL names.
+/// The Redis Sentinel processes that a `redis+sentinel://` URL lists, with the connections to them.
 pub struct Sentinels {
     /// The name under which the sentinels know the primary.
     pub(crate) name: String,
     login: Login,
     /// The sentinels from the URL, in the order in which they are asked.
     listed: Mutex<Vec<Arc<Node>>>,
-    /// Further sentinels, which the URL leaves out but the listed sentinels know.
+    /// The sentinels that are not in the URL, but that the URL's sentinels have reported as their
+    /// peers.
     peers: Mutex<HashMap<Address, Arc<Node>>>,
 }
 
-/// All that one sentinel knows of the primary.
+/// One sentinel's report of which server is the primary, and of the other servers and sentinels
+/// that it knows.
 struct Opinion {
-    /// The sentinel's own id, which tells when two addresses lead to the same sentinel.
+    /// The sentinel's own id. It reveals when two addresses lead to the same sentinel, which must
+    /// not vote twice.
     id: String,
     primary: Address,
     /// The primary's configuration epoch, which starts at 0 and rises with each failover.
     epoch: u64,
-    /// The primary and the replicas that the sentinel watches. A former primary is in this list
-    /// both during and after a failover.
+    /// The addresses of the primary and the replicas that the sentinel monitors. A primary that is
+    /// being replaced by a failover stays in this list, both during the failover and after it.
     servers: Vec<Address>,
     /// The other sentinels, by their ids.
     peers: BTreeMap<String, Address>,
@@ -120,14 +123,17 @@ impl Sentinels {
         join_all(asks).await.into_iter().flatten().collect()
     }
 
-    /// Returns every server that a listed sentinel watches.
+    /// Returns the address of every Redis server, primary or replica, that any sentinel in the URL
+    /// monitors.
     pub async fn servers(&self) -> BTreeSet<Address> {
         let opinions = self.opinions(&self.in_order()).await;
         opinions.into_iter().flat_map(|opinion| opinion.servers).collect()
     }
 
-    /// Returns whether a failover has replaced the primary at `former`. A majority of all
-    /// sentinels, listed in the URL or not, must name another primary in a later epoch.
+    /// Returns whether a failover has replaced the primary whose address is `former`. That is so if
+    /// a majority of all sentinels, including those that the URL omits, name another primary. They
+    /// must also report a later epoch (a number that rises with each failover) than any sentinel
+    /// that still names the old primary.
     pub async fn have_replaced(&self, former: &Address) -> bool {
         let listed = self.in_order();
         let mut opinions = self.opinions(&listed).await;
@@ -166,8 +172,10 @@ mod tests {
         Address { host: "127.0.0.1".into(), port }
     }
 
-    /// Returns whether server 1 counts as replaced. Each opinion is a sentinel's id, its primary's
-    /// port and its epoch. `group` has the ids of all sentinels.
+    /// Returns whether the sentinels agree that a failover has replaced the primary on port 1. Each
+    /// item of `opinions` is one sentinel's report: its id, the port of the server that it names as
+    /// primary, and its epoch (a number that rises with each failover). `group` has the ids of all
+    /// sentinels, one character each.
     fn replaced(opinions: &[(char, u16, u64)], group: &str) -> bool {
         let opinion = |(id, primary, epoch): &(char, u16, u64)| Opinion {
             id: id.to_string(),

@@ -1,4 +1,5 @@
-//! This module asks one server which primaries there are.
+//! This module asks a Redis server or a sentinel for the current primaries, and for the cluster
+//! slots that each primary serves.
 
 use std::ops::RangeInclusive;
 
@@ -25,8 +26,8 @@ pub struct Primary {
 pub struct Layout {
     pub cluster: bool,
     pub primaries: Vec<Primary>,
-    /// The live cluster nodes. Any of them can be asked the next time that the primaries are
-    /// fetched.
+    /// The addresses of the cluster nodes, primaries and replicas, that are not flagged as failed.
+    /// The router can ask any of them the next time that it fetches the list of primaries.
     pub(crate) members: Vec<Address>,
 }
 
@@ -46,7 +47,8 @@ impl Layout {
     }
 
     pub(crate) async fn from_server(node: &Node, naming: &Naming) -> Result<Self, Error> {
-        // HELLO is sent first, so that the user of a single Redis needs no permission for CLUSTER.
+        // HELLO tells whether the server is in a cluster, and needs no ACL permission. Sending it
+        // first means that the ACL user of a standalone Redis need not be allowed CLUSTER NODES.
         match node.hello().await?.mode.as_str() {
             "cluster" => {
                 let nodes: String = parsed(node.call(cmd("CLUSTER").arg("NODES")).await?)?;
@@ -55,7 +57,8 @@ impl Layout {
                 if by_name != layout && naming.prefers_names(node).await {
                     layout = by_name;
                 }
-                // A node that was removed or reset knows only itself, and must not be believed.
+                // A node that was removed from the cluster or was reset knows only itself, and so
+                // reports that no primary has slots. Such a reply is rejected.
                 if layout.primaries.iter().all(|primary| primary.slots.is_empty()) {
                     let reason = format!("{}: no cluster slot is assigned", node.address);
                     return Err(Error::Unavailable(reason));
@@ -70,8 +73,8 @@ impl Layout {
         }
     }
 
-    /// Reads a reply to CLUSTER NODES. Unlike CLUSTER SLOTS, that command lists primaries without
-    /// slots, which may still have deltas.
+    /// Parses a reply to CLUSTER NODES. That command is used because, unlike CLUSTER SLOTS, it also
+    /// lists primaries that have no slots. Such a primary may still have deltas to flush.
     fn from_cluster_nodes(nodes: &str, asked: &Address, prefer_names: bool) -> Self {
         let mut layout = Self { cluster: true, ..Self::default() };
         for line in nodes.lines() {

@@ -1,12 +1,13 @@
-//! This module parses server URLs. Unlike a standard parser it takes a list of hosts, and a
-//! password with an unescaped `@`, `/`, `?` or `#`. The credentials end at the last `@` that is not
-//! inside a parameter.
+//! This module parses the URLs of Redis and database servers. Unlike a standard URL parser, it
+//! accepts a list of hosts, and a password with an unescaped `@`, `/`, `?` or `#`. The user name
+//! and password end at the last `@` that is not inside a query parameter.
 
 use percent_encoding::percent_decode_str;
 
-/// Names that are always read as URL parameters, never as part of a password, when they stand
-/// between a `?` or `&` and a `=`. These parameters decide on security, or their value may contain
-/// an `@`.
+/// Names that mark the start of a URL's query parameters. A password may contain an unescaped `?`,
+/// so the text `?name=` or `&name=` could also be part of a password. With one of these names, it
+/// is always read as a parameter. They are listed because they affect security, or because their
+/// value may contain an `@`, which would otherwise seem to end a password.
 const SURE_PARAMETERS: &str = "\
     ssl sslmode sslca sslcert sslkey sslrootcert user password sentinelusername sentinelpassword \
     host socket unixsocket socketpath dbname options schema searchpath currentschema \
@@ -22,7 +23,8 @@ pub struct Url {
     pub parameters: Vec<(String, String)>,
 }
 
-/// Returns whether `name` is one of the lower-case `words`, ignoring its case and any `_` or `-`.
+/// Returns whether `name` is in `words`, a list of lower-case words separated by spaces. The
+/// comparison ignores the case of `name`, and any `_` or `-` in it.
 pub fn is_among(name: &str, words: &str) -> bool {
     let name = name.replace(['_', '-'], "").to_ascii_lowercase();
     words.split_whitespace().any(|word| word == name)
@@ -47,16 +49,16 @@ fn host(text: &str) -> Result<(String, Option<u16>), &'static str> {
     Ok((host.to_owned(), port))
 }
 
-/// Returns whether a `?` between `before` and `after` starts the URL's parameters, rather than
-/// being part of a password.
+/// Returns whether a `?` in a URL starts the query parameters, rather than being part of a
+/// password. `before` and `after` are the text on either side of that `?`.
 fn starts_parameters(before: &str, after: &str) -> bool {
     let names = || after.split('&').filter_map(|pair| Some(pair.split_once('=')?.0));
     if names().any(|name| is_among(name, SURE_PARAMETERS)) {
         return true;
     }
-    // None of the names after the `?` is a known parameter. The `?` then starts the parameters only
-    // if one of those names looks like a word, and the text before the `?` ends in hosts with a
-    // port or a path.
+    // No name after the `?` is a known parameter, so the `?` may be part of a password. It is taken
+    // to start the parameters only if two things are true: some name after it looks like a word,
+    // and the text before it ends in valid hosts that have a port or a path.
     let is_word = |name: &str| {
         name.len() >= 5 && name.chars().all(|c| c.is_ascii_alphabetic() || "-_".contains(c))
     };
@@ -74,7 +76,8 @@ impl Url {
         let start = url.find("://")? + 3;
         let head = &url[start..start + url[start..].rfind('@')?];
         let parameters = head.match_indices('?').map(|(at, _)| at).find(|at| {
-            // The text after a later `?` is left out here, because that `?` is judged on its own.
+            // Each `?` is tested for whether it starts the URL's parameters. The test looks only at
+            // the text up to the next `?`, which gets a test of its own.
             let after = head[at + 1..].split('?').next().unwrap_or_default();
             starts_parameters(&head[..*at], after)
         });

@@ -7,11 +7,11 @@ const MAX_KEY: usize = MAX_PREFIX + MAX_ID + 2 * MAX_NAME + "{:}:".len();
 
 /// The number of slots in a Redis cluster.
 pub const SLOTS: u16 = 16_384;
-/// The rule of [`is_name`], worded for an error message.
+/// The text of an error message that says which names [`is_name`] accepts.
 pub const NAME_RULE: &str = "a model or column is 1 to 64 of A-Z a-z 0-9 _";
-/// The rule of [`is_id`], worded for an error message.
+/// The text of an error message that says which row ids [`is_id`] accepts.
 pub const ID_RULE: &str = "an id is 1 to 1024 bytes, any but '}'";
-/// The rule of [`is_prefix`], worded for an error message.
+/// The text of an error message that says which key prefixes [`is_prefix`] accepts.
 pub const PREFIX_RULE: &str = "a prefix is up to 128 bytes, without braces or control characters";
 
 /// Returns whether the bytes are a valid name for a model or a column.
@@ -34,10 +34,11 @@ pub fn is_prefix(prefix: &[u8]) -> bool {
     prefix.is_empty() || prefix.len() <= MAX_PREFIX && str::from_utf8(prefix).is_ok_and(is_plain)
 }
 
-/// The four parts of a counter's key.
+/// The four parts of a counter's key, `prefix{model:id}:column`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Parts<'a> {
-    /// The bytes before the opening brace, which keep environments apart.
+    /// The bytes before the key's opening brace, such as `staging:`. A prefix lets several
+    /// environments share one Redis, and may be empty.
     pub prefix: &'a [u8],
     /// The model's name, without the prefix.
     pub model: &'a [u8],
@@ -48,7 +49,8 @@ pub struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    /// Splits a key at its punctuation, without checking the parts.
+    /// Splits a key of the form `prefix{model:id}:column` into its parts, without checking that
+    /// each part is valid.
     #[inline]
     pub fn split(key: &'a [u8]) -> Option<Self> {
         let (prefix, rest) = split_at(key, b'{')?;
@@ -57,10 +59,12 @@ impl<'a> Parts<'a> {
         Some(Self { prefix, model, id, column: rest.strip_prefix(b":")? })
     }
 
-    /// Splits a key, or returns `None` if the key breaks the grammar.
+    /// Splits a key of the form `prefix{model:id}:column` into its parts. Returns `None` if the key
+    /// has another form, or if any part is invalid.
     #[inline]
     pub fn parse(key: &'a [u8]) -> Option<Self> {
-        // A Redis key can have 512 MB, which would take long to search.
+        // The length is checked first, because a Redis key can be 512 MB long, and scanning such a
+        // key for separators would be slow.
         if key.len() > MAX_KEY {
             return None;
         }
@@ -70,8 +74,8 @@ impl<'a> Parts<'a> {
     }
 }
 
-/// Returns the part of a counter's key that names its row, which ends with the closing brace. For
-/// an invalid key it returns some start of the key.
+/// Returns the part of a counter's key that names its row, such as `{posts:1}` for
+/// `{posts:1}:likes`. If the key is invalid, the result is an unspecified leading part of it.
 #[inline]
 pub fn row_of(key: &[u8]) -> &[u8] {
     let column = key.iter().rev().take(MAX_NAME + "}:".len()).position(|byte| *byte == b'}');
@@ -84,8 +88,8 @@ pub fn model_name(prefix: &str, model: &str) -> String {
     if prefix.is_empty() { model.to_owned() } else { format!("{prefix}{{{model}}}") }
 }
 
-/// Splits a [`model_name`] into its prefix and its model, or returns `None` if either is invalid.
-/// `{posts}` means the same as `posts`.
+/// Splits a name that [`model_name`] has built, such as `staging:{posts}`, into its key prefix and
+/// its model. Returns `None` if either is invalid. `{posts}` means the same as `posts`.
 pub fn split_model_name(name: &[u8]) -> Option<(&str, &str)> {
     let (prefix, model) = match name.strip_suffix(b"}") {
         Some(open) if open.len() <= MAX_KEY => split_at(open, b'{')?,
@@ -97,8 +101,8 @@ pub fn split_model_name(name: &[u8]) -> Option<(&str, &str)> {
     str::from_utf8(prefix).ok().zip(str::from_utf8(model).ok())
 }
 
-/// Joins the parts of a composite id with commas. Inside a part, a comma becomes `\,` and a
-/// backslash becomes `\\`. An id of one part is not escaped.
+/// Joins the parts of a composite id (a row id made of several columns) with commas. Inside a part,
+/// a comma becomes `\,` and a backslash becomes `\\`. An id of one part is not escaped.
 pub fn join_id(parts: &[impl AsRef<[u8]>]) -> Vec<u8> {
     if let [only] = parts {
         return only.as_ref().to_vec();
@@ -117,7 +121,8 @@ pub fn join_id(parts: &[impl AsRef<[u8]>]) -> Vec<u8> {
     id
 }
 
-/// Reverses [`join_id`] for an id of two or more parts. Returns `None` for a stray backslash.
+/// Splits a row id of two or more columns at its commas, and removes the escapes that [`join_id`]
+/// added. Returns `None` if a backslash is followed by neither a comma nor a backslash.
 pub fn split_id(id: &[u8]) -> Option<Vec<Vec<u8>>> {
     let (mut parts, mut bytes) = (vec![Vec::new()], id.iter());
     while let Some(byte) = bytes.next() {

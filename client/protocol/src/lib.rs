@@ -1,9 +1,11 @@
 //! This crate defines what the redis-counter module, its syncer and its client must agree on. It
 //! does no IO.
 //!
-//! - [`key`] has the grammar of keys, and the cluster slot of a key.
-//! - [`Delta`], [`Binding`] and [`Answer`] are what the module and a syncer tell each other.
-//! - [`packed`] has the compact forms of a lease and of its ACK.
+//! - [`key`] defines the form of a counter's key, and computes a key's cluster slot.
+//! - [`Delta`], [`Binding`] (which database a model belongs to) and [`Answer`] (what a syncer found
+//!   in a column) are the values that the module and a syncer exchange.
+//! - [`packed`] has the binary encodings of a lease (a batch of counters that Redis hands to a
+//!   syncer) and of an ACK (the syncer's confirmation that it has flushed them).
 //!
 //! Applications should use `counter-client`. This crate's API may change with any release.
 

@@ -1,8 +1,14 @@
-//! This module writes and reads the compact forms of a lease and of its ACK. Sending one string in
-//! place of thousands of replies and arguments saves Redis and the syncer much of a flush's work.
-//! Numbers are little-endian.
+//! This module writes and reads the binary forms of a lease and of an ACK. A lease is a batch of
+//! counters that Redis hands to a syncer, and an ACK is the syncer's confirmation that it has
+//! flushed them. Each is sent as one string in place of thousands of replies or arguments, which
+//! saves Redis and the syncer much of a flush's work. Numbers are little-endian.
 //!
-//! - A lease has for each counter: the length of its key (u32), the key, the number of its deltas
+//! - For each counter, a lease has: the length of the key (u32), the key, the number of deltas
+//!   (u32), and the deltas. A delta is the two numbers of its id, `run` (u64) and `sequence` (u64),
+//!   and then its amount (i64).
+//! - For each counter, an ACK has: the counter's position in the lease (u32), a letter, and a value
+//!   (i64). The letter is the initial of an [`Answer`] variant: `V` (value), `M` (missing row), `U`
+//!   (unknown) or `A` (added without reading). Only `V` uses the value.
 //!   (u32), and for each delta its run (u64), its sequence number (u64) and its amount (i64).
 //! - An ACK has for each counter: its position in the lease (u32), a letter, and a value (i64). The
 //!   letter is `V`, `M`, `U` or `A`, the initial of an [`Answer`]. Only `V` uses the value.
@@ -12,7 +18,8 @@ use crate::{Answer, Delta, DeltaId};
 const DELTA_BYTES: usize = 24;
 const ANSWER_BYTES: usize = 13;
 
-/// Writes a lease, given each counter's key and deltas.
+/// Encodes a lease (a batch of counters that Redis hands to a syncer) as bytes, given each
+/// counter's key and deltas.
 pub fn write_lease<D: Copy + Into<Delta>>(counters: &[(&[u8], &[D])]) -> Vec<u8> {
     let size = |(key, deltas): &(&[u8], &[D])| 8 + key.len() + DELTA_BYTES * deltas.len();
     let mut bytes = Vec::with_capacity(counters.iter().map(size).sum());
@@ -29,8 +36,9 @@ pub fn write_lease<D: Copy + Into<Delta>>(counters: &[(&[u8], &[D])]) -> Vec<u8>
     bytes
 }
 
-/// Takes the first counter off a lease, and returns its key and its deltas without allocating.
-/// Returns `None` if the lease is malformed. Call this until `lease` is empty.
+/// Decodes the first counter of an encoded lease (a batch of counters that Redis hands to a
+/// syncer), and advances `lease` past it. Returns the counter's key and deltas without allocating,
+/// or `None` if the bytes are malformed. Call this until `lease` is empty.
 #[inline]
 pub fn read_counter<'a>(
     lease: &mut &'a [u8],
@@ -44,14 +52,16 @@ pub fn read_counter<'a>(
     Some((key, deltas))
 }
 
-/// Takes a count off `bytes`, and then that many items of `item_size` bytes each.
+/// Reads a list from the front of `bytes`, and advances `bytes` past it. The list is a u32 count,
+/// followed by that many items of `item_size` bytes each. Returns the bytes of the items.
 #[inline]
 fn take_list<'a>(bytes: &mut &'a [u8], item_size: usize) -> Option<&'a [u8]> {
     let count = u32::from_le_bytes(*bytes.split_off(..4)?.first_chunk()?);
     bytes.split_off(..item_size.checked_mul(count as usize)?)
 }
 
-/// Writes an ACK, given each counter's position in the lease and its answer.
+/// Encodes an ACK, a syncer's confirmation that it has flushed a batch of counters. Each item of
+/// `answers` is a counter's position in the batch, and what the syncer found in its column.
 pub fn write_ack(answers: impl ExactSizeIterator<Item = (u32, Answer)>) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(answers.len() * ANSWER_BYTES);
     for (position, answer) in answers {
@@ -68,8 +78,11 @@ pub fn write_ack(answers: impl ExactSizeIterator<Item = (u32, Answer)>) -> Vec<u
     bytes
 }
 
-/// Reads the positions and answers of an ACK. Returns `None` if the ACK is cut short, and yields
-/// `None` for an unknown letter. The caller can thus refuse a huge ACK before reading any of it.
+/// Decodes an ACK, a syncer's confirmation that it has flushed a batch of counters. The iterator
+/// yields each counter's position in the batch and what the syncer found in its column, or `None`
+/// for an entry of an unknown kind. The function returns `None` if the ACK is truncated.
+///
+/// Entries are decoded lazily, so the caller can check their number and refuse a huge ACK first.
 #[inline]
 pub fn read_ack(ack: &[u8]) -> Option<impl ExactSizeIterator<Item = Option<(u32, Answer)>>> {
     let (answers, []) = ack.as_chunks::<ANSWER_BYTES>() else { return None };

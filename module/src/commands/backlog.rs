@@ -1,4 +1,5 @@
-//! This module implements `COUNTER.BACKLOG`, which reports the work that a node has pending.
+//! This module implements `COUNTER.BACKLOG`, which reports the flushes and loads that are pending
+//! on this Redis node.
 
 use super::leases::reply_ids;
 use super::patterns::Patterns;
@@ -25,7 +26,8 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         ("primary", Some(i64::from(!ctx.flags().replica()))),
         ("max_batch", Some(state.settings.max_batch)),
     ];
-    // The fields `models`, `protocol` and `bindings` are always there.
+    // The reply's size includes a fixed 3 for the fields `models`, `protocol` and `bindings`. A
+    // request that names no model gets three more fields, about the node as a whole.
     let whole_node_fields = if model.is_none() { 3 } else { 0 };
     ctx.reply_map(node.len() + 3 + usize::from(dirty.is_some()) + whole_node_fields);
     ctx.reply_fields(&node);
@@ -71,8 +73,9 @@ pub fn backlog(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
             ctx.reply_integer(oldest as i64);
         }
     }
-    // These fields are left out for a single model, because a syncer asks for single models often,
-    // and for the whole node only once a second.
+    // The node's replication ids and its usage of each limit (`caps`) are sent only if the request
+    // names no model. That keeps the frequent requests cheap: a syncer asks about single models
+    // often, but about the whole node only once a second.
     if model.is_none() {
         let history = ctx.history();
         ctx.reply_texts(&[("history", &history.own), ("inherited_history", &history.inherited)]);

@@ -1,5 +1,5 @@
-//! This module lists all commands, with what `COMMAND DOCS` and the ACL system need to know of
-//! each.
+//! This file lists all commands of the Redis module. Each entry has the command's handler, and the
+//! details that Redis needs for `COMMAND DOCS` and for ACL rules.
 
 use crate::state::Result;
 use std::ffi::CStr;
@@ -13,8 +13,9 @@ pub struct Command {
     pub name: &'static CStr,
     pub summary: &'static CStr,
     pub flags: &'static CStr,
-    /// The number of arguments, as `COMMAND INFO` gives it. Redis enforces the arity, so a handler
-    /// may index its fixed arguments.
+    /// The number of arguments including the command's name, as `COMMAND INFO` gives it: -N means
+    /// at least N. Redis checks this number before it calls the handler, so the handler can index
+    /// the required arguments without checking that they exist.
     pub arity: i32,
     pub audience: Audience,
     pub args: &'static [Arg],
@@ -28,7 +29,7 @@ pub struct Command {
 pub enum Audience {
     ReadingApp,
     WritingApp,
-    /// A syncer that only reads the node's state.
+    /// A syncer, when it sends a command that only reads the node's state.
     Observer,
     Syncer,
     Replica,
@@ -103,10 +104,13 @@ macro_rules! commands {
     };
 }
 
-// A command that frees memory or comes from a primary must work at maxmemory, so it has no
-// `deny-oom`. A syncer's commands are `may-replicate` instead of `write`. Redis then pauses them
-// for a failover, but runs them while it refuses writes for want of replicas or disk, when a flush
-// matters most.
+// Two rules decide the Redis command flags in this table:
+//
+// - `deny-oom` makes Redis refuse a command at maxmemory. A command that frees memory, or that a
+//   primary sends to its replicas, must still work then, and so lacks this flag.
+// - A syncer's commands have the flag `may-replicate` instead of `write`. Redis pauses both kinds
+//   for a failover. But when it has too few replicas or cannot write to disk, it refuses only
+//   `write` commands. So flushes go on at the time when they matter most.
 commands! {
     c"counter.incr" => counters::incr, WritingApp, c"write deny-oom fast", -2, INCREMENT,
         c"Adds to a counter. Nil means counted, but the column is not loaded yet.";

@@ -21,13 +21,15 @@ fn count(module: &mut Module, ctx: Context, args: &[Str], sign: Sign) -> Result 
     let request = parse::increment(&args[1..], sign)?;
     let name = args[0].as_ref();
     in_database_zero(ctx)?;
-    // Locating the `ID` token starts to fetch its memory into the CPU's cache. Doing that first
-    // lets the fetch run while Redis opens the key.
+    // `locate_token` works out where the increment's `ID` token belongs in memory, and starts to
+    // fetch that memory into the CPU's cache. It is called before the key is opened, so that the
+    // fetch overlaps with that work.
     let located = request.token.and_then(|token| module.state.locate_token(name, token));
     let mut key = Key::open(ctx, &args[0], Mode::Write);
 
-    // The fast path only adds to a delta that is still open to increments. Such a delta exists only
-    // on a primary and under a valid key, so neither the role nor the key is checked here.
+    // This is the fast path: it adds the increment to the counter's existing delta, if that delta
+    // still accepts increments. Such a delta exists only on a primary and under a valid key, so
+    // this path need not check the node's role or the key's name.
     let extended = key.cached().and_then(|cached| match located {
         Some(token) => module.state.extend_once(name, cached, &request, token, ffi::now()),
         None => module.state.extend(name, cached, &request),

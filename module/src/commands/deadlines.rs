@@ -1,11 +1,15 @@
-//! This module implements the commands for deadlines, the times at which rows expire. Deadlines
-//! share nothing with counters, and are plain sorted sets in one cluster slot:
+//! This module implements the commands for deadlines, the times at which rows expire. Deadlines are
+//! independent of counters. A model's deadlines are stored in plain Redis sorted sets, all in one
+//! cluster slot:
 //!
-//! - `{model}:deadlines` lists the UTC days that have any, scored by their first second;
-//! - `{model}:deadlines:2031-05-17` holds that day's row ids, scored by their deadline.
+//! - `{model}:deadlines` lists the UTC days that have deadlines. A day's score is the Unix time at
+//!   which it starts.
+//! - `{model}:deadlines:2031-05-17` has the ids of the rows that expire on that day. An id's score
+//!   is its deadline.
 //!
-//! Both keys may start with a prefix, as counters may. This layout is format 1. Another layout must
-//! use other key names.
+//! Both keys may start with a prefix such as `staging:`, as a counter's key may. This layout is
+//! version 1 of the format. The key names are the only sign of the version, so a different layout
+//! must use different key names.
 
 use counter_protocol::key::{ID_RULE, is_id, split_model_name};
 use jiff::{Timestamp, tz::Offset};
@@ -16,24 +20,27 @@ use crate::ffi::{self, Context, Str};
 use crate::state::{Error, Result, quoted};
 
 const DAY: i64 = 86_400;
-/// The latest deadline that is accepted, 9999-01-01. A time that was given in milliseconds by
-/// mistake lies far beyond it.
+/// The latest deadline that is accepted, 9999-01-01, in Unix seconds. This limit catches a time
+/// that was given in milliseconds by mistake, because such a number is far larger.
 const LAST_SECOND: i64 = 253_370_764_800;
-/// The maximum number of days that one `COUNTER.DUE` looks at. It reaches later days once the
-/// deadlines of the earlier days have been removed.
+/// The maximum number of days that one `COUNTER.DUE` command looks at when it lists the rows that
+/// are due to expire. It starts with the oldest days that have deadlines, so a later call reaches
+/// the remaining days once those deadlines have been removed.
 const MAX_DAYS: &[u8] = b"400";
 
-/// A model's `{model}:deadlines` key, which lists the days that have deadlines.
+/// A model's `{model}:deadlines` key: a sorted set of the days on which any of the model's rows is
+/// due to expire.
 struct Index<'a> {
     ctx: Context<'a>,
     key: &'a [u8],
 }
 
-/// The key that stores one UTC day's deadlines.
+/// One UTC day, and the key of the sorted set that lists the rows that expire on that day.
 struct Day {
     date: Vec<u8>,
     key: Vec<u8>,
-    /// Whether the day's key was overwritten with another type, so that the day has no deadlines.
+    /// Whether the day's key was overwritten with something other than a sorted set. The day is
+    /// then treated as having no deadlines.
     is_foreign: bool,
 }
 
@@ -55,8 +62,9 @@ impl<'a> Index<'a> {
 
     fn day(&self, date: &[u8]) -> Result<Day> {
         let key = [self.key, b":", date].concat();
-        // The cluster routed this command by the index key alone. Naming both keys in one call
-        // makes Redis check that a migration has not put them on different nodes.
+        // The client's command named only the index key (`{model}:deadlines`), so Redis has not
+        // checked that the day's key is on this node too. A slot migration can separate the two.
+        // Passing both keys to EXISTS makes Redis check that, and fail if they are apart.
         self.ctx.call(c"EXISTS", &[self.key, &key])?;
         let kind = self.ctx.call(c"TYPE", &[&key])?.strings().concat();
         Ok(Day { date: date.to_vec(), key, is_foreign: kind != b"zset" && kind != b"none" })
@@ -91,7 +99,8 @@ pub fn set(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         return Err(Error::WrongType);
     }
     let (midnight, second) = (digits(second - second % DAY), digits(second));
-    // The index is written first, so that nothing has changed yet if its key has another type.
+    // The index key (the list of days) is written before the day's key. If the index key is not a
+    // sorted set, the command thus fails before it has changed anything.
     for member in [[index.key, &midnight, &day.date], [&day.key, &second, id]] {
         ctx.call(c"ZADD", &member)?;
         ctx.replicate(c"ZADD", &member);
@@ -160,7 +169,8 @@ pub fn swept(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         }
         let mut unchanged: Vec<&[u8]> = vec![&day.key];
         for (id, second) in deadlines {
-            // A deadline that was set to another time during the sweep is kept.
+            // A deadline is removed only if it still has the time that the syncer has dealt with.
+            // If the application has moved it to another time in the meantime, it is kept.
             if ctx.call(c"ZSCORE", &[&day.key, id])?.strings() == [digits(*second)] {
                 unchanged.push(id);
             }

@@ -1,4 +1,5 @@
-//! This module implements the commands that syncers send.
+//! This module implements the commands with which a syncer takes and returns leases. A lease is a
+//! syncer's temporary right to flush or load a batch of counters.
 
 use counter_protocol::packed;
 
@@ -11,8 +12,9 @@ use crate::state::{
     Permits, Result, Selection, State, Store, model_of,
 };
 
-/// Requires a primary, outside MULTI and scripts. Inside those, a keyless command inherits their
-/// cluster slot, and would look its keys up in the wrong slot.
+/// Fails unless this node is a primary, and the command runs outside MULTI and scripts. A syncer's
+/// command may open keys of any cluster slot without declaring them. Inside MULTI or a script,
+/// Redis would look for all those keys in the slot of the transaction or script.
 fn standing_alone(ctx: Context) -> Result {
     on_primary(ctx)?;
     if ctx.flags().nested() {
@@ -22,12 +24,14 @@ fn standing_alone(ctx: Context) -> Result {
 }
 
 pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
-    // RETIRE and BIND are forms of DRAIN, so that a syncer's user needs no further ACL rule for
-    // them.
+    // `COUNTER.DRAIN` normally hands out counters to flush, but has two other forms. RETIRE makes a
+    // former primary refuse applications' writes, and BIND assigns a model to a database. They are
+    // not separate commands, so that the syncer's user needs no extra ACL rules.
     if let Some((ms, history)) = parse::retirement(args)? {
         standing_alone(ctx)?;
-        // A node that has been restarted or promoted since the syncer looked has another
-        // replication id.
+        // `history` is the replication id that the syncer saw when it decided that this node is a
+        // former primary. If the node's id differs now, the node has been restarted or promoted
+        // since then, and must not be made to refuse writes.
         if ctx.history().own != history {
             return Err(Error::Invalid("HISTORY is not this node's replication id"));
         }
@@ -40,8 +44,9 @@ pub fn drain(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     };
     standing_alone(ctx)?;
     let mut patterns = Patterns::of(ctx, Access::Write);
-    // The user's ACL key patterns must cover some column of the model. BIND NONE need not list any
-    // columns, so it also passes if the patterns cover a column in the model's binding.
+    // The user's ACL key patterns must allow some column of the model that the request lists. BIND
+    // NONE, which frees the model from its database, need not list any columns. So it is also
+    // accepted if the patterns allow a column that an earlier BIND has recorded.
     if bind.how != Bind::None || !patterns.model(&module.state, bind.model) {
         patterns.require_model(bind.model, &bind.columns)?;
     }
@@ -81,10 +86,12 @@ fn cluster_is_up(ctx: Context) -> bool {
     info.is_ok_and(|info| String::from_utf8_lossy(&info).contains("cluster_state:ok"))
 }
 
-/// Replies with a lease and returns true, or returns false if there is nothing to lease.
+/// Tries to grant a lease: a syncer's temporary right to flush or load a batch of counters. Replies
+/// with the lease and returns true. If no counter is available, returns false without replying.
 pub(super) fn grant(state: &mut State, ctx: Context, request: &LeaseRequest) -> Result<bool> {
-    // A syncer that names its database is sent the binding's witnesses, so that its flush can check
-    // that the ledger has them.
+    // If the syncer names its database, the reply includes the model's witnesses (the ids of
+    // recently flushed deltas). The flush checks that the ledger has them all, which shows that the
+    // database is not an outdated copy.
     let binding = match (&request.models, &request.database) {
         (Selection::One(model), Some(_)) => state.bindings().get(model),
         _ => None,
@@ -125,8 +132,9 @@ pub(super) fn reply_deltas(ctx: Context, deltas: &[MarkedDelta]) {
     }
 }
 
-/// Runs the change of an ACK or a FILL. WATCH and client-side caches are invalidated only if the
-/// counter's visible value changes.
+/// Runs `change`, which applies a syncer's report of a flush (ACK) or a load (FILL) to one counter.
+/// Redis is told that the key was modified only if a read of the counter now gives a different
+/// value. So an unchanged value aborts no WATCH, and invalidates no client-side cache.
 fn apply_answer(
     state: &mut State,
     mut key: Key,
@@ -192,8 +200,9 @@ pub fn fill(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
         _ => return Err(Error::Invalid("syntax error: expected key lease value [ONCE]")),
     };
     let key = open(ctx, &args[0], Mode::Maintain)?;
-    // A load creates no key when Redis is out of memory, because reads must not push the server
-    // past maxmemory.
+    // When Redis is out of memory and the counter has no key yet, the loaded value goes to the
+    // waiting readers but is not cached. Otherwise mere reads could create keys that push the
+    // server past maxmemory.
     let has_room = key.cached().is_some() || !ctx.flags().out_of_memory();
     let delivery = if has_room && !once { Delivery::Cache } else { Delivery::Once };
     let (name, now) = (args[0].as_ref(), ffi::now());

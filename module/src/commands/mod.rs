@@ -23,14 +23,15 @@ fn in_database_zero(ctx: Context) -> Result {
     }
 }
 
-/// Requires a primary, and database 0. A writable replica is refused too: no syncer drains a
-/// replica, so its own deltas would be lost.
+/// Fails unless this node is a primary and the client has selected database 0. Even a writable
+/// replica is refused: no syncer flushes a replica, so increments made there would be lost.
 fn on_primary(ctx: Context) -> Result {
     in_database_zero(ctx)?;
     if ctx.flags().replica() { Err(Error::Replica) } else { Ok(()) }
 }
 
-/// Requires that a counter's key has a valid name, and is either absent or of the module's type.
+/// Fails if `name` is not a valid counter key, or if the key exists and is not of the module's data
+/// type.
 fn check(name: &Str, key: &Key) -> Result {
     if key.is_foreign() { Err(Error::WrongType) } else { model_of(name.as_ref()).map(drop) }
 }
@@ -45,16 +46,18 @@ fn within_batch(count: usize, limit: i64) -> Result {
     if count > limit as usize { Err(Cap::Batch.refusal(limit as usize)) } else { Ok(()) }
 }
 
-/// Checks the number of keys in an application's command against `counter.max-batch`, and records
-/// it for the report of how close that limit is. A syncer's batches are not recorded, because a
-/// syncer fills them to the limit on purpose.
+/// Fails if an application's command has more keys than the setting `counter.max-batch` allows.
+/// Also records the number of keys, so that the module can report how close commands come to that
+/// limit. A syncer's commands are not recorded, because a syncer fills them to the limit on
+/// purpose.
 fn admit_keys(state: &mut State, count: usize) -> Result {
     state.gauges.note_use(Cap::Batch, count.min(state.settings.max_batch as usize));
     within_batch(count, state.settings.max_batch)
 }
 
-/// Requires a primary that still takes applications' writes. After a failover, a syncer retires the
-/// former primary, which then refuses them.
+/// Fails unless this node is a primary that still accepts applications' writes. After a failover,
+/// the former primary may still act as a primary. A syncer then tells it to refuse those writes,
+/// which is called retiring it.
 fn on_active_primary(state: &State, ctx: Context) -> Result {
     on_primary(ctx)?;
     state.require_not_retired(ffi::now())

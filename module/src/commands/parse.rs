@@ -1,5 +1,5 @@
-//! This module parses command arguments. The parsers have no side effects, and any bytes give
-//! either a request or an error.
+//! This module parses command arguments. The parsers have no side effects. Whatever bytes they are
+//! given, they return either a request or an error, and never panic.
 
 use std::ops::RangeInclusive;
 
@@ -12,11 +12,13 @@ use crate::state::{
 };
 
 const HOUR_MS: Ms = 3_600_000;
-/// The longest time for which one `DRAIN RETIRE` can make a node refuse applications' writes. It is
-/// short, so that a node retired by mistake soon takes writes again.
+/// The longest time for which one `COUNTER.DRAIN RETIRE` command can make a node refuse
+/// applications' writes. A syncer sends that command to a former primary after a failover. The time
+/// is short, so that a node that got the command by mistake soon accepts writes again.
 const LONGEST_RETIREMENT_MS: Ms = 10_000;
-/// The maximum number of bytes that are kept of a syncer's name, a NACK's cause or a database's
-/// address. The rest is cut off.
+/// The maximum number of bytes that the module keeps of a free-form text from a syncer: the
+/// syncer's name, its reason for giving counters back unflushed, or its database's address. A
+/// longer text is truncated.
 const MAX_NOTE: usize = 512;
 
 fn text(bytes: &[u8], max_len: usize) -> Option<&str> {
@@ -32,7 +34,9 @@ pub fn ranged(bytes: &[u8], name: &'static str, range: RangeInclusive<i64>) -> R
     number.ok_or(Error::OutOfRange(name, *range.start(), *range.end()))
 }
 
-/// Reads `NAME value` pairs in any order, each at most once.
+/// Parses `args` as `NAME value` pairs, and returns the value given for each of `names`. The pairs
+/// may come in any order. An unknown or repeated name, or a missing value, gives an error with the
+/// text in `usage`.
 fn options<'a, const N: usize>(
     args: &'a [impl AsRef<[u8]>],
     names: [&str; N],
@@ -110,8 +114,8 @@ fn model(name: &[u8]) -> Result<&[u8]> {
     model_named(name).ok_or(INVALID)
 }
 
-/// Parses a list of models, one per line. Only a control character can separate them, because a
-/// prefix may contain any other character.
+/// Parses a list of model names, one per line. The separator has to be a control character, because
+/// a name may start with a key prefix, which may contain commas, spaces and the like.
 fn models(lines: &[u8]) -> Result<Vec<Box<[u8]>>> {
     let lines = || lines.split(|byte| *byte == b'\n');
     if lines().nth(MOST_MODELS as usize).is_some() {
@@ -128,11 +132,13 @@ fn note(bytes: &[u8]) -> &[u8] {
 pub struct BacklogRequest<'a> {
     pub model: Option<&'a [u8]>,
     pub stuck: Option<usize>,
-    /// The mark from which to list dirty counters.
+    /// If set, the reply lists dirty counters, oldest first, starting at this mark. A mark is a
+    /// rising number, close to Unix microseconds, that orders a node's deltas.
     pub dirty_from: Option<u64>,
 }
 
-/// Parses the arguments of BACKLOG: `[MODEL m] [STUCK n] [DIRTY mark]`.
+/// Parses the arguments of `COUNTER.BACKLOG`, the command that reports a node's pending work:
+/// `[MODEL m] [STUCK n] [DIRTY mark]`.
 pub fn backlog(args: &[impl AsRef<[u8]>]) -> Result<BacklogRequest<'_>> {
     const USAGE: &str = "syntax error: expected [MODEL m [DIRTY mark]] [STUCK n]";
     let [name, stuck, dirty] = options(args, ["MODEL", "STUCK", "DIRTY"], USAGE)?;
@@ -156,8 +162,9 @@ fn database(identity: Option<&[u8]>, address: Option<&[u8]>) -> Result<Option<Da
     }))
 }
 
-/// Parses `BIND FIRST|LOST|MOVED|NONE MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b]
-/// [WITNESS id]`. Returns `None` for a DRAIN that does not start with BIND.
+/// Parses the form of `COUNTER.DRAIN` that changes which database a model belongs to: `BIND
+/// FIRST|LOST|MOVED|NONE MODEL m DATABASE identity [ADDRESS text] [COLUMNS a,b] [WITNESS id]`.
+/// Returns `None` if the arguments do not start with BIND.
 pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<BindRequest<'_>>> {
     const USAGE: &str = "syntax error: expected BIND FIRST|LOST|MOVED|NONE MODEL m DATABASE identity \
                          [ADDRESS text] [COLUMNS a,b] [WITNESS id]";
@@ -180,7 +187,9 @@ pub fn binding(args: &[impl AsRef<[u8]>]) -> Result<Option<BindRequest<'_>>> {
     }
 }
 
-/// Parses `RETIRE ms HISTORY id`. Returns `None` for a DRAIN that does not start with RETIRE.
+/// Parses `RETIRE ms HISTORY id`, the form of `COUNTER.DRAIN` that makes a former primary refuse
+/// applications' writes. Returns for how many milliseconds to refuse them, and the replication id
+/// that the node must have. Returns `None` if the arguments do not start with RETIRE.
 pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>> {
     const USAGE: &str = "syntax error: expected RETIRE ms HISTORY id";
     if !args.first().is_some_and(|arg| arg.as_ref().eq_ignore_ascii_case(b"RETIRE")) {
@@ -192,10 +201,13 @@ pub fn retirement(args: &[impl AsRef<[u8]>]) -> Result<Option<(Ms, &[u8])>> {
     Ok(Some((ranged(ms, "RETIRE", 1..=LONGEST_RETIREMENT_MS)?, history)))
 }
 
-/// Parses the arguments of DRAIN or LOAD: `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n]
-/// [LEASE ms] [BLOCK ms] [UPTO mark] [BY name] [TAKE ROWS|ALL] [REPLY PACKED]`. A LOAD may have
-/// `MODELS lines` in place of `MODEL m`. Returns the request and how long to block, where zero
-/// means for ever.
+/// Parses a syncer's request for a lease, its temporary right to flush (`COUNTER.DRAIN`) or load
+/// (`COUNTER.LOAD`) a batch of counters. Returns the request, and how long the syncer will wait for
+/// work, where zero means for ever.
+///
+/// The arguments are `[MODEL m [DATABASE identity [ADDRESS text]]] [COUNT n] [LEASE ms] [BLOCK ms]
+/// [UPTO mark] [BY name] [TAKE ROWS|ALL] [REPLY PACKED]`. A LOAD may have `MODELS lines`, with one
+/// model per line, in place of `MODEL m`.
 pub fn lease(
     args: &[impl AsRef<[u8]>],
     kind: LeaseKind,
@@ -246,7 +258,8 @@ pub fn lease(
     Ok((request, block.map(|ms| ranged(ms, "BLOCK", 0..=HOUR_MS)).transpose()?))
 }
 
-/// Parses the options of NACK: `[DELAY ms] [WHY cause] [KEYS key...]`.
+/// Parses the options of `COUNTER.NACK`, with which a syncer gives back counters that it has not
+/// flushed or loaded: `[DELAY ms] [WHY cause] [KEYS key...]`.
 pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Nack<'_>> {
     const USAGE: &str = "syntax error: expected lease [DELAY ms] [WHY cause] [KEYS key...]";
     let keys_at =
@@ -261,20 +274,24 @@ pub fn nack(args: &[impl AsRef<[u8]>]) -> Result<Nack<'_>> {
     Ok(Nack { keys, delay_ms, cause: cause.map(note) })
 }
 
-/// Parses the option of DUE, `[FROM unix-seconds]`, and returns that time.
+/// Parses `[FROM unix-seconds]`, the one option of `COUNTER.DUE` (the command that lists rows due
+/// to expire). Returns the time, if the option is given.
 pub fn due_from(args: &[impl AsRef<[u8]>]) -> Result<Option<i64>> {
     const USAGE: &str = "syntax error: expected key skip count [FROM unix-seconds]";
     let [from] = options(args, ["FROM"], USAGE)?;
     from.map(|second| ranged(second, "FROM", 0..=i64::MAX)).transpose()
 }
 
-/// Parses a column value: an integer, `MISSING` or `UNKNOWN`.
+/// Parses what a syncer reports of a column: an integer, `MISSING` (the row does not exist) or
+/// `UNKNOWN` (the syncer cannot tell the value).
 pub fn answer(bytes: &[u8]) -> Result<Answer> {
     const INVALID: &str = "a column value is a 64-bit integer, MISSING or UNKNOWN";
     Answer::parse(bytes).ok_or(Error::Invalid(INVALID))
 }
 
-/// Parses a packed ACK into each counter's position in the lease and its answer.
+/// Parses the binary form of `COUNTER.ACK`, with which a syncer confirms that it has flushed a
+/// batch of counters. Returns each counter's position in the batch, and what the syncer found in
+/// its column.
 pub fn packed_ack(bytes: &[u8], max_batch: i64) -> Result<Vec<(u32, Answer)>> {
     const MALFORMED: Error = Error::Invalid("the packed ACK is malformed");
     let answers = packed::read_ack(bytes).ok_or(MALFORMED)?;
@@ -291,7 +308,9 @@ pub fn hold_ms(bytes: &[u8]) -> Result<Ms> {
     ranged(bytes, "ms", 1..=24 * HOUR_MS)
 }
 
-/// Parses a hold's token. Returns `None` for text that HOLD cannot have replied.
+/// Parses the token that identifies a hold (an application's notice that it is writing a column
+/// with SQL). Returns `None` unless the text has the form that `COUNTER.HOLD` returns, which is 32
+/// hexadecimal digits.
 pub fn hold_token(bytes: &[u8]) -> Option<HoldToken> {
     HoldToken::from_str_radix(text(bytes, 32).filter(|text| text.len() == 32)?, 16).ok()
 }

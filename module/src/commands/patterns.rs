@@ -1,23 +1,25 @@
-//! This module checks ACL key patterns for the syncer's commands. Those commands declare no key, so
-//! Redis itself checks no pattern.
+//! This module checks that the ACL key patterns of a syncer's user allow the counters that its
+//! commands touch. Redis cannot check this itself, because those commands declare no keys.
 
 use crate::ffi::{Access, Context, User};
 use crate::state::{Error, Permits, Result, State, model_of, quoted, shown};
 
-/// Bytes that no ACL pattern spells out, so that only a wildcard matches them.
+/// Bytes that no real ACL key pattern contains, so that only a wildcard matches them. If a user may
+/// access a key with these bytes in some part, the user is taken to be allowed any text there.
 const ANYTHING: &[u8] = b"\x01\x02\x03\x04\x05";
 
-/// The key patterns of the running command's user.
+/// The ACL key patterns of the user who sent the running command.
 pub struct Patterns {
     /// The user whose patterns are checked, or `None` if every key is allowed.
     user: Option<User>,
     access: Access,
-    /// The start that all keys of one model share, once the user has been found to be allowed every
-    /// key of that model. Keys with this start need no check of their own.
+    /// The text that every key of one model starts with, such as `{posts:`. It is set once a check
+    /// has shown that the user may access all of that model's keys. Later keys that start with this
+    /// text need no check of their own.
     whole_model: Option<Vec<u8>>,
 }
 
-/// Returns how a model's keys start, such as `{posts` or `staging:{posts`.
+/// Returns the text that every key of the model starts with, such as `{posts` or `staging:{posts`.
 fn key_start(model: &[u8]) -> Vec<u8> {
     if model.contains(&b'{') { model.to_vec() } else { [b"{", model].concat() }
 }
@@ -41,8 +43,9 @@ impl Patterns {
         is_covered
     }
 
-    /// Returns whether the patterns cover one of the model's columns, or the model's deadlines if
-    /// it has no columns.
+    /// Returns whether the user's ACL key patterns allow the model's counters for at least one of
+    /// `columns`. If `columns` is empty, it is enough that they allow the key `{model}:deadlines`,
+    /// which tracks when the model's rows expire.
     fn covers_some(&mut self, model: &[u8], columns: &[&str]) -> bool {
         let start = key_start(model);
         self.covers_whole(model)

@@ -19,8 +19,9 @@ pub fn peek(module: &mut Module, ctx: Context, names: &[Str]) -> Result {
     Ok(())
 }
 
-/// Reads the cached values, and requests a load for each that is cold or stale. Also returns the
-/// positions of the keys that are worth waiting for.
+/// Reads the counters in `names` from Redis's cache, and requests a load for each whose cached
+/// column is absent or out of date. Returns the values, and the positions in `names` of the
+/// counters whose loads the reader should wait for.
 fn look(
     module: &mut Module,
     ctx: Context,
@@ -36,12 +37,14 @@ fn look(
         let key = Key::open(ctx, name, Mode::Read);
         let view = state.view(name.as_ref(), key.cached(), now);
         read.values.push(view.value());
-        // A value is only ever cached under a valid key, so a hit needs no validation.
+        // The key is validated only if the counter needs a load. Otherwise the key has a cached
+        // value, and values are only ever cached under valid keys.
         if view.needs_load() {
             super::check(name, &key)?;
             if !ctx.flags().replica() {
-                // If a limit refuses the load, a read of several keys only counts the refusal, and
-                // still returns its other values.
+                // The request for a load fails if one of the module's limits is reached. A GET then
+                // returns the error. An MGET or PEEK only adds the error to the statistics, so that
+                // it can still return the values of its other keys.
                 match state.request_load(name.as_ref(), &view, now) {
                     Err(full) if shape == Shape::Array => state.gauges.note_error(&full),
                     requested => requested?,
@@ -61,10 +64,11 @@ fn read_and_wait(module: &mut Module, ctx: Context, names: &[Str], shape: Shape)
         read.reply(ctx);
         return Ok(());
     }
-    // A client with CLIENT TRACKING caches replies until Redis sends it an invalidation. If it
-    // waits for a load, that message must be delayed until after the reply, which is possible only
-    // for a read of one cold counter. In any other read such a client gets what Redis has cached
-    // now, and an invalidation when the load arrives.
+    // A client with CLIENT TRACKING caches each reply until Redis sends it an invalidation. A load
+    // causes an invalidation, and if the client is waiting for that load, the invalidation must be
+    // delayed until after the reply. The module can do that only for a read of a single cold
+    // counter. So in any other read, such a client does not wait. It gets the values that are
+    // cached now, and an invalidation when the load arrives.
     let is_tracking = ctx.client_is_tracking();
     if !is_tracking || read.values.as_slice() == [None] {
         let now = ffi::now();

@@ -5,8 +5,9 @@ use crate::Module;
 use crate::ffi::{self, Context, Flags, Key, Mode, Str};
 use crate::state::{Error, Result, Store};
 
-/// Requires that the command comes from a primary or the AOF. An ACL rule cannot do this, because
-/// an AOF is replayed as the default user.
+/// Fails unless the command comes from a primary or from the AOF, rather than from a client. An ACL
+/// rule could not enforce this: Redis replays the AOF as the default user, so denying the command
+/// to that user would also break the replay.
 fn from_a_server(ctx: Context) -> Result<Flags> {
     let (flags, refusal) = (ctx.flags(), "this command is accepted only from a primary or the AOF");
     if flags.replayed() { Ok(flags) } else { Err(Error::Invalid(refusal)) }
@@ -34,8 +35,9 @@ pub fn apply_node(module: &mut Module, ctx: Context, args: &[Str]) -> Result {
     Ok(())
 }
 
-/// Passes on the outcome of a replay, but stops the server if a replay of the AOF has failed. Redis
-/// would ignore the error, and start without those deltas.
+/// Returns `outcome`, the result of applying a change that came from a primary or from the AOF. If
+/// the change failed while Redis is loading the AOF, this stops the server instead. Redis itself
+/// would ignore the error, and start up without the deltas in that change.
 pub(super) fn replayed(flags: Flags, outcome: Result) -> Result {
     if flags.loading()
         && let Err(error) = &outcome

@@ -1,5 +1,5 @@
-//! This module keeps the blocked clients: readers that wait for a load, and syncers that wait for
-//! work.
+//! This module keeps track of the clients that are blocked in a command: readers that wait for a
+//! cold counter to load, and syncers that wait for counters to flush or load.
 
 use std::collections::BTreeMap;
 
@@ -17,13 +17,15 @@ pub enum Shape {
     Array,
 }
 
-/// The reply to a read, as far as it is known.
+/// The reply that is being built for a read command. Some of its values may still be waiting for a
+/// load.
 pub struct Read {
     pub values: SmallVec<[Option<i64>; 1]>,
     /// The keys whose loads the reader still waits for, by their position in `values`.
     pub awaited: BTreeMap<usize, Box<[u8]>>,
-    /// For a client with CLIENT TRACKING, the message that invalidates its cached copy of the key.
-    /// The message must follow the reply, so it is sent when this `Read` is dropped.
+    /// For a client that caches replies (CLIENT TRACKING), the message that invalidates its copy of
+    /// the key. The client must get that message after the reply, so it is sent only when this
+    /// `Read` is dropped.
     pub delayed: Option<DelayedInvalidation>,
     shape: Shape,
 }
@@ -42,7 +44,8 @@ impl Read {
     }
 }
 
-/// What to do for a client once Redis has unblocked it.
+/// The reply that a blocked client is to get once Redis has unblocked it: the values that it read,
+/// a lease (a batch of counters for a syncer to flush or load), or nil.
 pub enum Resume {
     Read(Read),
     Lease(LeaseRequest),
@@ -50,8 +53,9 @@ pub enum Resume {
 }
 
 impl Resume {
-    /// Sends the unblocked client its reply. A syncer's lease is granted only now, when the syncer
-    /// is known to be still connected.
+    /// Sends the reply to a client that Redis has just unblocked. A waiting syncer gets its lease
+    /// (a batch of counters reserved for it) only at this point, because only now is it known to be
+    /// still connected.
     pub fn run(&self, module: &mut Module, ctx: Context) -> Result {
         match self {
             Self::Read(read) => read.reply(ctx),
@@ -63,7 +67,8 @@ impl Resume {
     }
 }
 
-/// All blocked clients, each under a number that rises in the order of blocking.
+/// All clients that are blocked in one of the module's commands. Each is keyed by a serial number,
+/// so the client that has waited longest comes first.
 #[derive(Default)]
 pub struct Waiting {
     last_client: u64,
@@ -77,8 +82,8 @@ impl Waiting {
         Blocked::new(ctx, self.last_client, timeout_ms).map(|blocked| (self.last_client, blocked))
     }
 
-    /// Blocks a reader until the loads of `read.awaited` arrive, or replies now if the client
-    /// cannot be blocked.
+    /// Blocks a reading client until the counters in `read.awaited` are loaded. If Redis cannot
+    /// block the client, as inside MULTI, this replies at once with the values that are known.
     pub fn block_reader(&mut self, ctx: Context, state: &mut State, read: Read) {
         let Some((client, blocked)) = self.block(ctx, state.settings.load_timeout_ms) else {
             return read.reply(ctx);
@@ -89,7 +94,8 @@ impl Waiting {
         self.readers.insert(client, (blocked, read));
     }
 
-    /// Blocks a syncer until there is work, or replies nil if the client cannot be blocked.
+    /// Blocks a syncer until there are counters for it to flush or load. If Redis cannot block the
+    /// client, this replies nil at once.
     pub fn block_syncer(&mut self, ctx: Context, request: LeaseRequest, timeout_ms: Ms) {
         let Some((client, blocked)) = self.block(ctx, timeout_ms) else {
             return ctx.reply_value(None);
@@ -116,7 +122,8 @@ impl Waiting {
         }
     }
 
-    /// Wakes the syncer that has waited longest among those whose request `fits`.
+    /// Wakes one blocked syncer: the one that has waited longest, among those for whose request
+    /// `fits` returns true.
     fn offer(&mut self, ctx: Context, fits: impl Fn(&LeaseRequest) -> bool) {
         let mut fitting = self.syncers.extract_if(.., |_, (_, request)| fits(request));
         if let Some((_, (blocked, request))) = fitting.next() {
@@ -124,11 +131,13 @@ impl Waiting {
         }
     }
 
-    /// Notes that the blocked syncers still serve their models, and wakes one if there is work left
-    /// for it. The cron calls this.
+    /// Does the periodic work for blocked syncers; Redis's cron timer calls it. It records that the
+    /// syncers waiting for loads are still there, so that readers of their models may wait for a
+    /// load. It also wakes one syncer whose request has work available.
     pub fn tick(&mut self, ctx: Context, state: &mut State) {
-        // A syncer that may no longer serve one of its models is woken with the error, so that it
-        // can ask again for its other models.
+        // A blocked syncer's request can become invalid, as when one of its models is assigned to
+        // another database. The syncer is then woken and gets the error, so that it can send a new
+        // request for its other models.
         let refused = self.syncers.extract_if(.., |_, (_, r)| state.serve(r, ffi::now()).is_err());
         for (_, (blocked, request)) in refused {
             blocked.unblock(ctx, Resume::Lease(request));

@@ -6,7 +6,7 @@ use redis_module::raw;
 
 use super::{Context, OK, OwnedStr};
 
-/// What a command does to a key.
+/// The kind of access to a key, reading or writing, for which an ACL user's permission is checked.
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub enum Access {
@@ -19,10 +19,12 @@ pub enum Access {
 pub struct User(*mut raw::RedisModuleUser);
 
 impl Context<'_> {
-    /// Returns the caller's ACL user, or `None` if the caller has none, such as another module.
+    /// Returns the ACL user of the client that sent the running command. Returns `None` if there is
+    /// no such user, as when another module calls the command.
     pub fn user(self) -> Option<User> {
-        // SAFETY: the context is valid. Each lookup returns either null or an object that this code
-        // must free.
+        // SAFETY: the context is valid during the command. The lookups of the name and of the user
+        // each return null, which is checked, or an object that this code must free. The name is
+        // freed below, and the user when `User` is dropped.
         unsafe {
             let client = api!(RedisModule_GetClientId)(self.0);
             let name = api!(RedisModule_GetClientUserNameById)(self.0, client);

@@ -5,19 +5,21 @@ use std::alloc::{GlobalAlloc, Layout, System};
 
 use redis_module::raw;
 
-/// An allocator that uses Redis's, or the system's in a process that is not Redis, such as a test.
+/// An allocator that forwards to Redis's allocator. In a process that is not Redis, such as a test,
+/// it forwards to the system allocator.
 struct Allocator;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
 
-/// The alignment that every build of Redis guarantees. Some builds put an 8-byte header before each
-/// block, so no more can be assumed.
+/// The alignment, in bytes, that Redis's allocator guarantees in every build. Some builds put an
+/// 8-byte header before each block, so a larger alignment cannot be assumed.
 const ALIGN: usize = 8;
 
-// SAFETY: the API pointers are set once, before the module's first allocation, so a block is always
-// freed by the allocator that made it. A block that needs more than `ALIGN` lies inside a larger
-// block, whose address is kept in the 8 bytes before the inner block.
+// SAFETY: the pointers to Redis's allocation functions are set once, before the module's first
+// allocation. So a block is always freed by the allocator that made it, Redis's or the system's.
+// Redis aligns blocks only to `ALIGN` bytes. A block that needs a larger alignment is placed inside
+// a bigger block, whose address is stored in the 8 bytes before the inner block.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {

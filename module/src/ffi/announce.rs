@@ -1,9 +1,10 @@
-//! This file sends *announcements* to replicas and the AOF. Those are records of changes that
-//! concern the whole node rather than one key.
+//! This file sends *announcements* to replicas and the AOF. An announcement is a record of a change
+//! that concerns the whole node rather than one key, such as the start of a slot import.
 //!
-//! These records arise in server events, where publishing is unsafe: a paused server would crash,
-//! and Valkey does not replicate changes made while it serves a slot import. So the records wait
-//! for a timer, or for the next write if that comes first.
+//! Announcements are created in handlers of Redis server events, where sending them is unsafe: a
+//! server paused by CLIENT PAUSE would crash, and Valkey does not replicate changes made while it
+//! handles a slot import. So they are queued, and sent by a timer or by the next write command,
+//! whichever comes first.
 
 use std::ffi::{CStr, c_void};
 use std::ptr::null_mut;
@@ -20,7 +21,8 @@ const APPLYNODE: &CStr = c"COUNTER.APPLYNODE";
 
 static RELAYING: AtomicBool = AtomicBool::new(false);
 
-/// Returns whether the running command is the module's own call from [`Context::relay`].
+/// Returns whether the running command is a `COUNTER.APPLYNODE` that the module itself has called
+/// from [`Context::relay`]. Such a call only passes a record on to replicas and the AOF.
 #[inline]
 pub(super) fn is_relaying() -> bool {
     RELAYING.load(Ordering::Relaxed)
@@ -45,12 +47,14 @@ impl Context<'_> {
         }
     }
 
-    /// Sends a record to replicas and the AOF indirectly: it calls `COUNTER.APPLYNODE`, which sees
-    /// `RELAYING` and does nothing but replicate itself. Returns whether the call succeeded.
+    /// Sends the record of a node-wide change to replicas and the AOF, by running
+    /// `COUNTER.APPLYNODE` on this node. While the flag `RELAYING` is set, that command does
+    /// nothing but replicate itself. Returns whether the call succeeded.
     ///
-    /// When a module replicates a command without keys directly, Valkey 9.1 judges by an
-    /// uninitialised variable whether it spans slots. If it seems to, Valkey aborts every slot
-    /// export of the node. A command that replicates itself is not checked.
+    /// This detour avoids a bug in Valkey 9.1. When a module directly replicates a command that has
+    /// no keys, Valkey reads an uninitialised variable to decide whether the command spans several
+    /// cluster slots. If it seems to, Valkey aborts every slot migration out of this node. Valkey
+    /// skips that check for a command that replicates itself.
     fn relay(self, record: &[u8]) -> bool {
         RELAYING.store(true, Ordering::Relaxed);
         let is_relayed = self.call_replicated(APPLYNODE, &[record]).is_ok();
