@@ -1,9 +1,12 @@
 //! This crate is the `counter` Redis module.
 //!
-//! - [`state`] has the deltas, leases, holds and stored formats. It does no IO and reads no clock.
-//! - [`commands`] has the handlers, each of which parses, calls the state, and replies.
-//! - `lifecycle` decides what loading and saving mean for the state.
-//! - `compat` has what is needed only beside older releases.
+//! - [`state`] has the deltas, the stored formats, the leases (a syncer's temporary right to flush
+//!   or load some counters) and the holds (an application's notice that it is writing a column with
+//!   SQL). It does no IO and reads no clock.
+//! - [`commands`] has the command handlers. Each parses its arguments, calls the state, and
+//!   replies.
+//! - `lifecycle` decides what happens to the state when Redis loads or saves its data set.
+//! - `compat` has the code that is needed only to work with older releases.
 //! - `ffi` has all unsafe code: safe wrappers of the module API, and Redis's callbacks.
 //!
 //! This Rust interface serves the workspace's tests. It is not a public API.

@@ -2,19 +2,20 @@
 
 use crate::state::{Ms, Result, Role, State, Unflushed};
 
-/// How long a cluster primary that has started from disk refuses to lease deltas for a flush
-/// (`COUNTER.DRAIN`), unless it hears from its cluster sooner. A failover may have replaced the
-/// node while it was down.
+/// How long a cluster primary that has restarted from disk refuses to hand out deltas for a flush
+/// (`COUNTER.DRAIN`). It waits because a failover may have replaced it while it was down. The wait
+/// ends early if the node hears from its cluster.
 const REJOIN_MS: Ms = 10_000;
 
 /// The kind of save that is under way, which decides what a key's stored value must contain.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Saving {
-    /// No save is under way, so a key is written only for DUMP or a migration, and carries its
-    /// deltas.
+    /// No save is under way. Redis then serializes a key only for DUMP or a migration, so the key's
+    /// value must include the counter's deltas.
     #[default]
     Keys,
-    /// An RDB snapshot is being written, and has already listed all deltas before the keys.
+    /// An RDB snapshot is being written. It lists all deltas in a section before the keys, so a
+    /// key's value leaves them out.
     Snapshot,
     /// An AOF is being rewritten without an RDB preamble, so it can store only keys. The state that
     /// belongs to the whole node is written together with the first key.
@@ -25,20 +26,21 @@ pub enum Saving {
 #[derive(Default)]
 pub struct Lifecycle {
     pub saving: Saving,
-    /// Whether a full sync has begun, but none of its data has arrived. The server may yet refuse
-    /// that data and keep its keys, and then the deltas must stay too.
+    /// Whether a full sync from the primary has begun, but none of its data has arrived. The server
+    /// may still refuse that data and keep its old keys, so the old deltas are not cleared yet.
     awaits_sync: bool,
-    /// Until when DRAIN is refused because this restarted node may have been replaced in its
-    /// cluster.
+    /// The time until which this restarted cluster primary hands out no deltas for a flush, because
+    /// a failover may have replaced it while it was down.
     rejoining_until: Option<Ms>,
     is_replica: bool,
     /// Whether the node has changed from primary to replica, and has not yet synchronized with its
     /// new primary.
     was_demoted: bool,
-    /// The deltas that a demoted primary had when a full sync began to replace its data.
+    /// The pending deltas that this node had when, after it changed from primary to replica, a full
+    /// sync began to replace its data. They are kept to count how many of them the sync loses.
     unflushed: Option<Unflushed>,
-    /// How many unflushed deltas this node has lost to full syncs after a demotion, since the
-    /// server started.
+    /// How many unflushed deltas this node has lost since the server started, because it changed
+    /// from primary to replica and a full sync then replaced its data.
     pub discarded: u64,
 }
 
@@ -52,14 +54,14 @@ impl Lifecycle {
         self.was_demoted = self.is_replica && (self.was_demoted || !was_replica);
     }
 
-    /// Notes that the link to the primary is up. If no full sync was needed, the primary has all of
-    /// this node's deltas.
+    /// Notes that this replica's link to its primary is up. If this node was a primary before and
+    /// needed no full sync, the new primary has all of its deltas, so none can be lost any more.
     pub fn link_is_up(&mut self) {
         self.was_demoted = false;
     }
 
-    /// Clears the state, because the first data of a full sync has arrived or a load from disk
-    /// starts.
+    /// Clears the module's state to make way for a new data set. It is called when the first data
+    /// of a full sync arrives, or when a load from disk starts.
     pub fn data_arrives(&mut self, state: &mut State, now: Ms) {
         if std::mem::take(&mut self.was_demoted) {
             self.unflushed = Some(state.unflushed());
@@ -74,8 +76,8 @@ impl Lifecycle {
         }
     }
 
-    /// Finishes the loading of a data set. Returns how many of its own deltas a former primary has
-    /// just discarded.
+    /// Finishes the loading of a data set. If this node was a primary and has now synced from its
+    /// successor, returns how many of its unflushed deltas the new data lacks. Otherwise returns 0.
     pub fn load_ended(
         &mut self,
         state: &mut State,
@@ -100,8 +102,8 @@ impl Lifecycle {
     }
 
     /// Returns whether this restarted node may have been replaced by a failover while it was down.
-    /// Its deltas must then not be flushed, because the new primary has the same deltas, perhaps
-    /// with increments that never reached this node's disk.
+    /// Its deltas must not be flushed then. The new primary has deltas with the same ids, perhaps
+    /// with more increments, and the ledger would skip those as duplicates.
     pub fn is_rejoining(&mut self, now: Ms, cluster_is_up: impl FnOnce() -> bool) -> bool {
         self.rejoining_until.take_if(|until| now >= *until || cluster_is_up());
         self.rejoining_until.is_some()

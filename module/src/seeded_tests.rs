@@ -1,4 +1,5 @@
-//! Helpers for tests that try many random cases. `SEED` and `FUZZ_RUNS` vary those cases.
+//! This module has helpers for tests that try many random cases. The environment variable `SEED`
+//! chooses the cases, and `FUZZ_RUNS` says how many there are.
 
 use fastrand::Rng;
 
@@ -7,13 +8,14 @@ pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().expect("a number"))
 }
 
-/// Runs `check` once for each case.
+/// Calls `check` with a seeded random generator, as many times as the environment variable
+/// `FUZZ_RUNS` says (20,000 by default).
 pub fn cases(mut check: impl FnMut(&mut Rng)) {
     let mut random = Rng::with_seed(setting("SEED", 0));
     (0..setting("FUZZ_RUNS", 20_000)).for_each(|_| check(&mut random));
 }
 
-/// Cuts the bytes short, or changes, removes or inserts one byte.
+/// Damages the bytes at random: cuts them short, or changes, removes or inserts one byte.
 pub fn mutate(random: &mut Rng, bytes: &mut Vec<u8>) {
     let byte =
         if random.bool() { random.u8(..) } else { *random.choice(b"{}:_09-\0\xff\x80").unwrap() };

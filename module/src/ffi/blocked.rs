@@ -1,5 +1,6 @@
-//! This file blocks and unblocks clients. The module times the wait with its own timer, because
-//! Redis 7.0 can lose the reply when its built-in time-out coincides with an unblock.
+//! This file blocks clients that must wait for a reply, and unblocks them. The module times each
+//! wait with its own timer, because Redis 7.0 can lose the reply when its built-in time-out
+//! coincides with an unblock.
 
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
@@ -10,17 +11,17 @@ use super::{Context, OK, serve, serve_callback};
 use crate::commands::waiting::Resume;
 use crate::state::Ms;
 
-/// A client that is blocked. [`unblock`](Self::unblock) must be called even if the client has gone,
-/// or Redis leaks the handle.
+/// A client that Redis has blocked until the module has a reply for it. [`unblock`](Self::unblock)
+/// must be called even if the client has disconnected, or Redis leaks the handle.
 pub struct Blocked {
     handle: *mut raw::RedisModuleBlockedClient,
     timer: Option<raw::RedisModuleTimerID>,
 }
 
 impl Blocked {
-    /// Blocks the calling client, without a time-out if `timeout_ms` is zero. Returns `None` if the
-    /// client cannot be blocked and needs its reply now: it is in MULTI or a script, or on Valkey,
-    /// it has subscribed.
+    /// Blocks the calling client. The wait has no time-out if `timeout_ms` is zero. Returns `None`
+    /// if the client cannot be blocked and needs its reply now. That happens inside MULTI or a
+    /// script, and on Valkey also for a client that has subscribed to a channel.
     pub fn new(ctx: Context, client: u64, timeout_ms: Ms) -> Option<Self> {
         if !ctx.flags().may_block() {
             return None;
@@ -66,8 +67,8 @@ unsafe extern "C" fn on_unblock(
     _: *mut *mut raw::RedisModuleString,
     _: c_int,
 ) -> c_int {
-    // SAFETY: Redis passed the context to this callback, and its private data is the box that
-    // `unblock` made.
+    // SAFETY: Redis passed the context to this callback. The context's private data is the boxed
+    // `Resume` that `Blocked::unblock` handed to Redis.
     let (ctx, resume) = unsafe {
         let private_data = api!(RedisModule_GetBlockedClientPrivateData);
         (Context::new(ctx), private_data(ctx).cast::<Resume>().as_ref())
@@ -80,7 +81,8 @@ unsafe extern "C" fn on_unblock(
 
 unsafe extern "C" fn free(_: *mut raw::RedisModuleCtx, resume: *mut c_void) {
     if !resume.is_null() {
-        // SAFETY: the pointer is the box that `unblock` made, and Redis calls `free` for it once.
+        // SAFETY: the pointer is the boxed `Resume` that `Blocked::unblock` handed to Redis, and
+        // Redis calls this function for it only once.
         drop(unsafe { Box::from_raw(resume.cast::<Resume>()) });
     }
 }

@@ -13,8 +13,8 @@ use crate::state::{Error, Result};
 /// The reply of a Redis command that the module has called.
 pub struct Reply<'a>(*mut raw::RedisModuleCallReply, PhantomData<Context<'a>>);
 
-/// Copies the arguments into Redis strings. Returns the strings, and pointers that are valid for as
-/// long as the strings are kept.
+/// Copies the arguments into Redis strings. Returns those strings and a raw pointer to each. The
+/// pointers are valid only until the strings are dropped.
 fn arguments(args: &[&[u8]]) -> (Vec<OwnedStr>, Vec<*mut raw::RedisModuleString>) {
     let owned: Vec<OwnedStr> = args.iter().map(|arg| OwnedStr::new(arg)).collect();
     let pointers = owned.iter().map(|arg| arg.0.0).collect();
@@ -30,10 +30,10 @@ impl<'a> Context<'a> {
         self.call_as(c"!v", command, args)
     }
 
-    /// Sends a command to replicas and the AOF without running it. Unlike
-    /// [`call_replicated`](Self::call_replicated), this sends even a command that changes nothing.
-    /// A client that retries a write and then calls WAIT thus also waits for its first attempt to
-    /// reach the replicas.
+    /// Sends a command to the replicas and the AOF without running it. Unlike
+    /// [`call_replicated`](Self::call_replicated), this sends even a command that changes nothing,
+    /// such as a retried write. That matters because WAIT waits only for what the same connection
+    /// has replicated. Once the retry has reached the replicas, so has the first attempt.
     pub fn replicate(self, command: &CStr, args: &[&[u8]]) {
         let (_owned, argv) = arguments(args);
         // SAFETY: the format `v` takes an array of live strings and its length.
@@ -52,8 +52,9 @@ impl<'a> Context<'a> {
             call(self.0, name, format.as_ptr(), argv.as_ptr(), argv.len())
         };
         if reply.is_null() {
-            // If the command exists and has the right arity, only the cluster's slot check can have
-            // refused the call.
+            // A null reply means that the command does not exist, has the wrong number of
+            // arguments, or was refused by the cluster's slot check. The module passes the right
+            // number, so a command that exists was refused because of its slot.
             return Err(match std::io::Error::last_os_error().kind() {
                 ErrorKind::NotFound => Error::NoCommand(command.to_string_lossy().into()),
                 _ => Error::Migrating,
@@ -82,8 +83,8 @@ impl Reply<'_> {
         unsafe { api!(RedisModule_CallReplyInteger)(self.0) }
     }
 
-    /// Returns the strings in the reply: all those of an array, one for a string, and none for a
-    /// nil.
+    /// Returns the strings in the reply. An array gives all of its strings, a string gives itself,
+    /// and a nil gives an empty list.
     pub fn strings(&self) -> Vec<Vec<u8>> {
         let string = |reply: *mut raw::RedisModuleCallReply| {
             if reply.is_null() {

@@ -1,5 +1,5 @@
-//! This file finds out what the module must know of its cluster: a node's real role, and the
-//! progress of atomic slot migrations.
+//! This file finds out two things in a cluster: whether this node is a primary or a replica, and
+//! how far an atomic slot migration (the server's way to move whole slots at once) has got.
 
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr::null_mut;
@@ -11,8 +11,8 @@ use redis_module::raw;
 use super::{Context, OK, log_failure, now, observe, server_flags, succeeded, warn};
 use crate::state::{NodeOp, Slots};
 
-/// Valkey's option flag for atomic slot migration. This number and the event id below come from
-/// `valkeymodule.h`, and mean other things to Redis.
+/// The flag by which a module tells Valkey that it supports atomic slot migration. This number and
+/// the event id below come from `valkeymodule.h`. In Redis they have other meanings.
 const VALKEY_HANDLES_MIGRATION: c_int = 1 << 5;
 const VALKEY_MIGRATION_EVENT: u64 = 19;
 const NO_SLOTS: &str = "the server told of a slot migration, but not of its slots";
@@ -34,19 +34,20 @@ enum Step {
     ExportEnded,
 }
 
-/// Returns whether this node is a cluster replica that has just started. Such a node knows its role
-/// from nodes.conf, but acts as a primary until its first cluster cron. `says_replica` is the role
-/// in the server's flags.
+/// Returns whether this node is a cluster replica that has just started. Such a node has read its
+/// role from nodes.conf, but acts as a primary until the cluster's periodic task first runs.
+/// `says_replica` is true if the server's flags already say that the node is a replica.
 pub(super) fn is_booting_replica(says_replica: bool) -> bool {
     static BOOTING: AtomicBool = AtomicBool::new(true);
     if !BOOTING.load(Ordering::Relaxed) {
         return false;
     }
     let mut flags = 0;
-    // The node's id is copied, because the lookup needs a closing NUL that the server's copy lacks.
+    // The node's id is copied into this buffer, because `GetClusterNodeInfo` needs an id that ends
+    // in a NUL, and the server's own copy has none.
     let mut id: [c_char; 41] = [0; 41];
-    // SAFETY: a node id has 40 bytes. The lookup ignores its context, and skips outputs that are
-    // null.
+    // SAFETY: a node id has 40 bytes. `GetClusterNodeInfo` ignores its context, and does not write
+    // to output pointers that are null.
     let status = unsafe {
         let own = api!(RedisModule_GetMyClusterID)();
         if own.is_null() {
@@ -72,8 +73,9 @@ pub(super) fn valkey_migrates() -> bool {
     }
 }
 
-/// Returns the module option without which Valkey refuses atomic slot migration in the whole
-/// cluster. Returns 0 on other servers.
+/// Returns the option flag that tells Valkey that this module supports atomic slot migration.
+/// Without the flag, Valkey refuses such migrations in the whole cluster. Returns 0 on a server
+/// that does not know the flag.
 pub(super) fn migration_option() -> c_int {
     if valkey_migrates() { VALKEY_HANDLES_MIGRATION } else { 0 }
 }
@@ -145,9 +147,10 @@ unsafe extern "C" fn on_valkey_event(
         };
         (Context::new(ctx), from_raw_parts(migration.ranges, migration.count as usize))
     };
-    // The primary tells its replicas when an import starts. But Valkey passes the imported data
-    // straight on to the replicas, so the data can arrive before that message. A replica therefore
-    // starts the import on its own event, and leaves the other steps to its primary.
+    // A replica normally learns each step of a slot import from its primary. But Valkey passes the
+    // imported data straight on to the replicas, so the data can arrive before the primary's
+    // message that the import has started. A replica therefore acts on its own "import started"
+    // event, and ignores its events for the other steps.
     if is_primary() || matches!(step, Step::ImportStarted) {
         take(ctx, step, ranges.iter().map(|[first, last]| (*first as u16, *last as u16)));
     }

@@ -39,13 +39,13 @@ impl OwnedStr {
 
 impl Drop for OwnedStr {
     fn drop(&mut self) {
-        // SAFETY: `self` has the only reference to the string, which was also created with a null
-        // context.
+        // SAFETY: `self` has the only reference to the string. The string was created with a null
+        // context, so it is freed with a null context.
         unsafe { api!(RedisModule_FreeString)(null_mut(), self.0.0) }
     }
 }
 
-/// What Redis says of the server's state and of the running command's origin.
+/// Redis's flags that describe the server's state and where the running command came from.
 #[derive(Clone, Copy)]
 pub struct Flags {
     bits: u32,
@@ -74,12 +74,13 @@ impl Flags {
         self.any(raw::REDISMODULE_CTX_FLAGS_AOF)
     }
 
-    /// Returns whether this process was forked to save or to migrate.
+    /// Returns whether this process is a child that Redis forked to save data or to migrate slots.
     pub fn in_child(self) -> bool {
         self.any(raw::REDISMODULE_CTX_FLAGS_IS_CHILD)
     }
 
-    /// Returns whether the command comes from a primary or from the AOF.
+    /// Returns whether the running command comes from this node's primary or from the AOF, rather
+    /// than from an ordinary client.
     pub fn replayed(self) -> bool {
         self.from_aof || self.any(raw::REDISMODULE_CTX_FLAGS_REPLICATED)
     }
@@ -117,7 +118,7 @@ impl Context<'_> {
     /// # Safety
     ///
     /// `ctx` must be the context that Redis passed to the running callback, and the result must not
-    /// outlive that callback. Every method relies on this.
+    /// outlive that callback. Every method of `Context` relies on these two conditions.
     pub(super) unsafe fn new(ctx: *mut raw::RedisModuleCtx) -> Self {
         Self(ctx, PhantomData)
     }
@@ -133,13 +134,14 @@ impl Context<'_> {
     }
 
     fn client(self) -> Option<raw::RedisModuleClientInfo> {
-        // A client that may not block can be a script's or a module's. Such a client has no
-        // connection, and Valkey 9.1 crashes if asked for its details.
+        // The client of a script or of another module has no connection, and Valkey 9.1 crashes if
+        // asked for its details. Such a client may not block, so every client that may not block is
+        // skipped.
         if !self.flags().may_block() {
             return None;
         }
-        // SAFETY: the context is valid, and Redis fills in only the fields of the struct's
-        // `version`.
+        // SAFETY: the context is valid. Redis writes only the fields that exist in the struct
+        // `version` given here, so it stays within `info`.
         unsafe {
             let mut info = raw::RedisModuleClientInfo { version: 1, ..std::mem::zeroed() };
             let id = api!(RedisModule_GetClientId)(self.0);
@@ -212,8 +214,8 @@ impl Context<'_> {
         unsafe { api!(RedisModule_ReplyWithMap)(self.0, pairs as _) };
     }
 
-    /// Adds names with integer or nil values to a map that [`reply_map`](Self::reply_map) has
-    /// started.
+    /// Adds fields to a map reply that [`reply_map`](Self::reply_map) has started. Each field is a
+    /// name with an integer or a nil.
     pub fn reply_fields(self, fields: &[(&str, Option<i64>)]) {
         for (name, value) in fields {
             self.reply_text(name);
@@ -221,7 +223,8 @@ impl Context<'_> {
         }
     }
 
-    /// Adds names with text values to a map that [`reply_map`](Self::reply_map) has started.
+    /// Adds fields to a map reply that [`reply_map`](Self::reply_map) has started. Each field is a
+    /// name with a text.
     pub fn reply_texts(self, fields: &[(&str, impl AsRef<[u8]>)]) {
         for (name, text) in fields {
             self.reply_text(name);

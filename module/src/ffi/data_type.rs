@@ -1,9 +1,10 @@
 //! This file defines the module's Redis data type, with its callbacks for RDB, AOF, DUMP, digests
 //! and memory usage.
 //!
-//! In an RDB file a key's value is two strings: the name of the key that it was dumped from, which
-//! is empty except in a DUMP, and an encoded record. The module's own section before the keys
-//! (Redis's *aux data*) consists of pairs of key and record, ended by an empty string.
+//! A *record* is the module's binary encoding of some of its state. In an RDB file, a key's value
+//! is two strings. The first is empty, except in a DUMP, where it is the name of the dumped key.
+//! The second is a record. The module also writes a section of its own before all keys (Redis's
+//! *aux data*). That section has pairs of a key and a record, and ends with an empty string.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr::null_mut;
@@ -64,8 +65,9 @@ impl Io {
         unsafe { api!(RedisModule_SaveStringBuffer)(self.0, bytes.as_ptr().cast(), bytes.len()) }
     }
 
-    /// Reads the next string from the stream. Redis may serve other clients while it waits for
-    /// data, so the module's state must not be borrowed during this call.
+    /// Reads the next string from the stream. While Redis waits for the data it may serve other
+    /// clients, whose commands borrow the module's state. So the caller must not have that state
+    /// borrowed.
     fn load(self) -> Result<Loaded> {
         let mut len = 0;
         // SAFETY: the stream is valid during the callback that Redis passed it to.
@@ -97,8 +99,8 @@ impl Io {
     }
 }
 
-/// A string that was read from a stream. It stays in Redis's own buffer, because it may be too
-/// large to be worth a copy.
+/// A string that was read from an RDB stream. It stays in the buffer that Redis allocated, because
+/// it may be large and costly to copy.
 struct Loaded(*mut u8, usize);
 
 impl std::ops::Deref for Loaded {
@@ -118,13 +120,13 @@ impl Drop for Loaded {
     }
 }
 
-/// The bytes that a failed save writes in place of its data. They are no valid record, so the file
-/// cannot be loaded as if it were whole.
+/// The bytes that a failed save writes in place of its data. The module cannot decode them, so
+/// loading the file fails, and nobody mistakes it for a complete one.
 const INCOMPLETE: &[u8] = b"\0incomplete";
 
-/// Handles an error during a save, which a module has no way to report to Redis. A forked child
-/// exits here, so the previous file is kept. In the server process, the caller must write
-/// [`INCOMPLETE`].
+/// Handles an error during a save. Redis gives a module no way to report such an error. In a forked
+/// child, this function exits the process, so Redis keeps the previous file. In the server process
+/// it returns, and the caller must then write [`INCOMPLETE`] to make the file unloadable.
 fn fail_save(error: Error) {
     log_failure("cannot save", Err(error));
     if server_flags().in_child() {
@@ -163,9 +165,10 @@ unsafe extern "C" fn rdb_save(io: *mut RedisModuleIO, value: *mut c_void) {
         Ok(if module.lifecycle.saving == Saving::Snapshot {
             Some((Vec::new(), encode(&[module.state.key_op(name, cached)])))
         } else if server_flags().replica() || model_of(name).is_err() {
-            // A replica dumps no deltas, because it cannot close a delta to further increments. Its
-            // copy of a delta might lack later increments and still reach the ledger first. The
-            // primary's full copy would then be skipped as a duplicate.
+            // A replica leaves the deltas out of a DUMP, because it cannot stop the primary from
+            // adding to them. A dumped copy of a delta might lack later increments, and yet be
+            // flushed first. The ledger would then have the delta's id, so the primary's complete
+            // copy would be skipped as a duplicate.
             None
         } else {
             Some((name.to_vec(), module.state.dump(name, cached, now())))
@@ -184,9 +187,9 @@ unsafe extern "C" fn rdb_load(io: *mut RedisModuleIO, version: c_int) -> *mut c_
     let result = guarded(|| {
         readable(version)?;
         let decoded = Cell::decode(&Io(io).load()?, &Io(io).load()?)?;
-        // Whether the restored key fits within the module's configured limits is checked now,
-        // because RESTORE can fail only in this callback. Redis then replies "Bad data format", and
-        // the log has the cause.
+        // A key that arrives by RESTORE is checked against the module's limits here, because only
+        // this callback can make RESTORE fail. On a failure, Redis replies "Bad data format", and
+        // the real cause is in the server's log.
         if matches!(decoded, Cell::Arriving(_))
             && !(server_flags().replica() || server_flags().loading())
         {
@@ -204,10 +207,11 @@ unsafe extern "C" fn aux_save(io: *mut RedisModuleIO, when: c_int) {
     let result = with_module(|module| {
         module.lifecycle.saving = if when == BEFORE_KEYS { Saving::Snapshot } else { Saving::Keys };
         if when == BEFORE_KEYS {
-            // SAFETY: this API pointer is written only while the module loads. It serves here as a
-            // test for Redis 7.2 or later. Those servers omit the module's section if nothing is
-            // written to it, so that the file loads without the module. Older ones always need the
-            // end marker.
+            // SAFETY: this API pointer is written only while the module loads.
+            // The pointer is set only in Redis 7.2 and later, so it serves as a version test. Those
+            // servers omit the module's section of the RDB file if nothing is written to it, and
+            // the file then loads without the module. Older servers always keep the section, so it
+            // always needs the empty string that ends it.
             let mut needs_end = unsafe { raw::RedisModule_SetCommandACLCategories }.is_none();
             module.state.snapshot(now(), |key, record| {
                 io.save(key);
@@ -260,9 +264,9 @@ unsafe extern "C" fn aof_rewrite(
     // SAFETY: Redis passed this value of the module's type to the callback.
     let (io, name, cached) = (Io(io), Str(name), unsafe { cached(value) });
     let record = with_module(|module| {
-        // The record of the state that belongs to the whole node is written once, with the first
-        // key of an AOF rewrite. An atomic slot migration uses this callback too, and must not pass
-        // that record to another node.
+        // Some state belongs to the whole node rather than to a key. An AOF rewrite stores that
+        // state once, together with its first key. An atomic slot migration calls this function
+        // too, but must not send that state to the other node.
         if module.lifecycle.saving == (Saving::PlainAof { is_first_key: true }) {
             module.lifecycle.saving = Saving::PlainAof { is_first_key: false };
             warn(
@@ -287,8 +291,9 @@ unsafe extern "C" fn digest(digest: *mut raw::RedisModuleDigest, value: *mut c_v
         if !name.0.is_null() && api!(RedisModule_GetDbIdFromDigest)(digest) == 0 {
             let mut ops = module.state.counter_ops(name.as_ref(), cached(value));
             for op in &mut ops {
-                // A delta's mark is left out of the digest, because it can differ between a primary
-                // and its replica: each node limits the mark by its own clock.
+                // A delta's mark (a timestamp that orders the node's deltas) is left out of the
+                // digest. Each node limits marks by its own clock, so a primary and its replica can
+                // have different marks for the same delta.
                 if let Op::PutDelta(delta) = op {
                     delta.mark = 0;
                 }

@@ -1,4 +1,5 @@
-//! This file handles server events: loading, role changes, arriving keys, the cron and INFO.
+//! This file handles server events: the loading of a data set, a change between primary and
+//! replica, keys that are restored, renamed or moved, Redis's periodic cron, and INFO.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
@@ -14,11 +15,13 @@ use crate::Module;
 use crate::lifecycle::Saving;
 use crate::state::{Error, Result, Role};
 
-/// The maximum number of holds that one run of Redis's cron examines while it releases holds whose
-/// time is up. The rest can wait, because a read notices by itself that a hold's time is up.
+/// The most holds that one tick of Redis's cron examines while it releases expired holds. A hold is
+/// an application's notice that it is writing a column with SQL. The remaining holds can wait for a
+/// later tick, because a read notices by itself that a hold has expired.
 const HOLDS_PER_TICK: usize = 8_192;
-/// The amount that each counter adds to the work counted against `HOLDS_PER_TICK`, beside its
-/// holds. It stands for the cost of opening the counter's key and replicating the change.
+/// The fixed cost of releasing one counter's expired holds (notices that an application is writing
+/// the column with SQL). It stands for opening the key and replicating the change. Each counter
+/// uses up this much of `HOLDS_PER_TICK`, plus one for each of its holds.
 const HOLDS_PER_COUNTER: usize = 16;
 
 pub fn register_events(ctx: Context) -> Result<(), &'static str> {
@@ -78,8 +81,9 @@ unsafe extern "C" fn on_event(
                 module.lifecycle.link_is_up();
             }
             raw::REDISMODULE_EVENT_PERSISTENCE => {
-                // Any other persistence event, such as the end of a save, resets `saving`. The
-                // `aux_save` callback normally does that after the last key, but a failed save
+                // `saving` tracks which kind of save is under way. The start of an AOF rewrite sets
+                // it, and every other persistence event, such as the end of a save, resets it. The
+                // `aux_save` callback normally resets it after the last key, but a failed save
                 // never gets that far.
                 module.lifecycle.saving = match kind {
                     raw::REDISMODULE_SUBEVENT_PERSISTENCE_AOF_START
@@ -89,9 +93,9 @@ unsafe extern "C" fn on_event(
                     _ => Saving::Keys,
                 };
             }
-            // With `aof-use-rdb-preamble no`, an AOF rewrite stores the state that belongs to the
-            // whole node together with the first key. There may be no key, so that state is also
-            // appended to the AOF again once the rewrite has forked.
+            // With `aof-use-rdb-preamble no`, an AOF rewrite can store the node-wide state only
+            // together with a key. A node without keys would lose that state. So the state is also
+            // appended to the AOF as soon as the rewrite has forked.
             raw::REDISMODULE_EVENT_FORK_CHILD
                 if kind == raw::REDISMODULE_SUBEVENT_FORK_CHILD_BORN && writes_plain_aof(ctx) =>
             {
@@ -118,8 +122,8 @@ fn writes_plain_aof(ctx: Context) -> bool {
         && preamble().is_ok_and(|reply| reply.strings().contains(&b"no".to_vec()))
 }
 
-/// Handles the start and the end of loading a data set. The state is cleared here and never on
-/// Redis's flush event, because a FLUSHALL must keep the deltas.
+/// Handles the start and the end of loading a data set. A new data set is what clears the module's
+/// state. Redis's event for emptying a database never does, because FLUSHALL must keep the deltas.
 fn on_loading(module: &mut Module, ctx: Context, kind: u64) -> Result {
     let Module { state, waiting, lifecycle } = module;
     waiting.unblock_all(ctx);
@@ -189,12 +193,14 @@ unsafe extern "C" fn on_key_event(
 }
 
 unsafe extern "C" fn on_info(info: *mut raw::RedisModuleInfoCtx, _for_crash_report: c_int) {
-    // During a crash report the module's state may be borrowed. The INFO section is then left out.
+    // Redis also calls this function for a crash report, when the interrupted command may still
+    // have the module's state borrowed. The module's INFO section is then left out.
     let fields = with_module(|module| Ok((module.state.info(now()), module.lifecycle.discarded)));
     let Ok((fields, discarded)) = fields else { return };
     // SAFETY: Redis passed the context to this callback, and copies the names of the fields.
     unsafe {
-        // Adding the section fails if the INFO command has not asked for it.
+        // Redis refuses to add the module's section if the INFO command did not ask for that
+        // section.
         if api!(RedisModule_InfoAddSection)(info, c"".as_ptr()) != OK {
             return;
         }

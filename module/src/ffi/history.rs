@@ -1,4 +1,5 @@
-//! This file reads the server's replication ids, which tell which node was promoted from which.
+//! This file reads the server's replication ids. After a failover, they show which former primary a
+//! promoted node used to follow.
 
 use std::ffi::CStr;
 
@@ -6,8 +7,9 @@ use redis_module::raw;
 
 use super::Context;
 
-/// The `master_replid` and `master_replid2` of `INFO`. The module reports them so that a syncer's
-/// user needs no permission for `INFO`.
+/// The server's replication ids, which `INFO` shows as `master_replid` and `master_replid2`. The
+/// module reports them to the syncer, so that the syncer's Redis user needs no permission for
+/// `INFO`.
 #[derive(Default)]
 pub struct History {
     pub own: Vec<u8>,
@@ -18,7 +20,8 @@ pub struct History {
 impl Context<'_> {
     /// Returns the server's replication ids. An id that the server does not give is empty.
     pub fn history(self) -> History {
-        // SAFETY: the context is valid. A field lives as long as the info, which is freed last.
+        // SAFETY: the context is valid. A field's text is valid until `info` is freed, and both
+        // fields are copied before that.
         unsafe {
             let info = api!(RedisModule_GetServerInfo)(self.0, c"replication".as_ptr());
             if info.is_null() {

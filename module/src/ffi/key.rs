@@ -1,4 +1,4 @@
-//! This file wraps an open Redis key. In a real server, that is the [`Store`] through which the
+//! This file wraps an open Redis key. The wrapper implements [`Store`], the trait through which the
 //! module's state reads and writes a counter's key.
 
 use std::ffi::{CStr, c_int};
@@ -10,7 +10,8 @@ use super::data_type::data_type;
 use super::{Context, OK, Str, UNREPLICATED, warn, warn_unless_ok};
 use crate::state::{Cached, Cell, Ms, Store, encode};
 
-/// The keyspace notification for the end of a hold.
+/// The keyspace notification that is sent when a hold ends. A hold is an application's notice that
+/// it is writing a column with SQL.
 pub const RELEASE_EVENT: &CStr = c"counter.release";
 
 /// How a key is opened.
@@ -25,8 +26,8 @@ pub enum Mode {
     Maintain = Self::Write as u32 | raw::REDISMODULE_OPEN_KEY_NOTOUCH,
 }
 
-/// An open Redis key, which is closed when dropped. A handler keeps at most one key open at a time,
-/// so `cell` is never aliased.
+/// An open Redis key, which is closed when dropped. A command handler keeps at most one key open at
+/// a time, so there are never two `cell` pointers to the same value.
 pub struct Key<'a> {
     ctx: Context<'a>,
     name: &'a Str,
@@ -36,7 +37,9 @@ pub struct Key<'a> {
     /// The key's value, or null unless the key is of the module's type.
     cell: *mut Cell,
     published: bool,
-    /// Whether a hold has lapsed. Clients are notified of the lapse when the key is closed.
+    /// Whether a hold on the counter (an application's notice that it is writing the column with
+    /// SQL) has expired while the key was open. If so, closing the key sends a keyspace
+    /// notification.
     has_lapsed: bool,
 }
 
@@ -84,10 +87,10 @@ impl<'a> Key<'a> {
         }
     }
 
-    /// Sends an empty record to the replicas, unless the command has sent a record already. WAIT
-    /// waits only for what the same connection has replicated. A retried write changes nothing, so
-    /// without this record a WAIT after it could return before the first attempt has reached a
-    /// replica.
+    /// Replicates an empty change, unless the running command has replicated a change already. WAIT
+    /// waits only for what the same connection has replicated, and a retried write changes nothing.
+    /// So without the empty change, a WAIT after the retry could return before the first attempt
+    /// has reached a replica.
     pub fn publish_for_wait(&mut self) {
         if !self.published {
             self.publish(&encode(&[]));
@@ -124,8 +127,9 @@ impl Store for Key<'_> {
             *cell = Cell::Ready(cached);
         } else if !self.key.is_null() && !self.is_foreign() {
             let cell = Box::into_raw(Box::new(Cell::Ready(cached)));
-            // SAFETY: the key is open. If Redis accepts the box, Redis later passes it to the data
-            // type's `free`. Otherwise this code still owns the box.
+            // SAFETY: the key is open. If Redis accepts the boxed value, it later frees the box
+            // through the data type's `free` callback. If Redis refuses it, this code still owns
+            // the box.
             unsafe {
                 if api!(RedisModule_ModuleTypeSetValue)(self.key, data_type(), cell.cast()) == OK {
                     self.cell = cell;

@@ -1,7 +1,8 @@
-//! This folder has all of the module's unsafe code. It uses the raw bindings of `redis-module`,
-//! because that crate's wrappers cost too much on INCR's path, and panic on NUL bytes.
+//! This folder has all of the module's unsafe code. It uses the raw bindings of the `redis-module`
+//! crate, because that crate's safe wrappers are too slow for INCR, and panic on NUL bytes.
 
-/// Expands to a function of the module API that every supported server has.
+/// Expands to the named function of Redis's module API. Use it only for functions that every
+/// supported server has, because it panics if the function is missing.
 macro_rules! api {
     ($name:ident) => {
         redis_module::raw::$name.expect(concat!("Redis 7.0 has ", stringify!($name)))
@@ -58,11 +59,13 @@ const fn number(text: &str) -> c_int {
     }
 }
 
-/// A static value that is used only while Redis's global lock is taken.
+/// A wrapper that lets a value that is not thread-safe be a `static`. The value may be used only
+/// while Redis's global lock is held.
 struct UnderRedisLock<T>(T);
 
-// SAFETY: Redis calls into the module only under its global lock. The exceptions are the data
-// type's `free`, and `rdb_load` for a key of a snapshot, and neither touches a wrapped value.
+// SAFETY: Redis holds its global lock when it calls into the module, with two exceptions: the data
+// type's `free` callback, and its `rdb_load` callback for a key of a snapshot. Neither of those
+// touches an `UnderRedisLock` value.
 unsafe impl<T> Sync for UnderRedisLock<T> {}
 
 static MODULE: UnderRedisLock<RefCell<Option<Module>>> = UnderRedisLock(RefCell::new(None));
@@ -71,7 +74,8 @@ pub fn install(module: Module) {
     MODULE.0.replace(Some(module));
 }
 
-/// Keeps a panic from unwinding into Redis.
+/// Runs a closure, and turns a panic in it into a logged error, so that the panic does not unwind
+/// into Redis.
 #[inline]
 fn guarded<R>(run: impl FnOnce() -> Result<R, Error>) -> Result<R> {
     catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|panic| {
@@ -81,16 +85,17 @@ fn guarded<R>(run: impl FnOnce() -> Result<R, Error>) -> Result<R> {
     })
 }
 
-/// Runs a closure on the module's state, which cannot be reached in any other way. A nested call is
-/// refused, as when another module's notification handler calls a counter command.
+/// Runs a closure on the module's state. This is the only way to reach that state. Returns an error
+/// if the state is in use already. That happens when a counter command sends a keyspace
+/// notification, and another module's handler for it calls a second counter command.
 #[inline]
 fn with_module<R>(run: impl FnOnce(&mut Module) -> Result<R, Error>) -> Result<R> {
     const NESTED: Error = Error::Invalid("a counter command cannot run inside another");
     guarded(|| run(MODULE.0.try_borrow_mut().map_err(|_| NESTED)?.as_mut().ok_or(NESTED)?))
 }
 
-/// Runs a closure on the module's state, and then wakes the blocked clients whose wait the closure
-/// has ended, such as the readers of a counter that is now loaded.
+/// Runs a closure on the module's state, and then wakes the blocked clients that no longer need to
+/// wait. For example, if the closure loads a counter, the clients that wait to read it are woken.
 #[inline]
 fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     with_module(|module| {
@@ -103,9 +108,9 @@ fn serve(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     })
 }
 
-/// Runs the handler of a server event as [`serve`] does. Replicating is unsafe during a server
-/// event, so any records that the handler queues for replicas and the AOF are sent by a timer just
-/// afterwards.
+/// Runs the handler of a server event on the module's state, and wakes blocked clients as [`serve`]
+/// does. Replicating is unsafe during a server event. So if the handler queues changes for the
+/// replicas and the AOF, a timer sends them just after the event.
 fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     serve(ctx, |module| {
         let result = run(module);
@@ -116,7 +121,8 @@ fn observe(ctx: Context, run: impl FnOnce(&mut Module) -> Result) -> Result {
     })
 }
 
-/// Runs the body of a timer or disconnect callback as [`serve`] does, and logs a failure.
+/// Runs the body of a timer or disconnect callback on the module's state, and wakes blocked clients
+/// as [`serve`] does. Logs any failure under the label `what`.
 ///
 /// # Safety
 ///
@@ -144,8 +150,8 @@ fn log_failure(what: &str, result: Result) {
 
 const UNREPLICATED: &str = "the server refused to pass a change on to its replicas and its AOF";
 
-/// Logs a warning if an API call has failed. This suits calls that no supported server refuses, and
-/// whose failure no client could mend.
+/// Logs a warning if a call of Redis's API has failed. Use it for calls that no supported server
+/// refuses, where an error reply would not help the client.
 #[inline]
 fn warn_unless_ok(status: c_int, failure: &str) {
     if status != OK {
@@ -159,14 +165,16 @@ fn c_string(text: &str) -> CString {
 
 fn warn(message: &str) {
     let message = c_string(&format!("<counter> {message}"));
-    // SAFETY: the context may be null, and the message is an argument, never the format.
+    // SAFETY: `RedisModule_Log` allows a null context. The format string is a fixed `%s`, so a `%`
+    // in the message is harmless.
     unsafe {
         let (log, no_context) = (api!(RedisModule_Log), std::ptr::null_mut());
         log(no_context, c"warning".as_ptr(), c"%s".as_ptr(), message.as_ptr())
     }
 }
 
-/// Ends a server that is still loading, as Redis itself does on an AOF that it cannot read.
+/// Logs the reason and exits the process, while the server is still loading its data. Redis does
+/// the same when it cannot read its AOF.
 pub fn refuse_to_start(reason: &str) -> ! {
     warn(reason);
     std::process::exit(1)
@@ -199,8 +207,8 @@ pub unsafe extern "C" fn RedisModule_OnLoad(
     _argv: *mut *mut raw::RedisModuleString,
     argc: c_int,
 ) -> c_int {
-    // SAFETY: `Export_RedisModule_Init` fills in the API pointers, and the module has allocated
-    // nothing before this call.
+    // SAFETY: `Export_RedisModule_Init` fills in the pointers to Redis's API functions. The
+    // module's allocator needs those pointers, and nothing has been allocated before this call.
     let api_is_recent = unsafe {
         let api_version = raw::REDISMODULE_APIVER_1 as c_int;
         if raw::Export_RedisModule_Init(ctx, c"counter".as_ptr(), VERSION, api_version) != OK {

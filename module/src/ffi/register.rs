@@ -115,7 +115,7 @@ fn document(created: *mut raw::RedisModuleCommand, command: &Command) -> Result<
         sizeof_keyspec: size_of::<raw::RedisModuleCommandKeySpec>(),
         sizeof_arg: size_of::<raw::RedisModuleCommandArg>(),
     };
-    // SAFETY: a zeroed key spec is valid, and ends the list.
+    // SAFETY: all zeroes is a valid key spec. Redis takes a zeroed key spec as the end of the list.
     let mut key_specs: [raw::RedisModuleCommandKeySpec; 2] = unsafe { zeroed() };
     if let Arg { kind: Kind::Key, multiple, .. } = command.args[0] {
         let spec = &mut key_specs[0];
@@ -147,8 +147,8 @@ fn document(created: *mut raw::RedisModuleCommand, command: &Command) -> Result<
     succeeded(status, "a command's docs were refused")
 }
 
-/// Converts argument descriptions to a C array that ends in a zeroed element. `lists` takes
-/// ownership of that array and of the arrays nested in it.
+/// Converts argument descriptions to a C array that ends in a zeroed element, and returns a pointer
+/// to it. The array and the arrays nested in it are pushed onto `lists`, which keeps them alive.
 fn raw_args(
     args: &[Arg],
     lists: &mut Vec<Vec<raw::RedisModuleCommandArg>>,

@@ -9,8 +9,9 @@ use redis_module::raw;
 use super::{Context, ERR, OK, succeeded, with_module};
 use crate::state::{SETTINGS, Settings};
 
-/// A copy of the numeric settings for CONFIG GET. A getter cannot fail, so it must not depend on
-/// the module's state, which may be borrowed.
+/// A copy of the numeric settings, from which CONFIG GET is answered. The callback for CONFIG GET
+/// has no way to fail, so it must not read the module's state, which may be borrowed at that
+/// moment.
 static VALUES: [AtomicI64; SETTINGS.len()] = [const { AtomicI64::new(0) }; SETTINGS.len()];
 static STRICT: AtomicBool = AtomicBool::new(false);
 

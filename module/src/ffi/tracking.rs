@@ -1,9 +1,10 @@
 //! This file tells WATCH and client-side caches that a key has changed.
 //!
-//! Redis sends a tracking client one invalidation per read. If the invalidation went out while the
-//! client's GET is still blocked, the client would cache the reply that follows and never hear of
-//! it again. So the invalidation of such a key is delayed until that reply is out. WATCH misses
-//! nothing by this: the counter is cold until then, so nobody can have read a value.
+//! With CLIENT TRACKING, Redis sends a client at most one invalidation for each read of a key.
+//! Suppose that it went out while the client's GET is still blocked, waiting for a load. The client
+//! would then cache the reply that follows, and never be told when that value changes. So the
+//! invalidation of such a key is delayed until the reply has been sent. The delay does no harm to
+//! WATCH: the counter is cold until then, so nobody can have read a value.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -26,8 +27,8 @@ static AWAITED: UnderRedisLock<RefCell<BTreeMap<Box<[u8]>, Awaited>>> =
     UnderRedisLock(RefCell::new(BTreeMap::new()));
 
 /// A context that belongs to no client. Delayed invalidations of client-side caches are sent
-/// through it, because a client with CLIENT TRACKING NOLOOP would not get one that is sent through
-/// its own context.
+/// through it. If they were sent through a client's own context, Redis would take them for that
+/// client's own writes, and with CLIENT TRACKING NOLOOP would not tell that client.
 static NEUTRAL: UnderRedisLock<Cell<*mut raw::RedisModuleCtx>> =
     UnderRedisLock(Cell::new(null_mut()));
 
@@ -54,8 +55,8 @@ impl Drop for DelayedInvalidation {
         awaited.readers -= 1;
         if awaited.readers == 0 && all.remove(&self.0).is_some_and(|awaited| awaited.changed) {
             let name = OwnedStr::new(&self.0);
-            // SAFETY: `DelayedInvalidation::new` has created the neutral context, and this code
-            // runs under Redis's lock.
+            // SAFETY: `DelayedInvalidation::new` has stored a valid context in `NEUTRAL`, and this
+            // code runs under Redis's global lock.
             unsafe { api!(RedisModule_SignalModifiedKey)(NEUTRAL.0.get(), name.0.0) };
         }
     }
@@ -63,8 +64,8 @@ impl Drop for DelayedInvalidation {
 
 impl Context<'_> {
     /// Tells Redis that a key has changed, which breaks WATCH and invalidates client-side caches.
-    /// If a `DelayedInvalidation` exists for the key, Redis is told only when the last one is
-    /// dropped.
+    /// While any `DelayedInvalidation` guards exist for the key, the change is only noted. Redis is
+    /// then told when the last guard is dropped.
     #[inline]
     pub(super) fn touch(self, name: &super::Str) {
         let mut all = AWAITED.0.borrow_mut();
@@ -78,8 +79,8 @@ impl Context<'_> {
         unsafe { api!(RedisModule_SignalModifiedKey)(self.0, name.0) };
     }
 
-    /// Does the same as [`touch`](Self::touch), for a key that is known only by the bytes of its
-    /// name.
+    /// Tells Redis that a key has changed, as [`touch`](Self::touch) does, but takes the key's name
+    /// as plain bytes.
     pub fn touch_named(self, name: &[u8]) {
         self.touch(&OwnedStr::new(name).0);
     }

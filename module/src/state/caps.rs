@@ -1,24 +1,28 @@
-//! This module defines the caps, which limit what a node keeps. It tracks how full each cap is, and
-//! how often it has refused a command.
+//! This module defines the caps: limits on what a node keeps, such as the number of dirty counters.
+//! It tracks how much of each cap is used, and how many commands each cap has refused.
 
 use super::formats::record::{MAX_COLUMNS, MAX_DELTAS, MAX_HOLDS};
 use super::{Error, Ms, Result, Settings, State};
 
-/// The length of the periods in which the peak use of each cap is measured. The current and the
-/// previous period are kept, so a peak is remembered for between one and two periods.
+/// The length of the periods in which the peak use of each cap (a limit such as
+/// `counter.max-batch`) is measured. The peaks of the current and the previous period are kept, so
+/// a peak is remembered for between one and two periods.
 const PEAK_MS: Ms = 30_000;
 
-/// Defines [`Cap`] from one row per cap: its name, its limit, and the text of its refusal.
+/// Defines the enum [`Cap`] of the module's limits. Each row of the input gives a variant, the
+/// limit's name, its value, and the error text for a command that it refuses.
 macro_rules! caps {
     ($settings:ident: $($cap:ident: $name:literal = $limit:expr, $what:literal;)*) => {
-        /// A limit at which a command is refused with `LIMIT`.
+        /// A limit on what a node keeps. A command that would exceed it gets a `LIMIT` error.
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         pub enum Cap { $($cap,)* }
 
         const CAPS: [Cap; [$($name),*].len()] = [$(Cap::$cap),*];
 
         impl Cap {
-            /// Returns the cap's setting without `counter.`, or for a fixed cap, what it limits.
+            /// Returns the name of the cap's setting without the prefix `counter.`, such as
+            /// `max-dirty`. A cap that has no setting gets a descriptive name, such as
+            /// `deltas-per-counter`.
             pub fn name(self) -> &'static str {
                 match self { $(Self::$cap => $name,)* }
             }
@@ -28,7 +32,7 @@ macro_rules! caps {
                 match self { $(Self::$cap => $limit as usize,)* }
             }
 
-            /// Returns the error for a command that has reached `limit`.
+            /// Returns the error for a command that this cap refuses. `limit` is the cap's value.
             #[cold]
             pub fn refusal(self, limit: usize) -> Error {
                 Error::Limit { what: match self { $(Self::$cap => $what,)* }, cap: self, limit }
@@ -52,7 +56,8 @@ caps! { settings:
 }
 
 impl Cap {
-    /// Returns the name that an error reply gives the cap.
+    /// Returns how an error reply refers to this cap: by the name of its setting, or as "the limit"
+    /// if it has no setting.
     pub(crate) fn label(self) -> String {
         match self {
             Self::CounterDeltas | Self::CounterHolds | Self::Columns => "the limit".into(),
@@ -61,12 +66,14 @@ impl Cap {
     }
 }
 
-/// The recent peak use of each [`Cap`], and how often each has refused a command.
+/// Statistics for each [`Cap`] (a limit on what a node keeps): its recent peak use, and how many
+/// commands it has refused.
 #[derive(Default)]
 pub struct Gauges {
     refusals: [u64; CAPS.len()],
-    /// The highest use of each cap in this period and in the last. Peaks are reported for the caps
-    /// on one counter or one command, which have no total.
+    /// The highest use of each cap (limit), first in the current period of `PEAK_MS`, then in the
+    /// previous period. A cap that applies to each counter or each command has no node-wide total
+    /// to report, so its peak is reported instead.
     peaks: [[usize; CAPS.len()]; 2],
     period: Ms,
 }
@@ -78,7 +85,8 @@ impl Gauges {
         *peak = used.max(*peak);
     }
 
-    /// Counts the error as a refusal, if a cap caused it.
+    /// If the error says that a command has hit a cap (a limit on what a node keeps), adds one to
+    /// that cap's count of refused commands.
     pub fn note_error(&mut self, error: &Error) {
         if let Error::Limit { cap, .. } = error {
             self.refusals[*cap as usize] += 1;
@@ -96,7 +104,8 @@ impl Gauges {
     }
 }
 
-/// A report of how full one cap is.
+/// A report on one cap (a limit on what a node keeps): how much of it is used, and how many
+/// commands it has refused.
 pub struct Level {
     pub cap: Cap,
     pub used: usize,
@@ -105,8 +114,8 @@ pub struct Level {
 }
 
 impl State {
-    /// Returns the cap's error if `used` has reached the limit, so that there is no room for one
-    /// more.
+    /// Checks that the limit `cap` leaves room for one more item, where `used` is the number of
+    /// items so far. Returns a `LIMIT` error if there is no room.
     #[inline]
     pub(crate) fn room(&mut self, cap: Cap, used: usize) -> Result {
         let limit = cap.limit(&self.settings);

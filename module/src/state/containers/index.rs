@@ -1,9 +1,11 @@
-//! This module has a hash index, which maps the hash of a key to the number (handle) of its entry.
+//! This module has a hash index. Given the hash of a key, it finds the key's *handle*: the number
+//! under which the key's item is stored elsewhere.
 
 use crate::state::Handle;
 
-/// One bucket of the index. It keeps the hash beside the handle, so that a search or a resize need
-/// not read any entry.
+/// One bucket of the hash index. It has an item's handle (the number under which the item is stored
+/// elsewhere) and the hash of its key. With the hash at hand, scanning or resizing the index need
+/// not read the items.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Bucket {
     hash: u32,
@@ -12,11 +14,13 @@ struct Bucket {
 
 const FREE: Bucket = Bucket { hash: 0, handle: Handle::MAX };
 
-/// A hash table of handles that uses linear probing, so that a lookup can be prefetched.
+/// A hash table of handles (the numbers under which items are stored elsewhere). It uses linear
+/// probing, so that the memory for a lookup can be prefetched.
 ///
-/// With many dirty counters, a lookup mostly waits for memory. Here the first bucket follows from
-/// the hash alone, and can be fetched while other work goes on. `hashbrown::HashTable` has no way
-/// to prefetch, and waits twice: for a tag, and for the item.
+/// With many dirty counters, a lookup spends most of its time waiting for memory. In this table,
+/// the hash alone gives the first bucket to read, so that bucket can be fetched while other work
+/// goes on. `hashbrown::HashTable` has no way to prefetch, and waits for memory twice: first for
+/// its control byte, then for the item.
 ///
 /// The table below compares the two at 5 million entries in 512 shards, on an AMD EPYC. Each
 /// operation followed its prefetch by about 100 ns of other work, which is subtracted. Times are
@@ -28,8 +32,8 @@ const FREE: Bucket = Bucket { hash: 0, handle: Handle::MAX };
 /// | `HashTable` 0.17 | 330 ns | 177 ns | 338 ns | 0.5 ms | 15.1 |
 #[derive(Default)]
 pub struct HashIndex {
-    /// The buckets, whose number is 0 or a power of two. At least a quarter are free, so every
-    /// search ends.
+    /// The buckets. Their number is 0 or a power of two. At least a quarter of them are free, so a
+    /// lookup, which stops at a free bucket, always ends.
     buckets: Box<[Bucket]>,
     len: usize,
 }
@@ -39,14 +43,14 @@ impl HashIndex {
         self.buckets.len().wrapping_sub(1)
     }
 
-    /// Starts to fetch the memory that a search for this hash will read.
+    /// Starts to fetch into the CPU cache the first bucket that a lookup of this hash will read.
     #[inline]
     pub fn prefetch(&self, hash: u32) {
         prefetch_index::prefetch_index(&self.buckets, hash as usize & self.mask());
     }
 
-    /// Returns the position of the first bucket that is free or wanted, starting at the hash's own
-    /// bucket.
+    /// Scans the buckets, starting at the one that `hash` maps to. Returns the position of the
+    /// first bucket that is free or for which `is_wanted` returns true.
     #[inline]
     fn search(&self, hash: u32, is_wanted: impl Fn(Bucket) -> bool) -> usize {
         let mut at = hash as usize & self.mask();
@@ -62,7 +66,8 @@ impl HashIndex {
         self.buckets.get(at).filter(|item| **item != FREE).map(|item| item.handle)
     }
 
-    /// Adds a handle, which must not be in the index yet.
+    /// Adds an item's handle (its number) under the hash of its key. The handle must not be in the
+    /// index yet.
     pub fn insert(&mut self, hash: u32, handle: Handle) {
         if self.len >= self.buckets.len() / 4 * 3 {
             self.resize(self.buckets.len().max(4) * 2);
@@ -76,8 +81,9 @@ impl HashIndex {
         if self.buckets.get(gap).is_none_or(|item| *item == FREE) {
             return;
         }
-        // Each later item moves back into the gap, unless that would put it before the bucket of
-        // its hash, where a search would miss it.
+        // A lookup stops at a free bucket, so the removed item must leave no gap. Each following
+        // item moves back into the gap, unless that would put it before the bucket that its hash
+        // maps to, where a lookup would miss it.
         let mut at = (gap + 1) & mask;
         while self.buckets[at] != FREE {
             let item = self.buckets[at];
@@ -90,7 +96,8 @@ impl HashIndex {
         self.len -= 1;
     }
 
-    /// Shrinks the index if it is less than a sixteenth full, but not below `kept` buckets.
+    /// Shrinks the index if it is less than a sixteenth full. `kept` is the least number of buckets
+    /// to keep.
     pub fn shrink(&mut self, kept: usize) {
         if self.buckets.len() > kept && self.len * 16 < self.buckets.len() {
             self.resize(kept.max(self.len * 4));
@@ -119,8 +126,8 @@ mod tests {
     fn a_hash_index_behaves_as_a_set() {
         let mut random = Rng::with_seed(setting("SEED", 0));
         let (mut index, mut set) = (HashIndex::default(), BTreeSet::new());
-        // The hashes are few, so that they collide, and near zero, so that searches wrap round the
-        // end.
+        // There are few distinct hashes, so that they collide. They lie on both sides of zero, so
+        // that lookups wrap from the last bucket to the first.
         let hash_of = |handle: u32| (handle % 61).wrapping_sub(30).wrapping_mul(3);
         for step in 0..setting("FUZZ_RUNS", 20_000) {
             let handle = random.u32(..300);

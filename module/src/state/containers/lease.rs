@@ -1,51 +1,59 @@
-//! This module keeps the live leases of a node. `operations::grant` opens them, and
-//! `operations::settle` takes counters out of them.
+//! This module keeps a node's leases. A lease reserves some counters for a while, usually for one
+//! syncer to flush or load. `operations::grant` starts leases, and `operations::settle` takes
+//! counters out of them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use crate::state::{Database, Handle, LeaseId, LeaseKind, LeaseRequest, Ms};
 
-/// The name of a lease that a syncer is given: the lease's id under a prefix that is random for
-/// each start. A token therefore fits no lease of another node.
+/// The number by which a syncer refers to a lease (its temporary right to flush or load some
+/// counters). It is the lease's id with a prefix that the node draws at random when it starts. So a
+/// token from one node matches no lease on another.
 pub type LeaseToken = u64;
 
-/// A group of counters that is reserved until a set time. The counters are reserved for one flush
-/// or one load, or are parked, which means that no syncer may flush them.
+/// A group of counters that is reserved until a set time. Usually a syncer has reserved them for
+/// one flush or one load. Otherwise they are *parked*: the lease belongs to no syncer, and only
+/// keeps them from being flushed.
 #[derive(Default)]
 struct Lease {
     since: Ms,
     until: Ms,
-    /// The name of the syncer that is flushing. A load and a group of parked counters have none.
+    /// The name of the syncer that is flushing these counters. It is `None` if the counters are
+    /// reserved for a load, or only to keep them from being flushed.
     lessee: Option<Rc<[u8]>>,
-    /// The database that the leased deltas go to, if the syncer has named it.
+    /// The database into which the syncer is flushing these counters, if the syncer has named it.
     database: Option<Database>,
-    /// Whether a delta of this lease has become a witness in the model's binding yet.
+    /// Whether a delta flushed under this lease has been chosen as a witness yet. A witness is the
+    /// id of a recently flushed delta, which the node keeps to detect a stale copy of the database.
     has_witness: bool,
-    /// The counters that the lease began with, in the order in which the syncer was sent them. A
-    /// counter stays in this list after it has left the lease, so check its entry to learn whether
-    /// it is still a member.
+    /// The counters that this lease (reservation) began with, in the order in which they were sent
+    /// to the syncer. A counter stays in this list after it has left the lease. Only the counter's
+    /// own `Entry` tells whether it is still a member.
     joined: Vec<Handle>,
     members: usize,
 }
 
-/// All live leases of a node, with indexes for finding those that need attention.
+/// All current leases of a node, with indexes that find them by expiry, age and purpose. A lease
+/// reserves some counters for a while, usually for one syncer to flush or load.
 #[derive(Default)]
 pub(crate) struct Leases {
     prefix: u32,
     last: LeaseId,
     live: BTreeMap<LeaseId, Lease>,
     pub by_expiry: BTreeSet<(Ms, LeaseId)>,
-    /// The flush leases whose counters have not yet been listed as stuck for taking too long,
-    /// ordered by the time at which the lease began.
+    /// The leases (reservations of counters) for flushes in progress, ordered by start time. When a
+    /// flush takes too long, its lease leaves this set and its counters are reported as stuck.
     pub young: BTreeSet<(Ms, LeaseId)>,
-    /// The leases that keep this node's own dirty counters from being flushed while the node
-    /// imports their cluster slots.
+    /// The leases (reservations of counters) that belong to no syncer, and only keep this node's
+    /// own dirty counters from being flushed while the node imports their cluster slots.
     pub awaiting_import: BTreeSet<LeaseId>,
-    /// The leases that LOAD has granted.
+    /// The leases (reservations of counters) that syncers have taken with `COUNTER.LOAD`, in order
+    /// to load those counters.
     loading: BTreeSet<LeaseId>,
-    /// Pairs of a counter and a lease. The lease keeps the other counters of the same row from
-    /// being flushed, until that counter leaves the flush or load that it is in.
+    /// Pairs of a busy counter and a lease (a reservation of counters). A row's counters are
+    /// flushed together, so while one of them is being flushed or loaded, the others must wait. The
+    /// lease holds them back until the busy counter is done.
     waits: BTreeSet<(Handle, LeaseId)>,
 }
 
@@ -62,8 +70,8 @@ impl Leases {
         self.live.get(&id)?.lessee.as_deref()
     }
 
-    /// Starts a lease of `ms` milliseconds. Without a request, no syncer gets the lease, and it
-    /// only keeps its counters from being flushed.
+    /// Starts a lease, which reserves the counters in `joined` for `ms` milliseconds. If `request`
+    /// is `None`, no syncer gets the lease, and it only keeps the counters from being flushed.
     pub fn open(
         &mut self,
         joined: &[Handle],
@@ -96,12 +104,14 @@ impl Leases {
         self.live.get(&id).map_or(&[], |lease| &lease.joined)
     }
 
-    /// Returns the entries that any live lease began with, including those that have left since.
+    /// Returns every counter that a current lease (a reservation for a flush, a load or a pause)
+    /// began with. That includes counters that have since left their lease.
     pub fn all_joined(&self) -> impl Iterator<Item = Handle> {
         self.live.values().flat_map(|lease| &lease.joined).copied()
     }
 
-    /// Notes that one counter has left a lease. The lease ends when its last counter leaves.
+    /// Notes that one counter is no longer reserved by the lease `id`. The lease ends when its last
+    /// counter leaves.
     pub fn leave(&mut self, id: LeaseId) {
         let Some(lease) = self.live.get_mut(&id) else { return };
         lease.members -= 1;
@@ -114,35 +124,38 @@ impl Leases {
         }
     }
 
-    /// Marks as expired the leases that keep counters from being flushed during a slot import. The
-    /// next check for expired leases frees their counters.
+    /// Expires the leases (reservations of counters) that keep counters from being flushed while
+    /// their cluster slots are imported. The next check for expired leases releases the counters.
     pub fn end_import(&mut self) {
         let ids = std::mem::take(&mut self.awaiting_import);
         self.end(ids);
     }
 
-    /// Marks all leases that LOAD has granted as expired. The next check for expired leases frees
-    /// their counters.
+    /// Expires all leases (reservations of counters) that syncers have taken in order to load
+    /// counters. The next check for expired leases releases the counters.
     pub fn end_loads(&mut self) {
         let ids = std::mem::take(&mut self.loading);
         self.end(ids);
     }
 
-    /// Marks as expired each lease that began with a counter for which `is_affected` is true.
+    /// Expires each lease (reservation of counters) if `is_affected` returns true for any of the
+    /// counters that the lease began with.
     pub fn end_those_with(&mut self, is_affected: impl Fn(Handle) -> bool) {
         let has_any = |id: &LeaseId| self.joined(*id).iter().any(|handle| is_affected(*handle));
         let ids: Vec<LeaseId> = self.live.keys().copied().filter(has_any).collect();
         self.end(ids);
     }
 
-    /// Notes that the lease `park`, which keeps counters from being flushed, must end as soon as
-    /// `sibling`, another counter of their row, leaves its own lease.
+    /// Notes that some counters wait for `sibling`, a counter of the same row that is being flushed
+    /// or loaded. `park` is the lease (reservation) that keeps the waiting counters from being
+    /// flushed. It must end as soon as `sibling` is done.
     pub fn wait_for(&mut self, sibling: Handle, park: LeaseId) {
         self.waits.insert((sibling, park));
     }
 
-    /// Marks as expired the leases that kept other counters of `sibling`'s row from being flushed
-    /// until `sibling` left its own lease.
+    /// Ends the wait of the counters that were held back while `sibling`, a counter of the same
+    /// row, was being flushed or loaded. It does so by expiring the leases (reservations) that kept
+    /// them from being flushed.
     #[inline]
     pub fn end_waits_for(&mut self, sibling: Handle) {
         if !self.waits.is_empty() {
@@ -161,15 +174,18 @@ impl Leases {
         }
     }
 
-    /// Returns the lease's database if the counter that is being acknowledged should give a
-    /// witness. The first and the last counter of a lease give one.
+    /// Decides whether a counter whose flush is being acknowledged should supply a witness: the id
+    /// of a flushed delta, which the node keeps to detect a stale copy of the database. Only the
+    /// first and the last counter acknowledged under a lease (one flush's reservation) do. Returns
+    /// the flush's database for those two, and `None` for the others.
     pub fn witnessing(&mut self, id: LeaseId) -> Option<Database> {
         let lease = self.live.get_mut(&id)?;
         let is_first = !std::mem::replace(&mut lease.has_witness, true);
         if is_first || lease.members == 1 { lease.database.clone() } else { None }
     }
 
-    /// Returns the lease that a token names, if that lease is of this node and has not lapsed.
+    /// Returns the id of the lease (reservation of counters) that a syncer's token refers to.
+    /// Returns `None` if the lease is from another node, or has ended or expired.
     pub fn check(&self, token: LeaseToken, now: Ms) -> Option<LeaseId> {
         let id = token as LeaseId;
         ((token >> 32) as u32 == self.prefix && self.live.get(&id)?.until > now).then_some(id)

@@ -8,8 +8,9 @@ use crate::state::Handle;
 /// or a removal in the middle has to move.
 const PIECE: usize = 256;
 
-/// An entry's place in a queue: its order, which is a mark or a time, and then its handle. The
-/// order is split into two `u32`s, because a `u64` would pad the place from 12 bytes to 16.
+/// A counter's place in a sorted queue. Places are compared first by their *order*, a timestamp,
+/// and then by their handle, the counter's number in the node's table. The order is split into two
+/// `u32`s, because a `u64` would pad this struct from 12 bytes to 16.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place(u32, u32, Handle);
 
@@ -27,11 +28,13 @@ impl Place {
     }
 }
 
-/// A sorted set of places, kept as a list of short sorted pieces.
+/// A sorted queue of counters, each represented by a `Place`. It is stored as a list of short
+/// sorted pieces.
 ///
-/// Nearly every entry joins at the end and leaves from near the front. This list does both without
-/// a search and packs its pieces full, while a B-tree descends each time and stays half empty. A
-/// single `VecDeque` pauses for 50 ms when it doubles on the way to 5 million places.
+/// Nearly every counter joins at the end and leaves from near the front. This list does both
+/// without searching, and fills its pieces completely. A B-tree would descend from its root each
+/// time, and stay half empty. A single `VecDeque` would pause for 50 ms when it doubles its
+/// capacity on the way to 5 million places.
 ///
 /// The table below is for 5 million places that are added and removed in order, on an AMD EPYC.
 /// Times are thread CPU time, the median of three runs. Bytes are those asked of the allocator.
@@ -64,19 +67,21 @@ impl Queue {
         self.pieces.iter().flatten().copied()
     }
 
-    /// Returns the places whose order is at least `order`.
+    /// Returns the queue's items whose sort key (a timestamp) is at least `order`, earliest first.
     pub fn since(&self, order: u64) -> impl Iterator<Item = Place> {
         let pieces = self.pieces.range(self.piece_for(Place::new(order, 0))..);
         pieces.flatten().copied().skip_while(move |place| place.order() < order)
     }
 
-    /// Returns the index of the first piece that does not end before `place`.
+    /// Returns the index of the piece (sorted segment of the queue) in which `place` belongs. That
+    /// is the first piece whose last item is not less than `place`.
     fn piece_for(&self, place: Place) -> usize {
         self.pieces.partition_point(|piece| piece.back().is_some_and(|last| *last < place))
     }
 
-    /// Moves an entry from its `old` order to its `new` order, where `None` is outside the queue.
-    /// Returns whether the entry has moved and is now alone in the queue.
+    /// Changes a counter's sort key in the queue from `old` to `new`. `None` means that the counter
+    /// is not in the queue, so this also adds and removes counters. Returns whether the counter was
+    /// added or moved, and is now the only one in the queue.
     #[inline]
     pub fn replace(&mut self, handle: Handle, old: Option<u64>, new: Option<u64>) -> bool {
         if old == new {
@@ -90,7 +95,7 @@ impl Queue {
         self.len == 1
     }
 
-    /// Adds a place, which must not be in the queue yet.
+    /// Inserts an item at its sorted position. The item must not be in the queue yet.
     fn insert(&mut self, place: Place) {
         self.len += 1;
         match self.pieces.back_mut() {

@@ -1,10 +1,11 @@
-//! This module finds the entries of a node's counters by key, by handle and by row. A row is all
-//! counters whose keys are the same up to the closing brace.
+//! This module stores the *entries* of a node, which are its records of active counters. It finds
+//! an entry by key, by handle (the entry's number), or by row. Counters are in the same row if
+//! their keys are the same up to the closing brace.
 //!
-//! One entry of each row, its *head*, is in the table under the name of the row. The row's other
-//! entries are there under their whole keys. So a row that has one entry costs one bucket and one
-//! probe, and a lookup probes again only if it finds a head with another column. The entries of a
-//! row form a ring, in the order of their arrival.
+//! One entry of each row, its *head*, is listed in the hash table under the row's name, such as
+//! `{posts:1}`. The row's other entries are listed under their whole keys. So a row with one entry
+//! costs one bucket and one hash lookup. A second lookup is needed only if the head is for a
+//! different column. The entries of a row are linked in a ring, in the order of their arrival.
 
 use std::ops::{Index, IndexMut};
 
@@ -14,8 +15,8 @@ use super::table::{Named, Table};
 use crate::state::Handle;
 use crate::state::counter::entry::Entry;
 
-/// An entry's neighbours in the circular list that links all entries of one row. An entry that is
-/// alone in its row is its own neighbour.
+/// The links of one counter's entry in a circular list that joins the entries of all counters of
+/// the same row. An entry that is alone in its row links to itself.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Ring {
     previous: Handle,
@@ -29,8 +30,8 @@ impl Named for Entry {
     }
 }
 
-/// Returns the length of the name under which the table lists an entry, as a `u16`. A valid key is
-/// far shorter than `u16::MAX`.
+/// Returns the length of `name`, which is a counter's key or the row part of that key, as a `u16`.
+/// The length always fits, because a valid key is far shorter than `u16::MAX`.
 fn length_of(name: &[u8]) -> u16 {
     u16::try_from(name.len()).unwrap_or(u16::MAX)
 }
@@ -39,11 +40,12 @@ fn is_head(entry: &Entry) -> bool {
     entry.name().len() < entry.key.len()
 }
 
-/// A table of entries that also finds the other entries of an entry's row.
+/// A hash table of entries (the node's records of active counters). Given one entry, it also finds
+/// the entries for the other columns of the same database row.
 pub struct Rows {
     table: Table<Entry>,
-    /// How many entries are listed under their whole key. One entry of each row, its head, is
-    /// listed under the row's name instead, and is not counted.
+    /// How many counters the hash table lists under their whole key. One counter of each row is
+    /// listed under the row's name, such as `{posts:1}`, instead, and is not counted here.
     followers: usize,
 }
 
@@ -58,12 +60,13 @@ impl Rows {
         if *self[head].key == *key {
             return Some(head);
         }
-        // The table lists one entry of each row under the row's name, such as `{posts:1}`. A client
-        // may send that name as a key, and must not get that entry, so the whole key is compared.
+        // The table lists one counter of each row under the row's name, such as `{posts:1}`. A
+        // client may send that name as a key, and must not get that counter. So the result's whole
+        // key is compared.
         self.table.find(key).filter(|handle| *self[*handle].key == *key)
     }
 
-    /// Starts to fetch the buckets that a lookup of this key may read.
+    /// Starts to fetch into the CPU cache the hash buckets that a lookup of this key may read.
     #[inline]
     pub fn prefetch(&self, key: &[u8]) {
         self.table.prefetch(row_of(key));
@@ -72,14 +75,17 @@ impl Rows {
         }
     }
 
-    /// Starts to fetch the buckets that lookups and removals of these entries will read.
+    /// Starts to fetch into the CPU cache the hash buckets that will be read when these counters
+    /// are looked up or removed.
     pub fn prefetch_all<'a>(&self, entries: impl Iterator<Item = &'a Entry>) {
-        // Finding an entry also reads the bucket of its row's first entry. That bucket is not
-        // fetched separately, because that first entry is usually in the same lease.
+        // Looking up a counter also reads the bucket of the first counter of its row. That bucket
+        // is not fetched separately, because the first counter is usually in the same batch, and so
+        // is among `entries` too.
         self.table.prefetch_all(entries.map(Entry::name));
     }
 
-    /// Adds an entry, whose key must be valid and not in the table yet.
+    /// Adds a counter's entry, and returns its handle (its number in the table). The entry's key
+    /// must be valid, and must not be in the table yet.
     pub fn insert(&mut self, mut entry: Entry) -> Handle {
         let row = row_of(&entry.key);
         let Some(head) = self.table.find(row) else {
@@ -97,8 +103,9 @@ impl Rows {
         handle
     }
 
-    /// Removes an entry. If the table listed it under the name of its row, the next entry of the
-    /// row takes over that name.
+    /// Removes a counter's entry. The table lists one entry of each row under the row's name, such
+    /// as `{posts:1}`. If that entry is removed, the row's next entry is listed under that name
+    /// instead.
     pub fn remove(&mut self, handle: Handle) {
         let entry = &self[handle];
         let (Ring { previous, next }, name_len) = (entry.ring, entry.name_len);
@@ -115,13 +122,14 @@ impl Rows {
         }
     }
 
-    /// Returns whether the entry is the only one of its row.
+    /// Returns whether the table has no other counter of the same database row as this counter.
     #[inline]
     pub fn is_alone(&self, handle: Handle) -> bool {
         self[handle].ring.next == handle
     }
 
-    /// Returns all entries of a row, starting with `first`.
+    /// Returns the counter `first`, followed by the table's other counters of the same database
+    /// row.
     pub fn row(&self, first: Handle) -> impl Iterator<Item = Handle> {
         let next = move |at: &Handle| Some(self[*at].ring.next).filter(|next| *next != first);
         std::iter::successors(Some(first), next)
@@ -131,8 +139,8 @@ impl Rows {
         self.table.trim();
     }
 
-    /// Returns the entry at a handle that may be outdated. If the handle has been reused, the entry
-    /// is a different one.
+    /// Returns the entry with this handle (entry number), or `None` if there is none. Handles are
+    /// reused, so the handle of a removed entry may return a different entry.
     #[inline]
     pub fn get(&self, handle: Handle) -> Option<&Entry> {
         self.table.get(handle)

@@ -12,10 +12,10 @@ use crate::state::Handle;
 
 const SHARDS: usize = 512;
 const CHUNK: usize = 256;
-/// The buckets that a shard keeps when its items are removed, because the next flush interval is
-/// likely to bring as many items again.
+/// The least number of hash buckets that a shard (one part of the table's index) keeps when items
+/// are removed. A flush removes many items, but as many are likely to return before the next flush.
 const KEPT_BUCKETS: usize = 512;
-/// The number of lookups that are best prefetched together.
+/// How many lookups to prefetch from memory in one batch for the best speed.
 pub const PREFETCHED: usize = 32;
 
 /// An item of a [`Table`]. No two items of a table have the same name.
@@ -23,13 +23,15 @@ pub trait Named {
     fn name(&self) -> &[u8];
 }
 
-/// A map whose items also have a handle, which finds them without hashing.
+/// A hash map of named items. Each item also has a handle: a number that finds the item without
+/// hashing its name.
 pub struct Table<T> {
     hasher: ahash::RandomState,
     shards: Box<[HashIndex; SHARDS]>,
-    /// The shard that was trimmed last.
+    /// The position in `shards` of the hash index that `trim` shrank last.
     trimmed: usize,
-    /// The items. A handle encodes the number of a chunk and a position in that chunk.
+    /// The items, in chunks of up to `CHUNK`. An item's handle (its number) is the chunk's index
+    /// times `CHUNK`, plus the item's position in that chunk.
     chunks: Vec<Slab<T>>,
     /// The chunks that are not full. The lowest is filled first, so that the high chunks become
     /// empty and give their memory back.
@@ -48,7 +50,8 @@ impl<T: Named> Table<T> {
         }
     }
 
-    /// Returns the shard that a key belongs to, and the key's hash within that shard.
+    /// Hashes a key. Returns which shard (part of the table's index) the key belongs to, and the
+    /// hash to use within that shard.
     #[inline]
     fn locate(&self, key: &[u8]) -> (usize, u32) {
         let hash = self.hasher.hash_one(key);
@@ -67,8 +70,9 @@ impl<T: Named> Table<T> {
         self.shards[shard].prefetch(hash);
     }
 
-    /// Starts to fetch the buckets of several keys. All keys are hashed first, because the
-    /// processor overlaps only fetches that are issued close together.
+    /// Starts to fetch the hash buckets of several keys into the CPU cache. All keys are hashed
+    /// before the first fetch, because the processor overlaps fetches only if they are issued close
+    /// together.
     pub fn prefetch_all<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
         let buckets: SmallVec<[(usize, u32); PREFETCHED]> =
             keys.map(|key| self.locate(key)).collect();
@@ -107,7 +111,8 @@ impl<T: Named> Table<T> {
         self.shards[shard].shrink(KEPT_BUCKETS);
     }
 
-    /// Changes an item's name, and keeps its handle.
+    /// Calls `change` to alter an item's name, and lists the item under the new name. The item
+    /// keeps its handle (its number in the table).
     pub fn rename(&mut self, handle: Handle, change: impl FnOnce(&mut T)) {
         let (shard, hash) = self.locate(self[handle].name());
         self.shards[shard].remove(hash, handle);
@@ -116,19 +121,21 @@ impl<T: Named> Table<T> {
         self.shards[shard].insert(hash, handle);
     }
 
-    /// Shrinks one shard per cron tick. At `hz 10`, an idle table is small again within a minute.
+    /// Shrinks the next shard (part of the table's index), if that shard is nearly empty. Redis's
+    /// cron calls this once per tick. At the default of 10 ticks a second, an idle table is small
+    /// again within a minute.
     pub fn trim(&mut self) {
         self.trimmed = (self.trimmed + 1) % SHARDS;
         self.shards[self.trimmed].shrink(0);
     }
 
-    /// Returns the item at a handle that may be outdated. If the handle has been reused, the item
-    /// is a different one.
+    /// Returns the item with this handle (item number), or `None` if there is none. Handles are
+    /// reused, so the handle of a removed item may return a different item.
     pub fn get(&self, handle: Handle) -> Option<&T> {
         self.chunks.get(handle as usize / CHUNK)?.get(handle as usize % CHUNK)
     }
 
-    /// Returns a number that is greater than every handle in use.
+    /// Returns a number that is greater than the handle (item number) of every item in the table.
     pub fn end(&self) -> Handle {
         (self.chunks.len() * CHUNK) as Handle
     }

@@ -1,14 +1,17 @@
-//! This module counts the `ID` tokens that have not expired, without visiting any of them.
+//! This module counts the `ID` tokens that have not expired. It keeps a count for each expiry time,
+//! so it never has to look at the tokens themselves.
 
 use std::collections::VecDeque;
 
 use super::shard::Put;
 use crate::state::Ms;
 
-/// An expiry is rounded up by at most the token's remaining time divided by this number.
+/// The precision of expiry times. A token's expiry is rounded up by at most its remaining lifetime
+/// divided by this number.
 const STEPS: Ms = 128;
 
-/// Rounds an expiry up, so that all tokens together have only a few hundred distinct expiries.
+/// Rounds up `until`, the time at which an `ID` token expires. After rounding, all tokens together
+/// have only a few hundred distinct expiry times, so they are cheap to count by expiry.
 #[inline]
 pub fn rounded(until: Ms, now: Ms) -> Ms {
     let step: Ms = 1 << ((until - now) / STEPS).max(1).ilog2();
@@ -32,14 +35,16 @@ impl Expiries {
         self.total
     }
 
-    /// Updates the counts after a token that expires at `until` was put into a shard.
+    /// Updates the counts after an attempt to store a token that expires at `until`. `put` says
+    /// whether the token was new, had its expiry extended, or was left unchanged.
     #[inline]
     pub fn note(&mut self, put: Put, until: Ms) {
         match put {
             Put::Unchanged => return,
             Put::New => {}
-            // The token's earlier expiry may be missing from the list, if the clock has gone back
-            // since that expiry passed.
+            // The token's expiry was extended, so the token leaves the count for its old expiry,
+            // `before`. That count may be gone already, if the time passed and the clock then went
+            // back.
             Put::Prolonged(before) => {
                 if let Some(at) = self.position(before).ok().filter(|at| self.counts[*at].1 > 0) {
                     self.counts[at].1 -= 1;

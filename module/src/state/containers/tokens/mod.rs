@@ -1,8 +1,10 @@
-//! This module remembers the `ID` tokens that were seen within `counter.token-window-ms`. Tokens
-//! are kept outside the Redis key, so eviction forgets none.
+//! This module remembers each `ID` token for the time set by `counter.token-window-ms`, so that a
+//! resent command is recognized. Tokens are kept outside the counter's Redis key, so evicting the
+//! key forgets none.
 //!
-//! Each counter has a [`TokenSet`] of fingerprints. An expired token stops counting at once,
-//! towards the caps too, but its memory is freed later, a little at a time.
+//! Each counter has a [`TokenSet`], which stores a hash (fingerprint) of each token. Once a token
+//! expires, it is no longer recognized, and no longer counts towards the limits on the number of
+//! tokens. Its memory is freed later, a little at a time.
 
 mod expiries;
 mod set;
@@ -17,18 +19,20 @@ use crate::state::formats::tokens::{PackedTokens, tokens_in};
 use crate::state::settings::LONGEST_WINDOW_MS;
 use crate::state::{Handle, Ms, Op};
 
-/// A sweep, which frees expired tokens, has a budget of work that is measured in bucket reads.
-/// Looking at one hash table of tokens costs `VISIT_COST`, and dropping a counter's empty set of
-/// tokens costs `DROP_COST`.
+/// The costs that `Tokens::sweep` charges to its budget of work while it frees expired tokens. The
+/// unit is the time to read one hash bucket. Looking at one hash table of tokens costs
+/// `VISIT_COST`, and dropping a counter's empty set of tokens costs `DROP_COST`.
 const VISIT_COST: usize = 4;
 const DROP_COST: usize = 16;
-/// How much work is spent on freeing expired tokens each time that a counter gets a new set of
-/// tokens. It is more than freeing that set will cost, so that freeing keeps pace.
+/// How much work is spent on freeing expired tokens each time that a new set of tokens is created
+/// for a counter. It is more than the cost of freeing one set, so old sets are freed at least as
+/// fast as new sets appear.
 const SWEEP_PER_SET: usize = 2 * (VISIT_COST + DROP_COST);
-/// When many tokens arrive together, each token's bucket is prefetched this many tokens in advance.
+/// How far ahead to prefetch when many tokens are stored in one go. While one token is stored, the
+/// hash bucket for the token this many places later is fetched into the CPU cache.
 const FETCHED_AHEAD: usize = 8;
 
-/// The counter that some tokens belong to, given as the fingerprint of its key.
+/// The counter that some `ID` tokens belong to, identified by the fingerprint (hash) of its key.
 #[derive(Clone, Copy)]
 pub struct Owner(pub [u8; Fingerprint::BYTES]);
 
@@ -39,20 +43,21 @@ impl Owner {
     }
 }
 
-/// A token's fingerprint and its counter's set, looked up ahead of their use. The value is valid
-/// until the tokens next change.
+/// What is needed to store an `ID` token, looked up in advance: the token's fingerprint (hash), and
+/// its counter's set of tokens. The value is valid only until the node's tokens next change.
 #[derive(Clone, Copy)]
 pub struct Located {
     set: Handle,
     token: Fingerprint,
 }
 
-/// All tokens of a node.
+/// All `ID` tokens that this node remembers in order to recognize resent commands.
 pub struct Tokens {
     sets: Table<TokenSet>,
     expiries: Expiries,
     spread: Spread,
-    /// The token set, and the shard within that set, at which the next sweep continues.
+    /// Where `sweep`, which frees expired tokens a few at a time, continues on its next call: a
+    /// counter's set of tokens, and the index of a hash table within that set.
     cursor: (Handle, usize),
 }
 
@@ -62,20 +67,21 @@ impl Tokens {
         Self { sets: Table::new(random), expiries: Expiries::default(), spread, cursor: (0, 0) }
     }
 
-    /// Returns the expiry of a token that arrives now.
+    /// Returns the time at which a token that arrives now will expire.
     #[inline]
     pub fn expiry(window_ms: Ms, now: Ms) -> Ms {
         rounded(now + window_ms, now)
     }
 
-    /// Returns how many tokens are live on this node.
+    /// Returns how many unexpired tokens this node has.
     #[inline]
     pub fn count(&mut self, now: Ms) -> usize {
         self.expiries.live(now)
     }
 
-    /// Returns how many tokens of a counter are live. A result below half of `cap` may include
-    /// expired tokens.
+    /// Returns how many unexpired tokens a counter has. `cap` is the most that it may have. A
+    /// result below half of `cap` may include expired tokens, because precision matters only near
+    /// the limit.
     pub fn count_of(&mut self, owner: Owner, cap: usize, now: Ms) -> usize {
         self.sets.find(&owner.0).map_or(0, |set| self.sets[set].count(cap / 2, self.spread, now))
     }
@@ -102,7 +108,8 @@ impl Tokens {
         self.until(owner, Fingerprint::of_token(token), now)
     }
 
-    /// Returns the reply that the SET with this token got, if that reply is still remembered.
+    /// Returns the reply that was given to the `COUNTER.SET` with this `ID` token, if the node
+    /// still remembers that reply.
     pub fn reply_to(&self, owner: Owner, token: &[u8], now: Ms) -> Option<i64> {
         let half = |half: Half| {
             let kept = self.find(owner, half.head(digest(token)), now);
@@ -113,8 +120,9 @@ impl Tokens {
         Some(i64::from(high as i32) << 32 | i64::from(low))
     }
 
-    /// Starts to fetch the memory that [`add`](Self::add) will read. Returns `None` if the counter
-    /// has no tokens.
+    /// Prepares a call of [`add`](Self::add): hashes the token, finds its counter's set of tokens,
+    /// and starts to fetch the memory that the call will read. Returns `None` if the counter has no
+    /// tokens.
     #[inline]
     pub fn locate(&self, key: &[u8], token: &[u8]) -> Option<Located> {
         let owner = Owner::of(key);
@@ -126,7 +134,8 @@ impl Tokens {
     }
 
     /// Remembers a new token on INCR's fast path, and returns how many tokens its counter then has.
-    /// Returns `None`, and changes nothing, if the token is known or the counter has `cap` tokens.
+    /// Returns `None`, and changes nothing, if the token is known already or the counter has
+    /// reached the limit `cap`.
     #[inline]
     pub fn add(&mut self, located: Located, until: Ms, cap: usize, now: Ms) -> Option<usize> {
         let set = &mut self.sets[located.set];
@@ -138,7 +147,8 @@ impl Tokens {
         Some(count + 1)
     }
 
-    /// Remembers the tokens in a change to a counter, without checking the limits on their number.
+    /// Remembers the unexpired tokens that `op`, a change to a counter, carries. The limits on the
+    /// number of tokens are not checked.
     pub fn apply(&mut self, owner: Owner, op: &Op, now: Ms) {
         let mut set = self.sets.find(&owner.0);
         let live = || tokens_in(op).filter(|(_, until)| *until > now);
@@ -151,36 +161,40 @@ impl Tokens {
             if let Some((later, _)) = ahead.as_mut().and_then(Iterator::next) {
                 self.sets[set].shard(later.head, self.spread).prefetch(later.head, self.spread);
             }
-            // An expiry is capped at twice the longest window, which leaves room for a node whose
-            // clock is ahead of this one's.
+            // The expiry may come from another node, so it is limited. The limit is twice the
+            // longest time that a token can be configured to last, which allows for a node whose
+            // clock is ahead of this node's.
             let until = rounded(until.min(now + 2 * LONGEST_WINDOW_MS), now);
             let put = self.sets[set].put(token, until, true, self.spread, now);
             self.expiries.note(put, until);
         }
     }
 
-    /// Returns whether the ops bring more than `room` live tokens that this node does not have yet.
+    /// Returns whether the changes in `ops` would add too many tokens to a counter. Only tokens
+    /// that are unexpired and new to this node count, and `room` is the most that may be added.
     pub fn exceed(&self, owner: Owner, ops: &[Op], room: usize, now: Ms) -> bool {
         let live = || ops.iter().flat_map(tokens_in).filter(|(_, until)| *until > now);
         let mut new = live().filter(|(token, _)| self.until(owner, *token, now).is_none());
         live().count() > room && new.nth(room).is_some()
     }
 
-    /// Returns the live tokens of one counter in their stored form, one part per shard.
+    /// Returns one counter's unexpired tokens, packed for saving or replication. The iterator
+    /// yields one pack for each of the counter's hash tables that has such tokens.
     pub fn of(&self, owner: Owner, now: Ms) -> impl Iterator<Item = PackedTokens> {
         let shards = self.sets.find(&owner.0).into_iter().flat_map(|set| self.sets[set].shards());
         shards.filter_map(move |shard| shard.packed(now))
     }
 
-    /// Returns the live tokens of all counters in their stored form, each part with the bytes of
-    /// its [`Owner`].
+    /// Returns the unexpired tokens of all counters, packed for saving or replication. Each pack
+    /// comes with the hash of its counter's key, as the bytes of an [`Owner`].
     pub fn all(&self, now: Ms) -> impl Iterator<Item = (&[u8], PackedTokens)> {
         self.sets.iter().flat_map(move |set| {
             set.shards().iter().filter_map(move |shard| Some((set.name(), shard.packed(now)?)))
         })
     }
 
-    /// Frees the memory of expired tokens, for about as long as reading `budget` buckets takes.
+    /// Frees the memory of some expired tokens, continuing where the previous call stopped.
+    /// `budget` limits the work, in units of the time that it takes to read one hash bucket.
     pub fn sweep(&mut self, budget: usize, now: Ms) {
         let mut spent = 0;
         while spent < budget {
@@ -208,7 +222,8 @@ impl Tokens {
         }
     }
 
-    /// Gives back some unused memory of the table of sets, as [`Table::trim`] does.
+    /// Frees some unused memory of the table that maps counters to their tokens, by calling
+    /// [`Table::trim`].
     pub fn trim(&mut self) {
         self.sets.trim();
     }

@@ -6,24 +6,25 @@ use crate::state::Ms;
 use crate::state::containers::table::Named;
 use crate::state::formats::fingerprint::Fingerprint;
 
-/// A counter with this many tokens spreads them over `SHARDS` tables, so that no rebuild is long.
+/// The number of tokens at which a counter's single hash table of tokens is split into `SHARDS`
+/// tables. Resizing a table blocks Redis, so each table must stay small.
 const MANY: usize = 4_096;
 const SHARDS: usize = 512;
 
-/// One counter's tokens, under the fingerprint of its key.
+/// One counter's `ID` tokens. The counter is identified by the fingerprint (hash) of its key.
 pub struct TokenSet {
     counter: [u8; Fingerprint::BYTES],
     tokens: Storage,
 }
 
-/// Where a set keeps its tokens.
+/// How a counter's tokens are stored: in one hash table if they are few, or else spread over many.
 enum Storage {
     Few(Shard),
     Many(Box<Many>),
 }
 
-/// The tokens of a busy counter, spread over shards. They are too many to count one by one, so
-/// `expiries` keeps their number.
+/// The tokens of a busy counter, spread over many hash tables (shards). Counting so many tokens one
+/// by one would be slow, so `expiries` keeps track of how many are unexpired.
 struct Many {
     shards: [Shard; SHARDS],
     expiries: Expiries,
@@ -56,7 +57,8 @@ impl TokenSet {
         }
     }
 
-    /// Returns the shard for the fingerprints that start with `head`.
+    /// Returns the hash table (shard) in which a token belongs. `head` is the first 64 bits of the
+    /// token's hash.
     #[inline]
     pub fn shard(&self, head: u64, spread: Spread) -> &Shard {
         match &self.tokens {
@@ -70,7 +72,8 @@ impl TokenSet {
         size_of::<Self>() + many + self.shards().iter().map(Shard::bytes).sum::<usize>()
     }
 
-    /// Returns how many tokens are live. A result below `exact_from` may include expired tokens.
+    /// Returns how many unexpired tokens the set has. To save work, a result that is less than
+    /// `exact_from` may also include expired tokens.
     #[inline]
     pub fn count(&mut self, exact_from: usize, spread: Spread, now: Ms) -> usize {
         match &mut self.tokens {
@@ -84,8 +87,8 @@ impl TokenSet {
         }
     }
 
-    /// Remembers a token as [`Shard::put`] does, after splitting the set into shards if it has
-    /// grown large.
+    /// Remembers a token, as [`Shard::put`] does. If the set's single hash table has grown large,
+    /// it is first split into many.
     #[inline]
     pub fn put(
         &mut self,
@@ -111,7 +114,8 @@ impl TokenSet {
         }
     }
 
-    /// Merges the shards back into one if few tokens are left. Returns how many buckets are taken.
+    /// Merges the set's hash tables (shards) back into one if few tokens are left. Returns how many
+    /// tokens they held, including expired tokens that have not been freed yet.
     pub fn shrink(&mut self, spread: Spread, now: Ms) -> usize {
         let taken = self.shards().iter().map(Shard::taken).sum();
         if matches!(self.tokens, Storage::Many(_)) && taken < MANY / 4 {

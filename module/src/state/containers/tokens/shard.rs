@@ -1,16 +1,17 @@
 //! This module has a hash table of tokens. A 16-byte bucket stores a token's hash, called its
 //! fingerprint, and its expiry.
 //!
-//! The tables of the standard library double as they grow, so they would take up to 39 bytes a
-//! token, where this one takes 18 to 28. Nothing is ever deleted here. An expired token's bucket is
-//! taken over by a new one, or left out when the table is rebuilt.
+//! The standard library's hash tables double as they grow, so they would take up to 39 bytes a
+//! token. This table takes 18 to 28. It never deletes a single token. Instead, a new token reuses
+//! the bucket of an expired token, and a rebuild of the table leaves expired tokens out.
 
 use crate::state::Ms;
 use crate::state::formats::fingerprint::Fingerprint;
 use crate::state::formats::tokens::PackedTokens;
 
-/// One bucket of a shard: a fingerprint, and its expiry in milliseconds after the shard's `base`.
-/// The expiry of a free bucket is zero.
+/// One bucket of a hash table of tokens. `head` and `tail` together are a token's 96-bit hash.
+/// `until` is the token's expiry, in milliseconds after the table's `base` time, or zero if the
+/// bucket is free.
 #[derive(Clone, Copy, Default)]
 struct Bucket {
     head: u64,
@@ -18,8 +19,8 @@ struct Bucket {
     until: u32,
 }
 
-/// A multiplier that decides where a fingerprint is stored. It is random for each node, so that no
-/// choice or order of tokens can crowd one part of a table.
+/// A multiplier that scrambles a token's hash to decide where the token is stored. It is random for
+/// each node, so that no choice or order of tokens can crowd one part of a hash table.
 #[derive(Clone, Copy)]
 pub struct Spread(u64);
 
@@ -28,30 +29,32 @@ impl Spread {
         Self(random | 1)
     }
 
-    /// Returns which of `count` shards has the fingerprint. `count` is a power of two up to 1,024.
+    /// Returns the index of the hash table (shard) in which a token belongs. `head` is the first 64
+    /// bits of the token's hash. `count` is the number of tables, a power of two up to 1,024.
     #[inline]
     pub fn shard(self, head: u64, count: usize) -> usize {
         (head.wrapping_mul(self.0) >> 54) as usize % count
     }
 
-    /// Returns the bucket, out of `count`, at which the search for a fingerprint starts.
+    /// Returns the index of the bucket at which the lookup of a token starts. `head` is the first
+    /// 64 bits of the token's hash, and `count` is the number of buckets in the table.
     #[inline]
     fn bucket(self, head: u64, count: usize) -> usize {
         ((u64::from((head.wrapping_mul(self.0) >> 22) as u32) * count as u64) >> 32) as usize
     }
 }
 
-/// What [`Shard::put`] has done.
+/// The outcome of storing a token with [`Shard::put`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Put {
     New,
-    /// The token was known already, and had this earlier expiry.
+    /// The token was known already, and its expiry has been extended. The value is its old expiry.
     Prolonged(Ms),
     Unchanged,
 }
 
-/// A hash table of tokens that uses linear probing: a token is in its own bucket, or in a later one
-/// with no free bucket in between.
+/// A hash table of tokens that uses linear probing: a token is in the bucket that its hash maps to,
+/// or in a later bucket with no free bucket in between.
 #[derive(Default)]
 pub struct Shard {
     buckets: Box<[Bucket]>,
@@ -63,8 +66,9 @@ pub struct Shard {
     taken: u32,
 }
 
-/// Returns how many buckets to allocate for this many tokens and some growth. The number is rounded
-/// up to one of jemalloc's size classes, because that memory would be used anyway.
+/// Returns how many buckets to allocate for this many tokens, with room to grow. The number is
+/// rounded up to fill one of jemalloc's allocation sizes, because jemalloc would reserve that much
+/// memory anyway.
 fn buckets_for(tokens: usize) -> usize {
     let wanted = tokens * 3 / 2;
     wanted.next_multiple_of(1 << wanted.max(4).ilog2().saturating_sub(2))
@@ -75,8 +79,8 @@ impl Shard {
         self.buckets.len()
     }
 
-    /// Returns how many buckets are taken. This equals the number of live tokens unless some token
-    /// [has expired](Self::has_expired).
+    /// Returns how many buckets hold a token. If some token [has expired](Self::has_expired), the
+    /// count includes it until its bucket is reused or the table is rebuilt.
     pub fn taken(&self) -> usize {
         self.taken as usize
     }
@@ -104,8 +108,8 @@ impl Shard {
         self.latest <= self.offset(now)
     }
 
-    /// Starts to fetch the buckets that a search will read. Most searches end within three cache
-    /// lines.
+    /// Starts to fetch into the CPU cache the buckets that a lookup of a token will read. It
+    /// fetches three cache lines, because most lookups end within those.
     #[inline]
     pub fn prefetch(&self, head: u64, spread: Spread) {
         let first = spread.bucket(head, self.buckets.len());
@@ -114,7 +118,8 @@ impl Shard {
         }
     }
 
-    /// Returns the tail and the expiry of each live token whose fingerprint starts with `head`.
+    /// Finds the unexpired tokens whose 96-bit hash starts with the 64 bits in `head`. Returns the
+    /// remaining 32 bits of each hash, with the token's expiry.
     pub fn find(&self, head: u64, spread: Spread, now: Ms) -> impl Iterator<Item = (u32, Ms)> {
         let (before, after) = self.buckets.split_at(spread.bucket(head, self.buckets.len()));
         let now = self.offset(now);
@@ -133,13 +138,13 @@ impl Shard {
         })
     }
 
-    /// Returns the live tokens in their stored form, or `None` if there are none.
+    /// Returns the unexpired tokens, packed for saving or replication, or `None` if there are none.
     pub fn packed(&self, now: Ms) -> Option<PackedTokens> {
         PackedTokens::of(self.live(now), self.taken(), now)
     }
 
-    /// Remembers a token until `until`, which must be later than `now`. A token that is known
-    /// already gets the later expiry only if `prolongs` is true.
+    /// Remembers a token. `until` is its expiry, and must be later than `now`. If the token is
+    /// known already, its expiry is extended only if `prolongs` is true.
     #[inline]
     pub fn put(
         &mut self,
@@ -183,7 +188,8 @@ impl Shard {
         put
     }
 
-    /// Moves the live tokens to a new table that has room for them and for `more` new tokens.
+    /// Replaces the table with a new one that has only the unexpired tokens. `more` is the number
+    /// of additional tokens that the new table must have room for.
     #[inline(never)]
     pub fn rebuild(&mut self, more: usize, spread: Spread, now: Ms) {
         let expired = self.offset(now);
