@@ -79,8 +79,8 @@ pub enum Error {
     Server(String),
 }
 
-/// The feature that needs a counter's value. Its text starts the sentence of a `COLD` or `NOROW`
-/// reply.
+/// The feature that needed a counter's column value when none was available. Its text starts the
+/// message of the error `COLD` (the value is not cached) or `NOROW` (the row does not exist).
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Need {
     #[error("MIN and MAX need")]

@@ -2,20 +2,23 @@
 //! argument.
 //!
 //! A counter has two halves. Its *key* caches the column value ([`Cached`]) and may vanish at any
-//! moment. Its *entry* lives in the [`State`] and keeps whatever must not vanish: deltas and holds.
-//! [`Trust`] says when the cached value may be used.
+//! moment. Its *entry* lives in the [`State`] and keeps whatever must not vanish: deltas, and holds
+//! (notices that an application is writing the column with SQL). [`Trust`] says when the cached
+//! value may be used.
 //!
-//! A primary changes either half only by building [`Op`]s, applying them and publishing them, so a
-//! replica that applies the same record ends up equal. The fast path, in `extend`, is the one
-//! exception. Leases, queued loads, the list of stuck counters and whether a delta is open are
-//! local to the node.
+//! A primary changes either half only by building [`Op`]s, applying them and sending them to its
+//! replicas. So a replica that applies the same ops ends up equal. INCR's fast path, in `extend`,
+//! is the one exception. Four things are not replicated: leases (which reserve counters for a
+//! syncer), queued loads, the list of counters whose flush is failing, and whether a delta may
+//! still grow.
 //!
 //! - `counter` has the two halves of one counter.
 //! - `containers` has the collections that the state is made of.
 //! - `operations` has what commands and events do to the state.
 //! - `formats` has what is stored and replicated.
 //!
-//! To follow one increment, read `incr`, `grant` and `settle` in `operations`, in that order.
+//! To follow one increment, read these files of `operations` in order: `incr` counts it, `grant`
+//! hands its delta to a syncer, and `settle` drops the delta after the flush.
 
 mod caps;
 mod containers;
@@ -61,24 +64,29 @@ use operations::binding::Bindings;
 use operations::import::Imports;
 use operations::seed::RecentChanges;
 
-/// An entry's number in the table. Once the entry is dropped, another may get the same handle.
+/// The index of a counter's `Entry` in the table of entries. Once that entry is dropped, another
+/// entry may get the same index.
 type Handle = u32;
-/// A lease's number on this node.
+/// The number that identifies a lease (a timed reservation of some counters) on this node.
 type LeaseId = u32;
 /// A model's number on this node.
 type ModelId = u32;
 /// Unix time in milliseconds.
 pub type Ms = i64;
 
-/// News for blocked clients, collected by [`State::take_wakeups`].
+/// An event that waiting or caching clients must be told of. [`State::take_wakeups`] collects these
+/// events.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Wakeup {
-    /// The load that a reader waits for has ended.
+    /// The load that a blocked reader waits for has ended. The number is the counter's value, if
+    /// the load brought one.
     Value(WaitingRead, Option<i64>),
-    /// The named model has work again for a blocked DRAIN or LOAD.
+    /// The named model has counters to flush or to load again, so a syncer that is blocked in DRAIN
+    /// or LOAD can go on.
     Work(LeaseKind, Box<[u8]>),
     /// Clients that have cached this counter should read it again, although no command has written
-    /// its key. Either its load was given up, or a RESTORE has brought deltas for it.
+    /// its key. Either the module has given up loading the counter, or a RESTORE has brought deltas
+    /// for it.
     Outdated(Box<[u8]>),
 }
 
@@ -98,34 +106,41 @@ pub struct State {
     models: Models,
     leases: Leases,
     tokens: Tokens,
-    /// The expiry of the last token that this node has published in a record. `replayed_expiry` is
-    /// the same for replayed records. `operations::extend` explains why both are needed.
+    /// The expiry time of the last `ID` token that this node has replicated together with its
+    /// expiry. INCR's fast path replicates no expiry, so it takes only tokens that expire at this
+    /// same time. A node that replays those increments finds the time in `replayed_expiry`.
+    /// `operations::extend` has the details.
     published_expiry: Option<Ms>,
     replayed_expiry: Option<Ms>,
-    /// The time until which this former primary refuses applications' writes. See
-    /// `operations::handover`.
+    /// The time until which this node refuses applications' writes, because a syncer has found that
+    /// its replica was promoted to primary. See `operations::handover`.
     retired_until: Ms,
     changes: RecentChanges,
     imports: Imports,
     bindings: Bindings,
-    /// Node records that replicas and the AOF have yet to get.
+    /// Encoded changes to the node as a whole, which have yet to be sent to the replicas and the
+    /// AOF.
     announcements: Vec<Vec<u8>>,
-    /// The counters that have holds, ordered by the time at which their first hold lapses.
+    /// The counters that have holds (notices that an application is writing the column with SQL),
+    /// ordered by the time at which their first hold expires.
     holds: BTreeSet<(Ms, Handle)>,
     /// How many counters have pending deltas.
     dirty: usize,
-    /// How many counters want a load.
+    /// How many counters have a load requested.
     wanted: usize,
     wakeups: Vec<Wakeup>,
-    /// A buffer for encoding records, which is reused to save an allocation per change.
+    /// A buffer for encoding the changes that are replicated. It is reused, to save an allocation
+    /// per change.
     record: Vec<u8>,
     random: fastrand::Rng,
     last_mark: u64,
-    /// A value that was cached before this moment is trusted only as `Inherited`.
+    /// A column value that was cached before this time may lack flushes that this node has not
+    /// seen. Such a value can be read, but must be reloaded before SET, MIN or MAX can use it.
     inherited_until: Ms,
-    /// How often SWAPDB has swapped database 0, modulo `SWAP_CYCLE`. Each key stores this number,
-    /// so a key that was away has a different one. After exactly `SWAP_CYCLE` swaps the numbers
-    /// match again, but the key's value is still only `Inherited`, and so is reloaded.
+    /// How often SWAPDB has swapped Redis database 0, modulo `SWAP_CYCLE`. Each key stores the
+    /// count at the time of its writing. A key with a different count has been in another database,
+    /// so its value is not used. After exactly `SWAP_CYCLE` swaps the counts match again. But the
+    /// key's value is then older than `inherited_until`, so it is still reloaded.
     swaps: u8,
 }
 
@@ -159,14 +174,15 @@ impl State {
         }
     }
 
-    /// Forgets all counters, because a whole data set is about to replace them.
+    /// Forgets all counters, because Redis is about to replace its whole data set.
     pub fn clear(&mut self, now: Ms) {
         *self = Self::new(self.settings, self.random.u64(..), now);
     }
 
-    /// Takes on a role, after a promotion, a demotion or the loading of a data set. Every model
-    /// draws a new random prefix for its delta ids. That stops all existing deltas from growing,
-    /// which is needed because another node may have them with different amounts.
+    /// Makes this node a primary or a replica, after a promotion, a demotion or the loading of a
+    /// data set. Every model draws a new random prefix for its delta ids, and increments are added
+    /// only to deltas with the current prefix. So the existing deltas stop growing. They must stop,
+    /// because another node may have copies of them with different amounts.
     pub fn change_role(&mut self, role: Role, now: Ms) -> Result {
         self.models.restart(&mut self.random);
         self.lapse_leases(Ms::MAX, usize::MAX);
@@ -185,7 +201,8 @@ impl State {
         self.inherited_until = now;
     }
 
-    /// Does a bounded amount of local housekeeping for the cron, and publishes nothing.
+    /// Does a bounded amount of housekeeping, each time that Redis's periodic timer fires. Nothing
+    /// that it does is replicated.
     pub fn tick(&mut self, now: Ms) {
         const BUDGET: usize = 2_000;
         self.lapse_leases(now, BUDGET);
@@ -208,7 +225,7 @@ impl State {
         self.last_mark
     }
 
-    /// Starts to fetch the memory that a lookup of this counter will read.
+    /// Prefetches into the CPU cache the memory that a lookup of this counter will read.
     #[inline]
     pub fn prefetch(&self, key: &[u8]) {
         self.table.prefetch(key);
@@ -218,8 +235,8 @@ impl State {
         self.table.find(key).map(|handle| &self.table[handle])
     }
 
-    /// Adds an idle entry. An [`edit`](Self::edit) must follow, or the entry would never be
-    /// dropped.
+    /// Adds an empty entry for a counter. The caller must then call [`edit`](Self::edit), because
+    /// only that function drops an entry that has stayed empty.
     fn add_entry(&mut self, key: &[u8], now: Ms) -> Result<Handle> {
         let model = self.intern_model(model_of(key)?, now);
         Ok(self.add_entry_to(model, key))
@@ -230,7 +247,8 @@ impl State {
         self.table.insert(Entry::new(key, model))
     }
 
-    /// Changes an entry, keeps every index in step with it, and drops it once it is idle.
+    /// Applies `change` to a counter's entry, and updates every queue and index to match. Drops the
+    /// entry if the counter has nothing pending afterwards.
     fn edit<R>(&mut self, handle: Handle, change: impl FnOnce(&mut Entry) -> R) -> R {
         let entry = &mut self.table[handle];
         let before = entry.listing();

@@ -8,8 +8,9 @@ use smallvec::SmallVec;
 use crate::state::containers::rows::Ring;
 use crate::state::{Hold, LeaseId, MarkedDelta, ModelId, Ms, Trust, WaitingRead};
 
-/// The module's record of a counter that has pending deltas, holds, or a load. An idle counter has
-/// no entry.
+/// The part of a counter that lives in module memory. A counter has an entry only while it has
+/// pending deltas, a requested load, or holds (notices that an application is writing its column
+/// with SQL).
 pub struct Entry {
     pub key: SmallVec<[u8; 40]>,
     /// The pending deltas in order of arrival, which is the same on a primary and its replicas.
@@ -18,55 +19,59 @@ pub struct Entry {
     pub flush: Flush,
     pub model: ModelId,
     pub last_delta: Seal,
-    /// The trust in the key's cached value. It is `Void` if that value may already include a delta
-    /// that is pending again.
+    /// How far the column value in the counter's Redis key can be trusted. It is `Void` (unusable)
+    /// if RESTORE has brought back a delta that the value may already include.
     pub key_trust: Trust,
-    /// The table lists the entry under this many leading bytes of `key`. Only `containers::rows`
-    /// sets this field and `ring`.
+    /// How many leading bytes of `key` form the name under which the hash table of entries stores
+    /// this entry. Only `containers::rows` sets this field and `ring`.
     pub name_len: u16,
     pub ring: Ring,
 }
 
-/// Whether increments may be added to a delta. See also `Model::open_delta`.
+/// Whether increments may still be added to a delta (`Open`), or its amount is final (`Sealed`).
+/// `Model::open_delta` checks the further conditions for adding to a delta.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seal {
     Open,
     Sealed,
 }
 
-/// The fields that few entries need. They are boxed, to keep the other entries small.
+/// The fields that only a few counters need. They are boxed, to keep the `Entry` of every other
+/// counter small.
 #[derive(Default)]
 pub struct Rare {
     pub holds: Vec<Hold>,
     /// The time at which a load was requested, if one is outstanding.
     pub wanted: Option<Ms>,
     pub readers: BTreeSet<WaitingRead>,
-    /// Whether a bounded increment or a SET was refused for want of this load. Readers then wait
-    /// for the load although a value is cached.
+    /// Whether a SET, or an increment with MIN or MAX, was refused because the cached value must be
+    /// reloaded first. Readers then wait for that load, although a value is cached.
     pub awaited: bool,
     pub load: Option<Load>,
     pub stuck: Option<Stuck>,
 }
 
-/// The note on a counter that a flush has tried and failed to settle: since when, and why.
+/// The details of a counter whose flush has failed or is hanging: since when, and why.
 pub struct Stuck {
     pub since: Ms,
     pub cause: Option<Rc<[u8]>>,
 }
 
-/// Whether a counter is being flushed, or is parked, which means kept from being flushed for a
-/// while. Either state is a lease, and a counter is in at most one such lease.
+/// Whether a counter is being flushed, or is parked (not handed to any syncer for a while). Both
+/// states use a lease, which reserves the counter for a limited time. A counter is in at most one
+/// lease of these two kinds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Flush {
     Idle,
-    /// A syncer is flushing the counter's oldest deltas, and `deltas` says how many.
+    /// A syncer is flushing the counter's oldest deltas. The field `deltas` says how many.
     Leased {
         lease: LeaseId,
         deltas: u16,
-        /// The trust in the value that the ACK will bring. A `Void` value must not be cached.
+        /// How far to trust the column value that the syncer will report in its ACK, after the
+        /// flush. `Void` means that the value may be wrong, and must not be cached.
         trust: Trust,
     },
-    /// The counter is kept from DRAIN until this lease lapses.
+    /// No syncer gets the counter for a flush until this lease (a timed reservation) expires.
     Parked {
         lease: LeaseId,
     },
@@ -81,17 +86,21 @@ impl Flush {
     }
 }
 
-/// The lease under which a syncer is loading a counter's column. The syncer reports the column
-/// without the deltas whose amounts were final when the load began. A running flush of those deltas
-/// may therefore go on, but no new flush may start, as it could add other deltas.
+/// A running load of a counter's column, and the lease that reserves the counter for the syncer.
+///
+/// When the load begins, the syncer is told of the deltas whose amounts are final. It reports the
+/// column's value without those deltas, even if they have been flushed. So a running flush of those
+/// deltas may go on. But no new flush may start, because it could add deltas that the syncer was
+/// not told of.
 #[derive(Debug, Clone, Copy)]
 pub struct Load {
     pub lease: LeaseId,
-    /// The trust in the value that the FILL will bring. A `Void` value must not be used.
+    /// How far to trust the column value that the syncer will report with FILL, at the end of the
+    /// load. `Void` means that the value may be wrong, and must not be used.
     pub trust: Trust,
 }
 
-/// The facts about an entry that decide which queues and indexes list it.
+/// The facts about a counter that decide which of the module's queues and indexes contain it.
 pub struct Listing {
     pub flush: Option<LeaseId>,
     pub load: Option<LeaseId>,
@@ -102,17 +111,20 @@ pub struct Listing {
 }
 
 impl Listing {
-    /// Returns the mark by which the counter waits for DRAIN, if it is dirty and in no lease.
+    /// Returns the mark (creation time) of the counter's oldest delta, which orders the counter in
+    /// the flush queue. Returns `None` if the counter has no delta, or a lease has reserved it.
     pub fn ready(&self) -> Option<u64> {
         if self.flush.or(self.load).is_none() { self.oldest } else { None }
     }
 
-    /// Returns the mark of the counter's oldest delta, if the counter is in a lease.
+    /// Returns the mark (creation time) of the counter's oldest delta, if a lease has reserved the
+    /// counter, as for a flush or a load.
     pub fn leased(&self) -> Option<u64> {
         if self.ready().is_none() { self.oldest } else { None }
     }
 
-    /// Returns since when the counter has waited for LOAD, unless a syncer is loading it already.
+    /// Returns the time at which a load of the counter was requested. Returns `None` if no load is
+    /// requested, or if a syncer is loading the counter already.
     pub fn queued_load(&self) -> Option<u64> {
         if self.load.is_none() { self.wanted.map(|since| since as u64) } else { None }
     }
@@ -161,14 +173,15 @@ impl Entry {
         self.rare.get_or_insert_default()
     }
 
-    /// Returns the number of pending deltas and holds, which `COUNTER.INFO` calls handlers. While a
-    /// counter has any, its key has no TTL.
+    /// Returns the number of pending deltas plus the number of holds (notices that an application
+    /// is writing the column with SQL). `COUNTER.INFO` calls this sum "handlers". While it is above
+    /// zero, the counter's key has no TTL.
     pub fn handlers(&self) -> usize {
         self.deltas.len() + self.holds().len()
     }
 
-    /// Discards the column values that a running flush or load will bring. Call this on any change
-    /// that a value which a syncer has already read would miss.
+    /// Makes the module ignore the column value that a running flush or load will report. The
+    /// syncer may have read that value already, so call this after any change that outdates it.
     pub fn void_values_in_flight(&mut self) {
         self.void_flushed_value();
         if let Some(load) = self.rare.as_mut().and_then(|rare| rare.load.as_mut()) {
@@ -176,14 +189,15 @@ impl Entry {
         }
     }
 
-    /// Keeps the ACK of the current flush lease from caching its value.
+    /// Makes the module ignore the column value that the syncer will report after the running
+    /// flush.
     pub fn void_flushed_value(&mut self) {
         if let Flush::Leased { trust, .. } = &mut self.flush {
             *trust = Trust::Void;
         }
     }
 
-    /// Takes the counter out of a flush lease or a load lease.
+    /// Removes the counter from `lease`, which has reserved it for a flush or for a load.
     pub fn leave(&mut self, lease: LeaseId) {
         if self.flush.lease() == Some(lease) {
             self.flush = Flush::Idle;
@@ -203,8 +217,8 @@ impl Entry {
         }
     }
 
-    /// Frees the memory that the entry no longer uses. Returns whether the whole entry can be
-    /// dropped.
+    /// Frees the memory that this entry no longer uses. Returns whether the counter has nothing
+    /// pending, so that the whole entry can be dropped.
     pub fn tidy(&mut self) -> bool {
         self.rare.take_if(|rare| {
             let Rare { holds, wanted, load, stuck, .. } = &**rare;

@@ -17,7 +17,7 @@ impl View {
         Self { column, pending, trust: Trust::Fresh }
     }
 
-    /// Returns whether the value is due for a refresh.
+    /// Returns whether the cached column value can still be read, but is due for a reload.
     pub fn is_stale(&self) -> bool {
         matches!(self.trust, Trust::Old | Trust::Inherited)
     }
@@ -37,8 +37,8 @@ impl State {
         self.view_of(self.table.find(key), cached, now)
     }
 
-    /// Returns the value that a read would give. A key that caches no column has no value whatever
-    /// is pending, so its entry is not looked up.
+    /// Returns the value that a read would give. Without a cached column value the result is always
+    /// `None`, so the pending deltas are then not looked up.
     pub fn value_of(&self, key: &[u8], cached: Option<Cached>, now: Ms) -> Option<i64> {
         let ColumnState::Value(_) = cached?.column() else { return None };
         self.view(key, cached, now).value()
@@ -55,7 +55,9 @@ impl State {
     /// Returns how far the value in a counter's key can be trusted at this moment.
     pub(crate) fn trust_in(&self, entry: Option<&Entry>, cached: Cached, now: Ms) -> Trust {
         let age_ms = cached.age_ms(now);
-        // Lapsed holds are checked here because the cron ends them late, and never on a replica.
+        // The value is unusable once a hold (a notice of an SQL write to the column) has expired.
+        // The expiry is checked here because the module's periodic timer removes such holds late,
+        // and never on a replica.
         let lapsed = entry.is_some_and(|entry| entry.holds().iter().any(|hold| hold.until <= now));
         match self.usable_column(entry, cached) {
             ColumnState::Cold => Trust::Void,
@@ -67,8 +69,9 @@ impl State {
         }
     }
 
-    /// Returns the value in a counter's key, or `Cold` if an event has made the value void. Unlike
-    /// [`trust_in`](Self::trust_in) this ignores the clock, so a primary and its replicas agree.
+    /// Returns the column value in a counter's key, or `Cold` if a SWAPDB or a RESTORE has made
+    /// that value unusable. Unlike [`trust_in`](Self::trust_in), this function ignores the clock,
+    /// so a primary and its replicas get the same result.
     pub(crate) fn usable_column(&self, entry: Option<&Entry>, cached: Cached) -> ColumnState {
         if self.is_void(entry, cached) { ColumnState::Cold } else { cached.column() }
     }

@@ -1,12 +1,13 @@
-//! This module computes fingerprints, the hashes that are kept in place of `ID` tokens and of their
-//! counters' keys. Everything in this file is part of the stored format.
+//! This module computes fingerprints: the hashes that the module stores in place of `ID` tokens and
+//! of the keys of their counters. Everything in this file is part of the stored format.
 
 use std::hash::Hasher;
 
 use siphasher::sip128::SipHasher13;
 
-/// The start of a token that stores a SET's reply. Eight bytes with a digest of the SET's own token
-/// follow, and then eight bytes with the reply.
+/// The first bytes of the extra token in which the module stores a SET's reply for retries. They
+/// are followed by an eight-byte hash of the SET's own `ID` token, and then by the eight-byte
+/// reply.
 const REPLY: &[u8] = b"\xffset";
 
 /// A 96-bit hash of a token or a key, which is the same on every node.
@@ -16,7 +17,8 @@ pub struct Fingerprint {
     pub tail: u32,
 }
 
-/// One 32-bit half of a SET's reply. Each half is stored in a fingerprint of its own.
+/// One 32-bit half of a SET's reply, which is stored so that a retry gets the same reply. Each half
+/// is stored inside a separate `Fingerprint`.
 #[derive(Clone, Copy)]
 pub enum Half {
     Low,
@@ -33,8 +35,9 @@ impl Fingerprint {
         Self { head: hash.h1, tail: hash.h2 as u32 }
     }
 
-    /// Returns a token's fingerprint. A token that stores a SET's reply keeps the reply's low half
-    /// unhashed, because the reply must be read back.
+    /// Returns the fingerprint (hash) of a token. Some tokens are made by the module to store a
+    /// SET's reply. The fingerprint of such a token contains the reply's low 32 bits unhashed,
+    /// because a retry of the SET must read them back.
     #[inline]
     pub fn of_token(token: &[u8]) -> Self {
         match reply_in(token) {
@@ -43,8 +46,8 @@ impl Fingerprint {
         }
     }
 
-    /// Returns the second fingerprint of a token that stores a SET's reply, if that reply needs
-    /// more than 32 bits.
+    /// Returns a second fingerprint, which contains the high 32 bits of the SET reply that `token`
+    /// stores. Returns `None` if the token stores no reply, or if the reply fits in 32 bits.
     #[inline]
     pub fn of_large_reply(token: &[u8]) -> Option<Self> {
         let (digest, reply) =
@@ -65,20 +68,23 @@ impl Fingerprint {
 }
 
 impl Half {
-    /// Returns the head of the fingerprint whose tail stores this half of a SET's reply.
+    /// Returns the `head` field of the fingerprint that stores this half of a SET's reply in its
+    /// `tail` field. `digest` is the hash of the SET's `ID` token.
     pub fn head(self, digest: u64) -> u64 {
         SipHasher13::new_with_keys(1, self as u64).hash(&digest.to_le_bytes()).h1
     }
 }
 
-/// Returns the hash that stands for a SET's token inside the token that stores its reply.
+/// Returns a 64-bit hash of a SET's `ID` token. The SET's reply is stored under this hash, so that
+/// a retry can find it.
 pub fn digest(token: &[u8]) -> u64 {
     let mut digest = fnv::FnvHasher::default();
     digest.write(token);
     digest.finish()
 }
 
-/// Returns the extra token that stores a SET's reply, so that a retry gets the same reply.
+/// Returns an extra token that encodes a SET's reply. The module stores it beside the SET's own
+/// `ID` token, so that a retry gets the same reply.
 pub fn reply_token(token: &[u8], reply: i64) -> Vec<u8> {
     [REPLY, &digest(token).to_be_bytes(), &reply.to_be_bytes()].concat()
 }

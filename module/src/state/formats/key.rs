@@ -1,9 +1,10 @@
-//! This file converts keys and command arguments to the names by which the module knows models.
+//! This file converts keys and command arguments to the module's internal names of models.
 //! `counter_protocol::key` has the grammar of keys.
 //!
-//! A model under another prefix is another model. Inside the module its name is the start of its
-//! keys, such as `staging:{posts`, or without a prefix just `posts`. Commands and replies close the
-//! brace: `staging:{posts}`.
+//! A key may have a prefix, as in `staging:{posts:1}:likes`. The same table name under two prefixes
+//! makes two separate models. The internal name of a model with a prefix is the start of its keys,
+//! `staging:{posts`. Commands and replies close the brace: `staging:{posts}`. Without a prefix, the
+//! name is just `posts` everywhere.
 
 use std::borrow::Cow;
 
@@ -23,14 +24,15 @@ pub(crate) fn column_of(key: &[u8]) -> &str {
     key.rsplit(|b| *b == b':').next().and_then(|column| str::from_utf8(column).ok()).unwrap_or("")
 }
 
-/// Returns the module's own name for a model that a command names, or `None` if the text is
-/// invalid.
+/// Converts a model's name in a command, such as `staging:{posts}`, to the module's internal name,
+/// `staging:{posts`. Returns `None` if the text is invalid.
 pub fn model_named(text: &[u8]) -> Option<&[u8]> {
     let (prefix, model) = split_model_name(text)?;
     if prefix.is_empty() { Some(model.as_bytes()) } else { text.strip_suffix(b"}") }
 }
 
-/// Returns a model's name as replies spell it, with its brace closed if it has a prefix.
+/// Converts a model's internal name to the form that replies use. A name with a prefix gets a
+/// closing brace, so `staging:{posts` becomes `staging:{posts}`.
 pub fn shown(model: &[u8]) -> Cow<'_, [u8]> {
     if model.contains(&b'{') { [model, b"}"].concat().into() } else { model.into() }
 }

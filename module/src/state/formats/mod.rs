@@ -1,5 +1,6 @@
-//! This module defines the stored formats of records, tokens and model names. Snapshots, AOF files
-//! and replicas of other releases depend on them, so a change here needs a new version.
+//! This module defines how changes, `ID` tokens and model names are encoded. Snapshots, AOF files
+//! and replicas that run other releases depend on these formats, so a change here needs a new
+//! format version.
 
 pub mod fingerprint;
 pub mod key;

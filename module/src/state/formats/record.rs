@@ -14,35 +14,41 @@ use super::tokens::PACKED_BYTES;
 use crate::compat;
 use crate::state::{Binding, ColumnState, DeltaId, Error, Increment, Ms, Result};
 
-/// The encoding version of the Redis data type, which says how records are laid out in a snapshot
-/// or a DUMP.
+/// The encoding version of the module's Redis data type. It says how a counter's data is laid out
+/// in an RDB snapshot or a DUMP payload.
 pub const FORMAT_VERSION: u8 = 1;
-/// The version of a counter's record that has an [`Op::PutTokens`]. Any other counter's record is
-/// written as version 1, which every release can read.
+/// The format version of a counter's record (its encoded list of changes) if the list contains an
+/// [`Op::PutTokens`], which packs many tokens together. Without that op, the record is written as
+/// version 1, which every release can read.
 const PACKED_TOKENS_VERSION: u8 = 2;
-/// The version of the node's record. It starts at 2, so that a module which knows no node records
-/// refuses one as too new.
+/// The format version of a node record (an encoded list of changes to the node as a whole). It
+/// starts at 2, so that an older module, which knows no node records, refuses such a record as too
+/// new.
 const NODE_VERSION: u8 = 2;
-/// The version of a node's record that has a [`NodeOp::Unbind`]. Any other node's record keeps
-/// [`NODE_VERSION`], so that older releases can read it.
+/// The format version of a node record that contains a [`NodeOp::Unbind`], which frees a model from
+/// its database. A node record without that op keeps [`NODE_VERSION`], so that older releases can
+/// read it.
 const UNBIND_VERSION: u8 = 3;
 /// The maximum number of changes (`Op`s) in a DUMP payload, not counting `Op::PutToken`. No counter
 /// that is within the module's limits needs this many.
 const MAX_PAYLOAD_OPS: usize = 1 << 13;
-/// The most pending deltas that one counter can have. Only a DUMP, a restart, a failover or the
-/// loss of a replica takes a counter beyond two.
+/// The most pending deltas that one counter can have. A counter normally has at most two. It gets
+/// more only through a DUMP, a restart, a failover or the loss of a replica, each of which makes
+/// the next increment start a new delta.
 pub(crate) const MAX_DELTAS: usize = 1_024;
-/// The most holds that one counter can have.
+/// The most holds (notices that an application is writing the column with SQL) that one counter can
+/// have.
 pub(crate) const MAX_HOLDS: usize = 1_024;
-/// The most columns that one model can declare.
+/// The most columns that syncers can declare as counters for one model.
 pub(crate) const MAX_COLUMNS: usize = 1_024;
 
-/// A pending delta as the module stores it, with the mark that orders it among other deltas.
+/// A pending delta as the module stores it: its id, its amount, and its creation time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MarkedDelta {
     pub id: DeltaId,
     pub amount: i64,
-    /// The node's mark at the time of the delta's first increment.
+    /// The time of the delta's first increment, roughly in Unix microseconds. A node never gives
+    /// out the same mark twice, so marks put its deltas in order.
     pub mark: u64,
 }
 
@@ -52,7 +58,8 @@ impl From<MarkedDelta> for counter_protocol::Delta {
     }
 }
 
-/// The random number that `COUNTER.HOLD` replies with, and that `COUNTER.RELEASE` takes.
+/// The random number that identifies a hold (an application's notice that it is writing a column
+/// with SQL). `COUNTER.HOLD` returns the number, and `COUNTER.RELEASE` takes it to end the hold.
 pub type HoldToken = u128;
 
 /// An application's notice that it is writing a counter's column with SQL, valid until a set time.
@@ -79,7 +86,8 @@ pub enum Op<'a> {
         token: &'a [u8],
         until: Ms,
     },
-    /// Many tokens, given by their fingerprints in the layout of `formats::tokens`.
+    /// Adds many `ID` tokens at once. `packed` has their hashes and expiry times, in the layout
+    /// that `formats::tokens` defines.
     PutTokens {
         base: Ms,
         #[serde(with = "serde_bytes")]
@@ -102,13 +110,13 @@ pub enum NodeOp {
     BeginImport(#[serde(with = "slot_pairs")] Slots),
     AdoptImport(#[serde(with = "slot_pairs")] Slots),
     DiscardImport(#[serde(with = "slot_pairs")] Slots),
-    /// Sets the binding of the named model.
+    /// Sets the binding of the named model: the node's note of which database the model belongs to.
     Bind(Vec<u8>, Binding),
-    /// Removes the binding of the named model.
+    /// Removes the named model's binding, so that the model no longer belongs to any database.
     Unbind(Vec<u8>),
 }
 
-/// Returns the lowest version of a node's record that can have these ops.
+/// Returns the lowest format version that can encode these changes to the node.
 fn node_version(ops: &[NodeOp]) -> u8 {
     if ops.iter().any(|op| matches!(op, NodeOp::Unbind(_))) { UNBIND_VERSION } else { NODE_VERSION }
 }
@@ -138,7 +146,8 @@ fn versioned(version: u8, ops: &[impl Serialize], mut record: Vec<u8>) -> Vec<u8
     postcard::to_extend(ops, record).expect("a slice of ops has a known length and a Vec can grow")
 }
 
-/// Splits a record into its version, which must be among `known`, and the bytes that follow.
+/// Splits an encoded record into its version byte and the bytes that follow. Fails if the version
+/// is outside the range `known`.
 fn body(record: &[u8], known: RangeInclusive<u8>) -> Result<(u8, &[u8])> {
     match record {
         [version, body @ ..] if known.contains(version) => Ok((*version, body)),
@@ -153,7 +162,7 @@ pub fn encode(ops: &[Op]) -> Vec<u8> {
     encode_in(Vec::with_capacity(80), ops)
 }
 
-/// Encodes a record as [`encode`] does, but into a buffer that the caller reuses.
+/// Encodes a list of changes as [`encode`] does, but into a buffer that the caller reuses.
 pub(crate) fn encode_in(buffer: Vec<u8>, ops: &[Op]) -> Vec<u8> {
     versioned(if compat::fits_first_version(ops) { 1 } else { PACKED_TOKENS_VERSION }, ops, buffer)
 }
@@ -162,14 +171,15 @@ pub(crate) fn encode_node(ops: &[NodeOp]) -> Vec<u8> {
     versioned(node_version(ops), ops, Vec::new())
 }
 
-/// Reads a record that a server has written. Its size is not limited, because whatever was saved
-/// must load again.
+/// Decodes a list of changes that a Redis server has saved or replicated. The length of the list is
+/// not limited, because whatever was saved must load again.
 pub fn decode(record: &[u8]) -> Result<Vec<Op<'_>>> {
     decode_at_most(record, usize::MAX)
 }
 
-/// Reads a record from RESTORE, that is, from any client. Each op is validated before the next is
-/// read, so a small payload that decompresses to millions of them is refused early.
+/// Decodes the list of changes in a RESTORE payload, which any client may have sent. Each change is
+/// validated before the next is read, so a small payload that decompresses to millions of changes
+/// is refused early.
 pub(crate) fn decode_payload(record: &[u8]) -> Result<Vec<Op<'_>>> {
     decode_at_most(record, MAX_PAYLOAD_OPS)
 }
@@ -187,7 +197,8 @@ fn decode_at_most(record: &[u8], most: usize) -> Result<Vec<Op<'_>>> {
         let valid = match op {
             Op::Key { expires, .. } => expires.is_none_or(|time| time >= 0),
             Op::PutDelta(delta) => (1..1 << 62).contains(&delta.id.sequence),
-            // Tokens are written in order, so none can be repeated to make a payload compress.
+            // Tokens must be in strictly rising order. That rules out a payload that repeats one
+            // token many times, which would compress to very few bytes.
             Op::PutToken { token, .. } => {
                 tokens += 1;
                 std::mem::replace(&mut last_token, token) < token

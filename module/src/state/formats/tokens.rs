@@ -3,18 +3,19 @@
 use super::fingerprint::Fingerprint;
 use crate::state::{Ms, Op};
 
-/// The size of one stored token: its fingerprint, then the milliseconds from `base` to its expiry
-/// as a little-endian u32.
+/// The size in bytes of one stored token. It consists of the token's fingerprint (hash) and its
+/// expiry. The expiry is a little-endian u32 of milliseconds after `PackedTokens::base`.
 pub const PACKED_BYTES: usize = Fingerprint::BYTES + 4;
 
-/// Some tokens of one counter, for an [`Op::PutTokens`].
+/// Some `ID` tokens of one counter, packed into bytes for an [`Op::PutTokens`].
 pub struct PackedTokens {
     base: Ms,
     bytes: Vec<u8>,
 }
 
 impl PackedTokens {
-    /// Packs up to `most` tokens, each with its expiry. Returns `None` if there are none.
+    /// Packs the tokens in `live`, each with its expiry. `most` is the greatest number of tokens to
+    /// expect, and sizes the buffer. Returns `None` if there are no tokens.
     pub fn of(live: impl Iterator<Item = (Fingerprint, Ms)>, most: usize, now: Ms) -> Option<Self> {
         let mut bytes = Vec::with_capacity(most * PACKED_BYTES);
         for (token, until) in live {
@@ -29,7 +30,7 @@ impl PackedTokens {
     }
 }
 
-/// Returns the fingerprints of the tokens in an op, each with its expiry.
+/// Returns the fingerprints (hashes) of the `ID` tokens that `op` adds, each with its expiry.
 pub(crate) fn tokens_in<'a>(op: &Op<'a>) -> impl Iterator<Item = (Fingerprint, Ms)> + use<'a> {
     let (own, base, packed) = match *op {
         Op::PutToken { token, until } => (

@@ -1,7 +1,9 @@
-//! This module keeps the bindings, which say what database a model belongs to and which of its
-//! columns syncers have declared.
+//! This module keeps the bindings. A binding says which database a model belongs to, and which of
+//! the model's columns syncers have declared as counters.
 //!
-//! The module only stores a binding and refuses leases to other databases. Syncers judge the rest.
+//! The module only stores the bindings, and refuses to hand a model's counters to a syncer that
+//! names another database. The syncers make all other checks, such as whether a database is an
+//! outdated copy.
 
 use std::collections::BTreeMap;
 
@@ -9,11 +11,12 @@ use crate::state::formats::key::{column_of, shown};
 use crate::state::formats::record::NodeOp;
 use crate::state::{Bind, Binding, Cap, DeltaId, Error, Ms, Result, State, quoted};
 
-/// How many witnesses a binding keeps. The last one alone would not do, because workers acknowledge
-/// in a different order than they commit.
+/// How many witnesses are kept per model. A witness is the id of a recently flushed delta, so a
+/// database whose ledger lacks it is an outdated copy. One witness would not be enough: workers
+/// acknowledge in a different order than they commit, so the last id may not be the newest.
 const WITNESSES: usize = 8;
 
-/// The binding of each model, by the model's name.
+/// The binding of each model (the note of which database it belongs to), by the model's name.
 pub(crate) type Bindings = BTreeMap<Box<[u8]>, Binding>;
 
 /// The database that a syncer flushes to.
@@ -23,13 +26,14 @@ pub struct Database {
     pub address: String,
 }
 
-/// The arguments of `COUNTER.DRAIN BIND`.
+/// The arguments of `COUNTER.DRAIN BIND`, which tells a node what database a model belongs to.
 pub struct BindRequest<'a> {
     pub model: &'a [u8],
     pub how: Bind,
     pub database: Database,
     pub columns: Vec<&'a str>,
-    /// An id that the syncer has just put in the ledger, to serve as a witness until a flush comes.
+    /// A delta id that the syncer has just put in the ledger. A database whose ledger lacks this id
+    /// is an outdated copy. The id serves for that check until flushes supply newer ids.
     pub witness: Option<DeltaId>,
 }
 
@@ -44,8 +48,8 @@ impl State {
         &self.bindings
     }
 
-    /// Refuses a syncer whose database is not the one that the model is bound to. A caller that
-    /// names no database passes.
+    /// Fails unless the model is bound to (belongs to) the syncer's database. The check is skipped
+    /// if `database` is `None`.
     pub(crate) fn fence(&self, model: &[u8], database: Option<&Database>) -> Result {
         match (database, self.bindings.get(model)) {
             (Some(_), None) => Err(Error::Unbound),
@@ -56,7 +60,8 @@ impl State {
         }
     }
 
-    /// Creates, changes or removes the binding of a model, and announces the result to the replicas.
+    /// Creates, changes or removes a model's binding (the note of which database it belongs to),
+    /// and queues the change for the replicas.
     pub fn bind(&mut self, request: &BindRequest, now: Ms) -> Result {
         let &BindRequest { model, how, ref database, ref columns, witness } = request;
         if how == Bind::None {
@@ -93,38 +98,42 @@ impl State {
             return Ok(());
         }
         if how != Bind::First {
-            // All leases end, because their syncers were using a database that is no longer the
-            // true one.
+            // The model has moved to another database, or its database has lost flushes. Values
+            // that syncers have already read may thus be wrong, so the leases of all running
+            // flushes and loads are ended.
             self.lapse_leases(Ms::MAX, usize::MAX);
         }
         if how == Bind::Moved {
-            // The new binding may declare fewer columns, and `counter.strict` checks the column
-            // only when an increment starts a new delta. Sealing makes every next increment start
-            // one.
+            // The new binding may declare fewer columns. The setting `counter.strict` refuses
+            // undeclared columns, but is checked only when an increment starts a new delta. So all
+            // existing deltas are sealed (closed to further increments).
             self.models.seal();
         }
         self.announce(NodeOp::Bind(model.into(), binding), now)
     }
 
-    /// Removes the binding of a model, if it has one. Other models are not affected.
+    /// Removes a model's binding, if it has one, so that the model no longer belongs to any
+    /// database. Other models are not affected.
     fn unbind(&mut self, model: &[u8], database: &Database, now: Ms) -> Result {
         if !self.bindings.contains_key(model) {
             return Ok(());
         }
         self.fence(model, Some(database))?;
         if let Some(id) = self.models.find(model) {
-            // `counter.strict` must now refuse this model, but is checked only when an increment
-            // starts a new delta. Sealing makes every next increment start one.
+            // The setting `counter.strict` refuses a model that has no binding, but is checked only
+            // when an increment starts a new delta. So the model's existing deltas are sealed
+            // (closed to further increments).
             self.models[id].seal();
-            // The model's leases are ended, because their ACK or FILL would bring values from
-            // the database that the model is now leaving.
+            // The leases of the model's running flushes and loads are ended. Otherwise their
+            // syncers would report column values from the database that the model is leaving.
             let table = &self.table;
             self.leases.end_those_with(|at| table.get(at).is_some_and(|entry| entry.model == id));
         }
         self.announce(NodeOp::Unbind(model.into()), now)
     }
 
-    /// Adds a delta that the model's database has just committed to the binding's witnesses.
+    /// Remembers the id of a delta that the model's database has just committed. Syncers look for
+    /// such ids (witnesses) in the ledger, to detect an outdated copy of the database.
     pub(crate) fn witness(&mut self, model: &[u8], to: &Database, id: DeltaId, now: Ms) -> Result {
         let ours = self.bindings.get(model).filter(|known| known.database == to.identity);
         let Some(mut binding) = ours.cloned() else { return Ok(()) };
@@ -132,7 +141,8 @@ impl State {
         self.announce(NodeOp::Bind(model.into(), binding), now)
     }
 
-    /// Refuses a counter whose column no syncer has declared, if `counter.strict` is on.
+    /// Refuses a counter if the setting `counter.strict` is on and no syncer has declared the
+    /// counter's column to this node.
     pub(crate) fn require_declared(&self, model: &[u8], key: &[u8]) -> Result {
         if !self.settings.strict {
             return Ok(());
@@ -147,8 +157,9 @@ impl State {
 
     pub fn set_strict(&mut self, strict: bool) {
         self.settings.strict = strict;
-        // `counter.strict` is checked only when an increment starts a new delta. Sealing makes
-        // every counter's next increment start one.
+        // The setting `counter.strict` is checked only when an increment starts a new delta. So all
+        // existing deltas are sealed (closed to further increments), which makes the next increment
+        // of every counter start a new delta.
         self.models.seal();
     }
 }

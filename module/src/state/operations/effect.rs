@@ -12,18 +12,19 @@ use crate::state::{
     Cached, ColumnState, Handle, MarkedDelta, Ms, Op, Result, State, Store, Trust, decode, model_of,
 };
 
-/// The ops of one change to a counter, which rarely number more than three.
+/// The operations (`Op`s) that make up one change to a counter. There are rarely more than three.
 pub(crate) type Ops<'a> = SmallVec<[Op<'a>; 3]>;
 
-/// The largest record buffer, in bytes, that is kept for reuse.
+/// The buffer in which changes are encoded is kept for reuse only up to this size, in bytes.
 const KEPT_RECORD: usize = 1_024;
-/// Up to this many ops, a linear search of the entry's deltas for each op is quicker than building
-/// a set.
+/// Up to this many operations in one change, it is quicker to scan the counter's deltas for each
+/// operation than to build a set of the deltas' ids.
 const FEW_OPS: usize = 64;
 
 impl State {
-    /// Applies and publishes a change on a primary. With a `column` the key is written, created if
-    /// need be, and given a TTL unless it has pending deltas or holds.
+    /// Applies a change to a counter on a primary, and sends it to the replicas and the AOF. If
+    /// `column` is given, it is cached in the counter's key, which is created if need be. The key
+    /// then gets a TTL, unless the counter has pending deltas or holds (notices of an SQL write).
     pub(crate) fn commit(
         &mut self,
         key: &[u8],
@@ -35,8 +36,9 @@ impl State {
         self.commit_to(self.table.find(key), key, store, ops, column, now).map(drop)
     }
 
-    /// Does the same as [`commit`](Self::commit), for a caller that has already looked up the
-    /// counter's entry. Returns the counter's entry after the change, if it still has one.
+    /// Applies and replicates a change as [`commit`](Self::commit) does, for a caller that has
+    /// already looked up the counter's entry in module memory. Returns the entry after the change,
+    /// if the counter still has one.
     pub(crate) fn commit_to(
         &mut self,
         entry: Option<Handle>,
@@ -63,11 +65,11 @@ impl State {
         Ok(entry)
     }
 
-    /// Applies a record from the primary, from the AOF, or from a node whose slot is being
-    /// imported.
+    /// Applies an encoded change to a counter. The change comes from the primary, from the AOF, or
+    /// from a node whose cluster slot this node is importing.
     pub fn replay(&mut self, key: &[u8], store: &mut impl Store, record: &[u8], now: Ms) -> Result {
-        // A key that was renamed to an invalid counter name stays cold. Its record is ignored,
-        // because the record may contain another counter's tokens if an older release wrote it.
+        // A key that was renamed to an invalid counter name stays cold. The replayed change is
+        // ignored: if an older release wrote it, it may contain another counter's tokens.
         if model_of(key).is_err() {
             store.put(Cached::default());
             return Ok(());
@@ -87,8 +89,8 @@ impl State {
         self.apply_to(self.table.find(key), key, ops, now).map(drop)
     }
 
-    /// Applies ops to a counter's entry and tokens. `entry` is the entry before the ops, and the
-    /// result is the entry after them.
+    /// Applies changes to the part of a counter that is in module memory: its entry and its `ID`
+    /// tokens. `entry` is the counter's entry before the changes. Returns the entry after them.
     fn apply_to(
         &mut self,
         entry: Option<Handle>,
@@ -99,8 +101,8 @@ impl State {
         if ops.iter().any(|op| matches!(op, Op::DropHold(_))) {
             self.changes.note_gone_cold(key, now);
         }
-        // Tokens are applied at once, even during a slot import. If the import fails, they still
-        // tell truly which increments were counted.
+        // Tokens are stored at once, even while the counter's slot is being imported. If the import
+        // fails they do no harm, because the exporting node did count their increments.
         if ops.iter().any(Op::brings_tokens) {
             model_of(key)?;
             let owner = Owner::of(key);
@@ -110,8 +112,9 @@ impl State {
         if self.imports.covers(key) {
             model_of(key)?;
             self.imports.stage(key, ops);
-            // All changes to an importing key come from the exporting node, except the lapse of a
-            // hold that this node still has from an earlier time.
+            // During an import, changes come from the exporting node, and are only set aside above.
+            // The one exception is the expiry of a hold (a notice of an SQL write) that this node
+            // has had since before the import. That hold is removed here.
             if let Some(handle) = entry {
                 self.edit(handle, |entry| drop_holds(entry, ops));
             }
@@ -129,8 +132,9 @@ impl State {
         Ok(self.table.get(handle).map(|_| handle))
     }
 
-    /// Returns whether this node has deltas of its own for a counter that it is importing. The
-    /// imported column value may or may not include those deltas, so it cannot be used.
+    /// Returns whether this node is importing the counter's slot, and also has deltas of its own
+    /// for that counter. The imported column value may or may not include those deltas, so that
+    /// value cannot be used.
     pub(crate) fn clashes_with_import(&self, key: &[u8]) -> bool {
         self.imports.covers(key) && self.entry(key).is_some_and(|entry| !entry.deltas.is_empty())
     }
@@ -165,17 +169,20 @@ impl State {
     fn ttl_ms(&mut self, key: &[u8], column: ColumnState) -> Ms {
         let ttl = match column {
             ColumnState::Missing => self.settings.missing_ttl_ms,
-            // The jitter keeps counters that were flushed together from expiring together.
+            // The TTL is shortened by a random amount, so that counters that were flushed together
+            // do not expire together.
             _ => self.settings.ttl_ms - self.random.i64(0..=self.settings.ttl_ms / 10),
         };
         // When a slot moves to another node, a counter's `ID` tokens move only with its key. So a
-        // key that has tokens lives for at least `counter.token-window-ms`.
+        // key that has tokens must live for at least `counter.token-window-ms`, the time for which
+        // a token is remembered.
         let window = self.settings.token_window_ms;
         if ttl < window && self.tokens.has_any(Owner::of(key)) { window } else { ttl }
     }
 }
 
-/// Changes a part of the key's value that is local to this node, and so is not replicated.
+/// Changes this node's own notes in a counter's key, such as the time of the last load. The change
+/// is not replicated.
 pub(crate) fn annotate(store: &mut impl Store, change: impl FnOnce(&mut Cached)) {
     if let Some(mut cached) = store.cached() {
         change(&mut cached);
@@ -183,9 +190,11 @@ pub(crate) fn annotate(store: &mut impl Store, change: impl FnOnce(&mut Cached))
     }
 }
 
-/// Applies ops to an entry, except `DropHold`. No delta gets a mark above `latest`.
+/// Applies changes to a counter's entry, except for `DropHold`, which `drop_holds` applies. The
+/// mark (creation time) of a new delta is capped at `latest`.
 fn apply_all(entry: &mut Entry, ops: &[Op], latest: u64) {
-    // With many ops, a set of the known ids saves searching the deltas for each new delta.
+    // When there are many ops, a set of the existing delta ids is built. That saves a scan of all
+    // deltas for each new delta.
     let mut known: Option<BTreeSet<_>> =
         (ops.len() > FEW_OPS).then(|| entry.deltas.iter().map(|delta| delta.id).collect());
     for op in ops {
@@ -196,15 +205,16 @@ fn apply_all(entry: &mut Entry, ops: &[Op], latest: u64) {
                 if !is_new && let Some(old) = entry.deltas.iter_mut().rfind(|d| d.id == delta.id) {
                     old.amount = delta.amount;
                 } else {
-                    // A clock that ran ahead elsewhere must not hide the delta from `DRAIN UPTO`.
+                    // The delta's mark (creation time) may come from a node whose clock ran ahead.
+                    // It is capped, because `DRAIN UPTO` skips deltas newer than a given time.
                     entry.deltas.push(MarkedDelta { mark: delta.mark.min(latest), ..delta });
                 }
             }
             Op::DropDelta(id) => {
                 entry.deltas.retain(|delta| delta.id != id);
-                // A lease covers the deltas that were there when it began. With one of them gone, a
-                // flush lease would settle the wrong ones, and a load would subtract the wrong
-                // ones.
+                // A running flush or load relies on the list of deltas that the counter had when it
+                // began. With one delta gone, the end of the flush would drop the wrong deltas, and
+                // the load would subtract the wrong ones. So neither result is used.
                 if let Flush::Leased { .. } = entry.flush {
                     entry.flush = Flush::Idle;
                 }
@@ -220,7 +230,8 @@ fn apply_all(entry: &mut Entry, ops: &[Op], latest: u64) {
     }
 }
 
-/// Applies all `DropHold` ops in one pass, because a thousand holds can lapse together.
+/// Removes the holds (notices of an SQL write) that the `DropHold` ops name. It takes a single
+/// pass, because a thousand holds can expire together.
 fn drop_holds(entry: &mut Entry, ops: &[Op]) {
     if !entry.holds().is_empty() {
         let token = |op: &Op| if let Op::DropHold(token) = op { Some(*token) } else { None };

@@ -1,15 +1,17 @@
-//! This module is INCR's fast path, which adds to a counter's newest delta without allocating
-//! memory or encoding a record of the change.
+//! This module is INCR's fast path. It adds to a counter's newest delta without allocating memory
+//! or encoding the change for the replicas.
 //!
-//! The caller replicates the command itself. The command does not say when its token expires, which
-//! a node that replays an AOF hours later must know. But expiries are rounded, so that they change
-//! only every half second or so. The first increment with a new expiry takes the slow path, whose
-//! record has the time, and the commands after that record share its expiry.
+//! Instead, the caller replicates the INCR command itself. The command does not say when its `ID`
+//! token expires, but a node that replays an AOF hours later must know that time. This is solved by
+//! rounding expiry times, so that they change only every half second or so. The first increment
+//! with a new expiry takes the slow path, which replicates the time. The commands that follow share
+//! that expiry.
 
 use crate::state::containers::tokens::{Located, Owner, Tokens};
 use crate::state::{Cached, Cap, ColumnState, Error, Handle, Increment, Ms, Op, Result, State};
 
-/// An increment of an open delta that has been checked, and has yet to be made.
+/// An addition to a counter's newest delta that has passed all checks, but has not been applied
+/// yet.
 struct Extension {
     handle: Handle,
     /// The delta's amount after the increment.
@@ -41,8 +43,9 @@ impl State {
         Some(reply)
     }
 
-    /// Counts an increment that has no token, and returns the reply. `None` means that nothing
-    /// changed, and that [`increment`](Self::increment) must decide.
+    /// Counts an increment that has no `ID` token by the fast path, and returns the reply. Returns
+    /// `None`, and changes nothing, if the fast path does not apply. The caller must then use the
+    /// slow path, [`increment`](Self::increment).
     #[inline]
     pub fn extend(
         &mut self,
@@ -56,15 +59,16 @@ impl State {
         self.make(self.extension(key, cached, request)?)
     }
 
-    /// Looks a token up for [`extend_once`](Self::extend_once). Returns `None` if the counter has
-    /// no tokens yet.
+    /// Looks up an `ID` token among a counter's tokens, so that [`extend_once`](Self::extend_once)
+    /// can add it there. Returns `None` if the counter has no tokens yet.
     #[inline]
     pub fn locate_token(&self, key: &[u8], token: &[u8]) -> Option<Located> {
         self.tokens.locate(key, token)
     }
 
-    /// Counts an increment that has a new token, and returns the reply. `None` means that nothing
-    /// changed, and that [`increment`](Self::increment) must decide.
+    /// Counts an increment that has a new `ID` token by the fast path, and returns the reply.
+    /// Returns `None`, and changes nothing, if the fast path does not apply. The caller must then
+    /// use the slow path, [`increment`](Self::increment).
     #[inline]
     pub fn extend_once(
         &mut self,
@@ -86,8 +90,8 @@ impl State {
         self.make(extension)
     }
 
-    /// Remembers the token's expiry, if a replayed record is of an increment with a token. The
-    /// fast-path increments that follow share this expiry.
+    /// Remembers when the `ID` token expires, if the replayed `ops` are an increment with a token.
+    /// The INCR commands that are replayed next carry no expiry, so their tokens get this one.
     pub(crate) fn note_replayed_expiry(&mut self, key: &[u8], ops: &[Op]) {
         if let [Op::PutToken { until, .. }, Op::PutDelta(_), ..] = ops
             && !self.imports.covers(key)
@@ -96,7 +100,8 @@ impl State {
         }
     }
 
-    /// Repeats what the primary's fast path has done. The clock is read only for a token.
+    /// Replays an increment that the primary has counted by its fast path, by adding it to the
+    /// counter's newest delta. Calls `clock` only if the increment has an `ID` token.
     #[inline]
     pub fn replay_extend(
         &mut self,
@@ -106,9 +111,10 @@ impl State {
     ) -> Result {
         let is_imported = self.imports.covers(key);
         if let Some(token) = request.token {
-            // The token's expiry may be unknown here, because an import gets only the records of
-            // its own slots, and a full sync starts between two records. A whole window from now is
-            // then used, which is never too early.
+            // The token's expiry was sent with an earlier change, which this node may have missed:
+            // a slot import gets only the changes to its own slots, and a new replica joins the
+            // stream midway. The token is then kept for a full `counter.token-window-ms` from now,
+            // so it never expires too early.
             let now = clock();
             let until = match self.replayed_expiry {
                 Some(until) if !is_imported => until,

@@ -1,4 +1,5 @@
-//! This module implements DRAIN and LOAD, which hand counters to a syncer under a lease.
+//! This module implements DRAIN, which hands counters to a syncer for a flush, and LOAD, which
+//! hands them over for a load. Both grant a lease, which reserves the counters for a limited time.
 
 use std::rc::Rc;
 
@@ -13,54 +14,64 @@ use crate::state::{
     shown,
 };
 
-/// How long after its last LOAD a syncer still counts as serving a model. This must exceed the
-/// slowest cron period, because the cron renews the time for a syncer that is blocked in LOAD.
+/// For this long after a syncer's last LOAD command, the module assumes that the syncer still loads
+/// the model's counters. While a syncer is blocked in LOAD, Redis's periodic timer renews that
+/// time. So this must be longer than the timer's longest interval.
 const SERVED_MS: Ms = 1_500;
-/// How long a counter is kept from DRAIN while its slot is imported, unless the import ends sooner.
+/// How long a counter is withheld from flushes while its cluster slot is being imported. The wait
+/// ends sooner if the import does.
 const IMPORT_PARK_MS: Ms = 3_600_000;
-/// How long a counter is kept from DRAIN after a syncer has come across it whose ACL patterns do
-/// not cover it.
+/// How long a counter is withheld from flushes after a syncer had to skip it, because the ACL key
+/// patterns of the syncer's Redis user do not cover it.
 const FORBIDDEN_PARK_MS: Ms = 1_000;
-/// A lease takes no more counters once their deltas and holds, not counting the first two of each
-/// counter, add up to this number. That bounds the work of DRAIN and ACK.
+/// A limit on the work of one lease (a batch of counters that is handed to a syncer). Each
+/// counter's deltas and holds (notices of an SQL write) count towards the limit, except for its
+/// first two. Once the limit is reached, the lease takes no more counters. That keeps the commands
+/// DRAIN and ACK short.
 pub(super) const SPARE_WORK: usize = 4_096;
 
-/// Returns how much of a lease's [`SPARE_WORK`] a counter uses.
+/// Returns how many deltas and holds (notices of an SQL write) a counter has beyond the first two.
+/// [`SPARE_WORK`] limits the sum of these numbers in one batch for a syncer.
 pub(super) fn extra_work_of(entry: &Entry) -> usize {
     entry.handlers().saturating_sub(2)
 }
 
-/// What a lease is for: DRAIN grants leases for a flush, and LOAD grants leases for a load.
+/// The purpose of a lease, which reserves counters for a syncer. The command DRAIN grants leases
+/// for a flush, and the command LOAD grants leases for a load.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum LeaseKind {
     Flush,
     Load,
 }
 
-/// Which of the waiting counters a lease takes.
+/// How the waiting counters are chosen for a lease (a batch that is reserved for one syncer).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Take {
-    /// The lease takes the oldest counters that are in no lease. LOAD knows only this way.
+    /// The lease takes the oldest counters that no other lease has reserved. Loads always use this
+    /// choice.
     Counters,
-    /// The lease takes whole rows. See `take_rows`.
+    /// The lease takes all dirty counters of a table row together, or none of them. See
+    /// `take_rows`.
     Rows,
-    /// The lease takes the oldest dirty counters, even out of other leases. See `take_all`.
+    /// The lease takes the oldest dirty counters, even if other leases have reserved them. See
+    /// `take_all`.
     All,
 }
 
 /// The models whose counters a syncer asks for.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Selection {
-    /// The syncer takes counters of any model, and a lease may mix models.
+    /// The syncer takes counters of any model, and one batch may mix models.
     All,
     One(Box<[u8]>),
-    /// The syncer takes these models, but one per lease: the model whose counter has waited
-    /// longest.
+    /// The syncer takes counters of the listed models, but of only one model per batch. That is the
+    /// model whose counter has waited longest.
     OneOf(Vec<Box<[u8]>>),
 }
 
 impl Selection {
-    /// Returns the models that the syncer has named. `All` names none.
+    /// Returns the models that the syncer has asked for by name. The list is empty if the syncer
+    /// takes any model.
     pub fn named(&self) -> &[Box<[u8]>] {
         match self {
             Self::All => &[],
@@ -94,7 +105,8 @@ impl Permits for Unrestricted {
     }
 }
 
-/// The arguments of a DRAIN or a LOAD.
+/// The arguments of DRAIN or LOAD, the commands by which a syncer asks for counters to flush or to
+/// load.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LeaseRequest {
     pub kind: LeaseKind,
@@ -102,26 +114,29 @@ pub struct LeaseRequest {
     pub take: Take,
     pub count: usize,
     pub lease_ms: Ms,
-    /// The lease takes only counters whose oldest delta is no newer than this mark.
+    /// A counter is handed out only if its oldest delta was created no later than this mark (a
+    /// time, roughly in Unix microseconds).
     pub up_to: u64,
-    /// The name of the syncer that asks, which is shown in the list of stuck counters.
+    /// The name of the requesting syncer. Reports show it for counters whose flush is failing or
+    /// hanging.
     pub lessee: Rc<[u8]>,
-    /// The syncer's database, which must match the binding of each model that `models` names.
+    /// The syncer's database. Each model that is named in `models` must belong to this database.
     pub database: Option<Database>,
     /// Whether to reply with one string, in the format of `counter_protocol::packed`.
     pub is_packed: bool,
 }
 
-/// A lease that has just been granted, as the reply to DRAIN or LOAD lists it.
+/// A batch of counters that has just been leased to (reserved for) a syncer, as the reply to DRAIN
+/// or LOAD lists it.
 pub struct Granted<'a> {
     pub token: LeaseToken,
-    /// Each counter's key and sealed deltas.
+    /// Each counter's key, and those of its deltas whose amounts are final.
     pub counters: Vec<(&'a [u8], &'a [MarkedDelta])>,
 }
 
 impl State {
-    /// Leases the counters that have waited longest for a flush or a load. Returns `None` if none
-    /// waits.
+    /// Reserves for a syncer the counters that have waited longest for a flush or a load. Returns
+    /// `None` if no counter is waiting.
     pub fn lease(
         &mut self,
         request: &LeaseRequest,
@@ -162,18 +177,21 @@ impl State {
         Ok(Some(Granted { token: self.leases.token(lease), counters }))
     }
 
-    /// Puts a counter in a flush lease. The lease covers the counter's sealed deltas, those whose
-    /// amounts are final. If there are none, the delta that is still growing is sealed for it.
+    /// Adds a counter to a lease (a batch reserved for one syncer) for a flush. The lease covers
+    /// the counter's sealed deltas, those whose amounts are final. If the counter has no sealed
+    /// delta, its one growing delta is sealed now.
     fn join_flush(&mut self, handle: Handle, lease: LeaseId) {
         let entry = &mut self.table[handle];
         let sealed = self.models[entry.model].sealed_deltas(entry).len();
-        // A retry hands out the sealed deltas again and leaves the open delta open. So a counter
-        // has at most two deltas, however long an outage lasts.
+        // If the counter has sealed (final) deltas already, only those are handed out, and its
+        // newest delta may go on growing. So retries start no new deltas, and a counter has at most
+        // two, however long an outage lasts.
         if sealed == 0 {
             entry.last_delta = Seal::Sealed;
         }
-        // An entry can note only 65,535 leased deltas. If a flush writes more, some stay pending
-        // although the column includes them, so the ACK's value must not be cached.
+        // The count of handed-out deltas is a `u16`, so it ends at 65,535. If a flush writes more,
+        // the rest stay pending although the column includes them. Reads would count those twice,
+        // so the column value that the syncer reports must not be cached.
         let flush = match u16::try_from(sealed.max(1)) {
             Ok(deltas) => Flush::Leased { lease, deltas, trust: Trust::Fresh },
             Err(_) => Flush::Leased { lease, deltas: u16::MAX, trust: Trust::Void },
@@ -181,7 +199,8 @@ impl State {
         self.edit(handle, |entry| entry.flush = flush);
     }
 
-    /// Returns the places of the counters that wait for such a lease, oldest first.
+    /// Returns the queue items of the counters that wait for the flush or load that `request` asks
+    /// for, oldest first.
     pub(super) fn queued<P: Permits>(
         &self,
         request: &LeaseRequest,
@@ -200,7 +219,7 @@ impl State {
         models.into_iter().map(|model| model.queue(request.kind).iter()).kmerge()
     }
 
-    /// Returns the counters that have waited longest, as many as fit in one lease.
+    /// Returns the counters that have waited longest, as many as fit in one batch for a syncer.
     fn oldest(&self, request: &LeaseRequest, permits: &mut impl Permits) -> Vec<Handle> {
         let (mut handles, mut first_key, mut extra_work) = (Vec::new(), None, 0);
         for place in self.queued(request, permits).take(request.count) {
@@ -218,8 +237,9 @@ impl State {
         handles
     }
 
-    /// Takes the counters that cannot be leased now out of their queue, so that they delay no
-    /// others. Returns the remaining counters.
+    /// Takes out of the queue those counters in `handles` that the syncer cannot have now, so that
+    /// they delay no others. These are counters that its ACL forbids and, for a flush, counters
+    /// whose slot is being imported. Returns the remaining counters.
     pub(super) fn set_aside(
         &mut self,
         mut handles: Vec<Handle>,
@@ -256,8 +276,8 @@ impl State {
         }
     }
 
-    /// Checks a syncer's database against its models' bindings. For a LOAD, also notes that the
-    /// models are served, so that readers may wait for their loads.
+    /// Checks that the requested models belong to the syncer's database. If the syncer asks for
+    /// loads, also notes that these models have a syncer, so that readers may wait for their loads.
     pub fn serve(&mut self, request: &LeaseRequest, now: Ms) -> Result {
         let names = request.models.named();
         names.iter().try_for_each(|name| self.fence(name, request.database.as_ref()))?;
@@ -278,8 +298,9 @@ impl State {
                 Err(error) => refusal = Some(error),
             }
         }
-        // The request fails only if no model found room under the cap. A model without room has no
-        // loads, and must not stop the loads of the other models.
+        // The number of models on a node is capped, and the request fails only if the cap has
+        // refused all of its models. A refused model has no loads waiting, and must not stop the
+        // loads of the other models.
         match refusal {
             Some(error) if !serves_any => Err(error),
             _ => Ok(()),

@@ -1,5 +1,5 @@
-//! This module implements holds, which an application takes while it writes a counter's column
-//! itself.
+//! This module implements holds. A hold is an application's notice that it is writing a counter's
+//! column with SQL.
 
 use smallvec::smallvec;
 
@@ -16,14 +16,14 @@ impl State {
         }
         self.admit_model(model, now)?;
         let column = self.view(key, store.cached(), now).column;
-        // The key is created even for a cold counter, because only a key carries the hold through a
-        // resharding.
+        // The key is created even for a cold counter. When a slot moves to another node, the hold
+        // (the application's notice of its SQL write) moves only together with the key.
         self.commit(key, store, smallvec![Op::PutHold(hold)], Some(column), now)
     }
 
-    /// Ends a hold, and returns whether it was still live. The cached value is forgotten either
-    /// way: an application that outlasted its hold, or lost it in a failover, has still written the
-    /// column.
+    /// Ends a hold (an application's notice that it is writing the column with SQL), and returns
+    /// whether the hold was still in force. The cached column value is forgotten either way. The
+    /// application has written the column even if its hold has expired, or was lost in a failover.
     pub fn release(
         &mut self,
         key: &[u8],
@@ -40,15 +40,16 @@ impl State {
         Ok(live)
     }
 
-    /// Returns the key of a counter that has a lapsed hold, and how many holds that counter has.
+    /// Finds a counter with an expired hold (a notice of an SQL write to its column). Returns the
+    /// counter's key and its total number of holds.
     pub fn next_lapsed(&self, now: Ms) -> Option<(Vec<u8>, usize)> {
         let (_, handle) = self.holds.first().filter(|(until, _)| *until <= now)?;
         let entry = &self.table[*handle];
         Some((entry.key.to_vec(), entry.holds().len()))
     }
 
-    /// Releases a counter's holds whose time is up. Every write that caches a value calls this
-    /// first.
+    /// Ends a counter's expired holds (notices of an SQL write to its column). Every command that
+    /// caches a column value calls this first.
     pub fn lapse_holds(&mut self, key: &[u8], store: &mut impl Store, now: Ms) -> Result {
         if self.holds.first().is_none_or(|(until, _)| *until > now) {
             return Ok(());

@@ -1,10 +1,14 @@
 //! This module handles atomic slot migration (Redis 8.4, Valkey 9).
 //!
-//! The slots' owner keeps counting while it forwards every change to the importing node. So an
-//! imported delta may still grow, and an early flush would record its id in the ledger with only
-//! part of its amount. What arrives for an importing slot is therefore *staged* here, out of reach
-//! of DRAIN, until the import ends. A completed import adopts the staged data. Any other end
-//! discards that data, which loses nothing: the exporting node keeps its own deltas in every case.
+//! The exporting node keeps counting while it forwards every change to the importing node. So an
+//! imported delta may still grow. If it were flushed early, the ledger would record its id with
+//! only part of its amount, and the rest would be skipped. The data that arrives for an importing
+//! slot is therefore *staged*: it is kept apart, where no flush can reach it, until the import
+//! ends.
+//!
+//! If the import completes, the staged data joins the node's counters. If it ends in any other way,
+//! the staged data is discarded. That loses nothing, because the exporting node keeps its own
+//! deltas in every case.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +25,8 @@ pub(crate) struct Imports {
     staged: BTreeMap<Box<[u8]>, Staged>,
 }
 
-/// The deltas and holds that have arrived for one counter during an import.
+/// The deltas and holds (notices of an SQL write) that have arrived for one counter while its slot
+/// is being imported.
 #[derive(Default)]
 struct Staged {
     deltas: Vec<MarkedDelta>,
@@ -68,8 +73,9 @@ impl Imports {
         }
     }
 
-    /// Repeats the exporting node's addition to its open delta. If that delta never arrived here,
-    /// the exporting node is left to flush it.
+    /// Adds `amount` to the newest delta that has arrived for the counter, as the exporting node
+    /// has done. If no delta has arrived, nothing changes, and the exporting node flushes the
+    /// amount.
     pub fn extend(&mut self, key: &[u8], amount: i64) -> Result {
         if let Some(newest) = self.staged.get_mut(key).and_then(|staged| staged.deltas.last_mut()) {
             newest.amount = newest.amount.checked_add(amount).ok_or(Error::Corrupt)?;
@@ -85,8 +91,9 @@ impl Imports {
         self.staged.keys().map(|key| &**key)
     }
 
-    /// Returns the op that starts the current imports, which a snapshot must have before its staged
-    /// counters.
+    /// Returns the op that begins the import of the slots that are being imported now. A snapshot
+    /// must contain this op before those slots' counters, so that they are loaded as part of an
+    /// import.
     pub fn node_op(&self) -> Option<NodeOp> {
         (!self.slots.is_empty()).then(|| NodeOp::BeginImport(self.slots.clone()))
     }
@@ -122,8 +129,8 @@ impl State {
         Ok(())
     }
 
-    /// Discards all imports, because an import does not survive a restart or a failover of the
-    /// importing node.
+    /// Discards all unfinished slot imports, because an import does not survive a restart or a
+    /// failover of the importing node.
     pub(crate) fn abandon_imports(&mut self, now: Ms) -> Result {
         if self.imports.slots.is_empty() {
             return Ok(());
@@ -131,9 +138,9 @@ impl State {
         self.announce(NodeOp::DiscardImport(self.imports.slots.clone()), now)
     }
 
-    /// Seals all deltas and ends all leases after a slot export. Another node may now flush copies
-    /// of this node's deltas, so no delta may grow any more, and no value that a syncer is reading
-    /// can be relied on.
+    /// Stops all deltas from growing, and cancels all running flushes and loads, after this node
+    /// has exported a slot. The importing node may now flush its copies of the deltas. So their
+    /// amounts must not change, and a column value that a syncer is reading here may be outdated.
     pub fn end_export(&mut self) {
         self.models.seal();
         self.lapse_leases(Ms::MAX, usize::MAX);

@@ -1,4 +1,5 @@
-//! This module is the slow path of INCR and DECR, which handles every case.
+//! This module is the slow path of INCR and DECR, which handles every case. `extend` is the fast
+//! path, for the common case.
 
 use smallvec::smallvec;
 
@@ -69,18 +70,19 @@ impl State {
         if let Some((token, owner)) = token
             && let Some(until) = self.tokens.seen(owner, token, now)
         {
-            // The token is published again, so that WAIT after a retry covers the first attempt.
+            // This is a retry, so nothing is counted. The token is still replicated again, so that
+            // a Redis WAIT after the retry also waits for the first attempt to reach replicas.
             self.commit(key, store, smallvec![Op::PutToken { token, until }], None, now)?;
             self.stats.repeats += 1;
             return Ok(Counted { value: view.value(), repeated: true });
         }
 
-        // A former primary refuses the increment only after the token has been checked. If it
-        // refused the retry of an increment that it has counted, the client would send that retry
-        // to the new primary, where it would count again.
+        // A former primary refuses writes, but only after the token check above. Suppose that it
+        // refused the retry of an increment that it has already counted. The client would then send
+        // the retry to the new primary, which would count it again.
         self.require_not_retired(now)?;
-        // Redis sends no client here for a slot that is being imported. If it did, the delta would
-        // be staged, and could be lost.
+        // Redis sends no client to this node for a slot that it is still importing. If it did, the
+        // new delta would be kept with the imported data, and be lost if the import failed.
         if self.imports.covers(key) {
             return Err(Error::Importing);
         }
@@ -93,7 +95,8 @@ impl State {
         }
         if request.is_bounded() {
             let before = self.trusted_value(key, &view, Need::Bound, now)?;
-            // `trusted_value` may have requested a refresh, which creates an entry.
+            // The counter's entry is looked up again, because `trusted_value` may have created the
+            // entry by requesting a load.
             entry = self.table.find(key);
             request.check_bounds(before, value.ok_or(Error::Overflow)?)?;
         }
@@ -107,8 +110,9 @@ impl State {
             self.room(Cap::CounterTokens, used)?;
             ops.push(Op::PutToken { token, until });
         }
-        // No check may refuse the increment after `next_delta`. A sequence number that is given out
-        // and never flushed would leave a gap in the ledger's ranges for ever.
+        // No check may refuse the increment after `next_delta`, which can use up a sequence number
+        // for a new delta's id. The ledger stores flushed ids as ranges, so a number that is never
+        // flushed would leave a gap there for ever.
         let (handle, delta) = self.next_delta(entry, key, model, request.delta, now)?;
         ops.push(Op::PutDelta(delta));
         self.commit_to(Some(handle), key, store, ops, Some(view.column), now)?;
@@ -120,7 +124,8 @@ impl State {
         Ok(Counted { value, repeated: false })
     }
 
-    /// Returns the counter's entry, and either its open delta with `amount` added or a new delta.
+    /// Returns the counter's entry, and the delta that results from adding `amount`. That is the
+    /// counter's newest delta if it may still grow, and otherwise a new delta.
     fn next_delta(
         &mut self,
         known: Option<Handle>,

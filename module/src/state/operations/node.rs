@@ -5,7 +5,7 @@ use crate::state::formats::record::{NodeOp, decode_node, encode_node};
 use crate::state::{Ms, Result, State};
 
 impl State {
-    /// Applies a change on a primary, and queues it for the replicas and the AOF.
+    /// Applies a node-wide change on a primary, and queues it for the replicas and the AOF.
     pub fn announce(&mut self, op: NodeOp, now: Ms) -> Result {
         self.announcements.push(encode_node(std::slice::from_ref(&op)));
         self.apply_to_node(op, now)
@@ -16,13 +16,13 @@ impl State {
         !self.announcements.is_empty()
     }
 
-    /// Returns the queued node records. The caller must publish them before any later change to a
-    /// counter.
+    /// Takes the encoded node-wide changes that are queued for the replicas and the AOF. The caller
+    /// must send them before any later change to a counter.
     pub fn take_announcements(&mut self) -> Vec<Vec<u8>> {
         std::mem::take(&mut self.announcements)
     }
 
-    /// Applies a node record from the primary, the AOF or a snapshot.
+    /// Applies an encoded list of node-wide changes from the primary, the AOF or a snapshot.
     pub fn replay_node(&mut self, record: &[u8], now: Ms) -> Result {
         decode_node(record)?.into_iter().try_for_each(|op| self.apply_to_node(op, now))
     }
@@ -38,8 +38,8 @@ impl State {
         Ok(())
     }
 
-    /// Returns one record with the node's bindings and running imports, or `None` if there are
-    /// none.
+    /// Encodes the node-wide state: the bindings (which database each model belongs to) and the
+    /// running slot imports. Returns `None` if the node has neither.
     pub fn node_record(&self) -> Option<Vec<u8>> {
         let bindings =
             self.bindings.iter().map(|(model, b)| NodeOp::Bind(model.to_vec(), b.clone()));
@@ -47,9 +47,12 @@ impl State {
         (!ops.is_empty()).then(|| encode_node(&ops))
     }
 
-    /// Queues the node's record again, for a rewritten AOF that may lack it. The bindings are
-    /// included only in strict mode, which would refuse every increment without them. Otherwise an
-    /// AOF with no counter in it must load without the module, because that is how the module is
+    /// Queues the node-wide state for the AOF again, because a rewritten AOF may lack it.
+    ///
+    /// Running slot imports are always included. The bindings (each model's database and declared
+    /// columns) are included only if `counter.strict` is on, which refuses every increment without
+    /// them. With that setting off they are left out, so that an AOF without counters has no module
+    /// command. Redis can then load that AOF without the module, which is how the module is
     /// removed.
     pub fn announce_again(&mut self) {
         let record = if self.settings.strict {

@@ -9,12 +9,15 @@ use crate::state::{
     Cap, ColumnState, Error, Handle, Ms, Result, State, Store, Trust, View, Wakeup, model_of,
 };
 
-/// A requested load that no syncer takes for this long is dropped. The next read requests it again.
+/// A requested load is dropped if no syncer has started it after this time. The next read of the
+/// counter requests the load again.
 const LOAD_PATIENCE_MS: Ms = 10_000;
-/// After this many time-outs in a row, readers stop waiting until a load arrives.
+/// After this many reads of a model in a row have timed out waiting for a load, its readers no
+/// longer wait. They wait again once a syncer delivers a load.
 const MAX_TIMEOUTS: u32 = 3;
 
-/// A blocked client that waits for a counter, and that counter's position in the client's reply.
+/// A blocked client that waits for a counter to be loaded, and that counter's position in the reply
+/// to the client.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct WaitingRead {
     pub client: u64,
@@ -22,20 +25,22 @@ pub struct WaitingRead {
 }
 
 impl State {
-    /// Queues a load if the counter is cold or stale, unless a load is queued already.
+    /// Queues a load if the counter is cold or its cached value is due for a reload. Does nothing
+    /// if a load is queued already.
     pub fn request_load(&mut self, key: &[u8], view: &View, now: Ms) -> Result {
         if !view.needs_load() || self.entry(key).is_some_and(|entry| entry.wanted().is_some()) {
             return Ok(());
         }
         let model = model_of(key)?;
-        // Models that no syncer serves, such as a mistyped one, may use only a tenth of the cap on
-        // loads, to leave room for the served models.
+        // Some models have no syncer that loads them, as when a name is mistyped. Such models may
+        // fill only a tenth of the limit on waiting loads, to leave room for the other models.
         if !self.is_served(model, now) && self.wanted as i64 > self.settings.max_loads / 10 {
             return Ok(());
         }
         let admitted = self.room(Cap::Loads, self.wanted);
         if let Err(refusal) = admitted.and_then(|()| self.admit_model(model, now)) {
-            // A stale value can still be served, so its refresh is left to a later read.
+            // A limit has refused the load. If an older value is cached, the read can use that
+            // value, and a later read requests the load again.
             return if view.is_stale() { Ok(()) } else { Err(refusal) };
         }
         let handle = self.table.find(key).map_or_else(|| self.add_entry(key, now), Ok)?;
@@ -44,9 +49,10 @@ impl State {
         Ok(())
     }
 
-    /// Returns the value against which a SET, or an increment with MIN or MAX, is checked. A value
-    /// that is only `Inherited` may lack another node's flushes, so it is refused as cold, and the
-    /// client's next read then waits for the load.
+    /// Returns the value against which a SET, or an increment with MIN or MAX, is checked. A cached
+    /// value that is `Inherited` (it came from disk or another node, for example) may lack another
+    /// node's flushes. The command is then refused as if the counter were cold, and the client's
+    /// next read waits for the load.
     pub(crate) fn trusted_value(
         &mut self,
         key: &[u8],
@@ -70,7 +76,8 @@ impl State {
         }
     }
 
-    /// Returns whether a read should wait for the counter's load, rather than reply with the view.
+    /// Returns whether a read should wait for the counter's load, rather than reply at once with
+    /// what is cached.
     pub fn is_worth_waiting(&self, key: &[u8], view: &View) -> bool {
         view.column == ColumnState::Cold || self.entry(key).is_some_and(Entry::is_awaited)
     }
@@ -83,8 +90,8 @@ impl State {
         })
     }
 
-    /// Registers a reader, who gets a [`Wakeup::Value`] when the counter's
-    /// [expected](Self::expects_load) load ends.
+    /// Registers a blocked reader of a counter whose load is [expected](Self::expects_load). When
+    /// that load ends, a [`Wakeup::Value`] event carries the result to the reader.
     pub fn await_load(&mut self, key: &[u8], reader: WaitingRead) {
         if let Some(handle) = self.table.find(key) {
             self.table[handle].rare().readers.insert(reader);
@@ -95,8 +102,8 @@ impl State {
         self.models.find(model).is_some_and(|model| now <= self.models[model].served_until)
     }
 
-    /// Unregisters a reader whose wait has timed out. The time-out counts once against each model,
-    /// however many keys the reader waited for.
+    /// Unregisters a reader whose wait for loads has timed out. Each model that the reader waited
+    /// for gets one more time-out in its count, however many of its keys the reader asked for.
     pub fn load_timed_out<'a>(&mut self, waits: impl Iterator<Item = (&'a [u8], WaitingRead)>) {
         self.stats.load_timeouts += 1;
         let mut models = BTreeSet::new();
@@ -140,7 +147,8 @@ impl State {
         }
     }
 
-    /// Commits `ops` together with a freshly read column value, and answers the waiting readers.
+    /// Caches a column value that was just read from the database, and answers the readers that
+    /// wait for it. The changes in `ops` are applied and replicated in the same step.
     pub(crate) fn cache(
         &mut self,
         entry: Option<Handle>,
@@ -158,8 +166,8 @@ impl State {
         Ok(())
     }
 
-    /// Commits `ops` and forgets the cached column value, as well as any value that a syncer is
-    /// still reading.
+    /// Forgets the cached column value, and makes the module ignore any value that a syncer is
+    /// still reading. The changes in `ops` are applied and replicated in the same step.
     pub(crate) fn forget(
         &mut self,
         key: &[u8],

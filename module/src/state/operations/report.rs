@@ -23,7 +23,7 @@ pub struct ModelBacklog<'a> {
     pub dirty: usize,
     pub leased: usize,
     pub loads: usize,
-    /// The mark of the oldest pending delta.
+    /// The mark (creation time, roughly in Unix microseconds) of the model's oldest pending delta.
     pub oldest: Option<u64>,
 }
 
@@ -59,8 +59,8 @@ impl State {
         backlogs.collect()
     }
 
-    /// Returns up to `count` dirty counters of a model, each with the mark of its oldest delta. The
-    /// list is ordered by that mark, and starts at the mark `from`.
+    /// Returns up to `count` dirty counters of a model, each with the mark (creation time) of its
+    /// oldest delta. The list is ordered by that time, and starts at the time given in `from`.
     pub fn dirty_keys(&self, model: &[u8], from: u64, count: usize) -> Vec<(&[u8], u64)> {
         let Some(model) = self.models.find(model).map(|id| &self.models[id]) else {
             return Vec::new();
@@ -97,7 +97,8 @@ impl State {
 
     /// Returns roughly how many bytes a counter occupies outside its Redis key.
     pub fn bytes_of(&self, key: &[u8]) -> usize {
-        /// The bytes that an entry takes in the hash index and in a queue, at their usual fill.
+        /// The bytes that one counter takes in the hash index and in a queue, when both are as full
+        /// as they usually are.
         const INDEXES: usize = 32;
         let entry = self.entry(key).map_or(0, |entry| {
             let key = if entry.key.spilled() { entry.key.capacity() } else { 0 };

@@ -1,35 +1,36 @@
 //! This module implements SEED, which caches a column value that the application has read itself.
 //!
-//! The application read the value at an unknown time, and the column may have changed since. The
-//! key cannot tell, because it may have been evicted. So the node keeps a list of
-//! [`RecentChanges`].
+//! The application read the value at an unknown time, and the column may have changed since. Such a
+//! change cannot be noted in the counter's key, because Redis may evict the key. So the node keeps
+//! a separate list of [`RecentChanges`].
 
 use std::collections::{HashMap, VecDeque};
 
 use super::effect::{Ops, annotate};
 use crate::state::{Cached, ColumnState, Error, Ms, Result, State, Store, View, model_of};
 
-/// How long a change is remembered. No application takes this long between reading a value and
-/// seeding it.
+/// How long a change to a column is remembered. No application is expected to take this long
+/// between reading a column and passing its value to SEED.
 const MEMORY_MS: Ms = 600_000;
-/// The most counters whose changes are remembered one by one.
+/// The most counters whose recent changes are remembered individually.
 const CAPACITY: usize = 100_000;
-/// The number of groups that counters are hashed into, for changes that are too frequent to
-/// remember one by one.
+/// The number of groups that counters are hashed into. Frequent changes, such as flushes, are
+/// remembered per group rather than per counter.
 const GROUPS: usize = 1 << 14;
 
-/// The counters whose column has changed lately. An unchanged counter may be reported as changed,
-/// which only costs a load, but never the reverse.
+/// The counters whose column has changed lately. A changed counter is never reported as unchanged.
+/// An unchanged counter may be reported as changed, which only costs a load.
 #[derive(Default)]
 pub struct RecentChanges {
-    /// For each counter that a change has left cold, by the hash of its key, the time until which
-    /// that change is remembered.
+    /// The counters that a change has made cold. The map goes from the hash of a counter's key to
+    /// the time until which the change is remembered.
     cold_until: HashMap<u64, Ms>,
     oldest_first: VecDeque<(u64, Ms)>,
-    /// Until this time, `cold_until` may lack a counter that was dropped for lack of room.
+    /// Until this time, `cold_until` is incomplete, because the map was full and a counter was
+    /// removed from it early.
     incomplete_until: Ms,
-    /// For each group of counters, the minute in which its last change is forgotten. The list is
-    /// empty until the first change.
+    /// For each group of counters (grouped by the hash of their keys), the minute in which the
+    /// group's last change will be forgotten. The list is empty until the first change.
     changed_until: Vec<u32>,
 }
 
@@ -43,8 +44,8 @@ fn minute(time: Ms) -> u32 {
 }
 
 impl RecentChanges {
-    /// Notes a change that has left the counter cold, so that a seed read before the change is
-    /// declined.
+    /// Notes that a change has made the counter cold. SEED then ignores the values that
+    /// applications offer for a while, because they may have been read before the change.
     pub fn note_gone_cold(&mut self, key: &[u8], now: Ms) {
         if self.oldest_first.len() >= CAPACITY
             && let Some((oldest, until)) = self.oldest_first.pop_front()
@@ -59,8 +60,8 @@ impl RecentChanges {
         }
     }
 
-    /// Notes a flush or an invalidation of a counter. The call is cheap enough for each counter of
-    /// each flush.
+    /// Notes that a counter's column may have changed, through a flush or an application's own
+    /// write. The call is cheap enough to make for each counter of each flush.
     #[inline]
     pub fn note_change(&mut self, key: &[u8], now: Ms) {
         self.changed_until.resize(GROUPS, 0);
@@ -79,8 +80,8 @@ impl RecentChanges {
 }
 
 impl State {
-    /// Caches an application's column value, if that is safe. Returns the counter's value, whether
-    /// or not the seed was used.
+    /// Caches a column value that an application has read itself, if that is safe. Returns the
+    /// counter's value, whether or not the application's value was cached.
     pub fn seed(
         &mut self,
         key: &[u8],
@@ -91,8 +92,9 @@ impl State {
         let model = model_of(key)?;
         self.lapse_holds(key, store, now)?;
         let view = self.view(key, store.cached(), now);
-        // A sealed delta may have been flushed already. Only the ledger knows whether the caller's
-        // value includes it, so that value cannot be used.
+        // A sealed delta (one whose amount is final) may have been flushed already. Only the ledger
+        // can tell whether the application's value includes that delta, so the value cannot be
+        // used.
         let ambiguous =
             self.entry(key).is_some_and(|e| !self.models[e.model].sealed_deltas(e).is_empty());
         let outdated = self.changes.has_gone_cold(key, now);
@@ -104,8 +106,9 @@ impl State {
         let value = View { column, ..view }.value().ok_or(Error::Overflow)?;
         self.admit_model(model, now)?;
         if self.changes.may_have_changed(key, now) || self.may_have_missed_changes(model, now) {
-            // The seed may be outdated, so it is cached as inherited. Reads get the seed until a
-            // load has checked it, while a bounded increment or a SET waits for that load.
+            // The application's value may be outdated, so it is cached with low trust, and a load
+            // is requested. Reads get the value meanwhile. A SET, or an increment with MIN or MAX,
+            // needs the result of the load.
             self.commit(key, store, Ops::new(), Some(column), now)?;
             annotate(store, Cached::note_inherited);
             self.request_load(key, &self.view(key, store.cached(), now), now)?;

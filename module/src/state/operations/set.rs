@@ -1,5 +1,5 @@
-//! This module implements SET, which increments a counter by the difference, and so is flushed like
-//! any other increment.
+//! This module implements SET. A SET increments the counter by the difference between the new value
+//! and the current one, so it is flushed like any other increment.
 
 use smallvec::smallvec;
 
@@ -17,8 +17,8 @@ pub struct Set<'a> {
 }
 
 impl State {
-    /// Sets a counter. Returns its previous value, and whether the token had been seen before, so
-    /// that nothing changed.
+    /// Sets a counter. Returns its previous value, and whether the call was a retry. A retry has an
+    /// `ID` token that was seen before, and changes nothing.
     pub fn set(
         &mut self,
         key: &[u8],
@@ -47,8 +47,9 @@ impl State {
         let delta = value.checked_sub(previous).ok_or(Error::Overflow)?;
         self.increment(key, store, &Increment { delta, token, ..Increment::default() }, now)?;
         if let Some(token) = token {
-            // The reply is stored for a retry, because a caller that reads and resets the counter
-            // would otherwise lose the value that it read.
+            // The reply, which is the previous value, is stored so that a retry gets it too.
+            // Otherwise a caller that uses SET to read and reset the counter would lose that value
+            // whenever the first reply is lost.
             let reply = reply_token(token, previous);
             let until = Tokens::expiry(self.settings.token_window_ms, now);
             self.commit(key, store, smallvec![Op::PutToken { token: &reply, until }], None, now)?;

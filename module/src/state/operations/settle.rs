@@ -1,4 +1,6 @@
-//! This module takes counters out of their leases: on ACK, FILL or NACK, or when a lease lapses.
+//! This module ends leases, which reserve counters for a syncer. A counter leaves its lease when
+//! the syncer reports a flush (ACK), reports a load (FILL) or gives the counter back (NACK), or
+//! when the lease expires.
 
 use std::rc::Rc;
 
@@ -11,21 +13,24 @@ use crate::state::{
     View,
 };
 
-/// A counter that stays in one flush lease for this long is listed as stuck.
+/// A counter whose flush has been running for this long is added to the list of stuck counters.
 const SLOW_LEASE_MS: Ms = 1_000;
 
-/// The arguments of a NACK, by which a syncer gives counters back unsettled.
+/// The arguments of NACK, the command by which a syncer gives back counters that it has not flushed
+/// or loaded.
 #[derive(Debug, Default)]
 pub struct Nack<'a> {
-    /// The counters to give back. An empty list means all counters that are left in the lease.
+    /// The counters to give back. An empty list means all counters that the syncer still has from
+    /// this lease (the batch that was reserved for it).
     pub keys: Vec<&'a [u8]>,
-    /// How long the counters are kept from DRAIN afterwards.
+    /// How long the counters must wait before a syncer can take them for a flush again.
     pub delay_ms: Ms,
-    /// The reason for giving the counters back, which is shown in the list of stuck counters.
+    /// The reason for giving the counters back. It is shown in the list of counters whose flush is
+    /// failing.
     pub cause: Option<&'a [u8]>,
 }
 
-/// What FILL does with a loaded value.
+/// What the module does with a column value that a syncer has loaded and sent with FILL.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Delivery {
     /// FILL caches the value, and answers the waiting readers.
@@ -35,31 +40,33 @@ pub enum Delivery {
 }
 
 impl State {
-    /// Returns the key that a live flush lease listed at `position`, if its counter is still in
-    /// that lease.
+    /// Returns the key of the counter at `position` in a flush lease (a batch reserved for a
+    /// syncer). Returns `None` if the lease has expired, or the counter has left it.
     pub fn leased_key(&self, token: LeaseToken, position: u32, now: Ms) -> Option<&[u8]> {
         let lease = self.leases.check(token, now)?;
         let entry = self.table.get(*self.leases.joined(lease).get(position as usize)?)?;
         (entry.flush.lease() == Some(lease)).then_some(&entry.key)
     }
 
-    /// Returns the keys of the counters that are still in a lease.
+    /// Returns the keys of the counters that are still in the lease (a batch reserved for a syncer)
+    /// that `token` names.
     pub fn keys_of_lease(&self, token: LeaseToken) -> impl Iterator<Item = &[u8]> {
         let lease = token as LeaseId;
         let entries = self.leases.joined(lease).iter().filter_map(|handle| self.table.get(*handle));
         entries.filter(move |entry| is_in(entry, lease)).map(|entry| &*entry.key)
     }
 
-    /// Starts to fetch the memory that ACKs of the counters at these positions of a lease will
-    /// read.
+    /// Prefetches into the CPU cache the counters at these positions of a lease (a batch reserved
+    /// for a syncer), before the module handles the acknowledgement of their flush.
     pub fn prefetch_leased(&self, token: LeaseToken, positions: impl Iterator<Item = u32>) {
         let joined = self.leases.joined(token as LeaseId);
         let entries = positions.filter_map(|at| self.table.get(*joined.get(at as usize)?));
         self.table.prefetch_all(entries);
     }
 
-    /// Drops a counter's leased deltas, and caches the column value in the answer. Returns false,
-    /// and changes nothing, unless the counter is in the live lease that `token` names.
+    /// Handles a syncer's report that it has flushed a counter: drops the flushed deltas, and
+    /// caches the column value in `answer`. Returns false, and changes nothing, if the lease (the
+    /// syncer's reservation) that `token` names has expired or no longer has the counter.
     pub fn ack(
         &mut self,
         token: LeaseToken,
@@ -73,8 +80,9 @@ impl State {
         let Flush::Leased { lease, deltas, trust } = self.table[handle].flush else {
             return Ok(false);
         };
-        // An ACK is refused during an import, because replicas would stage it as if the exporting
-        // node had sent it.
+        // An ACK (the report of a flush) is also refused while the counter's slot is being
+        // imported. Replicas would mistake the resulting change for one from the exporting node,
+        // and would set it aside with the imported data.
         if self.leases.check(token, now) != Some(lease) || self.imports.covers(key) {
             return Ok(false);
         }
@@ -88,8 +96,8 @@ impl State {
         }
         self.stats.settled += u64::from(deltas);
         self.changes.note_change(key, now);
-        // An ACK must not create a key, because the cluster does not route it by key and the slot
-        // may have moved.
+        // The column value is cached only if the key exists. The cluster does not route the ACK
+        // command by key, so this node may no longer own the slot, and must not create the key.
         let cached = if trust == Trust::Void { None } else { store.cached() };
         match (answer, cached) {
             (Answer::Unknown, _) | (_, None) => {
@@ -99,8 +107,8 @@ impl State {
             (Answer::Value(_) | Answer::Missing, _) => {
                 self.cache(Some(handle), key, store, ops, answer.into(), now)?
             }
-            // The settled deltas are added to the cached value, whose age and trust stay as they
-            // were.
+            // The syncer has added the deltas to the column without reading it. So they are added
+            // to the cached value too, which keeps its age and its level of trust.
             (Answer::Added, Some(cached)) => {
                 let column = match self.usable_column(Some(&self.table[handle]), cached) {
                     ColumnState::Value(old) => i64::try_from(i128::from(old) + added).ok(),
@@ -113,8 +121,9 @@ impl State {
         Ok(true)
     }
 
-    /// Ends a counter's load. `column` is the column's value without the leased deltas. Returns
-    /// whether the value was used.
+    /// Ends a counter's load with the value that a syncer has read. `column` is the column's value
+    /// without the deltas that the syncer was told of when the load began. Returns whether the
+    /// value was used.
     pub fn fill(
         &mut self,
         token: LeaseToken,
@@ -144,8 +153,9 @@ impl State {
         Ok(is_usable)
     }
 
-    /// Takes back counters of a lease, and returns how many. Readers that wait for a load in that
-    /// lease get nil.
+    /// Takes back counters that a syncer had leased (reserved) but has not flushed or loaded, and
+    /// returns how many. If the lease was for a load, the readers that wait for those counters get
+    /// nil.
     pub fn nack(&mut self, token: LeaseToken, nack: &Nack, now: Ms) -> usize {
         let Some(lease) = self.leases.check(token, now) else { return 0 };
         let handles: Vec<Handle> = match nack.keys.as_slice() {
@@ -172,8 +182,9 @@ impl State {
         handles.len()
     }
 
-    /// Takes back whole leases whose time is up, until about `budget` counters are free. A `now` of
-    /// `Ms::MAX` ends all leases.
+    /// Ends expired leases (reservations of counters), so that syncers can take their counters
+    /// again. It ends whole leases, and stops once it has freed at least `budget` counters. If
+    /// `now` is `Ms::MAX`, every lease counts as expired.
     pub(crate) fn lapse_leases(&mut self, now: Ms, budget: usize) {
         let mut freed = 0;
         while freed < budget
@@ -181,8 +192,8 @@ impl State {
             && until <= now
         {
             self.leases.by_expiry.pop_first();
-            // A lease that is ended early, as by a change of role, is not its syncer's fault, so
-            // its counters are not listed as stuck.
+            // A `now` of `Ms::MAX` means that the lease is ended early, as after a failover. That
+            // is not the syncer's fault, so the lease's counters are not reported as stuck.
             let lessee = if now == Ms::MAX { None } else { self.leases.lessee(id) };
             let cause: Option<Rc<[u8]>> =
                 lessee.map(|lessee| [b"the lease of ", lessee, b" lapsed"].concat().into());
@@ -199,7 +210,8 @@ impl State {
         }
     }
 
-    /// Lists as stuck about `budget` counters whose flush is taking long.
+    /// Adds the counters whose flush is taking long to the list of stuck counters. It stops once it
+    /// has added about `budget` counters.
     pub(crate) fn note_slow_leases(&mut self, now: Ms, budget: usize) {
         let mut noted = 0;
         while noted < budget
@@ -214,7 +226,8 @@ impl State {
         }
     }
 
-    /// Keeps counters from DRAIN for `ms` milliseconds, in a lease that no syncer has.
+    /// Withholds counters from flushes for `ms` milliseconds. To do so, it puts them in a lease (a
+    /// timed reservation) that belongs to no syncer.
     pub(crate) fn park(&mut self, handles: &[Handle], ms: Ms, now: Ms) -> Option<LeaseId> {
         if handles.is_empty() {
             return None;

@@ -1,5 +1,5 @@
-//! This module lists the counters whose flush is not getting through, and why. The list is local to
-//! the node, and serves only for reports.
+//! This module lists the stuck counters, those whose flush is failing or hanging, with the reason
+//! for each. The list is not replicated, and is used only for reports.
 
 use std::rc::Rc;
 
@@ -7,21 +7,22 @@ use crate::state::containers::queue::Place;
 use crate::state::counter::entry::{Flush, Stuck};
 use crate::state::{Handle, Ms, State};
 
-/// A counter that has been stuck for less than this time is listed but not counted, because most
-/// row locks are brief.
+/// A counter counts towards the total of stuck counters only after its flush has failed or hung for
+/// this long, because most row locks are brief. It appears in their list before that.
 const STUCK_AFTER_MS: Ms = 5_000;
 
 /// What `COUNTER.BACKLOG STUCK` reports of one counter whose flush is not getting through.
 pub struct StuckCounter<'a> {
     pub key: &'a [u8],
     pub pending: i128,
-    /// The mark of the counter's oldest delta.
+    /// The mark (creation time, roughly in Unix microseconds) of the counter's oldest delta.
     pub oldest: u64,
-    /// Whether the counter has been stuck for long enough to be counted.
+    /// Whether the counter's flush has failed or hung for long enough (`STUCK_AFTER_MS`) to count
+    /// towards the total of stuck counters.
     pub lasting: bool,
-    /// The reason why the counter was last given back.
+    /// The most recent reason why the counter was not flushed, if one is known.
     pub cause: Option<&'a [u8]>,
-    /// The name of the syncer that has the counter in a lease now.
+    /// The name of the syncer that is flushing the counter now, if there is one.
     pub lessee: Option<&'a [u8]>,
 }
 
@@ -36,8 +37,8 @@ impl State {
         });
     }
 
-    /// Returns how many counters of a model are stuck, and up to `limit` of the counters that have
-    /// been stuck longest.
+    /// Returns how many counters of a model are stuck, which means that their flush keeps failing
+    /// or hangs. Also returns up to `limit` counters, those that have been stuck longest.
     pub fn stuck(&self, model: &[u8], limit: usize, now: Ms) -> (usize, Vec<StuckCounter<'_>>) {
         let Some(model) = self.models.find(model) else { return (0, Vec::new()) };
         let stuck = &self.models[model].stuck;

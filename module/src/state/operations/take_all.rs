@@ -1,5 +1,6 @@
-//! This module implements `DRAIN TAKE ALL`, which leases a model's dirty counters even if they are
-//! in other leases, so that a syncer can discard their deltas.
+//! This module implements `DRAIN TAKE ALL`, which hands a model's dirty counters to a syncer so
+//! that it can discard their deltas. The command takes even counters that another lease has
+//! reserved, as for a running flush.
 
 use itertools::Itertools;
 
@@ -8,14 +9,14 @@ use crate::compat;
 use crate::state::counter::entry::Seal;
 use crate::state::{Handle, LeaseRequest, Permits, State};
 
-/// The most counters that one call passes over because it may not take them. The limit bounds the
-/// work of the command, and hides any counters behind those.
+/// The most counters that one `DRAIN TAKE ALL` skips because it may not take them. The limit bounds
+/// the work of the command. Counters further back in the queue are then not reached.
 const MOST_SKIPPED: usize = 10_000;
 
 impl State {
-    /// Returns the oldest dirty counters, after making the amounts of all their deltas final. A
-    /// counter that is being loaded leaves that lease here. It leaves any other lease when the
-    /// caller puts it in the new one.
+    /// Returns the oldest dirty counters, after making the amounts of all their deltas final. If a
+    /// counter is being loaded, that load is cancelled here. Any other lease (reservation) on a
+    /// counter ends when the caller adds the counter to the new lease.
     pub(super) fn take_all(
         &mut self,
         request: &LeaseRequest,
@@ -25,8 +26,8 @@ impl State {
         for handle in &handles {
             self.edit(*handle, |entry| {
                 entry.last_delta = Seal::Sealed;
-                // A load may not overlap a flush that began after it. The load stays requested, so
-                // its readers wait for the next one.
+                // A flush must not start during a load of the same counter, so the running load is
+                // cancelled. The request for a load remains, so its readers wait for the next load.
                 if entry.load().is_some() {
                     entry.rare().load = None;
                 }
@@ -42,9 +43,9 @@ impl State {
         let places = queues.kmerge().take(request.count + MOST_SKIPPED);
         for place in places.take_while(|place| place.order() <= request.up_to) {
             let entry = &self.table[place.handle()];
-            // A counter that the user's ACL patterns forbid, or whose slot is being imported, is
-            // skipped. Parking it in a lease would not help, because this loop reads leased
-            // counters too.
+            // A counter is skipped if the user's ACL patterns forbid it, or its slot is being
+            // imported. An ordinary DRAIN moves such a counter to the queue of leased (reserved)
+            // counters. That would not help here, because this loop reads that queue too.
             if !permits.key(&entry.key) || self.imports.covers(&entry.key) {
                 continue;
             }

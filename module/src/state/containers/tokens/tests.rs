@@ -1,4 +1,4 @@
-//! These tests compare the token tables with a plain map.
+//! These tests compare the hash tables that remember `ID` tokens with a plain `HashMap`.
 
 use std::collections::HashMap;
 
@@ -17,8 +17,8 @@ fn tokens_are_kept_and_counted_as_in_a_map_while_sets_grow_shrink_and_are_copied
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut tokens, mut map, mut now) = (Tokens::new(&mut random), HashMap::new(), START);
         for step in 0..40_000 {
-            // The first counter gets enough tokens to be split into shards, and later few enough to
-            // be merged again.
+            // One counter gets so many tokens that its hash table is split into parts. From step
+            // 25,000 on it gets so few that the parts are merged again.
             let is_hot = step < 25_000 && random.u8(..4) > 0;
             let (key, token) =
                 ([if is_hot { 0 } else { random.u8(..) }], random.u16(..).to_le_bytes());
