@@ -3,7 +3,8 @@
 use std::ffi::CStr;
 use std::ops::RangeInclusive;
 
-/// How one field of [`Settings`] appears to `CONFIG`.
+/// The description of one numeric setting for Redis's `CONFIG` command: its name, its allowed
+/// values, and the field of [`Settings`] that stores it.
 pub struct Setting {
     pub name: &'static CStr,
     pub range: RangeInclusive<i64>,
@@ -35,9 +36,10 @@ macro_rules! settings {
 }
 
 const DAY_MS: i64 = 86_400_000;
-/// The highest value of `counter.token-window-ms`.
+/// The highest allowed value of `counter.token-window-ms`, which sets how long a node remembers the
+/// `ID` token of an increment.
 pub(crate) const LONGEST_WINDOW_MS: i64 = 7 * DAY_MS;
-/// The highest value of `counter.max-models`.
+/// The highest allowed value of `counter.max-models`, which limits the number of models on a node.
 pub const MOST_MODELS: i64 = 16_384;
 
 settings! {

@@ -1,6 +1,6 @@
-//! A database's identity is a random number that tells it from other databases. The number is kept
-//! in a ledger row that belongs to no model, so it needs no table of its own, and a backup or a
-//! replica carries it along.
+//! This module reads and writes a database's identity, a random number that distinguishes it from
+//! other databases. The number is stored in a ledger row that belongs to no model. So it needs no
+//! table of its own, and a backup or a replica of the database has the same number.
 
 use std::time::{Duration, Instant};
 
@@ -10,11 +10,12 @@ use crate::error::{Error, Result};
 use crate::ledger::KEY;
 
 const ROW: &str = "run = '0000000000000000' AND model = '' AND first_seq = 0";
-/// How long a connection's database counts as confirmed before its identity is read again. A
-/// database can be replaced while the connection stays open.
+/// How long the syncer trusts a check of which database a connection leads to. After this time it
+/// checks again, because a database can be replaced while the connection stays open.
 const BELIEVED_FOR: Duration = Duration::from_secs(1);
 
-/// Asks the database for its identity and its address. One that has no ledger has no identity.
+/// Asks the database for its address and its identity, the random number that distinguishes it from
+/// other databases. The identity is stored in the ledger, so a database without a ledger has none.
 pub async fn locate(session: &mut Session, has_ledger: bool) -> Result<Location> {
     let from_ledger = format!("(select last_seq from counter_ledger where {ROW})");
     let identity = if has_ledger { &from_ledger } else { "null" };
@@ -24,7 +25,8 @@ pub async fn locate(session: &mut Session, has_ledger: bool) -> Result<Location>
     Ok(Location { identity: row.optional_number(0)?, address })
 }
 
-/// Gives the database this identity, unless it has one.
+/// Stores `identity` in the ledger as the random number that identifies this database. Does nothing
+/// if the database already has such a number.
 pub async fn adopt(session: &mut Session, identity: u64) -> Result<()> {
     let insert = format!(
         "insert into counter_ledger (run, model, first_seq, last_seq) \
@@ -34,7 +36,8 @@ pub async fn adopt(session: &mut Session, identity: u64) -> Result<()> {
     session.execute(insert).await.map(drop)
 }
 
-/// Fails unless the connection leads to the database with this identity.
+/// Fails unless the connection leads to the expected database. `identity` is the random number that
+/// the expected database has in its ledger.
 pub async fn confirm(session: &mut Session, identity: u64) -> Result<()> {
     let is_believed =
         |(known, at): (u64, Instant)| known == identity && at.elapsed() < BELIEVED_FOR;
@@ -47,9 +50,9 @@ pub async fn confirm(session: &mut Session, identity: u64) -> Result<()> {
     Ok(())
 }
 
-/// Locks the ledger row that stores the database's identity until the transaction ends, so that
-/// callers run one at a time. The lock is taken with an UPDATE, because a server may ignore FOR
-/// UPDATE. Flushes only read this row, so they do not wait for the lock.
+/// Locks the ledger row that stores the database's identity (a random number) until the transaction
+/// ends, so that callers run one at a time. The lock is taken with an UPDATE, because a server may
+/// ignore `SELECT ... FOR UPDATE`. Flushes only read this row, so they do not wait for the lock.
 pub async fn lock(session: &mut Session) -> Result<()> {
     let update = format!("update counter_ledger set last_seq = last_seq where {ROW}");
     match session.execute(update).await.map_err(Error::or_contended)? {

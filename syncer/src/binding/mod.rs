@@ -1,13 +1,16 @@
-//! This module makes sure that a model is bound to this syncer's database before any job, such as a
+//! This module makes sure that a model belongs to this syncer's database before any job, such as a
 //! flush or a load, works on that model.
 //!
-//! Every database has a random identity in its ledger. Each Redis node keeps a *binding* per model:
-//! the identity of the database that first served it, the address of the last flush, and a few
-//! *witnesses*, which are deltas that were settled lately. A copy of a database has the same
-//! identity, but lacks the witnesses once the original has been flushed to.
+//! Every database has an *identity*, a random number that is stored in its ledger. For each model,
+//! a Redis node keeps a *binding*: a record of the database that the model belongs to. The binding
+//! has the identity of the first database that served the model, and the database address of the
+//! last flush. It also has a few *witnesses*, which are the ids of recently flushed deltas.
 //!
-//! A [`Survey`] collects these facts, [`verdict`] judges them, and a [`review()`] acts on the
-//! verdict.
+//! A copy of a database has the same identity as the original. But once the original gets another
+//! flush, the copy's ledger lacks the newest witnesses, and so the two can be told apart.
+//!
+//! A [`Survey`] collects these facts. The [`verdict`] module decides from them which database a
+//! model belongs to. Then [`review()`] accepts or refuses the model.
 
 pub mod identity;
 mod review;
@@ -30,31 +33,37 @@ use crate::error::{Error, Result};
 use crate::ledger;
 use crate::redis::Backlog;
 
-/// What this syncer knows about one model's binding, above all whether it is to this database.
+/// What this syncer knows about one model's binding, which is Redis's record of the database that
+/// the model belongs to. The main fact is whether that database is this syncer's.
 pub struct BindingState(Mutex<Known>);
 
-/// The contents of a [`BindingState`].
+/// The fields of a [`BindingState`], which tracks whether a model belongs to this syncer's
+/// database.
 struct Known {
     standing: Standing,
-    /// Whether Redis's cached values of the model must still be invalidated. That is needed after
-    /// the database has gone back in time, as after a restore, because they may be newer than it.
+    /// Whether the model's cached values in Redis must still be invalidated. That is needed after
+    /// the database has lost flushes, as after a restore from a backup, because the cached values
+    /// may still include those flushes.
     must_forget_values: bool,
-    /// Whether a deadline sweep has written rows since the last review. A sweep adds no delta to
-    /// the ledger, so the ledger could not tell a copy that lacks those writes from the original.
-    /// The next review must therefore add a witness to the ledger.
+    /// Whether the syncer has written rows whose deadlines had passed, since it last checked the
+    /// model's binding. Such writes add nothing to the ledger, so a copy of the database that lacks
+    /// them would look like the original. The next check must therefore add a witness to the
+    /// ledger: a new id, which older copies lack.
     wants_witness: bool,
-    /// The id of the last witness that this process made without a flush.
+    /// The last witness that this process made up. A witness is a delta id in the ledger that older
+    /// copies of the database lack, which lets a syncer recognize such a copy.
     last_witness: DeltaId,
 }
 
 /// Whether this syncer may work on a model.
 #[derive(Clone, PartialEq)]
 enum Standing {
-    /// It is not known which database the model is bound to, so a review must check that first.
+    /// It is not known which database the model belongs to. The syncer must check that before it
+    /// works on the model.
     Unjudged,
-    /// The last review found that the model is bound to another database.
+    /// The last check found that the model belongs to another database.
     Refused,
-    /// The model is bound to this database.
+    /// The model belongs to this syncer's database, which the field identifies.
     Ours(Location),
 }
 
@@ -72,12 +81,12 @@ impl BindingState {
         self.0.lock().standing.clone()
     }
 
-    /// Returns the model's database, while that is known to be this syncer's.
+    /// Returns the model's database if that is known to be this syncer's database, or else `None`.
     fn database(&self) -> Option<Location> {
         if let Standing::Ours(database) = self.standing() { Some(database) } else { None }
     }
 
-    /// Fails if the session leads to another database than the one that the model is bound to.
+    /// Fails if the session is connected to a database that the model does not belong to.
     pub async fn confirm(&self, session: &mut Session) -> Result<()> {
         match self.standing() {
             Standing::Ours(Location { identity: Some(identity), .. }) => {
@@ -88,8 +97,8 @@ impl BindingState {
         }
     }
 
-    /// If the error suggests that the model's binding has changed, marks the binding as unknown, so
-    /// that a review checks it before the model is used again.
+    /// Forgets that the model belongs to this syncer's database, if `error` suggests that this is
+    /// no longer true. The syncer then checks the model's database again before it uses the model.
     pub fn doubt(&self, error: &Error) {
         let mut known = self.0.lock();
         if error.casts_doubt() && known.standing != Standing::Refused {
@@ -97,8 +106,9 @@ impl BindingState {
         }
     }
 
-    /// Asks the next review to add a witness to the ledger. Call this after a write that left no
-    /// delta in the ledger, so that a copy of the database from before the write can be recognized.
+    /// Asks the next check of the model's database to add a witness (a new, made-up delta id) to
+    /// the ledger. Call this after a write that added nothing to the ledger. A copy of the database
+    /// from before the write then lacks the witness, and so can be recognized.
     pub fn want_witness(&self) {
         self.0.lock().wants_witness = true;
     }
@@ -107,8 +117,8 @@ impl BindingState {
         std::mem::take(&mut self.0.lock().wants_witness)
     }
 
-    /// Makes a witness by entering an id that no delta has in the ledger. Every earlier copy of the
-    /// database lacks that id.
+    /// Adds a made-up delta id to the ledger, and returns it. The id serves as a witness: every
+    /// earlier copy of the database lacks it, and so can be told from the original.
     async fn make_witness(&self, session: &mut Session, model: &str) -> Result<DeltaId> {
         self.0.lock().last_witness.sequence += 1;
         let id = self.0.lock().last_witness;
@@ -117,7 +127,8 @@ impl BindingState {
     }
 }
 
-/// Whether a model that is not in the config is bound to another application's database.
+/// Returns whether Redis records that `model` belongs to another application's database. This is
+/// meant for a model that is not in this syncer's config.
 pub fn is_anothers(syncer: &Syncer, backlog: &Backlog, model: &str) -> bool {
     let ours = syncer.models.iter().find_map(|model| model.binding.database()?.identity);
     backlog.bindings.get(model).is_some_and(|binding| Some(binding.database) != ours)

@@ -1,5 +1,6 @@
-//! A review checks that models belong to this syncer's database, and binds them to it in Redis. It
-//! runs at the start, every two seconds, and after an error that puts a binding in doubt.
+//! This module runs reviews. A *review* checks that models belong to this syncer's database, and
+//! records that in Redis as each model's *binding*. A review runs when the syncer starts, every two
+//! seconds, and after an error which suggests that a binding has changed.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -19,19 +20,20 @@ use crate::error::{Error, Result, printable};
 use crate::redis::{Backlog, Shard, make_cold, name_database};
 
 const PERIOD: Duration = Duration::from_secs(2);
-/// Reviewing a model costs a query, so a syncer with more models reviews them in groups of this
-/// size.
+/// The most models that one review (a check of which database they belong to) covers. Each model
+/// costs a query, so a syncer with more models checks them in groups of this size.
 const MODELS_PER_REVIEW: usize = 50;
-/// How long a node may take to answer BIND. The time is short, so that a paused node does not delay
-/// binding on the others.
+/// How long a Redis node may take to answer `COUNTER.DRAIN BIND`, which records the database that a
+/// model belongs to. The time is short, so that a paused node does not delay the other nodes.
 const BIND_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The lock that lets one review of a syncer run at a time.
+/// The lock that lets a syncer run only one review at a time. A review checks that models belong to
+/// the syncer's database.
 #[derive(Default)]
 pub struct ReviewLock(tokio::sync::Mutex<()>);
 
-/// Checks again and again that the models are bound to this syncer's database, taking one group of
-/// models every `PERIOD`.
+/// Checks again and again that the models belong to this syncer's database. One group of models is
+/// checked every `PERIOD`.
 pub async fn review_for_ever(syncer: &Syncer) {
     let mut failures = syncer.failures(None, "review of the models' database".into());
     for models in syncer.models.chunks(MODELS_PER_REVIEW).cycle() {
@@ -39,23 +41,26 @@ pub async fn review_for_ever(syncer: &Syncer) {
     }
 }
 
-/// Checks that the models are free or bound to this syncer's database, and sends each node the
-/// bindings and column names that it lacks. If several models are refused, the first one's error is
-/// returned.
+/// Checks that each model belongs to this syncer's database, or to no database yet. Then tells each
+/// Redis node the model's database and column names, if the node lacks them. If several models fail
+/// the check, this returns the first one's error.
 pub async fn review(syncer: &Syncer, models: &[Arc<Model>]) -> Result<()> {
     review_locked(syncer, syncer.review_lock.0.lock().await, models).await
 }
 
-/// Returns the database that the model is bound to, after a review if it is not known to be this
-/// syncer's. The identity in the result is `None` if the module keeps no bindings, or if the
-/// database is read-only and has none yet.
+/// Returns the database that the model belongs to. If that is not known to be this syncer's
+/// database, the function checks first, and fails if it is another.
+///
+/// The result lacks the database's identity (a random number in its ledger) in two cases: the Redis
+/// module is too old to record it, or the database is read-only and has no identity yet.
 pub async fn database_of(syncer: &Syncer, model: &Arc<Model>) -> Result<Location> {
     if let Some(database) = model.binding.database() {
         return Ok(database);
     }
     let lock = syncer.review_lock.0.lock().await;
-    // An error that puts one model's binding in doubt usually does so for the others too. So they
-    // are reviewed together, and another task's review may already have covered this model.
+    // Another task may have checked this model's database while this task waited for the lock. If
+    // not, the model is checked now, together with other models whose database is in doubt. They
+    // are grouped because an error that affects one model usually affects the others too.
     if model.binding.database().is_none() {
         let others = syncer.models.iter().filter(|other| {
             !Arc::ptr_eq(other, model) && other.binding.standing() == Standing::Unjudged
@@ -119,9 +124,9 @@ async fn review_locked(
     refusal.map_or(Ok(()), Err)
 }
 
-/// Returns the verdict of [`Survey::admit`], with one exception. A model that was bound to another
-/// database is still refused if it now has no binding, as after Redis has lost its data. Otherwise
-/// the model would go to whichever syncer asks first.
+/// Decides which database a model belongs to, as [`Survey::admit`] does, with one exception. A
+/// model that belonged to another database stays refused even if Redis now names no database for
+/// it, as after Redis has lost its data. Otherwise the first syncer to ask would get the model.
 async fn admit(survey: &Survey, session: &mut Session, model: &Model) -> Result<Verdict> {
     let verdict = survey.admit(session, &model.config.name).await?;
     if verdict == Verdict::Free && model.binding.standing() == Standing::Refused {
@@ -131,8 +136,9 @@ async fn admit(survey: &Survey, session: &mut Session, model: &Model) -> Result<
     Ok(verdict)
 }
 
-/// Sends BIND to each node whose binding of the model is absent or out of date. A node that does
-/// not take it is added to `silent`, and is left out until the next review.
+/// Sends the model's binding (the record of which database it belongs to) to each Redis node where
+/// that record is absent or out of date. A node that fails to store it is added to `silent`, and is
+/// skipped until the next periodic check.
 async fn bind_everywhere(
     survey: &Survey,
     session: &mut Session,
@@ -141,8 +147,9 @@ async fn bind_everywhere(
     silent: &mut BTreeSet<Address>,
 ) -> Result<()> {
     let config = &model.config;
-    // A database that has gone back in time lacks the old witnesses, so it needs a new one. If the
-    // server takes no writes now, its next flush will be that witness.
+    // A witness is a recent delta id that Redis remembers and expects to find in the ledger. A
+    // database that has lost flushes (`is_rewound`) lacks the old witnesses, so it needs a new one.
+    // If the database takes no writes now, its next flush will provide the new witness.
     let mut witness = None;
     if survey.keeps_bindings() && (model.binding.take_wish_for_witness() || is_rewound) {
         witness = model.binding.make_witness(session, &config.name).await.ok();
@@ -166,7 +173,8 @@ async fn bind_everywhere(
             if error.casts_doubt() || error.is_refusal("LIMIT") || is_forbidden {
                 return Err(error);
             }
-            // The node's own flush and load loops report what is wrong with it.
+            // The error is not reported here, because the tasks that flush and load on this node
+            // report the node's problems.
             silent.insert(shard.address.clone());
         }
     }
@@ -187,7 +195,7 @@ fn accept(syncer: &Syncer, survey: &Survey, model: &Model, is_rewound: bool) {
     known.standing = Standing::Ours(Location { identity, ..survey.here.clone() });
 }
 
-/// Returns the warning for a model whose database has gone back in time.
+/// Returns the warning that a model's database has lost flushes, as after a restore from a backup.
 pub fn lost_flushes(model: &str) -> String {
     format!(
         "flushes of the model {model} were lost: its database has gone back in time, as after a \
@@ -197,9 +205,9 @@ pub fn lost_flushes(model: &str) -> String {
     )
 }
 
-/// Binds the model on `node` if that is a former primary without a binding of the model. The
-/// regular review binds only the current primaries, so that a former one that hangs cannot delay
-/// the review.
+/// Tells `node` which database the model belongs to, if `node` is a former primary that has no such
+/// record. The periodic check tells only the current primaries, so that a former primary that hangs
+/// cannot delay that check.
 pub async fn bind_if_former(
     syncer: &Syncer,
     node: &Shard,
@@ -217,8 +225,8 @@ pub async fn bind_if_former(
     Ok(())
 }
 
-/// Binds a model to this database on every primary, replacing any earlier binding. Returns the
-/// address of the earlier database, if that was another.
+/// Records on every Redis primary that the model belongs to this syncer's database, whichever
+/// database it belonged to before. Returns the earlier database's address, if it was another one.
 pub async fn take_over(syncer: &Syncer, model: &Model) -> Result<Option<String>> {
     let mut survey = Survey::take(syncer).await?;
     if let Some(error) = survey.unreached.take() {
@@ -231,8 +239,8 @@ pub async fn take_over(syncer: &Syncer, model: &Model) -> Result<Option<String>>
         let needs = "bind needs a database that takes writes, and primaries whose module is newer than 0.1.0";
         return Err(Error::Config(needs.into()));
     }
-    // The former database may be a copy of this one with the same identity, so only a new witness
-    // tells them apart.
+    // The model's former database may be a copy of this one, with the same identity number. To tell
+    // them apart, the syncer adds a witness: a new id that only this database's ledger has.
     let witness = model.binding.make_witness(&mut session, &model.config.name).await?;
     for (shard, _) in &survey.nodes {
         bind(shard, Bind::Moved, &model.config, &survey.here, Some(witness)).await?;
@@ -241,7 +249,8 @@ pub async fn take_over(syncer: &Syncer, model: &Model) -> Result<Option<String>>
     Ok(verdict.other_database().map(printable))
 }
 
-/// Sends BIND on a connection of its own, because a paused node can keep it waiting.
+/// Tells a Redis node which database a model belongs to, with `COUNTER.DRAIN BIND`. The command
+/// gets its own connection, because a paused node can keep it waiting.
 async fn bind(
     shard: &Shard,
     how: Bind,
@@ -267,8 +276,9 @@ async fn forget_values(syncer: &Syncer, survey: &Survey, model: &Model) -> Resul
     Ok(())
 }
 
-/// Removes a model's binding from a node, provided that the binding still names the same database
-/// as `surveyed`, which was read earlier. A running syncer then binds the model anew.
+/// Removes a model's binding (the record of which database it belongs to) from a Redis node. Fails
+/// if the binding now names another database than `surveyed`, the binding that the caller read
+/// earlier. After the removal, a running syncer creates a new binding for the model.
 pub async fn unbind(shard: &Shard, model: &str, surveyed: &Binding) -> Result<()> {
     let mut unbind = cmd("COUNTER.DRAIN");
     unbind.arg(("BIND", "NONE", "MODEL", shard.model_name(model)));

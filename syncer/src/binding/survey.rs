@@ -1,4 +1,5 @@
-//! A survey collects what Redis and the database know about the models' bindings.
+//! This module takes surveys. A *survey* collects, from Redis and the database, the facts that show
+//! which database each model belongs to.
 
 use counter_protocol::Binding;
 use futures_util::future::join_all;
@@ -12,7 +13,8 @@ use crate::error::{Error, Result, printable};
 use crate::ledger;
 use crate::redis::{Backlog, ModelBacklog, Shard};
 
-/// The backlogs of the primaries that answered, and the identity and address of the database.
+/// The facts that show which database each model belongs to. `nodes` has the `COUNTER.BACKLOG`
+/// reply of each Redis primary that answered, and `here` identifies this syncer's database.
 pub struct Survey {
     pub nodes: Vec<(Shard, Backlog)>,
     pub here: Location,
@@ -22,9 +24,11 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Asks every primary for its backlog, which includes the bindings, and then asks the database
-    /// for its identity and address. Redis is asked first, so that every witness that it names has
-    /// been committed by the time that the database is read.
+    /// Asks every Redis primary which database each model belongs to, and then asks this syncer's
+    /// database for its identity (a random number) and its address.
+    ///
+    /// The Redis replies name recently flushed deltas, which are later looked up in the ledger.
+    /// Redis is asked first, so that all of those deltas are committed before the database is read.
     pub async fn take(syncer: &Syncer) -> Result<Self> {
         let shards = syncer.primaries().await?;
         let answers = join_all(shards.iter().map(|shard| shard.backlog(None))).await;
@@ -43,7 +47,8 @@ impl Survey {
         Ok(Self { nodes, here, unreached, has_ledger })
     }
 
-    /// Whether any node has a module that keeps bindings.
+    /// Returns whether the module on any Redis node is new enough to keep bindings, which record
+    /// the database that each model belongs to.
     pub fn keeps_bindings(&self) -> bool {
         self.nodes.iter().any(|(_, backlog)| backlog.protocol.keeps_bindings())
     }
@@ -52,21 +57,23 @@ impl Survey {
         self.nodes.iter().filter_map(|(_, backlog)| backlog.bindings.get(model)).cloned().collect()
     }
 
-    /// Whether a syncer has found that the database lost flushes, and no `bind` has run since.
+    /// Returns whether Redis records that the model's database has lost flushes. A syncer makes
+    /// that record when it notices the loss, and `counter-syncer bind` clears it.
     pub fn has_lost_flushes(&self, model: &str) -> bool {
         self.bindings(model).iter().any(|binding| binding.lost_at.is_some())
     }
 
-    /// Returns the address of the database that the model is bound to, if that is not this
-    /// syncer's.
+    /// Returns the address of the database that the model belongs to, if that is not this syncer's
+    /// database.
     pub fn other_database_of(&self, model: &str) -> Option<String> {
         let other =
             self.bindings(model).into_iter().find(|b| Some(b.database) != self.here.identity);
         other.map(|binding| binding.address)
     }
 
-    /// Lists the same model under other key prefixes, where those are bound to this database too.
-    /// Each name comes with its backlog and its binding on one node.
+    /// Lists the model's twins: models that have the same name under another key prefix, and that
+    /// also belong to this database. Each item describes a twin on one Redis node: its full name,
+    /// its pending work, and its binding (the node's record of its database).
     pub fn twins_of(&self, model: &str) -> impl Iterator<Item = (&str, &ModelBacklog, &Binding)> {
         let others = self.nodes.iter().flat_map(|(_, backlog)| &backlog.other_prefixes);
         others.filter_map(move |(name, (pending, binding))| {
@@ -84,7 +91,8 @@ impl Survey {
         Ok(judge(&self.here, &ledger, &bindings))
     }
 
-    /// Returns the verdict on a model, or fails if the model is bound to another database.
+    /// Decides which database the model belongs to, and returns that verdict. Fails if the model
+    /// belongs to another database than this syncer's.
     pub async fn admit(&self, session: &mut Session, model: &str) -> Result<Verdict> {
         let here = &self.here.address;
         let reason = match self.verdict(session, model).await? {
@@ -105,14 +113,15 @@ impl Survey {
         Err(Error::Foreign { model: model.to_owned(), reason: printable(&reason) })
     }
 
-    /// Returns whether this survey or an earlier review has found that the model lost flushes.
-    /// Fails if the model is bound to another database.
+    /// Returns whether the model's database has lost flushes, as after a restore. The loss may be
+    /// found now, or a syncer may have recorded it in Redis earlier. Fails if the model belongs to
+    /// another database.
     pub async fn finds_loss(&self, session: &mut Session, model: &str) -> Result<bool> {
         Ok(self.admit(session, model).await? == Verdict::Rewound || self.has_lost_flushes(model))
     }
 
-    /// Fails if any configured model is bound to another database. The check binds nothing, so it
-    /// suits commands that only read.
+    /// Fails if any configured model belongs to another database. The check changes nothing in
+    /// Redis, so it suits commands that only read.
     pub async fn admit_all(&self, syncer: &Syncer) -> Result<()> {
         let mut session = syncer.database.session().await?;
         for model in &syncer.models {
@@ -121,7 +130,8 @@ impl Survey {
         Ok(())
     }
 
-    /// Gives the database an identity if it has none, and if it takes writes.
+    /// Gives the database an identity (a random number in its ledger that distinguishes it from
+    /// other databases). Does nothing if the database already has one, or is read-only.
     pub async fn identify(&mut self, syncer: &Syncer, session: &mut Session) -> Result<()> {
         if self.here.identity.is_none() {
             let bindings =
@@ -130,8 +140,8 @@ impl Survey {
             match identity::adopt(session, identity.unwrap_or_else(|| fastrand::u64(1..1 << 63)))
                 .await
             {
-                // A read-only server cannot store an identity. That is no failure, as it can still
-                // answer loads.
+                // A read-only database server refuses to store the identity number. The error is
+                // ignored, because the syncer can still load counters from such a server.
                 Err(Error::Sql { .. }) => {}
                 other => other?,
             }
@@ -140,9 +150,9 @@ impl Survey {
         Ok(())
     }
 
-    /// Returns the primaries whose module keeps bindings. All syncers get them in the same order.
-    /// So if two syncers race to bind an unbound model, the one that binds it on the first node
-    /// wins.
+    /// Returns the Redis primaries whose module is new enough to record which database a model
+    /// belongs to. All syncers get the nodes in the same order. So if syncers of two databases
+    /// claim a new model at once, the syncer that claims it on the first node wins.
     pub fn binding_nodes(&self) -> impl Iterator<Item = &(Shard, Backlog)> {
         self.nodes
             .iter()

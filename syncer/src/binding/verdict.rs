@@ -1,4 +1,4 @@
-//! This module decides whether a model is bound to the database that a syncer is connected to. It
+//! This module decides whether a model belongs to the database that a syncer is connected to. It
 //! does no IO.
 
 use counter_protocol::Binding;
@@ -8,7 +8,8 @@ use crate::ledger::Ledger;
 /// The database that a syncer is connected to.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Location {
-    /// The database's random identity, or `None` until a syncer has given it one.
+    /// The random number that distinguishes this database from others. It is `None` until a syncer
+    /// has stored one in the ledger.
     pub identity: Option<u64>,
     /// Where the database is, in the form that the function `address` writes.
     pub address: String,
@@ -24,17 +25,19 @@ fn dialled(address: &str) -> &str {
     address.rsplit_once(" (on ").map_or(address, |(dialled, _)| dialled)
 }
 
-/// Which database a model is bound to, compared with this syncer's database.
+/// The answer to whether a model belongs to this syncer's database.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Verdict {
-    /// No node has a binding for the model.
+    /// No Redis node has recorded a database for the model, so any syncer may claim it.
     Free,
     Ours,
-    /// The model is bound to this database, which has gone back in time and lacks flushes.
+    /// The model belongs to this syncer's database, but that database has lost flushes, as after a
+    /// restore from a backup.
     Rewound,
-    /// The model is bound to another database, at this address.
+    /// The model belongs to another database. The field is that database's address.
     Foreign(String),
-    /// This syncer's database is a copy that has fallen behind the original at this address.
+    /// This syncer's database is a copy of the model's database, and lacks its later flushes. The
+    /// field is the original's address.
     Behind(String),
 }
 
@@ -45,9 +48,9 @@ impl Verdict {
     }
 }
 
-/// Returns the identity (a database's random number) that the bindings record for the database at
-/// `address`. If that database has no identity now, it was made anew or restored from a backup
-/// taken before it got one, and so it takes the recorded identity back.
+/// Returns the identity (a database's random number) that Redis has recorded in `bindings` for the
+/// database at `address`. This is used when that database has no identity now, because it was
+/// recreated or restored from a backup older than its identity. It then gets the old one back.
 pub fn former_identity<'a>(
     address: &str,
     bindings: impl IntoIterator<Item = &'a Binding>,
@@ -55,8 +58,10 @@ pub fn former_identity<'a>(
     bindings.into_iter().find(|binding| binding.address == address).map(|binding| binding.database)
 }
 
-/// Decides whether a model is bound to the database `here`, given its `bindings` on all nodes. The
-/// `ledger` must cover the witnesses of those bindings, and must have been read after them.
+/// Decides whether a model belongs to `here`, this syncer's database. `bindings` has each Redis
+/// node's record of the model's database. Those records name recently flushed deltas (witnesses).
+/// The caller must look those deltas up in the ledger after it has read the records, and pass the
+/// result as `ledger`.
 pub fn judge(here: &Location, ledger: &Ledger, bindings: &[Binding]) -> Verdict {
     let identity = here.identity.or_else(|| former_identity(&here.address, bindings));
     if let Some(other) = bindings.iter().find(|binding| Some(binding.database) != identity) {

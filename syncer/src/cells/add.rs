@@ -1,4 +1,5 @@
-//! This module adds amounts to the cells of a batch, inside the caller's transaction.
+//! This module adds a batch of amounts to their cells (a cell is one column of one row), inside the
+//! caller's transaction.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -12,12 +13,12 @@ use crate::error::{Error, Result};
 use crate::isolate::{SKIPPED, Written, write_or_refuse};
 use crate::rejects::Reason;
 
-/// A change to one cell that an UPDATE is to make.
+/// An amount that an UPDATE will add to one cell (one column of one row).
 #[derive(Clone, Copy)]
 pub struct Write {
     pub cell: Cell,
     pub change: i128,
-    /// The position in the batch of the key that asks for the change.
+    /// The position, in the batch, of the counter that this change is for.
     pub at: usize,
 }
 
@@ -28,12 +29,13 @@ impl Write {
 }
 
 impl Cells<'_> {
-    /// Adds an amount to each key's cell. Returns the outcomes, and how many rows were written.
-    /// Keys that name the same cell are added as one sum, and share its outcome.
+    /// Adds each counter's amount to its cell (one column of one row). Returns each counter's
+    /// outcome, and the number of rows written. If several counters name the same cell, their
+    /// amounts are added as one sum, and they all get the same outcome.
     ///
-    /// The call fails if the table has been altered since its inspection. An id is rejected as
-    /// invalid only if the table's columns have been read after the time `started`, because an
-    /// older reading could miss an ALTER that has made the id valid.
+    /// The call fails if the table has been altered since the syncer read its definition. Before an
+    /// id is rejected as invalid, a definition older than the time `started` is checked again,
+    /// because a recent ALTER may have made the id valid.
     pub async fn add(
         &mut self,
         session: &mut Session,
@@ -68,9 +70,9 @@ impl Cells<'_> {
         Ok((outcomes, written + self.inserted_with_amounts.len() as u64))
     }
 
-    /// Returns, for each key, the position of the first key that names the same cell. Two keys can
-    /// name one cell only with `on_other_spelling = "apply"`, where ids such as `Bob` and `bob` may
-    /// mean the same row.
+    /// Returns, for each counter in the batch, the position of the first counter that names the
+    /// same row and column. Two counters can share those only if the config has
+    /// `on_other_spelling = "apply"`, which lets ids such as `Bob` and `bob` mean the same row.
     fn leaders(&self) -> Vec<usize> {
         let (mut first, may_share) = (BTreeMap::new(), self.table.model.applies_other_spellings());
         let leaders = self.targets.iter().enumerate().map(|(at, target)| match target {
@@ -80,12 +82,12 @@ impl Cells<'_> {
         leaders.collect()
     }
 
-    /// Decides what becomes of each amount. Returns those outcomes, and the writes that they need,
-    /// sorted by row.
+    /// Decides what happens to each amount, such as being applied or rejected. Returns those
+    /// outcomes, and the column changes that must be written, sorted by row.
     fn plan(&self, amounts: &[i128]) -> Result<(Vec<Outcome>, Vec<Write>)> {
         let (table, model) = (self.table, &self.table.model);
-        // If row-level security may hide rows, a row that is not found may still exist. Its amount
-        // is then kept as a reject, whatever the config says.
+        // If row-level security may hide rows, a row that is not found may still exist. The amount
+        // for such a row becomes a reject, even if the config says to drop it or to insert the row.
         let on_missing_row =
             if table.quirks.may_hide_rows { OnMissingRow::Reject } else { model.on_missing_row };
         let mut outcomes = Vec::with_capacity(amounts.len());
@@ -130,11 +132,13 @@ impl Cells<'_> {
         Ok(())
     }
 
-    /// Sends the UPDATEs. Returns how many rows were written, and each refused write with the reason.
+    /// Sends the UPDATEs. Returns the number of rows written, and each write that the server
+    /// refused, with the reason.
     ///
     /// If the server refuses a row's UPDATE, each of the row's columns gets an UPDATE of its own. A
-    /// CHECK that relates two columns may then refuse the first only because the second has not
-    /// changed yet. So a refused write is tried again whenever another write to its row has passed.
+    /// CHECK constraint on two columns may then refuse the first column only because the second has
+    /// not changed yet. So a refused write is tried again whenever another write to its row
+    /// succeeds.
     async fn write(
         &self,
         session: &mut Session,
@@ -153,8 +157,9 @@ impl Cells<'_> {
             }
             let mut again = Vec::new();
             for (write, error) in refused {
-                // A refused write is tried again if another write to its row has passed. The
-                // statements in `passed` are sorted by row, so a binary search finds out.
+                // A refused write is tried again if another write to its row has succeeded.
+                // `passed` has the successful statements, sorted by row, so a binary search can
+                // look for the row.
                 let at = passed
                     .partition_point(|(part, _)| part[part.len() - 1].cell.row < write.cell.row);
                 if passed.get(at).is_some_and(|(part, _)| part[0].cell.row <= write.cell.row) {
@@ -168,8 +173,8 @@ impl Cells<'_> {
         Ok((written, all_refused))
     }
 
-    /// Checks the reply to an UPDATE that has passed, and returns the writes that a trigger or a
-    /// policy has skipped without an error.
+    /// Checks the reply to a successful UPDATE. Returns the writes that had no effect, because a
+    /// trigger or a row-level security policy skipped them without an error.
     fn skipped(
         &self,
         writes: &[Write],
@@ -208,8 +213,9 @@ impl Cells<'_> {
         self.table.in_utc(self.table.sql.add(&self.table.keyed, &addition))
     }
 
-    /// Returns the value that an UPDATE gave back for each write. The outer `None` means that the
-    /// row was not among those returned, and the inner one that the cell holds no number.
+    /// Returns, for each write, the column value in the rows that the UPDATE returned. An entry is
+    /// `None` if the UPDATE did not return that row, and `Some(None)` if the column holds no
+    /// number.
     pub fn returned(&self, writes: &[Write], reply: &Reply) -> Result<Vec<Option<Option<i128>>>> {
         let id = |row| self.table.keyed.read(row, self.columns.len()).map(|id| (id, row));
         let rows: BTreeMap<RowId, _> = reply.rows.iter().map(id).try_collect()?;
@@ -220,8 +226,8 @@ impl Cells<'_> {
         writes.iter().map(value).collect()
     }
 
-    /// Returns the rows that must be inserted for the `owed` amounts, keyed by their position among
-    /// the batch's rows.
+    /// Builds the rows to insert from `owed`, which pairs each cell (one column of one row) with
+    /// the amount to add to it. The map's key is the row's position among the batch's rows.
     pub fn new_rows(
         &self,
         owed: impl Iterator<Item = (Cell, i128)>,
@@ -251,8 +257,9 @@ impl Cells<'_> {
         let inserted = self.table.insert(session, &new_rows, self.locking).await?;
         self.inserted_with_amounts = inserted.with_amounts.into_iter().map(|at| rows[at]).collect();
         self.refusals = inserted.refusals;
-        // Every row that was not inserted with its amounts is read again. That includes a row whose
-        // INSERT was refused, because another transaction may just have inserted it.
+        // The INSERT has already stored the amounts of some rows. All other rows are read again, so
+        // that an UPDATE can add their amounts. That includes a row whose INSERT was refused,
+        // because another transaction may just have inserted the same row.
         rows.retain(|row| !self.inserted_with_amounts.contains(row));
         self.find_again(session, rows).await
     }

@@ -3,11 +3,11 @@
 //! The INSERT includes a new row's amounts if the table is sure to store them unchanged. Otherwise
 //! the row's counters start at zero, and the flush's UPDATE adds the amounts as for any other row.
 //!
-//! Transactions that insert into one table run one at a time, under the table's *insert lock*. Each
-//! looks for its rows again once it has the lock, so none sends an INSERT for a row that another
-//! has made. That would waste auto-increment values, could deadlock, and without a unique index
-//! would make the row twice. Only a retry after a locked row or a time-out may skip the insert
-//! lock.
+//! Transactions that insert into one table run one at a time, under the table's *insert lock*. Once
+//! a transaction has that lock, it checks again that its rows are missing. So it never inserts a
+//! row that another transaction has just made. Such an INSERT would waste auto-increment values,
+//! could deadlock, and would duplicate the row if the id has no unique index. A transaction may
+//! skip the insert lock only when it is a retry after a locked row or a time-out.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
@@ -25,40 +25,42 @@ use crate::ledger;
 use crate::rejects::Reason;
 use crate::table::{ALTERED, Generated, Table};
 
-/// A row that was found to be missing.
+/// A row that has deltas but does not exist in the table, and so is to be inserted.
 pub struct NewRow {
     pub id: RowId,
-    /// The amount that each of the model's usable columns is owed.
+    /// The amount to add to each of the model's counter columns that the syncer can write.
     pub amounts: Vec<i128>,
 }
 
 /// The result of inserting a batch's missing rows.
 #[derive(Default)]
 pub struct Inserted {
-    /// The positions of the rows that were inserted with their amounts.
+    /// The positions of the rows whose INSERT already included their amounts, so that they need no
+    /// UPDATE.
     pub with_amounts: BTreeSet<usize>,
     /// The rows that were not inserted, each with the reason and the detail for its reject.
     pub refusals: BTreeMap<RowId, (Reason, String)>,
 }
 
 impl Table {
-    /// Inserts those of the `rows` that are still missing. Their ids must be sorted and distinct.
+    /// Inserts each row in `rows` that the table still lacks. The ids must be sorted and distinct.
     pub async fn insert(
         &self,
         session: &mut Session,
         rows: &[NewRow],
         locking: Locking,
     ) -> Result<Inserted> {
-        // A retry after a locked row or a time-out may be slow, and would keep other workers
-        // waiting for the table's insert lock. So it does not take that lock, provided that a
-        // unique index prevents a row from being inserted twice.
+        // Inserts into one table normally run one at a time, under a lock. A retry after a locked
+        // row or a time-out may be slow, and would keep other workers waiting for that lock. So a
+        // retry skips the lock, provided that a unique index prevents duplicate rows.
         let is_retry = locking != Locking::Skip || session.is_hurried();
         if !(is_retry && self.model.unique) {
             self.lock_for_insert(session, locking).await?;
         }
-        // A batch may have two spellings of one id, such as `Bob` and `bob`, of which only one may
-        // be inserted. Without a unique index they would become two rows. With one, the second
-        // would be refused, which is wrong if the model accepts other spellings.
+        // A batch may have two spellings of one id, such as `Bob` and `bob`, and only one of them
+        // may be inserted. Without a unique index, they would become two rows. With a unique index,
+        // the second INSERT would be refused and make a reject. That is wrong if the config says
+        // that both spellings count for the same row.
         let may_clash = self.keyed.compares_loosely()
             && (!self.model.unique || self.model.applies_other_spellings());
         let mut inserted = Inserted::default();
@@ -66,8 +68,9 @@ impl Table {
         let (limits, mut allowed) = (Limits::read(session, self).await?, Vec::new());
         for (at, row) in rows.iter().enumerate() {
             match limits.refusal(&row.id) {
-                // The reject gets the reason `MissingRow`, because such rejects are retried
-                // automatically, and the application may have inserted the row by then.
+                // The id is too high for the syncer to insert, so the amount becomes a reject. Its
+                // reason is `MissingRow`, because such rejects are retried automatically, and the
+                // application may have inserted the row by then.
                 Some(why) => {
                     _ = inserted.refusals.insert(row.id.clone(), (Reason::MissingRow, why))
                 }
@@ -109,11 +112,12 @@ impl Table {
         Ok(inserted)
     }
 
-    /// Inserts all of the rows with their amounts, or none of them, for the direct flush. Returns
-    /// false if any row exists already or cannot be inserted that way.
+    /// Inserts all of the rows with their amounts, or none of them. Returns false if any row exists
+    /// already, or cannot be inserted with its amounts. The direct flush uses this: it is the fast
+    /// path that writes a whole batch with one statement.
     pub async fn insert_all(&self, session: &mut Session, rows: &[NewRow]) -> Result<bool> {
-        // The statement is built before the insert lock is taken, because other workers wait for
-        // that lock.
+        // The statement is built before this worker takes the lock on inserts into the table, so
+        // that other workers wait for that lock as briefly as possible.
         let Some(statement) = self.with_amounts(&rows.iter().collect_vec()) else {
             return Ok(false);
         };
@@ -156,9 +160,9 @@ impl Table {
         Some(self.insert_statement(rows.iter().map(|row| (&row.id, amounts(row)))))
     }
 
-    /// Sends a statement from [`with_amounts`](Self::with_amounts). Returns false, with nothing
-    /// inserted, if a row is refused. The rows are then inserted at zero, so that each counter has
-    /// its own outcome.
+    /// Sends an INSERT that [`with_amounts`](Self::with_amounts) has built. If the server refuses
+    /// any row, nothing is inserted and this returns false. The rows are then inserted with their
+    /// counters at zero, so that each counter's amount can be applied or rejected separately.
     async fn insert_with_amounts(
         &self,
         session: &mut Session,
@@ -170,8 +174,8 @@ impl Table {
             Err(error) if error.belongs_to_row() => return Ok(false),
             reply => reply.map_err(Error::or_contended)?,
         };
-        // Fewer rows than expected can only mean that a trigger skipped some. The table had no
-        // trigger when it was inspected, so it has been altered since.
+        // If the server inserted fewer rows than were sent, a trigger must have skipped some. The
+        // table had no trigger when the syncer read its definition, so it has been altered since.
         if reply.matched != rows as u64 {
             return Err(ALTERED);
         }

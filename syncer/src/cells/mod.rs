@@ -1,5 +1,5 @@
-//! This module finds the cells that a batch of counters names, and adds to them. A *cell* is one
-//! column of one row. Flushes, loads and retries of rejects all go through [`Cells`].
+//! This module finds the cell of each counter in a batch, and adds amounts to those cells. A *cell*
+//! is one column of one row. Flushes, loads and retries of rejects all use [`Cells`].
 
 mod add;
 mod insert;
@@ -24,31 +24,33 @@ use crate::table::Table;
 
 pub const SEVERAL: &str = "several rows have this id: delete all but one";
 
-/// The cells of one batch, and what the table has in them. Methods refer to a key by its position
-/// in the batch.
+/// The cells (one column of one row each) for a batch of counters, and the values that the table
+/// has in them. Methods identify a counter by the position of its key in the batch.
 pub struct Cells<'a> {
     pub table: &'a Table,
     locking: Locking,
-    /// For each key, its cell or why it has none.
+    /// For each counter in the batch, its row and column, or the reason why it has no usable ones.
     pub targets: Vec<Result<Cell, Found>>,
     pub rows: Rows,
-    /// The counter columns that the batch names, each as its quoted name and its units.
+    /// The counter columns that the batch uses. Each entry has the column's quoted name, and the
+    /// conversion between its stored values and counter values.
     pub columns: Vec<(String, &'a Units)>,
     /// The rows that could not be inserted, each with the reason and the detail for its reject.
     refusals: BTreeMap<RowId, (Reason, String)>,
-    /// The positions of the rows that this transaction has inserted with their amounts. They need
-    /// no UPDATE, and their old value is taken to be zero.
+    /// The positions of the rows that this transaction has inserted with their amounts already in
+    /// the counter columns. These rows need no UPDATE, and their old values count as zero.
     inserted_with_amounts: BTreeSet<usize>,
 }
 
-/// One cell, as positions among the rows and the columns of its batch.
+/// One column of one row. The fields are indexes into the batch's lists of rows and columns.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cell {
     pub row: usize,
     pub column: usize,
 }
 
-/// Converts a column's stored value to a counter's value and range, or says why it cannot be one.
+/// Converts a column's stored value to a counter value, and returns it with the range that the
+/// column can hold. If the stored value is unusable, this returns the reason for a reject instead.
 fn value(units: &Units, stored: Option<&[u8]>) -> Found {
     let (min, max) = units.range.clone().into_inner();
     match units.read(stored) {
@@ -80,7 +82,7 @@ impl<'a> Cells<'a> {
         Ok(cells)
     }
 
-    /// Works out which cell each key names, without reading the database.
+    /// Works out which row and column each counter's key names, without reading the database.
     pub fn unread<'k>(table: &'a Table, keys: impl Iterator<Item = &'k Key>) -> Self {
         let mut columns: Vec<(&String, &Units)> = Vec::new();
         let named: Vec<Result<(RowId, usize), Found>> = keys
@@ -91,8 +93,10 @@ impl<'a> Cells<'a> {
                 let units = table.counters[at].as_ref().map_err(|_| Found::Deferred)?;
                 if table.model.replaced_id.as_deref() == Some(key.id()) {
                     let detail = "its row has been renamed or merged".into();
-                    // A `missing_row` reject would be retried by a running syncer, which might then
-                    // drop the amount or insert the old row again.
+                    // `rejects retry --as` is moving this id's amounts to another row, so they
+                    // become rejects first. The reason is `BadId`, because a running syncer would
+                    // retry a `MissingRow` reject, and might then drop the amount or insert the old
+                    // row again.
                     return Err(Found::Nowhere(Reason::BadId, detail));
                 }
                 let id = table.keyed.parse(key.id());
@@ -123,7 +127,8 @@ impl<'a> Cells<'a> {
         }
     }
 
-    /// Returns what the database has for the key at position `at` of the batch.
+    /// Returns what the lookup found for one counter, such as its column's value or that its row is
+    /// missing. `at` is the counter's position in the batch.
     pub fn found(&self, at: usize) -> Result<Found> {
         let cell = match &self.targets[at] {
             Ok(cell) => cell,
@@ -140,9 +145,9 @@ impl<'a> Cells<'a> {
             Located::Locked => Found::Locked,
             Located::Forbidden => Found::Nowhere(Reason::Refused, SKIPPED.into()),
             Located::Several => Found::Nowhere(Reason::Refused, SEVERAL.into()),
-            // This model's lookups follow other spellings of an id, so this row must have been
-            // inserted or renamed during the lookup. It is reported as locked, which makes the
-            // caller try the counter again later.
+            // The table spells this id differently, such as `Bob` for `bob`. For this model, the
+            // lookup has already switched to the table's spellings, so the row must have been
+            // inserted or renamed meanwhile. Reporting it as locked makes the caller try later.
             Located::Misspelt(_) if self.table.model.applies_other_spellings() => Found::Locked,
             Located::Misspelt(stored) => Found::Nowhere(
                 Reason::BadId,
@@ -164,9 +169,11 @@ impl<'a> Cells<'a> {
         })
     }
 
-    /// Returns `key` with its id as the table spells it, if that spelling differs. Redis must not
-    /// cache a value for `key` when this returns `Some`. That is why `key` itself is returned for a
-    /// text id whose row has yet to be inserted: the row's spelling is not known yet.
+    /// Returns `key` with its id spelt as in the table (such as `Bob` for `bob`), if the two
+    /// spellings differ. When this returns `Some`, Redis must not cache a value for `key`.
+    ///
+    /// If the id is text and its row has yet to be inserted, the table's spelling is not known yet.
+    /// The function then returns `key` itself, so that no value is cached.
     pub fn stored_key(&self, at: usize, key: &Key) -> Option<Key> {
         if !self.table.model.applies_other_spellings() {
             return None;
@@ -179,14 +186,17 @@ impl<'a> Cells<'a> {
         (id != key.id()).then(|| Key::new(key.model(), id, key.column()).unwrap_or(key.clone()))
     }
 
-    /// Whether adding the amount would take the key's column out of its range, or below its floor.
+    /// Returns whether adding `amount` would take a counter's column out of its type's range, or
+    /// below its floor (the lowest value that the config allows). `at` is the counter's batch
+    /// position.
     pub fn overflows(&self, at: usize, amount: i128) -> bool {
         let Ok(found @ Found::Value(value, range)) = &self.found(at) else { return false };
         !range.contains(&value.saturating_add(amount)) || self.floored(at, found, amount) != amount
     }
 
-    /// Returns `amount`, raised if need be so that adding it does not leave the column below its
-    /// configured floor. `at` is the position of the column's key in the batch.
+    /// Returns `amount`, raised if necessary so that adding it does not leave the column below its
+    /// floor (the lowest value that the config allows). `at` is the counter's position in the
+    /// batch.
     fn floored(&self, at: usize, found: &Found, amount: i128) -> i128 {
         match (&self.targets[at], found) {
             (Ok(cell), Found::Value(old, _)) => self.columns[cell.column].1.floored(*old, amount),
@@ -194,7 +204,8 @@ impl<'a> Cells<'a> {
         }
     }
 
-    /// Defers the key at position `at`: nothing is written for it, and its deltas stay in Redis.
+    /// Leaves one counter out of this flush: nothing is written for it, and its deltas stay in
+    /// Redis. `at` is the counter's position in the batch.
     pub fn defer(&mut self, at: usize) {
         self.targets[at] = Err(Found::Deferred);
     }

@@ -1,9 +1,10 @@
 //! This module limits the ids of the rows that the syncer inserts, in tables where the database
 //! gives out ids itself, as with AUTO_INCREMENT.
 //!
-//! A row with a high id moves the table's next id past it. Anybody who can make the application
-//! increment an id could thus use up all ids, and the application's own INSERTs would fail. So a
-//! new row may move the next id only by a short step, and never into the upper half of its range.
+//! Inserting a row with a high id moves the table's next automatic id past that id. So anybody who
+//! can make the application increment a counter with a huge id could use up all ids, and the
+//! application's own INSERTs would fail. To prevent that, a row that the syncer inserts may move
+//! the next id only by a short step, and never into the upper half of the possible ids.
 
 use crate::db::{Column, IdType, Numbering, Part, Preset, RowId, Session};
 use crate::error::Result;
@@ -12,20 +13,21 @@ use crate::table::Table;
 /// The maximum number of unused ids that a table's automatic numbering may skip because the syncer
 /// inserts a row with a high id.
 const MOST_SKIPPED: i128 = 100_000;
-/// If the id column has a small integer type, inserting a row may skip no more ids than the
-/// column's highest possible id divided by this number.
+/// A limit for AUTO_INCREMENT ids of a small integer type. One row that the syncer inserts may skip
+/// at most the type's highest id divided by this number, so that a few rows cannot use up all ids.
 const FEWEST_STEPS: i128 = 16;
 
 /// An id column that the database fills automatically, as with AUTO_INCREMENT, and the highest
 /// value that the syncer may insert into that column.
 struct Limit {
-    /// The column's position in the id.
+    /// The position of this column among the columns that form the row's id.
     at: usize,
     numbering: Numbering,
     highest: i128,
 }
 
-/// The highest ids that new rows of a table may have at this moment.
+/// The highest ids that the syncer may give to new rows of a table at this moment. There is one
+/// limit for each id column that the database fills automatically, as with AUTO_INCREMENT.
 pub struct Limits(Vec<Limit>);
 
 impl Limit {
@@ -59,7 +61,8 @@ impl Limits {
         Ok(Self(limits))
     }
 
-    /// Returns the reason for refusing a new row with this id, if the id is above a limit.
+    /// Returns a message that refuses a new row, if its `id` is so high that inserting it would use
+    /// up too many of the table's automatic ids.
     pub fn refusal(&self, id: &RowId) -> Option<String> {
         let limit = self.0.iter().find(|limit| limit.number_of(id) > Some(limit.highest))?;
         Some(format!(
@@ -69,8 +72,8 @@ impl Limits {
         ))
     }
 
-    /// Moves the table's next id past these new rows, so that the server does not give the
-    /// application one of their ids.
+    /// Moves the table's next automatic id past the ids in `inserted`, so that the database does
+    /// not give one of those ids to a row that the application inserts later.
     pub async fn pass(&self, session: &mut Session, inserted: &[&RowId]) -> Result<()> {
         for limit in &self.0 {
             let highest = inserted.iter().filter_map(|id| limit.number_of(id)).max();

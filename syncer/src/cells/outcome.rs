@@ -1,5 +1,5 @@
-//! This module decides what becomes of an amount that is to be added to a column: whether it is
-//! applied, clamped, dropped, rejected or left pending.
+//! This module decides what happens to an amount that should be added to a column. The amount is
+//! applied, clamped (cut to fit the column), dropped, kept as a reject, or left pending in Redis.
 
 use std::ops::RangeInclusive;
 
@@ -26,8 +26,9 @@ pub enum OnOutOfRange {
     Clamp,
 }
 
-/// The model's setting for what to do with a text id that the collation matches to a row with
-/// another spelling, such as `Bob` for `bob`.
+/// The model's setting for an id that differs from its row's id only in spelling, such as `Bob` for
+/// `bob`. The database's collation treats the two as equal. The amount is either kept as a reject
+/// or applied to that row.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum OnOtherSpelling {
@@ -36,10 +37,10 @@ pub enum OnOtherSpelling {
     Apply,
 }
 
-/// What the database has for a counter.
+/// The result of looking up a counter's row and column in the database.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Found {
-    /// The column's value, where NULL is 0, and the values that its type can hold.
+    /// The column's value, and the range of values that its type can hold. A NULL counts as 0.
     Value(i128, RangeInclusive<i128>),
     Missing,
     /// The counter's key names no usable row and column, and inserting a row would not help. The
@@ -47,12 +48,13 @@ pub enum Found {
     Nowhere(Reason, String),
     /// Another transaction has locked the row.
     Locked,
-    /// The counter's deltas must stay in Redis for now: either an earlier reject of the counter
-    /// must be retried first, or its configured column is gone or has an unusable type.
+    /// The counter's deltas must stay in Redis for now. Either an earlier reject of the counter
+    /// must be retried first, or the counter's column has been dropped or has an unusable type.
     Deferred,
 }
 
-/// What a flush, or the retry of a reject, does with the amount that a counter is owed.
+/// What a flush, or the retry of a reject, does with the amount that should be added to a counter's
+/// column.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Fate {
     Applied,
@@ -61,18 +63,20 @@ pub enum Fate {
     Rejected(Reason, String),
     /// Another transaction has locked the row, so the amount stays pending.
     Locked,
-    /// The amount stays in Redis for now: either an earlier reject of the counter must be retried
-    /// first, or its configured column is gone or has an unusable type.
+    /// The amount stays in Redis for now. Either an earlier reject of the counter must be retried
+    /// first, or the counter's column has been dropped or has an unusable type.
     Deferred,
 }
 
-/// The fate of one amount, and its effect on the column.
+/// What happens to one counter's amount (such as being applied or rejected), and how that changes
+/// the column.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Outcome {
     pub fate: Fate,
     /// The amount that is really added to the column.
     pub change: i128,
-    /// The column's value after the change, or `None` if there is no such cell or it was not read.
+    /// The column's value after the change. It is `None` if the row or column does not exist, or
+    /// was not read.
     pub value: Option<i128>,
 }
 

@@ -1,4 +1,5 @@
-//! This module looks up the table rows for a batch of ids, and finds out why a row is not returned.
+//! This module looks up the table rows for a batch of ids. When the lookup returns no row for an
+//! id, the module finds out why: the row may be missing or locked, for example.
 
 use itertools::Itertools;
 
@@ -11,18 +12,21 @@ pub const UNION_SIZE: usize = 200;
 
 /// The result of looking up one id in the table.
 pub enum Located {
-    /// The row was found. Its fields are the requested expressions, followed by the id.
+    /// The row was found. Its fields are the values that the caller asked to select, and then the
+    /// id.
     Row(Row),
     Locked,
     Missing,
-    /// The collation matches the id to a row whose id has this other spelling.
+    /// The database's collation matches the id to a row that spells it differently, such as `Bob`
+    /// for `bob`. The field is the row's spelling.
     Misspelt(RowId),
-    /// The id cannot be stored: the database's encoding lacks one of its characters, or the
-    /// column's charset lacks one and the `?` that replaces it matches another row.
+    /// The id has a character that the database cannot store. Either the database's encoding lacks
+    /// the character, or the column's charset does. In the second case, the server has replaced the
+    /// character with `?`, and so matched the wrong row.
     Mangled,
     /// More than one row has the id, which is possible without a unique index.
     Several,
-    /// This user may read the row, but not write it.
+    /// The syncer's database user may read the row, but not write it.
     Forbidden,
 }
 
@@ -34,7 +38,7 @@ fn question_marks(id: &RowId) -> usize {
     id.iter().map(count).sum()
 }
 
-/// Returns the ids for which nothing has been found yet.
+/// Returns the ids whose entry in `found` still says that no row was found.
 fn absent<'a>(ids: &'a [RowId], found: &[Located]) -> Vec<&'a RowId> {
     let pairs = ids.iter().zip(found);
     pairs.filter(|(_, located)| matches!(located, Located::Missing)).map(|(id, _)| id).collect()
@@ -57,7 +61,8 @@ impl Table {
         Ok(found)
     }
 
-    /// Does the work of [`locate`](Self::locate) for as many ids as one statement may name.
+    /// Looks up the row of each id, as [`locate`](Self::locate) does, for a list of ids that is
+    /// short enough for one SQL statement.
     async fn locate_some(
         &self,
         session: &mut Session,
@@ -117,9 +122,9 @@ impl Table {
         Ok(())
     }
 
-    /// Checks the ids that `found` lists as missing, and corrects the entry of each that has a row
-    /// after all: a row that is locked, that this user may not write, or whose id is spelt
-    /// differently. Returns whether there was any such row.
+    /// Finds out why the first lookup returned no row for some ids, and corrects their entries in
+    /// `found`. Such a row may exist but be locked, be unwritable for the syncer's database user,
+    /// or spell its id differently. Returns whether any of those rows exists.
     async fn explain_absent(
         &self,
         session: &mut Session,
@@ -127,9 +132,9 @@ impl Table {
         found: &mut [Located],
         locking: Locking,
     ) -> Result<bool> {
-        // With `Locking::Wait`, the earlier SELECTs waited for locks instead of skipping locked
-        // rows. If they still did not return a row that exists, the cause is not a lock, but a
-        // row-level security policy that forbids writing the row.
+        // A row may exist although the earlier SELECTs did not return it. Normally they skipped it
+        // because it was locked. But with `Locking::Wait` they waited for locks, so the cause is
+        // then a row-level security policy that forbids writing the row.
         let is_filtered = locking == Locking::Wait && self.quirks.may_hide_rows;
         let passed_over = || if is_filtered { Located::Forbidden } else { Located::Locked };
         // This SELECT takes no lock, because a locking SELECT can miss a row that another
@@ -160,8 +165,8 @@ impl Table {
         Ok(true)
     }
 
-    /// Returns the positions of the ids with a character that the database's encoding lacks. Such
-    /// an id would fail any statement that names it.
+    /// Returns the positions of the ids that contain a character which the database's encoding
+    /// lacks. Any SQL statement that includes such an id would fail.
     async fn untranslatable(&self, session: &mut Session, ids: &[RowId]) -> Result<Vec<usize>> {
         let (mut positions, mut texts) = (Vec::new(), Vec::new());
         for (at, id) in ids.iter().enumerate() {
@@ -178,8 +183,9 @@ impl Table {
         Ok(unfit.into_iter().filter_map(|at| positions.get(at).copied()).collect())
     }
 
-    /// Looks up the ids at these `positions`. Returns, for each that matches a row, its position
-    /// and the id as that row spells it.
+    /// Finds out how the table spells some ids, such as `Bob` for `bob`. `positions` says which
+    /// entries of `ids` to look up. For each id that matches a row, the result has the id's
+    /// position and the row's spelling.
     async fn spellings(
         &self,
         session: &mut Session,
@@ -195,9 +201,9 @@ impl Table {
         rows.iter().map(|row| Ok((row.number(0)?, self.keyed.read(row, 1)?))).collect()
     }
 
-    /// Returns the rows whose id is among `ids` and, as the database compares ids, is shared with
-    /// another row. This needs a query of its own, because the normal lookup misses a second row
-    /// that is locked or whose id is spelt differently.
+    /// Finds duplicates: returns each row that matches one of `ids` and has the same id as another
+    /// row, by the database's rules of comparison. This needs its own query, because the normal
+    /// lookup misses a second row that is locked or that spells the id differently.
     async fn twins(&self, session: &mut Session, ids: Vec<&RowId>) -> Result<Vec<Row>> {
         if ids.is_empty() {
             return Ok(Vec::new());
@@ -235,8 +241,8 @@ impl Table {
         let list = expressions.iter().cloned().chain([self.selected_id()]).join(", ");
         let query = format!("SELECT {list} FROM {} WHERE {}{lock}", self.by_id(), self.id_in(ids));
         let query = self.in_utc(query);
-        // SKIP LOCKED still waits for a partition that is locked as a whole, as by VACUUM FULL.
-        // Such a lock concerns only some of the rows, so it is treated like a lock on those rows.
+        // SKIP LOCKED still waits if a whole partition is locked, as by VACUUM FULL. Such a lock
+        // affects only some of the table's rows, so the syncer treats it like a row lock.
         let is_partitioned = self.keyed.all_columns().any(|column| column.is_partition_key);
         let rows = if is_partitioned && locking == Locking::Probe {
             session.rows_without_waiting(query).await
@@ -247,10 +253,12 @@ impl Table {
         rows.map_err(|e| if blames_rows { e.or_contended() } else { e })
     }
 
-    /// Looks up the ids in `rows`, and stores the results in `rows.located`. An id may match a row
-    /// that spells it differently, such as `Bob` for `bob`. If the model's `on_other_spelling` is
-    /// `apply`, such ids are replaced by the table's spelling and all ids are sorted again. The
-    /// returned list then gives the new position for each old position.
+    /// Looks up the ids in `rows`, and stores the results in `rows.located`.
+    ///
+    /// An id may match a row that spells it differently, such as `Bob` for `bob`. If the config
+    /// accepts that (`on_other_spelling = "apply"`), such ids are replaced by the table's spelling,
+    /// and all ids are sorted again. Only then is a list returned, which maps each id's old
+    /// position to its new one.
     pub async fn find_rows(
         &self,
         session: &mut Session,
@@ -274,15 +282,15 @@ impl Table {
     }
 }
 
-/// Sorted, distinct ids, and what the table has for each.
+/// The sorted, distinct row ids of a batch, and the result of looking up each id in the table.
 pub struct Rows {
     pub ids: Vec<RowId>,
     pub located: Vec<Located>,
 }
 
 impl Rows {
-    /// Sorts the ids and removes duplicates, without looking them up yet. Also returns where each
-    /// of the `named` ids is in the result.
+    /// Builds the list of rows from the ids in `named`, sorted and without duplicates. The rows are
+    /// not looked up yet. Also returns, for each entry of `named`, its position in the sorted list.
     pub fn of(named: &[&RowId]) -> (Self, Vec<usize>) {
         let (mut ids, mut positions) = (Vec::with_capacity(named.len()), vec![0; named.len()]);
         for (at, id) in named.iter().enumerate().sorted_unstable_by_key(|(_, id)| **id) {

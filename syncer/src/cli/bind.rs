@@ -1,5 +1,5 @@
 //! This module is the `bind` subcommand. It records in Redis that a model belongs to the configured
-//! database, replacing the model's binding to any other database.
+//! database, even if the model belonged to another database before.
 
 use super::{Exit, output};
 use crate::binding::take_over;

@@ -22,7 +22,7 @@ use crate::rejects::{self, retry};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer drain --config counter.toml --timeout 2m")]
 pub struct Args {
-    /// Give up after this long [default: when nothing has moved for a lease and ten seconds]
+    /// Give up after this long [default: after no progress for the config's lease plus ten seconds]
     #[arg(long, value_name = "TIME", value_parser = timeout)]
     timeout: Option<Duration>,
     #[command(flatten)]
@@ -33,7 +33,7 @@ fn timeout(text: &str) -> Result<Duration, humantime::DurationError> {
     text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))
 }
 
-/// The result of a drain: what was flushed, and what is still pending.
+/// The result of the `drain` subcommand: what was flushed, and what is still pending in Redis.
 #[derive(Serialize)]
 struct Report {
     settled: bool,
@@ -42,21 +42,24 @@ struct Report {
     stuck: Vec<StuckCounter>,
 }
 
-/// Checks the setup and the bindings, and retries the rejects that are due. Returns the number of
-/// dirty counters on the nodes that answer.
+/// Prepares for flushing: checks the tables and grants, checks that the models belong to this
+/// database, and retries the rejects whose next attempt is due. Returns the number of dirty
+/// counters on the Redis nodes that answer.
 async fn prepare(syncer: &Syncer) -> Result<u64> {
     syncer.prepare_to_write().await?;
     let nodes = syncer.primaries().await?;
     match review(syncer, &syncer.models).await {
-        // This error means that a syncer of another database has just bound one of the models. The
-        // review is repeated, because it then fails with a message that says so.
+        // This error means that a syncer of another database has just claimed one of the models.
+        // The check (`review`) is repeated, because it then fails with a message that explains
+        // this.
         Err(error) if error.casts_doubt() => review(syncer, &syncer.models).await?,
-        // An unreachable node is not fatal here: the drain reports it, and reviews the bindings
-        // again.
+        // An unreachable Redis node is not fatal here. The flushing that follows reports that node,
+        // and checks again which database each model belongs to.
         Err(error @ Error::Redis(_)) if !error.needs_operator() => {}
         other => other?,
     }
-    // Retry the rejects here too, for sites that only ever use `drain` and never `run`.
+    // The `run` subcommand retries rejects regularly, but some sites only ever use `drain`. So
+    // `drain` retries them too.
     if let Err(error) = retry::due(syncer, rejects::LONGEST_PAUSE).await {
         tracing::warn!(%error, "rejects could not be retried");
     }
@@ -95,7 +98,8 @@ pub async fn run(args: Args, config: Config) -> Result<Exit> {
     let (drain, bar) = (Drain::new(&syncer), progress_bar(dirty, "deltas"));
     let cut_off = async {
         out_of_time.await;
-        // Give the batches in flight a second to finish, so that they leave no lease behind.
+        // Batches that are being flushed get a second to finish. Otherwise their counters would
+        // stay leased (reserved for this process) after it has exited.
         stop.cancel();
         tokio::time::sleep(Duration::from_secs(1)).await;
     };

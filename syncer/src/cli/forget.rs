@@ -1,5 +1,5 @@
-//! The `forget` subcommand discards one model's pending deltas, cached values, rejects, deadlines
-//! and binding.
+//! The `forget` subcommand discards one model's pending deltas, cached values, rejects and row
+//! deadlines. It also removes Redis's record of which database the model belongs to.
 
 use serde_json::json;
 
@@ -22,7 +22,7 @@ pub struct Args {
     /// The model, which need not be in the config
     #[arg(value_parser = super::rejects::name)]
     model: String,
-    /// Really discard. Without this, only say what would go
+    /// Really discard. Without this, only show what would be discarded
     #[arg(long)]
     yes: bool,
     #[command(flatten)]

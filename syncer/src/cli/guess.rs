@@ -18,18 +18,20 @@ const COUNTED: &str = "count counter cnt num total like dislike view pageview hi
 const PLURALS: &str = "replies comments edits posts topics reads favorites favourites tokens \
     requests times points credits attempts bytes";
 /// The words that make a column a likely counter when `size` follows them in its name, as in
-/// `disk_size`. Such a size is a total that grows, and not the size of one thing.
+/// `disk_size`. Such a column holds a running total, unlike the fixed size of one file.
 const SIZED: &str = "repository repo storage disk";
-/// The words that, anywhere in a column's name, show the column to be a flag or a limit, and so not
-/// a counter.
+/// The words that mark a column as a flag or a limit, and so not a counter, wherever they occur in
+/// its name.
 const NEVER: &str = "is has can allow enable enabled use show hide manage track notify depends \
     out max min low limit threshold increments status";
-/// The exceptions to [`NEVER`]: these words do not rule out a column whose name ends in `count`,
-/// because there they name the thing that is counted, as in `track_count`.
+/// The exceptions to [`NEVER`], the list of words that show that a column is not a counter. These
+/// words are allowed in a name that ends in `count`, because there they name the thing that is
+/// counted, as in `track_count`.
 const COUNTABLE: &str = "use show track status";
 /// The words after which `num` is an identifying number, as in `phone_num`, and not a count.
 const NUMBERED: &str = "phone mobile tel page serial seq sequence line version room card account";
-/// The words that, at the end of a column's name, show it to be an id, a time or a state.
+/// The words that show that a column is not a counter when they end its name. Such a column holds
+/// an id, a time or a state.
 const NEVER_LAST: &str = "id time at on date timestamp ts by state type mode flag";
 
 fn is_among(words: &str, word: &str) -> bool {
@@ -53,8 +55,8 @@ pub fn is_likely(column: &Column) -> bool {
     };
     let is_count =
         name.ends_with("count") && !["account", "discount"].iter().any(|w| name.ends_with(w));
-    // Rule out names that only look like counters: `last_visit` is a time, `in_stock` is a flag,
-    // and a `total` with decimal places is a price.
+    // Some names only look like counters, and are ruled out here: `last_visit` is a time,
+    // `in_stock` is a flag, and a `total` with decimal places is a price.
     let is_id = |word: &&str| word.starts_with("id") && !word.starts_with("idea");
     let is_never = |word: &&str| is_among(NEVER, word) && !(is_count && is_among(COUNTABLE, word));
     let is_something_else = words.iter().any(is_never)
@@ -72,19 +74,21 @@ fn is_time(column: &Column) -> bool {
         || is_among("date day hour period", &column.name.to_lowercase())
 }
 
-/// Returns the unique keys that could be the table's id, the likeliest first.
+/// Returns the unique keys that could serve as the row id in a counter's key, the likeliest first.
 ///
 /// The likeliest is normally the primary key. But in a table of statistics, the primary key may be
-/// just a row number, and another unique key says what each row is about. That other key comes
-/// first if it includes a day or a time and most remaining columns are numbers or times, or if it
-/// seems to refer to other rows and all remaining columns are counters or times.
+/// just a row number, while another unique key says what each row is about. That other key comes
+/// first in two cases. In one, it includes a day or a time, and most remaining columns are numbers
+/// or times. In the other, it seems to refer to other rows (like `post_id`), and all remaining
+/// columns are counters or times.
 pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
     let unique = table.indexes.iter().filter(|index| index.is_unique);
     let keys = unique.filter_map(|index| index.columns.iter().map(|c| table.column(c)).collect());
     let is_usable = |key: &Vec<&Column>| key.iter().all(|c| c.id_type.is_some() && !c.is_invisible);
     let mut keys: Vec<Vec<&Column>> = keys.filter(is_usable).collect();
     // A unique index may include a counter column only so that rows can be sorted by the counter.
-    // Drop such keys, except the primary key, as long as some key without a counter exists.
+    // Such an index makes a bad id, so it is dropped unless it is the primary key. If every key
+    // includes a counter, none is dropped.
     let has_counter = |key: &Vec<&Column>| key.iter().any(|column| is_likely(column));
     if !keys.iter().all(has_counter) {
         let primary = table.indexes.first().filter(|index| index.is_primary);
@@ -93,9 +97,9 @@ pub fn ids(table: &Described) -> Vec<Vec<&Column>> {
         };
         keys.retain(|key| is_primary(key) || !has_counter(key));
     }
-    // Look for a surrogate id: a column that is named `id` or is numbered by the server. Search all
-    // columns of the first key, because in a partitioned table the primary key has the partitioning
-    // column as well as the surrogate id.
+    // A surrogate id is a mere row number: a column that is named `id` or is numbered by the
+    // server. It may be any column of the first key, because in a partitioned table the primary key
+    // has the partitioning column as well as the surrogate id.
     let is_surrogate =
         |c: &&&Column| c.name.eq_ignore_ascii_case("id") || c.origin == Origin::Sequence;
     let Some(surrogate) = keys.first().and_then(|key| key.iter().find(is_surrogate)).copied()

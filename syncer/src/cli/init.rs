@@ -61,8 +61,8 @@ fn list(columns: &[&Column]) -> String {
     format!("[{}]", columns.iter().map(|column| quoted(&column.name)).join(", "))
 }
 
-/// Derives a model's name from a table's, and adds it to `taken`. If tables such as `a-b` and `a_b`
-/// would get the same name, the second gets a number.
+/// Derives a model name from a table name, and adds it to `taken`, the set of names in use. If two
+/// tables, such as `a-b` and `a_b`, would get the same name, a number is appended to the second.
 fn model_name(table: &str, taken: &mut HashSet<String>) -> String {
     let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '_' };
     let name: String = table.chars().map(plain).take(64).collect();
@@ -85,7 +85,7 @@ fn why_no_id(table: &Described) -> String {
 }
 
 /// Returns the config section for a table, or `None` if the table has no numeric column that could
-/// be a counter. The section is commented out if no column's name looks like a counter's.
+/// be a counter. The section is commented out if none of the column names suggests a counter.
 fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result<Option<String>> {
     let ids = guess::ids(table);
     let is_in_id = |c: &Column| ids.first().is_some_and(|id| id.iter().any(|id| id.name == c.name));
@@ -110,7 +110,8 @@ fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result
     }
     if likely.is_empty() {
         // This section will be commented out, so its model name must stay free for a later table.
-        // That is why `keys`, which records the name as used, gets only a copy of `taken`.
+        // The function `keys` adds the name to the set of used names, so it gets only a copy of
+        // that set.
         let text = keys(name, table, &others, id, &mut taken.clone());
         let lines = text.lines().map(|line| format!("# {}\n", printable(line)));
         return Ok(Some(format!("\n{}", lines.format(""))));
@@ -130,7 +131,8 @@ fn section(name: &str, table: &Described, taken: &mut HashSet<String>) -> Result
     Ok(Some(text + "# on_out_of_range = \"reject\"   # or \"clamp\"\n"))
 }
 
-/// Returns the `[models.NAME]` header and the TOML keys for a model with these `counters` and `id`.
+/// Returns a model's section of the config file: the `[models.NAME]` header, and the TOML keys that
+/// name its table, its counter columns and its id columns.
 fn keys(
     name: &str,
     table: &Described,

@@ -89,9 +89,9 @@ enum LogFormat {
 // The subcommands of `counter-syncer`.
 #[derive(Subcommand)]
 enum Command {
-    /// Flush deltas, answer misses and sweep deadlines until SIGTERM
+    /// Flush deltas, load cold counters and expire overdue rows until SIGTERM
     Run(run::Args),
-    /// Flush what is pending now, and exit 0 only if all of it is settled
+    /// Flush what is pending now, and exit 0 only if none of it is left in Redis
     Drain(drain::Args),
     /// Inspect the database and write a commented config
     Init(init::Args),
@@ -100,7 +100,7 @@ enum Command {
     /// Test connections, tables, grants and risky settings
     #[command(after_help = "Example:\n  counter-syncer check --config counter.toml")]
     Check(output::Format),
-    /// Show backlog, age, stuck counters, rejects and overdue deadlines
+    /// Show pending deltas, their age, failing counters, rejects and overdue deadlines
     #[command(after_help = "Example:\n  counter-syncer status --config counter.toml --json")]
     Status(output::Format),
     /// List, retry or discard the deltas that could not be applied
@@ -110,11 +110,11 @@ enum Command {
     Verify(verify::Args),
     /// Compare counters with the rows that they count, and repair them
     Recount(recount::Args),
-    /// Give a counter column one value in all of its rows, under traffic
+    /// Set a counter column to one value in every row, while counting goes on
     Reset(reset::Args),
-    /// Discard what is pending, cached and rejected for a model, as after TRUNCATE
+    /// Discard a model's pending deltas, cached values and rejects, as after TRUNCATE
     Forget(forget::Args),
-    /// Give a model to the database of this config, whichever had it
+    /// Assign a model to this config's database, even if it belongs to another
     Bind(bind::Args),
     /// Print a completion script
     #[command(after_help = "Example:
@@ -150,8 +150,9 @@ fn without_empty_variables(command: clap::Command) -> clap::Command {
 fn parse() -> Cli {
     let mut command = without_empty_variables(Cli::command());
     let matches = command.get_matches_mut();
-    // Refuse `--counter` flags on both sides of the subcommand. Clap would keep only those after
-    // it, and the deltas of the other counters would then become rejects.
+    // It is an error to give `--counter` flags both before and after the subcommand. Clap would
+    // keep only the flags after it. The counters named before it would then be missing from the
+    // config, so their deltas would become rejects.
     let is_counter =
         |arg: &OsString| arg == "--counter" || arg.as_bytes().starts_with(b"--counter=");
     let kept = matches.get_occurrences::<String>("counter").map_or(0, Iterator::count);
@@ -215,8 +216,8 @@ async fn dispatch(command: Command, config_args: &ConfigArgs) -> Result<Exit> {
 }
 
 fn start_logging(level: Level, format: LogFormat) {
-    // Log only the syncer's own events, because a library's debug log may hold statements or
-    // credentials.
+    // Only the syncer's own events are logged, because a library's debug log may contain SQL
+    // statements or credentials.
     let ours = Targets::new().with_target("counter_syncer", level);
     let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
     let layer = match format {
@@ -242,8 +243,8 @@ fn exit_on_panic() {
     }));
 }
 
-/// Returns two tokens. The first SIGTERM or SIGINT cancels the first token, and the next signal
-/// cancels the second.
+/// Returns two cancellation tokens for shutting down. The first SIGTERM or SIGINT cancels the first
+/// token, which asks for an orderly stop. Another signal cancels the second, which aborts the work.
 fn on_signals() -> Result<[CancellationToken; 2]> {
     let listen = |kind| {
         signal(kind).map_err(|error| Error::Config(format!("cannot handle signals: {error}")))

@@ -48,7 +48,8 @@ pub fn table<const N: usize>(
     rows.iter().map(|row| line(row).trim_end().to_owned()).join("\n")
 }
 
-/// Formats the stuck counters as a table, or returns `None` if there are none.
+/// Formats a table of stuck counters (those whose last flush attempts failed or hung). Returns
+/// `None` if there are none.
 pub fn stuck_table(counters: &[StuckCounter]) -> Option<String> {
     let rows = counters.iter().map(|StuckCounter { key, amount, age_ms, cause, .. }| {
         let amount = amount.map_or("?".to_owned(), |amount| format!("{amount:+}"));

@@ -34,7 +34,7 @@ Examples:
   counter-syncer recount --repair --model posts --id 42"
 )]
 pub struct Args {
-    /// Add to each counter that has drifted what it lacks
+    /// Correct each wrong counter by adding the difference
     #[arg(long)]
     repair: bool,
     /// Only this model
@@ -43,7 +43,7 @@ pub struct Args {
     /// Only this row
     #[arg(long, allow_hyphen_values = true)]
     id: Option<OsString>,
-    /// How long the application may take between a change of the source and its increment.
+    /// How long the application may take to increment a counter after it changes the counted rows
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = grace)]
     grace: Duration,
     /// Compare at most this many rows a second

@@ -37,7 +37,7 @@ pub enum Command {
     Retry {
         #[command(flatten)]
         which: Which,
-        /// Add what the row --id is owed to this row instead, after a rename or a merge
+        /// Add the rejects of the row --id to this row instead, after a rename or a merge
         #[arg(long = "as", value_name = "ID", allow_hyphen_values = true)]
         #[arg(conflicts_with_all = ["column", "reason"])]
         new_id: Option<OsString>,
@@ -52,7 +52,7 @@ pub enum Command {
     },
     /// Move the deltas of a model that is not in the config from Redis into the rejects
     Import {
-        /// As `status` names it
+        /// The model's name, as `status` shows it
         #[arg(value_parser = name)]
         model: String,
         #[command(flatten)]
@@ -75,14 +75,14 @@ pub struct Which {
     /// Only this row, given as `list --json` shows it in id_hex
     #[arg(long, conflicts_with = "id", value_name = "HEX", value_parser = from_hex)]
     id_hex: Option<OsString>,
-    /// Only this reason
+    /// Only rejects with this reason
     #[arg(long)]
     reason: Option<Reason>,
     #[command(flatten)]
     format: Format,
 }
 
-/// Checks a model or column name on the command line.
+/// Checks that a command-line argument is a valid model or column name.
 pub fn name(text: &str) -> Result<String, &'static str> {
     if is_name(text) { Ok(text.to_owned()) } else { Err("a name is 1 to 64 of A-Z a-z 0-9 _") }
 }
@@ -169,8 +169,9 @@ fn as_text(Listing { rejects, truncated }: &Listing) -> String {
     table(["COUNTER", "AMOUNT", "REASON", "LAST", "DETAIL"], rows) + more
 }
 
-/// Retries the rejects that the filter selects. Each amount is added to the reject's own row, or to
-/// the row `new_id` if that is given (the `--as` flag).
+/// Retries the rejects that the filter selects. Each amount is normally added to the row that it
+/// was counted for. If `new_id` is given (the `--as` flag), it is added to the row with that id
+/// instead.
 async fn run_retry(
     mut config: Config,
     mut filter: Filter,

@@ -22,7 +22,7 @@ pub struct Args {
     /// A counter column of the config
     #[arg(value_name = "MODEL.COLUMN")]
     target: String,
-    /// The new value, in the counter's units
+    /// The new value, as COUNTER.GET would return it
     #[arg(long, value_name = "N", default_value_t = 0, allow_negative_numbers = true)]
     to: i64,
     #[command(flatten)]

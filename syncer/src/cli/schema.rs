@@ -15,12 +15,12 @@ use crate::error::Result;
     after_help = "Example:\n  counter-syncer schema --user counter | mysql site\n  counter-syncer schema --database postgres://counter@127.0.0.1/site | psql site"
 )]
 pub struct Args {
-    /// The account to grant to, as app or in MySQL app@localhost; the URLs' variables then need not
-    /// be set
+    /// The account to grant to, such as app, or app@localhost in MySQL. With it, the environment
+    /// variables in the config's URLs need not be set
     /// [default: the user of the database URL, or counter]
     #[arg(long)]
     user: Option<String>,
-    /// The host part of that user's MySQL account. With it, an @ in --user is part of the name
+    /// The host part of the MySQL account. If this is given, an @ in --user is part of the name
     /// [default: %]
     #[arg(long)]
     host: Option<String>,
@@ -35,8 +35,8 @@ impl Args {
         }
         let (user, host) = (self.user.as_deref(), self.host.as_deref());
         let both = user.and_then(|user| user.rsplit_once('@')).filter(|(_, own)| {
-            // Split `user@host` only if `--host` is not given, and the @ is not inside quotes:
-            // 'a@b' is a single user name.
+            // `--user` is split as `user@host` only if `--host` is not given and the @ is not
+            // inside quotes. For example, 'a@b' is a single user name.
             host.is_none() && (unquoted(own) != *own || !own.ends_with(['\'', '"', '`']))
         });
         let (user, host) = both.map_or((user, host), |(user, host)| (Some(user), Some(host)));

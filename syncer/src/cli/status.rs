@@ -1,5 +1,5 @@
-//! The `status` subcommand shows the pending deltas, stuck counters, usage of the module's limits,
-//! rejects and overdue deadlines.
+//! The `status` subcommand shows the pending deltas, the counters whose flushes fail or hang, the
+//! usage of the Redis module's limits, the rejects, and the rows whose deadlines are overdue.
 
 use std::collections::BTreeSet;
 
@@ -27,17 +27,19 @@ struct Report {
     caps: Vec<Cap>,
     rejects: Vec<Group>,
     deadlines: Vec<Deadlines>,
-    /// The models that have pending deltas but belong to another prefix or another database.
+    /// The models that have pending deltas in this Redis but are not this syncer's, because they
+    /// use another key prefix or belong to another database.
     others: Vec<Other>,
     /// The configured models whose database has lost flushes, as after a restore from a backup.
     flushes_lost: Vec<String>,
-    /// The error message for each configured model that this database is not allowed to serve.
+    /// An error message for each configured model that belongs to another database, and that this
+    /// syncer therefore may not flush or load.
     refusals: Vec<String>,
     warnings: Vec<String>,
     errors: Vec<String>,
 }
 
-/// The backlog of one model on one Redis node.
+/// The pending work of one model on one Redis node, such as its dirty counters and waiting loads.
 #[derive(Serialize)]
 struct Line {
     node: String,
@@ -57,18 +59,20 @@ struct Cap {
     level: CapLevel,
 }
 
-/// The backlog, on one Redis node, of a model that belongs to another prefix or another database.
+/// The number of dirty counters, on one Redis node, of a model that is not this syncer's. Such a
+/// model uses another key prefix or belongs to another database.
 #[derive(Serialize)]
 struct Other {
     node: String,
     model: String,
     dirty: u64,
-    /// The address of the database that the model is bound to. It is `None` for a model of another
-    /// prefix that no syncer has served.
+    /// The address of the database that the model belongs to. It is `None` if the model uses
+    /// another key prefix and no syncer has served it yet.
     database: Option<String>,
 }
 
-/// The number of a model's overdue deadlines, and how late the oldest is.
+/// The number of a model's deadlines (times at which rows should expire) that have passed but are
+/// not processed yet, and how late the oldest one is.
 #[derive(Serialize)]
 struct Deadlines {
     model: String,
@@ -108,7 +112,8 @@ async fn judge_models(syncer: &Syncer, survey: &Survey, report: &mut Report) -> 
     Ok(())
 }
 
-/// Adds to the report the caps of one node, and what its models have pending.
+/// Adds one Redis node to the report: how much of each module limit is used, and the pending work
+/// of each model.
 fn look_at_node(
     syncer: &Syncer,
     survey: Option<&Survey>,
@@ -134,9 +139,9 @@ fn look_at_node(
         let other_database = match survey {
             _ if ours.contains(model) => None,
             Some(survey) => survey.other_database_of(model),
-            // There is no survey, so this database's identity is unknown. A model that is not in
-            // the config but has a binding is then listed as another database's: some syncer has
-            // served it, so its name is not a typo.
+            // The syncer could not find out which database it is connected to. This model is not in
+            // the config. If Redis records a database for it, some syncer has served it, so its
+            // name is not a typo. It is then listed as belonging to another database.
             None => backlog.bindings.get(model).map(|binding| binding.address.clone()),
         };
         match other_database {
@@ -162,8 +167,8 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     let syncer = Syncer::new(config)?;
     let mut report = Report::default();
     let nodes = report.note(syncer.primaries().await).unwrap_or_default();
-    // An error of `Survey::take` is ignored. The code below reads the same Redis nodes and
-    // database, so it meets the same error and reports it.
+    // The survey finds out which database each model belongs to. If it fails, the error is ignored
+    // here: the code below reads the same servers, so it meets the same error and reports it.
     let survey = Survey::take(&syncer).await.ok();
     let backlogs = join_all(nodes.iter().map(|node| node.backlog(None))).await;
     for (node, backlog) in nodes.iter().zip(backlogs) {
@@ -203,8 +208,9 @@ pub async fn run(format: Format, config: Config) -> Result<Exit> {
     })
 }
 
-/// Formats a table with one row per cap: its usage on the fullest node, and its refusals summed
-/// over all nodes.
+/// Formats a table with one row per cap (a configured limit of the Redis module). A row shows the
+/// usage on the node that is closest to the limit, and how many commands the limit has refused on
+/// all nodes together.
 fn cap_table(caps: &[Cap]) -> Option<String> {
     let groups = caps.iter().into_group_map_by(|cap| &cap.level.cap).into_values();
     let rows = groups.filter_map(|nodes| {

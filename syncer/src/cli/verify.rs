@@ -13,7 +13,7 @@ use crate::load::verify::{Report, verify};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  counter-syncer verify --config counter.toml --repair")]
 pub struct Args {
-    /// Forget the cached values that have drifted, so that they are loaded again
+    /// Forget the cached values that differ from the database, so that they are loaded again
     #[arg(long)]
     repair: bool,
     #[command(flatten)]

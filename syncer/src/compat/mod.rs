@@ -1,6 +1,5 @@
-//! This module has all that the syncer does only for the sake of older releases: talking to their
-//! Redis modules during a rolling upgrade, and writing to the rejects table that release 0.1.0
-//! created.
+//! This module holds the code that exists only to support older releases. It talks to their Redis
+//! modules during a rolling upgrade, and writes to the rejects table that release 0.1.0 created.
 
 mod module;
 mod rejects;

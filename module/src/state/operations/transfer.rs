@@ -13,16 +13,19 @@ use crate::state::{
     model_of,
 };
 
-/// The name under which a snapshot stores the node's record. No counter's key has this name.
+/// The name under which a snapshot stores the node's own record, which says what database each
+/// model belongs to and which cluster slots are being imported. No counter's key has this name.
 const NODE: &[u8] = b"node";
-/// In a snapshot, tokens are stored under this byte followed by their [`Owner`]. No counter's key
-/// starts with this byte.
+/// The first byte of the name under which a snapshot stores a counter's `ID` tokens. The rest of
+/// the name is the [`Owner`], a hash of the counter's key. No counter's key starts with this byte.
 const TOKENS: u8 = 1;
-/// A RESTORE may leave a counter with this many times the deltas and holds that commands may give
-/// it, because a counter that returns to a node is merged with what stayed there.
+/// The factor by which a RESTORE may exceed the usual limits on one counter's deltas and holds
+/// (notices that an application is writing the column with SQL). The extra room is needed because a
+/// counter that returns to a node is merged with the deltas and holds that stayed on that node.
 const MERGED: usize = 2;
 
-/// Returns an entry's deltas and holds as ops.
+/// Returns the ops (replicable changes) that recreate a counter's pending deltas and its holds. A
+/// hold is an application's notice that it is writing the column with SQL.
 fn owed(entry: &Entry) -> impl Iterator<Item = Op<'static>> {
     let deltas = entry.deltas.iter().copied().map(Op::PutDelta);
     deltas.chain(entry.holds().iter().copied().map(Op::PutHold))
@@ -36,9 +39,9 @@ fn column_in(ops: &[Op]) -> Result<ColumnState> {
 }
 
 impl Cell {
-    /// Decodes a key's stored value, with no side effect: Redis may still discard the value.
-    /// `origin` is the key that a DUMP was taken from, and is empty if the record holds only the
-    /// column.
+    /// Decodes the stored value of a counter's Redis key. This has no side effect, because Redis
+    /// may still discard the value. `origin` is the name of the key that a DUMP was taken from. It
+    /// is empty if `record` contains only the cached column value.
     pub fn decode(origin: &[u8], record: &[u8]) -> Result<Self> {
         let ops = decode_payload(record)?;
         let column = column_in(&ops)?;
@@ -61,8 +64,8 @@ impl Cell {
 }
 
 impl State {
-    /// Calls `save` with a name and a record for everything that a snapshot needs besides the Redis
-    /// keys.
+    /// Produces the data that an RDB snapshot needs besides the Redis keys, such as pending deltas
+    /// and `ID` tokens. Calls `save` once per record, with the record's name and its bytes.
     pub fn snapshot(&self, now: Ms, mut save: impl FnMut(&[u8], &[u8])) {
         for entry in self.table.iter().filter(|entry| entry.handlers() > 0) {
             save(&entry.key, &encode(&owed(entry).collect_vec()));
@@ -70,8 +73,9 @@ impl State {
         for (owner, tokens) in self.tokens.all(now) {
             save(&[&[TOKENS], owner].concat(), &encode(&[tokens.op()]));
         }
-        // The node's record comes after the node's own counters, because once it is loaded, records
-        // for importing slots are staged.
+        // The node's record lists the cluster slots that are being imported. Once a node has loaded
+        // it, any further counter in those slots is set aside as part of the import, and is not
+        // flushed. So the node's own counters must be saved before this record.
         if let Some(record) = self.node_record() {
             save(NODE, &record);
         }
@@ -93,20 +97,21 @@ impl State {
         }
     }
 
-    /// Returns the op that stores a key's cached column value.
+    /// Returns the op (a replicable change) that stores a counter's cached column value in its key.
     pub fn key_op(&self, key: &[u8], cached: Cached) -> Op<'static> {
         Op::Key { column: self.usable_column(self.entry(key), cached), expires: None }
     }
 
-    /// Returns a counter's cached value, deltas and holds as ops. A primary and its replicas must
-    /// agree on these.
+    /// Returns the ops (replicable changes) that recreate a counter's cached value, its deltas and
+    /// its holds (notices that an application is writing the column with SQL). A primary and its
+    /// replicas must return the same ops.
     pub fn counter_ops(&self, key: &[u8], cached: Cached) -> Vec<Op<'_>> {
         let owed = self.entry(key).into_iter().flat_map(owed);
         std::iter::once(self.key_op(key, cached)).chain(owed).collect()
     }
 
-    /// Returns a record of the whole counter, tokens included, for a format that can store only
-    /// keys.
+    /// Encodes the whole counter as one record, including its deltas and `ID` tokens. This is for
+    /// formats that can store only Redis keys, such as a DUMP payload or a plain AOF.
     pub fn export(&self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
         let tokens = self.tokens.of(Owner::of(key), now).collect_vec();
         let mut ops = if self.imports.covers(key) {
@@ -118,8 +123,11 @@ impl State {
         encode(&ops)
     }
 
-    /// Exports a counter for DUMP. The receiving node's copy of a delta may reach the ledger first,
-    /// so the open delta is sealed, and column values that syncers are reading are discarded.
+    /// Encodes a counter for DUMP, which copies its deltas to another node.
+    ///
+    /// That node may flush a copied delta first, and the ledger then skips this node's copy. So the
+    /// newest delta is sealed: later increments go into a new delta. Column values that syncers are
+    /// reading now are discarded too, because they may miss that node's flush.
     pub fn dump(&mut self, key: &[u8], cached: Cached, now: Ms) -> Vec<u8> {
         if let Some(handle) = self.table.find(key) {
             let entry = &mut self.table[handle];
@@ -130,8 +138,9 @@ impl State {
         self.export(key, cached, now)
     }
 
-    /// Refuses a client's RESTORE if its payload would exceed a cap. Payloads from a primary, the
-    /// AOF or an atomic migration cannot be refused, and are not checked.
+    /// Refuses a client's RESTORE if its payload would exceed one of the module's limits, such as
+    /// the number of dirty counters. Payloads from a primary, the AOF or an atomic slot migration
+    /// cannot be refused, so they are not checked.
     pub fn admit(&mut self, cell: &Cell, now: Ms) -> Result {
         let Cell::Arriving(arrival) = cell else { return Ok(()) };
         let (key, record) = &**arrival;
@@ -180,8 +189,9 @@ impl State {
         let (owner, all) = (Owner::of(key), self.tokens.count(now));
         let own = self.tokens.count_of(owner, 0, now);
         for (cap, used) in [(Cap::Tokens, all), (Cap::CounterTokens, own)] {
-            // A counter that has no tokens here may bring more than its cap, because the node that
-            // it comes from may have a higher cap. The counter then gets no more until some expire.
+            // If the counter has no `ID` tokens on this node, the RESTORE may exceed the limit on
+            // tokens per counter, because the sending node may have a higher limit. The counter
+            // then accepts no new tokens until some expire.
             if cap == Cap::CounterTokens && own == 0 {
                 continue;
             }
@@ -193,8 +203,9 @@ impl State {
         Ok(())
     }
 
-    /// Takes over what a restored, renamed or moved key brought. `key` is the new name, or `None`
-    /// outside database 0. Only a DUMP that arrives under its own name keeps its column value.
+    /// Merges the counter data of a restored, renamed or moved Redis key into this node's state.
+    /// `key` is the key's new name, or `None` if the key is outside Redis database 0. The cached
+    /// column value is kept only if a DUMP is restored under the name that it was taken from.
     pub fn arrive(&mut self, key: Option<&[u8]>, cell: &mut Cell, now: Ms) -> Result {
         let Cell::Arriving(arrival) = std::mem::replace(cell, Cell::Ready(Cached::default()))
         else {
@@ -228,8 +239,8 @@ impl State {
         Ok(())
     }
 
-    /// Merges another node's copy of a counter into this node's. A delta that is here already keeps
-    /// its amount, as it was sealed when it was copied.
+    /// Merges another node's copy of a counter into this node's copy. A delta that both copies have
+    /// keeps this node's amount, because a delta stops growing once it has been copied.
     pub(crate) fn adopt(&mut self, key: &[u8], mut ops: Vec<Op>, now: Ms) -> Result<Merged> {
         let deltas = self.entry(key).map_or(&[][..], |entry| &entry.deltas);
         let known = deltas.iter().map(|delta| delta.id).sorted().collect_vec();
@@ -251,11 +262,13 @@ impl State {
     }
 }
 
-/// What a merge of two copies of a counter does to their column values. A value is void if the
-/// other copy adds a delta, because that delta may have been flushed into the value already.
+/// How far each cached column value can be trusted after two copies of a counter are merged.
+///
+/// One copy's value is unusable (`Trust::Void`) if the other copy has a delta that the first lacks.
+/// That delta may already have been flushed, so nobody knows whether the value includes it.
 pub(crate) struct Merged {
-    /// The trust in the value that came with the other node's copy.
+    /// How far the cached column value that came from the other node can be trusted.
     theirs: Trust,
-    /// The trust in the value in this node's key.
+    /// How far the cached column value in this node's own Redis key can be trusted.
     ours: Trust,
 }

@@ -96,8 +96,8 @@ async fn check_binding(
     Ok(())
 }
 
-/// Reports the server's version and its risky settings. Returns whether the server can take a
-/// flush.
+/// Adds the database server's version and its risky settings to the report. Returns false if one of
+/// the problems would make every flush fail.
 async fn check_server(syncer: &Syncer, report: &mut Report) -> Result<bool> {
     let mut session = syncer.database.session().await?;
     let (version, risks) = session.catalog.server_risks(&mut session).await?;

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::daemon::Syncer;
 use crate::error::Result;
 
-/// The severity of a finding.
+/// How serious the result of one check is.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Level {

@@ -68,8 +68,9 @@ pub async fn check(syncer: &Syncer, node: &Shard, report: &mut Report) {
              rules in docs/operating.md",
         );
     }
-    // Warn about each limit of the module (`caps`) that is nearly reached or has caused a refusal.
-    // An error is ignored here, because the checks above have already reported a node that is down.
+    // The report warns about each of the module's limits (`caps`) that is nearly reached, or that
+    // has made the module refuse a command. An error in reading them is ignored, because the checks
+    // above have already reported a node that is down.
     let caps = node.backlog(None).await.map(|backlog| backlog.caps).unwrap_or_default();
     for warning in caps.iter().filter_map(CapLevel::warning) {
         let fix =
