@@ -1,6 +1,6 @@
-//! This module supports a rejects table in the old format 1, which stores ids of at most 191 bytes.
-//! Until an operator widens that table, a counter with a longer id stays in Redis instead of
-//! becoming a reject.
+//! This module supports a rejects table that an older release created. Such a table has format
+//! version 1, and stores row ids of at most 191 bytes. A delta for a longer id cannot be stored
+//! there as a reject, so it stays in Redis until an operator widens the table's id column.
 
 use std::fmt;
 
@@ -9,19 +9,19 @@ use crate::db::{Dialect, IdType, Session, TableName, own_tables};
 use crate::error::Result;
 use crate::ledger::{Counter, Ledger};
 
-/// The length in bytes of the longest id that a rejects table of format 1 holds. Format 2 holds any
-/// id.
+/// The length in bytes of the longest row id that fits an old rejects table (format version 1). The
+/// current format, version 2, holds any id.
 pub const SHORT_ID: usize = 191;
 
-/// A rejects table that is still in format 1. Its `Display` text tells the operator why a reject
-/// with a long id stays in Redis.
+/// A rejects table that still has the old format, whose id column is too narrow for long row ids.
+/// The `Display` text tells the operator why a reject with a long id stays in Redis.
 pub struct NarrowRejects {
-    /// The statement that widens the table.
+    /// The SQL statement that widens the id column of the rejects table.
     pub migration: String,
 }
 
-/// Returns the statement that upgrades a rejects table from format 1, or `None` if this kind of
-/// database never had that format.
+/// Returns the SQL statement that widens the id column of an old rejects table (format version 1).
+/// Returns `None` if no release created the old format in this kind of database.
 pub fn widening(sql: &dyn Dialect) -> Option<String> {
     sql.for_own_tables().widen_rejects(&own_tables::comment_of(own_tables::REJECTS))
 }
@@ -38,9 +38,10 @@ impl NarrowRejects {
         Ok(None)
     }
 
-    /// Changes the outcome from rejected to deferred for each counter whose id is too long for the
-    /// rejects table. Returns `Some`, with the statement that widens the table, only if a counter
-    /// was deferred.
+    /// Keeps a counter's deltas in Redis if a flush would reject them, but the counter's row id is
+    /// too long for the rejects table. To do so, it changes the counter's entry in `outcomes` to
+    /// `Deferred` (left for a later flush). Returns `Some`, with the statement that widens the
+    /// table, only if it changed an outcome.
     pub async fn defer_long(
         session: &mut Session,
         ledger: &Ledger,

@@ -18,7 +18,7 @@ const DEFAULT_FILE: &str = "counter.toml";
 const DATABASE_KEYS: [&str; 2] = ["database", "mysql"];
 const HOUR: Duration = Duration::from_secs(3_600);
 
-// The configuration flags that all subcommands share.
+// These are the configuration flags that all subcommands share.
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Configuration")]
 pub struct ConfigArgs {
@@ -28,11 +28,11 @@ pub struct ConfigArgs {
     /// redis://host:port, rediss://... or redis+sentinel://host1,host2/name
     #[arg(long, env = "COUNTER_REDIS", value_name = "URL", hide_env_values = true, global = true)]
     redis: Option<String>,
-    /// mysql://user:password@host:port/database or postgres://... COUNTER_MYSQL is read too
+    /// mysql://user:password@host:port/database or postgres://... (also read from COUNTER_MYSQL)
     #[arg(long, visible_alias = "mysql", env = "COUNTER_DATABASE", value_name = "URL")]
     #[arg(hide_env_values = true, global = true)]
     database: Option<String>,
-    /// Serve the keys that start with this, as in staging:{posts:1}:likes
+    /// Serve only the keys with this prefix, such as "staging:" in staging:{posts:1}:likes
     #[arg(long, env = "COUNTER_PREFIX", value_name = "TEXT", value_parser = prefix, global = true)]
     prefix: Option<String>,
     /// A counter column; repeat it, or separate with commas

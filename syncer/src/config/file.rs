@@ -13,11 +13,13 @@ use super::{Generator, Scalar, nearest, variables};
 use crate::cells::{OnMissingRow, OnOtherSpelling, OnOutOfRange};
 use crate::error::{Error, Result, printable};
 
-/// An optional string from the file, with its position for error messages.
+/// An optional string from the config file, together with its position in the file, so that an
+/// error message can name its line.
 type Text = Option<Spanned<String>>;
 
-/// The keys that are valid only at the top of the file. If a user appends one to the file, TOML
-/// puts it in the last section, so the error says where it belongs.
+/// The config keys that are valid only at the top of the file, above every section. If a user
+/// appends such a key to the file, TOML treats it as an unknown key of the last section. This list
+/// lets the error message tell the user to move the key to the top.
 const TOP_KEYS: [&str; 9] = [
     "redis",
     "database",
@@ -129,7 +131,8 @@ pub fn is_name(name: &str) -> bool {
 }
 
 fn decode(bytes: &[u8]) -> Result<String, String> {
-    // Without a byte-order mark, UTF-16 is recognized by the zero byte in its first character.
+    // A UTF-16 file may lack a byte-order mark. It is then recognized by its first character, which
+    // is ASCII, so that one of its two bytes is zero.
     let encoding = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
             return Err("it is UTF-32: save it as UTF-8".into());
@@ -166,8 +169,8 @@ impl File {
         Error::Config(format!("{}, line {line}: {}", self.path, printable(message)))
     }
 
-    /// Runs `check` on an optional value from the file. An error names the value's line and its
-    /// `key`.
+    /// Validates and converts an optional value from the config file by calling `check` on it. If
+    /// `check` fails, the returned error gives the value's line number and its config key, `key`.
     pub fn check<T, U>(
         &self,
         key: &str,
@@ -180,16 +183,17 @@ impl File {
             .map_err(|reason| self.error(value.span(), &format!("{key}: {reason}")))
     }
 
-    /// Returns the string value of a top-level `key` without checking the rest of the file.
-    /// Environment variables in the value are expanded only if all of them are set.
+    /// Returns the string value of the top-level config key `key`, without validating the rest of
+    /// the file. Environment variables in the value are expanded. If any of them is not set, the
+    /// value is returned as written.
     pub fn peek(&self, key: &str) -> Option<String> {
         let table = DeTable::parse(&self.text).ok()?;
         let text = table.get_ref().get(key)?.get_ref().as_str()?;
         Some(variables::expand(text).unwrap_or_else(|_| text.to_owned()))
     }
 
-    /// Parses the file and expands the environment variables in its values. The `skipped` top-level
-    /// keys are left out, so the variables that they name need not be set.
+    /// Parses the config file and expands the environment variables in its values. The top-level
+    /// keys listed in `skipped` are ignored, so the variables in their values need not be set.
     pub fn parse(&self, skipped: &[&str]) -> Result<Keys> {
         let mut table = DeTable::parse(&self.text).map_err(|error| self.toml_error(&error))?;
         skipped.iter().for_each(|key| _ = table.get_mut().remove(*key));

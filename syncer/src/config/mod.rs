@@ -50,25 +50,27 @@ pub struct ModelConfig {
     pub table: String,
     /// The names of the id columns. An empty list means the columns of the primary key.
     pub id: Vec<String>,
-    /// Key columns that have the same value in all rows of the model.
+    /// The columns that have one constant value in all rows of the model, each with that value.
+    /// Together with the id columns, they identify a row.
     pub fixed: BTreeMap<String, Scalar>,
     /// Whether the table is required to have a unique index that allows only one row per id.
     pub unique: bool,
     pub swap_uuid: bool,
     pub columns: Vec<String>,
-    /// For each column that has a scale, its number of decimal places: with 2, an increment of 1
-    /// adds 0.01.
+    /// The number of decimal places of each counter column that the config gives a `scale`. With 2
+    /// places, an increment of 1 adds 0.01 to the column.
     pub scale: BTreeMap<String, u32>,
-    /// For each column that has a floor, the lowest value that a flush may write to it, in the
-    /// counter's units.
+    /// The lowest value that a flush may write, for each counter column that the config gives a
+    /// `floor`. The value is in the units in which the application counts: if the column has 2
+    /// decimal places, 1 means 0.01.
     pub floor: BTreeMap<String, i128>,
     /// The columns that get a fresh UUID when the syncer inserts a row, each with the kind of UUID.
     pub generate: BTreeMap<String, Generator>,
     pub touch: Vec<String>,
     pub touch_on_insert: Vec<String>,
     pub insert: BTreeMap<String, Scalar>,
-    /// The counter columns of other models that insert rows into the same table. A row that this
-    /// model inserts gets 0 in them.
+    /// The counter columns of other models that insert rows into the same table. When the syncer
+    /// inserts a row for this model, it sets those columns to 0.
     pub other_counters: Vec<String>,
     pub on_other_spelling: OnOtherSpelling,
     pub on_missing_row: OnMissingRow,
@@ -77,9 +79,10 @@ pub struct ModelConfig {
     pub schedule: Schedule,
     pub deadline: Option<DeadlineConfig>,
     pub recounts: Vec<RecountConfig>,
-    /// The id that `rejects retry --id OLD --as NEW` gives as OLD. It cannot be set in the config
-    /// file. That command's flush turns this id's pending deltas into rejects, which the command
-    /// then adds to the row NEW.
+    /// The id of a row that was renamed or merged. It is set only by the command
+    /// `rejects retry --id OLD --as NEW`, to OLD, and never by the config file. That command runs a
+    /// flush that turns the pending deltas of this id into rejects. It then adds those rejects to
+    /// the row NEW.
     pub replaced_id: Option<Vec<u8>>,
 }
 
@@ -93,14 +96,16 @@ pub enum Generator {
     Uuid7,
 }
 
-/// A `[models.NAME.recount.COLUMN]` section, which names the rows that a counter column counts.
+/// A `[models.NAME.recount.COLUMN]` section of the config. It tells the `recount` command how to
+/// compute a counter column afresh from the rows that it counts, such as a post's likes.
 #[derive(Debug, Clone)]
 pub struct RecountConfig {
     pub column: String,
     pub table: String,
-    /// The columns of `table` that hold the id of the counter's row.
+    /// The columns of the counted table, `table`, that refer to the counter's row, such as
+    /// `post_id` in a table of likes.
     pub by: Vec<String>,
-    /// An SQL condition that selects which rows of `table` count.
+    /// An SQL condition. If it is given, only the rows of `table` that meet it are counted.
     pub filter: Option<String>,
     /// The column of `table` to add up. If it is `None`, the rows are counted instead.
     pub sum: Option<String>,
@@ -126,7 +131,8 @@ pub enum Scalar {
     Boolean(bool),
 }
 
-/// Formats the value as a Redis key would spell it, so a boolean becomes 1 or 0.
+/// Formats the value as it would be written in the id of a counter's key, where a boolean is 1 or
+/// 0.
 impl fmt::Display for Scalar {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -158,7 +164,8 @@ impl Config {
         format!("{}{key}", self.prefix)
     }
 
-    /// Removes every model but this one, and returns it. Fails if the config lacks the model.
+    /// Removes all models from the config except the one called `name`, and returns that model.
+    /// Fails if the config has no such model.
     pub fn keep_only(&mut self, name: &str) -> Result<&mut ModelConfig> {
         self.models.retain(|model| model.name == name);
         let unknown =

@@ -16,7 +16,9 @@ use crate::db::Dialect;
 use crate::error::{Error, Result};
 
 pub const NAME_RULE: &str = "must be 1 to 64 of A-Z a-z 0-9 _";
-/// The largest `scale`. With more decimal places, not even the value 1 would fit a 64-bit counter.
+/// The largest `scale` (number of decimal places) that the config may give a column. A counter
+/// stores the column's value times 10 to the power of the scale. With a scale of 19, even a column
+/// value of 1 would overflow a 64-bit counter.
 const MAX_SCALE: i64 = 18;
 
 fn names(file: &File, key: &str, names: Option<Spanned<Names>>) -> Result<Vec<String>> {
@@ -187,8 +189,10 @@ pub fn model(
     })
 }
 
-/// Returns whether two models have different values for the same fixed column, and so share no row.
-/// Values are compared loosely, because a collation may ignore case, accents and trailing spaces.
+/// Returns whether the `fixed` settings of two models ensure that they share no row. `fixed` limits
+/// a model to the rows that have a given value in a column, so the models share no row if they give
+/// different values for the same column. Values that differ only in case, accents or trailing
+/// spaces count as equal, because the column's collation may treat them as equal.
 fn are_apart(sql: &dyn Dialect, one: &ModelConfig, other: &ModelConfig) -> bool {
     let loosely = |value: String| {
         let letters = value.trim_end().nfd().filter(|c| !is_combining_mark(*c));
@@ -199,8 +203,10 @@ fn are_apart(sql: &dyn Dialect, one: &ModelConfig, other: &ModelConfig) -> bool 
     })
 }
 
-/// Checks that models which share rows do not count in the same column, and fills in their
-/// `other_counters`. `schema` is the default for table names that lack one.
+/// Checks the models that may use the same rows of a table, and fails if a counter column is
+/// configured twice among them. Also fills in each model's `other_counters`: the other models'
+/// counter columns, which must be set to 0 in a row that this model inserts. A table name without a
+/// schema is taken to be in `schema`.
 pub fn relate(sql: &dyn Dialect, schema: &str, models: &mut [ModelConfig]) -> Result<()> {
     let full_name = |model: &ModelConfig| {
         let table = &model.table;
@@ -211,8 +217,8 @@ pub fn relate(sql: &dyn Dialect, schema: &str, models: &mut [ModelConfig]) -> Re
         if full_name(model) != full_name(other) || are_apart(sql, model, other) {
             continue;
         }
-        // A column may be configured only once: two keys for the same row and column would each
-        // cache a value that misses the other's deltas.
+        // A column may be configured only once. Otherwise two Redis keys would count in the same
+        // row and column, and a read of one key would miss the increments sent to the other.
         let theirs = if at == other_at { &[][..] } else { &other.columns };
         if let Some(column) =
             model.columns.iter().chain(theirs).duplicates_by(|c| sql.fold(c)).next()

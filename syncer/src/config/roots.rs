@@ -9,8 +9,8 @@ use counter_connection::Endpoint;
 use pem_rfc7468::{LineEnding, encode_string};
 
 /// Hides the system's root certificates from the process, so that the database driver cannot trust
-/// them. `redis` gets a copy of them first. The hiding is done by changing environment variables,
-/// so this must run before any other thread is started.
+/// them. The Redis endpoint, `redis`, first gets its own copy of the certificates. This function
+/// changes environment variables, so it must run before any other thread is started.
 #[allow(unsafe_code)]
 pub fn keep_from_database(redis: Option<&mut Endpoint>) {
     if let Some(redis) = redis {

@@ -24,8 +24,9 @@ impl Default for Schedule {
 
 fn until_next(cron: &Cron) -> Option<Duration> {
     let now = ZonedDateTime::now();
-    // Cut the next occurrence to whole seconds. The cron library copies the fraction of a second
-    // from `now` into its result, which would make the flush late by that fraction.
+    // The next scheduled time is rounded down to a whole second. The cron library copies the
+    // fraction of a second from `now` into its result, which would make the flush late by that
+    // fraction.
     let next = cron.find_next_occurrence(&now, false).ok()?.timestamp().as_second();
     let ms = next.checked_mul(1000)? - now.timestamp().as_millisecond();
     Some(Duration::from_millis(ms.max(1) as u64))

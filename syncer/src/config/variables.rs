@@ -5,9 +5,9 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::nearest;
 
-/// Replaces each `${NAME}` with that environment variable; `$${` is a literal `${`. In a URL's
-/// credentials or parameters the value is percent-encoded, so that a password can hold any
-/// character.
+/// Replaces each `${NAME}` in `text` with the value of the environment variable NAME. `$${` stands
+/// for a literal `${`. If the variable is in the credentials or parameters of a URL, its value is
+/// percent-encoded, so that a password can contain any character.
 pub fn expand(text: &str) -> Result<String, String> {
     let (mut done, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once("${") {

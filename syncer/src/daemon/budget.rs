@@ -13,17 +13,18 @@ use crate::db::{Quota, Session};
 const LOADS: usize = 4;
 const SLOW_LANE: usize = 3;
 const CHORES: usize = 2;
-/// The number of database connections kept beside those for flushes, loads, the slow lane and
-/// chores: one each for checking the models' bindings, for retrying rejects, and for interrupting a
-/// statement.
+/// The number of database connections that the syncer needs in addition to the quotas above. One
+/// checks that the models are counted in the right database, one retries rejects, and one
+/// interrupts a statement that is running on another connection.
 const OUTSIDE_QUOTAS: usize = 3;
 
-/// How long a database session keeps its connection while it waits for a Redis node. After that, it
-/// releases the connection for other work to use.
+/// How long a task keeps its database connection while it waits for a reply from a Redis node.
+/// After that time, the task releases the connection for other work to use.
 const WAIT_FOR_REDIS: Duration = Duration::from_millis(250);
-/// The wait that replaces `WAIT_FOR_REDIS` for a Redis node that was slow lately. With the full
-/// wait, each of the node's many models in turn would keep other work from a database connection
-/// for that long.
+/// How long a task keeps its database connection while it waits for a Redis node that was slow
+/// recently. This is much shorter than `WAIT_FOR_REDIS` because each model has its own tasks on the
+/// node. With many models, those tasks would take turns holding the connections idle, and other
+/// work would have to wait.
 const WAIT_FOR_SLOW_REDIS: Duration = Duration::from_millis(5);
 const SLOWNESS_REMEMBERED: Duration = Duration::from_secs(15);
 
@@ -32,9 +33,10 @@ pub struct Budget {
     pub flushes: Quota,
     pub loads: Quota,
     pub slow_lane: Quota,
-    /// The connections for expiring rows whose deadline has come, and for counting the rejects.
+    /// The connections for two background jobs: updating the rows whose expiry time (deadline) has
+    /// come, and counting the rows of the rejects table.
     pub chores: Quota,
-    /// When each node was last slow to answer.
+    /// The time at which each Redis node was last slow to answer.
     slow_nodes: Mutex<HashMap<Address, Instant>>,
 }
 
@@ -49,7 +51,8 @@ impl Budget {
         }
     }
 
-    /// Returns the most database connections that a syncer with this many workers ever has.
+    /// Returns the largest number of database connections that the syncer can have open, if
+    /// `workers` flushes may run at once.
     pub fn connections(workers: usize) -> usize {
         workers + LOADS + SLOW_LANE + CHORES + OUTSIDE_QUOTAS
     }

@@ -14,7 +14,8 @@ const REMINDER: Duration = Duration::from_secs(60);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
-/// The ongoing failure of one server or job, and how many tasks have run into it.
+/// The ongoing failure of one server or job, with the number of tasks that are failing because of
+/// it.
 struct Outage {
     since: Instant,
     logged: Instant,
@@ -42,12 +43,15 @@ impl Health {
     }
 }
 
-/// One task's consecutive failures, which set its back-off and are reported to [`Health`].
+/// A record of one task's consecutive failures. Their number decides how long the task pauses
+/// before it retries. Each failure is also reported to [`Health`], the syncer's list of the servers
+/// and jobs that are failing now.
 pub struct Failures<'a> {
     health: &'a Health,
     metrics: &'a Metrics,
-    /// The name under which a failure is reported if Redis is unreachable. An error that does not
-    /// mean that Redis or the database is down is reported under the name in `job`.
+    /// The name that the log and the health check show as failing when this task cannot reach
+    /// Redis. For an error that is not an outage of Redis or the database, they show the name in
+    /// `job` instead.
     redis: String,
     job: String,
     blamed: Option<String>,
@@ -63,7 +67,8 @@ impl<'a> Failures<'a> {
         self.count > 0
     }
 
-    /// Records a failure, and returns how long to pause.
+    /// Records that the task has failed with `error`, and returns how long the task should pause
+    /// before it tries again.
     pub fn note(&mut self, error: &Error) -> Duration {
         self.metrics.error(error);
         let subject = match error {
@@ -93,8 +98,9 @@ impl<'a> Failures<'a> {
             .mul_f64(0.5 + fastrand::f64() / 2.0)
     }
 
-    /// Records the result of one run of a job, and then sleeps: for `period` after a success, or
-    /// after a failure for a time that grows with the number of failures in a row.
+    /// Records whether the task's latest attempt succeeded, and then sleeps. After a success, it
+    /// sleeps for the time in `period`. After a failure, it sleeps for a time that grows with the
+    /// number of consecutive failures.
     pub async fn pause_after(&mut self, result: Result<()>, mut period: Duration) {
         match result {
             Ok(()) => self.clear(),
@@ -110,8 +116,9 @@ impl<'a> Failures<'a> {
         }
     }
 
-    /// Stops counting this task among those that are failing because of a server or job. If it was
-    /// the last such task, the outage is over, and is returned with the name of that server or job.
+    /// Removes this task from the outage (the ongoing failure of a server or job) that its last
+    /// error was attributed to. If no other task is affected, the outage is over. The function then
+    /// returns the name of the server or job, and the outage.
     fn leave(&mut self) -> Option<(String, Outage)> {
         let subject = self.blamed.take()?;
         let mut outages = self.health.outages.lock();

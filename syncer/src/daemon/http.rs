@@ -39,7 +39,8 @@ async fn serve(syncer: Arc<Syncer>, listener: TcpListener) {
     }
 }
 
-/// Names all that is failing now: servers, jobs, and columns that cannot be written.
+/// Returns the names of everything that is failing now: servers, jobs, and the models that have a
+/// column which cannot be written.
 fn failing(syncer: &Syncer) -> Vec<String> {
     let unusable = syncer.models.iter().filter(|model| model.table.unusable_columns() > 0);
     let unusable = unusable.map(|model| format!("a column of {}", model.config.name));

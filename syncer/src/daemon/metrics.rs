@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use crate::error::Error;
 
-/// The label names and values of one series.
+/// The label names and values that identify one Prometheus time series.
 type Labels = Vec<(&'static str, String)>;
 /// A gauge with one series per set of labels.
 type Gauges = Family<Labels, Gauge<f64, AtomicU64>>;
@@ -23,7 +23,9 @@ type Counters = Family<Labels, Counter>;
 /// A histogram with one series per set of labels.
 type Histograms = Family<Labels, Histogram, fn() -> Histogram>;
 
-/// How many deltas were settled, for each outcome.
+/// The number of deltas that flushes have finished with, for each outcome: added to the column,
+/// skipped because the ledger already had them, kept as rejects, cut to fit the column's range, or
+/// dropped as the config asks.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 pub struct Tally {
     pub applied: u64,
@@ -53,7 +55,8 @@ impl Tally {
 /// All Prometheus metrics of one syncer. [`Metrics::new`] has the help text of each.
 pub struct Metrics {
     registry: Registry,
-    /// The name of the database product, which is the `kind` label of its errors.
+    /// The name of the database product, such as `mysql`. The error metric uses it as the `kind`
+    /// label of database errors.
     pub database: &'static str,
     pub backlog: Gauges,
     pub lag_seconds: Gauges,
@@ -146,7 +149,8 @@ impl Metrics {
             registry,
             database,
         };
-        // These series are created at zero, so that Prometheus's `increase` sees their first event.
+        // Each model's series and the error series are created at zero. Prometheus's `increase`
+        // compares two samples, so it would miss the first event of a series that began at 1.
         for model in models {
             metrics.settled(model, Tally::default());
             metrics.loads.get_or_create(&by_model(model)).inc_by(0);
@@ -173,7 +177,8 @@ impl Metrics {
         self.flush_seconds.get_or_create(&by_model(model)).observe(time.as_secs_f64());
     }
 
-    /// Returns how many deltas this process has settled for these models, by outcome.
+    /// Returns how many deltas of these models this process has flushed, for each outcome, such as
+    /// applied or rejected.
     pub fn tally<'a>(&self, models: impl Iterator<Item = &'a str>) -> Tally {
         let mut tally = Tally::default();
         for model in models {

@@ -1,8 +1,10 @@
 //! This module has the parts of the syncer process that belong to no single job: the state that all
 //! jobs share, the task that starts their loops, and the health checks and metrics.
 //!
-//! Each node and model gets loops of its own, so that a dead node or a locked table delays nothing
-//! else. Syncers never coordinate: leases divide the work, and the ledger makes overlap harmless.
+//! Each pair of a Redis node and a model gets its own loops, so that a dead node or a locked table
+//! delays nothing else. Several syncers can run without talking to each other. Redis divides the
+//! work by leasing counters to one syncer at a time. If two syncers still flush the same delta, the
+//! ledger ensures that it is applied only once.
 
 mod budget;
 mod health;
@@ -32,7 +34,8 @@ use budget::Budget;
 use health::Health;
 use metrics::Metrics;
 
-/// What all loops of one process share: its config, its connections, and its models.
+/// The state that all tasks of the syncer process share, such as the config, the connections and
+/// the models.
 pub struct Syncer {
     pub config: Config,
     pub router: Arc<Router>,
@@ -41,14 +44,17 @@ pub struct Syncer {
     pub metrics: Metrics,
     pub health: Health,
     pub budget: Budget,
-    /// The client for the commands that are routed by key.
+    /// The Redis client for commands that name a key. It sends each command to the node that holds
+    /// the key.
     pub client: Client,
     pub review_lock: ReviewLock,
     pub slow_lane: SlowLane,
 }
 
-/// A model from the config, together with the state that each part of the syncer (table inspection,
-/// binding, flush and load) keeps for it. Only that part looks inside its state.
+/// A model from the config, together with the state that the syncer keeps for it while running.
+/// Each state field belongs to one part of the syncer: `table` to table inspection, `binding` to
+/// the check that the model is counted in the right database, `flush` to flushes and `load` to
+/// loads.
 pub struct Model {
     pub config: Arc<ModelConfig>,
     pub table: TableCache,
@@ -87,8 +93,8 @@ impl Syncer {
         }))
     }
 
-    /// Checks that every model's table can be served, and creates the ledger and rejects tables if
-    /// they are missing.
+    /// Checks that every model's table is suitable for its config, and creates the ledger and
+    /// rejects tables if they are missing.
     pub async fn prepare_tables(&self) -> Result<()> {
         let mut session = self.database.session().await?;
         for model in &self.models {
@@ -97,9 +103,10 @@ impl Syncer {
         own_tables::ensure(&mut session).await
     }
 
-    /// Runs [`prepare_tables`](Self::prepare_tables), and then fails if the database user lacks a
-    /// grant for writing. A server that takes no writes at the moment is accepted: loads work, and
-    /// flushes wait.
+    /// Checks the models' tables and creates the syncer's own, by calling
+    /// [`prepare_tables`](Self::prepare_tables). Then fails if the database user lacks a privilege
+    /// to write to any of them. A server that is read-only at the moment is not an error, because
+    /// loads still work, and flushes can wait.
     pub async fn prepare_to_write(&self) -> Result<()> {
         self.prepare_tables().await?;
         let unless_passing =
@@ -116,7 +123,7 @@ impl Syncer {
     }
 
     /// Returns the current Redis primaries. A primary that a failover has replaced is left out,
-    /// because the `handover` module flushes its remaining deltas separately.
+    /// even if it still has deltas. The `handover` module flushes those deltas separately.
     pub async fn primaries(&self) -> Result<Vec<Shard>> {
         if let Some(sentinels) = self.router.sentinels() {
             sentinels.rank().await;

@@ -1,6 +1,6 @@
-//! This module watches one Redis node. It updates the node's Prometheus gauges, and warns of stuck
-//! counters, of models that are not in the config, and of commands that the node refuses because a
-//! configured limit (a *cap*) is reached.
+//! This module watches one Redis node, and updates the node's Prometheus gauges. It logs a warning
+//! about counters whose flush keeps failing, about models that are not in the config, and about
+//! commands that the node refuses because a configured limit (a *cap*) is reached.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -21,14 +21,16 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// warning is repeated at this interval.
 const REMINDER: Duration = Duration::from_secs(60);
 
-/// The watcher of one node, which remembers the warnings that it has logged.
+/// The state of the task that watches one Redis node. It remembers which warnings it has logged, so
+/// that it does not repeat them at every check.
 struct Monitor<'a> {
     syncer: &'a Syncer,
     node: &'a Shard,
     unconfigured: BTreeSet<String>,
     stuck_log: StuckLog,
-    /// For each of the node's configured limits, by name: how many commands it had refused at the
-    /// last check, and when a warning about that was last logged.
+    /// An entry for each configured limit of the Redis module, by the limit's name. It holds how
+    /// many commands the node had refused at that limit as of the last check, and when those
+    /// refusals were last logged.
     caps: BTreeMap<String, (u64, Option<Instant>)>,
 }
 
@@ -46,8 +48,8 @@ pub async fn run(syncer: Arc<Syncer>, node: Shard, stop: CancellationToken) {
 }
 
 impl Monitor<'_> {
-    /// Removes the node's Prometheus gauges. This is for when the node can no longer be asked,
-    /// because its last values would otherwise look current.
+    /// Removes this Redis node's Prometheus gauges. It is called when the node does not answer or
+    /// is no longer watched, because the gauges' last values would otherwise look current.
     fn forget_gauges(&self) {
         let (metrics, address) = (&self.syncer.metrics, &self.node.address);
         metrics.unconfigured_backlog.remove(&by_node(address, None));
@@ -86,7 +88,9 @@ impl Monitor<'_> {
         Ok(())
     }
 
-    /// Warns once of each model that has deltas, and that no syncer will flush.
+    /// Logs one warning for each model that has pending deltas but is not in the config, because
+    /// nothing will flush those deltas. A model that belongs to another application's database is
+    /// skipped, as that application has its own syncer.
     fn note_unconfigured(&mut self, backlog: &Backlog) {
         let (syncer, node) = (self.syncer, &self.node.address);
         let (earlier, mut dirty) = (std::mem::take(&mut self.unconfigured), 0);
@@ -111,8 +115,8 @@ impl Monitor<'_> {
         let (metrics, labels) = (&self.syncer.metrics, by_cap(&self.node.address, cap));
         metrics.cap_used.get_or_create(&labels).set(*used as f64);
         metrics.cap_limit.get_or_create(&labels).set(*limit as f64);
-        // The Redis node counts the refused commands itself, so its total is stored rather than
-        // added, and every syncer reports the same number.
+        // The Redis node keeps its own running total of refused commands. So the metric is set to
+        // that total instead of being incremented, and every syncer reports the same number.
         metrics.cap_refusals.get_or_create(&labels).inner().store(*refusals, Ordering::Relaxed);
         let (before, logged) = self.caps.entry(cap.clone()).or_insert((*refusals, None));
         if *refusals > *before && logged.is_none_or(|time| time.elapsed() >= REMINDER) {

@@ -1,5 +1,5 @@
-//! This module keeps the flush, load and monitor loops running for every Redis primary, as
-//! primaries come and go.
+//! This module runs the flush, load and monitoring loops of every Redis primary. It starts a node's
+//! loops when the node becomes a primary, and stops them when it ceases to be one.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -23,8 +23,9 @@ use crate::rejects::{self, retry};
 
 const TOPOLOGY_PERIOD: Duration = Duration::from_secs(1);
 
-/// Waits until Redis and the database answer, and the models are bound. Fails on an error that only
-/// an operator can mend.
+/// Waits until Redis and the database answer, and the models are bound, which means that Redis has
+/// recorded which database each model belongs to. It retries after an error, unless only an
+/// operator can fix the cause, in which case it returns the error.
 pub async fn start(syncer: &Syncer) -> Result<()> {
     let mut failures = syncer.failures(None, "start-up".to_owned());
     loop {
@@ -39,9 +40,9 @@ pub async fn start(syncer: &Syncer) -> Result<()> {
         let error = match tokio::join!(syncer.prepare_to_write(), redis) {
             (Ok(()), Ok(())) => match review(syncer, &syncer.models).await {
                 Ok(()) => break,
-                // A `LIMIT` error means that Redis has no room to bind some of the models. The
-                // syncer starts anyway and serves the rest. The loops of the unbound models report
-                // the error.
+                // A `LIMIT` error means that Redis has no room to record which database some of the
+                // models belong to. The syncer starts anyway, and serves the other models. The
+                // tasks of the affected models report the error later.
                 Err(error) if error.is_refusal("LIMIT") => break,
                 Err(error) => error,
             },
@@ -68,7 +69,8 @@ fn spawn(
     tasks.spawn(stop.clone().run_until_cancelled_owned(work));
 }
 
-/// Runs all jobs until `stop` is cancelled, and then waits for the batches in flight.
+/// Runs all of the syncer's jobs until `stop` is cancelled, and then waits for the flushes that are
+/// in progress to finish.
 pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     let tasks = TaskTracker::new();
     let s = Arc::clone(syncer);
@@ -89,7 +91,8 @@ pub async fn serve(syncer: &Arc<Syncer>, stop: &CancellationToken) {
     tasks.wait().await;
 }
 
-/// Starts the loops of each new primary, and stops those of a node that is a primary no longer.
+/// Watches which Redis nodes are primaries. It starts the flush, load and monitoring loops for each
+/// new primary, and stops them when the node is no longer a primary.
 async fn follow_primaries(syncer: &Arc<Syncer>, tasks: &TaskTracker, stop: &CancellationToken) {
     let (mut running, handovers) =
         (HashMap::<Address, CancellationToken>::new(), Handovers::new(syncer, tasks, stop));

@@ -1,9 +1,9 @@
 //! This module gives the syncer its database sessions, and contains all the code that differs
 //! between MySQL and PostgreSQL.
 //!
-//! Each of the two databases has a folder that implements the traits of [`seam`], and no code
-//! outside that folder knows that database's driver or error codes. To support another database,
-//! add such a folder and an entry in `BACKENDS`.
+//! Each of the two databases has a folder that implements the traits in the module [`seam`]. No
+//! code outside that folder knows that database's driver or error codes. To support another
+//! database, add such a folder and an entry in `BACKENDS`.
 
 mod mysql;
 pub mod own_tables;
@@ -23,8 +23,8 @@ use counter_connection::Url;
 const BACKENDS: [&Backend; 2] = [&mysql::BACKEND, &postgres::BACKEND];
 const FORM: &str = "the form is mysql://user:password@host:port/database, or postgres://...";
 
-/// Returns the backend for a URL's scheme. The scheme may also be in JDBC's form `jdbc:mysql` or
-/// SQLAlchemy's form `mysql+driver`.
+/// Returns the backend (MySQL's or PostgreSQL's) that a database URL's scheme selects. The scheme
+/// may also be in JDBC's form `jdbc:mysql` or SQLAlchemy's form `mysql+driver`.
 fn backend_of(url: &str) -> Option<&'static Backend> {
     let scheme = url.trim().split_once("://")?.0.to_ascii_lowercase();
     let name = scheme.trim_start_matches("jdbc:").split('+').next()?;
@@ -42,8 +42,8 @@ pub fn server_at(url: &str) -> Result<Arc<dyn Server>, String> {
     (backend.server_at)(url)
 }
 
-/// Returns the dialect for a URL's scheme, to print SQL without connecting. An unknown scheme gives
-/// MySQL's dialect.
+/// Returns the SQL dialect that a database URL's scheme selects, so that SQL can be printed without
+/// connecting. An unknown scheme gives MySQL's dialect.
 pub fn dialect_of(url: &str) -> &'static dyn Dialect {
     backend_of(url).unwrap_or(BACKENDS[0]).dialect
 }

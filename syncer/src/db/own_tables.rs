@@ -21,7 +21,8 @@ fn format_of(name: &str) -> u32 {
     if name == REJECTS { 2 } else { 1 }
 }
 
-/// Returns the comment that a new table gets, which names its format.
+/// Returns the SQL comment that the syncer puts on its ledger or rejects table when it creates that
+/// table. The comment records the table's format version.
 pub fn comment_of(name: &str) -> String {
     format!("{COMMENT_START}{}", format_of(name))
 }
@@ -35,8 +36,8 @@ pub fn ddl(sql: &dyn Dialect) -> [String; 2] {
 }
 
 /// Returns the GRANT statements that the syncer's database user needs for these models. They cover
-/// whole tables, not just the counter columns, because a flush also assigns each ON UPDATE
-/// timestamp column to keep it unchanged, and so needs the right to write that column too.
+/// whole tables, because a flush writes more than the counter columns. It also assigns each ON
+/// UPDATE timestamp column its own value, to stop the server from changing that timestamp.
 pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str) -> Vec<String> {
     let sql = sql.for_own_tables();
     let own = names().map(|name| ("SELECT, INSERT, UPDATE, DELETE", name));
@@ -58,7 +59,8 @@ pub fn grants(sql: &dyn Dialect, models: &[ModelConfig], user: &str, host: &str)
         .collect()
 }
 
-/// Returns whether the named table of the syncer exists. Fails if it exists in an unknown format.
+/// Returns whether the syncer's ledger or rejects table, as given by `name`, exists. Fails if the
+/// table exists but its SQL comment does not name a format version that this syncer knows.
 pub async fn exists(session: &mut Session, name: &str) -> Result<bool> {
     let Some(comment) =
         session.catalog.comment(session, &TableName::plain(name), Owner::Syncer).await?
@@ -88,8 +90,9 @@ fn cannot_create(name: &str, error: &Error) -> Error {
     Error::sql(Cause::Grant, &format!("{problem}. {RUN_SCHEMA}"), None)
 }
 
-/// Creates the ledger and rejects tables if they are missing. No DDL is sent for a table that
-/// exists, so a user without CREATE can run on tables that a DBA has made.
+/// Creates the ledger and rejects tables if they are missing. No CREATE statement is sent for a
+/// table that exists. So the syncer's database user needs no CREATE privilege if an administrator
+/// has created the tables.
 pub async fn ensure(session: &mut Session) -> Result<()> {
     for (name, ddl) in names().into_iter().zip(ddl(session.sql)) {
         if !exists(session, name).await?

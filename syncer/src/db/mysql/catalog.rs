@@ -36,8 +36,9 @@ async fn grants(db: &mut Session) -> Result<Vec<String>> {
     db.rows("SHOW GRANTS").await?.iter().map(|row| row.text(0)).collect()
 }
 
-/// Returns the scope, such as `*.*`, of a line of SHOW GRANTS. Returns `None` unless the line
-/// starts with `verb` (GRANT or REVOKE) and covers `right`.
+/// Parses one line of the output of SHOW GRANTS, and returns what the line applies to, such as
+/// `*.*`. Returns `None` unless the line starts with the keyword in `verb` (GRANT or REVOKE) and
+/// includes the privilege named in `right`.
 fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
     let (rights, rest) = line.strip_prefix(verb)?.trim_start().split_once(" ON ")?;
     let is_named = rights.split(", ").any(|one| one == right || one == "ALL PRIVILEGES");
@@ -45,10 +46,11 @@ fn scope_of<'a>(line: &'a str, verb: &str, right: &str) -> Option<&'a str> {
 }
 
 impl Version {
-    /// Returns the name of the ROW END column, if this is a system-versioned MariaDB table that
-    /// declares one. That column says when a version of a row stopped being current, and the server
-    /// adds it to every unique index. All current rows have the same value in it, so the index's
-    /// other columns are enough to identify a current row.
+    /// Returns the name of the table's ROW END column, if it declares one. Only a system-versioned
+    /// MariaDB table, which keeps old versions of its rows, has such a column. The column says when
+    /// a version stopped being current, and the server adds it to every unique index. All current
+    /// rows have the same value in it, so the index's other columns are enough to identify a
+    /// current row.
     async fn row_end(self, db: &mut Session, table: &TableName) -> Result<Option<String>> {
         if self == Self::Mysql {
             return Ok(None);
@@ -60,7 +62,8 @@ impl Version {
         db.rows(query).await?.first().map(|row| row.text(0)).transpose()
     }
 
-    /// Returns whether the server shows the table's triggers to this user, and false if in doubt.
+    /// Returns whether the database user has the privilege to see the table's triggers. Returns
+    /// false if the user's grants leave that in doubt.
     async fn sees_triggers(self, db: &mut Session, table: &TableName) -> Result<bool> {
         if self == Self::Mariadb {
             return Ok(true);
@@ -142,10 +145,10 @@ impl Catalog for Version {
             if row_end.as_ref() == Some(&column) && index.is_unique {
                 continue;
             }
-            // List the index's columns only up to the first part that cannot be named. That is an
-            // expression (its name is empty), or a column hidden from this user (a position number
-            // is skipped). The shortened list may not identify a row, so the index then no longer
-            // counts as unique.
+            // An index's columns are listed only up to the first one whose name is unknown. That is
+            // either an expression, whose name is empty, or a column hidden from this user, which
+            // shows as a gap in the position numbers. The shortened list may not identify a row, so
+            // the index is then treated as not unique.
             if !column.is_empty() && row.number::<usize>(3)? == index.columns.len() + 1 {
                 index.columns.push(column);
             } else {
@@ -165,9 +168,10 @@ impl Catalog for Version {
         Ok(!db.rows(triggers_of(table)).await?.is_empty())
     }
 
-    /// Returns a text that changes when the table is altered: the output of SHOW CREATE TABLE,
-    /// which is several times faster than querying `information_schema`. The next AUTO_INCREMENT
-    /// value is cut out, or every INSERT would look like a change of the table's definition.
+    /// Returns a text that changes when the table is altered. The text is the output of SHOW CREATE
+    /// TABLE, which is several times faster than querying `information_schema`. The next
+    /// AUTO_INCREMENT value is removed from it, because otherwise every INSERT would change the
+    /// text.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>> {
         let query = format!("SHOW CREATE TABLE {}", table.quoted(self.flavor()));
         let row = db.row(query).await?;
@@ -283,10 +287,11 @@ impl Catalog for Version {
         Ok((value("version").to_owned(), risks.into_iter().flatten().collect()))
     }
 
-    /// Warns if the database user cannot see every column of the table. A flush keeps an ON UPDATE
-    /// timestamp unchanged by assigning it, which it cannot do for a column that it does not see.
-    /// The test is whether `select *` is refused, because `information_schema` does not list the
-    /// columns on which the user has no grant.
+    /// Returns a warning if the database user cannot see every column of the table. A flush stops
+    /// an ON UPDATE timestamp column from changing by assigning the column its own value, which is
+    /// impossible if the syncer cannot see the column. `information_schema` does not list the
+    /// columns on which the user has no privilege, so this function tests whether `select *` is
+    /// refused.
     async fn table_risks(
         &self,
         db: &mut Session,

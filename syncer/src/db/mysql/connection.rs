@@ -16,17 +16,19 @@ use crate::db::{
 };
 use crate::error::Result;
 
-/// Sets the syncer's own `sql_mode`, which is strict so that no value is silently truncated.
+/// The statement that sets the `sql_mode` in which the syncer's SQL runs. The mode is strict, so
+/// that no value is silently truncated.
 const OWN_MODE: &str =
     "SET SESSION sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO,NO_ENGINE_SUBSTITUTION'";
-/// The statement that switches to the server's default `sql_mode`, so that SQL written by the user
-/// means the same as in the user's own client. The mode decides, for example, whether `"a"` is a
-/// name and what `||` does. MySQL cannot set the mode for just one transaction, so the connection
-/// restores the syncer's mode, [`OWN_MODE`], when the transaction ends.
+/// The statement that switches to the server's default `sql_mode`. It is sent before SQL that the
+/// user wrote in the config, so that this SQL means the same as in the user's own client. The mode
+/// decides, for example, whether `"a"` is a name and what `||` does. MySQL cannot set the mode for
+/// just one transaction, so the connection restores the syncer's mode, [`OWN_MODE`], when the
+/// transaction ends.
 pub const SERVERS_MODE: &str = "SET SESSION sql_mode = DEFAULT";
 /// The session settings of every connection. They ensure that results have no row limit, that a
-/// lock is waited for at most a second, and that COMMIT neither starts a new transaction nor
-/// disconnects.
+/// statement waits at most a second for a lock, and that COMMIT neither starts a new transaction
+/// nor disconnects.
 const SETUP: &str = "\
     autocommit = 1, completion_type = 0, sql_select_limit = 18446744073709551615, \
     sql_safe_updates = 0, innodb_lock_wait_timeout = 1, lock_wait_timeout = 1";
@@ -57,11 +59,11 @@ impl MysqlServer {
         let mut open = Open { connection, version: &Version::Mysql, has_servers_mode: false };
         let version = open.send("SELECT VERSION()".into(), Scope::Alone).await?;
         open.version = Version::parse(&Row::only(version.rows)?.text(0)?)?;
-        // MySQL and MariaDB each have a limit above which a long list of ids in a query makes them
-        // scan the whole table. The first setting in each arm below turns that limit off.
+        // MySQL and MariaDB each scan the whole table if a query's list of ids exceeds a certain
+        // limit. The first setting in each match arm below turns that limit off.
         let own = match open.version.flavor() {
-            // The statistics cache is turned off, or MySQL would report a table's AUTO_INCREMENT as
-            // it was up to a day ago.
+            // `information_schema_stats_expiry = 0` turns off MySQL's statistics cache. With the
+            // cache, a table's reported AUTO_INCREMENT value could be a day old.
             Flavor::Mysql => {
                 "range_optimizer_max_mem_size = 0, information_schema_stats_expiry = 0, wait_timeout"
             }
@@ -105,9 +107,10 @@ impl Connection for Open {
         self.version
     }
 
-    /// Returns true for MySQL, and false for MariaDB. The syncer has the server end idle
-    /// transactions. MySQL's only setting for that is `wait_timeout`, which also closes a
-    /// connection that is idle outside a transaction.
+    /// Returns whether the server closes this connection when it stays idle, which is true for
+    /// MySQL and false for MariaDB. The syncer asks the server to end transactions that stay idle.
+    /// MySQL's only setting for that is `wait_timeout`, which also closes a connection that is idle
+    /// outside a transaction.
     fn closes_when_idle(&self) -> bool {
         *self.version == Version::Mysql
     }
@@ -117,9 +120,10 @@ impl Connection for Open {
     }
 
     async fn send(&mut self, sql: String, _: Scope) -> Result<Reply> {
-        // If this transaction switched to the server's default `sql_mode`, restore the syncer's
-        // mode before the transaction ends. If restoring fails, the COMMIT or ROLLBACK fails. A
-        // session closes its connection after a failed ROLLBACK, so the wrong mode is never reused.
+        // A transaction may have switched to the server's default `sql_mode`. The syncer's own mode
+        // is then restored before the transaction ends. If restoring fails, this COMMIT or ROLLBACK
+        // returns the error. The caller closes the connection after a failed ROLLBACK, so a
+        // connection in the wrong mode is never reused.
         if self.has_servers_mode && ["COMMIT", "ROLLBACK"].contains(&sql.as_str()) {
             raw_sql(OWN_MODE).execute(&mut self.connection).await.map_err(translate)?;
             self.has_servers_mode = false;

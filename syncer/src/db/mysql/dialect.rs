@@ -22,7 +22,8 @@ const MYSQL: Keywords = Keywords {
     as_in_a_client: Some(SERVERS_MODE),
     refuse_hidden_rows: None,
     update_returns_rows: false,
-    // MySQL's shortest lock time-out is one second, so a write cannot fail at once.
+    // MySQL's shortest lock time-out is one second, so a write that meets a locked row cannot be
+    // told to fail at once.
     can_refuse_to_wait: false,
 };
 const MARIADB: Keywords = Keywords {
@@ -74,10 +75,11 @@ impl TransactionSql for Flavor {
         format!("KILL QUERY {connection}")
     }
 
-    /// Makes `write` fail at once on a lock, by giving it a lock time-out of zero. Only MariaDB can
-    /// do that, so for MySQL `write` is returned unchanged. If `write` already starts with SET
-    /// STATEMENT (added by [`RowSql::in_utc`]), the time-out joins that clause, because MariaDB
-    /// ignores the outer of two nested SET STATEMENTs.
+    /// Rewrites the SQL statement in `write` so that it fails at once if a row is locked. Only
+    /// MariaDB allows a lock time-out of zero, so for MySQL the statement is returned unchanged.
+    /// The statement may already start with a SET STATEMENT clause, from [`RowSql::in_utc`]. The
+    /// time-out is then added to that clause, because MariaDB ignores the outer of two nested
+    /// clauses.
     fn without_waiting(&self, write: String) -> String {
         const SET: &str = "SET STATEMENT innodb_lock_wait_timeout = 0";
         match write.strip_prefix("SET STATEMENT ") {

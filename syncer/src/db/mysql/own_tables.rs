@@ -23,8 +23,8 @@ const REJECTS: &str = "  model VARCHAR(64) CHARACTER SET ascii COLLATE ascii_bin
   PRIMARY KEY (model, reason, row_id, column_name),
   KEY retry_at (retry_at)";
 
-/// The row format of the syncer's tables. Older formats cannot index a column of more than 767
-/// bytes, such as `row_id`.
+/// The InnoDB row format of the ledger and rejects tables. InnoDB's older row formats cannot index
+/// a column of more than 767 bytes, such as the rejects table's `row_id`.
 const ROW_FORMAT: &str = "ROW_FORMAT=DYNAMIC";
 
 impl OwnTableSql for Flavor {

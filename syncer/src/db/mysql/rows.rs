@@ -12,8 +12,9 @@ use crate::db::{
     Units,
 };
 
-/// The most id values (rows times columns) that a statement lists for a composite id. MariaDB scans
-/// the table if the ranges of a statement have more than 16,000 parts in all.
+/// The largest number of values (rows times id columns) that one statement may list when an id has
+/// several columns. MariaDB turns the listed values into index ranges, and scans the whole table
+/// instead if those ranges have more than 16,000 parts in all.
 const MOST_PARTS: usize = 4_000;
 /// If an id column has at most this many distinct values in a batch, a statement names each value
 /// once instead of repeating it for every row.
@@ -27,8 +28,8 @@ fn literal(column: &IdColumn, part: &Part) -> impl Display {
         };
         let text = || sql::text(&String::from_utf8_lossy(bytes));
         match column.id_type {
-            // A text id is converted explicitly. Otherwise one id with a character that the
-            // column's charset lacks would fail the whole statement.
+            // A text id is explicitly converted to the column's character set. Otherwise a single
+            // id with a character outside that set would make the whole statement fail.
             IdType::Text { .. } | IdType::Enum(_) => {
                 write!(f, "CONVERT(_utf8mb4 {} {}", sql::bytes(bytes), column.sql_type)
             }
@@ -47,7 +48,8 @@ fn equals(table: &Keyed, id: &RowId, at: usize) -> String {
     format!("{} = {}", table.columns[at].name, literal(&table.columns[at], &id[at]))
 }
 
-/// Returns the condition that a row matches one of `ids` in the id columns at positions `parts`.
+/// Returns the SQL condition that a row matches one of `ids`. Only some of the id columns may be
+/// compared: `parts` lists their positions in `table.columns`.
 fn listed(table: &Keyed, parts: &[usize], ids: &[&RowId]) -> String {
     let value = |id: &&RowId, at: &usize| literal(&table.columns[*at], &id[*at]).to_string();
     match (parts, ids) {
@@ -59,8 +61,8 @@ fn listed(table: &Keyed, parts: &[usize], ids: &[&RowId]) -> String {
                 ids.iter().map(|id| literal(column, &id[*at])).format(",")
             )
         }
-        // A single id is written as equalities, because in an UPDATE MariaDB uses no index for a
-        // list of one tuple.
+        // A single id is written as `a = 1 AND b = 2`, because in an UPDATE MariaDB uses no index
+        // for an IN list that has only one tuple.
         (_, [id]) => parts.iter().map(|at| equals(table, id, *at)).join(" AND "),
         _ => {
             let names = parts.iter().map(|at| &table.columns[*at].name).format(", ");
@@ -79,7 +81,8 @@ fn plus(name: &str, units: &Units, amount: i128) -> String {
         Storage::Integer | Storage::Decimal => format!("COALESCE({name}, 0) + {amount}"),
         Storage::Double => units.at_least_floor(format!("{} + {amount}", decimal(name))),
         Storage::Single => format!("{} + {amount}", units.nearest(&decimal(name))),
-        // A text column gets `scale` decimal places, or more if its old value needed more.
+        // The sum is written to a text column with the configured number of decimal places,
+        // `scale`. It gets more places only if the old value had more, so that no digit is lost.
         Storage::Text => {
             let sum = format!("{} + {amount}", decimal(&format!("NULLIF({name}, '')")));
             let rounded = format!("ROUND({sum}, {scale})");
@@ -93,8 +96,9 @@ impl RowSql for Flavor {
         literal(column, part).to_string()
     }
 
-    /// Writes a text id without converting it, so that strict mode refuses the INSERT if the
-    /// column's charset cannot hold the text.
+    /// Returns SQL for the value of one id column in an INSERT. A text value is not converted to
+    /// the column's character set, because that would replace the characters that the set lacks.
+    /// Without the conversion, the server's strict mode refuses such an INSERT.
     fn new_part(&self, column: &IdColumn, part: &Part) -> String {
         match (&column.id_type, part) {
             (IdType::Text { .. }, Part::Bytes(text)) => format!("_utf8mb4 {}", sql::bytes(text)),
@@ -115,9 +119,10 @@ impl RowSql for Flavor {
         if let [_] = all.as_slice() {
             return listed(table, &all, ids);
         }
-        // Id columns with few distinct values, such as a day, and enum columns are kept out of the
-        // tuples and written once. The server plans a list of single values much faster than a list
-        // of tuples, and MariaDB scans the table for tuples that contain an enum.
+        // The condition is shaped like `day = X AND id IN (...)` where possible, instead of
+        // `(day, id) IN (...)`. The columns moved out of the tuples are those with few distinct
+        // values, and enums. The server plans a list of single values much faster than a list of
+        // tuples, and MariaDB scans the whole table for tuples that contain an enum.
         let is_shared = |at: &usize| {
             matches!(table.columns[*at].id_type, IdType::Enum(_))
                 || ids.iter().map(|id| &id[*at]).unique().nth(FEW_VALUES).is_none()
@@ -141,12 +146,14 @@ impl RowSql for Flavor {
         }
     }
 
-    /// Compares the id column by column, because MySQL uses no index for a comparison of tuples.
+    /// Returns the SQL condition that a row's id sorts after `id`, or is at most `id`, as `side`
+    /// says. The ids are compared column by column, because MySQL uses no index to compare tuples.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
         let terms = table.order.iter().enumerate().map(|(rank, at)| {
             let (column, part) = (&table.columns[*at], &id[*at]);
-            // An enum is compared by its member's number, which is how the index sorts it. Compared
-            // with a text, it would be ordered alphabetically.
+            // An enum column is compared with the member's number, because the index sorts enums by
+            // number. If the column were compared with the member's name, the server would use
+            // alphabetical order instead.
             let bound = match (&column.id_type, part) {
                 (IdType::Enum(members), Part::Bytes(text)) => {
                     let at = members.iter().position(|member| member.as_bytes() == text);
@@ -176,7 +183,8 @@ impl RowSql for Flavor {
         }
     }
 
-    /// Selects a FLOAT column as a DOUBLE, because the server sends a FLOAT with only six digits.
+    /// Returns the SELECT expression for a counter column. A FLOAT column is converted to DOUBLE,
+    /// because the server would send only six digits of a FLOAT.
     fn stored(&self, column: &str, units: &Units) -> String {
         format!("{column}{}", if units.storage == Storage::Single { " + 0e0" } else { "" })
     }
@@ -192,13 +200,15 @@ impl RowSql for Flavor {
         format!("CAST({column} + 0e0 AS DECIMAL(65, 30))")
     }
 
-    /// Names the table with FORCE INDEX, so that a long list of ids does not cause a table scan.
+    /// Returns the table's name with a FORCE INDEX hint, for a statement that finds rows by id. The
+    /// hint stops the server from scanning the whole table when the list of ids is long.
     fn by_id(&self, table: &Keyed) -> String {
         format!("{} FORCE INDEX ({})", table.name, table.index)
     }
 
-    /// Builds an UPDATE with one CASE arm per distinct amount, not per row, because most counters
-    /// change by the same few amounts.
+    /// Builds the UPDATE that adds a batch's amounts to their counter columns. It has one CASE arm
+    /// per distinct amount instead of one per row, because most counters change by the same few
+    /// amounts.
     fn add(&self, table: &Keyed, Addition { ids, changes, also }: &Addition) -> String {
         let assignments =
             changes.iter().filter_map(|Changes { column: name, units, amounts: changes }| {
@@ -210,8 +220,9 @@ impl RowSql for Flavor {
                 let mut groups =
                     groups.into_iter().sorted_by_key(|(_, ids)| ids.len()).collect_vec();
                 groups.first()?;
-                // If every row changes, the commonest amount becomes the ELSE and needs no list of
-                // ids. Otherwise the ELSE leaves the column as it is, so that a NULL stays NULL.
+                // If this column changes in every row, the most common amount goes in the CASE's
+                // ELSE branch, which needs no list of ids. Otherwise the ELSE branch leaves the
+                // column as it is, so that a NULL in an unchanged row stays NULL.
                 let otherwise = if changes.contains(&0) { None } else { groups.pop() };
                 let otherwise = otherwise.map_or(name.to_string(), |(change, _)| plus(change));
                 if groups.is_empty() {
@@ -227,8 +238,8 @@ impl RowSql for Flavor {
         format!("UPDATE {} SET {assignments} WHERE {filter}", self.by_id(table))
     }
 
-    /// Returns the current time with exactly the column's precision. The server would round finer
-    /// digits, and so might store a time that has not come yet.
+    /// Returns SQL for the current time, with exactly the column's precision. If the time had more
+    /// digits, the server might round it up, and so store a time that is still in the future.
     fn now_for(&self, column: &Column) -> String {
         match (&column.kind, &column.id_type) {
             (Kind::Instant, Some(IdType::DateTime { digits, .. })) => format!("NOW({digits})"),
@@ -238,8 +249,8 @@ impl RowSql for Flavor {
         }
     }
 
-    /// Selects a time column, converting a TIMESTAMP to UTC. The server would otherwise show it in
-    /// the session's zone.
+    /// Returns the SELECT expression for a time column. A TIMESTAMP column (`is_instant` is true)
+    /// is converted to UTC, because the server would otherwise show it in the session's time zone.
     fn time_of(&self, column: &str, is_instant: bool) -> String {
         if !is_instant {
             return column.to_owned();

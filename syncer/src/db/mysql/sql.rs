@@ -1,9 +1,10 @@
-//! This module quotes names and values for MySQL. None gets into a statement in any other way.
+//! This module quotes names and values for MySQL. Every name or value in the syncer's SQL
+//! statements goes through it.
 //!
-//! The syncer uses no prepared statements. The SQL differs from batch to batch, so they would fill
-//! the server's cache and cost an extra round trip each. Instead a value is written into the SQL as
-//! an integer, a plain word or a hex literal, which mean the same under every `sql_mode` and
-//! character set.
+//! The syncer uses no prepared statements. The SQL differs from batch to batch, so prepared
+//! statements would fill the server's cache and cost an extra round trip each. Instead a value is
+//! written into the SQL as an integer, a quoted plain word or a hex literal. These forms mean the
+//! same under every `sql_mode` and character set.
 
 pub fn name(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))

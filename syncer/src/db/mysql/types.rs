@@ -55,8 +55,9 @@ fn members(full_type: &str) -> Vec<String> {
 }
 
 /// Classifies a column's default as none, a constant, an AUTO_INCREMENT number or an expression.
-/// MySQL says in `extra` whether the default is an expression. MariaDB gives every default as SQL
-/// text, so there the text is examined to see whether it is a literal.
+/// `extra` is the column's EXTRA field in `information_schema`, where MySQL says whether the
+/// default is an expression. MariaDB instead gives every default as SQL text, so this function
+/// checks whether that text is a literal.
 fn preset(flavor: Flavor, default: Option<&[u8]>, extra: &str) -> Preset {
     let is_literal = |sql: &[u8]| {
         let is_number = sql.iter().all(|byte| b"-.0123456789".contains(byte));
@@ -112,8 +113,9 @@ pub fn column(flavor: Flavor, row: &Row) -> Result<Column> {
     Ok(Column {
         name: row.text(0)?,
         full_type,
-        // Statements put this fragment after `CONVERT(` and a text value, to give the value this
-        // column's character set and collation. The `)` here closes that CONVERT.
+        // This SQL fragment completes an expression that starts with `CONVERT(` and a text value.
+        // It converts the value to this column's character set and collation. The `)` in the
+        // fragment closes that `CONVERT(`.
         sql_type: format!(
             "USING {}) COLLATE {}",
             sql::name(&row.text(4)?),

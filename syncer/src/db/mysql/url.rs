@@ -9,9 +9,9 @@ use crate::db::{UrlFacts, read_file};
 
 const FORM: &str = "the form is mysql://user:password@host:port/database";
 
-/// The URL parameters that are accepted and ignored, as they configure other drivers and their
-/// pools. None of them affects security or the syncer, which always speaks utf8mb4 and has its own
-/// time-outs.
+/// The URL parameters that the syncer accepts and ignores. They configure other database drivers
+/// and their connection pools, and none of them affects security. The syncer always uses the
+/// character set utf8mb4 and its own time-outs.
 const IGNORED: &str = "\
     charset encoding collation characterencoding charactersetresults connectioncollation useunicode \
     timezone servertimezone connectiontimezone loc parsetime datestrings uselegacydatetimecode \
@@ -66,10 +66,10 @@ pub fn parse(url: &str) -> Result<MysqlServer, String> {
             }
         };
     }
-    // Stop sqlx from setting a time zone, so that NOW() in triggers and defaults uses the server's
-    // zone, as it does for the application. Also stop sqlx from adding two flags to `sql_mode`:
-    // proxies fail on the statement that it uses, and the syncer sets the whole mode itself after
-    // connecting.
+    // The driver, sqlx, must not set a time zone, so that NOW() in triggers and defaults uses the
+    // server's zone, as it does for the application. Nor must sqlx add its two flags to `sql_mode`,
+    // because database proxies fail on the statement that adds them. The syncer sets the whole mode
+    // itself after connecting.
     let options = options.timezone(None).pipes_as_concat(false).no_engine_substitution(false);
     let place = match options.get_socket() {
         Some(socket) => socket.display().to_string(),

@@ -19,7 +19,8 @@ pub enum Version {
 }
 
 impl Version {
-    /// Parses the result of `VERSION()`. Fails for a server that is too old to have SKIP LOCKED.
+    /// Parses the result of the SQL function `VERSION()`. Fails if the server is too old to support
+    /// `SKIP LOCKED`, which a flush needs.
     pub fn parse(text: &str) -> Result<&'static Self> {
         let mut parts = text.split(['.', '-']).map_while(|number| number.parse().ok()).fuse();
         let numbers: [u32; 3] = std::array::from_fn(|_| parts.next().unwrap_or(0));

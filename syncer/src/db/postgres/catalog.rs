@@ -11,7 +11,8 @@ use crate::db::{
 };
 use crate::error::{Error, GRANTS, Result};
 
-/// The [`Catalog`] of one PostgreSQL database.
+/// The implementation of [`Catalog`] for PostgreSQL: the queries that inspect a server and its
+/// tables.
 pub struct SystemTables {
     /// Whether the database's encoding can store any text.
     pub is_unicode: bool,
@@ -28,8 +29,8 @@ fn oid(table: &TableName) -> String {
     format!("to_regclass({})", sql::text(&sql::table(table)))
 }
 
-/// Returns a subquery for the oids of the table and all its partitions. It avoids
-/// `pg_partition_tree`, which would wait for a locked partition.
+/// Returns a subquery for the oids of the table and all its partitions. The subquery does not use
+/// PostgreSQL's `pg_partition_tree`, because that function waits if a partition is locked.
 fn family(table: &TableName) -> String {
     format!(
         "(with recursive family (member) as (select {}::oid union \
@@ -118,11 +119,12 @@ impl Catalog for SystemTables {
         Ok(db.row(query).await?.text(0)?.into_bytes())
     }
 
-    /// Returns the positions of the `texts` that the database's encoding cannot represent, by
-    /// having the server try to convert each. The texts are sent as bytes, because one such
-    /// character in the SQL itself would fail the whole statement. A DO block catches each
-    /// conversion error without ending the transaction. A DO block cannot return rows, so it stores
-    /// the positions in a custom setting, which the final SELECT reads.
+    /// Returns the positions in `texts` of the strings that the database's encoding cannot
+    /// represent. The server finds them by trying to convert each string. The strings are sent as
+    /// bytes, because an unrepresentable character in the SQL itself would fail the whole
+    /// statement. A DO block catches each conversion error without ending the transaction. A DO
+    /// block cannot return rows, so it stores the positions in a custom setting, which the final
+    /// SELECT reads.
     async fn untranslatable(&self, db: &mut Session, texts: &[&[u8]]) -> Result<Vec<usize>> {
         if self.is_unicode || texts.iter().all(|text| text.is_ascii()) {
             return Ok(Vec::new());
@@ -139,9 +141,10 @@ impl Catalog for SystemTables {
         db.rows(query).await?.iter().map(|row| row.number(0)).collect()
     }
 
-    /// Returns the state of the sequence that numbers `column`. The query searches `pg_depend` in
-    /// both directions, because the sequence of an identity column is recorded as depending on the
-    /// column, whereas a `serial` column's default is recorded as depending on the sequence.
+    /// Returns the name, next value and maximum of the sequence that generates the values of
+    /// `column`. The query searches the dependencies in `pg_depend` in both directions. For an
+    /// identity column, the sequence depends on the column. For a `serial` column, the column's
+    /// default depends on the sequence.
     async fn numbering(
         &self,
         db: &mut Session,
@@ -250,9 +253,9 @@ impl Catalog for SystemTables {
         table: &TableName,
         usage: &Usage,
     ) -> Result<Vec<Risk>> {
-        // Find the indexes on columns that a flush writes, because such an index makes each UPDATE
-        // more costly. `indkey` lists an index's plain columns, and `pg_depend` also finds an index
-        // that uses the column only in an expression or a WHERE condition.
+        // This query finds the indexes on columns that a flush writes, because such an index makes
+        // each UPDATE more costly. `indkey` lists an index's plain columns. `pg_depend` also finds
+        // an index that uses the column only in an expression or a WHERE condition.
         let indexes = format!(
             "select distinct on (attname) attname, indexrelid::regclass::text from pg_index \
              join pg_attribute on attrelid = indrelid where indrelid in {} and attname = any ({}) \
@@ -279,9 +282,10 @@ impl Catalog for SystemTables {
                 "the table is unlogged: a crash empties it, and a standby has none of its rows";
             risks.push(Risk::warning(problem, "ALTER TABLE ... SET LOGGED, at a quiet time: it blocks reads and writes while it rewrites the table"));
         }
-        // Find the sequences that the table's column defaults use, and that this user may not use.
-        // `check` tests the other grants with an INSERT of zero rows, but such an INSERT takes no
-        // number from a sequence, and so would not reveal this missing grant.
+        // This query finds the sequences that the table's column defaults need, but on which the
+        // database user has no privilege. The `check` command tests the other privileges with an
+        // INSERT of zero rows. That INSERT takes no number from a sequence, so it would not reveal
+        // that this privilege is missing.
         let sequences = format!(
             "select s.oid::regclass::text from {} and case when s.relkind = 'S' \
              then not has_sequence_privilege(s.oid, 'usage, update') end",

@@ -23,10 +23,11 @@ use crate::db::{
 use crate::error::{Error, Result};
 
 const OLDEST: u32 = 150_000;
-/// The query for what a new connection must know about its server. The fourth field is the time
-/// zone that is configured for the role or the database. The driver, sqlx, switches every
-/// connection to UTC, which would change the local time that a trigger's `now()` stores. So the
-/// syncer sets the configured zone again in each transaction.
+/// The query that a new connection runs to learn about its server, such as the version and whether
+/// it takes writes. The fourth field is the time zone that is configured for the database user or
+/// the database. The syncer sets that zone in each transaction, because the driver, sqlx, switches
+/// every connection to UTC. In UTC, a trigger that stores `now()` would store another local time
+/// than it does for the application.
 const ABOUT: &str = "\
     select current_setting('server_version_num'), current_setting('server_version'), pg_is_in_recovery(), \
     (select split_part(setting, '=', 2) from pg_db_role_setting, unnest(setconfig) as setting \
@@ -45,7 +46,7 @@ pub struct PostgresServer {
     pub facts: UrlFacts,
 }
 
-/// A connection to one host.
+/// An open connection to one of the PostgreSQL hosts that the database URL lists.
 pub struct Open {
     connection: PgConnection,
     /// The statements that apply the syncer's settings at the start of every transaction. They are
@@ -53,8 +54,8 @@ pub struct Open {
     setup: String,
     catalog: &'static SystemTables,
     pub role: Role,
-    /// The time at which the server started. It serves to recognize that two addresses lead to the
-    /// same server.
+    /// The time at which the server started. If two addresses report the same start time, the
+    /// syncer takes them to be the same server.
     pub instance: String,
 }
 
@@ -92,8 +93,9 @@ impl Open {
         open.instance = about.text(5)?;
         let zone =
             Some(("timezone".to_owned(), about.text(3)?)).filter(|(_, zone)| !zone.is_empty());
-        // Build a DO block that applies the time zone and the URL's settings. Calling `set_config`
-        // in a SELECT instead would add a row to the reply of the statement that is sent with it.
+        // The time zone and the URL's settings are applied by a DO block, because it returns no
+        // rows. These settings are sent in one message with another statement, so a
+        // `SELECT set_config(...)` would add an unwanted row to that statement's reply.
         let set = |(name, value): &(String, String)| {
             format!("perform set_config({}, {}, true);", sql::text(name), sql::text(value))
         };
@@ -175,9 +177,10 @@ impl Connection for Open {
         vec![format!("BEGIN; {}select pg_backend_pid()", self.setup)]
     }
 
-    /// Sends `sql`. Outside a transaction, the statements that apply the syncer's settings are put
-    /// before `sql` in the same message. PostgreSQL runs one message as one transaction, so those
-    /// transaction-local settings apply to `sql`.
+    /// Sends the statement in `sql`, and returns the reply. If no transaction is open, the syncer's
+    /// `SET LOCAL` settings are sent first, in the same message. They last for only one
+    /// transaction, but PostgreSQL runs a whole message as one transaction, so they apply to the
+    /// statement.
     async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply> {
         let sql = if scope == Scope::Transaction { sql } else { format!("{}{sql}", self.setup) };
         let mut reply = Reply::default();

@@ -8,17 +8,18 @@ use crate::db::{Dialect, Keywords, OwnTableSql, RowSql, TransactionSql};
 pub const LOCK_WAIT: &str = "set local lock_timeout = '1s'";
 
 pub const KEYWORDS: Keywords = Keywords {
-    // The stronger FOR UPDATE would block the INSERT of a row whose foreign key references the
-    // locked row.
+    // A flush locks its rows with this clause. The stronger FOR UPDATE would also block the
+    // application from inserting a row whose foreign key refers to a locked row.
     row_lock: "FOR NO KEY UPDATE",
     overriding_id: " OVERRIDING SYSTEM VALUE",
     same: "IS NOT DISTINCT FROM",
     now: "(statement_timestamp() AT TIME ZONE 'UTC')",
     now_in_ms: "date_trunc('milliseconds', statement_timestamp() AT TIME ZONE 'UTC')",
     is_read_committed: "current_setting('transaction_isolation') = 'read committed'",
-    // The name must tell servers apart, but many have the address 127.0.0.1. So it includes the
-    // system identifier that `initdb` gave the server. It includes the schema too, because each
-    // schema can have a ledger of its own, and so counts as a separate database.
+    // This SQL expression gives a name that identifies the database. The address alone is not
+    // enough, because many servers have the address 127.0.0.1. So the name includes the system
+    // identifier that `initdb` gave the server. It includes the schema too, because each schema can
+    // have its own ledger, and so counts as a separate database.
     own_name: "concat(host(inet_server_addr()), ':', current_setting('port'), \
         ', system ', (select system_identifier from pg_control_system()), ', schema ', current_schema())",
     as_in_a_client: None,
@@ -82,9 +83,9 @@ impl TransactionSql for Sql {
         format!("set local lock_timeout = '5ms'; {write}; {LOCK_WAIT}")
     }
 
-    /// Wraps `write` so that deferrable constraints are checked right after it, instead of at
-    /// COMMIT. They stay deferred during the write, because a trigger may insert a child row before
-    /// the parent row that it refers to.
+    /// Wraps the SQL statement in `write` so that deferrable constraints are checked right after
+    /// it, instead of at COMMIT. They are not checked while the statement runs, because a trigger
+    /// may insert a child row before the parent row that it refers to.
     fn with_constraints_checked(&self, write: String) -> String {
         format!("set constraints all deferred; {write}; set constraints all immediate")
     }

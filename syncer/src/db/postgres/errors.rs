@@ -6,14 +6,15 @@ use sqlx::postgres::PgDatabaseError;
 use crate::error::{Cause, Error, GRANTS, OWN_TABLE_GONE, printable};
 
 const NO_PRIVILEGE: &str = "42501";
-/// The name of the function in PostgreSQL's source that refuses a query when `row_security` is off
-/// and a policy would hide rows. Its error has the same code as a missing privilege, although no
-/// GRANT would help, so the syncer tells the two apart by this name.
+/// The name of the PostgreSQL server's internal function that refuses a query when `row_security`
+/// is off and a row-security policy would hide rows. That error has the same code as a missing
+/// privilege, although no GRANT would help. Every error names the function that raised it, so the
+/// syncer tells the two errors apart by this name.
 const HIDES_ROWS: &str = "check_enable_rls";
 
 fn cause(error: &PgDatabaseError) -> Cause {
-    // PgBouncer reports all its own errors with one code, so a refused login can be recognized only
-    // by one of these phrases in the message.
+    // The connection pooler PgBouncer reports all its own errors with one code. So a login that it
+    // refuses can be recognized only by one of these phrases in the message.
     let refuses_login = ["authentication failed", "no such database", "no such user"];
     match (error.code(), error.code().get(..2).unwrap_or_default()) {
         // A row that fails the WITH CHECK of a row-security policy gets the same code as a missing
@@ -35,11 +36,12 @@ fn cause(error: &PgDatabaseError) -> Cause {
         // connections, or is shutting down or starting. Class 08 is a connection failure.
         ("25006" | "25P03" | "53300" | "57P01" | "57P02" | "57P03" | "57P04" | "57P05", _)
         | (_, "08") => Cause::Outage,
-        // A sequence has run out of numbers. The code is in class 22, which the next arm treats as
-        // bad data in one row. But every new row would fail, so no row must be blamed.
+        // This code means that a sequence has run out of numbers. It is in class 22, which the next
+        // arm treats as bad data in one row, whose delta then becomes a reject. But here every new
+        // row would fail, so the error is not attributed to a row's data.
         ("2200H", _) => Cause::Unknown,
-        // These classes blame a row's data: a trigger finds no matching CASE or too many rows, a
-        // value is bad, a constraint fails, or a trigger calls RAISE.
+        // An error in one of these classes is caused by one row's data: a trigger finds no matching
+        // CASE or too many rows, a value is bad, a constraint fails, or a trigger calls RAISE.
         (_, "20" | "21" | "22" | "23" | "44" | "45" | "P0") => Cause::Data,
         _ => Cause::Unknown,
     }
@@ -69,8 +71,8 @@ fn hint(cause: Cause, error: &PgDatabaseError) -> Option<&'static str> {
     })
 }
 
-/// Converts a driver's error into the syncer's. The server's DETAIL text is left out, because it
-/// can quote a whole row.
+/// Converts an error of the database driver into the syncer's error type. The server's DETAIL text
+/// is left out, because it can quote a whole row.
 pub fn translate(error: sqlx::Error) -> Error {
     let Some(error) =
         error.as_database_error().and_then(|e| e.try_downcast_ref::<PgDatabaseError>())

@@ -1,8 +1,9 @@
 //! This module chooses which host to connect to when a PostgreSQL URL lists several.
 //!
-//! The hosts are tried in the URL's order, as libpq does, so that every connection of every syncer
-//! reaches the same server. Picking any host that takes writes would not be enough, because several
-//! may: a subscriber of logical replication takes writes, unlike a standby.
+//! The hosts are tried in the URL's order, as PostgreSQL's own client library does, so that every
+//! connection of every syncer reaches the same server. Picking any host that takes writes would not
+//! ensure that, because several hosts may take writes. For example, a copy that is fed by logical
+//! replication does.
 
 use std::time::{Duration, Instant};
 
@@ -17,8 +18,8 @@ use crate::error::{Error, Result};
 
 const CERTIFICATE_HINT: &str =
     "sslrootcert must hold its issuer. If it does not name the host, add sslmode=verify-ca";
-/// After an attempt to connect to a host has timed out, that host is tried last for this long.
-/// Otherwise every new connection would first wait for the same time-out.
+/// How long a host is moved to the end of the list of hosts to try, after an attempt to connect to
+/// it has timed out. Without this, every new connection would first wait for the same time-out.
 const TRIED_LAST_FOR: Duration = Duration::from_secs(60);
 
 /// Whether a host takes writes, is read-only, or is a standby.
@@ -30,7 +31,7 @@ pub enum Role {
     Standby,
 }
 
-/// One host of the URL.
+/// One of the PostgreSQL hosts that the database URL lists.
 struct Host {
     options: PgConnectOptions,
     /// The time at which the latest attempt to connect timed out, or `None` if it did not.
@@ -94,10 +95,10 @@ impl Hosts {
 
     /// Connects to the first host that takes writes.
     ///
-    /// A standby is never used, not even for loads, because its data may be out of date. A
-    /// read-only server that is not a standby may be an out-of-date subscriber of logical
-    /// replication. So it is used, for loads, only if all other hosts are standbys, which shows
-    /// that it is their primary.
+    /// A standby is never used, not even for loads, because its data may be out of date. A server
+    /// that is read-only but not a standby is either the primary, or a copy that is fed by logical
+    /// replication and may be out of date too. If all other hosts are standbys, that server must be
+    /// their primary. Only then is it used, so that loads still work.
     pub async fn connect(&self, settings: &[(String, String)], idle: Duration) -> Result<Open> {
         let (silent, usual): (Vec<&Host>, Vec<&Host>) = self.0.iter().partition(|h| h.was_silent());
         let (mut errors, mut standbys, mut read_only) = (Vec::new(), 0, None);
@@ -113,8 +114,9 @@ impl Hosts {
                         Box::new(open).close().await;
                     }
                 }
-                // This host is running, but refuses the connection, as for a wrong password or too
-                // many connections. It may well be the primary, so fail instead of trying the next.
+                // This host is running, but refuses the connection, for example because of a wrong
+                // password or too many connections. It may well be the primary, so the attempt
+                // fails here instead of going on to the next host.
                 Err(error @ (Error::Sql { .. } | Error::Config(_)))
                     if !error.is_outage() || is_full(&error) =>
                 {
@@ -129,9 +131,9 @@ impl Hosts {
         }
     }
 
-    /// Returns an error for `check` to report if the URL's hosts include different servers that
-    /// take writes, as flushes could then be split between them. Two addresses that lead to the
-    /// same server, such as two poolers, count as one server.
+    /// Returns a problem for the `check` command to report if more than one of the URL's servers
+    /// takes writes, because flushes could then be split between those servers. Two addresses that
+    /// lead to the same server, such as two connection poolers, count as one server.
     pub async fn rivalry(&self, settings: &[(String, String)]) -> Option<Risk> {
         if self.0.len() == 1 {
             return None;

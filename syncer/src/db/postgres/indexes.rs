@@ -5,7 +5,7 @@ use serde::Deserialize;
 use crate::db::{Comparison, Index, Row};
 use crate::error::{Error, Result};
 
-/// One column of an index, as [`query`] describes it.
+/// One column of an index, decoded from the JSON that the SQL from [`query`] returns.
 #[derive(Deserialize)]
 struct Part {
     /// The column's name, or `None` if this part of the index is an expression.
@@ -14,9 +14,10 @@ struct Part {
     comparison: Comparison,
 }
 
-/// Returns a subquery for one of the comparison operators that an index supports on a column.
-/// `strategy` is PostgreSQL's number for the kind of comparison, such as 3 for "equal" in a B-tree.
-/// The subquery gives NULL if the operator is just the built-in one named `usual`, such as `=`.
+/// Returns an SQL subquery for the name of the operator that an index uses for one kind of
+/// comparison on a column. `strategy` is PostgreSQL's number for the kind of comparison, such as 3
+/// for "equal" in a B-tree. `usual` is the built-in operator for that comparison, such as `=`. The
+/// subquery gives NULL if the index uses the built-in operator.
 fn operator(strategy: &str, usual: &str) -> String {
     format!(
         "(select nullif(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname), 'OPERATOR(pg_catalog.{usual})') \

@@ -1,5 +1,7 @@
-//! This module lists the time zones and date styles that a user may have assumed when writing the
-//! filter or view for a recount. The recount checks that its totals do not depend on them.
+//! A recount computes a counter column afresh from the rows that it counts. The user may select
+//! those rows with an SQL filter or a view, whose result can depend on the time zone and the date
+//! style. This module lists the zones and styles that the user may have assumed, so that the
+//! recount can check that its totals are the same under all of them.
 //!
 //! The user's own clients probably use the values in `postgresql.conf`, but the syncer cannot find
 //! those out: its driver overrides both settings when it connects, and an ordinary database user
@@ -10,13 +12,13 @@ use super::sql;
 use crate::db::{Interpretation, Session};
 use crate::error::Result;
 
-/// The name of a custom PostgreSQL setting, whose value lists the settings (such as `timezone`)
-/// that the user has chosen explicitly in the URL, or on the role or the database. The syncer sets
-/// it at the start of each transaction.
+/// The name of a custom PostgreSQL setting that the syncer sets at the start of each transaction.
+/// Its value lists the names of the settings, such as `timezone`, that the user has chosen
+/// explicitly: in the database URL, or on the database role or the database.
 pub const NAMED: &str = "counter.named_settings";
 
-/// A query that lists time zones. Of all zones that have the same UTC offsets in both winter and
-/// summer, it lists only one.
+/// A query that lists time zones. If several zones have the same UTC offsets in both winter and
+/// summer, it lists only one of them.
 const ZONES: &str = "select distinct on (utc_offset, (now() + interval '6 months') at time zone name) name \
     from pg_timezone_names where name like '%/%' and name !~ '^(posix|right)/'";
 const ZONE_MATTERS: &str = "has totals that depend on the time zone, and the server does not tell \
@@ -24,9 +26,10 @@ const ZONE_MATTERS: &str = "has totals that depend on the time zone, and the ser
 const ORDER_MATTERS: &str = "has totals that depend on the order of day, month and year in a date: \
     write dates as YYYY-MM-DD";
 
-/// Returns the time zones and date styles under which a recount might get other totals. `source` is
-/// SQL for the oid of the table or view whose rows are counted. The list is empty for a table that
-/// is counted without a filter, because no SQL of the user's is then involved.
+/// Returns the time zones and date styles that might change the totals of a recount (which computes
+/// a counter column afresh from the rows that it counts). `source` is SQL for the oid of the table
+/// or view that holds those rows. The list is empty for a table that is counted without a filter,
+/// because the recount then runs no SQL that the user wrote.
 pub async fn of(db: &mut Session, source: &str, has_filter: bool) -> Result<Vec<Interpretation>> {
     let query = format!(
         "select relkind in ('r', 'p', 'm'), current_setting('{NAMED}', true) from pg_class where oid = {source}"

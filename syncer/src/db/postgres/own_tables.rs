@@ -5,8 +5,8 @@ use super::dialect::Sql;
 use super::sql;
 use crate::db::{OwnTableSql, TableName};
 
-/// The DDL of the ledger. Its few rows are rewritten all the time, and the low fillfactor makes
-/// that cheap by leaving free space on their page.
+/// The statement that creates the ledger. The ledger's few rows are updated all the time. The low
+/// fillfactor makes those updates cheap, by leaving room for new row versions on the same page.
 const LEDGER: &str = "CREATE TABLE IF NOT EXISTS counter_ledger (
   run text COLLATE \"C\" NOT NULL,
   model text COLLATE \"C\" NOT NULL,
@@ -81,8 +81,9 @@ impl OwnTableSql for Sql {
         )))
     }
 
-    /// Returns a block that grants USAGE on the sequences of the table's `serial` and identity
-    /// columns. The block looks them up, because only the server knows their names.
+    /// Returns a DO block that grants USAGE on the sequences of the table's `serial` and identity
+    /// columns. The block looks the sequences up when it runs, because only the server knows their
+    /// names.
     fn grant_for_inserts(&self, table: &TableName, user: &str) -> Option<String> {
         Some(sql::block(&format!(
             "DECLARE used regclass; BEGIN FOR used IN SELECT s.oid FROM {}\n  \

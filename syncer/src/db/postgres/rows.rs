@@ -9,7 +9,8 @@ use crate::db::{
     RowSql, Side, Storage, Units,
 };
 
-/// Returns one value of an id in the text form of its column's type, unquoted.
+/// Returns the value of one id column as the text that PostgreSQL expects for the column's type,
+/// without quotes.
 fn spelt(column: &IdColumn, part: &Part) -> String {
     match (&column.id_type, part) {
         (_, Part::Integer(number)) => number.to_string(),
@@ -21,9 +22,9 @@ fn spelt(column: &IdColumn, part: &Part) -> String {
     }
 }
 
-/// Wraps `array` in a subquery if the id is composite, to hide the array's length from the planner.
-/// The planner then looks each id up in the index. If it knew that there are thousands of ids, it
-/// would scan the whole table instead.
+/// Wraps an SQL array in a subquery if the table's id has several columns. The subquery hides the
+/// array's length from PostgreSQL's query planner, which then looks each id up in the index. If the
+/// planner knew that there are thousands of ids, it would scan the whole table instead.
 fn for_lookups(table: &Keyed, array: String) -> String {
     if table.columns.len() == 1 { array } else { format!("(SELECT {array})") }
 }
@@ -39,16 +40,18 @@ fn id_arrays(table: &Keyed, ids: &[&RowId]) -> String {
     table.columns.iter().enumerate().map(array).join(", ")
 }
 
-/// Returns the column aliases for the unnested [`id_arrays`], and the condition that joins a
-/// table's row to those aliases.
+/// Returns two SQL fragments for joining the table to a list of ids, which the caller makes by
+/// applying `unnest` to [`id_arrays`]. The first fragment names the list's columns. The second is
+/// the join condition, which compares them with the table's id columns.
 fn id_parts(table: &Keyed) -> (String, String) {
     let names = (0..table.columns.len()).map(|at| format!("counter_id_{at}")).collect_vec();
     let mut matches = table.columns.iter().zip(&names).map(|(column, name)| column.equals(name));
     (names.join(", "), matches.join(" AND "))
 }
 
-/// Returns the operator that tests whether the column lies on that `side` of a bound. With
-/// `is_strict`, `Side::UpTo` excludes the bound itself.
+/// Returns the SQL operator that compares an id column with a bound, as the column's index spells
+/// it. That is "greater than" for `Side::After`, and "at most" for `Side::UpTo`. If `is_strict` is
+/// true, "at most" becomes "less than".
 fn beyond(column: &IdColumn, side: Side, is_strict: bool) -> &str {
     let Comparison { less, at_most, greater, .. } = &column.comparison;
     match side {
@@ -58,10 +61,13 @@ fn beyond(column: &IdColumn, side: Side, is_strict: bool) -> &str {
     }
 }
 
-/// Returns a range condition for each time column of the id by which the table is partitioned, so
-/// that the statement does not even lock the partitions of other days. Each range starts a week
-/// before the earliest id. The table's statistics do not include today's rows yet, so for today
-/// alone the planner would expect one row, and choose to read all of today's rows for each id.
+/// Returns SQL conditions that let a statement skip, and not even lock, the partitions that cannot
+/// hold `ids`. There is one BETWEEN condition for each id column that is a date or time and
+/// partitions the table.
+///
+/// Each range starts a week before the earliest id, to correct the query planner's estimate. The
+/// table's statistics do not include today's rows yet, so the planner would expect a range of only
+/// today to hold one row. It would then choose to read that whole range once for each id.
 fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
     let bounds = |(at, column): (usize, &IdColumn)| {
         let is_time = matches!(column.id_type, IdType::Date | IdType::DateTime { .. });
@@ -73,8 +79,8 @@ fn partitions(table: &Keyed, ids: &[&RowId]) -> String {
         let week = match column.id_type {
             IdType::Date => format!("{first} - 7"),
             IdType::DateTime { is_instant: false, .. } => format!("{first} - interval '7 days'"),
-            // The week is subtracted in UTC, so that the planner can compute the bound in advance,
-            // whatever the session's zone.
+            // The week is subtracted in UTC, so that the result does not depend on the session's
+            // time zone. The query planner can then compute the bound in advance.
             _ => format!("timezone('UTC', timezone('UTC', {first}) - interval '7 days')"),
         };
         Some(format!(" AND {} BETWEEN {week} AND {last}", column.name))
@@ -126,9 +132,10 @@ impl RowSql for Sql {
         )
     }
 
-    /// Returns the condition that a row's id sorts on the given `side` of `id`. This is one
-    /// comparison of tuples if all id columns have the same operator. Otherwise it compares column
-    /// by column, and only the first column narrows the search of the index.
+    /// Returns the SQL condition that a row's id sorts after `id`, or is at most `id`, as `side`
+    /// says. If all id columns use the same comparison operator, the condition compares whole
+    /// tuples. Otherwise it compares column by column, and the server can use only the first column
+    /// to narrow its index scan.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String {
         let columns = table.order.iter().map(|at| &table.columns[*at]).collect_vec();
         let parts = table.order.iter().map(|at| self.part(&table.columns[*at], &id[*at]));
@@ -150,8 +157,9 @@ impl RowSql for Sql {
         format!("{start} AND ({})", terms.format(" OR "))
     }
 
-    /// Selects a `real` column as `float8`, because the shortest text of a `real` can be more than
-    /// half a counter unit away from its value.
+    /// Returns the SELECT expression for a counter column. A `real` column is converted to
+    /// `float8`, because PostgreSQL prints a `real` with as few digits as it can. That text can
+    /// differ so much from the stored value that it would be read as a different count.
     fn stored(&self, column: &str, units: &Units) -> String {
         format!("{column}{}", if units.storage == Storage::Single { "::float8" } else { "" })
     }
@@ -165,7 +173,8 @@ impl RowSql for Sql {
         }
     }
 
-    /// Casts to numeric through text, because a direct cast would keep only 6 digits of a `real`.
+    /// Returns SQL that casts a floating-point column to `numeric`. The cast goes through text,
+    /// because a direct cast would keep only 6 digits of a `real`.
     fn as_decimal(&self, column: &str) -> String {
         format!("{column}::text::numeric")
     }
@@ -180,8 +189,9 @@ impl RowSql for Sql {
             format!("'{{{}}}'::numeric[]", amounts.iter().map(|a| units.write(*a)).format(","))
         });
         let (parts, mut filter) = id_parts(table);
-        // Repeat the ids as a plain condition, which the planner can evaluate, so that it neither
-        // scans the table nor opens other partitions.
+        // The join above already selects the rows, but the query planner cannot see their ids
+        // through it. So the filter also gets a plain condition on the id columns. With that, the
+        // planner neither scans the whole table nor opens partitions that hold none of the ids.
         if table.columns.len() == 1 {
             filter = format!("{filter} AND {}", self.id_in(table, ids));
         } else {
@@ -201,8 +211,10 @@ impl RowSql for Sql {
         )
     }
 
-    /// Advances the sequence by calling `nextval` in a loop. `setval` would need another privilege,
-    /// and could move the sequence back past a number that the application has just drawn.
+    /// Returns a statement that advances a sequence to at least `id`, which an INSERT has just
+    /// used, so that the sequence will not give out that id later. The statement calls `nextval` in
+    /// a loop. `setval` would need another privilege, and could move the sequence back past a
+    /// number that the application has just taken.
     fn pass_number(&self, numbering: &Numbering, id: i128) -> Option<String> {
         let sequence = sql::text(&numbering.name);
         Some(sql::block(&format!("BEGIN WHILE nextval({sequence}) < {id} LOOP END LOOP; END")))
@@ -216,8 +228,9 @@ impl RowSql for Sql {
         }
     }
 
-    /// Selects a time column, limited to the years 2 to 9998. An earlier time, such as `-infinity`,
-    /// becomes the year 2 ("long ago"), and a later one becomes NULL ("never").
+    /// Returns the SELECT expression for a time column, limited to the years 2 to 9998. An earlier
+    /// time, such as `-infinity`, is read as the year 2, which stands for "long ago". A later time
+    /// is read as NULL, which stands for "never".
     fn time_of(&self, column: &str, is_instant: bool) -> String {
         let time =
             if is_instant { format!("({column} AT TIME ZONE 'UTC')") } else { column.to_owned() };

@@ -1,4 +1,5 @@
-//! This module quotes names and values for PostgreSQL. None gets into a statement in any other way.
+//! This module quotes names and values for PostgreSQL. Every name or value in the syncer's SQL
+//! statements goes through it.
 
 use super::dialect::Sql;
 use crate::db::TableName;
@@ -33,8 +34,9 @@ pub fn array(elements: impl Iterator<Item = String>, element_type: &str) -> Stri
     format!("{}::{element_type}[]", text(&format!("{{{}}}", elements.join(","))))
 }
 
-/// Returns the part of a query after the word FROM, including a WHERE clause. It finds the
-/// sequences that the table's column defaults use, and gives them the alias `s`.
+/// Returns the tables and the WHERE clause of a query, to be put after the word FROM. The query
+/// finds the sequences that the column defaults of the table `of` use. The sequences have the alias
+/// `s`.
 pub fn sequences_of(of: &TableName) -> String {
     format!(
         "pg_attrdef as a join pg_depend on classid = 'pg_attrdef'::regclass and objid = a.oid \

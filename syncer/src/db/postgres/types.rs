@@ -3,8 +3,9 @@
 use crate::db::{Column, Comparison, IdType, Kind, Origin, Preset, Row, Size, Storage};
 use crate::error::{Error, Result};
 
-/// Returns the query for the columns of the table with this oid. [`column()`] decodes each row. The
-/// query follows a domain down to its base type.
+/// Returns the query for the columns of the table with this oid. [`column()`] decodes each row. If
+/// a column's type is a domain (a user-defined type based on another), the query also finds the
+/// underlying type.
 pub fn query(oid: &str) -> String {
     format!(
         "with recursive chain (number, type, modifier, is_required, has_default) as ( \
@@ -24,18 +25,20 @@ pub fn query(oid: &str) -> String {
     )
 }
 
-/// Decodes the precision and scale of a `numeric` from its type modifier, which is -1 for any size.
-/// After 4 is subtracted, the upper 16 bits are the precision, and the lowest 11 are the scale,
-/// which may be negative.
+/// Decodes the precision and scale of a `numeric` column from the type modifier, the integer in
+/// which PostgreSQL stores them. The modifier is -1 if the column declares neither. Otherwise,
+/// after 4 is subtracted, its upper 16 bits are the precision, and its lowest 11 bits are the
+/// scale, which may be negative.
 fn numeric_size(modifier: i32) -> Size {
     let digits = (modifier >= 4).then(|| modifier - 4);
     Size { digits: digits.map(|bits| ((bits >> 16) as u32, bits << 21 >> 21)), is_unsigned: false }
 }
 
-/// Returns the cast or the operators that SQL needs to compare this column. A column whose type is
-/// a domain over an enum is cast to the enum, because the enum's operators do not accept the
-/// domain. The operators for a `citext` column are written with their schema, because that schema
-/// may be outside the search path.
+/// Returns the cast or the special operators, if any, that SQL needs to compare this column with a
+/// value. If the column's type is a domain (a user-defined type) based on an enum, the column is
+/// cast to the enum, because the enum's operators do not accept the domain. The operators for a
+/// `citext` column are written with their schema, because that schema may be outside the search
+/// path.
 fn comparison(row: &Row, kind: &Kind) -> Result<Comparison> {
     if *kind == Kind::Enum && row.flag(10)? {
         return Ok(Comparison { cast: Some(row.text(3)?), ..Comparison::default() });
