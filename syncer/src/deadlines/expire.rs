@@ -1,5 +1,6 @@
-//! This module expires database rows whose deadline has come. Redis only says when to look at a
-//! row, and the row's own time column decides whether it is due.
+//! This module expires database rows, such as coupons, whose deadline has passed. To expire a row
+//! is to write configured values to it, such as `status = "expired"`. Redis only says when to check
+//! a row. The time in the row's own deadline column decides whether the row is due.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -23,14 +24,15 @@ pub enum Swept {
     /// Nothing is left to do: the row has expired now or earlier, its deadline was cancelled, or
     /// there is no such row.
     Done,
-    /// The row is not due yet: its time column now says this Unix second.
+    /// The row is not due yet. The value is the time in the row's deadline column, in Unix seconds.
     Postponed(i64),
     Locked,
     Refused(String),
 }
 
-/// Returns each column that `values` names, with its value as an SQL literal. Invalid pairs are
-/// skipped, so the caller must have run [`Table::validate_deadline`].
+/// Looks up each column that `values` names, and returns it with its value as an SQL literal. An
+/// unknown column or an invalid value is silently skipped, so the caller must first check the
+/// config with [`Table::validate_deadline`].
 fn pairs<'a>(
     table: &'a Table,
     values: &'a BTreeMap<String, Scalar>,
@@ -41,7 +43,8 @@ fn pairs<'a>(
     })
 }
 
-/// Returns one SQL condition per column, which is true if the column has its given value.
+/// Returns one SQL condition for each column that `values` names. The condition is true if the
+/// column has the value that `values` gives for it.
 fn conditions(table: &Table, values: &BTreeMap<String, Scalar>) -> Vec<String> {
     let condition = |(column, value): (&Column, String)| {
         let operand = column.comparison.operand(&table.sql.name(&column.name));
@@ -50,9 +53,10 @@ fn conditions(table: &Table, values: &BTreeMap<String, Scalar>) -> Vec<String> {
     pairs(table, values).map(condition).collect()
 }
 
-/// Returns the assignments for the UPDATE that expires a row. The columns in the deadline's `set`
-/// setting get their configured values. The model's other `touch` columns (timestamps such as
-/// `updated_at`) get the current time.
+/// Returns the assignments for the UPDATE that expires a row. The deadline's `set` setting lists
+/// columns and the values that they get, such as `status = "expired"`. The model's `touch` setting
+/// lists timestamp columns, such as `updated_at`. Those get the current time, unless `set` gives
+/// them a value.
 fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
     let sql = table.sql;
     let is_set =
@@ -64,8 +68,9 @@ fn assignments(table: &Table, deadline: &DeadlineConfig) -> String {
     set.chain(touched).join(", ")
 }
 
-/// Reads the field `at` as a time in `zone`, or as `None` if it is NULL or a zero date. A local
-/// time that occurs twice is read as the later one, so that no row expires early.
+/// Reads the field at position `at` of a result row as a time in `zone`. Returns `None` for NULL,
+/// or for a MySQL zero date such as `0000-00-00`. A local time occurs twice when clocks are set
+/// back. The later of the two is then used, so that no row expires early.
 fn instant(row: &Row, at: usize, zone: &TimeZone) -> Result<Option<Timestamp>> {
     let text = row.text(at)?;
     if text.is_empty() || text.contains("-00") {
@@ -77,16 +82,18 @@ fn instant(row: &Row, at: usize, zone: &TimeZone) -> Result<Option<Timestamp>> {
     Ok(zone.to_ambiguous_timestamp(time).later().ok())
 }
 
-/// The job of expiring rows, with its results so far.
+/// The job that expires rows whose deadline has passed, together with its results so far.
 pub struct Expiry<'a> {
     pub deadline: &'a DeadlineConfig,
-    /// What became of each row, by its id as Redis has it.
+    /// The outcome for each row that has been checked, keyed by the row's id as it is spelt in
+    /// Redis.
     pub swept: HashMap<Vec<u8>, Swept>,
-    /// How many rows were changed.
+    /// The number of rows that the job has expired so far.
     pub fired: u64,
 }
 
-/// A row whose time has come, with that time as the database wrote it.
+/// The id of a row whose deadline has passed, and that deadline as the text that the database
+/// returned.
 type DueRow<'a> = (&'a RowId, String);
 
 impl Job for Expiry<'_> {
@@ -96,8 +103,9 @@ impl Job for Expiry<'_> {
         let Attempt { session, table, locking, started } = on;
         table.validate_deadline()?;
         let parsed = ids.iter().map(|id| table.keyed.parse(id).ok()).collect_vec();
-        // The deadline of an id that does not fit the id column is dropped. But the column may have
-        // been widened since the table was inspected, so an older inspection is repeated first.
+        // If an id is not valid for the table's id column, its deadline is discarded below. But the
+        // column may have been widened since the syncer read the table's definition. So if the
+        // definition was read before this job started, this error makes the syncer reread it first.
         if table.inspected < started && parsed.contains(&None) {
             return Err(ALTERED);
         }
@@ -115,8 +123,8 @@ impl Job for Expiry<'_> {
 }
 
 impl Expiry<'_> {
-    /// Expires the rows whose time has come, inside a transaction. Returns what became of each id,
-    /// and how many rows changed.
+    /// Expires those rows in `ids` whose deadline has passed. It must run inside a transaction.
+    /// Returns the outcome for each id, in order, and the number of rows that it changed.
     async fn expire(
         &self,
         session: &mut Session,
@@ -155,8 +163,9 @@ impl Expiry<'_> {
         Ok((positions.iter().map(|at| swept[&rows.ids[*at]].clone()).collect(), fired))
     }
 
-    /// Expires the `due` rows, by writing the values from the deadline's `set` setting. Returns how
-    /// many rows changed, and the rows that the database refused or skipped, each with the reason.
+    /// Expires the rows in `due`, by writing the values that the config gives for an expired row,
+    /// such as `status = "expired"`. Returns the number of rows that changed, and each row that the
+    /// database refused or skipped, with the reason.
     async fn update(
         &self,
         session: &mut Session,
@@ -175,8 +184,8 @@ impl Expiry<'_> {
         let mut refused =
             refused.iter().map(|((id, _), e)| ((*id).clone(), e.to_string())).collect_vec();
         // A trigger or a row-level security policy can make the UPDATE skip a row without an error.
-        // A skipped row still matches the UPDATE's WHERE condition, so a SELECT with that condition
-        // finds it.
+        // The UPDATE's WHERE condition matches only rows that have not been expired. So a SELECT
+        // with the same condition now finds the skipped rows.
         let may_skip = table.quirks.may_have_triggers || table.quirks.may_hide_rows;
         if may_skip && table.sql.keywords().update_returns_rows {
             for (part, _) in &passed {
@@ -190,8 +199,9 @@ impl Expiry<'_> {
         Ok((passed.iter().map(|(_, reply)| reply.matched).sum(), refused))
     }
 
-    /// Returns the WHERE condition that matches these rows only while they are still due and have
-    /// not expired yet.
+    /// Returns the WHERE condition for expiring the rows in `due`. It matches a row only if the
+    /// row's deadline has still passed, and the row has not been expired yet. It also includes any
+    /// further conditions from the deadline's `only_if` setting.
     fn guards(&self, table: &Table, due: &[DueRow]) -> String {
         let latest = due.iter().map(|(_, at)| at.as_str()).max().unwrap_or_default();
         let guards = [

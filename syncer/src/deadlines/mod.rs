@@ -1,8 +1,9 @@
-//! A deadline sweep expires the rows whose time has come.
+//! This module expires rows, such as coupons, when their deadline passes. Every second it makes a
+//! sweep: it goes through the deadlines that are due, and writes a configured value to each row.
 //!
-//! Redis says which rows to look at ([`pending`]), and the row's time column decides ([`expire`]).
-//! A sweep needs no lease: its UPDATE matches only rows that have not been expired yet, so running
-//! it twice is harmless.
+//! Redis lists the rows to check ([`pending`]). The time in a row's own deadline column decides
+//! whether the row expires ([`expire`]). Several syncers may sweep at once without taking turns:
+//! the UPDATE matches only rows that have not been expired yet, so running it twice is harmless.
 
 mod expire;
 mod pending;
@@ -22,27 +23,32 @@ use expire::{Expiry, Swept};
 use pending::{Entry, PAGE};
 
 const PERIOD: Duration = Duration::from_secs(1);
-/// How long a row whose expiry has timed out is left out of sweeps. Each try at such a row delays
-/// the other rows.
+/// How long the syncer waits before it tries again to expire a row whose statement has timed out.
+/// Each such try may hang again, which delays the expiry of the other rows.
 const HANGING_PAUSE: Duration = Duration::from_secs(120);
-/// The latest Unix second that `COUNTER.DEADLINE` accepts. A later deadline is treated as none.
+/// The latest time, in Unix seconds, that the Redis command `COUNTER.DEADLINE` accepts. A row with
+/// a later deadline is treated as having no deadline.
 const LAST_SECOND: i64 = 253_370_764_800;
 
-/// The sweeps of one model, and what they remember from one to the next.
+/// The state that one model keeps between sweeps. A sweep is one pass over the deadlines that are
+/// due, which expires their rows.
 struct Sweeper<'a> {
     syncer: &'a Syncer,
     model: &'a Arc<Model>,
     deadline: &'a DeadlineConfig,
     pending: Pending<'a>,
-    /// The rows whose expiry has timed out.
+    /// The ids of the rows for which an attempt to expire them has timed out. These rows are
+    /// skipped for a while, so that they do not delay the others.
     hanging: Suspects<Vec<u8>>,
-    /// Whether the last page of deadlines failed or hung. If so, the sweep tells
-    /// [`Quota::take`](crate::db::Quota::take) that it is stuck when it next asks for a database
-    /// connection, so that healthy work is not crowded out.
+    /// Whether the attempt to expire the previous batch of rows failed or hung. The next request
+    /// for a database connection passes this flag to [`Quota::take`](crate::db::Quota::take). That
+    /// method gives failing work only half of the connections, so that healthy work still gets
+    /// some.
     is_stuck: bool,
 }
 
-/// Sweeps a model every second. Returns at once if the model has no deadlines.
+/// Checks a model's deadlines every second, forever, and expires the rows that are due. Returns at
+/// once if the model's config has no `deadline` section.
 pub async fn sweep_for_ever(syncer: &Syncer, model: &Arc<Model>) {
     let Some(deadline) = &model.config.deadline else { return };
     let (pending, hanging) = (Pending::of(syncer, &model.config.name), Suspects::default());
@@ -54,8 +60,9 @@ pub async fn sweep_for_ever(syncer: &Syncer, model: &Arc<Model>) {
 }
 
 impl Sweeper<'_> {
-    /// Sweeps every deadline that is due, however old. A row that cannot expire is stepped over, so
-    /// that it delays only itself, and the last such problem is returned at the end.
+    /// Goes through every deadline that has passed, however long ago, and expires its row. If a row
+    /// cannot be expired, it is skipped so that it does not delay the other rows. After all rows
+    /// have been tried, the most recent error from a skipped row is returned.
     async fn sweep(&mut self) -> Result<()> {
         database_of(self.syncer, self.model).await?;
         let (metrics, labels) = (&self.syncer.metrics, by_model(&self.model.config.name));
@@ -81,8 +88,9 @@ impl Sweeper<'_> {
         }
     }
 
-    /// Expires the rows of one page in the database. Returns what became of each, by id. A row that
-    /// met a lock or an outage is absent.
+    /// Expires the database rows for one batch of deadlines (`entries`). Returns the outcome for
+    /// each row, keyed by its id. A row may have no outcome, if its statement failed because of a
+    /// lock or a database outage.
     async fn expire_page(
         &mut self,
         entries: &[Entry],
@@ -123,8 +131,9 @@ impl Sweeper<'_> {
         Ok(job.swept)
     }
 
-    /// Returns whether a swept entry may be removed from Redis. If the row's time has moved to
-    /// later, this first gives Redis the new deadline.
+    /// Returns whether a deadline may be removed from Redis. `swept` is the outcome of the attempt
+    /// to expire the deadline's row. If the row turned out to have a later deadline, this first
+    /// stores that later deadline in Redis.
     async fn is_done(
         &self,
         (id, second): &Entry,
@@ -132,13 +141,15 @@ impl Sweeper<'_> {
         problem: &mut Option<Error>,
     ) -> Result<bool> {
         match swept {
-            // Redis says that the deadline is due, but by the database's clock, which is behind, it
-            // is not. The deadline stays in Redis, for the next sweep to try again.
+            // The deadline has passed by Redis's clock, but not yet by the database's clock, which
+            // is behind. So the deadline stays in Redis, and the row is checked again a second
+            // later.
             Some(Swept::Postponed(later)) if later <= second => {}
             Some(Swept::Postponed(later @ ..=LAST_SECOND)) => {
                 match self.pending.add(id, *later).await {
-                    // A refusal does not end the sweep, because the rows that are due must expire
-                    // even while Redis takes no writes.
+                    // Redis refused to store the row's new deadline. The error is only noted,
+                    // because the other rows that are due must expire even while Redis accepts no
+                    // writes.
                     Err(error @ Error::Redis(counter_client::Error::Refused { .. })) => {
                         *problem = Some(error)
                     }

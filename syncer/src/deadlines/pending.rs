@@ -1,4 +1,5 @@
-//! This module reads and changes a model's pending deadlines, which Redis keeps in one sorted set.
+//! This module reads and changes a model's pending deadlines, which are the times at which its rows
+//! are to expire. Redis keeps them in sorted sets, one for each day.
 
 use counter_connection::Sending;
 use redis::{Cmd, Value, cmd};
@@ -12,14 +13,16 @@ use crate::redis::{Chunks, parsed};
 pub const PAGE: usize = 250;
 const DAY: i64 = 86_400;
 
-/// A row's id, and the Unix second at which Redis says to look at the row.
+/// One deadline as Redis stores it: a row's id, and the time in Unix seconds at which the syncer
+/// should check whether the row must expire.
 pub type Entry = (Vec<u8>, i64);
 
-/// One page of the deadlines whose time has come.
+/// One page of the list of deadlines that have passed, as the Redis command `COUNTER.DUE` returns
+/// it.
 pub struct Due {
-    /// How many deadlines are due in all, on this page or not.
+    /// The total number of deadlines that have passed, including those that are not in `entries`.
     pub overdue: u64,
-    /// The page that was asked for, oldest first.
+    /// The deadlines on the requested page of the list, oldest first.
     pub entries: Vec<Entry>,
 }
 
@@ -31,7 +34,7 @@ impl Due {
     }
 }
 
-/// The sorted set of one model's deadlines.
+/// A handle on one model's deadlines in Redis. A deadline is the time at which a row is to expire.
 pub struct Pending<'a> {
     syncer: &'a Syncer,
     key: String,
@@ -46,14 +49,16 @@ impl<'a> Pending<'a> {
         Ok(self.syncer.router.send(self.key.as_bytes(), command, Sending::Repeatable).await?)
     }
 
-    /// Returns up to `count` deadlines that are due, after the `skip` oldest.
+    /// Returns one page of the deadlines that have passed, oldest first. `skip` is the number of
+    /// deadlines to leave out at the start, and `count` is the most to return.
     pub async fn due(&self, skip: usize, count: usize) -> Result<Due> {
         self.list(skip, count, None).await
     }
 
-    /// Returns up to `count` deadlines, after the `skip` oldest. Without `from`, only those that
-    /// are due are listed. With `from`, a Unix second, those of that day and later are listed, due
-    /// or not.
+    /// Returns one page of deadlines, oldest first. `skip` is the number of deadlines to leave out
+    /// at the start, and `count` is the most to return. If `from` is `None`, only deadlines that
+    /// have passed are listed. Otherwise `from` is a time in Unix seconds, and the list has all
+    /// deadlines from the start of that day on, including future ones.
     async fn list(&self, skip: usize, count: usize, from: Option<i64>) -> Result<Due> {
         let mut due = cmd("COUNTER.DUE");
         due.arg((&self.key, skip, count)).arg(from.map(|second| ("FROM", second)));
@@ -61,8 +66,9 @@ impl<'a> Pending<'a> {
         Ok(Due { overdue, entries })
     }
 
-    /// Counts all deadlines, due or not. One `COUNTER.DUE` looks at a limited number of days, so
-    /// the command is repeated, each time from the day after the last deadline that it counted.
+    /// Counts all of the model's deadlines, past and future. One `COUNTER.DUE` command counts only
+    /// a limited number of days. So this repeats the command, and each repeat starts on the day
+    /// after the last deadline counted so far.
     pub async fn count_all(&self) -> Result<u64> {
         let (mut all, mut from) = (0, 0);
         while from <= LAST_SECOND {
@@ -74,8 +80,9 @@ impl<'a> Pending<'a> {
         Ok(all)
     }
 
-    /// Removes all deadlines, due or not, and returns how many it removed. It stops once it has
-    /// removed `expected` or more, so that it ends even if the application keeps adding deadlines.
+    /// Removes all of the model's deadlines, past and future, and returns how many it removed.
+    /// `expected` is the number of deadlines that the caller expects. The removal stops once it has
+    /// reached that number, so that it ends even if the application keeps adding deadlines.
     pub async fn remove_all(&self, expected: u64) -> Result<u64> {
         let mut removed = 0;
         while removed < expected {
@@ -89,12 +96,12 @@ impl<'a> Pending<'a> {
         Ok(removed)
     }
 
-    /// Gives a row another deadline, at this Unix second.
+    /// Adds a deadline in Redis for the row with this `id`. `second` is its time, in Unix seconds.
     pub async fn add(&self, id: &[u8], second: i64) -> Result<()> {
         self.send(cmd("COUNTER.DEADLINE").arg((&self.key, id, second))).await.map(drop)
     }
 
-    /// Removes deadlines that have been swept.
+    /// Removes these deadlines from Redis, once the syncer has finished with them.
     pub async fn remove(&self, entries: &[&Entry]) -> Result<()> {
         let mut chunks = Chunks::new(entries, PAGE);
         while let Some(entries) = chunks.next() {

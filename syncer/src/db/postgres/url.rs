@@ -9,9 +9,9 @@ use super::hosts::Hosts;
 use super::sql;
 use crate::db::{UrlFacts, read_file};
 
-/// The URL parameters that are accepted and ignored, as they configure other drivers and their
-/// pools. None of them affects security or the syncer, which always speaks UTF-8, has its own
-/// time-outs, and always looks for the primary.
+/// The URL parameters that the syncer accepts but ignores, because they configure other drivers and
+/// their connection pools. None of them affects security. The syncer does not need them: it always
+/// uses UTF-8, has its own time-outs, and always looks for the primary server.
 const IGNORED: &str = "\
     charset encoding clientencoding serverversion pgbouncer pool poolsize pooltimeout poolrecycle \
     poolpreping poolmaxconns poolminconns checkouttimeout idletimeout reapingfrequency reconnect \
@@ -24,8 +24,8 @@ const KNOWN: &str = "the only parameters are sslmode, sslrootcert, sslcert, sslk
     password, dbname, application_name, options, search_path and timezone, and some that are \
     ignored, such as pool";
 
-/// Parses the URL's `options` parameter, a list of `-c name=value` or `--name=value`. A backslash
-/// escapes a space.
+/// Parses the URL's `options` parameter into the names and values of server settings. The parameter
+/// is a list of `-c name=value` or `--name=value`, in which a backslash escapes a space.
 fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
     let options = options.replace("\\ ", "\0").replace("+-", " -").replace("-c+", "-c");
     let setting = |word: &str| {
@@ -41,9 +41,9 @@ fn settings_in(options: &str) -> Result<Vec<(String, String)>, &'static str> {
 /// have meant that parameter to turn TLS on, and ignoring it could leave the connection
 /// unencrypted.
 pub fn parse(url: &str) -> Result<PostgresServer, String> {
-    // A URL may have no host before its path, and give it as a parameter instead, as in
-    // postgres:///site?host=/run/postgresql. `Url::parse` needs a host, so find where the host
-    // belongs, to insert `localhost` there.
+    // A URL may give its host as a parameter and have none before its path, as in
+    // postgres:///site?host=/run/postgresql. `Url::parse` needs a host before the path. So this
+    // finds the position where the host belongs, and `localhost` is inserted there if needed.
     let host_at = Url::end_of_credentials(url)
         .map(|at| at + 1)
         .or(url.find("://").map(|at| at + 3))
@@ -52,7 +52,8 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     let url = if tail.starts_with('/') {
         Url::parse(&format!("{head}localhost{tail}"))?
     } else if tail.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("%2F")) {
-        // The URL has a socket's folder as its host, as in postgres://%2Frun%2Fpostgresql/site.
+        // The URL's host is the percent-encoded folder of a Unix socket, as in
+        // postgres://%2Frun%2Fpostgresql/site. The folder is moved to a `host` parameter.
         let (folder, rest) = tail.split_at(tail.find([':', '/', '?']).unwrap_or(tail.len()));
         let separator = if rest.contains('?') { '&' } else { '?' };
         Url::parse(&format!("{head}localhost{rest}{separator}host={folder}"))?
@@ -102,7 +103,8 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
             ("searchpath" | "currentschema" | "schemasearchpath", _) => {
                 settings.push(("search_path".into(), value))
             }
-            // `schema` is Prisma's parameter. Its value is case-sensitive, so it is quoted.
+            // The Prisma ORM names the schema in a `schema` parameter. The name is case-sensitive,
+            // so it is quoted.
             ("schema", _) => settings.push(("search_path".into(), sql::name(&value))),
             ("timezone", _) => settings.push(("timezone".into(), value)),
             _ if is_among(&name, IGNORED) => {}
@@ -127,8 +129,8 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     if let Some(password) = password {
         options = options.password(&password);
     }
-    // Stop sqlx from sending `extra_float_digits` when it connects, because PgBouncer refuses a
-    // connection that does so.
+    // PgBouncer refuses a connection that sends the setting `extra_float_digits` at start-up, so
+    // sqlx is told not to send it.
     let options = options.database(&database).extra_float_digits(None).disable_statement_logging();
     let at = |(host, port): (String, Option<u16>)| {
         let options = options.clone().port(port.unwrap_or(5432));
@@ -140,9 +142,9 @@ pub fn parse(url: &str) -> Result<PostgresServer, String> {
     };
     let hosts: Hosts = hosts.into_iter().map(at).collect();
     let (mut address, mut schema) = (format!("{}/{database}", hosts.addresses()), "public");
-    // `address` is the text by which the syncer records and shows which database this is. It
-    // includes the search path, because a copy of the tables in another schema counts as another
-    // database.
+    // The syncer uses `address` to identify this database in its records and messages. The address
+    // includes PostgreSQL's search path, because a copy of the tables in another schema must be
+    // treated as a different database.
     if let Some((_, path)) = settings.iter().rfind(|(name, _)| name == "search_path") {
         address += &format!("?search_path={path}");
         schema = path.split(',').next().unwrap_or(schema).trim();

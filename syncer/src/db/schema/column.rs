@@ -14,10 +14,11 @@ pub struct Column {
     /// type name in PostgreSQL, and a character set and collation in MySQL.
     pub sql_type: String,
     pub kind: Kind,
-    /// The column's type when used in an id, or `None` if the column cannot be part of an id.
+    /// The type that the column's values have as part of a row's id. It is `None` if the syncer
+    /// does not support ids in a column of this SQL type.
     pub id_type: Option<IdType>,
-    /// The cast and operators with which SQL normally compares values of the column's type. An
-    /// index on the column may need different ones.
+    /// The cast and operators that SQL uses by default to compare values of the column's type. A
+    /// query may have to name different ones to use a particular index on the column.
     pub comparison: Comparison,
     pub origin: Origin,
     pub preset: Preset,
@@ -59,7 +60,8 @@ pub enum Storage {
 /// The declared precision and sign of a numeric column.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Size {
-    /// The total number of digits and the number after the point, if the type declares them.
+    /// The total number of digits, and the number of digits after the decimal point, if the type
+    /// declares them. For DECIMAL(10, 2) this is `(10, 2)`.
     pub digits: Option<(u32, i32)>,
     pub is_unsigned: bool,
 }
@@ -92,8 +94,9 @@ impl Kind {
         Self::Integer(-(1 << (bits - 1))..=(1 << (bits - 1)) - 1)
     }
 
-    /// Returns the id type for a whole-number, date or time column, and `None` for any other kind.
-    /// `digits` is the number of fractional digits of a second that a time column keeps.
+    /// Returns the type that this column's values have as part of a row's id. This handles only
+    /// whole numbers, dates and times, and returns `None` for any other kind of column. `digits` is
+    /// the number of fractional digits of a second that a time column keeps.
     pub fn id_type(&self, digits: usize) -> Option<IdType> {
         match self {
             Self::Integer(range) => Some(IdType::Integer(range.clone())),
@@ -111,7 +114,8 @@ impl Kind {
         }
     }
 
-    /// Returns whether the SQL type is numeric. A text column that stores numbers is not.
+    /// Returns whether the SQL type is numeric. It returns false for a text column, even if the
+    /// text is a number.
     pub fn is_number(&self) -> bool {
         !matches!(self, Self::Number(Storage::Text, _))
             && matches!(self, Self::Integer(_) | Self::Number(..))
@@ -126,14 +130,15 @@ impl Kind {
 }
 
 impl Column {
-    /// Returns the `scale` to suggest for this column in a config, which is the number of decimal
-    /// places that a counter keeps. Returns `None` if the column needs no scale, or cannot be a
-    /// counter.
+    /// Returns the value to suggest for this column's `scale` setting in the config. The scale is
+    /// the number of decimal places that a counter keeps. Returns `None` if the column needs no
+    /// scale, or cannot be a counter.
     pub fn natural_scale(&self) -> Option<u32> {
         let Kind::Number(storage, size) = self.kind else { return None };
         Some(match (storage, size.digits) {
-            // Suggest at most 9 decimal places. A counter is a 64-bit integer that includes the
-            // decimal places, so more would leave too few digits before the point.
+            // The suggestion is at most 9 decimal places. A counter stores the digits before and
+            // after the point in one 64-bit integer, so more places would leave too few digits
+            // before the point.
             (_, Some((_, after_point))) => after_point.clamp(0, 9) as u32,
             (Storage::Text, _) => 0,
             (Storage::Single, _) => 2,

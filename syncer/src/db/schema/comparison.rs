@@ -2,12 +2,13 @@
 
 use serde::Deserialize;
 
-/// The cast, collation and operators, as SQL, that a comparison must name for the server to use a
-/// column's index. Where a field is `None`, the server makes the right choice by itself, as MySQL
-/// always does.
+/// The cast, collation and operators that a query must spell out when it compares a column, so that
+/// the server uses the column's index. Each field is a piece of SQL. A field is `None` if the
+/// server makes the right choice by itself, as MySQL always does.
 ///
-/// PostgreSQL looks an operator up in the search path, and uses an index only for the operators and
-/// the collation that the index was made with. Otherwise it scans, and may find other rows.
+/// PostgreSQL uses an index only if the query has the operators and the collation that the index
+/// was made with. But a plain `=` means whichever operator PostgreSQL finds in the search path.
+/// With the wrong operator or collation, it scans the table and may match different rows.
 #[derive(Clone, Default, PartialEq, Eq, Deserialize)]
 pub struct Comparison {
     /// The type to cast the column to.
@@ -20,8 +21,8 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// Fills the unset fields of `self` from `other`. If `self` has a cast it is returned
-    /// unchanged, because the operators of `other` do not fit the type that it casts to.
+    /// Fills the unset fields of `self` from `other`. If `self` casts the column to another type,
+    /// it is returned unchanged, because the operators of `other` are not meant for that type.
     pub fn or(self, other: Self) -> Self {
         if self.cast.is_some() {
             return self;

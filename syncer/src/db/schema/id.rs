@@ -22,7 +22,7 @@ pub enum Part {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum IdType {
     Integer(RangeInclusive<i128>),
-    /// A boolean. Keys spell it as 1 or 0, just as they do for a flag stored in a small integer.
+    /// A boolean. Redis keys spell it as 1 or 0, as they would if the column were a small integer.
     Boolean,
     Text {
         max_chars: usize,
@@ -30,8 +30,8 @@ pub enum IdType {
         holds_nul: bool,
     },
     Binary(RangeInclusive<usize>),
-    /// A UUID stored as BINARY(16), which keys spell as UUID text. `swapped` means that the bytes
-    /// are in the order of `UUID_TO_BIN(id, 1)`.
+    /// A UUID stored as BINARY(16), which Redis keys spell as UUID text. `swapped` means that the
+    /// column stores the UUID's time fields in swapped order, as MySQL's `UUID_TO_BIN(id, 1)` does.
     PackedUuid {
         swapped: bool,
     },
@@ -49,7 +49,7 @@ pub enum IdType {
     Enum(Vec<String>),
 }
 
-/// The reason why some bytes are not a valid value of an id column.
+/// The reason why an id in a Redis key is not a valid value for the table's id column.
 pub struct Misfit {
     pub problem: &'static str,
     /// The correct spelling of the value that was probably meant, if one can be guessed.
@@ -60,7 +60,8 @@ fn misfit(problem: &'static str) -> Misfit {
     Misfit { problem, meant: None }
 }
 
-/// Accepts `given` only if it equals the `right` spelling, and otherwise fails with `problem`.
+/// Checks the spelling of an id. Returns the id if `given` equals the correct spelling in `right`.
+/// Otherwise returns an error with the message `problem`, and with `right` as a suggestion.
 fn exactly(given: &[u8], right: Option<String>, problem: &'static str) -> Result<Part, Misfit> {
     match right.map(String::into_bytes) {
         Some(right) if right == given => Ok(Part::Bytes(right)),
@@ -150,7 +151,8 @@ impl IdType {
         }
     }
 
-    /// Returns the spelling of `part` in a key. This is the reverse of [`parse`](Self::parse).
+    /// Returns the value of one id column (`part`) as a Redis key spells it. This is the reverse of
+    /// [`parse`](Self::parse).
     pub fn spell(&self, part: &Part) -> Vec<u8> {
         match (self, part) {
             (_, Part::Integer(number)) => number.to_string().into_bytes(),

@@ -1,5 +1,5 @@
-//! This module describes the id by which a table's rows are found, which may have several columns,
-//! and how that id is spelt in a Redis key.
+//! This module describes the id columns by which the syncer finds a table's rows, and how a Redis
+//! key spells an id. An id may consist of several columns.
 
 use counter_protocol::key::{join_id, split_id};
 use itertools::Itertools;
@@ -12,8 +12,9 @@ use crate::error::{Error, Result};
 /// The id of a row: one value for each id column.
 pub type RowId = SmallVec<[Part; 1]>;
 
-/// A column that helps to find a row. It is either a part of the id, or a `fixed` column: one to
-/// which the config gives the same value for all rows of the model.
+/// A column that the syncer uses to find a row. It is either part of the row's id, or listed in the
+/// model's `fixed` setting. That setting limits a model to the rows in which a column has one given
+/// value.
 #[derive(Clone)]
 pub struct IdColumn {
     /// The column's name, quoted for SQL.
@@ -26,9 +27,10 @@ pub struct IdColumn {
     /// server uses the index to find the rows.
     pub comparison: Comparison,
     pub is_partition_key: bool,
-    /// How statements match this column if it stores absolute points in time, as MySQL's TIMESTAMP
-    /// does. If false, the statement runs in UTC. If true, it keeps the session's time zone, and
-    /// converts the id's time to that zone. [`Keyed::in_session_zone`] sets this.
+    /// The time zone in which statements compare this column, if it stores absolute points in time
+    /// as MySQL's TIMESTAMP does. If false, a statement runs in UTC. If true, a statement runs in
+    /// the database session's time zone, and converts the UTC time in the id to that zone.
+    /// [`Keyed::in_session_zone`] sets this to true.
     pub is_in_session_zone: bool,
 }
 
@@ -37,7 +39,8 @@ impl IdColumn {
         matches!(self.id_type, IdType::DateTime { is_instant: true, .. })
     }
 
-    /// Returns the column's name with the cast and collation that its index needs.
+    /// Returns the column's name as SQL, with the cast and collation that a comparison needs in
+    /// order to use the column's index.
     pub fn operand(&self) -> String {
         self.comparison.operand(&self.name)
     }
@@ -60,8 +63,8 @@ pub struct Keyed {
     /// The order in which the database index lists the id columns, as positions in `columns`. For
     /// example, `[1, 0]` means that the index starts with `columns[1]`.
     pub order: Vec<usize>,
-    /// The columns that have the same value in all rows of the model, each with that value. The
-    /// config lists them under `fixed`.
+    /// The columns in the model's `fixed` setting, each with its configured value. Only the rows
+    /// that have these values belong to the model.
     pub fixed: Vec<(IdColumn, Part)>,
 }
 
@@ -71,7 +74,8 @@ impl Keyed {
         self.columns.iter().map(|column| &column.name).join(", ")
     }
 
-    /// Returns the id columns with the casts and collations that the index needs, joined by commas.
+    /// Returns the id columns as a comma-separated SQL list. Each has the cast and collation that a
+    /// query needs in order to use the table's index.
     pub fn operands(&self) -> String {
         self.columns.iter().map(IdColumn::operand).join(", ")
     }
@@ -82,8 +86,9 @@ impl Keyed {
         columns.map(|column| column.comparison.sort_key(&column.name)).join(", ")
     }
 
-    /// Narrows the SQL `condition` to the model's rows. For each column that the config fixes to
-    /// one value for the whole model, it adds a test that the column has that value.
+    /// Extends the SQL `condition` so that it matches only rows of this model. The config can limit
+    /// a model to the rows in which certain columns have fixed values. This adds a test for each of
+    /// those columns.
     pub fn within(&self, sql: &dyn RowSql, condition: String) -> String {
         let fixed = self.fixed.iter().map(|(column, part)| column.equals(&sql.part(column, part)));
         fixed.chain([condition]).join(" AND ")
@@ -120,13 +125,13 @@ impl Keyed {
         parsed().map(|(column, part)| part.map_err(|m| explain(column, m.problem))).collect()
     }
 
-    /// Returns the spelling of `id` in a key. This is the reverse of [`parse`](Self::parse).
+    /// Returns `id` as a Redis key spells it. This is the reverse of [`parse`](Self::parse).
     pub fn spell(&self, id: &RowId) -> Vec<u8> {
         let parts = self.columns.iter().zip(id).map(|(column, part)| column.id_type.spell(part));
         join_id(&parts.collect_vec())
     }
 
-    /// Returns a made-up id, spelt as in a key.
+    /// Returns a made-up row id, spelt as in a Redis key, to show to the user as an example.
     pub fn example(&self) -> Vec<u8> {
         join_id(&self.columns.iter().map(|column| column.id_type.example()).collect_vec())
     }
@@ -144,22 +149,24 @@ impl Keyed {
         self.columns.iter().any(|column| column.id_type.compares_loosely())
     }
 
-    /// Returns the id columns, followed by the columns that the config fixes to one value for the
-    /// whole model.
+    /// Returns all columns that are used to find a row. The id columns come first. Then come the
+    /// `fixed` columns, which must have a configured value for a row to belong to the model.
     pub fn all_columns(&self) -> impl Iterator<Item = &IdColumn> {
         self.columns.iter().chain(self.fixed.iter().map(|(column, _)| column))
     }
 
-    /// Returns whether rows are found by a column that stores absolute points in time (instants),
-    /// and must be compared in UTC. Redis keys give such times in UTC, but MySQL reads a time in
-    /// the session's zone, so a MySQL statement on this table has to switch to UTC.
+    /// Returns whether a MySQL statement on this table has to switch to UTC. That is the case if it
+    /// finds rows by a column of absolute points in time (instants), such as a TIMESTAMP: Redis
+    /// keys give such times in UTC, but MySQL would read them in the session's time zone. A column
+    /// is ignored if statements convert its times to the session's zone instead.
     pub fn has_instant(&self) -> bool {
         self.all_columns().any(|column| column.is_instant() && !column.is_in_session_zone)
     }
 
-    /// Returns a copy of this description for statements that run in the session's time zone
-    /// instead of UTC. They convert the UTC times in ids to that zone. When clocks are set back,
-    /// two UTC times have the same local time, and such statements may confuse the two.
+    /// Returns a copy of `self` for building statements that run in the database session's time
+    /// zone instead of UTC. Such statements convert the UTC times in row ids to that zone. When
+    /// daylight saving time ends, two UTC times have the same local time, so such a statement may
+    /// confuse two ids.
     pub fn in_session_zone(&self) -> Self {
         let mut keyed = self.clone();
         let fixed = keyed.fixed.iter_mut().map(|(column, _)| column);

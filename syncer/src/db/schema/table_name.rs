@@ -15,7 +15,7 @@ pub struct TableName {
 }
 
 impl TableName {
-    /// Takes all of `name` as the table's name, even if it contains a dot.
+    /// Makes a table name without a schema. A dot in `name` is treated as part of the name.
     pub fn plain(name: &str) -> Self {
         Self { schema: None, name: name.to_owned() }
     }

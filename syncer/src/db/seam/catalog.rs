@@ -10,12 +10,13 @@ use crate::error::Result;
 #[derive(Default)]
 pub struct Index {
     pub name: String,
-    /// The names of the index's leading columns. The list stops before the first expression.
+    /// The names of the indexed columns, in order. If the index also contains an expression, such
+    /// as `lower(name)`, the list has only the columns that come before it.
     pub columns: Vec<String>,
     /// For each of `columns`, the cast, collation and operators that a query must name to use this
     /// index. The list is empty if the server picks the right ones by itself, as MySQL does.
     pub comparisons: Vec<Comparison>,
-    /// Whether the index ensures that no two rows agree in all of `columns`.
+    /// Whether the index ensures that no two rows have the same values in all of `columns`.
     pub is_unique: bool,
     /// Whether the index is unique and treats two NULLs as duplicates.
     pub has_equal_nulls: bool,
@@ -27,7 +28,8 @@ pub struct Index {
 
 /// The state of a sequence, or of a table's AUTO_INCREMENT.
 pub struct Numbering {
-    /// The sequence's name, as SQL. It is empty for AUTO_INCREMENT.
+    /// The sequence's name, in the form that SQL statements use. It is empty for MySQL's
+    /// AUTO_INCREMENT, which has no name.
     pub name: String,
     /// The next number to be given out. Every lower number has been used or skipped.
     pub next: i128,
@@ -43,21 +45,24 @@ pub struct Quirks {
     pub may_hide_rows: bool,
 }
 
-/// A session setting, such as a time zone, that the user may have assumed when writing the filter
-/// or view for a recount. Under this setting, that SQL may give other totals than under the
-/// syncer's own settings.
+/// A database session setting, such as a time zone, that can change the result of a recount. A
+/// recount repairs counters by counting rows, which the user may select with an SQL filter or a
+/// view. The user may have written that SQL with this setting in mind, so the syncer checks whether
+/// the setting changes the totals.
 pub struct Interpretation {
-    /// The statement that applies the setting for the rest of a transaction. `None` means that the
-    /// setting is the time zone that the session already has. No statement is needed then: the
-    /// query just must not be switched to UTC by [`RowSql::in_utc`](crate::db::RowSql::in_utc).
+    /// The statement that applies the setting for the rest of a transaction. It is `None` if the
+    /// setting is the session's own time zone, which needs no statement. To get that zone, the
+    /// caller only has to skip [`RowSql::in_utc`](crate::db::RowSql::in_utc), which would switch
+    /// the query to UTC.
     pub statement: Option<String>,
-    /// The message for a user whose recount totals depend on this setting.
+    /// The message to show if a recount (which recomputes counters by counting rows) gets different
+    /// totals with this setting than without it.
     pub problem: &'static str,
 }
 
 /// A problem with a server or a table that `counter-syncer check` reports, and its fix.
 pub struct Risk {
-    /// Whether the problem is an error that rules out flushing, rather than a warning.
+    /// Whether the problem prevents flushing. If false, the problem is only a warning.
     pub is_fatal: bool,
     pub problem: String,
     pub fix: &'static str,
@@ -89,27 +94,31 @@ pub trait Catalog: Sync {
     /// Returns the table's indexes, the primary key first. Partial indexes are left out.
     async fn indexes(&self, db: &mut Session, table: &TableName) -> Result<Vec<Index>>;
     async fn quirks(&self, db: &mut Session, table: &TableName) -> Result<Quirks>;
-    /// Returns whether the table has a trigger, or a rule, that the server shows to this user.
+    /// Returns whether the table has a trigger or a PostgreSQL rewrite rule. It sees only those
+    /// that the server shows to the syncer's database user.
     async fn shows_triggers(&self, db: &mut Session, table: &TableName) -> Result<bool>;
     /// Returns a fingerprint that changes when the table is replaced, or its columns, indexes or
     /// row security are altered. Every flush and load asks for it, so it must be cheap.
     async fn definition(&self, db: &mut Session, table: &TableName) -> Result<Vec<u8>>;
-    /// Returns the positions of the `texts` that contain a character which the database's encoding
-    /// cannot represent. Such a text must be kept out of SQL, as it would fail the whole statement.
+    /// Finds the strings in `texts` that the database's encoding cannot represent, and returns
+    /// their positions. The caller must leave those strings out of its SQL, because one of them
+    /// would make the whole statement fail.
     async fn untranslatable(&self, _db: &mut Session, _texts: &[&[u8]]) -> Result<Vec<usize>> {
         Ok(Vec::new())
     }
-    /// Returns the state of the sequence or AUTO_INCREMENT that numbers `column`. Returns `None`
-    /// for a sequence that has never been used, or that this user may not use.
+    /// Returns the state of the sequence or AUTO_INCREMENT that generates the values of `column`.
+    /// Returns `None` if the sequence has never been used, or if the syncer's database user may not
+    /// use it.
     async fn numbering(
         &self,
         db: &mut Session,
         table: &TableName,
         column: &str,
     ) -> Result<Option<Numbering>>;
-    /// Returns the session settings, such as time zones, that the user may have assumed when
-    /// writing a recount's filter, or the view `source` whose rows are counted. The settings that
-    /// the syncer's own statements use are left out.
+    /// Returns the session settings, such as time zones, that could change the totals of a recount.
+    /// A recount repairs counters by counting the rows of the table or view `source`, perhaps
+    /// through an SQL filter. The user may have written that view or filter for settings other than
+    /// the syncer's. Only such other settings are returned.
     async fn interpretations(
         &self,
         db: &mut Session,
@@ -122,12 +131,13 @@ pub trait Catalog: Sync {
     async fn estimated_rows(&self, db: &mut Session, table: &TableName) -> Result<u64>;
     async fn table_names(&self, db: &mut Session) -> Result<Vec<String>>;
     async fn may_create_tables(&self, db: &mut Session) -> Result<bool>;
-    /// Returns whether a trigger runs before each INSERT, or `None` if the server hides the answer
-    /// from this user.
+    /// Returns whether a trigger runs before each INSERT into the table. Returns `None` if the
+    /// server hides the answer from the syncer's database user.
     async fn has_insert_trigger(&self, db: &mut Session, table: &TableName)
     -> Result<Option<bool>>;
-    /// Returns the server's version, and the problems with its settings: those that could lose a
-    /// committed flush, or that keep the syncer from writing.
+    /// Returns the server's version, and the problems with the server's settings. A setting is a
+    /// problem if it could make the server lose a committed flush, or if it keeps the syncer from
+    /// writing.
     async fn server_risks(&self, db: &mut Session) -> Result<(String, Vec<Risk>)>;
     async fn table_risks(
         &self,
@@ -142,7 +152,8 @@ pub trait Catalog: Sync {
 pub struct Usage {
     /// The columns that every flush may change.
     pub written: Vec<String>,
-    /// Whether a flush must keep automatic (ON UPDATE) timestamps unchanged.
+    /// Whether a flush must prevent the table's automatic timestamps (columns declared with
+    /// `ON UPDATE CURRENT_TIMESTAMP`) from changing.
     pub pins_timestamps: bool,
     pub inserts: bool,
 }

@@ -14,19 +14,21 @@ pub struct Backend {
     /// The URL schemes that select this kind of database.
     pub schemes: &'static [&'static str],
     pub server_at: fn(&str) -> Result<Arc<dyn Server>, String>,
-    /// The dialect to use for printing SQL offline, when the server's version is unknown.
+    /// The SQL dialect for commands that print SQL without connecting to the database, and so do
+    /// not know the server's version.
     pub dialect: &'static dyn Dialect,
 }
 
-/// What a database URL says, apart from its secrets.
+/// The information in a database URL, without secrets such as the password.
 pub struct UrlFacts {
-    /// The kind of database, `mysql` or `postgres`, as named in metrics, `/readyz` and `check`.
+    /// The kind of database, `mysql` or `postgres`. This name appears in the metrics, in the
+    /// `/readyz` endpoint and in the output of `counter-syncer check`.
     pub label: &'static str,
     /// The hosts and the database, without the credentials.
     pub address: String,
     pub user: String,
-    /// The database or schema in which an unqualified table name is looked up, as far as the URL
-    /// tells.
+    /// The schema (in MySQL, the database) in which the server looks for a table whose name has no
+    /// schema prefix. This is worked out from the URL alone, without asking the server.
     pub default_schema: String,
     /// Whether the URL names a certificate authority (CA). If so, the database server's certificate
     /// must come from that authority, and the system's root certificates are not trusted.
@@ -37,12 +39,13 @@ pub struct UrlFacts {
 #[async_trait]
 pub trait Server: Send + Sync {
     fn facts(&self) -> &UrlFacts;
-    /// Opens a connection whose transactions are READ COMMITTED, and wait at most a second for a
-    /// lock. The server is told to end a transaction that has been inactive for `idle`, so that a
+    /// Opens a connection. Its transactions are READ COMMITTED, and wait at most a second for a
+    /// lock. `idle` is how long a transaction may be inactive before the server ends it, so that a
     /// frozen syncer does not keep rows locked.
     async fn connect(&self, idle: Duration) -> Result<Box<dyn Connection>>;
-    /// Returns a problem with the URL's hosts as a group, such as two that both take writes, for
-    /// `check` to report. It opens one connection at a time.
+    /// Checks the hosts that the URL lists, and returns any problem for `counter-syncer check` to
+    /// report. An example is that two of the hosts both accept writes. The check opens only one
+    /// connection at a time.
     async fn risk(&self) -> Option<Risk> {
         None
     }
@@ -72,33 +75,37 @@ pub trait Connection: Send {
     /// Returns whether the server's time-out for idle transactions also closes a connection that is
     /// idle outside a transaction, as MySQL's does.
     fn closes_when_idle(&self) -> bool;
-    /// Returns the statements that start a transaction. The last statement selects the connection's
-    /// id, which [`TransactionSql::interrupt`] takes.
+    /// Returns the statements that start a transaction. The last one is a SELECT of the server's id
+    /// for this connection. [`TransactionSql::interrupt`] needs that id to cancel a statement.
     fn begin(&self) -> Vec<String>;
     async fn send(&mut self, sql: String, scope: Scope) -> Result<Reply>;
     async fn ping(&mut self) -> Result<()>;
     async fn close(self: Box<Self>);
 }
 
-/// The SQL with which a session controls its transactions. No other code needs it.
+/// The SQL with which a `Session` (one task's use of a database connection) controls its
+/// transactions. Only `Session` uses this trait.
 pub trait TransactionSql: Sync {
-    /// Returns a COMMIT that fails if the transaction is not committed.
+    /// Returns the SQL that commits a transaction. The SQL gives an error if the server rolls the
+    /// transaction back instead.
     fn commit(&self) -> &'static str;
-    /// Returns the statement that ends the running statement of another connection.
+    /// Returns SQL that cancels the statement which is running on another connection. `connection`
+    /// is the server's id for that connection.
     fn interrupt(&self, connection: u64) -> String;
-    /// Rewrites a statement so that it fails rather than wait for a lock. This works only if
-    /// [`Keywords::can_refuse_to_wait`](crate::db::Keywords::can_refuse_to_wait) is set.
+    /// Rewrites a statement so that it fails at once instead of waiting for a lock. Not every
+    /// server can do this:
+    /// [`Keywords::can_refuse_to_wait`](crate::db::Keywords::can_refuse_to_wait) says whether this
+    /// one can.
     fn without_waiting(&self, write: String) -> String;
-    /// Rewrites a writing statement so that deferred constraints are checked as soon as it has run.
-    /// Otherwise a violation would fail only the COMMIT, and the syncer could not tell which row is
-    /// at fault.
+    /// Rewrites a writing statement so that the server checks all constraints right after it, even
+    /// those declared DEFERRED, which normally wait for the COMMIT. If a violation were reported
+    /// only by the COMMIT, the syncer could not tell which row had caused it.
     fn with_constraints_checked(&self, write: String) -> String {
         write
     }
-    /// Returns two pieces of SQL: the write wrapped in a savepoint, and the statement that rolls
-    /// back to that savepoint so that the transaction can go on after the write fails. Returns
-    /// `None` if no savepoint is needed, because a failed statement does not end the transaction on
-    /// this server.
+    /// Wraps a write in a savepoint, so that the transaction can go on if the write fails. Returns
+    /// the wrapped write, and the statement that rolls back to the savepoint. Returns `None` if
+    /// this server needs no savepoint, because a failed statement does not end its transaction.
     fn with_savepoint(&self, _write: &str) -> Option<(String, &'static str)> {
         None
     }

@@ -6,8 +6,9 @@ use crate::error::{Error, Result};
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Awaits `connecting` with a time limit, and adds `address` to its errors. `certificate_hint`
-/// tells the user which URL parameters to look at if the server's certificate is refused.
+/// Waits a limited time for the future `connecting` to open a database connection. If the server
+/// cannot be reached, the error names `address`. If the server's certificate is refused, the error
+/// also includes `certificate_hint`, which tells the user which URL parameters to check.
 pub async fn dial<T>(
     address: &str,
     certificate_hint: &str,

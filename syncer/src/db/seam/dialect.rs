@@ -4,23 +4,24 @@
 
 use crate::db::{Column, IdColumn, Keyed, Numbering, Part, RowId, TableName, Units};
 
-/// A database's rules for quoting. A name or a value gets into a statement only through these
-/// methods.
+/// A database's rules for quoting names and values in SQL. The syncer uses these methods for every
+/// name and value that it puts into a statement.
 pub trait Dialect: Sync {
     fn name(&self, name: &str) -> String;
     /// Normalizes a name, so that two names which the server treats as the same compare equal.
     fn fold(&self, name: &str) -> String;
     fn text(&self, text: &str) -> String;
     fn bytes(&self, bytes: &[u8]) -> String;
-    /// Returns an integer from the config, or a boolean as 1 or 0, as an SQL literal that suits a
-    /// column of any type.
+    /// Formats an integer from the config as an SQL literal that the server accepts for a column of
+    /// any type. A boolean from the config is passed as 1 or 0.
     fn number(&self, number: i64) -> String;
     fn keywords(&self) -> &'static Keywords;
     fn for_rows(&self) -> &'static dyn RowSql;
     fn for_own_tables(&self) -> &'static dyn OwnTableSql;
 }
 
-/// The fixed pieces of a database's SQL, and two facts about what it can do.
+/// The keywords and short SQL fragments that differ between databases, and two flags for features
+/// that only some databases have.
 pub struct Keywords {
     /// The clause of a SELECT that takes the weakest row lock which still keeps other writers out.
     pub row_lock: &'static str,
@@ -31,23 +32,25 @@ pub struct Keywords {
     pub same: &'static str,
     /// An SQL expression for the current time in UTC, to the microsecond.
     pub now: &'static str,
-    /// An SQL expression for the current time in UTC, to the millisecond, as the rejects store it.
+    /// An SQL expression for the current time in UTC, to the millisecond. That is the precision of
+    /// the times in the rejects table.
     pub now_in_ms: &'static str,
     /// An SQL condition that is true if the running transaction is READ COMMITTED.
     pub is_read_committed: &'static str,
     /// An SQL expression for the name that the database server gives itself, such as its host and
     /// port.
     pub own_name: &'static str,
-    /// A statement that makes the server parse SQL, for the rest of the transaction, with the
-    /// default settings that the user's own SQL client would get. It is meant for SQL that the user
-    /// wrote. The field is `None` if the syncer's connections already parse SQL that way.
+    /// A statement that restores the server's default settings for parsing SQL, until the
+    /// transaction ends. The syncer needs it for SQL that the user wrote, so that this SQL means
+    /// the same as in the user's own SQL client. The field is `None` if the syncer's connections
+    /// already use those defaults.
     pub as_in_a_client: Option<&'static str>,
     /// A statement that makes later queries of the transaction fail if row-level security would
     /// hide rows from them.
     pub refuse_hidden_rows: Option<&'static str>,
-    /// Whether the UPDATE from [`RowSql::add`] returns the rows that it wrote. This must be true
-    /// for a server whose UPDATE can skip a row without an error, because the returned rows are how
-    /// the syncer notices the skipped one.
+    /// Whether the UPDATE that [`RowSql::add`] builds returns the rows that it wrote. Some servers
+    /// can skip a row in an UPDATE without giving an error. For them this must be true, because the
+    /// syncer detects a skipped row by its absence from the returned rows.
     pub update_returns_rows: bool,
     /// Whether a write can be told to fail at once when it meets a lock.
     pub can_refuse_to_wait: bool,
@@ -65,63 +68,71 @@ pub trait RowSql: Dialect {
     /// Returns the SELECT expression for an id column, in the form that
     /// [`IdType::read`](crate::db::IdType::read) decodes.
     fn selected(&self, column: &IdColumn) -> String;
-    /// Returns the SQL condition that a row has one of these ids. It tests only the id columns, and
-    /// not the columns that the config fixes to one value for the whole model.
+    /// Returns the SQL condition that a row has one of these ids. The condition tests only the id
+    /// columns. If the config limits the model to rows with `fixed` values in other columns, the
+    /// caller must add those tests.
     fn id_in(&self, table: &Keyed, ids: &[&RowId]) -> String;
     /// Returns the maximum number of ids to put in one [`id_in`](Self::id_in) condition. With more,
     /// the server might scan the table instead of using the index.
     fn most_ids(&self, _table: &Keyed) -> usize {
         usize::MAX
     }
-    /// Returns the SQL condition that a row's id comes after `id`, or is at most `id`, as `side`
-    /// says. Ids are compared in the order of the table's index.
+    /// Returns an SQL condition that compares a row's id with `id`, in the order of the table's
+    /// index. With `Side::After` it matches the rows after `id`. With `Side::UpTo` it matches the
+    /// rows up to and including `id`.
     fn ids_beside(&self, table: &Keyed, id: &RowId, side: Side) -> String;
     /// Rewrites a statement that finds rows by id, so that the server reads the timestamps in those
     /// ids as UTC, and not in the session's time zone.
     fn in_utc(&self, _table: &Keyed, statement: String) -> String {
         statement
     }
-    /// Returns the table reference, with any index hint, for a statement that finds rows by id.
+    /// Returns the SQL that names the table in a statement that finds rows by id. It may include a
+    /// hint that tells the server which index to use.
     fn by_id(&self, table: &Keyed) -> String {
         table.name.clone()
     }
     /// Returns the SELECT expression for a counter column, in the form that [`Units::read`]
     /// decodes.
     fn stored(&self, column: &str, units: &Units) -> String;
-    /// Casts a counter column so that it can be compared with a number. Text that is not a number
-    /// may give any value.
+    /// Returns SQL that casts a counter column so that it can be compared with a number. If the
+    /// column has text that is not a number, the cast may give any value.
     fn as_number(&self, column: &str, units: &Units) -> String;
-    /// Casts a floating-point column to the nearest decimal number, so that it can be summed
-    /// exactly.
+    /// Returns SQL that casts a floating-point column to the nearest decimal number, so that its
+    /// values can be summed exactly.
     fn as_decimal(&self, column: &str) -> String;
-    /// Returns the UPDATE that applies `addition`. If [`Keywords::update_returns_rows`] is set, the
-    /// UPDATE returns the changed columns and then the id of each row that it wrote.
+    /// Returns the UPDATE that adds the amounts in `addition` to their counter columns. If
+    /// [`Keywords::update_returns_rows`] is set, the UPDATE also returns each row that it wrote:
+    /// first the changed columns, then the id.
     fn add(&self, table: &Keyed, addition: &Addition) -> String;
-    /// Returns the statement that advances a sequence past an id which an INSERT has given
-    /// explicitly, so that the sequence does not give out that id later. Returns `None` if the
-    /// server does that itself.
+    /// Returns the statement that advances a sequence past a given id. It is needed after an INSERT
+    /// has set that id explicitly, or the sequence would later generate the same id again. Returns
+    /// `None` if the server advances the sequence by itself.
     fn pass_number(&self, _numbering: &Numbering, _id: i128) -> Option<String> {
         None
     }
-    /// Returns the present time as a value for this column, which holds a time or Unix seconds.
+    /// Returns an SQL expression for the current time, in the form that `column` stores: a date, a
+    /// timestamp or a number of Unix seconds.
     fn now_for(&self, column: &Column) -> String;
-    /// Returns the SELECT expression that gives a time column as a date and time, or NULL. If
-    /// `is_instant`, the time is given in UTC.
+    /// Returns the SELECT expression that reads a time column as a date and time, or as NULL.
+    /// `is_instant` says that the column stores absolute points in time, as MySQL's TIMESTAMP does.
+    /// The expression then gives the time in UTC.
     fn time_of(&self, column: &str, is_instant: bool) -> String;
 }
 
-/// The SQL that creates and writes the ledger and the rejects, and grants the syncer its rights.
+/// The SQL that creates and writes the syncer's own tables (the ledger and the rejects table), and
+/// that grants the syncer's database user its privileges.
 pub trait OwnTableSql: Dialect {
     /// Returns the clause that turns an INSERT into an upsert on `key`. The caller appends the
     /// assignments for a row that already exists.
     fn on_duplicate(&self, key: &str) -> String;
-    /// Returns the expression by which an upsert's assignment refers to the value that the INSERT
-    /// had for `column`.
+    /// Returns the SQL by which an upsert refers to the value that it tried to insert into
+    /// `column`. The assignments that update an existing row can use this expression.
     fn incoming(&self, column: &str) -> String;
     fn delete_some(&self, table: &str, condition: &str, limit: usize) -> String;
     fn seconds(&self, number: &str) -> String;
     fn seconds_between(&self, from: &str, to: &str) -> String;
-    /// Returns the DDL of `counter_ledger` and `counter_rejects`, with these table comments.
+    /// Returns the statements that create the tables `counter_ledger` and `counter_rejects`.
+    /// `comments` has the SQL comment for each of the two tables.
     fn create(&self, comments: [String; 2]) -> [String; 2];
     /// Returns the statement that upgrades the table `counter_rejects` from format version 1: it
     /// widens the `row_id` column to fit the longest ids, and sets the table's comment. Returns
@@ -129,13 +140,16 @@ pub trait OwnTableSql: Dialect {
     fn widen_rejects(&self, _comment: &str) -> Option<String> {
         None
     }
-    /// Returns the statements that grant `rights` on a table. Only MySQL's accounts have a `host`.
+    /// Returns the statements that grant the privileges in `rights` on a table to `user`. `host` is
+    /// the host part of a MySQL account, and PostgreSQL ignores it.
     fn grant(&self, rights: &str, table: &TableName, user: &str, host: &str) -> Vec<String>;
-    /// Returns the grant that a user needs to name the types of a table's columns in a statement.
+    /// Returns the GRANT that lets a database user refer to the types of a table's columns, as a
+    /// cast does. Returns `None` if no grant is needed.
     fn grant_for_types(&self, _table: &TableName, _user: &str) -> Option<String> {
         None
     }
-    /// Returns the grant that a user needs, beyond INSERT, to add rows to a table.
+    /// Returns any further GRANT that a database user needs to add rows to a table, besides the
+    /// INSERT privilege. In PostgreSQL, the user must also be allowed to use the table's sequences.
     fn grant_for_inserts(&self, _table: &TableName, _user: &str) -> Option<String> {
         None
     }
@@ -149,8 +163,8 @@ pub struct Addition<'a> {
     pub also: Vec<String>,
 }
 
-/// The amounts to add to one counter column, one for each row. If the column is NULL in a row, the
-/// amount is added to 0, except that an amount of 0 leaves it NULL.
+/// The amounts to add to one counter column, one amount for each row. A NULL in the column is
+/// treated as 0. But if a row's amount is 0, its NULL stays NULL.
 pub struct Changes<'a> {
     /// The column's name, quoted for SQL.
     pub column: &'a str,
@@ -159,7 +173,8 @@ pub struct Changes<'a> {
     pub amounts: Vec<i128>,
 }
 
-/// Which ids [`RowSql::ids_beside`] selects.
+/// The side of a given id on which [`RowSql::ids_beside`] selects rows, in the order of the table's
+/// index.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
     After,

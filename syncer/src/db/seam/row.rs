@@ -5,8 +5,8 @@ use std::str::FromStr;
 
 use crate::error::{Error, Result};
 
-/// The fields of a driver's result row, as bytes. A number is given as its digits, a boolean as 0
-/// or 1, and a binary string as it is.
+/// Access to the fields of one result row from a database driver. Every field is given as bytes: a
+/// number as its digits, a boolean as 0 or 1, and a binary string unchanged.
 pub trait Fields: Send + Sync {
     /// Returns the field at position `at`: `None` if there is no such field, and `Some(None)` for
     /// NULL.
@@ -21,7 +21,7 @@ impl Row {
         Self(Box::new(fields))
     }
 
-    /// Returns the row of a query that yields exactly one, and fails if there is none.
+    /// Returns the single row of a query's result. Fails if the result is empty.
     pub fn only(mut rows: Vec<Self>) -> Result<Self> {
         rows.pop().ok_or(Error::Undecodable("a row is missing"))
     }

@@ -3,13 +3,13 @@
 /// What a statement does about the locks of other transactions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Locking {
-    /// The statement only reads, and so meets no row lock.
+    /// The statement is a plain read, which neither takes row locks nor waits for them.
     None,
     /// A SELECT skips locked rows, so that they do not delay the rest of the batch. A write waits
     /// up to a second for a lock.
     Skip,
-    /// A SELECT skips locked rows, and a write fails at once on any lock, such as one that a
-    /// trigger needs.
+    /// The statement never waits for a lock. A SELECT skips locked rows. A write fails at once if
+    /// it needs a lock that another transaction has, even if only a trigger needs that lock.
     Probe,
     /// A SELECT waits for locked rows, just as a write does.
     Wait,

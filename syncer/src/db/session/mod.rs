@@ -30,14 +30,16 @@ const GRACE: Duration = Duration::from_secs(2);
 pub struct Session {
     database: Arc<Database>,
     open: Option<Pooled>,
-    /// The permit by which the pool limits the number of sessions. It is `None` after
-    /// [`step_aside`](Self::step_aside) has released the session's connection.
+    /// The permit that counts this session against the pool's limit on sessions. It is `None` after
+    /// [`step_aside`](Self::step_aside) has given the session's connection back to the pool.
     admission: Option<OwnedSemaphorePermit>,
-    /// The session's right to use one of the connections that a [`Quota`] allows for its kind of
-    /// work. It is `None` if the session has no quota, or has released its connection.
+    /// The session's right to use one connection of a [`Quota`]. A quota limits the connections for
+    /// one kind of work, such as flushing. This is `None` if the session has no quota, or has
+    /// released its connection.
     place: Option<Place>,
-    /// The arguments with which to ask for `place` again after the session has released it: the
-    /// quota, and whether the work counts as stuck. It is `None` if the session has no quota.
+    /// What the session needs to get a new `place` after it has released its connection: the quota
+    /// (connection limit) to ask, and whether the work is stuck (has recently failed or hung). It
+    /// is `None` if the session has no quota.
     terms: Option<(Quota, bool)>,
     pub sql: &'static dyn Dialect,
     pub catalog: &'static dyn Catalog,
@@ -58,22 +60,26 @@ pub struct Session {
 }
 
 impl Database {
-    /// Starts a session outside the quotas that limit the connections of each kind of work. Use it
-    /// only for work that needs no more connections when there are more models or Redis nodes.
+    /// Starts a session that does not count against any quota (a limit on the connections for one
+    /// kind of work, such as flushing). Use it only for work that needs a fixed number of
+    /// connections, however many models and Redis nodes there are.
     pub async fn session(self: &Arc<Self>) -> Result<Session> {
         self.start_session(None).await
     }
 
-    /// Waits until `quota` allows one more connection, and returns a session that keeps this right
-    /// (its "place"). While it has the session, the caller must not wait for a second place, or
-    /// tasks could wait for each other forever. `is_stuck` says that the work is likely to hang or
-    /// to fail.
+    /// Starts a session that counts against `quota`, the limit on connections for one kind of work.
+    /// It waits until the quota has a connection to spare. `is_stuck` says that the work is likely
+    /// to hang or to fail.
+    ///
+    /// While the caller has this session, it must not wait for a second connection from a quota.
+    /// Otherwise tasks could each keep one connection and wait forever for another.
     pub async fn session_in(self: &Arc<Self>, quota: &Quota, is_stuck: bool) -> Result<Session> {
         self.start_session(Some(quota.take(is_stuck).await)).await
     }
 
-    /// Starts a session. `place` is the right to use one connection of a quota, if the caller has
-    /// already obtained one. The session takes it over.
+    /// Starts a session. If the work counts against a quota (a limit on the connections for one
+    /// kind of work), the caller passes its permit from that quota as `place`. The session then
+    /// owns the permit.
     pub async fn start_session(self: &Arc<Self>, place: Option<Place>) -> Result<Session> {
         let admission = self.admit().await;
         let open = self.take().await?;
@@ -105,11 +111,12 @@ impl Session {
         self.open.as_mut().map(|open| &mut open.confirmed)
     }
 
-    /// Lets other tasks use this session's connection, and its share of a quota (`place`). The
-    /// session's next statement waits to get both again.
+    /// Releases this session's connection and its permits to use one, so that other tasks can have
+    /// them. The session's next statement waits until it gets them again.
     pub fn step_aside(&mut self) {
-        // Outside a transaction, return the connection to the pool. Inside one, drop it instead:
-        // that closes it, so the server rolls the transaction back.
+        // Outside a transaction, the connection goes back to the pool. Inside a transaction, the
+        // connection is dropped instead. Dropping closes it, so the server rolls the transaction
+        // back.
         if let Some(open) = self.open.take()
             && self.scope == Scope::Alone
         {
@@ -118,9 +125,10 @@ impl Session {
         (self.admission, self.place) = (None, None);
     }
 
-    /// Classes this session's work as stuck, and releases its connection. Its next statement then
-    /// waits with the other stuck work, which together may use only half of the connections that
-    /// the session's quota allows. This does nothing if the session has no quota.
+    /// Releases this session's connection, and records that its work is stuck (likely to hang or to
+    /// fail). The session's next statement must then queue with other stuck work for a connection.
+    /// Stuck work may use only half of a quota, which is the connection limit for one kind of work.
+    /// This does nothing if the session has no quota.
     pub fn queue_as_stuck(&mut self) {
         if let Some((_, is_stuck)) = &mut self.terms {
             *is_stuck = true;
@@ -128,15 +136,16 @@ impl Session {
         }
     }
 
-    /// Has the pool replace every connection that is more than a few seconds old. A connection
-    /// keeps the settings and privileges that it had when it was opened, so an operator's
-    /// correction takes effect only on a new one.
+    /// Tells the pool to replace every connection that is more than a few seconds old. A connection
+    /// keeps the settings and privileges that it had when it was opened. So if an operator has
+    /// corrected one of them, only a new connection sees the correction.
     pub fn doubt_settings(&self) {
         self.database.doubt_settings();
     }
 
-    /// Makes sure that the session has a live connection. Otherwise, if the server has gone away,
-    /// the next statement would fail, and the rows in that statement would be blamed for it.
+    /// Makes sure that the session has a live connection. Without this check, a dead connection
+    /// would make the next statement fail, and the syncer would wrongly blame the rows in that
+    /// statement.
     pub async fn require_connection(&mut self) -> Result<()> {
         if let Some(open) = self.open.take() {
             self.open = open.if_alive().await;
@@ -145,7 +154,8 @@ impl Session {
         Ok(())
     }
 
-    /// Takes the session's connection, or a new one if it has none and is between transactions.
+    /// Takes the connection out of the session, for the caller to use. If the session has none,
+    /// this gets one from the pool, or fails if a transaction was in progress.
     async fn connection(&mut self) -> Result<Pooled> {
         if let Some(open) = self.open.take() {
             return Ok(open);
@@ -166,15 +176,17 @@ impl Session {
         Ok(open)
     }
 
-    /// Limits each statement to a third of the duration of a lease, but at least 5 seconds. If the
-    /// statement for a batch hangs, the rest of the lease is then left for trying parts of the
-    /// batch, to find the row that causes the hang.
+    /// Limits each statement to a third of a lease, but allows it at least 5 seconds. A lease is
+    /// the time for which Redis reserves a batch of counters for this syncer. If the statement for
+    /// a whole batch hangs, the syncer can use the remaining time to retry smaller parts of the
+    /// batch, and so find the row that causes the hang.
     pub fn leave_time_to_search(&mut self) {
         self.patience = (self.database.lease / 3).max(Duration::from_secs(5));
     }
 
-    /// Shortens the time limit of further statements, to speed up the search for a row that made a
-    /// statement time out.
+    /// Shortens the time limit for this session's later statements. After a batch has timed out,
+    /// the syncer retries smaller parts of it to find the row that hangs. The shorter limit makes
+    /// those retries faster.
     pub fn hurry(&mut self) {
         self.patience = (self.database.lease / 16).max(Duration::from_secs(1));
         self.is_hurried = true;
@@ -188,12 +200,13 @@ impl Session {
         Ok(self.run(sql.into(), self.patience).await?.rows)
     }
 
-    /// Runs a query that has exactly one row.
+    /// Runs a query that is expected to return exactly one row, and returns that row.
     pub async fn row(&mut self, sql: impl Into<String>) -> Result<Row> {
         Row::only(self.rows(sql).await?)
     }
 
-    /// Runs a query that fails rather than wait for a lock, if the server supports that.
+    /// Runs a query and returns its rows. If the server supports it, the query fails at once
+    /// instead of waiting for a lock.
     pub async fn rows_without_waiting(&mut self, sql: String) -> Result<Vec<Row>> {
         self.rows(self.transactions.without_waiting(sql)).await
     }
@@ -203,10 +216,12 @@ impl Session {
         Ok(self.run(sql.into(), self.patience).await?.matched)
     }
 
-    /// Runs a statement that writes `rows` rows, inside a transaction. If the returned error
-    /// [belongs to a row](Error::belongs_to_row), which means that the server refused a row's data
-    /// or has no partition for it, the transaction is still usable. With `Locking::Probe`, the
-    /// write fails as soon as it meets a lock.
+    /// Runs a writing statement inside a transaction. `rows` is the number of rows that it writes.
+    /// With `Locking::Probe`, the write fails at once instead of waiting for a lock.
+    ///
+    /// The transaction is still usable after an error that
+    /// [belongs to a row](Error::belongs_to_row). Such an error means that the server refused a
+    /// row's data, or has no partition for the row.
     pub async fn write(&mut self, sql: String, rows: usize, locking: Locking) -> Result<Reply> {
         let mut sql = self.transactions.with_constraints_checked(sql);
         if locking == Locking::Probe {
@@ -229,9 +244,9 @@ impl Session {
         result
     }
 
-    /// Runs a write on a server that cannot be told to fail at once on a lock. If the write takes
-    /// longer than its number of rows should need, it is assumed to be waiting for a lock, and is
-    /// interrupted.
+    /// Runs a write that must not wait for a lock, on a server that has no option for that. The
+    /// write gets a short time limit, which grows with its number of rows. If it takes longer, the
+    /// syncer assumes that it is waiting for a lock, and interrupts it.
     async fn run_or_interrupt(&mut self, sql: String, rows: usize) -> Result<Reply> {
         let patience = Duration::from_millis(25) + Duration::from_micros(200) * rows as u32;
         match self.run(sql, patience + self.round_trip * 2).await {
@@ -249,8 +264,8 @@ impl Session {
             match (timeout(patience, &mut work).await, self.thread) {
                 (Ok(result), _) => result,
                 (Err(_), None) => return Err(Error::Timeout),
-                // The statement has timed out, but is still running on the server. Interrupt it, or
-                // it would keep all the rows of its batch locked.
+                // The statement has timed out, but is still running on the server. It must be
+                // interrupted, or it would keep all the rows of its batch locked.
                 (Err(_), Some(thread)) => {
                     self.database.interrupt(thread).await;
                     // An interrupted statement counts as failed even if it reports success, because
@@ -270,8 +285,9 @@ impl Session {
         open.used = Instant::now();
         match &result {
             Err(error) if error.is_outage() => self.database.drop_idle(),
-            // An error that an operator must fix, such as a missing privilege: close the connection
-            // by not keeping it, because only a new connection may see the fix.
+            // An operator must fix this error, as when a privilege is missing. The connection is
+            // dropped here, which closes it, because the fix may take effect only on a new
+            // connection.
             Err(error) if error.needs_operator() => {}
             _ => self.open = Some(open),
         }
@@ -294,9 +310,9 @@ impl Session {
             self.execute(self.transactions.commit()).await.map(|_| value)
         };
         let result = result.await;
-        // Roll back after a failure, and close the connection if the ROLLBACK fails too. The
-        // transaction must not stay open, because in MySQL the next BEGIN would commit those of its
-        // statements that had succeeded.
+        // A failed transaction is rolled back. If the ROLLBACK fails too, the connection is closed.
+        // The transaction must not stay open, because in MySQL the next BEGIN would commit the
+        // statements that ran before the failure.
         if result.is_err() && self.execute("ROLLBACK").await.is_err() {
             self.open = None;
         }

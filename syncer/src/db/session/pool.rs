@@ -1,8 +1,8 @@
 //! The connection pool opens, keeps and closes database connections, and limits their total number.
 //!
-//! sqlx's pool is not used, for three reasons. It reports only a time-out when connecting fails,
-//! which hides the cause. It pings every connection that is returned to it. And it would make a
-//! load wait for a connection that a flush is using.
+//! The syncer does not use the pool of the sqlx library, for three reasons. When connecting fails,
+//! that pool reports only a time-out, which hides the cause. It pings every connection that is
+//! returned to it. And it would make a load wait for a connection that a flush is using.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -15,13 +15,14 @@ use crate::db::{CONNECT_TIMEOUT, Connection, Scope, Server};
 use crate::error::Result;
 
 const PING_AFTER: Duration = Duration::from_millis(500);
-/// A connection is replaced at this age. If the database's host name has been pointed at another
-/// server, the new connection then reaches that server.
+/// The age at which the pool replaces a connection. If the database's host name has meanwhile been
+/// pointed at another server, the new connection reaches that server.
 const LIFETIME: Duration = Duration::from_secs(300);
 /// A connection that has been idle for this long is closed.
 const IDLE_LIFETIME: Duration = Duration::from_secs(15);
-/// After a statement has failed, connections older than this are replaced, in case an operator has
-/// since corrected a setting or a privilege. See [`Database::doubt_settings`].
+/// The age above which the pool replaces connections after a statement has failed. The failure may
+/// come from a setting or a privilege that an operator has since corrected, and only a new
+/// connection sees the correction. See [`Database::doubt_settings`].
 const LIFETIME_AFTER_ERROR: Duration = Duration::from_secs(5);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -43,9 +44,9 @@ pub struct Database {
     /// The limit on the number of connections. Each connection has one permit, whether it is being
     /// opened, in use, idle, or being closed.
     connections: Arc<Semaphore>,
-    /// The limit on the number of sessions, each of which has one permit. It is one less than the
-    /// limit on connections, so that even when all sessions are busy, a spare connection is left
-    /// for telling the server to interrupt a statement.
+    /// The limit on the number of sessions (tasks that are using a connection). Each session has
+    /// one permit. The limit is one less than the limit on connections. So even when all sessions
+    /// are busy, one connection is left for telling the server to interrupt a statement.
     sessions: Arc<Semaphore>,
     /// A lock that a task takes to interrupt a statement. The pool reserves only one connection for
     /// interrupting, so tasks must take turns.
@@ -56,7 +57,8 @@ pub struct Database {
 }
 
 impl Database {
-    /// Makes a pool that never has more than `connections` open.
+    /// Makes a connection pool for `server`. `connections` is the maximum number of connections
+    /// that the pool may have open at once.
     pub fn new(server: Arc<dyn Server>, lease: Duration, connections: usize) -> Arc<Self> {
         Arc::new(Self {
             server,
@@ -77,8 +79,8 @@ impl Database {
     }
 
     /// Makes the pool replace every connection older than `LIFETIME_AFTER_ERROR`. This is called
-    /// after an error, which may come from a setting or a privilege that an operator has since
-    /// corrected. An old connection would keep the uncorrected one.
+    /// after an error, which may come from a wrong setting or a missing privilege. An operator may
+    /// have fixed that since, but a connection that was opened before the fix would not see it.
     pub fn doubt_settings(&self) {
         if let Some(time) = Instant::now().checked_sub(LIFETIME_AFTER_ERROR) {
             let mut renewed = self.renewed.lock();
@@ -90,8 +92,9 @@ impl Database {
         Duration::from_secs(self.lease.as_secs().max(1))
     }
 
-    /// Waits until the limit on sessions allows one more, and returns the permit for it. The
-    /// permit's owner may [`take`](Self::take) one connection at a time from the pool.
+    /// Waits until the pool can admit one more session (a task that uses the database), and returns
+    /// a permit for that session. The permit's owner may [`take`](Self::take) one connection at a
+    /// time from the pool.
     pub async fn admit(&self) -> Option<OwnedSemaphorePermit> {
         Arc::clone(&self.sessions).acquire_owned().await.ok()
     }
@@ -103,9 +106,9 @@ impl Database {
                 None => self.drop_idle(),
             }
         }
-        // No connection is idle, so open a new one. The sessions, plus the one task that may be
-        // interrupting a statement, never outnumber the connection permits. So this has to wait
-        // only if a connection that is being closed still has its permit.
+        // No connection is idle, so a new one is opened, which needs a permit. There are enough
+        // permits for every session, plus one for the task that interrupts statements. So this
+        // waits only if a connection that is being closed has not yet released its permit.
         let counted = Arc::clone(&self.connections).acquire_owned().await;
         let _counted = counted.expect("the semaphore is never closed");
         let connection = self.server.connect(self.idle_limit()).await?;
@@ -139,8 +142,9 @@ impl Database {
         self.idle.lock().clear();
     }
 
-    /// Interrupts the statement that runs on the connection with the server-side id `thread`. If
-    /// that fails, the statement just runs on.
+    /// Asks the server to cancel the statement that is running on another connection. `thread` is
+    /// the server's id for that connection. If the request fails, no error is reported, and the
+    /// statement keeps running.
     pub async fn interrupt(&self, thread: u64) {
         let Ok(_alone) = timeout(CONNECT_TIMEOUT, self.interrupting.lock()).await else { return };
         let Ok(mut open) = self.take().await else { return };

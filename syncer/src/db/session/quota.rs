@@ -1,5 +1,5 @@
-//! A quota shares a few database connections among any number of models, so that stuck models
-//! cannot take them all.
+//! A quota shares a few database connections among any number of models. It makes sure that stuck
+//! models (those whose recent statements have failed or hung) cannot take all the connections.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -7,33 +7,38 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-/// A limit on the connections that one kind of work, such as flushing or loading, may use at a
-/// time. The right to use one connection is a [`Place`].
+/// A limit on the database connections that one kind of work, such as flushing or loading, may use
+/// at a time. The right to use one connection is a [`Place`].
 ///
-/// Models that are known to be stuck share half of the places, so that the other models keep
-/// moving.
+/// A model is stuck if its recent statements have failed or hung. All stuck models together may use
+/// only half of the places, so that healthy models can still get a connection.
 #[derive(Clone)]
 pub struct Quota {
     queue: Arc<Mutex<Queue>>,
     for_stuck: Arc<Semaphore>,
 }
 
-/// The state of a [`Quota`]: how many more connections (places) it allows right now, and the tasks
-/// that wait for one, oldest first.
+/// The state of a [`Quota`], which is a limit on database connections. It has the number of
+/// connections that are still available, and the tasks that wait for one, oldest first.
 #[derive(Default)]
 struct Queue {
     free: usize,
-    /// The waiting tasks: for each, the channel that wakes it and whether its model is stuck.
+    /// The tasks that wait for a connection. Each entry has the channel that wakes the task, and
+    /// whether the task's work is stuck (has recently failed or hung).
     waiting: VecDeque<(oneshot::Sender<()>, bool)>,
-    /// Whether the next free place (the right to use a connection) goes to the newest waiting task
-    /// instead of the oldest. The two take turns. Otherwise, when many models start to hang at
-    /// once, each would keep a place until it timed out, and a healthy model behind them would wait
-    /// for them all. A model that is known to be stuck is never picked as the newest, because such
-    /// models rejoin the queue all the time.
+    /// Whether the next free connection goes to the newest waiting task instead of the oldest.
+    ///
+    /// The queue alternates between its newest and oldest tasks, in case many models start to hang
+    /// at once. Each hanging model keeps a connection until it times out. In a strict first-in,
+    /// first-out queue, a healthy model behind them would wait for all those time-outs.
+    ///
+    /// A model that is already known to fail or hang is never picked as the newest. Such models
+    /// rejoin the queue all the time, so they would often be the newest.
     newest_is_next: bool,
 }
 
-/// The right to use one connection of a [`Quota`]. Dropping a place passes it to the next waiter.
+/// The right to use one of the database connections that a [`Quota`] allows. When a `Place` is
+/// dropped, the right passes to the next waiting task.
 pub struct Place {
     quota: Quota,
     /// The channel that tells the waiting task when it may use a connection. It is `Some` only
@@ -57,8 +62,9 @@ impl Quota {
         let awaited = self.queue.lock().join(is_stuck);
         let mut place = Place { quota: self.clone(), awaited, as_stuck };
         if let Some(awaited) = &mut place.awaited {
-            // Receiving fails only if the sender is dropped unused. That cannot happen, because the
-            // queue always sends before it drops the sender of a task that is still waiting.
+            // Receiving fails only if the sender is dropped without sending. That cannot happen
+            // here: while this task waits, the queue drops the sender only after it has sent the
+            // wake-up message.
             let _ = awaited.await;
             place.awaited = None;
         }
@@ -67,9 +73,9 @@ impl Quota {
 }
 
 impl Queue {
-    /// If the quota allows one more connection, claims it and returns `None`. Otherwise adds the
-    /// caller to the waiting tasks, and returns the channel that will tell it when its turn has
-    /// come.
+    /// Claims one of the quota's connections for the caller, and returns `None`, if one is free.
+    /// Otherwise it adds the caller to the waiting tasks, and returns a channel that wakes the
+    /// caller when its turn comes.
     fn join(&mut self, is_stuck: bool) -> Option<oneshot::Receiver<()>> {
         if self.free > 0 {
             self.free -= 1;
@@ -96,8 +102,9 @@ impl Queue {
 }
 
 impl Place {
-    /// Returns this place's quota, and whether the place was taken for stuck work. With these, a
-    /// session that releases the place can later ask for another of the same kind.
+    /// Returns the arguments with which this `Place` (the right to use one connection) was
+    /// requested: its quota, and whether the work is stuck (likely to hang or to fail). A session
+    /// that releases its connection uses them to request a new `Place` later.
     pub fn terms(&self) -> (Quota, bool) {
         (self.quota.clone(), self.as_stuck.is_some())
     }
@@ -106,9 +113,9 @@ impl Place {
 impl Drop for Place {
     fn drop(&mut self) {
         let mut queue = self.quota.queue.lock();
-        // A `Place` is also dropped when its task is cancelled while waiting. If the task had been
-        // granted the right to a connection, even just now, pass that right to the next waiting
-        // task. Otherwise only remove this task from the queue.
+        // A `Place` is dropped either after use, or because its task was cancelled while it waited
+        // for a connection. If the task had been granted a connection, even just now, the grant
+        // passes to the next waiting task. Otherwise the task only leaves the queue.
         let was_given = self.awaited.take().is_none_or(|mut awaited| awaited.try_recv().is_ok());
         if was_given {
             queue.pass_on();
