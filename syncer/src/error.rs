@@ -1,5 +1,5 @@
-//! This module defines the syncer's errors, and is the one place that decides what is done about
-//! each.
+//! This module defines the syncer's errors. It is also the one place that decides how the syncer
+//! reacts to each error.
 
 /// A result whose error type defaults to the syncer's [`enum@Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -14,8 +14,8 @@ pub enum Error {
     Schema(String),
     #[error("the model {model} {reason}. To move the model here: counter-syncer bind {model}")]
     Foreign { model: String, reason: String },
-    /// The database is not the one that the model is bound to, or has lost flushes since the
-    /// binding was checked.
+    /// The database is not the one that Redis has recorded for the model, or it has lost committed
+    /// flushes since the syncer last checked it.
     #[error("the database has been replaced, or has gone back in time")]
     Displaced,
     #[error(transparent)]
@@ -33,12 +33,14 @@ pub enum Error {
     /// A write of some rows waited too long for a lock, or deadlocked.
     #[error("a row that the write needs, as for a trigger or a foreign key, is locked")]
     Contended,
-    /// The transaction met an unexpected change and was rolled back. It can be repeated at once.
+    /// The transaction met something unexpected, such as another syncer flushing the same deltas,
+    /// and was rolled back. It can be repeated at once.
     #[error("{0}")]
     Overtaken(&'static str),
 }
 
-/// The meaning of a database server's error. MySQL and PostgreSQL each map their codes to this.
+/// The meaning of a database server's error. The code for MySQL and the code for PostgreSQL each
+/// translate their server's error codes into these causes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Cause {
     /// A constraint, a type or a trigger refuses a row's data.
@@ -60,7 +62,7 @@ pub enum Cause {
 /// What to do about a failed transaction.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Remedy {
-    /// Inspect the table again, and repeat the transaction at once.
+    /// Read the table's definition again, and repeat the transaction at once.
     Repeat,
     /// Retry the batch in parts, because some of its rows, or its size, may be to blame.
     Isolate,
@@ -68,7 +70,7 @@ pub enum Remedy {
     Wait,
 }
 
-/// The advice to an operator when the ledger table or the rejects table has vanished.
+/// The advice that an operator is given when the ledger table or the rejects table has vanished.
 pub const OWN_TABLE_GONE: &str = "if a syncer has run here, the table or the whole database was \
     dropped since. Restore it from the backup that your tables came from; or, to go on with an empty \
     one, have a user who may create tables run what `counter-syncer schema` prints. If a schema tool \
@@ -94,9 +96,9 @@ impl Error {
         matches!(self, Self::Sql { cause, .. } if causes.contains(cause))
     }
 
-    /// Returns whether a failed write is the fault of a row's data, and so makes a reject. After
-    /// any other error the delta stays pending: waiting loses nothing, while a wrong reject needs
-    /// an operator.
+    /// Returns whether a write failed because of a row's data. Only such an error turns a delta
+    /// into a reject. After any other error the delta stays pending in Redis, because waiting loses
+    /// nothing, while a needless reject needs an operator's attention.
     pub fn belongs_to_row(&self) -> bool {
         self.is_any(&[Cause::Data, Cause::NoPartition])
     }
@@ -105,15 +107,16 @@ impl Error {
         self.is_any(&[Cause::NoPartition])
     }
 
-    /// Turns a lock time-out or a deadlock into [`Error::Contended`]. Callers use this for
-    /// statements on particular rows, so that only the counters of those rows wait for the lock.
+    /// Turns a lock time-out or a deadlock into [`Error::Contended`], which means that a row is
+    /// locked. Callers use this for statements on particular rows, so that only the counters of
+    /// those rows wait for the lock.
     pub fn or_contended(self) -> Self {
         if self.is_any(&[Cause::LockTimeout, Cause::Deadlock]) { Self::Contended } else { self }
     }
 
     /// Returns what to do about a transaction that failed with this error. An unrecognized error
-    /// gets [`Remedy::Isolate`], which is safe for any error; recognizing the cause only saves
-    /// time.
+    /// gets [`Remedy::Isolate`], which retries the batch in parts. That is safe for any error, so
+    /// recognizing the cause only saves time.
     pub fn remedy(&self) -> Remedy {
         match self {
             Self::Config(_) | Self::Schema(_) | Self::Redis(_) | Self::Certificate(_) => {
@@ -122,9 +125,9 @@ impl Error {
             Self::Foreign { .. } | Self::Displaced => Remedy::Wait,
             Self::Overtaken(_) | Self::Undecodable(_) => Remedy::Repeat,
             _ if self.is_any(&[Cause::Deadlock, Cause::Outdated]) => Remedy::Repeat,
-            // A lock time-out on particular rows has already been turned into `Error::Contended`.
-            // So this lock was on a whole table or on the ledger, and splitting the batch would not
-            // help.
+            // A time-out on a row's lock never gets here, because callers turn it into
+            // `Error::Contended`. So this time-out was on a whole table or on the ledger, and
+            // splitting the batch would not help.
             _ if self.is_any(&[Cause::LockTimeout]) => Remedy::Wait,
             _ => Remedy::Isolate,
         }
@@ -141,7 +144,8 @@ impl Error {
         matches!(self, Self::Redis(counter_client::Error::Refused { code, .. }) if code == expected)
     }
 
-    /// Returns whether this error means that the model's binding must be checked again.
+    /// Returns whether this error suggests that the model does not belong to this database. If so,
+    /// the syncer must check the model's binding (Redis's record of its database) again.
     pub fn casts_doubt(&self) -> bool {
         matches!(self, Self::Displaced) || self.is_refusal("FOREIGN") || self.is_refusal("UNBOUND")
     }
@@ -150,8 +154,9 @@ impl Error {
         self.is_any(&[Cause::Grant])
     }
 
-    /// Returns whether only an operator can fix this error, so that waiting at start-up is
-    /// pointless. Once running, the syncer waits out every error.
+    /// Returns whether only an operator can fix this error. A syncer that is starting has no reason
+    /// to wait for such an error to pass. A syncer that is already running waits and retries after
+    /// every error.
     pub fn needs_operator(&self) -> bool {
         use counter_client::Error::{InvalidUrl, Refused};
         match self {
@@ -164,7 +169,8 @@ impl Error {
         }
     }
 
-    /// Returns the `kind` label for the error metric. `database` is the label for database errors.
+    /// Returns the value of the `kind` label under which the error metric counts this error. For an
+    /// error of the database, it returns the `database` argument.
     pub fn kind(&self, database: &'static str) -> &'static str {
         match self {
             Self::Redis(_) => "redis",

@@ -1,8 +1,9 @@
-//! This module discards all that Redis and the rejects table have of one model under one key
-//! prefix.
+//! This module discards everything that Redis and the rejects table store for one model, under the
+//! configured prefix of Redis keys.
 //!
-//! The pending deltas are entered in the ledger before Redis drops them. So neither a flush that is
-//! under way, nor a replica or an old snapshot that still has them, can apply them later.
+//! The pending deltas are entered in the ledger before Redis drops them. So they can never be
+//! applied later: not by a flush that is under way, and not from a replica or an old snapshot that
+//! still has them.
 
 use counter_protocol::Answer;
 use serde::Serialize;
@@ -18,34 +19,39 @@ use crate::handover;
 use crate::redis::{Backlog, Scan, Shard, make_cold};
 use crate::rejects::{self, Filter};
 
-/// The numbers of things that are kept of a model, or that `forget` has discarded, by kind.
+/// Counts of what is stored for a model, by kind. They tell either what the `forget` command would
+/// discard, or what it has discarded.
 #[derive(Default, Serialize)]
 pub struct Remains {
     /// The counters that have pending deltas.
     pub dirty: u64,
     pub cached: u64,
     pub rejects: u64,
-    /// The rejects that are left alone, because they may belong to another key prefix.
+    /// The number of rejects that are not discarded, because they may belong to a model of the same
+    /// name under another Redis key prefix.
     pub shared_rejects: u64,
     pub deadlines: u64,
-    /// The nodes that have a binding of the model.
+    /// The number of Redis nodes that have a binding for the model: a record of which database it
+    /// belongs to.
     pub bindings: u64,
 }
 
-/// A model that is to be forgotten, and the nodes that may have anything of it.
+/// A model whose data the `forget` command is to discard, and the Redis nodes that may store some
+/// of that data.
 pub struct Forget<'a> {
     syncer: &'a Syncer,
     model: &'a str,
     nodes: Vec<(Shard, Backlog)>,
-    /// The name of the same model under another key prefix, if that has been flushed to this database
-    /// too. The rejects table does not record prefixes, so the rejects may be that model's, and stay.
+    /// The full name of a model that differs from this one only in its Redis key prefix, if such a
+    /// model has been flushed to this database too. The rejects table does not record prefixes. So
+    /// the rejects may belong to that other model, and are not discarded.
     pub twin: Option<String>,
 }
 
 impl<'a> Forget<'a> {
-    /// Asks every primary, and every former primary, what it has of the model. Fails if one does
-    /// not answer, is a replica or has too old a module, or if the model is bound to another
-    /// database.
+    /// Asks every Redis primary what it stores for the model, including primaries that a failover
+    /// has replaced. Fails if a node does not answer, is a replica, or has too old a module. Also
+    /// fails if the model belongs to another database.
     pub async fn prepare(syncer: &'a Syncer, model: &'a str) -> Result<Self> {
         let mut survey = Survey::take(syncer).await?;
         if let Some(error) = survey.unreached.take() {
@@ -99,9 +105,10 @@ impl<'a> Forget<'a> {
         Ok(remains)
     }
 
-    /// Discards the model's deltas, rejects, deadlines, binding and cached values. Returns how many
-    /// there were, and how many dirty counters are left because their cluster slot is being
-    /// imported or the Redis user's ACL does not cover them.
+    /// Discards the model's deltas, rejects, cached values, deadlines (times at which rows expire)
+    /// and binding (Redis's record of the model's database). Returns how many of each were
+    /// discarded, and how many dirty counters remain. A counter remains if its cluster slot is
+    /// being imported, or if the Redis user's ACL does not cover it.
     pub async fn discard(&self) -> Result<(Remains, u64)> {
         let (mut gone, mut left) = (Remains { dirty: 0, ..self.count().await? }, 0);
         let mut session = self.syncer.database.session().await?;
@@ -113,15 +120,16 @@ impl<'a> Forget<'a> {
                 left += after.of(self.model).dirty;
             }
         }
-        // The rejects are discarded after the deltas, because until then a running syncer's flush
-        // can still turn a delta into a new reject.
+        // The rejects are discarded after the deltas, because a running syncer can turn a delta
+        // into a new reject for as long as the delta exists.
         if self.twin.is_none() {
             gone.rejects = rejects::discard(&mut session, &self.filter()).await?;
         }
         gone.deadlines = Pending::of(self.syncer, self.model).remove_all(gone.deadlines).await?;
         for (node, backlog) in &self.nodes {
-            // If any deltas are left, the binding stays, because it keeps a syncer of another
-            // database from taking them.
+            // The binding is the node's record of which database the model belongs to. It is kept
+            // if any deltas remain, because it stops a syncer of another database from taking those
+            // deltas.
             if let Some(binding) = backlog.bindings.get(self.model)
                 && left == 0
             {
@@ -132,8 +140,9 @@ impl<'a> Forget<'a> {
         Ok((Remains { bindings: if left == 0 { gone.bindings } else { 0 }, ..gone }, left))
     }
 
-    /// Discards the model's deltas that the node had when `backlog` was read: enters them in the
-    /// ledger without applying them, and acknowledges them. Returns the number of their counters.
+    /// Discards the model's deltas that the node had when it sent the report in `backlog`. It
+    /// enters them in the ledger without applying them, and then tells Redis that they are flushed.
+    /// Returns how many counters had such deltas.
     async fn drop_deltas(
         &self,
         session: &mut Session,
@@ -146,8 +155,9 @@ impl<'a> Forget<'a> {
         };
         let mut dropped = 0;
         while let Some((lease, counters)) = FlushLease::take(node, backlog, &wanted).await? {
-            // `Overtaken` means that a running syncer has just settled some of these deltas, so the
-            // transaction is repeated for the rest. Fewer are left each time, so the loop ends.
+            // `Error::Overtaken` means that a running syncer has just flushed some of these deltas,
+            // so the transaction is repeated for the rest. Fewer deltas remain each time, so the
+            // loop ends.
             while let Err(error) =
                 settle_unapplied(session, self.model, &counters, Fate::Dropped).await
             {

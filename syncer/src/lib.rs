@@ -2,18 +2,20 @@
 //!
 //! Each job has a folder with its logic, its SQL, its loop and its state:
 //!
-//! - `flush` adds deltas to their columns, and `handover` does so for a former primary.
+//! - `flush` adds deltas to their columns.
+//! - `handover` flushes a Redis primary that a failover has replaced.
 //! - `load` reads the columns of cold counters.
-//! - `rejects` keeps and retries what a column could not take.
+//! - `rejects` keeps and retries the deltas that a column could not take.
 //! - `deadlines` expires rows.
 //! - `recount` compares counters with the rows that they count.
-//! - `reset` gives a column one value in all rows, and `forget` discards all that is kept of a model.
+//! - `reset` gives a column one value in all rows.
+//! - `forget` discards all that is stored for a model.
 //! - `binding` makes sure that a model belongs to this database.
 //!
-//! The jobs share `ledger` (which deltas are settled), `table` (what a table looks like), `cells`
+//! The jobs share `ledger` (which deltas are flushed), `table` (what a table looks like), `cells`
 //! (finding rows and adding to them) and `isolate` (getting a batch past the rows that fail). `db`
-//! and `redis` talk to the two servers, and `compat` has all that serves older releases. `daemon`
-//! runs the jobs, `config` reads the settings, and [`cli`] has a file per subcommand.
+//! and `redis` talk to the two servers, and `compat` has the code for working with older releases.
+//! `daemon` runs the jobs, `config` reads the settings, and [`cli`] has a file per subcommand.
 //!
 //! This Rust interface serves the binary and the workspace's tests. It is not a public API.
 
@@ -42,7 +44,8 @@ mod table;
 #[cfg(test)]
 mod testing;
 
-/// The parts of the syncer's logic that need no IO, exported for the simulation and the benchmarks.
+/// The parts of the syncer's logic that need no IO. They are exported for the benchmarks, and for
+/// the tests that simulate Redis, the syncer and the database.
 pub mod logic {
     pub use crate::binding::verdict::{Location, Verdict, judge};
     pub use crate::cells::{Fate, Found, Outcome, decide};
@@ -50,7 +53,7 @@ pub mod logic {
     pub use crate::ledger::{Counter, Extension, Ledger, Range, spans};
 }
 
-/// The parsers of input from outside, for the fuzz targets.
+/// The parsers of input from outside the syncer, exported for the fuzz tests.
 pub mod parsers {
     pub use crate::db::{IdColumn, IdType, Keyed, server_at};
 }

@@ -1,6 +1,6 @@
-//! This module flushes the counters of one lease, and acknowledges them to Redis. Counters that
-//! fail or whose row is locked go to the slow lane, so that the worker can go on with the next
-//! lease.
+//! This module flushes one batch of counters that Redis has leased (reserved for a while) to this
+//! syncer, and then reports the result to Redis. Counters that fail, or whose row is locked, go to
+//! the slow lane: background tasks that retry them. So the worker can go on with the next batch.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -23,36 +23,42 @@ use crate::isolate::{Attempt, Job, Left, Plan, work_through};
 use crate::ledger::Counter;
 use crate::table::Table;
 
-/// The minimum number of counters for which a direct flush, one that does not read its rows first,
-/// is tried. A smaller batch would save too little time.
+/// The smallest batch, in counters, for which the syncer tries a direct flush. A direct flush
+/// updates the rows without reading them first. On a smaller batch it would save too little time.
 const DIRECT_FROM: usize = 100;
-/// How long a deferred counter stays in Redis before it is leased again.
+/// How long Redis waits before it hands out a deferred counter again. A counter is deferred when a
+/// flush leaves it in Redis on purpose, as when its column is gone.
 const DEFERRED_DELAY: Duration = Duration::from_secs(1);
-/// How long a worker whose batch has failed waits for the slow lane to search it for culprits. The
-/// wait keeps failing counters from being leased faster than they can be searched.
+/// How long a worker waits, after its batch has failed, for a background task to find the counters
+/// that caused the failure. Without this wait, the worker could take failing counters from Redis
+/// faster than the background tasks can examine them.
 const SEARCH_WAIT: Duration = Duration::from_secs(1);
 
-/// One lease, with what is needed to flush it.
+/// One lease (a set of dirty counters that Redis has reserved for this syncer), with what is needed
+/// to flush it.
 #[derive(Clone)]
 pub struct Batch {
     pub syncer: Arc<Syncer>,
     pub model: Arc<Model>,
     pub lease: FlushLease,
-    /// Whether the model has many more dirty counters on the node than this batch.
+    /// Whether the Redis node has many more dirty counters of this model than this batch contains.
     pub is_backlog: bool,
-    /// An extra delay before a counter that this batch gives back to Redis unsettled can be leased
-    /// again. It grows with the number of counters that are leased or delayed already, so that
-    /// retries of failing counters never crowd out the healthy ones.
+    /// An extra delay for each counter that this batch gives back to Redis without flushing it.
+    /// Redis waits that much longer before it hands the counter out again. The delay grows with the
+    /// number of counters that are already being flushed or delayed, so that retries of failing
+    /// counters never crowd out the healthy ones.
     pub extra_delay: Duration,
 }
 
-/// The [`Job`] that flushes counters of a batch, and sends an ACK after each transaction.
+/// The [`Job`] that flushes counters of a batch. After each transaction it sends `COUNTER.ACK`,
+/// which tells Redis that their deltas are flushed.
 pub struct Flush<'a> {
     batch: &'a Batch,
     /// Whether the next attempt may be a direct flush, which writes without reading the rows first.
-    /// Only the first attempt at counters that are not suspects may be one.
+    /// Only a batch's first attempt may be direct, and only for counters that were not in a failed
+    /// transaction before.
     may_be_direct: bool,
-    /// The counters that were passed over because another transaction has locked their row.
+    /// The counters that the flush skipped because another transaction has locked their row.
     pub locked: Vec<Counter>,
 }
 
@@ -61,9 +67,10 @@ impl Batch {
         self.model.flush.memory.lock()
     }
 
-    /// Flushes the counters that are not suspects, and sends the rest to the slow lane. After an
-    /// error for which no row is to blame, such as an outage, the unsettled counters go back to
-    /// Redis.
+    /// Flushes the batch's counters, except for the suspects (counters that were in a failed
+    /// transaction). Suspects, and counters whose row is locked, are passed to a background task
+    /// that retries them. After an error for which no row is to blame, such as an outage, all
+    /// counters that are not yet flushed go back to Redis.
     pub async fn settle(self, mut session: Session, counters: Vec<Counter>) -> Result<()> {
         let (mut suspects, mut fresh) = self.part_suspects(counters);
         session.leave_time_to_search();
@@ -95,8 +102,8 @@ impl Batch {
         Ok(())
     }
 
-    /// Splits the counters in two: first those whose row has any counter that is a suspect, and
-    /// then all others.
+    /// Splits the counters into two lists. The first has the suspects (counters that were in a
+    /// failed transaction), and any counters that share a row with one. The second has the rest.
     fn part_suspects(&self, counters: Vec<Counter>) -> (Vec<Counter>, Vec<Counter>) {
         let Memory { suspects, .. } = &*self.memory();
         let keys = counters.iter().map(|counter| &counter.key);
@@ -105,13 +112,16 @@ impl Batch {
         counters.into_iter().partition(|counter| rows.contains(counter.key.id()))
     }
 
-    /// Records as suspects the counters that a flush has `left` unsettled, and adjusts the model's
-    /// batch size: down if the batch failed only for being too big, and up if all of it passed.
+    /// Learns from an attempt to flush `counters`. `left` lists those that failed or were not
+    /// reached. They are remembered as suspects, which later flushes keep apart from healthy
+    /// counters. The model's batch size shrinks if the batch failed only because it was too big,
+    /// and grows if the whole batch passed.
     pub fn learn(&self, counters: &[Counter], left: &Left, plan: Plan) {
         let mut memory = self.memory();
-        // `fitting_size` says that the batch failed but all of its smaller parts passed. That
-        // proves the batch too big only if no lock was waited for. Otherwise the parts may have
-        // passed just because the lock had been released.
+        // `fitting_size` is set if the batch failed but all of its smaller parts passed. That
+        // proves that the batch was too big only if the flush skipped locked rows. Otherwise the
+        // batch may have failed on a lock, and the parts may have passed just because that lock had
+        // been released.
         if let Some(size) = left.fitting_size
             && plan.locking == Locking::Skip
         {
@@ -148,9 +158,11 @@ impl Batch {
         }
     }
 
-    /// Invalidates the `outdated` cached values, which the ACK will not correct, and then sends the
-    /// ACK for the settled counters. The ACK comes last: if this syncer dies before it, the
-    /// counters are leased again, and both steps are repeated.
+    /// Reports a committed flush to Redis in two steps. First it invalidates the cached values of
+    /// the keys in `outdated`, which the second step would not correct. Then it sends
+    /// `COUNTER.ACK`, which makes Redis drop the flushed deltas of the counters in `settled`. The
+    /// ACK comes last so that, if this syncer dies before it, Redis hands the counters out again
+    /// and both steps are repeated.
     async fn acknowledge(
         &self,
         session: &mut Session,
@@ -158,8 +170,9 @@ impl Batch {
         mut outdated: Vec<Key>,
     ) -> Result<()> {
         let (syncer, node) = (&self.syncer, &self.lease.node.address);
-        // After a failover, the ACK goes to the former primary, and the new primary never hears of
-        // this flush. So the new primary's cached values must be invalidated.
+        // If a failover has replaced this node, the new primary never hears of this flush, because
+        // only this node is told. The values that the new primary has cached for these counters are
+        // then out of date, so they must be invalidated.
         if syncer.router.is_former(node) {
             outdated.extend(settled.iter().map(|(counter, _)| counter.key.clone()));
         }
@@ -178,8 +191,9 @@ impl<'a> Flush<'a> {
         Self { batch, may_be_direct: false, locked: Vec::new() }
     }
 
-    /// Writes the counters to the database. Where it is likely to pass, a direct flush, which does
-    /// not read the rows first, is tried. Otherwise, or if it gives up, the ordinary flush is used.
+    /// Writes the counters to the database. It first tries a direct flush, which does not read the
+    /// rows, if that is likely to succeed. If no direct flush is tried, or if it gives up, the
+    /// ordinary flush locks and reads the rows and then writes them.
     async fn write(&mut self, on: Attempt<'_>, counters: &[Counter]) -> Result<Flushed> {
         let Batch { lease, is_backlog, .. } = self.batch;
         if std::mem::take(&mut self.may_be_direct)
@@ -230,10 +244,12 @@ impl Job for Flush<'_> {
     }
 }
 
-/// Returns what Redis is to cache for the settled counter at this position of a flush.
+/// Returns what Redis should cache for a counter that has just been flushed. `at` is the counter's
+/// position in the batch.
 fn answer(table: &Table, flushed: &Flushed, at: usize, key: &Key) -> Answer {
     match flushed.outcomes[at].value {
-        // Only the key that spells the id as the table does may cache the value.
+        // The table spells this counter's id differently, say `Bob` for `bob`. Only the key with
+        // the table's spelling may cache the value.
         _ if flushed.stored_keys.contains_key(&at) => Answer::Unknown,
         Some(value) => value.into(),
         None if flushed.is_direct => Answer::Added,
@@ -242,7 +258,8 @@ fn answer(table: &Table, flushed: &Flushed, at: usize, key: &Key) -> Answer {
     }
 }
 
-/// Returns the cause that `status` shows for a deferred counter.
+/// Returns the reason why a flush has deferred a counter, that is, left it in Redis on purpose. The
+/// `status` command shows this reason.
 fn why_deferred(table: &Table, flushed: &Flushed, key: &Key) -> String {
     match (table.problem_of(key), &flushed.narrow_rejects) {
         (Some(problem), _) => problem.to_owned(),

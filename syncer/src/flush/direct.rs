@@ -1,9 +1,10 @@
 //! A direct flush sends its UPDATE without first reading the rows. That saves up to half of the
-//! database's work. It serves the usual batch, in which either every row exists, is unlocked and
-//! takes its delta, or every row is new.
+//! database's work. It handles the two usual kinds of batch. In one, every row exists, is unlocked
+//! and can take its delta. In the other, every row is new.
 //!
-//! On any surprise the direct flush rolls back, and the ordinary flush sorts the batch out. Neither
-//! can apply a delta twice, as both check the ledger again under its lock before they commit.
+//! If anything else happens, the direct flush rolls back, and the ordinary flush, which reads the
+//! rows first, takes over. Neither kind of flush can apply a delta twice, because both lock the
+//! ledger and check it again before they commit.
 
 use counter_protocol::DeltaId;
 use itertools::Itertools;
@@ -19,10 +20,11 @@ use crate::table::Table;
 const SURPRISE: Error = Error::Overtaken("the batch needs the ordinary flush");
 
 impl Table {
-    /// Returns whether this table allows a direct flush. Such a flush reads no rows, so the number
-    /// of rows that its UPDATE matches must be proof that each delta was added. MySQL's UPDATE
-    /// returns no new values for Redis to cache, so MySQL gets a direct flush only if `backlog`
-    /// says that very many counters are dirty.
+    /// Returns whether this table allows a direct flush, which updates rows without reading them.
+    /// The table must be one where the number of rows that the UPDATE matches proves that each
+    /// delta was added. MySQL's UPDATE returns no new values for Redis to cache. So on MySQL a
+    /// direct flush is allowed only if `backlog` is true, which means that very many counters are
+    /// dirty.
     pub fn suits_direct_flush(&self, backlog: bool) -> bool {
         (self.sql.keywords().update_returns_rows || backlog && !self.keyed.compares_loosely())
             && self.model.unique
@@ -31,8 +33,8 @@ impl Table {
     }
 }
 
-/// Returns whether the batch's first row needs inserting. If it does, all rows may be new, as in a
-/// table of daily counts just after midnight.
+/// Returns whether the batch's first row is missing from the table and should be inserted. If so,
+/// all rows of the batch may be new, as in a table of daily counts just after midnight.
 async fn looks_new(session: &mut Session, cells: &Cells<'_>, writes: &[Write]) -> Result<bool> {
     let table = cells.table;
     let Some(first) = writes.first() else { return Ok(false) };
@@ -43,10 +45,10 @@ async fn looks_new(session: &mut Session, cells: &Cells<'_>, writes: &[Write]) -
     Ok(matches!(table.locate(session, id, &[], Locking::None).await?[..], [Located::Missing]))
 }
 
-/// Makes sure that the UPDATE will not wait for a lock, and returns the `Locking` to send it with.
-/// An UPDATE that waits while it keeps other rows locked could deadlock the application. Oracle
-/// MySQL has no UPDATE that fails at once on a lock, so there the rows are first locked with SKIP
-/// LOCKED, and the call fails unless it gets them all.
+/// Makes sure that the coming UPDATE will not wait for a lock, and returns the `Locking` mode to
+/// send it with. An UPDATE that waits while it keeps other rows locked could deadlock with the
+/// application. Oracle MySQL has no UPDATE that fails at once on a locked row. So on that server
+/// this function first locks the rows with SKIP LOCKED, and fails unless it gets them all.
 async fn prepare_not_to_wait(
     session: &mut Session,
     cells: &Cells<'_>,
@@ -64,9 +66,10 @@ async fn prepare_not_to_wait(
     if locked == ids.len() { Ok(Locking::Skip) } else { Err(SURPRISE) }
 }
 
-/// Tries to settle the counters by a direct flush. Returns `None` if nothing was written, and the
-/// batch needs the ordinary [flush](super::transaction::flush). An outcome has no value if its
-/// column was not read.
+/// Tries to flush the counters without reading their rows first. Returns `None` if nothing was
+/// written, and the batch needs the ordinary [flush](super::transaction::flush), which does read
+/// them. In the result, a counter's outcome has no value if the database did not return the
+/// column's new value.
 pub async fn flush_directly(
     session: &mut Session,
     table: &Table,
@@ -77,8 +80,9 @@ pub async fn flush_directly(
     let (mut writes, mut outcomes) = (Vec::with_capacity(counters.len()), Vec::new());
     for (at, (counter, target)) in counters.iter().zip(&cells.targets).enumerate() {
         let Ok(cell) = target else { return Ok(None) };
-        // A column with a floor needs the ordinary flush. Only the column's current value tells
-        // whether the change would go below the floor, and a direct flush does not read it.
+        // A column with a floor (a configured minimum) needs the ordinary flush, which reads the
+        // rows first. Only the column's current value tells whether the change would go below the
+        // floor, and this function does not read that value.
         if cells.columns[cell.column].1.floor.is_some() {
             return Ok(None);
         }
@@ -93,9 +97,10 @@ pub async fn flush_directly(
     let (model, ids) = (&table.model.name, ids_of(counters));
     let work = async |session: &mut Session| {
         let ledger = ledger::read(session, model, &[&ids, witnesses].concat()).await?;
-        // A delta that is in the ledger already may have become a reject, so Redis must not be told
-        // that it was added to the column. The ordinary flush handles that case, and also a ledger
-        // that lacks one of the witnesses.
+        // Two cases are left to the ordinary flush, which reads the rows first. The first is a
+        // delta that is already in the ledger. It may have become a reject, so Redis must not be
+        // told that it was added to the column. The second is a ledger that lacks one of the
+        // witnesses (recently flushed deltas), which shows that the database has lost flushes.
         if ids.iter().any(|id| ledger.contains(*id))
             || !witnesses.iter().all(|id| ledger.contains(*id))
         {
@@ -120,7 +125,8 @@ pub async fn flush_directly(
     }
 }
 
-/// Inserts all rows with their amounts, and returns how many they are.
+/// Inserts a new row for each row id in `writes`, with the changes as its column values. Returns
+/// the number of rows inserted.
 async fn insert(
     session: &mut Session,
     cells: &Cells<'_>,
@@ -136,7 +142,8 @@ async fn insert(
     Ok(rows.len() as u64)
 }
 
-/// Updates all rows, and returns how many they are. The outcomes get any values that come back.
+/// Adds the changes in `writes` to existing rows, and returns the number of rows updated. If the
+/// UPDATE returns the columns' new values, they are stored in `outcomes`.
 async fn update(
     session: &mut Session,
     cells: &Cells<'_>,
@@ -153,7 +160,8 @@ async fn update(
         if table.sql.keywords().update_returns_rows {
             for (write, value) in part.iter().zip(cells.returned(part, &reply)?) {
                 // The UPDATE's reply has no row with this exact id if the table spells the id
-                // otherwise, as in another case. The ordinary flush must handle that.
+                // differently, say `Bob` for `bob`. The error then hands the batch to the ordinary
+                // flush, which reads the rows first.
                 outcomes[write.at].value = Some(value.flatten().ok_or(SURPRISE)?);
             }
         }

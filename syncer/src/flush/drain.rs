@@ -1,5 +1,6 @@
-//! A drain flushes the deltas that are pending now, and does not wait for later ones. It serves
-//! commands such as `drain` and `recount`, the shutdown and the handover.
+//! A drain flushes the deltas that are pending now, and does not wait for later ones. The syncer
+//! drains for commands such as `drain` and `recount`, when it shuts down, and to empty a Redis
+//! primary that a failover has replaced.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -24,8 +25,8 @@ use crate::redis::Shard;
 
 const TOO_SLOW: &str = "not flushed in time: stuck, leased elsewhere, or too many";
 
-/// What a drain has left: one model's pending counters on a node, or a node that could not be
-/// asked.
+/// Something that a drain (an attempt to flush all pending deltas) has left undone. It is either
+/// one model's counters that are still dirty on a node, or a node that could not be asked.
 #[derive(Debug, Clone, Serialize)]
 pub struct Unsettled {
     pub node: Option<String>,
@@ -34,8 +35,8 @@ pub struct Unsettled {
     pub reason: String,
     #[serde(skip)]
     oldest: Option<u64>,
-    /// Whether waiting cannot help, because the model is not configured or is bound to another
-    /// database.
+    /// Whether waiting cannot get these counters flushed, because their model is not in the config
+    /// or belongs to another database.
     #[serde(skip)]
     hopeless: bool,
 }
@@ -48,13 +49,16 @@ impl fmt::Display for Unsettled {
     }
 }
 
-/// One attempt to settle all that is pending when it starts. Later increments are left in Redis.
+/// One attempt to flush all deltas that are pending when the attempt starts. Later increments are
+/// left in Redis.
 pub struct Drain<'a> {
     syncer: &'a Arc<Syncer>,
-    /// For each node, the mark that it reported when the drain first asked it. The drain waits only
-    /// for the deltas up to that mark, which were pending then.
+    /// For each node, the mark that it reported when it was first asked. A mark is a timestamp that
+    /// orders a node's deltas. Only the deltas up to that mark were pending at the start, so the
+    /// drain waits only for those.
     marks: Mutex<BTreeMap<Address, u64>>,
-    /// The flusher for each node and model, which is kept here between its rounds.
+    /// The `Flusher` for each node and model. It is kept here while it is idle, so that the next
+    /// pass over the nodes can reuse it.
     flushers: Mutex<BTreeMap<(Address, String), Flusher>>,
     unsettled: Mutex<Vec<Unsettled>>,
 }
@@ -74,15 +78,16 @@ impl<'a> Drain<'a> {
         }
     }
 
-    /// Returns what was still unsettled at the last complete pass over the nodes.
+    /// Returns what was still not flushed when the drain last finished checking all nodes.
     pub fn unsettled(&self) -> Vec<Unsettled> {
         self.unsettled.lock().clone()
     }
 
-    /// Flushes until nothing is left, until no progress has been made for the time `patience`, or
-    /// until `stop` is cancelled.
+    /// Flushes until all deltas that were pending at the start are flushed. It ends early if it
+    /// makes no progress for the duration `patience`, or if `stop` is cancelled.
     pub async fn run(&self, patience: Duration, stop: &CancellationToken) {
-        // Former primaries are drained first. If two nodes have the same delta, the former
+        // Primaries that a failover has replaced are flushed before the current ones. If both have
+        // a copy of the same delta, only the copy that is flushed first counts, and the replaced
         // primary's copy includes more increments.
         let mut stranded = Vec::new();
         if self.syncer.primaries().await.is_ok() {
@@ -98,9 +103,10 @@ impl<'a> Drain<'a> {
         self.syncer.slow_lane.tasks.wait().await;
     }
 
-    /// Makes passes over all primaries, or over the one former primary in `only`, until the drain
-    /// is done or gives up. The passes over a former primary end at once if it becomes a replica or
-    /// does not answer.
+    /// Flushes all primaries, pass after pass, until the deltas that were pending at the start are
+    /// flushed or the drain gives up. If `only` names a node, which is a primary that a failover
+    /// has replaced, just that node is flushed. The work on that node ends at once if it becomes a
+    /// replica or does not answer.
     pub async fn run_passes(
         &self,
         only: Option<&Shard>,
@@ -109,7 +115,8 @@ impl<'a> Drain<'a> {
     ) {
         let (mut moved, mut last_sign) = (Instant::now(), None);
         loop {
-            // Every pass asks for the primaries again: a failover or a resharding moves deltas.
+            // The list of primaries is fetched again for every pass, because a failover or a
+            // resharding moves deltas to other nodes.
             let nodes = match only {
                 Some(node) => Ok(vec![node.clone()]),
                 None => self.syncer.primaries().await,
@@ -122,9 +129,10 @@ impl<'a> Drain<'a> {
             };
             let is_away = |left: &Unsettled| only.is_some() && left.model.is_none();
             let is_over = unsettled.iter().all(|left| left.hopeless || is_away(left));
-            // Deltas that the ledger had already do not count as progress. If Redis refuses a
-            // delta's ACK, the delta is leased and counted as a duplicate again and again, and the
-            // drain would never give up.
+            // Duplicates (deltas that were in the ledger already) do not count as progress. If
+            // Redis refuses to hear that a delta is flushed, it hands the delta out again and
+            // again, and each time the delta is a duplicate. If that counted, this loop would never
+            // give up.
             let tally = self.syncer.tally();
             let sign = Some((
                 tally.total() - tally.duplicate,
@@ -142,8 +150,8 @@ impl<'a> Drain<'a> {
         }
     }
 
-    /// Runs one round of flushes for each model of a node. Returns what was pending before the
-    /// rounds.
+    /// Flushes each model of a node for a short, limited time. Returns what was pending on the node
+    /// before these flushes.
     async fn pass(&self, node: &Shard, stop: &CancellationToken) -> Vec<Unsettled> {
         let backlog = &match node.backlog(None).await {
             Ok(backlog) if backlog.primary => backlog,

@@ -15,24 +15,27 @@ use crate::daemon::{Model, Syncer};
 use crate::error::{Error, Result};
 use crate::redis::{Backlog, Shard};
 
-/// How long a round works before it looks at the schedule and the backlog again.
+/// The length of a round: how long a flusher keeps flushing before it looks again at its schedule
+/// and at what is pending in Redis.
 const ROUND: Duration = Duration::from_secs(2);
-/// How long a flusher waits before it looks again for counters that were locked, or in another
-/// syncer's lease.
+/// How long a flusher waits before it asks Redis again for dirty counters that it could not get,
+/// because their rows were locked or another syncer was flushing them.
 pub const RECHECK: Duration = Duration::from_millis(200);
-/// The number of dirty counters from which a model counts as having a large backlog. To save time,
-/// a flush may then add to the columns without reading their new values.
+/// A model with at least this many dirty counters has a large backlog. To save time, a flush may
+/// then add to the columns without reading their new values.
 const BACKLOG: u64 = 50_000;
 const DELAY_PER_WAITING_COUNTER: Duration = Duration::from_micros(50);
 const MAX_EXTRA_DELAY: Duration = Duration::from_secs(300);
 
-/// The flushes of one model on one node. In each *round*, its workers settle batch after batch.
+/// The state of the loop that flushes one model on one Redis node. The loop works in *rounds* of
+/// about two seconds at most, in which several workers flush batch after batch.
 pub struct Flusher {
     syncer: Arc<Syncer>,
     model: Arc<Model>,
     node: Shard,
-    /// Whether the previous round of flushing was still busy when its time ran out, and had no
-    /// error. If so, the next round starts all workers at once, without a single trial batch first.
+    /// Whether the previous round (a time-limited spell of flushing) had no error, and was still
+    /// busy when its time ran out. If so, the next round starts all workers at once. Otherwise it
+    /// first tries a single batch.
     in_full_flow: bool,
 }
 
@@ -46,8 +49,8 @@ impl Flusher {
         }
     }
 
-    /// Flushes what is pending at each tick of the model's schedule, until `stop` is cancelled. A
-    /// failed flush is retried without waiting for the next tick.
+    /// Flushes the model's pending deltas whenever its configured schedule says so, until `stop` is
+    /// cancelled. A failed flush is retried without waiting for the next scheduled time.
     pub async fn run(mut self, stop: CancellationToken) {
         let (syncer, config) = (Arc::clone(&self.syncer), Arc::clone(&self.model.config));
         let mut failures = syncer.failures(Some(&self.node), format!("flush of {}", config.name));
@@ -60,8 +63,9 @@ impl Flusher {
                     next_tick = Instant::now() + config.schedule.until_next();
                     mark = Some(backlog.mark);
                 }
-                // Before the first tick, only the deltas that have already waited for a whole
-                // interval are due.
+                // A flush takes the deltas up to `mark`, which is a timestamp in microseconds.
+                // Until the first scheduled flush sets it, only the deltas that have already waited
+                // for a whole flush interval are due.
                 let mark = *mark.get_or_insert(match config.schedule {
                     Schedule::Every(interval) => {
                         backlog.mark.saturating_sub(interval.as_micros() as u64)
@@ -84,8 +88,8 @@ impl Flusher {
         }
     }
 
-    /// Flushes the deltas up to the backlog `mark`, for a bounded time. Returns whether any were
-    /// leased.
+    /// Flushes batch after batch for a limited time. It takes the deltas up to `mark`, a timestamp
+    /// that orders the node's deltas. Returns whether Redis handed out any counters.
     pub async fn round(
         &mut self,
         backlog: &Backlog,
@@ -130,13 +134,14 @@ impl Flusher {
         self.model.flush.memory.lock().batch_size.get().min(backlog.max_batch)
     }
 
-    /// Leases one batch and settles it. Returns how many counters were leased.
+    /// Leases (reserves) one batch of dirty counters from Redis, and flushes it. Returns how many
+    /// counters were leased.
     async fn batch(&self, backlog: &Backlog, mark: u64) -> Result<usize> {
         let (syncer, name) = (&self.syncer, &self.model.config.name);
         let database = binding::database_of(syncer, &self.model).await?;
         let is_stuck = self.model.flush.memory.lock().is_stuck;
-        // The database session is opened before the lease is taken, so that nothing is leased while
-        // the database is away.
+        // The database session is opened before any counters are leased (reserved) from Redis, so
+        // that none are reserved while the database is unreachable.
         let mut session = syncer.database.session_in(&syncer.budget.flushes, is_stuck).await?;
         let wanted = Wanted::up_to(&syncer.config, name, mark);
         let wanted = Wanted { database: Some(&database), count: self.count(backlog), ..wanted };

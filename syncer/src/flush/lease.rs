@@ -1,5 +1,5 @@
-//! This module leases dirty counters from Redis. It then acknowledges them as settled, or gives
-//! them back to Redis unsettled.
+//! This module leases dirty counters from Redis, which reserves them for this syncer for a while.
+//! Afterwards it either tells Redis that they are flushed, or gives them back unflushed.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -17,33 +17,38 @@ use crate::error::{Error, Result};
 use crate::ledger::Counter;
 use crate::redis::{Backlog, Chunks, Lease, Shard, lower_limit, name_database};
 
-/// The name under which this process takes leases. `status` shows it beside a stuck counter.
+/// The name that this process gives Redis when it leases (reserves) counters to flush. The `status`
+/// command shows the name beside a counter whose flush keeps failing.
 static LESSEE: LazyLock<String> = LazyLock::new(|| {
     let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
     format!("counter-syncer {} on {}", std::process::id(), host.trim())
 });
 
-/// A lease on some dirty counters, which this syncer has taken in order to flush them.
+/// A lease: this syncer's right, for a limited time, to flush some dirty counters of one node.
 #[derive(Clone)]
 pub struct FlushLease {
     pub node: Shard,
-    /// The witnesses of the model's binding. The right database has all of them in its ledger.
+    /// The model's witnesses: the ids of some recently flushed deltas, which Redis remembers. The
+    /// model's own database has all of them in its ledger, while an outdated copy does not.
     pub witnesses: Vec<DeltaId>,
     token: String,
     ack_size: usize,
     pub protocol: Protocol,
 }
 
-/// Counters to give back to Redis unsettled, with the cause and the delay before their next lease.
+/// Counters to give back to Redis unflushed. `cause` says why, and `delay` says how long Redis must
+/// wait before it hands them out again.
 pub struct Refusal<'a> {
-    /// The counters to give back. An empty list means all that are left in the lease.
+    /// The counters to give back. An empty list means all counters that are still reserved for this
+    /// flush.
     pub keys: Vec<&'a Key>,
     pub delay: Duration,
     pub cause: String,
 }
 
 impl<'a> Refusal<'a> {
-    /// Groups the counters into one refusal for each distinct delay and cause.
+    /// Groups counters that are to be given back to Redis. Those with the same delay and the same
+    /// cause go into one `Refusal`.
     pub fn grouped(counters: impl IntoIterator<Item = (&'a Key, Duration, String)>) -> Vec<Self> {
         let groups =
             counters.into_iter().map(|(key, delay, cause)| ((delay, cause), key)).into_group_map();
@@ -51,32 +56,39 @@ impl<'a> Refusal<'a> {
     }
 }
 
-/// Returns how many counters to put in one ACK, when `dirty` counters are pending. Redis serves no
-/// other client during an ACK, so each must be short. A large backlog gets smaller ACKs: as its
-/// keys get their TTLs, Redis's hash table of TTLs doubles several times, and just after each
-/// doubling a counter takes ten times as long to acknowledge.
+/// Returns how many counters to put in one `COUNTER.ACK`, the command that tells Redis that they
+/// are flushed. `dirty` is the node's number of dirty counters.
+///
+/// Redis serves no other client during an ACK, so each ACK must be short. Very many dirty counters
+/// call for smaller ACKs. Each acknowledged key gets a TTL, so Redis's hash table of TTLs doubles
+/// several times. Just after each doubling, a counter takes ten times as long to acknowledge.
 pub fn ack_size(dirty: u64) -> usize {
     if dirty < 250_000 { 250 } else { 100 }
 }
 
-/// Which counters a syncer asks a node for.
+/// A request to a Redis node for dirty counters to lease, that is, to reserve for one flush.
 pub struct Wanted<'a> {
     pub model: &'a str,
-    /// This syncer's database. If it is named, the node refuses a model that is bound to another.
+    /// This syncer's database. If it is given, the node refuses the request when the model belongs
+    /// to another database.
     pub database: Option<&'a Location>,
-    /// The maximum number of counters to lease. The node may exceed it, so as to include all dirty
-    /// counters of the last row.
+    /// The maximum number of counters to hand out. The node may exceed it, so that it can include
+    /// all dirty counters of the last row.
     pub count: usize,
-    /// How long the lease lasts.
+    /// How long the counters stay reserved for this syncer.
     pub time: Duration,
-    /// A row is leased only if it has a delta at or below this mark.
+    /// The node hands out a row's counters only if the row has a delta at or before this mark. A
+    /// mark is a timestamp that orders a node's deltas.
     pub mark: u64,
-    /// Whether to take the counters that are in another syncer's lease too, in order to discard them.
+    /// Whether to take even the counters that another syncer has reserved. This is used to discard
+    /// their deltas.
     pub takes_all: bool,
 }
 
 impl<'a> Wanted<'a> {
-    /// Asks for the deltas up to the mark, with the batch size and the lease time of the config.
+    /// Returns a request for the model's deltas up to `mark`, a timestamp that orders a node's
+    /// deltas. The batch size, and the time for which the counters are reserved, come from
+    /// `config`.
     pub fn up_to(config: &Config, model: &'a str, mark: u64) -> Self {
         let (count, time) = (config.batch_size, config.lease);
         Self { model, database: None, count, time, mark, takes_all: false }
@@ -84,7 +96,8 @@ impl<'a> Wanted<'a> {
 }
 
 impl FlushLease {
-    /// Leases dirty counters of one model. Returns `None` if the node has none to give.
+    /// Leases dirty counters of one model, which reserves them for this syncer for a while. Returns
+    /// `None` if the node has none to give.
     pub async fn take(
         node: &Shard,
         backlog: &Backlog,
@@ -118,7 +131,8 @@ impl FlushLease {
         }
     }
 
-    /// Tells the node that these counters are settled, and what to cache for each.
+    /// Sends `COUNTER.ACK`, which tells the node that these counters are flushed, and what to cache
+    /// for each.
     pub async fn ack(&self, settled: &[(&Counter, Answer)]) -> Result<()> {
         let mut chunks = Chunks::new(settled, self.ack_size);
         while let Some(chunk) = chunks.next() {
@@ -130,8 +144,8 @@ impl FlushLease {
             } else {
                 unpacked_ack(&mut ack, &self.node, chunk);
             }
-            // A failed ACK is sent once more, on a new connection, which saves waiting for the
-            // lease to lapse.
+            // If the command fails, it is sent once more, on a new connection. Otherwise the
+            // counters would stay reserved in Redis until their lease (the reservation) runs out.
             let mut reply = self.node.call(&ack).await;
             if reply.is_err() {
                 reply = self.node.call(&ack).await;
@@ -141,22 +155,24 @@ impl FlushLease {
         Ok(())
     }
 
-    /// Gives all that is left of the lease back to Redis, with the error as the cause.
+    /// Gives back to Redis all counters that are still reserved for this flush. `error` is reported
+    /// as the reason why they were not flushed.
     pub async fn give_back(&self, error: &Error) {
         self.nack(&[Refusal { keys: Vec::new(), delay: Duration::ZERO, cause: error.to_string() }])
             .await;
     }
 
-    /// Gives counters back to Redis unsettled. A failure is only logged, because the lease lapses
-    /// by itself.
+    /// Gives counters back to Redis unflushed, with `COUNTER.NACK`. If that fails, the error is
+    /// only logged, because Redis takes the counters back anyway when their lease (reservation)
+    /// runs out.
     pub async fn nack(&self, refusals: &[Refusal<'_>]) {
         let Some(mut size) = refusals.iter().map(|refusal| refusal.keys.len().max(1)).max() else {
             return;
         };
         let mut outcome = self.nack_in_parts(refusals, size).await;
-        // If Redis refuses a NACK for naming too many keys, all NACKs are sent again with fewer
-        // keys each. That is harmless for the counters that Redis has taken back already, as they
-        // are no longer in the lease.
+        // If Redis refuses a command because it names too many keys, all the commands are sent
+        // again with fewer keys each. Some counters are then given back twice. That is harmless,
+        // because Redis ignores a counter that this flush no longer has reserved.
         while let Some(limit) = lower_limit(&outcome, size) {
             size = limit;
             outcome = self.nack_in_parts(refusals, size).await;
@@ -166,7 +182,8 @@ impl FlushLease {
         }
     }
 
-    /// Sends the refusals as NACKs of at most `size` keys each, in one round trip.
+    /// Gives the counters in `refusals` back to Redis, in one round trip. Each `COUNTER.NACK`
+    /// command names at most `size` keys.
     async fn nack_in_parts(&self, refusals: &[Refusal<'_>], size: usize) -> Result<()> {
         let mut nacks = Pipeline::with_capacity(refusals.len());
         for Refusal { keys, delay, cause } in refusals {

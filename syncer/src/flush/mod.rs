@@ -1,9 +1,11 @@
 //! A flush adds the deltas of dirty counters to their columns, exactly once.
 //!
-//! A [`Flusher`] per model and node takes a [`lease`] of counters as one [`batch`]. The batch is
-//! written by a [`transaction`], or a [`direct`] flush, and then acknowledged. Counters that fail
-//! or whose row is locked go to the [`slow_lane`]. A [`Drain`] runs the flushers once, until all
-//! that was pending is settled.
+//! There is one [`Flusher`] per model and Redis node. It takes a [`lease`], which reserves some
+//! dirty counters for it, and treats them as one [`batch`]. An ordinary [`transaction`] writes the
+//! batch, or else a [`direct`] flush does, which skips reading the rows. Redis is then told that
+//! the counters are flushed. Counters that fail, or whose row is locked, go to the [`slow_lane`],
+//! which retries them in the background. A [`Drain`] runs the flushers only until all deltas that
+//! were pending at its start are flushed.
 
 mod batch;
 mod direct;
@@ -30,16 +32,20 @@ use tokio::sync::Semaphore;
 use crate::isolate::Suspects;
 use sizing::{BatchSize, DirectTries};
 
-/// How many slow-lane tasks of each kind (searching and retrying) one model may run at once. The
-/// limit keeps one model from crowding the others out of the slow lane.
+/// How many background tasks of each kind one model may run at once. One kind finds out which
+/// counters of a failed batch are to blame. The other kind retries counters that are known to fail
+/// or to be locked. All models' tasks share a few connections, and the limit keeps one model from
+/// crowding the others out.
 const SLOW_TASKS: usize = 2;
 
 /// What the flushers of one model share, across all nodes.
 pub struct FlushState {
     memory: Mutex<Memory>,
-    /// The permits for slow-lane tasks that still have to find out which of their counters fail.
+    /// The permits for background tasks that take a failed batch and find out which of its counters
+    /// are to blame.
     searching_tasks: Arc<Semaphore>,
-    /// The permits for slow-lane tasks whose counters are all known to fail, or to be locked.
+    /// The permits for background tasks that retry counters which are all known to fail, or to have
+    /// a locked row.
     retrying_tasks: Arc<Semaphore>,
 }
 
@@ -48,9 +54,10 @@ struct Memory {
     suspects: Suspects<Key>,
     batch_size: BatchSize,
     direct_tries: DirectTries,
-    /// Whether the model's last batch failed or hung. If so, the next batch tells
-    /// [`Quota::take`](crate::db::Quota::take) that it is stuck when it asks for a database
-    /// connection, so that healthy models are not crowded out.
+    /// Whether the model's last batch failed or hung. If so, the next batch says so to
+    /// [`Quota::take`](crate::db::Quota::take), which hands out the database connections. Such
+    /// models get only a limited share of the connections, so that they do not crowd out healthy
+    /// models.
     is_stuck: bool,
 }
 
@@ -64,7 +71,8 @@ impl FlushState {
         }
     }
 
-    /// Forgets the suspects that have not failed for a long time.
+    /// Forgets the suspects (counters that were in a failed transaction) whose last failure was
+    /// long ago.
     pub fn prune(&self) {
         self.memory.lock().suspects.prune();
     }

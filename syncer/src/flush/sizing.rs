@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 /// too big for the database.
 const GROWTH_PAUSE: Duration = Duration::from_secs(10);
 
-/// The number of counters per transaction. It shrinks to what the server's limits let through, and
-/// grows back.
+/// The number of counters per transaction. It shrinks when a batch is too big for the database
+/// server, and then gradually grows back to the configured size.
 pub struct BatchSize {
     now: usize,
     configured: usize,

@@ -1,5 +1,6 @@
-//! The slow lane runs background tasks that retry the counters of a lease that have failed or whose
-//! row is locked, so that they do not delay the healthy ones.
+//! The slow lane retries counters whose flush has failed or whose row is locked. It does so in
+//! background tasks, on a few database connections, so that these counters do not delay the healthy
+//! ones.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,21 +20,25 @@ use crate::ledger::Counter;
 
 const LOCKED_DELAY: Duration = Duration::from_millis(200);
 const LOCKED: &str = "its row is locked by another transaction";
-/// The shortest and the longest delay before a culprit is tried again. Between them, the delay is a
-/// tenth of the time that the counter has been failing.
+/// The shortest and the longest delay before the syncer retries a culprit (a counter whose flush
+/// has failed even when tried alone). Within these limits, the delay is a tenth of the time for
+/// which the counter has been failing.
 const CULPRIT_DELAY: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(30)];
 /// The pauses before locked rows are tried again. They are short because most row locks are
 /// released soon, including those of the syncer's other workers.
 const BRIEF_PAUSES_MS: [u64; 3] = [10, 30, 80];
 const SEARCH_BUDGET: Duration = Duration::from_secs(2);
 const WAITING_BUDGET: Duration = Duration::from_secs(1);
-/// How long counters wait for a connection of the slow lane, before they go back to Redis.
+/// How long a background retry waits for one of the few database connections that such retries
+/// share. After that, its counters go back to Redis unflushed.
 const QUEUE_BUDGET: Duration = Duration::from_secs(1);
 
-/// What the slow-lane tasks of all models share.
+/// The state that all models share in the slow lane: the background tasks that retry counters whose
+/// flush has failed or whose row is locked.
 #[derive(Default)]
 pub struct SlowLane {
-    /// The running tasks. They still have leases, so a drain waits for them.
+    /// The running background tasks. Each still has counters reserved in Redis, so a `Drain`, which
+    /// flushes all pending deltas, waits for these tasks before it ends.
     pub(super) tasks: TaskTracker,
     /// The lock that a task keeps while it retries a row that has timed out before, so that only
     /// one such row is tried at a time.
@@ -46,8 +51,10 @@ fn by_row(counters: impl Iterator<Item = Counter>) -> Vec<Vec<Counter>> {
 }
 
 impl Batch {
-    /// Starts a slow-lane task for the counters, or gives them back to Redis if the slow lane is
-    /// full. `failure` is the error that has just made some of them suspects.
+    /// Starts a background task that retries the counters in `suspects`, which were in a failed
+    /// transaction, and those in `locked`, whose rows are locked. If the model has too many such
+    /// tasks already, it gives the counters back to Redis instead, and returns `None`. `failure` is
+    /// the error of this batch's own transaction, if that has just failed.
     pub async fn hand_over(
         self,
         suspects: Vec<Counter>,
@@ -58,9 +65,10 @@ impl Batch {
         if keys.is_empty() {
             return None;
         }
-        // Suspects that have not failed on their own may be healthy. A task that has any takes its
-        // permit from a separate semaphore, so that tasks whose counters are known to be stuck
-        // cannot keep it from starting.
+        // A suspect (a counter that was in a failed transaction) may be healthy, as long as it has
+        // not failed when tried alone. A task with such a counter takes its permit from a separate
+        // semaphore. So tasks that only retry failing or locked counters cannot keep it from
+        // starting.
         let has_unproven = suspects.iter().any(|counter| self.proven(&counter.key).is_none());
         let FlushState { searching_tasks, retrying_tasks, .. } = &self.model.flush;
         let permits = if has_unproven { searching_tasks } else { retrying_tasks };
@@ -75,7 +83,7 @@ impl Batch {
                 self.syncer.metrics.error(error);
             }
             // Every key is given back to Redis, for a later flush. Redis ignores the keys that were
-            // settled above, because they are no longer in the lease.
+            // flushed above, because they are no longer reserved for this batch.
             self.give_back(&keys, outage.or(failure).as_ref()).await;
             drop(permit);
         }))
@@ -85,8 +93,8 @@ impl Batch {
         self.memory().suspects.proven(key).cloned()
     }
 
-    /// Returns a database session from the slow lane's quota, or `None` if no place becomes free in
-    /// time.
+    /// Returns a database session on one of the few connections that background retries may use.
+    /// Returns `None` if none of them becomes free in time.
     async fn slow_session(&self, is_stuck: bool) -> Result<Option<Session>> {
         let place = self.syncer.budget.slow_lane.take(is_stuck);
         match tokio::time::timeout(QUEUE_BUDGET, place).await {
@@ -95,8 +103,10 @@ impl Batch {
         }
     }
 
-    /// Flushes what it can of the counters, in three steps: a search among the suspects, a few
-    /// quick retries of the locked rows, and a wait for each row that is still locked or slow.
+    /// Flushes as many of the counters as it can, in three steps. First it tries the suspects
+    /// (counters that were in a failed transaction) in ever smaller parts, to get the healthy ones
+    /// through. Then it retries the locked rows a few times, after short pauses. Last, it waits for
+    /// each row that is still locked or that has timed out.
     async fn work_slowly(
         &self,
         suspects: Vec<Counter>,
@@ -131,16 +141,17 @@ impl Batch {
         self.wait_for_rows(by_row(locked.into_iter().unique_by(|c| c.key.clone()))).await
     }
 
-    /// Flushes the rows one by one, waiting for each row's lock. A flush that skips locked rows
-    /// would never get a row that the application locks all the time. Each row has a transaction of
-    /// its own, because the wait may time out.
+    /// Flushes the rows one by one, and waits for each row's lock. Other flushes skip locked rows,
+    /// so they would never write a row that the application locks all the time. Each row has a
+    /// transaction of its own, because the wait may time out.
     async fn wait_for_rows(&self, rows: Vec<Vec<Counter>>) -> Result<()> {
         let give_up = Instant::now() + WAITING_BUDGET;
         for row in &rows {
             if Instant::now() >= give_up {
                 break;
             }
-            // Only one row that hangs is tried at a time, or such rows would use every connection.
+            // The syncer retries only one row at a time among those that have timed out before.
+            // Such rows may hang again, and would otherwise use up every connection.
             let mut _only_one = None;
             if row.iter().any(|c| matches!(self.proven(&c.key), Some(Error::Timeout))) {
                 let Ok(lock) = self.syncer.slow_lane.hanging_row.try_lock() else { continue };
@@ -159,16 +170,18 @@ impl Batch {
         Ok(())
     }
 
-    /// Orders the suspects for a search, with each row's counters together and known culprits last.
-    /// The order is otherwise random, so that searches that run out of time do not all end at the
-    /// same place.
+    /// Sorts the suspects (counters that were in a failed transaction) into the order in which they
+    /// are retried. The counters of one row stay together. A row comes last if each of its counters
+    /// has already failed when tried alone. The order is otherwise random, so that retries that run
+    /// out of time do not always leave out the same rows.
     fn in_search_order(&self, suspects: Vec<Counter>) -> Vec<Counter> {
         let mut rows = by_row(suspects.into_iter());
         rows.sort_by_cached_key(|row| row.iter().all(|c| self.proven(&c.key).is_some()));
         rows.concat()
     }
 
-    /// Flushes what can be flushed, and notes the culprits. Returns the counters that are locked.
+    /// Flushes the counters, in smaller parts after a failure, and remembers which of them fail.
+    /// Returns the counters that it skipped because their row is locked.
     async fn search(
         &self,
         session: &mut Session,
@@ -179,9 +192,10 @@ impl Batch {
         let plan = Plan { locking, size, search_for: Some(SEARCH_BUDGET) };
         let mut flush = Flush::new(self);
         let left = work_through(&self.model, session, &mut flush, counters, plan).await?;
-        // A counter whose row is merely locked stops being a suspect, and is reported as locked.
-        // But one that has timed out before stays a suspect, which keeps it out of the healthy
-        // batches: its row may be locked by this syncer's own attempt that is still hanging.
+        // A counter whose row is merely locked is removed from the suspects (counters that are kept
+        // out of healthy batches after a failure). But a counter that has timed out before stays a
+        // suspect, because the lock on its row may belong to this syncer's own earlier attempt,
+        // which may still be hanging.
         let mut cleared = flush.locked.iter().map(|counter| &counter.key).collect_vec();
         cleared.retain(|key| !matches!(self.proven(key), Some(Error::Timeout)));
         self.memory().suspects.clear(cleared.into_iter());
@@ -189,8 +203,9 @@ impl Batch {
         Ok(flush.locked)
     }
 
-    /// Gives the counters back to Redis, each with a delay and a cause. `failure` is the cause for
-    /// the suspects that have not failed on their own.
+    /// Gives the counters back to Redis unflushed, each with a reason and a delay before its next
+    /// flush. `failure` is the error of the whole batch. It is the reason for those counters that
+    /// were in a failed transaction but have not failed when tried alone.
     async fn give_back(&self, keys: &[Key], failure: Option<&Error>) {
         let refusals = {
             let Memory { suspects, .. } = &*self.memory();

@@ -11,15 +11,16 @@ use crate::daemon::Syncer;
 use crate::error::{Error, Result, printable};
 use crate::redis::{Backlog, Fields, Shard};
 
-/// The maximum number of stuck counters that are listed by name, per model and node.
+/// The maximum number of stuck counters (those whose flush keeps failing) that are listed by name,
+/// per model and node.
 pub const STUCK_LISTED: usize = 10;
 
-/// The stuck counters of one model on one node.
+/// The stuck counters (those whose flush keeps failing) of one model on one node.
 #[derive(Default)]
 pub struct Stuck {
     pub count: u64,
-    /// The counters whose flush has been failing for longest. Some may have begun to fail too
-    /// recently to be included in `count`.
+    /// The counters whose flush has been failing for longest. The list may include counters that
+    /// `count` leaves out, because they began to fail only recently.
     pub counters: Vec<StuckCounter>,
 }
 
@@ -38,7 +39,8 @@ pub struct StuckCounter {
     pub lasting: bool,
 }
 
-/// Returns a node's stuck counters, by model. A model that has none may be left out.
+/// Returns a node's stuck counters (those whose flush keeps failing), by model. A model that has
+/// none may be left out.
 pub async fn list(node: &Shard, backlog: &Backlog) -> Result<BTreeMap<String, Stuck>> {
     if !backlog.protocol.lists_counters() || backlog.dirty() == 0 {
         return Ok(BTreeMap::new());
@@ -73,8 +75,8 @@ pub async fn list(node: &Shard, backlog: &Backlog) -> Result<BTreeMap<String, St
     Ok(models)
 }
 
-/// Returns the oldest stuck counters of the configured models. Nodes that do not answer are left
-/// out.
+/// Returns the stuck counters (those whose flush keeps failing) that have the oldest deltas, among
+/// all configured models. Nodes that do not answer are left out.
 pub async fn oldest(syncer: &Syncer) -> Vec<StuckCounter> {
     let ask = async |node: &Shard| list(node, &node.backlog(None).await?).await;
     let nodes = syncer.primaries().await.unwrap_or_default();
@@ -85,9 +87,9 @@ pub async fn oldest(syncer: &Syncer) -> Vec<StuckCounter> {
     counters.sorted_by_key(|counter| std::cmp::Reverse(counter.age_ms)).take(STUCK_LISTED).collect()
 }
 
-/// The keys of a node's stuck counters that have already been logged, by model. They are remembered
-/// so that each stuck counter is logged only once, and so that one message can say when a model has
-/// no stuck counters left.
+/// The keys of a node's stuck counters (those whose flush keeps failing) that have already been
+/// logged, by model. They are remembered so that each stuck counter is logged only once, and so
+/// that one message can say when a model has no stuck counters left.
 #[derive(Default)]
 pub struct StuckLog(BTreeMap<String, BTreeSet<String>>);
 

@@ -1,4 +1,5 @@
-//! An ordinary flush writes the columns, the rejects and the ledger in one transaction.
+//! This module has the ordinary flush. In one transaction, it locks and reads the rows, and then
+//! writes the columns, the rejects and the ledger.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Instant;
@@ -22,20 +23,25 @@ use crate::table::Table;
 pub struct Flushed {
     /// The outcome for each counter, in the order of the batch.
     pub outcomes: Vec<Outcome>,
-    /// For each counter whose id the table spells otherwise (say `Bob` for `bob`), the key with the
-    /// table's spelling. The map's key is the counter's position in the batch.
+    /// The counters whose id the table spells differently, say `Bob` for `bob`. It maps each such
+    /// counter's position in the batch to the counter's key in the table's spelling.
     pub stored_keys: BTreeMap<usize, Key>,
-    /// The reason, if counters were deferred because the rejects table cannot hold their long ids.
+    /// The explanation, if the flush left some counters in Redis because their ids are too long for
+    /// the rejects table.
     pub narrow_rejects: Option<NarrowRejects>,
     pub tally: Tally,
     pub rows: u64,
-    /// Whether this was a direct flush, which may add to a column without reading its value.
+    /// Whether this was a direct flush: one that did not read the rows first, and so may not know
+    /// the columns' new values.
     pub is_direct: bool,
 }
 
-/// Settles the new deltas of one model's counters in one transaction. The call is safe to repeat
-/// after any failure, even one in COMMIT. It fails if the ledger lacks one of the `witnesses`,
-/// because this flush's ACK would replace them, and so hide that the database has lost flushes.
+/// Flushes one model's counters in one transaction, and skips the deltas that are in the ledger
+/// already. The call is safe to repeat after any failure, even one in COMMIT.
+///
+/// `witnesses` are the ids of recently flushed deltas, which Redis remembers. If the ledger lacks
+/// one, the database has lost flushes, and the call fails. If it went on, Redis would replace those
+/// ids with the ones of this flush, and the loss would never be noticed.
 pub async fn flush(
     on: Attempt<'_>,
     counters: &[Counter],
@@ -64,8 +70,9 @@ pub async fn flush(
     session.transaction(work).await
 }
 
-/// Enters the counters' unsettled deltas in the ledger, in one transaction, without adding them to
-/// their columns. `fate` says whether they become rejects or are dropped.
+/// Enters the counters' deltas in the ledger without adding them to their columns, in one
+/// transaction. Deltas that are in the ledger already are skipped. `fate` says whether the others
+/// become rejects or are dropped.
 pub async fn settle_unapplied(
     session: &mut Session,
     model: &str,
@@ -80,11 +87,12 @@ pub async fn settle_unapplied(
     session.transaction(work).await
 }
 
-/// Adds to each cell what its counter is owed. Returns the outcomes, and how many rows were
-/// written.
+/// Adds to each counter's column the deltas that are not yet in the ledger. Returns each counter's
+/// outcome, and how many rows were written.
 ///
-/// A counter that its column would refuse is deferred instead, if it has a reject that is still to
-/// be retried. Otherwise a -1 could underflow only because the +1 before it is in the rejects.
+/// If a column would refuse its change, the change normally becomes a reject. But if the row has an
+/// earlier reject that is still to be retried, the counter is deferred: it stays in Redis for a
+/// later flush. Otherwise a -1 could underflow only because the +1 before it is in the rejects.
 async fn apply(
     session: &mut Session,
     cells: &mut Cells<'_>,
@@ -95,8 +103,9 @@ async fn apply(
     let amounts = counters.iter().map(|counter| ledger.owed(counter)).collect_vec();
     let out_of_range = (0..counters.len()).filter(|at| cells.overflows(*at, amounts[*at]));
     let waiting = awaiting_retry(session, cells.table, counters, out_of_range.collect()).await?;
-    // If an out-of-range counter must wait for the retry of its reject, all other counters of its
-    // row are deferred too, so that the row's changes reach the table in one transaction.
+    // `waiting` lists the counters whose column would go out of range, and whose row has an earlier
+    // reject that must be retried first. They are deferred (left in Redis) together with all other
+    // counters of their row, so that the row's changes reach the table in one transaction.
     let waiting: BTreeSet<&[u8]> = waiting.iter().map(|at| counters[*at].key.id()).collect();
     for at in counters.iter().positions(|counter| waiting.contains(counter.key.id())) {
         cells.defer(at);
@@ -110,8 +119,9 @@ async fn apply(
     Ok((outcomes, rows))
 }
 
-/// Returns only the positions whose row has a reject that the syncer will retry automatically. The
-/// reject may be of any counter column of the row, because a CHECK can relate the columns.
+/// Filters `positions`, which are indexes into `counters`. It keeps a position if that counter's
+/// row has a reject that the syncer will retry automatically. The reject may be of any counter
+/// column of the row, because a CHECK constraint can relate the columns.
 async fn awaiting_retry(
     session: &mut Session,
     table: &Table,
@@ -126,7 +136,8 @@ async fn awaiting_retry(
     Ok(positions)
 }
 
-/// Writes the rejects among the outcomes, and enters every delta that is settled in the ledger.
+/// Writes the rejected deltas to the rejects table, and enters the counters' new deltas in the
+/// ledger. It skips the counters whose outcome says that they stay in Redis for a later flush.
 async fn record(
     session: &mut Session,
     model: &str,
@@ -162,8 +173,8 @@ async fn record(
         settled.extend(ledger.new_deltas(counter).map(|delta| delta.id));
     }
     rejects::record(session, &rejected).await?;
-    // The ledger is written last, because that takes a lock for which other workers queue. This way
-    // the lock is kept only until the COMMIT that follows.
+    // The ledger is written last, because writing it takes a lock for which other workers queue.
+    // This way the lock is kept only until the COMMIT that follows.
     ledger::extend(session, model, &settled).await?;
     Ok(Flushed { outcomes, narrow_rejects, tally, ..Flushed::default() })
 }

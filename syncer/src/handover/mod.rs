@@ -1,14 +1,15 @@
 //! A *handover* rescues the increments that a former Redis primary still accepts after a failover.
 //!
-//! After a failover, the former primary takes writes until it is made a replica, and then discards
-//! them. Sentinel needs about ten seconds for that, and some clients stay until then. So the syncer
-//! *retires* such a node, which makes it refuse counter writes, and *drains* it, which means
-//! flushing all its deltas, for as long as it is there.
+//! After a failover, the former primary takes writes until it is made a replica, and then it
+//! discards them. Sentinel needs about ten seconds to make it a replica, and some clients keep
+//! writing to it until then. So the syncer *retires* such a node, which makes it refuse counter
+//! writes. The syncer also *drains* it, which means flushing all its deltas, for as long as it
+//! remains a primary.
 //!
-//! The syncer flushes and loads for the new primary only after draining the former one once. Both
-//! nodes may have a copy of the same delta, and the former primary's may include more increments.
-//! This order puts that copy into the ledger first, and makes loaded values include all that the
-//! former primary counted.
+//! The syncer flushes and loads for the new primary only after it has drained the former one once.
+//! Both nodes may have a copy of the same delta, and the former primary's copy may include more
+//! increments. Only the copy that reaches the ledger first is applied, so the larger one must go
+//! first. This order also makes loaded values include all that the former primary counted.
 
 mod role;
 
@@ -38,15 +39,16 @@ const LONGEST_HANDOVER: Duration = Duration::from_secs(5);
 /// this long.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 const DRAIN_PERIOD: Duration = Duration::from_millis(50);
-/// How long the syncer keeps asking a possible former primary that does not answer. The node may
-/// only be frozen or cut off, and come back with deltas to flush.
+/// How long the syncer keeps asking a Redis node that does not answer, if a failover may have
+/// replaced that node as primary. The node may only be frozen or cut off, and come back with deltas
+/// to flush.
 const SEARCH_TIME: Duration = Duration::from_secs(600);
 const RETIREMENT: Duration = Duration::from_secs(3);
 const RENEWAL_PERIOD: Duration = Duration::from_millis(500);
 
-/// The running handovers. A handover checks whether a failover has replaced a node, and if so
-/// flushes the node's remaining deltas. Each has a token that is cancelled once the work on the new
-/// primary need not wait for it.
+/// The running handovers. A handover is a task that checks whether a failover has replaced a Redis
+/// primary, and if so flushes the deltas that remain on it. Flushes and loads on the new primary
+/// wait for the handover, until it cancels its token in `running`.
 #[derive(Clone)]
 pub struct Handovers {
     syncer: Arc<Syncer>,
@@ -61,10 +63,10 @@ impl Handovers {
         Self { syncer, tasks, stop, running: Arc::default() }
     }
 
-    /// Starts a handover (the flush of a replaced primary's remaining deltas) for each node that
-    /// may be a former primary. This is called after the primaries have changed. `left` lists the
-    /// nodes that the syncer has just stopped serving. The returned token is cancelled when flushes
-    /// and loads may start on the new primaries.
+    /// Starts a handover (the flush of a replaced primary's remaining deltas) for each node that a
+    /// failover may have replaced. This is called after the set of primaries has changed. The
+    /// `left` argument lists the nodes that the syncer has just stopped treating as primaries. The
+    /// returned token is cancelled when flushes and loads may start on the new primaries.
     pub fn begin(&self, left: Vec<Address>) -> CancellationToken {
         let (all_done, all) = (CancellationToken::new(), self.clone());
         let done = all_done.clone().drop_guard();
@@ -135,8 +137,9 @@ impl Handover {
         tracing::info!(node = %address, "done with a former primary");
     }
 
-    /// Asks the node until its role is known. Returns the replication id from [`NodeRole::Former`]
-    /// if it is a former primary, and otherwise `None`.
+    /// Asks the node repeatedly, to find out whether it is a primary that a failover has replaced.
+    /// If it is, returns `Some` with the node's replication id as [`NodeRole::Former`] has it.
+    /// Returns `None` if it is not, or if there is no answer in time.
     async fn find(&self, mut was_served: bool) -> Option<Option<String>> {
         let give_up = Instant::now() + SEARCH_TIME;
         while Instant::now() < give_up {
@@ -145,19 +148,20 @@ impl Handover {
                 NodeRole::Other => break,
                 NodeRole::Unknown => self.done.cancel(),
             }
-            // A node that does not answer may restart from older data on its disk. So from now on
-            // it is no evidence that this syncer had been serving the node as a primary. Only the
-            // node's replication id can still show that it is a former primary.
+            // `was_served` says that this syncer has just been using the node as a primary, which
+            // is evidence that a failover replaced it. But a node that does not answer may restart
+            // from older data on its disk, and such data must not be flushed. So from now on, only
+            // the node's replication id counts as evidence.
             was_served = false;
             sleep(ANSWER_TIME).await;
         }
         None
     }
 
-    /// Tells a former primary to refuse counter writes for a while, and returns whether it has
-    /// agreed. In a cluster, the command is sent as soon as another node has its slots. Under
-    /// Sentinel, a majority of sentinels must first agree that the node was replaced, so that no
-    /// single sentinel can stop a healthy primary.
+    /// Tells a primary that a failover has replaced to refuse counter writes for a while. Returns
+    /// whether the node has agreed. In a cluster, the command is sent as soon as another node owns
+    /// this node's slots. Under Sentinel, a majority of sentinels must first agree that the node
+    /// was replaced, so that no single sentinel can stop a healthy primary.
     async fn retire(&self, history: Option<&str>) -> bool {
         let Some(history) = history else { return false };
         if let Some(sentinels) = self.syncer.router.sentinels()
@@ -165,15 +169,16 @@ impl Handover {
         {
             return false;
         }
-        // The node refuses the command if its replication id is no longer `history`.
+        // `history` is the replication id that the node had when it was found to be replaced. The
+        // node refuses the command if its id has changed since.
         let mut retire = cmd("COUNTER.DRAIN");
         retire.arg(("RETIRE", RETIREMENT.as_millis() as u64, "HISTORY", history));
         matches!(timeout(ANSWER_TIME, self.node.call(&retire)).await, Ok(Ok(_)))
     }
 
-    /// Flushes all of a former primary's deltas again and again, regardless of the flush schedule.
-    /// It stops when the node has become a replica, owns slots again, or no longer has the
-    /// replication id `history`.
+    /// Flushes all deltas of a primary that a failover has replaced, again and again, regardless of
+    /// the flush schedule. It stops when the node has become a replica or owns slots again, or when
+    /// the node's replication id is no longer the one in `history`.
     async fn drain(&self, history: &Option<String>) {
         let mut give_up = Instant::now() + SEARCH_TIME;
         while !self.stop.is_cancelled() && Instant::now() < give_up {

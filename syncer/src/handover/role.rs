@@ -11,24 +11,28 @@ use crate::daemon::Syncer;
 use crate::error::Error;
 use crate::redis::{Backlog, Shard};
 
-/// How long a possible former primary may take to answer. The time is short, because flushes and
-/// loads on the new primary wait for the answer, and the node may be dead.
+/// How long the syncer waits for an answer from a node that a failover may have replaced as
+/// primary. The time is short, because flushes and loads on the new primary wait for the answer,
+/// and the node may be dead.
 pub const ANSWER_TIME: Duration = Duration::from_secs(1);
 
-/// What a node that may be a former primary turns out to be.
+/// The answer to whether a Redis node is a former primary: one that a failover has replaced, but
+/// that still acts as a primary.
 pub enum NodeRole {
-    /// The node is still a primary, but a replica that was promoted from it now has its slots. The
-    /// value is the node's replication id, unless its module is too old to tell.
+    /// The node still acts as a primary, but one of its replicas was promoted and now serves its
+    /// keys. The value is the node's replication id, or `None` if its module is too old to report
+    /// that.
     Former(Option<String>),
     /// The node is a replica, or a primary that is not known to have been replaced by a failover.
-    /// Its deltas must not be flushed as those of a former primary.
+    /// The syncer must not flush it as a replaced primary, because its deltas may be outdated
+    /// copies.
     Other,
-    /// The node, or a possible successor of it, has not answered.
+    /// The node has not answered, or a current primary that may have replaced it has not answered.
     Unknown,
 }
 
-/// Returns the nodes that may be former primaries: those that the sentinels or the cluster know of,
-/// but that have no slots.
+/// Returns the Redis nodes that may be primaries that a failover has replaced. These are the nodes
+/// that the sentinels or the cluster know of, but that own no hash slots, and so serve no keys.
 pub async fn candidates(syncer: &Syncer) -> Vec<Address> {
     let mut all = match syncer.router.sentinels() {
         Some(sentinels) => Vec::from_iter(sentinels.servers().await),
@@ -39,8 +43,8 @@ pub async fn candidates(syncer: &Syncer) -> Vec<Address> {
     all
 }
 
-/// Returns the primaries that a failover has replaced and that answer now. This is for a command
-/// that flushes all pending deltas once and exits.
+/// Returns the primaries that a failover has replaced and that answer now. It asks each node only
+/// once, which suits a subcommand that deals with the pending deltas and then exits.
 pub async fn former_primaries(syncer: &Syncer) -> Vec<Shard> {
     let look = async |address: Address| {
         let node = syncer.shard(&address);
@@ -56,8 +60,9 @@ pub fn slot_owners(syncer: &Syncer) -> Vec<Address> {
     primaries.filter(|node| !node.slots.is_empty()).map(|node| node.address).collect()
 }
 
-/// Asks a node for its backlog. Returns `None` if the node does not answer, and `Some(None)` if it
-/// refuses, as it does while it loads its data.
+/// Asks a node for its backlog, which reports its role and its pending deltas. Returns `None` if
+/// the node does not answer. Returns `Some(None)` if it refuses, as Redis does while it loads its
+/// data at start-up.
 pub async fn ask(node: &Shard) -> Option<Option<Backlog>> {
     match timeout(ANSWER_TIME, node.backlog(None)).await.ok()? {
         Err(Error::Redis(counter_client::Error::Unavailable(_))) => None,
@@ -65,10 +70,12 @@ pub async fn ask(node: &Shard) -> Option<Option<Backlog>> {
     }
 }
 
-/// Finds out whether a node is a former primary. It is one only if a current primary was its
-/// replica before being promoted. Any other node may be an outdated copy of a primary, where a
-/// delta lacks later increments. Flushing that copy would enter the delta in the ledger with too
-/// small an amount, and the primary's full amount would then be skipped as a duplicate.
+/// Finds out whether a node is a former primary: one that a failover has replaced. That is so only
+/// if a current primary was this node's replica before it was promoted.
+///
+/// A node without such a successor may be an outdated copy of a primary, in which a delta lacks
+/// later increments. Flushing that copy would apply too small an amount, and enter the delta in the
+/// ledger. The primary's full amount would then be skipped as a duplicate.
 pub async fn role_of(syncer: &Syncer, node: &Shard, was_served: bool) -> NodeRole {
     let Some(answer) = ask(node).await else { return NodeRole::Unknown };
     let owners = slot_owners(syncer);

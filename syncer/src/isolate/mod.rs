@@ -1,9 +1,10 @@
 //! This module runs a batch of work on the database, and keeps rows that fail from stopping the
-//! others. Flushes, loads, retries of rejects and deadline sweeps all use it.
+//! others. Flushes, loads, retries of rejects and the job that expires rows all use it.
 //!
-//! It needs no list of errors. When a batch fails, the same kind of statement is sent for no rows.
-//! If that fails too, the fault is the server's or the table's, and the whole batch waits. If not,
-//! the batch is tried in parts, until the rows to blame stand alone or the parts are small enough.
+//! It does not need to recognize an error to handle it. When a batch fails, the same kind of
+//! statement is sent again, but for no rows. If that fails too, the server or the table is at
+//! fault, and the whole batch waits. Otherwise the batch is tried in ever smaller parts. That ends
+//! when each row to blame has failed alone, or when the parts are small enough to pass.
 
 mod search;
 mod suspects;
@@ -21,21 +22,24 @@ use crate::error::{Error, Remedy, Result};
 use crate::table::{Table, trial};
 use search::Search;
 
-/// How often a transaction is repeated at once, as after a deadlock or a change to the table,
+/// How many times a transaction is repeated at once, as after a deadlock or a change to the table,
 /// before it counts as failed.
 const MAX_REPEATS: u32 = 4;
 
-/// Work on a batch that is safe to repeat, and to do in parts.
+/// Database work on a batch of items, such as a flush or a load of counters. The work must be safe
+/// to repeat, and safe to do in parts.
 pub trait Job {
     type Item: Sync;
-    /// Whether the job writes. A job that only reads can go on while the server takes no writes.
+    /// Whether the job writes to the database. A job that only reads can go on while the server
+    /// takes no writes.
     const WRITES: bool = true;
 
     fn same_row(_: &Self::Item, _: &Self::Item) -> bool {
         false
     }
 
-    /// Does the job's work on these items in one transaction. The job keeps the results itself.
+    /// Does the job's work on these items in one transaction. The results are not returned: the job
+    /// stores them in `self`.
     fn attempt(
         &mut self,
         on: Attempt<'_>,
@@ -43,46 +47,52 @@ pub trait Job {
     ) -> impl Future<Output = Result<()>> + Send;
 }
 
-/// What a job is given for one transaction.
+/// What a `Job` (database work on a batch, such as a flush) is given to run one transaction.
 pub struct Attempt<'a> {
     pub session: &'a mut Session,
     pub table: &'a Table,
     pub locking: Locking,
-    /// When the work on the batch began. Before an id is rejected as invalid, the table's columns
-    /// must have been read after this time, in case an ALTER has made the id valid.
+    /// When the work on the batch began. A row id may be rejected as invalid for its column only if
+    /// the table's definition was read after this time. An older definition might miss an ALTER
+    /// TABLE that has made the id valid.
     pub started: Instant,
 }
 
-/// How [`work_through`] is to treat locks, large batches and failures.
+/// The settings that tell [`work_through`], which runs a job on a batch of items, how to treat
+/// locked rows, large batches and failures.
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub locking: Locking,
-    /// The most items in one transaction.
+    /// The maximum number of items in one transaction.
     pub size: usize,
-    /// How long after the first failure the search for culprits may go on. With `None`, the work
-    /// stops at the first failure.
+    /// How long the work may go on after the first failure, trying smaller parts of the batch to
+    /// find the items that fail. With `None`, the work stops at the first failure.
     pub search_for: Option<Duration>,
 }
 
 impl Plan {
-    /// The plan that gets through all items, however many fail.
+    /// The plan that tries every item of the batch, however many fail and however long that takes.
     pub const THOROUGH: Self =
         Self { locking: Locking::Skip, size: usize::MAX, search_for: Some(Duration::MAX) };
 }
 
-/// The items that a job did not get through, each named by its position in the batch.
+/// The items of a batch that a job did not complete. Each is identified by its position in the
+/// batch.
 pub struct Left {
-    /// The items that failed on their own, each with its error.
+    /// The items that failed even when tried alone, each with its error.
     pub culprits: Vec<(usize, Error)>,
-    /// The items that were not tried, or only in a part that failed, with the error that ended the
-    /// work.
+    /// The items that were never tried, or were tried only together with others in a transaction
+    /// that failed. They come with the error that ended the work.
     pub unreached: Option<(Range<usize>, Error)>,
-    /// A batch size that passes, if a larger one failed with no culprit in it.
+    /// A batch size that is known to pass. It is set only if a larger batch failed just for its
+    /// size, that is, all of its items then passed in smaller parts.
     pub fitting_size: Option<usize>,
 }
 
-/// Runs the job on all items, in smaller parts after a failure, and returns what is left undone.
-/// Fails on an error for which no row is to blame. The parts that passed before that stay done.
+/// Runs the job on all items, and returns those that it could not complete. After a failure, it
+/// tries the items in smaller parts, each in its own transaction. It returns an error if no row is
+/// to blame for a failure, as in an outage. The parts that were committed before such an error stay
+/// committed.
 pub async fn work_through<J: Job + Send>(
     model: &Model,
     session: &mut Session,
@@ -108,13 +118,14 @@ pub async fn work_through<J: Job + Send>(
             probe::<J>(model, session).await?;
         }
         match error {
-            // The batch has waited for a lock in vain, so its parts are tried without waiting.
+            // The batch has failed while it waited for a lock. So its parts use `Locking::Probe`,
+            // with which a statement fails at once on a lock instead of waiting.
             Error::Contended if locking == Locking::Skip => locking = Locking::Probe,
             Error::Timeout => {
                 session.hurry();
-                // Finding out which rows hang takes long. So from now on the session counts against
-                // the limited share of connections for stuck work, which leaves the others for
-                // healthy models.
+                // Finding out which rows hang takes a long time. Work that fails or hangs may use
+                // only a limited share of the database connections, so that the rest stay free for
+                // healthy models. From now on, this session counts against that share.
                 session.queue_as_stuck();
             }
             _ => {}
@@ -125,16 +136,17 @@ pub async fn work_through<J: Job + Send>(
             break;
         }
         // The items of one row are tried in separate transactions only if the error may concern
-        // just one column: a missing grant, or refused data. After any other error all of the row's
-        // items count as culprits, so that they are later written in one transaction.
+        // just one column. A missing grant and refused data are such errors. After a different
+        // error, all of the row's items count as culprits (items that cause a failure), so that
+        // they are later retried together in one transaction.
         let may_split_row = error.lacks_grant() || error.belongs_to_row();
         culprits.extend(search.failed(may_split_row).map(|at| (at, error.clone())));
     }
     Ok(Left { culprits, unreached, fitting_size: search.fitting_size() })
 }
 
-/// Runs the job's kind of statement on no rows. If that fails, the fault is the server's or the
-/// table's.
+/// Tests the table by running a write that matches no rows, or such a read if the job only reads.
+/// If even that fails, the server or the table is at fault, and not any row.
 pub async fn probe<J: Job>(model: &Model, session: &mut Session) -> Result<()> {
     let table = model.table.inspect(session).await?;
     if J::WRITES {

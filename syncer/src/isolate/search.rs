@@ -1,32 +1,38 @@
-//! This module finds the items of a list that fail, by choosing parts of the list for the caller to
-//! try. It does no IO.
+//! This module finds out which items of a list make a transaction fail. It does no IO: it chooses
+//! parts of the list, and the caller tries them.
 //!
-//! A part that fails is halved. That ends in one of two ways: a single item fails, and is a
-//! *culprit*; or all of the failed part passes in smaller pieces, so it was merely too big.
+//! A part that fails is halved. The halving ends in one of two ways. Either a single item fails,
+//! and is called a *culprit*. Or all of the failed part passes in smaller pieces, which shows that
+//! the part was merely too big.
 
 use std::ops::Range;
 
-/// The state of a search by halving for the items of a list that fail.
+/// The state of a search for the items of a list that make a transaction fail. The caller tries
+/// parts of the list, and the search halves each part that fails.
 pub struct Search {
-    /// For each item, whether it is the first of its row.
+    /// For each item, whether it is the first of the adjacent items that belong to one table row.
     row_starts: Vec<bool>,
-    /// The part that was handed out last. Every item before it has passed, or is a culprit.
+    /// The part of the list that the caller was last told to try. Every item before it has either
+    /// passed, or been found to cause a failure.
     part: Range<usize>,
     size: usize,
-    /// The maximum number of items in a part. A part has more only if it is a single row with more.
+    /// The maximum number of items in a part that the caller is told to try. A part exceeds it only
+    /// if a single table row has more items than this.
     ceiling: usize,
-    /// The position at which the last failed part ends. It is `None` once the failure is explained,
-    /// either by a culprit or by the part having been too big.
+    /// The end position of the last part of the list that failed. It becomes `None` once the reason
+    /// for that failure is known: either an item was found to cause it, or the part was too big.
     unexplained: Option<usize>,
-    /// The position just after the last row that failed when tried alone. A part may split a row's
-    /// items only before this position.
+    /// The position just after the last table row that failed when tried alone. Before this
+    /// position, the items of one row may be tried separately. From this position on, they stay
+    /// together.
     failed_row: usize,
     found_too_big: bool,
 }
 
 impl Search {
-    /// Starts a search over the items, in parts of up to `ceiling`. Neighbours for which `same_row`
-    /// is true stay together as long as they can, because a CHECK may relate their columns.
+    /// Starts a search for the items that make a transaction fail. The items are tried in parts of
+    /// at most `ceiling` items. Adjacent items for which `same_row` returns true stay in one part
+    /// for as long as possible, because a CHECK constraint may relate their columns.
     pub fn new<T>(items: &[T], ceiling: usize, same_row: impl Fn(&T, &T) -> bool) -> Self {
         let starts_row = |at: usize| at == 0 || !same_row(&items[at - 1], &items[at]);
         let ceiling = ceiling.clamp(1, items.len().max(1));
@@ -45,7 +51,8 @@ impl Search {
         self.row_starts.get(at).is_none_or(|starts| *starts)
     }
 
-    /// Returns the next part to try. The caller reports its outcome to [`passed`](Self::passed) or
+    /// Returns the positions of the items that the caller should try next, or `None` if no items
+    /// remain. The caller then reports the outcome by calling [`passed`](Self::passed) or
     /// [`failed`](Self::failed).
     pub fn next_part(&mut self) -> Option<Range<usize>> {
         let (start, len) = (self.part.start, self.row_starts.len());
@@ -74,9 +81,11 @@ impl Search {
         }
     }
 
-    /// Records that the current part has failed, and returns the positions of any culprits that
-    /// this reveals. If the part was a single row with several items, `may_split_row` decides: if
-    /// true, the row is tried in smaller parts next, and if false, all of its items are culprits.
+    /// Records that the items that were just tried have failed. Returns the positions of the
+    /// culprits (the items that cause the failure), or an empty range if smaller parts must be
+    /// tried first. If the failed items were several items of a single table row, `may_split_row`
+    /// decides. If it is true, the row is tried in smaller parts next. If it is false, all of the
+    /// row's items are culprits.
     pub fn failed(&mut self, may_split_row: bool) -> Range<usize> {
         let Range { start, end } = self.part;
         let is_one_row = !(start + 1..end).any(|at| self.is_boundary(at));
@@ -91,17 +100,20 @@ impl Search {
         start..start
     }
 
-    /// Whether a failure is being narrowed down, which takes a few more parts at most.
+    /// Returns whether a part of the list has failed and the search has yet to find out why.
+    /// Finding out takes a few more tries at most.
     pub fn is_narrowing(&self) -> bool {
         self.unexplained.is_some()
     }
 
-    /// Returns the positions of the items that have neither passed nor been found to be culprits.
+    /// Returns the positions of the items that have neither passed nor been found to cause a
+    /// failure.
     pub fn unreached(&self) -> Range<usize> {
         self.part.start..self.row_starts.len()
     }
 
-    /// Returns a size of part that passes, if a larger part failed with no culprit in it.
+    /// Returns a number of items that pass together, if a larger part of the list failed only
+    /// because it was too big.
     pub fn fitting_size(&self) -> Option<usize> {
         self.found_too_big.then_some(self.ceiling)
     }
@@ -135,8 +147,8 @@ mod tests {
     #[test]
     fn a_search_finds_exactly_the_culprits_and_passes_the_rest_once() {
         cases(|random| {
-            // `rows` gives each item's row, and `bad` says whether the item fails. The search may
-            // split a row only if one of its items fails.
+            // `rows` gives each item's table row, and `bad` says whether the item fails. The test
+            // checks that a row's items are tried separately only if one of them fails.
             let (odds, limit, mut row) = (random.u8(1..40), random.usize(3..60), 0);
             let rows: Vec<usize> = (0..random.usize(..20))
                 .flat_map(|_| {

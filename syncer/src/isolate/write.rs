@@ -1,4 +1,5 @@
-//! This module writes many rows in one transaction, and singles out those that the server refuses.
+//! This module writes many rows in one transaction, and finds out which of them the database server
+//! refuses.
 
 use super::search::Search;
 use crate::db::{Locking, Reply, Session};
@@ -7,16 +8,18 @@ use crate::error::{Error, Result};
 pub const SKIPPED: &str =
     "a trigger or a row-level security policy kept the row from being written";
 
-/// The result of [`write_or_refuse`]: the statements that passed, and the items that were refused.
+/// The result of [`write_or_refuse`]: the SQL statements that succeeded, and the items whose data
+/// the database refused.
 pub struct Written<'i, T> {
-    /// For each statement that passed, its items and its reply.
+    /// For each SQL statement that succeeded, the items that it wrote and the database's reply.
     pub passed: Vec<(&'i [T], Reply)>,
     pub refused: Vec<(&'i T, Error)>,
 }
 
-/// Writes the items, at most `most` of them per statement. If the server refuses a statement's
-/// data, the statement is split until the refused items stand alone. Any other error is returned,
-/// and ends the transaction.
+/// Writes the items to the database. `most` is the maximum number of items per statement. If the
+/// server refuses a statement's data, its items are retried in ever smaller statements, until each
+/// refused item is identified. An error that is not about the data is returned, and ends the
+/// transaction.
 pub async fn write_or_refuse<'i, T>(
     session: &mut Session,
     items: &'i [T],

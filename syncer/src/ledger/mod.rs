@@ -1,7 +1,8 @@
-//! The ledger records which of a model's deltas are settled, that is, dealt with by a committed
-//! flush. A delta's id consists of a *run*, which names a series of deltas, and a sequence number
-//! within it. The ledger stores ranges of sequence numbers per run, and merges adjacent ones. This
-//! file does no IO, and [`sql`] reads and writes the table.
+//! The ledger records which of a model's deltas are *settled*, that is, dealt with by a committed
+//! flush. A delta's id has two parts: a *run*, which is a random number that names a series of
+//! deltas, and a sequence number within that series. For each run, the ledger stores ranges of
+//! sequence numbers, and merges adjacent ranges. This file does no IO, and [`sql`] reads and writes
+//! the table.
 
 mod sql;
 
@@ -15,14 +16,16 @@ use counter_protocol::{Delta, DeltaId};
 use rangemap::RangeInclusiveSet;
 use smallvec::SmallVec;
 
-/// A counter in a lease, with the deltas that were leased. Those are sealed: Redis adds no more
-/// increments to them.
+/// A counter that Redis has handed to this syncer to flush or to load, with the deltas that Redis
+/// listed for it. The amounts of these deltas are final, because Redis puts later increments into a
+/// new delta.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Counter {
     pub key: Key,
     pub deltas: SmallVec<[Delta; 1]>,
-    /// The counter's index in its lease. The compact form of `COUNTER.ACK`, which reports a
-    /// finished flush to Redis, names the counter by this index instead of its key.
+    /// The counter's index in the list in which Redis handed it out. The compact form of
+    /// `COUNTER.ACK`, which reports a finished flush to Redis, names the counter by this index
+    /// instead of its key.
     pub position: u32,
 }
 
@@ -35,15 +38,15 @@ pub struct Range {
     pub last: u64,
 }
 
-/// The change to the ledger table that records new ids: rows to delete, and then rows to insert or
-/// overwrite.
+/// The change to the ledger table that records newly flushed deltas. It lists the rows to delete
+/// first, and the rows to insert or overwrite after that.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Extension {
     pub delete: Vec<Range>,
     pub put: Vec<Range>,
 }
 
-/// The part of the ledger that has been read.
+/// An in-memory copy of the ledger rows that a query has read. It tells which deltas are flushed.
 #[derive(Debug, Clone, Default)]
 pub struct Ledger {
     runs: BTreeMap<u64, RangeInclusiveSet<u64>>,
@@ -54,9 +57,10 @@ pub fn ids_of(counters: &[Counter]) -> Vec<DeltaId> {
     counters.iter().flat_map(|counter| &counter.deltas).map(|delta| delta.id).collect()
 }
 
-/// Returns, for each `run` that occurs in the delta ids, the span of sequence numbers to read from
-/// the ledger. A span includes one more number on each side, so that a stored range next to the ids
-/// is read too and can be merged with them.
+/// Returns which sequence numbers to read from the ledger in order to look up these delta ids.
+/// There is one span for each run (series of deltas) that occurs in the ids. A span includes one
+/// more number on each side, so that a stored range next to the ids is read too and can be merged
+/// with them.
 pub fn spans(ids: impl IntoIterator<Item = DeltaId>) -> BTreeMap<u64, RangeInclusive<u64>> {
     let mut spans: BTreeMap<u64, RangeInclusive<u64>> = BTreeMap::new();
     for DeltaId { run, sequence } in ids {
@@ -99,23 +103,24 @@ impl Ledger {
     }
 
     /// Returns whether two readings of the ledger agree on which of a counter's deltas have been
-    /// flushed. A flush commits column and ledger together. So if they agree, a column value that
-    /// was read between them includes exactly the deltas that they list.
+    /// flushed. A flush commits the column and the ledger together. So if the readings agree, a
+    /// column value that was read between them includes exactly the deltas that they show as
+    /// flushed.
     pub fn agrees_on(&self, other: &Self, counter: &Counter) -> bool {
         self.new_deltas(counter).eq(other.new_deltas(counter))
     }
 
-    /// Returns the value that Redis must cache for a column that was read together with this
-    /// ledger. On a read, Redis adds all the deltas that it still has to the cached value. Those
-    /// that are in the ledger are in the column already, so they are subtracted here, lest they
-    /// count twice.
+    /// Returns the value that Redis must cache for a counter, given a value of its column that was
+    /// read together with this ledger. When a client reads the counter, Redis adds all the deltas
+    /// that it still has to the cached value. Deltas that are in the ledger are in the column
+    /// already. So they are subtracted here, or they would count twice.
     pub fn without_settled(&self, counter: &Counter, column: i128) -> i128 {
         let settled = counter.deltas.iter().filter(|delta| self.contains(delta.id));
         column - settled.map(|delta| i128::from(delta.amount)).sum::<i128>()
     }
 
-    /// Returns the change to the ledger table that records `ids`. Returns `None` if one of them is
-    /// recorded already, which means that another flush has won the race.
+    /// Returns the change to the ledger table that records the deltas in `ids` as flushed. Returns
+    /// `None` if one of them is recorded already, which means that another flush got there first.
     pub fn extend(&self, ids: &[DeltaId]) -> Option<Extension> {
         if ids.iter().any(|id| self.contains(*id)) {
             return None;

@@ -1,7 +1,7 @@
-//! This module reads and writes the `counter_ledger` table. Each run (a series of consecutively
-//! numbered deltas) has an *anchor*: the row whose range starts at 0, a sequence number that no
-//! delta has. A transaction locks the anchor, so that only one at a time records deltas of that
-//! run.
+//! This module reads and writes the `counter_ledger` table. Each row records a range of sequence
+//! numbers in one *run*, which is a series of consecutively numbered deltas. Each run has an
+//! *anchor*: the row whose range starts at 0, a sequence number that no delta has. A transaction
+//! locks the anchor, so that only one transaction at a time records deltas of that run.
 
 use counter_protocol::DeltaId;
 use itertools::Itertools;
@@ -31,8 +31,9 @@ pub async fn read(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result
         });
         let query = selects.format(" UNION ALL ").to_string();
         for row in session.rows(query).await? {
-            // The session must be at READ COMMITTED. At another isolation level, a second read in a
-            // transaction would miss what others have settled.
+            // The query's last column tells whether the session is at READ COMMITTED, as it must
+            // be. At a stricter isolation level, a transaction that reads the ledger a second time
+            // would miss the deltas that other transactions have flushed in between.
             if !row.flag(3)? {
                 return Err(Error::Config(
                     "the session has lost its isolation level: a proxy must keep SET SESSION"
@@ -67,8 +68,8 @@ fn upsert(
 }
 
 /// Enters the delta ids in the ledger, or fails if another transaction has entered one of them
-/// first. This locks one ledger row per `run` in the ids, and other flushes wait for that row until
-/// the COMMIT. So the call should be a transaction's last step.
+/// first. This locks one ledger row for each run (series of deltas) that occurs in the ids. Other
+/// flushes wait for that row until the COMMIT, so this call should be a transaction's last step.
 pub async fn extend(session: &mut Session, model: &str, ids: &[DeltaId]) -> Result<()> {
     if ids.is_empty() {
         return Ok(());
@@ -94,9 +95,10 @@ pub async fn extend(session: &mut Session, model: &str, ids: &[DeltaId]) -> Resu
     session.execute(put).await.map(drop)
 }
 
-/// Takes a table's insert lock, so that the transactions that insert into it run one at a time. The
-/// lock is on a ledger row that stands for the table with this `number`. With `Locking::Probe`, the
-/// call fails instead of waiting.
+/// Takes a lock that lets only one of the syncers' transactions at a time insert rows into an
+/// application's table. `number` identifies that table, and the lock is on a special ledger row
+/// that stands for it. If the lock is taken and `locking` is `Locking::Probe`, the call fails
+/// instead of waiting.
 pub async fn lock_for_insert(session: &mut Session, number: u32, locking: Locking) -> Result<()> {
     let row = Range { run: 0, first: u64::from(number) + 1, last: 0 };
     let upsert = upsert(session.sql.for_own_tables(), "", [row].into_iter(), "0");

@@ -1,5 +1,6 @@
-//! A *desk* is one Redis connection that several models share to wait for cold counters to load. It
-//! hands each lease that it gets to the loop of the lease's model.
+//! A *desk* is one Redis connection on which several models wait for cold counters to load. Redis
+//! hands out such counters in *leases*: batches of one model's counters that it reserves for this
+//! syncer. The desk passes each lease to the loop that loads that model.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -13,27 +14,28 @@ use crate::binding::Location;
 use crate::error::Result;
 use crate::redis::{Lease, Shard};
 
-/// The shortest and the longest time that `COUNTER.LOAD` blocks while some of the models that share
-/// the connection are busy, and so are not named in the command. A model that becomes ready cannot
-/// be added to a command that is already blocked. So each command blocks only for as long as it has
-/// been since a model last stopped waiting, within these limits, and the model soon gets into the
-/// next command.
+/// The shortest and the longest time for which `COUNTER.LOAD` blocks while some models are busy.
+///
+/// That command waits for cold counters on behalf of several models, but names only those that are
+/// ready for more work. A busy model that becomes ready cannot join a command that is already
+/// blocked, so the command must return soon. Within these limits, it blocks for as long as the time
+/// that has passed since a model last became busy or gave up waiting.
 const SHORT_BLOCK: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
 
-/// A Redis connection that several models share to wait for cold counters to load. It asks Redis
-/// only on behalf of the models that are ready for more work. So a model that is slow or failing
-/// delays no other, and gets no second lease while it works on one.
+/// A Redis connection on which several models wait for cold counters to load. It asks Redis only on
+/// behalf of the models that are ready for more work. So a model that is slow or failing delays no
+/// other model, and gets no second batch of counters while it is still loading one.
 pub struct Desk<'a> {
     node: &'a Shard,
     /// How many models share this connection.
     models: usize,
-    /// How long a model waits for a lease.
+    /// How long a model waits for cold counters to load, before it is told that there are none.
     block: Duration,
     waiting: Mutex<BTreeMap<String, Waiter>>,
     arrivals: Notify,
 }
 
-/// A model that is waiting to be leased cold counters to load.
+/// A model that is waiting for Redis to hand it cold counters to load.
 struct Waiter {
     database: Location,
     since: Instant,
@@ -45,9 +47,9 @@ impl<'a> Desk<'a> {
         Self { node, models, block, waiting: Mutex::default(), arrivals: Notify::new() }
     }
 
-    /// Waits a while for a lease on cold counters of `model`, and returns `None` if none comes. One
-    /// Redis command asks for all waiting models, so an error from Redis may have been caused by
-    /// another model.
+    /// Waits a while for a lease: a batch of the model's cold counters that Redis reserves for this
+    /// syncer to load. Returns `None` if no lease comes. One Redis command asks on behalf of all
+    /// waiting models, so an error from Redis may have been caused by another model.
     pub async fn next(&self, model: &str, database: Location) -> Result<Option<Lease>> {
         let (reply, answer) = oneshot::channel();
         let waiter = Waiter { database, since: Instant::now(), reply };
@@ -56,8 +58,8 @@ impl<'a> Desk<'a> {
         answer.await.unwrap_or(Ok(None))
     }
 
-    /// Fetches leases for the waiting models, for ever. The desk connects to the node only once a
-    /// model is waiting.
+    /// Asks Redis for cold counters on behalf of the waiting models, and passes each batch to its
+    /// model. It never returns. It connects to the Redis node only once a model is waiting.
     pub async fn run(&self) {
         loop {
             self.await_waiter().await;
@@ -69,8 +71,8 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// Waits until some model is waiting for a lease, and returns the database of the first such
-    /// model.
+    /// Waits until at least one model is waiting for cold counters to load. Returns the database of
+    /// the first waiting model.
     async fn await_waiter(&self) -> Location {
         loop {
             if let Some(waiter) = self.waiting.lock().values().next() {
@@ -82,8 +84,8 @@ impl<'a> Desk<'a> {
 
     async fn serve(&self) -> Result<Infallible> {
         let backlog = self.node.backlog(None).await?;
-        // `in_cluster` is passed as false, because it matters only for sending loaded values to
-        // Redis, and this loader only fetches leases.
+        // The last argument, `in_cluster`, matters only for sending loaded values to Redis. This
+        // `Loader` only asks which counters need loading, so `false` is fine even in a cluster.
         let mut loader = Loader::new(self.node, &backlog, false).on_own_link().await?;
         let mut last_departure = Instant::now();
         loop {
@@ -104,7 +106,7 @@ impl<'a> Desk<'a> {
                 last_departure = Instant::now();
             }
             // The models that have waited their full time are removed. That drops their reply
-            // channels, which tells them that there is no lease.
+            // channels, which tells them that there is nothing to load.
             if waiting.extract_if(.., |_, waiter| waiter.since.elapsed() >= self.block).count() > 0
             {
                 last_departure = Instant::now();
@@ -112,9 +114,9 @@ impl<'a> Desk<'a> {
         }
     }
 
-    /// Returns the waiting models that are bound to `database`. One `COUNTER.LOAD` can name only
-    /// one database, so the other models are left out. Models differ in their database only until
-    /// their bindings are next checked.
+    /// Returns the waiting models that belong to `database`. The other models are left out, because
+    /// one `COUNTER.LOAD` command can name only one database. Models disagree about the database
+    /// only briefly, until the syncer next checks which database each belongs to.
     fn models_waiting_for(&self, database: &Location) -> Vec<String> {
         let waiting = self.waiting.lock();
         let models = waiting.iter().filter(|(_, waiter)| waiter.database == *database);

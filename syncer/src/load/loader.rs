@@ -14,15 +14,15 @@ use crate::error::Result;
 use crate::redis::{Backlog, Lease, Shard, TIMEOUT, is_elsewhere, lower_limit, name_database};
 
 const LOAD_COUNT: usize = 500;
-/// How long the syncer may take to load the cold counters that it has leased. The time is short,
-/// because no flush of a counter can start while the counter is being loaded.
+/// How long the syncer may take to load the cold counters that Redis has handed to it. The time is
+/// short, because no flush of a counter can start while the counter is being loaded.
 const LOAD_LEASE: Duration = Duration::from_secs(3);
 
-/// A client that leases cold counters from one Redis node, and queues their column values (the
-/// *answers*) to send back to that node.
+/// A client that asks one Redis node which cold counters need loading. It also queues their column
+/// values (the *answers*) to send back to that node.
 pub struct Loader<'a> {
-    /// The loader's own connection. With `None` it uses the node's shared connection, which must
-    /// never be blocked.
+    /// The loader's own connection to Redis. With `None`, the loader uses the connection that the
+    /// whole syncer shares for this node, and so must send no blocking command.
     link: Option<Link>,
     shard: &'a Shard,
     protocol: Protocol,
@@ -39,14 +39,16 @@ impl<'a> Loader<'a> {
         Self { link: None, shard, protocol, count, in_cluster, answers: Pipeline::new() }
     }
 
-    /// Gives the loader a connection of its own, so that it may block while it waits for loads.
+    /// Gives the loader a Redis connection of its own, so that it may send a command that blocks
+    /// until there are counters to load.
     pub async fn on_own_link(self) -> Result<Self> {
         Ok(Self { link: Some(self.shard.open().await?), ..self })
     }
 
-    /// Sends the queued column values to Redis, and waits up to `block` for a lease on cold
-    /// counters of one of the `models`. Naming several models needs
-    /// [`Protocol::loads_several_models`].
+    /// Sends the queued column values to Redis, and asks for a lease: a batch of cold counters that
+    /// Redis reserves for this syncer to load. They all belong to one of the models in `models`.
+    /// `block` is the longest time to wait for a lease. Several models may be named only if the
+    /// Redis module is new enough, which [`Protocol::loads_several_models`] tells.
     pub async fn next(
         &mut self,
         models: &[impl AsRef<str>],
@@ -97,8 +99,9 @@ impl<'a> Loader<'a> {
         self.answer(token, key, answer, None);
     }
 
-    /// Queues an answer that gives the value to the waiting readers without caching it. If the
-    /// module is too old for that, the readers get nil.
+    /// Queues a command that gives `value` to the clients that are waiting to read the counter,
+    /// without caching the value in Redis. If the Redis module is too old for that, nothing is
+    /// queued, and those clients get nil.
     pub fn answer_once(&mut self, token: &str, key: &Key, value: i128) {
         if self.protocol.answers_once() {
             self.answer(token, key, value.into(), Some("ONCE"));
@@ -106,8 +109,9 @@ impl<'a> Loader<'a> {
     }
 
     fn answer(&mut self, token: &str, key: &Key, answer: Answer, option: Option<&str>) {
-        // ASKING is needed because an ASK redirect may have sent the reader here, to a slot that
-        // this node is still importing.
+        // In a cluster, an ASK redirect may have sent the client that reads this counter to a node
+        // that is still importing the key's slot. That node accepts the loaded value only after
+        // `ASKING`.
         if self.in_cluster {
             self.answers.cmd("ASKING");
         }
@@ -119,8 +123,9 @@ impl<'a> Loader<'a> {
         ));
     }
 
-    /// Queues a `COUNTER.NACK`, which ends the lease `token`. Clients that are waiting for a
-    /// counter of the lease that got no value then get nil at once.
+    /// Queues a `COUNTER.NACK`, which tells Redis that the load of a batch of counters is over.
+    /// `token` identifies the batch. If a counter of the batch got no value, the clients that are
+    /// waiting for it then get nil at once.
     pub fn finish(&mut self, token: &str) {
         self.answers.cmd("COUNTER.NACK").arg(token);
     }

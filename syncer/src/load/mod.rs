@@ -1,8 +1,10 @@
 //! A load reads the columns of cold counters from the database and gives them to Redis. Loads run
 //! independently of flushes.
 //!
-//! Each model has a loop per node. The loop waits for a lease through a [`Loader`], or through a
-//! [`Desk`] that several models share, and answers it from a [`snapshot()`] of the table.
+//! Each model has one loop per Redis node. The loop waits until Redis hands it a batch of cold
+//! counters, called a *lease*. It waits through its own [`Loader`], or through a [`Desk`], which is
+//! a connection that several models share. It then reads the columns with [`snapshot()`], and sends
+//! their values to Redis.
 
 mod desk;
 mod loader;
@@ -41,19 +43,21 @@ const BLOCK: Duration = Duration::from_secs(5);
 /// to find the rows that cause the failure. The time is short, because the clients that asked for
 /// the counters do not wait long.
 const SEARCH_BUDGET: Duration = Duration::from_millis(500);
-/// A model whose read takes this long counts as stuck, even if the read succeeds.
+/// If a model's read from the database takes this long, the model counts as stuck, even if the read
+/// succeeds. Stuck models get only a limited share of the database connections.
 const SLOW_READ: Duration = Duration::from_secs(1);
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
 /// What the load loops of one model share, across all nodes.
 pub struct LoadState {
-    /// The permits that limit how many of the model's reads queue for a connection at a time.
+    /// The permits that limit how many of the model's reads may use, or wait for, a database
+    /// connection at a time.
     readers: Semaphore,
     /// Whether the model's last read from the database failed or was slow. If so, the next read
-    /// tells [`Quota::take`](crate::db::Quota::take), which hands out the connections, that the
-    /// model is stuck.
+    /// says so to [`Quota::take`](crate::db::Quota::take), which hands out the database
+    /// connections, and gives such models only a limited share of them.
     is_stuck: AtomicBool,
-    /// When a row that cannot be read was last logged.
+    /// When the syncer last logged that it cannot read a row of this model.
     unreadable_logged: Mutex<Option<Instant>>,
 }
 
@@ -67,14 +71,15 @@ impl LoadState {
     }
 }
 
-/// Divides the models into groups, each of which shares one connection to a node.
+/// Divides the models into groups. The models of a group share one connection to each Redis node,
+/// on which they wait for cold counters to load.
 pub fn groups(models: &[Arc<Model>]) -> impl Iterator<Item = Vec<Arc<Model>>> {
     (0..models.len().min(LINKS_PER_NODE))
         .map(|first| models[first..].iter().step_by(LINKS_PER_NODE).cloned().collect())
 }
 
-/// Loads the cold counters that one node asks for, for ever. `models` is one of the [`groups`] of
-/// models that share a connection.
+/// Loads the cold counters that one Redis node asks for, and never returns. It serves the models in
+/// `models`, which are one of the [`groups`] that share a connection to the node.
 pub async fn run(syncer: &Syncer, models: &[Arc<Model>], node: &Shard) {
     let desk = Desk::new(node, models.len(), BLOCK);
     let shared = (models.len() > 1).then_some(&desk);
@@ -100,8 +105,9 @@ async fn serve(
 ) -> Result<Infallible> {
     let name = &model.config.name;
     let backlog = node.backlog(Some(name)).await?;
-    // Once a syncer asks Redis for counters to load, clients that read a cold counter wait for its
-    // value. So that they do not wait in vain, the table is first checked to be readable.
+    // Redis makes clients wait for a cold counter's value only once a syncer has asked for counters
+    // to load. The clients would wait in vain if the table cannot be read. So the syncer tests the
+    // table before it first asks.
     {
         let _permit = model.load.readers.acquire().await;
         let probed = probe::<Read>(model, &mut session(syncer, model).await?).await;
@@ -120,9 +126,10 @@ async fn serve(
         }
     };
     loop {
-        // `desk` asks Redis for several models in one command, so a refusal does not show which
-        // model caused it. Each model therefore asks on its own first, and again after every such
-        // refusal. The model at fault fails here, and so stays out of the shared command.
+        // `desk` asks Redis for cold counters on behalf of several models in one command. If Redis
+        // refuses that command, the error does not show which model caused it. So each model first
+        // asks on its own, and does so again after every such refusal. The model at fault fails
+        // here, and so stays out of the shared command.
         let mut lease = loader.next(&[name], &database_of(syncer, model).await?, None).await?;
         loop {
             answer(syncer, model, &mut loader, lease).await?;
@@ -136,8 +143,8 @@ async fn serve(
     }
 }
 
-/// Reads the columns of the leased counters from the database, if there is a lease, and queues the
-/// values in `loader`, which sends them to Redis later.
+/// Reads from the database the columns of the cold counters that Redis has handed out in `lease`,
+/// if any. It queues the values in `loader`, which sends them to Redis later.
 async fn answer(
     syncer: &Syncer,
     model: &Model,
@@ -150,8 +157,9 @@ async fn answer(
         Ok(found) => found,
         Err(error) => {
             loader.finish(&token);
-            // This tells Redis that the lease has ended. An error in doing so is ignored, because
-            // the lease lapses by itself.
+            // This tells Redis that the syncer has given up loading these counters. An error in
+            // doing so is ignored, because Redis gives up on the load by itself after a few
+            // seconds.
             let _ = loader.send_answers().await;
             return Err(error);
         }
@@ -174,7 +182,8 @@ async fn session(syncer: &Syncer, model: &Model) -> Result<Session> {
     syncer.database.session_in(&syncer.budget.loads, is_stuck).await
 }
 
-/// The job of reading counters, with what it has found so far.
+/// The `Job` that reads the columns of cold counters from the database. It collects the result for
+/// each counter's key.
 #[derive(Default)]
 struct Read(HashMap<Key, Loaded>);
 
@@ -189,8 +198,8 @@ impl Job for Read {
     }
 }
 
-/// Reads from the database what Redis should cache for each counter. A counter whose row cannot be
-/// read is [`Loaded::Unknown`].
+/// Reads from the database what Redis should cache for each counter. If a counter's row cannot be
+/// read, its result is [`Loaded::Unknown`].
 pub async fn read(syncer: &Syncer, model: &Model, counters: &[Counter]) -> Result<Vec<Loaded>> {
     let _permit = model.load.readers.acquire().await;
     let mut session = session(syncer, model).await?;
