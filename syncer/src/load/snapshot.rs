@@ -1,5 +1,6 @@
-//! This module reads counter columns together with the ledger, so that a loaded value counts no
-//! delta twice and leaves none out.
+//! This module reads the values of counter columns for a load. It reads the ledger too, to learn
+//! which pending deltas the columns already include. So a loaded value counts no delta twice and
+//! leaves none out.
 
 use std::time::Duration;
 
@@ -10,27 +11,29 @@ use crate::ledger::{self, Counter, ids_of};
 use crate::rejects::Reason;
 use crate::table::{ALTERED, Table};
 
-/// A load reports an id as unfit for the table's id column only if the table's definition was read
-/// at most this long ago. Otherwise the definition is read again first, as the column may have
-/// changed.
+/// The maximum age of the syncer's copy of a table's definition, if a load is to conclude from that
+/// copy that an id does not fit the table's id column. An older copy is read again first, because
+/// the id column may have been altered.
 const RECENT: Duration = Duration::from_secs(1);
 const SNAPSHOT_TRIES: usize = 8;
 
-/// What a load finds for a counter. A value is the column minus the deltas that Redis still has
-/// although they are already in the ledger, because Redis will add those again on a read.
+/// What a load finds in the database for one counter. Redis may still have deltas that a flush has
+/// already added to the column, and Redis adds its deltas to the cached value on every read. So a
+/// value here is the column minus those deltas, or they would count twice.
 #[derive(Debug, Clone, Copy)]
 pub enum Loaded {
     Value(i128),
-    /// The value may be given to readers but not cached, because the table spells the id otherwise,
-    /// or may do so once the row is inserted.
+    /// A value that Redis may give to waiting readers, but must not cache. The table spells the
+    /// row's id differently from the counter's key (in another case, for example), or may do so
+    /// once the row is inserted.
     Uncacheable(i128),
     Missing,
     /// The counter cannot be read now, or its column is not in the config.
     Unknown,
 }
 
-/// Reads what Redis should cache for each counter. It writes and locks nothing, so a locked row or
-/// a read-only server does not stop it.
+/// Reads from the database the value that Redis should cache for each counter. The function writes
+/// and locks nothing, so it also works on a locked row or a read-only server.
 pub async fn snapshot(
     session: &mut Session,
     table: &Table,

@@ -1,5 +1,5 @@
-//! This module compares the column values that Redis has cached with the database, while traffic
-//! runs.
+//! This module checks that the column values that Redis has cached agree with the database. The
+//! application can go on counting during the check.
 
 use counter_client::Key;
 use itertools::{Itertools, izip};
@@ -20,8 +20,8 @@ const LOOKS: usize = 6;
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
     pub checked: u64,
-    /// How many counters could not be compared, because at every attempt they were under a hold or
-    /// were changing.
+    /// How many counters could not be compared. At every attempt, such a counter was changing or
+    /// had a hold (an application's notice that it is writing the column with SQL).
     pub skipped: u64,
     pub drift: Vec<Drift>,
     pub repaired: bool,
@@ -39,9 +39,10 @@ pub struct Drift {
     pub expected: Option<i64>,
 }
 
-/// Returns whether no flush, load or hold touched the counter between two readings of its state in
-/// Redis. New increments do not matter while the counter is not leased, as only a leased delta can
-/// reach the database.
+/// Returns whether a counter was left alone between two readings of its state in Redis. That means
+/// no flush, no load, and no hold (an application's notice that it is writing the column with SQL).
+/// New increments matter only if the counter is leased (handed to a syncer), because only then can
+/// its deltas reach the database.
 fn undisturbed(before: &Cached, after: &Cached) -> bool {
     let same_deltas = !after.leased || before.counter == after.counter;
     !before.held
@@ -112,8 +113,9 @@ async fn compare(
                     continue;
                 }
             };
-            // With `on_missing_row = "insert"`, a missing row loads as 0. But if inserting the row
-            // has failed, Redis caches it as missing for a moment. That difference is not reported.
+            // If the config tells flushes to insert missing rows, a counter without a row is
+            // expected to be 0. But after a failed insert, Redis caches the row as missing for a
+            // moment. That is not an error, so a cached "missing" counts as 0 here.
             let inserts = model.config.on_missing_row == OnMissingRow::Insert;
             let cached =
                 before.column.flatten().or(expected.filter(|value| inserts && *value == 0));

@@ -12,24 +12,29 @@ use crate::db::{Interpretation, Keyed, RowId, Session, Side, Storage, Units};
 use crate::error::Result;
 use crate::table::Table;
 
-/// The position of a scan of the table: the id of the last row compared, or `None` at the start.
+/// How far a recount has got in the counter's table: the id of the last row that it has compared,
+/// or `None` at the start.
 #[derive(Default)]
 pub struct Cursor(Option<RowId>);
 
-/// The result of comparing one chunk of rows with their source.
+/// The result of checking one range of rows in the counter's table. Each row's counter column is
+/// compared with the total of the rows that it counts, such as a post's likes.
 pub struct Chunk {
     pub rows: u64,
-    /// The ids of the rows that differ from their source, as keys spell them. Some, such as a zero
-    /// date, may not be valid in a key.
+    /// The ids of the rows whose counter column differs from the total of the rows that it counts.
+    /// The ids are written as in a Redis key, but some, such as the date `0000-00-00`, may not be
+    /// valid in a key.
     pub differing: Vec<Vec<u8>>,
-    /// Where the next chunk starts, or `None` if this was the last.
+    /// Where the next range of rows starts, or `None` if the end of the table has been reached.
     pub next: Option<Cursor>,
 }
 
-/// What the source rows of one counter add up to.
+/// The value that a counter should have: the total of the rows that it counts, such as a post's
+/// likes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Total {
-    /// The source rows add up to `sum`, give or take `slack` units.
+    /// The counted rows add up to `sum`. Floating-point rounding may have made that wrong by at
+    /// most `slack`. Both are in the counter's units, such as cents.
     Units {
         sum: i128,
         slack: i128,
@@ -40,8 +45,9 @@ pub enum Total {
 }
 
 impl Source<'_> {
-    /// Compares the next `size` rows, at most, with their source. The database does the comparing,
-    /// and returns only the ids that differ.
+    /// Compares the counter column with the total of the rows that it counts, for up to `size` rows
+    /// of the counter's table. The database does the comparing, and returns only the ids of the
+    /// rows that differ.
     pub async fn compare(
         &self,
         session: &mut Session,
@@ -98,9 +104,9 @@ impl Source<'_> {
         })
     }
 
-    /// Returns what the source rows of each key add up to, in the counter's units. The call needs
-    /// an open transaction, and switches the rest of it to the session settings of an ordinary
-    /// client.
+    /// Returns, for each key, the total of the rows that its counter counts, in the counter's units
+    /// (such as cents). The caller must have started a transaction. The rest of that transaction
+    /// then runs with the session settings that the user's own SQL client would get.
     pub async fn totals(
         &self,
         session: &mut Session,
@@ -137,8 +143,9 @@ impl Source<'_> {
         Ok(parsed.iter().map(|id| total(id).unwrap_or(Total::NoRow)).collect())
     }
 
-    /// Runs [`totals`](Self::totals) in a transaction of its own. If `under` is given, the source
-    /// is read under those other session settings.
+    /// Returns, for each key, the total of the rows that its counter counts. It runs
+    /// [`totals`](Self::totals) in a transaction of its own. The argument `under` can name a
+    /// session setting, such as another time zone, to use for that transaction.
     pub async fn totals_alone(
         &self,
         session: &mut Session,
@@ -158,8 +165,9 @@ impl Source<'_> {
         session.transaction(work).await
     }
 
-    /// Fails if the totals of these keys depend on a session setting that may differ in the user's
-    /// own client. What looks like drift might then come only from that setting.
+    /// Fails if the totals of the rows that these counters count depend on a session setting, such
+    /// as the time zone. The user's own SQL client may have another value of that setting than the
+    /// syncer. A counter that is right could then look wrong to the recount.
     pub async fn require_one_meaning(
         &self,
         session: &mut Session,
@@ -174,17 +182,18 @@ impl Source<'_> {
         let mut before = self.totals_alone(session, table, keys, None).await?;
         for other in &others {
             let theirs = match self.totals_alone(session, table, keys, Some(other)).await {
-                // A setting under which the user's SQL fails cannot be the one that the user meant,
-                // so it is skipped.
+                // The user's SQL fails under this session setting. So the user cannot have written
+                // it for this setting, and the setting is skipped.
                 Err(error) if error.belongs_to_row() => continue,
                 result => result?,
             };
             if theirs == before {
                 continue;
             }
-            // The totals differ, but that may be because the source rows changed between the two
-            // reads. So they are read again under the first settings, and only a total that is
-            // unchanged shows that the other setting caused the difference.
+            // The totals differ under the other session setting, but the counted rows may simply
+            // have changed between the two reads. So the totals are read a third time, under the
+            // syncer's own settings. The setting is blamed only for a total that is the same in the
+            // first and third reads.
             let after = self.totals_alone(session, table, keys, None).await?;
             if izip!(&before, &theirs, &after)
                 .any(|(ours, theirs, again)| ours == again && ours != theirs)

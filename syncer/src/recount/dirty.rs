@@ -1,6 +1,6 @@
-//! This module lists a model's dirty counters for a recount. A recount must check each of them:
-//! even if the column equals the total of the rows that it counts, the pending deltas may make the
-//! counter wrong.
+//! This module lists a model's dirty counters for a recount, which compares counters with the rows
+//! that they count. A recount must check every dirty counter, even one whose column matches those
+//! rows. The counter's value is the column plus the pending deltas, so it may still be wrong.
 
 use counter_client::Key;
 use redis::cmd;
@@ -8,7 +8,8 @@ use redis::cmd;
 use crate::error::Result;
 use crate::redis::{Fields, Shard};
 
-/// A walk over the counters of a model that were dirty when it began, oldest first.
+/// A walk over those counters of one model that were dirty on a Redis node when the walk began. The
+/// counter with the oldest delta comes first.
 pub struct Dirty<'a> {
     shard: &'a Shard,
     model: &'a str,
@@ -17,7 +18,8 @@ pub struct Dirty<'a> {
 }
 
 impl<'a> Dirty<'a> {
-    /// Starts a walk over the dirty counters whose oldest delta has a mark of at least `mark`.
+    /// Starts a walk over the dirty counters whose oldest delta was made at or after `mark`. A mark
+    /// is a rising number, close to Unix microseconds, by which a node orders its deltas.
     pub async fn since(shard: &'a Shard, model: &'a str, mark: u64) -> Result<Self> {
         let backlog = shard.backlog(Some(model)).await?;
         Ok(Self {
@@ -28,8 +30,9 @@ impl<'a> Dirty<'a> {
         })
     }
 
-    /// Returns the mark at which this walk ends. A later walk that starts from this mark finds the
-    /// counters that have become dirty since.
+    /// Returns the node's mark (the timestamp that orders its deltas) from when this walk began.
+    /// This walk ends at that mark. A later walk that starts there finds the counters that have
+    /// become dirty in the meantime.
     pub fn end(&self) -> u64 {
         self.end
     }

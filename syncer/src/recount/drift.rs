@@ -1,19 +1,22 @@
-//! This module decides whether a counter has *drifted*: whether it lastingly differs from the total
-//! of its *source*, the rows that it counts. A difference may also be passing, as when the
-//! application has inserted the row of a "like" and has yet to send its INCR. There is no IO here.
+//! This module decides whether a counter has *drifted*, which means that it lastingly differs from
+//! the total of the rows that it counts. Those rows are its *source*. A difference may also be
+//! temporary, as when the application has inserted the row of a "like" and has yet to send its
+//! INCR. There is no IO here.
 //!
 //! A counter and its source rows are read again and again. A *stretch* is a time in which neither
-//! changes. A difference that lasts for a stretch as long as the user's *grace* period is drift.
+//! changes. The *grace* period is the time that the user allows for an increment to arrive. A
+//! difference is drift if it lasts through a stretch as long as the grace period.
 //!
-//! A row that is liked more often has no such stretch, so there the order of the changes decides.
-//! After the source alone has changed, a like's increment is in *flight*, and the difference says
-//! nothing. Once the counter has changed too, the difference is evidence. It is drift if it is the
-//! same after every like for two grace periods, and then lasts through a pause between likes that
-//! is much longer than every flight.
+//! A post that is liked very often has no stretch of that length. For its counter, the order of the
+//! changes decides. If only the source has changed, a like's increment is still on its way (in
+//! *flight*), and the difference proves nothing. Once the counter has changed too, the difference
+//! is evidence. It is drift on two conditions. First, the difference is the same after every like
+//! for two grace periods. Second, it then lasts through a pause between likes that is much longer
+//! than every flight.
 //!
-//! The last condition guards against increments that arrive only after the row's next like. Those
-//! look like drift. But their flights seem about as long as the pauses, whereas the flights of
-//! prompt increments are short.
+//! The second condition guards against an application whose increments arrive only after the post's
+//! next like. Its counter is always one behind, which looks like drift. But its flights seem about
+//! as long as the pauses between likes, whereas the flights of prompt increments are short.
 
 use std::time::Duration;
 
@@ -21,17 +24,17 @@ use std::time::Duration;
 /// a multiple of the grace period (the time that the user allows for an increment to arrive), and
 /// the second is the minimum.
 const PATIENCE: (u32, Duration) = (5, Duration::from_secs(5));
-/// A time in which neither a counter nor the rows that it counts change is a *pause* once it has
-/// lasted the grace period divided by this number. The grace period is the time that the user
-/// allows for an increment to arrive.
+/// How many times shorter than the grace period a *pause* may be. The grace period is the time that
+/// the user allows for an increment to arrive. A pause is a time in which neither a counter nor the
+/// rows that it counts change. With a grace period of 3 s, a pause must last 0.3 s.
 const PAUSES_PER_GRACE: u32 = 10;
 /// A counter that changes often is reported as wrong only if it has differed from the rows that it
 /// counts by the same amount for this many grace periods. The grace period is the time that the
 /// user allows for an increment to arrive.
 const GRACES_TO_AGREE: u32 = 2;
-/// A counter that changes often is reported as wrong only if its difference from the rows that it
-/// counts lasts this many times the longest delay seen between a change of those rows and the
-/// matching increment.
+/// A safety factor for a counter that changes often. The recount notes the longest delay between a
+/// change of the counted rows and the matching increment. It reports the counter as wrong only if
+/// the counter differs from those rows for this many times that delay.
 const FLIGHTS_PER_PAUSE: u32 = 2;
 
 /// A counter's value and the total of the rows that it counts (its *source*), read at about the
@@ -57,8 +60,8 @@ impl Reading {
 pub enum Finding {
     Matches,
     Drift(Reading),
-    /// The counter kept changing, or could not be read, for so long that the recount gave up
-    /// finding out whether it is right.
+    /// The recount gave up finding out whether the counter is right. For too long, the counter kept
+    /// changing or could not be read.
     Restless,
 }
 
@@ -88,21 +91,23 @@ struct Stretch {
 #[derive(Default)]
 pub struct Watch {
     stretch: Option<Stretch>,
-    /// The amount by which the counter differed from the rows that it counts after each of its
-    /// latest changes, and the time since which that amount has been the same.
+    /// The difference between the counted rows and the counter, as measured just after the counter
+    /// changed. The second value is the time since which every change of the counter has left that
+    /// same difference.
     agreed: Option<(i128, Duration)>,
     last_pause: Option<Duration>,
-    /// The longest delay seen between a change of the counted rows and the next change of the
-    /// counter. If the application increments before it commits the row, this measures the pauses
-    /// between its writes instead.
+    /// The longest time that an increment has been seen to take: from a change of the counted rows
+    /// to the next change of the counter. If the application increments before it commits the row,
+    /// the order is reversed, and this measures the pauses between its writes instead.
     longest_flight: Duration,
     readings: u32,
     matching: u32,
 }
 
 impl Watch {
-    /// Records a reading that was made between the times `from` and `until`, and returns a finding
-    /// once there is one. A `reading` of `None` is one that could not be made.
+    /// Records one reading of the counter and of the rows that it counts, made between the times
+    /// `from` and `until`. Pass `None` if the reading failed. Returns a conclusion about the
+    /// counter, or `None` if more readings are needed.
     pub fn observe(
         &mut self,
         reading: Option<Reading>,
@@ -130,7 +135,8 @@ impl Watch {
         }
     }
 
-    /// Returns a finding if this reading, together with the earlier ones, leaves no doubt.
+    /// Returns whether the counter is right or wrong, if this reading and the earlier ones leave no
+    /// doubt. Otherwise returns `None`.
     fn judge(
         &mut self,
         reading: Reading,
@@ -166,8 +172,8 @@ impl Watch {
         is_certain.then_some(if is_right { Finding::Matches } else { Finding::Drift(reading) })
     }
 
-    /// Returns the span of time without change that `reading` belongs to. A reading that differs
-    /// from the previous one starts a new span at `now`.
+    /// Returns the current span of time in which neither the counter nor the rows that it counts
+    /// have changed. If `reading` differs from the previous reading, a new span starts at `now`.
     fn stretch_with(&mut self, reading: Reading, now: Duration) -> Stretch {
         let began_with = match self.stretch {
             Some(last) if last.reading == reading => return last,
@@ -179,8 +185,9 @@ impl Watch {
         *self.stretch.insert(Stretch { reading, since: now, began_with })
     }
 
-    /// Returns the time since which every change of the counter has left it differing from the
-    /// counted rows by the same amount as in `stretch`.
+    /// Returns how far back the counter's current error goes. The error is the difference between
+    /// the counted rows and the counter in `stretch`. Since the returned time, every change of the
+    /// counter has left that same difference.
     fn agreed_since(&mut self, stretch: Stretch) -> Duration {
         let difference = stretch.reading.difference();
         match self.agreed {
@@ -189,7 +196,8 @@ impl Watch {
         }
     }
 
-    /// Whether a counter has been watched for so long that the recount gives up on it.
+    /// Returns whether a recount has been reading a counter for so long, without a conclusion, that
+    /// it should give up on that counter.
     pub fn is_overdue(watched: Duration, grace: Duration) -> bool {
         watched >= (grace * PATIENCE.0).max(PATIENCE.1)
     }
@@ -205,15 +213,16 @@ mod tests {
     fn a_watch_reports_only_the_true_drift_of_a_row_that_is_being_liked() {
         let (mut judged, ms) = (0, Duration::from_millis);
         cases(|random| {
-            // Each like is first inserted as a row, and then counted. The increment arrives before
-            // the next like, and within the grace period of 3 seconds.
+            // The simulated application first inserts a row for each like, and then increments the
+            // counter. The increment arrives before the next like, and within the 3 seconds that
+            // the recount allows for it.
             let (drift, gap) = (random.i128(-2..=2), random.u64(200..6_000));
             let slowest = random.u64(1..(gap - 100).min(2_900));
             let phase = random.u64(..gap);
             let likes: Vec<(u64, u64)> = (0..30_000 / gap)
                 .map(|n| (phase + n * gap, random.u64(slowest / 2..=slowest)))
                 .collect();
-            // Some applications increment just before they commit.
+            // Some applications increment the counter just before they commit the like's row.
             let counts_first = drift == 0 && slowest < gap / 4 && random.bool();
             let mut watch = Watch::default();
             let finding = (0..).step_by(100).find_map(|now| {

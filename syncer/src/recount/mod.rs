@@ -1,10 +1,12 @@
-//! A recount compares counters with their *source*, the rows that they count, while traffic runs.
-//! It can also repair a counter that has *drifted*, that is, lastingly differs from its source.
+//! A recount compares counters with their *source*, the rows that they count, while the application
+//! goes on counting. It can also repair a counter that has *drifted*, that is, lastingly differs
+//! from its source.
 //!
-//! The database compares the columns with their source, a chunk of rows at a time. A row that
-//! differs is only a *candidate* for drift, as its pending deltas may explain the difference. Every
-//! dirty counter is a candidate too, as its column may match by chance. Candidates are watched,
-//! with their deltas, until [`Watch`] has a finding.
+//! The database compares the columns with their source, a chunk of rows at a time. A counter whose
+//! column differs is only a *candidate* for drift, as its pending deltas may explain the
+//! difference. Every dirty counter is a candidate too, as its deltas may make it wrong although its
+//! column matches. Each candidate is then read again and again, with its deltas, until [`Watch`]
+//! can tell whether it is right.
 //!
 //! [`Watch`]: drift::Watch
 
@@ -39,8 +41,9 @@ use drift::Reading;
 /// query. Later queries are sized to take about `CHUNK_TIME`.
 const CHUNK_ROWS: (u64, u64) = (1_000, 20_000);
 const CHUNK_TIME: Duration = Duration::from_millis(500);
-/// How many possibly wrong counters are collected before they are all checked by repeated reading.
-/// This and `REMEMBERED` bound the memory of a recount.
+/// How many possibly wrong counters a recount collects before it stops to check them, which it does
+/// by reading them again and again. This limit and `REMEMBERED` bound the memory that a recount
+/// uses.
 const WATCHED: usize = 20_000;
 /// The maximum number of counters that a recount remembers as already queued for checking.
 /// Remembering them keeps a busy counter from being checked again each time it becomes dirty.
@@ -55,7 +58,7 @@ pub struct Options {
     pub id: Option<Vec<u8>>,
 }
 
-/// What a recount reports while it runs.
+/// A report of progress or of a result, which a recount passes to its caller while it runs.
 pub enum Event {
     /// The recount expects to compare about this many more rows.
     Expected(u64),
@@ -76,9 +79,9 @@ pub struct Recount<'a> {
     report: &'a mut dyn FnMut(Event),
     candidates: Vec<Key>,
     remembered: HashSet<Key>,
-    /// The counters that have deltas on a cluster node that no longer owns their slot. The recount
-    /// reads a counter from the slot's owner and so misses those deltas. It therefore does not
-    /// repair these counters.
+    /// The counters that have deltas on a Redis Cluster node that no longer owns their hash slot.
+    /// The recount reads a counter only from the node that owns the slot now, so it cannot see
+    /// those deltas. It therefore does not repair these counters.
     stranded: HashSet<Key>,
 }
 
@@ -188,8 +191,9 @@ impl<'a> Recount<'a> {
         }
     }
 
-    /// Queues for checking the counters that have become dirty on each node since that node's mark
-    /// in `marks`, and advances those marks.
+    /// Queues for checking the counters that have become dirty since the previous call. For each
+    /// Redis node, `marks` has the mark (the timestamp that orders the node's deltas) that the
+    /// previous call reached. This call advances those marks.
     async fn add_dirty(&mut self, marks: &mut [(Shard, u64)]) -> Result<()> {
         for (shard, mark) in marks {
             let mut dirty = Dirty::since(shard, &self.model.config.name, *mark).await?;
@@ -217,8 +221,8 @@ impl<'a> Recount<'a> {
         (self.report)(Event::Undecided(self.syncer.shown(key), why));
     }
 
-    /// Opens a database session, and returns it with the model's table. The caller must drop the
-    /// session before anything else asks for one.
+    /// Opens a database session, and returns it with the description of the model's table. The
+    /// caller must drop this session before it calls anything that opens another session.
     async fn open(&self) -> Result<(Session, Arc<Table>)> {
         let mut session = self.syncer.database.session().await?;
         let table = self.model.table.get(&mut session).await?;

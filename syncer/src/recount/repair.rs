@@ -1,5 +1,5 @@
-//! This module reports drift, which is a difference between a counter and the rows that it counts,
-//! and repairs it with an increment.
+//! This module reports the counters that a recount has found to differ lastingly from the rows that
+//! they count. It repairs such a counter by incrementing it by the difference.
 
 use std::collections::HashSet;
 
@@ -18,9 +18,9 @@ use crate::rejects;
 use crate::table::Table;
 
 impl Recount<'_> {
-    /// Reads each counter in `certain` and its source rows once more. If neither has changed, the
-    /// counter is incremented by the difference that is listed with it. Otherwise it is removed
-    /// from the list.
+    /// Repairs the counters in `certain`, which lists each wrong counter with its last reading and
+    /// the amount to add. Each counter and the rows that it counts are first read once more. If
+    /// either has changed, the counter is removed from the list and is not repaired.
     async fn repair(
         &self,
         session: &mut Session,
@@ -28,8 +28,8 @@ impl Recount<'_> {
         certain: &mut Vec<(Key, Reading, i64)>,
     ) -> Result<()> {
         let work = async |session: &mut Session| {
-            // The lock lets only one recount at a time read and repair, so a second recount sees
-            // the repair and does not repeat it.
+            // This database lock lets only one recount at a time read and repair counters. So a
+            // second recount sees the first one's repair, and does not repeat it.
             identity::lock(session).await?;
             let keys = certain.iter().map(|(key, ..)| key.clone()).collect_vec();
             let (cached, counters) = self.cached(&keys).await?;
@@ -40,15 +40,16 @@ impl Recount<'_> {
             let client = &self.syncer.client;
             let repairs = certain.iter().map(|(key, _, difference)| client.count(key, *difference));
             try_join_all(repairs).await.map_err(needing_incr)?;
-            // The cached values are invalidated too, because the drift may come from an SQL write
-            // that Redis has not seen.
+            // The cached columns are invalidated too. A counter may be wrong because someone wrote
+            // its column with SQL, and then Redis still has the old column cached.
             Ok(client.invalidate(&keys).await?)
         };
         session.transaction(work).await
     }
 
-    /// Reports the counters that differ from their source rows, and repairs them if the options say
-    /// so. Returns the keys that the recount need not look at again.
+    /// Reports the counters in `drifted`, which lastingly differ from the rows that they count.
+    /// Also repairs them, if the user asked for that. Returns the keys that the recount need not
+    /// look at again.
     pub async fn settle(&mut self, drifted: &[(Key, Reading)]) -> Result<HashSet<Key>> {
         if drifted.is_empty() {
             return Ok(HashSet::new());
@@ -57,7 +58,8 @@ impl Recount<'_> {
         let has_twin =
             survey.twins_of(&self.model.config.name).any(|(_, pending, _)| pending.dirty > 0);
         let (mut session, table) = self.open().await?;
-        // A recount can take hours, and its source may have been altered since it began.
+        // A recount can take hours, and the table of the counted rows may have been altered in that
+        // time. So its definition is checked again.
         self.source = Source::inspect(&mut session, &table, self.config).await?;
         let keys = drifted.iter().map(|(key, _)| key.clone()).collect_vec();
         self.source.require_one_meaning(&mut session, &table, &keys).await?;
@@ -65,8 +67,8 @@ impl Recount<'_> {
         let (mut done, mut certain) = (HashSet::new(), Vec::new());
         for (key, reading) in drifted {
             let doubt = match i64::try_from(reading.difference()) {
-                // A counter with a reject is not repaired, because retrying the reject would add
-                // its amount on top of the repair.
+                // A counter that has a reject is not repaired. The repair would make up for the
+                // rejected amount, and a later retry of the reject would add that amount again.
                 _ if rejected.contains(key) => "it has a reject: retry or discard that first",
                 _ if self.stranded.contains(key) => {
                     "a former owner had deltas of it: drain, and recount again"

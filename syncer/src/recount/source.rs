@@ -1,10 +1,10 @@
 //! This module checks a recount's source, the rows that a counter is meant to count, and builds the
 //! SQL that adds them up.
 //!
-//! The user's `where` and views must mean here what they mean in the user's own client, or a repair
-//! would spoil counters that are right. So the `where` gets a SELECT of its own, which has only the
-//! source table, under its own name. That SELECT runs under the server's settings, not the
-//! syncer's.
+//! The config can select those rows with a `where` condition or through a view. That SQL must mean
+//! the same here as in the user's own SQL client, or a repair would spoil counters that are right.
+//! So the `where` goes into a SELECT of its own, which reads only the source table and gives it no
+//! alias. That SELECT runs under the server's default settings, not the syncer's.
 
 use itertools::Itertools;
 
@@ -14,16 +14,19 @@ use crate::db::{Column, IdColumn, IdType, Kind, Session, TableName};
 use crate::error::{Error, Result};
 use crate::table::{Table, find_column, resolve};
 
-/// A recount's source rows, as the config describes them.
+/// The rows that a counter column is meant to count, such as the rows of a `likes` table, with the
+/// SQL that adds them up. A recount compares the counters with these rows.
 pub struct Source<'a> {
     pub config: &'a RecountConfig,
     pub name: TableName,
-    /// The SQL subquery that adds up the source rows for one row of the counter's table.
+    /// The SQL subquery that adds up the counted rows, such as likes, that belong to one row of the
+    /// counter's table, such as a post.
     pub total: String,
-    /// The SQL subquery for how far `total` may be from the truth, if the summed column is
-    /// floating-point.
+    /// The SQL subquery that gives the largest possible rounding error in `total`. It is `None`
+    /// unless the summed column has a floating-point type.
     pub slack: Option<String>,
-    /// Whether an index starts with a column of `by`.
+    /// Whether the table of the counted rows has an index for finding the rows of one counter. Such
+    /// an index starts with a column that holds the counter's id (the config's `by`).
     pub is_indexed: bool,
 }
 
@@ -31,8 +34,9 @@ pub fn problem(config: &RecountConfig, text: &str) -> Error {
     Error::Schema(format!("the recount's table `{}` {text}", config.table))
 }
 
-/// Returns the SQL condition that a source row's `by` column, the one at position `at`, equals the
-/// id column of the counter's row.
+/// Returns the SQL condition that links a counted row (a like) to the counter's row (a post), as in
+/// `likes.post_id = posts.id`. Here `by` is the counted row's column, and `id` is the id column
+/// that it refers to. An id can have several columns, and `at` is this one's position.
 fn matching(table: &Table, by: &Column, id: &IdColumn, at: usize) -> String {
     let (inner, outer) = (format!("counter_by_{at}"), format!("{}.{}", table.keyed.name, id.name));
     match table.described.column_of(id) {
@@ -43,12 +47,13 @@ fn matching(table: &Table, by: &Column, id: &IdColumn, at: usize) -> String {
     }
 }
 
-/// Returns whether the server, comparing an id of this type with the column, matches exactly the
-/// values that mean the same row.
+/// Returns whether the database can safely compare `column` with an id of this type. Safely means
+/// that a value equals an id exactly when it refers to that id's row.
 ///
-/// MySQL compares any two types: it matches 7 with the text `7abc`, an enum with the numbers of its
-/// members, and a packed UUID with no text at all. A day would match only the times at midnight.
-/// A repair would then spoil counters that are right.
+/// The check is needed because MySQL compares any two types without an error. It matches 7 with the
+/// text `7abc`, and an enum with the numbers of its members. It matches a binary UUID with no text
+/// at all, and a date only with the times at midnight. A recount would then count the wrong rows,
+/// and its repair would spoil counters that are right.
 fn is_comparable(id: &IdType, column: &Column) -> bool {
     let lengths = |id_type: &IdType| match id_type {
         IdType::Binary(lengths) => Some(lengths.clone()),
@@ -76,8 +81,8 @@ fn is_comparable(id: &IdType, column: &Column) -> bool {
 }
 
 impl<'a> Source<'a> {
-    /// Checks that the source can be read as the config says, and builds its SQL. The session must
-    /// not be in a transaction.
+    /// Checks that the rows that a counter counts can be read as the config describes them, and
+    /// builds the SQL that adds them up. The session must not be in a transaction.
     pub async fn inspect(
         session: &mut Session,
         table: &Table,
@@ -150,8 +155,9 @@ impl<'a> Source<'a> {
         let by = config.by.join("`, `");
         let unmatched =
             format!("cannot be matched by `{by}` with the ids of `{}`", table.model.table);
-        // The first two trial queries do not name the counter's table. Otherwise the server could
-        // take a misspelt column of the source for a column of that table, and report no error.
+        // Each query below is run with LIMIT 0, to see whether the server accepts it. The first two
+        // leave out the counter's table on purpose. With that table present, a misspelt column of
+        // the counted rows could match one of its columns, and the server would report no error.
         for (trial, failure, outer) in [
             (all_rows, "cannot be read", None),
             (rows, "cannot be filtered by its `where`", None),
@@ -176,12 +182,14 @@ impl<'a> Source<'a> {
     }
 }
 
-/// Makes the rest of the transaction run under the settings of an ordinary client, for the
-/// statements that read the source.
+/// Gives the rest of the transaction the settings that the user's own SQL client would get. A
+/// recount calls this before it reads the rows that a counter counts, because the user wrote the
+/// SQL that selects them.
 ///
-/// The server is also told to fail rather than hide rows by row security, unless the counter's
-/// table, `outer`, has row security itself. The setting cannot apply to the source alone, so in
-/// that case only [`Source::inspect`] notices row security on the source.
+/// Row-level security could silently hide some of those rows, so the server is also told to fail in
+/// that case. That setting applies to every table in a query. It is therefore left out if the
+/// counter's own table, `outer`, has row-level security. Then only [`Source::inspect`] notices
+/// row-level security on the counted rows.
 pub async fn read_as_the_user(session: &mut Session, outer: Option<&Table>) -> Result<()> {
     let mut settings = Vec::from_iter(session.sql.keywords().as_in_a_client);
     if !outer.is_some_and(|table| table.quirks.may_hide_rows) {

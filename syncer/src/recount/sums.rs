@@ -2,9 +2,10 @@
 //! counter counts or sums.
 //!
 //! A floating-point column holds 19.99 only roughly, and over many rows the errors add up to whole
-//! units. So each value is rounded to the number of units that it stands for, and those are added
-//! as decimals. A value that is too large to tell single units apart adds to the total's *slack*:
-//! how far the total may be from the truth.
+//! units of the counter, such as cents. So each value is rounded to the number of units that it
+//! stands for, and the rounded values are added as decimals. A very large floating-point value is
+//! too coarse to tell single units apart. Its possible error is added to the total's *slack*, which
+//! says how far the total may be from the truth.
 
 use crate::db::{Column, Kind, RowSql, Storage, Units};
 
@@ -14,7 +15,8 @@ pub const AMOUNT: &str = "counter_amount";
 /// The SQL that gives a counter's correct value, by counting or summing the rows that the counter
 /// stands for (its source rows).
 pub struct Sum {
-    /// The expression that is selected from each source row as [`AMOUNT`].
+    /// The SQL expression for what each counted row adds to the total. It is selected under the
+    /// alias [`AMOUNT`].
     pub amount: String,
     pub total: String,
     /// The SQL aggregate for the largest possible rounding error in `total`. It is `None` unless
@@ -23,8 +25,8 @@ pub struct Sum {
 }
 
 impl Sum {
-    /// Builds the SQL that sums `column` over the source rows, or that counts the rows if there is
-    /// no column.
+    /// Builds the SQL that adds up the rows that a counter stands for, such as a post's likes. The
+    /// SQL sums their `column`, or counts the rows if `column` is `None`.
     pub fn of(sql: &dyn RowSql, column: Option<&Column>, units: &Units) -> Self {
         let Some(column) = column else {
             return Self { amount: "1".into(), total: "COUNT(*)".into(), slack: None };

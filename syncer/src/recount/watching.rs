@@ -1,5 +1,6 @@
-//! This module reads possibly wrong counters, and the rows that they count, again and again, until
-//! it can tell whether each counter is right or lastingly differs.
+//! This module is the part of a recount that checks possibly wrong counters. It reads each counter
+//! and the rows that it counts again and again, until it can tell whether the counter is right or
+//! lastingly differs from those rows.
 
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
@@ -21,12 +22,13 @@ const KEYS_PER_READING: usize = 500;
 const READING_PERIOD: Duration = Duration::from_millis(100);
 const RESTLESS: &str = "it never held still for long enough: try again at a quieter time";
 
-/// The result of reading a counter, and the total of the rows that it counts, once.
+/// The result of one attempt to read both a counter and the total of the rows that it counts.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Seen {
     Both(Reading),
-    /// The counter cannot be compared now: it is under a `COUNTER.HOLD`, or its row or total cannot
-    /// be read.
+    /// The counter cannot be compared now. Either an application is writing its column with SQL and
+    /// has said so with `COUNTER.HOLD`, or the counter's row or the total of the counted rows
+    /// cannot be read.
     Held,
     NoRow,
 }
@@ -52,8 +54,9 @@ impl Seen {
 }
 
 impl Recount<'_> {
-    /// Reads the possibly wrong counters in `candidates` again and again, until each is found to be
-    /// right or wrong, or is given up on.
+    /// Checks the possibly wrong counters that have been collected in `candidates`. It compares
+    /// each with the rows that it counts, again and again, until it finds the counter right or
+    /// wrong, or gives up on it.
     pub async fn watch(&mut self) -> Result<()> {
         let mut watched =
             self.candidates.drain(..).map(|key| (key, Watch::default())).collect_vec();
@@ -69,8 +72,9 @@ impl Recount<'_> {
         Ok(())
     }
 
-    /// Takes one reading of these counters, and reports any findings. Returns the counters that
-    /// need no further reading.
+    /// Compares each counter in `part` once with the rows that it counts. Reports the counters that
+    /// are now known to be wrong, or are given up on. Returns the counters that need no further
+    /// comparison.
     async fn look_at(&mut self, part: &mut [(Key, Watch)], start: Instant) -> Result<HashSet<Key>> {
         let keys = part.iter().map(|(key, _)| key.clone()).collect_vec();
         let (from, grace) = (start.elapsed(), self.options.grace);
@@ -94,8 +98,9 @@ impl Recount<'_> {
             }
         }
         decided.extend(self.settle(&drifted).await?);
-        // A counter in `drifted` that is still undecided changed before it could be repaired. Its
-        // repair is tried again until twice the usual time limit has passed, hence `from / 2`.
+        // A wrong counter (one in `drifted`) is missing from `decided` if it changed before it
+        // could be repaired. It stays under observation, so the repair can be tried again. Such a
+        // counter gets twice the usual time limit, which is why the elapsed time is halved.
         if Watch::is_overdue(from / 2, grace) {
             for (key, _) in drifted {
                 if decided.insert(key.clone()) {

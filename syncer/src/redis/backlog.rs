@@ -1,5 +1,5 @@
-//! This module reads `COUNTER.BACKLOG`, in which a Redis node reports what each model has pending,
-//! and which database each is bound to.
+//! This module sends `COUNTER.BACKLOG` to a Redis node, and parses the reply. The reply says what
+//! work each model has pending on the node, and which database each model belongs to.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -12,7 +12,7 @@ use super::{CapLevel, Fields, Shard, caps, unexpected};
 use crate::compat::Protocol;
 use crate::error::Result;
 
-/// What one model has pending on a node.
+/// The work that one model has pending on one Redis node: its dirty counters and its loads.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct ModelBacklog {
     pub dirty: u64,
@@ -21,39 +21,42 @@ pub struct ModelBacklog {
     pub oldest: Option<u64>,
 }
 
-/// A node's reply to `COUNTER.BACKLOG`.
+/// A Redis node's reply to `COUNTER.BACKLOG`, which reports the work that is pending on that node.
 pub struct Backlog {
-    /// The node's current mark, a rising number close to Unix microseconds. Every delta that the
-    /// node has now is at or below this mark.
+    /// The node's current mark. A mark is a rising number, close to Unix microseconds, with which
+    /// the node stamps each delta. No delta that the node has now has a higher mark than this.
     pub mark: u64,
     pub primary: bool,
     pub max_batch: usize,
     pub protocol: Protocol,
-    /// The node's replication id. `inherited_history` is that of the primary which the node
-    /// followed before its promotion. Both fields, and `caps`, are filled only in the backlog of
-    /// all models, and only by modules newer than 0.2.0.
+    /// The node's Redis replication id. If the node is a promoted replica, `inherited_history` is
+    /// the replication id of its former primary. These two fields and `caps` are filled only if the
+    /// request named no model, and only by modules newer than 0.2.0.
     pub history: Option<String>,
     pub inherited_history: Option<String>,
     pub caps: Vec<CapLevel>,
     pub models: BTreeMap<String, ModelBacklog>,
     pub bindings: BTreeMap<String, Binding>,
-    /// The models under other key prefixes, which this syncer can never serve. Each has its
-    /// backlog, and its binding if it has one.
+    /// The models whose keys have another prefix than this syncer's, so that it can never serve
+    /// them. Each comes with its pending work, and with its binding (the node's record of the
+    /// database that the model belongs to) if it has one.
     pub other_prefixes: BTreeMap<String, (ModelBacklog, Option<Binding>)>,
 }
 
 impl Backlog {
-    /// Returns how many counters are dirty, in all models of this syncer's prefix.
+    /// Returns how many counters are dirty on the node, over all models that use this syncer's key
+    /// prefix.
     pub fn dirty(&self) -> u64 {
         self.models.values().map(|model| model.dirty).sum()
     }
 
-    /// Returns what one model has pending.
+    /// Returns the work that one model has pending on the node.
     pub fn of(&self, model: &str) -> ModelBacklog {
         self.models.get(model).copied().unwrap_or_default()
     }
 
-    /// Whether the model has a delta at or below the mark.
+    /// Returns whether the model still has a delta that was made at or before `mark`. A mark is the
+    /// timestamp by which a node orders its deltas.
     pub fn has_up_to(&self, model: &str, mark: u64) -> bool {
         self.of(model).oldest.is_some_and(|oldest| oldest <= mark)
     }
@@ -76,7 +79,8 @@ fn binding(reply: Value) -> Result<Binding> {
 }
 
 impl Shard {
-    /// Asks the node what it has pending, for one model or for all.
+    /// Asks the Redis node what work it has pending for one model, or for all models if `model` is
+    /// `None`.
     pub async fn backlog(&self, model: Option<&str>) -> Result<Backlog> {
         let model = model.map(|name| ("MODEL", self.model_name(name)));
         let mut fields = Fields::new(self.call(cmd("COUNTER.BACKLOG").arg(model)).await?)?;

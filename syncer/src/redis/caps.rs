@@ -28,7 +28,8 @@ impl CapLevel {
         self.used as f64 / self.limit.max(1) as f64
     }
 
-    /// Returns a warning for the operator, if the cap is nearly full or has refused anything.
+    /// Returns a warning for the operator if the node has nearly reached this configured limit, or
+    /// has refused a command because of it.
     pub fn warning(&self) -> Option<String> {
         let Self { cap, used, limit, refusals } = self;
         (self.share() >= NEARLY_FULL || *refusals > 0).then(|| {

@@ -1,12 +1,12 @@
-//! This module splits a list of items over several commands, so that none exceeds the Redis setting
-//! `counter.max-batch`, which can be lowered at any moment.
+//! This module splits a list of items over several Redis commands. The Redis setting
+//! `counter.max-batch` limits the items per command, and an operator can lower it at any moment.
 
 use counter_connection::batch_limit;
 
 use crate::error::{Error, Result};
 
-/// Returns the node's lower limit on items per command, if it refused a command because `size`
-/// items were too many.
+/// Checks whether Redis refused a command because its `size` items were too many. If so, returns
+/// the maximum number of items per command that Redis now accepts.
 pub fn lower_limit<T>(outcome: &Result<T>, size: usize) -> Option<usize> {
     match outcome {
         Err(Error::Redis(error)) => batch_limit(error, size),
@@ -31,8 +31,9 @@ impl<'a, T> Chunks<'a, T> {
         self.left.chunks(self.size).next()
     }
 
-    /// Records the outcome of sending the current part. If Redis refused the part's size, its items
-    /// come again in smaller parts. Any other error is returned.
+    /// Records the outcome of sending the current part of the list to Redis. If Redis refused the
+    /// part as too large, its items will be handed out again in smaller parts. Otherwise the list
+    /// moves on to the next part, and an error in `outcome` is returned.
     pub fn note<R>(&mut self, outcome: Result<R>) -> Result<()> {
         let sent = self.size.min(self.left.len());
         if let Some(limit) = lower_limit(&outcome, sent) {

@@ -12,7 +12,8 @@ use crate::daemon::Syncer;
 use crate::error::Result;
 use crate::ledger::Counter;
 
-/// The fields of `COUNTER.INFO` that tell whether a cached value is right.
+/// One counter's state in Redis, as `COUNTER.INFO` reports it. Only the fields that are needed to
+/// check the cached column against the database are kept.
 pub struct Cached {
     /// The cached column: `None` if the counter is cold, and `Some(None)` if its row is cached as
     /// missing.
@@ -69,8 +70,8 @@ fn described(key: &Key, reply: Value) -> Result<Cached> {
 }
 
 impl Shard {
-    /// Asks the node what it has cached for each key. The result is `None` for a key that has moved
-    /// away or is of another type.
+    /// Asks the Redis node what it has cached for each key. The result is `None` for a key that has
+    /// moved to another cluster node, or that holds something other than a counter.
     pub async fn cached(&self, keys: &[Key]) -> Result<Vec<Option<Cached>>> {
         if keys.is_empty() {
             return Ok(Vec::new());
@@ -84,8 +85,8 @@ impl Shard {
     }
 }
 
-/// Returns what is cached for each key, as [`Shard::cached`] does, but asks whichever node has the
-/// key's slot.
+/// Returns what Redis has cached for each key. Unlike [`Shard::cached`], which asks one given node,
+/// it sends each request to the node that owns the key's hash slot.
 pub async fn cached_at_owners(
     router: &Arc<Router>,
     prefix: &str,

@@ -1,5 +1,6 @@
-//! This module has the code for leases that flushes and loads share: it parses a lease, and names
-//! the syncer's database in the request for one.
+//! A *lease* is a syncer's right to flush or load some counters for a while. This module has the
+//! code that flushes and loads share: it parses a lease from Redis's reply, and adds the identity
+//! of the syncer's database to a request for a lease.
 
 use counter_connection::checked;
 use counter_protocol::{DeltaId, packed};
@@ -12,16 +13,19 @@ use crate::compat::unpacked_lease;
 use crate::error::Result;
 use crate::ledger::Counter;
 
-/// The reply to DRAIN or LOAD: counters that this syncer alone works on for a while.
+/// A set of counters that Redis has handed to this syncer alone for a while, to flush or to load.
+/// It is the reply to `COUNTER.DRAIN` or `COUNTER.LOAD`.
 pub struct Lease {
     pub token: String,
     pub counters: Vec<Counter>,
-    /// The witnesses of the model's binding. The right database has all of them in its ledger.
+    /// The ids of some of the model's deltas that were flushed recently. The model's real database
+    /// has all of them in its ledger, whereas a stale copy of that database does not.
     pub witnesses: Vec<DeltaId>,
 }
 
 impl Lease {
-    /// Reads a reply. Returns `None` if the node had nothing to lease.
+    /// Parses the reply to `COUNTER.DRAIN` or `COUNTER.LOAD`. Returns `None` if the node had no
+    /// counters to hand out.
     pub fn read(shard: &Shard, reply: Value) -> Result<Option<Self>> {
         let malformed = || unexpected("a malformed lease");
         let reply = checked(reply)?;
@@ -39,8 +43,8 @@ impl Lease {
         Ok(Some(Self { token: String::from_utf8_lossy(token).into(), counters, witnesses }))
     }
 
-    /// Returns the model of the lease's first counter. If the request named models, all counters of
-    /// the lease are of that one model.
+    /// Returns the model of the first counter that Redis handed out. If the request to Redis listed
+    /// models, Redis picked one of them, so all the counters are of the returned model.
     pub fn model(&self) -> Option<&str> {
         self.counters.first().map(|counter| counter.key.model())
     }
@@ -56,8 +60,8 @@ fn unpack(shard: &Shard, mut bytes: &[u8]) -> Option<Vec<Counter>> {
     Some(counters)
 }
 
-/// Adds the identity and address of this syncer's database to a command, so that the module can
-/// refuse the command if the model is bound to another database.
+/// Adds the identity and address of this syncer's database to a command. The Redis module records
+/// which database each model belongs to, and can then refuse the command if that is another one.
 pub fn name_database(command: &mut Cmd, database: &Location) {
     if let Location { identity: Some(identity), address } = database {
         command.arg(("DATABASE", format!("{identity:016x}"), "ADDRESS", address));

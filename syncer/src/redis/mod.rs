@@ -1,8 +1,9 @@
-//! This folder has the code that talks to the counter module on one Redis node. A command that only
-//! one job sends is in that job's folder.
+//! This folder has the code that talks to the counter module on one Redis node. It has only the
+//! commands that several of the syncer's jobs (flush, load, recount and so on) share. A command
+//! that only one job sends is in that job's folder.
 //!
-//! The rest of the syncer knows keys and models without the config's `prefix`, which [`Shard`] adds
-//! and removes.
+//! The config can set a `prefix` for all keys in Redis. [`Shard`] adds that prefix to requests and
+//! removes it from replies, so the rest of the syncer never sees it.
 
 mod backlog;
 mod caps;
@@ -51,22 +52,26 @@ fn prefixed(prefix: &str, key: &Key) -> Vec<u8> {
 }
 
 impl Shard {
-    /// Returns a key as Redis holds it, with the prefix.
+    /// Returns the key's full name in Redis, which starts with the configured key prefix.
     pub fn key_name(&self, key: &Key) -> Vec<u8> {
         prefixed(&self.prefix, key)
     }
 
-    /// Parses a key as Redis has it, and removes the prefix. Fails if the key has another prefix.
+    /// Parses a key's full name in Redis, and removes the configured key prefix. Fails if the name
+    /// does not start with that prefix.
     pub fn key(&self, name: &[u8]) -> Result<Key> {
         Ok(Key::parse(name.strip_prefix(self.prefix.as_bytes()).unwrap_or_default())?)
     }
 
-    /// Returns a model's name as commands take it: `posts`, or with a prefix `staging:{posts}`.
+    /// Returns a model's name in the form that the Redis module's commands take. The model `posts`
+    /// is just `posts` if no key prefix is configured, and `staging:{posts}` under the prefix
+    /// `staging:`.
     pub fn model_name(&self, model: &str) -> String {
         key::model_name(&self.prefix, model)
     }
 
-    /// Reads a model's name from a reply. Returns `None` for a model of another prefix.
+    /// Returns the model's name without the key prefix, given a name from a Redis reply. Returns
+    /// `None` if the name has another prefix than this syncer's.
     pub fn model<'a>(&self, name: &'a str) -> Option<&'a str> {
         let (prefix, model) = key::split_model_name(name.as_bytes())?;
         (*prefix == *self.prefix).then_some(model)

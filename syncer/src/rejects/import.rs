@@ -1,5 +1,6 @@
-//! `rejects import` turns into rejects the deltas of a model that is not in the config, such as a
-//! misspelt one.
+//! This module implements the command `rejects import`. No syncer flushes a model that is not in
+//! the config, such as a misspelt one. The command moves that model's deltas from Redis to the
+//! rejects table.
 
 use counter_protocol::Answer;
 
@@ -10,8 +11,9 @@ use crate::daemon::Syncer;
 use crate::error::{Error, Result, printable};
 use crate::flush::{FlushLease, Wanted, settle_unapplied};
 
-/// Moves the deltas that a model has now into the rejects. Returns how many it moved, and how many
-/// counters it left because they are in someone's lease.
+/// Moves the model's pending deltas from Redis to the rejects table. Returns two counts: how many
+/// it moved, and how many counters it left in Redis because another syncer has leased (reserved)
+/// them.
 pub async fn import(syncer: &Syncer, model: &str) -> Result<(u64, u64)> {
     if syncer.model(model).is_some() {
         return Err(Error::Config(format!(

@@ -1,7 +1,8 @@
 //! Rejects are amounts that their column could not take. They are kept in a table for another try.
 //!
-//! A flush records them through [`sql`]. [`retry`] applies them again, and [`import()`] makes
-//! rejects of the deltas of a model that no config names.
+//! A flush writes rejects to that table through [`sql`]. The module [`retry`] tries again to add
+//! them to their columns. The function [`import()`] moves deltas to that table if their model is
+//! not in the config.
 
 mod import;
 mod reason;
@@ -24,7 +25,8 @@ use crate::error::Result;
 
 const COUNT_PERIOD: Duration = Duration::from_secs(10);
 
-/// One row of the rejects table: what one counter is still owed for one reason.
+/// One row of the rejects table. It has the sum of one counter's deltas that could not be added to
+/// the column for one reason.
 #[derive(Debug, Clone)]
 pub struct Reject {
     pub key: Key,
@@ -34,7 +36,8 @@ pub struct Reject {
     pub detail: String,
 }
 
-/// A choice of rejects. A field that is `None` matches every reject.
+/// The conditions that select some rows of the rejects table. A field that is `None` matches every
+/// reject.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Filter {
     pub model: Option<String>,
@@ -53,7 +56,8 @@ pub struct Group {
     pub rejects: u64,
 }
 
-/// Keeps the metric of each model's rejects up to date.
+/// Counts each model's rejects at regular intervals, and publishes the counts as a metric. Never
+/// returns.
 pub async fn count_for_ever(syncer: &Syncer) {
     let mut failures = syncer.failures(None, "count of rejects".into());
     loop {

@@ -25,7 +25,8 @@ impl Reason {
         [MissingRow, OutOfRange, BadId, Refused, UnknownColumn, UnknownModel]
     };
 
-    /// Returns the word that `counter_rejects` stores, which is part of its format.
+    /// Returns the word that stands for this reason in the table `counter_rejects`. The words are
+    /// part of that table's stored format, so they must not change.
     pub fn name(self) -> &'static str {
         match self {
             Self::MissingRow => "missing_row",

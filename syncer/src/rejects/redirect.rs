@@ -1,5 +1,6 @@
-//! `rejects retry --as` adds one row's pending deltas and rejects to another row, after the first
-//! was renamed or merged into the second.
+//! This module implements `rejects retry --id OLD --as NEW`, which adds the pending deltas and the
+//! rejects of the row OLD to the row NEW. A user runs it after changing a row's id, or after
+//! merging two rows.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,14 +18,16 @@ use crate::error::{Error, Result};
 use crate::flush::Drain;
 use crate::redis::cached_at_owners;
 
-/// How long to wait without any progress for the flush that turns the old id's pending deltas into
-/// rejects.
+/// How long `rejects retry --as` waits for a flush that makes no progress. That command moves a
+/// row's counts to another row, and starts with a flush that turns the first row's pending deltas
+/// into rejects.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(5);
 
-/// Adds all that is pending or rejected for the old id, the model's `replaced_id`, to the row
-/// `new_id`. A flush first turns the pending deltas into rejects. Each reject is deleted in the
-/// transaction that applies it, so no amount moves twice however often this is run. Each counter of
-/// the old id that still has deltas in Redis is counted in the result's `kept`.
+/// Adds the pending deltas and the rejects of an old row id to the row `new_id`. The old id is
+/// `replaced_id` in the model's config. A flush first turns the pending deltas into rejects. Each
+/// reject is then applied and deleted in one transaction, so no amount moves twice, however often
+/// this runs. If a counter of the old id still has deltas in Redis afterwards, it adds one to
+/// `kept` in the result.
 pub async fn redirect(
     syncer: &Arc<Syncer>,
     model: &Model,

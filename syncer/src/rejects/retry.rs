@@ -16,17 +16,20 @@ use crate::isolate::{Attempt, Job, Plan, work_through};
 
 const PERIOD: Duration = Duration::from_secs(2);
 
-/// How many rejects a retry has settled, and how many it has kept.
+/// The result of retrying rejects. A reject is either *settled* (dealt with, and deleted from the
+/// rejects table) or *kept* in that table.
 #[derive(Debug, Default, Clone, Copy, Serialize)]
 pub struct Retried {
     pub settled: u64,
-    /// How many of the settled rejects were clamped. The `dropped` ones count as settled too.
+    /// How many rejects were applied only in part, so that the column stays within its range.
+    /// `dropped` counts those discarded because their row is missing. `settled` includes both.
     pub clamped: u64,
     pub dropped: u64,
     pub kept: u64,
 }
 
-/// Retries each reject when its time has come.
+/// Runs the automatic retries: it regularly looks for rejects whose retry time has come, and tries
+/// again to add them to their columns. Never returns.
 pub async fn for_ever(syncer: &Syncer) {
     let mut failures = syncer.failures(None, "retry of rejects".into());
     loop {
@@ -42,7 +45,8 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
     for group in groups {
         let Some(model) = syncer.model(&group.model) else { continue };
         let filter = Filter { model: Some(group.model), reason: Some(group.reason), ..due.clone() };
-        // A failure is only remembered here, so that the other models' rejects are still retried.
+        // An error is saved and returned only after the loop, so that the rejects of the other
+        // models are still retried.
         let mut retried = Retried::default();
         let failure = pages(syncer, model, &filter, None, &mut retried).await.unwrap_or_else(Some);
         outcome = failure.map_or(outcome, Err);
@@ -54,9 +58,9 @@ pub async fn due(syncer: &Syncer, time: Duration) -> Result<()> {
     outcome
 }
 
-/// Retries every reject that matches the filter. Those of a model that is not configured are kept.
-/// If `new_id` is given, the amounts are added to the row with that id, and not to the rejects' own
-/// rows.
+/// Tries again to add every reject that matches the filter to its column. A reject whose model is
+/// not in the config stays in the rejects table. If `new_id` is given, the amounts are added to the
+/// row with that id, instead of the rows that they were counted for.
 pub async fn matching(syncer: &Syncer, filter: &Filter, new_id: Option<&[u8]>) -> Result<Retried> {
     let groups = sql::groups(&mut syncer.database.session().await?, filter).await?;
     let mut retried = Retried::default();
@@ -73,31 +77,35 @@ pub async fn matching(syncer: &Syncer, filter: &Filter, new_id: Option<&[u8]>) -
     Ok(Retried { kept: left.iter().map(|group| group.rejects).sum(), ..retried })
 }
 
-/// The job of applying rejects, which counts its results in `total`.
+/// The job of trying again to add rejects to their columns. It counts its results in `total`.
 struct Retry<'a> {
     syncer: &'a Syncer,
-    /// How long after its last delta a reject is still retried automatically. A retry on demand has
-    /// `None`, and reschedules nothing.
+    /// How long a reject is still retried automatically after the last delta was added to it. This
+    /// is `None` if the user asked for the retry, and then no further retry is scheduled.
     window: Option<Duration>,
-    /// The row that gets the amounts, if that is not the row of the rejects.
+    /// The id of the row that gets the rejected amounts, if the user chose one with `--as`. With
+    /// `None`, each amount goes to the row that it was counted for.
     new_id: Option<&'a [u8]>,
     total: &'a mut Retried,
 }
 
 impl Retry<'_> {
-    /// Applies rejects inside a transaction. Returns the fate of each that is settled, with the
-    /// Redis key whose cached value must now be invalidated.
+    /// Tries to add the rejects in `listed` to their columns, inside the caller's transaction. For
+    /// each reject that is now finished (applied in full or in part, or discarded), it returns what
+    /// happened and the Redis key whose cached value must be invalidated.
     ///
-    /// The transaction commits only if its DELETE finds every settled reject unchanged. So a reject
-    /// is applied once however many retries run, even on a server that ignores FOR UPDATE.
+    /// The transaction deletes the finished rejects, and commits only if that DELETE finds all of
+    /// them unchanged. So a reject is applied only once, however many retries run at the same time,
+    /// even on a server that ignores FOR UPDATE.
     async fn apply(&self, on: Attempt<'_>, listed: &[Reject]) -> Result<Vec<(Key, Fate)>> {
         let Attempt { session, table, locking, started } = on;
         let target = |Reject { key, .. }: &Reject| {
             Key::new(key.model(), self.new_id.unwrap_or(key.id()), key.column())
         };
         let keys: Vec<Key> = listed.iter().map(target).try_collect()?;
-        // The rows are locked before the rejects are read again. Any other retry that applied one
-        // of them has then committed, so that reject is gone.
+        // The counters' rows are locked first, and only then are the rejects read again. If another
+        // retry was applying one of these rejects, it held the same lock, so it has committed by
+        // now. The new read then no longer finds that reject.
         let mut cells = Cells::find(session, table, keys.iter(), locking).await?;
         let current = sql::reread(session, listed).await?;
         let rejects = listed.iter().map(|reject| current.get(&reject.key)).collect_vec();
@@ -109,8 +117,9 @@ impl Retry<'_> {
         for (at, (reject, outcome)) in rejects.into_iter().zip(outcomes).enumerate() {
             let Some(reject) = reject else { continue };
             match outcome.fate {
-                // With `--as`, a reject that the row `new_id` does not take is left unchanged, even
-                // if the config says to drop it. So an id that names no row loses nothing.
+                // The user has redirected the reject to another row with `--as`, and that row is
+                // missing or refuses the amount. The reject is left unchanged, even if the config
+                // says to drop amounts for missing rows. So a mistyped id loses nothing.
                 Fate::Dropped | Fate::Rejected(..) if self.new_id.is_some() => {
                     let why = if let Fate::Rejected(_, why) = &outcome.fate {
                         why
@@ -157,8 +166,9 @@ impl Job for Retry<'_> {
             self.total.dropped += u64::from(fate == Fate::Dropped);
             keys.push(key);
         }
-        // Redis has not seen this write, so its cached values are invalidated. If that fails, their
-        // next refresh corrects them.
+        // The retry has changed the columns without Redis knowing, so Redis's cached values are
+        // invalidated. A failure is only logged, because Redis corrects a cached value anyway when
+        // it next refreshes it.
         if let Err(error) = self.syncer.client.invalidate(&keys).await {
             tracing::warn!(%error, "retried rejects may read stale until their next refresh");
         }
@@ -166,8 +176,9 @@ impl Job for Retry<'_> {
     }
 }
 
-/// Retries the rejects that match the filter, a page at a time. A reject that fails on its own is
-/// stepped over. Returns the last such error that was not due to a lock.
+/// Retries the rejects that match the filter, a page at a time. If a reject causes an error even
+/// when it is tried alone, the function skips it and goes on. The `Ok` value is the error of the
+/// last reject that was skipped, not counting rejects that only met a locked row.
 async fn pages(
     syncer: &Syncer,
     model: &Model,
@@ -185,8 +196,9 @@ async fn pages(
             work_through(model, &mut session, &mut retry, &page, Plan::THOROUGH).await?.culprits
         {
             if !matches!(error, Error::Contended) {
-                // The reject's next automatic retry is put off, because each attempt may take long
-                // to fail, and would delay the other rejects every time.
+                // This reject fails even when tried alone, so its next automatic retry is
+                // postponed. Each attempt may take a long time to fail, and would delay the other
+                // rejects every time.
                 sql::postpone(&mut session, &page[at]).await?;
                 failure = Some(Error::Schema(format!(
                     "the reject of {} cannot be applied: {error}",

@@ -62,7 +62,7 @@ fn primary_key(sql: &dyn Dialect, reject: &Reject) -> String {
     )
 }
 
-/// Returns the SQL condition that matches a reject's row.
+/// Returns the SQL condition that matches this reject's row in the table `counter_rejects`.
 fn this_one(sql: &dyn Dialect, reject: &Reject) -> String {
     let (key, reason) = (&reject.key, Some(reject.reason));
     let (model, column, id) =
@@ -70,8 +70,8 @@ fn this_one(sql: &dyn Dialect, reject: &Reject) -> String {
     Filter { model, column, id, reason, due_in: None }.sql(sql)
 }
 
-/// Returns the SQL condition that matches a reject's row only if nothing has been added to it since
-/// it was read.
+/// Returns the SQL condition that matches this reject's row in the table `counter_rejects`, but
+/// only if no delta has been added to that row since it was read.
 fn unchanged(sql: &dyn Dialect, reject: &Reject) -> String {
     format!(
         "{} AND amount = {} AND deltas = {}",
@@ -139,7 +139,8 @@ pub async fn groups(session: &mut Session, filter: &Filter) -> Result<Vec<Group>
     session.rows(query).await?.iter().map(group).collect()
 }
 
-/// Returns the newest rejects that match, each with the UTC times of its first and last delta.
+/// Returns the newest rejects that match the filter, at most `limit` of them. Each comes with the
+/// UTC times at which its first and its last delta were rejected.
 pub async fn list(
     session: &mut Session,
     filter: &Filter,
@@ -179,8 +180,8 @@ async fn having(
 ) -> Result<HashSet<Key>> {
     let Some(first) = keys.first() else { return Ok(HashSet::new()) };
     let sql = session.sql;
-    // The query lists the reasons so that it can use the primary key, in which the reason comes
-    // before the id.
+    // The query always lists the reasons, even if it wants all of them. The table's primary key has
+    // the reason before the row id, so the server could not otherwise use it to find the ids.
     let query = format!(
         "SELECT {FIELDS} FROM counter_rejects WHERE model = {} AND reason IN ('{}') \
          AND row_id IN ({}) AND {condition}",
@@ -196,12 +197,13 @@ pub async fn awaiting_retry(session: &mut Session, keys: &[&Key]) -> Result<Hash
     having(session, keys, &Reason::RETRIED, "retry_at IS NOT NULL").await
 }
 
-/// Returns those of the keys that have a reject with an amount that is still owed.
+/// Returns the keys in `keys` that have a reject whose amount is not zero.
 pub async fn existing(session: &mut Session, keys: &[&Key]) -> Result<HashSet<Key>> {
     having(session, keys, &Reason::ALL, "amount <> 0").await
 }
 
-/// Puts off the automatic retry of a reject whose retry fails.
+/// Postpones the next automatic retry of a reject by `LONGEST_PAUSE`. It is called after a retry of
+/// that reject has ended in an error.
 pub async fn postpone(session: &mut Session, reject: &Reject) -> Result<()> {
     let later = from_now(session.sql, LONGEST_PAUSE.as_secs());
     let filter = this_one(session.sql, reject);
@@ -211,9 +213,10 @@ pub async fn postpone(session: &mut Session, reject: &Reject) -> Result<()> {
     session.execute(update).await.map(drop)
 }
 
-/// Returns the next page of rejects that match the filter, from the row ids above `after`. The
-/// filter must name one model and one reason. If one reject of a row is due, the row's other
-/// rejects that await an automatic retry are returned too, so that all are applied together.
+/// Returns the next page of rejects that match the filter, starting after the row id `after`. The
+/// filter must name one model and one reason. A row can have a reject for each of its counter
+/// columns. If the automatic retry of one is due, the page also has the row's other rejects that
+/// wait for an automatic retry, so that all are applied together.
 pub async fn page(session: &mut Session, filter: &Filter, after: &[u8]) -> Result<Vec<Reject>> {
     let sql = session.sql;
     let next = format!("{} AND row_id > {}", filter.sql(sql), sql.bytes(after));
@@ -233,14 +236,16 @@ pub async fn page(session: &mut Session, filter: &Filter, after: &[u8]) -> Resul
     session.rows(query).await?.iter().map(reject).collect()
 }
 
-/// Reads these rejects again, by key. One that has been settled in the meantime is absent.
+/// Reads the rejects in `listed` again from the rejects table, and returns them by counter key. A
+/// reject that has been deleted in the meantime, as by another retry, is absent from the result.
 pub async fn reread(session: &mut Session, listed: &[Reject]) -> Result<HashMap<Key, Reject>> {
     let filter = any_of(session.sql, listed, this_one);
     let rows = session.rows(format!("SELECT {FIELDS} FROM counter_rejects WHERE {filter}")).await?;
     rows.iter().map(|row| reject(row).map(|reject| (reject.key.clone(), reject))).collect()
 }
 
-/// Deletes these rejects, and fails unless every one of them was still as it had been read.
+/// Deletes the rejects in `gone` from the rejects table. Fails if any of them has been changed or
+/// deleted since it was read.
 pub async fn delete_unchanged(session: &mut Session, gone: &[&Reject]) -> Result<()> {
     if gone.is_empty() {
         return Ok(());
@@ -253,8 +258,9 @@ pub async fn delete_unchanged(session: &mut Session, gone: &[&Reject]) -> Result
     Ok(())
 }
 
-/// Schedules the next automatic retry of rejects that have failed again. The pause grows with the
-/// time since a reject's last delta. Once that time exceeds `window`, the automatic retries end.
+/// Schedules the next automatic retry for rejects that a retry could not apply. A reject's age is
+/// the time since the last delta was added to it. The older a reject is, the longer it waits. A
+/// reject that is older than `window` gets no more automatic retries.
 pub async fn reschedule(session: &mut Session, kept: &[&Reject], window: Duration) -> Result<()> {
     if kept.is_empty() {
         return Ok(());

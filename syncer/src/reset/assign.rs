@@ -1,4 +1,5 @@
-//! This module has the transaction of a reset, which writes one value to a column of some rows.
+//! A reset gives a counter column the same value in all rows. This module has the database
+//! transaction that writes that value to one batch of rows.
 
 use itertools::Itertools;
 
@@ -7,17 +8,18 @@ use crate::db::{Locking, RowId, Session, Storage};
 use crate::error::Result;
 use crate::isolate::{Attempt, Job, SKIPPED, Written, write_or_refuse};
 
-/// The job of writing a value to a counter column. Its items are sorted, distinct row ids.
+/// The job of writing one value to a counter column in a batch of rows. The rows are given by their
+/// ids, which must be sorted and distinct.
 pub struct Assign<'a> {
     pub column: &'a str,
     pub value: i128,
     pub done: Assigned,
 }
 
-/// The results of an [`Assign`].
+/// What happened to the rows when an [`Assign`] job wrote a value to their counter column.
 #[derive(Default)]
 pub struct Assigned {
-    /// How many rows had another value, and now have the new one.
+    /// How many rows the job has changed. A row that already had the new value is not counted.
     pub changed: u64,
     pub locked: Vec<RowId>,
     /// The rows that did not take the value, each with the reason.
@@ -38,8 +40,9 @@ impl Job for Assign<'_> {
 }
 
 impl Assign<'_> {
-    /// Writes the value to each of the rows that has another value and is not locked by another
-    /// transaction. The caller has started the transaction.
+    /// Writes the new value to the counter column of the rows in `ids`. It skips a row that has
+    /// that value already, or that another transaction has locked. The caller must have started a
+    /// transaction.
     async fn assign(&self, on: Attempt<'_>, ids: &[RowId]) -> Result<Assigned> {
         let Attempt { session, table, locking, .. } = on;
         let (sql, units) = (table.sql, table.units_of(self.column)?);
@@ -52,7 +55,8 @@ impl Assign<'_> {
                 Located::Row(_) | Located::Several => differing.push(id.clone()),
                 Located::Locked => done.locked.push(id.clone()),
                 Located::Forbidden => done.refused.push((id.clone(), SKIPPED.into())),
-                // The row has been deleted or renamed since its id was read.
+                // The row has been deleted, or its id has changed, since the reset listed it. So
+                // there is nothing to write.
                 Located::Missing | Located::Misspelt(_) | Located::Mangled => {}
             }
         }
@@ -70,7 +74,8 @@ impl Assign<'_> {
 
         for (ids, _) in passed {
             done.changed += ids.len() as u64;
-            // A trigger or a policy can skip a row, or store another value, without an error.
+            // A trigger or a row-level security policy can skip a row, or store another value,
+            // without an error. So if the table may have either, the rows are read back.
             if table.quirks.may_have_triggers || table.quirks.may_hide_rows {
                 let found = table.locate(session, ids, &stored, Locking::None).await?;
                 for (id, located) in ids.iter().zip(found) {

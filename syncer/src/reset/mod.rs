@@ -1,9 +1,11 @@
-//! A reset gives one counter column the same value in all of its rows, while traffic runs.
+//! A reset gives one counter column the same value in all of its rows, while the application goes
+//! on counting.
 //!
-//! A plain UPDATE would not do, because pending deltas and rejects would be added to the new value.
-//! So a reset first flushes all that is pending, and discards the column's rejects. Then it walks
-//! the table a page at a time, writes the value ([`assign`]), and makes those counters cold. An
-//! increment that comes after that is an ordinary delta, and is added to the new value.
+//! A plain UPDATE would not do, because pending deltas and rejects would later be added to the new
+//! value. So a reset first flushes all pending deltas, and discards the column's rejects. Then it
+//! walks the table a page at a time. It writes the value to the page's rows ([`assign`]), and makes
+//! their counters cold. An increment that arrives after that is an ordinary delta, and is added to
+//! the new value.
 
 mod assign;
 
@@ -29,7 +31,7 @@ const PAGE: usize = 1_000;
 /// The maximum number of failed rows that the report lists by name.
 const LISTED: usize = 20;
 
-/// What a reset has done.
+/// The outcome of a reset, which gives one counter column the same value in all rows.
 #[derive(Default, Serialize)]
 pub struct ResetReport {
     /// Whether the reset has reached the end of the table, and no row has failed to take the value.
@@ -40,11 +42,12 @@ pub struct ResetReport {
     pub rows: u64,
     pub changed: u64,
     pub discarded_rejects: u64,
-    /// The deltas that could not be flushed. If there are any, no row has been reset.
+    /// The pending deltas that the reset could not flush before it began to write. If there are
+    /// any, the reset has stopped without changing a row.
     pub unsettled: Vec<Unsettled>,
     /// How many rows did not take the new value.
     pub failed: u64,
-    /// The first few of those rows.
+    /// The first few rows that did not take the new value, each with the reason.
     pub failures: Vec<Failure>,
 }
 
@@ -55,12 +58,13 @@ pub struct Failure {
     pub reason: String,
 }
 
-/// The reset of one column.
+/// A reset, which gives one counter column the same value in all rows of its table.
 pub struct Reset<'a> {
     pub syncer: &'a Arc<Syncer>,
     pub model: &'a Model,
     pub column: &'a str,
-    /// The new value, in the counter's units.
+    /// The value that every row gets. It is in the counter's units, such as cents for a column of
+    /// euros with two decimals.
     pub value: i128,
 }
 
@@ -109,7 +113,7 @@ impl Reset<'_> {
         Ok(ResetReport { stopped: true, ..report })
     }
 
-    /// Flushes all that the model has pending now, and returns what could not be flushed.
+    /// Flushes the model's pending deltas, and returns those that could not be flushed.
     async fn flush(&self, stop: &CancellationToken) -> Vec<Unsettled> {
         let drain = Drain::new(self.syncer);
         drain.run(self.syncer.config.lease + Duration::from_secs(10), stop).await;
@@ -119,9 +123,10 @@ impl Reset<'_> {
         unsettled
     }
 
-    /// Resets the rows with these sorted ids. Locked rows are tried again and again. They are
-    /// reported as failed once none has been reset for the config's `lease` time, or for five
-    /// seconds if that is longer.
+    /// Writes the reset's value to the rows in `ids`, which must be sorted. Rows that another
+    /// transaction has locked are tried again and again. If no row gets through for a while, the
+    /// remaining ones are reported as failed. That wait is the config's `lease` duration, but at
+    /// least five seconds.
     async fn reset_page(
         &self,
         session: &mut Session,
@@ -134,9 +139,10 @@ impl Reset<'_> {
             let before = ids.len();
             ids = self.write(session, table, &ids, Locking::Skip, report).await?;
             let Some(first) = ids.get(..1) else { return Ok(()) };
-            // Skipping locked rows would never reset a row that the application locks all the time.
-            // So the first locked row is written again, this time waiting for its lock. It has a
-            // transaction of its own, because waiting with other rows locked could deadlock.
+            // The write above skips locked rows, so it would never reset a row that the application
+            // locks all the time. So the first locked row is written again, this time waiting for
+            // its lock. That row gets a transaction of its own, because a transaction that waits
+            // while it holds locks on other rows could deadlock.
             if self.write(session, table, first, Locking::Wait, report).await?.is_empty() {
                 ids.remove(0);
             }
@@ -148,7 +154,8 @@ impl Reset<'_> {
         Ok(())
     }
 
-    /// Writes the value to the rows, and makes their counters cold. Returns the rows that are locked.
+    /// Writes the reset's value to the rows in `ids`, and makes their counters cold. Returns the
+    /// ids of the rows that it could not write because another transaction has locked them.
     async fn write(
         &self,
         session: &mut Session,
@@ -161,8 +168,8 @@ impl Reset<'_> {
         let left =
             work_through(self.model, session, &mut job, ids, Plan { locking, ..Plan::THOROUGH })
                 .await;
-        // The cached values are invalidated before the job's error is looked at, because a job that
-        // failed may have committed some rows first.
+        // The values that Redis has cached are invalidated even if the write has failed, because it
+        // may have committed some rows before it failed.
         let key = |id| Key::new(&self.model.config.name, table.keyed.spell(id), self.column).ok();
         self.syncer.client.invalidate(&ids.iter().filter_map(key).collect_vec()).await?;
         let Assigned { changed, mut locked, mut refused } = job.done;
@@ -191,7 +198,8 @@ impl Reset<'_> {
     }
 }
 
-/// Returns the ids of the next page of rows, in the order of the index.
+/// Returns the ids of the table's next page of rows, starting after the id `after`. The rows come
+/// in the order of the index that the syncer uses to find them.
 async fn next_ids(
     session: &mut Session,
     table: &Table,

@@ -1,10 +1,11 @@
 //! This module notices that a table has been altered since the syncer *inspected* it, that is, read
 //! its columns and indexes from the database.
 //!
-//! An inspection is kept for a while, and statements are built from it. A server does not always
-//! refuse a statement that is out of date: it rounds an amount that a column has become too coarse
-//! for. So each transaction checks the inspection after its last write to the table. The
-//! transaction's locks keep the table from being altered between that write and the COMMIT.
+//! The syncer keeps the result of an inspection for a while, and builds its statements from it. A
+//! server does not always refuse a statement that is out of date. For example, if a column has lost
+//! its decimals, the server silently rounds the amount. So after its last write to the table, each
+//! transaction checks that the table is still as it was inspected. The transaction's locks keep the
+//! table from being altered between that write and the COMMIT.
 
 use super::{Table, resolve};
 use crate::db::Session;
@@ -26,8 +27,9 @@ pub async fn definition(session: &mut Session, table: &str) -> Result<Option<Vec
 }
 
 impl Table {
-    /// Fails unless the table is still as it was inspected. This check is enough for a job that
-    /// only reads.
+    /// Fails if the table has been altered since the syncer read its definition. This check is
+    /// enough for work that only reads the table. Work that writes calls
+    /// `require_unaltered_for_write`.
     pub async fn require_unaltered(&self, session: &mut Session) -> Result<()> {
         let Some(known) = &self.definition else {
             return self.require_same_columns(session).await;
@@ -36,9 +38,9 @@ impl Table {
         if current == *known { Ok(()) } else { Err(ALTERED) }
     }
 
-    /// Fails unless the table is still as it was inspected, for a job that has written to it. It
-    /// also fails if the table has got its first trigger, which may have stored other values than
-    /// were written.
+    /// Fails if the table has been altered since the syncer read its definition. Call this after a
+    /// write to the table. It also fails if the table had no trigger then but has one now, because
+    /// the trigger may have changed the values that were written.
     pub async fn require_unaltered_for_write(&self, session: &mut Session) -> Result<()> {
         self.require_unaltered(session).await?;
         if !self.quirks.may_have_triggers
@@ -49,9 +51,9 @@ impl Table {
         Ok(())
     }
 
-    /// Fails unless the table's columns are still as they were inspected. This is slower than
-    /// comparing the definition, but also sees a new member of a PostgreSQL enum, which is added
-    /// without altering the table.
+    /// Fails if the table's columns have changed since the syncer read them. This check is slower
+    /// than `require_unaltered`, which compares the table's definition. But it also notices a new
+    /// member of a PostgreSQL enum, which does not change that definition.
     pub async fn require_same_columns(&self, session: &mut Session) -> Result<()> {
         let current = session.catalog.columns(session, &self.described.name).await?;
         if current == self.described.columns { Ok(()) } else { Err(ALTERED) }

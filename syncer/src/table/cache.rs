@@ -13,7 +13,8 @@ use crate::db::Session;
 use crate::error::{Error, Result};
 
 const INSPECT_EVERY: Duration = Duration::from_secs(30);
-/// While a configured column is unusable, the table is inspected more often, to notice its repair.
+/// How often a table's definition is read again while one of its configured counter columns cannot
+/// be written. The interval is short, so that the syncer soon notices when the column is fixed.
 const INSPECT_BROKEN_EVERY: Duration = Duration::from_secs(1);
 
 /// The cached description of one model's table, as last read from the database. All jobs share it.
@@ -22,14 +23,15 @@ pub struct TableCache {
     known: Mutex<Known>,
 }
 
-/// What the inspections of a table have found so far.
+/// What the syncer remembers from reading one table's definition, which it does at intervals.
 #[derive(Default)]
 struct Known {
     table: Option<Arc<Table>>,
-    /// The id columns that the first inspection found. They must not change, because pending deltas
-    /// name their rows by them.
+    /// The table's id columns when the syncer first read its definition. They must not change
+    /// later, because the ids in the keys of pending deltas are values of these columns.
     id_columns: Option<String>,
-    /// The problem of each counter column that cannot be written, as it was last logged.
+    /// The error messages that were last logged for this table, one for each counter column that
+    /// cannot be written.
     problems: Vec<String>,
 }
 
@@ -52,13 +54,14 @@ impl TableCache {
         Ok(table)
     }
 
-    /// Inspects the table now. Fails if its id columns are no longer those that were first found.
+    /// Reads the table's definition from the database now, and caches it. Fails if the table's id
+    /// columns have changed since the first time that it was read.
     pub async fn inspect(&self, session: &mut Session) -> Result<Arc<Table>> {
         self.forget();
         let table = Table::inspect(session, &self.model).await;
-        // The table or a column may only seem to be missing, because this connection's role or
-        // search path is out of date. So after any problem, the connection's settings are no longer
-        // trusted.
+        // The table or a column may only seem to be missing, because this connection still has a
+        // role or search path that an operator has since corrected. So after any problem, the pool
+        // is told to replace its older connections.
         if !table.as_ref().is_ok_and(|table| table.problems().next().is_none()) {
             session.doubt_settings();
         }
@@ -76,7 +79,8 @@ impl TableCache {
         Ok(table)
     }
 
-    /// Makes the next [`get`](Self::get) inspect the table again.
+    /// Drops the cached description of the table, so that the next [`get`](Self::get) reads it from
+    /// the database again.
     pub fn forget(&self) {
         self.known.lock().table = None;
     }

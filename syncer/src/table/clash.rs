@@ -11,28 +11,32 @@ use crate::cells::OnMissingRow;
 use crate::db::{Column, IdType, Index, Origin, Preset, Session};
 use crate::error::Result;
 
-/// Why a column has the same value in every row that the syncer writes. If the columns of one index
-/// have different reasons, the index gets the one that comes last in this enum.
+/// Why a column has the same value in every row that the syncer writes, which is a problem if the
+/// column is in a unique index. The order of the variants matters: if the columns of one index have
+/// different reasons, the latest of those variants is reported for the index.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Sameness {
-    /// The column is `fixed`, or gets its default.
+    /// The column gets a constant: either from the model's `fixed` setting, which gives a column
+    /// one value in all of the model's rows, or from the column's own default.
     Given,
-    /// The model's `insert` setting gives the column its value.
+    /// The column gets a constant from the model's `insert` setting, which lists values for the
+    /// rows that the syncer inserts.
     Configured,
     /// The column gets the current time, to the second or the day.
     Time,
-    /// The column gets the current time to the microsecond, so rows pass if each has a statement of
-    /// its own.
+    /// The column gets the current time to the microsecond. Rows that are written by separate
+    /// statements then get different values, so a unique index accepts them.
     FineTime,
 }
 
-/// A unique index that refuses the syncer's rows.
+/// A unique index in which all rows that the syncer writes would have the same value. The index
+/// would accept the first of those rows, and refuse the rest.
 pub struct Clash {
     index: String,
     columns: Vec<String>,
     pub sameness: Sameness,
-    /// Whether the table may have a trigger, hidden from this user, that gives each row a value of
-    /// its own.
+    /// Whether a trigger might prevent the duplicates by giving each new row its own value. This is
+    /// true if the syncer inserts rows, and its database user cannot see the table's triggers.
     pub may_be_mended: bool,
 }
 
@@ -84,9 +88,10 @@ impl Table {
         (gets_its_default && is_constant).then_some(Sameness::Given)
     }
 
-    /// Returns the table's clash that is surest to do harm, if it has any. Returns `None` if the
-    /// model inserts rows and a trigger is known to run before each INSERT, as that may set the
-    /// columns.
+    /// Looks for a unique index in which all rows that the syncer writes would have the same value.
+    /// If there are several, it returns the one that is most certain to refuse rows. It returns
+    /// `None` if the model inserts rows and a trigger is known to run before each INSERT, because
+    /// that trigger may give each row its own value.
     pub async fn find_clash(&self, session: &mut Session) -> Result<Option<Clash>> {
         let inserts = self.model.on_missing_row == OnMissingRow::Insert;
         let indexes = self.described.indexes.iter().chain(&self.described.unusable_indexes);

@@ -3,8 +3,9 @@
 use crate::db::{Column, Dialect, IdColumn, Index, Owner, RowSql, Session, TableName};
 use crate::error::{Error, Result};
 
-/// Returns the table that a name in the config means. A name with a dot is that of a table in
-/// another database or schema, unless a table in the current one has that very name.
+/// Works out which table a table name from the config refers to. A name such as `shop.posts` means
+/// the table `posts` in the database or schema `shop`. The exception is when the current database
+/// or schema has a table that is literally called `shop.posts`.
 pub async fn resolve(session: &mut Session, text: &str) -> Result<TableName> {
     let (plain, parsed) = (TableName::plain(text), TableName::parse(text));
     let is_plain =
@@ -22,7 +23,8 @@ pub struct Described {
     pub columns: Vec<Column>,
     /// The indexes that the server will use to find rows, with the primary key first.
     pub indexes: Vec<Index>,
-    /// The indexes that the server will not use to find rows. A unique one can still refuse a row.
+    /// The indexes that the server will not use to find rows, such as invisible or partial ones.
+    /// They still matter, because a unique one can refuse a row.
     pub unusable_indexes: Vec<Index>,
     pub sql: &'static dyn RowSql,
 }
@@ -45,13 +47,14 @@ impl Described {
         find_column(self.sql, &self.columns, name)
     }
 
-    /// Returns the table's column for one part of the id.
+    /// Returns the catalog's description of `id`, which is one of the columns that make up a row's
+    /// id.
     pub fn column_of(&self, id: &IdColumn) -> Option<&Column> {
         self.columns.iter().find(|column| self.sql.name(&column.name) == id.name)
     }
 
-    /// Returns the column called `name`, or an error that mentions the config `key` which asked for
-    /// it.
+    /// Returns the column called `name`, or fails if the table has none. The argument `key` is the
+    /// config setting that named the column, for the error message.
     pub fn require(&self, key: &str, name: &str) -> Result<&Column> {
         self.column(name).ok_or_else(|| self.problem(format!("has no {key} column `{name}`")))
     }

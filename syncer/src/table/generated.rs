@@ -1,5 +1,5 @@
-//! This module makes the UUIDs for the rows that the syncer inserts, in columns that the
-//! application would otherwise fill.
+//! This module makes UUIDs for the rows that the syncer inserts. They go into columns that the
+//! application fills itself when it inserts a row, and that the config lists under `generate`.
 
 use uuid::Uuid;
 use uuid::fmt::{Hyphenated, Simple};
@@ -11,12 +11,14 @@ use crate::db::{Column, IdColumn, IdType, Part, RowSql};
 pub struct Generated {
     column: IdColumn,
     generator: Generator,
-    /// Writes a UUID in the form that the column stores.
+    /// The function that converts a UUID to the form that the column stores, such as text or 16
+    /// bytes.
     spell: fn(Uuid) -> Vec<u8>,
 }
 
 impl Generated {
-    /// Checks that the column can store a UUID. The error says why it cannot.
+    /// Prepares to fill the column with UUIDs. Fails, with the reason, if the column's type cannot
+    /// store a UUID.
     pub fn new(sql: &dyn RowSql, column: &Column, generator: Generator) -> Result<Self, String> {
         let unfit = || format!("is {}, which cannot hold a UUID", column.full_type);
         let id_type = column.id_type.clone().ok_or_else(unfit)?;
@@ -24,7 +26,8 @@ impl Generated {
             IdType::NativeUuid | IdType::Text { max_chars: Hyphenated::LENGTH.., .. } => {
                 |uuid| uuid.to_string().into()
             }
-            // Django keeps a UUID in a CHAR(32) of MySQL, without its hyphens.
+            // The column is too short for a UUID with hyphens, so they are left out. Django stores
+            // a UUID this way in MySQL, in a CHAR(32).
             IdType::Text { max_chars: Simple::LENGTH.., .. } => {
                 |uuid| uuid.simple().to_string().into()
             }

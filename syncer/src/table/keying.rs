@@ -1,4 +1,5 @@
-//! This module chooses a model's id columns, and the index that finds its rows.
+//! This module decides which columns of a model's table hold the id in a counter's key, and which
+//! index the syncer uses to find a row by that id.
 
 use itertools::Itertools;
 
@@ -42,9 +43,9 @@ fn id_column(
     })
 }
 
-/// Returns the model's id columns: those that its `id` setting names, or else those of the primary
-/// key. In the latter case the `fixed` columns, to which the config gives a constant value, are
-/// left out.
+/// Returns the columns that hold the id in a counter's key. They are the columns that the model's
+/// `id` setting names. Without that setting, they are the columns of the primary key, except those
+/// in `fixed`, to which the config gives a constant value.
 fn id_columns<'a>(
     table: &'a Described,
     model: &ModelConfig,
@@ -63,8 +64,8 @@ fn id_columns<'a>(
              columns of a unique index",
         ));
     }
-    // An application does not see an invisible primary key, so the ids in its keys must come from
-    // another column.
+    // MySQL can add an invisible primary key to a table. The application does not see that column,
+    // so the ids in its Redis keys must come from another one, which the config has to name.
     if let Some(column) = columns.iter().find(|column| column.is_invisible) {
         return Err(table.problem(format!(
             "has the invisible primary key `{}`: set `id` to the column that the keys name",
@@ -74,8 +75,8 @@ fn id_columns<'a>(
     Ok(columns)
 }
 
-/// Returns the index by which to find the model's rows: a unique one if there is one, and otherwise
-/// the one that narrows a search most.
+/// Returns the best index for finding the model's rows by id. It prefers a unique index. Otherwise
+/// it takes the index whose leading columns cover the most of the id.
 fn best_index<'a>(
     table: &'a Described,
     model: &ModelConfig,
@@ -146,9 +147,9 @@ pub fn keyed(table: &Described, model: &ModelConfig) -> Result<Keyed> {
 
 impl Table {
     /// Returns the columns of an index that the operator should add, or `None` if the index in use
-    /// is good enough. An index is too poor if it covers only a part of the id, because a flush
-    /// then reads every row that shares that part, unless it is unique and so still finds a single
-    /// row.
+    /// is good enough. An index is good enough if it covers the whole id, or if it is unique and
+    /// finds a single row. With any other index, a flush reads every row that shares the indexed
+    /// part of the id.
     pub fn lacking_index(&self) -> Option<String> {
         let (sql, keyed) = (self.sql, &self.keyed);
         let index = self.described.indexes.iter().find(|i| sql.name(&i.name) == keyed.index)?;

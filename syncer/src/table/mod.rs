@@ -1,4 +1,5 @@
-//! This module inspects a user's table, and checks it against the model's config.
+//! This module reads the columns and indexes of a user's table, and checks that they fit the
+//! model's config.
 
 mod alteration;
 mod cache;
@@ -29,19 +30,20 @@ use crate::error::{Error, Result};
 use keying::keyed;
 use values::Values;
 
-/// A model's table at the time of one inspection. Every statement on the table is built from it.
+/// A description of a model's table, as the syncer read it from the database at one moment. The
+/// syncer builds all its SQL statements for that table from this description.
 pub struct Table {
     pub model: Arc<ModelConfig>,
     pub described: Described,
     pub keyed: Keyed,
     pub sql: &'static dyn RowSql,
-    /// For each configured counter column, the conversion between it and its counter, or why it
-    /// cannot be a counter.
+    /// One entry for each counter column in the config. It says how to convert between the column's
+    /// values and the counter's, or else why the column cannot be a counter.
     pub counters: Vec<Result<Units, String>>,
     pub values: Values,
     pub quirks: Quirks,
-    /// The table's definition at the inspection, which [`alteration`] compares with the current one
-    /// to notice a change.
+    /// The table's definition at the time when this description was read. The module [`alteration`]
+    /// compares it with the current definition, to notice that the table has been altered.
     pub definition: Option<Vec<u8>>,
     pub clash: Option<Clash>,
     pub inspected: Instant,
@@ -50,9 +52,9 @@ pub struct Table {
 impl Table {
     pub async fn inspect(session: &mut Session, model: &Arc<ModelConfig>) -> Result<Self> {
         let (inspected, table, sql) = (Instant::now(), &model.table, session.sql.for_rows());
-        // The table's definition is read before everything else. If the table is altered during the
-        // inspection, the saved definition is then out of date, and the next comparison notices
-        // that.
+        // The table's definition is read first, before its columns and indexes. If the table is
+        // altered between those reads, the saved definition is the old one. The next check for
+        // alterations then sees a difference, and has everything read again.
         let definition = alteration::definition(session, table).await?;
         let described = Described::read(session, table).await?.ok_or_else(|| {
             Error::Schema(format!(
@@ -97,7 +99,7 @@ impl Table {
         Ok(Self { clash: table.find_clash(session).await?, ..table })
     }
 
-    /// Returns the problem of each configured counter column that cannot be written.
+    /// Returns an error message for each configured counter column that cannot be written.
     pub fn problems(&self) -> impl Iterator<Item = &String> {
         self.counters.iter().filter_map(|counter| counter.as_ref().err())
     }
@@ -107,15 +109,16 @@ impl Table {
         self.counters[self.model.column_of(key)?].as_ref().err().map(String::as_str)
     }
 
-    /// Whether a flush can bring the column to this value, which is so if the value is within
-    /// the column's range and not below its floor.
+    /// Returns whether a flush can bring the column to this value. The value must be within the
+    /// range of the column's type, and not below the column's `floor` (a minimum that the config
+    /// can set).
     pub fn can_reach(&self, column: &str, value: i128) -> bool {
         let units = self.units_of(column);
         units.is_ok_and(|units| units.range.contains(&value) && units.floor <= Some(value))
     }
 
-    /// Returns the conversion between a column and its counter. Fails if the column is not in the
-    /// config, or cannot be written.
+    /// Returns how to convert between a column's values and its counter's, such as euros and cents.
+    /// Fails if the column is not in the config, or cannot be written.
     pub fn units_of(&self, column: &str) -> Result<&Units> {
         match self.model.columns.iter().zip(&self.counters).find(|(name, _)| *name == column) {
             Some((_, units)) => units.as_ref().map_err(|problem| Error::Schema(problem.clone())),
@@ -123,9 +126,9 @@ impl Table {
         }
     }
 
-    /// Returns the SQL condition that matches the model's rows after `id` in the order of the
-    /// index, or all of its rows if `id` is `None`. A row with NULL in its id has no counters, and
-    /// is left out.
+    /// Returns the SQL condition that matches the model's rows that come after `id`, in the order
+    /// of the index that finds them. If `id` is `None`, it matches all of the model's rows. A row
+    /// with NULL in an id column has no counters, and is never matched.
     pub fn rows_after(&self, id: Option<&RowId>) -> String {
         let whole = self.keyed.columns.iter().map(|column| format!("{} IS NOT NULL", column.name));
         let later = id.map(|id| self.sql.ids_beside(&self.keyed, id, Side::After));
@@ -138,7 +141,8 @@ impl Table {
         columns.filter(|(_, units)| units.is_ok()).map(|(name, _)| name)
     }
 
-    /// Fails unless the whole config of the model can be served.
+    /// Fails if the table does not fit some part of the model's config: a counter column, the
+    /// values for new rows, or the settings that expire rows at a deadline.
     pub fn require_usable(&self) -> Result<()> {
         if let Some(clash @ Clash { sameness: Sameness::Configured, may_be_mended: false, .. }) =
             &self.clash
@@ -151,20 +155,22 @@ impl Table {
         }
     }
 
-    /// Returns the quoted names of the id columns, normalised so that two inspections can be
-    /// compared.
+    /// Returns the quoted names of the id columns as one normalised string. Comparing two such
+    /// strings shows whether the table's id columns have changed.
     pub fn id_columns(&self) -> String {
         self.sql.fold(&self.keyed.names())
     }
 
-    /// Whether a row that is not found is one that a flush would insert, with its counters at 0.
+    /// Returns whether a counter whose row is not found should read as 0. It should if flushes
+    /// insert missing rows, unless row-level security might be hiding a row that exists.
     pub fn starts_at_zero(&self) -> bool {
         self.model.on_missing_row == OnMissingRow::Insert && !self.quirks.may_hide_rows
     }
 
-    /// Returns whether the table stores exactly what is written, so that nothing needs reading
-    /// back. That is so if it had no triggers or row security when last inspected, and only integer
-    /// or decimal counters.
+    /// Returns whether the table stores exactly the values that the syncer writes, so that the
+    /// syncer need not read them back. That requires a table without triggers or row-level
+    /// security, as of when its definition was last read. All its counter columns must also be
+    /// integers or decimals.
     pub fn stores_as_written(&self) -> bool {
         let is_exact = |units: &Units| matches!(units.storage, Storage::Integer | Storage::Decimal);
         !(self.quirks.may_have_triggers || self.quirks.may_hide_rows)
@@ -202,15 +208,16 @@ impl Table {
         self.keyed.within(self.sql, self.sql.id_in(&self.keyed, &ids))
     }
 
-    /// Makes a statement treat the times in ids as UTC. Every statement that names or returns ids
-    /// must go through this.
+    /// Returns the statement, changed so that it treats any timestamp in a row's id as UTC. Every
+    /// statement that contains or returns row ids must be passed through this function.
     pub fn in_utc(&self, statement: String) -> String {
         self.sql.in_utc(&self.keyed, statement)
     }
 
-    /// Returns the assignments that a flush makes beside the counters. The `touch` columns get the
-    /// current time. Unless `touch_timestamps` is set, ON UPDATE CURRENT_TIMESTAMP columns get
-    /// their own value, which keeps them as they are.
+    /// Returns the SQL assignments for timestamp columns that go into a flush's UPDATE. The columns
+    /// that the config lists under `touch` get the current time. A column with ON UPDATE
+    /// CURRENT_TIMESTAMP is assigned its own value, which stops the server from updating it. The
+    /// config's `touch_timestamps` turns that off, so that the server does update such columns.
     pub fn timestamps(&self) -> impl Iterator<Item = String> {
         let Values { touched, .. } = &self.values;
         let automatic = self.described.columns.iter().filter(|c| c.is_auto_timestamp);

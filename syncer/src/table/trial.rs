@@ -1,7 +1,8 @@
 //! This module runs statements that match no rows, to find out whether the table and the user's
 //! grants allow them. Nothing here changes a row.
 //!
-//! The trial statements are in lower case, which tells them from real writes in the server's logs.
+//! These trial statements are in lower case, so that an operator can tell them from real writes in
+//! the server's logs.
 
 use itertools::Itertools;
 
@@ -26,8 +27,9 @@ fn written(table: &Table) -> impl Iterator<Item = &String> {
     table.usable_columns().chain(model.deadline.iter().flat_map(|deadline| deadline.set.keys()))
 }
 
-/// Tries a SELECT by id that matches no row. It names a made-up id, because the types and operators
-/// that compare ids may need privileges of their own.
+/// Checks that a SELECT by id is allowed, by running one that matches no row. The SELECT compares
+/// the id columns with a made-up id, because the types and operators in that comparison may need
+/// privileges of their own.
 async fn try_select(session: &mut Session, table: &Table, lock: &str) -> Result<()> {
     let example = table.keyed.parse(&table.keyed.example());
     let filter = example.map(|id| format!(" and {}", table.id_in([&id]))).unwrap_or_default();
@@ -35,13 +37,14 @@ async fn try_select(session: &mut Session, table: &Table, lock: &str) -> Result<
     session.execute(format!("select {id} from {rows} where false{filter}{lock}")).await.map(drop)
 }
 
-/// Tries the least that a load needs, which is a SELECT by id.
+/// Checks that the database allows the one thing that every load needs from the table: a SELECT by
+/// id. The SELECT matches no row.
 pub async fn try_read(session: &mut Session, table: &Table) -> Result<()> {
     try_select(session, table, "").await
 }
 
-/// Tries the least that a flush of any row needs: writing to the ledger, and to at least one
-/// column.
+/// Checks that the database allows what every flush needs: writing to the ledger, and to at least
+/// one of the model's columns. The statements match no rows.
 pub async fn try_flush(session: &mut Session, table: &Table) -> Result<()> {
     try_own_table(session, own_tables::LEDGER).await?;
     let mut outcome = Ok(());
@@ -54,7 +57,8 @@ pub async fn try_flush(session: &mut Session, table: &Table) -> Result<()> {
     outcome
 }
 
-/// Tries each kind of statement that the syncer sends to a model's table.
+/// Checks that the database allows each kind of statement that the syncer sends to a model's table.
+/// The statements match no rows.
 pub async fn try_table(session: &mut Session, table: &Table) -> Result<()> {
     try_select(
         session,
@@ -69,8 +73,9 @@ pub async fn try_table(session: &mut Session, table: &Table) -> Result<()> {
         let insert = format!(
             "insert into {name} ({columns}){overriding} select {columns} from {name} where false"
         );
-        // An error about a row's data is ignored, because MariaDB complains of a missing default
-        // even if a trigger would fill the column. `unfilled_columns` lists such columns.
+        // An error about a row's data is ignored here. MariaDB complains about a column that has no
+        // value and no default, even if a trigger would fill that column. The function
+        // `unfilled_columns` reports such columns instead.
         if let Err(error) = session.execute(insert).await
             && !error.belongs_to_row()
         {
@@ -80,14 +85,16 @@ pub async fn try_table(session: &mut Session, table: &Table) -> Result<()> {
     Ok(())
 }
 
-/// Tries an INSERT, an UPDATE and a DELETE on the ledger or the rejects table.
+/// Checks that the database allows an INSERT, an UPDATE and a DELETE on one of the syncer's own
+/// tables: the ledger or the rejects table. The statements match no rows.
 pub async fn try_own_table(session: &mut Session, name: &str) -> Result<()> {
     session.execute(format!("insert into {name} select * from {name} where false")).await?;
     session.execute(format!("update {name} set model = model where false")).await?;
     session.execute(format!("delete from {name} where false")).await.map(drop)
 }
 
-/// Returns the columns that need a value in a new row, and get none from the syncer.
+/// Returns the columns that must be given a value in an INSERT, but that the syncer's INSERT leaves
+/// out.
 pub fn unfilled_columns(table: &Table) -> Vec<&str> {
     let ids = table.keyed.columns.iter().map(|column| column.name.clone());
     let filled = table.new_columns().chain(ids);

@@ -1,12 +1,12 @@
-//! This module builds the SQL values that the config has the syncer write to columns other than the
-//! counters.
+//! The config can tell the syncer to write other columns beside the counters, such as an
+//! `updated_at`. This module builds the SQL values for those columns.
 
 use super::{Described, Generated};
 use crate::config::{ModelConfig, Scalar};
 use crate::db::{Column, Dialect, IdType, Kind, Origin, Storage};
 use crate::error::Result;
 
-/// A quoted column, and an expression for it.
+/// One assignment in an SQL write: a column's quoted name, and the SQL expression for its value.
 pub type Assignment = (String, String);
 
 /// Returns a value from the config as an SQL literal for the column. The error says why the column
@@ -15,8 +15,8 @@ pub fn literal(sql: &dyn Dialect, column: &Column, value: &Scalar) -> Result<Str
     let text = value.to_string();
     let (fits, is_text) = match (&column.kind, &column.id_type) {
         (Kind::Integer(range), _) => (text.parse().is_ok_and(|n| range.contains(&n)), false),
-        // MySQL takes a number for an enum as the position of a member, so any number is let
-        // through.
+        // In MySQL, a number that is assigned to an enum column means the position of a member. So
+        // a number is accepted here without checking it against the members' names.
         (_, Some(IdType::Enum(_))) if matches!(value, Scalar::Integer(_)) => (true, false),
         (_, Some(IdType::Enum(members))) => {
             (members.iter().any(|member| sql.fold(member) == sql.fold(&text)), true)
@@ -33,19 +33,22 @@ pub fn literal(sql: &dyn Dialect, column: &Column, value: &Scalar) -> Result<Str
     })
 }
 
-/// The assignments to columns other than the counters that go with the syncer's writes.
+/// The values that the syncer writes to columns other than the counters, such as an `updated_at`,
+/// when it updates or inserts a row.
 pub struct Values {
-    /// The assignments of the current time that go with every write.
+    /// The assignments that set the columns in the config's `touch` list to the current time. They
+    /// are part of every write.
     pub touched: Vec<Assignment>,
-    /// The assignments for a new row, which include those of `touched`.
+    /// The assignments for a row that the syncer inserts. They include the timestamps in `touched`.
     pub inserted: Vec<Assignment>,
     /// The columns that get a fresh UUID in each new row.
     pub generated: Vec<Generated>,
 }
 
 impl Values {
-    /// Builds the assignments from the model's config. `taken` lists the quoted columns that the
-    /// model already uses for ids and counters, which may not be assigned.
+    /// Builds the assignments to non-counter columns that the model's config asks for. The argument
+    /// `taken` lists the quoted names of the model's id and counter columns. It is an error if the
+    /// config assigns to one of those.
     pub fn new(table: &Described, model: &ModelConfig, mut taken: Vec<String>) -> Result<Self> {
         let sql = table.sql;
         let mut assign = |key: &str, name: &str, value: Option<&Scalar>| {
@@ -91,8 +94,8 @@ impl Values {
             let refusal = |why| table.problem(format!("cannot take `generate`: `{name}` {why}"));
             generated.push(checked.map_err(refusal)?);
         }
-        // Other models' counters in this table start at 0, as they read as 0 while the row was
-        // missing.
+        // Other models may have counter columns in this table too, and a new row gets 0 in them.
+        // Those counters read as 0 while the row was missing, so inserting it must not change them.
         for column in model.other_counters.iter().filter_map(|name| table.column(name)) {
             let quoted = sql.name(&column.name);
             if !taken.contains(&quoted) {
