@@ -119,13 +119,17 @@ fn a_row_whose_trigger_fails_for_one_column_waits_as_a_whole() {
 
 #[test]
 fn a_refused_change_is_a_reject_and_the_rest_of_its_row_is_applied() {
-    let site = fill(Site::on(Database::start()), 1, "locked <= stock");
-    take_both(&mut site.redis.connect(), 1);
-    site.add("1", -1);
-    // `stock` comes first and is refused alone, but passes once `locked` has gone down.
+    let site = fill(Site::on(Database::start()), 2, "locked <= stock");
+    // Row 1 goes down, so `locked` must change before `stock`. Row 2 goes up, and needs the other
+    // order. Whichever column the syncer writes first, one of the rows needs a second try.
+    for (id, amount) in [(1, -1), (2, 1)] {
+        site.redis.incr(&format!("{{t:{id}}}:stock"), amount);
+        site.redis.incr(&format!("{{t:{id}}}:locked"), amount);
+        site.add(&id.to_string(), -1);
+    }
     site.config(STOCK).drain();
-    assert_eq!(site.db.run("SELECT stock, locked, n FROM t"), "4 4 0");
-    assert_eq!(site.db.rejects(), "1 n refused -1");
+    assert_eq!(site.db.run("SELECT stock, locked, n FROM t ORDER BY id"), "4 4 0; 6 6 0");
+    assert_eq!(site.db.rejects(), "1 n refused -1; 2 n refused -1");
 }
 
 #[test]
