@@ -112,8 +112,8 @@ impl Search {
         self.part.start..self.row_starts.len()
     }
 
-    /// Returns a number of items that pass together, if a larger part of the list failed only
-    /// because it was too big.
+    /// Returns a batch size that is known to work, if a larger batch failed although each of its
+    /// parts succeeded. Such a batch has exceeded some limit of the database, such as a timeout.
     pub fn fitting_size(&self) -> Option<usize> {
         self.found_too_big.then_some(self.ceiling)
     }

@@ -48,8 +48,9 @@ pub struct Cached {
     /// INCR can take its fast path, which adds to the newest delta without looking the counter up.
     ///
     /// The fast path replicates only the INCR command, so a node that replays the command must
-    /// already have the delta. An AOF without an RDB preamble stores a delta only together with its
-    /// key. So the index is set only after the delta has been replicated while this key existed.
+    /// already have the delta. A delta can outlive its key, for example after an eviction, and an
+    /// AOF that is rewritten without an RDB preamble leaves out every delta that has no key. So the
+    /// index is set only after the delta has been replicated in full while this key existed.
     published: [u8; 3],
     /// Three fields in one byte. The top bit is always set, so that the enum [`Cell`] can use a
     /// zero byte to tell its variants apart. The next two bits say which variant of [`ColumnState`]
