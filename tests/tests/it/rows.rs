@@ -124,10 +124,11 @@ fn a_refused_change_is_a_reject_and_the_rest_of_its_row_is_applied() {
     // order. Whichever column the syncer writes first, one of the rows needs a second try.
     for (id, amount) in [(1, -1), (2, 1)] {
         site.redis.incr(&format!("{{t:{id}}}:stock"), amount);
-        site.redis.incr(&format!("{{t:{id}}}:locked"), amount);
         site.add(&id.to_string(), -1);
+        site.redis.incr(&format!("{{t:{id}}}:locked"), amount);
     }
-    site.config(STOCK).drain();
+    // The refused column `n` stands in the middle, so that halving a row parts the other two.
+    site.config("[models.t]\ncolumns = ['stock', 'n', 'locked']").drain();
     assert_eq!(site.db.run("SELECT stock, locked, n FROM t ORDER BY id"), "4 4 0; 6 6 0");
     assert_eq!(site.db.rejects(), "1 n refused -1; 2 n refused -1");
 }
