@@ -11,6 +11,7 @@
 //! version 1 of the format. The key names are the only sign of the version, so a different layout
 //! must use different key names.
 
+use counter_protocol::deadline::{DAY, LAST_SECOND};
 use counter_protocol::key::{ID_RULE, is_id, split_model_name};
 use jiff::{Timestamp, tz::Offset};
 
@@ -19,10 +20,6 @@ use crate::Module;
 use crate::ffi::{self, Context, Str};
 use crate::state::{Error, Result, quoted};
 
-const DAY: i64 = 86_400;
-/// The latest deadline that is accepted, 9999-01-01, in Unix seconds. This limit catches a time
-/// that was given in milliseconds by mistake, because such a number is far larger.
-const LAST_SECOND: i64 = 253_370_764_800;
 /// The maximum number of days that one `COUNTER.DUE` command looks at when it lists the rows that
 /// are due to expire. It starts with the oldest days that have deadlines, so a later call reaches
 /// the remaining days once those deadlines have been removed.

@@ -14,6 +14,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use counter_protocol::deadline::LAST_SECOND;
+
 use crate::binding::database_of;
 use crate::config::DeadlineConfig;
 use crate::daemon::{Model, Syncer, by_model};
@@ -26,9 +28,6 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// How long the syncer waits before it tries again to expire a row whose statement has timed out.
 /// Each such try may hang again, which delays the expiry of the other rows.
 const HANGING_PAUSE: Duration = Duration::from_secs(120);
-/// The latest time, in Unix seconds, that the Redis command `COUNTER.DEADLINE` accepts. A row with
-/// a later deadline is treated as having no deadline.
-const LAST_SECOND: i64 = 253_370_764_800;
 
 /// The state that one model keeps between sweeps. A sweep is one pass over the deadlines that are
 /// due, which expires their rows.

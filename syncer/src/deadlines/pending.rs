@@ -2,16 +2,15 @@
 //! are to expire. Redis keeps them in sorted sets, one for each day.
 
 use counter_connection::Sending;
+use counter_protocol::deadline::{DAY, LAST_SECOND};
 use redis::{Cmd, Value, cmd};
 
-use super::LAST_SECOND;
 use crate::daemon::Syncer;
 use crate::error::Result;
 use crate::redis::{Chunks, parsed};
 
 /// The maximum number of deadlines that one Redis command lists or removes.
 pub const PAGE: usize = 250;
-const DAY: i64 = 86_400;
 
 /// One deadline as Redis stores it: a row's id, and the time in Unix seconds at which the syncer
 /// should check whether the row must expire.
