@@ -317,36 +317,14 @@ pub fn hold_token(bytes: &[u8]) -> Option<HoldToken> {
 
 #[cfg(test)]
 mod tests {
-    use fastrand::Rng;
-
     use super::*;
-    use crate::seeded_tests::{cases, mutate};
-
-    /// Returns random command arguments that are nearly valid.
-    fn words(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
-        let known = "{a:1}:b {a:2}:b {a}:deadlines 0 1 -1 2 7 9223372036854775807 -9223372036854775808 ID MIN MAX MODEL a \
-                 IFEQ BIND FIRST LOST MOVED NONE TAKE ROWS ALL FROM DATABASE ADDRESS COLUMNS DIRTY 00000000000000a1 p:{a:1}:b p:{a} \
-                 COUNT LEASE BLOCK UPTO BY WHY STUCK DELAY KEYS MISSING UNKNOWN 00000000000000000000000000000001";
-        let known: Vec<&[u8]> =
-            known.split_whitespace().map(str::as_bytes).chain([lease]).collect();
-        let likely_first = [known[0], known[0], known[1], known[2], lease];
-        let mut words = Vec::new();
-        for at in 0..random.usize(..6) {
-            let choices = if at < 2 && random.bool() { &likely_first[..] } else { &known[..] };
-            let mut word = random.choice(choices).unwrap().to_vec();
-            if random.u8(..12) == 0 {
-                mutate(random, &mut word);
-            }
-            words.push(word);
-        }
-        words
-    }
+    use crate::seeded_tests::{cases, nearly_right_arguments};
 
     #[test]
     fn fuzzed_arguments_parse_to_requests_within_their_limits() {
         let mut parsed = 0;
         cases(|random| {
-            let args = words(random, b"00ff");
+            let args = nearly_right_arguments(random, b"00ff");
             let rest = &args[args.len().min(1)..];
             rest.iter().for_each(|bytes| _ = packed_ack(bytes.as_ref(), 100));
             if let Ok(request) =

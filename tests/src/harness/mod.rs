@@ -8,6 +8,7 @@
 //!   these two, a test puts its steps in order without a sleep.
 //! - [`PROBLEMS`], [`T`] and [`COUPONS`] configure the tables that many tests use.
 
+#[path = "../../../module/src/seeded_tests/arguments.rs"]
 mod arguments;
 mod background;
 mod cluster;

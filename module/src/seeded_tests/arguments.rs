@@ -1,4 +1,5 @@
-//! Random arguments for the module's commands.
+//! This module makes random arguments for the module's commands. The test harness compiles this
+//! file too, so that the parser's tests and those against Redis try the same words.
 
 use fastrand::Rng;
 
@@ -24,7 +25,7 @@ pub fn nearly_right_arguments(random: &mut Rng, lease: &[u8]) -> Vec<Vec<u8>> {
 }
 
 /// Truncates the bytes, or replaces, removes or inserts one.
-fn mutate(random: &mut Rng, bytes: &mut Vec<u8>) {
+pub fn mutate(random: &mut Rng, bytes: &mut Vec<u8>) {
     let byte =
         if random.bool() { random.u8(..) } else { *random.choice(b"{}:_09-\0\xff\x80").unwrap() };
     let at = random.usize(..=bytes.len());

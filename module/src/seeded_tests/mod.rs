@@ -1,7 +1,11 @@
 //! This module has helpers for tests that try many random cases. The environment variable `SEED`
 //! chooses the cases, and `FUZZ_RUNS` says how many there are.
 
+mod arguments;
+
 use fastrand::Rng;
+
+pub use arguments::{mutate, nearly_right_arguments};
 
 /// Returns the number in an environment variable, or `default` if the variable is not set.
 pub fn setting(name: &str, default: u64) -> u64 {
@@ -13,17 +17,4 @@ pub fn setting(name: &str, default: u64) -> u64 {
 pub fn cases(mut check: impl FnMut(&mut Rng)) {
     let mut random = Rng::with_seed(setting("SEED", 0));
     (0..setting("FUZZ_RUNS", 20_000)).for_each(|_| check(&mut random));
-}
-
-/// Damages the bytes at random: cuts them short, or changes, removes or inserts one byte.
-pub fn mutate(random: &mut Rng, bytes: &mut Vec<u8>) {
-    let byte =
-        if random.bool() { random.u8(..) } else { *random.choice(b"{}:_09-\0\xff\x80").unwrap() };
-    let at = random.usize(..=bytes.len());
-    match random.u8(..4) {
-        0 => bytes.truncate(at),
-        1 if at < bytes.len() => bytes[at] = byte,
-        2 if at < bytes.len() => _ = bytes.remove(at),
-        _ => bytes.insert(at, byte),
-    }
 }
